@@ -1,0 +1,92 @@
+"""Optimal power flow and transmission switching on AC grids, with verified plans and proven bounds.
+
+The names below are the public interface. Each is imported on first use, so that the command starts at once.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from powerforms.algorithms.certify import certify as certify
+    from powerforms.algorithms.check import check_formulation as check_formulation
+    from powerforms.algorithms.compare import compare as compare
+    from powerforms.algorithms.compare import sweep_load as sweep_load
+    from powerforms.algorithms.diagnose import diagnose as diagnose
+    from powerforms.algorithms.tighten import tighten as tighten
+    from powerforms.errors import InputError as InputError
+    from powerforms.formulations.ac_polar import ACPolar as ACPolar
+    from powerforms.formulations.base import Formulation as Formulation
+    from powerforms.formulations.dc import DC as DC
+    from powerforms.formulations.model import Model as Model
+    from powerforms.formulations.qc import QC as QC
+    from powerforms.formulations.qc_cycles import QCCycles as QCCycles
+    from powerforms.formulations.qc_extreme_point import QCExtremePoint as QCExtremePoint
+    from powerforms.formulations.qc_mccormick import QCRecursiveMcCormick as QCRecursiveMcCormick
+    from powerforms.formulations.sdp import SDP as SDP
+    from powerforms.formulations.soc import SOC as SOC
+    from powerforms.network.data import Network as Network
+    from powerforms.network.load import load as load
+    from powerforms.output.matpower import export_matpower as export_matpower
+    from powerforms.output.plots import plot_gaps as plot_gaps
+    from powerforms.output.plots import plot_history as plot_history
+    from powerforms.output.plots import plot_load_sweep as plot_load_sweep
+    from powerforms.output.grid_plot import plot_grid as plot_grid
+    from powerforms.output.tables import write_table as write_table
+    from powerforms.problems.base import Problem as Problem
+    from powerforms.problems.bounds import Bounds as Bounds
+    from powerforms.problems.cap import CAP as CAP
+    from powerforms.problems.opf import OPF as OPF
+    from powerforms.problems.ots import OTS as OTS
+    from powerforms.solution import Solution as Solution
+    from powerforms.workflows import apply_plan as apply_plan
+    from powerforms.workflows import runopp as runopp
+    from powerforms.workflows import runots as runots
+
+__version__ = "0.1.0"
+
+_MODULES = {
+    "algorithms.certify": "certify",
+    "algorithms.check": "check_formulation",
+    "algorithms.compare": "compare sweep_load",
+    "algorithms.diagnose": "diagnose",
+    "algorithms.tighten": "tighten",
+    "errors": "InputError",
+    "formulations.ac_polar": "ACPolar",
+    "formulations.base": "Formulation",
+    "formulations.dc": "DC",
+    "formulations.model": "Model",
+    "formulations.qc": "QC",
+    "formulations.qc_cycles": "QCCycles",
+    "formulations.qc_extreme_point": "QCExtremePoint",
+    "formulations.qc_mccormick": "QCRecursiveMcCormick",
+    "formulations.sdp": "SDP",
+    "formulations.soc": "SOC",
+    "network.data": "Network",
+    "network.load": "load",
+    "output.grid_plot": "plot_grid",
+    "output.matpower": "export_matpower",
+    "output.plots": "plot_gaps plot_history plot_load_sweep",
+    "output.tables": "write_table",
+    "problems.base": "Problem",
+    "problems.bounds": "Bounds",
+    "problems.cap": "CAP",
+    "problems.opf": "OPF",
+    "problems.ots": "OTS",
+    "solution": "Solution",
+    "workflows": "apply_plan runopp runots",
+}
+_HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}
+
+__all__ = sorted(_HOMES)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
+
+
+if not TYPE_CHECKING:  # so that a type checker still reports a misspelt name
+
+    def __getattr__(name: str) -> Any:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'powerforms' has no attribute {name!r}")
+        return getattr(importlib.import_module(f"powerforms.{_HOMES[name]}"), name)

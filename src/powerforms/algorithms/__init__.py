@@ -1,0 +1,1 @@
+"""Methods that solve many models: tightening, certifying, diagnosing, comparing, checking."""

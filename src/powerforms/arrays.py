@@ -1,0 +1,26 @@
+"""Array types and the few array helpers that every layer uses."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+def selection(index: Array, size: int) -> sp.csr_array:
+    """The matrix `S` with `S @ x == x[index]`. Its transpose adds entries into their places."""
+    return sp.csr_array((np.ones(len(index)), (np.arange(len(index)), index)), shape=(len(index), size))
+
+
+def reduce_by(operation: np.ufunc, index: Array, values: Array, size: int, initial: float) -> Array:
+    """Combine `values` that share an `index`, for instance with `np.minimum`."""
+    result = np.full(size, initial, dtype=np.result_type(values, initial))
+    operation.at(result, index, values)
+    return result
+
+
+def labels(values: Any) -> Array:
+    """An object array of plain Python ids."""
+    return np.array(values.tolist() if isinstance(values, np.ndarray) else list(values), dtype=object)

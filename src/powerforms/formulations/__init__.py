@@ -1,0 +1,1 @@
+"""How power flow is written: exactly, approximately, or as a convex relaxation."""

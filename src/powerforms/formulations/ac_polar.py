@@ -1,0 +1,52 @@
+"""The exact AC equations in polar coordinates."""
+
+import cvxpy as cp
+import numpy as np
+
+from powerforms.formulations.base import Formulation, branch_ends, branch_flows, variable_angles
+from powerforms.formulations.model import Model
+
+
+class ACPolar(Formulation):
+    """Exact and nonconvex. A solution is a local optimum, and proves no bound."""
+
+    kind = "exact"
+
+    def variable_voltage(self, model: Model, z: cp.Expression) -> None:
+        buses = model.network.buses
+        model.vm = model.variable("vm", len(buses), buses.vm_min, buses.vm_max, start=1.0)
+        model.va = variable_angles(model)
+        model.w = cp.square(model.vm)
+
+    def variable_flow(self, model: Model, z: cp.Expression) -> None:
+        """S = z · S(V) at both ends. Hijazi et al., (AC-OTS).
+
+        The flows stay variables: substituted out, they make Ipopt stall on grids with very low impedances.
+        """
+        tail, head = model.network.branches.from_bus, model.network.branches.to_bus
+        product, angle = cp.multiply(model.vm[tail], model.vm[head]), model.va[tail] - model.va[head]
+        real, imag = cp.multiply(product, cp.nlp.cos(angle)), cp.multiply(product, cp.nlp.sin(angle))
+        flows = [model.variable(name, len(tail)) for name in ("p_from", "q_from", "p_to", "q_to")]
+        model.p_from, model.q_from, model.p_to, model.q_to = flows
+        closed = branch_flows(model, model.w[tail], model.w[head], real, imag)
+        model.add("power flow", *(flow == cp.multiply(z, value) for flow, value in zip(flows, closed, strict=True)))
+
+    def constraint_thermal_limits(self, model: Model, z: cp.Expression) -> None:
+        """p² + q² ≤ rating², times w where the rating limits current. Hijazi et al., (8)."""
+        current = 1.0 * model.network.branches.limits_current
+        for p, q, bus, rating in branch_ends(model):
+            at = np.flatnonzero(np.isfinite(rating))
+            allowed = cp.multiply(current[at], model.w[bus[at]]) + 1 - current[at]
+            # Divided by the rating, the row's residual is a power, whatever the size of the branch.
+            squared = cp.multiply(1 / np.maximum(rating[at], 1e-6), cp.square(p[at]) + cp.square(q[at]))
+            model.add("thermal limits", squared <= cp.multiply(rating[at], allowed))
+
+    def constraint_angle_limits(self, model: Model, z: cp.Expression) -> None:
+        """|z (θ - middle)| ≤ half the width of the limits. Hijazi et al., (AC-OTS), for asymmetric limits."""
+        branches = model.network.branches
+        middle, half = (branches.angle_max + branches.angle_min) / 2, (branches.angle_max - branches.angle_min) / 2
+        offset = cp.multiply(z, model.va[branches.from_bus] - model.va[branches.to_bus] - middle)
+        model.add("angle limits", offset <= half, offset >= -half)
+
+    def constraint_connected(self, model: Model, z: cp.Expression) -> None:
+        """Nothing to write: the search visits connected grids only, and the AC check confirms it."""

@@ -1,0 +1,45 @@
+"""The DC approximation."""
+
+import cvxpy as cp
+import numpy as np
+
+from powerforms.formulations.angles import variable_pair_angles
+from powerforms.formulations.base import Formulation
+from powerforms.formulations.model import Model
+from powerforms.formulations.on_off import between, switched
+from powerforms.formulations.pairs import make_pairs
+
+
+class DC(Formulation):
+    """Lossless active power at unit voltage. Its value is neither a bound nor the cost of a feasible plan."""
+
+    kind = "approximation"
+    has_reactive_power = False
+
+    def variable_voltage(self, model: Model, z: cp.Expression) -> None:
+        model.pairs = make_pairs(model, model.network, z, model.switchable)
+        model.va = variable_pair_angles(model)
+        model.w = model.vm = cp.Constant(np.ones(len(model.network.buses)))
+
+    def variable_flow(self, model: Model, z: cp.Expression) -> None:
+        """p = z b (θ - shift), where -b is the series susceptance: PowerModels' DC model, with phase shifts."""
+        branches, pairs = model.network.branches, model.pairs
+        reach = np.maximum(-pairs.open_min, pairs.open_max)[pairs.of_branch]
+        difference = model.va[branches.from_bus] - model.va[branches.to_bus]
+        limits = branches.angle_min, branches.angle_max
+        angle = switched(model, "branch angle", difference, z, model.switchable, limits, (-reach, reach))
+        susceptance = (branches.y_ft * branches.tap * np.exp(-1j * branches.shift)).imag
+        model.p_from = cp.multiply(susceptance, angle - cp.multiply(branches.shift, z))
+        model.p_to = -model.p_from
+
+    def constraint_thermal_limits(self, model: Model, z: cp.Expression) -> None:
+        """|p| ≤ z · rating."""
+        rating = np.minimum(model.network.branches.rating_from, model.network.branches.rating_to)
+        at = np.flatnonzero(np.isfinite(rating))
+        model.add("thermal limits", *between(model.p_from[at], (-rating[at], rating[at]), z[at]))
+
+    def constraint_angle_limits(self, model: Model, z: cp.Expression) -> None:
+        """angle_min ≤ θ ≤ angle_max. A switchable branch has its limits in its on/off angle."""
+        branches, at = model.network.branches, np.flatnonzero(~model.switchable)
+        difference = model.va[branches.from_bus[at]] - model.va[branches.to_bus[at]]
+        model.add("angle limits", *between(difference, (branches.angle_min[at], branches.angle_max[at]), z[at]))

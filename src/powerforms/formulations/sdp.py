@@ -1,0 +1,108 @@
+"""The semidefinite relaxation, on the cliques of a chordal extension."""
+
+from collections import defaultdict
+
+import cvxpy as cp
+import networkx as nx
+import numpy as np
+import scipy.sparse as sp
+
+from powerforms.arrays import Array, selection
+from powerforms.formulations.lifted import STRETCH, magnitude_range, nominal_angles
+from powerforms.formulations.model import Model
+from powerforms.formulations.pairs import Products
+from powerforms.formulations.soc import SOC
+from powerforms.network import graph
+
+
+class SDP(SOC):
+    """The matrix of all products V_i conj(V_j) is positive semidefinite."""
+
+    def variable_voltage(self, model: Model, z: cp.Expression) -> None:
+        """An open pair has a voltage product too: the share with status 1 - y, which carries no flow."""
+        super().variable_voltage(model, z)
+        pairs, at = model.pairs, np.flatnonzero(model.pairs.switchable)
+        closed = model.pair_products[at]
+        model.cache["open products"] = Products(
+            status=1 - closed.status,
+            w_from=model.w[closed.from_bus] - closed.w_from,
+            w_to=model.w[closed.to_bus] - closed.w_to,
+            real=model.variable("open wr", len(at)),
+            imag=model.variable("open wi", len(at)),
+            from_bus=closed.from_bus,
+            to_bus=closed.to_bus,
+            angle_min=pairs.open_min[at],
+            angle_max=pairs.open_max[at],
+        )
+        model.shares.append(model.cache["open products"])
+
+    def constraint_voltage(self, model: Model, z: cp.Expression) -> None:
+        super().constraint_voltage(model, z)
+        self.constraint_semidefinite(model, z)
+
+    def constraint_semidefinite(self, model: Model, z: cp.Expression) -> None:
+        """[[Re W, -Im W], [Im W, Re W]] ⪰ 0 on each clique. Hijazi et al., (41)."""
+        pairs, buses, idle = model.pairs, len(model.network.buses), model.cache["open products"]
+        groups = _cliques(model)
+        if not groups:
+            return
+        # Entry (i, j) is found by its key among the diagonal, the pairs and the fill-in.
+        known = np.r_[np.arange(buses) * (buses + 1), pairs.from_bus * buses + pairs.to_bus]
+        wanted = np.unique(np.concatenate([(group[:, :, None] * buses + group[:, None]).ravel() for group in groups]))
+        tail, head = np.divmod(wanted, buses)
+        new = (tail < head) & ~np.isin(wanted, known) & ~np.isin(head * buses + tail, known)
+        reach = magnitude_range(model, tail[new], head[new])[1]
+        fill = [model.variable(name, new.sum(), -reach, reach) for name in ("fill wr", "fill wi")]
+        spread = selection(np.flatnonzero(pairs.switchable), len(pairs)).T
+        real = cp.hstack([model.w, model.wr + spread @ idle.real, fill[0]])
+        imag = cp.hstack([np.zeros(buses), model.wi + spread @ idle.imag, fill[1]])
+        entries, size = cp.hstack([real, imag]), real.size
+        keys = np.r_[known, wanted[new]]
+        order = np.argsort(keys, kind="stable")
+
+        def find(key: Array) -> Array:
+            return order[np.searchsorted(keys, key, sorter=order).clip(max=size - 1)]
+
+        for group in groups:
+            key = group[:, :, None] * buses + group[:, None]
+            direct = keys[find(key)] == key
+            at = find(np.where(direct, key, key.transpose(0, 2, 1)))
+            values = selection(at.ravel(), 2 * size) + sp.diags_array(np.where(direct, 1j, -1j).ravel()) @ selection(
+                at.ravel() + size, 2 * size
+            )
+            shape = len(group), 2 * group.shape[1], 2 * group.shape[1]
+            matrices = _real_form(_stretch(nominal_angles(model)[group]) @ values, *group.shape) @ entries
+            model.add("semidefinite", cp.PSD(cp.reshape(matrices, shape, order="F")))
+
+
+def _cliques(model: Model) -> list[Array]:
+    """The maximal cliques of three buses or more, one array for each size. The cone covers those of two."""
+    core = nx.k_core(graph.simple_graph(model.pairs.from_bus, model.pairs.to_bus), 2)
+    if not core:
+        return []
+    _, tree = nx.approximation.treewidth_min_degree(core)
+    by_size = defaultdict(list)
+    for bag in tree:
+        if len(bag) > 2 and not any(bag < other for other in tree[bag]):
+            by_size[len(bag)].append(sorted(bag))
+    return [np.array(bags) for _, bags in sorted(by_size.items())]
+
+
+def _stretch(nominal: Array) -> sp.sparray:
+    """The map W → T W Tᴴ on the entries of each clique, to its first voltage and the others' differences from it."""
+    size = nominal.shape[1]
+    basis = np.eye(size) * STRETCH**0.25
+    basis[:, 0] = -basis[0, 0]
+    basis[0, 0] = STRETCH**-0.25
+    turns = np.exp(-1j * (nominal[:, :, None] - nominal[:, None])).ravel()
+    return sp.kron(sp.eye_array(len(nominal)), sp.csr_array(np.kron(basis, basis))) @ sp.diags_array(turns)
+
+
+def _real_form(values: sp.sparray, count: int, size: int) -> sp.sparray:
+    """From rows for the complex entries of each matrix, rows for [[Re, -Im], [Im, Re]] in CVXPY's order."""
+    at = np.arange(count * size * size).reshape(count, size, size)
+    block = np.block([[at, at + 2 * at.size], [at + at.size, at]])
+    rows = sp.vstack([values.real, values.imag, -values.imag], format="csr")[block.ravel(order="F")]
+    rows.data[abs(rows.data) < 1e-14] = 0
+    rows.eliminate_zeros()
+    return rows

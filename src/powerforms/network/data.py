@@ -1,0 +1,160 @@
+"""The grid as frozen per-unit arrays. Angles are in radians."""
+
+import hashlib
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import attrs
+import numpy as np
+import scipy.sparse as sp
+
+from powerforms.arrays import Array
+from powerforms.errors import InputError
+from powerforms.network.costs import Costs
+
+Id = int | str
+
+MAX_BUSES = 1_000_000
+
+
+class _Table:
+    """Columns of equal length, with the source's own ids in `id`."""
+
+    id: Array
+
+    def __len__(self) -> int:
+        return len(self.id)
+
+    def __attrs_post_init__(self) -> None:
+        for column in attrs.astuple(self, recurse=False):  # type: ignore[arg-type]
+            column.setflags(write=False)
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Buses(_Table):
+    id: Array
+    vm_min: Array
+    vm_max: Array
+    load: Array  # complex power drawn
+    shunt: Array  # complex admittance to earth
+    va_fixed: Array  # the angle of a reference bus, NaN elsewhere
+    va_start: Array  # angles at no load, which follow the phase shifts
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Generators(_Table):
+    """Everything that is dispatched, counted as injection: also flexible loads and the ends of DC lines."""
+
+    id: Array
+    bus: Array
+    p_min: Array
+    p_max: Array
+    q_min: Array
+    q_max: Array
+    sign: Array  # -1 where the source counts consumption as positive
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Branches(_Table):
+    """Two-ports with `I_from = y_ff V_from + y_ft V_to` and `I_to = y_tf V_from + y_tt V_to`."""
+
+    id: Array
+    from_bus: Array
+    to_bus: Array
+    y_ff: Array
+    y_ft: Array
+    y_tf: Array
+    y_tt: Array
+    tap: Array  # already part of the admittances, like `shift`
+    shift: Array
+    rating_from: Array  # infinite where unlimited
+    rating_to: Array
+    limits_current: Array  # True where the ratings limit current, False where they limit apparent power
+    angle_min: Array  # limits on va_from - va_to while closed; always finite
+    angle_max: Array
+    angle_assumed: Array  # True where the data left a side open and the 90° assumption stands in
+    switchable: Array
+
+
+@attrs.frozen(eq=False)
+class Couplings(_Table):
+    """Linear limits `lower ≤ matrix @ [pg, qg] ≤ upper`: DC line losses, capability curves, power factors."""
+
+    id: Array
+    matrix: sp.csr_array
+    lower: Array
+    upper: Array
+
+    def __attrs_post_init__(self) -> None:
+        """A sparse matrix has no write flag to clear."""
+
+    @classmethod
+    def of(cls, rows: Iterable[tuple[str, dict[int, float], float, float]], generators: int) -> "Couplings":
+        """Build from rows of (id, {column: coefficient}, lower, upper)."""
+        rows = list(rows)
+        matrix = sp.dok_array((len(rows), 2 * generators))
+        for number, (_, terms, _, _) in enumerate(rows):
+            for column, coefficient in terms.items():
+                matrix[number, column] = coefficient
+        lower, upper = (np.array([row[side] for row in rows], float) for side in (2, 3))
+        return cls(np.array([row[0] for row in rows], object), matrix.tocsr(), lower, upper)
+
+
+@attrs.frozen(eq=False)
+class BusListing(_Table):
+    """The source's buses: several may be fused into one of ours, and one that is left out has position -1."""
+
+    id: Array
+    position: Array
+    coordinates: Array  # x + jy, NaN where the source has none
+
+
+@attrs.frozen(eq=False, kw_only=True, repr=False)
+class Network:
+    """A grid with its limits and costs. Get one from `powerforms.load`; vary it with `attrs.evolve`."""
+
+    name: str
+    base_mva: float
+    buses: Buses
+    generators: Generators
+    branches: Branches
+    costs: Costs
+    couplings: Couplings
+    listing: BusListing
+    notes: tuple[str, ...] = ()  # assumptions made while reading
+    source: Any = None  # the MATPOWER tables that it was read from, for export
+
+    def __repr__(self) -> str:
+        counts = f"{len(self.buses)} buses, {len(self.branches)} branches, {len(self.generators)} generators"
+        return f"<Network {self.name}: {counts}>"
+
+    def with_load(self, factor: float) -> "Network":
+        """The same grid with every fixed load, active and reactive, multiplied by `factor`."""
+        if not 0 <= factor < np.inf:
+            raise InputError(f"a load factor must be zero or more, not {factor}")
+        return attrs.evolve(self, buses=attrs.evolve(self.buses, load=self.buses.load * factor))
+
+    def branch_mask(self, ids: Iterable[Id]) -> Array:
+        """True at the named branches. An id may also be given as its text."""
+        if isinstance(ids, str | int):
+            raise InputError(f"branch ids come as a list, not as {ids!r}")
+        position = {str(label): row for row, label in enumerate(self.branches.id)}
+        mask = np.zeros(len(self.branches), bool)
+        for label in ids:
+            if str(label) not in position:
+                raise InputError(f"{self.name} has no branch {label} in service")
+            mask[position[str(label)]] = True
+        return mask
+
+    def fingerprint(self) -> str:
+        """A digest of everything that shapes the optimisation problem."""
+        digest = hashlib.sha256()
+        for array in self._arrays():
+            digest.update(repr(array.tolist()).encode() if array.dtype == object else array.tobytes())
+        return digest.hexdigest()[:32]
+
+    def _arrays(self) -> Iterator[Array]:
+        for table in (self.buses, self.generators, self.branches, self.costs):
+            yield from attrs.astuple(table, recurse=False)
+        matrix = self.couplings.matrix
+        yield from (matrix.data, matrix.indices.astype(np.int64), self.couplings.lower, self.couplings.upper)

@@ -1,0 +1,114 @@
+"""Work out the plain arithmetic with which MATPOWER's cases rescale their tables.
+
+The text is parsed to a syntax tree, and only the node types listed here are interpreted.
+"""
+
+import ast
+import re
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from powerforms.arrays import Array
+from powerforms.errors import InputError
+
+_LONGEST = 500
+_FUNCTIONS = {
+    name: getattr(np, name) for name in ("sqrt", "abs", "exp", "log", "sin", "cos", "tan", "asin", "acos", "atan")
+}
+_NAMES = {"pi": np.pi, "Inf": np.inf, "inf": np.inf, "NaN": np.nan}
+# MATLAB's elementwise `.*` and `./` are rewritten to `@` and `//`, which bind alike.
+_OPERATORS: dict[type, np.ufunc] = {
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.MatMult: np.multiply,
+    ast.Div: np.divide,
+    ast.FloorDiv: np.divide,
+    ast.Pow: np.power,
+}
+
+Lookup = Callable[[str], Any]
+
+
+def evaluate(text: str, lookup: Lookup) -> Array:
+    """The value of an expression. `lookup` gives the value of a dotted name, or None."""
+    with np.errstate(all="ignore"):
+        return np.asarray(_value(_parse(text), lookup), float)
+
+
+def target(text: str, lookup: Lookup) -> tuple[Array, tuple[Array, ...]]:
+    """The table and the cells that `name(rows, columns)` stands for."""
+    node = _parse(text)
+    if not isinstance(node, ast.Call):
+        raise InputError("it is no plain assignment")
+    return _cells(node, lookup)
+
+
+def _parse(text: str) -> ast.expr:
+    text = " ".join(text.split())
+    if len(text) > _LONGEST or not re.fullmatch(r"[A-Za-z0-9_ .,:+\-*/^()\[\]]+", text) or re.search(r"\*\*|//", text):
+        raise InputError("it is no plain arithmetic")
+    text = text.replace(".*", "@").replace("./", "//").replace("^", "**").replace(":", "...")
+    text = re.sub(r"\[([\w ,]*)\]", lambda found: f"[{','.join(found[1].replace(',', ' ').split())}]", text)
+    if re.search(r"\[[^\]]*[^\w,\]]|(?<![\w.])(0[A-Za-df-z]|\d+_)", text):
+        raise InputError("it is no plain arithmetic")
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return ast.parse(text, mode="eval").body
+    except (SyntaxError, RecursionError, MemoryError):
+        raise InputError("it is no plain arithmetic") from None
+
+
+def _value(node: ast.expr, lookup: Lookup) -> Any:
+    match node:
+        case ast.Constant(value=int() | float() as number):
+            return np.float64(str(number)) if not isinstance(number, bool) else _named(node, lookup)
+        case ast.Name() | ast.Attribute():
+            return _named(node, lookup)
+        case ast.List(elts=items) if all(np.size(_value(item, lookup)) == 1 for item in items):
+            return np.array([[np.ravel(_value(item, lookup))[0] for item in items]])
+        case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign, operand=operand):
+            return (-1 if isinstance(sign, ast.USub) else 1) * _value(operand, lookup)
+        case ast.BinOp(op=ast.Pow(), right=ast.BinOp(op=ast.Pow())):
+            raise InputError("a chain of powers is ambiguous")
+        case ast.BinOp(left=left, op=operator, right=right) if type(operator) in _OPERATORS:
+            return _combine(operator, _value(left, lookup), _value(right, lookup))
+        case ast.Call(func=ast.Name(id=name), args=[argument]) if name in _FUNCTIONS and lookup(name) is None:
+            return _FUNCTIONS[name](_value(argument, lookup))
+        case ast.Call():
+            table, cells = _cells(node, lookup)
+            return table[cells]
+    raise InputError("it is no plain arithmetic")
+
+
+def _combine(operator: ast.operator, left: Any, right: Any) -> Any:
+    many = np.size(left) != 1, np.size(right) != 1
+    matrix_algebra = {ast.Mult: all(many), ast.Div: many[1], ast.Pow: any(many)}
+    if matrix_algebra.get(type(operator)) or (all(many) and np.shape(left) != np.shape(right)):
+        raise InputError("matrix algebra is not supported")
+    return _OPERATORS[type(operator)](left, right)
+
+
+def _named(node: ast.expr, lookup: Lookup) -> Any:
+    name = ast.unparse(node)
+    value = lookup(name)
+    if value is None and name not in _NAMES:
+        raise InputError(f"the value of {name} is not known")
+    return _NAMES[name] if value is None else value
+
+
+def _cells(node: ast.Call, lookup: Lookup) -> tuple[Array, tuple[Array, ...]]:
+    table = _named(node.func, lookup)
+    if np.ndim(table) != 2 or len(node.args) != 2:
+        raise InputError("a table takes a row and a column index")
+    indices = []
+    for argument, size in zip(node.args, table.shape, strict=True):
+        whole = isinstance(argument, ast.Constant) and argument.value is Ellipsis
+        index = np.arange(1, size + 1) if whole else np.ravel(_value(argument, lookup))
+        if len(index) > size or not ((index >= 1) & (index <= size) & (index == np.round(index))).all():
+            raise InputError("an index lies outside the table")
+        indices.append(index.astype(int) - 1)
+    return table, np.ix_(*indices)

@@ -1,0 +1,73 @@
+"""An operating point, and the check of the AC equations and limits that no solver takes part in."""
+
+import attrs
+import numpy as np
+
+from powerforms.arrays import Array, reduce_by
+from powerforms.network import graph
+from powerforms.network.data import Network
+
+TOLERANCE = 1e-6  # per unit and radians
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Point:
+    vm: Array
+    va: Array
+    generation: Array  # complex, per generator
+    closed: Array
+    extra: Array | float = 0.0  # complex, per bus: what the problem injects besides the generators
+
+    @property
+    def voltage(self) -> Array:
+        return self.vm * np.exp(1j * self.va)
+
+    def flows(self, network: Network) -> tuple[Array, Array]:
+        """The complex power that enters each branch at its from end, and at its to end."""
+        branches = network.branches
+        near, far = self.voltage[branches.from_bus], self.voltage[branches.to_bus]
+        return (
+            self.closed * near * (branches.y_ff * near + branches.y_ft * far).conj(),
+            self.closed * far * (branches.y_tf * near + branches.y_tt * far).conj(),
+        )
+
+    def surplus(self, network: Network) -> Array:
+        """The complex power that each bus takes in and does not pass on."""
+        buses, branches = network.buses, network.branches
+        places = np.r_[network.generators.bus, branches.from_bus, branches.to_bus]
+        powers = np.concatenate([self.generation, *(-flow for flow in self.flows(network))])
+        return reduce_by(np.add, places, powers, len(buses), 0) + self.extra - buses.load - buses.shunt.conj() * self.vm**2
+
+    def violations(self, network: Network) -> dict[str, float]:
+        """The worst violation of each kind, where it is above the tolerance or NaN."""
+        buses, generators, branches = network.buses, network.generators, network.branches
+        tail, head, closed = branches.from_bus, branches.to_bus, self.closed
+        p, q = self.generation.real, self.generation.imag
+        flow_from, flow_to = self.flows(network)
+        fixed = ~np.isnan(buses.va_fixed)
+
+        def outside(value: Array, lower: Array, upper: Array) -> Array:
+            return np.maximum(lower - value, value - upper)
+
+        def overload(flow: Array, bus: Array, rating: Array) -> Array:
+            return abs(flow) / np.where(branches.limits_current, np.maximum(self.vm[bus], 1e-9), 1) - rating
+
+        excess = {
+            "balance": abs(self.surplus(network)),
+            "voltage": outside(self.vm, buses.vm_min, buses.vm_max),
+            "reference angle": abs(self.va - buses.va_fixed)[fixed],
+            "active power": outside(p, generators.p_min, generators.p_max),
+            "reactive power": outside(q, generators.q_min, generators.q_max),
+            "coupling": outside(network.couplings.matrix @ np.r_[p, q], network.couplings.lower, network.couplings.upper),
+            "rating": np.r_[overload(flow_from, tail, branches.rating_from), overload(flow_to, head, branches.rating_to)],
+            "angle": outside(self.va[tail] - self.va[head], branches.angle_min, branches.angle_max)[closed],
+            "islands": np.array([splits(network, closed)], float),
+        }
+        worst = {kind: float(values.max(initial=0)) for kind, values in excess.items()}
+        return {kind: value for kind, value in worst.items() if not value <= TOLERANCE}
+
+
+def splits(network: Network, closed: Array) -> bool:
+    """Whether opening the other branches makes a new island."""
+    buses, tail, head = len(network.buses), network.branches.from_bus, network.branches.to_bus
+    return graph.islands(buses, tail[closed], head[closed])[0] > graph.islands(buses, tail, head)[0]

@@ -1,0 +1,78 @@
+"""Limits narrowed by bound tightening, with the problem and the cutoff that they hold for."""
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from powerforms.arrays import Array
+from powerforms.network.data import Network
+
+
+@attrs.frozen(eq=False, kw_only=True, repr=False)
+class Bounds:
+    """Every AC-feasible point of `problem` that costs no more than `cutoff` lies within these limits.
+
+    Pass it to the same problem as `bounds=`, with any formulation.
+    """
+
+    problem: str  # the class and its options
+    network: Network  # with the limits as they were posed
+    cutoff: float
+    vm_min: Array
+    vm_max: Array
+    angle_min: Array  # these hold while the branch is closed
+    angle_max: Array
+    closed: Array  # per branch: is closed in every such point
+    opened: Array  # per branch: is open in every such point
+    broken_cycles: tuple[tuple[int, ...], ...] = ()  # positions of branches that are never all closed
+    empty: bool = False  # there is no such point
+
+    @property
+    def bus(self) -> pd.DataFrame:
+        index = pd.Index(self.network.buses.id.tolist(), name="id")
+        return pd.DataFrame({"vm_min_pu": self.vm_min, "vm_max_pu": self.vm_max}, index)
+
+    @property
+    def branch(self) -> pd.DataFrame:
+        columns = {
+            "angle_min_degree": np.degrees(self.angle_min),
+            "angle_max_degree": np.degrees(self.angle_max),
+            "status": np.where(self.closed, "closed", np.where(self.opened, "open", "free")),
+        }
+        return pd.DataFrame(columns, pd.Index(self.network.branches.id.tolist(), name="id"))
+
+    @property
+    def voltage_reduction(self) -> float:
+        """The share of the total width of the voltage ranges that is gone."""
+        buses = self.network.buses
+        return _reduction(self.vm_max - self.vm_min, buses.vm_max - buses.vm_min)
+
+    @property
+    def angle_reduction(self) -> float:
+        branches = self.network.branches
+        return _reduction(self.angle_max - self.angle_min, branches.angle_max - branches.angle_min)
+
+    @property
+    def free_lines(self) -> int:
+        """How many branches may still be either open or closed."""
+        return int((~self.closed & ~self.opened).sum())
+
+    def __repr__(self) -> str:
+        found = (
+            f"voltage ranges {self.voltage_reduction:.1%} and angle ranges {self.angle_reduction:.1%} narrower, "
+            f"{self.free_lines} of {len(self.closed)} lines free"
+        )
+        subject = f"{self.problem.partition('(')[0]} on {self.network.name}, cutoff {self.cutoff:.8g}"
+        return f"<Bounds for {subject}: {'no point is that cheap' if self.empty else found}>"
+
+    def narrowed_network(self) -> Network:
+        network = self.network
+        return attrs.evolve(
+            network,
+            buses=attrs.evolve(network.buses, vm_min=self.vm_min.copy(), vm_max=self.vm_max.copy()),
+            branches=attrs.evolve(network.branches, angle_min=self.angle_min.copy(), angle_max=self.angle_max.copy()),
+        )
+
+
+def _reduction(now: Array, before: Array) -> float:
+    return float(1 - now.sum() / before.sum()) if before.sum() else 0.0

@@ -1,0 +1,71 @@
+"""Solve a convex model, adding the formulation's cuts until they stop paying."""
+
+import attrs
+import numpy as np
+
+from powerforms.arrays import Array
+from powerforms.clock import Clock
+from powerforms.formulations.base import Formulation
+from powerforms.formulations.model import Model
+from powerforms.solvers import convex
+from powerforms.solvers.branching import at_integers
+from powerforms.solvers.conic import compile_conic
+from powerforms.solvers.program import Result
+
+_STALL = 2e-6  # a round of cuts that adds less than this share of the value ends the rounds
+
+
+class Relaxed:
+    """A convex model with its compiled form, which is renewed whenever cuts are added."""
+
+    def __init__(self, model: Model, formulation: Formulation, clock: Clock) -> None:
+        self.model, self.formulation, self.clock = model, formulation, clock
+        self.conic = compile_conic(model)
+        self.notes: list[str] = []
+
+    @property
+    def start(self) -> Array:
+        """The starting values of the integer variables."""
+        x = np.zeros(len(self.conic.c))
+        for variable in self.model.all_variables():
+            x[self.conic.columns[variable.id]] = self.model.domain(variable).start
+        return x[self.conic.integers]
+
+    def at(self, integers: Array, solver: str | None = None) -> Result:
+        """The best point with these integer values, after cuts. Its bound holds for those values alone."""
+        last, stalls = Result(), 0
+        while True:
+            if len(integers):
+                result = at_integers(self.conic, integers, self.clock.left)
+            else:
+                result, self.notes = convex.solve(self.conic, solver, self.clock.left, 1e-7, Result())
+            if result.x is None:
+                return attrs.evolve(last if result.status == "unknown" else result, bound=max(last.bound, result.bound))
+            stalls = stalls + 1 if result.bound - last.bound < _STALL * abs(result.value) else 0
+            last = attrs.evolve(result, bound=max(last.bound, result.bound))
+            self.model.assign(self.conic.columns, result.x)
+            if stalls > 1 or self.clock.expired or not self.formulation.separate(self.model):
+                return last
+            previous, self.conic = self.conic, compile_conic(self.model)
+            if previous.columns != self.conic.columns:
+                last = Result(bound=last.bound)
+
+    def solve(self, first: Result, solver: str | None, gap: float) -> Result:
+        """Solve the integer model, cut at its optimum, and again. `first` is the result at the starting values."""
+        best, bound, settled = first, -np.inf, {self.start.tobytes()}
+        while True:
+            conic = self.conic
+            result, self.notes = convex.solve(conic, solver, max(0.97 * self.clock.left - 0.1, 0), gap, best)
+            bound = max(bound, result.bound)
+            if result.x is None or (integers := result.x[conic.integers].round() + 0.0).tobytes() in settled:
+                break
+            settled.add(integers.tobytes())
+            refined = self.at(integers)
+            if refined.status == "unknown" and self.conic is conic:
+                refined = result
+            best = min(best, refined, key=lambda found: found.value)
+            if self.conic is conic or self.clock.expired or best.value - bound <= gap * abs(bound):
+                break
+            if best.x is not None and len(best.x) != len(self.conic.c):
+                best = at_integers(self.conic, best.x[conic.integers], self.clock.left)
+        return attrs.evolve(best, bound=min(bound, best.value))

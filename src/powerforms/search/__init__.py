@@ -1,0 +1,1 @@
+"""Local search for AC-feasible plans, on one compiled AC model."""

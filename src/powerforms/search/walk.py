@@ -1,0 +1,30 @@
+"""A local search that runs in short slices, each in whichever worker is free."""
+
+import numpy as np
+
+from powerforms.arrays import Array
+from powerforms.search.bench import Bench, Plan
+from powerforms.solvers.program import Result
+
+
+class Walk:
+    """Holds only what pickles. The compiled model is passed in."""
+
+    def __init__(self, seed: int) -> None:
+        self.random = np.random.default_rng(seed)
+        self.best: Result = Result()
+        self.hints: list[Array] = []  # values of the integer variables that are worth a try, whole or not
+        self.exhausted = False  # nothing is left to try
+
+    def step(self, bench: Bench) -> None:
+        """Make one move, of a few solves."""
+        raise NotImplementedError
+
+    def adopt(self, plan: Plan) -> None:
+        """Learn of a plan from elsewhere."""
+        if plan.value < self.best.value:
+            self.best = plan.result
+
+    def tidy(self, bench: Bench, plan: Plan) -> Plan:
+        """The plan without what it does not need."""
+        return plan

@@ -1,0 +1,36 @@
+"""Validators for the settings of formulations and problems."""
+
+import math
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+from powerforms.errors import InputError
+
+Validator = Callable[[Any, Any, Any], None]
+
+
+def requiring(holds: Callable[[Any], bool], wanted: str) -> Validator:
+    def check(_: Any, field: Any, value: Any) -> None:
+        if not holds(value):
+            raise InputError(f"{field.name} must be {wanted}, not {value!r}")
+
+    return check
+
+
+def one_of(*choices: object) -> Validator:
+    return requiring(lambda value: value in choices, f"one of {', '.join(map(repr, choices))}")
+
+
+def some_of(*choices: object) -> Validator:
+    return requiring(lambda values: all(value in choices for value in values), f"drawn from {choices}")
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and math.isfinite(value)
+
+
+flag = requiring(lambda value: isinstance(value, bool), "True or False")
+positive = requiring(lambda value: _is_number(value) and value > 0, "a positive number")
+not_negative = requiring(lambda value: _is_number(value) and value >= 0, "a number, zero or more")
+count = requiring(lambda value: value is None or (_is_number(value) and value >= 0 and value % 1 == 0), "a whole number, zero or more")

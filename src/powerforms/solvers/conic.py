@@ -1,0 +1,175 @@
+"""A convex model as matrices, compiled once and then solved with changing numbers."""
+
+import functools
+from collections.abc import Iterator
+
+import attrs
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from powerforms.arrays import Array, reduce_by, selection
+from powerforms.errors import InputError
+from powerforms.solvers.program import Program
+
+
+@attrs.frozen(eq=False)
+class Cones:
+    """Rows in order: equalities, inequalities, second-order cones, then semidefinite cones.
+
+    A semidefinite block is its upper triangle by columns, with off-diagonal entries times √2.
+    """
+
+    zero: int
+    nonneg: int
+    soc: Array
+    psd: Array
+
+    @functools.cached_property
+    def soc_rows(self) -> list[Array]:
+        """For each size of cone, a matrix with the rows of one cone in each line."""
+        return list(_blocks(self.zero + self.nonneg, self.soc))
+
+    @functools.cached_property
+    def psd_rows(self) -> list[Array]:
+        return list(_blocks(self.zero + self.nonneg + int(self.soc.sum()), self.psd * (self.psd + 1) // 2))
+
+    def project_dual(self, dual: Array) -> Array:
+        """A point of the dual cone near `dual`. All but the equalities are self-dual."""
+        dual = dual.copy()
+        linear = slice(self.zero, self.zero + self.nonneg)
+        dual[linear] = np.maximum(dual[linear], 0)
+        for rows in self.soc_rows:
+            dual[rows[:, 0]] = np.maximum(dual[rows[:, 0]], np.linalg.norm(dual[rows[:, 1:]], axis=1))
+        for rows in self.psd_rows:
+            row, column, _ = triangle(rows.shape[1])
+            lowest = np.linalg.eigvalsh(unpack(dual[rows]))[:, :1]
+            dual[rows[:, row == column]] -= np.minimum(lowest, 0)
+        return dual
+
+
+def triangle(entries: int) -> tuple[Array, Array, Array]:
+    """Row, column and scale of each entry of a packed symmetric matrix."""
+    row, column = np.tril_indices(int(np.sqrt(2 * entries)))
+    return row, column, np.where(row == column, 1, np.sqrt(2))
+
+
+def unpack(packed: Array) -> Array:
+    row, column, scale = triangle(packed.shape[1])
+    matrices = np.zeros((len(packed), row[-1] + 1, row[-1] + 1))
+    matrices[:, row, column] = matrices[:, column, row] = packed / scale
+    return matrices
+
+
+def _blocks(first: int, sizes: Array) -> Iterator[Array]:
+    starts = first + np.cumsum(sizes) - sizes
+    for size in np.unique(sizes):
+        yield starts[sizes == size, None] + np.arange(size)
+
+
+@attrs.frozen(eq=False)
+class Conic:
+    """Minimise `c @ x + offset` subject to `b - a @ x` in the cones and `lower ≤ x ≤ upper`."""
+
+    c: Array
+    offset: float
+    a: sp.csr_array
+    b: Array
+    cones: Cones
+    lower: Array
+    upper: Array
+    integers: Array  # columns
+    columns: dict[int, slice]  # by id of the CVXPY variable
+    rows: dict[int, slice]  # by id of the CVXPY constraint
+
+    def with_inequalities(self, matrix: sp.sparray, limit: Array) -> "Conic":
+        """The same model with `matrix @ x ≤ limit`. The rows of equalities keep their numbers."""
+        at = self.cones.zero + self.cones.nonneg
+        return attrs.evolve(
+            self,
+            a=sp.vstack([self.a[:at], matrix, self.a[at:]], format="csr"),
+            b=np.r_[self.b[:at], limit, self.b[at:]],
+            cones=attrs.evolve(self.cones, nonneg=self.cones.nonneg + len(limit)),
+        )
+
+    def with_cutoff(self, cutoff: float) -> "Conic":
+        scale = abs(self.c).max() or 1.0
+        return self.with_inequalities(sp.csr_array(self.c[None] / scale), np.array([(cutoff - self.offset) / scale]))
+
+    def bounds_with(self, lower: Array, upper: Array) -> tuple[Array, Array]:
+        """The bounds of all columns, with those of the integer ones replaced."""
+        low, high = self.lower.copy(), self.upper.copy()
+        low[self.integers], high[self.integers] = lower, upper
+        return low, high
+
+    @functools.cached_property
+    def whole_objective(self) -> bool:
+        """Whether the objective is a whole number at every integer point."""
+        terms = np.r_[self.c, self.offset]
+        return bool(self.c.any() and not np.delete(self.c, self.integers).any() and (terms == terms.round()).all())
+
+    @functools.cached_property
+    def box(self) -> tuple[Array, Array]:
+        """Bounds that the constraints imply for the variables that have none, by interval arithmetic."""
+        zero, linear, size = self.cones.zero, self.cones.zero + self.cones.nonneg, len(self.b)
+        weights = [selection(np.arange(linear), size), -selection(np.arange(zero), size)]
+        for rows in self.cones.soc_rows:  # head ≥ |entry| and, from the first two entries, head ≥ 0
+            heads = selection(np.repeat(rows[:, 0], rows.shape[1] - 1), size)
+            weights += [heads + sign * selection(rows[:, 1:].ravel(), size) for sign in (1, -1)]
+        combination = sp.vstack(weights, format="csr")
+        implied = (combination @ self.a).tocoo()
+        implied.eliminate_zeros()
+        row, column, value, limit = implied.row, implied.col, implied.data, combination @ self.b
+        lower, upper = self.lower, self.upper
+        while True:
+            least = value * np.where(value > 0, lower[column], upper[column])
+            open_ended = np.isinf(least)
+            least[open_ended] = 0
+            others_finite = np.bincount(row, open_ended, len(limit))[row] == open_ended
+            found = (limit[row] - np.bincount(row, least, len(limit))[row] + least) / value
+            found += np.sign(value) * 1e-6 * (1 + abs(found))  # room for rounding
+            above, below = others_finite & (value > 0), others_finite & (value < 0)
+            new_upper = reduce_by(np.minimum, column[above], found[above], len(upper), np.inf)
+            new_lower = reduce_by(np.maximum, column[below], found[below], len(lower), -np.inf)
+            if not ((np.isinf(lower) & np.isfinite(new_lower)) | (np.isinf(upper) & np.isfinite(new_upper))).any():
+                return lower, upper
+            lower, upper = np.where(np.isinf(lower), new_lower, lower), np.where(np.isinf(upper), new_upper, upper)
+
+
+def compile_conic(program: Program) -> Conic:
+    variables = program.all_variables()
+    domains = [program.domain(variable) for variable in variables]
+    mention_all = sum(np.zeros(variable.size) @ cp.vec(variable, order="F") for variable in variables)
+    problem = cp.Problem(cp.Minimize(program.objective + mention_all), program.all_constraints())
+    try:
+        data = problem.get_problem_data(cp.CLARABEL, canon_backend="SCIPY", solver_opts={"use_quad_obj": False})[0]
+    except cp.DCPError:
+        odd = [name for name, group in program.constraints.items() if not all(item.is_dcp() for item in group)]
+        raise InputError(f"not convex by CVXPY's rules: {', '.join(odd) or 'the objective'}") from None
+    dims, layout = data["dims"], data["param_prob"]
+    if dims.exp or dims.p3d or dims.pnd:
+        raise InputError("exponential and power cones are not supported, only second-order and semidefinite ones")
+    size = len(data["c"])
+    lower, upper, integer = np.full(size, -np.inf), np.full(size, np.inf), np.zeros(size, bool)
+    columns = {}
+    for variable, domain in zip(variables, domains, strict=True):
+        first = layout.var_id_to_col[variable.id]
+        span = columns[variable.id] = slice(first, first + variable.size)
+        lower[span], upper[span], integer[span] = domain.lower, domain.upper, domain.integer
+    ends = np.cumsum([constraint.size for constraint in layout.constraints])
+    matrix = sp.csr_array(data["A"])
+    matrix.eliminate_zeros()
+    if not (np.isfinite(matrix.data).all() and np.isfinite(data["b"]).all() and np.isfinite(data["c"]).all()):
+        raise InputError("the model holds a number that is infinite or NaN")
+    return Conic(
+        c=data["c"],
+        offset=float(layout.apply_parameters()[1]),
+        a=matrix,
+        b=data["b"],
+        cones=Cones(dims.zero, dims.nonneg, np.array(dims.soc, int), np.array(dims.psd, int)),
+        lower=lower,
+        upper=upper,
+        integers=np.flatnonzero(integer),
+        columns=columns,
+        rows={item.id: slice(end - item.size, end) for item, end in zip(layout.constraints, ends, strict=True)},
+    )

@@ -1,0 +1,166 @@
+"""Translate a smooth CVXPY model into CasADi's symbols."""
+
+from collections.abc import Callable
+from typing import Any
+
+import attrs
+import casadi as ca
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from powerforms.arrays import Array
+from powerforms.errors import InputError
+from powerforms.solvers.program import Program
+
+Symbols = Any  # a CasADi column that holds an expression's entries in column-major order
+
+
+@attrs.frozen(eq=False)
+class Nonlinear:
+    """Minimise `f(x)` subject to `g(x) ≤ 0`, with equality where `equal`, and `lower ≤ x ≤ upper`."""
+
+    x: Symbols
+    f: Symbols
+    g: Symbols
+    equal: Array
+    lower: Array
+    upper: Array
+    start: Array
+    integers: Array  # columns
+    columns: dict[int, slice]  # by id of the CVXPY variable
+    rows: dict[int, slice]  # by id of the CVXPY constraint
+
+
+def compile_nonlinear(program: Program) -> Nonlinear:
+    variables, constraints = program.all_variables(), program.all_constraints()
+    domains = [program.domain(variable) for variable in variables]
+    columns = _spans({variable.id: variable.size for variable in variables})
+    x = ca.MX.sym("x", sum(variable.size for variable in variables))
+    known: dict[int, tuple[cp.Expression, Symbols]] = {}
+
+    def translate(node: cp.Expression) -> Symbols:
+        if id(node) not in known:
+            if node.size == 0:
+                symbols = ca.MX(0, 1)
+            elif isinstance(node, cp.Variable):
+                symbols = x[columns[node.id]]
+            elif node.is_constant():
+                symbols = ca.DM(np.ravel(_dense(node.value), order="F"))
+            elif rule := _RULES.get(type(node).__name__):
+                symbols = rule(node, translate)
+            else:
+                raise InputError(f"the AC solver cannot take CVXPY's {type(node).__name__}: use smooth terms")
+            known[id(node)] = node, symbols  # holding the node keeps its id from being reused
+        return known[id(node)][1]
+
+    sides = [_left_side(constraint, translate) for constraint in constraints]
+    equal = [isinstance(item, cp.constraints.Equality | cp.Zero) for item in constraints]
+    return Nonlinear(
+        x=x,
+        f=ca.densify(ca.MX(translate(program.objective))),
+        g=ca.densify(ca.MX(ca.vertcat(*sides))),
+        equal=np.repeat(equal, [side.numel() for side in sides]),
+        lower=np.concatenate([domain.lower for domain in domains]),
+        upper=np.concatenate([domain.upper for domain in domains]),
+        start=np.concatenate([domain.start for domain in domains]),
+        integers=np.flatnonzero(np.concatenate([np.full(len(item.lower), item.integer) for item in domains])),
+        columns=columns,
+        rows=_spans({item.id: side.numel() for item, side in zip(constraints, sides, strict=True)}),
+    )
+
+
+def sparse(matrix: Any) -> Symbols:
+    return ca.DM(sp.csc_matrix(matrix, dtype=float))
+
+
+Translate = Callable[[cp.Expression], Symbols]
+
+
+def _spans(sizes: dict[int, int]) -> dict[int, slice]:
+    ends = np.cumsum(list(sizes.values())).tolist()
+    return {key: slice(end - size, end) for (key, size), end in zip(sizes.items(), ends, strict=True)}
+
+
+def _dense(value: Any) -> Array:
+    return np.asarray(value.toarray() if sp.issparse(value) else value, float)
+
+
+def _left_side(constraint: cp.Constraint, translate: Translate) -> Symbols:
+    if isinstance(constraint, cp.SOC):
+        head, body = constraint.args
+        squares = cp.sum(cp.square(body), axis=constraint.axis if body.ndim == 2 else None)
+        return ca.vertcat(translate(squares - cp.square(head)), -translate(head))
+    if isinstance(constraint, cp.constraints.Equality | cp.constraints.Inequality | cp.Zero | cp.NonNeg):
+        return (-1 if isinstance(constraint, cp.NonNeg) else 1) * translate(constraint.expr)
+    raise InputError(f"the AC solver cannot take a {type(constraint).__name__} constraint")
+
+
+def _positions(node: cp.Expression, first: int = 0) -> Array:
+    return np.arange(first, first + node.size).reshape(node.shape, order="F")
+
+
+def _take(symbols: Symbols, positions: Any) -> Symbols:
+    return ca.vec(symbols[np.ravel(positions, order="F").astype(int).tolist()])
+
+
+def _rearrange(node: cp.Expression, translate: Translate) -> Symbols:
+    """An atom that only moves entries does the same to their positions."""
+    firsts = np.cumsum([0, *(argument.size for argument in node.args)])
+    moved = node.numeric([_positions(argument, first) for argument, first in zip(node.args, firsts, strict=False)])
+    return _take(ca.vertcat(*map(translate, node.args)), moved)
+
+
+def _elementwise(operation: Callable[..., Symbols]) -> Callable[[cp.Expression, Translate], Symbols]:
+    def rule(node: cp.Expression, translate: Translate) -> Symbols:
+        def broadcast(argument: cp.Expression) -> Symbols:
+            if argument.size in (1, node.size):
+                return translate(argument)
+            return _take(translate(argument), np.broadcast_to(_positions(argument), node.shape))
+
+        return operation(*map(broadcast, node.args))
+
+    return rule
+
+
+def _product(node: cp.Expression, translate: Translate) -> Symbols:
+    left, right = node.args
+    inner = right.shape[0]
+
+    def matrix(side: cp.Expression, shape: tuple[int, int]) -> Symbols:
+        if side.is_constant() and sp.issparse(side.value):
+            return sparse(side.value)
+        return ca.reshape(translate(side), *shape)
+
+    if inner == 0:
+        return ca.DM.zeros(node.size)
+    return ca.vec(ca.mtimes(matrix(left, (left.size // inner, inner)), matrix(right, (inner, right.size // inner))))
+
+
+def _sum(node: cp.Expression, translate: Translate) -> Symbols:
+    (argument,) = node.args
+    if node.size == 1:
+        return ca.sum1(translate(argument))
+    matrix = ca.reshape(translate(argument), *argument.shape)
+    return ca.vec(ca.sum1(matrix) if node.axis == 0 else ca.sum2(matrix))
+
+
+def _power(node: cp.Expression, translate: Translate) -> Symbols:
+    return translate(node.args[0]) ** float(node.p.value)
+
+
+_MOVES = "index special_index Promote broadcast_to reshape transpose Hstack Vstack Concatenate"
+_RULES: dict[str, Callable[[cp.Expression, Translate], Symbols]] = {
+    **dict.fromkeys(_MOVES.split(), _rearrange),
+    **{name: _elementwise(getattr(ca, name)) for name in ("sin", "cos", "tan", "exp", "log")},
+    "abs": _elementwise(ca.fabs),
+    "AddExpression": _elementwise(lambda *terms: sum(terms[1:], terms[0])),
+    "NegExpression": _elementwise(lambda term: -term),
+    "multiply": _elementwise(lambda left, right: left * right),
+    "DivExpression": _elementwise(lambda left, right: left / right),
+    "MulExpression": _product,
+    "Sum": _sum,
+    "Power": _power,
+    "PowerApprox": _power,
+    "quad_over_lin": lambda node, translate: ca.sumsqr(translate(node.args[0])) / translate(node.args[1]),
+}
