@@ -22,6 +22,10 @@ class Clock:
         self.limit = math.inf if limit is None else float(limit)
         self._start = time.monotonic()
 
+    def __reduce__(self) -> tuple[type, tuple[float]]:
+        """Another process gets the time that is left when the clock is sent."""
+        return Clock, (self.left,)
+
     @property
     def elapsed(self) -> float:
         return time.monotonic() - self._start

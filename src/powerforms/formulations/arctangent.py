@@ -6,6 +6,7 @@ import numpy as np
 from powerforms.formulations.angles import add_angles
 from powerforms.formulations.base import branch_ends
 from powerforms.formulations.lifted import magnitude_range, sine_from, squared_currents, squared_range
+from powerforms.formulations.loops import add_loop_limits
 from powerforms.formulations.model import Model
 from powerforms.formulations.soc import SOC
 
@@ -21,6 +22,7 @@ class Arctangent(SOC):
         super().constraint_voltage(model, z)
         self.constraint_arctangent(model, z)
         self.constraint_current_secant(model, z)
+        add_loop_limits(model)
 
     def constraint_arctangent(self, model: Model, z: cp.Expression) -> None:
         """With Δ ≥ 0 the distance of θ from either limit, u_min sinc(width) Δ ≤ |W| sin Δ ≤ u_max Δ.

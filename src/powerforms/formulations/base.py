@@ -121,6 +121,11 @@ class Formulation:
         """Add valid constraints that the variables' present values violate. Return whether there were any."""
         return False
 
+    @property
+    def _separates(self) -> bool:
+        """Whether `separate` can add anything."""
+        return type(self).separate is not Formulation.separate
+
     def lift(self, model: Model, point: Point) -> list[tuple[cp.Expression, Array]]:
         """Expressions with the values that they take at a true AC point, for `check_formulation`.
 

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from scipy.sparse import csgraph
 
 from powerforms.arrays import Array, reduce_by, selection
+from powerforms.formulations.on_off import replaced
 from powerforms.network import graph
 from powerforms.network.data import Network
 from powerforms.solvers.program import Program
@@ -18,6 +19,7 @@ class Pairs:
     from_bus: Array
     to_bus: Array
     status: cp.Expression  # 1 when some circuit of the pair is closed
+    status_entry: Array  # where a switchable pair's status stands in z followed by the variable "pair status"
     switchable: Array  # False where the status is certainly 1
     angle_min: Array  # limits on va_from - va_to while the pair is closed
     angle_max: Array
@@ -74,20 +76,21 @@ def make_pairs(program: Program, network: Network, z: cp.Expression, switchable:
         free, reduce_by(np.maximum, pair, high, count, -np.inf), reduce_by(np.minimum, pair[fixed], high[fixed], count, np.inf)
     )
 
-    status = cp.Constant(1.0 * ~free)
-    if free.any():
-        alone, several = np.flatnonzero(free & (circuits == 1)), np.flatnonzero(free & (circuits > 1))
-        either = program.variable("pair status", len(several), 0, 1)
-        status = status + selection(alone, count).T @ z[first[alone]] + selection(several, count).T @ either
-        members = np.flatnonzero(np.isin(pair, several))
-        total = (selection(pair, count).T @ z)[several]
-        program.add("pair status", z[members] <= status[pair[members]], either <= total)
+    status, entry = cp.Constant(np.ones(count)), first.copy()
+    if isinstance(z, cp.Variable):
+        alone, several = np.flatnonzero(free & (circuits == 1)), np.flatnonzero(circuits > 1)
+        either = program.variable("pair status", len(several), ~free[several], 1, integer=True, start=1)
+        status = replaced(replaced(status, alone, z[first[alone]]), several[free[several]], either[free[several]])
+        entry[several] = len(branches) + np.arange(len(several))
+        members, shared = np.flatnonzero((free & (circuits > 1))[pair]), several[free[several]]
+        program.add("pair status", z[members] <= status[pair[members]], status[shared] <= (selection(pair, count).T @ z)[shared])
     ends = tail[first], head[first]
     open_min, open_max = _open_limits(buses, *ends, angle_min, angle_max, free)
     return Pairs(
         from_bus=ends[0],
         to_bus=ends[1],
         status=status,
+        status_entry=entry,
         switchable=free,
         angle_min=angle_min,
         angle_max=angle_max,

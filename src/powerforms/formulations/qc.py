@@ -13,6 +13,7 @@ from powerforms.formulations.angles import add_angles
 from powerforms.formulations.base import branch_ends
 from powerforms.formulations.envelopes import COSINE
 from powerforms.formulations.lifted import Lifted, magnitude_range, pair_status, squared_currents, voltage_range
+from powerforms.formulations.loops import add_loop_limits
 from powerforms.formulations.model import Model
 from powerforms.formulations.on_off import Range, between, rotated_cone, switched
 from powerforms.formulations.pairs import Products
@@ -55,6 +56,8 @@ class QC(Lifted):
         self.constraint_trilinear(model, z)
         if self.current:
             self.constraint_current_limit(model, z)
+        if self.on_off == "hull":
+            add_loop_limits(model)
 
     def constraint_square(self, model: Model) -> None:
         """vm² ≤ w ≤ (vm_min + vm_max) vm - vm_min vm_max. Hijazi et al., (16)."""

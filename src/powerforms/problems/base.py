@@ -96,7 +96,7 @@ class Problem:
                 self.build()  # refuses bounds that hold for another problem
                 return self._solution(None, np.inf, gap, clock)
             if self.formulation.kind != "exact":
-                model = model or self.build()
+                model = model or self._build_reduced()
                 model.pool = pool
                 return self._solve_convex(model, solver, gap, clock)
             if solver not in (None, "ipopt"):
@@ -180,6 +180,10 @@ class Problem:
     def _switching(self) -> Switching | None:
         return None
 
+    def _build_reduced(self) -> Model:
+        """A model for a solver alone, which may leave out points that have an equally good twin."""
+        return self.build()
+
     def _walk(self, seed: int, start: Result) -> Walk:
         return DiveWalk(seed)
 
@@ -198,3 +202,12 @@ class Problem:
 
     def _in_ac(self, snapshot: Snapshot, clock: Clock, notes: list[str]) -> dict[str, Any]:
         return {}
+
+
+def instantiate(problem: type[Problem] | Problem, network: Any, options: dict[str, Any]) -> Problem:
+    """A problem from its class, a grid and options, or the instance that was given."""
+    if isinstance(problem, Problem) and network is None:
+        return attrs.evolve(problem, **options) if options else problem
+    if isinstance(problem, type) and issubclass(problem, Problem) and network is not None:
+        return problem(network, **options)
+    raise InputError("give a problem class and a network, such as (powerforms.OTS, net), or a problem object alone")

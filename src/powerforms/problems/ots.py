@@ -90,6 +90,18 @@ class OTS(OPF):
             raise InputError("the spanning tree heuristic needs an AC-OPF solution, and none was found")
         return solution.branch.loading_percent.fillna(-1 / (1 + solution.branch.p_from_mw.abs())).to_numpy()
 
+    def _build_reduced(self) -> Model:
+        """Of identical parallel circuits, the later one opens first."""
+        model, branches = self.build(), self.network.branches
+        if type(self).define is OTS.define and not self.spanning_tree:  # a subclass may tell the circuits apart
+            columns = attrs.asdict(branches, filter=lambda field, _: field.name != "id").values()
+            allowed = self.network.branch_mask(branches.id if self.switchable is None else self.switchable)
+            kind = np.unique(np.array([*columns, allowed]).T.copy().view(float), axis=0, return_inverse=True)[1]
+            order = np.argsort(kind, kind="stable")
+            twins = np.flatnonzero(np.diff(kind[order]) == 0)
+            model.add("symmetry", model.z[order[twins]] >= model.z[order[twins + 1]])
+        return model
+
     def _walk(self, seed: int, start: Result) -> Walk:
         return SwitchWalk(seed, self._switching, start)
 
@@ -112,7 +124,7 @@ class OTS(OPF):
         while before is not best:
             before = best
             for unit in switching.free_units[integers[own][switching.free_units] < 0.5]:
-                trial = integers.copy()
+                trial = np.full(len(integers), np.nan)  # the status of pairs follows
                 trial[own] = switching.flipped(integers[own] > 0.5, [unit])
                 if not relaxed.clock.expired and (other := relaxed.at(trial)).value <= ceiling:
                     best, integers = other, trial

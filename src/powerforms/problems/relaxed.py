@@ -9,7 +9,7 @@ from powerforms.formulations.base import Formulation
 from powerforms.formulations.model import Model
 from powerforms.solvers import convex
 from powerforms.solvers.branching import at_integers
-from powerforms.solvers.conic import compile_conic
+from powerforms.solvers.compile_conic import compile_conic
 from powerforms.solvers.program import Result
 
 _STALL = 2e-6  # a round of cuts that adds less than this share of the value ends the rounds
@@ -27,8 +27,8 @@ class Relaxed:
     def start(self) -> Array:
         """The starting values of the integer variables."""
         x = np.zeros(len(self.conic.c))
-        for variable in self.model.all_variables():
-            x[self.conic.columns[variable.id]] = self.model.domain(variable).start
+        for variable in self.model.variables.values():
+            x[self.conic.columns.get(variable.id, slice(0))] = self.model.domain(variable).start
         return x[self.conic.integers]
 
     def at(self, integers: Array, solver: str | None = None) -> Result:

@@ -38,7 +38,7 @@ class Search:
 
     @property
     def is_tidy(self) -> bool:
-        return self.best is self._tidied
+        return self.best is self._tidied or not self._size
 
     def wind_up(self) -> None:
         """Search no further, but tidy the best plan."""

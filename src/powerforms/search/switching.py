@@ -38,11 +38,10 @@ class Switching:
             if self.allows(child := self.flipped(closed, [unit])):
                 yield from self.topologies(child, unit)
 
-    def propagate(self, lower: Array, upper: Array) -> tuple[Array, Array]:
-        """Close the branches that have become bridges. If the grid has come apart, the bounds cross."""
+    def propagate(self, lower: Array, upper: Array) -> Array:
+        """New lower bounds on the status, with bridges closed. If the grid has come apart, they cross the upper."""
         usable, branches = upper > 0.5, self.network.branches
         if splits(self.network, usable):
-            return np.ones_like(lower), upper
-        lower = lower.copy()
-        lower[np.flatnonzero(usable)[graph.bridges(len(self.network.buses), branches.from_bus[usable], branches.to_bus[usable])]] = 1
-        return lower, upper
+            return np.ones_like(lower)
+        cut = graph.bridges(len(self.network.buses), branches.from_bus[usable], branches.to_bus[usable])
+        return np.maximum(lower, np.isin(np.arange(len(lower)), np.flatnonzero(usable)[cut]))

@@ -15,7 +15,7 @@ from powerforms.solvers.program import Result
 Propagate = Callable[[Array, Array], tuple[Array, Array]]
 
 _WHOLE = 1e-5
-_TOLERANCE = 1e-6
+TOLERANCE = 1e-6
 _LOOKAHEAD = 4  # candidates without a history that a node tries out before it branches
 
 
@@ -64,11 +64,15 @@ class Tree:
 class Brancher:
     """Grows a tree. Parts whose bound reaches `cutoff` are dropped."""
 
-    conic: Conic
+    session: clarabel.Session
     tree: Tree
     clock: Clock
     cutoff: float = np.inf
     propagate: Propagate | None = None  # narrows bounds by what the caller knows of the integer points
+
+    @property
+    def conic(self) -> Conic:
+        return self.session.conic
 
     def step(self) -> None:
         """Take the best node, and solve it or branch on it."""
@@ -89,7 +93,7 @@ class Brancher:
     def solve(self, bound: float, lower: Array, upper: Array) -> Node:
         if self.propagate:
             lower, upper = self.propagate(lower, upper)
-        result = clarabel.solve(self.conic, self.conic.bounds_with(lower, upper), None, self.clock.left, _TOLERANCE)
+        result = self.session.solve(self.conic.bounds_with(lower, upper), None, self.clock)
         self.tree.solves += 1
         bound = max(bound, rounded_bound(self.conic, result.bound))
         if result.x is None or result.reduced is None:
@@ -161,14 +165,15 @@ def rounded_bound(conic: Conic, bound: float) -> float:
 
 
 def at_integers(conic: Conic, values: Array, seconds: float = np.inf) -> Result:
-    """The best point with these integer values. Its bound holds for them alone."""
-    return clarabel.solve(conic, conic.bounds_with(values.round(), values.round()), seconds=seconds)
+    """The best point with these integer values, NaN leaving one free. Its bound holds for them alone."""
+    bounds = conic.bounds_with(np.fmax(values.round(), -np.inf), np.fmin(values.round(), np.inf))
+    return clarabel.solve(conic, bounds, seconds=seconds)
 
 
 def solve(conic: Conic, seconds: float, gap: float, start: Result) -> Result:
     """`start` is a known integer point, or an empty result."""
     clock, tree, best = Clock(seconds), Tree.root(conic), start
-    brancher = Brancher(conic, tree, clock)
+    brancher = Brancher(clarabel.Session(conic, TOLERANCE), tree, clock)
     tried: set[bytes] = set()
     next_dive = 1
     while tree.nodes and not clock.expired:

@@ -1,12 +1,14 @@
 """Continuous conic models on Clarabel, with a bound that holds however the solver ends."""
 
+from typing import Any
+
 import attrs
 import clarabel
 import numpy as np
 import scipy.sparse as sp
 
 from powerforms.arrays import Array, selection
-from powerforms.clock import Clock, interrupted
+from powerforms.clock import Clock
 from powerforms.solvers.conic import Conic
 from powerforms.solvers.program import Result
 
@@ -21,77 +23,85 @@ def solve(
     bounds: tuple[Array, Array] | None = None,
     objective: Array | None = None,
     seconds: float = np.inf,
-    tolerance: float = 1e-8,
 ) -> Result:
-    """Solve with integrality relaxed, optionally within narrower `bounds` or for another `objective`."""
-    clock = Clock(seconds)
-    best = Result()
+    """Solve accurately with integrality relaxed, optionally within narrower `bounds` or for another `objective`."""
+    clock, best = Clock(seconds), Result()
+    if bounds is not None:
+        conic = conic.within(*bounds)
     for refine, regularisation in _ATTEMPTS:
-        result = _attempt(conic, bounds, objective, clock.left, tolerance, refine, regularisation)
+        result = Session(conic, 1e-8, refine, regularisation).solve(None, objective, clock)
         if best.x is None or (result.x is not None and result.bound > best.bound):
             best = attrs.evolve(result, bound=max(result.bound, best.bound))
-        accurate = best.x is not None and best.value - best.bound <= 300 * tolerance * max(1, abs(best.value))
-        if accurate or best.status == "infeasible" or clock.expired or (tolerance > 1e-7 and best.bound > -np.inf):
+        accurate = best.x is not None and best.value - best.bound <= 3e-6 * max(1, abs(best.value))
+        if accurate or best.status == "infeasible" or clock.expired:
             break
     return best
 
 
-def _attempt(
-    conic: Conic,
-    bounds: tuple[Array, Array] | None,
-    objective: Array | None,
-    seconds: float,
-    tolerance: float,
-    refine: bool,
-    regularisation: float,
-) -> Result:
-    lower, upper = bounds or (conic.lower, conic.upper)
-    if (lower > upper).any():
-        return Result(bound=np.inf)
-    c, offset = (conic.c, conic.offset) if objective is None else (objective, 0.0)
-    fixed = lower == upper
-    x = np.where(fixed, lower, 0.0)
-    free, size = np.flatnonzero(~fixed), (~fixed).sum()
-    below, above = np.flatnonzero(np.isfinite(lower[free])), np.flatnonzero(np.isfinite(upper[free]))
-    matrix = sp.vstack([conic.a[:, free], -selection(below, size), selection(above, size)], format="csc")
-    limit = np.r_[conic.b - conic.a @ x, -lower[free][below], upper[free][above]]
-    cones = [
-        clarabel.ZeroConeT(conic.cones.zero),
-        clarabel.NonnegativeConeT(conic.cones.nonneg),
-        *map(clarabel.SecondOrderConeT, conic.cones.soc.tolist()),
-        *map(clarabel.PSDTriangleConeT, conic.cones.psd.tolist()),
-        clarabel.NonnegativeConeT(len(below) + len(above)),
-    ]
-    scale = (abs(c[free]).max(initial=0) or 1.0) / 10
-    settings = clarabel.DefaultSettings()
-    settings.verbose = settings.chordal_decomposition_enable = settings.presolve_enable = False
-    settings.max_threads = 1
-    settings.direct_solve_method = "qdldl"
-    settings.time_limit = seconds
-    settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = tolerance
-    settings.iterative_refinement_enable = refine
-    settings.static_regularization_constant = regularisation
-    try:
-        solver = clarabel.DefaultSolver(sp.csc_array((size, size)), c[free] / scale, matrix, limit, cones, settings)
-        solver.set_termination_callback(lambda _: interrupted.is_set())
-        answer = solver.solve()
-    except BaseException as error:
-        if type(error).__name__ != "PanicException":  # how Rust reports a failed eigendecomposition
-            raise
-        return Result()
-    x[free] = answer.x
-    dual = np.array(answer.z)[: len(conic.b)] * scale
-    if not (np.isfinite(dual).all() and np.isfinite(x).all()):
-        return Result()
-    dual = conic.cones.project_dual(dual)
-    solved = str(answer.status) in _SOLVED
-    if not solved and dual_bound(conic, np.zeros(len(c)), dual, lower, upper, _REACH + 0 * x)[0] > 0:
-        return Result(bound=np.inf)
-    bound, reduced = dual_bound(conic, c, dual, lower, upper, x)
-    value = float(c @ x)
-    if not solved and not (answer.r_prim < 1e-5 and abs(value - bound) < 1e-3 * max(scale, abs(value))):
-        return Result(bound=bound + offset, duals=dual, reduced=reduced)
-    return Result(x, value + offset, bound + offset, dual, reduced)
+class Session:
+    """Sets Clarabel up once for a model, then solves it for other objectives, and for narrower finite bounds."""
+
+    def __init__(self, conic: Conic, tolerance: float, refine: bool = False, regularisation: float = 1e-7) -> None:
+        self.conic = conic
+        fixed = conic.lower == conic.upper
+        self._x, self._free = np.where(fixed, conic.lower, 0.0), np.flatnonzero(~fixed)
+        self._below, self._above = (np.flatnonzero(np.isfinite(side) & ~fixed) for side in (conic.lower, conic.upper))
+        self._limit = conic.b - conic.a @ self._x
+        self._settings = settings = clarabel.DefaultSettings()
+        settings.verbose = settings.chordal_decomposition_enable = settings.presolve_enable = False
+        settings.max_threads = 1
+        settings.direct_solve_method = "faer" if conic.cones.psd.max(initial=0) > 12 else "qdldl"
+        settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = tolerance
+        settings.iterative_refinement_enable = refine
+        settings.static_regularization_constant = regularisation
+        self._solver: Any = None
+
+    def solve(self, bounds: tuple[Array, Array] | None, objective: Array | None, clock: Clock) -> Result:
+        conic = self.conic
+        lower, upper = bounds or (conic.lower, conic.upper)
+        lower, upper = np.maximum(lower, conic.lower), np.minimum(upper, conic.upper)
+        if (lower > upper).any():
+            return Result(bound=np.inf)
+        c, offset = (conic.c, conic.offset) if objective is None else (objective, 0.0)
+        scale = (abs(c[self._free]).max(initial=0) or 1.0) / 10
+        try:
+            answer = self._run(c[self._free] / scale, np.r_[self._limit, -lower[self._below], upper[self._above]], clock)
+        except BaseException as error:
+            if type(error).__name__ != "PanicException":  # how Rust reports a failed eigendecomposition
+                raise
+            self._solver = None
+            return Result()
+        x, dual = self._x.copy(), np.array(answer.z)[: len(conic.b)] * scale
+        x[self._free] = answer.x
+        if not (np.isfinite(dual).all() and np.isfinite(x).all()):
+            return Result()
+        dual = conic.cones.project_dual(dual)
+        solved = str(answer.status) in _SOLVED
+        if not solved and dual_bound(conic, np.zeros(len(c)), dual, lower, upper, np.full(len(c), _REACH))[0] > 0:
+            return Result(bound=np.inf)
+        bound, reduced = dual_bound(conic, c, dual, lower, upper, x)
+        value = float(c @ x)
+        if not solved and not (answer.r_prim < 1e-5 and abs(value - bound) < 1e-3 * max(scale, abs(value))):
+            return Result(bound=bound + offset)
+        return Result(x, value + offset, bound + offset, dual, reduced)
+
+    def _run(self, c: Array, limit: Array, clock: Clock) -> Any:
+        if self._solver is None:
+            conic, size = self.conic, len(self.conic.c)
+            matrix = sp.vstack([conic.a, -selection(self._below, size), selection(self._above, size)], format="csc")
+            cones = [
+                clarabel.ZeroConeT(conic.cones.zero),
+                clarabel.NonnegativeConeT(conic.cones.nonneg),
+                *map(clarabel.SecondOrderConeT, conic.cones.soc.tolist()),
+                *map(clarabel.PSDTriangleConeT, conic.cones.psd.tolist()),
+                clarabel.NonnegativeConeT(len(self._below) + len(self._above)),
+            ]
+            nothing = sp.csc_array((len(c), len(c)))
+            self._solver = clarabel.DefaultSolver(nothing, c, matrix[:, self._free], limit, cones, self._settings)
+        else:
+            self._solver.update(q=c.tolist(), b=limit.tolist())
+        self._solver.set_termination_callback(lambda _: clock.expired)
+        return self._solver.solve()
 
 
 def dual_bound(conic: Conic, c: Array, dual: Array, lower: Array, upper: Array, x: Array) -> tuple[float, Array]:
@@ -102,8 +112,8 @@ def dual_bound(conic: Conic, c: Array, dual: Array, lower: Array, upper: Array, 
     """
     reach = _REACH * (1 + abs(x))
     lower, upper = np.maximum(lower, conic.box[0]), np.minimum(upper, conic.box[1])
-    reduced = c + dual @ conic.a
+    reduced = c + conic.transposed[0] @ dual
     worst = np.where(reduced > 0, lower, upper)
     worst = np.where(np.isinf(worst), x + np.sign(worst) * reach, worst)
-    rounding = 16 * np.finfo(float).eps * (abs(conic.b) @ abs(dual) + (abs(c) + abs(dual) @ abs(conic.a)) @ abs(worst))
+    rounding = 16 * np.finfo(float).eps * (abs(conic.b) @ abs(dual) + (abs(c) + conic.transposed[1] @ abs(dual)) @ abs(worst))
     return float(reduced @ worst - conic.b @ dual - rounding), reduced

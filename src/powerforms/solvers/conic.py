@@ -4,13 +4,10 @@ import functools
 from collections.abc import Iterator
 
 import attrs
-import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
 from powerforms.arrays import Array, reduce_by, selection
-from powerforms.errors import InputError
-from powerforms.solvers.program import Program
 
 
 @attrs.frozen(eq=False)
@@ -67,7 +64,7 @@ def _blocks(first: int, sizes: Array) -> Iterator[Array]:
         yield starts[sizes == size, None] + np.arange(size)
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, slots=False)
 class Conic:
     """Minimise `c @ x + offset` subject to `b - a @ x` in the cones and `lower ≤ x ≤ upper`."""
 
@@ -78,7 +75,7 @@ class Conic:
     cones: Cones
     lower: Array
     upper: Array
-    integers: Array  # columns
+    integers: Array  # columns, in the order in which the variables were made
     columns: dict[int, slice]  # by id of the CVXPY variable
     rows: dict[int, slice]  # by id of the CVXPY constraint
 
@@ -96,11 +93,21 @@ class Conic:
         scale = abs(self.c).max() or 1.0
         return self.with_inequalities(sp.csr_array(self.c[None] / scale), np.array([(cutoff - self.offset) / scale]))
 
+    def within(self, lower: Array, upper: Array) -> "Conic":
+        narrower = attrs.evolve(self, lower=np.maximum(lower, self.lower), upper=np.minimum(upper, self.upper))
+        narrower.__dict__.update(box=self.box, transposed=self.transposed)  # both still hold
+        return narrower
+
     def bounds_with(self, lower: Array, upper: Array) -> tuple[Array, Array]:
         """The bounds of all columns, with those of the integer ones replaced."""
         low, high = self.lower.copy(), self.upper.copy()
         low[self.integers], high[self.integers] = lower, upper
         return low, high
+
+    @functools.cached_property
+    def transposed(self) -> tuple[sp.csr_array, sp.csr_array]:
+        """aᵀ and |a|ᵀ."""
+        return self.a.T.tocsr(), abs(self.a).T.tocsr()
 
     @functools.cached_property
     def whole_objective(self) -> bool:
@@ -134,42 +141,3 @@ class Conic:
             if not ((np.isinf(lower) & np.isfinite(new_lower)) | (np.isinf(upper) & np.isfinite(new_upper))).any():
                 return lower, upper
             lower, upper = np.where(np.isinf(lower), new_lower, lower), np.where(np.isinf(upper), new_upper, upper)
-
-
-def compile_conic(program: Program) -> Conic:
-    variables = program.all_variables()
-    domains = [program.domain(variable) for variable in variables]
-    mention_all = sum(np.zeros(variable.size) @ cp.vec(variable, order="F") for variable in variables)
-    problem = cp.Problem(cp.Minimize(program.objective + mention_all), program.all_constraints())
-    try:
-        data = problem.get_problem_data(cp.CLARABEL, canon_backend="SCIPY", solver_opts={"use_quad_obj": False})[0]
-    except cp.DCPError:
-        odd = [name for name, group in program.constraints.items() if not all(item.is_dcp() for item in group)]
-        raise InputError(f"not convex by CVXPY's rules: {', '.join(odd) or 'the objective'}") from None
-    dims, layout = data["dims"], data["param_prob"]
-    if dims.exp or dims.p3d or dims.pnd:
-        raise InputError("exponential and power cones are not supported, only second-order and semidefinite ones")
-    size = len(data["c"])
-    lower, upper, integer = np.full(size, -np.inf), np.full(size, np.inf), np.zeros(size, bool)
-    columns = {}
-    for variable, domain in zip(variables, domains, strict=True):
-        first = layout.var_id_to_col[variable.id]
-        span = columns[variable.id] = slice(first, first + variable.size)
-        lower[span], upper[span], integer[span] = domain.lower, domain.upper, domain.integer
-    ends = np.cumsum([constraint.size for constraint in layout.constraints])
-    matrix = sp.csr_array(data["A"])
-    matrix.eliminate_zeros()
-    if not (np.isfinite(matrix.data).all() and np.isfinite(data["b"]).all() and np.isfinite(data["c"]).all()):
-        raise InputError("the model holds a number that is infinite or NaN")
-    return Conic(
-        c=data["c"],
-        offset=float(layout.apply_parameters()[1]),
-        a=matrix,
-        b=data["b"],
-        cones=Cones(dims.zero, dims.nonneg, np.array(dims.soc, int), np.array(dims.psd, int)),
-        lower=lower,
-        upper=upper,
-        integers=np.flatnonzero(integer),
-        columns=columns,
-        rows={item.id: slice(end - item.size, end) for item, end in zip(layout.constraints, ends, strict=True)},
-    )

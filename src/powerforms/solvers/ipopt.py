@@ -88,7 +88,8 @@ class Ipopt:
         if not solver.stats()["success"]:
             return Result()
         x, duals, multipliers = (answer[key].full().ravel() for key in ("x", "lam_g", "lam_x"))
-        return Result(x.clip(data["lbx"], data["ubx"]), float(answer["f"]), duals=duals, reduced=-multipliers)
+        x = np.where(data["lbx"] == data["ubx"], data["lbx"], x)
+        return Result(x, float(answer["f"]), duals=duals, reduced=-multipliers)
 
     def _solver(self, mode: str) -> Any:
         if mode not in self._solvers:

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 
 from powerforms.arrays import Array
 from powerforms.errors import InputError
+from powerforms.solvers.expressions import MOVES, broadcast_positions, flat, moved_positions, spans
 from powerforms.solvers.program import Program
 
 Symbols = Any  # a CasADi column that holds an expression's entries in column-major order
@@ -35,7 +36,7 @@ class Nonlinear:
 def compile_nonlinear(program: Program) -> Nonlinear:
     variables, constraints = program.all_variables(), program.all_constraints()
     domains = [program.domain(variable) for variable in variables]
-    columns = _spans({variable.id: variable.size for variable in variables})
+    columns = spans({variable.id: variable.size for variable in variables})
     x = ca.MX.sym("x", sum(variable.size for variable in variables))
     known: dict[int, tuple[cp.Expression, Symbols]] = {}
 
@@ -46,7 +47,7 @@ def compile_nonlinear(program: Program) -> Nonlinear:
             elif isinstance(node, cp.Variable):
                 symbols = x[columns[node.id]]
             elif node.is_constant():
-                symbols = ca.DM(np.ravel(_dense(node.value), order="F"))
+                symbols = ca.DM(flat(node.value))
             elif rule := _RULES.get(type(node).__name__):
                 symbols = rule(node, translate)
             else:
@@ -66,7 +67,7 @@ def compile_nonlinear(program: Program) -> Nonlinear:
         start=np.concatenate([domain.start for domain in domains]),
         integers=np.flatnonzero(np.concatenate([np.full(len(item.lower), item.integer) for item in domains])),
         columns=columns,
-        rows=_spans({item.id: side.numel() for item, side in zip(constraints, sides, strict=True)}),
+        rows=spans({item.id: side.numel() for item, side in zip(constraints, sides, strict=True)}),
     )
 
 
@@ -75,15 +76,6 @@ def sparse(matrix: Any) -> Symbols:
 
 
 Translate = Callable[[cp.Expression], Symbols]
-
-
-def _spans(sizes: dict[int, int]) -> dict[int, slice]:
-    ends = np.cumsum(list(sizes.values())).tolist()
-    return {key: slice(end - size, end) for (key, size), end in zip(sizes.items(), ends, strict=True)}
-
-
-def _dense(value: Any) -> Array:
-    return np.asarray(value.toarray() if sp.issparse(value) else value, float)
 
 
 def _left_side(constraint: cp.Constraint, translate: Translate) -> Symbols:
@@ -96,19 +88,12 @@ def _left_side(constraint: cp.Constraint, translate: Translate) -> Symbols:
     raise InputError(f"the AC solver cannot take a {type(constraint).__name__} constraint")
 
 
-def _positions(node: cp.Expression, first: int = 0) -> Array:
-    return np.arange(first, first + node.size).reshape(node.shape, order="F")
-
-
-def _take(symbols: Symbols, positions: Any) -> Symbols:
-    return ca.vec(symbols[np.ravel(positions, order="F").astype(int).tolist()])
+def _take(symbols: Symbols, positions: Array) -> Symbols:
+    return ca.vec(symbols[positions.tolist()])
 
 
 def _rearrange(node: cp.Expression, translate: Translate) -> Symbols:
-    """An atom that only moves entries does the same to their positions."""
-    firsts = np.cumsum([0, *(argument.size for argument in node.args)])
-    moved = node.numeric([_positions(argument, first) for argument, first in zip(node.args, firsts, strict=False)])
-    return _take(ca.vertcat(*map(translate, node.args)), moved)
+    return _take(ca.vertcat(*map(translate, node.args)), moved_positions(node))
 
 
 def _elementwise(operation: Callable[..., Symbols]) -> Callable[[cp.Expression, Translate], Symbols]:
@@ -116,7 +101,7 @@ def _elementwise(operation: Callable[..., Symbols]) -> Callable[[cp.Expression, 
         def broadcast(argument: cp.Expression) -> Symbols:
             if argument.size in (1, node.size):
                 return translate(argument)
-            return _take(translate(argument), np.broadcast_to(_positions(argument), node.shape))
+            return _take(translate(argument), broadcast_positions(argument, node))
 
         return operation(*map(broadcast, node.args))
 
@@ -149,9 +134,8 @@ def _power(node: cp.Expression, translate: Translate) -> Symbols:
     return translate(node.args[0]) ** float(node.p.value)
 
 
-_MOVES = "index special_index Promote broadcast_to reshape transpose Hstack Vstack Concatenate"
 _RULES: dict[str, Callable[[cp.Expression, Translate], Symbols]] = {
-    **dict.fromkeys(_MOVES.split(), _rearrange),
+    **dict.fromkeys(MOVES, _rearrange),
     **{name: _elementwise(getattr(ca, name)) for name in ("sin", "cos", "tan", "exp", "log")},
     "abs": _elementwise(ca.fabs),
     "AddExpression": _elementwise(lambda *terms: sum(terms[1:], terms[0])),

@@ -43,6 +43,7 @@ class Program:
         self.constraints: dict[str, list[cp.Constraint]] = {}
         self.objective: cp.Expression = cp.Constant(0.0)
         self._domains: dict[int, Domain] = {}
+        self._loose: list[cp.Variable] = []  # made directly with CVXPY
 
     def variable(
         self,
@@ -77,10 +78,13 @@ class Program:
         if variable.id in self._domains:
             return self._domains[variable.id]
         marks = {key for key, value in variable.attributes.items() if value is not None and value is not False}
-        if marks:
-            raise InputError(f"make {variable.name()} with model.variable, which takes bounds and integrality")
-        free = np.full(variable.size, np.inf)
-        return Domain(-free, free, False, np.zeros(variable.size))
+        if marks - {"nonneg", "nonpos", "boolean", "integer"}:
+            raise InputError(f"{variable.name()} has attributes that are not supported: use model.variable")
+        lower = np.full(variable.size, 0.0 if marks & {"nonneg", "boolean"} else -np.inf)
+        upper = np.full(variable.size, 1.0 if "boolean" in marks else 0.0 if "nonpos" in marks else np.inf)
+        self._domains[variable.id] = Domain(lower, upper, bool(marks & {"boolean", "integer"}), np.zeros(variable.size))
+        self._loose.append(variable)
+        return self._domains[variable.id]
 
     def all_constraints(self) -> list[cp.Constraint]:
         return [constraint for group in self.constraints.values() for constraint in group]
@@ -93,6 +97,6 @@ class Program:
 
     def assign(self, columns: Mapping[int, slice], x: Array) -> None:
         """Give the variables their values, so that every expression has one."""
-        for variable in (*self.variables.values(), *self.all_variables()):
-            values = x[columns[variable.id]] if variable.size else np.zeros(0)
-            variable.save_value(values.reshape(variable.shape, order="F"))
+        for variable in (*self.variables.values(), *self._loose):
+            if variable.id in columns or not variable.size:
+                variable.save_value(x[columns.get(variable.id, slice(0))].reshape(variable.shape, order="F"))

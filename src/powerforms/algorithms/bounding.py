@@ -1,0 +1,264 @@
+"""Raise the lower bound: tighten, branch on the integers, strengthen, and branch on what is left."""
+
+from collections import Counter
+from collections.abc import Generator
+from typing import Any
+
+import attrs
+import numpy as np
+
+from powerforms.algorithms.narrowing import first_circuits, range_targets, status_targets, tightening, widest_bounds
+from powerforms.algorithms.prober import Prober, Target
+from powerforms.algorithms.region import Region, Survey, grow, survey
+from powerforms.clock import Clock
+from powerforms.formulations.arctangent import Arctangent
+from powerforms.formulations.sdp import SDP
+from powerforms.parallel import Shared
+from powerforms.problems.base import Problem
+from powerforms.problems.bounds import Bounds
+from powerforms.scheduling import Call, Steps
+from powerforms.search.job import Search
+from powerforms.solvers.branching import Node, Tree
+import os
+LOG = os.environ.get("PFLOG")
+
+_STRONG_COST = 6  # about how many light solves a semidefinite one takes
+_STALLED = 0.02  # a round of tightening that narrows the ranges by less than this share ends the rounds
+
+
+class ArctangentSDP(Arctangent, SDP):
+    """The strong relaxation."""
+
+
+class Bounding:
+    """Works on the region with the least bound, one batch of tasks at a time.
+
+    Points dearer than the cutoff, just under the best plan's cost, are discarded throughout. So the bound on the
+    whole problem is the least of the regions' bounds and the cutoff.
+    """
+
+    def __init__(self, problem: Problem, search: Search, clock: Clock, gap: float, workers: int) -> None:
+        self._problem, self._search, self._clock, self._gap, self._workers = problem, search, clock, gap, workers
+        root = Region(widest_bounds(problem, np.inf), -np.inf)
+        self._regions = {root: self._improve(root)}
+        self._cutoff = root.bounds.cutoff
+        self._outright = -np.inf  # proven without a cutoff of our own
+        self._whole = False
+        self._pace = 0.0  # seconds a light solve
+
+    @property
+    def bound(self) -> float:
+        least = min([self._cutoff, *(region.bound for region in self._regions)])
+        return max(self._outright, float(np.ceil(least - 1e-6)) if self._whole else least)
+
+    @property
+    def share(self) -> float:
+        """Little, on a grid so large that the time left holds too few solves to move its bound."""
+        return float(np.clip(self._clock.left / (200 * self._pace + 1e-9), 0.1, 1)) ** 2 if self._pace > 0.25 else 1.0
+
+    def steps(self) -> Steps:
+        replies: dict[Region, Any] = {}
+        while not self._clock.expired:
+            self._lower_cutoff()
+            region = min(self._regions, key=lambda other: other.bound)
+            if region.bound >= self._cutoff:
+                return
+            try:
+                calls = self._regions[region].send(replies.get(region))
+                replies[region] = (yield calls) if calls or not self._search.started else []
+            except StopIteration:
+                if region.bound < self._cutoff and min(other.bound for other in self._regions) >= region.bound:
+                    return  # nothing more can be done for it, and it holds the bound
+                self._regions[region] = _nothing()
+
+    def _lower_cutoff(self) -> None:
+        if best := self._search.best:
+            wanted = best.value - 0.999 * self._gap * abs(best.value) - 5e-10
+            self._cutoff = min(self._cutoff, np.ceil(wanted) - 0.5 if self._whole else wanted)
+
+    def _improve(self, region: Region) -> Steps:
+        yield from self._survey(region)
+        if len(self._regions) == 1:
+            self._outright = min(region.bound, region.bounds.cutoff)
+            while not self._search.started:
+                yield []
+        if region.survey is None:
+            return
+        if not self._has_choices(region):
+            yield from self._without_choices(region)
+            return
+        tree = None
+        for tighten_share, branch_share in ((0.2, 0.12), (0.3, 1.0)):
+            if (yield from self._tighten(region, tighten_share * self._left)) or tree is None:
+                tree = self._new_tree(region)
+            stuck = yield from self._branch(region, tree, branch_share * self._left)
+            if stuck and self._strengthen(region, 100):
+                yield from self._survey(region)
+                tree = self._new_tree(region)
+                yield from self._branch(region, tree, branch_share * self._left)
+        assert tree is not None
+        while region.bound < self._cutoff:
+            if tree.nodes and not _leaf_leads(tree):
+                yield from self._branch(region, tree, np.inf)
+            elif tree.leaves and self._hand_over(region, tree):
+                yield []
+            else:
+                return
+
+    def _without_choices(self, region: Region) -> Steps:
+        """All integers are fixed. Try the strong relaxation, tighten, and at last split a range."""
+        light = not region.strong
+        if self._strengthen(region, 3):
+            yield from self._survey(region)
+        if light:
+            region.strong = False
+            yield from self._tighten(region, 0.6 * self._left)
+            if self._strengthen(region, 2):
+                yield from self._survey(region)
+        yield from self._tighten(region, self._left)
+        assert region.survey is not None
+        if region.survey.error is not None and region.bound < self._cutoff:
+            for bounds in _halves(region.bounds, region.survey):
+                self._add(Region(bounds, region.bound, region.strong))
+            region.bound = np.inf
+
+    def _survey(self, region: Region) -> Steps:
+        region.bounds = attrs.evolve(region.bounds, cutoff=self._cutoff)
+        (found,) = yield [(survey, self._source(region), self._clock)]
+        if found is not None:
+            region.survey, region.bound, self._whole = found, max(region.bound, found.bound), found.whole
+            self._pace = self._pace if region.strong else found.seconds
+            if LOG: print(f"{self._clock.elapsed:.1f} survey strong={region.strong} {100*(1-found.bound/self._cutoff):.3f} {found.seconds:.3f}s n={len(self._regions)}", region.bounds, flush=True)
+
+    def _tighten(self, region: Region, seconds: float) -> Generator[list[Call], list[Any], bool]:
+        """Rounds of tightening, for longer than `seconds` while the bound rises fast. Returns whether they paid."""
+        clock, first, asked = Clock(seconds), region.bounds, Counter[Target]()
+        while region.survey is not None and region.bound < self._cutoff:
+            before, last = region.bounds, region.survey.bound
+            targets = status_targets(before) + range_targets(before)
+            affordable = int(self._workers * min(seconds, self._left) / max(region.survey.seconds, 1e-4))
+            complete = len(targets) <= affordable
+            if not complete:
+                targets = _most_useful(targets, before, region.survey, asked)[: max(affordable // 4, 8)]
+            if not targets:
+                break
+            asked.update(targets)
+            source = self._source(region)
+            region.bounds = yield from tightening(source, before, targets, self._workers, self._clock)
+            if region.bounds.empty:
+                region.bound = np.inf
+                return True
+            yield from self._survey(region)
+            rising = np.isfinite(last) and region.survey.bound - last > 0.1 * (self._cutoff - last)
+            if not rising and (clock.expired or (complete and _progress(before, region.bounds) < _STALLED)):
+                break
+        return _progress(first, region.bounds) > 2 * _STALLED
+
+    def _branch(self, region: Region, tree: Tree, seconds: float) -> Generator[list[Call], list[Any], bool]:
+        """Grow the tree. Returns True if branching has stopped raising its bound."""
+        clock, source, marks = Clock(seconds), self._source(region), [(0.0, tree.bound)]
+        assert region.survey is not None
+        while tree.nodes and not clock.expired and region.bound < self._cutoff:
+            if _leaf_leads(tree):
+                self._suggest(region, min(tree.leaves))
+                return True
+            parts = tree.take(self._workers, max(1, int(0.15 / region.survey.seconds)))
+            pause = 0.05 if len(parts) < self._workers else 0.4
+            grown = yield [(grow, source, part, self._cutoff, pause, self._clock) for part in parts]
+            tree.join([new or old for new, old in zip(grown, parts, strict=True)])
+            region.bound, region.gains = max(region.bound, tree.bound), tree.gains
+            marks.append((clock.elapsed, tree.bound))
+            if LOG and len(marks) % 8 == 0: print(f"{self._clock.elapsed:.1f} tree {100*(1-tree.bound/self._cutoff):.3f} solves {tree.solves} open {len(tree.nodes)} leaves {len(tree.leaves)}", flush=True)
+            if len(marks) % 10 == 0 and tree.nodes:
+                self._suggest(region, tree.nodes[0])
+            earlier = next(bound for when, bound in marks if when >= clock.elapsed / 2)
+            flat = tree.solves > 10 * len(tree.gains[0, 0]) and tree.bound - earlier < 0.03 * (self._cutoff - earlier)
+            if flat and len(marks) > 4 and seconds < np.inf and self._can_afford_strong(region, 100):
+                return True
+        return not tree.nodes
+
+    def _hand_over(self, region: Region, tree: Tree) -> bool:
+        """Make the best leaf a region of its own, where tightening starts again with its switches set."""
+        assert region.survey is not None
+        own, leaf = region.survey.status_columns, min(tree.leaves)
+        if not own.any():
+            return False
+        tree.leaves = [other for other in tree.leaves if other is not leaf]
+        closed, opened = leaf.lower[own] > 0.5, leaf.upper[own] < 0.5
+        bounds = attrs.evolve(region.bounds, closed=region.bounds.closed | closed, opened=region.bounds.opened | opened)
+        self._add(Region(bounds, max(region.bound, leaf.bound)))
+        region.bound = max(region.bound, tree.bound)
+        return True
+
+    def _suggest(self, region: Region, node: Node) -> None:
+        assert region.survey is not None
+        if node.values is not None:
+            own = region.survey.status_columns
+            self._search.suggest(node.values[own] if own.any() else node.values)
+
+    def _new_tree(self, region: Region) -> Tree:
+        assert region.survey is not None
+        root = region.survey.root
+        return Tree(list(root.nodes), root.gains if region.gains is None else region.gains / np.maximum(region.gains[1], 1))
+
+    def _has_choices(self, region: Region) -> bool:
+        assert region.survey is not None
+        node, own = region.survey.root.nodes[0], region.survey.status_columns
+        return bool((node.lower < node.upper)[own if own.any() else ~own].any())
+
+    def _can_afford_strong(self, region: Region, solves: int) -> bool:
+        return not region.strong and solves * _STRONG_COST * self._pace < self._workers * self._left
+
+    def _strengthen(self, region: Region, solves: int) -> bool:
+        affordable = self._can_afford_strong(region, solves) and region.bound < self._cutoff
+        region.strong |= affordable
+        return affordable
+
+    def _add(self, region: Region) -> None:
+        self._regions[region] = self._improve(region)
+
+    def _source(self, region: Region) -> Shared:
+        formulation = ArctangentSDP() if region.strong else Arctangent()
+        return Shared(Prober, attrs.evolve(self._problem, formulation=formulation, bounds=region.bounds), True)
+
+    @property
+    def _left(self) -> float:
+        return min(self._clock.left, 3600)
+
+
+def _nothing() -> Steps:
+    yield from ()
+
+
+def _leaf_leads(tree: Tree) -> bool:
+    return bool(tree.leaves) and min(tree.leaves).bound <= tree.nodes[0].bound
+
+
+def _progress(before: Bounds, after: Bounds) -> float:
+    """The mean share by which the ranges have narrowed. A line that is no longer free counts in full."""
+    old = np.r_[before.vm_max - before.vm_min, before.angle_max - before.angle_min, ~before.closed & ~before.opened]
+    new = np.r_[after.vm_max - after.vm_min, after.angle_max - after.angle_min, ~after.closed & ~after.opened]
+    return float(np.mean(1 - new[old > 1e-4] / old[old > 1e-4])) if (old > 1e-4).any() else 0.0
+
+
+def _most_useful(targets: list[Target], bounds: Bounds, found: Survey, asked: Counter[Target]) -> list[Target]:
+    """Those nearest to where the relaxed point departs from AC, with less weight on any asked before."""
+    if found.error is None:
+        return targets
+    branches = bounds.network.branches
+    at_bus = np.bincount(np.r_[branches.from_bus, branches.to_bus], np.r_[found.error, found.error], len(bounds.vm_min))
+    at_branch = found.error + 0.1 * (at_bus[branches.from_bus] + at_bus[branches.to_bus])
+    weights = {"voltage": 0.3 * at_bus, "angle": at_branch, "open": at_branch}
+    return sorted(targets, key=lambda target: -weights[target.kind][target.index[0]] / 3 ** asked[target])
+
+
+def _halves(bounds: Bounds, found: Survey) -> list[Bounds]:
+    """Split the angle of the branch where the relaxed point errs most, or a voltage at its ends if that is wider."""
+    assert found.error is not None and found.angle is not None
+    branches, at = bounds.network.branches, int(np.argmax(found.error * ~bounds.opened))
+    bus = max(branches.from_bus[at], branches.to_bus[at], key=lambda end: bounds.vm_max[end] - bounds.vm_min[end])
+    by_angle = bounds.angle_max[at] - bounds.angle_min[at] > bounds.vm_max[bus] - bounds.vm_min[bus]
+    name, index = ("angle", at) if by_angle else ("vm", bus)
+    low, high = getattr(bounds, f"{name}_min").copy(), getattr(bounds, f"{name}_max").copy()
+    low[index] = high[index] = (low[index] + high[index]) / 2
+    return [attrs.evolve(bounds, **{f"{name}_min": low}), attrs.evolve(bounds, **{f"{name}_max": high})]

@@ -1,0 +1,68 @@
+"""A part of the problem, and the solves that bound it from below."""
+
+import attrs
+import numpy as np
+
+from powerforms.algorithms.prober import Prober
+from powerforms.arrays import Array, reduce_by
+from powerforms.clock import Clock
+from powerforms.parallel import Shared
+from powerforms.problems.bounds import Bounds
+from powerforms.solvers.branching import Brancher, Tree, rounded_bound
+
+
+@attrs.frozen(eq=False)
+class Survey:
+    """The continuous relaxation of a region."""
+
+    bound: float
+    seconds: float  # of one solve
+    whole: bool  # the objective takes whole values only
+    root: Tree
+    status_columns: Array  # which of the integer columns are the branches' status
+    integers: Array | None = None  # the values of the integer columns
+    error: Array | None = None  # per branch: how far the relaxed point is from an AC one there, as a power
+    angle: Array | None = None  # per branch: the relaxed point's angle difference
+
+
+@attrs.define(eq=False)
+class Region:
+    """`bound` holds for every point within `bounds` that costs no more than their cutoff."""
+
+    bounds: Bounds
+    bound: float
+    strong: bool = False  # uses the semidefinite relaxation
+    survey: Survey | None = None
+    gains: Array | None = None  # pseudocosts, which outlive a tree
+
+
+def survey(source: Shared, clock: Clock) -> Survey:
+    prober: Prober = source.get()
+    conic, pairs, branches = prober.conic, prober.model.pairs, prober.model.network.branches
+    begun = clock.elapsed
+    result = prober.session.solve(None, None, clock)
+    own = np.isin(conic.integers, prober.columns("z"))
+    found = Survey(rounded_bound(conic, result.bound), clock.elapsed - begun, conic.whole_objective, Tree.root(conic), own)
+    if result.x is None:
+        return found
+    prober.model.assign(conic.columns, result.x)
+    if not len(pairs):
+        return found
+    products, status = prober.model.pair_products, np.maximum(prober.pair_status(result.x), 1e-6)
+    product = products.real.value + 1j * products.imag.value
+    magnitude = np.sqrt(abs(products.w_from.value * products.w_to.value))
+    angle = prober.model.angle.value / status
+    # A product that is too short hides losses that do not exist. One that points elsewhere acts as a phase shifter.
+    error = 10 * (magnitude - abs(product)) + magnitude * abs(np.angle(product * np.exp(-1j * angle)))
+    admittance = reduce_by(np.add, pairs.of_branch, abs(branches.y_ft), len(pairs), 0.0)
+    per_branch = (error * admittance)[pairs.of_branch], angle[pairs.of_branch] * pairs.direction
+    return attrs.evolve(found, integers=result.x[conic.integers], error=per_branch[0], angle=per_branch[1])
+
+
+def grow(source: Shared, tree: Tree, cutoff: float, seconds: float, clock: Clock) -> Tree:
+    """Branch for about `seconds`."""
+    prober: Prober = source.get()
+    brancher, pause = Brancher(prober.session, tree, clock, cutoff, prober.propagate), Clock(seconds)
+    while tree.nodes and not clock.expired and not pause.expired:
+        brancher.step()
+    return tree
