@@ -18,7 +18,9 @@ import loky
 from powerforms.errors import InputError
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "RAYON_NUM_THREADS"), "1")
-_CACHED = 8
+# Workers hold compiled models on purpose, which loky would take for a leak and restart them over.
+_ENVIRONMENT = _ONE_THREAD | {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e12"}
+_CACHED = 5
 _local = threading.local()
 
 
@@ -83,7 +85,7 @@ class Pool:
         """Start the local workers now, so that they import while this process does something else."""
         if self._given is None and not self.is_inline:
             for _ in range(self.size):
-                self._executor().submit(int)
+                self.submit(int)
 
     def submit(self, function: Callable[..., Any], *arguments: Any) -> cf.Future:
         future: cf.Future = cf.Future()
@@ -105,7 +107,7 @@ class Pool:
     def _executor(self) -> Any:
         if self._given is not None:
             return self._given
-        self._own = loky.get_reusable_executor(self.size, timeout=120, initializer=_prepare_worker, env=_ONE_THREAD)
+        self._own = loky.get_reusable_executor(self.size, timeout=120, initializer=_prepare_worker, env=_ENVIRONMENT)
         return self._own
 
 
@@ -121,7 +123,7 @@ def _prepare_worker() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides what Ctrl-C means
     os.dup2(2, 1)  # the parent's standard output may be JSON
     threading.Thread(target=_leave_with, args=(os.getppid(),), daemon=True).start()
-    __import__("cvxpy")
+    __import__("cvxpy"), __import__("pandas")  # the slow imports of every task
 
 
 def _leave_with(parent: int) -> None:

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import attrs
 
 from powerforms.clock import Clock, interrupted
-from powerforms.errors import InputError
+from powerforms.errors import InputError, one_line
 from powerforms.parallel import Pool
 
 _MAX_FAILURES = 4
@@ -63,6 +63,11 @@ class Batches:
 
         return Task(call, done)
 
+    def conclude(self) -> None:
+        """Hand the generator what has come back of an unfinished batch."""
+        if self._missing:
+            self._advance()
+
     def _advance(self) -> None:
         try:
             calls = self._steps.send(self._results)
@@ -101,7 +106,6 @@ def run_jobs(pool: Pool, jobs: list[Job], clock: Clock, stop: Callable[[], bool]
                 raise error
             failures[at] = failures[at] + 1 if error else 0
             if error:
-                cause = str(error).strip().partition("\n")[0].partition(". ")[0]
-                notes.append(f"A task failed, and the run went on without it: {type(error).__name__}: {cause}")
+                notes.append(f"A task failed, and the run went on without it: {one_line(error).partition('. ')[0]}")
             task.done(None if error else future.result())
     return list(dict.fromkeys(notes))

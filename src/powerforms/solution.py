@@ -8,7 +8,7 @@ from typing import Any, Literal
 import attrs
 import pandas as pd
 
-from powerforms.errors import InputError
+from powerforms.errors import InputError, printable
 from powerforms.files import PathLike, read_text, write_atomically
 
 FORMAT = 1
@@ -110,11 +110,11 @@ class Solution:
     def __repr__(self) -> str:
         facts = self._facts()
         width = max(len(label) for label, _ in facts)
-        return "\n".join([self._title(), *(f"  {label:{width}}  {text}" for label, text in facts)])
+        return "\n".join(map(printable, [self._title(), *(f"  {label:{width}}  {text}" for label, text in facts)]))
 
     def _repr_html_(self) -> str:
         cell = '<{0} style="text-align:left">{1}</{0}>'.format
-        rows = (f"<tr>{cell('th', label)}{cell('td', html.escape(text))}</tr>" for label, text in self._facts())
+        rows = (f"<tr>{cell('th', html.escape(label))}{cell('td', html.escape(text))}</tr>" for label, text in self._facts())
         return f"<table><caption>{html.escape(self._title())}</caption>{''.join(rows)}</table>"
 
     def _title(self) -> str:
@@ -135,7 +135,7 @@ class Solution:
             facts.append(("Saving", number(self.saving) + share))
         for bus, row in self.devices.iterrows():
             kind = "capacitors" if row.capacitors else "inductors"
-            facts.append((f"At bus {html.escape(str(bus))}", f"{kind}: {row[kind]:.0f}, {row.q_mvar:+.1f} Mvar"))
+            facts.append((f"At bus {str(bus).removeprefix('bus:')}", f"{kind}: {row[kind]:.0f}, {row.q_mvar:+.1f} Mvar"))
         values = {"Its cost in AC": self.ac_objective, "Lower bound": self.lower_bound}
         values["Restricted bound"] = self.restricted_bound
         facts += [(label, number(value)) for label, value in values.items() if value is not None]

@@ -7,7 +7,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from powerforms.algorithms.narrowing import first_circuits, range_targets, status_targets, tightening, widest_bounds
+from powerforms.algorithms.narrowing import narrowing_share, range_targets, status_targets, tightening, widest_bounds
 from powerforms.algorithms.prober import Prober, Target
 from powerforms.algorithms.region import Region, Survey, grow, survey
 from powerforms.clock import Clock
@@ -150,9 +150,9 @@ class Bounding:
                 return True
             yield from self._survey(region)
             rising = np.isfinite(last) and region.survey.bound - last > 0.1 * (self._cutoff - last)
-            if not rising and (clock.expired or (complete and _progress(before, region.bounds) < _STALLED)):
+            if not rising and (clock.expired or (complete and narrowing_share(before, region.bounds) < _STALLED)):
                 break
-        return _progress(first, region.bounds) > 2 * _STALLED
+        return narrowing_share(first, region.bounds) > 2 * _STALLED
 
     def _branch(self, region: Region, tree: Tree, seconds: float) -> Generator[list[Call], list[Any], bool]:
         """Grow the tree. Returns True if branching has stopped raising its bound."""
@@ -232,13 +232,6 @@ def _nothing() -> Steps:
 
 def _leaf_leads(tree: Tree) -> bool:
     return bool(tree.leaves) and min(tree.leaves).bound <= tree.nodes[0].bound
-
-
-def _progress(before: Bounds, after: Bounds) -> float:
-    """The mean share by which the ranges have narrowed. A line that is no longer free counts in full."""
-    old = np.r_[before.vm_max - before.vm_min, before.angle_max - before.angle_min, ~before.closed & ~before.opened]
-    new = np.r_[after.vm_max - after.vm_min, after.angle_max - after.angle_min, ~after.closed & ~after.opened]
-    return float(np.mean(1 - new[old > 1e-4] / old[old > 1e-4])) if (old > 1e-4).any() else 0.0
 
 
 def _most_useful(targets: list[Target], bounds: Bounds, found: Survey, asked: Counter[Target]) -> list[Target]:

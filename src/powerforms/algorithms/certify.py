@@ -9,7 +9,7 @@ import numpy as np
 from powerforms.algorithms.bounding import Bounding
 from powerforms.algorithms.diagnose import least_violations
 from powerforms.algorithms.resume import plan_from
-from powerforms.clock import Clock, interruptible
+from powerforms.clock import Clock, interrupted, interruptible
 from powerforms.files import PathLike
 from powerforms.formulations.ac_polar import ACPolar
 from powerforms.parallel import Pool, Shared
@@ -74,8 +74,8 @@ def certify(
         finished()
         best, bound = search.best and search.best.snapshot, state()[1]
         fields = exact._extra_fields(best, search.first and search.first.value)
-        if best is None:
-            fields["violations"] = least_violations(exact, Clock(clock.left + 0.05 * clock.limit))
+        if best is None and not interrupted.is_set():
+            fields["violations"] = least_violations(exact.posed_network(), Clock(clock.left + 0.05 * clock.limit))
             if bound < np.inf:
                 notes.append("No feasible point was found, and none was proven not to exist.")
         return exact._unrestricted()._solution(best, bound, gap, clock, notes, history=history, **fields)

@@ -1,3 +1,138 @@
-def least_violations(*a): 
-    from powerforms.solution import table
-    return table('violations')
+"""When there is no solution: is that proven, and which limits would have to give?"""
+
+from typing import Any
+
+import attrs
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+
+from powerforms.arrays import Array, selection
+from powerforms.clock import Clock, interruptible
+from powerforms.formulations.ac_polar import ACPolar
+from powerforms.formulations.arctangent import Arctangent
+from powerforms.formulations.base import branch_ends
+from powerforms.formulations.model import Model
+from powerforms.network.costs import total_injection
+from powerforms.network.data import Network
+from powerforms.network.load import load
+from powerforms.problems.base import Problem
+from powerforms.problems.opf import OPF
+from powerforms.solution import Solution, table
+
+# The price of exceeding a limit, per unit or radian. Shedding load is the last resort.
+_PRICES = {"voltage": 10.0, "angle": 10.0, "rating": 1.0, "dispatch": 2.0, "load": 100.0}
+_NOTICED = 2e-6
+
+
+@attrs.frozen(eq=False)
+class Excess:
+    """A variable that moves some limits of one kind, which stand at `value`, by `sign` times itself."""
+
+    element: str
+    limit: str
+    ids: Array
+    value: Array
+    sign: int
+    unit: str
+    scale: float  # from per unit to `unit`
+    variable: cp.Variable
+
+
+class LeastViolation(Problem):
+    """The AC point that exceeds the limits least. The sum of the excesses is minimised, so few are nonzero."""
+
+    def posed_network(self) -> Network:
+        network = self.network
+        buses, generators, branches = network.buses, network.generators, network.branches
+        free, unrated = np.full(len(generators), np.inf), np.full(len(branches), np.inf)
+        return attrs.evolve(
+            network,
+            buses=attrs.evolve(buses, vm_min=np.minimum(buses.vm_min, 0.5), vm_max=np.maximum(buses.vm_max, 1.5)),
+            generators=attrs.evolve(generators, p_min=-free, p_max=free, q_min=-free, q_max=free),
+            branches=attrs.evolve(
+                branches,
+                rating_from=unrated,
+                rating_to=unrated,
+                angle_min=np.minimum(branches.angle_min, branches.shift - np.pi / 2),
+                angle_max=np.maximum(branches.angle_max, branches.shift + np.pi / 2),
+            ),
+        )
+
+    def define(self, model: Model) -> None:
+        network, base = self.network, self.network.base_mva
+        buses, generators, branches = network.buses, network.generators, network.branches
+        excesses = model.cache["excesses"] = []
+        terms = []
+
+        def excess(kind: str, element: str, limit: str, ids: Array, value: Array, sign: int, unit: str) -> Any:
+            """The moved limits, and the positions of those that are finite."""
+            at = np.flatnonzero(np.isfinite(value))
+            variable = model.variable(f"excess {len(excesses)}", len(at), lower=0)
+            scale = {"pu": 1.0, "degrees": 180 / np.pi}.get(unit, base)
+            excesses.append(Excess(element, limit, ids[at], value[at], sign, unit, scale, variable))
+            terms.extend([_PRICES[kind] * cp.sum(variable)] if len(at) else [])
+            return value[at] + sign * variable, at
+
+        shed = []
+        for name, load_, unit in (("active", buses.load.real, "MW"), ("reactive", buses.load.imag, "Mvar")):
+            less, more = (excess("load", "bus", f"{name} load", buses.id, load_, sign, unit)[0] for sign in (-1, 1))
+            shed.append(2 * load_ - less - more)
+        self.formulation.add_power_flow(model, None, *shed)
+
+        angle = model.va[branches.from_bus] - model.va[branches.to_bus]
+        for kind, element, name, ids, value, low, high, unit in (
+            ("voltage", "bus", "voltage", buses.id, model.vm, buses.vm_min, buses.vm_max, "pu"),
+            ("angle", "branch", "angle", branches.id, angle, branches.angle_min, branches.angle_max, "degrees"),
+            ("dispatch", "generator", "active injection", generators.id, model.pg, generators.p_min, generators.p_max, "MW"),
+            ("dispatch", "generator", "reactive injection", generators.id, model.qg, generators.q_min, generators.q_max, "Mvar"),
+        ):
+            for side, limits, sign in (("least", low, -1), ("greatest", high, 1)):
+                moved, at = excess(kind, element, f"{side} {name}", ids, limits, sign, unit)
+                model.add("moved limits", sign * value[at] <= sign * moved)
+        weakest = np.minimum(branches.rating_from, branches.rating_to)
+        moved, rated = excess("rating", "branch", "rating", branches.id, weakest, 1, "MVA")
+        moved = selection(rated, len(branches)).T @ moved
+        for p, q, bus, rating in branch_ends(model):
+            at = np.flatnonzero(np.isfinite(rating))
+            current, own = 1.0 * branches.limits_current[at], cp.multiply(rating[at] / weakest[at], moved[at])
+            allowed = cp.multiply(cp.square(own), cp.multiply(current, model.w[bus[at]]) + 1 - current)
+            model.add("moved limits", cp.multiply(1 / rating[at], cp.square(p[at]) + cp.square(q[at]) - allowed) <= 0)
+        model.minimize(100 * sum(terms))
+
+
+def least_violations(network: Network, clock: Clock) -> pd.DataFrame:
+    """Limits that, moved as shown, admit an AC point with every branch closed. The largest moves come first."""
+    problem = LeastViolation(network, ACPolar())
+    model = problem.build()
+    if not problem.solve(model=model, time_limit=clock.left).ac_feasible:
+        return table("violations")
+    rows = [
+        (moved, item.ids[at], item.element, item.limit, item.scale * item.value[at], item.scale * (item.value[at] + item.sign * moved), item.unit)
+        for item in model.cache["excesses"]
+        for at, moved in enumerate(item.variable.value)
+        if moved > _NOTICED
+    ]
+    _, ids, *columns = zip(*sorted(rows, key=lambda row: -row[0]), strict=True) if rows else [()] * 7
+    return table("violations", ids, columns)
+
+
+def diagnose(network: Any, *, time_limit: float | None = 60) -> Solution:
+    """Solve the AC-OPF. If that fails, try to prove it infeasible, and list the limits that would have to give."""
+    return explained(OPF(load(network)), Clock(time_limit))
+
+
+def explained(problem: Problem, clock: Clock, **options: Any) -> Solution:
+    """The problem's solution, with a diagnosis if there is none."""
+    with interruptible():
+        solution = problem.solve(time_limit=0.6 * clock.left if clock.limit < np.inf else None, **options)
+        if solution.objective is not None or solution.status == "interrupted":
+            return solution
+        network = problem.posed_network()
+        found = least_violations(network, Clock(0.6 * clock.left))
+        if solution.status != "infeasible":
+            free = attrs.evolve(problem.network, costs=total_injection(len(network.generators), network.base_mva))
+            relaxed = attrs.evolve(problem._unrestricted(), network=free, formulation=Arctangent(), bounds=None)
+            if relaxed.solve(time_limit=clock.left, gap=0.99, workers=1).status == "infeasible":
+                solution = attrs.evolve(solution, status="infeasible", notes=list(network.notes))
+        return attrs.evolve(solution, violations=found, seconds=clock.elapsed)

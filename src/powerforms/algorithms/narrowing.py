@@ -94,3 +94,10 @@ def narrowed(bounds: Bounds, targets: list[Target], answers: Array) -> Bounds:
         opened=opened,
         broken_cycles=tuple(broken),
     )
+
+
+def narrowing_share(before: Bounds, after: Bounds) -> float:
+    """The mean share by which the ranges have narrowed. A line that is no longer free counts in full."""
+    old = np.r_[before.vm_max - before.vm_min, before.angle_max - before.angle_min, ~before.closed & ~before.opened]
+    new = np.r_[after.vm_max - after.vm_min, after.angle_max - after.angle_min, ~after.closed & ~after.opened]
+    return float(np.mean(1 - new[old > 1e-4] / old[old > 1e-4])) if (old > 1e-4).any() else 0.0

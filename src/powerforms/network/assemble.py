@@ -16,16 +16,6 @@ def check_size(buses: int, name: str) -> None:
         raise InputError(f"{name}: {buses:,} buses are more than the limit of {MAX_BUSES:,}")
 
 
-def pi_admittances(forward: Array, backward: Array, shunt_from: Array, shunt_to: Array, ratio: Array) -> dict:
-    """The 2×2 admittances of π sections behind ideal transformers of complex `ratio` at their from ends."""
-    return {
-        "y_ff": (forward + shunt_from) / abs(ratio) ** 2,
-        "y_ft": -forward / ratio.conj(),
-        "y_tf": -backward / ratio,
-        "y_tt": backward + shunt_to,
-    }
-
-
 def complete(draft: Network) -> Network:
     """Give each island a reference angle, and replace the infinite limits that relaxations cannot take."""
     buses, branches, notes = draft.buses, draft.branches, list(draft.notes)

@@ -36,13 +36,15 @@ class CostTable:
         self._base = base_mva
         self._polynomial = np.zeros((2 * generators, 3))
         self._pieces: list[tuple[int, float, float]] = []
+        self._curved: set[int] = set()
         self._origin = np.full(2 * generators, "", object)
         self.constant = 0.0
 
     def add_polynomials(self, entries: Array, rising: Array, origins: list[str], sign: float = 1) -> None:
         """Add one row of coefficients, lowest power first, for each entry. The source's quantity is `sign x`."""
         width = max(np.flatnonzero(rising.any(axis=0)), default=0) + 1
-        self._polynomial = np.pad(self._polynomial, ((0, 0), (0, max(0, width - self._polynomial.shape[1]))))
+        if width > self._polynomial.shape[1]:
+            self._polynomial = np.pad(self._polynomial, ((0, 0), (0, width - self._polynomial.shape[1])))
         self._polynomial[entries, :width] += rising[:, :width] * (sign * self._base) ** np.arange(width)
         self._origin[entries] = origins
 
@@ -50,6 +52,9 @@ class CostTable:
         """Add the curve through the given points. Its end segments go on beyond them."""
         if len(power) < 2 or not (np.diff(power) > 0).all():
             raise InputError(f"{origin}: a piecewise-linear cost needs two or more points in rising order of power")
+        if entry in self._curved:
+            raise InputError(f"{origin}: the element already has a piecewise-linear cost")
+        self._curved.add(entry)
         slope = np.diff(cost) / np.diff(power)
         intercept = cost[:-1] - slope * power[:-1]
         # Breakpoints rounded in print may dent a straight curve; a real dent would be priced wrongly.

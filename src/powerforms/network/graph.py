@@ -55,3 +55,17 @@ def potentials(nodes: int, tail: Array, head: Array, drop: Array, roots: Array) 
     for node in order[1:].tolist():
         step[node] += step[parent[node]]
     return step[:nodes]
+
+
+def short_cycles(tail: Array, head: Array, length: int) -> tuple[Array, Array]:
+    """Every simple cycle of this length, as its nodes and as the first edge from each node to the next."""
+    edge: dict[tuple[int, int], int] = {}
+    for number, (i, j) in enumerate(zip(tail.tolist(), head.tolist(), strict=True)):
+        edge[j, i] = edge.setdefault((i, j), number)
+    grid = nx.k_core(simple_graph(tail, head), 2)
+    paths = [[start] for start in grid]
+    for _ in range(length - 1):  # from the least node of the cycle
+        paths = [[*path, node] for path in paths for node in grid[path[-1]] if node > path[0] and node not in path]
+    cycles = [path for path in paths if path[1] < path[-1] and (path[-1], path[0]) in edge]
+    edges = [[edge[ends] for ends in zip(cycle, [*cycle[1:], cycle[0]], strict=True)] for cycle in cycles]
+    return np.array(cycles, int).reshape(-1, length), np.array(edges, int).reshape(-1, length)

@@ -6,7 +6,7 @@ import numpy as np
 
 from powerforms.arrays import Array, labels
 from powerforms.errors import InputError
-from powerforms.network.assemble import complete, pi_admittances
+from powerforms.network.assemble import complete
 from powerforms.network.data import Branches, Buses, BusListing, Network
 from powerforms.network.matpower_case import Case
 from powerforms.network.matpower_dispatch import read_dispatch
@@ -96,7 +96,10 @@ def _branches(case: Case, tail: Array, head: Array) -> Branches:
         id=labels(np.flatnonzero(live) + 1),
         from_bus=tail[live],
         to_bus=head[live],
-        **pi_admittances(series, series, charging, charging, tap * np.exp(1j * shift)),
+        y_ff=(series + charging) / tap**2,
+        y_ft=-series / tap * np.exp(1j * shift),
+        y_tf=-series / tap * np.exp(-1j * shift),
+        y_tt=series + charging,
         tap=tap,
         shift=shift,
         rating_from=rating,

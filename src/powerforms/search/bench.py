@@ -56,6 +56,10 @@ class Bench:
         self.solves += 1
         return self._ipopt.solve(self._bounds(lower, upper), warm, self.clock.left)
 
+    def solve_from(self, x: Array) -> Result:
+        """With Ipopt, from a point that comes without duals, at its integer values."""
+        return self.solve(x[self.integers], warm=Result(x, duals=np.zeros(len(self.nonlinear.equal)), reduced=0 * x))
+
     def screen(self, lower: Array, upper: Array | None, warm: Result, cutoff: float = np.inf) -> Result:
         """Like `solve` but quick, and without a point if the value seems to lie above `cutoff`."""
         self.solves += 1

@@ -98,20 +98,20 @@ class Newton:
             if too_dear >= 3 or abs(y).max() > 1e9 or clock.expired:
                 break
 
-            diagonal = np.r_[np.bincount(bounded, price[:count] / gap[:count], columns) + fixed, np.zeros(len(y))]
+            diagonal = np.concatenate([np.bincount(bounded, price[:count] / gap[:count], columns) + fixed, np.zeros(len(y))])
             diagonal[columns + loose] = -gap[count:] / price[count:]
-            self._factorise(kept * np.r_[hessian, jacobian], diagonal)
+            self._factorise(kept * np.concatenate([hessian, jacobian]), diagonal)
 
             def direction(target: Array, refine: int) -> tuple[Array, Array, Array]:
                 """The step that moves each product of gap and price by `target`."""
-                right = -np.r_[dual_residual - np.bincount(bounded, side * target[:count] / gap[:count], columns), residual]
+                right = -np.concatenate([dual_residual - np.bincount(bounded, side * target[:count] / gap[:count], columns), residual])
                 right[columns + loose] -= target[count:] / price[count:]
                 step = self._solve(right, refine)
                 moved, priced = side * step[bounded], step[columns + loose]
                 return (
                     step,
-                    np.r_[moved, (target[count:] - gap[count:] * priced) / price[count:]],
-                    np.r_[(target[:count] - price[:count] * moved) / gap[:count], priced],
+                    np.concatenate([moved, (target[count:] - gap[count:] * priced) / price[count:]]),
+                    np.concatenate([(target[:count] - price[:count] * moved) / gap[:count], priced]),
                 )
 
             _, d_gap, d_price = direction(-gap * price, 0)

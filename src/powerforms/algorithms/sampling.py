@@ -1,0 +1,110 @@
+"""Random AC points, each with a small grid made around it on which it is feasible."""
+
+import attrs
+import numpy as np
+
+from powerforms.arrays import Array, labels
+from powerforms.network import graph
+from powerforms.network.costs import CostTable
+from powerforms.network.data import Branches, Buses, BusListing, Couplings, Generators, Network
+from powerforms.network.point import Point
+
+
+def sample(random: np.random.Generator, switching: bool) -> tuple[Network, Point]:
+    """Taps, shifts, losses, parallel circuits either way round, and limits that are asymmetric, tight or absent.
+
+    With `switching`, some branches are open, and their ends may be further apart than their limits allow.
+    """
+    buses = int(random.integers(3, 7))
+    tail, head = _meshed(random, buses)
+    closed = np.ones(len(tail), bool)
+    if switching:
+        closed = graph.spanning_forest(buses, tail, head, random.random(len(tail))) | (random.random(len(tail)) < 0.5)
+    nominal = np.radians(150) * (random.random(buses) < 0.3) * (random.random() < 0.25)
+    va = nominal + random.uniform(-1, 1, buses) * random.choice([0.05, 0.2, 0.6])
+    point = Point(vm=random.uniform(0.9, 1.1, buses), va=va, generation=_complex(random, buses), closed=closed)
+    ids, below, above = labels(np.arange(1, buses + 1)), _room(random, buses, 0.1), _room(random, buses, 0.1)
+    costs = CostTable(buses, 100.0)
+    costs.add_polynomials(np.arange(2 * buses), random.uniform([0, -10, 0], [0, 40, 0.1], (2 * buses, 3)), [""] * 2 * buses)
+    p, q = point.generation.real, point.generation.imag
+    network = Network(
+        name="sample",
+        base_mva=100.0,
+        buses=Buses(
+            id=ids,
+            vm_min=point.vm - below,
+            vm_max=point.vm + above,
+            load=np.zeros(buses, complex),
+            shunt=0.1 * _complex(random, buses),
+            va_fixed=np.where(np.arange(buses) == 0, va, np.nan),
+            va_start=nominal,
+        ),
+        generators=Generators(
+            id=ids, bus=np.arange(buses), p_min=p - 3, p_max=p + 3, q_min=q - 3, q_max=q + 3, sign=np.ones(buses)
+        ),
+        branches=_branches(random, tail, head, nominal, point),
+        costs=costs.costs(),
+        couplings=Couplings.of([], buses),
+        listing=BusListing(ids, np.arange(buses), np.full(buses, np.nan, complex)),
+    )
+    ratings = {}
+    for name, flow, bus in zip(("rating_from", "rating_to"), point.flows(network), (tail, head), strict=True):
+        used = abs(flow) / np.where(network.branches.limits_current, point.vm[bus], 1)
+        ratings[name] = np.where(random.random(len(tail)) < 0.3, np.inf, np.where(closed, used, 0.5) + _room(random, len(tail), 2))
+    return attrs.evolve(
+        network,
+        buses=attrs.evolve(network.buses, load=point.surplus(network)),
+        branches=attrs.evolve(network.branches, **ratings),
+    ), point
+
+
+def _meshed(random: np.random.Generator, buses: int) -> tuple[Array, Array]:
+    """A ring, with chords and parallel circuits."""
+    extra = [random.choice(buses, 2, replace=False) for _ in range(random.integers(1, 5))]
+    edges = np.array([*((bus, (bus + 1) % buses) for bus in range(buses)), *extra])
+    return tuple(random.permuted(edges, axis=1).T.copy())
+
+
+def _branches(random: np.random.Generator, tail: Array, head: Array, nominal: Array, point: Point) -> Branches:
+    count = len(tail)
+
+    def sometimes(values: Array) -> Array:
+        return values * (random.random(count) < 0.4)
+
+    series = 1 / (random.uniform(0, 0.1, count) + 1j * random.uniform(0.05, 0.4, count))
+    backward = series * (1 + sometimes(0.1 * _complex(random, count)))
+    shunts = [1j * random.uniform(0, 0.2, count) + sometimes(random.uniform(0, 0.02, count)) for _ in range(2)]
+    tap = 1 + sometimes(random.uniform(-0.1, 0.1, count))
+    shift = nominal[tail] - nominal[head] + sometimes(random.uniform(-0.2, 0.2, count))
+    inside = np.where(point.closed, point.va[tail] - point.va[head], shift + random.uniform(-0.2, 0.2, count))
+    reach = random.choice([0.05, 0.3, 0.8, 2.0], p=[0.3, 0.4, 0.2, 0.1])
+    low, high = inside - _room(random, count, reach), inside + _room(random, count, reach)
+    symmetric = (random.random(count) < 0.3) & (abs(shift) < 1)
+    widest = np.maximum(abs(low), abs(high))
+    return Branches(
+        id=labels(np.arange(1, count + 1)),
+        from_bus=tail,
+        to_bus=head,
+        y_ff=(series + shunts[0]) / tap**2,
+        y_ft=-series / tap * np.exp(1j * shift),
+        y_tf=-backward / tap * np.exp(-1j * shift),
+        y_tt=backward + shunts[1],
+        tap=tap,
+        shift=shift,
+        rating_from=np.full(count, np.inf),
+        rating_to=np.full(count, np.inf),
+        limits_current=random.random(count) < 0.3,
+        angle_min=np.where(symmetric, -widest, low),
+        angle_max=np.where(symmetric, widest, high),
+        angle_assumed=random.random(count) < 0.3,
+        switchable=~point.closed | (random.random(count) < 0.8),
+    )
+
+
+def _room(random: np.random.Generator, count: int, most: float) -> Array:
+    """The distance to a limit. A quarter of the limits bind, since that is where a wrong inequality shows."""
+    return random.uniform(0, most, count) * (random.random(count) > 0.25)
+
+
+def _complex(random: np.random.Generator, count: int) -> Array:
+    return random.uniform(-1, 1, count) + 1j * random.uniform(-1, 1, count)

@@ -1,0 +1,68 @@
+"""Run many independent cells in parallel, keep each one's failure as its result, and resume after an interruption."""
+
+import concurrent.futures as cf
+import json
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from tqdm.auto import tqdm
+
+from powerforms.clock import interrupted, interruptible
+from powerforms.errors import InputError, one_line
+from powerforms.files import PathLike, check_writable, read_text, write_atomically
+from powerforms.parallel import Pool
+from powerforms.scheduling import Call
+
+Row = dict[str, Any]
+
+_FORMAT = 1
+
+
+def run_cells(cells: dict[str, Call], pool: Pool, resume: PathLike | None, progress: bool) -> dict[str, Row]:
+    """The row of each cell, by its key. Finished cells are written to `resume`, and those found there are not run."""
+    kept = _read(resume) if resume is not None else {}
+    rows = {key: kept[key] for key in cells if key in kept}
+    waiting, suspects = [key for key in cells if key not in rows], list[str]()
+    running: dict[cf.Future, str] = {}
+    bar = tqdm(total=len(cells), initial=len(rows), unit="cell", leave=False, disable=None if progress else True)
+    with interruptible(), pool, bar:
+        while (waiting or suspects or running) and not interrupted.is_set():
+            alone = not waiting and not running
+            while (waiting or (alone and not running)) and len(running) < pool.size:
+                key = (waiting or suspects).pop(0)
+                running[pool.submit(_guarded, *cells[key])] = key
+            for future in cf.wait(running, timeout=0.2, return_when=cf.FIRST_COMPLETED).done:
+                key = running.pop(future)
+                if (error := future.exception()) and key not in rows:
+                    suspects.append(key)  # a dying worker takes other cells with it, so each gets a try on its own
+                rows[key] = failed(error) if error else future.result()
+                bar.update(key not in suspects)
+                if resume is not None and rows[key]["status"] not in ("failed", "interrupted"):
+                    kept[key] = rows[key]
+                    write_atomically(resume, json.dumps({"format": _FORMAT, "cells": kept}))
+    return {key: rows.get(key, {"status": "interrupted"}) for key in cells}
+
+
+def failed(error: BaseException) -> Row:
+    return {"status": "failed", "reason": one_line(error)}
+
+
+def _guarded(function: Callable[..., Row], *arguments: Any) -> Row:
+    try:
+        return function(*arguments)
+    except Exception as error:  # a user's formulation may raise anything
+        return failed(error)
+
+
+def _read(path: PathLike) -> dict[str, Row]:
+    check_writable(path)
+    if not Path(path).exists():
+        return {}
+    try:
+        content = json.loads(read_text(path))
+        if content["format"] == _FORMAT and all("status" in row for row in content["cells"].values()):
+            return content["cells"]
+    except (ValueError, KeyError, TypeError, AttributeError):
+        pass
+    raise InputError(f"{path}: not a resume file that this version reads; it was left as it is")

@@ -1,0 +1,102 @@
+"""All use of pandapower's private parts. `pyproject.toml` pins the series that this was tested on."""
+
+import copy
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandapower import results
+from pandapower.converter.pypower import to_ppc
+from pandapower.pypower import idx_brch, idx_bus, idx_gen
+from pandapower.pypower.makeYbus import branch_vectors
+
+from powerforms.arrays import Array
+from powerforms.errors import InputError
+
+FLEXIBLE = {"sgen": 1, "load": -1, "storage": -1}  # the sign of their power as an injection
+_HONOURED = ("trafo_model", "calculate_voltage_angles", "switch_rx_ratio")
+
+
+def marked(table: pd.DataFrame, column: str, default: bool = False) -> Array:
+    """A column of flags that may be absent, or hold NaN."""
+    if column not in table:
+        return np.full(len(table), default)
+    return np.array([default if pd.isna(value) else bool(value) for value in table[column]], bool)
+
+
+class Converted:
+    """pandapower's own bus and branch model of a copy of the net, in which all that we dispatch stands at zero."""
+
+    def __init__(self, net: Any) -> None:
+        self.net = passive = copy.deepcopy(net)
+        for name in FLEXIBLE:
+            flexible = marked(passive[name], "controllable")
+            passive[name].loc[flexible, ["p_mw", "q_mvar"]] = 0.0
+        passive.sgen = passive.sgen.drop(columns=["min_q_mvar", "max_q_mvar"], errors="ignore")  # to_ppc would clip to them
+        passive.pop("q_capability_characteristic", None)
+        passive.gen[["p_mw", "vm_pu"]] = passive.ext_grid[["va_degree", "vm_pu"]] = 0.0, 1.0
+        passive.dcline = passive.dcline.iloc[:0]
+        options = {key: value for key, value in net.get("user_pf_options", {}).items() if key in _HONOURED}
+        try:
+            with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+                inner = to_ppc(passive, init="flat", mode="pf", voltage_depend_loads=False, **options)
+        except Exception as error:  # pandapower reports bad data through many types
+            raise InputError(f"pandapower cannot convert the net: {type(error).__name__}: {error}") from error
+        self._ppc, self._lookups = passive._ppc, passive._pd2ppc_lookups
+        self.buses = len(inner["bus"])  # the energised ones come first
+        self.in_use = inner["internal"]["branch_is"]  # over all branch rows, those out of service included
+
+        bus, branch = self._ppc["bus"][: self.buses].real, self._ppc["branch"].real
+        self.base_kv = self._ppc["bus"][:, idx_bus.BASE_KV].real
+        self.load = (bus[:, idx_bus.PD] + 1j * bus[:, idx_bus.QD]) / net.sn_mva
+        self.shunt = (bus[:, idx_bus.GS] + 1j * bus[:, idx_bus.BS]) / net.sn_mva
+        self.from_bus, self.to_bus = branch[:, idx_brch.F_BUS].astype(int), branch[:, idx_brch.T_BUS].astype(int)
+        self.tap = np.where(branch[:, idx_brch.TAP] == 0, 1, branch[:, idx_brch.TAP])
+        self.shift = np.radians(branch[:, idx_brch.SHIFT])
+        forward = branch[:, idx_brch.BR_R] + 1j * branch[:, idx_brch.BR_X]
+        backward = forward + branch[:, idx_brch.BR_R_ASYM] + 1j * branch[:, idx_brch.BR_X_ASYM]
+        others = branch[:, [idx_brch.BR_B, idx_brch.BR_G, idx_brch.BR_B_ASYM, idx_brch.BR_G_ASYM]].sum(axis=1)
+        self.sound = np.isfinite(forward + backward + others + self.tap + self.shift) & (forward * backward != 0)
+
+    def position(self, bus_index: Any) -> Array:
+        """Of pandapower buses; -1 for those out of service or cut off from every slack."""
+        return self._energised(self._lookups["bus"][np.asarray(bus_index, int)])
+
+    def inner_positions(self, element: str) -> Array:
+        """Of the inner node of each `xward` or `trafo3w`."""
+        return self.position(self._lookups["aux"][element]) if len(self.net[element]) else np.arange(0)
+
+    def branch_rows(self) -> dict[str, tuple[slice, pd.Index]]:
+        """For each table, its rows among all branches and their indices. A trafo3w has three runs: hv, mv, lv."""
+        index = {"switch": self.net.switch.index[self.net._impedance_bb_switches]} if "switch" in self._lookups["branch"] else {}
+        return {name: (slice(*ends), index.get(name, self.net[name].index)) for name, ends in self._lookups["branch"].items()}
+
+    def admittances(self) -> dict[str, Array]:
+        branch = self._ppc["branch"].real[self.in_use]
+        return dict(zip(("y_tt", "y_ff", "y_ft", "y_tf"), branch_vectors(branch, len(branch)), strict=True))
+
+    def result_tables(self, vm: Array, va: Array, flow_from: Array, flow_to: Array) -> dict[str, pd.DataFrame]:
+        """The `res_*` tables that pandapower derives from these voltages and flows, with all dispatch at zero."""
+        bus, branch, net = self._ppc["bus"], self._ppc["branch"], self.net
+        bus[: self.buses, idx_bus.VM], bus[: self.buses, idx_bus.VA] = vm, np.degrees(va)
+        flows = [idx_brch.PF, idx_brch.QF, idx_brch.PT, idx_brch.QT]
+        branch[:, flows] = 0
+        branch[np.ix_(self.in_use, flows)] = net.sn_mva * np.c_[flow_from.real, flow_from.imag, flow_to.real, flow_to.imag]
+        self._ppc["gen"][:, [idx_gen.PG, idx_gen.QG]] = 0
+        net._options.update(ac=True, trafo_loading="current", enforce_q_lims=False, distributed_slack=False)
+        with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+            results.init_results(net)
+            results._extract_results(net, self._ppc)
+        return {name: net[name] for name in result_names()}
+
+    def _energised(self, position: Array) -> Array:
+        return np.where(position < self.buses, position, -1)
+
+
+def result_names() -> list[str]:
+    return [f"res_{element}" for element in results.get_relevant_elements("pf")]
+
+
+def clear_results(net: Any) -> None:
+    results.init_results(net)

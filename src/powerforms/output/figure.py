@@ -1,0 +1,36 @@
+"""Make a matplotlib figure, and save it whole."""
+
+import contextlib
+import io
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from powerforms.errors import InputError, import_extra
+from powerforms.files import PathLike, check_writable, write_atomically
+
+_FORMATS = ("png", "svg", "pdf", "jpg", "jpeg")
+
+
+def check_picture(path: PathLike) -> None:
+    """Refuse a destination, or a missing matplotlib, before the work that the picture shows."""
+    import_extra("matplotlib", "plot")
+    check_writable(path)
+    if Path(path).suffix.lower()[1:] not in _FORMATS:
+        raise InputError(f"{path}: the name of a picture ends in {', '.join('.' + name for name in _FORMATS)}")
+
+
+@contextlib.contextmanager
+def drawing(path: PathLike | None, width: float, height: float) -> Iterator[Any]:
+    """A figure that is saved to `path` on leaving, or that belongs to pyplot if there is none."""
+    if path is not None:
+        check_picture(path)
+    make = import_extra("matplotlib.figure", "plot").Figure if path else import_extra("matplotlib.pyplot", "plot").figure
+    style = {"text.parse_math": False, "axes.spines.top": False, "axes.spines.right": False, "axes.formatter.useoffset": False}
+    with import_extra("matplotlib", "plot").rc_context(style):
+        figure = make(figsize=(width, height), layout="constrained")
+        yield figure
+        if path is not None:
+            picture = io.BytesIO()
+            figure.savefig(picture, format=Path(path).suffix.lower()[1:], dpi=120)
+            write_atomically(path, picture.getvalue())

@@ -1,0 +1,82 @@
+"""A table as terminal text, CSV, Markdown or LaTeX. Whatever a user named stays plain text in each."""
+
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from powerforms.errors import InputError, printable
+from powerforms.files import PathLike, write_atomically
+from powerforms.solution import number
+
+_LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",
+    "*": "{*}",
+}
+
+
+def write_table(table: pd.DataFrame, path: PathLike) -> None:
+    """Write as CSV, Markdown or LaTeX, by the ending: `.csv`, `.md` or `.tex`."""
+    render = RENDERERS.get(Path(path).suffix.lower())
+    if render is None:
+        raise InputError(f"{path}: the name of a table ends in {', '.join(RENDERERS)}")
+    write_atomically(path, render(table))
+
+
+def as_csv(table: pd.DataFrame) -> str:
+    """Numbers keep all their digits. Text that a spreadsheet would run as a formula gets an apostrophe."""
+
+    def inert(value: Any) -> Any:
+        return re.sub(r"^(?=\s*[=+\-@])", "'", printable(value)) if isinstance(value, str) else value
+
+    text = table.astype(object).rename(columns=inert)
+    return text.apply(lambda column: pd.Series(map(inert, column), column.index, object)).to_csv(index=False, lineterminator="\n")
+
+
+def as_text(table: pd.DataFrame) -> str:
+    return "".join("  ".join(row).rstrip() + "\n" for row in _cells(table, str))
+
+
+def as_markdown(table: pd.DataFrame) -> str:
+    header, *rows = _cells(table, lambda text: re.sub(r"([\\`*_\[\]<>|&~$!#:@])", r"\\\1", text))
+    rule = ["-" * max(len(name) - 1, 2) + (":" if right else "-") for name, right in zip(header, _numeric(table), strict=True)]
+    return "".join(f"| {' | '.join(row)} |\n" for row in (header, rule, *rows))
+
+
+def as_latex(table: pd.DataFrame) -> str:
+    header, *rows = (" & ".join(row) + r" \\" for row in _cells(table, lambda text: text.translate(str.maketrans(_LATEX))))
+    alignment = "".join("r" if right else "l" for right in _numeric(table))
+    return "\n".join([rf"\begin{{tabular}}{{{alignment}}}", r"\hline", header, r"\hline", *rows, r"\hline", r"\end{tabular}", ""])
+
+
+RENDERERS = {".csv": as_csv, ".md": as_markdown, ".tex": as_latex}
+
+
+def _numeric(table: pd.DataFrame) -> list[bool]:
+    return [pd.api.types.is_numeric_dtype(kind) for kind in table.dtypes]
+
+
+def _cells(table: pd.DataFrame, escape: Callable[[str], str]) -> list[tuple[str, ...]]:
+    """The header and the rows, padded to equal widths."""
+
+    def shown(name: str, value: Any) -> str:
+        if pd.isna(value):
+            return ""
+        if isinstance(value, float):
+            return f"{round(value, 5) + 0.0:.3%}" if name == "gap" else f"{value:.1f}" if name == "seconds" else number(value)
+        return printable(str(value))
+
+    columns = []
+    for (name, values), right in zip(table.items(), _numeric(table), strict=True):
+        texts = [escape(text) for text in (printable(str(name)), *(shown(str(name), value) for value in values))]
+        width = max(map(len, texts))
+        columns.append([text.rjust(width) if right else text.ljust(width) for text in texts])
+    return list(zip(*columns, strict=True))
