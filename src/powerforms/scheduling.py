@@ -84,7 +84,10 @@ def run_jobs(pool: Pool, jobs: list[Job], clock: Clock, stop: Callable[[], bool]
 
     def start_one() -> bool:
         now = time.monotonic()
-        load = [owed[at] + sum((now - since + 0.1) for job, _, since in running.values() if job == at) / jobs[at].share for at in range(len(jobs))]
+        load = [
+            owed[at] + sum((now - since + 0.1) for job, _, since in running.values() if job == at) / jobs[at].share
+            for at in range(len(jobs))
+        ]
         for at in sorted(range(len(jobs)), key=load.__getitem__):
             if failures[at] < _MAX_FAILURES and (task := jobs[at].next_task()):
                 running[pool.submit(*task.call)] = at, task, now

@@ -33,7 +33,9 @@ def _is_number(value: Any) -> bool:
 flag = requiring(lambda value: isinstance(value, bool), "True or False")
 positive = requiring(lambda value: _is_number(value) and value > 0, "a positive number")
 not_negative = requiring(lambda value: _is_number(value) and value >= 0, "a number, zero or more")
-count = requiring(lambda value: value is None or (_is_number(value) and value >= 0 and value % 1 == 0), "a whole number, zero or more")
+count = requiring(
+    lambda value: value is None or (_is_number(value) and value >= 0 and value % 1 == 0), "a whole number, zero or more"
+)
 
 
 def as_tuple(value: Any) -> tuple:

@@ -114,7 +114,9 @@ class Solution:
 
     def _repr_html_(self) -> str:
         cell = '<{0} style="text-align:left">{1}</{0}>'.format
-        rows = (f"<tr>{cell('th', html.escape(label))}{cell('td', html.escape(text))}</tr>" for label, text in self._facts())
+        rows = (
+            f"<tr>{cell('th', html.escape(label))}{cell('td', html.escape(text))}</tr>" for label, text in self._facts()
+        )
         return f"<table><caption>{html.escape(self._title())}</caption>{''.join(rows)}</table>"
 
     def _title(self) -> str:
@@ -135,7 +137,9 @@ class Solution:
             facts.append(("Saving", number(self.saving) + share))
         for bus, row in self.devices.iterrows():
             kind = "capacitors" if row.capacitors else "inductors"
-            facts.append((f"At bus {str(bus).removeprefix('bus:')}", f"{kind}: {row[kind]:.0f}, {row.q_mvar:+.1f} Mvar"))
+            facts.append(
+                (f"At bus {str(bus).removeprefix('bus:')}", f"{kind}: {row[kind]:.0f}, {row.q_mvar:+.1f} Mvar")
+            )
         values = {"Its cost in AC": self.ac_objective, "Lower bound": self.lower_bound}
         values["Restricted bound"] = self.restricted_bound
         facts += [(label, number(value)) for label, value in values.items() if value is not None]
@@ -143,7 +147,9 @@ class Solution:
             facts.append(("Gap", f"{self.gap:.3%}"))
         for label, row in self.violations.head(_SHOWN).iterrows():
             name = label if isinstance(label, str) else f"{row.element} {label}"
-            facts.append(("Would have to give", f"{name}: {row.limit} from {row.value:.6g} to {row.needed:.6g} {row.unit}"))
+            facts.append(
+                ("Would have to give", f"{name}: {row.limit} from {row.value:.6g} to {row.needed:.6g} {row.unit}")
+            )
         if len(self.violations) > _SHOWN:
             facts.append(("", f"and {len(self.violations) - _SHOWN} more"))
         return [*facts, ("Time", f"{self.seconds:.1f} s"), *(("Note", note) for note in self.notes)]

@@ -55,7 +55,10 @@ def runots(
     `options` go to `OTS`.
     """
     clock, network = Clock(time_limit), _read(net, flow_limit)
-    problem, settings = OTS(network, formulation or ACPolar(), **options), {"gap": gap, "workers": workers, "executor": executor}
+    problem, settings = (
+        OTS(network, formulation or ACPolar(), **options),
+        {"gap": gap, "workers": workers, "executor": executor},
+    )
     if formulation is None and solver is None:
         return _reported(net, network, certify(problem, time_limit=clock.left, **settings))
     return _reported(net, network, explained(problem, clock, solver=solver, **settings))

@@ -20,6 +20,7 @@ from powerforms.scheduling import Call, Steps
 from powerforms.search.job import Search
 from powerforms.solvers.branching import Node, Tree
 import os
+
 LOG = os.environ.get("PFLOG")
 
 _STRONG_COST = 6  # about how many light solves a semidefinite one takes
@@ -128,7 +129,12 @@ class Bounding:
         if found is not None:
             region.survey, region.bound, self._whole = found, max(region.bound, found.bound), found.whole
             self._pace = self._pace if region.strong else found.seconds
-            if LOG: print(f"{self._clock.elapsed:.1f} survey strong={region.strong} {100*(1-found.bound/self._cutoff):.3f} {found.seconds:.3f}s n={len(self._regions)}", region.bounds, flush=True)
+            if LOG:
+                print(
+                    f"{self._clock.elapsed:.1f} survey strong={region.strong} {100 * (1 - found.bound / self._cutoff):.3f} {found.seconds:.3f}s n={len(self._regions)}",
+                    region.bounds,
+                    flush=True,
+                )
 
     def _tighten(self, region: Region, seconds: float) -> Generator[list[Call], list[Any], bool]:
         """Rounds of tightening, for longer than `seconds` while the bound rises fast. Returns whether they paid."""
@@ -168,7 +174,11 @@ class Bounding:
             tree.join([new or old for new, old in zip(grown, parts, strict=True)])
             region.bound, region.gains = max(region.bound, tree.bound), tree.gains
             marks.append((clock.elapsed, tree.bound))
-            if LOG and len(marks) % 8 == 0: print(f"{self._clock.elapsed:.1f} tree {100*(1-tree.bound/self._cutoff):.3f} solves {tree.solves} open {len(tree.nodes)} leaves {len(tree.leaves)}", flush=True)
+            if LOG and len(marks) % 8 == 0:
+                print(
+                    f"{self._clock.elapsed:.1f} tree {100 * (1 - tree.bound / self._cutoff):.3f} solves {tree.solves} open {len(tree.nodes)} leaves {len(tree.leaves)}",
+                    flush=True,
+                )
             if len(marks) % 10 == 0 and tree.nodes:
                 self._suggest(region, tree.nodes[0])
             earlier = next(bound for when, bound in marks if when >= clock.elapsed / 2)
@@ -199,7 +209,9 @@ class Bounding:
     def _new_tree(self, region: Region) -> Tree:
         assert region.survey is not None
         root = region.survey.root
-        return Tree(list(root.nodes), root.gains if region.gains is None else region.gains / np.maximum(region.gains[1], 1))
+        return Tree(
+            list(root.nodes), root.gains if region.gains is None else region.gains / np.maximum(region.gains[1], 1)
+        )
 
     def _has_choices(self, region: Region) -> bool:
         assert region.survey is not None

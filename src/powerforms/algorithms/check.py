@@ -108,7 +108,9 @@ def _least_miss(model: Model, formulation: Formulation, point: Point) -> tuple[s
     groups |= model.constraints
     slack = soft.variable("slack", len(groups), lower=0)
     for number, (name, group) in enumerate(groups.items()):
-        soft.add(name, *(loose for constraint in group if constraint.size for loose in _loosened(constraint, slack[number])))
+        soft.add(
+            name, *(loose for constraint in group if constraint.size for loose in _loosened(constraint, slack[number]))
+        )
     soft.minimize(cp.sum(slack))
     conic = compile_conic(soft)
     result, columns = clarabel.solve(conic), conic.columns[slack.id]

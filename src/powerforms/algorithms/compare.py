@@ -31,7 +31,9 @@ from powerforms.solution import relative_gap
 
 _NUMBERS = "objective lower_bound best_plan gap saving lines_opened variables constraints seconds".split()
 _COMPARISON = ["case", "problem", "formulation", "status", *_NUMBERS, "reason"]
-_SWEEP = "load_factor status all_closed objective saving lower_bound gap lines_opened open_branches seconds reason".split()
+_SWEEP = (
+    "load_factor status all_closed objective saving lower_bound gap lines_opened open_branches seconds reason".split()
+)
 
 
 def compare(
@@ -108,7 +110,8 @@ def sweep_load(
     problems = [OTS(network.with_load(factor), formulation or ACPolar(), **options) for factor in factors]
     keys = [_key(problem, time_limit, gap, formulation is None) for problem in problems]
     cells: dict[str, Call] = {
-        key: (_solve, problem, time_limit, gap, formulation is None) for key, problem in zip(keys, problems, strict=True)
+        key: (_solve, problem, time_limit, gap, formulation is None)
+        for key, problem in zip(keys, problems, strict=True)
     }
     results = run_cells(cells, Pool(executor, workers), resume, progress)
     return _frame([{"load_factor": factor} | results[key] for factor, key in zip(factors, keys, strict=True)], _SWEEP)
@@ -126,7 +129,9 @@ def _solve(problem: Problem, time_limit: float | None, gap: float, certified: bo
         "lines_opened": None if solution.objective is None else len(solution.open_branches),
         "open_branches": " ".join(map(str, solution.open_branches)),
         "variables": sum(variable.size for variable in model.all_variables()),
-        "constraints": sum(item.args[0].size if hasattr(item, "axis") else item.size for item in model.all_constraints()),
+        "constraints": sum(
+            item.args[0].size if hasattr(item, "axis") else item.size for item in model.all_constraints()
+        ),
         "reason": " ".join(solution.notes[len(problem.network.notes) :]) if solution.objective is None else "",
     }
 
@@ -156,7 +161,10 @@ def _with_settings(name: str, settings: dict[str, Any]) -> str:
 
 def _frame(rows: list[Row], columns: list[str]) -> pd.DataFrame:
     frame = pd.DataFrame(rows, columns=columns)
-    kinds = {name: "Int64" if name in ("lines_opened", "variables", "constraints") else np.float64 for name in (*_NUMBERS, "all_closed")}
+    kinds = {
+        name: "Int64" if name in ("lines_opened", "variables", "constraints") else np.float64
+        for name in (*_NUMBERS, "all_closed")
+    }
     frame = frame.astype({name: kind for name, kind in kinds.items() if name in columns})
     for name in {"reason", "open_branches"} & set(columns):
         frame[name] = frame[name].astype("string").fillna("")

@@ -84,8 +84,26 @@ class LeastViolation(Problem):
         for kind, element, name, ids, value, low, high, unit in (
             ("voltage", "bus", "voltage", buses.id, model.vm, buses.vm_min, buses.vm_max, "pu"),
             ("angle", "branch", "angle", branches.id, angle, branches.angle_min, branches.angle_max, "degrees"),
-            ("dispatch", "generator", "active injection", generators.id, model.pg, generators.p_min, generators.p_max, "MW"),
-            ("dispatch", "generator", "reactive injection", generators.id, model.qg, generators.q_min, generators.q_max, "Mvar"),
+            (
+                "dispatch",
+                "generator",
+                "active injection",
+                generators.id,
+                model.pg,
+                generators.p_min,
+                generators.p_max,
+                "MW",
+            ),
+            (
+                "dispatch",
+                "generator",
+                "reactive injection",
+                generators.id,
+                model.qg,
+                generators.q_min,
+                generators.q_max,
+                "Mvar",
+            ),
         ):
             for side, limits, sign in (("least", low, -1), ("greatest", high, 1)):
                 moved, at = excess(kind, element, f"{side} {name}", ids, limits, sign, unit)
@@ -108,7 +126,15 @@ def least_violations(network: Network, clock: Clock) -> pd.DataFrame:
     if not problem.solve(model=model, time_limit=clock.left).ac_feasible:
         return table("violations")
     rows = [
-        (moved, item.ids[at], item.element, item.limit, item.scale * item.value[at], item.scale * (item.value[at] + item.sign * moved), item.unit)
+        (
+            moved,
+            item.ids[at],
+            item.element,
+            item.limit,
+            item.scale * item.value[at],
+            item.scale * (item.value[at] + item.sign * moved),
+            item.unit,
+        )
         for item in model.cache["excesses"]
         for at, moved in enumerate(item.variable.value)
         if moved > _NOTICED

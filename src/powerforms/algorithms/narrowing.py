@@ -60,13 +60,18 @@ def tightening(
     size = min(-(-len(targets) // (4 * workers)), 40)
     chunks = [targets[first : first + size] for first in range(0, len(targets), size)]
     replies = yield [(probe, source, chunk, clock) for chunk in chunks]
-    answers = [np.full(len(chunk), np.nan) if reply is None else reply for chunk, reply in zip(chunks, replies, strict=True)]
+    answers = [
+        np.full(len(chunk), np.nan) if reply is None else reply for chunk, reply in zip(chunks, replies, strict=True)
+    ]
     return narrowed(bounds, targets, np.concatenate(answers))
 
 
 def narrowed(bounds: Bounds, targets: list[Target], answers: Array) -> Bounds:
     """Take in the answers. NaN says nothing."""
-    limits = {"voltage": np.array([-bounds.vm_min, bounds.vm_max]), "angle": np.array([-bounds.angle_min, bounds.angle_max])}
+    limits = {
+        "voltage": np.array([-bounds.vm_min, bounds.vm_max]),
+        "angle": np.array([-bounds.angle_min, bounds.angle_max]),
+    }
     closed, broken = bounds.closed.copy(), list(bounds.broken_cycles)
     first, tail = first_circuits(bounds), bounds.network.branches.from_bus
     for target, answer in zip(targets, answers, strict=True):

@@ -72,7 +72,9 @@ class Prober:
             return self._angle(target.index[0], target.sign, clock)
         lower, upper, integers = self.conic.lower.copy(), self.conic.upper.copy(), self.conic.integers
         (upper if target.kind == "open" else lower)[self.columns("z")[list(target.index)]] = target.kind == "cycle"
-        return self.session.solve(self.conic.bounds_with(*self.propagate(lower[integers], upper[integers])), None, clock).bound
+        return self.session.solve(
+            self.conic.bounds_with(*self.propagate(lower[integers], upper[integers])), None, clock
+        ).bound
 
     def pair_status(self, x: Array) -> Array:
         pairs, status = self.model.pairs, np.ones(len(self.model.pairs))
@@ -93,7 +95,9 @@ class Prober:
         low, high = pairs.angle_min[pair], pairs.angle_max[pair]
         if not self._can_move("angle", pair, sign, low, high):
             return np.nan
-        closed = self.columns("z", "pair status")[pairs.status_entry[[pair]]] if pairs.switchable[pair] else np.arange(0)
+        closed = (
+            self.columns("z", "pair status")[pairs.status_entry[[pair]]] if pairs.switchable[pair] else np.arange(0)
+        )
         if "va" in self.model.variables:
             ends = self.columns("va")[[pairs.from_bus[pair], pairs.to_bus[pair]]]
             return self._greatest(ends, [sign, -sign], closed, clock) + _MARGIN
@@ -102,7 +106,9 @@ class Prober:
         limit, product = high if sign > 0 else low, np.array([self.columns("wr")[pair], self.columns("wi")[pair]])
         greatest = self._greatest(product, [-sign * np.sin(limit), sign * np.cos(limit)], closed, clock)
         magnitude = magnitude_range(self.model, pairs.from_bus[[pair]], pairs.to_bus[[pair]])[1].item()
-        return greatest if np.isinf(greatest) else sign * limit - np.arcsin(np.clip(-greatest / magnitude, 0, 1)) + _MARGIN
+        return (
+            greatest if np.isinf(greatest) else sign * limit - np.arcsin(np.clip(-greatest / magnitude, 0, 1)) + _MARGIN
+        )
 
     def _greatest(self, columns: Array, weights: list[float], closed: Array, clock: Clock) -> float:
         lower = self.conic.lower.copy()
@@ -115,7 +121,10 @@ class Prober:
             else:
                 middle = (pairs.angle_min + pairs.angle_max) / 2
                 angle = middle + np.angle((x[self.columns("wr")] + 1j * x[self.columns("wi")]) * np.exp(-1j * middle))
-            seen = {"voltage": np.sqrt(abs(x[self.columns("w")])), "angle": np.where(self.pair_status(x) > 0.9999, angle, np.nan)}
+            seen = {
+                "voltage": np.sqrt(abs(x[self.columns("w")])),
+                "angle": np.where(self.pair_status(x) > 0.9999, angle, np.nan),
+            }
             for kind, values in seen.items():
                 self._reached[kind] = np.fmax(self._reached.get(kind, np.nan), [-values, values])
         return -result.bound

@@ -42,7 +42,9 @@ def survey(source: Shared, clock: Clock) -> Survey:
     begun = clock.elapsed
     result = prober.session.solve(None, None, clock)
     own = np.isin(conic.integers, prober.columns("z"))
-    found = Survey(rounded_bound(conic, result.bound), clock.elapsed - begun, conic.whole_objective, Tree.root(conic), own)
+    found = Survey(
+        rounded_bound(conic, result.bound), clock.elapsed - begun, conic.whole_objective, Tree.root(conic), own
+    )
     if result.x is None:
         return found
     prober.model.assign(conic.columns, result.x)

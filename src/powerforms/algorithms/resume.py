@@ -24,7 +24,12 @@ def plan_from(problem: Problem, start: Solution | PathLike, clock: Clock) -> Pla
         raise InputError("the saved result opens branches that this problem does not allow to open")
     model_values = {id(item): value for item, value in problem.formulation.lift(model, point)}
     placed = solution.devices.reindex(model.network.buses.id, fill_value=0)
-    named = {"z": point.closed, "device q": np.imag(point.extra), "capacitors": placed.capacitors, "inductors": placed.inductors}
+    named = {
+        "z": point.closed,
+        "device q": np.imag(point.extra),
+        "capacitors": placed.capacitors,
+        "inductors": placed.inductors,
+    }
     x = nonlinear.start.copy()
     for name, variable in model.variables.items():
         if variable.size and (id(variable) in model_values or name in named):

@@ -25,7 +25,9 @@ def sample(random: np.random.Generator, switching: bool) -> tuple[Network, Point
     point = Point(vm=random.uniform(0.9, 1.1, buses), va=va, generation=_complex(random, buses), closed=closed)
     ids, below, above = labels(np.arange(1, buses + 1)), _room(random, buses, 0.1), _room(random, buses, 0.1)
     costs = CostTable(buses, 100.0)
-    costs.add_polynomials(np.arange(2 * buses), random.uniform([0, -10, 0], [0, 40, 0.1], (2 * buses, 3)), [""] * 2 * buses)
+    costs.add_polynomials(
+        np.arange(2 * buses), random.uniform([0, -10, 0], [0, 40, 0.1], (2 * buses, 3)), [""] * 2 * buses
+    )
     p, q = point.generation.real, point.generation.imag
     network = Network(
         name="sample",
@@ -50,7 +52,9 @@ def sample(random: np.random.Generator, switching: bool) -> tuple[Network, Point
     ratings = {}
     for name, flow, bus in zip(("rating_from", "rating_to"), point.flows(network), (tail, head), strict=True):
         used = abs(flow) / np.where(network.branches.limits_current, point.vm[bus], 1)
-        ratings[name] = np.where(random.random(len(tail)) < 0.3, np.inf, np.where(closed, used, 0.5) + _room(random, len(tail), 2))
+        ratings[name] = np.where(
+            random.random(len(tail)) < 0.3, np.inf, np.where(closed, used, 0.5) + _room(random, len(tail), 2)
+        )
     return attrs.evolve(
         network,
         buses=attrs.evolve(network.buses, load=point.surplus(network)),

@@ -16,7 +16,9 @@ FORMULATIONS = {
     "qc-cycles": "QCCycles",
 }
 _CASE = "a MATPOWER .m or .mat file, a pandapower .json file, or the name of a PGLib or pandapower case"
-_FORMULATION = f"{', '.join(FORMULATIONS)}, a class name or module:Class, with any settings as in 'qc-rm(current=false)'"
+_FORMULATION = (
+    f"{', '.join(FORMULATIONS)}, a class name or module:Class, with any settings as in 'qc-rm(current=false)'"
+)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -50,8 +52,12 @@ def parser() -> argparse.ArgumentParser:
 
     compare = _tabulating(command("compare", "a table of cases by problems by formulations"))
     compare.add_argument("cases", nargs="+", metavar="CASE", help=_CASE)
-    compare.add_argument("-p", "--problems", default="opf", metavar="LIST", help="of opf, ots, cap and module:Class (default opf)")
-    compare.add_argument("-f", "--formulations", default="soc,qc-ep", metavar="LIST", help=f"of {_FORMULATION} (default soc,qc-ep)")
+    compare.add_argument(
+        "-p", "--problems", default="opf", metavar="LIST", help="of opf, ots, cap and module:Class (default opf)"
+    )
+    compare.add_argument(
+        "-f", "--formulations", default="soc,qc-ep", metavar="LIST", help=f"of {_FORMULATION} (default soc,qc-ep)"
+    )
 
     sweep = _tabulating(command("sweep", "lines opened and saving against the level of load"))
     sweep.add_argument("case", metavar="CASE", help=_CASE)
@@ -61,14 +67,23 @@ def parser() -> argparse.ArgumentParser:
 
     check = command("check", "test a relaxation on sampled true AC points")
     check.add_argument("formulation", metavar="FORMULATION", help=_FORMULATION)
-    check.add_argument("--samples", type=int, default=20, metavar="N", help="points for each of OPF and OTS (default 20)")
+    check.add_argument(
+        "--samples", type=int, default=20, metavar="N", help="points for each of OPF and OTS (default 20)"
+    )
     check.add_argument("--seed", type=int, default=0, metavar="N", help="of the samples (default 0)")
     return top
 
 
 def _running(command: argparse.ArgumentParser, scope: str) -> None:
-    command.add_argument("--time-limit", type=float, default=60, metavar="S", help=f"seconds of wall clock {scope} (default 60)")
-    command.add_argument("--gap", type=float, metavar="FRACTION", help="stop at this gap (default 0.001 to certify, 0.0001 for one model)")
+    command.add_argument(
+        "--time-limit", type=float, default=60, metavar="S", help=f"seconds of wall clock {scope} (default 60)"
+    )
+    command.add_argument(
+        "--gap",
+        type=float,
+        metavar="FRACTION",
+        help="stop at this gap (default 0.001 to certify, 0.0001 for one model)",
+    )
     command.add_argument("--workers", type=int, metavar="N", help="processes to use (default: one a core)")
     command.add_argument("--scheduler", metavar="ADDRESS", help="run on the Dask cluster at this address")
     command.add_argument("--plot", metavar="FILE", help="draw the result (.png, .svg or .pdf)")
@@ -79,7 +94,9 @@ def _solving(command: argparse.ArgumentParser) -> argparse.ArgumentParser:
     command.add_argument("-f", "--formulation", help=f"solve this one model instead of certifying: {_FORMULATION}")
     command.add_argument("--solver", help="with -f: ipopt, clarabel, highs, scip or gurobi (default: by the model)")
     command.add_argument("--tighten", action="store_true", help="with -f and a relaxation: tighten its bounds first")
-    command.add_argument("--cutoff", type=float, metavar="COST", help="for --tighten (default: the cost of a plan found first)")
+    command.add_argument(
+        "--cutoff", type=float, metavar="COST", help="for --tighten (default: the cost of a plan found first)"
+    )
     _running(command, "in all")
     command.add_argument("--plot-history", metavar="FILE", help="draw the plan and the bound over time")
     command.add_argument("--json", action="store_true", help="print the result as one JSON object")
@@ -87,7 +104,12 @@ def _solving(command: argparse.ArgumentParser) -> argparse.ArgumentParser:
     command.add_argument("--export", metavar="FILE", help="write the solved, switched case as a MATPOWER .m file")
     command.add_argument("--start", metavar="FILE", help="go on from the plan of a saved result")
     command.add_argument("--seed", type=int, default=0, metavar="N", help="of the plan search (default 0)")
-    command.add_argument("--flow-limit", choices=("current", "power"), default="current", help="what a pandapower loading limit limits (default current)")
+    command.add_argument(
+        "--flow-limit",
+        choices=("current", "power"),
+        default="current",
+        help="what a pandapower loading limit limits (default current)",
+    )
     return command
 
 
@@ -99,13 +121,22 @@ def _switching(command: argparse.ArgumentParser) -> None:
     command.add_argument("--max-open", type=int, metavar="K", help="open at most this many branches")
     command.add_argument("--switchable", metavar="IDS", help="open only these branches, such as 3,7 or line:3,trafo:0")
     command.add_argument("--open-cost", type=float, metavar="COST", help="the cost of each opening")
-    command.add_argument("--parallel-together", action="store_true", default=None, help="heuristic: switch parallel circuits as one")
-    command.add_argument("--spanning-tree", action="store_true", default=None, help="heuristic: keep the most loaded spanning tree closed")
+    command.add_argument(
+        "--parallel-together", action="store_true", default=None, help="heuristic: switch parallel circuits as one"
+    )
+    command.add_argument(
+        "--spanning-tree",
+        action="store_true",
+        default=None,
+        help="heuristic: keep the most loaded spanning tree closed",
+    )
 
 
 def _tabulating(command: argparse.ArgumentParser) -> argparse.ArgumentParser:
     _running(command, "for each cell")
     for name in ("csv", "markdown", "latex"):
         command.add_argument(f"--{name}", metavar="FILE", help="write the table in this format")
-    command.add_argument("--resume", metavar="FILE", help="keep finished cells here (default: a file in this folder, removed at the end)")
+    command.add_argument(
+        "--resume", metavar="FILE", help="keep finished cells here (default: a file in this folder, removed at the end)"
+    )
     return command

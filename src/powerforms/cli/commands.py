@@ -45,7 +45,9 @@ def solve(arguments: argparse.Namespace, output: TextIO, clock: Clock) -> int:
     with interruptible():
         if arguments.formulation is None:
             with _progress_line() as progress:
-                solution = pf.certify(problem, time_limit=clock.left, start=arguments.start, progress=progress, **running)
+                solution = pf.certify(
+                    problem, time_limit=clock.left, start=arguments.start, progress=progress, **running
+                )
         else:
             problem = _tightened(problem, arguments, clock) if arguments.tighten else problem
             solution = problem.solve(solver=arguments.solver, time_limit=clock.left, **running)
@@ -81,11 +83,15 @@ def sweep(arguments: argparse.Namespace, output: TextIO, _: Clock) -> int:
         raise InputError(f"--factors takes numbers with commas between them, not {arguments.factors!r}") from None
     formulation = names.formulation(arguments.formulation) if arguments.formulation else None
     inputs = arguments.case, factors, formulation
-    return _tabulate(arguments, [arguments.case], output, pf.plot_load_sweep, pf.sweep_load, *inputs, **_problem_options(arguments))
+    return _tabulate(
+        arguments, [arguments.case], output, pf.plot_load_sweep, pf.sweep_load, *inputs, **_problem_options(arguments)
+    )
 
 
 def check(arguments: argparse.Namespace, output: TextIO, _: Clock) -> int:
-    result = pf.check_formulation(names.formulation(arguments.formulation), samples=arguments.samples, seed=arguments.seed)
+    result = pf.check_formulation(
+        names.formulation(arguments.formulation), samples=arguments.samples, seed=arguments.seed
+    )
     print(result, file=output)
     return 0 if result else 1
 

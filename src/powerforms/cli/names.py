@@ -27,9 +27,13 @@ def formulation(text: str) -> Formulation:
     if not found:
         raise InputError(f"cannot read the formulation {text!r}")
     kind = _find(found[1].strip(), FORMULATIONS, Formulation)
-    settings = {key.strip(): _value(value.strip()) for key, _, value in (item.partition("=") for item in split(found[2] or ""))}
+    settings = {
+        key.strip(): _value(value.strip()) for key, _, value in (item.partition("=") for item in split(found[2] or ""))
+    }
     for key in settings.keys() - attrs.fields_dict(kind).keys():
-        raise InputError(f"{kind.__name__} has no setting {key!r}; it has: {', '.join(attrs.fields_dict(kind)) or 'none'}")
+        raise InputError(
+            f"{kind.__name__} has no setting {key!r}; it has: {', '.join(attrs.fields_dict(kind)) or 'none'}"
+        )
     try:
         return kind(**settings)
     except TypeError as error:

@@ -32,7 +32,10 @@ def add_angles(model: Model) -> None:
 
     low, high = branch_angle_limits(model.network)
     forward, pair = pairs.direction > 0, pairs.of_branch
-    for sign, own, shared in ((-1, np.where(forward, low, -high), limits[0]), (1, np.where(forward, high, -low), limits[1])):
+    for sign, own, shared in (
+        (-1, np.where(forward, low, -high), limits[0]),
+        (1, np.where(forward, high, -low), limits[1]),
+    ):
         at = np.flatnonzero(model.switchable & (sign * own < sign * shared[pair]))
         limit = cp.multiply(own[at] - shared[pair[at]], model.z[at]) + cp.multiply(shared, pairs.status)[pair[at]]
         model.add("angle limits", sign * model.angle[pair[at]] <= sign * limit)

@@ -83,6 +83,8 @@ def _coefficients(length: int, space: str, size: int) -> tuple[Array, Array]:
             quadratic.append(np.outer(edge[a], edge[b]))
             linear.append(-edge[c].conj())
         else:
-            quadratic.append(np.outer(edge[a], edge[b]) - np.outer(edge[c], unit[6 + d] if length == 3 else edge[d]).conj())
+            quadratic.append(
+                np.outer(edge[a], edge[b]) - np.outer(edge[c], unit[6 + d] if length == 3 else edge[d]).conj()
+            )
             linear.append(np.zeros(size))
     return np.r_[np.real(quadratic), np.imag(quadratic)], np.r_[np.real(linear), np.imag(linear)]

@@ -54,7 +54,9 @@ class Lifted(Formulation):
     def variable_flow(self, model: Model, z: cp.Expression) -> None:
         """The flows are linear in the branch's share of the products. Hijazi et al., (32) and (33)."""
         own = model.branch_products
-        model.p_from, model.q_from, model.p_to, model.q_to = branch_flows(model, own.w_from, own.w_to, own.real, own.imag)
+        model.p_from, model.q_from, model.p_to, model.q_to = branch_flows(
+            model, own.w_from, own.w_to, own.real, own.imag
+        )
 
     def constraint_thermal_limits(self, model: Model, z: cp.Expression) -> None:
         """p² + q² ≤ z² rating² (Hijazi et al., (29)), or |I|² ≤ z rating² where the rating limits current."""
@@ -66,7 +68,9 @@ class Lifted(Formulation):
             at = np.flatnonzero(np.isfinite(rating) & current)
             model.add("thermal limits", squared[at] <= cp.multiply(scale[at] * rating[at] ** 2, z[at]))
 
-    def _apparent_power_limit(self, p: cp.Expression, q: cp.Expression, rating: Array, z: cp.Expression) -> cp.Constraint:
+    def _apparent_power_limit(
+        self, p: cp.Expression, q: cp.Expression, rating: Array, z: cp.Expression
+    ) -> cp.Constraint:
         scale = 1 / np.maximum(rating, 1)
         return cp.SOC(cp.multiply(scale * rating, z), cp.vstack([cp.multiply(scale, p), cp.multiply(scale, q)]), axis=0)
 
@@ -200,7 +204,10 @@ def _branch_products(model: Model, z: cp.Expression) -> Products:
     names = "w_from", "w_to", "real", "imag"
     part, (low, high) = whole[at], branch_angle_limits(model.network)
     split = {name: model.variable(f"circuit {name}", len(at)) for name in names}
-    window = {"angle_min": low[at].clip(part.angle_min, part.angle_max), "angle_max": high[at].clip(part.angle_min, part.angle_max)}
+    window = {
+        "angle_min": low[at].clip(part.angle_min, part.angle_max),
+        "angle_max": high[at].clip(part.angle_min, part.angle_max),
+    }
     own = attrs.evolve(part, status=z[at], **split, **window)
     rest = attrs.evolve(part, status=part.status - z[at], **{name: getattr(part, name) - split[name] for name in names})
     for share in (own, rest):

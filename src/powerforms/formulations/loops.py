@@ -19,7 +19,9 @@ def add_loop_limits(model: Model) -> None:
     in the grid, this allows for one around the loop.
     """
     pairs = model.pairs
-    loops = [loop for loop in _short_loops(pairs) if pairs.switchable[list(loop)].any()] if pairs.switchable.any() else []
+    loops = (
+        [loop for loop in _short_loops(pairs) if pairs.switchable[list(loop)].any()] if pairs.switchable.any() else []
+    )
     if not loops:
         return
     entries = np.array([(row, pair, sign) for row, loop in enumerate(loops) for pair, sign in loop.items()])
@@ -28,7 +30,8 @@ def add_loop_limits(model: Model) -> None:
         limit = np.where(sign > 0, pairs.angle_max[pair], -pairs.angle_min[pair])
         total = np.bincount(row, limit)
         along, release = (
-            sp.csr_array((values, (row, pair)), (len(loops), len(pairs))) for values in (sign, np.maximum(total, 0)[row] - limit)
+            sp.csr_array((values, (row, pair)), (len(loops), len(pairs)))
+            for values in (sign, np.maximum(total, 0)[row] - limit)
         )
         model.add("loop limits", along @ model.angle <= release @ (1 - pairs.status))
 

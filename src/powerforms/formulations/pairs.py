@@ -54,7 +54,9 @@ class Products:
         tables = [attrs.asdict(part, recurse=False) for part in parts if len(part.from_bus)]
         if len(tables) <= 1:
             return Products(**tables[0]) if tables else parts[0]
-        stack = {name: np.concatenate if isinstance(first, np.ndarray) else cp.hstack for name, first in tables[0].items()}
+        stack = {
+            name: np.concatenate if isinstance(first, np.ndarray) else cp.hstack for name, first in tables[0].items()
+        }
         return Products(**{name: join([table[name] for table in tables]) for name, join in stack.items()})
 
 
@@ -70,10 +72,14 @@ def make_pairs(program: Program, network: Network, z: cp.Expression, switchable:
     low, high = np.where(direction > 0, low, -high), np.where(direction > 0, high, -low)
     fixed = ~switchable
     angle_min = np.where(
-        free, reduce_by(np.minimum, pair, low, count, np.inf), reduce_by(np.maximum, pair[fixed], low[fixed], count, -np.inf)
+        free,
+        reduce_by(np.minimum, pair, low, count, np.inf),
+        reduce_by(np.maximum, pair[fixed], low[fixed], count, -np.inf),
     )
     angle_max = np.where(
-        free, reduce_by(np.maximum, pair, high, count, -np.inf), reduce_by(np.minimum, pair[fixed], high[fixed], count, np.inf)
+        free,
+        reduce_by(np.maximum, pair, high, count, -np.inf),
+        reduce_by(np.minimum, pair[fixed], high[fixed], count, np.inf),
     )
 
     status, entry = cp.Constant(np.ones(count)), first.copy()
@@ -83,7 +89,9 @@ def make_pairs(program: Program, network: Network, z: cp.Expression, switchable:
         status = replaced(replaced(status, alone, z[first[alone]]), several[free[several]], either[free[several]])
         entry[several] = len(branches) + np.arange(len(several))
         members, shared = np.flatnonzero((free & (circuits > 1))[pair]), several[free[several]]
-        program.add("pair status", z[members] <= status[pair[members]], status[shared] <= (selection(pair, count).T @ z)[shared])
+        program.add(
+            "pair status", z[members] <= status[pair[members]], status[shared] <= (selection(pair, count).T @ z)[shared]
+        )
     ends = tail[first], head[first]
     open_min, open_max = _open_limits(buses, *ends, angle_min, angle_max, free)
     return Pairs(
@@ -105,7 +113,9 @@ def branch_angle_limits(network: Network) -> tuple[Array, Array]:
     """The angle limits, narrowed by what the ratings imply where they are only assumed."""
     branches = network.branches
     low, high = rated_angle_limits(network)
-    return np.where(branches.angle_assumed, low, branches.angle_min), np.where(branches.angle_assumed, high, branches.angle_max)
+    return np.where(branches.angle_assumed, low, branches.angle_min), np.where(
+        branches.angle_assumed, high, branches.angle_max
+    )
 
 
 def rated_angle_limits(network: Network) -> tuple[Array, Array]:
@@ -128,7 +138,9 @@ def rated_angle_limits(network: Network) -> tuple[Array, Array]:
         centre = middle + np.angle(-b * a.conj() * np.exp(-1j * middle))
         # NaN, where the rating binds nothing, compares as false. So does a window that reaches the next turn.
         usable = (centre + reach - 2 * np.pi < low) & (centre - reach + 2 * np.pi > high)
-        low, high = (np.where(usable, np.clip(centre + sign * reach, low, high), old) for sign, old in ((-1, low), (1, high)))
+        low, high = (
+            np.where(usable, np.clip(centre + sign * reach, low, high), old) for sign, old in ((-1, low), (1, high))
+        )
     return low, high
 
 

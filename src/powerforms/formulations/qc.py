@@ -111,7 +111,9 @@ class QC(Lifted):
         closed, angle = pair_status(model, point), point.va[model.pairs.from_bus] - point.va[model.pairs.to_bus]
         return [*super().lift(model, point), (model.cos, closed * np.cos(angle)), (model.sin, closed * np.sin(angle))]
 
-    def _apparent_power_limit(self, p: cp.Expression, q: cp.Expression, rating: Array, z: cp.Expression) -> cp.Constraint:
+    def _apparent_power_limit(
+        self, p: cp.Expression, q: cp.Expression, rating: Array, z: cp.Expression
+    ) -> cp.Constraint:
         """The weak form is p² + q² ≤ z rating²."""
         if self.on_off != "weak":
             return super()._apparent_power_limit(p, q, rating, z)
@@ -133,10 +135,14 @@ class QC(Lifted):
             at = np.flatnonzero(skewed & (k > 0))
             self._below_parabola(model, group, sign * value, at, k, slope + k * (low + high), constant)
 
-    def _between_lines(self, model: Model, group: str, value: cp.Expression, at: Array, slope: Array, phase: float) -> None:
+    def _between_lines(
+        self, model: Model, group: str, value: cp.Expression, at: Array, slope: Array, phase: float
+    ) -> None:
         """y least ≤ value - slope · θ ≤ y greatest, for value = y sin(θ + phase). Hijazi et al., (26) and (27)."""
         pairs = model.pairs
-        least, greatest = (cp.multiply(side, pairs.status) for side in envelopes.intercepts(angle_range(model), slope, phase))
+        least, greatest = (
+            cp.multiply(side, pairs.status) for side in envelopes.intercepts(angle_range(model), slope, phase)
+        )
         angle = model.angle
         if self.on_off == "weak":
             angle = model.va[pairs.from_bus] - model.va[pairs.to_bus]

@@ -49,10 +49,22 @@ class QCCycles(QCExtremePoint):
             free, (low, high) = model.pairs.switchable[cycles.edges].any(axis=1), cycles.open_range
             closed = model.variable(f"status of {cycles.name}", len(free), ~free, 1)
             edges = [model.pairs.status[column] for column in cycles.edges[free].T]
-            model.add("cycle status", *(closed[free] <= edge for edge in edges), 1 - closed[free] <= sum(1 - edge for edge in edges))
+            model.add(
+                "cycle status",
+                *(closed[free] <= edge for edge in edges),
+                1 - closed[free] <= sum(1 - edge for edge in edges),
+            )
             box = zip(cycles.identities.lower.T, cycles.identities.upper.T, strict=True)
             x = [
-                switched(model, f"{cycles.name}, coordinate {k}", cycles.coordinate(k), closed, free, on, (low[:, k], high[:, k]))
+                switched(
+                    model,
+                    f"{cycles.name}, coordinate {k}",
+                    cycles.coordinate(k),
+                    closed,
+                    free,
+                    on,
+                    (low[:, k], high[:, k]),
+                )
                 for k, on in enumerate(box)
             ]
             (_by_extreme_points if self.method == "extreme_point" else _by_mccormick)(model, cycles, x, closed)
@@ -64,7 +76,9 @@ class QCCycles(QCExtremePoint):
             return found
         if "cycles" not in model.cache:
             groups = find_cycles(model, self.lengths, self.spaces)
-            model.cache["cycles"] = [(group, Separator(group.identities), Shared(Separator, group.identities)) for group in groups]
+            model.cache["cycles"] = [
+                (group, Separator(group.identities), Shared(Separator, group.identities)) for group in groups
+            ]
         for cycles, here, elsewhere in model.cache["cycles"]:
             points = cycles.sign * cycles.source.value[cycles.entry]
             closed = (model.pairs.status.value[cycles.edges] > 0.999).all(axis=1)
@@ -113,7 +127,9 @@ def _add_cuts(model: Model, cycles: Cycles, at: Array, slope: Array, limit: Arra
     release = np.maximum(np.maximum(slope * low, slope * high).sum(axis=1) - limit, 0)
 
     def rows(values: Array, columns: Array, width: int) -> sp.csr_array:
-        return sp.csr_array((values.ravel(), columns.ravel(), np.arange(len(at) + 1) * columns.shape[1]), (len(at), width))
+        return sp.csr_array(
+            (values.ravel(), columns.ravel(), np.arange(len(at) + 1) * columns.shape[1]), (len(at), width)
+        )
 
     left = rows(slope * cycles.sign[at], cycles.entry[at], cycles.source.size) @ cycles.source
     opened = rows(np.ones(cycles.edges[at].shape), cycles.edges[at], len(model.pairs)) @ (1 - model.pairs.status)

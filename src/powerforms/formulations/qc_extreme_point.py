@@ -25,7 +25,13 @@ class QCExtremePoint(QC):
             lower, upper = np.array([*voltages, value_range(angle_range(model), phase)]).transpose(1, 2, 0)
             a, b, c = box_vertices(lower, upper).transpose(2, 0, 1)
             weights = model.variable(f"{name} weights", a.size, lower=0)
-            links = (pairs.status, np.ones_like(a)), (model.vm_from, a), (model.vm_to, b), (factor, c), (product, a * b * c)
+            links = (
+                (pairs.status, np.ones_like(a)),
+                (model.vm_from, a),
+                (model.vm_to, b),
+                (factor, c),
+                (product, a * b * c),
+            )
             model.add("extreme points", *(value == weighted(vertices, weights) for value, vertices in links))
             magnitudes.append(weighted(a * b, weights))
         model.add("extreme points", magnitudes[0] == magnitudes[1])

@@ -103,7 +103,6 @@ def read_mat(path: PathLike) -> dict[str, Any]:
 def _check_unpacked_size(data: bytes, path: PathLike) -> None:
     """Apply the file size limit to what a compressed MAT-file unpacks to."""
 
-
     order: Any = "little" if data[126:128] == b"IM" else "big"
     position, room = 128, MAX_FILE_BYTES
     while position + 8 <= len(data):

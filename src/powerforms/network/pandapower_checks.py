@@ -63,12 +63,19 @@ def check_net(net: Any, name: str) -> None:
         raise InputError(f"{name}: sn_mva must be a positive number, not {net.sn_mva}")
     for table in _NOT_MODELLED:
         if table in net:
-            refuse(table, net[table].index, marked(net[table], "in_service", True), "this kind of element is not modelled")
+            refuse(
+                table, net[table].index, marked(net[table], "in_service", True), "this kind of element is not modelled"
+            )
     options = net.get("user_pf_options", {})
     for option in filter(options.get, _OPTIONS_NOT_MODELLED):
         raise InputError(f"{name}: the power flow option {option} is not modelled")
     shares = net.load.filter(regex="^const_[zi]").fillna(0).any(axis=1) & options.get("voltage_depend_loads", True)
-    refuse("load", net.load.index, shares & net.load.in_service, "voltage-dependent loads (const_z, const_i) are not modelled")
+    refuse(
+        "load",
+        net.load.index,
+        shares & net.load.in_service,
+        "voltage-dependent loads (const_z, const_i) are not modelled",
+    )
     for table in ("bus", *_ELEMENTS):
         refuse(table, net[table].index, net[table].index.duplicated(), "the index is repeated")
         for column in net[table].columns.intersection(_BUS_COLUMNS):

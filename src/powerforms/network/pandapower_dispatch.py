@@ -11,7 +11,10 @@ from powerforms.network.data import Couplings, Generators
 from powerforms.network.pandapower_checks import numbers, refuse
 from powerforms.network.pandapower_internals import FLEXIBLE, Converted, marked
 
-_POLYNOMIAL = {"p": ("cp0_eur", "cp1_eur_per_mw", "cp2_eur_per_mw2"), "q": ("cq0_eur", "cq1_eur_per_mvar", "cq2_eur_per_mvar2")}
+_POLYNOMIAL = {
+    "p": ("cp0_eur", "cp1_eur_per_mw", "cp2_eur_per_mw2"),
+    "q": ("cq0_eur", "cq1_eur_per_mvar", "cq2_eur_per_mvar2"),
+}
 
 
 class _Units:
@@ -21,20 +24,29 @@ class _Units:
         self.net = net
         self.parts: list[tuple[Array, ...]] = []
 
-    def add(self, table: str, on: Array, bus: Array, p: list[Array], q: list[Array], sign: int = 1, end: str = "") -> None:
+    def add(
+        self, table: str, on: Array, bus: Array, p: list[Array], q: list[Array], sign: int = 1, end: str = ""
+    ) -> None:
         index = self.net[table].index
         for name, (low, high) in (("active", p), ("reactive", q)):
             usable = (low <= high) & (low < np.inf) & (high > -np.inf)
             refuse(table, index, on & ~usable, f"its least {name} power is above its greatest, or is not a number")
         limits = [sign * side[on] / self.net.sn_mva for pair in (p, q) for side in pair[::sign]]
-        self.parts.append((labels(f"{table}:{label}{end}" for label in index[on]), bus[on], *limits, np.full(on.sum(), 1.0 * sign)))
+        self.parts.append(
+            (labels(f"{table}:{label}{end}" for label in index[on]), bus[on], *limits, np.full(on.sum(), 1.0 * sign))
+        )
 
     def limits(self, table: str, quantity: str) -> list[Array]:
-        return [numbers(self.net, table, f"min_{quantity}", -np.inf), numbers(self.net, table, f"max_{quantity}", np.inf)]
+        return [
+            numbers(self.net, table, f"min_{quantity}", -np.inf),
+            numbers(self.net, table, f"max_{quantity}", np.inf),
+        ]
 
     def generators(self) -> Generators:
         names = "id", "bus", "p_min", "p_max", "q_min", "q_max", "sign"
-        return Generators(**{name: np.concatenate(parts) for name, parts in zip(names, zip(*self.parts, strict=True), strict=True)})
+        return Generators(
+            **{name: np.concatenate(parts) for name, parts in zip(names, zip(*self.parts, strict=True), strict=True)}
+        )
 
 
 def read_dispatch(net: Any, converted: Converted) -> tuple[Generators, Costs, Couplings, list[str]]:
@@ -46,13 +58,23 @@ def read_dispatch(net: Any, converted: Converted) -> tuple[Generators, Costs, Co
         if table in FLEXIBLE:
             on &= marked(net[table], "controllable")
         if table == "gen":
-            fixed, setpoint = ~marked(net.gen, "controllable", True), numbers(net, "gen", "p_mw") * numbers(net, "gen", "scaling", 1)
+            fixed, setpoint = (
+                ~marked(net.gen, "controllable", True),
+                numbers(net, "gen", "p_mw") * numbers(net, "gen", "scaling", 1),
+            )
             p = [np.where(fixed, setpoint, side) for side in p]
         curved = on & marked(net[table], "reactive_capability_curve")
-        refuse(table, net[table].index, curved, "reactive capability curves are not modelled; use min_q_mvar and max_q_mvar")
+        refuse(
+            table,
+            net[table].index,
+            curved,
+            "reactive capability curves are not modelled; use min_q_mvar and max_q_mvar",
+        )
         units.add(table, on, bus, p, units.limits(table, "q_mvar"), sign)
     inner, zero = converted.inner_positions("xward"), np.zeros(len(net.xward))
-    units.add("xward", net.xward.in_service.to_numpy(bool) & (inner >= 0), inner, [zero, zero], [zero - np.inf, zero + np.inf])
+    units.add(
+        "xward", net.xward.in_service.to_numpy(bool) & (inner >= 0), inner, [zero, zero], [zero - np.inf, zero + np.inf]
+    )
     links = _add_dc_lines(net, converted, units)
     generators = units.generators()
     entry = {label: number for number, label in enumerate(generators.id)}
@@ -63,14 +85,21 @@ def read_dispatch(net: Any, converted: Converted) -> tuple[Generators, Costs, Co
     couplings = Couplings.of(rows, len(generators))
     if len(net.poly_cost) or len(net.pwl_cost):
         return generators, _costs(net, converted, generators, entry), couplings, []
-    return generators, total_injection(len(generators), net.sn_mva), couplings, ["The net has no costs: each MW generated costs 1."]
+    return (
+        generators,
+        total_injection(len(generators), net.sn_mva),
+        couplings,
+        ["The net has no costs: each MW generated costs 1."],
+    )
 
 
 def _add_dc_lines(net: Any, converted: Converted, units: _Units) -> list[tuple[str, str, str, float, float]]:
     """Power runs the way that p_mw does, and loses what `runpp` takes. Returns (id, sender, receiver, losses)."""
     ends = {end: converted.position(net.dcline[f"{end}_bus"]) for end in ("from", "to")}
     on, live = net.dcline.in_service.to_numpy(bool), [bus >= 0 for bus in ends.values()]
-    refuse("dcline", net.dcline.index, on & (live[0] != live[1]), "one end is out of service or cut off from every slack")
+    refuse(
+        "dcline", net.dcline.index, on & (live[0] != live[1]), "one end is out of service or cut off from every slack"
+    )
     on &= live[0]
     forward, most = numbers(net, "dcline", "p_mw") > 0, numbers(net, "dcline", "max_p_mw", np.inf)
     share, fixed = numbers(net, "dcline", "loss_percent") / 100, numbers(net, "dcline", "loss_mw") / net.sn_mva
@@ -94,13 +123,20 @@ def _costs(net: Any, converted: Converted, generators: Generators, entry: dict[s
         at = entry.get(f"{kind}:{int(element)}{':from' if kind == 'dcline' else ''}")
         if at is not None:
             # As in runopp, a DC line's reactive cost is on its injection.
-            return table, at + count * (quantity == "q"), 1 if (kind, quantity) == ("dcline", "q") else generators.sign[at], None
+            return (
+                table,
+                at + count * (quantity == "q"),
+                1 if (kind, quantity) == ("dcline", "q") else generators.sign[at],
+                None,
+            )
         row = net[kind].loc[element]
         running = kind in FLEXIBLE and row.in_service and converted.position([row.bus])[0] >= 0
         power = np.array([row["p_mw" if quantity == "p" else "q_mvar"] * row.scaling, 0]) if running else None
         return CostTable(1, 1), 0, 1, power
 
-    coefficients = {key: np.array([numbers(net, "poly_cost", name, 0) for name in names]).T for key, names in _POLYNOMIAL.items()}
+    coefficients = {
+        key: np.array([numbers(net, "poly_cost", name, 0) for name in names]).T for key, names in _POLYNOMIAL.items()
+    }
     for number, (label, kind, element) in enumerate(net.poly_cost[["et", "element"]].itertuples()):
         for quantity, rising in ((key, values[number]) for key, values in coefficients.items()):
             if not np.isfinite(rising).all():

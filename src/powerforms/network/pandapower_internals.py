@@ -33,7 +33,9 @@ class Converted:
         for name in FLEXIBLE:
             flexible = marked(passive[name], "controllable")
             passive[name].loc[flexible, ["p_mw", "q_mvar"]] = 0.0
-        passive.sgen = passive.sgen.drop(columns=["min_q_mvar", "max_q_mvar"], errors="ignore")  # to_ppc would clip to them
+        passive.sgen = passive.sgen.drop(
+            columns=["min_q_mvar", "max_q_mvar"], errors="ignore"
+        )  # to_ppc would clip to them
         passive.pop("q_capability_characteristic", None)
         passive.gen[["p_mw", "vm_pu"]] = passive.ext_grid[["va_degree", "vm_pu"]] = 0.0, 1.0
         passive.dcline = passive.dcline.iloc[:0]
@@ -69,8 +71,15 @@ class Converted:
 
     def branch_rows(self) -> dict[str, tuple[slice, pd.Index]]:
         """For each table, its rows among all branches and their indices. A trafo3w has three runs: hv, mv, lv."""
-        index = {"switch": self.net.switch.index[self.net._impedance_bb_switches]} if "switch" in self._lookups["branch"] else {}
-        return {name: (slice(*ends), index.get(name, self.net[name].index)) for name, ends in self._lookups["branch"].items()}
+        index = (
+            {"switch": self.net.switch.index[self.net._impedance_bb_switches]}
+            if "switch" in self._lookups["branch"]
+            else {}
+        )
+        return {
+            name: (slice(*ends), index.get(name, self.net[name].index))
+            for name, ends in self._lookups["branch"].items()
+        }
 
     def admittances(self) -> dict[str, Array]:
         branch = self._ppc["branch"].real[self.in_use]
@@ -82,7 +91,9 @@ class Converted:
         bus[: self.buses, idx_bus.VM], bus[: self.buses, idx_bus.VA] = vm, np.degrees(va)
         flows = [idx_brch.PF, idx_brch.QF, idx_brch.PT, idx_brch.QT]
         branch[:, flows] = 0
-        branch[np.ix_(self.in_use, flows)] = net.sn_mva * np.c_[flow_from.real, flow_from.imag, flow_to.real, flow_to.imag]
+        branch[np.ix_(self.in_use, flows)] = (
+            net.sn_mva * np.c_[flow_from.real, flow_from.imag, flow_to.real, flow_to.imag]
+        )
         self._ppc["gen"][:, [idx_gen.PG, idx_gen.QG]] = 0
         net._options.update(ac=True, trafo_loading="current", enforce_q_lims=False, distributed_slack=False)
         with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):

@@ -22,7 +22,9 @@ def read_pandapower(source: Any, flow_limit: str) -> Network:
         check_net(net, name)
         return _network(net, name, Converted(net), flow_limit)
     except (KeyError, AttributeError, TypeError, IndexError) as error:
-        raise InputError(f"{name}: a table or column of the net is missing or damaged ({type(error).__name__}: {error})") from error
+        raise InputError(
+            f"{name}: a table or column of the net is missing or damaged ({type(error).__name__}: {error})"
+        ) from error
 
 
 def _network(net: Any, name: str, converted: Converted, flow_limit: str) -> Network:
@@ -42,7 +44,9 @@ def _network(net: Any, name: str, converted: Converted, flow_limit: str) -> Netw
         branches=_branches(net, converted, flow_limit),
         costs=costs,
         couplings=couplings,
-        listing=BusListing(listed, position, np.array([_coordinates(geo) for geo in net.bus.get("geo", listed)], complex)),
+        listing=BusListing(
+            listed, position, np.array([_coordinates(geo) for geo in net.bus.get("geo", listed)], complex)
+        ),
         notes=tuple(notes),
     )
     return complete(draft)
@@ -66,7 +70,9 @@ def _buses(net: Any, converted: Converted, listed: Array, position: Array) -> Bu
     (gen_at, gen_on), (grid_at, grid_on) = active("gen"), active("ext_grid")
     limited = np.r_[position[live], gen_at[gen_on]]
     lower, upper = (
-        reduce_by(pick, limited, np.r_[numbers(net, "bus", column)[live], numbers(net, "gen", column)[gen_on]], count, np.nan)
+        reduce_by(
+            pick, limited, np.r_[numbers(net, "bus", column)[live], numbers(net, "gen", column)[gen_on]], count, np.nan
+        )
         for pick, column in ((np.fmax, "min_vm_pu"), (np.fmin, "max_vm_pu"))
     )
     lower, upper = np.where(np.isnan(lower), 0, lower), np.where(np.isnan(upper), VOLTAGE_CEILING, upper)
@@ -87,7 +93,15 @@ def _buses(net: Any, converted: Converted, listed: Array, position: Array) -> Bu
     angle = np.radians(_setpoints(net, [("ext_grid", grid_at, grid_on)], "va_degree", count))
     slack = gen_at[gen_on & marked(net.gen, "slack")]
     angle[slack] = np.nan_to_num(angle[slack])
-    return Buses(id=ids, vm_min=lower, vm_max=upper, load=converted.load, shunt=converted.shunt, va_fixed=angle, va_start=np.zeros(count))
+    return Buses(
+        id=ids,
+        vm_min=lower,
+        vm_max=upper,
+        load=converted.load,
+        shunt=converted.shunt,
+        va_fixed=angle,
+        va_start=np.zeros(count),
+    )
 
 
 def _setpoints(net: Any, holders: list[tuple[str, Array, Array]], column: str, count: int) -> Array:
@@ -152,7 +166,13 @@ def _rating_mva(net: Any, table: str, bus_kv: Array, flow_limit: str) -> Array |
     if table == "line":
         return share * column("max_i_ka") * column("df") * column("parallel") * np.sqrt(3) * bus_kv
     if table == "trafo":
-        return share * column("sn_mva") * column("df") * column("parallel") * np.array([winding("hv", bus_kv[0]), winding("lv", bus_kv[1])])
+        return (
+            share
+            * column("sn_mva")
+            * column("df")
+            * column("parallel")
+            * np.array([winding("hv", bus_kv[0]), winding("lv", bus_kv[1])])
+        )
     rating, bus_kv = np.full((2, 3, len(share)), np.inf), bus_kv.reshape(2, 3, -1)
     for run, (side, end) in enumerate((("hv", 0), ("mv", 1), ("lv", 1))):  # at the terminals, not at the star point
         rating[end, run] = share * column(f"sn_{side}_mva") * winding(side, bus_kv[end, run])

@@ -36,7 +36,9 @@ class Point:
         buses, branches = network.buses, network.branches
         places = np.r_[network.generators.bus, branches.from_bus, branches.to_bus]
         powers = np.concatenate([self.generation, *(-flow for flow in self.flows(network))])
-        return reduce_by(np.add, places, powers, len(buses), 0) + self.extra - buses.load - buses.shunt.conj() * self.vm**2
+        return (
+            reduce_by(np.add, places, powers, len(buses), 0) + self.extra - buses.load - buses.shunt.conj() * self.vm**2
+        )
 
     def violations(self, network: Network) -> dict[str, float]:
         """The worst violation of each kind, where it is above the tolerance or NaN."""
@@ -58,8 +60,12 @@ class Point:
             "reference angle": abs(self.va - buses.va_fixed)[fixed],
             "active power": outside(p, generators.p_min, generators.p_max),
             "reactive power": outside(q, generators.q_min, generators.q_max),
-            "coupling": outside(network.couplings.matrix @ np.r_[p, q], network.couplings.lower, network.couplings.upper),
-            "rating": np.r_[overload(flow_from, tail, branches.rating_from), overload(flow_to, head, branches.rating_to)],
+            "coupling": outside(
+                network.couplings.matrix @ np.r_[p, q], network.couplings.lower, network.couplings.upper
+            ),
+            "rating": np.r_[
+                overload(flow_from, tail, branches.rating_from), overload(flow_to, head, branches.rating_to)
+            ],
             "angle": outside(self.va[tail] - self.va[head], branches.angle_min, branches.angle_max)[closed],
             "islands": np.array([splits(network, closed)], float),
         }

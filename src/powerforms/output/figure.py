@@ -25,8 +25,15 @@ def drawing(path: PathLike | None, width: float, height: float) -> Iterator[Any]
     """A figure that is saved to `path` on leaving, or that belongs to pyplot if there is none."""
     if path is not None:
         check_picture(path)
-    make = import_extra("matplotlib.figure", "plot").Figure if path else import_extra("matplotlib.pyplot", "plot").figure
-    style = {"text.parse_math": False, "axes.spines.top": False, "axes.spines.right": False, "axes.formatter.useoffset": False}
+    make = (
+        import_extra("matplotlib.figure", "plot").Figure if path else import_extra("matplotlib.pyplot", "plot").figure
+    )
+    style = {
+        "text.parse_math": False,
+        "axes.spines.top": False,
+        "axes.spines.right": False,
+        "axes.formatter.useoffset": False,
+    }
     with import_extra("matplotlib", "plot").rc_context(style):
         figure = make(figsize=(width, height), layout="constrained")
         yield figure

@@ -55,14 +55,32 @@ def _draw(panel: Any, network: Network, solution: Solution, place: Array) -> Any
     loading = solution.branch.loading_percent.reindex(branches.id).to_numpy(float)
     closed = ~network.branch_mask(solution.open_branches)
     shades = import_extra("matplotlib", "plot").colormaps["viridis_r"].with_extremes(bad="0.7")
-    panel.add_collection(lines(paths[loading > _AT_LIMIT], colors="orange", linewidths=3 + 2.5 * size, label="At its limit"))
-    colours = lines(paths[closed], array=np.ma.masked_invalid(loading[closed]), cmap=shades, clim=(0, 100), linewidths=1.2 * size)
+    panel.add_collection(
+        lines(paths[loading > _AT_LIMIT], colors="orange", linewidths=3 + 2.5 * size, label="At its limit")
+    )
+    colours = lines(
+        paths[closed], array=np.ma.masked_invalid(loading[closed]), cmap=shades, clim=(0, 100), linewidths=1.2 * size
+    )
     panel.add_collection(colours)
     if not closed.all():
-        panel.add_collection(lines(paths[~closed], colors="crimson", linewidths=max(size, 1.4), linestyles=(0, (2, 1.2)), label="Opened"))
+        panel.add_collection(
+            lines(paths[~closed], colors="crimson", linewidths=max(size, 1.4), linestyles=(0, (2, 1.2)), label="Opened")
+        )
     supplying = np.isin(np.arange(len(place)), network.generators.bus[network.generators.p_max > 0])
-    panel.scatter(place[~supplying].real, place[~supplying].imag, 5 * size**2, "0.25", zorder=3, linewidths=0, label="Bus")
-    panel.scatter(place[supplying].real, place[supplying].imag, 10 * size**2, "white", "s", edgecolors="0.1", linewidths=0.7, zorder=3, label="Generator")
+    panel.scatter(
+        place[~supplying].real, place[~supplying].imag, 5 * size**2, "0.25", zorder=3, linewidths=0, label="Bus"
+    )
+    panel.scatter(
+        place[supplying].real,
+        place[supplying].imag,
+        10 * size**2,
+        "white",
+        "s",
+        edgecolors="0.1",
+        linewidths=0.7,
+        zorder=3,
+        label="Generator",
+    )
     if len(solution.devices):
         placed = place[np.isin(network.buses.id, solution.devices.index)]
         panel.scatter(placed.real, placed.imag, 25 * size**2, "crimson", "^", zorder=4, linewidths=0, label="Device")

@@ -37,7 +37,11 @@ def export_matpower(network: Any, solution: Solution, path: PathLike) -> None:
     """
     network = load(network)
     case, point, base = exportable(network), balanced_point(network, solution), network.base_mva
-    tables = {name: table.values[:, : _INPUT_WIDTH.get(name)].copy() for name, table in case.tables.items() if len(table.values)}
+    tables = {
+        name: table.values[:, : _INPUT_WIDTH.get(name)].copy()
+        for name, table in case.tables.items()
+        if len(table.values)
+    }
 
     def put(table: str, rows: Array, **columns: Array | float) -> None:
         for name, values in columns.items() if len(rows) else ():
@@ -46,7 +50,13 @@ def export_matpower(network: Any, solution: Solution, path: PathLike) -> None:
     buses, generators = network.buses, network.generators
     shunt = base * (buses.shunt.imag + np.imag(point.extra) / np.maximum(point.vm, 1e-9) ** 2)
     put("bus", np.flatnonzero(network.listing.position >= 0), VM=point.vm, VA=np.degrees(point.va))
-    put("bus", np.flatnonzero(network.listing.position >= 0), PD=base * buses.load.real, QD=base * buses.load.imag, BS=shunt)
+    put(
+        "bus",
+        np.flatnonzero(network.listing.position >= 0),
+        PD=base * buses.load.real,
+        QD=base * buses.load.imag,
+        BS=shunt,
+    )
     put("branch", network.branches.id[~point.closed].astype(int) - 1, BR_STATUS=0)
     real = sum(isinstance(label, int) for label in generators.id)
     power, vm = base * point.generation, point.vm[generators.bus]
@@ -56,11 +66,21 @@ def export_matpower(network: Any, solution: Solution, path: PathLike) -> None:
     put("dcline", lines, PF=-sent.real, PT=received.real, QF=sent.imag, QT=received.imag, VF=vm_from, VT=vm_to)
 
     name = re.sub(r"^(?![A-Za-z])", "case_", re.sub(r"\W", "_", Path(path).stem, flags=re.ASCII))
-    text = [f"function mpc = {name}", f"% Solved by powerforms. Objective: {solution.objective!r}", "mpc.version = '2';"]
+    text = [
+        f"function mpc = {name}",
+        f"% Solved by powerforms. Objective: {solution.objective!r}",
+        "mpc.version = '2';",
+    ]
     text.append(f"mpc.baseMVA = {_number(base)};")
     for table, values in (dict.fromkeys(("bus", "gen", "branch"), np.zeros((0, 0))) | tables).items():
         header = "\t".join(["%", *COLUMNS[table][: values.shape[1]]])
-        text += ["", header, f"mpc.{table} = [", *("\t" + "\t".join(map(_number, row)) + ";" for row in values.tolist()), "];"]
+        text += [
+            "",
+            header,
+            f"mpc.{table} = [",
+            *("\t" + "\t".join(map(_number, row)) + ";" for row in values.tolist()),
+            "];",
+        ]
     write_atomically(path, "\n".join(text) + "\n")
 
 

@@ -33,7 +33,9 @@ def write_results(net: Any, network: Network, point: Point, solution: Solution) 
     for end in ("from", "to"):
         rows = _rows(solution.gen, "dcline", f":{end}")
         lines[[f"p_{end}_mw", f"q_{end}_mvar"]] = rows.reindex(lines.index, fill_value=0.0).to_numpy()
-        lines[[f"vm_{end}_pu", f"va_{end}_degree"]] = bus.loc[net.dcline[f"{end}_bus"], ["vm_pu", "va_degree"]].to_numpy()
+        lines[[f"vm_{end}_pu", f"va_{end}_degree"]] = bus.loc[
+            net.dcline[f"{end}_bus"], ["vm_pu", "va_degree"]
+        ].to_numpy()
     lines["pl_mw"] = lines.p_from_mw + lines.p_to_mw
     net.update(tables, res_cost=solution.objective, OPF_converged=True, converged=False)
 
@@ -56,7 +58,9 @@ def write_setpoints(net: Any, solution: Solution) -> None:
     sent = {end: _rows(solution.gen, "dcline", f":{end}").p_mw for end in ("from", "to")}
     index = sent["from"].index
     # runpp reads the direction from the sign, so a line that sends nothing forward must still be above zero.
-    net.dcline.loc[index, "p_mw"] = np.where(net.dcline.p_mw[index] > 0, sent["from"].clip(lower=1e-12), -sent["to"].clip(lower=0))
+    net.dcline.loc[index, "p_mw"] = np.where(
+        net.dcline.p_mw[index] > 0, sent["from"].clip(lower=1e-12), -sent["to"].clip(lower=0)
+    )
     for end in sent:
         net.dcline.loc[index, f"vm_{end}_pu"] = vm[net.dcline[f"{end}_bus"][index]].to_numpy()
     for bus, row in _rows(solution.devices, "bus").iterrows():

@@ -21,14 +21,26 @@ def plot_gaps(table: pd.DataFrame, path: PathLike | None = None) -> Any:
             bars = []
             for number, formulation in enumerate(formulations):
                 rows = table[(table.problem == problem) & (table.formulation == formulation)]
-                places = np.array([cases.index(case) for case in rows.case]) + (number + 0.5) / len(formulations) * 0.84 - 0.42
+                places = (
+                    np.array([cases.index(case) for case in rows.case])
+                    + (number + 0.5) / len(formulations) * 0.84
+                    - 0.42
+                )
                 bars.append(panel.barh(places, 100 * rows.gap.fillna(0), 0.78 / len(formulations), color=f"C{number}"))
-                panel.bar_label(bars[-1], ["no gap" if pd.isna(gap) else f"{gap:.2%}" for gap in rows.gap], padding=3, fontsize=9)
+                panel.bar_label(
+                    bars[-1], ["no gap" if pd.isna(gap) else f"{gap:.2%}" for gap in rows.gap], padding=3, fontsize=9
+                )
             panel.set(title=problem, xlabel="Gap to the best AC plan (%)", yticks=range(len(cases)), yticklabels=cases)
             panel.set_ylim(len(cases) - 0.5, -0.5)
             panel.margins(x=0.18)
         if problems:
-            figure.legend(bars, formulations, loc="outside lower center", ncols=min(len(formulations), 2 * len(problems)), frameon=False)
+            figure.legend(
+                bars,
+                formulations,
+                loc="outside lower center",
+                ncols=min(len(formulations), 2 * len(problems)),
+                frameon=False,
+            )
     return figure
 
 
@@ -43,7 +55,9 @@ def plot_history(solution: Solution, path: PathLike | None = None) -> Any:
         panel.step(seconds, bound, where="post", label="Proven bound")
         panel.fill_between(seconds, bound, plan, step="post", color="0.92")
         gap = "" if solution.gap is None else f", final gap {solution.gap:.3%}"
-        panel.set(title=f"{solution.case}: {solution.problem}{gap}", xlabel="Seconds", ylabel="Objective", xlim=(0, None))
+        panel.set(
+            title=f"{solution.case}: {solution.problem}{gap}", xlabel="Seconds", ylabel="Objective", xlim=(0, None)
+        )
         panel.legend(frameon=False)
     return figure
 

@@ -38,7 +38,9 @@ def as_csv(table: pd.DataFrame) -> str:
         return re.sub(r"^(?=\s*[=+\-@])", "'", printable(value)) if isinstance(value, str) else value
 
     text = table.astype(object).rename(columns=inert)
-    return text.apply(lambda column: pd.Series(map(inert, column), column.index, object)).to_csv(index=False, lineterminator="\n")
+    return text.apply(lambda column: pd.Series(map(inert, column), column.index, object)).to_csv(
+        index=False, lineterminator="\n"
+    )
 
 
 def as_text(table: pd.DataFrame) -> str:
@@ -47,14 +49,21 @@ def as_text(table: pd.DataFrame) -> str:
 
 def as_markdown(table: pd.DataFrame) -> str:
     header, *rows = _cells(table, lambda text: re.sub(r"([\\`*_\[\]<>|&~$!#:@])", r"\\\1", text))
-    rule = ["-" * max(len(name) - 1, 2) + (":" if right else "-") for name, right in zip(header, _numeric(table), strict=True)]
+    rule = [
+        "-" * max(len(name) - 1, 2) + (":" if right else "-")
+        for name, right in zip(header, _numeric(table), strict=True)
+    ]
     return "".join(f"| {' | '.join(row)} |\n" for row in (header, rule, *rows))
 
 
 def as_latex(table: pd.DataFrame) -> str:
-    header, *rows = (" & ".join(row) + r" \\" for row in _cells(table, lambda text: text.translate(str.maketrans(_LATEX))))
+    header, *rows = (
+        " & ".join(row) + r" \\" for row in _cells(table, lambda text: text.translate(str.maketrans(_LATEX)))
+    )
     alignment = "".join("r" if right else "l" for right in _numeric(table))
-    return "\n".join([rf"\begin{{tabular}}{{{alignment}}}", r"\hline", header, r"\hline", *rows, r"\hline", r"\end{tabular}", ""])
+    return "\n".join(
+        [rf"\begin{{tabular}}{{{alignment}}}", r"\hline", header, r"\hline", *rows, r"\hline", r"\end{tabular}", ""]
+    )
 
 
 RENDERERS = {".csv": as_csv, ".md": as_markdown, ".tex": as_latex}
@@ -71,7 +80,13 @@ def _cells(table: pd.DataFrame, escape: Callable[[str], str]) -> list[tuple[str,
         if pd.isna(value):
             return ""
         if isinstance(value, float):
-            return f"{round(value, 5) + 0.0:.3%}" if name == "gap" else f"{value:.1f}" if name == "seconds" else number(value)
+            return (
+                f"{round(value, 5) + 0.0:.3%}"
+                if name == "gap"
+                else f"{value:.1f}"
+                if name == "seconds"
+                else number(value)
+            )
         return printable(str(value))
 
     columns = []

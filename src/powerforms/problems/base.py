@@ -66,7 +66,9 @@ class Problem:
         network = self.posed_network()
         if self.bounds is not None:
             if self.bounds.problem != self._signature() or self.bounds.network.fingerprint() != network.fingerprint():
-                raise InputError(f"the bounds hold for {self.bounds.problem} on {self.bounds.network.name} as it was then, not for this problem")
+                raise InputError(
+                    f"the bounds hold for {self.bounds.problem} on {self.bounds.network.name} as it was then, not for this problem"
+                )
             network = self.bounds.narrowed_network()
         model = Model(network)
         self.define(model)
@@ -168,7 +170,9 @@ class Problem:
 
     def _signature(self) -> str:
         """The class and the options that shape the AC problem."""
-        options = attrs.asdict(self, recurse=False, filter=lambda field, _: field.name not in attrs.fields_dict(Problem))
+        options = attrs.asdict(
+            self, recurse=False, filter=lambda field, _: field.name not in attrs.fields_dict(Problem)
+        )
         return f"{type(self).__name__}({', '.join(f'{key}={value!r}' for key, value in options.items())})"
 
     def _bench(self) -> Bench:

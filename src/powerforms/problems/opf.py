@@ -28,4 +28,6 @@ class OPF(Problem):
         network, base = self.network, self.network.base_mva
         if self.objective == "cost":
             return network
-        return attrs.evolve(network, costs=total_injection(len(network.generators), base, -base * network.buses.load.real.sum()))
+        return attrs.evolve(
+            network, costs=total_injection(len(network.generators), base, -base * network.buses.load.real.sum())
+        )

@@ -106,11 +106,18 @@ class OTS(OPF):
         return SwitchWalk(seed, self._switching, start)
 
     def _restriction(self) -> str:
-        used = {"a spanning tree kept closed": self.spanning_tree, "parallel circuits switched together": self.parallel_together}
+        used = {
+            "a spanning tree kept closed": self.spanning_tree,
+            "parallel circuits switched together": self.parallel_together,
+        }
         return " and ".join(name for name, applies in used.items() if applies)
 
     def _unrestricted(self) -> "OTS":
-        return attrs.evolve(self, spanning_tree=False, parallel_together=False, bounds=None) if self._restriction() else self
+        return (
+            attrs.evolve(self, spanning_tree=False, parallel_together=False, bounds=None)
+            if self._restriction()
+            else self
+        )
 
     def _tidy(self, relaxed: Relaxed, result: Result) -> Result:
         """Close the branches whose opening saves nothing in this model."""

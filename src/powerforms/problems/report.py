@@ -19,7 +19,10 @@ def describe(network: Network, snapshot: Snapshot) -> dict[str, Any]:
     dispatch = [base * generators.sign * part + 0.0 for part in (point.generation.real, point.generation.imag)]
     flows = np.where(point.closed, snapshot.flows, 0 * snapshot.flows) + 0.0
     loading = np.full(len(branches), np.nan)
-    for (p, q), bus, rating in ((flows[:2], branches.from_bus, branches.rating_from), (flows[2:], branches.to_bus, branches.rating_to)):
+    for (p, q), bus, rating in (
+        (flows[:2], branches.from_bus, branches.rating_from),
+        (flows[2:], branches.to_bus, branches.rating_to),
+    ):
         limit = rating * np.where(branches.limits_current, point.vm[bus], 1)
         usable = np.isfinite(limit) & (limit > 0)
         loading = np.fmax(loading, 100 * np.hypot(p, np.nan_to_num(q)) / np.where(usable, limit, np.nan))
@@ -40,7 +43,9 @@ def point_of(network: Network, solution: Solution) -> Point:
         raise InputError(f"the result for {solution.case} holds no AC-feasible plan")
     for name, ids in (("bus", listing.id), ("gen", generators.id), ("branch", branches.id)):
         if getattr(solution, name).index.tolist() != ids.tolist():
-            raise InputError(f"the result for {solution.case} does not fit {network.name}: its {name} table has other ids")
+            raise InputError(
+                f"the result for {solution.case} does not fit {network.name}: its {name} table has other ids"
+            )
     try:
         vm, va = np.full((2, len(network.buses)), np.nan)
         live = listing.position >= 0
@@ -58,7 +63,10 @@ def point_of(network: Network, solution: Solution) -> Point:
     for near, far, own, other, flow, turn in 2 * ends:  # no inner node is more than two branches from a bus
         at = np.flatnonzero((vm[near] > 0) & np.isnan(vm[far]))
         ratio = (flow[at].conj() / vm[near[at]] ** 2 - own[at]) / other[at]
-        vm[far[at]], va[far[at]] = vm[near[at]] * abs(ratio), va[near[at]] + turn[at] + np.angle(ratio * np.exp(-1j * turn[at]))
+        vm[far[at]], va[far[at]] = (
+            vm[near[at]] * abs(ratio),
+            va[near[at]] + turn[at] + np.angle(ratio * np.exp(-1j * turn[at])),
+        )
     return Point(vm=vm, va=va, generation=generation, closed=~network.branch_mask(solution.open_branches), extra=extra)
 
 

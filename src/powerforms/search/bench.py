@@ -48,7 +48,9 @@ class Bench:
     @functools.cached_property
     def elastic(self) -> "Bench":
         """The same model with power balance that may be missed at a price, to find a way into feasibility."""
-        spans = [self.nonlinear.rows[self.model.constraints[group][0].id] for group in (ACTIVE_BALANCE, REACTIVE_BALANCE)]
+        spans = [
+            self.nonlinear.rows[self.model.constraints[group][0].id] for group in (ACTIVE_BALANCE, REACTIVE_BALANCE)
+        ]
         return Bench(self.model, with_slacks(self.nonlinear, np.r_[spans[0], spans[1]], _PENALTY * self._newton.scale))
 
     def solve(self, lower: Array, upper: Array | None = None, warm: Result | None = None) -> Result:

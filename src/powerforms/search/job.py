@@ -128,7 +128,9 @@ def _first(source: Bench | Shared, seconds: float) -> tuple[Plan | None, int]:
     return bench.plan(bench.solve(bench.nonlinear.start[bench.integers])), free
 
 
-def _advance(source: Bench | Shared, walk: Walk, seconds: float, deadline: float) -> tuple[Walk, Plan | None, int, float]:
+def _advance(
+    source: Bench | Shared, walk: Walk, seconds: float, deadline: float
+) -> tuple[Walk, Plan | None, int, float]:
     bench = _ready(source, deadline)
     clock, before, known = Clock(seconds), bench.solves, walk.best
     while not (clock.expired or bench.clock.expired or walk.exhausted):

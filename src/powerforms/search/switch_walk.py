@@ -14,6 +14,7 @@ from powerforms.solvers.program import Result
 
 WORTHWHILE = 1e-6  # the share of the cost that an opening must save
 import os
+
 TUNE = dict(stale=6, hops=1, forget=0.0, scan=1, guide=0.2, fresh=0.6) | eval(os.environ.get("ST", "{}"))
 _ENUMERATED = 400  # topologies; with no more than these, all are solved
 
@@ -51,7 +52,9 @@ class SwitchWalk(Walk):
         self._relaxed: Array | None = None  # the AC optimum with every status free between 0 and 1
         self._batch, self._stale = 1, 0
         self._scanned, self._scanned_value = False, np.inf
-        listed = list(itertools.islice(switching.topologies(), _ENUMERATED + 1)) if len(switching.free_units) < 40 else None
+        listed = (
+            list(itertools.islice(switching.topologies(), _ENUMERATED + 1)) if len(switching.free_units) < 40 else None
+        )
         self._todo = listed[::-1] if listed is not None and len(listed) <= _ENUMERATED else None
 
     def step(self, bench: Bench) -> None:
@@ -108,7 +111,12 @@ class SwitchWalk(Walk):
             self._current, self._refused[:] = None, 0
         bench.solves += max(1, elastic.solves - before)
         found, columns = self._current, len(bench.nonlinear.lower)
-        if found and found.result.x is not None and found.result.reduced is not None and found.result.x[columns:].sum() < 1e-5:
+        if (
+            found
+            and found.result.x is not None
+            and found.result.reduced is not None
+            and found.result.x[columns:].sum() < 1e-5
+        ):
             warm = attrs.evolve(found.result, x=found.result.x[:columns], reduced=found.result.reduced[:columns])
             self.best = bench.solve(1.0 * found.closed, warm=warm)
 
@@ -171,7 +179,11 @@ class SwitchWalk(Walk):
         self._scanned_value = min(self._scanned_value, found.result.value)
         self._current, self._plain = None, False
         home = self._home.merit if self._home else np.inf
-        self._stale = 0 if found.merit < home - 0.01 * (found.merit - self.best.value) - 1e-5 * abs(found.merit) else self._stale + 1
+        self._stale = (
+            0
+            if found.merit < home - 0.01 * (found.merit - self.best.value) - 1e-5 * abs(found.merit)
+            else self._stale + 1
+        )
         if found.merit < home + self.random.exponential(0.003 * self._saved):
             self._home = found
 
@@ -211,7 +223,9 @@ class SwitchWalk(Walk):
         if guide is not None:
             closed = opened_in_order(switching, guide, self.random.uniform(0.1, 0.7))
         elif choice > TUNE["fresh"]:
-            closed = best.closed | (closed & (self.random.random(len(closed)) < self.random.uniform(0, 0.6))[switching.unit])
+            closed = best.closed | (
+                closed & (self.random.random(len(closed)) < self.random.uniform(0, 0.6))[switching.unit]
+            )
         trial = self._try(bench, closed, best.result, np.inf)
         if trial.result.x is None:
             trial = self._trial_of(bench, self._start) if self._start.x is not None else best

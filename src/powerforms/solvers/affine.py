@@ -49,7 +49,9 @@ def stacked(parts: list[Terms], sizes: list[int] | None = None) -> Terms:
     firsts = np.cumsum([0, *(sizes or [0] * len(parts))])
     rows = [part.row + first for part, first in zip(parts, firsts, strict=False)]
     none = np.arange(0)
-    return Terms(*(np.concatenate([none, *side]) for side in (rows, [p.column for p in parts], [p.value for p in parts])))
+    return Terms(
+        *(np.concatenate([none, *side]) for side in (rows, [p.column for p in parts], [p.value for p in parts]))
+    )
 
 
 class Reader:
@@ -103,11 +105,15 @@ class Reader:
     def _by_gradient(self, node: cp.Expression) -> Terms:
         """Any other affine atom is its value at zero plus CVXPY's gradient."""
         stand_in = functools.partial(cp.Variable, name="stand-in")
-        arguments = [item if item.is_constant() else stand_in(item.shape, value=np.zeros(item.shape)) for item in node.args]
+        arguments = [
+            item if item.is_constant() else stand_in(item.shape, value=np.zeros(item.shape)) for item in node.args
+        ]
         copy = node.copy(arguments)
         slopes = copy.grad
         parts = [
-            self(item).times(sp.coo_array(slopes[proxy].reshape(item.size, -1) if np.ndim(slopes[proxy]) else [[slopes[proxy]]]).T)
+            self(item).times(
+                sp.coo_array(slopes[proxy].reshape(item.size, -1) if np.ndim(slopes[proxy]) else [[slopes[proxy]]]).T
+            )
             for item, proxy in zip(node.args, arguments, strict=True)
             if proxy is not item
         ]

@@ -65,7 +65,9 @@ class Session:
         c, offset = (conic.c, conic.offset) if objective is None else (objective, 0.0)
         scale = (abs(c[self._free]).max(initial=0) or 1.0) / 10
         try:
-            answer = self._run(c[self._free] / scale, np.r_[self._limit, -lower[self._below], upper[self._above]], clock)
+            answer = self._run(
+                c[self._free] / scale, np.r_[self._limit, -lower[self._below], upper[self._above]], clock
+            )
         except BaseException as error:
             if type(error).__name__ != "PanicException":  # how Rust reports a failed eigendecomposition
                 raise
@@ -115,5 +117,7 @@ def dual_bound(conic: Conic, c: Array, dual: Array, lower: Array, upper: Array, 
     reduced = c + conic.transposed[0] @ dual
     worst = np.where(reduced > 0, lower, upper)
     worst = np.where(np.isinf(worst), x + np.sign(worst) * reach, worst)
-    rounding = 16 * np.finfo(float).eps * (abs(conic.b) @ abs(dual) + (abs(c) + conic.transposed[1] @ abs(dual)) @ abs(worst))
+    rounding = (
+        16 * np.finfo(float).eps * (abs(conic.b) @ abs(dual) + (abs(c) + conic.transposed[1] @ abs(dual)) @ abs(worst))
+    )
     return float(reduced @ worst - conic.b @ dual - rounding), reduced

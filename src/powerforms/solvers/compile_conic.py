@@ -33,7 +33,9 @@ def compile_conic(program: Program) -> Conic:
     matrix.eliminate_zeros()
     kinds = np.array([_ORDER[type(constraint)] for constraint in constraints])
     zero, nonneg, soc, psd = (
-        np.array([rows for (_, count, rows), at in zip(blocks, kinds == kind, strict=True) if at for _ in range(count)], int)
+        np.array(
+            [rows for (_, count, rows), at in zip(blocks, kinds == kind, strict=True) if at for _ in range(count)], int
+        )
         for kind in range(4)
     )
     domains = [program.domain(variable) for variable in read.variables]
@@ -70,7 +72,9 @@ def _with_affine_arguments(program: Program) -> tuple[cp.Expression, list[cp.Con
         objective, plain = reduced.objective.expr, plain + reduced.constraints
     for constraint in plain:
         if type(constraint) not in _ORDER:
-            raise InputError(f"{type(constraint).__name__} is not supported, only linear, second-order and semidefinite cones")
+            raise InputError(
+                f"{type(constraint).__name__} is not supported, only linear, second-order and semidefinite cones"
+            )
     return objective, plain
 
 
@@ -84,7 +88,10 @@ def _slack(constraint: cp.Constraint, read: Reader) -> tuple[Terms, int, int]:
         return stacked([read(head), read(body)], [head.size, body.size]).mapped(layout.ravel()), *layout.shape
     if isinstance(constraint, cp.PSD):
         size = constraint.expr.shape[-1]
-        entries, (row, column, scale) = positions(constraint.expr).reshape(-1, size, size), triangle(size * (size + 1) // 2)
+        entries, (row, column, scale) = (
+            positions(constraint.expr).reshape(-1, size, size),
+            triangle(size * (size + 1) // 2),
+        )
         sources = np.r_[entries[:, row, column].ravel(), entries[:, column, row].ravel()]
         targets, weights = np.tile(np.arange(len(sources) // 2), 2), np.tile(scale / 2, 2 * len(entries))
         return read(constraint.expr).mapped(sources, targets, weights), len(entries), len(row)

@@ -23,7 +23,9 @@ def positions(node: cp.Expression, first: int = 0) -> Array:
 def moved_positions(node: cp.Expression) -> Array:
     """Where each entry of a moving atom stands among the entries of its arguments, one after another."""
     firsts = np.cumsum([0, *(argument.size for argument in node.args)])
-    return flat(node.numeric([positions(argument, first) for argument, first in zip(node.args, firsts, strict=False)])).astype(int)
+    return flat(
+        node.numeric([positions(argument, first) for argument, first in zip(node.args, firsts, strict=False)])
+    ).astype(int)
 
 
 def broadcast_positions(argument: cp.Expression, node: cp.Expression) -> Array:

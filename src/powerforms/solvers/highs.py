@@ -13,7 +13,9 @@ from powerforms.solvers.conic import Conic, triangle, unpack
 from powerforms.solvers.program import Result
 
 
-def linear_program(cost: Array, matrix: sp.sparray, rows: tuple[Array, Array], columns: tuple[Array, Array]) -> highspy.Highs:
+def linear_program(
+    cost: Array, matrix: sp.sparray, rows: tuple[Array, Array], columns: tuple[Array, Array]
+) -> highspy.Highs:
     """A silent solver that holds min cost @ x, with `matrix @ x` within `rows` and x within `columns`."""
     solver = highspy.Highs()
     solver.setOptionValue("output_flag", False)
@@ -29,7 +31,9 @@ def solve(conic: Conic, seconds: float, gap: float, start: Result) -> Result:
     floor = np.where(np.arange(linear) < conic.cones.zero, conic.b[:linear], -np.inf)
     solver = linear_program(conic.c, conic.a[:linear], (floor, conic.b[:linear]), conic.box)
     solver.changeObjectiveOffset(conic.offset)
-    solver.changeColsIntegrality(len(conic.integers), conic.integers.astype(np.int32), np.ones(len(conic.integers), np.uint8))
+    solver.changeColsIntegrality(
+        len(conic.integers), conic.integers.astype(np.int32), np.ones(len(conic.integers), np.uint8)
+    )
     solver.cbMipInterrupt.subscribe(lambda event: event.interrupt(clock.expired))
     root = clarabel.solve(conic, seconds=clock.left)
     best, bound = start, root.bound
@@ -67,7 +71,11 @@ def _add_cuts(solver: highspy.Highs, conic: Conic, duals: Array | None) -> int:
         assert duals is not None
         length = np.linalg.norm(duals[rows], axis=1)
         used = length > 1e-9 * abs(duals).max()
-        layout = (duals[rows[used]] / length[used, None]).ravel(), rows[used].ravel(), np.arange(used.sum() + 1) * rows.shape[1]
+        layout = (
+            (duals[rows[used]] / length[used, None]).ravel(),
+            rows[used].ravel(),
+            np.arange(used.sum() + 1) * rows.shape[1],
+        )
         weights = sp.csr_array(layout, shape=(used.sum(), len(duals)))
         _add_rows(solver, weights @ conic.a, np.full(used.sum(), -np.inf), weights @ conic.b)
         added += used.sum()

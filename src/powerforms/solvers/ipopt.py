@@ -31,7 +31,8 @@ _QUICK = {
 _MODES: dict[str, dict[str, Any]] = {
     "cold": _QUICK | {"mu_init": 1.0, "mu_linear_decrease_factor": 0.1},
     "careful": {"mu_strategy": "adaptive"},
-    "warm": _QUICK | {
+    "warm": _QUICK
+    | {
         "warm_start_init_point": "yes",
         "mu_init": 1e-3,
         "warm_start_bound_push": 1e-3,

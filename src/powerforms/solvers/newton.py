@@ -50,7 +50,9 @@ class Newton:
         size = columns + rows
         (h_row, h_column), (j_row, j_column) = (np.array(part.sparsity().get_triplet(), int) for part in outputs[3:])
         self._row, self._column = np.r_[h_row, j_column], np.r_[h_column, j_row + columns]
-        keys, place = np.unique(np.r_[self._column * size + self._row, np.arange(size) * (size + 1)], return_inverse=True)
+        keys, place = np.unique(
+            np.r_[self._column * size + self._row, np.arange(size) * (size + 1)], return_inverse=True
+        )
         self._place, self._diagonal = place[:-size], place[-size:]
         self._matrix = sp.csc_matrix((np.zeros(len(keys)), (keys % size, keys // size)), (size, size))
         self._lower = sp.csr_matrix((self._matrix.data, self._matrix.indices, self._matrix.indptr), (size, size))
@@ -92,19 +94,27 @@ class Newton:
             if not np.isfinite(duality_gap + infeasibility):
                 break
             size = max(abs(value[0]), 1e-2)
-            if infeasibility < 1e-7 and duality_gap < _TOLERANCE * size and abs(dual_residual).max() < 1e-4 * max(1, abs(y).max()):
+            if (
+                infeasibility < 1e-7
+                and duality_gap < _TOLERANCE * size
+                and abs(dual_residual).max() < 1e-4 * max(1, abs(y).max())
+            ):
                 return Result(x.copy(), value[0] * self.scale, duals=y * self.scale, reduced=slope * self.scale)
             too_dear = too_dear + 1 if value[0] + y @ residual - duality_gap > cutoff else 0
             if too_dear >= 3 or abs(y).max() > 1e9 or clock.expired:
                 break
 
-            diagonal = np.concatenate([np.bincount(bounded, price[:count] / gap[:count], columns) + fixed, np.zeros(len(y))])
+            diagonal = np.concatenate(
+                [np.bincount(bounded, price[:count] / gap[:count], columns) + fixed, np.zeros(len(y))]
+            )
             diagonal[columns + loose] = -gap[count:] / price[count:]
             self._factorise(kept * np.concatenate([hessian, jacobian]), diagonal)
 
             def direction(target: Array, refine: int) -> tuple[Array, Array, Array]:
                 """The step that moves each product of gap and price by `target`."""
-                right = -np.concatenate([dual_residual - np.bincount(bounded, side * target[:count] / gap[:count], columns), residual])
+                right = -np.concatenate(
+                    [dual_residual - np.bincount(bounded, side * target[:count] / gap[:count], columns), residual]
+                )
                 right[columns + loose] -= target[count:] / price[count:]
                 step = self._solve(right, refine)
                 moved, priced = side * step[bounded], step[columns + loose]

@@ -20,7 +20,9 @@ def solve(conic: Conic, seconds: float, gap: float, start: Result) -> Result:
 
     def row(number: int) -> pyscipopt.Expr:
         span = slice(*conic.a.indptr[number : number + 2])
-        return pyscipopt.quicksum(value * x[at] for at, value in zip(conic.a.indices[span], conic.a.data[span], strict=True))
+        return pyscipopt.quicksum(
+            value * x[at] for at, value in zip(conic.a.indices[span], conic.a.data[span], strict=True)
+        )
 
     for number in range(conic.cones.zero + conic.cones.nonneg):
         model.addCons(row(number) == conic.b[number] if number < conic.cones.zero else row(number) <= conic.b[number])

@@ -1,0 +1,86 @@
+"""What the benchmarks share: the published figures, a resumable store, and an independent check of a plan."""
+
+import json
+import re
+from pathlib import Path
+from typing import Any
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+from pypower.makeYbus import makeYbus
+
+HERE = Path(__file__).parent
+RESULTS = HERE / "results"
+RUNS = HERE / "runs"  # not under version control
+TOLERANCE = 1e-5
+
+
+def published(name: str) -> pd.DataFrame:
+    return pd.read_csv(HERE / "published" / f"{name}.csv", index_col="case")
+
+
+def find_cases(folder: Path) -> dict[str, Path]:
+    """The `.m` files below a folder, by the names that the published tables use."""
+    return {path.stem.removeprefix("pglib_opf_"): path for path in sorted(folder.rglob("*.m"))}
+
+
+def kept(path: Path) -> Any:
+    return json.loads(path.read_text()) if path.exists() else None
+
+
+def keep(path: Path, content: Any) -> Any:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.with_suffix(".tmp").write_text(json.dumps(content))
+    path.with_suffix(".tmp").replace(path)
+    return content
+
+
+def read_tables(path: Path) -> dict[str, Any]:
+    """A PGLib or NESTA file as a PYPOWER dict, read without powerforms."""
+    lines = [line.partition("%")[0] for line in path.read_text().splitlines()]
+    case: dict[str, Any] = {"version": "2"}
+    for at, line in enumerate(lines):
+        if found := re.match(r"mpc\.baseMVA\s*=\s*([^;]+)", line):
+            case["baseMVA"] = float(found[1])
+        elif found := re.match(r"mpc\.(bus|gen|branch|gencost)\s*=", line):
+            end = next(row for row in range(at, len(lines)) if "]" in lines[row])
+            case[found[1]] = np.loadtxt([row.replace(";", "") for row in lines[at + 1 : end]], ndmin=2)
+    case["gen"] = np.pad(case["gen"], ((0, 0), (0, max(0, 21 - case["gen"].shape[1]))))
+    return case
+
+
+def faults(path: Path, result: dict[str, Any]) -> list[str]:
+    """What is wrong with a result's plan, by PYPOWER's admittance matrices. No code of powerforms takes part."""
+    case = read_tables(path)
+    base, bus, gen, branch = (case[key] for key in ("baseMVA", "bus", "gen", "branch"))
+    row = {number: at for at, number in enumerate(bus[:, 0])}
+    for table, column in ((gen, 0), (branch, 0), (branch, 1), (bus, 0)):
+        table[:, column] = [row[number] for number in table[:, column]]
+    before = nx.number_connected_components(nx.Graph(branch[branch[:, 10] > 0, :2].tolist()))
+    branch[np.array(result["open_branches"], int) - 1, 10] = 0
+    branch = branch[branch[:, 10] > 0]
+    after = nx.Graph(branch[:, :2].tolist())
+    after.add_nodes_from(range(len(bus)))
+
+    state, units = pd.DataFrame(result["bus"]), pd.DataFrame(result["gen"])
+    voltage = (state.vm_pu * np.exp(1j * np.radians(state.va_degree))).to_numpy()
+    gen, costs = gen[units.id - 1], case["gencost"][units.id - 1]
+    injection = -(bus[:, 2] + 1j * bus[:, 3])
+    np.add.at(injection, gen[:, 0].astype(int), units.p_mw + 1j * units.q_mvar)
+    y_bus, *y_ends = makeYbus(base, bus, branch)
+    ends = branch[:, :2].astype(int).T
+    flow = np.max([abs(voltage[at] * np.conj(y @ voltage)) for at, y in zip(ends, y_ends, strict=True)], axis=0)
+    across = state.va_degree.to_numpy()[ends[0]] - state.va_degree.to_numpy()[ends[1]]
+    cost = sum(np.polyval(line[4 : 4 + int(line[3])], power) for line, power in zip(costs, units.p_mw, strict=True))
+    excess = {
+        "balance": abs(voltage * np.conj(y_bus @ voltage) - injection / base),
+        "voltage": abs(state.vm_pu - state.vm_pu.clip(bus[:, 12], bus[:, 11])),
+        "active power": abs(units.p_mw - units.p_mw.clip(gen[:, 9], gen[:, 8])) / base,
+        "reactive power": abs(units.q_mvar - units.q_mvar.clip(gen[:, 4], gen[:, 3])) / base,
+        "rating": np.where(branch[:, 5] > 0, flow - branch[:, 5] / base, 0),
+        "angle": np.radians(abs(across - across.clip(branch[:, 11], branch[:, 12]))),
+        "islands": nx.number_connected_components(after) - before,
+        "cost": abs(cost / result["objective"] - 1),
+    }
+    return [kind for kind, values in excess.items() if not np.max(values) <= TOLERANCE]

@@ -1,0 +1,130 @@
+"""Run `powerforms ots` against the published AC-OTS record, one case at a time.
+
+    python benchmarks/record.py FOLDER [CASE ...]
+
+FOLDER holds the PGLib v20.07 cases. Every plan is checked without powerforms. Finished cases are kept under
+benchmarks/runs, so a second call goes on where the first one stopped. The table goes to benchmarks/results/record.csv,
+with each plan's opened branches, and to docs/record.md.
+"""
+
+import argparse
+import contextlib
+import subprocess
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import psutil
+from common import HERE, RESULTS, RUNS, faults, find_cases, keep, kept, published
+
+import powerforms as pf
+from powerforms.output.tables import as_markdown
+
+MARK = "<!-- benchmarks/record.py writes what follows -->\n"
+
+
+def run(path: Path, seconds: float, scratch: Path) -> dict[str, Any]:
+    """The command's result, with the wall clock and the peak resident memory of all its processes together."""
+    command = [sys.executable, "-m", "powerforms", "ots", str(path), "--gap", "0.0001", "--time-limit", str(seconds)]
+    scratch.parent.mkdir(parents=True, exist_ok=True)
+    start, peak = time.monotonic(), 0
+    process = psutil.Popen([*command, "--output", str(scratch)], stdout=subprocess.DEVNULL)
+    while process.poll() is None:
+        with contextlib.suppress(psutil.Error):
+            peak = max(peak, sum(member.memory_info().rss for member in (process, *process.children(recursive=True))))
+        time.sleep(0.2)
+    result = kept(scratch) | {"time_limit": seconds, "wall": time.monotonic() - start, "memory_mib": peak / 2**20}
+    scratch.unlink()
+    return result
+
+
+def row_of(case: str, path: Path, theirs: pd.Series, result: dict[str, Any]) -> dict[str, Any]:
+    return {
+        "case": case,
+        "buses": int(theirs.buses),
+        "plan": result["objective"],
+        "plan_published": theirs.best_plan,
+        "bound": result["lower_bound"],
+        "bound_published": theirs.best_bound,
+        "gap_percent": None if result["gap"] is None else round(100 * result["gap"], 3),
+        "gap_percent_published": theirs.gap_percent,
+        "time_limit": result["time_limit"],
+        "seconds": round(result["wall"], 1),
+        "memory_mib": round(result["memory_mib"]),
+        "faults": " ".join(faults(path, result)) if result["objective"] else "no plan",
+        "open_branches": " ".join(map(str, result["open_branches"])),
+    }
+
+
+def summary(table: pd.DataFrame) -> pd.DataFrame:
+    ratio = table.plan / table.plan_published
+    counts = {
+        "Cases run": table.buses > 0,
+        "Plan passes the independent check, with a bound": (table.faults == "") & table.bound.notna(),
+        "Plan no dearer than published (+0.01%)": ratio <= 1.0001,
+        "Plan within 1% of published, or cheaper": ratio <= 1.01,
+        "Plan cheaper by 0.1% or more": ratio <= 0.999,
+        "Gap no wider than published (+0.1 point), or none published": ~(
+            table.gap_percent > table.gap_percent_published + 0.1
+        )
+        & table.gap_percent.notna(),
+        "Gap at most 1%": table.gap_percent <= 1,
+        "Published gap at most 1%": table.gap_percent_published <= 1,
+        "Bound above a known plan": table.bound > table[["plan", "plan_published"]].min(axis=1) + 0.005,
+    }
+    groups = {
+        "3 to 39 buses": table.buses <= 39,
+        "3 to 300 buses": table.buses <= 300,
+        "500 to 2,312 buses": table.buses > 300,
+    }
+    return pd.DataFrame(
+        [
+            {"": name} | {label: int(holds[rows].sum()) for label, rows in groups.items()}
+            for name, holds in counts.items()
+        ]
+    )
+
+
+def report(table: pd.DataFrame) -> str:
+    shown = pd.DataFrame(
+        {
+            "Case": table.case.str.removeprefix("case").str.replace("_", " ").str.replace("  ", ", "),
+            "Plan": table.plan,
+            "Published plan": table.plan_published,
+            "Change, %": (100 * (table.plan / table.plan_published - 1)).round(2) + 0.0,
+            "Bound": table.bound,
+            "Published bound": table.bound_published,
+            "Gap, %": table.gap_percent,
+            "Published gap, %": table.gap_percent_published,
+            "Opened": table.open_branches.str.split().str.len(),
+            "Seconds": table.seconds.round().astype(int),
+            "MiB": table.memory_mib,
+        }
+    )
+    return f"\n{as_markdown(summary(table))}\n{as_markdown(shown)}"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("cases", nargs="*", help="run only these; the table has every case that is finished")
+    parser.add_argument("--seconds", type=float, nargs=2, default=(60, 180), metavar=("UP_TO_300_BUSES", "LARGER"))
+    arguments = parser.parse_args()
+    paths, rows = find_cases(arguments.folder), []
+    for case, theirs in published("ots_pglib").iterrows():
+        store = RUNS / "record" / f"{case}.json"
+        if case in paths and kept(store) is None and case in (arguments.cases or paths):
+            keep(store, run(paths[case], arguments.seconds[int(theirs.buses > 300)], store.with_suffix(".part")))
+        if case in paths and kept(store):
+            rows.append(row_of(case, paths[case], theirs, kept(store)))
+            print(*list(rows[-1].values())[:-1], flush=True)
+    table, page = pd.DataFrame(rows), HERE.parent / "docs" / "record.md"
+    pf.write_table(table.round(3), RESULTS / "record.csv")
+    page.write_text(page.read_text().partition(MARK)[0] + MARK + report(table))
+    print(summary(table).to_string(index=False))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,94 @@
+import cvxpy as cp
+import numpy as np
+import pytest
+from grids import RING, pglib
+
+import powerforms as pf
+from powerforms.clock import Clock
+from powerforms.search.bench import Bench
+from powerforms.solvers import clarabel
+from powerforms.solvers.compile_conic import compile_conic
+from powerforms.solvers.program import Program
+
+
+@pytest.mark.parametrize(
+    ("formulation", "solvers"),
+    [(pf.DC(), "highs scip gurobi"), (pf.SOC(), "highs scip gurobi"), (pf.QCCycles(), "scip"), (pf.SDP(), "highs")],
+    ids=repr,
+)
+@pytest.mark.parametrize("problem", [pf.OPF, pf.OTS])
+def test_solvers_agree(problem, formulation, solvers, capfd):
+    expected = problem(RING, formulation).solve(solver="clarabel")
+    for solver in solvers.split():
+        solution = problem(RING, formulation).solve(solver=solver)
+        assert (solution.status, solution.open_branches) == ("optimal", expected.open_branches)
+        assert solution.objective == pytest.approx(expected.objective, rel=2e-4)
+        assert solution.bus.lam_p.to_numpy() == pytest.approx(expected.bus.lam_p.to_numpy(), rel=2e-2)
+    assert capfd.readouterr().out == ""
+
+
+def test_gurobis_refusal_leads_to_the_open_solver(monkeypatch):
+    import gurobipy
+
+    def refuse(_):
+        raise gurobipy.GurobiError(10010, "Model too large for size-limited license; visit a page")
+
+    monkeypatch.setattr(gurobipy.Model, "optimize", refuse)
+    solution = pf.OTS(RING, pf.SOC()).solve(solver="gurobi")
+    assert (solution.status, solution.open_branches) == ("optimal", [5])
+    assert "Gurobi refused the model (Model too large" in solution.notes[0]
+
+
+@pytest.mark.parametrize("formulation", [pf.QCExtremePoint(), pf.SDP()], ids=repr)
+def test_the_bound_holds_however_inaccurately_the_solver_ends(formulation):
+    conic = compile_conic(pf.OPF(pglib("case14_ieee"), formulation).build())
+    exact, random = clarabel.solve(conic), np.random.default_rng(0)
+    assert exact.bound == pytest.approx(exact.value, rel=1e-5)
+    for tolerance in (1e-1, 1e-2, 1e-4):
+        assert -np.inf < clarabel.Session(conic, tolerance).solve(None, None, Clock()).bound <= exact.value * (1 + 1e-7)
+    for noise in (1e-9, 1e-6, 1e-3, 1):
+        dual = conic.cones.project_dual(exact.duals * (1 + noise * random.normal(size=len(exact.duals))))
+        bound = clarabel.dual_bound(conic, conic.c, dual, conic.lower, conic.upper, exact.x)[0] + conic.offset
+        assert bound <= exact.value * (1 + 1e-7)
+    assert np.isfinite(conic.box).all()
+
+
+@pytest.mark.parametrize("formulation", [pf.DC(), pf.QCCycles(method="mccormick"), pf.SDP()], ids=repr)
+def test_our_compiler_agrees_with_cvxpys(formulation):
+    model = pf.OTS(RING, formulation).build()
+    ours = clarabel.solve(compile_conic(model)).value
+    limits = []
+    for variable in model.all_variables():
+        low, high = model.domain(variable).lower, model.domain(variable).upper
+        limits += [variable >= np.maximum(low, -1e3), variable <= np.minimum(high, 1e3)]
+    problem = cp.Problem(cp.Minimize(model.objective), model.all_constraints() + limits)
+    assert ours == pytest.approx(problem.solve(cp.CLARABEL, canon_backend="SCIPY"), rel=1e-5)
+
+
+def test_other_atoms_compile_too():
+    random, program = np.random.default_rng(0), Program()
+    x = program.variable("x", 6)
+    square = cp.reshape(x[:4], (2, 2), order="C")
+    program.add(
+        "all", cp.cumsum(x) <= 1, cp.norm(x, 1) <= 4, cp.trace(square) >= 0.5, square + square.T + np.eye(2) >> 0
+    )
+    program.add(
+        "more",
+        (random.normal(size=(3, 2)) @ square) @ np.ones(2) <= 2,
+        cp.SOC(x[:2] + 3, cp.reshape(x, (2, 3), order="F"), axis=1),
+    )
+    program.minimize(random.normal(size=6) @ x + cp.sum_squares(x - 1) + cp.max(x))
+    expected = cp.Problem(cp.Minimize(program.objective), program.all_constraints()).solve(cp.CLARABEL)
+    assert clarabel.solve(compile_conic(program)).value == pytest.approx(expected, rel=1e-6)
+
+
+def test_the_screening_solver_agrees_with_ipopt():
+    bench = Bench(pf.OTS(pglib("case30_ieee")).build())
+    closed, agreed = bench.solve(bench.upper), 0
+    for branch in np.flatnonzero(bench.lower < bench.upper)[:15]:
+        status = 1.0 * (np.arange(len(bench.upper)) != branch)
+        quick = bench.screen(status, None, closed)
+        if quick.x is not None:
+            assert quick.value == pytest.approx(bench.solve(status).value, rel=1e-5)
+            agreed += 1
+    assert agreed >= 8
