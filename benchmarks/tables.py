@@ -136,7 +136,8 @@ def main() -> None:
             if len(frame):
                 pf.write_table(frame, RESULTS / f"{table}.csv")
                 print(
-                    f"\n{table}: {frame.met.sum()} of {len(frame)} rows meet the published figures\n{frame.to_string(index=False)}",
+                    f"\n{table}: {frame.met.sum()} of {len(frame)} rows meet the published figures\n",
+                    frame.to_string(index=False),
                     flush=True,
                 )
 

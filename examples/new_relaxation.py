@@ -21,5 +21,5 @@ class CurrentCap(pf.SOC):
 
 if __name__ == "__main__":
     print(pf.check_formulation(CurrentCap(), samples=5))
-    table = pf.compare("pglib_opf_case3_lmbd", [pf.OPF, pf.OTS], [pf.SOC(), CurrentCap()])
+    table = pf.compare("pglib_opf_case3_lmbd__api", [pf.OPF, pf.OTS], [pf.SOC(), CurrentCap()])
     print(table[["problem", "formulation", "lower_bound", "gap"]])

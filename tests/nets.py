@@ -72,7 +72,21 @@ def everything():
     pp.create_shunt(net, 3, -2, 0.05, step=2, max_step=3)
     pp.create_ward(net, 5, 1, 0.3, 0.2, 0.1)
     pp.create_xward(net, 3, 1, 0.2, 0.3, 0.1, 1, 40, 1.01)
-    pp.create_dcline(net, 3, 21, 1, 2, 0.1, 1, 1, 4, -1, -1, 1, 1)
+    pp.create_dcline(
+        net,
+        3,
+        21,
+        1,
+        2,
+        0.1,
+        1,
+        1,
+        max_p_mw=4,
+        min_q_from_mvar=-1,
+        min_q_to_mvar=-1,
+        max_q_from_mvar=1,
+        max_q_to_mvar=0.5,
+    )
     pp.create_poly_cost(net, 5, "ext_grid", 20, cq2_eur_per_mvar2=0.01)
     pp.create_poly_cost(net, 4, "gen", 50, cp2_eur_per_mw2=0.1)
     pp.create_poly_cost(net, 5, "load", -30)

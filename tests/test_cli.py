@@ -4,6 +4,7 @@ import shutil
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -142,11 +143,11 @@ def test_compare_finds_a_module_in_the_current_folder(tmp_path):
     )
     flags = "-p opf,ots -f soc,my_module:MyRelaxation --csv out.csv --markdown out.md --latex out.tex --plot out.png"
     result = subprocess.run(
-        [shutil.which("powerforms", path=os.path.dirname(sys.executable)), "compare", RING, *flags.split()],
+        [shutil.which("powerforms", path=Path(sys.executable).parent), "compare", RING, *flags.split()],
         capture_output=True,
         text=True,
         check=True,
-    )  # noqa: PTH120
+    )
     table = pd.read_csv("out.csv")
     assert table.formulation.tolist() == ["SOC", "MyRelaxation"] * 2
     assert set(table.status) == {"optimal"}

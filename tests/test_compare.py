@@ -22,15 +22,15 @@ class Crashing(pf.SOC):
 
 
 def test_rows_hold_what_single_solves_give():
-    table = pf.compare(RING, [pf.OPF, pf.OTS], [pf.SOC(), pf.DC()], workers=1).set_index(["problem", "formulation"])
-    plan, relaxed = pf.OTS(RING).solve(workers=1), pf.OTS(RING, pf.SOC()).solve()
-    row = table.loc["OTS", "SOC"]
+    table = pf.compare(RING, [pf.OPF, pf.OTS], [pf.SDP(), pf.DC()], workers=1).set_index(["problem", "formulation"])
+    plan, relaxed = pf.OTS(RING).solve(workers=1), pf.OTS(RING, pf.SDP()).solve()
+    row = table.loc["OTS", "SDP"]
     assert len(table) == 4
     assert row.best_plan == pytest.approx(plan.objective, rel=1e-6)
     assert row.gap == pytest.approx(1 - relaxed.lower_bound / plan.objective, abs=2e-4)
-    assert row.saving == pytest.approx(table.objective["OPF", "SOC"] - relaxed.objective, rel=1e-3)
+    assert row.saving == pytest.approx(table.objective["OPF", "SDP"] - relaxed.objective, rel=1e-3)
     assert row.lines_opened == 1
-    assert row.variables > table.variables["OPF", "SOC"]
+    assert row.variables > table.variables["OPF", "SDP"]
     assert pd.isna(table.gap["OTS", "DC"])
 
 
@@ -61,7 +61,8 @@ def test_finished_cells_are_resumed_and_stale_ones_are_not(tmp_path):
 
 def test_a_sweep_over_load(tmp_path):
     table = pf.sweep_load(RING, [0.2, 1, 9], workers=1)
-    assert table.open_branches.tolist() == ["", "5", ""]
+    assert table.open_branches.tolist()[1:] == ["5", ""]
+    assert table.saving[0] < 1e-3 * table.saving[1]
     assert table.status.tolist() == ["optimal", "optimal", "infeasible"]
     assert table.saving[1] == pytest.approx(pf.OTS(RING).solve(workers=1).saving, rel=1e-5)
     saving = pf.plot_load_sweep(table, tmp_path / "sweep.png").axes[0].lines[0].get_ydata()

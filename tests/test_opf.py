@@ -26,7 +26,7 @@ def test_published_figures(name):
         return pf.OPF(pglib(name), formulation).solve(workers=1)
 
     assert solve(pf.ACPolar()).objective == pytest.approx(ac, rel=1e-5)
-    assert solve(pf.DC()).objective == pytest.approx(dc, rel=1e-4)
+    assert solve(pf.DC()).objective == (dc and pytest.approx(dc, rel=1e-4))
     assert solve(pf.SOC()).lower_bound == pytest.approx(ac * (1 - soc / 100), abs=2e-4 * ac)
     assert ac * (1 - (qc + 0.02) / 100) <= solve(pf.QCRecursiveMcCormick()).lower_bound <= extreme_point * 1.0001
     assert solve(pf.QCExtremePoint()).lower_bound == pytest.approx(extreme_point, rel=1e-4)

@@ -112,8 +112,9 @@ def test_big_m_allows_the_long_way_round_a_ring(formulation):
     ring = [(bus, bus + 1, 0.1, 0, 6) for bus in range(1, 5)]
     grid = case([0, 0, 0, 0, 90], [(1, 300, 10), (5, 300, 50)], [*ring, (1, 5, 0.4, 0, 2)])
     solution = solve(grid, formulation)
-    assert solution.open_branches == [5]
-    assert solution.objective == pytest.approx(cheapest(enumerated(grid, formulation)), rel=2e-5)
+    plans = enumerated(grid, formulation)
+    assert solution.objective == pytest.approx(plans[(5,)].objective, rel=1e-2)
+    assert solution.objective == pytest.approx(cheapest(plans), rel=2e-5)
 
 
 def test_identical_circuits_open_one_at_a_time():

@@ -101,10 +101,10 @@ def test_examples_run_on_the_public_interface(path, capsys):
 @pytest.mark.parametrize("problem", [pf.OPF, pf.OTS])
 def test_the_new_relaxation_tightens_a_bound(problem):
     plain, new = (
-        problem(pglib("case3_lmbd"), kind()).solve().lower_bound
+        problem(pglib("case3_lmbd__api"), kind()).solve().lower_bound
         for kind in (pf.SOC, example("new_relaxation")["CurrentCap"])
     )
-    assert plain + 1 < new <= 5812.64
+    assert plain + 1 < new <= problem(pglib("case3_lmbd__api")).solve(workers=1).objective
     assert len((ROOT / "examples" / "new_relaxation.py").read_text(encoding="utf-8").splitlines()) < 30
 
 

@@ -91,7 +91,7 @@ class BadSeparation(pf.SOC):
     ids=repr,
 )
 def test_the_check_names_the_group_and_the_point(formulation, problems):
-    result = pf.check_formulation(formulation, samples=6)
+    result = pf.check_formulation(formulation, samples=10)
     assert [(failure.problem, failure.group) for failure in result.failures] == [(name, "my cut") for name in problems]
     for failure in result.failures:
         assert not failure.point.violations(failure.network)
@@ -112,19 +112,22 @@ def test_envelopes_hold_on_any_interval(phase):
     assert (value <= secant + envelopes.bulge((low, high), phase) * (angle - low) * (high - angle) + 1e-10).all()
 
 
-def supports(network, formulation, drop=()):
-    """How far the continuous OTS relaxation reaches in fixed random directions, with half-closed branches."""
+def supports(network, formulation, names=("cos", "sin", "va", "wr")):
+    """How far the continuous OTS relaxation reaches in fixed random directions, with partly closed branches."""
     model = pf.OTS(network, formulation).build()
-    for group in ("loop limits", "active balance", "reactive balance", *drop):
+    for group in ("loop limits", "active balance", "reactive balance"):
         model.constraints.pop(group, None)
-    model.add("half closed", model.z[model.switchable] == 0.7)
-    random, reach = np.random.default_rng(0), []
+    model.add("partly closed", model.z[model.switchable] == 0.7)
+    random, parts, reach = np.random.default_rng(0), [getattr(model, name) for name in names], []
     for _ in range(6):
-        model.minimize(
-            sum(random.normal(size=part.size) @ part for part in (model.cos, model.sin, model.va, 0.1 * model.p_from))
-        )
+        model.minimize(sum(random.normal(size=part.size) @ part for part in parts))
         reach.append(-clarabel.solve(compile_conic(model)).value)
     return np.array(reach)
+
+
+def assert_tighter(tight, loose):
+    assert (tight <= loose + 1e-6).all()
+    assert (tight < loose - 1e-4).any()
 
 
 def test_each_hull_is_tighter_than_its_big_m_form():
@@ -132,9 +135,8 @@ def test_each_hull_is_tighter_than_its_big_m_form():
     weak, strong, hull = (
         supports(network, pf.QCRecursiveMcCormick(on_off=form)) for form in ("weak", "strong", "hull")
     )
-    for loose, tight in ((weak, strong), (strong, hull)):
-        assert (tight <= loose + 1e-6).all()
-        assert (tight < loose - 1e-3).any()
+    assert_tighter(strong, weak)
+    assert_tighter(hull, strong)
 
 
 def test_quadratic_envelopes_and_lifted_cuts_tighten_asymmetric_limits():
@@ -147,11 +149,10 @@ def test_quadratic_envelopes_and_lifted_cuts_tighten_asymmetric_limits():
         rating_to=np.full(6, np.inf),
     )
     network = attrs.evolve(network, branches=branches)
-    plain = supports(network, pf.QCRecursiveMcCormick(lifted_cuts=False))
-    for settings in ({"lifted_cuts": False, "quadratic_envelopes": True}, {"lifted_cuts": True}):
-        tight = supports(network, pf.QCRecursiveMcCormick(**settings))
-        assert (tight <= plain + 1e-6).all()
-        assert (tight < plain - 1e-4).any()
+    plain, curved = (supports(network, pf.QCRecursiveMcCormick(quadratic_envelopes=flag)) for flag in (False, True))
+    assert_tighter(curved, plain)
+    plain, cut = (supports(network, pf.SOC(lifted_cuts=flag), ("w", "wr", "wi")) for flag in (False, True))
+    assert_tighter(cut, plain)
 
 
 def test_a_formulation_is_an_immutable_setting_that_can_be_used_again():

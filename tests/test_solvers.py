@@ -34,7 +34,7 @@ def test_gurobis_refusal_leads_to_the_open_solver(monkeypatch):
         raise gurobipy.GurobiError(10010, "Model too large for size-limited license; visit a page")
 
     monkeypatch.setattr(gurobipy.Model, "optimize", refuse)
-    solution = pf.OTS(RING, pf.SOC()).solve(solver="gurobi")
+    solution = pf.OTS(RING, pf.DC()).solve(solver="gurobi")
     assert (solution.status, solution.open_branches) == ("optimal", [5])
     assert "Gurobi refused the model (Model too large" in solution.notes[0]
 

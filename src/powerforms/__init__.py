@@ -26,11 +26,11 @@ if TYPE_CHECKING:
     from powerforms.formulations.soc import SOC as SOC
     from powerforms.network.data import Network as Network
     from powerforms.network.load import load as load
+    from powerforms.output.grid_plot import plot_grid as plot_grid
     from powerforms.output.matpower import export_matpower as export_matpower
     from powerforms.output.plots import plot_gaps as plot_gaps
     from powerforms.output.plots import plot_history as plot_history
     from powerforms.output.plots import plot_load_sweep as plot_load_sweep
-    from powerforms.output.grid_plot import plot_grid as plot_grid
     from powerforms.output.tables import write_table as write_table
     from powerforms.problems.base import Problem as Problem
     from powerforms.problems.bounds import Bounds as Bounds

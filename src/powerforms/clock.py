@@ -13,13 +13,17 @@ from powerforms.errors import InputError
 interrupted = threading.Event()
 
 
+def check_limit(limit: float | None) -> float:
+    if limit is not None and not (isinstance(limit, numbers.Real) and float(limit) >= 0):
+        raise InputError(f"the time limit must be a number of seconds, not {limit!r}")
+    return math.inf if limit is None else float(limit)
+
+
 class Clock:
     """Counts the seconds since it was made, against an optional limit."""
 
     def __init__(self, limit: float | None = None) -> None:
-        if limit is not None and not (isinstance(limit, numbers.Real) and float(limit) >= 0):
-            raise InputError(f"the time limit must be a number of seconds, not {limit!r}")
-        self.limit = math.inf if limit is None else float(limit)
+        self.limit = check_limit(limit)
         self._start = time.monotonic()
 
     def __reduce__(self) -> tuple[type, tuple[float]]:

@@ -30,10 +30,6 @@ def table(name: str, ids: Any = (), columns: Any = None) -> pd.DataFrame:
     return pd.DataFrame(data, index=pd.Index(list(ids), name="id"), columns=COLUMNS[name])
 
 
-def _empty(name: str) -> Any:
-    return attrs.Factory(lambda: table(name))
-
-
 @attrs.frozen(eq=False, kw_only=True, repr=False)
 class Solution:
     """A result, in the source's own ids and units. The attributes are the keys of its JSON form."""
@@ -49,11 +45,11 @@ class Solution:
     all_closed: float | None = None  # OTS: the objective with no branch opened, in the same formulation
     ac_objective: float | None = None  # OTS with a convex formulation: what its topology costs in AC
     open_branches: list[int | str] = attrs.Factory(list)
-    bus: pd.DataFrame = _empty("bus")
-    gen: pd.DataFrame = _empty("gen")
-    branch: pd.DataFrame = _empty("branch")
-    devices: pd.DataFrame = _empty("devices")  # CAP: the buses that get any
-    violations: pd.DataFrame = _empty("violations")  # a diagnosis: limits that would have to give
+    bus: pd.DataFrame = attrs.Factory(lambda: table("bus"))
+    gen: pd.DataFrame = attrs.Factory(lambda: table("gen"))
+    branch: pd.DataFrame = attrs.Factory(lambda: table("branch"))
+    devices: pd.DataFrame = attrs.Factory(lambda: table("devices"))  # CAP: the buses that get any
+    violations: pd.DataFrame = attrs.Factory(lambda: table("violations"))  # a diagnosis: limits that would have to give
     history: list[list[float | None]] = attrs.Factory(list)  # [seconds, objective, lower bound] at each change
     notes: list[str] = attrs.Factory(list)
     seconds: float = 0.0

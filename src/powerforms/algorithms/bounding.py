@@ -19,9 +19,6 @@ from powerforms.problems.bounds import Bounds
 from powerforms.scheduling import Call, Steps
 from powerforms.search.job import Search
 from powerforms.solvers.branching import Node, Tree
-import os
-
-LOG = os.environ.get("PFLOG")
 
 _STRONG_COST = 6  # about how many light solves a semidefinite one takes
 _STALLED = 0.02  # a round of tightening that narrows the ranges by less than this share ends the rounds
@@ -54,8 +51,9 @@ class Bounding:
 
     @property
     def share(self) -> float:
-        """Little, on a grid so large that the time left holds too few solves to move its bound."""
-        return float(np.clip(self._clock.left / (200 * self._pace + 1e-9), 0.1, 1)) ** 2 if self._pace > 0.25 else 1.0
+        """Little, on a grid so large that the time holds too few solves to move its bound."""
+        solves = min(self._clock.limit, 3600) / (self._pace + 1e-9)
+        return float(np.clip(solves / (8 * len(self._problem.network.branches) + 1), 0.1, 1))
 
     def steps(self) -> Steps:
         replies: dict[Region, Any] = {}
@@ -65,7 +63,7 @@ class Bounding:
             if region.bound >= self._cutoff:
                 return
             try:
-                calls = self._regions[region].send(replies.get(region))
+                calls = self._regions[region].send(replies.setdefault(region, None))
                 replies[region] = (yield calls) if calls or not self._search.started else []
             except StopIteration:
                 if region.bound < self._cutoff and min(other.bound for other in self._regions) >= region.bound:
@@ -93,11 +91,9 @@ class Bounding:
             if (yield from self._tighten(region, tighten_share * self._left)) or tree is None:
                 tree = self._new_tree(region)
             stuck = yield from self._branch(region, tree, branch_share * self._left)
-            if stuck and self._strengthen(region, 100):
-                yield from self._survey(region)
-                tree = self._new_tree(region)
-                yield from self._branch(region, tree, branch_share * self._left)
         assert tree is not None
+        if stuck and self._strengthen(region, 100):
+            tree = yield from self._race(region, tree)
         while region.bound < self._cutoff:
             if tree.nodes and not _leaf_leads(tree):
                 yield from self._branch(region, tree, np.inf)
@@ -105,6 +101,14 @@ class Bounding:
                 yield []
             else:
                 return
+
+    def _race(self, region: Region, light: Tree) -> Generator[list[Call], list[Any], Tree]:
+        """Start again with the strong relaxation, and go back to the light tree unless that catches up in time."""
+        yield from self._survey(region)
+        strong = self._new_tree(region)
+        yield from self._branch(region, strong, 0.4 * self._left)
+        region.strong = strong.bound >= light.bound - 0.5 * (self._cutoff - light.bound)
+        return strong if region.strong else light
 
     def _without_choices(self, region: Region) -> Steps:
         """All integers are fixed. Try the strong relaxation, tighten, and at last split a range."""
@@ -129,12 +133,6 @@ class Bounding:
         if found is not None:
             region.survey, region.bound, self._whole = found, max(region.bound, found.bound), found.whole
             self._pace = self._pace if region.strong else found.seconds
-            if LOG:
-                print(
-                    f"{self._clock.elapsed:.1f} survey strong={region.strong} {100 * (1 - found.bound / self._cutoff):.3f} {found.seconds:.3f}s n={len(self._regions)}",
-                    region.bounds,
-                    flush=True,
-                )
 
     def _tighten(self, region: Region, seconds: float) -> Generator[list[Call], list[Any], bool]:
         """Rounds of tightening, for longer than `seconds` while the bound rises fast. Returns whether they paid."""
@@ -174,11 +172,6 @@ class Bounding:
             tree.join([new or old for new, old in zip(grown, parts, strict=True)])
             region.bound, region.gains = max(region.bound, tree.bound), tree.gains
             marks.append((clock.elapsed, tree.bound))
-            if LOG and len(marks) % 8 == 0:
-                print(
-                    f"{self._clock.elapsed:.1f} tree {100 * (1 - tree.bound / self._cutoff):.3f} solves {tree.solves} open {len(tree.nodes)} leaves {len(tree.leaves)}",
-                    flush=True,
-                )
             if len(marks) % 10 == 0 and tree.nodes:
                 self._suggest(region, tree.nodes[0])
             earlier = next(bound for when, bound in marks if when >= clock.elapsed / 2)

@@ -55,7 +55,7 @@ def certify(
         history: list[list[float | None]] = []
 
         def state() -> tuple[float | None, float]:
-            cost = search.best.value if search.best else None
+            cost = search.cost
             return cost, bounding.bound if cost is None else min(cost, bounding.bound)
 
         def finished() -> bool:
@@ -72,8 +72,8 @@ def certify(
 
         notes = run_jobs(pool, [search, Batches(bounding.steps(), lambda: bounding.share)], clock, finished)
         finished()
-        best, bound = search.best and search.best.snapshot, state()[1]
-        fields = exact._extra_fields(best, search.first and search.first.value)
+        (best, at_start), bound = search.outcome, state()[1]
+        fields = exact._extra_fields(best, at_start)
         if best is None and not interrupted.is_set():
             fields["violations"] = least_violations(exact.posed_network(), Clock(clock.left + 0.05 * clock.limit))
             if bound < np.inf:

@@ -60,7 +60,7 @@ class Check:
         return f"{self.formulation} keeps all {self.points} sampled AC points, of OPF and of OTS."
 
 
-def check_formulation(formulation: Formulation, *, samples: int = 20, seed: int = 0) -> Check:
+def check_formulation(formulation: Formulation, *, samples: int = 40, seed: int = 0) -> Check:
     """Look for a true AC point that the relaxation cuts off, on `samples` random grids each for OPF and OTS.
 
     What `Formulation.lift` names is fixed at its true value. Any other variable, such as a subclass's own, may take

@@ -14,7 +14,7 @@ import pandas as pd
 
 from powerforms.algorithms.certify import certify
 from powerforms.algorithms.sweep import Row, failed, run_cells
-from powerforms.clock import Clock
+from powerforms.clock import check_limit
 from powerforms.errors import InputError
 from powerforms.files import PathLike
 from powerforms.formulations.ac_polar import ACPolar
@@ -29,11 +29,31 @@ from powerforms.problems.ots import OTS
 from powerforms.scheduling import Call
 from powerforms.solution import relative_gap
 
-_NUMBERS = "objective lower_bound best_plan gap saving lines_opened variables constraints seconds".split()
+_NUMBERS = [
+    "objective",
+    "lower_bound",
+    "best_plan",
+    "gap",
+    "saving",
+    "lines_opened",
+    "variables",
+    "constraints",
+    "seconds",
+]
 _COMPARISON = ["case", "problem", "formulation", "status", *_NUMBERS, "reason"]
-_SWEEP = (
-    "load_factor status all_closed objective saving lower_bound gap lines_opened open_branches seconds reason".split()
-)
+_SWEEP = [
+    "load_factor",
+    "status",
+    "all_closed",
+    "objective",
+    "saving",
+    "lower_bound",
+    "gap",
+    "lines_opened",
+    "open_branches",
+    "seconds",
+    "reason",
+]
 
 
 def compare(
@@ -56,7 +76,8 @@ def compare(
 
     `time_limit` is for each cell. Finished cells are kept in the file `resume`, and are not solved again.
     """
-    Clock(time_limit), check_gap(gap)
+    check_limit(time_limit)
+    check_gap(gap)
     formulations = [as_formulation(item) for item in formulations]
     cells: dict[str, Call] = {}
     planned: list[tuple[Row, str, str]] = []  # the start of a row, its cell, and the cell of the AC plan
@@ -105,7 +126,8 @@ def sweep_load(
     **options: Any,
 ) -> pd.DataFrame:
     """OTS with every load scaled by each factor: certified, or in the one `formulation`. `options` go to `OTS`."""
-    Clock(time_limit), check_gap(gap)
+    check_limit(time_limit)
+    check_gap(gap)
     network, factors = load(network), list(factors)
     problems = [OTS(network.with_load(factor), formulation or ACPolar(), **options) for factor in factors]
     keys = [_key(problem, time_limit, gap, formulation is None) for problem in problems]
@@ -123,7 +145,7 @@ def _solve(problem: Problem, time_limit: float | None, gap: float, certified: bo
     else:
         solution = problem.solve(time_limit=time_limit, gap=gap, workers=1)
     model = problem.build()
-    names = "status objective lower_bound gap all_closed saving seconds".split()
+    names = ["status", "objective", "lower_bound", "gap", "all_closed", "saving", "seconds"]
     return {name: getattr(solution, name) for name in names} | {
         "ac_cost": solution.objective if solution.ac_feasible else solution.ac_objective,
         "lines_opened": None if solution.objective is None else len(solution.open_branches),

@@ -20,8 +20,8 @@ from powerforms.problems.base import Problem
 from powerforms.problems.opf import OPF
 from powerforms.solution import Solution, table
 
-# The price of exceeding a limit, per unit or radian. Shedding load is the last resort.
-_PRICES = {"voltage": 10.0, "angle": 10.0, "rating": 1.0, "dispatch": 2.0, "load": 100.0}
+# The price of exceeding a limit: by 1 pu, 1 radian, the whole rating, or a typical load. Shedding is the last resort.
+_PRICES = {"voltage": 10.0, "angle": 10.0, "rating": 1.0, "dispatch": 1.0, "load": 100.0}
 _NOTICED = 2e-6
 
 
@@ -63,7 +63,7 @@ class LeastViolation(Problem):
         network, base = self.network, self.network.base_mva
         buses, generators, branches = network.buses, network.generators, network.branches
         excesses = model.cache["excesses"] = []
-        terms = []
+        terms, typical = [], abs(buses.load).sum() / max(np.count_nonzero(buses.load), 1) or 1.0
 
         def excess(kind: str, element: str, limit: str, ids: Array, value: Array, sign: int, unit: str) -> Any:
             """The moved limits, and the positions of those that are finite."""
@@ -71,7 +71,8 @@ class LeastViolation(Problem):
             variable = model.variable(f"excess {len(excesses)}", len(at), lower=0)
             scale = {"pu": 1.0, "degrees": 180 / np.pi}.get(unit, base)
             excesses.append(Excess(element, limit, ids[at], value[at], sign, unit, scale, variable))
-            terms.extend([_PRICES[kind] * cp.sum(variable)] if len(at) else [])
+            size = {"rating": np.minimum(value[at], 10 * typical), "dispatch": typical, "load": typical}.get(kind, 1.0)
+            terms.append(np.broadcast_to(_PRICES[kind] / size, len(at)) @ variable)
             return value[at] + sign * variable, at
 
         shed = []
@@ -111,7 +112,7 @@ class LeastViolation(Problem):
         weakest = np.minimum(branches.rating_from, branches.rating_to)
         moved, rated = excess("rating", "branch", "rating", branches.id, weakest, 1, "MVA")
         moved = selection(rated, len(branches)).T @ moved
-        for p, q, bus, rating in branch_ends(model):
+        for (p, q, bus, _), rating in zip(branch_ends(model), (branches.rating_from, branches.rating_to), strict=True):
             at = np.flatnonzero(np.isfinite(rating))
             current, own = 1.0 * branches.limits_current[at], cp.multiply(rating[at] / weakest[at], moved[at])
             allowed = cp.multiply(cp.square(own), cp.multiply(current, model.w[bus[at]]) + 1 - current)

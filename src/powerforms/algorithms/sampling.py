@@ -15,11 +15,11 @@ def sample(random: np.random.Generator, switching: bool) -> tuple[Network, Point
 
     With `switching`, some branches are open, and their ends may be further apart than their limits allow.
     """
-    buses = int(random.integers(3, 7))
+    buses = int(random.integers(4, 8))
     tail, head = _meshed(random, buses)
     closed = np.ones(len(tail), bool)
     if switching:
-        closed = graph.spanning_forest(buses, tail, head, random.random(len(tail))) | (random.random(len(tail)) < 0.5)
+        closed = graph.spanning_forest(buses, tail, head, random.random(len(tail))) | (random.random(len(tail)) < 0.4)
     nominal = np.radians(150) * (random.random(buses) < 0.3) * (random.random() < 0.25)
     va = nominal + random.uniform(-1, 1, buses) * random.choice([0.05, 0.2, 0.6])
     point = Point(vm=random.uniform(0.9, 1.1, buses), va=va, generation=_complex(random, buses), closed=closed)
@@ -80,7 +80,7 @@ def _branches(random: np.random.Generator, tail: Array, head: Array, nominal: Ar
     shunts = [1j * random.uniform(0, 0.2, count) + sometimes(random.uniform(0, 0.02, count)) for _ in range(2)]
     tap = 1 + sometimes(random.uniform(-0.1, 0.1, count))
     shift = nominal[tail] - nominal[head] + sometimes(random.uniform(-0.2, 0.2, count))
-    inside = np.where(point.closed, point.va[tail] - point.va[head], shift + random.uniform(-0.2, 0.2, count))
+    inside = np.where(point.closed, point.va[tail] - point.va[head], shift + random.uniform(-0.7, 0.7, count))
     reach = random.choice([0.05, 0.3, 0.8, 2.0], p=[0.3, 0.4, 0.2, 0.1])
     low, high = inside - _room(random, count, reach), inside + _room(random, count, reach)
     symmetric = (random.random(count) < 0.3) & (abs(shift) < 1)

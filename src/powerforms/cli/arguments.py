@@ -68,7 +68,7 @@ def parser() -> argparse.ArgumentParser:
     check = command("check", "test a relaxation on sampled true AC points")
     check.add_argument("formulation", metavar="FORMULATION", help=_FORMULATION)
     check.add_argument(
-        "--samples", type=int, default=20, metavar="N", help="points for each of OPF and OTS (default 20)"
+        "--samples", type=int, default=40, metavar="N", help="points for each of OPF and OTS (default 40)"
     )
     check.add_argument("--seed", type=int, default=0, metavar="N", help="of the samples (default 0)")
     return top

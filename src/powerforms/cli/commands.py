@@ -16,7 +16,7 @@ import pandas as pd
 import powerforms as pf
 from powerforms.algorithms.certify import Progress
 from powerforms.cli import names
-from powerforms.clock import Clock, interruptible
+from powerforms.clock import Clock, check_limit, interruptible
 from powerforms.errors import InputError
 from powerforms.files import check_writable, write_atomically
 from powerforms.output.figure import check_picture
@@ -24,12 +24,21 @@ from powerforms.output.matpower import exportable
 from powerforms.output.tables import as_csv, as_latex, as_markdown, as_text
 from powerforms.solution import number, relative_gap
 
-_OPTIONS = "objective max_open open_cost parallel_together spanning_tree vm_min vm_max device_size".split()
+_OPTIONS = [
+    "objective",
+    "max_open",
+    "open_cost",
+    "parallel_together",
+    "spanning_tree",
+    "vm_min",
+    "vm_max",
+    "device_size",
+]
 _TABLES = {"csv": as_csv, "markdown": as_markdown, "latex": as_latex}
 
 
 def solve(arguments: argparse.Namespace, output: TextIO, clock: Clock) -> int:
-    clock.limit = Clock(arguments.time_limit).limit
+    clock.limit = check_limit(arguments.time_limit)
     _check_combination(arguments)
     _check_destinations(arguments, [arguments.case], ["output", "export"], ["plot", "plot_history"])
     formulation = names.formulation(arguments.formulation or "ac")

@@ -53,7 +53,7 @@ def _connect(address: str) -> contextlib.AbstractContextManager:
 @contextlib.contextmanager
 def _own_output() -> Iterator[TextIO]:
     """Standard output for the result alone. Whatever a solver or a user's module prints goes to standard error."""
-    if sys.stdout is not sys.__stdout__:  # a caller captures it, so there is no descriptor to guard
+    if id(sys.stdout) != id(sys.__stdout__):  # a caller captures it, so there is no descriptor to guard
         yield sys.stdout
         return
     sys.stdout.flush()

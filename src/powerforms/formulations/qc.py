@@ -50,7 +50,7 @@ class QC(Lifted):
 
     def constraint_voltage(self, model: Model, z: cp.Expression) -> None:
         super().constraint_voltage(model, z)
-        self.constraint_square(model)
+        self.constraint_square(model, z)
         self.constraint_cosine(model, z)
         self.constraint_sine(model, z)
         self.constraint_trilinear(model, z)
@@ -59,7 +59,7 @@ class QC(Lifted):
         if self.on_off == "hull":
             add_loop_limits(model)
 
-    def constraint_square(self, model: Model) -> None:
+    def constraint_square(self, model: Model, z: cp.Expression) -> None:
         """vm² ≤ w ≤ (vm_min + vm_max) vm - vm_min vm_max. Hijazi et al., (16)."""
         low, high = model.network.buses.vm_min, model.network.buses.vm_max
         secant = cp.multiply(low + high, model.vm) - low * high

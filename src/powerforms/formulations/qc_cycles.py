@@ -46,7 +46,7 @@ class QCCycles(QCExtremePoint):
         They hold for the coordinates times an indicator y_C, with y_C ≤ y_e and 1 - y_C ≤ Σ (1 - y_e). Guo et al.
         """
         for cycles in find_cycles(model, self.lengths, self.spaces):
-            free, (low, high) = model.pairs.switchable[cycles.edges].any(axis=1), cycles.open_range
+            free, (low, high) = model.pairs.switchable[cycles.edges].sum(axis=1) > 0, cycles.open_range
             closed = model.variable(f"status of {cycles.name}", len(free), ~free, 1)
             edges = [model.pairs.status[column] for column in cycles.edges[free].T]
             model.add(

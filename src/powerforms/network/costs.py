@@ -42,7 +42,7 @@ class CostTable:
 
     def add_polynomials(self, entries: Array, rising: Array, origins: list[str], sign: float = 1) -> None:
         """Add one row of coefficients, lowest power first, for each entry. The source's quantity is `sign x`."""
-        width = max(np.flatnonzero(rising.any(axis=0)), default=0) + 1
+        width = int(np.flatnonzero(rising.any(axis=0)).max(initial=0)) + 1
         if width > self._polynomial.shape[1]:
             self._polynomial = np.pad(self._polynomial, ((0, 0), (0, width - self._polynomial.shape[1])))
         self._polynomial[entries, :width] += rising[:, :width] * (sign * self._base) ** np.arange(width)

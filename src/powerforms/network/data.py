@@ -155,6 +155,6 @@ class Network:
 
     def _arrays(self) -> Iterator[Array]:
         for table in (self.buses, self.generators, self.branches, self.costs):
-            yield from attrs.astuple(table, recurse=False)
+            yield from attrs.astuple(table, recurse=False, filter=lambda field, _: field.name != "origin")
         matrix = self.couplings.matrix
         yield from (matrix.data, matrix.indices.astype(np.int64), self.couplings.lower, self.couplings.upper)

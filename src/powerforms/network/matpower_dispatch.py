@@ -64,7 +64,7 @@ def _capability_curves(case: Case, rows: Array, count: int) -> Iterator[Row]:
     p1, p2 = (case.column("gen", name)[rows] / case.base_mva for name in ("PC1", "PC2"))
     for side, sign in (("MAX", 1), ("MIN", -1)):
         q1, q2 = (case.column("gen", f"QC{point}{side}")[rows] / case.base_mva for point in "12")
-        for at in np.flatnonzero((p1 != p2) & (q1 != q2)):
+        for at in np.flatnonzero((p1 != p2) & (q1 != q2)).tolist():
             slope = (q2[at] - q1[at]) / (p2[at] - p1[at])
             terms = {at: -sign * slope, count + at: sign}
             yield f"capability curve of generator {rows[at] + 1}", terms, -np.inf, sign * (q1[at] - slope * p1[at])
@@ -74,7 +74,9 @@ def _power_factors(generators: Generators, real: int) -> Iterator[Row]:
     """A dispatchable load (PMIN < 0 = PMAX, with one Q limit at zero) keeps its power factor."""
     g = generators
     loads = (g.p_min < 0) & (g.p_max == 0) & ((g.q_min == 0) != (g.q_max == 0))
-    for at in np.flatnonzero((loads & np.isfinite(g.p_min) & np.isfinite(g.q_min) & np.isfinite(g.q_max))[:real]):
+    for at in np.flatnonzero(
+        (loads & np.isfinite(g.p_min) & np.isfinite(g.q_min) & np.isfinite(g.q_max))[:real]
+    ).tolist():
         ratio = (g.q_min[at] + g.q_max[at]) / g.p_min[at]
         yield f"power factor of generator {g.id[at]}", {at: -ratio, len(g) + at: 1}, 0, 0
 

@@ -102,13 +102,14 @@ class _Workspace:
         return matlab_arithmetic.evaluate(text, self._lookup)
 
     def _scalar(self, text: str) -> float:
-        value = matlab_arithmetic.evaluate(text, lambda name: None if self._is_table(name) else self._lookup(name))
+        def scalars_only(name: str) -> Array | None:
+            value = self._lookup(name)
+            return value if value is not None and value.size == 1 else None
+
+        value = matlab_arithmetic.evaluate(text, scalars_only)
         if value.size != 1:
             raise InputError("it is no single number")
         return value.item()
-
-    def _is_table(self, name: str) -> bool:
-        return np.size(self._lookup(name)) != 1
 
     def _lookup(self, name: str) -> Array | None:
         value = self.values.get(name)

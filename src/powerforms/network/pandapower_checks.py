@@ -17,10 +17,38 @@ from powerforms.files import read_text
 from powerforms.network.assemble import check_size
 from powerforms.network.pandapower_internals import marked
 
-_NOT_MODELLED = "svc ssc tcsc vsc vsc_stacked vsc_bipolar b2b_vsc bi_vsc line_dc load_dc source_dc".split()
-_OPTIONS_NOT_MODELLED = "consider_line_temperature tdpf neglect_open_switch_branches".split()
-_BUS_COLUMNS = "bus from_bus to_bus hv_bus mv_bus lv_bus".split()
-_ELEMENTS = "ext_grid gen sgen load storage motor shunt ward xward line trafo trafo3w impedance dcline switch".split()
+_NOT_MODELLED = [
+    "svc",
+    "ssc",
+    "tcsc",
+    "vsc",
+    "vsc_stacked",
+    "vsc_bipolar",
+    "b2b_vsc",
+    "bi_vsc",
+    "line_dc",
+    "load_dc",
+    "source_dc",
+]
+_OPTIONS_NOT_MODELLED = ["consider_line_temperature", "tdpf", "neglect_open_switch_branches"]
+_BUS_COLUMNS = ["bus", "from_bus", "to_bus", "hv_bus", "mv_bus", "lv_bus"]
+_ELEMENTS = [
+    "ext_grid",
+    "gen",
+    "sgen",
+    "load",
+    "storage",
+    "motor",
+    "shunt",
+    "ward",
+    "xward",
+    "line",
+    "trafo",
+    "trafo3w",
+    "impedance",
+    "dcline",
+    "switch",
+]
 
 
 def find_net(source: Any) -> tuple[Any, str]:

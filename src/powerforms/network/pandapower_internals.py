@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from pandapower import results
-from pandapower.converter.pypower import to_ppc
+from pandapower.auxiliary import _add_ppc_options
+from pandapower.pd2ppc import _pd2ppc
 from pandapower.pypower import idx_brch, idx_bus, idx_gen
 from pandapower.pypower.makeYbus import branch_vectors
 
@@ -15,7 +16,17 @@ from powerforms.arrays import Array
 from powerforms.errors import InputError
 
 FLEXIBLE = {"sgen": 1, "load": -1, "storage": -1}  # the sign of their power as an injection
-_HONOURED = ("trafo_model", "calculate_voltage_angles", "switch_rx_ratio")
+_HONOURED = {"trafo_model": "t", "calculate_voltage_angles": True, "switch_rx_ratio": 2}  # runpp's defaults
+_FIXED_OPTIONS = {
+    "mode": "pf",
+    "check_connectivity": True,
+    "init_vm_pu": "flat",
+    "init_va_degree": "flat",
+    "enforce_q_lims": False,
+    "enforce_p_lims": False,
+    "recycle": None,
+    "voltage_depend_loads": False,
+}
 
 
 def marked(table: pd.DataFrame, column: str, default: bool = False) -> Array:
@@ -33,19 +44,18 @@ class Converted:
         for name in FLEXIBLE:
             flexible = marked(passive[name], "controllable")
             passive[name].loc[flexible, ["p_mw", "q_mvar"]] = 0.0
-        passive.sgen = passive.sgen.drop(
-            columns=["min_q_mvar", "max_q_mvar"], errors="ignore"
-        )  # to_ppc would clip to them
-        passive.pop("q_capability_characteristic", None)
         passive.gen[["p_mw", "vm_pu"]] = passive.ext_grid[["va_degree", "vm_pu"]] = 0.0, 1.0
         passive.dcline = passive.dcline.iloc[:0]
-        options = {key: value for key, value in net.get("user_pf_options", {}).items() if key in _HONOURED}
+        options = {key: net.get("user_pf_options", {}).get(key, default) for key, default in _HONOURED.items()}
+        passive["_options"] = {}
         try:
             with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-                inner = to_ppc(passive, init="flat", mode="pf", voltage_depend_loads=False, **options)
+                # What `to_ppc` does, except that it drops the rows out of service and the asymmetric columns.
+                _add_ppc_options(passive, **options, **_FIXED_OPTIONS)
+                self._ppc, inner = _pd2ppc(passive)
         except Exception as error:  # pandapower reports bad data through many types
             raise InputError(f"pandapower cannot convert the net: {type(error).__name__}: {error}") from error
-        self._ppc, self._lookups = passive._ppc, passive._pd2ppc_lookups
+        self._lookups = passive._pd2ppc_lookups
         self.buses = len(inner["bus"])  # the energised ones come first
         self.in_use = inner["internal"]["branch_is"]  # over all branch rows, those out of service included
 
@@ -95,7 +105,7 @@ class Converted:
             net.sn_mva * np.c_[flow_from.real, flow_from.imag, flow_to.real, flow_to.imag]
         )
         self._ppc["gen"][:, [idx_gen.PG, idx_gen.QG]] = 0
-        net._options.update(ac=True, trafo_loading="current", enforce_q_lims=False, distributed_slack=False)
+        net._options.update(ac=True, trafo_loading="current", distributed_slack=False)
         with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
             results.init_results(net)
             results._extract_results(net, self._ppc)

@@ -66,9 +66,8 @@ class Problem:
         network = self.posed_network()
         if self.bounds is not None:
             if self.bounds.problem != self._signature() or self.bounds.network.fingerprint() != network.fingerprint():
-                raise InputError(
-                    f"the bounds hold for {self.bounds.problem} on {self.bounds.network.name} as it was then, not for this problem"
-                )
+                held = f"{self.bounds.problem} on {self.bounds.network.name}"
+                raise InputError(f"the bounds hold for {held} as it was then, not for this problem")
             network = self.bounds.narrowed_network()
         model = Model(network)
         self.define(model)
@@ -115,14 +114,14 @@ class Problem:
         bench = Bench(model) if pool.is_inline else Shared(self._bench)
         search = Search(bench, self._walk, clock, pool.size, seed)
         history: list[list[float | None]] = []
-        search.on_change = lambda: history.append([clock.elapsed, search.best and search.best.value, None])
+        search.on_change = lambda: history.append([clock.elapsed, search.cost, None])
         notes = run_jobs(pool, [search], clock, lambda: False)
-        if search.best is None:
+        best, at_start = search.outcome
+        if best is None:
             notes.append("The local solver found no feasible point, which does not prove that there is none.")
         for name, variable in model.variables.items():
-            variable.save_value(search.best and search.best.snapshot.values[name])
-        extra = self._extra_fields(search.best and search.best.snapshot, search.first and search.first.value)
-        return self._solution(search.best and search.best.snapshot, -np.inf, 0, clock, notes, history=history, **extra)
+            variable.save_value(best.values[name] if best else None)
+        return self._solution(best, -np.inf, 0, clock, notes, history=history, **self._extra_fields(best, at_start))
 
     def _solve_convex(self, model: Model, solver: str | None, gap: float, clock: Clock) -> Solution:
         relaxed = Relaxed(model, self.formulation, clock)

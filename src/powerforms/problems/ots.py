@@ -19,7 +19,8 @@ from powerforms.network import graph
 from powerforms.network.data import Id
 from powerforms.problems.opf import OPF
 from powerforms.problems.relaxed import Relaxed
-from powerforms.search.switch_walk import WORTHWHILE, SwitchWalk
+from powerforms.search.descent import WORTHWHILE
+from powerforms.search.switch_walk import SwitchWalk
 from powerforms.search.switching import Switching
 from powerforms.search.walk import Walk
 from powerforms.solvers.program import Result

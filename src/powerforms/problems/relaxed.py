@@ -39,6 +39,8 @@ class Relaxed:
                 result = at_integers(self.conic, integers, self.clock.left)
             else:
                 result, self.notes = convex.solve(self.conic, solver, self.clock.left, 1e-7, Result())
+                if result.x is not None and result.duals is None:  # the integer solvers give no prices
+                    result = attrs.evolve(result, duals=at_integers(self.conic, integers, self.clock.left).duals)
             if result.x is None:
                 return attrs.evolve(last if result.status == "unknown" else result, bound=max(last.bound, result.bound))
             stalls = stalls + 1 if result.bound - last.bound < _STALL * abs(result.value) else 0

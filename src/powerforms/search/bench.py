@@ -10,12 +10,13 @@ from powerforms.clock import Clock
 from powerforms.formulations.base import ACTIVE_BALANCE, REACTIVE_BALANCE
 from powerforms.formulations.model import Model
 from powerforms.formulations.snapshot import Snapshot, take_snapshot, verified
+from powerforms.solvers import newton
 from powerforms.solvers.ipopt import Ipopt, with_slacks
-from powerforms.solvers.newton import Newton
+from powerforms.solvers.kkt import KKT
 from powerforms.solvers.nonlinear import Nonlinear, compile_nonlinear
 from powerforms.solvers.program import Result
 
-_PENALTY = 100  # on a unit of imbalance, in multiples of the largest marginal cost
+_PENALTY = 20  # on a unit of imbalance, in multiples of the largest marginal cost
 
 
 @attrs.frozen(eq=False)
@@ -39,19 +40,38 @@ class Bench:
         self.lower, self.upper = self.nonlinear.lower[self.integers], self.nonlinear.upper[self.integers]
         self.clock = Clock()
         self.solves = 0
+        self._elastic: Bench | None = None
         self._ipopt = Ipopt(self.nonlinear)
 
     @functools.cached_property
-    def _newton(self) -> Newton:
-        return Newton(self.nonlinear)
+    def _kkt(self) -> KKT:
+        return KKT(self.nonlinear)
 
-    @functools.cached_property
     def elastic(self) -> "Bench":
         """The same model with power balance that may be missed at a price, to find a way into feasibility."""
-        spans = [
-            self.nonlinear.rows[self.model.constraints[group][0].id] for group in (ACTIVE_BALANCE, REACTIVE_BALANCE)
-        ]
-        return Bench(self.model, with_slacks(self.nonlinear, np.r_[spans[0], spans[1]], _PENALTY * self._newton.scale))
+        if self._elastic is None:
+            groups = ACTIVE_BALANCE, REACTIVE_BALANCE
+            active, reactive = (self.nonlinear.rows[self.model.constraints[group][0].id] for group in groups)
+            loose = with_slacks(self.nonlinear, np.r_[active, reactive], _PENALTY * self._kkt.scale)
+            self._elastic = Bench(self.model, loose)
+        self._elastic.clock = self.clock
+        self.solves += 1
+        return self._elastic
+
+    def loosened(self, result: Result) -> Result:
+        """The result as a warm start for the elastic model."""
+        assert result.x is not None and result.reduced is not None
+        none = np.zeros(4 * len(self.model.network.buses))
+        return attrs.evolve(
+            result, x=np.r_[result.x, none], reduced=np.r_[result.reduced, none + _PENALTY * self._kkt.scale]
+        )
+
+    def firmed(self, result: Result) -> Result | None:
+        """A result of the elastic model as one of this model, if it misses no balance."""
+        size = len(self.nonlinear.lower)
+        if result.x is None or result.reduced is None or result.x[size:].max() > 1e-7:
+            return None
+        return attrs.evolve(result, x=result.x[:size], reduced=result.reduced[:size])
 
     def solve(self, lower: Array, upper: Array | None = None, warm: Result | None = None) -> Result:
         """With Ipopt, for integer variables fixed at `lower` or relaxed up to `upper`."""
@@ -65,7 +85,9 @@ class Bench:
     def screen(self, lower: Array, upper: Array | None, warm: Result, cutoff: float = np.inf) -> Result:
         """Like `solve` but quick, and without a point if the value seems to lie above `cutoff`."""
         self.solves += 1
-        return self._newton.solve(self._bounds(lower, upper), warm, cutoff, self.clock)
+        return newton.solve(
+            self._kkt, self._bounds(lower, upper), warm, cutoff, self.clock, convexify=upper is not None
+        )
 
     def plan(self, result: Result) -> Plan | None:
         """The result as a plan, if it passes the AC check, after Ipopt has refined it if need be."""
@@ -77,7 +99,7 @@ class Bench:
         if result.x is None:
             return None
         snapshot = verified(self.model, take_snapshot(self.model, self.nonlinear.columns, self.nonlinear.rows, result))
-        return snapshot and Plan(snapshot, result, result.x[self.integers])
+        return Plan(snapshot, result, result.x[self.integers]) if snapshot else None
 
     def _bounds(self, lower: Array, upper: Array | None) -> tuple[Array, Array]:
         low, high = self.nonlinear.lower.copy(), self.nonlinear.upper.copy()

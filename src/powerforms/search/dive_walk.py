@@ -53,7 +53,7 @@ class DiveWalk(Walk):
             sides = [(raised, upper), (lower, capped)]
             if self.best.x is not None and part[column] < self.random.uniform(0, 0.6):
                 sides.reverse()
-            for lower, upper in sides:  # noqa: B020
+            for lower, upper in sides:
                 attempt = bench.screen(lower, upper, result, cutoff)
                 if attempt.x is None and self.best.x is None:
                     attempt = bench.solve(lower, upper, result)

@@ -3,9 +3,9 @@
 import functools
 from collections.abc import Callable
 
-
 from powerforms.arrays import Array
 from powerforms.clock import Clock
+from powerforms.formulations.snapshot import Snapshot
 from powerforms.parallel import Shared
 from powerforms.scheduling import Task
 from powerforms.search.bench import Bench, Plan
@@ -34,7 +34,16 @@ class Search:
 
     @property
     def share(self) -> float:
-        return max(0.05, min(1.0, 4 * (self._size + 10) / (self._barren + 1)))
+        return max(0.05, min(1.0, 10 * (self._size + 10) / (self._barren + 1)))
+
+    @property
+    def cost(self) -> float | None:
+        return self.best.value if self.best else None
+
+    @property
+    def outcome(self) -> tuple[Snapshot | None, float | None]:
+        """The best plan's point, and the cost at the starting values of the integer variables."""
+        return self.best.snapshot if self.best else None, self.first.value if self.first else None
 
     @property
     def is_tidy(self) -> bool:

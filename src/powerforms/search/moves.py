@@ -4,7 +4,11 @@ import numpy as np
 
 from powerforms.arrays import Array
 from powerforms.network import graph
+from powerforms.search.bench import Bench
 from powerforms.search.switching import Switching
+from powerforms.solvers.program import Result
+
+_MUCH = 0.005  # of the cost, for one round of a dive
 
 
 def kick(switching: Switching, closed: Array, random: np.random.Generator) -> tuple[Array, list[int]]:
@@ -38,6 +42,44 @@ def opened_in_order(switching: Switching, status: Array, below: float) -> Array:
     return closed
 
 
+def dive(
+    bench: Bench, switching: Switching, closed: Array, free: Array, warm: Result, random: np.random.Generator
+) -> Array:
+    """Let the status of the `free` branches vary between 0 and 1, and fix the fractional ones round by round.
+
+    A round that costs much is tried with its first decision alone, and then the other way. Returns the last status.
+    """
+    bounds = np.where(free, bench.lower, closed), np.where(free, bench.upper, closed)
+    result, status = bench.screen(*bounds, warm), 1.0 * closed
+    pace, level = random.uniform(0.15, 0.4), random.uniform(0.25, 0.6)
+    while result.x is not None and not bench.clock.expired:
+        status = result.x[bench.integers][switching.unit]
+        units = np.unique(switching.unit[bounds[0] < bounds[1]])
+        bounds = _fixed(switching, bounds, units[status[units] < 0.02], 0 * status)
+        units = units[(status[units] >= 0.02) & (status[units] < 0.97)]
+        if not len(units):
+            break
+        doubt = np.where(status < level, status / level, (1 - status) / (1 - level))[units]
+        units = units[np.argsort(doubt * random.lognormal(0, 0.3, len(units)))][: max(1, int(pace * len(units)))]
+        rounded, tried = status >= level, []
+        for chosen, values in [(units, rounded), (units[:1], rounded), (units[:1], ~rounded)][len(units) == 1 :]:
+            narrower = _fixed(switching, bounds, chosen, values)
+            tried.append((bench.screen(*narrower, result, result.value + 0.05 * abs(result.value)), narrower))
+            if tried[-1][0].value < result.value + _MUCH * abs(result.value):
+                break
+        result, bounds = min(tried, key=lambda attempt: attempt[0].value)
+    return status
+
+
+def _fixed(switching: Switching, bounds: tuple[Array, Array], units: Array, values: Array) -> tuple[Array, Array]:
+    """The bounds with these units fixed. One that may not open is closed instead."""
+    lower, upper = bounds[0].copy(), bounds[1].copy()
+    for unit in units:
+        members = switching.unit == unit
+        lower[members] = upper[members] = values[unit] or not switching.allows((upper > 0.5) & ~members)
+    return lower, upper
+
+
 def differences(switching: Switching, first: Array, second: Array, random: np.random.Generator) -> list[Array]:
     """The units in which two topologies differ, grouped by neighbourhood. Distant groups act nearly independently."""
     branches, buses = switching.network.branches, len(switching.network.buses)
@@ -48,7 +90,7 @@ def differences(switching: Switching, first: Array, second: Array, random: np.ra
     return [units[group == label] for label in random.permutation(np.unique(group))]
 
 
-def around(switching: Switching, near: Array, steps: int) -> Array:
+def around(switching: Switching, near: Array, steps: int | np.integer) -> Array:
     """The marked branches and those within some steps of them."""
     branches = switching.network.branches
     for _ in range(steps):

@@ -207,10 +207,7 @@ def _dive(brancher: Brancher, node: Node) -> list[Array]:
         if not len(fractional):
             return [node.values]
         chosen = fractional[np.argsort(missing[fractional])][: max(1, len(fractional) // 4)]
-        if missing[chosen[0]] < 0.5:
-            chosen = chosen[missing[chosen] < 0.5]
-        else:
-            chosen = chosen[:1]
+        chosen = chosen[: max(1, (missing[chosen] < 0.5).sum())]
         lower, upper = node.lower.copy(), node.upper.copy()
         lower[chosen], upper[chosen[0]] = np.ceil(node.values[chosen]), np.floor(node.values[chosen[0]])
         up = brancher.solve(node.bound, lower, node.upper)

@@ -85,7 +85,11 @@ def _slack(constraint: cp.Constraint, read: Reader) -> tuple[Terms, int, int]:
         entries = positions(body, head.size)
         entries = entries.reshape(1, -1) if body.ndim < 2 else entries.T if constraint.axis == 0 else entries
         layout = np.c_[np.arange(head.size), entries]
-        return stacked([read(head), read(body)], [head.size, body.size]).mapped(layout.ravel()), *layout.shape
+        return (
+            stacked([read(head), read(body)], [head.size, body.size]).mapped(layout.ravel()),
+            head.size,
+            layout.shape[1],
+        )
     if isinstance(constraint, cp.PSD):
         size = constraint.expr.shape[-1]
         entries, (row, column, scale) = (

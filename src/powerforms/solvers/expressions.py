@@ -9,7 +9,9 @@ import scipy.sparse as sp
 from powerforms.arrays import Array
 
 # The atoms that only move or repeat the entries of their arguments.
-MOVES = frozenset("index special_index Promote broadcast_to reshape transpose Hstack Vstack Concatenate".split())
+MOVES = frozenset(
+    ["index", "special_index", "Promote", "broadcast_to", "reshape", "transpose", "Hstack", "Vstack", "Concatenate"]
+)
 
 
 def flat(value: Any) -> Array:

@@ -5,150 +5,106 @@ and cannot give up on one that is plainly too dear. This method keeps one symbol
 has no line search and no restoration phase, so a failure proves nothing, and Ipopt remains the solver of record.
 """
 
-import casadi as ca
 import numpy as np
-import qdldl
-import scipy.sparse as sp
 
 from powerforms.arrays import Array
 from powerforms.clock import Clock
-from powerforms.solvers.nonlinear import Nonlinear
+from powerforms.solvers.kkt import KKT
 from powerforms.solvers.program import Result
 
 _PUSH = 0.05  # how far a warm start is moved off its bounds
 _CENTRING = 3e-3  # the least product of gap and price at the start, in units of the largest marginal cost
-_REGULARISATION = 1e-8
 _TOLERANCE = 1e-7
 _MAX_ITERATIONS = 40
-_SCALAR_BELOW = 3000  # columns; CasADi's scalar graphs evaluate faster, but take long to build
 
 
-class Newton:
-    """Mehrotra's predictor and corrector on the KKT conditions, with LDLᵀ factors from QDLDL."""
+def solve(kkt: KKT, bounds: tuple[Array, Array], warm: Result, cutoff: float, clock: Clock, convexify: bool) -> Result:
+    """Go on from `warm`. Give up once the Lagrangian has stood above `cutoff` for three iterations.
 
-    def __init__(self, model: Nonlinear) -> None:
-        self.model = model
-        columns, rows = len(model.lower), len(model.equal)
-        duals = ca.MX.sym("duals", rows)
-        gradient = ca.gradient(model.f, model.x)
-        self.scale = abs(ca.Function("gradient", [model.x], [gradient])(model.start).full()).max() or 1.0
-        f = model.f / self.scale
-        hessian, slope = ca.hessian(f + ca.dot(duals, model.g), model.x)
-        hessian, jacobian = ca.triu(hessian), ca.jacobian(model.g, model.x)
-        outputs = [f, model.g, ca.densify(slope), hessian, jacobian]
-        function = ca.Function("kkt", [model.x, duals], outputs)
-        self._function = function.expand() if columns < _SCALAR_BELOW else function
-        self._buffer, self._evaluate = self._function.buffer()
-        self._x, self._y = np.zeros(columns), np.zeros(rows)
-        self._outputs = [np.zeros(output.nnz()) for output in outputs]
-        for index, array in enumerate((self._x, self._y)):
-            self._buffer.set_arg(index, memoryview(array))
-        for index, array in enumerate(self._outputs):
-            self._buffer.set_res(index, memoryview(array))
-
-        # The upper triangle of [[H, Jᵀ], [J, 0]], with a full diagonal, and where each evaluated number goes in it.
-        size = columns + rows
-        (h_row, h_column), (j_row, j_column) = (np.array(part.sparsity().get_triplet(), int) for part in outputs[3:])
-        self._row, self._column = np.r_[h_row, j_column], np.r_[h_column, j_row + columns]
-        keys, place = np.unique(
-            np.r_[self._column * size + self._row, np.arange(size) * (size + 1)], return_inverse=True
-        )
-        self._place, self._diagonal = place[:-size], place[-size:]
-        self._matrix = sp.csc_matrix((np.zeros(len(keys)), (keys % size, keys // size)), (size, size))
-        self._lower = sp.csr_matrix((self._matrix.data, self._matrix.indices, self._matrix.indptr), (size, size))
-        self._lower.data = self._matrix.data  # the transpose, in the same memory
-        self._sign = np.r_[np.ones(columns), -np.ones(rows)]
-        self._matrix.data[self._diagonal] = self._sign
-        self._factors = qdldl.Solver(self._matrix, upper=True)
-
-    def solve(self, bounds: tuple[Array, Array], warm: Result, cutoff: float, clock: Clock) -> Result:
-        """Go on from `warm`. Give up once the value seems sure to end above `cutoff`."""
-        with np.errstate(all="ignore"):
-            return self._iterate(*bounds, warm, cutoff / self.scale, clock)
-
-    def _iterate(self, lower: Array, upper: Array, warm: Result, cutoff: float, clock: Clock) -> Result:
-        assert warm.x is not None and warm.duals is not None and warm.reduced is not None
-        x, y, columns = self._x, self._y, len(lower)
-        value, g, slope, hessian, jacobian = self._outputs
-        fixed = lower == upper
-        below, above = np.flatnonzero(np.isfinite(lower) & ~fixed), np.flatnonzero(np.isfinite(upper) & ~fixed)
-        bounded, side = np.r_[below, above], np.r_[np.ones(len(below)), -np.ones(len(above))]
-        loose, count = np.flatnonzero(~self.model.equal), len(bounded)
-        live = np.r_[~fixed, np.ones(len(y), bool)]
-        kept = 1.0 * (live[self._row] & live[self._column])
-
-        # Every bound and inequality has a gap and a price, both kept positive.
-        push = _PUSH * np.minimum(1, upper - lower)
-        x[:], y[:] = np.clip(warm.x, lower + push, upper - push), warm.duals / self.scale
-        self._evaluate()
-        gap = np.r_[side * (x[bounded] - np.r_[lower[below], upper[above]]), np.maximum(-g[loose], _PUSH)]
-        price = np.maximum(np.r_[side * warm.reduced[bounded] / self.scale, y[loose]], _CENTRING / np.maximum(gap, 0.1))
-        y[loose] = price[count:]
-        too_dear = 0
+    `convexify` is for relaxed integers. It adds curvature where the model lacks it, and settles for a rough answer.
+    """
+    with np.errstate(all="ignore"):
+        path, too_dear = _Path(kkt, *bounds, warm), 0
         for _ in range(_MAX_ITERATIONS):
-            self._evaluate()
-            dual_residual = ~fixed * (slope - np.bincount(bounded, side * price[:count], columns))
-            residual = g.copy()
-            residual[loose] += gap[count:]
-            duality_gap, infeasibility = gap @ price, abs(residual).max()
-            if not np.isfinite(duality_gap + infeasibility):
-                break
-            size = max(abs(value[0]), 1e-2)
-            if (
-                infeasibility < 1e-7
-                and duality_gap < _TOLERANCE * size
-                and abs(dual_residual).max() < 1e-4 * max(1, abs(y).max())
-            ):
-                return Result(x.copy(), value[0] * self.scale, duals=y * self.scale, reduced=slope * self.scale)
-            too_dear = too_dear + 1 if value[0] + y @ residual - duality_gap > cutoff else 0
-            if too_dear >= 3 or abs(y).max() > 1e9 or clock.expired:
-                break
+            path.measure()
+            duality_gap, size = path.gap @ path.price, max(abs(kkt.value[0]), 1e-2)
+            infeasibility, largest = abs(path.residual).max(), max(1, abs(kkt.y).max())
+            stationary = abs(path.dual_residual).max() < 1e-4 * largest
+            if stationary and infeasibility < _TOLERANCE and duality_gap < _TOLERANCE * size:
+                return path.result()
+            too_dear = too_dear + 1 if (kkt.value[0] + kkt.y @ path.residual - duality_gap) * kkt.scale > cutoff else 0
+            if too_dear >= 3 or not np.isfinite(duality_gap + infeasibility) or largest > 1e9 or clock.expired:
+                return Result()
+            path.advance(0.1 * _TOLERANCE * size, convexify)
+    return path.result() if convexify and infeasibility < 1 and largest < 1e4 else Result()
 
-            diagonal = np.concatenate(
-                [np.bincount(bounded, price[:count] / gap[:count], columns) + fixed, np.zeros(len(y))]
-            )
-            diagonal[columns + loose] = -gap[count:] / price[count:]
-            self._factorise(kept * np.concatenate([hessian, jacobian]), diagonal)
 
-            def direction(target: Array, refine: int) -> tuple[Array, Array, Array]:
-                """The step that moves each product of gap and price by `target`."""
-                right = -np.concatenate(
-                    [dual_residual - np.bincount(bounded, side * target[:count] / gap[:count], columns), residual]
-                )
-                right[columns + loose] -= target[count:] / price[count:]
-                step = self._solve(right, refine)
-                moved, priced = side * step[bounded], step[columns + loose]
-                return (
-                    step,
-                    np.concatenate([moved, (target[count:] - gap[count:] * priced) / price[count:]]),
-                    np.concatenate([(target[:count] - price[:count] * moved) / gap[:count], priced]),
-                )
+class _Path:
+    """The iterate. Each finite bound, and then each inequality, has a gap and a price, both kept positive."""
 
-            _, d_gap, d_price = direction(-gap * price, 0)
-            forward, backward = _room(gap, d_gap), _room(price, d_price)
-            reached = (gap + forward * d_gap) @ (price + backward * d_price)
-            centre = max(min((reached / duality_gap) ** 2, 0.5) * duality_gap, 0.1 * _TOLERANCE * size) / len(gap)
-            step, d_gap, d_price = direction(centre - gap * price - forward * backward * d_gap * d_price, 1)
-            forward, backward = 0.995 * _room(gap, d_gap), 0.995 * _room(price, d_price)
-            x += forward * step[:columns]
-            y += backward * step[columns:]
-            gap += forward * d_gap
-            price += backward * d_price
-        return Result()
+    def __init__(self, kkt: KKT, lower: Array, upper: Array, warm: Result) -> None:
+        assert warm.x is not None and warm.duals is not None and warm.reduced is not None
+        self.kkt, self.fixed, self.loose = kkt, lower == upper, np.flatnonzero(~kkt.equal)
+        below, above = (np.flatnonzero(np.isfinite(side) & ~self.fixed) for side in (lower, upper))
+        self.bounded, self.side = np.r_[below, above], np.r_[np.ones(len(below)), -np.ones(len(above))]
+        self.curvature = 0.0
+        kkt.hold(self.fixed)
+        push = _PUSH * np.minimum(1, upper - lower)
+        kkt.x[:], kkt.y[:] = np.clip(warm.x, lower + push, upper - push), warm.duals / kkt.scale
+        kkt.evaluate()
+        to_bound = self.side * (kkt.x[self.bounded] - np.r_[lower[below], upper[above]])
+        self.gap = np.r_[to_bound, np.maximum(-kkt.g[self.loose], _PUSH)]
+        known = np.r_[self.side * warm.reduced[self.bounded] / kkt.scale, kkt.y[self.loose]]
+        self.price = np.maximum(known, _CENTRING / np.maximum(self.gap, 0.1))
+        kkt.y[self.loose] = self.price[len(self.bounded) :]
 
-    def _factorise(self, entries: Array, diagonal: Array) -> None:
-        data = self._matrix.data
-        data[:] = 0
-        data[self._place] = entries
-        data[self._diagonal] += diagonal + _REGULARISATION * self._sign
-        self._factors.update(self._matrix, upper=True)
+    def result(self) -> Result:
+        kkt = self.kkt
+        return Result(kkt.x.copy(), kkt.value[0] * kkt.scale, duals=kkt.y * kkt.scale, reduced=kkt.slope * kkt.scale)
 
-    def _solve(self, right: Array, refine: int) -> Array:
-        step = self._factors.solve(right)
-        for _ in range(refine):
-            doubled = self._matrix.data[self._diagonal] + _REGULARISATION * self._sign
-            step += self._factors.solve(right - self._matrix @ step - self._lower @ step + doubled * step)
-        return step
+    def measure(self) -> None:
+        kkt, count = self.kkt, len(self.bounded)
+        kkt.evaluate()
+        self.dual_residual = ~self.fixed * (kkt.slope - self._by_column(self.side * self.price[:count]))
+        self.residual = kkt.g.copy()
+        self.residual[self.loose] += self.gap[count:]
+
+    def advance(self, least_gap: float, convexify: bool) -> None:
+        """Mehrotra's predictor and corrector."""
+        kkt, gap, price, count, columns = self.kkt, self.gap, self.price, len(self.bounded), len(self.fixed)
+        diagonal = np.concatenate([self._by_column(price[:count] / gap[:count]) + self.fixed, np.zeros(len(kkt.y))])
+        diagonal[columns + self.loose] = -gap[count:] / price[count:]
+        self.curvature = self.curvature / 4 if self.curvature > 1e-6 else 0.0
+        kkt.factorise(diagonal, self.curvature)
+        while convexify and self.curvature < 1e6 and not kkt.is_convex():
+            self.curvature = max(6 * self.curvature, 1e-3)
+            kkt.factorise(diagonal, self.curvature)
+        _, d_gap, d_price = self._direction(-gap * price, refine=False)
+        forward, backward, now = _room(gap, d_gap), _room(price, d_price), gap @ price
+        reached = (gap + forward * d_gap) @ (price + backward * d_price)
+        centre = max(
+            np.clip((reached / now) ** 2, 0.6 * (self.curvature > 0), 0.5 + 0.3 * convexify) * now, least_gap
+        ) / max(len(gap), 1)
+        step, d_gap, d_price = self._direction(centre - gap * price - forward * backward * d_gap * d_price, refine=True)
+        forward, backward = 0.995 * _room(gap, d_gap), 0.995 * _room(price, d_price)
+        kkt.x += forward * step[:columns]
+        kkt.y += backward * step[columns:]
+        gap += forward * d_gap
+        price += backward * d_price
+
+    def _direction(self, target: Array, refine: bool) -> tuple[Array, Array, Array]:
+        """The steps in (x, y), in the gaps and in the prices that move each product of gap and price by `target`."""
+        gap, price, count, rows = self.gap, self.price, len(self.bounded), len(self.fixed) + self.loose
+        pull = self._by_column(self.side * target[:count] / gap[:count])
+        right = np.concatenate([pull - self.dual_residual, -self.residual])
+        right[rows] -= target[count:] / price[count:]
+        step = self.kkt.solve(right, refine)
+        moved, priced = self.side * step[self.bounded], step[rows]
+        d_gap = np.concatenate([moved, (target[count:] - gap[count:] * priced) / price[count:]])
+        return step, d_gap, np.concatenate([(target[:count] - price[:count] * moved) / gap[:count], priced])
+
+    def _by_column(self, values: Array) -> Array:
+        return np.bincount(self.bounded, values, len(self.fixed))
 
 
 def _room(values: Array, change: Array) -> float:

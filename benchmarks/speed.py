@@ -1,0 +1,131 @@
+"""Timings, each against its yardstick in the same run. Run it on an idle machine.
+
+    python benchmarks/speed.py FOLDER [--parts start,read,build,pypower,tighten,engines,plans,bonmin]
+
+FOLDER holds the PGLib v20.07 cases. Finished parts are kept under benchmarks/runs, and all go to
+benchmarks/results/speed.csv.
+"""
+
+import argparse
+import multiprocessing
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import casadi
+import numpy as np
+import pandas as pd
+from common import RESULTS, RUNS, find_cases, keep, kept, read_tables
+from pypower.api import ppoption, runopf
+
+import powerforms as pf
+from powerforms.solvers.compile_conic import compile_conic
+from powerforms.solvers.nonlinear import compile_nonlinear
+
+Rows = Iterator[tuple[str, float | None]]
+BONMIN_SECONDS = 300
+CONGESTED = "case30_as__api", "case73_ieee_rts__api", "case118_ieee__api"
+
+
+def seconds(work: Callable[[], object], repeats: int = 3) -> float:
+    """The median."""
+    times = []
+    for _ in range(repeats):
+        begun = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - begun)
+    return float(np.median(times))
+
+
+def start(_: dict[str, Path]) -> Rows:
+    command = [sys.executable, "-m", "powerforms", "--help"]
+    yield "powerforms --help, s", seconds(lambda: subprocess.run(command, capture_output=True, check=True), 9)
+
+
+def read(_: dict[str, Path]) -> Rows:
+    for name in ("case13659_pegase", "case78484_epigrids"):
+        yield f"reading {name}, s", seconds(lambda name=name: pf.load(f"pglib_opf_{name}"))
+
+
+def build(_: dict[str, Path]) -> Rows:
+    for name in ("case1354_pegase", "case2869_pegase", "case9241_pegase", "case13659_pegase"):
+        network = pf.load(f"pglib_opf_{name}")
+        for kind in (pf.OPF, pf.OTS):
+            taken = seconds(
+                lambda kind=kind, network=network: compile_conic(kind(network, pf.QCExtremePoint()).build())
+            )
+            yield (
+                f"building and compiling QC {kind.__name__} of {name}, ms a branch",
+                1000 * taken / len(network.branches),
+            )
+
+
+def pypower(paths: dict[str, Path]) -> Rows:
+    path = paths["case1354_pegase"]
+    yield "AC-OPF of case1354_pegase with reading and building, s", seconds(lambda: pf.OPF(path).solve())
+    yield "the same with PYPOWER, s", seconds(lambda: runopf(read_tables(path), ppoption(VERBOSE=0, OUT_ALL=0)), 1)
+
+
+def tighten(paths: dict[str, Path]) -> Rows:
+    problem = pf.OTS(paths["case30_ieee"], pf.QCExtremePoint())
+    pf.tighten(problem, cutoff=9000, rounds=1, workers=2)  # starts the workers
+    for workers in (1, 2):
+        taken = seconds(lambda workers=workers: pf.tighten(problem, cutoff=7579.04, rounds=2, workers=workers))
+        yield f"two rounds of tightening case30_ieee with {workers} workers, s", taken
+
+
+def engines(paths: dict[str, Path]) -> Rows:
+    for name in ("case30_ieee", "case24_ieee_rts__api"):
+        for solver in ("clarabel", "highs", "scip"):
+            solution = pf.OTS(paths[name], pf.QCExtremePoint()).solve(solver=solver, time_limit=10)
+            yield f"QC-OTS of {name} on {solver}, at most 10 s: bound", solution.lower_bound
+            yield f"QC-OTS of {name} on {solver}, at most 10 s: seconds", solution.seconds
+
+
+def plans(paths: dict[str, Path]) -> Rows:
+    for name in CONGESTED:
+        yield f"{name}: our plan after 30 s", pf.certify(pf.OTS, paths[name], time_limit=30, gap=1e-4).objective
+
+
+def bonmin(paths: dict[str, Path]) -> Rows:
+    for name in CONGESTED:
+        with multiprocessing.get_context("spawn").Pool(1) as pool:
+            yield f"{name}: Bonmin's plan after {BONMIN_SECONDS} s", pool.apply(_bonmin, (paths[name],))
+
+
+def _bonmin(path: Path) -> float | None:
+    """Bonmin's default branch and bound on our AC model, from all closed. Its plan is not checked for islands."""
+    model = compile_nonlinear(pf.OTS(path).build())
+    options = {
+        "discrete": np.isin(np.arange(len(model.lower)), model.integers).tolist(),
+        "bonmin": {"time_limit": BONMIN_SECONDS, "bb_log_level": 0, "nlp_log_level": 0, "print_level": 0, "sb": "yes"},
+        "print_time": False,
+    }
+    solver = casadi.nlpsol("ots", "bonmin", {"x": model.x, "f": model.f, "g": model.g}, options)
+    answer = solver(x0=model.start, lbx=model.lower, ubx=model.upper, lbg=np.where(model.equal, 0, -np.inf), ubg=0)
+    return float(answer["f"]) if float(answer["f"]) < 1e20 else None
+
+
+PARTS = {part.__name__: part for part in (start, read, build, pypower, tighten, engines, plans, bonmin)}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--parts", default=",".join(PARTS))
+    arguments = parser.parse_args()
+    rows = []
+    for name, part in PARTS.items():
+        store = RUNS / "speed" / f"{name}.json"
+        if kept(store) is None and name in arguments.parts.split(","):
+            keep(store, list(part(find_cases(arguments.folder))))
+        rows += kept(store) or []
+    table = pd.DataFrame(rows, columns=["measure", "value"]).round(3)
+    pf.write_table(table, RESULTS / "speed.csv")
+    print(table.to_string(index=False))
+
+
+if __name__ == "__main__":
+    main()
