@@ -5,10 +5,9 @@ import pytest
 from grids import RELAXATIONS, pglib
 
 import powerforms as pf
-from powerforms.algorithms.bounding import ArctangentSDP
 from powerforms.algorithms.sampling import sample
 from powerforms.formulations import envelopes
-from powerforms.formulations.arctangent import Arctangent
+from powerforms.formulations.arctangent import Arctangent, ArctangentSDP
 from powerforms.formulations.pairs import rated_angle_limits
 from powerforms.solvers import clarabel
 from powerforms.solvers.compile_conic import compile_conic

@@ -7,6 +7,7 @@ import powerforms as pf
 from powerforms.clock import Clock
 from powerforms.search.bench import Bench
 from powerforms.solvers import clarabel
+from powerforms.solvers.branching import Brancher, Tree
 from powerforms.solvers.compile_conic import compile_conic
 from powerforms.solvers.program import Program
 
@@ -92,3 +93,14 @@ def test_the_screening_solver_agrees_with_ipopt():
             assert quick.value == pytest.approx(bench.solve(status).value, rel=1e-5)
             agreed += 1
     assert agreed >= 8
+
+
+def test_a_tree_older_than_the_models_bounds_loses_nothing():
+    """Reduced costs must be read against the bounds in force, not the node's wider ones."""
+    wide, narrow = (compile_conic(pf.OTS(RING, pf.SDP(), switchable=ids).build()) for ids in (None, [1]))
+    best = pf.OTS(RING, pf.SDP(), switchable=[1]).solve().objective
+    tree = Tree.root(wide)
+    brancher = Brancher(clarabel.Session(narrow, 1e-6), tree, Clock(), cutoff=best + 1)
+    while tree.nodes:
+        brancher.step()
+    assert tree.bound == pytest.approx(best, rel=1e-4)

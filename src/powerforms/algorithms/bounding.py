@@ -11,8 +11,7 @@ from powerforms.algorithms.narrowing import narrowing_share, range_targets, stat
 from powerforms.algorithms.prober import Prober, Target
 from powerforms.algorithms.region import Region, Survey, grow, survey
 from powerforms.clock import Clock
-from powerforms.formulations.arctangent import Arctangent
-from powerforms.formulations.sdp import SDP
+from powerforms.formulations.arctangent import Arctangent, ArctangentSDP
 from powerforms.parallel import Shared
 from powerforms.problems.base import Problem
 from powerforms.problems.bounds import Bounds
@@ -22,10 +21,6 @@ from powerforms.solvers.branching import Node, Tree
 
 _STRONG_COST = 6  # about how many light solves a semidefinite one takes
 _STALLED = 0.02  # a round of tightening that narrows the ranges by less than this share ends the rounds
-
-
-class ArctangentSDP(Arctangent, SDP):
-    """The strong relaxation."""
 
 
 class Bounding:
@@ -72,7 +67,7 @@ class Bounding:
 
     def _lower_cutoff(self) -> None:
         if best := self._search.best:
-            wanted = best.value - 0.999 * self._gap * abs(best.value) - 5e-10
+            wanted = best.value - 0.9 * self._gap * abs(best.value) - 5e-10
             self._cutoff = min(self._cutoff, np.ceil(wanted) - 0.5 if self._whole else wanted)
 
     def _improve(self, region: Region) -> Steps:
@@ -138,6 +133,7 @@ class Bounding:
         """Rounds of tightening, for longer than `seconds` while the bound rises fast. Returns whether they paid."""
         clock, first, asked = Clock(seconds), region.bounds, Counter[Target]()
         while region.survey is not None and region.bound < self._cutoff:
+            region.bounds = attrs.evolve(region.bounds, cutoff=self._cutoff)
             before, last = region.bounds, region.survey.bound
             targets = status_targets(before) + range_targets(before)
             affordable = int(self._workers * min(seconds, self._left) / max(region.survey.seconds, 1e-4))

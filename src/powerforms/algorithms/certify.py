@@ -7,9 +7,9 @@ import attrs
 import numpy as np
 
 from powerforms.algorithms.bounding import Bounding
-from powerforms.algorithms.diagnose import least_violations
+from powerforms.algorithms.diagnose import with_diagnosis
 from powerforms.algorithms.resume import plan_from
-from powerforms.clock import Clock, interrupted, interruptible
+from powerforms.clock import Clock, interruptible
 from powerforms.files import PathLike
 from powerforms.formulations.ac_polar import ACPolar
 from powerforms.parallel import Pool, Shared
@@ -48,6 +48,7 @@ def certify(
     with interruptible(), Pool(executor, workers) as pool:
         pool.warm_up()
         exact = attrs.evolve(instantiate(problem, network, options), formulation=ACPolar())
+        exact.build()  # an error in the problem shows here, and not in a worker
         search = Search(Shared(exact._bench), exact._walk, clock, pool.size, seed)
         if start is not None:
             search.offer(plan_from(exact, start, clock))
@@ -73,9 +74,8 @@ def certify(
         notes = run_jobs(pool, [search, Batches(bounding.steps(), lambda: bounding.share)], clock, finished)
         finished()
         (best, at_start), bound = search.outcome, state()[1]
+        if best is None and bound < np.inf:
+            notes.append("No feasible point was found, and none was proven not to exist.")
         fields = exact._extra_fields(best, at_start)
-        if best is None and not interrupted.is_set():
-            fields["violations"] = least_violations(exact.posed_network(), Clock(clock.left + 0.05 * clock.limit))
-            if bound < np.inf:
-                notes.append("No feasible point was found, and none was proven not to exist.")
-        return exact._unrestricted()._solution(best, bound, gap, clock, notes, history=history, **fields)
+        solution = exact._unrestricted()._solution(best, bound, gap, clock, notes, history=history, **fields)
+        return with_diagnosis(exact, solution, Clock(clock.left + 0.04 * clock.limit))

@@ -10,9 +10,10 @@ import pandas as pd
 from powerforms.arrays import Array, selection
 from powerforms.clock import Clock, interruptible
 from powerforms.formulations.ac_polar import ACPolar
-from powerforms.formulations.arctangent import Arctangent
+from powerforms.formulations.arctangent import Arctangent, ArctangentSDP
 from powerforms.formulations.base import branch_ends
 from powerforms.formulations.model import Model
+from powerforms.formulations.soc import SOC
 from powerforms.network.costs import total_injection
 from powerforms.network.data import Network
 from powerforms.network.load import load
@@ -144,7 +145,7 @@ def least_violations(network: Network, clock: Clock) -> pd.DataFrame:
     return table("violations", ids, columns)
 
 
-def diagnose(network: Any, *, time_limit: float | None = 60) -> Solution:
+def diagnose(network: Any, *, time_limit: float | None = None) -> Solution:
     """Solve the AC-OPF. If that fails, try to prove it infeasible, and list the limits that would have to give."""
     return explained(OPF(load(network)), Clock(time_limit))
 
@@ -153,13 +154,25 @@ def explained(problem: Problem, clock: Clock, **options: Any) -> Solution:
     """The problem's solution, with a diagnosis if there is none."""
     with interruptible():
         solution = problem.solve(time_limit=0.6 * clock.left if clock.limit < np.inf else None, **options)
-        if solution.objective is not None or solution.status == "interrupted":
-            return solution
-        network = problem.posed_network()
-        found = least_violations(network, Clock(0.6 * clock.left))
-        if solution.status != "infeasible":
-            free = attrs.evolve(problem.network, costs=total_injection(len(network.generators), network.base_mva))
-            relaxed = attrs.evolve(problem._unrestricted(), network=free, formulation=Arctangent(), bounds=None)
-            if relaxed.solve(time_limit=clock.left, gap=0.99, workers=1).status == "infeasible":
-                solution = attrs.evolve(solution, status="infeasible", notes=list(network.notes))
-        return attrs.evolve(solution, violations=found, seconds=clock.elapsed)
+        return with_diagnosis(problem, solution, clock)
+
+
+def with_diagnosis(problem: Problem, solution: Solution, clock: Clock) -> Solution:
+    """If the solution has no point, add the limits that would have to give, and a proof if one is found."""
+    if solution.objective is not None or solution.status == "interrupted":
+        return solution
+    network, begun = problem.posed_network(), clock.elapsed
+    if solution.status != "infeasible":
+        convex = attrs.evolve(problem.network, costs=total_injection(len(network.generators), network.base_mva))
+        # SOC alone copes best with near-zero impedances. The semidefinite model is slow beyond a few hundred buses.
+        for formulation in (Arctangent(), SOC(), ArctangentSDP())[: 2 + (len(network.buses) <= 500)]:
+            relaxed = attrs.evolve(problem, network=convex, bounds=None)._unrestricted()
+            relaxed = attrs.evolve(relaxed, formulation=formulation)
+            if (
+                not clock.expired
+                and relaxed.solve(time_limit=clock.left / 4, gap=0.99, workers=1).status == "infeasible"
+            ):
+                solution = attrs.evolve(solution, status="infeasible", lower_bound=None, notes=list(network.notes))
+                break
+    found = least_violations(network, clock)
+    return attrs.evolve(solution, violations=found, seconds=solution.seconds + clock.elapsed - begun)

@@ -35,4 +35,4 @@ def plan_from(problem: Problem, start: Solution | PathLike, clock: Clock) -> Pla
         if variable.size and (id(variable) in model_values or name in named):
             x[nonlinear.columns[variable.id]] = model_values.get(id(variable), named.get(name))
     bench.clock = clock
-    return bench.plan(bench.solve_from(x))
+    return bench.plan_near(x)

@@ -8,6 +8,7 @@ from powerforms.formulations.base import branch_ends
 from powerforms.formulations.lifted import magnitude_range, sine_from, squared_currents, squared_range
 from powerforms.formulations.loops import add_loop_limits
 from powerforms.formulations.model import Model
+from powerforms.formulations.sdp import SDP
 from powerforms.formulations.soc import SOC
 
 
@@ -53,3 +54,7 @@ class Arctangent(SOC):
 
     def constraint_connected(self, model: Model, z: cp.Expression) -> None:
         """Nothing to write: leaving it out only relaxes, and `certify` closes bridges as it branches."""
+
+
+class ArctangentSDP(Arctangent, SDP):
+    """The strong relaxation, for when the light one stalls."""

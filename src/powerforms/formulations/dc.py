@@ -17,7 +17,8 @@ class DC(Formulation):
     has_reactive_power = False
 
     def variable_voltage(self, model: Model, z: cp.Expression) -> None:
-        model.pairs = make_pairs(model, model.network, z, model.switchable)
+        limits = model.network.branches.angle_min, model.network.branches.angle_max
+        model.pairs = make_pairs(model, model.network, z, model.switchable, limits)
         model.va = variable_pair_angles(model)
         model.w = model.vm = cp.Constant(np.ones(len(model.network.buses)))
 

@@ -7,8 +7,7 @@ makes it valid, so that no range of angles is a special case.
 import numpy as np
 
 from powerforms.arrays import Array
-
-Range = tuple[Array, Array]
+from powerforms.formulations.on_off import Range
 
 COSINE = np.pi / 2
 

@@ -29,7 +29,7 @@ class Lifted(Formulation):
 
     def variable_voltage(self, model: Model, z: cp.Expression) -> None:
         buses = model.network.buses
-        pairs = model.pairs = make_pairs(model, model.network, z, model.switchable)
+        pairs = model.pairs = make_pairs(model, model.network, z, model.switchable, branch_angle_limits(model.network))
         model.w = model.variable("w", len(buses), buses.vm_min**2, buses.vm_max**2)
         model.wr, model.wi = model.variable("wr", len(pairs)), model.variable("wi", len(pairs))
 

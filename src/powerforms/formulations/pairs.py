@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from scipy.sparse import csgraph
 
 from powerforms.arrays import Array, reduce_by, selection
-from powerforms.formulations.on_off import replaced
+from powerforms.formulations.on_off import Range, replaced
 from powerforms.network import graph
 from powerforms.network.data import Network
 from powerforms.solvers.program import Program
@@ -60,15 +60,18 @@ class Products:
         return Products(**{name: join([table[name] for table in tables]) for name, join in stack.items()})
 
 
-def make_pairs(program: Program, network: Network, z: cp.Expression, switchable: Array) -> Pairs:
-    """Group the branches. A pair of switchable circuits gets a status y with z_k ≤ y ≤ min(1, Σ z_k)."""
+def make_pairs(program: Program, network: Network, z: cp.Expression, switchable: Array, limits: Range) -> Pairs:
+    """Group the branches, whose angles lie within `limits`.
+
+    A pair of several switchable circuits gets a status y with z_k ≤ y ≤ min(1, Σ z_k).
+    """
     branches, buses = network.branches, len(network.buses)
     tail, head = branches.from_bus, branches.to_bus
     first, pair, circuits = np.unique(graph.first_parallel(buses, tail, head), return_inverse=True, return_counts=True)
     count, direction = len(first), np.where(tail == tail[first][pair], 1, -1)
     free = np.bincount(pair, ~switchable, count) == 0
 
-    low, high = branch_angle_limits(network)
+    low, high = limits
     low, high = np.where(direction > 0, low, -high), np.where(direction > 0, high, -low)
     fixed = ~switchable
     angle_min = np.where(

@@ -48,6 +48,10 @@ class Point:
         flow_from, flow_to = self.flows(network)
         fixed = ~np.isnan(buses.va_fixed)
 
+        # Behind a near-zero impedance, the last bit of a voltage is worth more than the tolerance.
+        admittance = np.bincount(np.r_[tail, head], np.tile(abs(branches.y_ft), 2), len(buses))
+        rounding = np.minimum(4 * np.finfo(float).eps * admittance, 10 * TOLERANCE)
+
         def outside(value: Array, lower: Array, upper: Array) -> Array:
             return np.maximum(lower - value, value - upper)
 
@@ -55,7 +59,7 @@ class Point:
             return abs(flow) / np.where(branches.limits_current, np.maximum(self.vm[bus], 1e-9), 1) - rating
 
         excess = {
-            "balance": abs(self.surplus(network)),
+            "balance": abs(self.surplus(network)) - rounding,
             "voltage": outside(self.vm, buses.vm_min, buses.vm_max),
             "reference angle": abs(self.va - buses.va_fixed)[fixed],
             "active power": outside(p, generators.p_min, generators.p_max),

@@ -78,9 +78,14 @@ class Bench:
         self.solves += 1
         return self._ipopt.solve(self._bounds(lower, upper), warm, self.clock.left)
 
-    def solve_from(self, x: Array) -> Result:
-        """With Ipopt, from a point that comes without duals, at its integer values."""
-        return self.solve(x[self.integers], warm=Result(x, duals=np.zeros(len(self.nonlinear.equal)), reduced=0 * x))
+    def plan_near(self, x: Array) -> Plan | None:
+        """The better of a point that comes without duals and what Ipopt makes of it, which has prices."""
+        given = Result(x, duals=np.zeros(len(self.nonlinear.equal)), reduced=0 * x)
+        plan, refined = self._checked(given), self.plan(self.solve(x[self.integers], warm=given))
+        if plan is None or (refined and refined.value <= plan.value + 1e-6 * abs(plan.value)):
+            return refined
+        snapshot = attrs.evolve(plan.snapshot, prices=np.nan * plan.snapshot.prices)
+        return Plan(snapshot, attrs.evolve(given, value=plan.value), plan.integers)
 
     def screen(self, lower: Array, upper: Array | None, warm: Result, cutoff: float = np.inf) -> Result:
         """Like `solve` but quick, and without a point if the value seems to lie above `cutoff`."""

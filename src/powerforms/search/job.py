@@ -133,7 +133,7 @@ def _first(source: Bench | Shared, seconds: float) -> tuple[Plan | None, int]:
     bench = _ready(source, seconds)
     free = int((bench.lower < bench.upper).sum())
     if free:  # leave time for other values, should these be infeasible
-        bench.clock.limit *= 0.5
+        bench.clock.limit *= 0.8
     return bench.plan(bench.solve(bench.nonlinear.start[bench.integers])), free
 
 

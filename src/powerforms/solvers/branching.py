@@ -91,6 +91,9 @@ class Brancher:
                 heapq.heappush(self.tree.nodes, child)
 
     def solve(self, bound: float, lower: Array, upper: Array) -> Node:
+        # The tree may be older than the model's bounds, and reduced costs refer to the bounds in force.
+        lower = np.maximum(lower, self.conic.lower[self.conic.integers])
+        upper = np.minimum(upper, self.conic.upper[self.conic.integers])
         if self.propagate:
             lower, upper = self.propagate(lower, upper)
         result = self.session.solve(self.conic.bounds_with(lower, upper), None, self.clock)

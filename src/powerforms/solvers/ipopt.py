@@ -19,20 +19,17 @@ _COMMON = {
     "acceptable_constr_viol_tol": 1e-7,
     "bound_relax_factor": 1e-9,
     "mumps_pivot_order": 0,
-    "max_iter": 500,
-}
-_QUICK = {
     "mumps_permuting_scaling": 0,
     "mumps_scaling": 0,
     "mumps_mem_percent": 50,
     "min_refinement_steps": 0,
     "fast_step_computation": "yes",
+    "max_iter": 500,
 }
 _MODES: dict[str, dict[str, Any]] = {
-    "cold": _QUICK | {"mu_init": 1.0, "mu_linear_decrease_factor": 0.1},
+    "cold": {"expect_infeasible_problem": "yes", "mu_init": 1.0, "mu_linear_decrease_factor": 0.1},
     "careful": {"mu_strategy": "adaptive"},
-    "warm": _QUICK
-    | {
+    "warm": {
         "warm_start_init_point": "yes",
         "mu_init": 1e-3,
         "warm_start_bound_push": 1e-3,
@@ -79,14 +76,17 @@ class Ipopt:
         if warm is not None and warm.x is not None and warm.reduced is not None:
             return self._run("warm", x0=warm.x.clip(lower, upper), lam_g0=warm.duals, lam_x0=-warm.reduced, **data)
         result = self._run("cold", x0=self.model.start.clip(lower, upper), **data)
-        if result.x is None and not self._watch.clock.expired:
+        hopeless = self._solvers["cold"].stats()["return_status"] == "Infeasible_Problem_Detected"
+        if result.x is None and not hopeless and not self._watch.clock.expired:
             result = self._run("careful", x0=self.model.start.clip(lower, upper), **data)
         return result
 
     def _run(self, mode: str, **data: Any) -> Result:
         solver = self._solver(mode)
         answer = solver(**data)
-        if not solver.stats()["success"]:
+        missed = np.where(self.model.equal, abs(answer["g"].full().ravel()), answer["g"].full().ravel())
+        # The last resort keeps a feasible point even if it is not stationary, as rounding may not let it be.
+        if not (solver.stats()["success"] or (mode == "careful" and missed.max(initial=0) <= 1e-6)):
             return Result()
         x, duals, multipliers = (answer[key].full().ravel() for key in ("x", "lam_g", "lam_x"))
         x = np.where(data["lbx"] == data["ubx"], data["lbx"], x)
