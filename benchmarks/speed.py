@@ -7,6 +7,7 @@ benchmarks/results/speed.csv.
 """
 
 import argparse
+import contextlib
 import multiprocessing
 import subprocess
 import sys
@@ -96,16 +97,23 @@ def bonmin(paths: dict[str, Path]) -> Rows:
 
 
 def _bonmin(path: Path) -> float | None:
-    """Bonmin's default branch and bound on our AC model, from all closed. Its plan is not checked for islands."""
+    """Bonmin's branch and bound on our AC model, from all closed. Its plan is not checked for islands.
+
+    By default, one failure of Ipopt ends the run with an error, and strong branching does so whatever the settings.
+    So such nodes are dropped, and after an error the run begins again, with its full time, without strong branching.
+    """
     model = compile_nonlinear(pf.OTS(path).build())
-    options = {
-        "discrete": np.isin(np.arange(len(model.lower)), model.integers).tolist(),
-        "bonmin": {"time_limit": BONMIN_SECONDS, "bb_log_level": 0, "nlp_log_level": 0, "print_level": 0, "sb": "yes"},
-        "print_time": False,
-    }
-    solver = casadi.nlpsol("ots", "bonmin", {"x": model.x, "f": model.f, "g": model.g}, options)
-    answer = solver(x0=model.start, lbx=model.lower, ubx=model.upper, lbg=np.where(model.equal, 0, -np.inf), ubg=0)
-    return float(answer["f"]) if float(answer["f"]) < 1e20 else None
+    discrete = np.isin(np.arange(len(model.lower)), model.integers).tolist()
+    settings = {"time_limit": BONMIN_SECONDS, "nlp_failure_behavior": "fathom", "max_iter": 500, "sb": "yes"}
+    for branching in ({}, {"variable_selection": "most-fractional"}):
+        options = {"discrete": discrete, "bonmin": settings | branching, "print_time": False}
+        solver = casadi.nlpsol("ots", "bonmin", {"x": model.x, "f": model.f, "g": model.g}, options)
+        with contextlib.suppress(RuntimeError):
+            answer = solver(
+                x0=model.start, lbx=model.lower, ubx=model.upper, lbg=np.where(model.equal, 0, -np.inf), ubg=0
+            )
+            return float(answer["f"]) if float(answer["f"]) < 1e20 else None
+    return None
 
 
 PARTS = {part.__name__: part for part in (start, read, build, pypower, tighten, engines, plans, bonmin)}

@@ -14,7 +14,13 @@ import pytest
 from grids import RING, case, pglib
 
 import powerforms as pf
+from powerforms.algorithms.bounding import Bounding
+from powerforms.clock import Clock
 from powerforms.formulations import qc_cycles
+from powerforms.parallel import Pool
+from powerforms.scheduling import Batches, run_jobs
+from powerforms.search.bench import Bench
+from powerforms.search.job import Search
 
 OPTIMUM = 2727.46  # of switching on case14_ieee__sad; with all closed it costs 2776.79
 
@@ -129,3 +135,15 @@ def test_a_saved_result_is_checked_and_not_trusted(tmp_path):
     ):
         with pytest.raises(pf.InputError, match=cause):
             pf.certify(pf.OTS, network, start=start, workers=1, **options)
+
+
+@pytest.mark.parametrize(("name", "optimum"), [("case5_pjm", 15174.03), ("case14_ieee__sad", OPTIMUM)])
+def test_a_poor_plan_as_the_cutoff_never_lifts_the_bound_past_the_optimum(name, optimum):
+    """The reported bound is capped by the plan, which would hide a wrong one. Here the search finds nothing."""
+    problem, clock = pf.OTS(pglib(name)), Clock(8)
+    search = Search(Bench(problem.build()), problem._walk, clock, 1, 0)
+    search.wind_up()
+    bounding = Bounding(problem, search, clock, 0, 1)
+    run_jobs(Pool(workers=1), [search, Batches(bounding.steps())], clock, lambda: bounding.bound > 0.9995 * optimum)
+    assert search.cost > 1.01 * optimum
+    assert 0.75 * optimum < bounding.bound <= optimum + 0.01

@@ -37,6 +37,7 @@ class Bounding:
         self._cutoff = root.bounds.cutoff
         self._outright = -np.inf  # proven without a cutoff of our own
         self._whole = False
+        self._momentum = 1.0  # halves with each round of tightening that leaves the bound where it was
         self._pace = 0.0  # seconds a light solve
 
     @property
@@ -46,9 +47,9 @@ class Bounding:
 
     @property
     def share(self) -> float:
-        """Little, on a grid so large that the time holds too few solves to move its bound."""
+        """Little, on a grid so large that the time holds too few solves, unless tightening is paying."""
         solves = min(self._clock.limit, 3600) / (self._pace + 1e-9)
-        return float(np.clip(solves / (8 * len(self._problem.network.branches) + 1), 0.1, 1))
+        return float(np.clip(solves / (8 * len(self._problem.network.branches) + 1), max(self._momentum, 0.1), 1))
 
     def steps(self) -> Steps:
         replies: dict[Region, Any] = {}
@@ -139,7 +140,7 @@ class Bounding:
             affordable = int(self._workers * min(seconds, self._left) / max(region.survey.seconds, 1e-4))
             complete = len(targets) <= affordable
             if not complete:
-                targets = _most_useful(targets, before, region.survey, asked)[: max(affordable // 4, 8)]
+                targets = _most_useful(targets, before, region.survey, asked)[: int(np.clip(affordable // 4, 12, 50))]
             if not targets:
                 break
             asked.update(targets)
@@ -149,7 +150,8 @@ class Bounding:
                 region.bound = np.inf
                 return True
             yield from self._survey(region)
-            rising = np.isfinite(last) and region.survey.bound - last > 0.1 * (self._cutoff - last)
+            rising = np.isfinite(last) and region.survey.bound - last > 0.05 * (self._cutoff - last)
+            self._momentum = 1.0 if rising else self._momentum / 2
             if not rising and (clock.expired or (complete and narrowing_share(before, region.bounds) < _STALLED)):
                 break
         return narrowing_share(first, region.bounds) > 2 * _STALLED

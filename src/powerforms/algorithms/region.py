@@ -4,8 +4,9 @@ import attrs
 import numpy as np
 
 from powerforms.algorithms.prober import Prober
-from powerforms.arrays import Array, reduce_by
+from powerforms.arrays import Array
 from powerforms.clock import Clock
+from powerforms.formulations.base import ACTIVE_BALANCE, REACTIVE_BALANCE
 from powerforms.parallel import Shared
 from powerforms.problems.bounds import Bounds
 from powerforms.solvers.branching import Brancher, Tree, rounded_bound
@@ -21,7 +22,7 @@ class Survey:
     root: Tree
     status_columns: Array  # which of the integer columns are the branches' status
     integers: Array | None = None  # the values of the integer columns
-    error: Array | None = None  # per branch: how far the relaxed point is from an AC one there, as a power
+    error: Array | None = None  # per branch: what the relaxed point gains there by not being an AC one
     angle: Array | None = None  # per branch: the relaxed point's angle difference
 
 
@@ -45,7 +46,7 @@ def survey(source: Shared, clock: Clock) -> Survey:
     found = Survey(
         rounded_bound(conic, result.bound), clock.elapsed - begun, conic.whole_objective, Tree.root(conic), own
     )
-    if result.x is None:
+    if result.x is None or result.duals is None:
         return found
     prober.model.assign(conic.columns, result.x)
     if not len(pairs):
@@ -54,10 +55,18 @@ def survey(source: Shared, clock: Clock) -> Survey:
     product = products.real.value + 1j * products.imag.value
     magnitude = np.sqrt(abs(products.w_from.value * products.w_to.value))
     angle = prober.model.angle.value / status
-    # A product that is too short hides losses that do not exist. One that points elsewhere acts as a phase shifter.
-    error = 10 * (magnitude - abs(product)) + magnitude * abs(np.angle(product * np.exp(-1j * angle)))
-    admittance = reduce_by(np.add, pairs.of_branch, abs(branches.y_ft), len(pairs), 0.0)
-    per_branch = (error * admittance)[pairs.of_branch], angle[pairs.of_branch] * pairs.direction
+    # A product that is too short absorbs power that no branch does. One that points elsewhere is a phase shifter.
+    # Each matters as far as the prices at the branch's ends reward it.
+    short = (magnitude - abs(product))[pairs.of_branch]
+    turned = (magnitude * abs(np.angle(product * np.exp(-1j * angle))))[pairs.of_branch]
+    active, reactive = (
+        result.duals[conic.rows[prober.model.constraints[name][0].id]] for name in (ACTIVE_BALANCE, REACTIVE_BALANCE)
+    )
+    price = active + 1j * reactive
+    near, far = price[branches.from_bus] * branches.y_ft, price[branches.to_bus] * branches.y_tf
+    floor = 1e-4 * abs(price).mean() * abs(branches.y_ft)
+    error = short * (abs((near + far).real) + floor) + turned * (abs((near - far).imag) + floor)
+    per_branch = error, angle[pairs.of_branch] * pairs.direction
     return attrs.evolve(found, integers=result.x[conic.integers], error=per_branch[0], angle=per_branch[1])
 
 
