@@ -173,3 +173,26 @@ def test_an_exported_case_reads_back_to_the_same_cost(tmp_path):
     assert again.source.column("bus", "VM") == pytest.approx(plan.bus.vm_pu.to_numpy())
     with pytest.raises(pf.InputError, match="no AC-feasible plan"):
         pf.export_matpower(RING, pf.OPF(RING, pf.SOC()).solve(), tmp_path / "relaxed.m")
+
+
+def test_an_unbounded_case_gets_no_bound():
+    grid = case([50, 10], [(1, np.inf, 10), (1, np.inf, 20)], [(1, 2, 0.1, 0, 30)])
+    grid["gen"][:, 9] = -np.inf
+    assert pf.OPF(grid, pf.SOC()).solve().lower_bound is None
+    grid["gen"][:, 9], grid["gen"][:, 3:5] = 0, (np.inf, -np.inf)
+    assert pf.OPF(grid, pf.SOC()).solve().lower_bound == pytest.approx(cost(grid), rel=1e-5)
+
+
+def test_a_case_that_costs_nothing_has_no_gap():
+    grid = random_case(0)
+    grid["gencost"][:, 4:] = 0
+    solution = pf.certify(pf.OTS, grid, workers=1)
+    assert (solution.status, solution.gap, solution.open_branches) == ("optimal", 0, [])
+
+
+def test_a_near_zero_impedance():
+    grid = case([0, 0, 50], [(1, 100, 10)], [(1, 2, 1e-9, 0, 0), (2, 3, 0.1, 0, 0)])
+    assert pf.certify(pf.OPF, grid, gap=0.01, workers=1).status == "optimal"
+    grid["gen"][0, 8] = 20
+    found = pf.diagnose(grid)
+    assert (found.status, found.violations.limit.tolist()) == ("infeasible", ["greatest active injection"])

@@ -12,6 +12,7 @@ from powerforms.errors import InputError, printable
 from powerforms.files import PathLike, read_text, write_atomically
 
 FORMAT = 1
+NEGLIGIBLE = 1e-5  # an objective and a bound both this close to zero have no gap
 
 Status = Literal["optimal", "feasible", "infeasible", "unknown", "interrupted"]
 
@@ -158,6 +159,6 @@ def number(value: float) -> str:
 
 
 def relative_gap(objective: float, bound: float) -> float:
-    if objective - bound <= 1e-9:
+    if objective <= bound or max(abs(objective), abs(bound)) <= NEGLIGIBLE:
         return 0.0
     return (objective - bound) / abs(objective) if 0 < abs(objective) < math.inf else math.inf

@@ -7,17 +7,19 @@ from typing import Any
 import attrs
 import numpy as np
 
+from powerforms.algorithms.focus import halves, most_useful
 from powerforms.algorithms.narrowing import narrowing_share, range_targets, status_targets, tightening, widest_bounds
 from powerforms.algorithms.prober import Prober, Target
-from powerforms.algorithms.region import Region, Survey, grow, survey
+from powerforms.algorithms.region import Region, grow, survey
+from powerforms.arrays import Array
 from powerforms.clock import Clock
 from powerforms.formulations.arctangent import Arctangent, ArctangentSDP
 from powerforms.parallel import Shared
 from powerforms.problems.base import Problem
-from powerforms.problems.bounds import Bounds
 from powerforms.scheduling import Call, Steps
 from powerforms.search.job import Search
-from powerforms.solvers.branching import Node, Tree
+from powerforms.solution import NEGLIGIBLE
+from powerforms.solvers.branching import Tree
 
 _STRONG_COST = 6  # about how many light solves a semidefinite one takes
 _STALLED = 0.02  # a round of tightening that narrows the ranges by less than this share ends the rounds
@@ -34,7 +36,7 @@ class Bounding:
         self._problem, self._search, self._clock, self._gap, self._workers = problem, search, clock, gap, workers
         root = Region(widest_bounds(problem, np.inf), -np.inf)
         self._regions = {root: self._improve(root)}
-        self._cutoff = root.bounds.cutoff
+        self._widest, self._cutoff = root.bounds, root.bounds.cutoff
         self._outright = -np.inf  # proven without a cutoff of our own
         self._whole = False
         self._momentum = 1.0  # halves with each round of tightening that leaves the bound where it was
@@ -64,26 +66,22 @@ class Bounding:
             except StopIteration:
                 if region.bound < self._cutoff and min(other.bound for other in self._regions) >= region.bound:
                     return  # nothing more can be done for it, and it holds the bound
-                self._regions[region] = _nothing()
 
     def _lower_cutoff(self) -> None:
         if best := self._search.best:
-            wanted = best.value - 0.9 * self._gap * abs(best.value) - 5e-10
+            wanted = best.value - 0.9 * self._gap * abs(best.value) if abs(best.value) > NEGLIGIBLE else -NEGLIGIBLE
             self._cutoff = min(self._cutoff, np.ceil(wanted) - 0.5 if self._whole else wanted)
 
     def _improve(self, region: Region) -> Steps:
         yield from self._survey(region)
-        if len(self._regions) == 1:
-            self._outright = min(region.bound, region.bounds.cutoff)
-            while not self._search.started:
-                yield []
-        if region.survey is None:
-            return
+        while not self._search.started:
+            yield []
         if not self._has_choices(region):
             yield from self._without_choices(region)
             return
         tree = None
         for tighten_share, branch_share in ((0.2, 0.12), (0.3, 1.0)):
+            self._suggest(region, region.survey.integers)
             if (yield from self._tighten(region, tighten_share * self._left)) or tree is None:
                 tree = self._new_tree(region)
             stuck = yield from self._branch(region, tree, branch_share * self._left)
@@ -117,32 +115,31 @@ class Bounding:
             if self._strengthen(region, 2):
                 yield from self._survey(region)
         yield from self._tighten(region, self._left)
-        assert region.survey is not None
         if region.survey.error is not None and region.bound < self._cutoff:
-            for bounds in _halves(region.bounds, region.survey):
+            for bounds in halves(region.bounds, region.survey):
                 self._add(Region(bounds, region.bound, region.strong))
             region.bound = np.inf
 
     def _survey(self, region: Region) -> Steps:
-        region.bounds = attrs.evolve(region.bounds, cutoff=self._cutoff)
-        (found,) = yield [(survey, self._source(region), self._clock)]
-        if found is not None:
-            region.survey, region.bound, self._whole = found, max(region.bound, found.bound), found.whole
-            self._pace = self._pace if region.strong else found.seconds
+        found = None
+        while found is None:  # its worker died
+            (found,) = yield [(survey, self._source(region), self._clock)]
+        region.survey, region.bound, self._whole = found, max(region.bound, found.bound), found.whole
+        if region.bounds is self._widest:
+            self._outright = max(self._outright, min(found.bound, region.bounds.cutoff))
+        self._pace = self._pace if region.strong else found.seconds
 
     def _tighten(self, region: Region, seconds: float) -> Generator[list[Call], list[Any], bool]:
         """Rounds of tightening, for longer than `seconds` while the bound rises fast. Returns whether they paid."""
         clock, first, asked = Clock(seconds), region.bounds, Counter[Target]()
-        while region.survey is not None and region.bound < self._cutoff:
+        while region.bound < self._cutoff:
             region.bounds = attrs.evolve(region.bounds, cutoff=self._cutoff)
             before, last = region.bounds, region.survey.bound
             targets = status_targets(before) + range_targets(before)
             affordable = int(self._workers * min(seconds, self._left) / max(region.survey.seconds, 1e-4))
             complete = len(targets) <= affordable
             if not complete:
-                targets = _most_useful(targets, before, region.survey, asked)[: int(np.clip(affordable // 4, 12, 50))]
-            if not targets:
-                break
+                targets = most_useful(targets, before, region.survey, asked)[: int(np.clip(affordable // 4, 12, 50))]
             asked.update(targets)
             source = self._source(region)
             region.bounds = yield from tightening(source, before, targets, self._workers, self._clock)
@@ -159,10 +156,9 @@ class Bounding:
     def _branch(self, region: Region, tree: Tree, seconds: float) -> Generator[list[Call], list[Any], bool]:
         """Grow the tree. Returns True if branching has stopped raising its bound."""
         clock, source, marks = Clock(seconds), self._source(region), [(0.0, tree.bound)]
-        assert region.survey is not None
         while tree.nodes and not clock.expired and region.bound < self._cutoff:
             if _leaf_leads(tree):
-                self._suggest(region, min(tree.leaves))
+                self._suggest(region, min(tree.leaves).values)
                 return True
             parts = tree.take(self._workers, max(1, int(0.15 / region.survey.seconds)))
             pause = 0.05 if len(parts) < self._workers else 0.4
@@ -171,7 +167,7 @@ class Bounding:
             region.bound, region.gains = max(region.bound, tree.bound), tree.gains
             marks.append((clock.elapsed, tree.bound))
             if len(marks) % 10 == 0 and tree.nodes:
-                self._suggest(region, tree.nodes[0])
+                self._suggest(region, tree.nodes[0].values)
             earlier = next(bound for when, bound in marks if when >= clock.elapsed / 2)
             flat = tree.solves > 10 * len(tree.gains[0, 0]) and tree.bound - earlier < 0.03 * (self._cutoff - earlier)
             if flat and len(marks) > 4 and seconds < np.inf and self._can_afford_strong(region, 100):
@@ -180,10 +176,10 @@ class Bounding:
 
     def _hand_over(self, region: Region, tree: Tree) -> bool:
         """Make the best leaf a region of its own, where tightening starts again with its switches set."""
-        assert region.survey is not None
         own, leaf = region.survey.status_columns, min(tree.leaves)
         if not own.any():
             return False
+        self._suggest(region, leaf.values)
         tree.leaves = [other for other in tree.leaves if other is not leaf]
         closed, opened = leaf.lower[own] > 0.5, leaf.upper[own] < 0.5
         bounds = attrs.evolve(region.bounds, closed=region.bounds.closed | closed, opened=region.bounds.opened | opened)
@@ -191,21 +187,18 @@ class Bounding:
         region.bound = max(region.bound, tree.bound)
         return True
 
-    def _suggest(self, region: Region, node: Node) -> None:
-        assert region.survey is not None
-        if node.values is not None:
+    def _suggest(self, region: Region, values: Array | None) -> None:
+        if values is not None:
             own = region.survey.status_columns
-            self._search.suggest(node.values[own] if own.any() else node.values)
+            self._search.suggest(values[own] if own.any() else values)
 
     def _new_tree(self, region: Region) -> Tree:
-        assert region.survey is not None
         root = region.survey.root
         return Tree(
             list(root.nodes), root.gains if region.gains is None else region.gains / np.maximum(region.gains[1], 1)
         )
 
     def _has_choices(self, region: Region) -> bool:
-        assert region.survey is not None
         node, own = region.survey.root.nodes[0], region.survey.status_columns
         return bool((node.lower < node.upper)[own if own.any() else ~own].any())
 
@@ -229,32 +222,5 @@ class Bounding:
         return min(self._clock.left, 3600)
 
 
-def _nothing() -> Steps:
-    yield from ()
-
-
 def _leaf_leads(tree: Tree) -> bool:
     return bool(tree.leaves) and min(tree.leaves).bound <= tree.nodes[0].bound
-
-
-def _most_useful(targets: list[Target], bounds: Bounds, found: Survey, asked: Counter[Target]) -> list[Target]:
-    """Those nearest to where the relaxed point departs from AC, with less weight on any asked before."""
-    if found.error is None:
-        return targets
-    branches = bounds.network.branches
-    at_bus = np.bincount(np.r_[branches.from_bus, branches.to_bus], np.r_[found.error, found.error], len(bounds.vm_min))
-    at_branch = found.error + 0.1 * (at_bus[branches.from_bus] + at_bus[branches.to_bus])
-    weights = {"voltage": 0.3 * at_bus, "angle": at_branch, "open": at_branch}
-    return sorted(targets, key=lambda target: -weights[target.kind][target.index[0]] / 3 ** asked[target])
-
-
-def _halves(bounds: Bounds, found: Survey) -> list[Bounds]:
-    """Split the angle of the branch where the relaxed point errs most, or a voltage at its ends if that is wider."""
-    assert found.error is not None and found.angle is not None
-    branches, at = bounds.network.branches, int(np.argmax(found.error * ~bounds.opened))
-    bus = max(branches.from_bus[at], branches.to_bus[at], key=lambda end: bounds.vm_max[end] - bounds.vm_min[end])
-    by_angle = bounds.angle_max[at] - bounds.angle_min[at] > bounds.vm_max[bus] - bounds.vm_min[bus]
-    name, index = ("angle", at) if by_angle else ("vm", bus)
-    low, high = getattr(bounds, f"{name}_min").copy(), getattr(bounds, f"{name}_max").copy()
-    low[index] = high[index] = (low[index] + high[index]) / 2
-    return [attrs.evolve(bounds, **{f"{name}_min": low}), attrs.evolve(bounds, **{f"{name}_max": high})]

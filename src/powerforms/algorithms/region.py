@@ -1,5 +1,7 @@
 """A part of the problem, and the solves that bound it from below."""
 
+import copy
+
 import attrs
 import numpy as np
 
@@ -33,7 +35,7 @@ class Region:
     bounds: Bounds
     bound: float
     strong: bool = False  # uses the semidefinite relaxation
-    survey: Survey | None = None
+    survey: Survey = attrs.field(init=False)  # the latest one
     gains: Array | None = None  # pseudocosts, which outlive a tree
 
 
@@ -71,7 +73,8 @@ def survey(source: Shared, clock: Clock) -> Survey:
 
 
 def grow(source: Shared, tree: Tree, cutoff: float, seconds: float, clock: Clock) -> Tree:
-    """Branch for about `seconds`."""
+    """Branch for about `seconds`, on a copy: if this fails midway, the caller's tree must still be whole."""
+    tree = copy.deepcopy(tree)
     prober: Prober = source.get()
     brancher, pause = Brancher(prober.session, tree, clock, cutoff, prober.propagate), Clock(seconds)
     while tree.nodes and not clock.expired and not pause.expired:

@@ -89,7 +89,7 @@ class Search:
         walk.hints, self._hints = walk.hints + self._hints, []
         if self.best:
             walk.adopt(self.best)
-        seconds = min(max(0.4, 8 * self._pace), self._clock.left - reserve)
+        seconds = min(max(0.4, 8 * self._pace), max(self._clock.left - reserve, 0))
         return self._task(functools.partial(self._take_slice, walk), _advance, walk, seconds, self._clock.left)
 
     def _walk(self, seed: int) -> Walk:

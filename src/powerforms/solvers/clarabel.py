@@ -115,9 +115,13 @@ def dual_bound(conic: Conic, c: Array, dual: Array, lower: Array, upper: Array, 
     reach = _REACH * (1 + abs(x))
     lower, upper = np.maximum(lower, conic.box[0]), np.minimum(upper, conic.box[1])
     reduced = c + conic.transposed[0] @ dual
+    magnitude = abs(c) + conic.transposed[1] @ abs(dual)
     worst = np.where(reduced > 0, lower, upper)
-    worst = np.where(np.isinf(worst), x + np.sign(worst) * reach, worst)
-    rounding = (
-        16 * np.finfo(float).eps * (abs(conic.b) @ abs(dual) + (abs(c) + conic.transposed[1] @ abs(dual)) @ abs(worst))
-    )
+    endless = np.isinf(worst)
+    if endless.any():
+        # No box holds these variables. That is harmless only where their reduced costs are as good as zero.
+        if (abs(reduced) > 1e-5 * (magnitude + (abs(c).max() or abs(dual).max(initial=0))))[endless].any():
+            return -np.inf, reduced
+        worst = np.where(endless, x + np.sign(worst) * reach, worst)
+    rounding = 16 * np.finfo(float).eps * (abs(conic.b) @ abs(dual) + magnitude @ abs(worst))
     return float(reduced @ worst - conic.b @ dual - rounding), reduced
