@@ -11,13 +11,20 @@ from powerforms.solvers.program import Result
 _MUCH = 0.005  # of the cost, for one round of a dive
 
 
-def kick(switching: Switching, closed: Array, random: np.random.Generator) -> tuple[Array, list[int]]:
-    """A random change in one neighbourhood: close, open, or swap. Returns the topology and the units flipped."""
+def kick(switching: Switching, closed: Array, promise: Array, random: np.random.Generator) -> tuple[Array, list[int]]:
+    """A random change in one neighbourhood: close, open, or swap. Returns the topology and the units flipped.
+
+    Some are centred on a flip that promises much. At a local optimum, such a flip has failed on its own.
+    """
     units = switching.free_units
     if not len(units):
         return closed, []
     opened = units[~closed[units]]
-    centre = random.choice(opened if len(opened) and random.random() < 0.7 else units)
+    weight = np.maximum(promise[units], 0)
+    if weight.any() and random.random() < 0.3:
+        centre = random.choice(units, p=weight / weight.sum())
+    else:
+        centre = random.choice(opened if len(opened) and random.random() < 0.7 else units)
     near = around(switching, np.arange(len(closed)) == centre, random.integers(1, 4))
     others = random.permutation(units[near[units] & (units != centre)])
     if closed[centre] and (~closed).sum() >= switching.max_open:

@@ -28,6 +28,7 @@ class SwitchWalk(Walk):
         self._elite: Trial | None = None  # the best plan before the last restart
         self._stale = 0  # kicks since one paid
         self._patience = 4  # how many of those to make before a restart
+        self._temperature = 0.003  # how much dearer a new home may typically be, as a share of the saving
         self._scanned = np.inf  # the cost of the best plan whose every promising flip has been tried
         listed = itertools.islice(switching.topologies(), _ENUMERATED + 1)
         self._todo = list(listed)[::-1] if len(switching.free_units) < 40 else []
@@ -89,7 +90,7 @@ class SwitchWalk(Walk):
         home = self._home.merit if self._home else np.inf
         behind = found.merit - min(self.best.value, found.merit)
         self._stale = 0 if found.merit < home - 0.01 * behind - step else self._stale + 1
-        if found.merit < home + self.random.exponential(0.003 * self._saved):
+        if found.merit < home + self.random.exponential(self._temperature * self._saved):
             self._home = found
 
     @property
@@ -107,10 +108,10 @@ class SwitchWalk(Walk):
         elif home is None or not home.feasible:
             self._home = Trial.of(bench, self.best)
             descent.begin(self._home, afresh=True)
-        elif self._stale <= self._patience and not (self.hints and self._stale > 2):
-            closed, flipped = moves.kick(self.switching, home.closed, self.random)
+        elif self._stale <= (min(self._patience, 12) if self.hints else self._patience):
+            closed, flipped = moves.kick(self.switching, home.closed, descent.promise(bench, home), self.random)
             if descent.is_new(closed) or self.random.random() < 0.2:
-                repairs = _REPAIRS * (self.random.random() < 0.45)
+                repairs = _REPAIRS * (self.random.random() < 0.35)
                 descent.jump(bench, closed, home.result, home.merit + 0.05 * abs(home.merit), repairs)
                 descent.held = flipped
             self._stale += descent.current is None and self.random.random() < 0.2
@@ -129,7 +130,7 @@ class SwitchWalk(Walk):
         if self.hints:
             closed = moves.opened_in_order(self.switching, self.hints.pop(), 0.5)
         elif not self._descent.is_new(closed):
-            closed = moves.kick(self.switching, closed, self.random)[0]
+            closed = moves.kick(self.switching, closed, np.zeros(len(closed)), self.random)[0]
         self._descent.jump(bench, closed, None, np.inf, repairs=10 * len(closed))
 
     def _restart(self, bench: Bench, best: Trial) -> None:
@@ -144,7 +145,9 @@ class SwitchWalk(Walk):
             closed = best.closed | (closed & undone[switching.unit])
         descent.jump(bench, closed, best.result, np.inf, repairs=3 * _REPAIRS)
         descent.begin(descent.current or best, afresh=True)
-        self._stale, self._patience, self._elite, self._home = 0, int(self.random.integers(4, 26)), best, None
+        self._stale, self._elite, self._home = 0, best, None
+        self._patience = int(np.exp(self.random.uniform(np.log(4), np.log(60))))
+        self._temperature = float(np.exp(self.random.uniform(np.log(0.002), np.log(0.025))))
 
     def _dive(self, bench: Bench, best: Trial) -> Array:
         """Over the whole grid, or over a part of it with the rest as in the best plan."""
