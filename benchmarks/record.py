@@ -3,8 +3,8 @@
     python benchmarks/record.py FOLDER [CASE ...]
 
 FOLDER holds the PGLib v20.07 cases. Every plan is checked without powerforms. Finished cases are kept under
-benchmarks/runs, so a second call goes on where the first one stopped. The table goes to benchmarks/results/record.csv,
-with each plan's opened branches, and to docs/record.md.
+benchmarks/runs, so a second call goes on where the first one stopped. Their rows replace those of
+benchmarks/results/record.csv, which lists each plan's opened branches, and of docs/record.md.
 """
 
 import argparse
@@ -17,7 +17,7 @@ from typing import Any
 
 import pandas as pd
 import psutil
-from common import HERE, RESULTS, RUNS, faults, find_cases, keep, kept, published
+from common import HERE, RESULTS, RUNS, faults, find_cases, keep, kept, published, read_tables
 
 import powerforms as pf
 from powerforms.output.tables import as_markdown
@@ -56,6 +56,16 @@ def row_of(case: str, path: Path, theirs: pd.Series, result: dict[str, Any]) -> 
         "faults": " ".join(faults(path, result)) if result["objective"] else "no plan",
         "open_branches": " ".join(map(str, result["open_branches"])),
     }
+
+
+def verified(path: Path, row: dict[str, Any]) -> str:
+    """Solve the AC-OPF of a recorded topology from a cold start, and check it."""
+    case, opened = read_tables(path), [int(branch) for branch in row["open_branches"].split()]
+    case["branch"][[branch - 1 for branch in opened], 10] = 0
+    result = pf.OPF(case).solve().to_dict() | {"open_branches": opened}
+    if result["objective"] is None:
+        return "no dispatch found"
+    return f"recorded {row['plan']:.2f}, found {result['objective']:.2f}, faults: {faults(path, result) or 'none'}"
 
 
 def summary(table: pd.DataFrame) -> pd.DataFrame:
@@ -99,6 +109,7 @@ def report(table: pd.DataFrame) -> str:
             "Gap, %": table.gap_percent,
             "Published gap, %": table.gap_percent_published,
             "Opened": table.open_branches.str.split().str.len(),
+            "Limit, s": table.time_limit.astype(int),
             "Seconds": table.seconds.round().astype(int),
             "MiB": table.memory_mib,
         }
@@ -109,21 +120,27 @@ def report(table: pd.DataFrame) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("cases", nargs="*", help="run only these; the table has every case that is finished")
+    parser.add_argument("cases", nargs="*", help="only these")
     parser.add_argument("--seconds", type=float, nargs=2, default=(60, 180), metavar=("UP_TO_300_BUSES", "LARGER"))
+    parser.add_argument("--verify", action="store_true", help="only solve and check the recorded topologies again")
     arguments = parser.parse_args()
-    paths, rows = find_cases(arguments.folder), []
-    for case, theirs in published("ots_pglib").iterrows():
-        store = RUNS / "record" / f"{case}.json"
-        if case in paths and kept(store) is None and case in (arguments.cases or paths):
-            keep(store, run(paths[case], arguments.seconds[int(theirs.buses > 300)], store.with_suffix(".part")))
-        if case in paths and kept(store):
-            rows.append(row_of(case, paths[case], theirs, kept(store)))
-            print(*list(rows[-1].values())[:-1], flush=True)
-    table, page = pd.DataFrame(rows), HERE.parent / "docs" / "record.md"
-    pf.write_table(table.round(3), RESULTS / "record.csv")
-    page.write_text(page.read_text().partition(MARK)[0] + MARK + report(table))
-    print(summary(table).to_string(index=False))
+    paths, theirs = find_cases(arguments.folder), published("ots_pglib")
+    stored = pd.read_csv(RESULTS / "record.csv", dtype={"faults": str, "open_branches": str})
+    rows = {row["case"]: row for row in stored.fillna({"faults": "", "open_branches": ""}).to_dict("records")}
+    for case in (case for case in theirs.index if case in paths and case in (arguments.cases or paths)):
+        if arguments.verify:
+            print(case, verified(paths[case], rows[case]), flush=True)
+            continue
+        store, seconds = RUNS / "record" / f"{case}.json", arguments.seconds[int(theirs.buses[case] > 300)]
+        if kept(store) is None or kept(store)["time_limit"] != seconds:
+            keep(store, run(paths[case], seconds, store.with_suffix(".part")))
+        rows[case] = row_of(case, paths[case], theirs.loc[case], kept(store))
+        print(*list(rows[case].values())[:-1], flush=True)
+    table, page = pd.DataFrame(rows[case] for case in theirs.index if case in rows), HERE.parent / "docs" / "record.md"
+    if not arguments.verify:
+        pf.write_table(table.round(3), RESULTS / "record.csv")
+        page.write_text(page.read_text().partition(MARK)[0] + MARK + report(table.round(3)))
+        print(summary(table).to_string(index=False))
 
 
 if __name__ == "__main__":

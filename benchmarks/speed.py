@@ -13,6 +13,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import casadi
@@ -91,29 +92,32 @@ def plans(paths: dict[str, Path]) -> Rows:
 
 
 def bonmin(paths: dict[str, Path]) -> Rows:
-    for name in CONGESTED:
-        with multiprocessing.get_context("spawn").Pool(1) as pool:
-            yield f"{name}: Bonmin's plan after {BONMIN_SECONDS} s", pool.apply(_bonmin, (paths[name],))
+    """By default, a failure of Ipopt ends Bonmin's run with an error, so such nodes are dropped.
 
-
-def _bonmin(path: Path) -> float | None:
-    """Bonmin's branch and bound on our AC model, from all closed. Its plan is not checked for islands.
-
-    By default, one failure of Ipopt ends the run with an error, and strong branching does so whatever the settings.
-    So such nodes are dropped, and after an error the run begins again, with its full time, without strong branching.
+    In strong branching it may crash all the same. The run then begins again, with its full time, without that.
     """
+    for name in CONGESTED:
+        cost = None
+        for branching in ({}, {"variable_selection": "most-fractional"}):
+            with (
+                ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool,
+                contextlib.suppress(RuntimeError),
+            ):
+                cost = pool.submit(_bonmin, paths[name], branching).result()
+                break
+        yield f"{name}: Bonmin's plan after {BONMIN_SECONDS} s", cost
+
+
+def _bonmin(path: Path, branching: dict[str, str]) -> float | None:
+    """Bonmin's branch and bound on our AC model, from all closed. Its plan is not checked for islands."""
     model = compile_nonlinear(pf.OTS(path).build())
-    discrete = np.isin(np.arange(len(model.lower)), model.integers).tolist()
-    settings = {"time_limit": BONMIN_SECONDS, "nlp_failure_behavior": "fathom", "max_iter": 500, "sb": "yes"}
-    for branching in ({}, {"variable_selection": "most-fractional"}):
-        options = {"discrete": discrete, "bonmin": settings | branching, "print_time": False}
-        solver = casadi.nlpsol("ots", "bonmin", {"x": model.x, "f": model.f, "g": model.g}, options)
-        with contextlib.suppress(RuntimeError):
-            answer = solver(
-                x0=model.start, lbx=model.lower, ubx=model.upper, lbg=np.where(model.equal, 0, -np.inf), ubg=0
-            )
-            return float(answer["f"]) if float(answer["f"]) < 1e20 else None
-    return None
+    options = {
+        "discrete": np.isin(np.arange(len(model.lower)), model.integers).tolist(),
+        "bonmin": {"time_limit": BONMIN_SECONDS, "nlp_failure_behavior": "fathom", "max_iter": 500} | branching,
+    }
+    solver = casadi.nlpsol("ots", "bonmin", {"x": model.x, "f": model.f, "g": model.g}, options)
+    answer = solver(x0=model.start, lbx=model.lower, ubx=model.upper, lbg=np.where(model.equal, 0, -np.inf), ubg=0)
+    return float(answer["f"]) if float(answer["f"]) < 1e20 else None
 
 
 PARTS = {part.__name__: part for part in (start, read, build, pypower, tighten, engines, plans, bonmin)}

@@ -36,7 +36,8 @@ def test_a_certified_plan_is_a_power_flow_within_the_band(tmp_path):
 
 def test_infeasibility_is_proven():
     grid = case([0, 100], [(1, 300, 10)], [(1, 2, 0.4, 0, 20)])
-    assert pf.certify(pf.CAP, grid, workers=1).status == "infeasible"
+    solution = pf.certify(pf.CAP, grid, workers=1)
+    assert (solution.status, solution.violations.limit.tolist()) == ("infeasible", ["greatest angle"])
 
 
 def test_dc_is_refused_with_the_reason():

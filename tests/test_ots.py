@@ -145,3 +145,21 @@ def test_the_spanning_tree_never_bounds_the_unrestricted_problem():
     assert certified.lower_bound <= optimum < certified.objective
     table = pf.compare(RING, [functools.partial(pf.OTS, spanning_tree=True)], [pf.SDP()], workers=1)
     assert np.isnan(table.lower_bound[0])
+
+
+class OwnSwitching(pf.Problem):
+    """Switching without the OTS class, under another name, beside an unrelated variable called z."""
+
+    def define(self, model):
+        model.variable("z", 2, 0, 1)
+        status = model.variable("status", 3, [1, 1, 0], 1, integer=True, start=1)
+        self.formulation.add_power_flow(model, status)
+        model.minimize(self.formulation.cost(model))
+
+
+def test_a_users_problem_may_bring_its_own_status():
+    grid = case([0, 0, 100], [(1, 300, 10)], [(1, 2, 0.1, 200, 30), (2, 3, 0.1, 200, 30), (1, 3, 0.05, 20, 30)])
+    assert pf.tighten(OwnSwitching(grid, pf.SDP()), workers=1).branch.status.tolist() == ["closed", "closed", "open"]
+    certified = pf.certify(OwnSwitching, grid, time_limit=20, workers=1)
+    assert certified.open_branches == [3]
+    assert certified.lower_bound <= solve(grid).objective * (1 + 1e-7)

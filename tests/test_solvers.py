@@ -1,7 +1,7 @@
 import cvxpy as cp
 import numpy as np
 import pytest
-from grids import RING, pglib
+from grids import RING, pglib, random_case
 
 import powerforms as pf
 from powerforms.clock import Clock
@@ -104,3 +104,12 @@ def test_a_tree_older_than_the_models_bounds_loses_nothing():
     while tree.nodes:
         brancher.step()
     assert tree.bound == pytest.approx(best, rel=1e-4)
+
+
+@pytest.mark.parametrize("solver", ["highs", "scip", "gurobi"])
+def test_a_negative_optimum_is_bounded_from_below(solver):
+    grid = random_case(0)
+    grid["gencost"][:, 5] *= -1
+    for problem in (pf.OPF(grid, pf.SOC()), pf.OTS(grid, pf.SOC(), max_open=1)):
+        optimum = problem.solve(solver="clarabel", gap=1e-7).objective
+        assert optimum * 1.001 < problem.solve(solver=solver).lower_bound <= optimum * (1 - 1e-6) < 0

@@ -177,7 +177,7 @@ class Bounding:
     def _hand_over(self, region: Region, tree: Tree) -> bool:
         """Make the best leaf a region of its own, where tightening starts again with its switches set."""
         own, leaf = region.survey.status_columns, min(tree.leaves)
-        if not own.any():
+        if self._problem._switching is None:
             return False
         self._suggest(region, leaf.values)
         tree.leaves = [other for other in tree.leaves if other is not leaf]
@@ -190,7 +190,7 @@ class Bounding:
     def _suggest(self, region: Region, values: Array | None) -> None:
         if values is not None:
             own = region.survey.status_columns
-            self._search.suggest(values[own] if own.any() else values)
+            self._search.suggest(values[own] if self._problem._switching else values)
 
     def _new_tree(self, region: Region) -> Tree:
         root = region.survey.root
@@ -200,7 +200,7 @@ class Bounding:
 
     def _has_choices(self, region: Region) -> bool:
         node, own = region.survey.root.nodes[0], region.survey.status_columns
-        return bool((node.lower < node.upper)[own if own.any() else ~own].any())
+        return bool((node.lower < node.upper)[own if self._problem._switching else slice(None)].any())
 
     def _can_afford_strong(self, region: Region, solves: int) -> bool:
         return not region.strong and solves * _STRONG_COST * self._pace < self._workers * self._left

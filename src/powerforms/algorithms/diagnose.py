@@ -9,7 +9,6 @@ import pandas as pd
 
 from powerforms.arrays import Array, selection
 from powerforms.clock import Clock, interruptible
-from powerforms.formulations.ac_polar import ACPolar
 from powerforms.formulations.arctangent import Arctangent, ArctangentSDP
 from powerforms.formulations.base import branch_ends
 from powerforms.formulations.model import Model
@@ -18,6 +17,7 @@ from powerforms.network.costs import total_injection
 from powerforms.network.data import Network
 from powerforms.network.load import load
 from powerforms.problems.base import Problem
+from powerforms.problems.cap import CAP
 from powerforms.problems.opf import OPF
 from powerforms.solution import Solution, table
 
@@ -40,8 +40,11 @@ class Excess:
     variable: cp.Variable
 
 
+@attrs.frozen(slots=False, eq=False)
 class LeastViolation(Problem):
     """The AC point that exceeds the limits least. The sum of the excesses is minimised, so few are nonzero."""
+
+    free_reactive: bool = False  # any bus may take or give reactive power, as with enough devices
 
     def posed_network(self) -> Network:
         network = self.network
@@ -80,6 +83,8 @@ class LeastViolation(Problem):
         for name, load_, unit in (("active", buses.load.real, "MW"), ("reactive", buses.load.imag, "Mvar")):
             less, more = (excess("load", "bus", f"{name} load", buses.id, load_, sign, unit)[0] for sign in (-1, 1))
             shed.append(2 * load_ - less - more)
+        if self.free_reactive:
+            shed[1] += model.variable("free reactive power", len(buses))
         self.formulation.add_power_flow(model, None, *shed)
 
         angle = model.va[branches.from_bus] - model.va[branches.to_bus]
@@ -121,9 +126,8 @@ class LeastViolation(Problem):
         model.minimize(100 * sum(terms))
 
 
-def least_violations(network: Network, clock: Clock) -> pd.DataFrame:
+def least_violations(problem: LeastViolation, clock: Clock) -> pd.DataFrame:
     """Limits that, moved as shown, admit an AC point with every branch closed. The largest moves come first."""
-    problem = LeastViolation(network, ACPolar())
     model = problem.build()
     if not problem.solve(model=model, time_limit=clock.left).ac_feasible:
         return table("violations")
@@ -174,5 +178,5 @@ def with_diagnosis(problem: Problem, solution: Solution, clock: Clock) -> Soluti
             ):
                 solution = attrs.evolve(solution, status="infeasible", lower_bound=None, notes=list(network.notes))
                 break
-    found = least_violations(network, clock)
+    found = least_violations(LeastViolation(network, free_reactive=isinstance(problem, CAP)), clock)
     return attrs.evolve(solution, violations=found, seconds=solution.seconds + clock.elapsed - begun)

@@ -23,7 +23,7 @@ def most_useful(targets: list[Target], bounds: Bounds, found: Survey, asked: Cou
 
 def halves(bounds: Bounds, found: Survey) -> list[Bounds]:
     """Split the angle of the branch where the relaxed point errs most, or a voltage at its ends if that is wider."""
-    assert found.error is not None and found.angle is not None
+    assert found.error is not None
     branches, at = bounds.network.branches, int(np.argmax(found.error * ~bounds.opened))
     bus = max(branches.from_bus[at], branches.to_bus[at], key=lambda end: bounds.vm_max[end] - bounds.vm_min[end])
     by_angle = bounds.angle_max[at] - bounds.angle_min[at] > bounds.vm_max[bus] - bounds.vm_min[bus]

@@ -22,7 +22,6 @@ def widest_bounds(problem: Problem, cutoff: float) -> Bounds:
     if problem.bounds is not None:
         return attrs.evolve(problem.bounds, cutoff=min(cutoff, problem.bounds.cutoff))
     network, switching = problem.posed_network(), problem._switching
-    every = np.ones(len(network.branches), bool)
     angle_min, angle_max = rated_angle_limits(network)
     return Bounds(
         problem=problem._signature(),
@@ -32,8 +31,8 @@ def widest_bounds(problem: Problem, cutoff: float) -> Bounds:
         vm_max=network.buses.vm_max,
         angle_min=angle_min,
         angle_max=angle_max,
-        closed=switching.closed if switching else every,
-        opened=~every,
+        closed=switching.closed if switching else ~problem.build().switchable,
+        opened=np.zeros(len(network.branches), bool),
     )
 
 

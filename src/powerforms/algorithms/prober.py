@@ -4,6 +4,7 @@ import functools
 from typing import Literal
 
 import attrs
+import cvxpy as cp
 import numpy as np
 
 from powerforms.arrays import Array
@@ -51,8 +52,9 @@ class Prober:
         return Session(self.conic.with_cutoff(cutoff) if cutoff < np.inf else self.conic, 10 * TOLERANCE)
 
     def columns(self, *names: str) -> Array:
-        variables = [self.model.variables.get(name) for name in names]
-        spans = [self.conic.columns[variable.id] for variable in variables if variable is not None and variable.size]
+        """Of the named variables, one after another. "z" is the status of the branches, whatever its name."""
+        variables = [self.model.z if name == "z" else self.model.variables.get(name) for name in names]
+        spans = [self.conic.columns[item.id] for item in variables if isinstance(item, cp.Variable) and item.size]
         return np.concatenate([np.arange(0), *(np.arange(span.start, span.stop) for span in spans)])
 
     def propagate(self, lower: Array, upper: Array) -> tuple[Array, Array]:

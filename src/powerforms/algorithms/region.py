@@ -25,7 +25,6 @@ class Survey:
     status_columns: Array  # which of the integer columns are the branches' status
     integers: Array | None = None  # the values of the integer columns
     error: Array | None = None  # per branch: what the relaxed point gains there by not being an AC one
-    angle: Array | None = None  # per branch: the relaxed point's angle difference
 
 
 @attrs.define(eq=False)
@@ -68,8 +67,7 @@ def survey(source: Shared, clock: Clock) -> Survey:
     near, far = price[branches.from_bus] * branches.y_ft, price[branches.to_bus] * branches.y_tf
     floor = 1e-4 * abs(price).mean() * abs(branches.y_ft)
     error = short * (abs((near + far).real) + floor) + turned * (abs((near - far).imag) + floor)
-    per_branch = error, angle[pairs.of_branch] * pairs.direction
-    return attrs.evolve(found, integers=result.x[conic.integers], error=per_branch[0], angle=per_branch[1])
+    return attrs.evolve(found, integers=result.x[conic.integers], error=error)
 
 
 def grow(source: Shared, tree: Tree, cutoff: float, seconds: float, clock: Clock) -> Tree:

@@ -7,6 +7,7 @@ import cvxpy as cp
 import numpy as np
 
 from powerforms.arrays import Array, selection
+from powerforms.errors import InputError
 from powerforms.formulations import cost
 from powerforms.formulations.model import Model
 from powerforms.network import graph
@@ -31,6 +32,8 @@ class Formulation:
         `z` is a variable of the model, or None for all closed. `p_extra` and `q_extra` are injected at the buses.
         """
         if z is not None:
+            if not isinstance(z, cp.Variable) or z.shape != model.z.shape:
+                raise InputError("z must come from model.variable, with one entry for each branch")
             model.z, model.switchable = z, model.domain(z).lower < 1
         model.p_extra, model.q_extra = p_extra, q_extra
         self.variable_generation(model)

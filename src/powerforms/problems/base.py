@@ -97,9 +97,7 @@ class Problem:
                 self.build()  # refuses bounds that hold for another problem
                 return self._solution(None, np.inf, gap, clock)
             if self.formulation.kind != "exact":
-                model = model or self._build_reduced()
-                model.pool = pool
-                return self._solve_convex(model, solver, gap, clock)
+                return self._solve_convex(model, pool, solver, gap, clock)
             if solver not in (None, "ipopt"):
                 raise InputError(f"the solver for the AC model is ipopt, not {solver!r}")
             return self._solve_exact(model, pool, seed, clock)
@@ -111,7 +109,7 @@ class Problem:
             clock.limit = SEARCH_SECONDS
         if given or not integer:
             pool = Pool(workers=1)
-        bench = Bench(model) if pool.is_inline else Shared(self._bench)
+        bench = self._bench(model) if pool.is_inline else Shared(self._bench)
         search = Search(bench, self._walk, clock, pool.size, seed)
         history: list[list[float | None]] = []
         search.on_change = lambda: history.append([clock.elapsed, search.cost, None])
@@ -123,7 +121,9 @@ class Problem:
             variable.save_value(best.values[name] if best else None)
         return self._solution(best, -np.inf, 0, clock, notes, history=history, **self._extra_fields(best, at_start))
 
-    def _solve_convex(self, model: Model, solver: str | None, gap: float, clock: Clock) -> Solution:
+    def _solve_convex(self, given: Model | None, pool: Pool, solver: str | None, gap: float, clock: Clock) -> Solution:
+        model = given or self._build_reduced()
+        model.pool = pool
         relaxed = Relaxed(model, self.formulation, clock)
         result = first = relaxed.at(relaxed.start, solver)
         if len(relaxed.conic.integers):
@@ -131,7 +131,8 @@ class Problem:
         conic, notes = relaxed.conic, relaxed.notes
         snapshot = take_snapshot(model, conic.columns, conic.rows, result) if result.x is not None else None
         extra = self._extra_fields(snapshot, first.value if first.x is not None else None)
-        extra |= self._in_ac(snapshot, clock, notes) if snapshot else {}
+        if snapshot and not given:  # what a user added to the model would be missing in AC
+            extra |= self._in_ac(snapshot, clock, notes)
         return self._solution(snapshot, result.bound, max(gap, 1e-5) * 1.01, clock, notes, **extra)
 
     def _solution(
@@ -174,8 +175,8 @@ class Problem:
         )
         return f"{type(self).__name__}({', '.join(f'{key}={value!r}' for key, value in options.items())})"
 
-    def _bench(self) -> Bench:
-        return Bench(self.build())
+    def _bench(self, model: Model | None = None) -> Bench:
+        return Bench(model or self.build())
 
     # What follows has a neutral meaning here, and a real one in OTS or CAP.
 

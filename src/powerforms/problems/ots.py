@@ -19,6 +19,7 @@ from powerforms.network import graph
 from powerforms.network.data import Id
 from powerforms.problems.opf import OPF
 from powerforms.problems.relaxed import Relaxed
+from powerforms.search.bench import Bench
 from powerforms.search.descent import WORTHWHILE
 from powerforms.search.switch_walk import SwitchWalk
 from powerforms.search.switching import Switching
@@ -103,6 +104,12 @@ class OTS(OPF):
             model.add("symmetry", model.z[order[twins]] >= model.z[order[twins + 1]])
         return model
 
+    def _bench(self, model: Model | None = None) -> Bench:
+        bench = super()._bench(model)
+        if len(bench.integers) != len(self.network.branches):
+            raise InputError("the AC search of OTS takes no integer variables besides z: subclass Problem instead")
+        return bench
+
     def _walk(self, seed: int, start: Result) -> Walk:
         return SwitchWalk(seed, self._switching, start)
 
@@ -142,7 +149,7 @@ class OTS(OPF):
         return {} if self._switching.opened.any() else {"all_closed": at_start}
 
     def _in_ac(self, snapshot: Snapshot, clock: Clock, notes: list[str]) -> dict[str, Any]:
-        bench = attrs.evolve(self._unrestricted(), formulation=ACPolar(), bounds=None)._bench()
+        bench = Bench(attrs.evolve(self._unrestricted(), formulation=ACPolar(), bounds=None).build())
         if len(bench.integers) != len(snapshot.point.closed):
             return {}
         bench.clock = Clock(clock.left + min(1.0, 0.05 * clock.limit))

@@ -30,14 +30,13 @@ class SwitchWalk(Walk):
         self._patience = 4  # how many of those to make before a restart
         self._temperature = 0.003  # how much dearer a new home may typically be, as a share of the saving
         self._scanned = np.inf  # the cost of the best plan whose every promising flip has been tried
-        listed = itertools.islice(switching.topologies(), _ENUMERATED + 1)
-        self._todo = list(listed)[::-1] if len(switching.free_units) < 40 else []
-        self._enumerating = 0 < len(self._todo) <= _ENUMERATED
-        self._todo *= self._enumerating
+        few = len(switching.free_units) < 40  # else the list is sure to be too long, or slow to make
+        listed = list(itertools.islice(switching.topologies(), _ENUMERATED + 1)) if few else []
+        self._todo = listed[::-1] if len(listed) <= _ENUMERATED else []  # the topologies left to enumerate
 
     def step(self, bench: Bench) -> None:
         descent = self._descent
-        if self._enumerating:
+        if self._todo:
             self._enumerate(bench)
         elif descent.current is None:
             self._move_on(bench)

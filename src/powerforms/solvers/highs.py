@@ -47,8 +47,10 @@ def solve(conic: Conic, seconds: float, gap: float, start: Result) -> Result:
         solver.run()
         if solver.getModelStatus() == highspy.HighsModelStatus.kInfeasible:
             return attrs.evolve(best, bound=bound if best.x is not None else np.inf)
-        bound = max(bound, solver.getInfo().mip_dual_bound)
-        if solver.getInfo().primal_solution_status != highspy.kSolutionStatusFeasible:
+        status, info = solver.getModelStatus(), solver.getInfo()
+        if len(conic.integers) and status.name in ("kOptimal", "kTimeLimit", "kInterrupt"):
+            bound = max(bound, info.mip_dual_bound)  # of a continuous model it holds no value
+        if info.primal_solution_status != highspy.kSolutionStatusFeasible:
             break
         x = np.array(solver.getSolution().col_value)
         fixed = at_integers(conic, x[conic.integers], max(clock.left, 1))
