@@ -75,7 +75,7 @@ def _draw(panel: Any, network: Network, solution: Solution, place: Array) -> Any
         place[supplying].imag,
         10 * size**2,
         "white",
-        "s",
+        marker="s",
         edgecolors="0.1",
         linewidths=0.7,
         zorder=3,
@@ -83,7 +83,9 @@ def _draw(panel: Any, network: Network, solution: Solution, place: Array) -> Any
     )
     if len(solution.devices):
         placed = place[np.isin(network.buses.id, solution.devices.index)]
-        panel.scatter(placed.real, placed.imag, 25 * size**2, "crimson", "^", zorder=4, linewidths=0, label="Device")
+        panel.scatter(
+            placed.real, placed.imag, 25 * size**2, "crimson", marker="^", zorder=4, linewidths=0, label="Device"
+        )
     if len(place) <= _LABELLED:
         for label, at in zip(network.buses.id, place, strict=True):
             text = "" if str(label).startswith("inner") else str(label).removeprefix("bus:")
