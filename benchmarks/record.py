@@ -123,7 +123,7 @@ def main() -> None:
     parser.add_argument("cases", nargs="*", help="only these")
     parser.add_argument("--seconds", type=float, nargs=2, default=(60, 180), metavar=("UP_TO_300_BUSES", "LARGER"))
     parser.add_argument("--verify", action="store_true", help="only solve and check the recorded topologies again")
-    arguments = parser.parse_args()
+    arguments = parser.parse_intermixed_args()
     paths, theirs = find_cases(arguments.folder), published("ots_pglib")
     stored = pd.read_csv(RESULTS / "record.csv", dtype={"faults": str, "open_branches": str})
     rows = {row["case"]: row for row in stored.fillna({"faults": "", "open_branches": ""}).to_dict("records")}
