@@ -15,7 +15,6 @@ from powerforms.formulations.model import Model
 from powerforms.formulations.soc import SOC
 from powerforms.network.costs import total_injection
 from powerforms.network.data import Network
-from powerforms.network.load import load
 from powerforms.problems.base import Problem
 from powerforms.problems.cap import CAP
 from powerforms.problems.opf import OPF
@@ -151,7 +150,7 @@ def least_violations(problem: LeastViolation, clock: Clock) -> pd.DataFrame:
 
 def diagnose(network: Any, *, time_limit: float | None = None) -> Solution:
     """Solve the AC-OPF. If that fails, try to prove it infeasible, and list the limits that would have to give."""
-    return explained(OPF(load(network)), Clock(time_limit))
+    return explained(OPF(network), Clock(time_limit))
 
 
 def explained(problem: Problem, clock: Clock, **options: Any) -> Solution:
@@ -168,10 +167,10 @@ def with_diagnosis(problem: Problem, solution: Solution, clock: Clock) -> Soluti
     network, begun = problem.posed_network(), clock.elapsed
     if solution.status != "infeasible":
         convex = attrs.evolve(problem.network, costs=total_injection(len(network.generators), network.base_mva))
+        posed = attrs.evolve(problem, network=convex, bounds=None)._unrestricted()
         # SOC alone copes best with near-zero impedances. The semidefinite model is slow beyond a few hundred buses.
         for formulation in (Arctangent(), SOC(), ArctangentSDP())[: 2 + (len(network.buses) <= 500)]:
-            relaxed = attrs.evolve(problem, network=convex, bounds=None)._unrestricted()
-            relaxed = attrs.evolve(relaxed, formulation=formulation)
+            relaxed = attrs.evolve(posed, formulation=formulation)
             if (
                 not clock.expired
                 and relaxed.solve(time_limit=clock.left / 4, gap=0.99, workers=1).status == "infeasible"

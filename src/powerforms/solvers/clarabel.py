@@ -18,18 +18,13 @@ _ATTEMPTS = ((False, 1e-7), (True, 1e-8), (True, 1e-6))
 _SOLVED = ("Solved", "AlmostSolved")
 
 
-def solve(
-    conic: Conic,
-    bounds: tuple[Array, Array] | None = None,
-    objective: Array | None = None,
-    seconds: float = np.inf,
-) -> Result:
-    """Solve accurately with integrality relaxed, optionally within narrower `bounds` or for another `objective`."""
+def solve(conic: Conic, bounds: tuple[Array, Array] | None = None, seconds: float = np.inf) -> Result:
+    """Solve accurately with integrality relaxed, optionally within narrower `bounds`."""
     clock, best = Clock(seconds), Result()
     if bounds is not None:
         conic = conic.within(*bounds)
     for refine, regularisation in _ATTEMPTS:
-        result = Session(conic, 1e-8, refine, regularisation).solve(None, objective, clock)
+        result = Session(conic, 1e-8, refine, regularisation).solve(None, None, clock)
         if best.x is None or (result.x is not None and result.bound > best.bound):
             best = attrs.evolve(result, bound=max(result.bound, best.bound))
         accurate = best.x is not None and best.value - best.bound <= 3e-6 * max(1, abs(best.value))
