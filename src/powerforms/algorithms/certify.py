@@ -61,6 +61,7 @@ def certify(
 
         def finished() -> bool:
             cost, bound = state()
+            search.bound = bound
             now = [cost, bound if np.isfinite(bound) else None]
             if now != (history[-1][1:] if history else [None, None]):
                 history.append([round(clock.elapsed, 3), *now])

@@ -42,14 +42,22 @@ class Descent:
         self.switching, self.random, self.noise = switching, random, noise
         self.current: Trial | None = None
         self.held: list[int] = []  # units that may not flip back until nothing else pays
+        self.target = np.inf  # the merit that the descent must reach to be of use
+        self.least = 0.0  # flips that promise less are not tried
         self._joint: list[Array] = []  # groups of units to try together, before any single flip
         self._seen: dict[tuple[bytes, bool], float] = {}  # a floor on the merit of each topology tried
         self._refused = np.zeros(len(switching.unit))  # per unit: the promise of its last flip that failed
+        self._failures = np.zeros(
+            (2, len(switching.unit))
+        )  # how often closing, and opening, each unit has failed lately
+        self._thorough = False
         self._batch = 1
         self._repairs = 0  # solves left for reaching feasibility
 
-    def begin(self, trial: Trial, afresh: bool = False, joint: Sequence[Array] = ()) -> None:
-        self.current, self.held, self._joint = trial, [], list(joint)
+    def begin(self, trial: Trial, afresh: bool = False, thorough: bool = False, joint: Sequence[Array] = ()) -> None:
+        """`afresh` forgets which flips have just failed, and `thorough` passes over none that promises anything."""
+        self.current, self.held, self._joint, self._thorough = trial, [], list(joint), thorough
+        self.target, self.least = np.inf, 0.0
         self._refused *= not afresh
 
     def jump(self, bench: Bench, closed: Array, warm: Result | None, cutoff: float, repairs: int) -> None:
@@ -61,6 +69,7 @@ class Descent:
             result = elastic.screen(1.0 * closed, None, bench.loosened(warm)) if warm else elastic.solve(1.0 * closed)
             trial = self._firmed(bench, Trial(closed, result, elastic=True))
             self._refused[:] = 0
+        self.begin(trial)
         self.current, self._repairs = trial if trial.result.x is not None else None, repairs
 
     def is_new(self, closed: Array) -> bool:
@@ -83,8 +92,12 @@ class Descent:
         if not chosen:
             released, self.held = bool(self.held), []
             return released and not current.elastic
-        if self._accept(bench, self._try(bench, closed, current, current.merit)):
-            self._batch = min(2 * len(chosen), 1 + len(closed) // 250)
+        paid = self._accept(bench, self._try(bench, closed, current, current.merit))
+        if not current.elastic and (paid or len(chosen) == 1):
+            flips = 1 * current.closed[chosen], chosen
+            self._failures[flips] = 0.3 * self._failures[flips] if paid else self._failures[flips] + 1
+        if paid:
+            self._batch = min(2 * len(chosen), 1 + len(self.switching.free_units) // 200)
         elif len(chosen) > 1:
             self._batch = len(chosen) // 2
         else:
@@ -98,17 +111,27 @@ class Descent:
         return np.bincount(self.switching.unit, np.where(trial.closed, slope, -slope), len(slope))
 
     def _most_promising(self, current: Trial, promise: Array) -> tuple[Array, list[int]]:
-        """A batch of flips that do not touch. One that has failed must promise more than it did then."""
-        switching, branches = self.switching, self.switching.network.branches
+        """A batch of flips that do not touch.
+
+        One that has just failed must promise more than it did then. One that keeps failing, from whatever topology,
+        is tried ever more rarely.
+        """
+        switching, branches, choosy = (
+            self.switching,
+            self.switching.network.branches,
+            not (self._thorough or current.elastic),
+        )
         units = np.setdiff1d(switching.free_units, self.held)
-        units = units[promise[units] > 1.3 * self._refused[units]]
+        least = max(0.1 * (current.merit - self.target), self.least) if choosy else 0.0
+        units = units[promise[units] > np.maximum(1.3 * self._refused[units], least)]
         rank = promise[units] / (1 + 3 * (self._refused[units] > 0)) * self.random.lognormal(0, self.noise, len(units))
         closed, chosen, touched = current.closed, list[int](), set[int]()
         for unit in units[np.argsort(-rank)]:
             ends, other = {branches.from_bus[unit], branches.to_bus[unit]}, switching.flipped(closed, [unit])
             if ends & touched:
                 continue
-            if not self._is_worth_trying(other, current):
+            passed_over = choosy and self.random.random() * self._failures[int(closed[unit]), unit] > 1.5
+            if passed_over or not self._is_worth_trying(other, current):
                 self._refused[unit] = promise[unit]
                 continue
             closed, touched = other, touched | ends

@@ -1,6 +1,7 @@
 """The search for plans as a job: a first solve, then one walk for each worker, then a last tidying."""
 
 import functools
+import math
 from collections.abc import Callable
 
 from powerforms.arrays import Array
@@ -10,6 +11,7 @@ from powerforms.parallel import Shared
 from powerforms.scheduling import Task
 from powerforms.search.bench import Bench, Plan
 from powerforms.search.walk import Walk
+from powerforms.solution import relative_gap
 from powerforms.solvers.program import Result
 
 MakeWalk = Callable[[int, Result], Walk]  # from a seed and the first solution
@@ -22,6 +24,7 @@ class Search:
         self.best: Plan | None = None
         self.first: Plan | None = None  # at the starting values of the integer variables
         self.started = False  # whether the first solve has ended
+        self.bound = math.inf  # a proven bound on the cost, if one is being sought
         self.on_change: Callable[[], None] = lambda: None
         self._bench, self._make_walk, self._clock = bench, make_walk, clock
         self._seeds = [seed * 1000 + number for number in range(walks)]
@@ -34,7 +37,14 @@ class Search:
 
     @property
     def share(self) -> float:
-        return max(0.05, min(1.0, 10 * (self._size + 10) / (self._barren + 1)))
+        """Falls as the search stops finding gains, but not while both the saving and the gap are wide.
+
+        Where switching saves much, local optima differ much, and a wide gap leaves room for a better one.
+        """
+        room = 0.0
+        if self.best and self.first:
+            room = min(relative_gap(self.first.value, self.best.value), relative_gap(self.best.value, self.bound))
+        return max(0.05, min(1.0, 10 * (self._size + 10) / (self._barren + 1)), min(3.0, (room / 0.03) ** 2))
 
     @property
     def cost(self) -> float | None:

@@ -12,32 +12,68 @@ _MUCH = 0.005  # of the cost, for one round of a dive
 
 
 def kick(switching: Switching, closed: Array, promise: Array, random: np.random.Generator) -> tuple[Array, list[int]]:
-    """A random change in one neighbourhood: close, open, or swap. Returns the topology and the units flipped.
+    """A random change in one place. Returns the topology and the units flipped."""
+    if not len(switching.free_units):
+        return closed, []
+    choose = _at_a_bus if random.random() < 0.6 else _in_a_neighbourhood
+    flipped = []
+    for unit in sorted(choose(switching, closed, promise, random), key=lambda unit: closed[unit]):
+        if switching.allows(other := switching.flipped(closed, [unit])):
+            closed = other
+            flipped.append(int(unit))
+    return closed, flipped
+
+
+def _at_a_bus(switching: Switching, closed: Array, promise: Array, random: np.random.Generator) -> list[int]:
+    """Feed a bus another way: flip its links to a few neighbours at once, parallel circuits together.
+
+    Such flips often pay jointly where each of them, and each pair, is dear.
+    """
+    units, branches, buses = switching.free_units, switching.network.branches, len(switching.network.buses)
+    ends = np.array([branches.from_bus[units], branches.to_bus[units]])
+    degree = np.bincount(ends.ravel(), minlength=buses)
+    weight = np.bincount(ends.ravel(), np.tile(_sway(closed, promise)[units], 2), buses) * (degree - 0.9)
+    bus = random.choice(buses, p=weight / weight.sum())
+    here = (ends == bus).any(axis=0)
+    units, neighbour = units[here], ends.sum(axis=0)[here] - bus
+    chosen = random.permutation(np.unique(neighbour))[: random.integers(2, 5)]
+    return units[np.isin(neighbour, chosen)].tolist()
+
+
+def _in_a_neighbourhood(switching: Switching, closed: Array, promise: Array, random: np.random.Generator) -> list[int]:
+    """Close, open or swap a few branches near each other.
 
     Some are centred on a flip that promises much. At a local optimum, such a flip has failed on its own.
     """
     units = switching.free_units
-    if not len(units):
-        return closed, []
-    opened = units[~closed[units]]
-    weight = np.maximum(promise[units], 0)
-    if weight.any() and random.random() < 0.3:
-        centre = random.choice(units, p=weight / weight.sum())
-    else:
-        centre = random.choice(opened if len(opened) and random.random() < 0.7 else units)
+    opened, weight = units[~closed[units]], np.maximum(promise[units], 0)
+    if not weight.any() or random.random() > 0.3:
+        weight = _sway(closed, promise)[units]
+    centre = random.choice(units, p=weight / weight.sum())
     near = around(switching, np.arange(len(closed)) == centre, random.integers(1, 4))
     others = random.permutation(units[near[units] & (units != centre)])
     if closed[centre] and (~closed).sum() >= switching.max_open:
         others, closings = random.permutation(opened), 1
     else:
         closings = random.choice([0, 0, 1, 2, 4])
-    wanted = [*others[~closed[others]][:closings], centre, *others[closed[others]][: random.choice([0, 0, 1, 1, 2])]]
-    flipped = []
-    for unit in wanted:
-        if switching.allows(other := switching.flipped(closed, [unit])):
-            closed = other
-            flipped.append(int(unit))
-    return closed, flipped
+    return [*others[~closed[others]][:closings], centre, *others[closed[others]][: random.choice([0, 0, 1, 1, 2])]]
+
+
+def region(switching: Switching, closed: Array, promise: Array, random: np.random.Generator) -> Array:
+    """A few dozen branches around one to which the cost is sensitive."""
+    units, size = switching.free_units, random.integers(15, 45)
+    weight = _sway(closed, promise)[units]
+    near = np.arange(len(closed)) == random.choice(units, p=weight / weight.sum())
+    while (room := size - near[units].sum()) > 0 and (ring := around(switching, near, 1) & ~near).any():
+        near[random.permutation(np.flatnonzero(ring))[:room]] = True
+    if (~closed).sum() >= switching.max_open:  # then an opening here takes a closing anywhere
+        near |= ~closed
+    return near[switching.unit]
+
+
+def _sway(closed: Array, promise: Array) -> Array:
+    """Per unit, a positive weight for drawing the centre of a change."""
+    return (abs(promise) + 1e-12) ** 0.75 * np.where(closed, 1, 3)
 
 
 def opened_in_order(switching: Switching, status: Array, below: float) -> Array:
@@ -49,15 +85,13 @@ def opened_in_order(switching: Switching, status: Array, below: float) -> Array:
     return closed
 
 
-def dive(
-    bench: Bench, switching: Switching, closed: Array, free: Array, warm: Result, random: np.random.Generator
-) -> Array:
-    """Let the status of the `free` branches vary between 0 and 1, and fix the fractional ones round by round.
+def dive(bench: Bench, switching: Switching, warm: Result, random: np.random.Generator) -> Array:
+    """Let the status of the free branches vary between 0 and 1, and fix the fractional ones round by round.
 
     A round that costs much is tried with its first decision alone, and then the other way. Returns the last status.
     """
-    bounds = np.where(free, bench.lower, closed), np.where(free, bench.upper, closed)
-    result, status = bench.screen(*bounds, warm), 1.0 * closed
+    bounds = np.maximum(bench.lower, switching.closed), np.minimum(bench.upper, ~switching.opened)
+    result, status = bench.screen(*bounds, warm), bounds[1]
     pace, level = random.uniform(0.15, 0.4), random.uniform(0.25, 0.6)
     while result.x is not None and not bench.clock.expired:
         status = result.x[bench.integers][switching.unit]

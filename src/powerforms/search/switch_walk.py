@@ -1,10 +1,10 @@
-"""Iterated local search over topologies."""
+"""Iterated local search over topologies, one region at a time."""
 
 import itertools
 
+import attrs
 import numpy as np
 
-from powerforms.arrays import Array
 from powerforms.search import moves
 from powerforms.search.bench import Bench, Plan
 from powerforms.search.descent import Descent, Trial
@@ -12,30 +12,53 @@ from powerforms.search.switching import Switching
 from powerforms.search.walk import Walk
 from powerforms.solvers.program import Result
 
-_REPAIRS = 30  # solves that may go into mending an infeasible kick
+_REPAIRS = 15  # solves that may go into mending an infeasible kick
+_DETAIL = 0.05  # within an episode, flips that promise less than this share of its warmth are left for later
 _ENUMERATED = 400  # topologies; with no more than these, all are solved
 
 
+@attrs.define
+class _Episode:
+    kicks: int  # how many are left
+    warmth: float = 0.0  # how much dearer a new home may typically be
+    regional: bool = False
+    hinted: bool = False
+    origin: Trial | None = None  # the best plan when the episode began
+    home: Trial | None = None  # the local optimum that kicks start from
+    find: Trial | None = None  # the best local optimum besides the origin
+    over: bool = False
+
+    def take(self, found: Trial, random: np.random.Generator) -> None:
+        """Learn of a local optimum."""
+        if not self.home or found.merit < self.home.merit + random.exponential(self.warmth):
+            self.home = found
+        if not self.origin or (found.closed != self.origin.closed).any():
+            self.find = _better(self.find, found)
+
+
 class SwitchWalk(Walk):
-    """Descend to a local optimum, kick it a few times, recombine it with the best plan, and start afresh."""
+    """Each episode changes the best plan, descends, kicks a few times, and recombines its find with the best plan.
+
+    Most episodes keep to one region. A better arrangement there may be several uphill flips away, and a walk that goes
+    uphill everywhere at once loses elsewhere what it gains there.
+    """
 
     def __init__(self, seed: int, switching: Switching, start: Result) -> None:
         super().__init__(seed)
         self.switching, self.best = switching, start
         self._start = start  # the solution before any switching, if there is one
         self._descent = Descent(switching, self.random, noise=0.7 * (seed % 2))
-        self._home: Trial | None = None  # the local optimum that kicks start from
-        self._elite: Trial | None = None  # the best plan before the last restart
-        self._stale = 0  # kicks since one paid
-        self._patience = 4  # how many of those to make before a restart
-        self._temperature = 0.003  # how much dearer a new home may typically be, as a share of the saving
+        self._episode: _Episode | None = None
+        self._steps = [0, 0]  # spent on the whole grid, and on regions
         self._scanned = np.inf  # the cost of the best plan whose every promising flip has been tried
+        self._nearest: Trial | None = None  # while no plan is known, the topology that is least infeasible
         few = len(switching.free_units) < 40  # else the list is sure to be too long, or slow to make
         listed = list(itertools.islice(switching.topologies(), _ENUMERATED + 1)) if few else []
         self._todo = listed[::-1] if len(listed) <= _ENUMERATED else []  # the topologies left to enumerate
 
     def step(self, bench: Bench) -> None:
         descent = self._descent
+        self._steps[bool(self._episode and self._episode.regional)] += 1
         if self._todo:
             self._enumerate(bench)
         elif descent.current is None:
@@ -74,23 +97,19 @@ class SwitchWalk(Walk):
             self.best = trial.result
 
     def _settle(self, bench: Bench, found: Trial) -> None:
-        """At a local optimum, decide whether it becomes the new home."""
-        descent, step = self._descent, 1e-5 * abs(found.merit)
-        if found.feasible and found.result.value < self._scanned - step:
+        """End the descent at a local optimum, unless it is a record that deserves a closer look."""
+        descent, episode = self._descent, self._episode
+        step = max(1e-5 * abs(found.merit), 0.002 * self._saved)
+        if found.feasible and descent.switching is self.switching and found.result.value < self._scanned - step:
             self._scanned = found.result.value
-            descent.begin(found, afresh=True)  # a record: look again at the flips that failed earlier
+            descent.begin(found, afresh=True, thorough=True)
             return
         descent.current, descent.noise = None, 0.7
         if self.best.x is None:  # prices may be above the penalty on imbalance
             self._record(bench, Trial(found.closed, bench.solve(1.0 * found.closed)))
-        elif not found.feasible:
-            self._stale += 1
-            return
-        home = self._home.merit if self._home else np.inf
-        behind = found.merit - min(self.best.value, found.merit)
-        self._stale = 0 if found.merit < home - 0.01 * behind - step else self._stale + 1
-        if found.merit < home + self.random.exponential(self._temperature * self._saved):
-            self._home = found
+            self._nearest = _better(self._nearest, found)
+        elif found.feasible and episode:
+            episode.take(found, self.random)
 
     @property
     def _saved(self) -> float:
@@ -100,56 +119,76 @@ class SwitchWalk(Walk):
         return 0.0 if self.best.x is None else 0.01 * abs(self.best.value)
 
     def _move_on(self, bench: Bench) -> None:
-        home, descent = self._home, self._descent
+        """Set up the next descent."""
+        episode, descent = self._episode, self._descent
         bench.solves += 1  # so that a walk with nothing new to try still runs out of patience
         if self.best.x is None:
             self._seek_feasibility(bench)
-        elif home is None or not home.feasible:
-            self._home = Trial.of(bench, self.best)
-            descent.begin(self._home, afresh=True)
-        elif self._stale <= (min(self._patience, 12) if self.hints else self._patience):
-            closed, flipped = moves.kick(self.switching, home.closed, descent.promise(bench, home), self.random)
-            if descent.is_new(closed) or self.random.random() < 0.2:
-                repairs = _REPAIRS * (self.random.random() < 0.35)
-                descent.jump(bench, closed, home.result, home.merit + 0.05 * abs(home.merit), repairs)
-                descent.held = flipped
-            self._stale += descent.current is None and self.random.random() < 0.2
-        elif self._elite is not None and (home.closed != self._elite.closed).any():
-            self._home, other = sorted((home, self._elite), key=lambda trial: trial.merit)
-            descent.begin(
-                self._home, joint=moves.differences(self.switching, self._home.closed, other.closed, self.random)
-            )
-            self._elite = None
+            return
+        best = Trial.of(bench, self.best)
+        if episode is None:
+            self._episode = _Episode(kicks=4)
+            descent.begin(best, afresh=True)
+        elif episode.kicks > 0:
+            episode.kicks -= 1
+            self._kick(bench, episode.home or best, episode.warmth)
+        elif episode.over or episode.find is None:
+            self._begin_episode(bench, best, hinted=bool(self.hints) and not episode.hinted)
+        elif descent.switching is not self.switching:
+            descent.switching = self.switching
+            if episode.find.merit < best.merit + 0.02 * self._saved:  # the rest of the grid may make up for it
+                descent.begin(episode.find)
+                descent.target = best.merit
         else:
-            self._restart(bench, Trial.of(bench, self.best))
+            better, other = sorted((episode.find, best), key=lambda trial: trial.merit)
+            descent.begin(better, joint=moves.differences(self.switching, better.closed, other.closed, self.random))
+            episode.over = True
+
+    def _kick(self, bench: Bench, home: Trial, warmth: float) -> None:
+        descent = self._descent
+        closed, flipped = moves.kick(descent.switching, home.closed, descent.promise(bench, home), self.random)
+        if descent.is_new(closed):
+            repairs = _REPAIRS * (self.random.random() < 0.15)
+            descent.jump(bench, closed, home.result, home.merit + 0.1 * abs(home.merit), repairs)
+            descent.held, descent.target = flipped, home.merit + warmth
+            descent.least = _DETAIL * warmth
 
     def _seek_feasibility(self, bench: Bench) -> None:
         """Descend on the elastic model, from all closed and then from ever other topologies."""
-        closed = self._home.closed if self._home else ~self.switching.opened
+        closed = self._nearest.closed if self._nearest else ~self.switching.opened
         if self.hints:
             closed = moves.opened_in_order(self.switching, self.hints.pop(), 0.5)
         elif not self._descent.is_new(closed):
             closed = moves.kick(self.switching, closed, np.zeros(len(closed)), self.random)[0]
         self._descent.jump(bench, closed, None, np.inf, repairs=10 * len(closed))
 
-    def _restart(self, bench: Bench, best: Trial) -> None:
-        """Begin again: from a relaxation's hint, from a dive, from all closed, or from part of the best plan."""
-        switching, descent, choice = self.switching, self._descent, self.random.random()
-        guide = self.hints.pop() if self.hints else self._dive(bench, best) if choice < 0.35 else None
-        closed = ~switching.opened
-        if guide is not None:
-            closed = moves.opened_in_order(switching, guide, self.random.uniform(0.2, 0.7))
-        elif choice > 0.45:
-            undone = self.random.random(len(closed)) < self.random.uniform(0, 0.6)
-            closed = best.closed | (closed & undone[switching.unit])
-        descent.jump(bench, closed, best.result, np.inf, repairs=3 * _REPAIRS)
-        descent.begin(descent.current or best, afresh=True)
-        self._stale, self._elite, self._home = 0, best, None
-        self._patience = int(np.exp(self.random.uniform(np.log(4), np.log(60))))
-        self._temperature = float(np.exp(self.random.uniform(np.log(0.002), np.log(0.025))))
+    def _begin_episode(self, bench: Bench, best: Trial, hinted: bool) -> None:
+        """Start from a relaxation's hint, from a dive, from all closed, or from the best plan as it is."""
+        descent, random, switching = self._descent, self.random, self.switching
+        regional = not hinted and self._steps[1] < 5 * self._steps[0]
+        if regional:
+            region = moves.region(switching, best.closed, descent.promise(bench, best), random)
+            switching = switching.within(region, best.closed)
+        kicks = random.integers(15, 45) if regional else random.integers(10)
+        warmth = self._saved * float(np.exp(random.uniform(np.log(0.001), np.log(0.05))))
+        self._episode = _Episode(int(kicks), warmth, regional, hinted, origin=best)
+        descent.switching, choice, closed = switching, random.random(), ~switching.opened
+        if hinted or choice < (0.1 if regional else 0.7):
+            guide = self.hints.pop() if hinted else moves.dive(bench, switching, best.result, random)
+            closed = moves.opened_in_order(switching, guide, random.uniform(0.2, 0.7))
+        elif regional and choice > 0.4:
+            self._episode.home = best
+            return
+        else:
+            descent.noise = 2.0
+        descent.jump(bench, closed, best.result, np.inf, repairs=(2 if regional else 6) * _REPAIRS)
+        if descent.current:
+            descent.begin(descent.current, afresh=True)
+            descent.least = _DETAIL * warmth
+            if regional:  # or the descent would lead straight back
+                changed = np.unique(switching.unit[closed != best.closed])
+                descent.held = changed[random.random(len(changed)) < 0.5].tolist()
 
-    def _dive(self, bench: Bench, best: Trial) -> Array:
-        """Over the whole grid, or over a part of it with the rest as in the best plan."""
-        centre = np.arange(len(best.closed)) == self.random.choice(self.switching.free_units)
-        free = moves.around(self.switching, centre, self.random.integers(3, 7)) | (self.random.random() < 0.4)
-        return moves.dive(bench, self.switching, best.closed, free, best.result, self.random)
+
+def _better(first: Trial | None, second: Trial) -> Trial:
+    return first if first and first.merit <= second.merit else second

@@ -1,5 +1,6 @@
 """Which topologies a switching problem allows."""
 
+import functools
 from collections.abc import Iterator
 
 import attrs
@@ -19,9 +20,13 @@ class Switching:
     unit: Array  # per branch: the first of the branches that it switches together with
     max_open: int
 
-    @property
+    @functools.cached_property
     def free_units(self) -> Array:
         return np.unique(self.unit[~self.closed & ~self.opened])
+
+    def within(self, region: Array, closed: Array) -> "Switching":
+        """The topologies that agree with `closed` outside a region."""
+        return attrs.evolve(self, closed=self.closed | (closed & ~region), opened=self.opened | (~closed & ~region))
 
     def allows(self, closed: Array) -> bool:
         fixed = closed[self.closed].all() and not closed[self.opened].any() and (closed == closed[self.unit]).all()

@@ -19,21 +19,21 @@ _MAX_ITERATIONS = 40
 
 
 def solve(kkt: KKT, bounds: tuple[Array, Array], warm: Result, cutoff: float, clock: Clock, convexify: bool) -> Result:
-    """Go on from `warm`. Give up once the Lagrangian has stood above `cutoff` for three iterations.
+    """Go on from `warm`. From the second step, give up if the Lagrangian less the duality gap is above `cutoff`.
 
     `convexify` is for relaxed integers. It adds curvature where the model lacks it, and settles for a rough answer.
     """
     with np.errstate(all="ignore"):
-        path, too_dear = _Path(kkt, *bounds, warm), 0
-        for _ in range(_MAX_ITERATIONS):
+        path = _Path(kkt, *bounds, warm)
+        for steps in range(_MAX_ITERATIONS):
             path.measure()
             duality_gap, size = path.gap @ path.price, max(abs(kkt.value[0]), 1e-2)
             infeasibility, largest = abs(path.residual).max(), max(1, abs(kkt.y).max())
             stationary = abs(path.dual_residual).max() < 1e-4 * largest
             if stationary and infeasibility < _TOLERANCE and duality_gap < _TOLERANCE * size:
                 return path.result()
-            too_dear = too_dear + 1 if (kkt.value[0] + kkt.y @ path.residual - duality_gap) * kkt.scale > cutoff else 0
-            if too_dear >= 3 or not np.isfinite(duality_gap + infeasibility) or largest > 1e9 or clock.expired:
+            too_dear = steps >= 2 and (kkt.value[0] + kkt.y @ path.residual - duality_gap) * kkt.scale > cutoff
+            if too_dear or not np.isfinite(duality_gap + infeasibility) or largest > 1e9 or clock.expired:
                 return Result()
             path.advance(0.1 * _TOLERANCE * size, convexify)
     return path.result() if convexify and infeasibility < 1 and largest < 1e4 else Result()
