@@ -12,6 +12,7 @@ import distributed
 import loky
 import pytest
 from grids import RING, case, pglib
+from jupyter_client.manager import start_new_kernel
 
 import powerforms as pf
 from powerforms.algorithms.bounding import Bounding
@@ -119,6 +120,29 @@ print(pf.tighten(pf.OTS({str(RING)!r}, Mine()), rounds=1, workers=2).angle_reduc
     (tmp_path / "script.py").write_text(script)
     result = subprocess.run([sys.executable, "script.py"], cwd=tmp_path, capture_output=True, text=True, check=True)
     assert (result.stdout, result.stderr) == ("started\nTrue\n", "")
+
+
+def test_a_notebook_with_a_class_of_its_own(tmp_path, monkeypatch):
+    for variable in ("IPYTHONDIR", "JUPYTER_DATA_DIR", "JUPYTER_RUNTIME_DIR"):
+        monkeypatch.setenv(variable, str(tmp_path))
+    cell = f"""
+import powerforms as pf
+class Mine(pf.OTS):
+    pass
+plan = pf.certify(Mine, {str(RING)!r}, workers=2, time_limit=120)
+assert (plan.status, plan.open_branches, plan.notes) == ("optimal", [5], [])
+plan
+"""
+    manager, client = start_new_kernel(cwd=tmp_path)
+    messages = []
+    try:
+        reply = client.execute_interactive(cell, output_hook=messages.append, timeout=180)["content"]
+    finally:
+        client.stop_channels()
+        manager.shutdown_kernel(now=True)
+    assert reply["status"] == "ok", reply
+    (shown,) = (message["content"] for message in messages if message["msg_type"] in ("execute_result", "stream"))
+    assert "optimal" in shown["data"]["text/html"]
 
 
 def test_a_saved_result_is_checked_and_not_trusted(tmp_path):
