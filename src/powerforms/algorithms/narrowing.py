@@ -56,8 +56,10 @@ def tightening(
     source: Shared, bounds: Bounds, targets: list[Target], workers: int, clock: Clock
 ) -> Generator[list[Call], list[Any], Bounds]:
     """One batch of tasks that ask the targets of the model in `source`. A task that fails answers nothing."""
-    size = min(-(-len(targets) // (4 * workers)), 40)
-    chunks = [targets[first : first + size] for first in range(0, len(targets), size)]
+    chunks, first = [], 0
+    while first < len(targets):  # ever smaller, so that the workers end together
+        chunks.append(targets[first : first + min(max((len(targets) - first) // (3 * workers), 2), 40)])
+        first += len(chunks[-1])
     replies = yield [(probe, source, chunk, clock) for chunk in chunks]
     answers = [
         np.full(len(chunk), np.nan) if reply is None else reply for chunk, reply in zip(chunks, replies, strict=True)
