@@ -3,149 +3,16 @@
 from typing import Any
 
 import attrs
-import cvxpy as cp
 import numpy as np
-import pandas as pd
 
-from powerforms.arrays import Array, selection
 from powerforms.clock import Clock, interruptible
 from powerforms.formulations.arctangent import Arctangent, ArctangentSDP
-from powerforms.formulations.base import branch_ends
-from powerforms.formulations.model import Model
 from powerforms.formulations.soc import SOC
 from powerforms.network.costs import total_injection
-from powerforms.network.data import Network
 from powerforms.problems.base import Problem
-from powerforms.problems.cap import CAP
+from powerforms.problems.least_violation import LeastViolation, least_violations
 from powerforms.problems.opf import OPF
-from powerforms.solution import Solution, table
-
-# The price of exceeding a limit: by 1 pu, 1 radian, the whole rating, or a typical load. Shedding is the last resort.
-_PRICES = {"voltage": 10.0, "angle": 10.0, "rating": 1.0, "dispatch": 1.0, "load": 100.0}
-_NOTICED = 2e-6
-
-
-@attrs.frozen(eq=False)
-class Excess:
-    """A variable that moves some limits of one kind, which stand at `value`, by `sign` times itself."""
-
-    element: str
-    limit: str
-    ids: Array
-    value: Array
-    sign: int
-    unit: str
-    scale: float  # from per unit to `unit`
-    variable: cp.Variable
-
-
-@attrs.frozen(slots=False, eq=False)
-class LeastViolation(Problem):
-    """The AC point that exceeds the limits least. The sum of the excesses is minimised, so few are nonzero."""
-
-    free_reactive: bool = False  # any bus may take or give reactive power, as with enough devices
-
-    def posed_network(self) -> Network:
-        network = self.network
-        buses, generators, branches = network.buses, network.generators, network.branches
-        free, unrated = np.full(len(generators), np.inf), np.full(len(branches), np.inf)
-        return attrs.evolve(
-            network,
-            buses=attrs.evolve(buses, vm_min=np.minimum(buses.vm_min, 0.5), vm_max=np.maximum(buses.vm_max, 1.5)),
-            generators=attrs.evolve(generators, p_min=-free, p_max=free, q_min=-free, q_max=free),
-            branches=attrs.evolve(
-                branches,
-                rating_from=unrated,
-                rating_to=unrated,
-                angle_min=np.minimum(branches.angle_min, branches.shift - np.pi / 2),
-                angle_max=np.maximum(branches.angle_max, branches.shift + np.pi / 2),
-            ),
-        )
-
-    def define(self, model: Model) -> None:
-        network, base = self.network, self.network.base_mva
-        buses, generators, branches = network.buses, network.generators, network.branches
-        excesses = model.cache["excesses"] = []
-        terms, typical = [], abs(buses.load).sum() / max(np.count_nonzero(buses.load), 1) or 1.0
-
-        def excess(kind: str, element: str, limit: str, ids: Array, value: Array, sign: int, unit: str) -> Any:
-            """The moved limits, and the positions of those that are finite."""
-            at = np.flatnonzero(np.isfinite(value))
-            variable = model.variable(f"excess {len(excesses)}", len(at), lower=0)
-            scale = {"pu": 1.0, "degrees": 180 / np.pi}.get(unit, base)
-            excesses.append(Excess(element, limit, ids[at], value[at], sign, unit, scale, variable))
-            size = {"rating": np.minimum(value[at], 10 * typical), "dispatch": typical, "load": typical}.get(kind, 1.0)
-            terms.append(np.broadcast_to(_PRICES[kind] / size, len(at)) @ variable)
-            return value[at] + sign * variable, at
-
-        shed = []
-        for name, load_, unit in (("active", buses.load.real, "MW"), ("reactive", buses.load.imag, "Mvar")):
-            less, more = (excess("load", "bus", f"{name} load", buses.id, load_, sign, unit)[0] for sign in (-1, 1))
-            shed.append(2 * load_ - less - more)
-        if self.free_reactive:
-            shed[1] += model.variable("free reactive power", len(buses))
-        self.formulation.add_power_flow(model, None, *shed)
-
-        angle = model.va[branches.from_bus] - model.va[branches.to_bus]
-        for kind, element, name, ids, value, low, high, unit in (
-            ("voltage", "bus", "voltage", buses.id, model.vm, buses.vm_min, buses.vm_max, "pu"),
-            ("angle", "branch", "angle", branches.id, angle, branches.angle_min, branches.angle_max, "degrees"),
-            (
-                "dispatch",
-                "generator",
-                "active injection",
-                generators.id,
-                model.pg,
-                generators.p_min,
-                generators.p_max,
-                "MW",
-            ),
-            (
-                "dispatch",
-                "generator",
-                "reactive injection",
-                generators.id,
-                model.qg,
-                generators.q_min,
-                generators.q_max,
-                "Mvar",
-            ),
-        ):
-            for side, limits, sign in (("least", low, -1), ("greatest", high, 1)):
-                moved, at = excess(kind, element, f"{side} {name}", ids, limits, sign, unit)
-                model.add("moved limits", sign * value[at] <= sign * moved)
-        weakest = np.minimum(branches.rating_from, branches.rating_to)
-        moved, rated = excess("rating", "branch", "rating", branches.id, weakest, 1, "MVA")
-        moved = selection(rated, len(branches)).T @ moved
-        for (p, q, bus, _), rating in zip(branch_ends(model), (branches.rating_from, branches.rating_to), strict=True):
-            at = np.flatnonzero(np.isfinite(rating))
-            current, own = 1.0 * branches.limits_current[at], cp.multiply(rating[at] / weakest[at], moved[at])
-            allowed = cp.multiply(cp.square(own), cp.multiply(current, model.w[bus[at]]) + 1 - current)
-            model.add("moved limits", cp.multiply(1 / rating[at], cp.square(p[at]) + cp.square(q[at]) - allowed) <= 0)
-        model.minimize(100 * sum(terms))
-
-
-def least_violations(problem: LeastViolation, clock: Clock) -> pd.DataFrame:
-    """Limits that, moved as shown, admit an AC point with every branch closed. The largest moves come first."""
-    model = problem.build()
-    if not problem.solve(model=model, time_limit=clock.left).ac_feasible:
-        return table("violations")
-    rows = [
-        (
-            moved,
-            item.ids[at],
-            item.element,
-            item.limit,
-            item.scale * item.value[at],
-            item.scale * (item.value[at] + item.sign * moved),
-            item.unit,
-        )
-        for item in model.cache["excesses"]
-        for at, moved in enumerate(item.variable.value)
-        if moved > _NOTICED
-    ]
-    _, ids, *columns = zip(*sorted(rows, key=lambda row: -row[0]), strict=True) if rows else [()] * 7
-    return table("violations", ids, columns)
+from powerforms.solution import Solution
 
 
 def diagnose(network: Any, *, time_limit: float | None = None) -> Solution:
@@ -177,5 +44,5 @@ def with_diagnosis(problem: Problem, solution: Solution, clock: Clock) -> Soluti
             ):
                 solution = attrs.evolve(solution, status="infeasible", lower_bound=None, notes=list(network.notes))
                 break
-    found = least_violations(LeastViolation(network, free_reactive=isinstance(problem, CAP)), clock)
+    found = least_violations(LeastViolation(network, free_reactive=problem._places_reactive_power), clock)
     return attrs.evolve(solution, violations=found, seconds=solution.seconds + clock.elapsed - begun)

@@ -184,6 +184,10 @@ class Problem:
     def _switching(self) -> Switching | None:
         return None
 
+    @property
+    def _places_reactive_power(self) -> bool:
+        return False
+
     def _build_reduced(self) -> Model:
         """A model for a solver alone, which may leave out points that have an equally good twin."""
         return self.build()

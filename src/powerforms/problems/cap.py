@@ -49,6 +49,10 @@ class CAP(Problem):
         lower, upper = np.where(banded, self.vm_min, buses.vm_min), np.where(banded, self.vm_max, buses.vm_max)
         return attrs.evolve(self.network, buses=attrs.evolve(buses, vm_min=lower, vm_max=upper))
 
+    @property
+    def _places_reactive_power(self) -> bool:
+        return True
+
     def _is_real(self) -> Array:
         """False at the inner nodes of elements."""
         return np.isin(np.arange(len(self.network.buses)), self.network.listing.position)
