@@ -46,7 +46,9 @@ def test_the_bound_holds_however_inaccurately_the_solver_ends(formulation):
     exact, random = clarabel.solve(conic), np.random.default_rng(0)
     assert exact.bound == pytest.approx(exact.value, rel=1e-5)
     for tolerance in (1e-1, 1e-2, 1e-4):
-        assert -np.inf < clarabel.Session(conic, tolerance).solve(None, None, Clock()).bound <= exact.value * (1 + 1e-7)
+        assert (
+            -np.inf < clarabel.Workspace(conic, tolerance).solve(None, None, Clock()).bound <= exact.value * (1 + 1e-7)
+        )
     for noise in (1e-9, 1e-6, 1e-3, 1):
         dual = conic.cones.project_dual(exact.duals * (1 + noise * random.normal(size=len(exact.duals))))
         bound = clarabel.dual_bound(conic, conic.c, dual, conic.lower, conic.upper, exact.x)[0] + conic.offset
@@ -100,7 +102,7 @@ def test_a_tree_older_than_the_models_bounds_loses_nothing():
     wide, narrow = (compile_conic(pf.OTS(RING, pf.SDP(), switchable=ids).build()) for ids in (None, [1]))
     best = pf.OTS(RING, pf.SDP(), switchable=[1]).solve().objective
     tree = Tree.root(wide)
-    brancher = Brancher(clarabel.Session(narrow, 1e-6), tree, Clock(), cutoff=best + 1)
+    brancher = Brancher(clarabel.Workspace(narrow, 1e-6), tree, Clock(), cutoff=best + 1)
     while tree.nodes:
         brancher.step()
     assert tree.bound == pytest.approx(best, rel=1e-4)

@@ -14,7 +14,7 @@ from powerforms.parallel import Shared
 from powerforms.problems.base import Problem
 from powerforms.problems.relaxed import Relaxed
 from powerforms.solvers.branching import TOLERANCE
-from powerforms.solvers.clarabel import Session
+from powerforms.solvers.clarabel import Workspace
 from powerforms.solvers.conic import Conic
 
 _MARGIN = 1e-6  # added to every limit found, so that a range never closes to a point
@@ -43,13 +43,13 @@ class Prober:
         if problem.formulation._separates:
             relaxed.at(relaxed.start)
         self.conic: Conic = relaxed.conic
-        self.session = Session(self.conic, TOLERANCE)
+        self.workspace = Workspace(self.conic, TOLERANCE)
         self._reached: dict[str, Array] = {}  # the extremes seen so far: no limit can move past them
 
     @functools.cached_property
-    def _capped(self) -> Session:
+    def _capped(self) -> Workspace:
         cutoff = self.problem.bounds.cutoff if self.problem.bounds else np.inf
-        return Session(self.conic.with_cutoff(cutoff) if cutoff < np.inf else self.conic, 10 * TOLERANCE)
+        return Workspace(self.conic.with_cutoff(cutoff) if cutoff < np.inf else self.conic, 10 * TOLERANCE)
 
     def columns(self, *names: str) -> Array:
         """Of the named variables, one after another. "z" is the status of the branches, whatever its name."""
@@ -74,7 +74,7 @@ class Prober:
             return self._angle(target.index[0], target.sign, clock)
         lower, upper, integers = self.conic.lower.copy(), self.conic.upper.copy(), self.conic.integers
         (upper if target.kind == "open" else lower)[self.columns("z")[list(target.index)]] = target.kind == "cycle"
-        return self.session.solve(
+        return self.workspace.solve(
             self.conic.bounds_with(*self.propagate(lower[integers], upper[integers])), None, clock
         ).bound
 

@@ -42,7 +42,7 @@ def survey(source: Shared, clock: Clock) -> Survey:
     prober: Prober = source.get()
     conic, pairs, branches = prober.conic, prober.model.pairs, prober.model.network.branches
     begun = clock.elapsed
-    result = prober.session.solve(None, None, clock)
+    result = prober.workspace.solve(None, None, clock)
     own = np.isin(conic.integers, prober.columns("z"))
     found = Survey(
         rounded_bound(conic, result.bound), clock.elapsed - begun, conic.whole_objective, Tree.root(conic), own
@@ -74,7 +74,7 @@ def grow(source: Shared, tree: Tree, cutoff: float, seconds: float, clock: Clock
     """Branch for about `seconds`, on a copy: if this fails midway, the caller's tree must still be whole."""
     tree = copy.deepcopy(tree)
     prober: Prober = source.get()
-    brancher, pause = Brancher(prober.session, tree, clock, cutoff, prober.propagate), Clock(seconds)
+    brancher, pause = Brancher(prober.workspace, tree, clock, cutoff, prober.propagate), Clock(seconds)
     while tree.nodes and not clock.expired and not pause.expired:
         brancher.step()
     return tree

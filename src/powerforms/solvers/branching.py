@@ -64,7 +64,7 @@ class Tree:
 class Brancher:
     """Grows a tree. Parts whose bound reaches `cutoff` are dropped."""
 
-    session: clarabel.Session
+    workspace: clarabel.Workspace
     tree: Tree
     clock: Clock
     cutoff: float = np.inf
@@ -72,7 +72,7 @@ class Brancher:
 
     @property
     def conic(self) -> Conic:
-        return self.session.conic
+        return self.workspace.conic
 
     def step(self) -> None:
         """Take the best node, and solve it or branch on it."""
@@ -96,7 +96,7 @@ class Brancher:
         upper = np.minimum(upper, self.conic.upper[self.conic.integers])
         if self.propagate:
             lower, upper = self.propagate(lower, upper)
-        result = self.session.solve(self.conic.bounds_with(lower, upper), None, self.clock)
+        result = self.workspace.solve(self.conic.bounds_with(lower, upper), None, self.clock)
         self.tree.solves += 1
         bound = max(bound, rounded_bound(self.conic, result.bound))
         if result.x is None or result.reduced is None:
@@ -176,7 +176,7 @@ def at_integers(conic: Conic, values: Array, seconds: float = np.inf) -> Result:
 def solve(conic: Conic, seconds: float, gap: float, start: Result) -> Result:
     """`start` is a known integer point, or an empty result."""
     clock, tree, best = Clock(seconds), Tree.root(conic), start
-    brancher = Brancher(clarabel.Session(conic, TOLERANCE), tree, clock)
+    brancher = Brancher(clarabel.Workspace(conic, TOLERANCE), tree, clock)
     tried: set[bytes] = set()
     next_dive = 1
     while tree.nodes and not clock.expired:

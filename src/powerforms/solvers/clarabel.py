@@ -24,7 +24,7 @@ def solve(conic: Conic, bounds: tuple[Array, Array] | None = None, seconds: floa
     if bounds is not None:
         conic = conic.within(*bounds)
     for refine, regularisation in _ATTEMPTS:
-        result = Session(conic, 1e-8, refine, regularisation).solve(None, None, clock)
+        result = Workspace(conic, 1e-8, refine, regularisation).solve(None, None, clock)
         if best.x is None or (result.x is not None and result.bound > best.bound):
             best = attrs.evolve(result, bound=max(result.bound, best.bound))
         accurate = best.x is not None and best.value - best.bound <= 3e-6 * max(1, abs(best.value))
@@ -33,7 +33,7 @@ def solve(conic: Conic, bounds: tuple[Array, Array] | None = None, seconds: floa
     return best
 
 
-class Session:
+class Workspace:
     """Sets Clarabel up once for a model, then solves it for other objectives, and for narrower finite bounds."""
 
     def __init__(self, conic: Conic, tolerance: float, refine: bool = False, regularisation: float = 1e-7) -> None:
