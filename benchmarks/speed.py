@@ -1,6 +1,6 @@
 """Timings, each against its yardstick in the same run. Run it on an idle machine.
 
-    python benchmarks/speed.py FOLDER [--parts start,read,build,pypower,tighten,engines,plans,bonmin]
+    python benchmarks/speed.py FOLDER [--parts start,read,build,pypower,tighten,engines,bonmin]
 
 FOLDER holds the PGLib v20.07 cases. Finished parts are kept under benchmarks/runs, and all go to
 benchmarks/results/speed.csv.
@@ -8,6 +8,7 @@ benchmarks/results/speed.csv.
 
 import argparse
 import contextlib
+import functools
 import multiprocessing
 import subprocess
 import sys
@@ -28,6 +29,16 @@ from powerforms.solvers.nonlinear import compile_nonlinear
 
 Rows = Iterator[tuple[str, float | None]]
 BONMIN_SECONDS = 300
+BONMIN_OPTIONS = {
+    "time_limit": BONMIN_SECONDS,
+    "nlp_failure_behavior": "fathom",  # by default, one failure of Ipopt ends the run
+    # With Bonmin's own settings for Ipopt, the root of the largest case does not converge.
+    "mu_strategy": "monotone",
+    "tol": 1e-6,
+    "acceptable_tol": 1e-3,
+    "acceptable_iter": 8,
+    "max_iter": 300,
+}
 CONGESTED = "case30_as__api", "case73_ieee_rts__api", "case118_ieee__api"
 
 
@@ -71,11 +82,18 @@ def pypower(paths: dict[str, Path]) -> Rows:
 
 
 def tighten(paths: dict[str, Path]) -> Rows:
-    problem = pf.OTS(paths["case30_ieee"], pf.QCExtremePoint())
-    pf.tighten(problem, cutoff=9000, rounds=1, workers=2)  # starts the workers
-    for workers in (1, 2):
-        taken = seconds(lambda workers=workers: pf.tighten(problem, cutoff=7579.04, rounds=2, workers=workers))
-        yield f"two rounds of tightening case30_ieee with {workers} workers, s", taken
+    """One worker and two take turns. Each turn has a cutoff of its own, so that no worker has the model already."""
+    for name, cutoff, rounds in (("case30_ieee", 7579.04, 2), ("case57_ieee", 37559.11, 1)):
+        problem, times = pf.OTS(paths[name], pf.QCExtremePoint()), {1: [], 2: []}
+        pf.tighten(problem, rounds=1, targets="status", workers=2)  # starts the workers
+        for turn, workers in enumerate(5 * [1, 2]):
+            work = functools.partial(pf.tighten, problem, cutoff=cutoff + 0.01 * turn, rounds=rounds, workers=workers)
+            times[workers].append(seconds(work, 1))
+        for workers, taken in times.items():
+            yield f"tightening {name} with workers={workers}, s", float(np.median(taken))
+        ratios = np.divide(times[1], times[2])
+        for word, pick in (("least", np.min), ("median", np.median), ("greatest", np.max)):
+            yield f"tightening {name}, one worker against two, {word} of five", float(pick(ratios))
 
 
 def engines(paths: dict[str, Path]) -> Rows:
@@ -86,41 +104,37 @@ def engines(paths: dict[str, Path]) -> Rows:
             yield f"QC-OTS of {name} on {solver}, at most 10 s: seconds", solution.seconds
 
 
-def plans(paths: dict[str, Path]) -> Rows:
+def bonmin(paths: dict[str, Path]) -> Rows:
+    """Bonmin runs in a process of its own, as it can crash. It then begins again, without strong branching."""
     for name in CONGESTED:
         yield f"{name}: our plan after 30 s", pf.certify(pf.OTS, paths[name], time_limit=30, gap=1e-4).objective
-
-
-def bonmin(paths: dict[str, Path]) -> Rows:
-    """By default, a failure of Ipopt ends Bonmin's run with an error, so such nodes are dropped.
-
-    In strong branching it may crash all the same. The run then begins again, with its full time, without that.
-    """
-    for name in CONGESTED:
-        cost = None
+        cost = taken = None
         for branching in ({}, {"variable_selection": "most-fractional"}):
             with (
                 ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool,
                 contextlib.suppress(RuntimeError),
             ):
-                cost = pool.submit(_bonmin, paths[name], branching).result()
+                cost, taken = pool.submit(_bonmin, paths[name], branching).result()
                 break
-        yield f"{name}: Bonmin's plan after {BONMIN_SECONDS} s", cost
+        yield f"{name}: Bonmin's plan within {BONMIN_SECONDS} s", cost
+        yield f"{name}: Bonmin's seconds", taken
 
 
-def _bonmin(path: Path, branching: dict[str, str]) -> float | None:
+def _bonmin(path: Path, branching: dict[str, str]) -> tuple[float | None, float]:
     """Bonmin's branch and bound on our AC model, from all closed. Its plan is not checked for islands."""
     model = compile_nonlinear(pf.OTS(path).build())
     options = {
         "discrete": np.isin(np.arange(len(model.lower)), model.integers).tolist(),
-        "bonmin": {"time_limit": BONMIN_SECONDS, "nlp_failure_behavior": "fathom", "max_iter": 500} | branching,
+        "expand": True,
+        "bonmin": BONMIN_OPTIONS | branching,
     }
     solver = casadi.nlpsol("ots", "bonmin", {"x": model.x, "f": model.f, "g": model.g}, options)
+    begun = time.perf_counter()
     answer = solver(x0=model.start, lbx=model.lower, ubx=model.upper, lbg=np.where(model.equal, 0, -np.inf), ubg=0)
-    return float(answer["f"]) if float(answer["f"]) < 1e20 else None
+    return float(answer["f"]) if float(answer["f"]) < 1e20 else None, time.perf_counter() - begun
 
 
-PARTS = {part.__name__: part for part in (start, read, build, pypower, tighten, engines, plans, bonmin)}
+PARTS = {part.__name__: part for part in (start, read, build, pypower, tighten, engines, bonmin)}
 
 
 def main() -> None:
