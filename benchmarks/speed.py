@@ -9,12 +9,13 @@ benchmarks/results/speed.csv.
 import argparse
 import contextlib
 import functools
+import itertools
 import multiprocessing
+import re
 import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import casadi
@@ -30,7 +31,6 @@ from powerforms.solvers.nonlinear import compile_nonlinear
 Rows = Iterator[tuple[str, float | None]]
 BONMIN_SECONDS = 300
 BONMIN_OPTIONS = {
-    "time_limit": BONMIN_SECONDS,
     "nlp_failure_behavior": "fathom",  # by default, one failure of Ipopt ends the run
     # With Bonmin's own settings for Ipopt, the root of the largest case does not converge.
     "mu_strategy": "monotone",
@@ -105,33 +105,40 @@ def engines(paths: dict[str, Path]) -> Rows:
 
 
 def bonmin(paths: dict[str, Path]) -> Rows:
-    """Bonmin runs in a process of its own, as it can crash. It then begins again, without strong branching."""
+    """Bonmin can crash, so it runs in a process of its own, and its plans are read from its log.
+
+    After a crash it begins again for the time that is left, with its best plan as the cutoff. If it had found nothing
+    new, it also takes the next branching rule.
+    """
+    log = RUNS / "bonmin.log"
+    log.parent.mkdir(parents=True, exist_ok=True)
     for name in CONGESTED:
         yield f"{name}: our plan after 30 s", pf.certify(pf.OTS, paths[name], time_limit=30, gap=1e-4).objective
-        cost = taken = None
-        for branching in ({}, {"variable_selection": "most-fractional"}):
-            with (
-                ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool,
-                contextlib.suppress(RuntimeError),
-            ):
-                cost, taken = pool.submit(_bonmin, paths[name], branching).result()
+        rules = itertools.cycle(["strong-branching", "most-fractional", "random"])
+        rule, best, crashes, begun = next(rules), np.inf, 0, time.perf_counter()
+        while (left := BONMIN_SECONDS - (time.perf_counter() - begun)) > 0:
+            options = {"time_limit": left, "variable_selection": rule, "cutoff": min(best, 1e50)}
+            process = multiprocessing.get_context("spawn").Process(target=_bonmin, args=(paths[name], options, log))
+            process.start()
+            process.join()
+            found = min(map(float, re.findall(r"Integer solution of (\S+) found", log.read_text())), default=np.inf)
+            rule, best = rule if found < best else next(rules), min(best, found)
+            if process.exitcode == 0:
                 break
-        yield f"{name}: Bonmin's plan within {BONMIN_SECONDS} s", cost
-        yield f"{name}: Bonmin's seconds", taken
+            crashes += 1
+        yield f"{name}: Bonmin's plan within {BONMIN_SECONDS} s", best if best < np.inf else None
+        yield f"{name}: Bonmin's seconds", time.perf_counter() - begun
+        yield f"{name}: Bonmin's crashes", crashes
 
 
-def _bonmin(path: Path, branching: dict[str, str]) -> tuple[float | None, float]:
-    """Bonmin's branch and bound on our AC model, from all closed. Its plan is not checked for islands."""
+def _bonmin(path: Path, options: dict[str, object], log: Path) -> None:
+    """Bonmin's branch and bound on our AC model, from all closed. Its plans are not checked for islands."""
     model = compile_nonlinear(pf.OTS(path).build())
-    options = {
-        "discrete": np.isin(np.arange(len(model.lower)), model.integers).tolist(),
-        "expand": True,
-        "bonmin": BONMIN_OPTIONS | branching,
-    }
-    solver = casadi.nlpsol("ots", "bonmin", {"x": model.x, "f": model.f, "g": model.g}, options)
-    begun = time.perf_counter()
-    answer = solver(x0=model.start, lbx=model.lower, ubx=model.upper, lbg=np.where(model.equal, 0, -np.inf), ubg=0)
-    return float(answer["f"]) if float(answer["f"]) < 1e20 else None, time.perf_counter() - begun
+    discrete = np.isin(np.arange(len(model.lower)), model.integers).tolist()
+    settings = {"discrete": discrete, "expand": True, "bonmin": BONMIN_OPTIONS | options}
+    with log.open("w", buffering=1) as file, contextlib.redirect_stdout(file):
+        solver = casadi.nlpsol("ots", "bonmin", {"x": model.x, "f": model.f, "g": model.g}, settings)
+        solver(x0=model.start, lbx=model.lower, ubx=model.upper, lbg=np.where(model.equal, 0, -np.inf), ubg=0)
 
 
 PARTS = {part.__name__: part for part in (start, read, build, pypower, tighten, engines, bonmin)}
