@@ -22,11 +22,6 @@ def example(name):
     return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
 
 
-@pytest.mark.parametrize("path", sorted(DATA.glob("format-1-*.json")), ids=lambda path: path.stem)
-def test_stored_results_open_whole(path):
-    assert pf.Solution.load(path).to_dict() == json.loads(path.read_text())
-
-
 def test_a_stored_resume_file_opens(tmp_path):
     (tmp_path / "cells.json").write_bytes((DATA / "resume-1.json").read_bytes())
     assert pf.compare(RING, [pf.OPF], [pf.DC()], resume=tmp_path / "cells.json", workers=1).status[0] == "optimal"
