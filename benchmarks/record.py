@@ -20,7 +20,7 @@ import psutil
 from common import HERE, RESULTS, RUNS, faults, find_cases, keep, kept, published, read_tables
 
 import powerforms as pf
-from powerforms.output.tables import as_markdown
+from powerforms.report.tables import as_markdown
 
 MARK = "<!-- benchmarks/record.py writes what follows -->\n"
 

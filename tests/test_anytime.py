@@ -15,12 +15,12 @@ from grids import RING, case, pglib
 from jupyter_client.manager import start_new_kernel
 
 import powerforms as pf
-from powerforms.algorithms.bounding import Bounding
+from powerforms.bounds.bounding import Bounding
 from powerforms.clock import Clock
 from powerforms.formulations import qc_cycles
 from powerforms.parallel import Pool
 from powerforms.scheduling import Batches, run_jobs
-from powerforms.search.bench import Bench
+from powerforms.search.ac_model import Bench
 from powerforms.search.job import Search
 
 OPTIMUM = 2727.46  # of switching on case14_ieee__sad; with all closed it costs 2776.79

@@ -5,12 +5,12 @@ import pytest
 from grids import RELAXATIONS, pglib
 
 import powerforms as pf
-from powerforms.algorithms.sampling import sample
 from powerforms.formulations import envelopes
 from powerforms.formulations.arctangent import Arctangent, ArctangentSDP
 from powerforms.formulations.pairs import rated_angle_limits
 from powerforms.solvers import clarabel
 from powerforms.solvers.compile_conic import compile_conic
+from powerforms.studies.sampling import sample
 
 
 class Everything(pf.QCCycles, pf.SDP):

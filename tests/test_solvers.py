@@ -5,7 +5,7 @@ from grids import RING, pglib, random_case
 
 import powerforms as pf
 from powerforms.clock import Clock
-from powerforms.search.bench import Bench
+from powerforms.search.ac_model import Bench
 from powerforms.solvers import clarabel
 from powerforms.solvers.branching import Brancher, Tree
 from powerforms.solvers.compile_conic import compile_conic

@@ -7,13 +7,9 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from powerforms.algorithms.certify import certify as certify
-    from powerforms.algorithms.check import check_formulation as check_formulation
-    from powerforms.algorithms.compare import compare as compare
-    from powerforms.algorithms.compare import sweep_load as sweep_load
-    from powerforms.algorithms.diagnose import diagnose as diagnose
-    from powerforms.algorithms.tighten import tighten as tighten
     from powerforms.errors import InputError as InputError
+    from powerforms.formats.load import load as load
+    from powerforms.formats.matpower.writer import export_matpower as export_matpower
     from powerforms.formulations.ac_polar import ACPolar as ACPolar
     from powerforms.formulations.base import Formulation as Formulation
     from powerforms.formulations.dc import DC as DC
@@ -24,32 +20,36 @@ if TYPE_CHECKING:
     from powerforms.formulations.qc_mccormick import QCRecursiveMcCormick as QCRecursiveMcCormick
     from powerforms.formulations.sdp import SDP as SDP
     from powerforms.formulations.soc import SOC as SOC
+    from powerforms.modelling.bounds import Bounds as Bounds
     from powerforms.network.data import Network as Network
-    from powerforms.network.load import load as load
-    from powerforms.output.grid_plot import plot_grid as plot_grid
-    from powerforms.output.matpower import export_matpower as export_matpower
-    from powerforms.output.plots import plot_gaps as plot_gaps
-    from powerforms.output.plots import plot_history as plot_history
-    from powerforms.output.plots import plot_load_sweep as plot_load_sweep
-    from powerforms.output.tables import write_table as write_table
     from powerforms.problems.base import Problem as Problem
-    from powerforms.problems.bounds import Bounds as Bounds
     from powerforms.problems.cap import CAP as CAP
     from powerforms.problems.opf import OPF as OPF
     from powerforms.problems.ots import OTS as OTS
+    from powerforms.report.grid_plot import plot_grid as plot_grid
+    from powerforms.report.plots import plot_gaps as plot_gaps
+    from powerforms.report.plots import plot_history as plot_history
+    from powerforms.report.plots import plot_load_sweep as plot_load_sweep
+    from powerforms.report.tables import write_table as write_table
     from powerforms.solution import Solution as Solution
-    from powerforms.workflows import apply_plan as apply_plan
-    from powerforms.workflows import runopp as runopp
-    from powerforms.workflows import runots as runots
+    from powerforms.studies.certify import certify as certify
+    from powerforms.studies.check import check_formulation as check_formulation
+    from powerforms.studies.compare import compare as compare
+    from powerforms.studies.compare import sweep_load as sweep_load
+    from powerforms.studies.diagnose import diagnose as diagnose
+    from powerforms.studies.drop_in import apply_plan as apply_plan
+    from powerforms.studies.drop_in import runopp as runopp
+    from powerforms.studies.drop_in import runots as runots
+    from powerforms.studies.tighten import tighten as tighten
 
 __version__ = "0.1.0"
 
 _MODULES = {
-    "algorithms.certify": "certify",
-    "algorithms.check": "check_formulation",
-    "algorithms.compare": "compare sweep_load",
-    "algorithms.diagnose": "diagnose",
-    "algorithms.tighten": "tighten",
+    "studies.certify": "certify",
+    "studies.check": "check_formulation",
+    "studies.compare": "compare sweep_load",
+    "studies.diagnose": "diagnose",
+    "studies.tighten": "tighten",
     "errors": "InputError",
     "formulations.ac_polar": "ACPolar",
     "formulations.base": "Formulation",
@@ -62,18 +62,18 @@ _MODULES = {
     "formulations.sdp": "SDP",
     "formulations.soc": "SOC",
     "network.data": "Network",
-    "network.load": "load",
-    "output.grid_plot": "plot_grid",
-    "output.matpower": "export_matpower",
-    "output.plots": "plot_gaps plot_history plot_load_sweep",
-    "output.tables": "write_table",
+    "formats.load": "load",
+    "report.grid_plot": "plot_grid",
+    "formats.matpower.writer": "export_matpower",
+    "report.plots": "plot_gaps plot_history plot_load_sweep",
+    "report.tables": "write_table",
     "problems.base": "Problem",
-    "problems.bounds": "Bounds",
+    "modelling.bounds": "Bounds",
     "problems.cap": "CAP",
     "problems.opf": "OPF",
     "problems.ots": "OTS",
     "solution": "Solution",
-    "workflows": "apply_plan runopp runots",
+    "studies.drop_in": "apply_plan runopp runots",
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}
 

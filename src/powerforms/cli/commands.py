@@ -14,15 +14,15 @@ import attrs
 import pandas as pd
 
 import powerforms as pf
-from powerforms.algorithms.certify import Progress
 from powerforms.cli import names
 from powerforms.clock import Clock, check_limit, interruptible
 from powerforms.errors import InputError
 from powerforms.files import check_writable, write_atomically
-from powerforms.output.figure import check_picture
-from powerforms.output.matpower import exportable
-from powerforms.output.tables import as_csv, as_latex, as_markdown, as_text
+from powerforms.formats.matpower.writer import exportable
+from powerforms.report.figure import check_picture
+from powerforms.report.tables import as_csv, as_latex, as_markdown, as_text
 from powerforms.solution import number, relative_gap
+from powerforms.studies.certify import Progress
 
 _OPTIONS = [
     "objective",

@@ -1,1 +1,1 @@
-"""Grids as per-unit arrays, and the readers and writers that lead to and from them."""
+"""The grid's data, its graph, the AC check and the power flow."""

@@ -1,1 +1,1 @@
-"""What is optimised: dispatch, switching, or the placement of reactive devices."""
+"""Problems, each stated as its mathematics."""

@@ -5,25 +5,25 @@ from typing import Any
 import attrs
 import numpy as np
 
+from powerforms.bounds.cutting import Relaxed
 from powerforms.clock import Clock, interrupted, interruptible
 from powerforms.errors import InputError
+from powerforms.formats.load import load
 from powerforms.formulations.ac_polar import ACPolar
 from powerforms.formulations.base import Formulation
 from powerforms.formulations.model import Model
-from powerforms.formulations.snapshot import Snapshot, take_snapshot
+from powerforms.modelling.bounds import Bounds
+from powerforms.modelling.values import Snapshot, take_snapshot
 from powerforms.network.data import Network
-from powerforms.network.load import load
 from powerforms.parallel import Pool, Shared
-from powerforms.problems.bounds import Bounds
-from powerforms.problems.relaxed import Relaxed
-from powerforms.problems.report import describe
 from powerforms.scheduling import run_jobs
-from powerforms.search.bench import Bench
+from powerforms.search.ac_model import Bench
 from powerforms.search.dive_walk import DiveWalk
 from powerforms.search.job import Search
 from powerforms.search.switching import Switching
 from powerforms.search.walk import Walk
 from powerforms.solution import Solution, Status, relative_gap
+from powerforms.solution_tables import describe
 from powerforms.solvers.program import Result
 
 SEARCH_SECONDS = 60.0

@@ -10,7 +10,7 @@ from powerforms import settings
 from powerforms.arrays import Array
 from powerforms.errors import InputError
 from powerforms.formulations.model import Model
-from powerforms.formulations.snapshot import Snapshot
+from powerforms.modelling.values import Snapshot
 from powerforms.network.data import Network
 from powerforms.problems.base import Problem
 from powerforms.solution import table

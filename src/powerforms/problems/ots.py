@@ -10,16 +10,16 @@ import numpy as np
 
 from powerforms import settings
 from powerforms.arrays import Array
+from powerforms.bounds.cutting import Relaxed
 from powerforms.clock import Clock
 from powerforms.errors import InputError
 from powerforms.formulations.ac_polar import ACPolar
 from powerforms.formulations.model import Model
-from powerforms.formulations.snapshot import Snapshot
+from powerforms.modelling.values import Snapshot
 from powerforms.network import graph
 from powerforms.network.data import Id
 from powerforms.problems.opf import OPF
-from powerforms.problems.relaxed import Relaxed
-from powerforms.search.bench import Bench
+from powerforms.search.ac_model import Bench
 from powerforms.search.descent import WORTHWHILE
 from powerforms.search.switch_walk import SwitchWalk
 from powerforms.search.switching import Switching

@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 from powerforms.arrays import Array
-from powerforms.search.bench import Bench
+from powerforms.search.ac_model import Bench
 from powerforms.search.moves import around
 from powerforms.search.switching import Switching
 from powerforms.solvers.program import Result

@@ -3,7 +3,7 @@
 import numpy as np
 
 from powerforms.arrays import Array
-from powerforms.search.bench import Bench
+from powerforms.search.ac_model import Bench
 from powerforms.search.walk import Walk
 from powerforms.solvers.program import Result
 

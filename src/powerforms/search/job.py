@@ -6,10 +6,10 @@ from collections.abc import Callable
 
 from powerforms.arrays import Array
 from powerforms.clock import Clock
-from powerforms.formulations.snapshot import Snapshot
+from powerforms.modelling.values import Snapshot
 from powerforms.parallel import Shared
 from powerforms.scheduling import Task
-from powerforms.search.bench import Bench, Plan
+from powerforms.search.ac_model import Bench, Plan
 from powerforms.search.walk import Walk
 from powerforms.solution import relative_gap
 from powerforms.solvers.program import Result

@@ -4,7 +4,7 @@ import numpy as np
 
 from powerforms.arrays import Array
 from powerforms.network import graph
-from powerforms.search.bench import Bench
+from powerforms.search.ac_model import Bench
 from powerforms.search.switching import Switching
 from powerforms.solvers.program import Result
 

@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 from powerforms.search import moves
-from powerforms.search.bench import Bench, Plan
+from powerforms.search.ac_model import Bench, Plan
 from powerforms.search.descent import Descent, Trial
 from powerforms.search.switching import Switching
 from powerforms.search.walk import Walk

@@ -1,1 +1,0 @@
-"""Methods that solve many models: tightening, certifying, diagnosing, comparing, checking."""

@@ -1,0 +1,1 @@
+"""Proven bounds: cutting planes, tightening, probing and branching."""

@@ -1,0 +1,109 @@
+"""The bookkeeping of bound tightening: what to ask, and what the answers mean for the bounds."""
+
+from collections.abc import Generator
+from typing import Any
+
+import attrs
+import numpy as np
+
+from powerforms.arrays import Array
+from powerforms.bounds.prober import Target, probe
+from powerforms.clock import Clock
+from powerforms.formulations.pairs import rated_angle_limits
+from powerforms.modelling.bounds import Bounds
+from powerforms.network import graph
+from powerforms.parallel import Shared
+from powerforms.problems.base import Problem
+from powerforms.scheduling import Call
+
+
+def widest_bounds(problem: Problem, cutoff: float) -> Bounds:
+    """The problem's own limits, or the bounds that it already has, with angles narrowed by the ratings."""
+    if problem.bounds is not None:
+        return attrs.evolve(problem.bounds, cutoff=min(cutoff, problem.bounds.cutoff))
+    network, switching = problem.posed_network(), problem._switching
+    angle_min, angle_max = rated_angle_limits(network)
+    return Bounds(
+        problem=problem._signature(),
+        network=network,
+        cutoff=cutoff,
+        vm_min=network.buses.vm_min,
+        vm_max=network.buses.vm_max,
+        angle_min=angle_min,
+        angle_max=angle_max,
+        closed=switching.closed if switching else ~problem.build().switchable,
+        opened=np.zeros(len(network.branches), bool),
+    )
+
+
+def first_circuits(bounds: Bounds) -> Array:
+    branches = bounds.network.branches
+    return graph.first_parallel(len(bounds.network.buses), branches.from_bus, branches.to_bus)
+
+
+def range_targets(bounds: Bounds) -> list[Target]:
+    """Both limits of each voltage, and of the angle of each pair of neighbours that can be closed."""
+    branches = np.unique(first_circuits(bounds)[~bounds.opened]).tolist()
+    subjects = [("angle", branch) for branch in branches] + [("voltage", bus) for bus in range(len(bounds.vm_min))]
+    return [Target(kind, (index,), sign) for kind, index in subjects for sign in (1, -1)]  # type: ignore[arg-type]
+
+
+def status_targets(bounds: Bounds) -> list[Target]:
+    return [Target("open", (branch,)) for branch in np.flatnonzero(~bounds.closed & ~bounds.opened).tolist()]
+
+
+def tightening(
+    source: Shared, bounds: Bounds, targets: list[Target], workers: int, clock: Clock
+) -> Generator[list[Call], list[Any], Bounds]:
+    """One batch of tasks that ask the targets of the model in `source`. A task that fails answers nothing."""
+    chunks, first = [], 0
+    while first < len(targets):  # ever smaller, so that the workers end together
+        chunks.append(targets[first : first + min(max((len(targets) - first) // (3 * workers), 2), 40)])
+        first += len(chunks[-1])
+    replies = yield [(probe, source, chunk, clock) for chunk in chunks]
+    answers = [
+        np.full(len(chunk), np.nan) if reply is None else reply for chunk, reply in zip(chunks, replies, strict=True)
+    ]
+    return narrowed(bounds, targets, np.concatenate(answers))
+
+
+def narrowed(bounds: Bounds, targets: list[Target], answers: Array) -> Bounds:
+    """Take in the answers. NaN says nothing."""
+    limits = {
+        "voltage": np.array([-bounds.vm_min, bounds.vm_max]),
+        "angle": np.array([-bounds.angle_min, bounds.angle_max]),
+    }
+    closed, broken = bounds.closed.copy(), list(bounds.broken_cycles)
+    first, tail = first_circuits(bounds), bounds.network.branches.from_bus
+    for target, answer in zip(targets, answers, strict=True):
+        at = target.index[0]
+        if target.kind in limits:
+            members = np.flatnonzero(first == first[at]) if target.kind == "angle" else np.array([at])
+            aligned = tail[members] == tail[at] if target.kind == "angle" else np.True_
+            np.fmin.at(limits[target.kind], (np.where(aligned, target.sign > 0, target.sign < 0) * 1, members), answer)
+        elif answer > bounds.cutoff or answer == np.inf:
+            if target.kind == "open":
+                closed[at] = True
+            else:
+                broken.append(target.index)
+    no_voltage, no_angle = (limits[kind].sum(axis=0) < 0 for kind in ("voltage", "angle"))
+    opened = bounds.opened | no_angle
+    if no_voltage.any() or (closed & opened).any():
+        return attrs.evolve(bounds, empty=True)
+    return attrs.evolve(
+        bounds,
+        vm_min=-limits["voltage"][0],
+        vm_max=limits["voltage"][1],
+        angle_min=np.where(no_angle, bounds.angle_min, -limits["angle"][0]),
+        angle_max=np.where(no_angle, bounds.angle_max, limits["angle"][1]),
+        closed=closed,
+        opened=opened,
+        broken_cycles=tuple(broken),
+    )
+
+
+def narrowing_share(before: Bounds, after: Bounds) -> float:
+    """The mean share by which the ranges have narrowed. A line that is no longer free counts in full."""
+    old = np.r_[before.vm_max - before.vm_min, before.angle_max - before.angle_min, ~before.closed & ~before.opened]
+    new = np.r_[after.vm_max - after.vm_min, after.angle_max - after.angle_min, ~after.closed & ~after.opened]
+    return float(np.mean(1 - new[old > 1e-4] / old[old > 1e-4])) if (old > 1e-4).any() else 0.0

@@ -1,0 +1,1 @@
+"""One folder for each file format, which reads it and writes it."""

@@ -1,0 +1,143 @@
+"""A MATPOWER case as checked tables, whether it came from `.m`, `.mat` or a PYPOWER dict."""
+
+import io
+import re
+import zlib
+from collections.abc import Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+import scipy.io
+import scipy.sparse as sp
+
+from powerforms.arrays import Array
+from powerforms.errors import InputError
+from powerforms.files import MAX_FILE_BYTES, PathLike, read_bytes
+from powerforms.formats.matpower.columns import COLUMNS, REQUIRED_WIDTH
+from powerforms.formats.matpower.text import Table
+from powerforms.network.assemble import check_size
+
+# Fields that describe a case or an earlier solution, and leave the problem as it is.
+_DESCRIPTIVE = re.compile(
+    r"version|name|areas|gentype|genfuel|internal|(?:\w+_)?(?:names?|ids?|geo|coords?|coordinates|xy|latlon|locations?)"
+    r"|f|x|et|success|iterations|(?:order|om|mu|var|lin|nln|nle|nli|qdc|raw|cost)(?:\..*)?"
+)
+_LARGEST = 1e30
+
+
+@attrs.frozen(eq=False)
+class Case:
+    name: str
+    base_mva: float
+    tables: dict[str, Table]
+
+    def __getitem__(self, table: str) -> Array:
+        return self.tables[table].values
+
+    def column(self, table: str, name: str) -> Array:
+        """A column by its MATPOWER name; zeros where the table stops short of it."""
+        values, index = self[table], COLUMNS[table].index(name)
+        return values[:, index] if index < values.shape[1] else np.zeros(len(values))
+
+    def where(self, table: str, row: int) -> str:
+        lines = self.tables[table].lines
+        return f"{self.name}{'' if lines is None else f', line {lines[row]}'}, {table} row {row + 1}"
+
+    def require(self, table: str, holds: Array, field: str, cause: str) -> None:
+        """Refuse the first row where `holds` is false. `cause` may quote the field's `{value}`."""
+        for row in np.flatnonzero(~holds)[:1]:
+            value = f"{self.column(table, field)[row]:.15g}"
+            raise InputError(f"{self.where(table, row)}, {field}: {cause.format(value=value)}")
+
+    def require_numbers(self, table: str, rows: Array, finite: str, limits: str = "") -> None:
+        """In `rows`, the `finite` columns hold finite numbers, and the `limits` columns no NaN."""
+        for field in finite.split():
+            holds = abs(self.column(table, field)) < _LARGEST
+            self.require(table, holds | ~rows, field, "{value} is not a usable number")
+        for field in limits.split():
+            self.require(table, ~np.isnan(self.column(table, field)) | ~rows, field, "NaN is not a limit")
+
+    def require_order(self, table: str, rows: Array, low: str, high: str) -> None:
+        lower, upper = self.column(table, low), self.column(table, high)
+        self.require(table, (lower <= upper) | ~rows, low, f"the minimum {{value}} is above {high}")
+        self.require(table, (lower < _LARGEST) | ~rows, low, "{value} is not a usable minimum")
+        self.require(table, (upper > -_LARGEST) | ~rows, high, "{value} is not a usable maximum")
+
+
+def case_from_fields(fields: Mapping[str, Any], name: str) -> Case:
+    missing = [key for key in ("baseMVA", "bus", "gen", "branch") if key not in fields]
+    if missing:
+        raise InputError(f"{name}: not a complete MATPOWER case: it has no {', '.join(missing)}")
+    for key, value in fields.items():
+        if key not in ("baseMVA", *COLUMNS) and not _DESCRIPTIVE.fullmatch(str(key)) and _has_content(value):
+            at = f", line {value.lines[0]}" if isinstance(value, Table) and value.lines is not None else ""
+            raise InputError(f"{name}{at}: the field {key} is not modelled; remove it to solve the case without it")
+    base = _table(fields["baseMVA"], "baseMVA", name).values
+    if base.size != 1 or not 1e-9 < base.item() < 1e12:
+        raise InputError(f"{name}: baseMVA must be one positive number")
+    case = Case(name, base.item(), {key: _table(fields.get(key, []), key, name) for key in COLUMNS})
+    check_size(len(case["bus"]), name)
+    for key, width in REQUIRED_WIDTH.items():
+        if len(case[key]) and case[key].shape[1] < width:
+            raise InputError(f"{case.where(key, 0)}: {case[key].shape[1]} columns, where {width} are needed")
+    return case
+
+
+def read_mat(path: PathLike) -> dict[str, Any]:
+    """The fields of the one case in a `.mat` file, saved as a struct or as separate variables."""
+    data = read_bytes(path)
+    _check_unpacked_size(data, path)
+    try:
+        content = scipy.io.loadmat(io.BytesIO(data), simplify_cells=True)
+    except NotImplementedError:
+        raise InputError(f"{path}: MAT-file version 7.3 is not supported; save it with -v7") from None
+    except Exception as error:  # SciPy's reader reports damage through many types
+        raise InputError(f"{path}: not a readable MAT-file ({error})") from None
+    structs = [key for key, value in content.items() if isinstance(value, dict) and "bus" in value]
+    if len(structs) > 1:
+        raise InputError(f"{path}: holds several cases ({', '.join(structs)}); save one to a file")
+    return content[structs[0]] if structs else {key: value for key, value in content.items() if key[:2] != "__"}
+
+
+def _check_unpacked_size(data: bytes, path: PathLike) -> None:
+    """Apply the file size limit to what a compressed MAT-file unpacks to."""
+
+    order: Any = "little" if data[126:128] == b"IM" else "big"
+    position, room = 128, MAX_FILE_BYTES
+    while position + 8 <= len(data):
+        kind, size = (int.from_bytes(data[at : at + 4], order) for at in (position, position + 4))
+        if kind == 15:
+            try:
+                room -= len(zlib.decompressobj().decompress(data[position + 8 : position + 8 + size], room + 1))
+            except zlib.error:
+                return  # the reader reports the damage
+            if room < 0:
+                raise InputError(f"{path}: unpacks to more than the limit of {MAX_FILE_BYTES // 2**20} MiB")
+        position += 8 + size
+
+
+def _has_content(value: Any) -> bool:
+    """False for text, lists of names and empty tables."""
+    if isinstance(value, Table):
+        return value.values.size > 0
+    if sp.issparse(value):
+        return 0 not in value.shape
+    if isinstance(value, Mapping):
+        return any(map(_has_content, value.values()))
+    if isinstance(value, np.ndarray) and value.dtype != object:
+        return value.size > 0 and value.dtype.kind not in "US"
+    if isinstance(value, list | tuple | np.ndarray):
+        return any(map(_has_content, value))
+    return value is not None and not isinstance(value, str)
+
+
+def _table(value: Any, key: str, name: str) -> Table:
+    table = value if isinstance(value, Table) else Table(value)
+    try:
+        values = np.atleast_2d(np.asarray(table.values))
+        if values.ndim != 2 or values.dtype.kind in "US" or np.iscomplex(values).any():
+            raise ValueError
+        return Table(np.real(values).astype(float) if values.size else np.zeros((0, 0)), table.lines)
+    except (ValueError, TypeError):
+        raise InputError(f"{name}: {key} is not a rectangular table of real numbers") from None

@@ -1,0 +1,112 @@
+"""Give MATPOWER's tables the meaning that MATPOWER gives them."""
+
+from pathlib import Path
+
+import numpy as np
+
+from powerforms.arrays import Array, labels
+from powerforms.errors import InputError
+from powerforms.formats.matpower.case import Case
+from powerforms.formats.matpower.dispatch import read_dispatch
+from powerforms.network.assemble import complete
+from powerforms.network.data import Branches, Buses, BusListing, Network
+
+
+def network_from_case(case: Case) -> Network:
+    buses, position = _buses(case)
+    numbers = case.column("bus", "BUS_I")
+    order = np.argsort(numbers)
+
+    def locate(table: str, field: str) -> Array:
+        """The position of each row's bus; -1 for an isolated bus."""
+        wanted = case.column(table, field)
+        row = order[np.searchsorted(numbers, wanted, sorter=order).clip(max=len(numbers) - 1)]
+        case.require(table, numbers[row] == wanted, field, "there is no bus {value}")
+        return position[row]
+
+    generators, costs, couplings, notes = read_dispatch(case, locate)
+    if (position < 0).any():
+        notes.append(f"Left out {(position < 0).sum()} isolated buses (type 4), with all that is connected to them.")
+    draft = Network(
+        name=Path(case.name).stem,
+        base_mva=case.base_mva,
+        buses=buses,
+        generators=generators,
+        branches=_branches(case, locate("branch", "F_BUS"), locate("branch", "T_BUS")),
+        costs=costs,
+        couplings=couplings,
+        listing=BusListing(labels(numbers.astype(int)), position, np.full(len(numbers), np.nan, complex)),
+        notes=tuple(notes),
+        source=case,
+    )
+    return complete(draft)
+
+
+def _buses(case: Case) -> tuple[Buses, Array]:
+    number, kind = case.column("bus", "BUS_I"), case.column("bus", "BUS_TYPE")
+    whole = (number == np.round(number)) & (number >= 0) & (number < 2**53)
+    case.require("bus", whole, "BUS_I", "{value} is not a bus number")
+    first = np.isin(np.arange(len(number)), np.unique(number, return_index=True)[1])
+    case.require("bus", first, "BUS_I", "bus {value} is repeated")
+    case.require("bus", np.isin(kind, (1, 2, 3, 4)), "BUS_TYPE", "{value} is not 1, 2, 3 or 4")
+    live = kind != 4
+    if not live.any():
+        raise InputError(f"{case.name}: the case has no bus in service")
+    case.require_numbers("bus", live, "PD QD GS BS", "VMAX VMIN")
+    case.require_numbers("bus", kind == 3, "VA")
+    case.require_order("bus", live, "VMIN", "VMAX")
+    ceiling = case.column("bus", "VMAX")
+    usable = ((ceiling > 0) & (ceiling < 1e6)) | (ceiling == np.inf)
+    case.require("bus", usable | ~live, "VMAX", "{value} is not a voltage in per unit")
+
+    def column(name: str) -> Array:
+        return case.column("bus", name)[live]
+
+    buses = Buses(
+        id=labels(number[live].astype(int)),
+        vm_min=column("VMIN"),
+        vm_max=column("VMAX"),
+        load=(column("PD") + 1j * column("QD")) / case.base_mva,
+        shunt=(column("GS") + 1j * column("BS")) / case.base_mva,
+        va_fixed=np.where(kind[live] == 3, np.radians(column("VA")), np.nan),
+        va_start=np.zeros(live.sum()),
+    )
+    return buses, np.where(live, np.cumsum(live) - 1, -1)
+
+
+def _branches(case: Case, tail: Array, head: Array) -> Branches:
+    case.require_numbers("branch", np.ones(len(tail), bool), "BR_STATUS")
+    live = (case.column("branch", "BR_STATUS") > 0) & (tail >= 0) & (head >= 0)
+    case.require_numbers("branch", live, "BR_R BR_X BR_B TAP SHIFT", "RATE_A ANGMIN ANGMAX")
+    case.require_order("branch", live, "ANGMIN", "ANGMAX")
+    r, x, rating, tap = (case.column("branch", name) for name in ("BR_R", "BR_X", "RATE_A", "TAP"))
+    case.require("branch", (abs(r) + abs(x) > 1e-30) | ~live, "BR_X", "the impedance is zero")
+    case.require("branch", (rating >= 0) | ~live, "RATE_A", "the rating {value} is negative")
+    case.require("branch", (tap == 0) | (tap > 1e-9) | ~live, "TAP", "{value} is not a turns ratio")
+
+    def column(name: str) -> Array:
+        return case.column("branch", name)[live]
+
+    series, charging = 1 / (r[live] + 1j * x[live]), 0.5j * column("BR_B")
+    tap, shift = np.where(tap[live] == 0, 1, tap[live]), np.radians(column("SHIFT"))
+    rating = np.where((rating[live] == 0) | (rating[live] >= 1e10), np.inf, rating[live] / case.base_mva)
+    low, high = column("ANGMIN"), column("ANGMAX")
+    unlimited = (low == 0) & (high == 0)
+    return Branches(
+        id=labels(np.flatnonzero(live) + 1),
+        from_bus=tail[live],
+        to_bus=head[live],
+        y_ff=(series + charging) / tap**2,
+        y_ft=-series / tap * np.exp(1j * shift),
+        y_tf=-series / tap * np.exp(-1j * shift),
+        y_tt=series + charging,
+        tap=tap,
+        shift=shift,
+        rating_from=rating,
+        rating_to=rating,
+        limits_current=np.zeros(live.sum(), bool),
+        angle_min=np.where(unlimited | (low <= -360), -np.inf, np.radians(low)),
+        angle_max=np.where(unlimited | (high >= 360), np.inf, np.radians(high)),
+        angle_assumed=np.zeros(live.sum(), bool),
+        switchable=np.ones(live.sum(), bool),
+    )

@@ -1,0 +1,88 @@
+"""Export a solved, switched case as a MATPOWER file."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from powerforms.arrays import Array
+from powerforms.errors import InputError
+from powerforms.files import PathLike, write_atomically
+from powerforms.formats.load import load
+from powerforms.formats.matpower.case import Case
+from powerforms.formats.matpower.columns import COLUMNS
+from powerforms.solution import Solution
+from powerforms.solution_tables import balanced_point
+
+_INPUT_WIDTH = {"bus": 13, "gen": 21, "branch": 13, "dcline": 17}
+
+
+def exportable(network: Any) -> Case:
+    """The MATPOWER tables that a network was read from."""
+    network = load(network)
+    if network.source is None:
+        raise InputError(
+            f"{network.name} is a pandapower net, and MATPOWER's format cannot hold its current limits and "
+            "magnetising losses: use apply_plan, then pandapower.to_json"
+        )
+    return network.source
+
+
+def export_matpower(network: Any, solution: Solution, path: PathLike) -> None:
+    """Write the case with the solution's voltages and dispatch, and its opened branches out of service.
+
+    Rows keep their order, and so their ids. Placed devices are added to the buses' shunts. The file states the
+    network's present loads, and the source's limits and costs.
+    """
+    network = load(network)
+    case, point, base = exportable(network), balanced_point(network, solution), network.base_mva
+    tables = {
+        name: table.values[:, : _INPUT_WIDTH.get(name)].copy()
+        for name, table in case.tables.items()
+        if len(table.values)
+    }
+
+    def put(table: str, rows: Array, **columns: Array | float) -> None:
+        for name, values in columns.items() if len(rows) else ():
+            tables[table][rows, COLUMNS[table].index(name)] = values
+
+    buses, generators = network.buses, network.generators
+    shunt = base * (buses.shunt.imag + np.imag(point.extra) / np.maximum(point.vm, 1e-9) ** 2)
+    put("bus", np.flatnonzero(network.listing.position >= 0), VM=point.vm, VA=np.degrees(point.va))
+    put(
+        "bus",
+        np.flatnonzero(network.listing.position >= 0),
+        PD=base * buses.load.real,
+        QD=base * buses.load.imag,
+        BS=shunt,
+    )
+    put("branch", network.branches.id[~point.closed].astype(int) - 1, BR_STATUS=0)
+    real = sum(isinstance(label, int) for label in generators.id)
+    power, vm = base * point.generation, point.vm[generators.bus]
+    put("gen", generators.id[:real].astype(int) - 1, PG=power.real[:real], QG=power.imag[:real], VG=vm[:real])
+    (sent, received), (vm_from, vm_to) = power[real:].reshape(2, -1), vm[real:].reshape(2, -1)
+    lines = np.array([int(label.split(":")[1]) - 1 for label in generators.id[real:][: len(sent)]], int)
+    put("dcline", lines, PF=-sent.real, PT=received.real, QF=sent.imag, QT=received.imag, VF=vm_from, VT=vm_to)
+
+    name = re.sub(r"^(?![A-Za-z])", "case_", re.sub(r"\W", "_", Path(path).stem, flags=re.ASCII))
+    text = [
+        f"function mpc = {name}",
+        f"% Solved by powerforms. Objective: {solution.objective!r}",
+        "mpc.version = '2';",
+    ]
+    text.append(f"mpc.baseMVA = {_number(base)};")
+    for table, values in (dict.fromkeys(("bus", "gen", "branch"), np.zeros((0, 0))) | tables).items():
+        header = "\t".join(["%", *COLUMNS[table][: values.shape[1]]])
+        text += [
+            "",
+            header,
+            f"mpc.{table} = [",
+            *("\t" + "\t".join(map(_number, row)) + ";" for row in values.tolist()),
+            "];",
+        ]
+    write_atomically(path, "\n".join(text) + "\n")
+
+
+def _number(value: float) -> str:
+    return repr(value).removesuffix(".0").replace("inf", "Inf").replace("nan", "NaN")

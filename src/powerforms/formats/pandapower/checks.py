@@ -1,0 +1,122 @@
+"""Find a pandapower net, and refuse what is not modelled before it is converted."""
+
+import inspect
+import io
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandapower
+import pandapower.networks
+import pandas as pd
+
+from powerforms.arrays import Array
+from powerforms.errors import InputError
+from powerforms.files import read_text
+from powerforms.formats.pandapower.internals import marked
+from powerforms.network.assemble import check_size
+
+_NOT_MODELLED = [
+    "svc",
+    "ssc",
+    "tcsc",
+    "vsc",
+    "vsc_stacked",
+    "vsc_bipolar",
+    "b2b_vsc",
+    "bi_vsc",
+    "line_dc",
+    "load_dc",
+    "source_dc",
+]
+_OPTIONS_NOT_MODELLED = ["consider_line_temperature", "tdpf", "neglect_open_switch_branches"]
+_BUS_COLUMNS = ["bus", "from_bus", "to_bus", "hv_bus", "mv_bus", "lv_bus"]
+_ELEMENTS = [
+    "ext_grid",
+    "gen",
+    "sgen",
+    "load",
+    "storage",
+    "motor",
+    "shunt",
+    "ward",
+    "xward",
+    "line",
+    "trafo",
+    "trafo3w",
+    "impedance",
+    "dcline",
+    "switch",
+]
+
+
+def find_net(source: Any) -> tuple[Any, str]:
+    """The net and its name, from a net, the path of a JSON file, or the name of a network that pandapower ships."""
+    if isinstance(source, Path):
+        return _from_json(source), source.stem
+    if not isinstance(source, str):
+        return source, str(source.get("name") or "net")
+    make: Any = getattr(pandapower.networks, source, None)
+    if inspect.isfunction(make) and make.__module__.startswith("pandapower.networks."):
+        try:
+            inspect.signature(make).bind()
+        except TypeError:
+            raise InputError(f"pandapower's {source} needs arguments: call it, and pass the net") from None
+        if isinstance(net := make(), pandapower.pandapowerNet):
+            return net, source
+    raise InputError(f"{source}: no such file, and pandapower has no network of that name")
+
+
+def _from_json(path: Path) -> Any:
+    text = read_text(path)
+    try:
+        content = json.loads(text)
+        if not isinstance(content, dict) or not (content.get("_class") == "pandapowerNet" or "std_types" in content):
+            raise ValueError("it holds no pandapowerNet")
+        # The loader's checks on which objects a file may construct stay on.
+        return pandapower.from_json(io.StringIO(text))
+    except Exception as error:  # pandapower reports bad files through many types
+        raise InputError(f"{path}: not a readable pandapower file: {error}") from error
+
+
+def refuse(table: str, index: pd.Index, where: Array, cause: str) -> None:
+    for label in index[np.asarray(where, bool)][:1]:
+        raise InputError(f"{table}:{label}: {cause}")
+
+
+def check_net(net: Any, name: str) -> None:
+    check_size(len(net.bus), name)
+    if not 0 < net.sn_mva < np.inf:
+        raise InputError(f"{name}: sn_mva must be a positive number, not {net.sn_mva}")
+    for table in _NOT_MODELLED:
+        if table in net:
+            refuse(
+                table, net[table].index, marked(net[table], "in_service", True), "this kind of element is not modelled"
+            )
+    options = net.get("user_pf_options", {})
+    for option in filter(options.get, _OPTIONS_NOT_MODELLED):
+        raise InputError(f"{name}: the power flow option {option} is not modelled")
+    shares = net.load.filter(regex="^const_[zi]").fillna(0).any(axis=1) & options.get("voltage_depend_loads", True)
+    refuse(
+        "load",
+        net.load.index,
+        shares & net.load.in_service,
+        "voltage-dependent loads (const_z, const_i) are not modelled",
+    )
+    for table in ("bus", *_ELEMENTS):
+        refuse(table, net[table].index, net[table].index.duplicated(), "the index is repeated")
+        for column in net[table].columns.intersection(_BUS_COLUMNS):
+            refuse(table, net[table].index, ~net[table][column].isin(net.bus.index), f"its {column} does not exist")
+    refuse("bus", net.bus.index, ~(net.bus.vn_kv > 0) & net.bus.in_service, "vn_kv must be positive")
+    if not (net.ext_grid.in_service.any() or (marked(net.gen, "slack") & net.gen.in_service).any()):
+        raise InputError(f"{name}: there is no slack: add an ext_grid, or a gen with slack=True")
+
+
+def numbers(net: Any, table: str, column: str, default: float = np.nan) -> Array:
+    """A column as floats, with `default` where it is absent or NaN."""
+    if column not in net[table]:
+        return np.full(len(net[table]), default)
+    values = pd.to_numeric(net[table][column], errors="coerce")
+    refuse(table, values.index, values.isna() & net[table][column].notna(), f"{column} is not a number")
+    return values.astype(float).fillna(default).to_numpy()

@@ -1,0 +1,186 @@
+"""From a pandapower net to a `Network`: the physics as `runpp` has it, the limits as `runopp` means them."""
+
+import json
+from typing import Any
+
+import numpy as np
+
+from powerforms.arrays import Array, labels, reduce_by
+from powerforms.errors import InputError
+from powerforms.formats.pandapower.checks import check_net, find_net, numbers, refuse
+from powerforms.formats.pandapower.dispatch import read_dispatch
+from powerforms.formats.pandapower.internals import FLEXIBLE, Converted, marked
+from powerforms.network.assemble import VOLTAGE_CEILING, complete
+from powerforms.network.data import Branches, Buses, BusListing, Network
+
+SWITCHABLE = ("line", "trafo", "impedance")
+
+
+def read_pandapower(source: Any, flow_limit: str) -> Network:
+    net, name = find_net(source)
+    try:
+        check_net(net, name)
+        return _network(net, name, Converted(net), flow_limit)
+    except (KeyError, AttributeError, TypeError, IndexError) as error:
+        raise InputError(
+            f"{name}: a table or column of the net is missing or damaged ({type(error).__name__}: {error})"
+        ) from error
+
+
+def _network(net: Any, name: str, converted: Converted, flow_limit: str) -> Network:
+    generators, costs, couplings, notes = read_dispatch(net, converted)
+    position = converted.position(net.bus.index)
+    listed = labels(f"bus:{index}" for index in net.bus.index)
+    if len(cut_off := listed[(position < 0) & net.bus.in_service.to_numpy(bool)]):
+        shown = ", ".join(cut_off[:10]) + (", …" if len(cut_off) > 10 else "")
+        notes.append(f"Left out {len(cut_off)} buses that are cut off from every slack: {shown}.")
+    if "controller" in net and marked(net.controller, "in_service").any():
+        notes.append("Controllers are not run: taps and steps stay as they are.")
+    draft = Network(
+        name=name,
+        base_mva=float(net.sn_mva),
+        buses=_buses(net, converted, listed, position),
+        generators=generators,
+        branches=_branches(net, converted, flow_limit),
+        costs=costs,
+        couplings=couplings,
+        listing=BusListing(
+            listed, position, np.array([_coordinates(geo) for geo in net.bus.get("geo", listed)], complex)
+        ),
+        notes=tuple(notes),
+    )
+    return complete(draft)
+
+
+def _buses(net: Any, converted: Converted, listed: Array, position: Array) -> Buses:
+    count, live = converted.buses, position >= 0
+    ids = labels(f"inner node {number}" for number in range(count))
+    ids[position[live][::-1]] = listed[live][::-1]
+    for table in FLEXIBLE:
+        fixed = net[table].in_service.to_numpy(bool) & ~marked(net[table], "controllable")
+        power = (numbers(net, table, "p_mw") + numbers(net, table, "q_mvar")) * numbers(net, table, "scaling")
+        refuse(table, net[table].index, fixed & ~np.isfinite(power), "p_mw, q_mvar or scaling is not a number")
+    for bus in ids[~np.isfinite(converted.load + converted.shunt)]:
+        raise InputError(f"{bus}: the power of an element at this bus is not a number")
+
+    def active(table: str) -> tuple[Array, Array]:
+        at = converted.position(net[table].bus)
+        return at, (at >= 0) & net[table].in_service.to_numpy(bool)
+
+    (gen_at, gen_on), (grid_at, grid_on) = active("gen"), active("ext_grid")
+    limited = np.r_[position[live], gen_at[gen_on]]
+    lower, upper = (
+        reduce_by(
+            pick, limited, np.r_[numbers(net, "bus", column)[live], numbers(net, "gen", column)[gen_on]], count, np.nan
+        )
+        for pick, column in ((np.fmax, "min_vm_pu"), (np.fmin, "max_vm_pu"))
+    )
+    lower, upper = np.where(np.isnan(lower), 0, lower), np.where(np.isnan(upper), VOLTAGE_CEILING, upper)
+
+    inner = converted.inner_positions("xward")
+    pins = [
+        ("ext_grid", grid_at, grid_on & ~marked(net.ext_grid, "controllable")),
+        ("gen", gen_at, gen_on & ~marked(net.gen, "controllable", True)),
+        ("xward", inner, (inner >= 0) & net.xward.in_service.to_numpy(bool)),
+    ]
+    pinned = _setpoints(net, pins, "vm_pu", count)
+    lower, upper = np.where(np.isnan(pinned), lower, pinned), np.where(np.isnan(pinned), upper, pinned)
+    for at in np.flatnonzero((lower > upper) | (upper <= 0) | np.isinf(lower)):
+        raise InputError(
+            f"{ids[at]}: no voltage meets min_vm_pu {lower[at]:g} and max_vm_pu {upper[at]:g}, "
+            "the limits of this bus, of the buses fused with it and of its generators"
+        )
+    angle = np.radians(_setpoints(net, [("ext_grid", grid_at, grid_on)], "va_degree", count))
+    slack = gen_at[gen_on & marked(net.gen, "slack")]
+    angle[slack] = np.nan_to_num(angle[slack])
+    return Buses(
+        id=ids,
+        vm_min=lower,
+        vm_max=upper,
+        load=converted.load,
+        shunt=converted.shunt,
+        va_fixed=angle,
+        va_start=np.zeros(count),
+    )
+
+
+def _setpoints(net: Any, holders: list[tuple[str, Array, Array]], column: str, count: int) -> Array:
+    """Per bus: the value at which elements hold it, or NaN."""
+    held = np.full(count, np.nan)
+    for table, at, holds in holders:
+        value = numbers(net, table, column)
+        refuse(table, net[table].index, holds & ~np.isfinite(value), f"{column} is not a number")
+        np.fmax.at(held, at[holds], value[holds])
+    for table, at, holds in holders:
+        differs = holds & (abs(numbers(net, table, column) - held[at]) > 1e-9)
+        refuse(table, net[table].index, differs, f"another element holds the same bus at a different {column}")
+    return held
+
+
+def _branches(net: Any, converted: Converted, flow_limit: str) -> Branches:
+    used, size = converted.in_use, len(converted.in_use)
+    ids, switchable, rating = np.empty(size, object), np.zeros(size, bool), np.full((2, size), np.inf)
+    bus_kv = converted.base_kv[np.array([converted.from_bus, converted.to_bus])]
+    for table, (rows, index) in converted.branch_rows().items():
+        windings = (":hv", ":mv", ":lv") if table == "trafo3w" else ("",)
+        ids[rows] = [f"{table}:{label}{winding}" for winding in windings for label in index]
+        switchable[rows] = table in SWITCHABLE
+        rating[:, rows] = _rating_mva(net, table, bus_kv[:, rows], flow_limit) / net.sn_mva
+    for label in ids[used & ~converted.sound]:
+        raise InputError(f"{label}: its impedance is zero, or one of its parameters is not a number")
+    for label in ids[used & (rating < 0).any(axis=0)]:
+        raise InputError(f"{label}: its loading limit is negative")
+    rating = np.where(rating > 0, rating, np.inf)[:, used]
+    return Branches(
+        id=ids[used],
+        from_bus=converted.from_bus[used],
+        to_bus=converted.to_bus[used],
+        **converted.admittances(),
+        tap=converted.tap[used],
+        shift=converted.shift[used],
+        rating_from=rating[0],
+        rating_to=rating[1],
+        limits_current=np.full(used.sum(), flow_limit == "current"),
+        angle_min=np.full(used.sum(), -np.inf),
+        angle_max=np.full(used.sum(), np.inf),
+        angle_assumed=np.zeros(used.sum(), bool),
+        switchable=switchable[used],
+    )
+
+
+def _rating_mva(net: Any, table: str, bus_kv: Array, flow_limit: str) -> Array | float:
+    """The limit at [from, to] as a power at the bus's nominal voltage. NaN and zero mean none."""
+
+    def column(name: str) -> Array:
+        return numbers(net, table, name)
+
+    def winding(side: str, kv: Array) -> Array:
+        """A transformer's rated current is its power over the winding's rated voltage."""
+        return kv / column(f"vn_{side}_kv") if flow_limit == "current" else np.ones_like(kv)
+
+    if table == "impedance":
+        return column("sn_mva")
+    if table not in ("line", "trafo", "trafo3w"):
+        return np.inf
+    share = column("max_loading_percent") / 100
+    if table == "line":
+        return share * column("max_i_ka") * column("df") * column("parallel") * np.sqrt(3) * bus_kv
+    if table == "trafo":
+        return (
+            share
+            * column("sn_mva")
+            * column("df")
+            * column("parallel")
+            * np.array([winding("hv", bus_kv[0]), winding("lv", bus_kv[1])])
+        )
+    rating, bus_kv = np.full((2, 3, len(share)), np.inf), bus_kv.reshape(2, 3, -1)
+    for run, (side, end) in enumerate((("hv", 0), ("mv", 1), ("lv", 1))):  # at the terminals, not at the star point
+        rating[end, run] = share * column(f"sn_{side}_mva") * winding(side, bus_kv[end, run])
+    return rating.reshape(2, -1)
+
+
+def _coordinates(geo: Any) -> complex:
+    try:
+        return complex(*json.loads(geo)["coordinates"][:2])
+    except (TypeError, ValueError, KeyError):
+        return complex(np.nan)

@@ -1,0 +1,79 @@
+"""Write a verified solution into a pandapower net: as results, or as setpoints and switch states."""
+
+from typing import Any
+
+import numpy as np
+import pandapower
+import pandas as pd
+
+from powerforms.formats.pandapower.internals import FLEXIBLE, Converted, clear_results
+from powerforms.network.data import Network
+from powerforms.network.point import Point
+from powerforms.solution import Solution
+
+_DISPATCHED = {"ext_grid": 1, "gen": 1, **FLEXIBLE}
+
+
+def write_no_results(net: Any) -> None:
+    """Leave nothing that could be mistaken for a power flow."""
+    clear_results(net)
+    net["res_cost"] = np.nan
+    net["OPF_converged"] = net["converged"] = False
+
+
+def write_results(net: Any, network: Network, point: Point, solution: Solution) -> None:
+    tables = Converted(net).result_tables(point.vm, point.va, *point.flows(network))
+    bus = tables["res_bus"]
+    bus[["lam_p", "lam_q"]] = solution.bus[["lam_p", "lam_q"]].to_numpy()
+    for table, sign in _DISPATCHED.items():
+        rows = _rows(solution.gen, table)
+        tables[f"res_{table}"].loc[rows.index, ["p_mw", "q_mvar"]] = rows
+        _draw(bus, net[table].bus, -sign * rows)
+    lines = tables["res_dcline"] = tables["res_dcline"].reindex(net.dcline.index)
+    for end in ("from", "to"):
+        rows = _rows(solution.gen, "dcline", f":{end}")
+        lines[[f"p_{end}_mw", f"q_{end}_mvar"]] = rows.reindex(lines.index, fill_value=0.0).to_numpy()
+        lines[[f"vm_{end}_pu", f"va_{end}_degree"]] = bus.loc[
+            net.dcline[f"{end}_bus"], ["vm_pu", "va_degree"]
+        ].to_numpy()
+    lines["pl_mw"] = lines.p_from_mw + lines.p_to_mw
+    net.update(tables, res_cost=solution.objective, OPF_converged=True, converged=False)
+
+
+def write_setpoints(net: Any, solution: Solution) -> None:
+    vm = _rows(solution.bus, "bus").vm_pu
+    for label in solution.open_branches:
+        table, index = str(label).split(":")
+        net[table].loc[int(index), "in_service"] = False
+    for table in _DISPATCHED:
+        rows, elements = _rows(solution.gen, table), net[table]
+        if table in ("ext_grid", "gen"):
+            elements.loc[rows.index, "vm_pu"] = vm[elements.bus[rows.index]].to_numpy()
+        if table != "ext_grid":
+            unscalable = ~(elements.scaling[rows.index].abs() > 0) & (rows.p_mw.ne(0) | (table != "gen"))
+            elements.loc[rows.index[unscalable], "scaling"] = 1.0
+            scaled = rows.div(elements.scaling[rows.index], axis=0).dropna()
+            columns = ["p_mw"] if table == "gen" else ["p_mw", "q_mvar"]
+            elements.loc[scaled.index, columns] = scaled[columns]
+    sent = {end: _rows(solution.gen, "dcline", f":{end}").p_mw for end in ("from", "to")}
+    index = sent["from"].index
+    # runpp reads the direction from the sign, so a line that sends nothing forward must still be above zero.
+    net.dcline.loc[index, "p_mw"] = np.where(
+        net.dcline.p_mw[index] > 0, sent["from"].clip(lower=1e-12), -sent["to"].clip(lower=0)
+    )
+    for end in sent:
+        net.dcline.loc[index, f"vm_{end}_pu"] = vm[net.dcline[f"{end}_bus"][index]].to_numpy()
+    for bus, row in _rows(solution.devices, "bus").iterrows():
+        name = f"{row.capacitors:.0f} capacitors" if row.capacitors else f"{row.inductors:.0f} inductors"
+        pandapower.create_shunt(net, bus, q_mvar=-row.q_mvar / vm[bus] ** 2, name=f"powerforms: {name}")
+
+
+def _rows(results: pd.DataFrame, table: str, suffix: str = "") -> pd.DataFrame:
+    """The rows that belong to one of the net's tables, under its index."""
+    own = [label for label in results.index if label.startswith(f"{table}:") and label.endswith(suffix)]
+    return results.loc[own].set_axis(pd.Index([int(label.split(":")[1]) for label in own], dtype=int))
+
+
+def _draw(bus: pd.DataFrame, bus_of: pd.Series, power: pd.DataFrame) -> None:
+    total = power.groupby(bus_of[power.index].to_numpy()).sum()
+    bus.loc[total.index, ["p_mw", "q_mvar"]] += total

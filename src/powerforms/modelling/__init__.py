@@ -1,0 +1,1 @@
+"""From a problem to its model, and from a solved model to values."""

@@ -1,0 +1,1 @@
+"""Branch outages: the flows after them, and what a plan must hold."""

@@ -1,0 +1,1 @@
+"""Send one model to the engine that suits it, and word the result."""

@@ -1,0 +1,1 @@
+"""What runs several solves to answer one question."""

@@ -1,0 +1,193 @@
+"""Tables over cases, problems, formulations and load levels."""
+
+import contextlib
+import hashlib
+import inspect
+import itertools
+import os
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from powerforms.clock import check_limit
+from powerforms.errors import InputError
+from powerforms.files import PathLike
+from powerforms.formats.load import load
+from powerforms.formulations.ac_polar import ACPolar
+from powerforms.formulations.base import Formulation
+from powerforms.formulations.qc_extreme_point import QCExtremePoint
+from powerforms.formulations.soc import SOC
+from powerforms.parallel import Pool
+from powerforms.problems.base import Problem, as_formulation, check_gap
+from powerforms.problems.opf import OPF
+from powerforms.problems.ots import OTS
+from powerforms.scheduling import Call
+from powerforms.solution import relative_gap
+from powerforms.studies.cells import Row, failed, run_cells
+from powerforms.studies.certify import certify
+
+_NUMBERS = [
+    "objective",
+    "lower_bound",
+    "best_plan",
+    "gap",
+    "saving",
+    "lines_opened",
+    "variables",
+    "constraints",
+    "seconds",
+]
+_COMPARISON = ["case", "problem", "formulation", "status", *_NUMBERS, "reason"]
+_SWEEP = [
+    "load_factor",
+    "status",
+    "all_closed",
+    "objective",
+    "saving",
+    "lower_bound",
+    "gap",
+    "lines_opened",
+    "open_branches",
+    "seconds",
+    "reason",
+]
+
+
+def compare(
+    networks: Any,
+    problems: Sequence[Callable[..., Problem]] = (OPF,),
+    formulations: Sequence[Formulation] = (SOC(), QCExtremePoint()),
+    *,
+    time_limit: float | None = 60,
+    gap: float = 1e-4,
+    resume: PathLike | None = None,
+    progress: bool = True,
+    workers: int | None = None,
+    executor: Any = None,
+) -> pd.DataFrame:
+    """One row for each case, problem and formulation. `networks` is one source for `load`, or a list of them.
+
+    A problem is a class, or a `functools.partial` of one with its options. `best_plan` is the cheapest AC-feasible
+    cost found for the case and problem, and `gap` the distance of `lower_bound` from it. `saving` is that of OTS
+    over all lines closed, in the same formulation. A cell that fails has the status "failed" and a `reason`.
+
+    `time_limit` is for each cell. Finished cells are kept in the file `resume`, and are not solved again.
+    """
+    check_limit(time_limit)
+    check_gap(gap)
+    formulations = [as_formulation(item) for item in formulations]
+    cells: dict[str, Call] = {}
+    planned: list[tuple[Row, str, str]] = []  # the start of a row, its cell, and the cell of the AC plan
+
+    def enter(problem: Problem) -> str:
+        key = _key(problem, time_limit, gap)
+        cells[key] = (_solve, problem, time_limit, gap)
+        return key
+
+    for source in networks if isinstance(networks, list | tuple) else [networks]:
+        try:
+            network = load(source)
+        except InputError as error:
+            network, unread = None, failed(error)
+        for make, formulation in itertools.product(problems, formulations):
+            case = network.name if network else os.fspath(source) if isinstance(source, str | os.PathLike) else "case"
+            row = {"case": case, "problem": _problem_label(make), "formulation": _formulation_label(formulation)}
+            try:
+                keys = [enter(make(network, item)) for item in (formulation, ACPolar())] if network else ["", ""]
+                planned.append((row if network else row | unread, *keys))  # type: ignore[arg-type]
+            except InputError as error:
+                planned.append((row | failed(error), "", ""))
+    results = run_cells(cells, Pool(executor, workers), resume, progress)
+    rows = [start | results.get(key, {}) for start, key, _ in planned]
+    for row, (_, _, plan) in zip(rows, planned, strict=True):
+        found = [results[key].get("ac_cost") for _, key, other in planned if other == plan and key]
+        costs = [cost for cost in (*found, results.get(plan, {}).get("ac_cost")) if cost is not None]
+        row["best_plan"] = min(costs, default=None)
+        if costs and row.get("lower_bound") is not None:
+            # A bound above a plan is a fault of the formulation, and shows as a negative gap.
+            row["gap"] = relative_gap(min(costs), row["lower_bound"]) - relative_gap(row["lower_bound"], min(costs))
+    return _frame(rows, _COMPARISON)
+
+
+def sweep_load(
+    network: Any,
+    factors: Iterable[float],
+    formulation: Formulation | None = None,
+    *,
+    time_limit: float | None = 60,
+    gap: float = 1e-3,
+    resume: PathLike | None = None,
+    progress: bool = True,
+    workers: int | None = None,
+    executor: Any = None,
+    **options: Any,
+) -> pd.DataFrame:
+    """OTS with every load scaled by each factor: certified, or in the one `formulation`. `options` go to `OTS`."""
+    check_limit(time_limit)
+    check_gap(gap)
+    network, factors = load(network), list(factors)
+    problems = [OTS(network.with_load(factor), formulation or ACPolar(), **options) for factor in factors]
+    keys = [_key(problem, time_limit, gap, formulation is None) for problem in problems]
+    cells: dict[str, Call] = {
+        key: (_solve, problem, time_limit, gap, formulation is None)
+        for key, problem in zip(keys, problems, strict=True)
+    }
+    results = run_cells(cells, Pool(executor, workers), resume, progress)
+    return _frame([{"load_factor": factor} | results[key] for factor, key in zip(factors, keys, strict=True)], _SWEEP)
+
+
+def _solve(problem: Problem, time_limit: float | None, gap: float, certified: bool = False) -> Row:
+    if certified:
+        solution = certify(problem, time_limit=time_limit, gap=gap, workers=1)
+    else:
+        solution = problem.solve(time_limit=time_limit, gap=gap, workers=1)
+    model = problem.build()
+    names = ["status", "objective", "lower_bound", "gap", "all_closed", "saving", "seconds"]
+    return {name: getattr(solution, name) for name in names} | {
+        "ac_cost": solution.objective if solution.ac_feasible else solution.ac_objective,
+        "lines_opened": None if solution.objective is None else len(solution.open_branches),
+        "open_branches": " ".join(map(str, solution.open_branches)),
+        "variables": sum(variable.size for variable in model.all_variables()),
+        "constraints": sum(
+            item.args[0].size if hasattr(item, "axis") else item.size for item in model.all_constraints()
+        ),
+        "reason": " ".join(solution.notes[len(problem.network.notes) :]) if solution.objective is None else "",
+    }
+
+
+def _key(problem: Problem, *settings: object) -> str:
+    """Changes with the data, the options, and the source code of the classes, so that no stale cell is resumed."""
+    parts = [problem.network.fingerprint(), problem._signature(), repr(problem.formulation), repr(settings)]
+    for kind in (*type(problem).__mro__, *type(problem.formulation).__mro__):
+        with contextlib.suppress(OSError, TypeError):
+            parts.append(kind.__module__ if kind.__module__.startswith("powerforms.") else inspect.getsource(kind))
+        parts.append(kind.__qualname__)
+    return hashlib.sha256("\n".join(parts).encode()).hexdigest()[:32]
+
+
+def _problem_label(make: Any) -> str:
+    return _with_settings(getattr(getattr(make, "func", make), "__name__", "problem"), getattr(make, "keywords", {}))
+
+
+def _formulation_label(formulation: Formulation) -> str:
+    changed = attrs.asdict(formulation, recurse=False, filter=lambda field, value: value != field.default)
+    return _with_settings(type(formulation).__name__, changed)
+
+
+def _with_settings(name: str, settings: dict[str, Any]) -> str:
+    return f"{name}({', '.join(f'{key}={value}' for key, value in settings.items())})" if settings else name
+
+
+def _frame(rows: list[Row], columns: list[str]) -> pd.DataFrame:
+    frame = pd.DataFrame(rows, columns=columns)
+    kinds = {
+        name: "Int64" if name in ("lines_opened", "variables", "constraints") else np.float64
+        for name in (*_NUMBERS, "all_closed")
+    }
+    frame = frame.astype({name: kind for name, kind in kinds.items() if name in columns})
+    for name in {"reason", "open_branches"} & set(columns):
+        frame[name] = frame[name].astype("string").fillna("")
+    return frame

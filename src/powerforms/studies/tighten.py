@@ -1,0 +1,79 @@
+"""Optimisation-based bound tightening."""
+
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import attrs
+import numpy as np
+
+from powerforms.bounds.narrowing import narrowing_share, range_targets, status_targets, tightening, widest_bounds
+from powerforms.bounds.prober import Prober, Target
+from powerforms.clock import Clock, interruptible
+from powerforms.errors import InputError
+from powerforms.modelling.bounds import Bounds
+from powerforms.network import graph
+from powerforms.parallel import Pool, Shared
+from powerforms.problems.base import Problem
+from powerforms.scheduling import Batches, Steps, run_jobs
+from powerforms.settings import as_tuple
+
+_KINDS = {"voltage": "voltage", "angle": "angle", "status": "open", "cycles": "cycle"}
+
+
+def tighten(
+    problem: Problem,
+    *,
+    cutoff: float | None = None,
+    rounds: int = 10,
+    targets: Iterable[str] = ("voltage", "angle", "status", "cycles"),
+    time_limit: float | None = None,
+    workers: int | None = None,
+    executor: Any = None,
+) -> Bounds:
+    """Narrow the limits of a problem to what its relaxation allows at a cost of at most `cutoff`.
+
+    Each round minimises and maximises every voltage, and every angle difference given that its branch is closed.
+    It also finds the branches that must stay closed or open, and the short cycles that cannot be all closed. The
+    rounds end early when one narrows the ranges by less than 0.5%. The result holds whenever the run is stopped.
+    """
+    clock, kinds = Clock(time_limit), as_tuple(targets if isinstance(targets, str) else list(targets))
+    if not isinstance(problem, Problem) or problem.formulation.kind != "relaxation":
+        raise InputError("tightening needs a problem with a relaxation, such as powerforms.OPF(net, powerforms.SOC())")
+    if not set(kinds) <= set(_KINDS):
+        raise InputError(f"the targets are drawn from {', '.join(_KINDS)}, not {kinds}")
+    if cutoff is not None and not cutoff > -np.inf:
+        raise InputError(f"the cutoff must be a cost, not {cutoff!r}")
+    if not isinstance(rounds, int) or rounds < 0:
+        raise InputError(f"rounds must be a whole number, zero or more, not {rounds!r}")
+    problem.build()  # refuses bad input here, and not in a worker
+    bounds = widest_bounds(problem, np.inf if cutoff is None else float(cutoff))
+
+    def steps() -> Steps:
+        nonlocal bounds
+        for _ in range(rounds):
+            before, questions = bounds, status_targets(bounds) + range_targets(bounds) + _cycle_targets(bounds)
+            questions = [target for target in questions if target.kind in {_KINDS[kind] for kind in kinds}]
+            if bounds.empty or not questions:
+                return
+            source = Shared(Prober, attrs.evolve(problem, bounds=bounds), False)
+            bounds = yield from tightening(source, bounds, questions, pool.size, clock)
+            if narrowing_share(before, bounds) < 0.005:
+                return
+
+    with interruptible(), Pool(executor, workers) as pool:
+        job = Batches(steps())
+        notes = run_jobs(pool, [job], clock, lambda: False)
+        job.conclude()
+    for note in notes:
+        warnings.warn(note, stacklevel=2)
+    return bounds
+
+
+def _cycle_targets(bounds: Bounds) -> list[Target]:
+    """The cycles of three and four branches with more than one free. With one, its angle answers the question."""
+    usable = np.flatnonzero(~bounds.opened)
+    ends = bounds.network.branches.from_bus[usable], bounds.network.branches.to_bus[usable]
+    cycles = [usable[cycle] for length in (3, 4) for cycle in graph.short_cycles(*ends, length)[1]]
+    targets = [Target("cycle", tuple(sorted(cycle.tolist()))) for cycle in cycles if (~bounds.closed[cycle]).sum() > 1]
+    return [target for target in targets if target.index not in bounds.broken_cycles]
