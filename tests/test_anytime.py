@@ -16,11 +16,13 @@ from jupyter_client.manager import start_new_kernel
 
 import powerforms as pf
 from powerforms.bounds.bounding import Bounding
+from powerforms.bounds.choice import relaxation_for
 from powerforms.clock import Clock
 from powerforms.formulations import qc_cycles
+from powerforms.modelling.recipe import Recipe
 from powerforms.parallel import Pool
 from powerforms.scheduling import Batches, run_jobs
-from powerforms.search.ac_model import Bench
+from powerforms.search.ac_model import ACModel
 from powerforms.search.job import Search
 
 OPTIMUM = 2727.46  # of switching on case14_ieee__sad; with all closed it costs 2776.79
@@ -165,9 +167,10 @@ def test_a_saved_result_is_checked_and_not_trusted(tmp_path):
 def test_a_poor_plan_as_the_cutoff_never_lifts_the_bound_past_the_optimum(name, optimum):
     """The reported bound is capped by the plan, which would hide a wrong one. Here the search finds nothing."""
     problem, clock = pf.OTS(pglib(name)), Clock(8)
-    search = Search(Bench(problem.build()), problem._walk, clock, 1, 0)
+    ac = ACModel(problem.build())
+    search = Search(ac, ac.switching, clock, 1, 0)
     search.wind_up()
-    bounding = Bounding(problem, search, clock, 0, 1)
+    bounding = Bounding(relaxation_for(Recipe(problem), ac.model), search, clock, 0, 1)
     run_jobs(Pool(workers=1), [search, Batches(bounding.steps())], clock, lambda: bounding.bound > 0.9995 * optimum)
     assert search.cost > 1.01 * optimum
     assert 0.75 * optimum < bounding.bound <= optimum + 0.01

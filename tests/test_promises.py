@@ -58,7 +58,9 @@ def test_the_public_names():
     promised = """ACPolar Bounds CAP DC Formulation InputError Model Network OPF OTS Problem QC QCCycles QCExtremePoint
     QCRecursiveMcCormick SDP SOC Solution apply_plan certify check_formulation compare diagnose export_matpower load
     plot_gaps plot_grid plot_history plot_load_sweep runopp runots sweep_load tighten write_table"""
-    assert pf.__all__ == promised.split()
+    promised += """ ACRectangular LPAC Lifted SOCBranchFlow contingencies plot_actions plot_contingencies rundcopp
+    sweep_actions"""
+    assert pf.__all__ == sorted(promised.split())
     assert all(callable(getattr(pf, name)) for name in pf.__all__)
 
 

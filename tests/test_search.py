@@ -6,15 +6,18 @@ from grids import pglib
 
 import powerforms as pf
 from powerforms.search import moves
+from powerforms.search.ac_model import ACModel
+from powerforms.search.switch_walk import SwitchWalk
+from powerforms.search.switching import Switching
 
 
 def some_topology(switching, random):
-    return moves.opened_in_order(switching, random.random(len(switching.unit)), 0.2)
+    return moves.towards(switching, random.random(len(switching.unit)), 0.2)
 
 
 @pytest.mark.parametrize("options", [{}, {"max_open": 3}, {"parallel_together": True}], ids=str)
 def test_a_kick_in_a_region_is_allowed_and_leaves_the_rest_alone(options):
-    switching, random = pf.OTS(pglib("case118_ieee"), **options)._switching, np.random.default_rng(0)
+    switching, random = Switching.of(pf.OTS(pglib("case118_ieee"), **options).build()), np.random.default_rng(0)
     moved = 0
     for _ in range(40):
         closed, promise = some_topology(switching, random), random.normal(size=len(switching.unit))
@@ -30,9 +33,8 @@ def test_a_kick_in_a_region_is_allowed_and_leaves_the_rest_alone(options):
 
 def test_the_walk_leaves_the_local_optimum_where_single_flips_stall():
     """Single flips from all closed stall some 5% above the published plan, 2925.11. Certify proves 2797.22."""
-    problem = pf.OTS(pglib("case30_as__api"))
-    bench = problem._bench()
-    walk = problem._walk(0, bench.solve(bench.upper))
-    while walk.best.value > 2798 and bench.solves < 5000:
-        walk.step(bench)
-    assert 2797.22 <= bench.plan(walk.best).value <= 2798
+    ac = ACModel(pf.OTS(pglib("case30_as__api")).build())
+    walk = SwitchWalk(0, ac.switching, ac.solve(ac.upper))
+    while walk.best.value > 2798 and ac.solves < 5000:
+        walk.step(ac)
+    assert 2797.22 <= ac.plan(walk.best).value <= 2798

@@ -5,7 +5,7 @@ from grids import RING, pglib, random_case
 
 import powerforms as pf
 from powerforms.clock import Clock
-from powerforms.search.ac_model import Bench
+from powerforms.search.ac_model import ACModel
 from powerforms.solvers import clarabel
 from powerforms.solvers.branching import Brancher, Tree
 from powerforms.solvers.compile_conic import compile_conic
@@ -86,13 +86,13 @@ def test_other_atoms_compile_too():
 
 
 def test_the_screening_solver_agrees_with_ipopt():
-    bench = Bench(pf.OTS(pglib("case30_ieee")).build())
-    closed, agreed = bench.solve(bench.upper), 0
-    for branch in np.flatnonzero(bench.lower < bench.upper)[:15]:
-        status = 1.0 * (np.arange(len(bench.upper)) != branch)
-        quick = bench.screen(status, None, closed)
+    ac = ACModel(pf.OTS(pglib("case30_ieee")).build())
+    closed, agreed = ac.solve(ac.upper), 0
+    for branch in np.flatnonzero(ac.lower < ac.upper)[:15]:
+        status = 1.0 * (np.arange(len(ac.upper)) != branch)
+        quick = ac.screen(status, None, closed)
         if quick.x is not None:
-            assert quick.value == pytest.approx(bench.solve(status).value, rel=1e-5)
+            assert quick.value == pytest.approx(ac.solve(status).value, rel=1e-5)
             agreed += 1
     assert agreed >= 8
 

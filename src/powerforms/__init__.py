@@ -11,8 +11,11 @@ if TYPE_CHECKING:
     from powerforms.formats.load import load as load
     from powerforms.formats.matpower.writer import export_matpower as export_matpower
     from powerforms.formulations.ac_polar import ACPolar as ACPolar
+    from powerforms.formulations.ac_rectangular import ACRectangular as ACRectangular
     from powerforms.formulations.base import Formulation as Formulation
     from powerforms.formulations.dc import DC as DC
+    from powerforms.formulations.lifted import Lifted as Lifted
+    from powerforms.formulations.lpac import LPAC as LPAC
     from powerforms.formulations.model import Model as Model
     from powerforms.formulations.qc import QC as QC
     from powerforms.formulations.qc_cycles import QCCycles as QCCycles
@@ -20,40 +23,46 @@ if TYPE_CHECKING:
     from powerforms.formulations.qc_mccormick import QCRecursiveMcCormick as QCRecursiveMcCormick
     from powerforms.formulations.sdp import SDP as SDP
     from powerforms.formulations.soc import SOC as SOC
+    from powerforms.formulations.soc_branch_flow import SOCBranchFlow as SOCBranchFlow
     from powerforms.modelling.bounds import Bounds as Bounds
     from powerforms.network.data import Network as Network
     from powerforms.problems.base import Problem as Problem
     from powerforms.problems.cap import CAP as CAP
     from powerforms.problems.opf import OPF as OPF
     from powerforms.problems.ots import OTS as OTS
-    from powerforms.report.grid_plot import plot_grid as plot_grid
+    from powerforms.report.plots import plot_actions as plot_actions
+    from powerforms.report.plots import plot_contingencies as plot_contingencies
     from powerforms.report.plots import plot_gaps as plot_gaps
     from powerforms.report.plots import plot_history as plot_history
     from powerforms.report.plots import plot_load_sweep as plot_load_sweep
     from powerforms.report.tables import write_table as write_table
     from powerforms.solution import Solution as Solution
+    from powerforms.studies.actions import sweep_actions as sweep_actions
     from powerforms.studies.certify import certify as certify
     from powerforms.studies.check import check_formulation as check_formulation
     from powerforms.studies.compare import compare as compare
     from powerforms.studies.compare import sweep_load as sweep_load
+    from powerforms.studies.contingencies import contingencies as contingencies
     from powerforms.studies.diagnose import diagnose as diagnose
     from powerforms.studies.drop_in import apply_plan as apply_plan
+    from powerforms.studies.drop_in import rundcopp as rundcopp
     from powerforms.studies.drop_in import runopp as runopp
     from powerforms.studies.drop_in import runots as runots
+    from powerforms.studies.pictures import plot_grid as plot_grid
     from powerforms.studies.tighten import tighten as tighten
 
 __version__ = "0.1.0"
 
 _MODULES = {
-    "studies.certify": "certify",
-    "studies.check": "check_formulation",
-    "studies.compare": "compare sweep_load",
-    "studies.diagnose": "diagnose",
-    "studies.tighten": "tighten",
     "errors": "InputError",
+    "formats.load": "load",
+    "formats.matpower.writer": "export_matpower",
     "formulations.ac_polar": "ACPolar",
+    "formulations.ac_rectangular": "ACRectangular",
     "formulations.base": "Formulation",
     "formulations.dc": "DC",
+    "formulations.lifted": "Lifted",
+    "formulations.lpac": "LPAC",
     "formulations.model": "Model",
     "formulations.qc": "QC",
     "formulations.qc_cycles": "QCCycles",
@@ -61,19 +70,25 @@ _MODULES = {
     "formulations.qc_mccormick": "QCRecursiveMcCormick",
     "formulations.sdp": "SDP",
     "formulations.soc": "SOC",
-    "network.data": "Network",
-    "formats.load": "load",
-    "report.grid_plot": "plot_grid",
-    "formats.matpower.writer": "export_matpower",
-    "report.plots": "plot_gaps plot_history plot_load_sweep",
-    "report.tables": "write_table",
-    "problems.base": "Problem",
+    "formulations.soc_branch_flow": "SOCBranchFlow",
     "modelling.bounds": "Bounds",
+    "network.data": "Network",
+    "problems.base": "Problem",
     "problems.cap": "CAP",
     "problems.opf": "OPF",
     "problems.ots": "OTS",
+    "report.plots": "plot_actions plot_contingencies plot_gaps plot_history plot_load_sweep",
+    "report.tables": "write_table",
     "solution": "Solution",
-    "studies.drop_in": "apply_plan runopp runots",
+    "studies.actions": "sweep_actions",
+    "studies.certify": "certify",
+    "studies.check": "check_formulation",
+    "studies.compare": "compare sweep_load",
+    "studies.contingencies": "contingencies",
+    "studies.diagnose": "diagnose",
+    "studies.drop_in": "apply_plan rundcopp runopp runots",
+    "studies.pictures": "plot_grid",
+    "studies.tighten": "tighten",
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}
 

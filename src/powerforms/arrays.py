@@ -14,7 +14,7 @@ def selection(index: Array, size: int) -> sp.csr_array:
     return sp.csr_array((np.ones(len(index)), (np.arange(len(index)), index)), shape=(len(index), size))
 
 
-def reduce_by(operation: np.ufunc, index: Array, values: Array, size: int, initial: float) -> Array:
+def reduce_by(operation: np.ufunc, index: Array, values: Array, size: int, initial: complex) -> Array:
     """Combine `values` that share an `index`, for instance with `np.minimum`."""
     result = np.full(size, initial, dtype=np.result_type(values, initial))
     operation.at(result, index, values)

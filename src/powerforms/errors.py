@@ -1,11 +1,17 @@
 """The error that bad input raises, and the import of optional packages."""
 
 import importlib
+from collections.abc import Iterable
 from types import ModuleType
 
 
 class InputError(ValueError):
     """A file, network or argument that cannot be used. The message is one line and names the cause."""
+
+
+class MissingHook(InputError, NotImplementedError):
+    def __init__(self, owner: object, hook: str = "") -> None:
+        super().__init__(f"{type(owner).__name__} must define {hook}" if hook else owner)  # pickling passes the message
 
 
 def import_extra(module: str, extra: str) -> ModuleType:
@@ -27,3 +33,9 @@ def one_line(error: BaseException) -> str:
 def printable(text: str) -> str:
     """Without the control characters through which a name in a file could steer a terminal."""
     return "".join(character if character.isprintable() else " " for character in text)
+
+
+def some(names: Iterable[object], most: int = 10) -> str:
+    """The first few names of a list."""
+    listed = [str(name) for name in names]
+    return ", ".join(listed[:most]) + (f" and {len(listed) - most} more" if len(listed) > most else "")

@@ -3,6 +3,7 @@
 import codecs
 import os
 import secrets
+import tempfile
 from pathlib import Path
 
 from powerforms.errors import InputError
@@ -46,19 +47,24 @@ def read_text(path: PathLike) -> str:
 
 def check_writable(path: PathLike) -> None:
     """Refuse a destination before the work that would fill it."""
-    target = Path(path)
-    if target.is_dir():
-        raise InputError(f"cannot write {path}: it is a folder")
-    if not target.parent.is_dir():
-        raise InputError(f"cannot write {path}: its folder does not exist")
+    try:
+        target = Path(path).resolve()
+        if target.is_dir():
+            raise InputError(f"cannot write {path}: it is a folder")
+        if not target.parent.is_dir():
+            raise InputError(f"cannot write {path}: its folder does not exist")
+        if target.exists() and not target.is_file():
+            raise InputError(f"cannot write {path}: it is not a regular file")
+        with tempfile.TemporaryFile(dir=target.parent, buffering=0) as trial:
+            trial.write(b" ")
+    except (OSError, RuntimeError) as error:  # the latter for a loop of links
+        raise InputError(f"cannot write {path}: {getattr(error, 'strerror', error)}") from error
 
 
 def write_atomically(path: PathLike, content: str | bytes) -> None:
     """Write beside the destination, then rename, so that a failure leaves the old file as it was."""
     check_writable(path)
     target = Path(path).resolve()
-    if target.exists() and not target.is_file():
-        raise InputError(f"cannot write {path}: it is not a regular file")
     draft = target.with_name(f".{secrets.token_hex(6)}.tmp")
     try:
         with draft.open("xb") as file:

@@ -1,48 +1,26 @@
 """One way to run work elsewhere: on this machine's cores, or on any executor, a Dask cluster included."""
 
 import concurrent.futures as cf
-import hashlib
+import contextlib
+import importlib
 import multiprocessing
 import os
 import signal
-import sys
 import threading
 import time
-from collections import OrderedDict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Self
 
-import cloudpickle
 import loky
+import numpy as np
+from loky.backend import resource_tracker
 
 from powerforms.errors import InputError
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "RAYON_NUM_THREADS"), "1")
 # Workers hold compiled models on purpose, which loky would take for a leak and restart them over.
 _ENVIRONMENT = _ONE_THREAD | {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e12"}
-_CACHED = 5
 _local = threading.local()
-
-
-class Shared:
-    """A recipe that many tasks carry. Each worker follows it once, and keeps what it built."""
-
-    def __init__(self, build: Callable[..., Any], *arguments: Any) -> None:
-        self._recipe = cloudpickle.dumps((build, arguments))
-        self._key = hashlib.sha256(self._recipe).digest()
-        self._path = [os.path.abspath(folder) for folder in sys.path]  # noqa: PTH100
-
-    def get(self) -> Any:
-        cache = _local.__dict__.setdefault("cache", OrderedDict())
-        if self._key not in cache:
-            if multiprocessing.parent_process():  # a worker may be older than the folder of a user's module
-                sys.path += [folder for folder in self._path if folder not in sys.path]
-            build, arguments = cloudpickle.loads(self._recipe)
-            cache[self._key] = build(*arguments)
-        cache.move_to_end(self._key)
-        if len(cache) > _CACHED:
-            cache.popitem(last=False)
-        return cache[self._key]
 
 
 class Pool:
@@ -71,10 +49,12 @@ class Pool:
         return self._given is None and self.size == 1
 
     def __enter__(self) -> Self:
+        self._outer, _local.pool = getattr(_local, "pool", None), self
         return self
 
     def __exit__(self, *_: object) -> None:
         """Stop whatever still runs."""
+        _local.pool = self._outer
         if self._own is not None and any(not future.done() for future in self._pending):
             self._own.shutdown(wait=True, kill_workers=True)
         else:
@@ -92,8 +72,14 @@ class Pool:
         try:
             if self.is_inline:
                 future.set_result(_run(function, *arguments))
+            elif self._given is not None:
+                future = self._given.submit(_run, function, *arguments)
             else:
-                future = self._executor().submit(_run, function, *arguments)
+                with _ctrl_c_held_back():
+                    self._own = loky.get_reusable_executor(
+                        self.size, timeout=120, initializer=_prepare_worker, env=_ENVIRONMENT
+                    )
+                    future = self._own.submit(_run, function, *arguments)
         except Exception as error:
             future.set_exception(error)
         self._pending = {other for other in self._pending if not other.done()} | {future}
@@ -104,17 +90,34 @@ class Pool:
         futures = [(self.submit(function, *task), task) for task in tasks]
         return [function(*task) if future.exception() else future.result() for future, task in futures]
 
-    def _executor(self) -> Any:
-        if self._given is not None:
-            return self._given
-        self._own = loky.get_reusable_executor(self.size, timeout=120, initializer=_prepare_worker, env=_ENVIRONMENT)
-        return self._own
+
+def active_pool() -> Pool:
+    """The pool of the solve in progress, for code that was not handed one. Within a task it is this process."""
+    pool = None if getattr(_local, "in_task", False) else getattr(_local, "pool", None)
+    return pool or Pool(workers=1)
+
+
+@contextlib.contextmanager
+def _ctrl_c_held_back() -> Iterator[None]:
+    """A worker that starts in here inherits the block, so Ctrl-C cannot break its imports."""
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        for tracker in (resource_tracker, importlib.import_module("multiprocessing.resource_tracker")):
+            tracker.ensure_running()  # starting one lifts the block
+            signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 def _run(function: Callable[..., Any], *arguments: Any) -> Any:
     outer, _local.in_task = getattr(_local, "in_task", False), True
     try:
-        return function(*arguments)
+        with np.errstate(all="ignore"):
+            return function(*arguments)
     finally:
         _local.in_task = outer
 

@@ -43,6 +43,7 @@ class Batches:
         self._waiting: list[tuple[int, Call]] = []
         self._results: Any = None
         self._missing = 0
+        self.finished = 0  # tasks
 
     @property
     def share(self) -> float:
@@ -57,7 +58,7 @@ class Batches:
 
         def done(result: Any) -> None:
             self._results[index] = result
-            self._missing -= 1
+            self._missing, self.finished = self._missing - 1, self.finished + 1
             if not self._missing:
                 self._advance()
 

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from powerforms.errors import InputError
@@ -40,3 +40,10 @@ count = requiring(
 
 def as_tuple(value: Any) -> tuple:
     return tuple(dict.fromkeys(value)) if isinstance(value, list | tuple | set) else (value,)
+
+
+def ids(value: Iterable[Any] | None) -> tuple | None:
+    """A list of branch ids, whose order does not matter."""
+    if isinstance(value, str) or not isinstance(value, Iterable | None):
+        raise InputError(f"branches are named by a list of branch ids, not by {value!r}")
+    return None if value is None else tuple(sorted(value, key=str))

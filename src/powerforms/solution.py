@@ -1,14 +1,16 @@
 """What a solve returns, and its JSON form."""
 
-import html
 import json
 import math
 from typing import Any, Literal
 
 import attrs
+import numpy as np
 import pandas as pd
 
-from powerforms.errors import InputError, printable
+from powerforms import summary
+from powerforms.arrays import Array
+from powerforms.errors import InputError
 from powerforms.files import PathLike, read_text, write_atomically
 
 FORMAT = 1
@@ -22,13 +24,23 @@ COLUMNS = {
     "branch": ["closed", "p_from_mw", "q_from_mvar", "p_to_mw", "q_to_mvar", "loading_percent"],
     "devices": ["capacitors", "inductors", "q_mvar"],
     "violations": ["element", "limit", "value", "needed", "unit"],
+    "actions": ["action", "from_bus", "to_bus", "name", "worth"],
 }
-_SHOWN = 8  # rows of a diagnosis
+_ADDED = {"added": True}  # a key that files of the first release lack
 
 
 def table(name: str, ids: Any = (), columns: Any = None) -> pd.DataFrame:
     data = dict(zip(COLUMNS[name], columns, strict=True)) if columns is not None else None
     return pd.DataFrame(data, index=pd.Index(list(ids), name="id"), columns=COLUMNS[name])
+
+
+@attrs.frozen(eq=False)
+class StateTables:
+    """One state of the grid, in a problem that has several."""
+
+    bus: pd.DataFrame
+    gen: pd.DataFrame
+    branch: pd.DataFrame
 
 
 @attrs.frozen(eq=False, kw_only=True, repr=False)
@@ -43,8 +55,8 @@ class Solution:
     lower_bound: float | None = None  # proven, for the AC problem as it was posed
     restricted_bound: float | None = None  # holds only under a heuristic restriction that was asked for
     ac_feasible: bool = False  # the reported point has passed the AC check
-    all_closed: float | None = None  # OTS: the objective with no branch opened, in the same formulation
-    ac_objective: float | None = None  # OTS with a convex formulation: what its topology costs in AC
+    all_closed: float | None = None  # with switching: the objective of the grid as given, in the same formulation
+    ac_objective: float | None = None  # with switching in a convex formulation: what its topology costs in AC
     open_branches: list[int | str] = attrs.Factory(list)
     bus: pd.DataFrame = attrs.Factory(lambda: table("bus"))
     gen: pd.DataFrame = attrs.Factory(lambda: table("gen"))
@@ -54,6 +66,16 @@ class Solution:
     history: list[list[float | None]] = attrs.Factory(list)  # [seconds, objective, lower bound] at each change
     notes: list[str] = attrs.Factory(list)
     seconds: float = 0.0
+
+    closed_branches: list[int | str] = attrs.field(factory=list, metadata=_ADDED)
+    actions: pd.DataFrame = attrs.field(factory=lambda: table("actions"), metadata=_ADDED)  # the most valuable first
+    new_bridges: list[int | str] = attrs.field(factory=list, metadata=_ADDED)
+    exposed_mw: float = attrs.field(default=0.0, metadata=_ADDED)  # the load that hangs on those
+    security: str = attrs.field(default="none", metadata=_ADDED)
+    states: dict[str, StateTables] = attrs.field(factory=dict, metadata=_ADDED)
+    variables: dict[str, Array] = attrs.field(factory=dict, metadata=_ADDED)
+    duals: dict[str, Array] = attrs.field(factory=dict, metadata=_ADDED)
+    _unsaved: frozenset[tuple[str, str]] = frozenset()  # ("variables" or "duals", name) of those that we named
 
     @property
     def gap(self) -> float | None:
@@ -70,10 +92,17 @@ class Solution:
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data, ready for `json.dumps`. NaN becomes None."""
-        data = {"format": FORMAT, **attrs.asdict(self, recurse=False), "gap": self.gap, "saving": self.saving}
+        fields = attrs.asdict(self, recurse=False, filter=lambda field, _: field.name != "_unsaved")
+        data = {"format": FORMAT, **fields, "gap": self.gap, "saving": self.saving}
         for name in COLUMNS:
-            rows = data.pop(name).reset_index().to_dict("records")
-            data[name] = [{key: None if value != value else value for key, value in row.items()} for row in rows]
+            data[name] = as_rows(data.pop(name))
+        data["states"] = {
+            name: {key: as_rows(frame) for key, frame in attrs.asdict(state, recurse=False).items()}
+            for name, state in self.states.items()
+        }
+        for kind in ("variables", "duals"):
+            arrays = {name: array for name, array in data[kind].items() if (kind, name) not in self._unsaved}
+            data[kind] = {name: _plain(array) for name, array in arrays.items()}
         return data
 
     def save(self, path: PathLike) -> None:
@@ -87,75 +116,60 @@ class Solution:
             return cls._from_dict(json.loads(text))
         except KeyError as error:
             raise InputError(f"{path}: not a powerforms result: it has no {error}") from None
-        except (ValueError, TypeError, RecursionError, OverflowError) as error:
+        except (ValueError, TypeError, AttributeError, RecursionError, OverflowError) as error:
             raise InputError(f"{path}: not a powerforms result that this version reads: {error}") from None
 
     @classmethod
     def _from_dict(cls, data: dict[str, Any]) -> "Solution":
         if data["format"] != FORMAT:
             raise ValueError(f"its format is {data['format']!r}, and only {FORMAT} is known")
-        fields = {field.name: data[field.name] for field in attrs.fields(cls)}
-        for name, columns in COLUMNS.items():
-            values = [[math.nan if row[key] is None else row[key] for row in data[name]] for key in columns]
-            fields[name] = table(name, [row["id"] for row in data[name]], values if data[name] else None)
-        for name in ("objective", "lower_bound", "restricted_bound", "all_closed", "ac_objective", "seconds"):
-            fields[name] = None if data[name] is None else float(data[name])
-        for name in ("open_branches", "history", "notes"):
-            fields[name] = list(data[name])
+        stored = [field for field in attrs.fields(cls) if field.name != "_unsaved"]
+        fields = {field.name: data[field.name] for field in stored if field.name in data or not field.metadata}
+        for name, value in fields.items():
+            if name in COLUMNS:
+                fields[name] = _from_rows(name, value)
+            elif name in (
+                "objective",
+                "lower_bound",
+                "restricted_bound",
+                "all_closed",
+                "ac_objective",
+                "seconds",
+                "exposed_mw",
+            ):
+                fields[name] = None if value is None else float(value)
+            elif name in ("open_branches", "closed_branches", "new_bridges", "history", "notes"):
+                fields[name] = list(value)
+            elif name in ("variables", "duals"):
+                fields[name] = {key: np.array(entries, float) for key, entries in value.items()}
+            elif name == "states":
+                fields[name] = {
+                    key: StateTables(*(_from_rows(part, state[part]) for part in ("bus", "gen", "branch")))
+                    for key, state in value.items()
+                }
         return cls(**fields)
 
     def __repr__(self) -> str:
-        facts = self._facts()
-        width = max(len(label) for label, _ in facts)
-        return "\n".join(map(printable, [self._title(), *(f"  {label:{width}}  {text}" for label, text in facts)]))
+        return summary.as_text(self)
 
     def _repr_html_(self) -> str:
-        cell = '<{0} style="text-align:left">{1}</{0}>'.format
-        rows = (
-            f"<tr>{cell('th', html.escape(label))}{cell('td', html.escape(text))}</tr>" for label, text in self._facts()
-        )
-        return f"<table><caption>{html.escape(self._title())}</caption>{''.join(rows)}</table>"
-
-    def _title(self) -> str:
-        proof = " (proven)" if self.status == "infeasible" else ""
-        return f"{self.case}: {self.problem} with {self.formulation}, {self.status}{proof}"
-
-    def _facts(self) -> list[tuple[str, str]]:
-        facts = []
-        if self.all_closed is not None:
-            facts.append(("All lines closed", number(self.all_closed)))
-        if self.objective is not None:
-            kind = "AC-feasible, verified" if self.ac_feasible else "of this model; not an AC-feasible point"
-            facts.append(("Devices" if self.problem == "CAP" else "Objective", f"{number(self.objective)}  ({kind})"))
-            if self.problem == "OTS" or self.open_branches:
-                facts.append(("Lines to open", ", ".join(map(str, self.open_branches)) or "none"))
-        if self.saving is not None:
-            share = f"  ({self.saving / abs(self.all_closed):.2%})" if self.all_closed else ""
-            facts.append(("Saving", number(self.saving) + share))
-        for bus, row in self.devices.iterrows():
-            kind = "capacitors" if row.capacitors else "inductors"
-            facts.append(
-                (f"At bus {str(bus).removeprefix('bus:')}", f"{kind}: {row[kind]:.0f}, {row.q_mvar:+.1f} Mvar")
-            )
-        values = {"Its cost in AC": self.ac_objective, "Lower bound": self.lower_bound}
-        values["Restricted bound"] = self.restricted_bound
-        facts += [(label, number(value)) for label, value in values.items() if value is not None]
-        if self.gap is not None:
-            facts.append(("Gap", f"{self.gap:.3%}"))
-        for label, row in self.violations.head(_SHOWN).iterrows():
-            name = label if isinstance(label, str) else f"{row.element} {label}"
-            facts.append(
-                ("Would have to give", f"{name}: {row.limit} from {row.value:.6g} to {row.needed:.6g} {row.unit}")
-            )
-        if len(self.violations) > _SHOWN:
-            facts.append(("", f"and {len(self.violations) - _SHOWN} more"))
-        return [*facts, ("Time", f"{self.seconds:.1f} s"), *(("Note", note) for note in self.notes)]
+        return summary.as_html(self)
 
 
-def number(value: float) -> str:
-    if abs(value) >= 100:
-        return f"{value:.2f}"
-    return f"{round(value, 9) + 0.0:.6g}"
+def as_rows(frame: pd.DataFrame) -> list[dict[str, Any]]:
+    rows = (frame.reset_index() if frame.index.name else frame).to_dict("records")
+    return [{key: None if pd.isna(value) else value for key, value in row.items()} for row in rows]
+
+
+def _plain(array: Array) -> list:
+    entries = array.astype(object)
+    entries[~np.isfinite(array)] = None
+    return entries.tolist()
+
+
+def _from_rows(name: str, rows: list[dict[str, Any]]) -> pd.DataFrame:
+    values = [[math.nan if row[key] is None else row[key] for row in rows] for key in COLUMNS[name]]
+    return table(name, [row["id"] for row in rows], values if rows else None)
 
 
 def relative_gap(objective: float, bound: float) -> float:

@@ -1,58 +1,69 @@
-"""From a model's values to the tables of a `Solution`, and back."""
-
-from typing import Any
+"""From a point to the tables of a `Solution`, and back."""
 
 import numpy as np
+import pandas as pd
 
+from powerforms.arrays import Array
 from powerforms.errors import InputError
-from powerforms.modelling.values import Snapshot
 from powerforms.network.data import Network
 from powerforms.network.point import Point
-from powerforms.solution import Solution, table
+from powerforms.solution import Solution, StateTables, table
 
 
-def describe(network: Network, snapshot: Snapshot) -> dict[str, Any]:
-    """The fields of a `Solution` that a point determines."""
-    base, point, branches, generators = network.base_mva, snapshot.point, network.branches, network.generators
-    by_bus = np.array([point.vm, np.degrees(point.va), *(snapshot.prices / base)])
+def tables_of(network: Network, point: Point, flows: Array, prices: Array) -> StateTables:
+    """`flows` are [p_from, q_from, p_to, q_to], and `prices` [active, reactive], in per unit."""
+    base, branches, generators = network.base_mva, network.branches, network.generators
+    by_bus = np.array([point.vm, np.degrees(point.va), *(prices / base)])
     listed = np.where(network.listing.position >= 0, by_bus[:, network.listing.position], np.nan)
     dispatch = [base * generators.sign * part + 0.0 for part in (point.generation.real, point.generation.imag)]
-    flows = np.where(point.closed, snapshot.flows, 0 * snapshot.flows) + 0.0
+    flows = np.where(point.closed, flows, 0 * flows) + 0.0
     loading = np.full(len(branches), np.nan)
-    for (p, q), bus, rating in (
-        (flows[:2], branches.from_bus, branches.rating_from),
-        (flows[2:], branches.to_bus, branches.rating_to),
-    ):
-        limit = rating * np.where(branches.limits_current, point.vm[bus], 1)
-        usable = np.isfinite(limit) & (limit > 0)
-        loading = np.fmax(loading, 100 * np.hypot(p, np.nan_to_num(q)) / np.where(usable, limit, np.nan))
-    return {
-        "objective": snapshot.objective,
-        "ac_feasible": snapshot.verified,
-        "open_branches": branches.id[~point.closed].tolist(),
-        "bus": table("bus", network.listing.id, listed),
-        "gen": table("gen", generators.id, dispatch),
-        "branch": table("branch", branches.id, [point.closed, *(base * flows), loading]),
-    }
+    for (p, q), (bus, rating) in zip((flows[:2], flows[2:]), branches.ends(), strict=True):
+        used = branches.rated(np.hypot(p, np.nan_to_num(q)), point.vm[bus])
+        loading = np.fmax(loading, 100 * used / np.where(np.isfinite(rating) & (rating > 0), rating, np.nan))
+    return StateTables(
+        table("bus", network.listing.id, listed),
+        table("gen", generators.id, dispatch),
+        table("branch", branches.id, [point.closed, *(base * flows), loading]),
+    )
 
 
-def point_of(network: Network, solution: Solution) -> Point:
-    """The reverse of `describe`. Inner nodes, which no table lists, get their voltages from the flows."""
+def actions_of(network: Network, closed: Array, worths: dict[int, float]) -> pd.DataFrame:
+    """One that cannot be undone, or whose worth is not known, comes after the others."""
+    branches, buses, given = network.branches, network.buses.id, network.given
+    at = sorted(np.flatnonzero(closed != network.closed_as_given).tolist(), key=lambda row: -worths.get(row, -np.inf))
+    rows = [
+        (
+            "close" if closed[row] else "open",
+            *given.terminals.get(branches.id[row], (buses[branches.from_bus[row]], buses[branches.to_bus[row]])),
+            given.names.get(branches.id[row], np.nan),
+            worths.get(row, np.nan),
+        )
+        for row in at
+    ]
+    return table("actions", branches.id[at], zip(*rows, strict=True) if rows else None)
+
+
+def point_of(network: Network, solution: Solution, state: str = "") -> Point:
+    """The reverse of `tables_of`. Inner nodes, which no table lists, get their voltages from the flows."""
     base, listing, branches, generators = network.base_mva, network.listing, network.branches, network.generators
     if solution.objective is None or not solution.ac_feasible:
         raise InputError(f"the result for {solution.case} holds no AC-feasible plan")
+    if state and state not in solution.states:
+        raise InputError(f"the result for {solution.case} has no state {state!r}")
+    tables = solution.states[state] if state else StateTables(solution.bus, solution.gen, solution.branch)
     for name, ids in (("bus", listing.id), ("gen", generators.id), ("branch", branches.id)):
-        if getattr(solution, name).index.tolist() != ids.tolist():
+        if getattr(tables, name).index.tolist() != ids.tolist():
             raise InputError(
                 f"the result for {solution.case} does not fit {network.name}: its {name} table has other ids"
             )
     try:
         vm, va = np.full((2, len(network.buses)), np.nan)
         live = listing.position >= 0
-        vm[listing.position[live]], degrees = solution.bus[["vm_pu", "va_degree"]].to_numpy(float)[live].T
+        vm[listing.position[live]], degrees = tables.bus[["vm_pu", "va_degree"]].to_numpy(float)[live].T
         va[listing.position[live]] = np.radians(degrees)
-        generation = solution.gen.to_numpy(float) @ [1, 1j] * generators.sign / base
-        flows = solution.branch[["p_from_mw", "q_from_mvar", "p_to_mw", "q_to_mvar"]].to_numpy(float) / base
+        generation = tables.gen.to_numpy(float) @ [1, 1j] * generators.sign / base
+        flows = tables.branch[["p_from_mw", "q_from_mvar", "p_to_mw", "q_to_mvar"]].to_numpy(float) / base
         extra = 1j * solution.devices.q_mvar.reindex(network.buses.id, fill_value=0).to_numpy(float) / base
     except (ValueError, TypeError) as error:
         raise InputError(f"the result for {solution.case} holds a value that is not a number: {error}") from None
@@ -67,7 +78,11 @@ def point_of(network: Network, solution: Solution) -> Point:
             vm[near[at]] * abs(ratio),
             va[near[at]] + turn[at] + np.angle(ratio * np.exp(-1j * turn[at])),
         )
-    return Point(vm=vm, va=va, generation=generation, closed=~network.branch_mask(solution.open_branches), extra=extra)
+    closed = tables.branch.closed.to_numpy(bool)
+    if not state:
+        closed = network.closed_as_given | network.branch_mask(solution.closed_branches)
+        closed &= ~network.branch_mask(solution.open_branches)
+    return Point(vm=vm, va=va, generation=generation, closed=closed, extra=extra)
 
 
 def balanced_point(network: Network, solution: Solution) -> Point:

@@ -9,20 +9,61 @@ import numpy as np
 
 from powerforms.arrays import Array
 from powerforms.bounds.focus import halves, most_useful
-from powerforms.bounds.narrowing import narrowing_share, range_targets, status_targets, tightening, widest_bounds
+from powerforms.bounds.narrowing import narrowing_share, range_targets, status_targets, tightening
 from powerforms.bounds.prober import Prober, Target
-from powerforms.bounds.region import Region, grow, survey
+from powerforms.bounds.region import Region, bounds_for_all_states, grow, survey, violated_outages
 from powerforms.clock import Clock
-from powerforms.formulations.arctangent import Arctangent, ArctangentSDP
-from powerforms.parallel import Shared
-from powerforms.problems.base import Problem
+from powerforms.formulations.base import Formulation
+from powerforms.modelling.bounds import Bounds
+from powerforms.modelling.recipe import Recipe
+from powerforms.modelling.values import Guess
 from powerforms.scheduling import Call, Steps
 from powerforms.search.job import Search
+from powerforms.shipping import Shared
 from powerforms.solution import NEGLIGIBLE
 from powerforms.solvers.branching import Tree
 
+Answer = Generator[list[Call], list[Any], bool]
+
+_HORIZON = 3600  # seconds that stand for no time limit, where shares of the time are dealt out
+_AIM = 0.9  # the cutoff lies this share of the wanted gap under the best plan
+_SOLVES_A_BRANCH = 8  # with fewer in the time limit, the bound cannot move much
+_LEAST_SHARE = 0.1  # of the pool, against the search's 1
+
+# Shares of the time left. With integers: (tightening, branching), twice over.
+_PHASES = (0.2, 0.12), (0.3, 1.0)
+_LIGHT_TIGHTENING = 0.6  # without integers, before the strong relaxation takes over
+_RACE = 0.4  # for the strong tree to catch up with the light one
+_CAUGHT_UP = 0.5  # it has, if it is behind by less than this share of what the light one lacks
+
 _STRONG_COST = 6  # about how many light solves a semidefinite one takes
+_TREE_SOLVES, _SURVEY_SOLVES = 100, 2  # strong solves that must fit the time, for a tree and for one bound
+
 _STALLED = 0.02  # a round of tightening that narrows the ranges by less than this share ends the rounds
+_RISING = 0.05  # unless it closes this share of the distance to the cutoff
+_PARTIAL_ROUND = 12, 50  # the least and the most targets, where a whole round does not fit
+_PARTIAL_ROUNDS = 4  # that should fit
+
+_NODE_SECONDS = 0.15  # a task gets as many nodes as are solved once in this time
+_GROW_SECONDS, _SEED_SECONDS = 0.4, 0.05  # a task's length, and that while there are too few nodes for all workers
+_HINT_EVERY = 10  # rounds of branching
+_FLAT = 0.03  # branching has stalled if its later half closed less than this share of the distance to the cutoff
+_FLAT_AFTER = 10, 4  # solves for each integer column, and rounds
+
+_NEW_STATES = 2  # outages that a region takes on at a time
+_STATE_COST = 1.5  # a solve's time grows with this power of the number of states
+_STATE_SOLVES = 800, 20  # solves that must still fit the time then, with integers to branch on and without
+
+
+@attrs.frozen(eq=False)
+class Relaxation:
+    """What to bound with. The recipe is without heuristic restrictions."""
+
+    recipe: Recipe
+    widest: Bounds
+    light: Formulation
+    strong: Formulation | None  # for when the light one stalls
+    secure: bool = False  # there are limits after outages
 
 
 class Bounding:
@@ -32,26 +73,30 @@ class Bounding:
     whole problem is the least of the regions' bounds and the cutoff.
     """
 
-    def __init__(self, problem: Problem, search: Search, clock: Clock, gap: float, workers: int) -> None:
-        self._problem, self._search, self._clock, self._gap, self._workers = problem, search, clock, gap, workers
-        root = Region(widest_bounds(problem, np.inf), -np.inf)
+    def __init__(self, relaxation: Relaxation, search: Search, clock: Clock, gap: float, workers: int) -> None:
+        self._relaxation, self._search, self._clock, self._gap, self._workers = relaxation, search, clock, gap, workers
+        root = Region(relaxation.widest, -np.inf)
         self._regions = {root: self._improve(root)}
-        self._widest, self._cutoff = root.bounds, root.bounds.cutoff
-        self._outright = -np.inf  # proven without a cutoff of our own
+        self._cutoff = root.bounds.cutoff
+        self._proven = -np.inf  # the most that has been proven at any time, with a cutoff or without
         self._whole = False
         self._momentum = 1.0  # halves with each round of tightening that leaves the bound where it was
         self._pace = 0.0  # seconds a light solve
+        self._latest: tuple[tuple, Shared] | None = None
 
     @property
     def bound(self) -> float:
+        """It never falls, so a plan below it shows an error."""
         least = min([self._cutoff, *(region.bound for region in self._regions)])
-        return max(self._outright, float(np.ceil(least - 1e-6)) if self._whole else least)
+        self._proven = max(self._proven, float(np.ceil(least - 1e-6)) if self._whole else least)
+        return self._proven
 
     @property
     def share(self) -> float:
         """Little, on a grid so large that the time holds too few solves, unless tightening is paying."""
-        solves = min(self._clock.limit, 3600) / (self._pace + 1e-9)
-        return float(np.clip(solves / (8 * len(self._problem.network.branches) + 1), max(self._momentum, 0.1), 1))
+        solves = min(self._clock.limit, _HORIZON) / (self._pace + 1e-9)
+        needed = _SOLVES_A_BRANCH * len(self._relaxation.widest.closed) + 1
+        return float(np.clip(solves / needed, max(self._momentum, _LEAST_SHARE), 1))
 
     def steps(self) -> Steps:
         replies: dict[Region, Any] = {}
@@ -69,29 +114,32 @@ class Bounding:
 
     def _lower_cutoff(self) -> None:
         if best := self._search.best:
-            wanted = best.value - 0.9 * self._gap * abs(best.value) if abs(best.value) > NEGLIGIBLE else -NEGLIGIBLE
+            wanted = best.value - _AIM * self._gap * abs(best.value) if abs(best.value) > NEGLIGIBLE else -NEGLIGIBLE
             self._cutoff = min(self._cutoff, np.ceil(wanted) - 0.5 if self._whole else wanted)
 
     def _improve(self, region: Region) -> Steps:
         yield from self._survey(region)
         while not self._search.started:
             yield []
-        if not self._has_choices(region):
+        if not region.survey.has_choices:
             yield from self._without_choices(region)
             return
         tree = None
-        for tighten_share, branch_share in ((0.2, 0.12), (0.3, 1.0)):
-            self._suggest(region, region.survey.integers)
-            if (yield from self._tighten(region, tighten_share * self._left)) or tree is None:
+        for tighten_share, branch_share in _PHASES:
+            grown = yield from self._add_states(region, _STATE_SOLVES[0])
+            if region.survey.guess:
+                self._search.suggest(region.survey.guess, whole=False)
+            if (yield from self._tighten(region, tighten_share * self._left)) or grown or tree is None:
                 tree = self._new_tree(region)
             stuck = yield from self._branch(region, tree, branch_share * self._left)
         assert tree is not None
-        if stuck and self._strengthen(region, 100):
+        if stuck and self._strengthen(region, _TREE_SOLVES):
             tree = yield from self._race(region, tree)
         while region.bound < self._cutoff:
             if tree.nodes and not _leaf_leads(tree):
                 yield from self._branch(region, tree, np.inf)
-            elif tree.leaves and self._hand_over(region, tree):
+            elif tree.leaves:
+                self._hand_over(region, tree)
                 yield []
             else:
                 return
@@ -100,24 +148,26 @@ class Bounding:
         """Start again with the strong relaxation, and go back to the light tree unless that catches up in time."""
         yield from self._survey(region)
         strong = self._new_tree(region)
-        yield from self._branch(region, strong, 0.4 * self._left)
-        region.strong = strong.bound >= light.bound - 0.5 * (self._cutoff - light.bound)
+        yield from self._branch(region, strong, _RACE * self._left)
+        region.strong = strong.bound >= light.bound - _CAUGHT_UP * (self._cutoff - light.bound)
         return strong if region.strong else light
 
     def _without_choices(self, region: Region) -> Steps:
         """All integers are fixed. Try the strong relaxation, tighten, and at last split a range."""
         light = not region.strong
-        if self._strengthen(region, 3):
+        if self._strengthen(region, _SURVEY_SOLVES + 1):
             yield from self._survey(region)
+        while (yield from self._add_states(region, _STATE_SOLVES[1])) and region.strong:
+            pass
         if light:
             region.strong = False
-            yield from self._tighten(region, 0.6 * self._left)
-            if self._strengthen(region, 2):
+            yield from self._tighten(region, _LIGHT_TIGHTENING * self._left)
+            if self._strengthen(region, _SURVEY_SOLVES):
                 yield from self._survey(region)
         yield from self._tighten(region, self._left)
         if region.survey.error is not None and region.bound < self._cutoff:
             for bounds in halves(region.bounds, region.survey):
-                self._add(Region(bounds, region.bound, region.strong))
+                self._add(Region(bounds, region.bound, region.strong, region.outages))
             region.bound = np.inf
 
     def _survey(self, region: Region) -> Steps:
@@ -125,72 +175,97 @@ class Bounding:
         while found is None:  # its worker died
             (found,) = yield [(survey, self._source(region), self._clock)]
         region.survey, region.bound, self._whole = found, max(region.bound, found.bound), found.whole
-        if region.bounds is self._widest:
-            self._outright = max(self._outright, min(found.bound, region.bounds.cutoff))
-        self._pace = self._pace if region.strong else found.seconds
+        if region.bounds is self._relaxation.widest:
+            self._proven = max(self._proven, min(found.bound, region.bounds.cutoff))
+        self._pace = self._pace if region.strong or region.outages else found.seconds
+        if found.guess and not found.has_choices and region.bound < self._cutoff:
+            self._search.suggest(found.guess, whole=True)
 
-    def _tighten(self, region: Region, seconds: float) -> Generator[list[Call], list[Any], bool]:
+    def _add_states(self, region: Region, solves: int) -> Answer:
+        """Take on the outages that bind in the best plan, or that the relaxed point violates, if `solves` still fit."""
+        growth = (1 + _NEW_STATES / (1 + len(region.outages))) ** _STATE_COST
+        affordable = solves * growth * region.survey.seconds < self._workers * self._left
+        if not (self._relaxation.secure and affordable and region.survey.guess and region.bound < self._cutoff):
+            return False
+        (violated,) = yield [(violated_outages, self._source(region), region.survey.guess)]
+        binding = self._search.best.binding if self._search.best else ()
+        wanted = [outage for outage in binding if outage in (violated or ())] + (violated or [])
+        new = [outage for outage in dict.fromkeys(wanted) if outage not in region.outages][:_NEW_STATES]
+        if not new:
+            return False
+        larger = attrs.evolve(region, outages=(*region.outages, *new))
+        (bounds,) = yield [(bounds_for_all_states, self._source(larger))]
+        if bounds is None:
+            return False
+        region.bounds, region.outages, region.gains = bounds, larger.outages, None
+        yield from self._survey(region)
+        return True
+
+    def _tighten(self, region: Region, seconds: float) -> Answer:
         """Rounds of tightening, for longer than `seconds` while the bound rises fast. Returns whether they paid."""
         clock, first, asked = Clock(seconds), region.bounds, Counter[Target]()
         while region.bound < self._cutoff:
-            region.bounds = attrs.evolve(region.bounds, cutoff=self._cutoff)
+            if region.bounds.cutoff != self._cutoff:
+                region.bounds = attrs.evolve(region.bounds, cutoff=self._cutoff)
             before, last = region.bounds, region.survey.bound
             targets = status_targets(before) + range_targets(before)
             affordable = int(self._workers * min(seconds, self._left) / max(region.survey.seconds, 1e-4))
             complete = len(targets) <= affordable
             if not complete:
-                targets = most_useful(targets, before, region.survey, asked)[: int(np.clip(affordable // 4, 12, 50))]
+                count = int(np.clip(affordable // _PARTIAL_ROUNDS, *_PARTIAL_ROUND))
+                targets = most_useful(targets, before, region.survey, asked)[:count]
             asked.update(targets)
-            source = self._source(region)
-            region.bounds = yield from tightening(source, before, targets, self._workers, self._clock)
+            region.bounds = yield from tightening(self._source(region), before, targets, self._workers, self._clock)
             if region.bounds.empty:
                 region.bound = np.inf
                 return True
             yield from self._survey(region)
-            rising = np.isfinite(last) and region.survey.bound - last > 0.05 * (self._cutoff - last)
+            rising = np.isfinite(last) and region.survey.bound - last > _RISING * (self._cutoff - last)
             self._momentum = 1.0 if rising else self._momentum / 2
             if not rising and (clock.expired or (complete and narrowing_share(before, region.bounds) < _STALLED)):
                 break
         return narrowing_share(first, region.bounds) > 2 * _STALLED
 
-    def _branch(self, region: Region, tree: Tree, seconds: float) -> Generator[list[Call], list[Any], bool]:
+    def _branch(self, region: Region, tree: Tree, seconds: float) -> Answer:
         """Grow the tree. Returns True if branching has stopped raising its bound."""
         clock, source, marks = Clock(seconds), self._source(region), [(0.0, tree.bound)]
         while tree.nodes and not clock.expired and region.bound < self._cutoff:
             if _leaf_leads(tree):
-                self._suggest(region, min(tree.leaves).values)
+                self._suggest(region, min(tree.leaves).values, whole=True)
                 return True
-            parts = tree.take(self._workers, max(1, int(0.15 / region.survey.seconds)))
-            pause = 0.05 if len(parts) < self._workers else 0.4
+            parts = tree.take(self._workers, max(1, int(_NODE_SECONDS / region.survey.seconds)))
+            pause = _SEED_SECONDS if len(parts) < self._workers else _GROW_SECONDS
             grown = yield [(grow, source, part, self._cutoff, pause, self._clock) for part in parts]
             tree.join([new or old for new, old in zip(grown, parts, strict=True)])
             region.bound, region.gains = max(region.bound, tree.bound), tree.gains
             marks.append((clock.elapsed, tree.bound))
-            if len(marks) % 10 == 0 and tree.nodes:
-                self._suggest(region, tree.nodes[0].values)
+            if len(marks) % _HINT_EVERY == 0 and tree.nodes:
+                self._suggest(region, tree.nodes[0].values, whole=False)
             earlier = next(bound for when, bound in marks if when >= clock.elapsed / 2)
-            flat = tree.solves > 10 * len(tree.gains[0, 0]) and tree.bound - earlier < 0.03 * (self._cutoff - earlier)
-            if flat and len(marks) > 4 and seconds < np.inf and self._can_afford_strong(region, 100):
+            long = tree.solves > _FLAT_AFTER[0] * len(tree.gains[0, 0]) and len(marks) > _FLAT_AFTER[1]
+            flat = long and tree.bound - earlier < _FLAT * (self._cutoff - earlier)
+            if flat and seconds < np.inf and self._can_afford_strong(region, _TREE_SOLVES):
                 return True
         return not tree.nodes
 
-    def _hand_over(self, region: Region, tree: Tree) -> bool:
-        """Make the best leaf a region of its own, where tightening starts again with its switches set."""
-        own, leaf = region.survey.status_columns, min(tree.leaves)
-        if self._problem._switching is None:
-            return False
-        self._suggest(region, leaf.values)
+    def _hand_over(self, region: Region, tree: Tree) -> None:
+        """Make the best leaf a region of its own, where tightening starts again with its integers set."""
+        found, leaf = region.survey, min(tree.leaves)
+        self._suggest(region, leaf.values, whole=True)
         tree.leaves = [other for other in tree.leaves if other is not leaf]
-        closed, opened = leaf.lower[own] > 0.5, leaf.upper[own] < 0.5
-        bounds = attrs.evolve(region.bounds, closed=region.bounds.closed | closed, opened=region.bounds.opened | opened)
-        self._add(Region(bounds, max(region.bound, leaf.bound)))
+        varies = found.status >= 0
+        bounds = attrs.evolve(
+            region.bounds,
+            closed=region.bounds.closed | (varies & (leaf.lower[found.status] > 0.5)),
+            opened=region.bounds.opened | (varies & (leaf.upper[found.status] < 0.5)),
+            integers={name: (leaf.lower[span], leaf.upper[span]) for name, span in found.own.items()},
+        )
+        self._add(Region(bounds, max(region.bound, leaf.bound), outages=region.outages))
         region.bound = max(region.bound, tree.bound)
-        return True
 
-    def _suggest(self, region: Region, values: Array | None) -> None:
-        if values is not None:
-            own = region.survey.status_columns
-            self._search.suggest(values[own] if self._problem._switching else values)
+    def _suggest(self, region: Region, integers: Array | None, whole: bool) -> None:
+        if integers is not None:
+            self._search.suggest(Guess(region.survey.named(integers)), whole)
 
     def _new_tree(self, region: Region) -> Tree:
         root = region.survey.root
@@ -198,12 +273,9 @@ class Bounding:
             list(root.nodes), root.gains if region.gains is None else region.gains / np.maximum(region.gains[1], 1)
         )
 
-    def _has_choices(self, region: Region) -> bool:
-        node, own = region.survey.root.nodes[0], region.survey.status_columns
-        return bool((node.lower < node.upper)[own if self._problem._switching else slice(None)].any())
-
     def _can_afford_strong(self, region: Region, solves: int) -> bool:
-        return not region.strong and solves * _STRONG_COST * self._pace < self._workers * self._left
+        seconds = solves * _STRONG_COST * self._pace * (1 + len(region.outages)) ** _STATE_COST
+        return bool(self._relaxation.strong) and not region.strong and seconds < self._workers * self._left
 
     def _strengthen(self, region: Region, solves: int) -> bool:
         affordable = self._can_afford_strong(region, solves) and region.bound < self._cutoff
@@ -214,12 +286,19 @@ class Bounding:
         self._regions[region] = self._improve(region)
 
     def _source(self, region: Region) -> Shared:
-        formulation = ArctangentSDP() if region.strong else Arctangent()
-        return Shared(Prober, attrs.evolve(self._problem, formulation=formulation, bounds=region.bounds), True)
+        """The same object for the same model, so that the workers do not build it again."""
+        key, relaxation = (region.bounds, region.strong, region.outages), self._relaxation
+        if self._latest is None or self._latest[0] != key:
+            formulation = relaxation.strong if region.strong else relaxation.light
+            recipe = relaxation.recipe.varied(
+                formulation=formulation, bounds=region.bounds, outages=region.outages, reduced=True
+            )
+            self._latest = key, Shared(Prober, recipe)
+        return self._latest[1]
 
     @property
     def _left(self) -> float:
-        return min(self._clock.left, 3600)
+        return min(self._clock.left, _HORIZON)
 
 
 def _leaf_leads(tree: Tree) -> bool:

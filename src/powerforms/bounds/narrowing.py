@@ -9,31 +9,42 @@ import numpy as np
 from powerforms.arrays import Array
 from powerforms.bounds.prober import Target, probe
 from powerforms.clock import Clock
+from powerforms.formulations.model import Model
 from powerforms.formulations.pairs import rated_angle_limits
-from powerforms.modelling.bounds import Bounds
+from powerforms.modelling.bounds import PER_BRANCH, PER_BUS, Bounds, side_by_side
+from powerforms.modelling.building import Statement, signature
 from powerforms.network import graph
-from powerforms.parallel import Shared
-from powerforms.problems.base import Problem
 from powerforms.scheduling import Call
+from powerforms.shipping import Shared
 
 
-def widest_bounds(problem: Problem, cutoff: float) -> Bounds:
-    """The problem's own limits, or the bounds that it already has, with angles narrowed by the ratings."""
-    if problem.bounds is not None:
-        return attrs.evolve(problem.bounds, cutoff=min(cutoff, problem.bounds.cutoff))
-    network, switching = problem.posed_network(), problem._switching
+def widest_bounds(problem: Statement, model: Model, cutoff: float) -> Bounds:
+    """The bounds that the problem has, or its own limits with angles narrowed by the ratings, for every grid."""
+    grids, known = model.declared.grids, problem.bounds
+    network = side_by_side(grids)
     angle_min, angle_max = rated_angle_limits(network)
-    return Bounds(
-        problem=problem._signature(),
+    widest = Bounds(
+        problem=signature(problem),
         network=network,
+        parts=tuple(
+            ("" if grid.after_outage else grid.posed.fingerprint(), len(grid.posed.buses), len(grid.posed.branches))
+            for grid in grids
+        ),
         cutoff=cutoff,
         vm_min=network.buses.vm_min,
         vm_max=network.buses.vm_max,
         angle_min=angle_min,
         angle_max=angle_max,
-        closed=switching.closed if switching else ~problem.build().switchable,
+        closed=np.concatenate([grid.lower >= 1 for grid in grids]),
         opened=np.zeros(len(network.branches), bool),
     )
+    if known is None:
+        return widest
+    limits = {
+        name: np.r_[getattr(known, name), getattr(widest, name)[len(getattr(known, name)) :]]
+        for name in (*PER_BUS, *PER_BRANCH)
+    }
+    return attrs.evolve(known, network=network, parts=widest.parts, cutoff=min(cutoff, known.cutoff), **limits)
 
 
 def first_circuits(bounds: Bounds) -> Array:
@@ -49,7 +60,9 @@ def range_targets(bounds: Bounds) -> list[Target]:
 
 
 def status_targets(bounds: Bounds) -> list[Target]:
-    return [Target("open", (branch,)) for branch in np.flatnonzero(~bounds.closed & ~bounds.opened).tolist()]
+    """The states after outages have no status of their own."""
+    own = np.repeat([bool(fingerprint) for fingerprint, _, _ in bounds.parts], [size for _, _, size in bounds.parts])
+    return [Target("open", (branch,)) for branch in np.flatnonzero(own & ~bounds.closed & ~bounds.opened).tolist()]
 
 
 def tightening(

@@ -6,12 +6,18 @@ import attrs
 import numpy as np
 
 from powerforms.arrays import Array
-from powerforms.bounds.prober import Prober
+from powerforms.bounds.narrowing import widest_bounds
+from powerforms.bounds.prober import Columns, Prober
 from powerforms.clock import Clock
 from powerforms.formulations.base import ACTIVE_BALANCE, REACTIVE_BALANCE
 from powerforms.modelling.bounds import Bounds
-from powerforms.parallel import Shared
+from powerforms.modelling.values import Guess, read_values
+from powerforms.security.criterion import Criterion
+from powerforms.security.screening import violated_by
+from powerforms.shipping import Shared
 from powerforms.solvers.branching import Brancher, Tree, rounded_bound
+from powerforms.solvers.conic import Conic
+from powerforms.solvers.program import Result
 
 
 @attrs.frozen(eq=False)
@@ -22,9 +28,18 @@ class Survey:
     seconds: float  # of one solve
     whole: bool  # the objective takes whole values only
     root: Tree
-    status_columns: Array  # which of the integer columns are the branches' status
-    integers: Array | None = None  # the values of the integer columns
+    own: dict[str, slice]  # where the problem's own integer variables stand among the integer columns
+    status: Array  # per branch: where its status stands among them, or -1
+    guess: Guess | None = None  # its point
     error: Array | None = None  # per branch: what the relaxed point gains there by not being an AC one
+
+    @property
+    def has_choices(self) -> bool:
+        node = self.root.nodes[0]
+        return any((node.lower < node.upper)[span].any() for span in self.own.values())
+
+    def named(self, integers: Array) -> dict[str, Array]:
+        return {name: integers[span] for name, span in self.own.items()}
 
 
 @attrs.define(eq=False)
@@ -34,40 +49,31 @@ class Region:
     bounds: Bounds
     bound: float
     strong: bool = False  # uses the semidefinite relaxation
+    outages: tuple[int, ...] = ()  # those that have a state in its model
     survey: Survey = attrs.field(init=False)  # the latest one
     gains: Array | None = None  # pseudocosts, which outlive a tree
 
 
 def survey(source: Shared, clock: Clock) -> Survey:
     prober: Prober = source.get()
-    conic, pairs, branches = prober.conic, prober.model.pairs, prober.model.network.branches
-    begun = clock.elapsed
+    conic, model, begun = prober.conic, prober.model, clock.elapsed
     result = prober.workspace.solve(None, None, clock)
-    own = np.isin(conic.integers, prober.columns("z"))
-    found = Survey(
-        rounded_bound(conic, result.bound), clock.elapsed - begun, conic.whole_objective, Tree.root(conic), own
-    )
+    own = {
+        name: prober.place[variable.id]
+        for name, variable in model.keyed_variables().items()
+        if variable.id in prober.place and variable.id not in model.declared.of_formulation
+    }
+    place = np.full(len(conic.c), -1)
+    place[conic.integers] = np.arange(len(conic.integers))
+    status = [place[state.z] if len(state.z) else np.full(state.state.z.size, -1) for state in prober.states]
+    bound = rounded_bound(conic, result.bound)
+    found = Survey(bound, clock.elapsed - begun, conic.whole_objective, Tree.root(conic), own, np.concatenate(status))
     if result.x is None or result.duals is None:
         return found
-    prober.model.assign(conic.columns, result.x)
-    if not len(pairs):
-        return found
-    products, status = prober.model.pair_products, np.maximum(prober.pair_status(result.x), 1e-6)
-    product = products.real.value + 1j * products.imag.value
-    magnitude = np.sqrt(abs(products.w_from.value * products.w_to.value))
-    angle = prober.model.angle.value / status
-    # A product that is too short absorbs power that no branch does. One that points elsewhere is a phase shifter.
-    # Each matters as far as the prices at the branch's ends reward it.
-    short = (magnitude - abs(product))[pairs.of_branch]
-    turned = (magnitude * abs(np.angle(product * np.exp(-1j * angle))))[pairs.of_branch]
-    active, reactive = (
-        result.duals[conic.rows[prober.model.constraints[name][0].id]] for name in (ACTIVE_BALANCE, REACTIVE_BALANCE)
-    )
-    price = active + 1j * reactive
-    near, far = price[branches.from_bus] * branches.y_ft, price[branches.to_bus] * branches.y_tf
-    floor = 1e-4 * abs(price).mean() * abs(branches.y_ft)
-    error = short * (abs((near + far).real) + floor) + turned * (abs((near - far).imag) + floor)
-    return attrs.evolve(found, integers=result.x[conic.integers], error=error)
+    guess = read_values(model, conic, attrs.evolve(result, duals=None)).as_guess()
+    known = all(state.pairs is not None and hasattr(state.state, "pair_products") for state in prober.states)
+    error = np.concatenate([_error(state, conic, result) for state in prober.states]) if known else np.zeros(0)
+    return attrs.evolve(found, guess=guess, error=error if len(error) else None)
 
 
 def grow(source: Shared, tree: Tree, cutoff: float, seconds: float, clock: Clock) -> Tree:
@@ -78,3 +84,44 @@ def grow(source: Shared, tree: Tree, cutoff: float, seconds: float, clock: Clock
     while tree.nodes and not clock.expired and not pause.expired:
         brancher.step()
     return tree
+
+
+def bounds_for_all_states(source: Shared) -> Bounds:
+    """The region's bounds, with those of any states that have been added since."""
+    prober: Prober = source.get()
+    return widest_bounds(prober.recipe.problem, prober.model, np.inf)
+
+
+def violated_outages(source: Shared, guess: Guess) -> list[int]:
+    """At the setpoints of a relaxed point, with its topology if that is allowed."""
+    prober: Prober = source.get()
+    declared = prober.model.declared
+    network, point = declared.grids[0].posed, guess.points[declared.grids[0].name]
+    if not all(shape.holds(point.closed) for shape in declared.shapes):
+        point = attrs.evolve(point, closed=network.closed_as_given)
+    criterion = Criterion.of(prober.model, prober.recipe.baseline)
+    return violated_by(criterion, point, np.nan_to_num(point.flows(network)[0].real)).tolist()
+
+
+def _error(columns: Columns, conic: Conic, result: Result) -> Array:
+    """A product that is too short absorbs power that no branch does. One that points elsewhere is a phase shifter.
+
+    Each matters as far as the prices at the branch's ends reward it.
+    """
+    assert result.x is not None and result.duals is not None
+    state, pairs, branches = columns.state, columns.state.pairs, columns.state.network.branches
+    if not len(pairs):
+        return np.zeros(0)
+    products, status = state.pair_products, np.maximum(columns.pair_status(result.x), 1e-6)
+    product = products.real.value + 1j * products.imag.value
+    magnitude = np.sqrt(abs(products.w_from.value * products.w_to.value))
+    angle = state.angle.value / status if hasattr(state, "angle") else np.angle(product)
+    short = (magnitude - abs(product))[pairs.of_branch]
+    turned = (magnitude * abs(np.angle(product * np.exp(-1j * angle))))[pairs.of_branch]
+    active, reactive = (
+        result.duals[conic.rows[state.constraints[name][0].id]] for name in (ACTIVE_BALANCE, REACTIVE_BALANCE)
+    )
+    price = active + 1j * reactive
+    near, far = price[branches.from_bus] * branches.y_ft, price[branches.to_bus] * branches.y_tf
+    floor = 1e-4 * abs(price).mean() * abs(branches.y_ft)
+    return short * (abs((near + far).real) + floor) + turned * (abs((near - far).imag) + floor)

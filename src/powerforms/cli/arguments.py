@@ -8,8 +8,11 @@ from powerforms.errors import InputError
 
 FORMULATIONS = {
     "ac": "ACPolar",
+    "ac-rect": "ACRectangular",
     "dc": "DC",
+    "lpac": "LPAC",
     "soc": "SOC",
+    "soc-bf": "SOCBranchFlow",
     "sdp": "SDP",
     "qc-rm": "QCRecursiveMcCormick",
     "qc-ep": "QCExtremePoint",
@@ -64,6 +67,29 @@ def parser() -> argparse.ArgumentParser:
     sweep.add_argument("--factors", default="0.8,0.9,1,1.1", metavar="LIST", help="of the load (default 0.8,0.9,1,1.1)")
     sweep.add_argument("-f", "--formulation", help="solve this one model instead of certifying")
     _switching(sweep)
+    _security(sweep)
+
+    actions = command("actions", "what the first few switching actions give, and the best single ones")
+    actions.add_argument("case", metavar="CASE", help=_CASE)
+    _running(actions, "for each number of actions")
+    _switching(actions)
+    _objective(actions)
+    _table_files(actions)
+    actions.add_argument("--json", action="store_true", help="print the table as one JSON object")
+    actions.add_argument("--seed", type=int, default=0, metavar="N", help="of the plan search (default 0)")
+    _flow_limit(actions)
+
+    outages = command("contingencies", "what each single outage does to the grid, or to a plan")
+    outages.add_argument("case", metavar="CASE", help=_CASE)
+    outages.add_argument("--plan", metavar="FILE", help="a saved result (default: the case's own setpoints)")
+    _outages(outages)
+    outages.add_argument(
+        "--enforce-q-limits", action="store_true", help="let a generator at its limit give up its voltage"
+    )
+    _where(outages)
+    _table_files(outages)
+    outages.add_argument("--json", action="store_true", help="print all rows as one JSON object")
+    _flow_limit(outages)
 
     check = command("check", "test a relaxation on sampled true AC points")
     check.add_argument("formulation", metavar="FORMULATION", help=_FORMULATION)
@@ -84,6 +110,10 @@ def _running(command: argparse.ArgumentParser, scope: str) -> None:
         metavar="FRACTION",
         help="stop at this gap (default 0.001 to certify, 0.0001 for one model)",
     )
+    _where(command)
+
+
+def _where(command: argparse.ArgumentParser) -> None:
     command.add_argument("--workers", type=int, metavar="N", help="processes to use (default: one a core)")
     command.add_argument("--scheduler", metavar="ADDRESS", help="run on the Dask cluster at this address")
     command.add_argument("--plot", metavar="FILE", help="draw the result (.png, .svg or .pdf)")
@@ -93,6 +123,14 @@ def _solving(command: argparse.ArgumentParser) -> argparse.ArgumentParser:
     command.add_argument("case", metavar="CASE", help=_CASE)
     command.add_argument("-f", "--formulation", help=f"solve this one model instead of certifying: {_FORMULATION}")
     command.add_argument("--solver", help="with -f: ipopt, clarabel, highs, scip or gurobi (default: by the model)")
+    command.add_argument(
+        "--solver-option",
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="for the solver, or for Ipopt without -f; may be repeated",
+    )
+    command.add_argument("--verbose", action="store_true", help="show the solver's log on standard error")
     command.add_argument("--tighten", action="store_true", help="with -f and a relaxation: tighten its bounds first")
     command.add_argument(
         "--cutoff", type=float, metavar="COST", help="for --tighten (default: the cost of a plan found first)"
@@ -104,17 +142,42 @@ def _solving(command: argparse.ArgumentParser) -> argparse.ArgumentParser:
     command.add_argument("--export", metavar="FILE", help="write the solved, switched case as a MATPOWER .m file")
     command.add_argument("--start", metavar="FILE", help="go on from the plan of a saved result")
     command.add_argument("--seed", type=int, default=0, metavar="N", help="of the plan search (default 0)")
+    _flow_limit(command)
+    return command
+
+
+def _flow_limit(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "--flow-limit",
         choices=("current", "power"),
         default="current",
         help="what a pandapower loading limit limits (default current)",
     )
-    return command
 
 
 def _objective(command: argparse.ArgumentParser) -> None:
     command.add_argument("--objective", choices=("cost", "losses"), help="what to minimise (default cost)")
+    _security(command)
+
+
+def _security(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "--security",
+        choices=("none", "meshed", "no-worse", "strict"),
+        help="after any one outage: nothing splits; nor is it worse than today; or all is within limits (default none)",
+    )
+    _outages(command)
+
+
+def _outages(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "--outages",
+        metavar="IDS|FILE",
+        help="ids, or a text, CSV or MATPOWER contab file (default: all that split nothing)",
+    )
+    command.add_argument(
+        "--emergency-factor", type=float, metavar="F", help="multiplies the ratings after an outage (default 1)"
+    )
 
 
 def _switching(command: argparse.ArgumentParser) -> None:
@@ -134,9 +197,13 @@ def _switching(command: argparse.ArgumentParser) -> None:
 
 def _tabulating(command: argparse.ArgumentParser) -> argparse.ArgumentParser:
     _running(command, "for each cell")
-    for name in ("csv", "markdown", "latex"):
-        command.add_argument(f"--{name}", metavar="FILE", help="write the table in this format")
+    _table_files(command)
     command.add_argument(
         "--resume", metavar="FILE", help="keep finished cells here (default: a file in this folder, removed at the end)"
     )
     return command
+
+
+def _table_files(command: argparse.ArgumentParser) -> None:
+    for name in ("csv", "markdown", "latex"):
+        command.add_argument(f"--{name}", metavar="FILE", help="write the table in this format")

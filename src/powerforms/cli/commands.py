@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import functools
 import hashlib
 import json
 import os
@@ -14,33 +15,22 @@ import attrs
 import pandas as pd
 
 import powerforms as pf
-from powerforms.cli import names
+from powerforms.cli import names, options
+from powerforms.cli.outputs import Writer, table_writers, write_all
 from powerforms.clock import Clock, check_limit, interruptible
-from powerforms.errors import InputError
-from powerforms.files import check_writable, write_atomically
+from powerforms.errors import InputError, printable
 from powerforms.formats.matpower.writer import exportable
-from powerforms.report.figure import check_picture
-from powerforms.report.tables import as_csv, as_latex, as_markdown, as_text
-from powerforms.solution import number, relative_gap
+from powerforms.report.tables import as_text
+from powerforms.solution import FORMAT, as_rows, relative_gap
 from powerforms.studies.certify import Progress
+from powerforms.summary import number
 
-_OPTIONS = [
-    "objective",
-    "max_open",
-    "open_cost",
-    "parallel_together",
-    "spanning_tree",
-    "vm_min",
-    "vm_max",
-    "device_size",
-]
-_TABLES = {"csv": as_csv, "markdown": as_markdown, "latex": as_latex}
+_SHOWN = 20  # outages that are not "ok"
 
 
 def solve(arguments: argparse.Namespace, output: TextIO, clock: Clock) -> int:
     clock.limit = check_limit(arguments.time_limit)
     _check_combination(arguments)
-    _check_destinations(arguments, [arguments.case], ["output", "export"], ["plot", "plot_history"])
     formulation = names.formulation(arguments.formulation or "ac")
     network = pf.load(arguments.case, flow_limit=arguments.flow_limit)
     if arguments.export:
@@ -49,8 +39,8 @@ def solve(arguments: argparse.Namespace, output: TextIO, clock: Clock) -> int:
             raise InputError("--export needs an AC-feasible plan: leave out -f, or give -f ac")
     if arguments.plot_history and formulation.kind != "exact":
         raise InputError("--plot-history needs a run that records one: leave out -f, or give -f ac")
-    problem = names.problem(arguments.command)(network, formulation, **_problem_options(arguments))
-    running = _running(arguments) | {"seed": arguments.seed}
+    problem = names.problem(arguments.command)(network, formulation, **options.of_problem(arguments))
+    running = options.of_running(arguments) | options.of_solver(arguments) | {"seed": arguments.seed}
     with interruptible():
         if arguments.formulation is None:
             with _progress_line() as progress:
@@ -62,18 +52,16 @@ def solve(arguments: argparse.Namespace, output: TextIO, clock: Clock) -> int:
             solution = problem.solve(solver=arguments.solver, time_limit=clock.left, **running)
     notes = [*solution.notes, *([repr(problem.bounds).strip("<>") + "."] if problem.bounds else [])]
     solution = attrs.evolve(solution, seconds=clock.elapsed, notes=notes)
-    if arguments.output:
-        solution.save(arguments.output)
-    print(json.dumps(solution.to_dict(), allow_nan=False) if arguments.json else solution, file=output, flush=True)
-    if solution.objective is None:
-        return int(formulation.kind != "relaxation" or solution.lower_bound is None)
-    if arguments.export:
-        pf.export_matpower(network, solution, arguments.export)
-    if arguments.plot:
-        pf.plot_grid(network, solution, arguments.plot)
-    if arguments.plot_history:
-        pf.plot_history(solution, arguments.plot_history)
-    return 0
+    writers: dict[str, Writer] = {"output": solution.save}
+    if solution.objective is not None:
+        writers["export"] = functools.partial(pf.export_matpower, network, solution)
+        writers["plot"] = functools.partial(pf.plot_grid, network, solution)
+        writers["plot_history"] = functools.partial(pf.plot_history, solution)
+    try:
+        print(json.dumps(solution.to_dict(), allow_nan=False) if arguments.json else solution, file=output, flush=True)
+    finally:
+        write_all(arguments, writers, solution.save, ".json")
+    return int(solution.objective is None and (formulation.kind != "relaxation" or solution.lower_bound is None))
 
 
 def compare(arguments: argparse.Namespace, output: TextIO, _: Clock) -> int:
@@ -93,8 +81,33 @@ def sweep(arguments: argparse.Namespace, output: TextIO, _: Clock) -> int:
     formulation = names.formulation(arguments.formulation) if arguments.formulation else None
     inputs = arguments.case, factors, formulation
     return _tabulate(
-        arguments, [arguments.case], output, pf.plot_load_sweep, pf.sweep_load, *inputs, **_problem_options(arguments)
+        arguments, [arguments.case], output, pf.plot_load_sweep, pf.sweep_load, *inputs, **options.of_problem(arguments)
     )
+
+
+def actions(arguments: argparse.Namespace, output: TextIO, _: Clock) -> int:
+    network = pf.load(arguments.case, flow_limit=arguments.flow_limit)
+    settings = options.of_problem(arguments) | options.of_running(arguments)
+    table = pf.sweep_actions(network, time_limit=arguments.time_limit, seed=arguments.seed, **settings)
+    text = _as_json(network, "plans", table) if arguments.json else _filled(table)
+    _deliver(arguments, output, text, table, pf.plot_actions)
+    return int(table.objective.isna().all())
+
+
+def contingencies(arguments: argparse.Namespace, output: TextIO, _: Clock) -> int:
+    network = pf.load(arguments.case, flow_limit=arguments.flow_limit)
+    settings = options.of_problem(arguments) | options.of_running(arguments)
+    table = pf.contingencies(network, arguments.plan, enforce_q_limits=arguments.enforce_q_limits, **settings)
+    counts = ", ".join(f"{count} {status}" for status, count in table.status.value_counts().items())
+    text = f"{printable(network.name)}: {len(table)} outages{': ' * bool(counts)}{counts}\n"
+    unsafe = table[~table.status.isin(["ok", "interrupted"])]
+    if len(unsafe):
+        worst = unsafe.sort_values(["cut_off_mw", "loading_percent"], ascending=False, na_position="first")
+        text += _filled(worst.head(_SHOWN)) + f"and {len(unsafe) - _SHOWN} more\n" * (len(unsafe) > _SHOWN)
+    _deliver(
+        arguments, output, _as_json(network, "outages", table) if arguments.json else text, table, pf.plot_contingencies
+    )
+    return int(len(table) > 0 and (table.status == "interrupted").all())
 
 
 def check(arguments: argparse.Namespace, output: TextIO, _: Clock) -> int:
@@ -105,7 +118,9 @@ def check(arguments: argparse.Namespace, output: TextIO, _: Clock) -> int:
     return 0 if result else 1
 
 
-COMMANDS = {"opf": solve, "ots": solve, "cap": solve, "compare": compare, "sweep": sweep, "check": check}
+COMMANDS = dict.fromkeys(("opf", "ots", "cap"), solve) | {
+    command.__name__: command for command in (compare, sweep, actions, contingencies, check)
+}
 
 
 def _tabulate(
@@ -115,24 +130,39 @@ def _tabulate(
     plot: Callable[..., Any],
     make: Callable[..., pd.DataFrame],
     *inputs: Any,
-    **options: Any,
+    **settings: Any,
 ) -> int:
-    _check_destinations(arguments, cases, [*_TABLES, "resume"], ["plot"])
     own = Path(f"powerforms-{hashlib.sha256(repr([arguments.command, cases]).encode()).hexdigest()[:8]}.resume.json")
     resume = arguments.resume or (own if os.access(".", os.W_OK) else None)
-    table = make(*inputs, time_limit=arguments.time_limit, resume=resume, **_running(arguments), **options)
-    print(as_text(table.loc[:, (table.astype("string").fillna("") != "").any()]), end="", file=output, flush=True)
+    table = make(*inputs, time_limit=arguments.time_limit, resume=resume, **options.of_running(arguments), **settings)
     if (table.status == "interrupted").any():
+        print(_filled(table), end="", file=output, flush=True)
         print("powerforms: interrupted; run the same command again to go on", file=sys.stderr)
         return 1
-    for name, render in _TABLES.items():
-        if getattr(arguments, name):
-            write_atomically(getattr(arguments, name), render(table))
-    if arguments.plot:
-        plot(table, arguments.plot)
+    _deliver(arguments, output, _filled(table), table, plot)
     if resume is own:
         own.unlink(missing_ok=True)
     return int((table.objective.isna() & table.lower_bound.isna()).all())
+
+
+def _deliver(
+    arguments: argparse.Namespace, output: TextIO, text: str, table: pd.DataFrame, plot: Callable[..., Any]
+) -> None:
+    writers = table_writers(table)
+    try:
+        print(text, end="", file=output, flush=True)
+    finally:
+        write_all(arguments, writers | {"plot": functools.partial(plot, table)}, writers["csv"], ".csv")
+
+
+def _filled(table: pd.DataFrame) -> str:
+    """As text, without the columns that are empty."""
+    return as_text(table.loc[:, (table.astype("string").fillna("") != "").any()])
+
+
+def _as_json(network: pf.Network, key: str, table: pd.DataFrame) -> str:
+    rows = as_rows(table.replace([float("inf"), -float("inf")], float("nan")))
+    return json.dumps({"format": FORMAT, "case": network.name, key: rows, "notes": list(network.notes)}) + "\n"
 
 
 def _tightened(problem: pf.Problem, arguments: argparse.Namespace, clock: Clock) -> pf.Problem:
@@ -144,17 +174,6 @@ def _tightened(problem: pf.Problem, arguments: argparse.Namespace, clock: Clock)
     return attrs.evolve(problem, bounds=pf.tighten(problem, cutoff=cutoff, time_limit=clock.left / 2, **where))
 
 
-def _problem_options(arguments: argparse.Namespace) -> dict[str, Any]:
-    options = {name: value for name in _OPTIONS if (value := getattr(arguments, name, None)) is not None}
-    listed = getattr(arguments, "switchable", None)
-    return options if listed is None else options | {"switchable": names.split(listed)}
-
-
-def _running(arguments: argparse.Namespace) -> dict[str, Any]:
-    gap = {} if arguments.gap is None else {"gap": arguments.gap}
-    return {"workers": arguments.workers, "executor": arguments.executor, **gap}
-
-
 def _check_combination(arguments: argparse.Namespace) -> None:
     if arguments.formulation is None and (arguments.solver or arguments.tighten):
         raise InputError("--solver and --tighten apply to one model: add -f. Certifying picks its own methods")
@@ -162,16 +181,6 @@ def _check_combination(arguments: argparse.Namespace) -> None:
         raise InputError("--start applies to certifying: leave out -f")
     if arguments.cutoff is not None and not arguments.tighten:
         raise InputError("--cutoff applies to --tighten")
-
-
-def _check_destinations(arguments: argparse.Namespace, cases: list[str], files: list[str], pictures: list[str]) -> None:
-    taken = {os.path.realpath(case): "the case" for case in cases}
-    for name in (*files, *pictures):
-        if path := getattr(arguments, name):
-            (check_picture if name in pictures else check_writable)(path)
-            flag = f"--{name.replace('_', '-')}"
-            if (other := taken.setdefault(os.path.realpath(path), flag)) != flag:
-                raise InputError(f"{flag} would overwrite {other}: {path}")
 
 
 @contextlib.contextmanager

@@ -1,5 +1,6 @@
 """Start the command: parse, keep standard output clean, and turn errors into exit statuses."""
 
+import argparse
 import contextlib
 import os
 import sys
@@ -7,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from typing import TextIO
 
 from powerforms.cli.arguments import parser
-from powerforms.clock import Clock
+from powerforms.clock import Clock, interrupted, interruptible
 from powerforms.errors import InputError, import_extra, printable
 
 
@@ -22,15 +23,19 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         arguments = parser().parse_args(argv)
         with _own_output() as output, contextlib.ExitStack() as stack:
-            from powerforms.parallel import Pool
+            with interruptible():  # Ctrl-C in the midst of an import would end in a traceback, or be swallowed
+                from powerforms.parallel import Pool
 
-            arguments.executor = None
+                arguments.executor = None
+                if not getattr(arguments, "scheduler", None) and _needs_workers(arguments):
+                    stack.enter_context(Pool(workers=arguments.workers)).warm_up()
+                from powerforms.cli import commands, outputs
+
+                outputs.check_destinations(arguments)
+                if interrupted.is_set():
+                    raise KeyboardInterrupt
             if getattr(arguments, "scheduler", None):
                 arguments.executor = stack.enter_context(_connect(arguments.scheduler))
-            elif arguments.command != "check" and getattr(arguments, "formulation", None) is None:
-                stack.enter_context(Pool(workers=arguments.workers)).warm_up()
-            from powerforms.cli import commands
-
             return commands.COMMANDS[arguments.command](arguments, output, clock)
     except InputError as error:
         print(f"powerforms: {printable(str(error))}", file=sys.stderr)
@@ -40,6 +45,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 1
     except BrokenPipeError:
         return 0
+
+
+def _needs_workers(arguments: argparse.Namespace) -> bool:
+    return arguments.command not in ("check", "contingencies") and getattr(arguments, "formulation", None) is None
 
 
 def _connect(address: str) -> contextlib.AbstractContextManager:

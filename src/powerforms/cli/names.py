@@ -73,6 +73,10 @@ def _import(name: str) -> Any:
 def _value(text: str) -> Any:
     if "+" in text:
         return tuple(map(_value, text.split("+")))
+    return scalar(text)
+
+
+def scalar(text: str) -> Any:
     for convert in (int, float):
         try:
             return convert(text)

@@ -5,9 +5,12 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Literal
 
+import numpy as np
+
 from powerforms.errors import InputError, import_extra
 from powerforms.files import read_text
 from powerforms.formats.matpower.case import case_from_fields, read_mat
+from powerforms.formats.matpower.fields import named_columns
 from powerforms.formats.matpower.file import read_fields
 from powerforms.formats.matpower.reader import network_from_case
 from powerforms.network.data import Network
@@ -24,8 +27,12 @@ def load(source: Any, *, flow_limit: FlowLimit = "current") -> Network:
 
     `flow_limit` says what pandapower's `max_loading_percent` limits: current, or apparent power.
     """
-    if flow_limit not in ("current", "power"):
-        raise InputError(f"flow_limit must be 'current' or 'power', not {flow_limit!r}")
+    check_flow_limit(flow_limit)
+    with np.errstate(all="ignore"):  # what is no number gets an error of its own
+        return _read(source, flow_limit)
+
+
+def _read(source: Any, flow_limit: FlowLimit) -> Network:
     if isinstance(source, Network):
         return source
     if is_pandapower_net(source):
@@ -43,10 +50,14 @@ def load(source: Any, *, flow_limit: FlowLimit = "current") -> Network:
         case ".json":
             return _from_pandapower(path, flow_limit)
         case ".mat":
-            fields = read_mat(path)
-        case _:
-            fields = read_fields(read_text(path), str(path))
-    return network_from_case(case_from_fields(fields, str(path)))
+            return network_from_case(case_from_fields(read_mat(path), str(path)))
+    text = read_text(path)
+    return network_from_case(case_from_fields(read_fields(text, str(path)), str(path), named_columns(text)))
+
+
+def check_flow_limit(flow_limit: str) -> None:
+    if flow_limit not in ("current", "power"):
+        raise InputError(f"flow_limit must be 'current' or 'power', not {flow_limit!r}")
 
 
 def is_pandapower_net(source: Any) -> bool:
@@ -57,7 +68,7 @@ def is_pandapower_net(source: Any) -> bool:
 def _from_pandapower(source: Any, flow_limit: FlowLimit) -> Network:
     from powerforms.formats.pandapower.reader import read_pandapower
 
-    return read_pandapower(source, flow_limit)
+    return read_pandapower(source, flow_limit, {})
 
 
 def _pglib_path(name: str) -> Path:

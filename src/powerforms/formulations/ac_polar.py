@@ -47,6 +47,3 @@ class ACPolar(Formulation):
         middle, half = (branches.angle_max + branches.angle_min) / 2, (branches.angle_max - branches.angle_min) / 2
         offset = cp.multiply(z, model.va[branches.from_bus] - model.va[branches.to_bus] - middle)
         model.add("angle limits", offset <= half, offset >= -half)
-
-    def constraint_connected(self, model: Model, z: cp.Expression) -> None:
-        """Nothing to write: the search visits connected grids only, and the AC check confirms it."""

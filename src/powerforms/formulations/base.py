@@ -7,8 +7,9 @@ import cvxpy as cp
 import numpy as np
 
 from powerforms.arrays import Array, selection
-from powerforms.errors import InputError
+from powerforms.errors import InputError, MissingHook
 from powerforms.formulations import cost
+from powerforms.formulations.grids import writing
 from powerforms.formulations.model import Model
 from powerforms.network import graph
 from powerforms.network.point import Point
@@ -29,21 +30,27 @@ class Formulation:
     def add_power_flow(self, model: Model, z: Any = None, p_extra: Any = 0.0, q_extra: Any = 0.0) -> None:
         """Write the grid's physics and limits: all that a problem needs to call, besides `cost`.
 
-        `z` is a variable of the model, or None for all closed. `p_extra` and `q_extra` are injected at the buses.
+        `z` is the status: a variable of the model, an expression in such, or None for all closed. `p_extra` and
+        `q_extra` are injected at the buses.
         """
-        if z is not None:
-            if not isinstance(z, cp.Variable) or z.shape != model.z.shape:
-                raise InputError("z must come from model.variable, with one entry for each branch")
-            model.z, model.switchable = z, model.domain(z).lower < 1
         model.p_extra, model.q_extra = p_extra, q_extra
-        self.variable_generation(model)
-        self.variable_voltage(model, model.z)
-        self.variable_flow(model, model.z)
-        self.constraint_power_balance(model)
-        self.constraint_thermal_limits(model, model.z)
-        self.constraint_angle_limits(model, model.z)
-        self.constraint_voltage(model, model.z)
-        self.constraint_connected(model, model.z)
+        with writing(model, self, z):
+            self.variable_generation(model)
+            self.variable_voltage(model, model.z)
+            self._require(model, "variable_voltage", "w")
+            self.variable_flow(model, model.z)
+            self._require(model, "variable_flow", "p_from", "p_to", *["q_from", "q_to"] * self.has_reactive_power)
+            self.constraint_power_balance(model)
+            self.constraint_thermal_limits(model, model.z)
+            self.constraint_angle_limits(model, model.z)
+            self.constraint_voltage(model, model.z)
+            self.constraint_connected(model, model.z)
+
+    def _require(self, model: Model, hook: str, *names: str) -> None:
+        """Only where our own power balance is about to read them."""
+        ours = type(self).constraint_power_balance is Formulation.constraint_power_balance
+        if ours and (missing := [name for name in names if not hasattr(model, name)]):
+            raise MissingHook(self, f"{hook} so that it sets model.{missing[0]}")
 
     def variable_generation(self, model: Model) -> None:
         """Set `pg` and `qg` within their limits, with lower ≤ C [pg, qg] ≤ upper for the network's couplings."""
@@ -68,11 +75,11 @@ class Formulation:
 
     def variable_voltage(self, model: Model, z: cp.Expression) -> None:
         """Set `w`, and whatever else stands for the voltages."""
-        raise NotImplementedError
+        raise MissingHook(self, "the hook variable_voltage(model, z)")
 
     def variable_flow(self, model: Model, z: cp.Expression) -> None:
         """Set `p_from`, `q_from`, `p_to` and `q_to`, tied to the voltages."""
-        raise NotImplementedError
+        raise MissingHook(self, "the hook variable_flow(model, z)")
 
     def constraint_power_balance(self, model: Model) -> None:
         """load + conj(shunt) w + Σ flows out = Σ generation + extra, at each bus. Hijazi et al., (46) and (47)."""
@@ -90,11 +97,11 @@ class Formulation:
 
     def constraint_thermal_limits(self, model: Model, z: cp.Expression) -> None:
         """Hold apparent power, or current, within the rating at both ends."""
-        raise NotImplementedError
+        raise MissingHook(self, "the hook constraint_thermal_limits(model, z)")
 
     def constraint_angle_limits(self, model: Model, z: cp.Expression) -> None:
         """Hold the angle across each closed branch within its limits."""
-        raise NotImplementedError
+        raise MissingHook(self, "the hook constraint_angle_limits(model, z)")
 
     def constraint_voltage(self, model: Model, z: cp.Expression) -> None:
         """Tie the voltage variables to each other. This is the place for a new valid inequality."""
@@ -104,6 +111,8 @@ class Formulation:
 
         Buses that unswitchable branches join count as one.
         """
+        if self.kind == "exact":  # the search visits connected grids only, and the AC check confirms it
+            return
         branches, buses, free = model.network.branches, len(model.network.buses), model.switchable
         count, part = graph.islands(buses, branches.from_bus[~free], branches.to_bus[~free])
         at = np.flatnonzero(part[branches.from_bus] != part[branches.to_bus])
@@ -124,11 +133,6 @@ class Formulation:
         """Add valid constraints that the variables' present values violate. Return whether there were any."""
         return False
 
-    @property
-    def _separates(self) -> bool:
-        """Whether `separate` can add anything."""
-        return type(self).separate is not Formulation.separate
-
     def lift(self, model: Model, point: Point) -> list[tuple[cp.Expression, Array]]:
         """Expressions with the values that they take at a true AC point, for `check_formulation`.
 
@@ -147,6 +151,21 @@ class Formulation:
             "q_to": flow_to.imag,
         }
         return [(getattr(model, name), value) for name, value in known.items() if hasattr(model, name)]
+
+
+def as_formulation(value: Formulation | type[Formulation]) -> Formulation:
+    if isinstance(value, type) and issubclass(value, Formulation):
+        value = value()
+    if not isinstance(value, Formulation):
+        raise InputError(f"a formulation is an object such as powerforms.SOC(), not {value!r}")
+    if getattr(value, "kind", None) not in ("exact", "relaxation", "approximation"):
+        raise MissingHook(value, 'kind as "exact", "relaxation" or "approximation"')
+    return value
+
+
+def separates(formulation: Formulation) -> bool:
+    """Whether its `separate` can add anything."""
+    return type(formulation).separate is not Formulation.separate
 
 
 def branch_flows(

@@ -35,7 +35,10 @@ def conic_cost(model: Model) -> cp.Expression:
         at = np.flatnonzero((coefficient != 0) & ~fixed)
         side = np.where((degree % 2 == 1) & (upper[at] <= 0), -1, 1)
         convex = (side * coefficient[at] > 0) & ((degree % 2 == 0) | (lower[at] >= 0) | (upper[at] <= 0))
-        if not convex.all():
+        if model.declared.any_cost and not convex.all():
+            total += cp.sum(model.variable(f"any cost of degree {degree}", 1))
+            at, side = at[convex], side[convex]
+        elif not convex.all():
             raise InputError(
                 f"{costs.origin[at[~convex][0]]}: the cost's term of degree {degree} is not convex, "
                 "so no bound can be proven; only the AC formulation takes it"
@@ -46,6 +49,8 @@ def conic_cost(model: Model) -> cp.Expression:
             scale = np.minimum(reach, typical)
             power = model.variable(f"cost power {degree}", len(at), upper=(reach / scale) ** degree)
             scaled = cp.multiply(side / scale, x[at])
+            if degree > 2:
+                scaled = cp.abs(scaled)  # CVXPY's higher powers would hold x to x ≥ 0
             model.add("cost", rotated_cone(power, np.ones(len(at)), scaled) if degree == 2 else scaled**degree <= power)
             total += (side * coefficient[at] * scale**degree) @ power
     return total

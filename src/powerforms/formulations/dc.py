@@ -3,11 +3,14 @@
 import cvxpy as cp
 import numpy as np
 
+from powerforms.arrays import Array
+from powerforms.errors import InputError, some
 from powerforms.formulations.angles import variable_pair_angles
 from powerforms.formulations.base import Formulation
 from powerforms.formulations.model import Model
 from powerforms.formulations.on_off import between, switched
 from powerforms.formulations.pairs import make_pairs
+from powerforms.network.data import Branches
 
 
 class DC(Formulation):
@@ -29,9 +32,12 @@ class DC(Formulation):
         difference = model.va[branches.from_bus] - model.va[branches.to_bus]
         limits = branches.angle_min, branches.angle_max
         angle = switched(model, "branch angle", difference, z, model.switchable, limits, (-reach, reach))
-        susceptance = (branches.y_ft * branches.tap * np.exp(-1j * branches.shift)).imag
+        model.cache["susceptance"] = susceptance = self._susceptance(branches)
         model.p_from = cp.multiply(susceptance, angle - cp.multiply(branches.shift, z))
         model.p_to = -model.p_from
+
+    def _susceptance(self, branches: Branches) -> Array:
+        return -branches.series.imag
 
     def constraint_thermal_limits(self, model: Model, z: cp.Expression) -> None:
         """|p| ≤ z · rating."""
@@ -44,3 +50,13 @@ class DC(Formulation):
         branches, at = model.network.branches, np.flatnonzero(~model.switchable)
         difference = model.va[branches.from_bus[at]] - model.va[branches.to_bus[at]]
         model.add("angle limits", *between(difference, (branches.angle_min[at], branches.angle_max[at]), z[at]))
+
+
+class TappedDC(DC):
+    """The DC model of MATPOWER and pandapower: b = 1 / (x tap), whatever the resistance."""
+
+    def _susceptance(self, branches: Branches) -> Array:
+        reactance = (1 / np.where(branches.series == 0, np.nan, branches.series)).imag
+        if len(resistors := branches.id[reactance == 0]):
+            raise InputError(f"the DC model needs a reactance, and these have none: {some(resistors)}")
+        return np.nan_to_num(1 / (reactance * branches.tap))

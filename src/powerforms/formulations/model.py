@@ -1,14 +1,20 @@
 """What one build creates: the variables and constraints of a problem in a formulation."""
 
-from typing import Any
+import sys
+from collections.abc import Callable, Iterable, Mapping
+from typing import TYPE_CHECKING, Any
 
 import cvxpy as cp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from powerforms.arrays import Array
+from powerforms.errors import InputError
+from powerforms.formulations.declarations import Declarations, Level, Security
 from powerforms.formulations.pairs import Pairs, Products
+from powerforms.network import graph
 from powerforms.network.data import Network
-from powerforms.parallel import Pool
+from powerforms.network.given import Id
 from powerforms.solvers.program import Program
 
 
@@ -52,10 +58,112 @@ class Model(Program):
     vm_from: cp.Expression
     vm_to: cp.Expression
 
-    def __init__(self, network: Network) -> None:
+    def __init__(self, network: Network, declared: Declarations | None = None) -> None:
         super().__init__()
         self.network = network
         self.z = cp.Constant(np.ones(len(network.branches)))
         self.switchable = np.zeros(len(network.branches), bool)
-        self.pool = Pool(workers=1)  # where `separate` may run its work
         self.cache: dict[str, Any] = {}  # what hooks work out once for this model
+        self.declared = declared or Declarations()
+
+    if TYPE_CHECKING:  # a subclass may keep its own attributes here
+
+        def __getattr__(self, name: str) -> Any: ...
+
+        def __setattr__(self, name: str, value: Any) -> None: ...
+
+    def variable(
+        self,
+        name: str,
+        size: int,
+        lower: ArrayLike = -np.inf,
+        upper: ArrayLike = np.inf,
+        *,
+        integer: bool = False,
+        start: ArrayLike = 0.0,
+    ) -> cp.Variable:
+        """Add a vector of variables. `start` is where a local solver begins."""
+        variable = super().variable(name, size, lower, upper, integer=integer, start=start)
+        if self.declared.in_formulation:
+            self.declared.of_formulation.add(variable.id)
+        if _called_by_a_user():
+            self.declared.users_variables.add(name)
+        return variable
+
+    def add(self, group: str, *constraints: cp.Constraint) -> None:
+        """Add constraints to a named group."""
+        before = len(self.constraints.get(group, ())) if isinstance(group, str) else 0
+        super().add(group, *constraints)
+        added, by_user = self.constraints.get(group, [])[before:], _called_by_a_user()
+        if not self.declared.in_formulation:
+            self.declared.own_constraints += added
+        if by_user:
+            self.declared.users_groups.add(group)
+        if by_user or not self.declared.in_formulation:
+            self.meet(added)
+
+    def minimize(self, objective: cp.Expression) -> None:
+        super().minimize(objective)
+        self.meet([self.objective])
+
+    def state(self, name: str, network: Network | None = None) -> "Model":
+        """Another state of the grid, such as an hour or a scenario, to pass to `add_power_flow` and `cost`.
+
+        It has its own network, attributes and names. In the whole model those read `"name/..."`.
+        """
+        if not isinstance(name, str) or not name or name in self.declared.states:
+            raise InputError(f"each state needs a name of its own, as text, not {name!r}")
+        if network is not None and not isinstance(network, Network):
+            raise InputError(f"the network of a state comes from powerforms.load, and is no {type(network).__name__}")
+        state = self.declared.states[name] = _State(self, name, network or self.network)
+        return state
+
+    def branch_status(self, switchable: Iterable[Id] | None = None, name: str = "z") -> cp.Variable:
+        """A variable that is 1 at each closed branch. Those named may change, by default all that can be switched."""
+        network, branches = self.network, self.network.branches
+        given = network.closed_as_given
+        free = network.switchable_mask(switchable) | ~given
+        closed = ~free | graph.bridges(len(network.buses), branches.from_bus, branches.to_bus)
+        return self.variable(name, len(branches), closed, 1, integer=True, start=given)
+
+    def restrict(self, reason: str, *constraints: cp.Constraint) -> None:
+        """Add constraints as a heuristic: plans obey them, and no bound that rests on them is called proven."""
+        if self.declared.restricted:
+            self.declared.restrictions.append(reason)
+            self.add(reason, *constraints)
+
+    def secure(self, level: Level, outages: Iterable[Id] | None = None, emergency_factor: float = 1.0) -> None:
+        """Require that the plan survive the loss of any one branch, or of any one of the `outages`."""
+        self.declared.security = Security(level, None if outages is None else tuple(outages), emergency_factor)
+
+    def report(self, field: str, make: Callable[[Mapping[str, Array]], Any]) -> None:
+        """Have a field of the `Solution` made from the values of the variables."""
+        self.declared.reports[field] = make
+
+
+class _State(Model):
+    """Keeps short names for its hooks, and passes everything on to the model that it is part of."""
+
+    def __init__(self, whole: Model, name: str, network: Network) -> None:
+        super().__init__(network, whole.declared)
+        self._whole, self._prefix = whole, f"{name}/"
+        self._domains, self._loose = whole._domains, whole._loose
+
+    def variable(self, name: str, *arguments: Any, **options: Any) -> cp.Variable:
+        variable = self.variables[name] = self._whole.variable(self._prefix + name, *arguments, **options)
+        return variable
+
+    def add(self, group: str, *constraints: cp.Constraint) -> None:
+        Program.add(self, group, *constraints)
+        self._whole.add(self._prefix + group, *constraints)
+
+    def minimize(self, objective: cp.Expression) -> None:
+        raise InputError("a state has no objective of its own: call minimize on the model")
+
+
+def _called_by_a_user() -> bool:
+    """Whether the code that called into this file lies outside the package."""
+    frame = sys._getframe(1)
+    while frame.f_back and frame.f_globals is globals():
+        frame = frame.f_back
+    return not frame.f_globals.get("__name__", "").startswith("powerforms.")

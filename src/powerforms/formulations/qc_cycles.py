@@ -14,8 +14,9 @@ from powerforms.formulations.model import Model
 from powerforms.formulations.on_off import mccormick, switched
 from powerforms.formulations.qc_extreme_point import QCExtremePoint
 from powerforms.formulations.vertices import box_vertices, weighted
-from powerforms.parallel import Shared
+from powerforms.parallel import active_pool
 from powerforms.settings import as_tuple, one_of, some_of
+from powerforms.shipping import Shared
 
 _CHUNK = 200  # cycles in one task; fewer are separated in this process
 
@@ -83,11 +84,11 @@ class QCCycles(QCExtremePoint):
             points = cycles.sign * cycles.source.value[cycles.entry]
             closed = (model.pairs.status.value[cycles.edges] > 0.999).all(axis=1)
             at = np.flatnonzero(closed & (abs(cycles.identities.residuals(points)).max(axis=1) > 1e-7))
-            if len(at) <= _CHUNK or model.pool.is_inline:
+            if len(at) <= _CHUNK or active_pool().is_inline:
                 cuts = separate_cycles(here, at, points[at])
             else:
                 tasks = [(elsewhere, chunk, points[chunk]) for chunk in np.array_split(at, len(at) // _CHUNK + 1)]
-                cuts = [cut for reply in model.pool.map(separate_cycles, tasks) for cut in reply]
+                cuts = [cut for reply in active_pool().map(separate_cycles, tasks) for cut in reply]
             if cuts:
                 _add_cuts(model, cycles, *map(np.array, zip(*cuts, strict=True)))
                 found = True

@@ -1,11 +1,16 @@
 """Limits narrowed by bound tightening, with the problem and the cutoff that they hold for."""
 
+from collections.abc import Mapping, Sequence
+
 import attrs
 import numpy as np
 import pandas as pd
 
-from powerforms.arrays import Array
-from powerforms.network.data import Network
+from powerforms.arrays import Array, labels
+from powerforms.formulations.declarations import Grid, Narrowing
+from powerforms.network.data import Branches, Buses, Network
+
+PER_BUS, PER_BRANCH = ("vm_min", "vm_max"), ("angle_min", "angle_max", "closed", "opened")
 
 
 @attrs.frozen(eq=False, kw_only=True, repr=False)
@@ -16,7 +21,8 @@ class Bounds:
     """
 
     problem: str  # the class and its options
-    network: Network  # with the limits as they were posed
+    network: Network  # with the limits as they were posed; several states stand side by side in it
+    parts: tuple[tuple[str, int, int], ...]  # per state: the fingerprint of its network, its buses and its branches
     cutoff: float
     vm_min: Array
     vm_max: Array
@@ -25,6 +31,7 @@ class Bounds:
     closed: Array  # per branch: is closed in every such point
     opened: Array  # per branch: is open in every such point
     broken_cycles: tuple[tuple[int, ...], ...] = ()  # positions of branches that are never all closed
+    integers: Mapping[str, tuple[Array, Array]] = attrs.Factory(dict)  # the ranges of the problem's integer variables
     empty: bool = False  # there is no such point
 
     @property
@@ -65,13 +72,27 @@ class Bounds:
         subject = f"{self.problem.partition('(')[0]} on {self.network.name}, cutoff {self.cutoff:.8g}"
         return f"<Bounds for {subject}: {'no point is that cheap' if self.empty else found}>"
 
-    def narrowed_network(self) -> Network:
-        network = self.network
-        return attrs.evolve(
-            network,
-            buses=attrs.evolve(network.buses, vm_min=self.vm_min.copy(), vm_max=self.vm_max.copy()),
-            branches=attrs.evolve(network.branches, angle_min=self.angle_min.copy(), angle_max=self.angle_max.copy()),
-        )
+    def narrowings(self) -> tuple[Narrowing, ...]:
+        """One for each state."""
+        found, bus, branch = [], 0, 0
+        for fingerprint, buses, branches in self.parts:
+            limits = {name: getattr(self, name)[bus : bus + buses] for name in PER_BUS}
+            limits |= {name: getattr(self, name)[branch : branch + branches] for name in PER_BRANCH}
+            found.append(Narrowing(fingerprint=fingerprint, **limits))
+            bus, branch = bus + buses, branch + branches
+        return tuple(found)
+
+
+def side_by_side(grids: Sequence[Grid]) -> Network:
+    """The buses and branches of all states as those of one network, each id after the name of its state."""
+    buses, branches, first = [], [], 0
+    for grid in grids:
+        own = grid.posed.buses, grid.posed.branches
+        ids = [labels(f"{grid.name}/{label}" for label in table.id) if grid.name else table.id for table in own]
+        buses.append(attrs.evolve(own[0], id=ids[0]))
+        branches.append(attrs.evolve(own[1], id=ids[1], from_bus=own[1].from_bus + first, to_bus=own[1].to_bus + first))
+        first += len(own[0])
+    return attrs.evolve(grids[0].posed, buses=Buses.joined(buses), branches=Branches.joined(branches))
 
 
 def _reduction(now: Array, before: Array) -> float:

@@ -8,65 +8,124 @@ import numpy as np
 
 from powerforms.arrays import Array
 from powerforms.formulations.base import ACTIVE_BALANCE, REACTIVE_BALANCE
+from powerforms.formulations.declarations import Grid
 from powerforms.formulations.model import Model
-from powerforms.network.point import TOLERANCE, Point
+from powerforms.network.point import TOLERANCE, Point, angles_from_flows
+from powerforms.solvers.conic import Conic
+from powerforms.solvers.nonlinear import Nonlinear
 from powerforms.solvers.program import Result
 
 
 @attrs.frozen(eq=False, kw_only=True)
-class Snapshot:
-    objective: float
+class GridValues:
     point: Point  # NaN where the formulation has no such quantity
     flows: Array  # [p_from, q_from, p_to, q_to]
     prices: Array  # [active, reactive], per bus and unit
-    values: dict[str, Array]  # of the model's variables
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Values:
+    objective: float
+    grids: dict[str, GridValues]  # by the name of the state, without those after outages
+    variables: dict[str, Array]
+    duals: dict[str, Array]
     verified: bool = False  # has passed the AC check
 
+    @property
+    def point(self) -> Point:
+        return next(iter(self.grids.values())).point
 
-def take_snapshot(model: Model, columns: Mapping[int, slice], rows: Mapping[int, slice], result: Result) -> Snapshot:
+    def as_guess(self) -> "Guess":
+        return Guess(self.variables, {name: grid.point for name, grid in self.grids.items()})
+
+
+@attrs.frozen(eq=False)
+class Guess:
+    """Somewhere for the local solver to begin. It may come from another formulation, and may lack any part."""
+
+    variables: Mapping[str, Array] = attrs.Factory(dict)
+    points: Mapping[str, Point] = attrs.Factory(dict)  # by the name of the state
+
+
+def read_values(model: Model, compiled: Conic | Nonlinear, result: Result) -> Values:
     """Also leaves the values in the model's variables."""
     assert result.x is not None
-    model.assign(columns, result.x)
-    buses, generators, branches = (len(getattr(model.network, name)) for name in ("buses", "generators", "branches"))
-
-    def read(name: str, size: int) -> Array:
-        item = getattr(model, name, np.nan) if size else np.nan
-        return np.broadcast_to(item.value if isinstance(item, cp.Expression) else item, size) + 0.0
-
-    def price(group: str) -> Array:
-        if result.duals is None or group not in model.constraints:
-            return np.full(buses, np.nan)
-        return result.duals[rows[model.constraints[group][0].id]]
-
-    generation = read("pg", generators).astype(complex)
-    generation.imag = read("qg", generators)
-    point = Point(
-        vm=np.sqrt(read("w", buses).clip(min=0)),
-        va=read("va", buses),
-        generation=generation,
-        closed=read("z", branches) > 0.5,
-        extra=read("p_extra", buses) + 1j * read("q_extra", buses),
-    )
-    return Snapshot(
+    model.assign(compiled.columns, result.x)
+    duals = {}
+    for name, group in model.constraints.items() if result.duals is not None else ():
+        if all(item.id in compiled.rows for item in group):
+            duals[name] = np.concatenate([compiled.dual_of(item, result) for item in group])
+            if len(group) == 1 and duals[name].size == group[0].size and len(group[0].shape) == 2:
+                duals[name] = duals[name].reshape(group[0].shape, order="F")
+    return Values(
         objective=float(np.sum(model.objective.value)),
-        point=point,
-        flows=np.array([read(name, branches) for name in ("p_from", "q_from", "p_to", "q_to")]),
-        prices=np.array([price(ACTIVE_BALANCE), price(REACTIVE_BALANCE)]),
-        values={name: np.array(variable.value) for name, variable in model.variables.items()},
+        grids={grid.name: _read_grid(grid, compiled, result) for grid in model.declared.posed_grids},
+        variables={name: np.array(variable.value) for name, variable in model.keyed_variables().items()},
+        duals=duals,
     )
 
 
-def verified(model: Model, snapshot: Snapshot) -> Snapshot | None:
-    """The snapshot as a plan, if it passes the AC check and meets the model's constraints, the user's included.
+def read_point(grid: Grid) -> Point:
+    """From the values that the model's variables hold."""
+    buses, generators, branches = (len(getattr(grid.posed, name)) for name in ("buses", "generators", "branches"))
+    generation = _read(grid, "pg", generators).astype(complex)
+    generation.imag = _read(grid, "qg", generators)
+    vm, va = np.sqrt(_read(grid, "w", buses).clip(min=0)), _read(grid, "va", buses)
+    closed = _read(grid, "z", branches) > 0.5
+    if grid.formulation.kind == "exact" and np.isnan(va).any():
+        va = angles_from_flows(
+            grid.posed, vm, _read(grid, "p_from", branches) + 1j * _read(grid, "q_from", branches), closed
+        )
+    extra = _read(grid, "p_extra", buses) + 1j * _read(grid, "q_extra", buses)
+    return Point(vm=vm, va=va, generation=generation, closed=closed, extra=extra)
 
-    The flows are those recomputed from the voltages. The model's variables must still hold the snapshot's values.
+
+def faults(model: Model, values: Values) -> dict[str, float]:
+    """What keeps the values from being a plan: the AC check of every state, then the model's own constraints.
+
+    The model's variables must still hold the values.
     """
-    if snapshot.point.violations(model.network):
-        return None
-    if not all(np.max(constraint.violation()) <= 10 * TOLERANCE for constraint in model.all_constraints()):
-        return None
-    for name, variable in model.variables.items():
-        if model.domain(variable).integer and (snapshot.values[name] != snapshot.values[name].round()).any():
-            return None
-    near, far = snapshot.point.flows(model.network)
-    return attrs.evolve(snapshot, flows=np.array([near.real, near.imag, far.real, far.imag]), verified=True)
+    declared, found = model.declared, dict[str, float]()
+    for grid in declared.posed_grids:
+        broken = values.grids[grid.name].point.violations(grid.posed)
+        found |= {f"{grid.name}/{kind}" if grid.name else kind: excess for kind, excess in broken.items()}
+    closed = values.grids[(declared.switched or declared.grids[0]).name].point.closed
+    if not all(shape.holds(closed) for shape in declared.shapes):
+        found["topology"] = 1.0
+    if found:
+        return found
+    excess = {name: np.max([np.max(row.violation()) for row in group]) for name, group in model.constraints.items()}
+    for name, variable in model.keyed_variables().items():
+        domain, value = model.domain(variable), values.variables[name].ravel(order="F")
+        excess[f"the bounds of {name}"] = np.maximum(domain.lower - value, value - domain.upper).max(initial=0)
+        if domain.integer and (value != value.round()).any():
+            found[f"the integrality of {name}"] = float(abs(value - value.round()).max())
+    return found | {name: float(worst) for name, worst in excess.items() if not worst <= 10 * TOLERANCE}
+
+
+def as_verified(model: Model, values: Values) -> Values:
+    """With the flows recomputed from the voltages."""
+    grids = {}
+    for grid in model.declared.posed_grids:
+        near, far = values.grids[grid.name].point.flows(grid.posed)
+        grids[grid.name] = attrs.evolve(
+            values.grids[grid.name], flows=np.array([near.real, near.imag, far.real, far.imag])
+        )
+    return attrs.evolve(values, grids=grids, verified=True)
+
+
+def _read_grid(grid: Grid, compiled: Conic | Nonlinear, result: Result) -> GridValues:
+    def price(group: str) -> Array:
+        if result.duals is None or group not in grid.model.constraints:
+            return np.full(len(grid.posed.buses), np.nan)
+        return result.duals[compiled.rows[grid.model.constraints[group][0].id]]
+
+    flows = [_read(grid, name, len(grid.posed.branches)) for name in ("p_from", "q_from", "p_to", "q_to")]
+    return GridValues(
+        point=read_point(grid), flows=np.array(flows), prices=np.array([price(ACTIVE_BALANCE), price(REACTIVE_BALANCE)])
+    )
+
+
+def _read(grid: Grid, name: str, size: int) -> Array:
+    item = getattr(grid.model, name, np.nan) if size else np.nan
+    return np.broadcast_to(item.value if isinstance(item, cp.Expression) else item, size) + 0.0

@@ -4,7 +4,7 @@ import attrs
 import numpy as np
 
 from powerforms.arrays import Array
-from powerforms.errors import InputError
+from powerforms.errors import InputError, some
 from powerforms.network import graph
 from powerforms.network.data import MAX_BUSES, Network
 
@@ -16,22 +16,24 @@ def check_size(buses: int, name: str) -> None:
         raise InputError(f"{name}: {buses:,} buses are more than the limit of {MAX_BUSES:,}")
 
 
+def negative_losses(lines: list[str]) -> list[str]:
+    """The note on DC lines whose losses, a straight line in the power sent, fall below zero within its limits."""
+    return [f"As the data has them, these DC lines can have negative losses, and so make power: {some(lines)}."] * bool(
+        lines
+    )
+
+
 def complete(draft: Network) -> Network:
     """Give each island a reference angle, and replace the infinite limits that relaxations cannot take."""
     buses, branches, notes = draft.buses, draft.branches, list(draft.notes)
     tail, head = branches.from_bus, branches.to_bus
-    _, island = graph.islands(len(buses), tail, head)
-    references_first = np.argsort(np.isnan(buses.va_fixed), kind="stable")
-    roots = references_first[np.unique(island[references_first], return_index=True)[1]]
+    island, roots = graph.rooted_islands(tail, head, ~np.isnan(buses.va_fixed))
     va_fixed = buses.va_fixed.copy()
     va_fixed[roots] = np.nan_to_num(va_fixed[roots])
-
-    # A shift is known only up to whole turns. Take the one that lets the angles add up around every loop.
     open_below, open_above = np.isinf(branches.angle_min), np.isinf(branches.angle_max)
-    shift = _nearest_turn(branches.shift, 0)
+    shift = _consistent_shifts(draft, roots)
     va_start = graph.potentials(len(buses), tail, head, shift, roots) + va_fixed[roots][island]
-    va_fixed = _nearest_turn(va_fixed, va_start)
-    shift = np.where(open_below & open_above, _nearest_turn(shift, va_start[tail] - va_start[head]), shift)
+    va_fixed = nearest_turn(va_fixed, va_start)
     below, above = shift - np.pi / 2, shift + np.pi / 2
     below = np.where(below < branches.angle_max, below, branches.angle_max - np.pi)
     above = np.where(above > branches.angle_min, above, branches.angle_min + np.pi)
@@ -41,6 +43,8 @@ def complete(draft: Network) -> Network:
             f"Assumed for {assumed.sum()} branches without angle limits: "
             "a closed branch stays within 90° of its own phase shift."
         )
+    if len(active := branches.id[_makes_power(draft)]):
+        notes.append(f"These branches have a negative resistance, and so can make power: {some(active)}.")
     uncapped = np.isinf(buses.vm_max)
     if uncapped.any():
         notes.append(f"Assumed for {uncapped.sum()} buses without an upper voltage limit: {VOLTAGE_CEILING:g} pu.")
@@ -64,5 +68,33 @@ def complete(draft: Network) -> Network:
     )
 
 
-def _nearest_turn(angle: Array, target: Array | float) -> Array:
+def _consistent_shifts(network: Network, roots: Array) -> Array:
+    """A shift is known only up to whole turns. Take the one that lets the angles add up around every loop.
+
+    Angle limits pin the turn, so the branches with the narrowest ones lead, and the others follow as far as their
+    own limits allow.
+    """
+    buses, branches = len(network.buses), network.branches
+    tail, head, low, high = branches.from_bus, branches.to_bus, branches.angle_min, branches.angle_max
+
+    def within_limits(target: Array) -> Array:
+        shift = nearest_turn(branches.shift, target)
+        other = shift + 2 * np.pi * ((shift < low) * 1 - (shift > high))
+        miss = [abs(angle - angle.clip(low, high)) for angle in (shift, other)]
+        return np.where(miss[1] < miss[0], other, shift)
+
+    shift = within_limits(np.clip(0, low, high))
+    tree = graph.spanning_forest(buses, tail, head, np.isfinite(low) + 1.0 * np.isfinite(high) + 1 / (1 + high - low))
+    nominal = graph.potentials(buses, tail[tree], head[tree], shift[tree], roots)
+    return np.where(tree, shift, within_limits((nominal[tail] - nominal[head]).clip(low, high)))
+
+
+def _makes_power(network: Network) -> Array:
+    """Per branch: the Hermitian part of its admittance is not positive semidefinite."""
+    branches = network.branches
+    own, mutual = (branches.y_ff.real, branches.y_tt.real), abs(branches.y_ft + branches.y_tf.conj()) / 2
+    return (own[0] + own[1]) / 2 - np.hypot((own[0] - own[1]) / 2, mutual) < -1e-3 * abs(branches.y_ft)
+
+
+def nearest_turn(angle: Array, target: Array | float) -> Array:
     return angle + 2 * np.pi * np.round((target - angle) / (2 * np.pi))

@@ -38,6 +38,7 @@ class CostTable:
         self._pieces: list[tuple[int, float, float]] = []
         self._curved: set[int] = set()
         self._origin = np.full(2 * generators, "", object)
+        self._straightened: list[str] = []
         self.constant = 0.0
 
     def add_polynomials(self, entries: Array, rising: Array, origins: list[str], sign: float = 1) -> None:
@@ -50,17 +51,33 @@ class CostTable:
 
     def add_curve(self, entry: int, power: Array, cost: Array, origin: str, sign: float = 1) -> None:
         """Add the curve through the given points. Its end segments go on beyond them."""
-        if len(power) < 2 or not (np.diff(power) > 0).all():
-            raise InputError(f"{origin}: a piecewise-linear cost needs two or more points in rising order of power")
         if entry in self._curved:
             raise InputError(f"{origin}: the element already has a piecewise-linear cost")
         self._curved.add(entry)
-        slope = np.diff(cost) / np.diff(power)
-        intercept = cost[:-1] - slope * power[:-1]
-        # Breakpoints rounded in print may dent a straight curve; a real dent would be priced wrongly.
+        repeated = np.r_[False, (np.diff(power) == 0) & (np.diff(cost) == 0)][: len(power)]
+        power, cost = power[~repeated], cost[~repeated]
+        if not len(power) or not (np.diff(power) > 0).all():
+            raise InputError(f"{origin}: a piecewise-linear cost needs points in rising order of power")
+        if len(power) == 1:
+            power, cost = power + np.arange(2), np.repeat(cost, 2)
+        slope, intercept = _lines(power, cost)
         if ((slope[:, None] * power + intercept[:, None]).max(axis=0) - cost).max() > 1e-7 * (1 + abs(cost).max()):
-            raise InputError(f"{origin}: the piecewise-linear cost is not convex (its slopes must not fall)")
+            # Points rounded in print may dent a convex curve; a real dent would be priced wrongly.
+            corners = _lower_hull(power, cost)
+            dent = (cost - np.interp(power, power[corners], cost[corners])).max()
+            rounding = _last_digit(cost) + abs(slope).max() * (_last_digit(power) % 1)
+            if dent > min(1.001 * rounding, 1e-3 * np.ptp(cost)):
+                raise InputError(f"{origin}: the piecewise-linear cost is not convex (its slopes must not fall)")
+            slope, intercept = _lines(power[corners], cost[corners])
+            self._straightened.append(origin)
         self._pieces += [(entry, sign * self._base * a, b) for a, b in zip(slope, intercept, strict=True)]
+
+    def notes(self) -> list[str]:
+        count = len(self._straightened)
+        return [
+            f"Straightened {count} cost curves that rounding has dented, first that of {first}."
+            for first in self._straightened[:1]
+        ]
 
     def costs(self) -> Costs:
         entry, slope, intercept = np.array(self._pieces).reshape(-1, 3).T
@@ -72,6 +89,24 @@ class CostTable:
             origin=self._origin,
             constant=np.array(self.constant),
         )
+
+
+def _lines(power: Array, cost: Array) -> tuple[Array, Array]:
+    slope = np.diff(cost) / np.diff(power)
+    return slope, cost[:-1] - slope * power[:-1]
+
+
+def _lower_hull(power: Array, cost: Array) -> Array:
+    """The positions of the corners of the greatest convex curve under the points."""
+    corners = np.arange(len(power))
+    while (falls := np.diff(_lines(power[corners], cost[corners])[0]) < 0).any():
+        corners = corners[~np.r_[False, falls, False]]
+    return corners
+
+
+def _last_digit(values: Array) -> float:
+    """The unit of the last decimal that any of them uses, 1 at most."""
+    return next((10.0**-digits for digits in range(7) if abs(values - values.round(digits)).max() < 1e-9), 0.0)
 
 
 def total_injection(generators: int, base_mva: float, offset_mw: float = 0) -> Costs:

@@ -1,8 +1,8 @@
 """The grid as frozen per-unit arrays. Angles are in radians."""
 
 import hashlib
-from collections.abc import Iterable, Iterator
-from typing import Any
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, Self
 
 import attrs
 import numpy as np
@@ -11,8 +11,7 @@ import scipy.sparse as sp
 from powerforms.arrays import Array
 from powerforms.errors import InputError
 from powerforms.network.costs import Costs
-
-Id = int | str
+from powerforms.network.given import Given, Id, among
 
 MAX_BUSES = 1_000_000
 
@@ -25,8 +24,19 @@ class _Table:
     def __len__(self) -> int:
         return len(self.id)
 
+    def rows(self, index: Array) -> Self:
+        return type(self)(**{name: column[index] for name, column in self._columns().items()})
+
+    @classmethod
+    def joined(cls, tables: Sequence[Self]) -> Self:
+        columns = [table._columns() for table in tables]
+        return cls(**{name: np.concatenate([table[name] for table in columns]) for name in columns[0]})
+
+    def _columns(self) -> dict[str, Array]:
+        return attrs.asdict(self, recurse=False)  # type: ignore[arg-type]
+
     def __attrs_post_init__(self) -> None:
-        for column in attrs.astuple(self, recurse=False):  # type: ignore[arg-type]
+        for column in self._columns().values():
             column.setflags(write=False)
 
 
@@ -75,6 +85,19 @@ class Branches(_Table):
     angle_assumed: Array  # True where the data left a side open and the 90° assumption stands in
     switchable: Array
 
+    @property
+    def series(self) -> Array:
+        """The admittance between the from end's ideal transformer and the to end."""
+        return -self.y_ft * self.tap * np.exp(-1j * self.shift)
+
+    def ends(self) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        """(bus, rating) at the from ends, then at the to ends."""
+        return (self.from_bus, self.rating_from), (self.to_bus, self.rating_to)
+
+    def rated(self, flow: Array, vm: Array) -> Array:
+        """What the rating limits, given the power and the voltage at one end: |S|, or |I| = |S| / |V|."""
+        return abs(flow) / np.where(self.limits_current, np.maximum(vm, 1e-9), 1)
+
 
 @attrs.frozen(eq=False)
 class Couplings(_Table):
@@ -122,6 +145,7 @@ class Network:
     couplings: Couplings
     listing: BusListing
     notes: tuple[str, ...] = ()  # assumptions made while reading
+    given: Given = attrs.Factory(Given)
     source: Any = None  # the MATPOWER tables that it was read from, for export
 
     def __repr__(self) -> str:
@@ -134,6 +158,10 @@ class Network:
             raise InputError(f"a load factor must be zero or more, not {factor}")
         return attrs.evolve(self, buses=attrs.evolve(self.buses, load=self.buses.load * factor))
 
+    @property
+    def closed_as_given(self) -> Array:
+        return ~among(self.given.open, self.branches.id)
+
     def branch_mask(self, ids: Iterable[Id]) -> Array:
         """True at the named branches. An id may also be given as its text."""
         if isinstance(ids, str | int):
@@ -144,6 +172,13 @@ class Network:
             if str(label) not in position:
                 raise InputError(f"{self.name} has no branch {label} in service")
             mask[position[str(label)]] = True
+        return mask
+
+    def switchable_mask(self, ids: Iterable[Id] | None) -> Array:
+        """True at the named branches, by default at all that can be switched."""
+        mask = self.branches.switchable if ids is None else self.branch_mask(ids)
+        for label in self.branches.id[mask & ~self.branches.switchable]:
+            raise InputError(f"branch {label} is no line, two-winding transformer or impedance, and cannot be switched")
         return mask
 
     def fingerprint(self) -> str:

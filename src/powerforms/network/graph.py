@@ -1,11 +1,15 @@
 """Connectivity of a multigraph given as arrays of edge ends."""
 
+import operator
+from collections.abc import Callable
+from typing import Any
+
 import networkx as nx
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse import csgraph
 
-from powerforms.arrays import Array
+from powerforms.arrays import Array, reduce_by
 
 
 def islands(nodes: int, tail: Array, head: Array) -> tuple[int, Array]:
@@ -25,12 +29,53 @@ def first_parallel(nodes: int, tail: Array, head: Array) -> Array:
     return first[group]
 
 
+def rooted_islands(tail: Array, head: Array, preferred: Array) -> tuple[Array, Array]:
+    """Each node's component, and each component's first node, a preferred one if it has any."""
+    _, island = islands(len(preferred), tail, head)
+    order = np.argsort(~preferred, kind="stable")
+    return island, order[np.unique(island[order], return_index=True)[1]]
+
+
+class Forest:
+    """A breadth-first spanning forest. `edge` joins each node to its `parent`; both are -1 at a root."""
+
+    def __init__(self, nodes: int, tail: Array, head: Array, preferred: Array | None = None) -> None:
+        self.island, roots = rooted_islands(tail, head, np.zeros(nodes, bool) if preferred is None else preferred)
+        links = np.r_[tail, head, np.full(len(roots), nodes)], np.r_[head, tail, roots]
+        order, parent = csgraph.breadth_first_order(
+            sp.csr_array((np.ones(len(links[0])), links), (nodes + 1,) * 2), nodes
+        )
+        self.order, self.parent = order[1:], np.where(parent[:nodes] == nodes, -1, parent[:nodes])
+        self.edge = np.full(nodes, -1)
+        for near, far in ((tail, head), (head, tail)):
+            at = np.flatnonzero(self.parent[far] == near)
+            self.edge[far[at]] = at
+
+    def gathered(self, values: Array, combine: Callable[[Any, Any], Any] = operator.add) -> Array:
+        """For each node, the values of its subtree combined."""
+        totals, parent = [*values.tolist(), 0], self.parent.tolist()
+        for node in self.order[::-1].tolist():
+            totals[parent[node]] = combine(totals[parent[node]], totals[node])
+        return np.array(totals[:-1], values.dtype)
+
+
+def cut_labels(nodes: int, tail: Array, head: Array) -> Array:
+    """Zero at each bridge, and equal at two other edges just when their joint loss splits an island.
+
+    Each edge outside a spanning forest has 63 random bits, which are added modulo 2 around its cycle. Every cut then
+    sums to zero, and any other set of edges does so with a chance of 1e-19. Pritchard and Thurimella's sampling.
+    """
+    forest, labels = Forest(nodes, tail, head), np.random.default_rng(0).integers(1, 2**63, len(tail))
+    below = np.flatnonzero(forest.edge >= 0)
+    labels[forest.edge[below]] = 0
+    at_node = reduce_by(np.bitwise_xor, np.r_[tail, head], np.r_[labels, labels], nodes, 0)
+    labels[forest.edge[below]] = forest.gathered(at_node, operator.xor)[below]
+    return labels
+
+
 def bridges(nodes: int, tail: Array, head: Array) -> Array:
     """True at each edge whose removal would split an island."""
-    blocks = nx.biconnected_components(simple_graph(tail, head))
-    cut = [min(block) * nodes + max(block) for block in blocks if len(block) == 2]
-    first = first_parallel(nodes, tail, head)
-    return np.isin(np.minimum(tail, head) * nodes + np.maximum(tail, head), cut) & (np.bincount(first)[first] == 1)
+    return cut_labels(nodes, tail, head) == 0
 
 
 def spanning_forest(nodes: int, tail: Array, head: Array, weight: Array) -> Array:

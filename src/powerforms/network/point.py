@@ -45,7 +45,6 @@ class Point:
         buses, generators, branches = network.buses, network.generators, network.branches
         tail, head, closed = branches.from_bus, branches.to_bus, self.closed
         p, q = self.generation.real, self.generation.imag
-        flow_from, flow_to = self.flows(network)
         fixed = ~np.isnan(buses.va_fixed)
 
         # Behind a near-zero impedance, the last bit of a voltage is worth more than the tolerance.
@@ -54,9 +53,6 @@ class Point:
 
         def outside(value: Array, lower: Array, upper: Array) -> Array:
             return np.maximum(lower - value, value - upper)
-
-        def overload(flow: Array, bus: Array, rating: Array) -> Array:
-            return abs(flow) / np.where(branches.limits_current, np.maximum(self.vm[bus], 1e-9), 1) - rating
 
         excess = {
             "balance": abs(self.surplus(network)) - rounding,
@@ -67,9 +63,12 @@ class Point:
             "coupling": outside(
                 network.couplings.matrix @ np.r_[p, q], network.couplings.lower, network.couplings.upper
             ),
-            "rating": np.r_[
-                overload(flow_from, tail, branches.rating_from), overload(flow_to, head, branches.rating_to)
-            ],
+            "rating": np.concatenate(
+                [
+                    branches.rated(flow, self.vm[bus]) - rating
+                    for flow, (bus, rating) in zip(self.flows(network), branches.ends(), strict=True)
+                ]
+            ),
             "angle": outside(self.va[tail] - self.va[head], branches.angle_min, branches.angle_max)[closed],
             "islands": np.array([splits(network, closed)], float),
         }
@@ -81,3 +80,13 @@ def splits(network: Network, closed: Array) -> bool:
     """Whether opening the other branches makes a new island."""
     buses, tail, head = len(network.buses), network.branches.from_bus, network.branches.to_bus
     return graph.islands(buses, tail[closed], head[closed])[0] > graph.islands(buses, tail, head)[0]
+
+
+def angles_from_flows(network: Network, vm: Array, flow_from: Array, closed: Array) -> Array:
+    """The bus angles behind S_from = conj(y_ff) vm_i² + conj(y_ft) V_i conj(V_j), along a spanning forest."""
+    buses, branches = network.buses, network.branches.rows(closed)
+    tail, head, middle = branches.from_bus, branches.to_bus, (branches.angle_min + branches.angle_max) / 2
+    product = (flow_from[closed] - branches.y_ff.conj() * vm[tail] ** 2) * branches.y_ft
+    across = middle + np.angle(product * np.exp(-1j * middle))
+    island, roots = graph.rooted_islands(tail, head, ~np.isnan(buses.va_fixed))
+    return graph.potentials(len(buses), tail, head, across, roots) + np.nan_to_num(buses.va_fixed[roots])[island]

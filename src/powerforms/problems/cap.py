@@ -1,16 +1,17 @@
 """Placement of capacitors and inductors."""
 
-from typing import Any
+import functools
+from collections.abc import Mapping
 
 import attrs
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 
 from powerforms import settings
 from powerforms.arrays import Array
 from powerforms.errors import InputError
 from powerforms.formulations.model import Model
-from powerforms.modelling.values import Snapshot
 from powerforms.network.data import Network
 from powerforms.problems.base import Problem
 from powerforms.solution import table
@@ -36,6 +37,7 @@ class CAP(Problem):
         model.add("device capacity", q <= self.device_size * capacitors, q >= -self.device_size * inductors)
         self.formulation.add_power_flow(model, q_extra=q)
         model.minimize(cp.sum(capacitors + inductors))
+        model.report("devices", functools.partial(_devices, model.network))
 
     def __attrs_post_init__(self) -> None:
         if not self.formulation.has_reactive_power:
@@ -48,10 +50,6 @@ class CAP(Problem):
         banded = self._is_real() & (buses.vm_min < buses.vm_max)
         lower, upper = np.where(banded, self.vm_min, buses.vm_min), np.where(banded, self.vm_max, buses.vm_max)
         return attrs.evolve(self.network, buses=attrs.evolve(buses, vm_min=lower, vm_max=upper))
-
-    @property
-    def _places_reactive_power(self) -> bool:
-        return True
 
     def _is_real(self) -> Array:
         """False at the inner nodes of elements."""
@@ -70,10 +68,9 @@ class CAP(Problem):
         reach += np.bincount(generators.bus, abs(limits).max(axis=0), len(buses))
         return self._is_real() * np.ceil(reach / self.device_size)
 
-    def _extra_fields(self, snapshot: Snapshot | None, at_start: float | None) -> dict[str, Any]:
-        if snapshot is None:
-            return {}
-        capacitors, inductors = (snapshot.values[name].round().astype(int) for name in ("capacitors", "inductors"))
-        at = np.flatnonzero(capacitors + inductors)
-        power = self.network.base_mva * snapshot.values["device q"][at]
-        return {"devices": table("devices", self.network.buses.id[at], [capacitors[at], inductors[at], power])}
+
+def _devices(network: Network, values: Mapping[str, Array]) -> pd.DataFrame:
+    capacitors, inductors = (values[name].round().astype(int) for name in ("capacitors", "inductors"))
+    at = np.flatnonzero(capacitors + inductors)
+    power = network.base_mva * values["device q"][at]
+    return table("devices", network.buses.id[at], [capacitors[at], inductors[at], power])

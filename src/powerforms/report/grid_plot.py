@@ -6,31 +6,24 @@ import networkx as nx
 import numpy as np
 
 from powerforms.arrays import Array
-from powerforms.errors import InputError, import_extra
+from powerforms.errors import import_extra
 from powerforms.files import PathLike
-from powerforms.formats.load import load
 from powerforms.network import graph
 from powerforms.network.data import Network
-from powerforms.problems.opf import OPF
 from powerforms.report.figure import drawing
-from powerforms.solution import Solution, number
+from powerforms.solution import Solution
+from powerforms.summary import number
 
 _LABELLED = 60  # buses; more labels than this would hide the grid
 _AT_LIMIT = 99.9  # per cent
 
 
-def plot_grid(network: Any, solution: Solution, path: PathLike | None = None, *, before: Solution | None = None) -> Any:
-    """Colour each branch by its loading, and mark the opened ones.
-
-    If any are opened, a first panel shows `before`, by default the AC-OPF with all closed. Buses stand at the
-    net's coordinates where it has them.
-    """
-    network = load(network)
-    if solution.branch.index.tolist() != network.branches.id.tolist():
-        raise InputError(f"the result for {solution.case} holds no point of {network.name} to draw")
-    views = [(f"{len(solution.open_branches)} opened" if solution.open_branches else "All closed", solution)]
-    if solution.open_branches:
-        views.insert(0, ("All closed", before or OPF(network).solve(time_limit=60)))
+def draw_plan(network: Network, solution: Solution, before: Solution | None, path: PathLike | None) -> Any:
+    counts = {"opened": len(solution.open_branches), "closed": len(solution.closed_branches)}
+    given = "All closed" if network.closed_as_given.all() else "As given"
+    views = [(", ".join(f"{count} {done}" for done, count in counts.items() if count) or given, solution)]
+    if before is not None:
+        views.insert(0, (given, before))
     with drawing(path, 1 + 6 * len(views), 6.3) as figure:
         place = _layout(network)
         panels = figure.subplots(1, len(views), squeeze=False)[0]
@@ -39,7 +32,7 @@ def plot_grid(network: Any, solution: Solution, path: PathLike | None = None, *,
             value = "no solution" if view.objective is None else f"objective {number(view.objective)}"
             panel.set_title(f"{title}: {value}{'' if view.ac_feasible or view.objective is None else ' (not AC)'}")
         figure.colorbar(colours, ax=panels, shrink=0.7, label="Loading (% of the limit); grey: no limit")
-        figure.legend(*panels[-1].get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False)
+        figure.legend(*panels[-1].get_legend_handles_labels(), loc="outside lower center", ncols=7, frameon=False)
         figure.suptitle(network.name)
     return figure
 
@@ -53,7 +46,8 @@ def _draw(panel: Any, network: Network, solution: Solution, place: Array) -> Any
     points = np.stack([tail, (tail + head) / 2 + bend, head], axis=1)
     paths = np.stack([points.real, points.imag], axis=2)
     loading = solution.branch.loading_percent.reindex(branches.id).to_numpy(float)
-    closed = ~network.branch_mask(solution.open_branches)
+    opened, newly = network.branch_mask(solution.open_branches), network.branch_mask(solution.closed_branches)
+    closed = (network.closed_as_given | newly) & ~opened
     shades = import_extra("matplotlib", "plot").colormaps["viridis_r"].with_extremes(bad="0.7")
     panel.add_collection(
         lines(paths[loading > _AT_LIMIT], colors="orange", linewidths=3 + 2.5 * size, label="At its limit")
@@ -62,9 +56,17 @@ def _draw(panel: Any, network: Network, solution: Solution, place: Array) -> Any
         paths[closed], array=np.ma.masked_invalid(loading[closed]), cmap=shades, clim=(0, 100), linewidths=1.2 * size
     )
     panel.add_collection(colours)
-    if not closed.all():
-        panel.add_collection(
-            lines(paths[~closed], colors="crimson", linewidths=max(size, 1.4), linestyles=(0, (2, 1.2)), label="Opened")
+    for label, marked, style in (
+        ("Opened", opened, {"colors": "crimson", "linewidths": max(size, 1.4), "linestyles": (0, (2, 1.2))}),
+        ("Left open", ~closed & ~opened, {"colors": "0.6", "linewidths": 0.6 * size, "linestyles": ":"}),
+        ("Closed", newly, {"colors": "deepskyblue", "linewidths": 3 + 2.5 * size, "zorder": 1}),
+    ):
+        if marked.any():
+            panel.add_collection(lines(paths[marked], label=label, **style))
+    if solution.new_bridges:
+        middle = points[network.branch_mask(solution.new_bridges), 1]
+        panel.scatter(
+            middle.real, middle.imag, 6 + 9 * size**2, "magenta", "D", zorder=4, linewidths=0, label="New bridge"
         )
     supplying = np.isin(np.arange(len(place)), network.generators.bus[network.generators.p_max > 0])
     panel.scatter(

@@ -77,3 +77,57 @@ def plot_load_sweep(table: pd.DataFrame, path: PathLike | None = None) -> Any:
         lower.set(xlabel="Load factor", ylabel="Lines opened", ylim=(-0.3, None))
         lower.yaxis.get_major_locator().set_params(integer=True)
     return figure
+
+
+def plot_actions(table: pd.DataFrame, path: PathLike | None = None) -> Any:
+    """Saving against the number of actions, and the best single ones, from a table of `sweep_actions`."""
+    best, singles = table[table["rank"] == 1], table[(table.actions == 1) & table.objective.notna()]
+    given = best.objective.iloc[0]
+    known = np.isfinite(given) and given != 0
+    reference, scale = (given, -100 / abs(given)) if known else (0, 1)
+    label = "Saving (% of the cost as given)" if known else "Objective"
+    with drawing(path, 11, 4.2) as figure:
+        left, right = figure.subplots(1, 2)
+        left.plot(best.actions, scale * (best.objective - reference), "o-", label="Best verified plan")
+        left.plot(best.actions, scale * (best.lower_bound - reference), "_--", label="Proven limit")
+        left.set(xlabel="Actions, at most", ylabel=label, xticks=best.actions)
+        left.legend(frameon=False)
+        names = [
+            " ".join(
+                f"{verb} {ids}" for verb, ids in (("open", row.open_branches), ("close", row.closed_branches)) if ids
+            )
+            for row in singles.fillna("").itertuples()
+        ]
+        right.barh(
+            range(len(names)), scale * (singles.objective - reference), tick_label=[name or "none" for name in names]
+        )
+        right.set(title="The best single actions", xlabel=label, ylim=(max(len(names), 5) - 0.5, -0.5))
+    return figure
+
+
+def plot_contingencies(table: pd.DataFrame, path: PathLike | None = None) -> Any:
+    """The worst loading against the lowest voltage after each outage, from a table of `contingencies`."""
+    counts = ", ".join(f"{count} {status}" for status, count in table.status.value_counts().items())
+    with drawing(path, 7.5, 4.8) as figure:
+        panel = figure.subplots()
+        for status, colour in (("ok", "C0"), ("violated", "C3")):
+            rows = table[table.status == status]
+            panel.scatter(
+                rows.loading_percent.fillna(0), rows.vm_min_pu, 18, colour, alpha=0.7, linewidths=0, label=status
+            )
+        worst = table[table.status == "violated"]
+        for row in (
+            pd.concat([worst.nlargest(5, "loading_percent"), worst.nsmallest(3, "vm_min_pu")])
+            .drop_duplicates("id")
+            .itertuples()
+        ):
+            place = np.nan_to_num(row.loading_percent), row.vm_min_pu
+            panel.annotate(str(row.id), place, (4, 4), textcoords="offset points", fontsize=8)
+        panel.axvline(100, color="0.6", linewidth=0.8)
+        panel.set(
+            title=f"{len(table)} outages: {counts}",
+            xlabel="Worst loading (% of the limit)",
+            ylabel="Lowest voltage (pu)",
+        )
+        panel.legend(frameon=False)
+    return figure

@@ -9,7 +9,7 @@ import pandas as pd
 
 from powerforms.errors import InputError, printable
 from powerforms.files import PathLike, write_atomically
-from powerforms.solution import number
+from powerforms.summary import number
 
 _LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",

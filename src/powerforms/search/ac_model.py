@@ -1,20 +1,25 @@
 """One compiled AC model, solved for many values of its integer variables."""
 
+import copy
 import functools
+from collections.abc import Sequence
 
 import attrs
+import cvxpy as cp
 import numpy as np
 
 from powerforms.arrays import Array
 from powerforms.clock import Clock
 from powerforms.formulations.base import ACTIVE_BALANCE, REACTIVE_BALANCE
+from powerforms.formulations.grids import integer_rules
 from powerforms.formulations.model import Model
-from powerforms.modelling.values import Snapshot, take_snapshot, verified
+from powerforms.modelling.values import Guess, Values, as_verified, faults, read_values
+from powerforms.search.switching import Switching
 from powerforms.solvers import newton
 from powerforms.solvers.ipopt import Ipopt, with_slacks
 from powerforms.solvers.kkt import KKT
 from powerforms.solvers.nonlinear import Nonlinear, compile_nonlinear
-from powerforms.solvers.program import Result
+from powerforms.solvers.program import Result, Tuning
 
 _PENALTY = 20  # on a unit of imbalance, in multiples of the largest marginal cost
 
@@ -23,76 +28,53 @@ _PENALTY = 20  # on a unit of imbalance, in multiples of the largest marginal co
 class Plan:
     """A verified point, with what a search needs to go on from it."""
 
-    snapshot: Snapshot
+    values: Values
     result: Result
     integers: Array
+    binding: tuple[int, ...] = ()  # the outages that its cost depends on, the dearest first
 
     @property
     def value(self) -> float:
-        return self.snapshot.objective
+        return self.values.objective
 
 
-class Bench:
-    def __init__(self, model: Model, nonlinear: Nonlinear | None = None) -> None:
-        self.model = model
-        self.nonlinear = nonlinear or compile_nonlinear(model)
+class ACModel:
+    """Each solve fixes the integer columns at `lower`, or relaxes them up to `upper`."""
+
+    def __init__(self, model: Model, tuning: Tuning | None = None) -> None:
+        self.model, self.tuning, self.clock = model, tuning, Clock()
+        self._use(compile_nonlinear(model))
         self.integers = self.nonlinear.integers
         self.lower, self.upper = self.nonlinear.lower[self.integers], self.nonlinear.upper[self.integers]
-        self.clock = Clock()
+        self.switching = Switching.of(model)
         self.solves = 0
-        self._elastic: Bench | None = None
-        self._ipopt = Ipopt(self.nonlinear)
+        self.faults: dict[str, float] = {}  # why the last point that a solver found was no plan
+        self.is_elastic = False
+        self._elastic: ACModel | None = None
+        self._rules = integer_rules(model)[0]
+        self._rule_rows = self._rows_of(self._rules.sources)
+
+    def _use(self, nonlinear: Nonlinear) -> None:
+        self.nonlinear, self._ipopt = nonlinear, Ipopt(nonlinear, self.tuning)
+        self.__dict__.pop("_kkt", None)
 
     @functools.cached_property
     def _kkt(self) -> KKT:
         return KKT(self.nonlinear)
 
-    def elastic(self) -> "Bench":
-        """The same model with power balance that may be missed at a price, to find a way into feasibility."""
-        if self._elastic is None:
-            groups = ACTIVE_BALANCE, REACTIVE_BALANCE
-            active, reactive = (self.nonlinear.rows[self.model.constraints[group][0].id] for group in groups)
-            loose = with_slacks(self.nonlinear, np.r_[active, reactive], _PENALTY * self._kkt.scale)
-            self._elastic = Bench(self.model, loose)
-        self._elastic.clock = self.clock
-        self.solves += 1
-        return self._elastic
-
-    def loosened(self, result: Result) -> Result:
-        """The result as a warm start for the elastic model."""
-        assert result.x is not None and result.reduced is not None
-        none = np.zeros(4 * len(self.model.network.buses))
-        return attrs.evolve(
-            result, x=np.r_[result.x, none], reduced=np.r_[result.reduced, none + _PENALTY * self._kkt.scale]
-        )
-
-    def firmed(self, result: Result) -> Result | None:
-        """A result of the elastic model as one of this model, if it misses no balance."""
-        size = len(self.nonlinear.lower)
-        if result.x is None or result.reduced is None or result.x[size:].max() > 1e-7:
-            return None
-        return attrs.evolve(result, x=result.x[:size], reduced=result.reduced[:size])
-
     def solve(self, lower: Array, upper: Array | None = None, warm: Result | None = None) -> Result:
-        """With Ipopt, for integer variables fixed at `lower` or relaxed up to `upper`."""
+        """With Ipopt."""
         self.solves += 1
-        return self._ipopt.solve(self._bounds(lower, upper), warm, self.clock.left)
-
-    def plan_near(self, x: Array) -> Plan | None:
-        """The better of a point that comes without duals and what Ipopt makes of it, which has prices."""
-        given = Result(x, duals=np.zeros(len(self.nonlinear.equal)), reduced=0 * x)
-        plan, refined = self._checked(given), self.plan(self.solve(x[self.integers], warm=given))
-        if plan is None or (refined and refined.value <= plan.value + 1e-6 * abs(plan.value)):
-            return refined
-        snapshot = attrs.evolve(plan.snapshot, prices=np.nan * plan.snapshot.prices)
-        return Plan(snapshot, attrs.evolve(given, value=plan.value), plan.integers)
+        idle = self._idle_rows(lower, upper)
+        return Result() if idle is None else self._ipopt.solve(self._bounds(lower, upper), warm, self.clock.left, idle)
 
     def screen(self, lower: Array, upper: Array | None, warm: Result, cutoff: float = np.inf) -> Result:
         """Like `solve` but quick, and without a point if the value seems to lie above `cutoff`."""
         self.solves += 1
-        return newton.solve(
-            self._kkt, self._bounds(lower, upper), warm, cutoff, self.clock, convexify=upper is not None
-        )
+        if (idle := self._idle_rows(lower, upper)) is None:
+            return Result()
+        bounds, convexify = self._bounds(lower, upper), upper is not None
+        return newton.solve(self._kkt, bounds, warm, self.clock, idle=idle, cutoff=cutoff, convexify=convexify)
 
     def plan(self, result: Result) -> Plan | None:
         """The result as a plan, if it passes the AC check, after Ipopt has refined it if need be."""
@@ -100,13 +82,89 @@ class Bench:
             return None
         return self._checked(result) or self._checked(self.solve(result.x[self.integers], warm=result))
 
+    def plan_near(self, x: Array) -> Plan | None:
+        """The better of a point that comes without duals and what Ipopt makes of it, which has prices."""
+        given = Result(x, duals=np.zeros(len(self.nonlinear.equal)), reduced=0 * x)
+        plan, refined = (
+            self._checked(attrs.evolve(given, duals=None)),
+            self.plan(self.solve(x[self.integers], warm=given)),
+        )
+        if plan is None or (refined and refined.value <= plan.value + 1e-6 * abs(plan.value)):
+            return refined
+        return attrs.evolve(plan, result=attrs.evolve(given, value=plan.value))
+
+    def vector(self, guess: Guess) -> Array:
+        """The starting point, with all that the guess knows put in."""
+        x, columns, declared = self.nonlinear.start.copy(), self.nonlinear.columns, self.model.declared
+        known = [
+            (variable, guess.variables[name])
+            for name, variable in self.model.keyed_variables().items()
+            if name in guess.variables and variable.id not in declared.of_formulation
+        ]
+        for grid in declared.posed_grids:
+            if grid.name in guess.points:
+                known += grid.formulation.lift(grid.model, guess.points[grid.name])
+        for item, value in known:
+            if isinstance(item, cp.Variable) and item.id in columns and np.size(value) == item.size:
+                value = np.ravel(value, order="F")
+                x[columns[item.id]] = np.where(np.isfinite(value), value, x[columns[item.id]])
+        return x
+
+    def elastic(self) -> "ACModel":
+        """The same model with power balance that may be missed at a price, to find a way into feasibility."""
+        if self._elastic is None:
+            groups = [
+                grid.model.constraints.get(name, [])
+                for grid in self.model.declared.grids
+                for name in (ACTIVE_BALANCE, REACTIVE_BALANCE)
+            ]
+            rows = self._rows_of([group[0] for group in groups if group])
+            elastic = copy.copy(self)
+            elastic._use(with_slacks(self.nonlinear, rows, _PENALTY * self._kkt.scale))
+            self._elastic, elastic.is_elastic = elastic, True
+        self._elastic.clock = self.clock
+        self.solves += 1
+        return self._elastic
+
+    def to_elastic(self, result: Result) -> Result:
+        """The result as a warm start for the elastic model."""
+        assert result.x is not None and result.reduced is not None
+        none = np.zeros(len(self.elastic().nonlinear.lower) - len(result.x))
+        return attrs.evolve(
+            result, x=np.r_[result.x, none], reduced=np.r_[result.reduced, none + _PENALTY * self._kkt.scale]
+        )
+
+    def from_elastic(self, result: Result) -> Result | None:
+        """A result of the elastic model as one of this model, if it misses nothing."""
+        size = len(self.nonlinear.lower)
+        if result.x is None or result.reduced is None or result.missed or result.x[size:].max(initial=0) > 1e-7:
+            return None
+        return attrs.evolve(result, x=result.x[:size], reduced=result.reduced[:size])
+
     def _checked(self, result: Result) -> Plan | None:
         if result.x is None:
             return None
-        snapshot = verified(self.model, take_snapshot(self.model, self.nonlinear.columns, self.nonlinear.rows, result))
-        return Plan(snapshot, result, result.x[self.integers]) if snapshot else None
+        values = read_values(self.model, self.nonlinear, result)
+        self.faults = faults(self.model, values)
+        return None if self.faults else Plan(as_verified(self.model, values), result, result.x[self.integers])
+
+    def _rows_of(self, constraints: Sequence[cp.Constraint]) -> Array:
+        return np.r_[(np.arange(0), *(self.nonlinear.rows[item.id] for item in constraints))]
 
     def _bounds(self, lower: Array, upper: Array | None) -> tuple[Array, Array]:
         low, high = self.nonlinear.lower.copy(), self.nonlinear.upper.copy()
         low[self.integers], high[self.integers] = lower, lower if upper is None else upper
         return low, high
+
+    def _idle_rows(self, lower: Array, upper: Array | None) -> Array | None:
+        """True at the rows in which nothing is left to vary, or None if one of those is broken.
+
+        Their duals could be anything, and would blur the sensitivities of the integer columns.
+        """
+        idle = np.zeros(len(self.nonlinear.equal), bool)
+        if len(self._rule_rows):
+            settled = np.True_ if upper is None else abs(self._rules.matrix) @ (lower < upper) == 0
+            if (settled & (self._rules.excess(lower) > 0)).any():
+                return None
+            idle[self._rule_rows] = settled
+        return idle

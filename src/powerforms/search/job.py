@@ -1,39 +1,68 @@
-"""The search for plans as a job: a first solve, then one walk for each worker, then a last tidying."""
+"""The search for plans as a job: a first solve, then walks and other starts, then the finishing of the best plan."""
 
 import functools
 import math
 from collections.abc import Callable
 
-from powerforms.arrays import Array
+import attrs
+
 from powerforms.clock import Clock
-from powerforms.modelling.values import Snapshot
-from powerforms.parallel import Shared
+from powerforms.modelling.values import Guess
 from powerforms.scheduling import Task
-from powerforms.search.ac_model import Bench, Plan
+from powerforms.search import finishing
+from powerforms.search.ac_model import ACModel, Plan
+from powerforms.search.dive_walk import DiveWalk
+from powerforms.search.starts import USUAL, Start, solve_from
+from powerforms.search.switch_walk import SwitchWalk
+from powerforms.search.switching import Switching
 from powerforms.search.walk import Walk
+from powerforms.shipping import Shared
 from powerforms.solution import relative_gap
 from powerforms.solvers.program import Result
 
-MakeWalk = Callable[[int, Result], Walk]  # from a seed and the first solution
+_GAIN = 2e-5  # the share of the cost that counts as progress
+_OTHER_OPTIMUM = 1e-6  # a start must gain this share to count as having found another local optimum
+_KEPT = 4  # hints, and starts, that wait their turn
+_FOR_STARTS = 0.03, 0.1  # the shares of the time limit, and of the time so far, that other starts may take
+_FOR_FINISHING = 0.15  # the most of the time limit that is kept for it
+
+
+@attrs.frozen
+class FirstSolve:
+    plan: Plan | None
+    free_integers: int
+    seconds: float
+    unbounded: bool
+    faults: dict[str, float]  # of a point that the solver found and the check refused
+    timed_out: bool
 
 
 class Search:
-    """`bench` is the compiled AC model, or a `Shared` recipe for it. `best` is the best verified plan so far."""
+    """`source` is the compiled AC model, or a `Shared` call that makes it. `best` is the best verified plan so far."""
 
-    def __init__(self, bench: Bench | Shared, make_walk: MakeWalk, clock: Clock, walks: int, seed: int) -> None:
+    def __init__(
+        self, source: ACModel | Shared, switching: Switching | None, clock: Clock, walks: int, seed: int
+    ) -> None:
         self.best: Plan | None = None
-        self.first: Plan | None = None  # at the starting values of the integer variables
-        self.started = False  # whether the first solve has ended
+        self.as_given: Plan | None = None  # the best plan with the topology as given
+        self.first: FirstSolve | None = None
+        self.worths: dict[int, float] = {}  # of the best plan's actions, by branch
         self.bound = math.inf  # a proven bound on the cost, if one is being sought
         self.on_change: Callable[[], None] = lambda: None
-        self._bench, self._make_walk, self._clock = bench, make_walk, clock
-        self._seeds = [seed * 1000 + number for number in range(walks)]
+        self._source, self._switching, self._clock, self._seed = source, switching, clock, seed
+        self._walks, self._new_walks = walks, list(range(walks))
         self._idle_walks: list[Walk] = []
-        self._hints: list[Array] = []
-        self._busy = self._size = self._barren = 0  # tasks out; integer variables; solves since the last real gain
-        self._pace = 0.0  # seconds a solve
-        self._exhausted = False
-        self._tidied: Plan | None = None
+        self._hints: list[Guess] = []
+        self._starts: list[Start] = []
+        self._busy = self._size = self._solves_since_gain = self._starts_made = 0
+        self._pace = self._spent_on_starts = 0.0  # seconds
+        self._wound_up = False
+        self._finished: Plan | None = None  # the plan that `_finishing` belongs to
+        self._finishing: list[Callable[[], Task | None]] = []
+
+    @property
+    def started(self) -> bool:
+        return self.first is not None
 
     @property
     def share(self) -> float:
@@ -42,68 +71,136 @@ class Search:
         Where switching saves much, local optima differ much, and a wide gap leaves room for a better one.
         """
         room = 0.0
-        if self.best and self.first:
-            room = min(relative_gap(self.first.value, self.best.value), relative_gap(self.best.value, self.bound))
-        return max(0.05, min(1.0, 10 * (self._size + 10) / (self._barren + 1)), min(3.0, (room / 0.03) ** 2))
+        if self.best and self.as_given:
+            room = min(relative_gap(self.as_given.value, self.best.value), relative_gap(self.best.value, self.bound))
+        ending = self._wound_up or self._clock.left <= self._reserve
+        return max(
+            0.05,
+            min(1.0, 10 * (self._size + 10) / (self._solves_since_gain + 1)),
+            min(3.0, (room / 0.03) ** 2),
+            100 * ending,
+        )
 
     @property
     def cost(self) -> float | None:
         return self.best.value if self.best else None
 
     @property
-    def outcome(self) -> tuple[Snapshot | None, float | None]:
-        """The best plan's point, and the cost at the starting values of the integer variables."""
-        return self.best.snapshot if self.best else None, self.first.value if self.first else None
-
-    @property
-    def is_tidy(self) -> bool:
-        return self.best is self._tidied or not self._size
+    def is_finished(self) -> bool:
+        return not self._actions or (self.best is self._finished and not self._finishing and not self._busy)
 
     def wind_up(self) -> None:
-        """Search no further, but tidy the best plan."""
-        self._exhausted = True
+        """Search no further, but finish the best plan."""
+        self._wound_up = True
 
-    def suggest(self, integers: Array) -> None:
-        """Have a walk start from these values of the integer variables, which need not be whole."""
-        self._hints = [*self._hints[-3:], integers]
-        self._barren = min(self._barren, self._patience - 2 * self._size)
+    def try_the_usual_starts(self) -> None:
+        self._starts = [*map(Start, reversed(USUAL))]
 
-    def offer(self, plan: Plan | None) -> None:
-        if plan is None or (self.best and plan.value >= self.best.value):
-            return
-        if not self.best or plan.value < self.best.value - 2e-5 * abs(plan.value):
-            self._barren = 0
-        self.best = plan
-        self.on_change()
+    def suggest(self, guess: Guess, whole: bool) -> None:
+        """Start from a relaxation's point. `whole` says that its integer variables, if any, have whole values."""
+        if self._size and guess.variables:
+            self._hints = [*self._hints[1 - _KEPT :], guess]
+            self._solves_since_gain = min(self._solves_since_gain, self._patience - 2 * self._size)
+        if whole or (guess.points and self._switching):
+            usual = [start for start in self._starts if isinstance(start.guess, str)]
+            self._starts = [*usual, *self._starts[len(usual) :][1 - _KEPT :], Start(guess, as_given=not whole)]
+
+    def offer(self, plan: Plan | None, least_gain: float = 0.0) -> None:
+        def beats(other: Plan | None, share: float) -> bool:
+            return plan is not None and (other is None or plan.value < other.value - share * abs(plan.value))
+
+        if plan and self._switching and not self._actions_of(plan) and beats(self.as_given, least_gain):
+            self.as_given = plan
+        if beats(self.best, least_gain):
+            self._solves_since_gain *= not beats(self.best, _GAIN)
+            self.best, self.worths = plan, {}
+            self.on_change()
+
+    def next_task(self) -> Task | None:
+        if not self.started:
+            return None if self._busy else self._task(self._take_first, _first)
+        ending = self._wound_up or self._clock.left <= self._reserve
+        if not ending and self._starts and self._can_afford_a_start():
+            return self._start(self._starts.pop())
+        if not ending and self._size and self._solves_since_gain <= self._patience and (task := self._slice()):
+            return task
+        if self._actions and self.best is not self._finished and not self._busy:
+            self._plan_the_finishing()
+        while (
+            self._finishing and self.best is self._finished and not (self._busy and len(self._finishing) >= self._walks)
+        ):
+            if task := self._finishing.pop(0)():
+                return task
+        return None
 
     @property
     def _patience(self) -> int:
         return 100 * (self._size + 10)
 
-    def next_task(self) -> Task | None:
-        if not self.started:
-            return None if self._busy else self._task(self._take_first, _first, self._clock.left)
-        if not self._size:
-            return None
-        changed = (self.best.integers != self.first.integers).sum() if self.best and self.first else 0
-        reserve = min(1.5 * self._pace * changed + 0.1, 0.1 * self._clock.limit)
-        if self._exhausted or self._barren > self._patience or self._clock.left <= reserve:
-            if self.is_tidy or self._busy:
-                return None
-            return self._task(self._take_tidied, _tidy, self._walk(0), self.best, self._clock.left)
-        if self._seeds:
-            self._idle_walks.append(self._walk(self._seeds.pop(0)))
+    @property
+    def _actions(self) -> int:
+        return self._actions_of(self.best) if self.best else 0
+
+    def _actions_of(self, plan: Plan) -> int:
+        switching = self._switching
+        return int(((plan.integers[switching.columns] > 0.5) != switching.start).sum()) if switching else 0
+
+    @property
+    def _reserve(self) -> float:
+        """The seconds that finishing takes."""
+        seconds = self._pace * self._actions * (1.5 + 3 / self._walks) + 0.3 * bool(self._actions)
+        return min(seconds, _FOR_FINISHING * self._clock.limit)
+
+    def _can_afford_a_start(self) -> bool:
+        assert self.first is not None
+        if not self._size and self._starts_made <= len(USUAL):  # there is nothing else to search
+            return self.first.seconds < self._clock.left / 2
+        budget = _FOR_STARTS[0] * min(self._clock.limit, 600) + _FOR_STARTS[1] * self._clock.elapsed
+        return self._spent_on_starts + self.first.seconds <= budget
+
+    def _start(self, start: Start) -> Task:
+        self._starts_made += 1
+        return self._task(self._take_start, _restart, start)
+
+    def _slice(self) -> Task | None:
+        if self._new_walks:
+            self._idle_walks.append(self._walk(self._new_walks.pop(0)))
         if not self._idle_walks:
             return None
         walk = self._idle_walks.pop(0)
         walk.hints, self._hints = walk.hints + self._hints, []
         if self.best:
             walk.adopt(self.best)
-        seconds = min(max(0.4, 8 * self._pace), max(self._clock.left - reserve, 0))
-        return self._task(functools.partial(self._take_slice, walk), _advance, walk, seconds, self._clock.left)
+        room = max(self._clock.left - self._reserve, 0)
+        seconds = min(max(0.4, 8 * self._pace), 3 + 2 * self._pace, room)
+        return self._task(functools.partial(self._take_slice, walk), _advance, walk, seconds, room)
 
-    def _walk(self, seed: int) -> Walk:
-        return self._make_walk(seed, self.first.result if self.first else Result())
+    def _walk(self, number: int) -> Walk:
+        seed = self._seed * 1000 + number
+        if self._switching is None or not len(self._switching.free_units):
+            return DiveWalk(seed)
+        return SwitchWalk(
+            seed, self._switching, self.as_given.result if self.as_given else Result(), number, self._walks
+        )
+
+    def _plan_the_finishing(self) -> None:
+        """A saving is only as good as the cost that it is measured from, so the grid as given gets its other starts."""
+        assert self.best is not None and self.first is not None
+        starts = [Start(self.best.values.as_guess()), *(start for start in self._starts if start.as_given)]
+        self._finished, self._starts, cost = self.best, [], self.first.seconds
+
+        def restart(start: Start) -> Task | None:
+            return self._start(start) if 4 * cost < self._clock.left and 20 * cost < self._clock.limit else None
+
+        def appraise(number: int) -> Task:
+            take = functools.partial(self._take_worths, self.best)
+            return self._task(take, _finish, finishing.worths, self.best, number, self._walks)
+
+        self._finishing = [
+            lambda: self._task(self._take_tidied, _finish, finishing.tidied, self.best),
+            *(functools.partial(restart, start) for start in starts),
+            *(functools.partial(appraise, number) for number in range(self._walks)),
+        ]
 
     def _task(self, take: Callable, function: Callable, *arguments: object) -> Task:
         def done(result: object) -> None:
@@ -111,54 +208,74 @@ class Search:
             take(result)
 
         self._busy += 1
-        return Task((function, self._bench, *arguments), done)
+        return Task((function, self._source, self._clock, *arguments), done)
 
-    def _take_first(self, result: tuple[Plan | None, int] | None) -> None:
-        if result:
-            self.started, (self.first, self._size) = True, result
-            self._tidied = self.first
-            self.offer(self.first)
+    def _take_first(self, first: FirstSolve | None) -> None:
+        if first:
+            self.first, self._size = first, first.free_integers
+            self._wound_up |= first.unbounded
+            self.offer(first.plan)
+            if first.plan is None and not self._starts:
+                self._starts = [Start(USUAL[0])]
+
+    def _take_start(self, result: tuple[Plan | None, float] | None) -> None:
+        plan, seconds = result or (None, 0.0)
+        self._spent_on_starts += seconds
+        self.offer(plan, _OTHER_OPTIMUM)
 
     def _take_slice(self, before: Walk, result: tuple[Walk, Plan | None, int, float] | None) -> None:
         walk, plan, solves, seconds = result or (before, None, 0, 0.0)
-        self._barren += solves
+        self._solves_since_gain += solves
         self._pace = seconds / solves if solves else self._pace
-        self._exhausted |= walk.exhausted
-        self._idle_walks.append(walk)
+        if not walk.exhausted:
+            self._idle_walks.append(walk)
         self.offer(plan)
 
     def _take_tidied(self, plan: Plan | None) -> None:
-        self.best = self._tidied = plan or self.best
-        self.on_change()
+        if plan and self.best is self._finished:
+            self.offer(plan)
+            self.best = self._finished = plan  # even if it is dearer by a trifle
+            self.on_change()
+
+    def _take_worths(self, plan: Plan | None, worths: dict[int, float] | None) -> None:
+        if plan is self.best:
+            self.worths |= worths or {}
 
 
-def _ready(bench: Bench | Shared, seconds: float) -> Bench:
-    clock = Clock(seconds)
-    ready = bench.get() if isinstance(bench, Shared) else bench
-    ready.clock = clock
-    return ready
+def _ready(source: ACModel | Shared, clock: Clock, share: float = 1.0) -> ACModel:
+    ac = source.get() if isinstance(source, Shared) else source
+    ac.clock = Clock(share * clock.left)
+    return ac
 
 
-def _first(source: Bench | Shared, seconds: float) -> tuple[Plan | None, int]:
-    bench = _ready(source, seconds)
-    free = int((bench.lower < bench.upper).sum())
+def _first(source: ACModel | Shared, clock: Clock) -> FirstSolve:
+    ac = _ready(source, clock)
+    free = int((ac.lower < ac.upper).sum())
     if free:  # leave time for other values, should these be infeasible
-        bench.clock.limit *= 0.8
-    return bench.plan(bench.solve(bench.nonlinear.start[bench.integers])), free
+        ac.clock.limit *= 0.8
+    plan, result = solve_from(ac, Start())
+    return FirstSolve(plan, free, ac.clock.elapsed, result.unbounded, ac.faults, plan is None and ac.clock.expired)
+
+
+def _restart(source: ACModel | Shared, clock: Clock, start: Start) -> tuple[Plan | None, float]:
+    ac = _ready(source, clock)
+    return solve_from(ac, start)[0], ac.clock.elapsed
 
 
 def _advance(
-    source: Bench | Shared, walk: Walk, seconds: float, deadline: float
+    source: ACModel | Shared, clock: Clock, walk: Walk, seconds: float, room: float
 ) -> tuple[Walk, Plan | None, int, float]:
-    bench = _ready(source, deadline)
-    clock, before, known = Clock(seconds), bench.solves, walk.best
-    while not (clock.expired or bench.clock.expired or walk.exhausted):
-        walk.step(bench)
-    plan = bench.plan(walk.best) if walk.best is not known else None
+    """Walk for about `seconds`. A step that is still under way after `room` seconds is cut short."""
+    ac = _ready(source, clock)
+    pause, before, known, ac.clock = Clock(seconds), ac.solves, walk.best, Clock(min(room, clock.left))
+    while not (pause.expired or ac.clock.expired or walk.exhausted):
+        walk.step(ac)
+    ac.clock = clock
+    plan = ac.plan(walk.best) if walk.best is not known else None
     if plan is None:
         walk.best = known
-    return walk, plan, bench.solves - before, clock.elapsed
+    return walk, plan, ac.solves - before, pause.elapsed
 
 
-def _tidy(source: Bench | Shared, walk: Walk, plan: Plan, seconds: float) -> Plan:
-    return walk.tidy(_ready(source, seconds), plan)
+def _finish(source: ACModel | Shared, clock: Clock, step: Callable, *arguments: object) -> object:
+    return step(_ready(source, clock), *arguments)

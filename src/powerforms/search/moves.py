@@ -4,8 +4,8 @@ import numpy as np
 
 from powerforms.arrays import Array
 from powerforms.network import graph
-from powerforms.search.ac_model import Bench
 from powerforms.search.switching import Switching
+from powerforms.search.trials import Trials
 from powerforms.solvers.program import Result
 
 _MUCH = 0.005  # of the cost, for one round of a dive
@@ -17,7 +17,9 @@ def kick(switching: Switching, closed: Array, promise: Array, random: np.random.
         return closed, []
     choose = _at_a_bus if random.random() < 0.6 else _in_a_neighbourhood
     flipped = []
-    for unit in sorted(choose(switching, closed, promise, random), key=lambda unit: closed[unit]):
+    for unit in sorted(
+        choose(switching, closed, promise, random), key=lambda unit: closed[unit] == switching.start[unit]
+    ):
         if switching.allows(other := switching.flipped(closed, [unit])):
             closed = other
             flipped.append(int(unit))
@@ -29,7 +31,7 @@ def _at_a_bus(switching: Switching, closed: Array, promise: Array, random: np.ra
 
     Such flips often pay jointly where each of them, and each pair, is dear.
     """
-    units, branches, buses = switching.free_units, switching.network.branches, len(switching.network.buses)
+    units, branches, buses = switching.free_units, switching.branches, switching.buses
     ends = np.array([branches.from_bus[units], branches.to_bus[units]])
     degree = np.bincount(ends.ravel(), minlength=buses)
     weight = np.bincount(ends.ravel(), np.tile(_sway(closed, promise)[units], 2), buses) * (degree - 0.9)
@@ -46,16 +48,15 @@ def _in_a_neighbourhood(switching: Switching, closed: Array, promise: Array, ran
     Some are centred on a flip that promises much. At a local optimum, such a flip has failed on its own.
     """
     units = switching.free_units
-    opened, weight = units[~closed[units]], np.maximum(promise[units], 0)
+    changed, weight = closed != switching.start, np.maximum(promise[units], 0)
     if not weight.any() or random.random() > 0.3:
         weight = _sway(closed, promise)[units]
     centre = random.choice(units, p=weight / weight.sum())
     near = around(switching, np.arange(len(closed)) == centre, random.integers(1, 4))
     others = random.permutation(units[near[units] & (units != centre)])
-    if closed[centre] and (~closed).sum() >= switching.max_open:
-        others, closings = random.permutation(opened), 1
-    else:
-        closings = random.choice([0, 0, 1, 2, 4])
+    if not changed[centre] and switching.is_full(closed):
+        return [*random.permutation(units[changed[units]])[:1], centre]
+    closings = random.choice([0, 0, 1, 2, 4])
     return [*others[~closed[others]][:closings], centre, *others[closed[others]][: random.choice([0, 0, 1, 1, 2])]]
 
 
@@ -66,8 +67,8 @@ def region(switching: Switching, closed: Array, promise: Array, random: np.rando
     near = np.arange(len(closed)) == random.choice(units, p=weight / weight.sum())
     while (room := size - near[units].sum()) > 0 and (ring := around(switching, near, 1) & ~near).any():
         near[random.permutation(np.flatnonzero(ring))[:room]] = True
-    if (~closed).sum() >= switching.max_open:  # then an opening here takes a closing anywhere
-        near |= ~closed
+    if switching.is_full(closed):  # then an action here takes the undoing of one anywhere
+        near |= closed != switching.start
     return near[switching.unit]
 
 
@@ -76,27 +77,34 @@ def _sway(closed: Array, promise: Array) -> Array:
     return (abs(promise) + 1e-12) ** 0.75 * np.where(closed, 1, 3)
 
 
-def opened_in_order(switching: Switching, status: Array, below: float) -> Array:
-    """Open the units whose status lies below a level, the lowest first, as far as that is allowed."""
-    closed, units = ~switching.opened, switching.free_units
-    for unit in units[np.argsort(status[units])][: (status[units] < below).sum()]:
+def towards(switching: Switching, status: Array, level: float) -> Array:
+    """Flip the units whose relaxed status is far from their start, the furthest first, as far as that is allowed."""
+    closed, units = switching.start, switching.free_units
+    stay = np.where(closed, status, 1 - status)[units]
+    for unit in units[np.argsort(stay)][: (stay < level).sum()]:
         if switching.allows(other := switching.flipped(closed, [unit])):
             closed = other
     return closed
 
 
-def dive(bench: Bench, switching: Switching, warm: Result, random: np.random.Generator) -> Array:
+def any_allowed(switching: Switching, random: np.random.Generator) -> Array:
+    """Where the start is not allowed: keep the units as they are, in random order, as far as that leaves a way."""
+    bounds = switching.start & switching.fixed, switching.start | ~switching.fixed
+    return _fixed(switching, bounds, random.permutation(switching.free_units), switching.start)[0]
+
+
+def dive(trials: Trials, switching: Switching, warm: Result, random: np.random.Generator) -> Array:
     """Let the status of the free branches vary between 0 and 1, and fix the fractional ones round by round.
 
     A round that costs much is tried with its first decision alone, and then the other way. Returns the last status.
     """
-    bounds = np.maximum(bench.lower, switching.closed), np.minimum(bench.upper, ~switching.opened)
-    result, status = bench.screen(*bounds, warm), bounds[1]
+    bounds = switching.start & switching.fixed, switching.start | ~switching.fixed
+    result, status = trials.relaxed(*bounds, warm), 1.0 * switching.start
     pace, level = random.uniform(0.15, 0.4), random.uniform(0.25, 0.6)
-    while result.x is not None and not bench.clock.expired:
-        status = result.x[bench.integers][switching.unit]
-        units = np.unique(switching.unit[bounds[0] < bounds[1]])
-        bounds = _fixed(switching, bounds, units[status[units] < 0.02], 0 * status)
+    while result.x is not None and not trials.ac.clock.expired:
+        status = trials.status(result)
+        units = switching.free_units[(bounds[0] < bounds[1])[switching.free_units]]
+        bounds = _fixed(switching, bounds, units[status[units] < 0.02], status > 1)
         units = units[(status[units] >= 0.02) & (status[units] < 0.97)]
         if not len(units):
             break
@@ -105,7 +113,7 @@ def dive(bench: Bench, switching: Switching, warm: Result, random: np.random.Gen
         rounded, tried = status >= level, []
         for chosen, values in [(units, rounded), (units[:1], rounded), (units[:1], ~rounded)][len(units) == 1 :]:
             narrower = _fixed(switching, bounds, chosen, values)
-            tried.append((bench.screen(*narrower, result, result.value + 0.05 * abs(result.value)), narrower))
+            tried.append((trials.relaxed(*narrower, result, result.value + 0.05 * abs(result.value)), narrower))
             if tried[-1][0].value < result.value + _MUCH * abs(result.value):
                 break
         result, bounds = min(tried, key=lambda attempt: attempt[0].value)
@@ -113,17 +121,20 @@ def dive(bench: Bench, switching: Switching, warm: Result, random: np.random.Gen
 
 
 def _fixed(switching: Switching, bounds: tuple[Array, Array], units: Array, values: Array) -> tuple[Array, Array]:
-    """The bounds with these units fixed. One that may not open is closed instead."""
-    lower, upper = bounds[0].copy(), bounds[1].copy()
+    """The bounds with these units fixed. One that may not take its value takes the other."""
+    closed, usable = bounds
     for unit in units:
         members = switching.unit == unit
-        lower[members] = upper[members] = values[unit] or not switching.allows((upper > 0.5) & ~members)
-    return lower, upper
+        wanted = switching.start ^ (values[unit] != switching.start[unit])
+        if not switching.is_possible(np.where(members, wanted, closed), np.where(members, wanted, usable)):
+            wanted = ~wanted
+        closed, usable = np.where(members, wanted, closed), np.where(members, wanted, usable)
+    return closed, usable
 
 
 def differences(switching: Switching, first: Array, second: Array, random: np.random.Generator) -> list[Array]:
     """The units in which two topologies differ, grouped by neighbourhood. Distant groups act nearly independently."""
-    branches, buses = switching.network.branches, len(switching.network.buses)
+    branches, buses = switching.branches, switching.buses
     units = np.unique(switching.unit[first != second])
     near = around(switching, first != second, random.integers(0, 2))
     _, part = graph.islands(buses, branches.from_bus[near], branches.to_bus[near])
@@ -133,8 +144,9 @@ def differences(switching: Switching, first: Array, second: Array, random: np.ra
 
 def around(switching: Switching, near: Array, steps: int | np.integer) -> Array:
     """The marked branches and those within some steps of them."""
-    branches = switching.network.branches
+    branches = switching.branches
     for _ in range(steps):
-        buses = np.r_[branches.from_bus[near], branches.to_bus[near]]
-        near = np.isin(branches.from_bus, buses) | np.isin(branches.to_bus, buses)
+        reached = np.zeros(switching.buses, bool)
+        reached[branches.from_bus[near]] = reached[branches.to_bus[near]] = True
+        near = reached[branches.from_bus] | reached[branches.to_bus]
     return near

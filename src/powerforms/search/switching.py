@@ -1,4 +1,4 @@
-"""Which topologies a switching problem allows."""
+"""Which topologies a model allows, read from its status variable, its integer rows and its shapes."""
 
 import functools
 from collections.abc import Iterator
@@ -7,46 +7,128 @@ import attrs
 import numpy as np
 
 from powerforms.arrays import Array
+from powerforms.formulations.grids import integer_rules
+from powerforms.formulations.model import Model
 from powerforms.network import graph
-from powerforms.network.data import Network
-from powerforms.network.point import splits
+from powerforms.network.data import Branches
+from powerforms.network.shapes import Shape
+from powerforms.solvers.linear_rules import Rules, bounds_of
 
 
-@attrs.frozen(eq=False, kw_only=True)
+@attrs.frozen(eq=False, kw_only=True, slots=False)
 class Switching:
-    network: Network
-    closed: Array  # per branch: must stay closed
-    opened: Array  # per branch: must be open
-    unit: Array  # per branch: the first of the branches that it switches together with
-    max_open: int
+    """A unit is a set of branches that flip together, and is known by its first branch.
+
+    An integer column that always equals a status, or its complement, follows that unit. The rest are "further" ones.
+    """
+
+    buses: int
+    branches: Branches
+    shapes: tuple[Shape, ...]
+    rules: Rules
+    start: Array  # per branch: closed at first
+    fixed: Array  # per branch: stays as in `start`
+    unit: Array  # per branch
+    columns: Array  # per branch: where its status stands among the integer columns
+    lower: Array  # per integer column
+    upper: Array
+    leader: Array  # per integer column: the unit that it follows, or -1
+    inverted: Array  # per integer column: it is 1 while that unit's first branch is open
+
+    @classmethod
+    def of(cls, model: Model) -> "Switching | None":
+        grid = model.declared.switched
+        if grid is None or not grid.model.z.size:
+            return None
+        rules, place = integer_rules(model)
+        columns = np.arange(place[grid.model.z.id].start, place[grid.model.z.id].stop)
+        lower, upper, start = bounds_of(model, model.integer_variables())
+        low, high = rules.narrowed(lower, upper)
+        lower, upper = (low, high) if (low <= high).all() else (lower, upper)
+        leader, inverted = _ties(rules, columns, (lower == 0) & (upper == 1))
+        first = start.clip(lower, upper)[columns] > 0.5
+        return cls(
+            buses=len(grid.posed.buses),
+            branches=grid.posed.branches,
+            shapes=tuple(model.declared.shapes),
+            rules=rules,
+            start=first[leader[columns]] ^ inverted[columns],
+            fixed=lower[columns] >= upper[columns],
+            unit=leader[columns],
+            columns=columns,
+            lower=lower,
+            upper=upper,
+            leader=leader,
+            inverted=inverted,
+        )
 
     @functools.cached_property
     def free_units(self) -> Array:
-        return np.unique(self.unit[~self.closed & ~self.opened])
+        return np.unique(self.unit[~self.fixed])
+
+    @functools.cached_property
+    def further(self) -> Array:
+        """True at the integer columns that are free, and follow no status."""
+        return (self.leader < 0) & (self.lower < self.upper)
 
     def within(self, region: Array, closed: Array) -> "Switching":
         """The topologies that agree with `closed` outside a region."""
-        return attrs.evolve(self, closed=self.closed | (closed & ~region), opened=self.opened | (~closed & ~region))
+        return attrs.evolve(self, start=np.where(region, self.start, closed), fixed=self.fixed | ~region)
 
     def allows(self, closed: Array) -> bool:
-        fixed = closed[self.closed].all() and not closed[self.opened].any() and (closed == closed[self.unit]).all()
-        return bool(fixed and (~closed).sum() <= self.max_open and not splits(self.network, closed))
+        if (closed != self.start)[self.fixed].any():
+            return False
+        lower, upper = self.integer_bounds(closed, closed)
+        if self.further.any():
+            obeyed = (lower <= upper).all()
+        else:
+            obeyed = (lower[self.columns] == closed).all() and (self.rules.excess(lower) <= 0).all()
+        return bool(obeyed and all(shape.holds(closed) for shape in self.shapes))
+
+    def is_possible(self, closed: Array, usable: Array) -> bool:
+        """False only if no allowed topology has the `closed` branches and none but `usable` ones."""
+        lower, upper = self.rules.narrowed(*self.integer_bounds(closed, usable))
+        return bool((lower <= upper).all() and all(shape.is_possible(closed, usable) for shape in self.shapes))
+
+    def integer_bounds(self, closed: Array, usable: Array) -> tuple[Array, Array]:
+        """The bounds of all integer columns, given those of each unit's first branch."""
+        low, high = closed[self.leader], usable[self.leader]
+        lower = np.where(self.leader < 0, self.lower, np.where(self.inverted, high == 0, low))
+        upper = np.where(self.leader < 0, self.upper, np.where(self.inverted, low == 0, high))
+        return self.rules.narrowed(lower, upper) if self.further.any() else (lower, upper)
 
     def flipped(self, closed: Array, units: Array | list[int]) -> Array:
-        return closed ^ np.isin(self.unit, units)
+        marked = np.zeros(len(closed), bool)
+        marked[units] = True
+        return closed ^ marked[self.unit]
 
-    def topologies(self, closed: Array | None = None, after: int = -1) -> Iterator[Array]:
-        """Every allowed topology, each after one that differs from it in a single unit."""
-        closed = ~self.opened if closed is None else closed
-        yield closed
+    def is_full(self, closed: Array) -> bool:
+        """Whether a limit on the number of actions is reached, so that a new one takes the undoing of another."""
+        counts = ~self.rules.equal & (np.diff(self.rules.matrix.indptr) > max(2, len(self.free_units) / 2))
+        return bool(counts.any() and (self.rules.excess(self.integer_bounds(closed, closed)[0])[counts] > -0.5).any())
+
+    def topologies(self, closed: Array | None = None, after: int = -1) -> Iterator[Array | None]:
+        """Every allowed topology, with a None for each dead end on the way, so that a caller can give up."""
+        closed = self.start if closed is None else closed
+        yield closed if self.allows(closed) else None
         for unit in self.free_units[self.free_units > after]:
-            if self.allows(child := self.flipped(closed, [unit])):
+            child, undecided = self.flipped(closed, [unit]), ~self.fixed & (self.unit > unit)
+            if self.is_possible(child & ~undecided, child | undecided):
                 yield from self.topologies(child, unit)
+            else:
+                yield None
 
-    def propagate(self, lower: Array, upper: Array) -> Array:
-        """New lower bounds on the status, with bridges closed. If the grid has come apart, they cross the upper."""
-        usable, branches = upper > 0.5, self.network.branches
-        if splits(self.network, usable):
-            return np.ones_like(lower)
-        cut = graph.bridges(len(self.network.buses), branches.from_bus[usable], branches.to_bus[usable])
-        return np.maximum(lower, np.isin(np.arange(len(lower)), np.flatnonzero(usable)[cut]))
+
+def _ties(rules: Rules, columns: Array, binary: Array) -> tuple[Array, Array]:
+    """From the rows x - y = 0 and x + y = 1: the first branch that each column is tied to, and whether inversely."""
+    count, starts = len(binary), rules.matrix.indptr
+    rows = np.flatnonzero(rules.equal & (np.diff(starts) == 2))
+    (x, y), (a, b) = (
+        np.array([part[starts[rows]], part[starts[rows] + 1]]) for part in (rules.matrix.indices, rules.matrix.data)
+    )
+    opposite = (a == b) & (rules.limit[rows] == a)
+    tied = (opposite | ((a == -b) & (rules.limit[rows] == 0))) & binary[x] & binary[y]
+    x, y, branch = x[tied], y[tied], np.full(count, -1)
+    branch[columns] = np.arange(len(columns))
+    group, roots = graph.rooted_islands(x, y, branch >= 0)
+    return branch[roots][group], graph.potentials(count, x, y, 1.0 * opposite[tied], roots) % 2 == 1

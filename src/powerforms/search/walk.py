@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from powerforms.arrays import Array
-from powerforms.search.ac_model import Bench, Plan
+from powerforms.modelling.values import Guess
+from powerforms.search.ac_model import ACModel, Plan
 from powerforms.solvers.program import Result
 
 
@@ -13,10 +13,10 @@ class Walk:
     def __init__(self, seed: int) -> None:
         self.random = np.random.default_rng(seed)
         self.best: Result = Result()
-        self.hints: list[Array] = []  # values of the integer variables that are worth a try, whole or not
+        self.hints: list[Guess] = []  # values of the integer variables that are worth a try, whole or not
         self.exhausted = False  # nothing is left to try
 
-    def step(self, bench: Bench) -> None:
+    def step(self, ac: ACModel) -> None:
         """Make one move, of a few solves."""
         raise NotImplementedError
 
@@ -24,7 +24,3 @@ class Walk:
         """Learn of a plan from elsewhere."""
         if plan.value < self.best.value:
             self.best = plan.result
-
-    def tidy(self, bench: Bench, plan: Plan) -> Plan:
-        """The plan without what it does not need."""
-        return plan

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from powerforms.arrays import Array
-from powerforms.solvers.expressions import MOVES, broadcast_positions, flat, moved_positions
+from powerforms.solvers.expressions import MOVES, broadcast_positions, flat, moved_positions, real
 
 CONSTANT = -1
 
@@ -68,6 +68,14 @@ class Reader:
             self._known[id(node)] = node, self._read(node)  # holding the node keeps its id from being reused
         return self._known[id(node)][1]
 
+    def rows(self, node: cp.Expression) -> tuple[sp.csr_array, Array]:
+        """The matrix and the constant of an expression, over the columns met so far."""
+        terms = self(node)
+        varies = terms.column != CONSTANT
+        matrix = sp.csr_array((terms.value[varies], (terms.row[varies], terms.column[varies])), (node.size, self.size))
+        matrix.eliminate_zeros()
+        return matrix, np.bincount(terms.row[~varies], terms.value[~varies], node.size) + 0.0
+
     def _read(self, node: cp.Expression) -> Terms:
         entries, kind = np.arange(node.size), type(node).__name__
         if not node.size:
@@ -91,7 +99,7 @@ class Reader:
             factor = flat(constant.value)[broadcast_positions(constant, node)]
             return self._broadcast(variable, node).scaled(factor if kind == "multiply" else 1 / factor)
         if kind == "MulExpression" and node.args[0].is_constant() and node.args[1].ndim == 1:
-            matrix = node.args[0].value
+            matrix = real(node.args[0].value)
             return self(node.args[1]).times(matrix.reshape(node.size, -1)) if node.args[1].size else stacked([])
         if kind == "Sum" and node.size == 1:
             terms = self(node.args[0])
@@ -104,6 +112,8 @@ class Reader:
 
     def _by_gradient(self, node: cp.Expression) -> Terms:
         """Any other affine atom is its value at zero plus CVXPY's gradient."""
+        for item in node.args:
+            self(item)  # refuses complex numbers before CVXPY differentiates through them
         stand_in = functools.partial(cp.Variable, name="stand-in")
         arguments = [
             item if item.is_constant() else stand_in(item.shape, value=np.zeros(item.shape)) for item in node.args

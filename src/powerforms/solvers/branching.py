@@ -177,6 +177,8 @@ def solve(conic: Conic, seconds: float, gap: float, start: Result) -> Result:
     """`start` is a known integer point, or an empty result."""
     clock, tree, best = Clock(seconds), Tree.root(conic), start
     brancher = Brancher(clarabel.Workspace(conic, TOLERANCE), tree, clock)
+    if start.unbounded:
+        return start
     tried: set[bytes] = set()
     next_dive = 1
     while tree.nodes and not clock.expired:

@@ -9,7 +9,8 @@ import scipy.sparse as sp
 
 from powerforms.arrays import Array, selection
 from powerforms.clock import Clock
-from powerforms.solvers.conic import Conic
+from powerforms.errors import InputError
+from powerforms.solvers.conic import HUGE, Conic
 from powerforms.solvers.program import Result
 
 _REACH = 100  # how far past its value, in multiples of 1 + |value|, a variable without any bound is taken to range
@@ -28,27 +29,54 @@ def solve(conic: Conic, bounds: tuple[Array, Array] | None = None, seconds: floa
         if best.x is None or (result.x is not None and result.bound > best.bound):
             best = attrs.evolve(result, bound=max(result.bound, best.bound))
         accurate = best.x is not None and best.value - best.bound <= 3e-6 * max(1, abs(best.value))
-        if accurate or best.status == "infeasible" or clock.expired:
+        if accurate or best.status == "infeasible" or best.unbounded or clock.expired:
             break
     return best
 
 
 class Workspace:
-    """Sets Clarabel up once for a model, then solves it for other objectives, and for narrower finite bounds."""
+    """Sets Clarabel up once for a model, then solves it for other objectives, and for narrower finite bounds.
+
+    Huge limits are left out for as long as no solution reaches them.
+    """
 
     def __init__(self, conic: Conic, tolerance: float, refine: bool = False, regularisation: float = 1e-7) -> None:
+        self.conic, self._accuracy = conic, (tolerance, refine, regularisation)
+        self._setup = _Setup(conic.moderate, *self._accuracy)
+
+    def solve(self, bounds: tuple[Array, Array] | None, objective: Array | None, clock: Clock) -> Result:
+        used = self._setup.conic
+        if used is self.conic:
+            return self._setup.solve(bounds, objective, clock)
+        lower, upper = bounds or (self.conic.lower, self.conic.upper)
+        open_ended = np.where(np.isinf(used.lower), -np.inf, lower), np.where(np.isinf(used.upper), np.inf, upper)
+        result = self._setup.solve(open_ended, objective, clock)
+        if not (result.unbounded or (result.x is not None and abs(result.x).max() >= HUGE)):
+            return result
+        self._setup = _Setup(self.conic, *self._accuracy)
+        return self._setup.solve(bounds, objective, clock)
+
+
+class _Setup:
+    def __init__(self, conic: Conic, tolerance: float, refine: bool, regularisation: float) -> None:
         self.conic = conic
         fixed = conic.lower == conic.upper
         self._x, self._free = np.where(fixed, conic.lower, 0.0), np.flatnonzero(~fixed)
         self._below, self._above = (np.flatnonzero(np.isfinite(side) & ~fixed) for side in (conic.lower, conic.upper))
         self._limit = conic.b - conic.a @ self._x
         self._settings = settings = clarabel.DefaultSettings()
-        settings.verbose = settings.chordal_decomposition_enable = settings.presolve_enable = False
+        settings.verbose = conic.tuning.verbose
+        settings.chordal_decomposition_enable = settings.presolve_enable = False
         settings.max_threads = 1
         settings.direct_solve_method = "faer" if conic.cones.psd.max(initial=0) > 12 else "qdldl"
         settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = tolerance
         settings.iterative_refinement_enable = refine
         settings.static_regularization_constant = regularisation
+        for name, value in conic.tuning.options.items():
+            try:
+                setattr(settings, name, value)
+            except (AttributeError, TypeError, OverflowError):
+                raise InputError(f"clarabel has no option {name} that takes {value!r}") from None
         self._solver: Any = None
 
     def solve(self, bounds: tuple[Array, Array] | None, objective: Array | None, clock: Clock) -> Result:
@@ -72,6 +100,8 @@ class Workspace:
         x[self._free] = answer.x
         if not (np.isfinite(dual).all() and np.isfinite(x).all()):
             return Result()
+        if str(answer.status) in ("DualInfeasible", "AlmostDualInfeasible"):
+            return Result(unbounded=True)
         dual = conic.cones.project_dual(dual)
         solved = str(answer.status) in _SOLVED
         if not solved and dual_bound(conic, np.zeros(len(c)), dual, lower, upper, np.full(len(c), _REACH))[0] > 0:
@@ -83,7 +113,7 @@ class Workspace:
         return Result(x, value + offset, bound + offset, dual, reduced)
 
     def _run(self, c: Array, limit: Array, clock: Clock) -> Any:
-        if self._solver is None:
+        if self._solver is None or not self._solver.is_data_update_allowed():
             conic, size = self.conic, len(self.conic.c)
             matrix = sp.vstack([conic.a, -selection(self._below, size), selection(self._above, size)], format="csc")
             cones = [

@@ -8,6 +8,7 @@ from cvxpy.reductions import Dcp2Cone
 
 from powerforms.errors import InputError
 from powerforms.solvers.affine import CONSTANT, Reader, Terms, stacked
+from powerforms.solvers.atom_domains import without_hidden_domains
 from powerforms.solvers.conic import Cones, Conic, triangle
 from powerforms.solvers.expressions import positions, spans
 from powerforms.solvers.program import Program
@@ -16,9 +17,9 @@ _ORDER = {Equality: 0, cp.Zero: 0, Inequality: 1, cp.NonNeg: 1, cp.SOC: 2, cp.PS
 
 
 def compile_conic(program: Program) -> Conic:
-    objective, constraints = _with_affine_arguments(program)
+    objective, constraints, brought = _with_affine_arguments(program)
     read = Reader()
-    for variable in program.variables.values():
+    for variable in program.keyed_variables().values():
         read(variable)
     cost = read(objective)
     constraints.sort(key=lambda constraint: _ORDER[type(constraint)])
@@ -38,7 +39,8 @@ def compile_conic(program: Program) -> Conic:
         )
         for kind in range(4)
     )
-    domains = [program.domain(variable) for variable in read.variables]
+    added = Program()  # holds the domains of the variables that CVXPY has brought in
+    domains = [(added if variable.id in brought else program).domain(variable) for variable in read.variables]
     return Conic(
         c=np.bincount(cost.column[priced], cost.value[priced], read.size) + 0.0,
         offset=float(cost.value[~priced].sum()),
@@ -53,29 +55,36 @@ def compile_conic(program: Program) -> Conic:
     )
 
 
-def _with_affine_arguments(program: Program) -> tuple[cp.Expression, list[cp.Constraint]]:
-    """Let CVXPY turn convex atoms, such as a user's `square` or `norm`, into cones."""
-    plain, curved = [], []
+def _with_affine_arguments(program: Program) -> tuple[cp.Expression, list[cp.Constraint], set[int]]:
+    """Let CVXPY turn convex atoms, such as a user's `norm`, into cones.
+
+    Also returns the ids of the variables that this brings in.
+    """
+    plain, curved, brought = [], [], set()
     for name, group in program.constraints.items():
         for constraint in group:
             if all(side.is_affine() for side in constraint.args):
                 plain.append(constraint)
             elif constraint.is_dcp():
-                curved.append(constraint)
+                curved.append(without_hidden_domains(program, constraint))
             else:
                 raise InputError(f"the constraint group {name!r} is not convex by CVXPY's rules")
-    objective = program.objective
+    objective = without_hidden_domains(program, program.objective)
     if not objective.is_convex() or objective.size != 1:
         raise InputError("the objective is not one convex number by CVXPY's rules")
     if curved or not objective.is_affine():
-        reduced = Dcp2Cone().apply(cp.Problem(cp.Minimize(objective), curved))[0]
+        if not all(constraint.is_dcp() for constraint in curved):
+            raise InputError("an even power of a term that may be negative is convex only if the term is linear")
+        posed = cp.Problem(cp.Minimize(objective), curved)
+        reduced = Dcp2Cone().apply(posed)[0]
+        brought = {item.id for item in reduced.variables()} - {item.id for item in posed.variables()}
         objective, plain = reduced.objective.expr, plain + reduced.constraints
     for constraint in plain:
         if type(constraint) not in _ORDER:
             raise InputError(
                 f"{type(constraint).__name__} is not supported, only linear, second-order and semidefinite cones"
             )
-    return objective, plain
+    return objective, plain, brought
 
 
 def _slack(constraint: cp.Constraint, read: Reader) -> tuple[Terms, int, int]:

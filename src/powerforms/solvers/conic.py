@@ -4,10 +4,14 @@ import functools
 from collections.abc import Iterator
 
 import attrs
+import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
 from powerforms.arrays import Array, reduce_by, selection
+from powerforms.solvers.program import Result, Tuning
+
+HUGE = 1e5  # a limit from here on stands for none, and would spoil a solver's scaling
 
 
 @attrs.frozen(eq=False)
@@ -78,6 +82,36 @@ class Conic:
     integers: Array  # columns, in the order in which the variables were made
     columns: dict[int, slice]  # by id of the CVXPY variable
     rows: dict[int, slice]  # by id of the CVXPY constraint
+    tuning: Tuning = attrs.Factory(Tuning)
+
+    def dual_of(self, constraint: cp.Constraint, result: Result) -> Array:
+        """One number for each row or second-order cone, and the entries of each semidefinite matrix."""
+        assert result.duals is not None
+        duals = result.duals[self.rows[constraint.id]]
+        if isinstance(constraint, cp.PSD):
+            size = constraint.expr.shape[-1]
+            return unpack(duals.reshape(-1, size * (size + 1) // 2)).ravel()
+        return duals.reshape(constraint.args[0].size, -1)[:, 0] if isinstance(constraint, cp.SOC) else duals
+
+    @functools.cached_property
+    def moderate(self) -> "Conic":
+        """A relaxation without the huge bounds and inequalities. It is this very model if there are none."""
+        rows = np.zeros(len(self.b), bool)
+        linear = slice(self.cones.zero, self.cones.zero + self.cones.nonneg)
+        rows[linear] = self.b[linear] >= HUGE
+        if rows.any():
+            rows &= self.b >= HUGE * abs(self.a).sum(axis=1)
+        below, above = (np.isfinite(side) & (side >= HUGE) for side in (-self.lower, self.upper))
+        below[self.integers] = above[self.integers] = False
+        if not (rows.any() or below.any() or above.any()):
+            return self
+        return attrs.evolve(
+            self,
+            a=sp.csr_array(sp.diags_array(1.0 * ~rows) @ self.a),
+            b=np.where(rows, 1, self.b),
+            lower=np.where(below, -np.inf, self.lower),
+            upper=np.where(above, np.inf, self.upper),
+        )
 
     def with_inequalities(self, matrix: sp.sparray, limit: Array) -> "Conic":
         """The same model with `matrix @ x ≤ limit`. The rows of equalities keep their numbers."""

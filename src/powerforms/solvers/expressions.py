@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from powerforms.arrays import Array
+from powerforms.errors import InputError
 
 # The atoms that only move or repeat the entries of their arguments.
 MOVES = frozenset(
@@ -14,8 +15,20 @@ MOVES = frozenset(
 )
 
 
+def real(value: Any) -> Any:
+    """The value of a constant, dense or sparse. What a solver cannot be given is refused, never dropped."""
+    if value is None:
+        raise InputError("the model holds a CVXPY parameter without a value")
+    entries = value.data if sp.issparse(value) else np.asarray(value)
+    if np.iscomplexobj(entries) and entries.imag.any():
+        raise InputError("the model holds a complex number: state the real and the imaginary part separately")
+    if np.isnan(entries).any():
+        raise InputError("the model holds a number that is infinite or NaN")
+    return value.real if np.iscomplexobj(entries) else value
+
+
 def flat(value: Any) -> Array:
-    return np.ravel(np.asarray(value.toarray() if sp.issparse(value) else value, float), order="F")
+    return np.ravel(np.asarray(real(value.toarray() if sp.issparse(value) else value), float), order="F")
 
 
 def positions(node: cp.Expression, first: int = 0) -> Array:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from powerforms.clock import interrupted
-from powerforms.errors import import_extra
+from powerforms.errors import InputError, import_extra
 from powerforms.solvers.conic import Conic
 from powerforms.solvers.program import Result
 
@@ -15,7 +15,10 @@ class Refused(Exception):
 def solve(conic: Conic, seconds: float, gap: float, start: Result) -> Result:
     gp = import_extra("gurobipy", "gurobi")
     try:
-        with gp.Env(params={"OutputFlag": 0}) as environment, gp.Model(env=environment) as model:
+        with (
+            gp.Env(params={"OutputFlag": int(conic.tuning.verbose)}) as environment,
+            gp.Model(env=environment) as model,
+        ):
             kinds = np.where(np.isin(np.arange(len(conic.c)), conic.integers), "I", "C")
             x = model.addMVar(len(conic.c), conic.lower, conic.upper, conic.c, kinds)
             model.ObjCon = conic.offset
@@ -29,7 +32,14 @@ def solve(conic: Conic, seconds: float, gap: float, start: Result) -> Result:
             if start.x is not None:
                 x[conic.integers].Start = start.x[conic.integers]
             model.Params.TimeLimit, model.Params.MIPGap, model.Params.DualReductions = seconds, gap, 0
+            for name, value in conic.tuning.options.items():
+                try:
+                    setattr(model.Params, name, value)
+                except (AttributeError, TypeError, ValueError, gp.GurobiError):
+                    raise InputError(f"gurobi has no option {name} that takes {value!r}") from None
             model.optimize()
+            if model.Status == gp.GRB.UNBOUNDED:
+                return Result(unbounded=True)
             if model.Status == gp.GRB.INTERRUPTED:
                 interrupted.set()
             if model.Status == gp.GRB.INFEASIBLE:

@@ -7,10 +7,11 @@ import scipy.sparse as sp
 
 from powerforms.arrays import Array
 from powerforms.clock import Clock
+from powerforms.errors import InputError
 from powerforms.solvers import clarabel
 from powerforms.solvers.branching import at_integers
 from powerforms.solvers.conic import Conic, triangle, unpack
-from powerforms.solvers.program import Result
+from powerforms.solvers.program import Result, Tuning
 
 
 def linear_program(
@@ -35,13 +36,19 @@ def solve(conic: Conic, seconds: float, gap: float, start: Result) -> Result:
         len(conic.integers), conic.integers.astype(np.int32), np.ones(len(conic.integers), np.uint8)
     )
     solver.cbMipInterrupt.subscribe(lambda event: event.interrupt(clock.expired))
+    tuning, conic = conic.tuning, attrs.evolve(conic, tuning=Tuning())  # the options are not Clarabel's
+    solver.setOptionValue("mip_rel_gap", gap / 2)
+    for name, value in {"output_flag": tuning.verbose, **tuning.options}.items():
+        if solver.setOptionValue(name, value) != highspy.HighsStatus.kOk:
+            raise InputError(f"highs has no option {name} that takes {value!r}")
     root = clarabel.solve(conic, seconds=clock.left)
+    if root.unbounded:
+        return root
     best, bound = start, root.bound
     for result in (root, start):
         _add_cuts(solver, conic, result.duals)
     while not clock.expired and bound < best.value - gap * abs(min(best.value, 1e300)):
-        solver.setOptionValue("time_limit", clock.left)
-        solver.setOptionValue("mip_rel_gap", gap / 2)
+        solver.setOptionValue("time_limit", min(clock.left, tuning.options.get("time_limit", np.inf)))
         if best.x is not None:
             solver.setSolution(len(best.x), np.arange(len(best.x), dtype=np.int32), best.x)
         solver.run()

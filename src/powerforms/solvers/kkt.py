@@ -1,9 +1,12 @@
 """The derivatives of a smooth model at a point, and its KKT matrix with one symbolic LDLᵀ factorisation."""
 
+from typing import Any
+
 import casadi as ca
 import numpy as np
 import qdldl
 import scipy.sparse as sp
+from scipy.linalg import lu_factor, lu_solve
 
 from powerforms.arrays import Array
 from powerforms.solvers.nonlinear import Nonlinear
@@ -48,10 +51,11 @@ class KKT:
         self._upper.data[self._diagonal] = self._shift
         self._factors = qdldl.Solver(self._upper, upper=True)
         self._kept = np.ones(len(self._row))
+        self._border: Any = None
 
-    def hold(self, fixed: Array) -> None:
-        """Leave the rows and columns of these variables empty."""
-        live = np.r_[~fixed, np.ones(len(self.y), bool)]
+    def hold(self, fixed: Array, idle: Array) -> None:
+        """Leave the rows and columns of these variables and constraints empty."""
+        live = ~np.r_[fixed, idle]
         self._kept = 1.0 * (live[self._row] & live[self._column])
 
     def factorise(self, diagonal: Array, curvature: float) -> None:
@@ -66,9 +70,36 @@ class KKT:
         """Whether the factorised Hessian is positive definite on the null space of the constraints."""
         return bool((self._factors.factors()[1] > 0).sum() == len(self.x))
 
+    def border(self, columns: Array, rows: Array, diagonal: Array) -> None:
+        """Make the matrix [[K, Gᵀ], [G, -diagonal]], for dense rows G over some columns, by a Schur complement."""
+        self._border = None
+        if len(rows):
+            unit, solved = np.zeros(self._upper.shape[0]), []
+            for row in rows:
+                unit[columns] = row
+                solved.append(self._factors.solve(unit))
+            across = np.array(solved)
+            complement = lu_factor(rows @ across[:, columns].T + np.diag(diagonal), check_finite=False)
+            self._border = columns, rows, diagonal, across, complement
+
     def solve(self, right: Array, refine: bool) -> Array:
-        step = self._factors.solve(right)
-        if refine:  # against the matrix without its regularisation
-            surplus = self._upper.data[self._diagonal] + self._shift
-            step += self._factors.solve(right - self._upper @ step - self._lower @ step + surplus * step)
-        return step
+        step = self._solve_once(right)
+        return step + self._solve_once(right - self._times(step)) if refine else step
+
+    def _solve_once(self, right: Array) -> Array:
+        if self._border is None:
+            return self._factors.solve(right)
+        columns, rows, _, across, complement = self._border
+        inner = self._factors.solve(right[: -len(rows)])
+        outer = lu_solve(complement, rows @ inner[columns] - right[-len(rows) :], check_finite=False)
+        return np.concatenate([inner - outer @ across, outer])
+
+    def _times(self, step: Array) -> Array:
+        """The product with the matrix, without its regularisation."""
+        inner, outer = step[: len(self._shift)], step[len(self._shift) :]
+        product = self._upper @ inner + self._lower @ inner - (self._upper.data[self._diagonal] + self._shift) * inner
+        if self._border is None:
+            return product
+        columns, rows, diagonal, _, _ = self._border
+        product[columns] += outer @ rows
+        return np.concatenate([product, rows @ inner[columns] - diagonal * outer])

@@ -1,5 +1,6 @@
 """Translate a smooth CVXPY model into CasADi's symbols."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,11 +10,12 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from powerforms.arrays import Array
+from powerforms.arrays import Array, selection
 from powerforms.errors import InputError
-from powerforms.solvers.expressions import MOVES, broadcast_positions, flat, moved_positions, spans
-from powerforms.solvers.program import Program
+from powerforms.solvers.expressions import MOVES, broadcast_positions, flat, moved_positions, real, spans
+from powerforms.solvers.program import Program, Result
 
+_ENDLESS = 1e12  # stands for an infinite constant, as in x ≤ ∞
 Symbols = Any  # a CasADi column that holds an expression's entries in column-major order
 
 
@@ -31,6 +33,16 @@ class Nonlinear:
     integers: Array  # columns
     columns: dict[int, slice]  # by id of the CVXPY variable
     rows: dict[int, slice]  # by id of the CVXPY constraint
+    translate: Callable[[cp.Expression], Symbols]  # for further expressions in the same variables
+
+    def dual_of(self, constraint: cp.Constraint, result: Result) -> Array:
+        """One number for each row or cone. The variables must hold the result's values."""
+        assert result.duals is not None
+        duals = result.duals[self.rows[constraint.id]]
+        if not isinstance(constraint, cp.SOC):
+            return duals
+        squared, sign = duals.reshape(2, -1)
+        return 2 * np.ravel(constraint.args[0].value) * squared + sign
 
 
 def compile_nonlinear(program: Program) -> Nonlinear:
@@ -47,7 +59,7 @@ def compile_nonlinear(program: Program) -> Nonlinear:
             elif isinstance(node, cp.Variable):
                 symbols = x[columns[node.id]]
             elif node.is_constant():
-                symbols = ca.DM(flat(node.value))
+                symbols = ca.DM(flat(node.value).clip(-_ENDLESS, _ENDLESS))
             elif rule := _RULES.get(type(node).__name__):
                 symbols = rule(node, translate)
             else:
@@ -68,7 +80,24 @@ def compile_nonlinear(program: Program) -> Nonlinear:
         integers=np.flatnonzero(np.concatenate([np.full(len(item.lower), item.integer) for item in domains])),
         columns=columns,
         rows=spans({item.id: side.numel() for item, side in zip(constraints, sides, strict=True)}),
+        translate=translate,
     )
+
+
+class Watched:
+    """The values and the slopes of an expression in a compiled model's variables."""
+
+    def __init__(self, model: Nonlinear, expression: cp.Expression) -> None:
+        symbols = ca.densify(ca.MX(model.translate(expression)))
+        self._size = len(model.lower)
+        self._values = ca.Function("values", [model.x], [symbols])
+        self._slopes = ca.Function("slopes", [model.x], [ca.jacobian(symbols, model.x)])
+
+    def values(self, x: Array) -> Array:
+        return self._values(x[: self._size]).full().ravel()
+
+    def slopes(self, x: Array) -> sp.csc_array:
+        return sp.csc_array(self._slopes(x[: self._size]).sparse())
 
 
 def sparse(matrix: Any) -> Symbols:
@@ -114,7 +143,7 @@ def _product(node: cp.Expression, translate: Translate) -> Symbols:
 
     def matrix(side: cp.Expression, shape: tuple[int, int]) -> Symbols:
         if side.is_constant() and sp.issparse(side.value):
-            return sparse(side.value)
+            return sparse(real(side.value))
         return ca.reshape(translate(side), *shape)
 
     if inner == 0:
@@ -126,8 +155,20 @@ def _sum(node: cp.Expression, translate: Translate) -> Symbols:
     (argument,) = node.args
     if node.size == 1:
         return ca.sum1(translate(argument))
-    matrix = ca.reshape(translate(argument), *argument.shape)
-    return ca.vec(ca.sum1(matrix) if node.axis == 0 else ca.sum2(matrix))
+    axes = np.atleast_1d(node.axis) % argument.ndim
+    kept = [1 if axis in axes else size for axis, size in enumerate(argument.shape)]
+    target = np.broadcast_to(np.arange(node.size).reshape(kept, order="F"), argument.shape).ravel(order="F")
+    return ca.mtimes(sparse(selection(target, node.size).T), translate(argument))
+
+
+def _cumulative_sum(node: cp.Expression, translate: Translate) -> Symbols:
+    matrix = ca.reshape(translate(node.args[0]), node.shape[0], -1)
+    return ca.vec(ca.cumsum(matrix, 1 if node.ndim == 2 and node.axis in (1, -1) else 0))
+
+
+def _quad_over_lin(node: cp.Expression, translate: Translate) -> Symbols:
+    body, divisor = node.args
+    return translate(cp.sum(cp.square(body), axis=None if node.size == 1 else node.axis)) / translate(divisor)
 
 
 def _power(node: cp.Expression, translate: Translate) -> Symbols:
@@ -138,6 +179,8 @@ _RULES: dict[str, Callable[[cp.Expression, Translate], Symbols]] = {
     **dict.fromkeys(MOVES, _rearrange),
     **{name: _elementwise(getattr(ca, name)) for name in ("sin", "cos", "tan", "exp", "log")},
     "abs": _elementwise(ca.fabs),
+    "maximum": _elementwise(lambda *terms: functools.reduce(ca.fmax, terms)),
+    "cumsum": _cumulative_sum,
     "AddExpression": _elementwise(lambda *terms: sum(terms[1:], terms[0])),
     "NegExpression": _elementwise(lambda term: -term),
     "multiply": _elementwise(lambda left, right: left * right),
@@ -146,5 +189,5 @@ _RULES: dict[str, Callable[[cp.Expression, Translate], Symbols]] = {
     "Sum": _sum,
     "Power": _power,
     "PowerApprox": _power,
-    "quad_over_lin": lambda node, translate: ca.sumsqr(translate(node.args[0])) / translate(node.args[1]),
+    "quad_over_lin": _quad_over_lin,
 }

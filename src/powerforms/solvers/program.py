@@ -1,7 +1,9 @@
 """An optimisation model as named CVXPY variables and named groups of constraints."""
 
-from collections.abc import Mapping
-from typing import Literal
+import numbers
+import operator
+from collections.abc import Iterable, Mapping
+from typing import Any, Literal
 
 import attrs
 import cvxpy as cp
@@ -22,6 +24,20 @@ class Domain:
     start: Array
 
 
+def _options(value: Any) -> dict[str, Any]:
+    if value is not None and not (isinstance(value, Mapping) and all(isinstance(key, str) for key in value)):
+        raise InputError(f"solver_options is a dict from the solver's own option names to values, not {value!r}")
+    return dict(value or {})
+
+
+@attrs.frozen(eq=False)
+class Tuning:
+    """What the user asks of the solver."""
+
+    options: dict[str, Any] = attrs.field(default=None, converter=_options)
+    verbose: bool = False
+
+
 @attrs.frozen(eq=False)
 class Result:
     """What a solver found. `bound` is the dual side: infinite where infeasibility is proven."""
@@ -31,14 +47,23 @@ class Result:
     bound: float = -np.inf
     duals: Array | None = None  # of the rows, with the sign of d(value)/d(left side)
     reduced: Array | None = None  # d(value)/dx at the bounds of x
+    unbounded: bool = False  # the solver saw the value fall without end
+    estimate: float = -np.inf  # of the value, from a solve that gave up because it seemed too high
+    missed: float = 0.0  # by how much x misses rows that it may miss at a price
 
     @property
     def status(self) -> Literal["infeasible", "solved", "unknown"]:
         return "infeasible" if self.bound == np.inf else "unknown" if self.x is None else "solved"
 
 
+class _Declared(cp.Variable):
+    """A variable whose domain one program holds."""
+
+
 class Program:
-    def __init__(self) -> None:
+    def __init__(self, borrows: bool = False) -> None:
+        """One that `borrows` takes the variables of other programs, as free ones."""
+        self._borrows = borrows
         self.variables: dict[str, cp.Variable] = {}
         self.constraints: dict[str, list[cp.Constraint]] = {}
         self.objective: cp.Expression = cp.Constant(0.0)
@@ -58,8 +83,10 @@ class Program:
         """Add a vector of variables. `start` is where a local solver begins."""
         if name in self.variables:
             raise InputError(f"the model already has a variable named {name!r}")
-        variable = self.variables[name] = cp.Variable(int(size), name=name)
-        low, high, first = (np.broadcast_to(np.asarray(side, float), size) for side in (lower, upper, start))
+        low, high, first = (_per_entry(name, side, size) for side in (lower, upper, start))
+        if integer:
+            low, high, first = np.ceil(low - 1e-9) + 0.0, np.floor(high + 1e-9), first.round()
+        variable = self.variables[name] = _Declared(int(size), name=name)
         self._domains[variable.id] = Domain(low, high, integer, np.clip(first, low, high))
         return variable
 
@@ -71,14 +98,22 @@ class Program:
             self.constraints.setdefault(group, []).extend(kept)
 
     def minimize(self, objective: cp.Expression) -> None:
+        if not isinstance(objective, cp.Expression | numbers.Real | np.ndarray) or getattr(objective, "size", 1) != 1:
+            raise InputError("model.minimize takes one CVXPY expression with a single entry")
         self.objective = objective if isinstance(objective, cp.Expression) else cp.Constant(objective)
 
     def domain(self, variable: cp.Variable) -> Domain:
         """Also answers for a variable made directly with CVXPY, from its attributes."""
         if variable.id in self._domains:
             return self._domains[variable.id]
-        marks = {key for key, value in variable.attributes.items() if value is not None and value is not False}
-        if marks - {"nonneg", "nonpos", "boolean", "integer"}:
+        if isinstance(variable, _Declared) and not self._borrows:
+            raise InputError(
+                f"the variable {variable.name()!r} belongs to another model, which holds its bounds; "
+                "for several states of a grid in one model, use model.state"
+            )
+        given = {key: value for key, value in variable.attributes.items() if value is not None and value is not False}
+        marks = {key for key, value in given.items() if value is True}
+        if given.keys() - (marks & {"nonneg", "nonpos", "boolean", "integer"}):
             raise InputError(f"{variable.name()} has attributes that are not supported: use model.variable")
         lower = np.full(variable.size, 0.0 if marks & {"nonneg", "boolean"} else -np.inf)
         upper = np.full(variable.size, 1.0 if "boolean" in marks else 0.0 if "nonpos" in marks else np.inf)
@@ -86,17 +121,77 @@ class Program:
         self._loose.append(variable)
         return self._domains[variable.id]
 
+    def narrow_domain(
+        self, variable: cp.Variable, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf, start: Array | None = None
+    ) -> None:
+        old = self.domain(variable)
+        low, high = np.maximum(old.lower, lower), np.minimum(old.upper, upper)
+        first = old.start if start is None else start
+        self._domains[variable.id] = Domain(low, high, old.integer, np.clip(first, low, high))
+
     def all_constraints(self) -> list[cp.Constraint]:
         return [constraint for group in self.constraints.values() for constraint in group]
 
     def all_variables(self) -> list[cp.Variable]:
-        found = {variable.id: variable for variable in self.variables.values()}
-        for item in (self.objective, *self.all_constraints()):
-            found |= {variable.id: variable for variable in item.variables()}
-        return [variable for variable in found.values() if variable.size]
+        self.meet((self.objective, *self.all_constraints()))
+        return [variable for variable in self.keyed_variables().values() if variable.size]
+
+    def meet(self, items: Iterable[cp.Expression | cp.Constraint]) -> None:
+        """Learn of the variables in them that were made directly with CVXPY."""
+        for item in items:
+            for variable in item.variables():
+                self.domain(variable)
+
+    def keyed_variables(self) -> dict[str, cp.Variable]:
+        """The named variables, and those made directly with CVXPY that `domain` has met, by their order."""
+        return self.variables | {f"#{number}": variable for number, variable in enumerate(self._loose)}
+
+    def integer_variables(self) -> list[cp.Variable]:
+        """In the order of their columns, in either compiled form."""
+        return [item for item in self.keyed_variables().values() if item.size and self.domain(item).integer]
 
     def assign(self, columns: Mapping[int, slice], x: Array) -> None:
         """Give the variables their values, so that every expression has one."""
-        for variable in (*self.variables.values(), *self._loose):
+        for variable in self.keyed_variables().values():
             if variable.id in columns or not variable.size:
                 variable.save_value(x[columns.get(variable.id, slice(0))].reshape(variable.shape, order="F"))
+
+    def to_cvxpy(self) -> cp.Problem:
+        """The model as a plain CVXPY problem, with bounds and integrality. Solving it gives the variables values."""
+        constraints = [part for constraint in self.all_constraints() for part in _unbatched(constraint)]
+        for variable in self.all_variables():
+            if not isinstance(variable, _Declared):
+                continue
+            domain = self.domain(variable)
+            fixed = domain.lower == domain.upper
+            below, above = (~fixed & np.isfinite(side) for side in (domain.lower, domain.upper))
+            for at, compare, side in (
+                (fixed, operator.eq, domain.lower),
+                (below, operator.ge, domain.lower),
+                (above, operator.le, domain.upper),
+            ):
+                constraints += [compare(variable[np.flatnonzero(at)], side[at])] if at.any() else []
+            if domain.integer and not fixed.all():
+                whole = cp.Variable(int((~fixed).sum()), integer=True, name=f"whole {variable.name()}")
+                constraints.append(variable[np.flatnonzero(~fixed)] == whole)
+        return cp.Problem(cp.Minimize(self.objective), constraints)
+
+
+def _per_entry(name: str, value: ArrayLike, size: int) -> Array:
+    try:
+        entries = np.broadcast_to(np.asarray(value), size)
+        if not np.iscomplex(entries).any() and not np.isnan(real := entries.real.astype(float)).any():
+            return real
+    except (ValueError, TypeError):
+        pass
+    raise InputError(f"the bounds and the start of {name!r} must each be a real number, or {size} of them")
+
+
+def _unbatched(constraint: cp.Constraint) -> list[cp.Constraint]:
+    """CVXPY's default compiler takes no stack of matrices."""
+    stack = constraint.args[0]
+    if not (isinstance(constraint, cp.PSD) and isinstance(stack, cp.reshape) and stack.ndim == 3):
+        return [constraint]
+    entries = cp.vec(stack.args[0], order="F")
+    at = np.arange(stack.size).reshape(stack.shape, order=stack.order)
+    return [cp.PSD(cp.reshape(entries[matrix.ravel()], matrix.shape, order="C")) for matrix in at]

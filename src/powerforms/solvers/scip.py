@@ -4,13 +4,14 @@ import numpy as np
 import pyscipopt
 
 from powerforms.clock import Clock, interrupted
+from powerforms.errors import InputError
 from powerforms.solvers.conic import Conic
 from powerforms.solvers.program import Result
 
 
 def solve(conic: Conic, seconds: float, gap: float, start: Result) -> Result:
     clock, model = Clock(seconds), pyscipopt.Model()
-    model.hideOutput()
+    model.hideOutput(not conic.tuning.verbose)
     kinds = np.where(np.isin(np.arange(len(conic.c)), conic.integers), "I", "C")
     x = [
         model.addVar(vtype=kind, lb=None if low == -np.inf else low, ub=None if high == np.inf else high, obj=cost)
@@ -39,7 +40,14 @@ def solve(conic: Conic, seconds: float, gap: float, start: Result) -> Result:
         for column in conic.integers:
             model.setSolVal(hint, x[column], start.x[column])
         model.addSol(hint)
+    for name, value in conic.tuning.options.items():
+        try:
+            model.setParam(name, value)
+        except (LookupError, TypeError, ValueError):
+            raise InputError(f"scip has no option {name} that takes {value!r}") from None
     model.optimize()
+    if model.getStatus() == "unbounded":
+        return Result(unbounded=True)
     if model.getStatus() == "userinterrupt":
         interrupted.set()
     bound = model.getDualbound()

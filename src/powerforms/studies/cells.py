@@ -2,6 +2,7 @@
 
 import concurrent.futures as cf
 import json
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -40,7 +41,11 @@ def run_cells(cells: dict[str, Call], pool: Pool, resume: PathLike | None, progr
                 bar.update(key not in suspects)
                 if resume is not None and rows[key]["status"] not in ("failed", "interrupted"):
                     kept[key] = rows[key]
-                    write_atomically(resume, json.dumps({"format": _FORMAT, "cells": kept}))
+                    try:
+                        write_atomically(resume, json.dumps({"format": _FORMAT, "cells": kept}))
+                    except InputError as refusal:  # the rows are still to be had
+                        warnings.warn(f"{refusal}; the run goes on without it", stacklevel=3)
+                        resume = None
     return {key: rows.get(key, {"status": "interrupted"}) for key in cells}
 
 

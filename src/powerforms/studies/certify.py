@@ -1,24 +1,37 @@
 """A verified plan and a proven bound, pursued side by side."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import attrs
 import numpy as np
 
 from powerforms.bounds.bounding import Bounding
-from powerforms.clock import Clock, interruptible
+from powerforms.bounds.choice import relaxation_for
+from powerforms.clock import Clock
 from powerforms.files import PathLike
 from powerforms.formulations.ac_polar import ACPolar
-from powerforms.parallel import Pool, Shared
-from powerforms.problems.base import Problem, check_gap, instantiate
+from powerforms.formulations.base import Formulation, as_formulation
+from powerforms.modelling.recipe import Recipe
+from powerforms.problems.base import Problem, instantiate
 from powerforms.scheduling import Batches, run_jobs
+from powerforms.search.ac_model import Plan
 from powerforms.search.job import Search
+from powerforms.search.secure_model import compile_ac
+from powerforms.search.switching import Switching
+from powerforms.shipping import Shared
 from powerforms.solution import Solution, relative_gap
+from powerforms.solvers.program import Tuning
+from powerforms.solving.dispatch import check_gap, working
+from powerforms.solving.exact import with_baseline
+from powerforms.solving.wording import Findings, solution_of
 from powerforms.studies.diagnose import with_diagnosis
 from powerforms.studies.saved_plan import plan_from
+from powerforms.summary import number
 
 Progress = Callable[[float, float | None, float | None], None]
+
+_BEFORE_DIAGNOSIS = 0.75  # the share of the time after which a search without any plan gives up
 
 
 def certify(
@@ -32,51 +45,87 @@ def certify(
     seed: int = 0,
     workers: int | None = None,
     executor: Any = None,
+    formulation: Formulation | None = None,
+    solver_options: Mapping[str, Any] | None = None,
+    verbose: bool = False,
     **options: Any,
 ) -> Solution:
     """An AC-feasible plan, a proven lower bound, and the gap between them.
 
-    `problem` is a class such as `OTS`, which gets `network` and `options`, or an instance, whose formulation is
-    ignored. The run ends at `gap`, after `time_limit` seconds, on Ctrl-C, or when neither side can improve, and
-    returns the best that it has verified and proven by then.
+    `problem` is a class such as `OTS`, which gets `network` and `options`, or an instance. The run ends at `gap`,
+    after `time_limit` seconds, on Ctrl-C, or when neither side can improve, and returns the best that it has
+    verified and proven by then.
 
     `start` is an earlier result or its file. Its plan is checked against the network; its bound is not taken over.
-    `progress` is called now and then with the seconds elapsed, the best cost and the bound.
+    `progress` is called now and then with the seconds elapsed, the best cost and the bound. An exact `formulation`
+    finds the plan, and a relaxation the bound, in place of our own choice. `solver_options` and `verbose` go to Ipopt.
     """
-    clock = Clock(time_limit)
+    clock, tuning = Clock(time_limit), Tuning(solver_options, bool(verbose))
     check_gap(gap)
-    with interruptible(), Pool(executor, workers) as pool:
+    with working(executor, workers) as pool:
         pool.warm_up()
-        exact = attrs.evolve(instantiate(problem, network, options), formulation=ACPolar())
-        exact.build()  # an error in the problem shows here, and not in a worker
-        search = Search(Shared(exact._bench), exact._walk, clock, pool.size, seed)
+        stated = instantiate(problem, network, options)
+        exact, chosen, notes = _formulations(stated, formulation and as_formulation(formulation))
+        recipe = Recipe(attrs.evolve(stated, formulation=exact))
+        model = recipe.build()  # an error in the problem shows here, and not in a worker
+        recipe = with_baseline(recipe, model, clock)
+        search = Search(Shared(compile_ac, recipe, tuning), Switching.of(model), clock, pool.size, seed)
+        search.try_the_usual_starts()
         if start is not None:
-            search.offer(plan_from(exact, start, clock))
-        bounding = Bounding(exact._unrestricted(), search, clock, gap, pool.size)
+            search.offer(plan_from(recipe, start, clock))
+        relaxation = relaxation_for(recipe, model, chosen)
+        bounding = Bounding(relaxation, search, clock, gap, pool.size)
         history: list[list[float | None]] = []
 
-        def state() -> tuple[float | None, float]:
-            cost = search.cost
-            return cost, bounding.bound if cost is None else min(cost, bounding.bound)
-
         def finished() -> bool:
-            cost, bound = state()
-            search.bound = bound
-            now = [cost, bound if np.isfinite(bound) else None]
+            cost, search.bound = search.cost, _credible(bounding.bound, search.best)
+            now = [cost, search.bound if np.isfinite(search.bound) else None]
             if now != (history[-1][1:] if history else [None, None]):
                 history.append([round(clock.elapsed, 3), *now])
             if progress:
                 progress(clock.elapsed, *now)
-            if cost is not None and relative_gap(cost, bound) <= gap and search.started:
+            if search.first is None:
+                return False
+            if cost is None:
+                return (
+                    search.bound == np.inf or search.first.unbounded or clock.elapsed > _BEFORE_DIAGNOSIS * clock.limit
+                )
+            if relative_gap(cost, search.bound) <= gap:
                 search.wind_up()
-                return search.is_tidy
-            return bound == np.inf
+                return search.is_finished
+            return False
 
-        notes = run_jobs(pool, [search, Batches(bounding.steps(), lambda: bounding.share)], clock, finished)
+        notes += run_jobs(pool, [search, Batches(bounding.steps(), lambda: bounding.share)], clock, finished)
         finished()
-        (best, at_start), bound = search.outcome, state()[1]
-        if best is None and bound < np.inf:
-            notes.append("No feasible point was found, and none was proven not to exist.")
-        fields = exact._extra_fields(best, at_start)
-        solution = exact._unrestricted()._solution(best, bound, gap, clock, notes, history=history, **fields)
-        return with_diagnosis(exact, solution, Clock(clock.left + 0.04 * clock.limit))
+        if search.best and search.bound == -np.inf < bounding.bound:
+            history = [[seconds, cost, None] for seconds, cost, _ in history]
+            notes.append(
+                f"The bound was dropped: at {number(bounding.bound)} it is above a verified plan. That is an error, "
+                "in the problem's or the formulation's class or in powerforms."
+            )
+        found = Findings.of_search(search, clock, notes, history, bound=search.bound, gap=gap)
+        solution = solution_of(attrs.evolve(recipe, problem=relaxation.recipe.problem), model, found, clock)
+    return with_diagnosis(recipe, solution, Clock(clock.left), model)
+
+
+def _formulations(problem: Problem, chosen: Formulation | None) -> tuple[Formulation, Formulation | None, list[str]]:
+    """The one for the plan, the one for the bound if the user has chosen it, and a note on one that is not used."""
+    if chosen is not None and chosen.kind != "approximation":
+        return (
+            (chosen, None, [])
+            if chosen.kind == "exact"
+            else (ACPolar(), chosen, [f"The bound is from {type(chosen).__name__}."])
+        )
+    unused = chosen or problem.formulation
+    advice = (
+        "it gives neither a plan nor a bound" if unused.kind == "approximation" else "pass it as formulation= to use it"
+    )
+    return ACPolar(), None, [f"certify did not use {type(unused).__name__}: {advice}."] * (type(unused) is not ACPolar)
+
+
+def _credible(bound: float, plan: Plan | None) -> float:
+    """A plan may miss its equations by a tolerance, and so undercut a true bound by that much at its prices."""
+    if plan is None or bound <= plan.value:
+        return bound
+    price = max(np.nan_to_num(abs(grid.prices)).max() for grid in plan.values.grids.values())
+    return plan.value if bound - plan.value <= 1e-6 * (10 * abs(plan.value) + price + 1) else -np.inf

@@ -5,14 +5,14 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 
-from powerforms.bounds.cutting import Relaxed
+from powerforms.bounds.cutting import CuttingPlanes
 from powerforms.clock import Clock
 from powerforms.errors import InputError
-from powerforms.formulations.base import Formulation
+from powerforms.formulations.base import Formulation, as_formulation, separates
 from powerforms.formulations.model import Model
 from powerforms.network.data import Network
 from powerforms.network.point import Point
-from powerforms.problems.base import Problem, as_formulation
+from powerforms.problems.base import Problem
 from powerforms.problems.opf import OPF
 from powerforms.problems.ots import OTS
 from powerforms.solvers import clarabel
@@ -83,9 +83,9 @@ def check_formulation(formulation: Formulation, *, samples: int = 40, seed: int 
 def violated_group(problem: Problem, point: Point) -> tuple[str, float] | None:
     """The group that keeps the point out of the problem's model, cuts included, and by how much."""
     model, formulation = problem.build(), problem.formulation
-    if formulation._separates:
-        relaxed = Relaxed(model, formulation, Clock())
-        relaxed.at(relaxed.start)
+    if separates(formulation):
+        planes = CuttingPlanes(model, Clock())
+        planes.at(planes.start)
     found = _least_miss(model, formulation, point)
     if found is None and formulation.separate(model):
         found = _least_miss(model, formulation, point)
@@ -99,7 +99,7 @@ def _least_miss(model: Model, formulation: Formulation, point: Point) -> tuple[s
         domain = model.domain(variable)
         low, high = np.isfinite(domain.lower), np.isfinite(domain.upper)
         groups[f"bounds of {name}"] = [variable[low] >= domain.lower[low], variable[high] <= domain.upper[high]]
-    soft = Program()
+    soft = Program(borrows=True)
     for expression, value in [(model.z, 1.0 * point.closed), *formulation.lift(model, point)]:
         if isinstance(expression, cp.Variable):
             soft.add("point", expression == value)

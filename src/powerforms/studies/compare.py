@@ -17,15 +17,18 @@ from powerforms.errors import InputError
 from powerforms.files import PathLike
 from powerforms.formats.load import load
 from powerforms.formulations.ac_polar import ACPolar
-from powerforms.formulations.base import Formulation
+from powerforms.formulations.base import Formulation, as_formulation
 from powerforms.formulations.qc_extreme_point import QCExtremePoint
 from powerforms.formulations.soc import SOC
+from powerforms.modelling.building import signature
 from powerforms.parallel import Pool
-from powerforms.problems.base import Problem, as_formulation, check_gap
+from powerforms.problems.base import Problem
 from powerforms.problems.opf import OPF
 from powerforms.problems.ots import OTS
 from powerforms.scheduling import Call
+from powerforms.shipping import Shared
 from powerforms.solution import relative_gap
+from powerforms.solving.dispatch import check_gap
 from powerforms.studies.cells import Row, failed, run_cells
 from powerforms.studies.certify import certify
 
@@ -84,7 +87,7 @@ def compare(
 
     def enter(problem: Problem) -> str:
         key = _key(problem, time_limit, gap)
-        cells[key] = (_solve, problem, time_limit, gap)
+        cells[key] = (_solve, Shared(_itself, problem), time_limit, gap)
         return key
 
     for source in networks if isinstance(networks, list | tuple) else [networks]:
@@ -132,14 +135,19 @@ def sweep_load(
     problems = [OTS(network.with_load(factor), formulation or ACPolar(), **options) for factor in factors]
     keys = [_key(problem, time_limit, gap, formulation is None) for problem in problems]
     cells: dict[str, Call] = {
-        key: (_solve, problem, time_limit, gap, formulation is None)
+        key: (_solve, Shared(_itself, problem), time_limit, gap, formulation is None)
         for key, problem in zip(keys, problems, strict=True)
     }
     results = run_cells(cells, Pool(executor, workers), resume, progress)
     return _frame([{"load_factor": factor} | results[key] for factor, key in zip(factors, keys, strict=True)], _SWEEP)
 
 
-def _solve(problem: Problem, time_limit: float | None, gap: float, certified: bool = False) -> Row:
+def _itself(problem: Problem) -> Problem:
+    return problem
+
+
+def _solve(shipped: Shared, time_limit: float | None, gap: float, certified: bool = False) -> Row:
+    problem = shipped.get()
     if certified:
         solution = certify(problem, time_limit=time_limit, gap=gap, workers=1)
     else:
@@ -160,7 +168,10 @@ def _solve(problem: Problem, time_limit: float | None, gap: float, certified: bo
 
 def _key(problem: Problem, *settings: object) -> str:
     """Changes with the data, the options, and the source code of the classes, so that no stale cell is resumed."""
-    parts = [problem.network.fingerprint(), problem._signature(), repr(problem.formulation), repr(settings)]
+    parts = [problem.network.fingerprint(), signature(problem), repr(problem.formulation), repr(settings)]
+    if getattr(problem, "security", "none") != "none":
+        given = problem.network.given
+        parts.append(repr([given.emergency_from, given.emergency_to, given.slacks, sorted(map(str, given.references))]))
     for kind in (*type(problem).__mro__, *type(problem.formulation).__mro__):
         with contextlib.suppress(OSError, TypeError):
             parts.append(kind.__module__ if kind.__module__.startswith("powerforms.") else inspect.getsource(kind))

@@ -1,18 +1,32 @@
 """When there is no solution: is that proven, and which limits would have to give?"""
 
+import contextlib
 from typing import Any
 
 import attrs
+import cvxpy as cp
 import numpy as np
+import pandas as pd
 
-from powerforms.clock import Clock, interruptible
-from powerforms.formulations.arctangent import Arctangent, ArctangentSDP
+from powerforms.bounds.choice import usual_relaxations
+from powerforms.clock import Clock
+from powerforms.errors import InputError
+from powerforms.formulations.declarations import Grid
+from powerforms.formulations.model import Model
 from powerforms.formulations.soc import SOC
-from powerforms.network.costs import total_injection
+from powerforms.modelling.recipe import Recipe
 from powerforms.problems.base import Problem
 from powerforms.problems.opf import OPF
 from powerforms.solution import Solution
+from powerforms.solving import dispatch
+from powerforms.solving.exact import with_baseline
+from powerforms.solving.wording import OUT_OF_TIME, UNBOUNDED, standing_notes
+from powerforms.studies.insecurity import insecurities
 from powerforms.studies.least_violation import LeastViolation, least_violations
+
+_FOR_SOLVING = 0.75  # of the time limit
+_SECONDS_A_BRANCH = 5e-4  # to set up one model of a diagnosis, which cannot be cut short, with room to spare
+_SEMIDEFINITE_UP_TO = 500  # buses; it is slow beyond
 
 
 def diagnose(network: Any, *, time_limit: float | None = None) -> Solution:
@@ -22,27 +36,63 @@ def diagnose(network: Any, *, time_limit: float | None = None) -> Solution:
 
 def explained(problem: Problem, clock: Clock, **options: Any) -> Solution:
     """The problem's solution, with a diagnosis if there is none."""
-    with interruptible():
-        solution = problem.solve(time_limit=0.6 * clock.left if clock.limit < np.inf else None, **options)
-        return with_diagnosis(problem, solution, clock)
+    with dispatch.working(workers=1):
+        solution = problem.solve(time_limit=_FOR_SOLVING * clock.left if clock.limit < np.inf else None, **options)
+        return with_diagnosis(Recipe(problem), solution, clock)
 
 
-def with_diagnosis(problem: Problem, solution: Solution, clock: Clock) -> Solution:
+def with_diagnosis(recipe: Recipe, solution: Solution, clock: Clock, model: Model | None = None) -> Solution:
     """If the solution has no point, add the limits that would have to give, and a proof if one is found."""
-    if solution.objective is not None or solution.status == "interrupted":
+    if solution.objective is not None or solution.status == "interrupted" or UNBOUNDED in solution.notes:
         return solution
-    network, begun = problem.posed_network(), clock.elapsed
-    if solution.status != "infeasible":
-        convex = attrs.evolve(problem.network, costs=total_injection(len(network.generators), network.base_mva))
-        posed = attrs.evolve(problem, network=convex, bounds=None)._unrestricted()
-        # SOC alone copes best with near-zero impedances. The semidefinite model is slow beyond a few hundred buses.
-        for formulation in (Arctangent(), SOC(), ArctangentSDP())[: 2 + (len(network.buses) <= 500)]:
-            relaxed = attrs.evolve(posed, formulation=formulation)
+    begun, setup = clock.elapsed, _SECONDS_A_BRANCH * len(recipe.problem.network.branches)
+    if clock.left <= setup:
+        return solution
+    with dispatch.working(workers=1):
+        model = model or recipe.build()
+        recipe, grids = with_baseline(recipe, model, clock), model.declared.posed_grids
+        found, notes = insecurities(recipe, model, Clock(clock.left / 2))
+        for grid in grids if found.empty else ():
+            if clock.left > setup:
+                found = _joined(
+                    found, _limits_in(grid, Clock(clock.left / 2 if solution.status != "infeasible" else clock.left))
+                )
+        if solution.status != "infeasible" and _is_infeasible(recipe, model, clock, setup * len(grids)):
+            solution = attrs.evolve(
+                solution, status="infeasible", lower_bound=None, notes=standing_notes(recipe, model)
+            )
+    notes = [*solution.notes, *notes]
+    if clock.expired and found.empty and OUT_OF_TIME not in notes:
+        notes.append("The time limit ran out during the diagnosis.")
+    return attrs.evolve(solution, violations=found, notes=notes, seconds=solution.seconds + clock.elapsed - begun)
+
+
+def _is_infeasible(recipe: Recipe, model: Model, clock: Clock, setup: float) -> bool:
+    """The proof is for the problem as posed, costs and all, and rests on checked dual bounds alone."""
+    posed = recipe.varied(restricted=False, bounds=None, any_cost=True)
+    light, strong = usual_relaxations(posed) if clock.left > 2 * setup else (None, None)
+    small = sum(len(grid.posed.buses) for grid in model.declared.grids) <= _SEMIDEFINITE_UP_TO
+    # SOC alone copes best with near-zero impedances.
+    for formulation in (light, SOC(), strong)[: 2 + small] if light else ():
+        # A problem need not be convex, nor have a statement in every formulation.
+        with contextlib.suppress(InputError, AttributeError):
+            relaxed = posed.varied(formulation=formulation)
             if (
-                not clock.expired
-                and relaxed.solve(time_limit=clock.left / 4, gap=0.99, workers=1).status == "infeasible"
+                clock.left > setup
+                and dispatch.solve(relaxed, Clock(clock.left / 2), solver="clarabel", gap=0.99, workers=1).status
+                == "infeasible"
             ):
-                solution = attrs.evolve(solution, status="infeasible", lower_bound=None, notes=list(network.notes))
-                break
-    found = least_violations(LeastViolation(network, free_reactive=problem._places_reactive_power), clock)
-    return attrs.evolve(solution, violations=found, seconds=solution.seconds + clock.elapsed - begun)
+                return True
+    return False
+
+
+def _limits_in(grid: Grid, clock: Clock) -> pd.DataFrame:
+    q = grid.model.q_extra
+    free = isinstance(q, cp.Variable) and np.isinf([grid.model.domain(q).lower, grid.model.domain(q).upper]).all()
+    network = attrs.evolve(grid.posed, branches=grid.posed.branches.rows(grid.posed.closed_as_given | (grid.lower > 0)))
+    found = least_violations(LeastViolation(network, free_reactive=bool(free)), clock)
+    return found.assign(limit=found.limit + f" in {grid.name}") if grid.name else found
+
+
+def _joined(first: pd.DataFrame, second: pd.DataFrame) -> pd.DataFrame:
+    return second if first.empty else first if second.empty else pd.concat([first, second])

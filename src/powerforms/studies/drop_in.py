@@ -1,21 +1,30 @@
 """Drop-in calls for pandapower scripts."""
 
 import warnings
+from collections.abc import Mapping
 from typing import Any
+
+import attrs
+from pandapower.auxiliary import OPFNotConverged
 
 from powerforms.clock import Clock
 from powerforms.errors import InputError
-from powerforms.formats.load import FlowLimit, is_pandapower_net, load
-from powerforms.formats.pandapower import writer as output
+from powerforms.formats.load import FlowLimit, check_flow_limit, is_pandapower_net
+from powerforms.formats.pandapower import writer
+from powerforms.formats.pandapower.options import model_options, split_keywords
+from powerforms.formats.pandapower.reader import read_pandapower
 from powerforms.formulations.ac_polar import ACPolar
 from powerforms.formulations.base import Formulation
+from powerforms.formulations.dc import TappedDC
 from powerforms.network.data import Network
 from powerforms.problems.opf import OPF
 from powerforms.problems.ots import OTS
 from powerforms.solution import Solution
-from powerforms.solution_tables import balanced_point, point_of
+from powerforms.solution_tables import balanced_point
 from powerforms.studies.certify import certify
 from powerforms.studies.diagnose import explained
+
+_FLOW_LIMITS = {0: "power", 2: "current"}  # by OPF_FLOW_LIM
 
 
 def runopp(
@@ -25,16 +34,42 @@ def runopp(
     flow_limit: FlowLimit = "current",
     solver: str | None = None,
     time_limit: float | None = None,
+    raise_on_failure: bool = False,
+    solver_options: Mapping[str, Any] | None = None,
+    verbose: bool = False,
     **options: Any,
 ) -> Solution:
     """Solve the AC-OPF of a pandapower net, and fill its `res_*` tables and `res_cost`. Nothing else changes.
 
     Without an AC-feasible point, as with a relaxation, the tables hold NaN and `net.OPF_converged` is false. If
-    there is no solution at all, a warning carries the diagnosis. `options` go to `OPF`.
+    there is no solution at all, a warning carries the diagnosis, or with `raise_on_failure` an `OPFNotConverged`.
+    `options` are those of `OPF`, and the keywords of pandapower's `runopp`.
     """
-    clock, network = Clock(time_limit), _read(net, flow_limit)
-    problem = OPF(network, formulation or ACPolar(), **options)
-    return _reported(net, network, explained(problem, clock, solver=solver))
+    if isinstance(formulation, bool):  # pandapower's second argument
+        formulation, verbose = None, formulation
+    clock, call = Clock(time_limit), _Call.of("runopp", net, flow_limit, OPF, options)
+    problem = OPF(call.network, formulation or ACPolar(), **call.problem_options)
+    return call.reported(
+        explained(problem, clock, solver=solver, solver_options=solver_options, verbose=verbose), raise_on_failure
+    )
+
+
+def rundcopp(
+    net: Any,
+    verbose: bool = False,
+    *,
+    solver: str | None = None,
+    time_limit: float | None = None,
+    raise_on_failure: bool = False,
+    solver_options: Mapping[str, Any] | None = None,
+    **options: Any,
+) -> Solution:
+    """Like `runopp`, in pandapower's DC model. The tables hold that model's flows, which are no AC power flow."""
+    keywords = {"switch_rx_ratio": 0.5, "voltage_depend_loads": False} | options  # pandapower's defaults here
+    call = _Call.of("rundcopp", net, "power", OPF, keywords)
+    problem = OPF(call.network, TappedDC(), **call.problem_options)
+    solution = problem.solve(solver=solver, time_limit=time_limit, solver_options=solver_options, verbose=verbose)
+    return call.reported(solution, raise_on_failure, dc=True)
 
 
 def runots(
@@ -47,44 +82,71 @@ def runots(
     gap: float = 1e-3,
     workers: int | None = None,
     executor: Any = None,
+    raise_on_failure: bool = False,
+    solver_options: Mapping[str, Any] | None = None,
+    verbose: bool = False,
     **options: Any,
 ) -> Solution:
     """Like `runopp`, for switching: certify a plan, or solve the one model of `formulation`.
 
-    The results are those with the plan's lines open. The net's own lines stay as they are until `apply_plan`.
-    `options` go to `OTS`.
+    The results are those with the plan carried out. The net's own lines stay as they are until `apply_plan`.
+    `options` are those of `OTS`, and the keywords of pandapower's `runopp`.
     """
-    clock, network = Clock(time_limit), _read(net, flow_limit)
-    problem, settings = (
-        OTS(network, formulation or ACPolar(), **options),
-        {"gap": gap, "workers": workers, "executor": executor},
-    )
+    clock, call = Clock(time_limit), _Call.of("runots", net, flow_limit, OTS, options)
+    problem = OTS(call.network, formulation or ACPolar(), **call.problem_options)
+    settings = {
+        "gap": gap,
+        "workers": workers,
+        "executor": executor,
+        "solver_options": solver_options,
+        "verbose": verbose,
+    }
     if formulation is None and solver is None:
-        return _reported(net, network, certify(problem, time_limit=clock.left, **settings))
-    return _reported(net, network, explained(problem, clock, solver=solver, **settings))
+        return call.reported(certify(problem, time_limit=clock.left, **settings), raise_on_failure)
+    return call.reported(explained(problem, clock, solver=solver, **settings), raise_on_failure)
 
 
-def apply_plan(net: Any, solution: Solution) -> None:
+def apply_plan(net: Any, solution: Solution, **options: Any) -> None:
     """Change the net so that `pandapower.runpp` reproduces the solution.
 
     Opened branches go out of service, setpoints are set, and placed devices become shunts. A solution that is not
-    AC-feasible, or does not fit this net, is refused before anything changes.
+    AC-feasible, or does not fit this net, is refused before anything changes. `options` are any keywords of
+    pandapower's that the solution was found with.
     """
-    balanced_point(_read(net, "current"), solution)
-    output.write_setpoints(net, solution)
+    network = _Call.of("apply_plan", net, "current", None, options).network
+    balanced_point(network, solution)
+    writer.write_setpoints(net, network, solution)
 
 
-def _read(net: Any, flow_limit: FlowLimit) -> Network:
-    if not is_pandapower_net(net):
-        raise InputError(f"expected a pandapower net, not {type(net).__name__}; other sources go to OPF or OTS")
-    return load(net, flow_limit=flow_limit)
+@attrs.frozen(eq=False)
+class _Call:
+    net: Any
+    network: Network
+    keywords: dict[str, Any]  # those that shape the grid's model
+    problem_options: dict[str, Any]
 
+    @classmethod
+    def of(cls, function: str, net: Any, flow_limit: str, problem: type | None, options: dict[str, Any]) -> "_Call":
+        if not is_pandapower_net(net):
+            raise InputError(f"expected a pandapower net, not {type(net).__name__}; other sources go to OPF or OTS")
+        check_flow_limit(flow_limit)
+        names = attrs.fields_dict(problem).keys() - {"network", "formulation"} if problem else set()
+        ours, keywords = split_keywords(options, {*names, "OPF_FLOW_LIM"}, function)
+        if (code := ours.pop("OPF_FLOW_LIM", None)) is not None and function != "rundcopp":
+            if code not in _FLOW_LIMITS:
+                raise InputError(f"OPF_FLOW_LIM={code!r} is not modelled: 0 limits apparent power, and 2 current")
+            flow_limit = _FLOW_LIMITS[code]
+        return cls(net, read_pandapower(net, flow_limit, keywords), keywords, ours)
 
-def _reported(net: Any, network: Network, solution: Solution) -> Solution:
-    if solution.ac_feasible:
-        output.write_results(net, network, point_of(network, solution), solution)
-    else:
-        output.write_no_results(net)
-    if solution.objective is None:
-        warnings.warn(f"no solution:\n{solution}", stacklevel=3)
-    return solution
+    def reported(self, solution: Solution, raise_on_failure: bool, dc: bool = False) -> Solution:
+        if solution.ac_feasible or (dc and solution.objective is not None):
+            writer.write_results(self.net, self.network, solution, model_options(self.net, self.keywords))
+        else:
+            writer.write_no_results(self.net)
+        if solution.objective is None and raise_on_failure:
+            error = OPFNotConverged(f"no solution:\n{solution}")
+            error.solution = solution
+            raise error
+        if solution.objective is None:
+            warnings.warn(f"no solution:\n{solution}", stacklevel=3)
+        return solution

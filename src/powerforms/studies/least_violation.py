@@ -140,4 +140,9 @@ def least_violations(problem: LeastViolation, clock: Clock) -> pd.DataFrame:
         if moved > _NOTICED
     ]
     _, ids, *columns = zip(*sorted(rows, key=lambda row: -row[0]), strict=True) if rows else [()] * 7
-    return table("violations", ids, columns)
+    found = table("violations", ids, columns)
+    held = problem.network.given.holders
+    named = [label in held and limit.endswith("voltage") for label, limit in zip(ids, found.limit, strict=True)]
+    return found.assign(
+        limit=[held[label] if pinned else limit for label, limit, pinned in zip(ids, found.limit, named, strict=True)]
+    )

@@ -51,7 +51,7 @@ def sample(random: np.random.Generator, switching: bool) -> tuple[Network, Point
     )
     ratings = {}
     for name, flow, bus in zip(("rating_from", "rating_to"), point.flows(network), (tail, head), strict=True):
-        used = abs(flow) / np.where(network.branches.limits_current, point.vm[bus], 1)
+        used = network.branches.rated(flow, point.vm[bus])
         ratings[name] = np.where(
             random.random(len(tail)) < 0.3, np.inf, np.where(closed, used, 0.5) + _room(random, len(tail), 2)
         )

@@ -5,34 +5,41 @@ import numpy as np
 from powerforms.clock import Clock
 from powerforms.errors import InputError
 from powerforms.files import PathLike
-from powerforms.problems.base import Problem
+from powerforms.modelling.recipe import Recipe
+from powerforms.modelling.values import Guess
 from powerforms.search.ac_model import Plan
+from powerforms.search.secure_model import compile_ac
 from powerforms.solution import Solution
 from powerforms.solution_tables import point_of
+from powerforms.solvers.program import Result
 
 
-def plan_from(problem: Problem, start: Solution | PathLike, clock: Clock) -> Plan | None:
+def plan_from(recipe: Recipe, start: Solution | PathLike, clock: Clock) -> Plan | None:
     """Only the point is read. Its cost is worked out again, and the file's own claims count for nothing."""
     solution = start if isinstance(start, Solution) else Solution.load(start)
-    bench = problem._bench()
-    model, nonlinear = bench.model, bench.nonlinear
-    point = point_of(model.network, solution)
-    if broken := point.violations(model.network):
-        found = ", ".join(f"{kind} by {value:.3g}" for kind, value in broken.items())
-        raise InputError(f"the saved result is no feasible point of {model.network.name}: it violates {found}")
-    if not (problem._switching.allows(point.closed) if problem._switching else point.closed.all()):
+    ac = compile_ac(recipe)
+    ac.clock, declared, points = clock, ac.model.declared, {}
+    for grid in declared.posed_grids:
+        points[grid.name] = point_of(grid.posed, solution, grid.name)
+        broken = points[grid.name].violations(grid.posed)
+        if any(
+            np.any(extra) if isinstance(extra, float | int | np.ndarray) else True
+            for extra in (grid.model.p_extra, grid.model.q_extra)
+        ):
+            broken.pop("balance", None)  # the tables do not show what the problem injects; the plan's own check does
+        if broken:
+            found = ", ".join(f"{kind} by {value:.3g}" for kind, value in broken.items())
+            raise InputError(f"the saved result is no feasible point of {grid.posed.name}: it violates {found}")
+    main = declared.switched or declared.grids[0]
+    point, placed = points[main.name], solution.devices.reindex(main.posed.buses.id, fill_value=0)
+    if not (ac.switching.allows(point.closed) if ac.switching else point.closed.all()):
         raise InputError("the saved result opens branches that this problem does not allow to open")
-    model_values = {id(item): value for item, value in problem.formulation.lift(model, point)}
-    placed = solution.devices.reindex(model.network.buses.id, fill_value=0)
-    named = {
-        "z": point.closed,
-        "device q": np.imag(point.extra),
-        "capacitors": placed.capacitors,
-        "inductors": placed.inductors,
-    }
-    x = nonlinear.start.copy()
-    for name, variable in model.variables.items():
-        if variable.size and (id(variable) in model_values or name in named):
-            x[nonlinear.columns[variable.id]] = model_values.get(id(variable), named.get(name))
-    bench.clock = clock
-    return bench.plan_near(x)
+    devices = {"device q": np.imag(point.extra), "capacitors": placed.capacitors, "inductors": placed.inductors}
+    x = ac.vector(
+        Guess({name: np.asarray(value, float) for name, value in (devices | solution.variables).items()}, points)
+    )
+    if ac.switching:
+        x[ac.integers] = x[ac.integers].round().clip(*ac.switching.integer_bounds(point.closed, point.closed))
+    if (plan := ac.plan_near(x)) is None and not clock.expired:
+        plan = ac.plan(ac.solve(x[ac.integers], warm=Result(x)))
+    return plan

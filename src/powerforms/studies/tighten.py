@@ -4,19 +4,20 @@ import warnings
 from collections.abc import Iterable
 from typing import Any
 
-import attrs
 import numpy as np
 
 from powerforms.bounds.narrowing import narrowing_share, range_targets, status_targets, tightening, widest_bounds
 from powerforms.bounds.prober import Prober, Target
-from powerforms.clock import Clock, interruptible
+from powerforms.clock import Clock
 from powerforms.errors import InputError
 from powerforms.modelling.bounds import Bounds
+from powerforms.modelling.recipe import Recipe
 from powerforms.network import graph
-from powerforms.parallel import Pool, Shared
 from powerforms.problems.base import Problem
 from powerforms.scheduling import Batches, Steps, run_jobs
 from powerforms.settings import as_tuple
+from powerforms.shipping import Shared
+from powerforms.solving.dispatch import working
 
 _KINDS = {"voltage": "voltage", "angle": "angle", "status": "open", "cycles": "cycle"}
 
@@ -46,8 +47,8 @@ def tighten(
         raise InputError(f"the cutoff must be a cost, not {cutoff!r}")
     if not isinstance(rounds, int) or rounds < 0:
         raise InputError(f"rounds must be a whole number, zero or more, not {rounds!r}")
-    problem.build()  # refuses bad input here, and not in a worker
-    bounds = widest_bounds(problem, np.inf if cutoff is None else float(cutoff))
+    recipe = Recipe(problem)
+    bounds = widest_bounds(problem, recipe.build(), np.inf if cutoff is None else float(cutoff))
 
     def steps() -> Steps:
         nonlocal bounds
@@ -56,12 +57,12 @@ def tighten(
             questions = [target for target in questions if target.kind in {_KINDS[kind] for kind in kinds}]
             if bounds.empty or not questions:
                 return
-            source = Shared(Prober, attrs.evolve(problem, bounds=bounds), False)
+            source = Shared(Prober, recipe.varied(bounds=bounds))
             bounds = yield from tightening(source, bounds, questions, pool.size, clock)
             if narrowing_share(before, bounds) < 0.005:
                 return
 
-    with interruptible(), Pool(executor, workers) as pool:
+    with working(executor, workers) as pool:
         job = Batches(steps())
         notes = run_jobs(pool, [job], clock, lambda: False)
         job.conclude()

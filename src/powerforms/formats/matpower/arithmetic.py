@@ -18,7 +18,9 @@ _LONGEST = 500
 _FUNCTIONS = {
     name: getattr(np, name) for name in ("sqrt", "abs", "exp", "log", "sin", "cos", "tan", "asin", "acos", "atan")
 }
-_NAMES = {"pi": np.pi, "Inf": np.inf, "inf": np.inf, "NaN": np.nan}
+_NAMES = {"pi": np.pi, "Inf": np.inf, "inf": np.inf, "NaN": np.nan, "true": 1.0, "false": 0.0}
+_COMPARISONS = {"==": np.equal, "~=": np.not_equal, "!=": np.not_equal, "<=": np.less_equal, ">=": np.greater_equal}
+_COMPARISONS |= {"<": np.less, ">": np.greater}
 # MATLAB's elementwise `.*` and `./` are rewritten to `@` and `//`, which bind alike.
 _OPERATORS: dict[type, np.ufunc] = {
     ast.Add: np.add,
@@ -37,6 +39,32 @@ def evaluate(text: str, lookup: Lookup) -> Array:
     """The value of an expression. `lookup` gives the value of a dotted name, or None."""
     with np.errstate(all="ignore"):
         return np.asarray(_value(_parse(text), lookup), float)
+
+
+def holds(text: str, lookup: Lookup) -> bool:
+    """A condition on single numbers: comparisons and negations, joined by && and ||."""
+    text = text.strip()
+    if len(text) > _LONGEST:
+        raise InputError("the condition is too long")
+    depth = np.cumsum([(character == "(") - (character == ")") for character in text])
+    if text[:1] == "(" and depth[:-1].all():
+        return holds(text[1:-1], lookup)
+    for marks in (r"\|\|?", "&&?", "|".join(_COMPARISONS)):
+        for found in (found for found in re.finditer(marks, text) if not depth[found.start()]):
+            sides = text[: found.start()], text[found.end() :]
+            if found[0] in _COMPARISONS:
+                return bool(_COMPARISONS[found[0]](_single(sides[0], lookup), _single(sides[1], lookup)))
+            return (any if "|" in found[0] else all)(holds(side, lookup) for side in sides)
+    if re.fullmatch(r"[~!]\s*(?:[\w.]+|\(.*\))", text):
+        return not holds(text[1:], lookup)
+    return _single(text, lookup) != 0
+
+
+def _single(text: str, lookup: Lookup) -> float:
+    value = evaluate(text, lookup)
+    if value.size != 1 or np.isnan(value).any():
+        raise InputError("the condition is not on single numbers")
+    return value.item()
 
 
 def target(text: str, lookup: Lookup) -> tuple[Array, tuple[Array, ...]]:

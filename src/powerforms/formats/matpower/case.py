@@ -1,28 +1,22 @@
 """A MATPOWER case as checked tables, whether it came from `.m`, `.mat` or a PYPOWER dict."""
 
 import io
-import re
 import zlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import attrs
 import numpy as np
 import scipy.io
-import scipy.sparse as sp
 
 from powerforms.arrays import Array
 from powerforms.errors import InputError
 from powerforms.files import MAX_FILE_BYTES, PathLike, read_bytes
 from powerforms.formats.matpower.columns import COLUMNS, REQUIRED_WIDTH
+from powerforms.formats.matpower.fields import passed_over
 from powerforms.formats.matpower.text import Table
 from powerforms.network.assemble import check_size
 
-# Fields that describe a case or an earlier solution, and leave the problem as it is.
-_DESCRIPTIVE = re.compile(
-    r"version|name|areas|gentype|genfuel|internal|(?:\w+_)?(?:names?|ids?|geo|coords?|coordinates|xy|latlon|locations?)"
-    r"|f|x|et|success|iterations|(?:order|om|mu|var|lin|nln|nle|nli|qdc|raw|cost)(?:\..*)?"
-)
 _LARGEST = 1e30
 
 
@@ -31,9 +25,15 @@ class Case:
     name: str
     base_mva: float
     tables: dict[str, Table]
+    notes: tuple[str, ...] = ()
 
     def __getitem__(self, table: str) -> Array:
         return self.tables[table].values
+
+    @property
+    def is_for_powermodels(self) -> bool:
+        """It has a bus of type 0, which PowerModels corrects and MATPOWER refuses."""
+        return bool((self.column("bus", "BUS_TYPE") == 0).any())
 
     def column(self, table: str, name: str) -> Array:
         """A column by its MATPOWER name; zeros where the table stops short of it."""
@@ -65,18 +65,15 @@ class Case:
         self.require(table, (upper > -_LARGEST) | ~rows, high, "{value} is not a usable maximum")
 
 
-def case_from_fields(fields: Mapping[str, Any], name: str) -> Case:
+def case_from_fields(fields: Mapping[str, Any], name: str, columns: Mapping[str, Sequence[str]] | None = None) -> Case:
     missing = [key for key in ("baseMVA", "bus", "gen", "branch") if key not in fields]
     if missing:
         raise InputError(f"{name}: not a complete MATPOWER case: it has no {', '.join(missing)}")
-    for key, value in fields.items():
-        if key not in ("baseMVA", *COLUMNS) and not _DESCRIPTIVE.fullmatch(str(key)) and _has_content(value):
-            at = f", line {value.lines[0]}" if isinstance(value, Table) and value.lines is not None else ""
-            raise InputError(f"{name}{at}: the field {key} is not modelled; remove it to solve the case without it")
+    notes = tuple(passed_over(fields, columns or {}, name))
     base = _table(fields["baseMVA"], "baseMVA", name).values
     if base.size != 1 or not 1e-9 < base.item() < 1e12:
         raise InputError(f"{name}: baseMVA must be one positive number")
-    case = Case(name, base.item(), {key: _table(fields.get(key, []), key, name) for key in COLUMNS})
+    case = Case(name, base.item(), {key: _table(fields.get(key, []), key, name) for key in COLUMNS}, notes)
     check_size(len(case["bus"]), name)
     for key, width in REQUIRED_WIDTH.items():
         if len(case[key]) and case[key].shape[1] < width:
@@ -115,21 +112,6 @@ def _check_unpacked_size(data: bytes, path: PathLike) -> None:
             if room < 0:
                 raise InputError(f"{path}: unpacks to more than the limit of {MAX_FILE_BYTES // 2**20} MiB")
         position += 8 + size
-
-
-def _has_content(value: Any) -> bool:
-    """False for text, lists of names and empty tables."""
-    if isinstance(value, Table):
-        return value.values.size > 0
-    if sp.issparse(value):
-        return 0 not in value.shape
-    if isinstance(value, Mapping):
-        return any(map(_has_content, value.values()))
-    if isinstance(value, np.ndarray) and value.dtype != object:
-        return value.size > 0 and value.dtype.kind not in "US"
-    if isinstance(value, list | tuple | np.ndarray):
-        return any(map(_has_content, value))
-    return value is not None and not isinstance(value, str)
 
 
 def _table(value: Any, key: str, name: str) -> Table:

@@ -7,6 +7,7 @@ import numpy as np
 from powerforms.arrays import Array, labels
 from powerforms.errors import InputError
 from powerforms.formats.matpower.case import Case
+from powerforms.network.assemble import negative_losses
 from powerforms.network.costs import Costs, CostTable
 from powerforms.network.data import Couplings, Generators
 
@@ -54,6 +55,9 @@ def read_dispatch(case: Case, locate: Callable[[str, str], Array]) -> tuple[Gene
         fixed, share = case.column("dcline", "LOSS0")[line] / case.base_mva, case.column("dcline", "LOSS1")[line]
         couplings.append((f"dcline:{line + 1}", {start: 1 - share, start + len(lines): 1}, -fixed, -fixed))
     costs, notes = _costs(case, rows, lines, count)
+    sent = np.array([case.column("dcline", name)[lines] for name in ("PMIN", "PMAX")])
+    losses = case.column("dcline", "LOSS0")[lines] + np.nan_to_num(case.column("dcline", "LOSS1")[lines] * sent)
+    notes += negative_losses([f"dcline:{line + 1}" for line in lines[(losses < 0).any(axis=0)]])
     if loads:
         notes.append(f"{len(loads)} generators are dispatchable loads in MATPOWER's sense and keep their power factor.")
     return generators, costs, Couplings.of(couplings, count), notes
@@ -92,13 +96,18 @@ def _costs(case: Case, rows: Array, lines: Array, count: int) -> tuple[Costs, li
         raise InputError(f"{case.where('gencost', 0)}: {priced} cost rows for {listed} generators")
     else:
         _add_costs(table, case, "gencost", rows, entries, 1)
-        if priced == 2 * listed:
+        if priced == 2 * listed and case.is_for_powermodels:
+            notes.append(
+                f"MATPOWER refuses a bus of type 0, so the file is read as PowerModels reads it: its {listed} rows of "
+                "reactive costs are passed over. Give every bus a type from 1 to 4 to have them count."
+            )
+        elif priced == 2 * listed:
             _add_costs(table, case, "gencost", rows + listed, entries + count, 1)
     if len(case["dclinecost"]) not in (0, len(case["dcline"])):
         raise InputError(f"{case.where('dclinecost', 0)}: the rows do not match those of dcline")
     if len(case["dclinecost"]):
         _add_costs(table, case, "dclinecost", lines, len(rows) + np.arange(len(lines)), -1)
-    return table.costs(), notes
+    return table.costs(), notes + table.notes()
 
 
 def _add_costs(table: CostTable, case: Case, name: str, rows: Array, entries: Array, sign: float) -> None:

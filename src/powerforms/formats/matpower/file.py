@@ -9,11 +9,17 @@ from powerforms.arrays import Array
 from powerforms.errors import InputError
 from powerforms.formats.matpower import arithmetic
 from powerforms.formats.matpower.columns import COLUMNS, CONSTANTS, INDEX_FUNCTIONS
+from powerforms.formats.matpower.fields import matters
 from powerforms.formats.matpower.text import JOIN, STRING, Statement, Table, read_table, statements
 
 _NAME = re.compile(r"[A-Za-z]\w*+(?:\.[A-Za-z]\w*+)*+", re.ASCII)
 _HARMLESS = re.compile(r"(?:end|endfunction|clc|format(?: \w+)?|(?:disp|fprintf|warning) ?\([$\d ,]*\))")
 _REACHES_OUT = re.compile(r"\b(?:eval|evalc|evalin|assignin|feval|run|load)\b")
+_OPENERS = ("for", "parfor", "while", "switch", "try")
+_KEYWORD = re.compile(
+    rf"(if|elseif|else|end(?:if|for|while|switch|_try_catch)?|{'|'.join(_OPENERS)})\b\s*(.*)", re.DOTALL
+)
+_UNKNOWN = object()
 _MAX_COMPUTED = 1000  # each may touch a whole table
 
 
@@ -29,9 +35,12 @@ class _Workspace:
         self.outputs: list[str] = []
         self.values: dict[str, Any] = {}
         self.computed = 0
+        self.blocks: list[str] = []  # for each open `if`: whether its present branch is "taken", "pending" or "over"
 
     def run(self, source: str) -> dict[str, Any]:
         for statement in statements(source, self.file):
+            if self._is_passed_over(statement):
+                continue
             is_header = re.match(r"function\b", statement.text)
             if statement.text == "return" or (is_header and self.prefix is not None):
                 break
@@ -40,10 +49,41 @@ class _Workspace:
                 self.prefix = "" if len(self.outputs) > 1 else f"{self.outputs[0]}." if self.outputs else None
             else:
                 self._apply(statement)
+        else:
+            if self.blocks:
+                raise InputError(f"{self.file}: an `if` never ends")
         if self.prefix == "":
             return {key: value for key, value in self.values.items() if key in self.outputs}
         prefix = self.prefix or "mpc."
         return {key.removeprefix(prefix): value for key, value in self.values.items() if key.startswith(prefix)}
+
+    def _is_passed_over(self, statement: Statement) -> bool:
+        """True for the parts of an `if` whose condition is known, and for all that stands in a branch not taken."""
+        found, live = _KEYWORD.fullmatch(statement.text), all(state == "taken" for state in self.blocks)
+        word, rest = found.groups() if found else ("", "")
+        if word == "if" or (word in _OPENERS and not live):
+            self.blocks.append(self._decide(statement, rest) if live else "over")
+        elif not self.blocks or word in ("", *_OPENERS):
+            return not live
+        elif word.startswith("end"):
+            self.blocks.pop()
+        elif self.blocks[-1] != "pending":
+            self.blocks[-1] = "over"
+        else:
+            self.blocks[-1] = self._decide(statement, rest) if word == "elseif" else "taken"
+        if word == "else" and rest and not self._is_passed_over(following := Statement(statement.line, rest)):
+            self._apply(following)
+        return True
+
+    def _decide(self, statement: Statement, condition: str) -> str:
+        try:
+            return "taken" if arithmetic.holds(condition, self._lookup) else "pending"
+        except InputError as error:
+            raise self._refusal(statement, error) from None
+
+    def _refusal(self, statement: Statement, error: InputError) -> InputError:
+        shown = " ".join(statement.text[:60].split()).replace(STRING, "'…'")
+        return InputError(f"{self.file}, line {statement.line}: cannot apply {shown!r}: {error}")
 
     def _apply(self, statement: Statement) -> None:
         before, equals, right = statement.text.partition("=")
@@ -52,9 +92,13 @@ class _Workspace:
             self.prefix = left.partition(".")[0] + "."
         if _NAME.fullmatch(left) and value[:1] == "[" and value[-1:] == "]" and self._is_field(left):
             line = statement.line + before.count(JOIN) + right[: right.index("[")].count(JOIN)
-            self.values[left] = read_table(
-                value[1:-1], line, lambda at: f"{self.file}, line {at}, {left}", self._scalar
-            )
+            try:
+                self.values[left] = read_table(
+                    value[1:-1], line, lambda at: f"{self.file}, line {at}, {left}", self._scalar
+                )
+            except InputError:
+                if not self._passes_over(left, value):
+                    raise
             return
         try:
             if equals:
@@ -64,8 +108,22 @@ class _Workspace:
             elif not _HARMLESS.fullmatch(left):
                 raise InputError("only tables and plain column assignments are read")
         except InputError as error:
-            shown = " ".join(statement.text[:60].split()).replace(STRING, "'…'")
-            raise InputError(f"{self.file}, line {statement.line}: cannot apply {shown!r}: {error}") from None
+            if not self._passes_over(left, value):
+                raise self._refusal(statement, error) from None
+
+    def _passes_over(self, left: str, right: str) -> bool:
+        """A field that plays no part may hold anything. Its value is then unknown to later statements."""
+        name = _NAME.match(left)
+        if (
+            not (name and right and self._is_field(name[0]))
+            or _REACHES_OUT.search(f"{left} {right}")
+            or "." not in name[0]
+        ):
+            return False
+        if matters(name[0].partition(".")[2]):
+            return False
+        self.values[name[0]] = _UNKNOWN
+        return True
 
     def _assign(self, left: str, right: str) -> None:
         if left[:1] == "[" and (indices := INDEX_FUNCTIONS.get(right.removesuffix("()"))):

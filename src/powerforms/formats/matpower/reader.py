@@ -5,11 +5,14 @@ from pathlib import Path
 import numpy as np
 
 from powerforms.arrays import Array, labels
-from powerforms.errors import InputError
+from powerforms.errors import InputError, some
 from powerforms.formats.matpower.case import Case
 from powerforms.formats.matpower.dispatch import read_dispatch
 from powerforms.network.assemble import complete
 from powerforms.network.data import Branches, Buses, BusListing, Network
+from powerforms.network.given import Given, by_id
+
+_NO_RATING = 1e10  # and above
 
 
 def network_from_case(case: Case) -> Network:
@@ -25,21 +28,52 @@ def network_from_case(case: Case) -> Network:
         return position[row]
 
     generators, costs, couplings, notes = read_dispatch(case, locate)
+    notes = [*case.notes, *notes]
+    if len(untyped := numbers[case.column("bus", "BUS_TYPE") == 0]):
+        notes.append(f"These buses have type 0, and were taken as in service: {some(untyped.astype(int))}.")
     if (position < 0).any():
         notes.append(f"Left out {(position < 0).sum()} isolated buses (type 4), with all that is connected to them.")
+    branches = _branches(case, locate("branch", "F_BUS"), locate("branch", "T_BUS"))
     draft = Network(
         name=Path(case.name).stem,
         base_mva=case.base_mva,
         buses=buses,
         generators=generators,
-        branches=_branches(case, locate("branch", "F_BUS"), locate("branch", "T_BUS")),
+        branches=branches,
         costs=costs,
         couplings=couplings,
         listing=BusListing(labels(numbers.astype(int)), position, np.full(len(numbers), np.nan, complex)),
         notes=tuple(notes),
+        given=_given(case),
         source=case,
     )
     return complete(draft)
+
+
+def _given(case: Case) -> Given:
+    """None of these columns shapes the optimal power flow, so a value that makes no sense is just left out."""
+    buses, base = labels(case.column("bus", "BUS_I").astype(int)), case.base_mva
+    vm, va = case.column("bus", "VM"), np.radians(case.column("bus", "VA"))
+    units = labels(
+        [
+            *range(1, len(case["gen"]) + 1),
+            *(f"dcline:{row + 1}:{end}" for end in ("from", "to") for row in range(len(case["dcline"]))),
+        ]
+    )
+    p, q, setpoint = (
+        np.r_[case.column("gen", own), sign * case.column("dcline", sent), case.column("dcline", received)]
+        for own, sent, received, sign in (("PG", "PF", "PT", -1), ("QG", "QF", "QT", 1), ("VG", "VF", "VT", 1))
+    )
+    rate = case.column("branch", "RATE_C")
+    emergency = by_id(labels(range(1, len(rate) + 1)), np.where(rate < _NO_RATING, rate / base, np.inf), rate > 0)
+    return Given(
+        voltage=by_id(buses, vm * np.exp(1j * va), (vm > 0) & np.isfinite(vm)),
+        references=frozenset(buses[case.column("bus", "BUS_TYPE") == 3]),
+        dispatch=by_id(units, (p + 1j * q) / base, np.isfinite(p + q)),
+        voltage_setpoint=by_id(units, setpoint, (setpoint > 0) & np.isfinite(setpoint)),
+        emergency_from=emergency,
+        emergency_to=emergency,
+    )
 
 
 def _buses(case: Case) -> tuple[Buses, Array]:
@@ -48,7 +82,7 @@ def _buses(case: Case) -> tuple[Buses, Array]:
     case.require("bus", whole, "BUS_I", "{value} is not a bus number")
     first = np.isin(np.arange(len(number)), np.unique(number, return_index=True)[1])
     case.require("bus", first, "BUS_I", "bus {value} is repeated")
-    case.require("bus", np.isin(kind, (1, 2, 3, 4)), "BUS_TYPE", "{value} is not 1, 2, 3 or 4")
+    case.require("bus", np.isin(kind, (0, 1, 2, 3, 4)), "BUS_TYPE", "{value} is not 1, 2, 3 or 4")
     live = kind != 4
     if not live.any():
         raise InputError(f"{case.name}: the case has no bus in service")
@@ -89,7 +123,7 @@ def _branches(case: Case, tail: Array, head: Array) -> Branches:
 
     series, charging = 1 / (r[live] + 1j * x[live]), 0.5j * column("BR_B")
     tap, shift = np.where(tap[live] == 0, 1, tap[live]), np.radians(column("SHIFT"))
-    rating = np.where((rating[live] == 0) | (rating[live] >= 1e10), np.inf, rating[live] / case.base_mva)
+    rating = np.where((rating[live] == 0) | (rating[live] >= _NO_RATING), np.inf, rating[live] / case.base_mva)
     low, high = column("ANGMIN"), column("ANGMAX")
     unlimited = (low == 0) & (high == 0)
     return Branches(

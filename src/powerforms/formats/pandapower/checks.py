@@ -30,7 +30,6 @@ _NOT_MODELLED = [
     "load_dc",
     "source_dc",
 ]
-_OPTIONS_NOT_MODELLED = ["consider_line_temperature", "tdpf", "neglect_open_switch_branches"]
 _BUS_COLUMNS = ["bus", "from_bus", "to_bus", "hv_bus", "mv_bus", "lv_bus"]
 _ELEMENTS = [
     "ext_grid",
@@ -85,25 +84,28 @@ def refuse(table: str, index: pd.Index, where: Array, cause: str) -> None:
         raise InputError(f"{table}:{label}: {cause}")
 
 
-def check_net(net: Any, name: str) -> None:
+def check_net(net: Any, name: str, options: dict[str, Any]) -> None:
     check_size(len(net.bus), name)
     if not 0 < net.sn_mva < np.inf:
         raise InputError(f"{name}: sn_mva must be a positive number, not {net.sn_mva}")
     for table in _NOT_MODELLED:
         if table in net:
-            refuse(
-                table, net[table].index, marked(net[table], "in_service", True), "this kind of element is not modelled"
-            )
-    options = net.get("user_pf_options", {})
-    for option in filter(options.get, _OPTIONS_NOT_MODELLED):
-        raise InputError(f"{name}: the power flow option {option} is not modelled")
-    shares = net.load.filter(regex="^const_[zi]").fillna(0).any(axis=1) & options.get("voltage_depend_loads", True)
+            refuse(table, net[table].index, _in_use(net, table), "this kind of element is not modelled")
+    shares = net.load.filter(regex="^const_[zi]").fillna(0).any(axis=1) & bool(options["voltage_depend_loads"])
+    drawing = marked(net.load, "controllable") | (
+        (net.load.p_mw.ne(0) | net.load.q_mvar.ne(0)) & net.load.scaling.ne(0)
+    )
     refuse(
         "load",
         net.load.index,
-        shares & net.load.in_service,
-        "voltage-dependent loads (const_z, const_i) are not modelled",
+        shares & drawing & _in_use(net, "load"),
+        "voltage-dependent loads (const_z, const_i) are not modelled; voltage_depend_loads=False makes them constant",
     )
+    for table in ("gen", "xward") if options["distributed_slack"] else ():
+        sharing = (numbers(net, table, "slack_weight", 0) != 0) & _in_use(net, table) & ~marked(net[table], "slack")
+        refuse(
+            table, net[table].index, sharing, "it has a slack_weight, and the option distributed_slack is not modelled"
+        )
     for table in ("bus", *_ELEMENTS):
         refuse(table, net[table].index, net[table].index.duplicated(), "the index is repeated")
         for column in net[table].columns.intersection(_BUS_COLUMNS):
@@ -111,6 +113,13 @@ def check_net(net: Any, name: str) -> None:
     refuse("bus", net.bus.index, ~(net.bus.vn_kv > 0) & net.bus.in_service, "vn_kv must be positive")
     if not (net.ext_grid.in_service.any() or (marked(net.gen, "slack") & net.gen.in_service).any()):
         raise InputError(f"{name}: there is no slack: add an ext_grid, or a gen with slack=True")
+
+
+def _in_use(net: Any, table: str) -> Array:
+    """In service, and at buses that are."""
+    dead = net.bus.index[~marked(net.bus, "in_service", True)]
+    on_dead = net[table][net[table].columns.intersection(_BUS_COLUMNS)].isin(dead).any(axis=1).to_numpy(bool)
+    return marked(net[table], "in_service", True) & ~on_dead
 
 
 def numbers(net: Any, table: str, column: str, default: float = np.nan) -> Array:

@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 
 from powerforms.arrays import Array, labels
-from powerforms.errors import InputError
+from powerforms.errors import InputError, some
 from powerforms.formats.pandapower.checks import numbers, refuse
 from powerforms.formats.pandapower.internals import FLEXIBLE, Converted, marked
+from powerforms.network.assemble import negative_losses
 from powerforms.network.costs import Costs, CostTable, total_injection
 from powerforms.network.data import Couplings, Generators
 
@@ -50,7 +51,7 @@ class _Units:
 
 
 def read_dispatch(net: Any, converted: Converted) -> tuple[Generators, Costs, Couplings, list[str]]:
-    units = _Units(net)
+    units, unlimited = _Units(net), list[str]()
     for table, sign in {"ext_grid": 1, "gen": 1, **FLEXIBLE}.items():
         bus = converted.position(net[table].bus)
         on = net[table].in_service.to_numpy(bool) & (bus >= 0)
@@ -63,14 +64,18 @@ def read_dispatch(net: Any, converted: Converted) -> tuple[Generators, Costs, Co
                 numbers(net, "gen", "p_mw") * numbers(net, "gen", "scaling", 1),
             )
             p = [np.where(fixed, setpoint, side) for side in p]
-        curved = on & marked(net[table], "reactive_capability_curve")
+        curve = net[table].get("id_q_capability_characteristic")
+        curved = on & marked(net[table], "reactive_capability_curve") & (curve is not None and curve.notna().to_numpy())
         refuse(
             table,
             net[table].index,
             curved,
             "reactive capability curves are not modelled; use min_q_mvar and max_q_mvar",
         )
-        units.add(table, on, bus, p, units.limits(table, "q_mvar"), sign)
+        q = units.limits(table, "q_mvar")
+        units.add(table, on, bus, p, q, sign)
+        lacking = on & marked(net[table], "controllable", table == "gen") & np.isinf([*p, *q]).any(axis=0)
+        unlimited += [f"{table}:{label}" for label in net[table].index[lacking]]
     inner, zero = converted.inner_positions("xward"), np.zeros(len(net.xward))
     units.add(
         "xward", net.xward.in_service.to_numpy(bool) & (inner >= 0), inner, [zero, zero], [zero - np.inf, zero + np.inf]
@@ -83,14 +88,16 @@ def read_dispatch(net: Any, converted: Converted) -> tuple[Generators, Costs, Co
         for name, sender, receiver, share, fixed in links
     ]
     couplings = Couplings.of(rows, len(generators))
+    notes = negative_losses([name for name, _, _, share, fixed in links if min(share, fixed) < 0])
+    if unlimited:
+        notes.append(
+            f"These controllable elements lack a limit on their power, and are taken as unlimited: {some(unlimited)}."
+        )
     if len(net.poly_cost) or len(net.pwl_cost):
-        return generators, _costs(net, converted, generators, entry), couplings, []
-    return (
-        generators,
-        total_injection(len(generators), net.sn_mva),
-        couplings,
-        ["The net has no costs: each MW generated costs 1."],
-    )
+        costs = _costs(net, converted, generators, entry)
+        return generators, costs.costs(), couplings, notes + costs.notes()
+    notes.append("The net has no costs: each MW generated costs 1.")
+    return generators, total_injection(len(generators), net.sn_mva), couplings, notes
 
 
 def _add_dc_lines(net: Any, converted: Converted, units: _Units) -> list[tuple[str, str, str, float, float]]:
@@ -112,7 +119,7 @@ def _add_dc_lines(net: Any, converted: Converted, units: _Units) -> list[tuple[s
     return [(f"dcline:{net.dcline.index[at]}", *order[forward[at]], share[at], fixed[at]) for at in np.flatnonzero(on)]
 
 
-def _costs(net: Any, converted: Converted, generators: Generators, entry: dict[str, int]) -> Costs:
+def _costs(net: Any, converted: Converted, generators: Generators, entry: dict[str, int]) -> CostTable:
     """A cost on a fixed element is a constant. One on an element that is out of service is nothing."""
     table, count = CostTable(len(generators), net.sn_mva), len(generators)
 
@@ -155,7 +162,7 @@ def _costs(net: Any, converted: Converted, generators: Generators, entry: dict[s
         elif power is not None:
             segment = np.searchsorted(corners, power[0]).clip(1, len(corners) - 1)
             table.constant += heights[segment] + (power[0] - corners[segment]) * points[segment - 1][2]
-    return table.costs()
+    return table
 
 
 def _curve(points: Any, origin: str) -> tuple[Array, Array]:

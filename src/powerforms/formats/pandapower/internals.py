@@ -16,14 +16,13 @@ from powerforms.arrays import Array
 from powerforms.errors import InputError
 
 FLEXIBLE = {"sgen": 1, "load": -1, "storage": -1}  # the sign of their power as an injection
-_HONOURED = {"trafo_model": "t", "calculate_voltage_angles": True, "switch_rx_ratio": 2}  # runpp's defaults
+_CONVERSION = """trafo_model calculate_voltage_angles switch_rx_ratio trafo3w_losses consider_line_temperature
+enforce_q_lims enforce_p_lims"""
 _FIXED_OPTIONS = {
     "mode": "pf",
     "check_connectivity": True,
     "init_vm_pu": "flat",
     "init_va_degree": "flat",
-    "enforce_q_lims": False,
-    "enforce_p_lims": False,
     "recycle": None,
     "voltage_depend_loads": False,
 }
@@ -39,19 +38,21 @@ def marked(table: pd.DataFrame, column: str, default: bool = False) -> Array:
 class Converted:
     """pandapower's own bus and branch model of a copy of the net, in which all that we dispatch stands at zero."""
 
-    def __init__(self, net: Any) -> None:
+    def __init__(self, net: Any, options: dict[str, Any]) -> None:
+        self.options = options
         self.net = passive = copy.deepcopy(net)
         for name in FLEXIBLE:
             flexible = marked(passive[name], "controllable")
             passive[name].loc[flexible, ["p_mw", "q_mvar"]] = 0.0
+            limits = passive[name].columns.intersection(["min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar"])
+            passive[name].loc[flexible, limits] = np.nan  # or an option might move them off zero
         passive.gen[["p_mw", "vm_pu"]] = passive.ext_grid[["va_degree", "vm_pu"]] = 0.0, 1.0
         passive.dcline = passive.dcline.iloc[:0]
-        options = {key: net.get("user_pf_options", {}).get(key, default) for key, default in _HONOURED.items()}
         passive["_options"] = {}
         try:
             with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
                 # What `to_ppc` does, except that it drops the rows out of service and the asymmetric columns.
-                _add_ppc_options(passive, **options, **_FIXED_OPTIONS)
+                _add_ppc_options(passive, **{key: options[key] for key in _CONVERSION.split()}, **_FIXED_OPTIONS)
                 self._ppc, inner = _pd2ppc(passive)
         except Exception as error:  # pandapower reports bad data through many types
             raise InputError(f"pandapower cannot convert the net: {type(error).__name__}: {error}") from error
@@ -95,9 +96,12 @@ class Converted:
         branch = self._ppc["branch"].real[self.in_use]
         return dict(zip(("y_tt", "y_ff", "y_ft", "y_tf"), branch_vectors(branch, len(branch)), strict=True))
 
-    def result_tables(self, vm: Array, va: Array, flow_from: Array, flow_to: Array) -> dict[str, pd.DataFrame]:
+    def result_tables(
+        self, vm: Array, va: Array, flow_from: Array, flow_to: Array, ac: bool
+    ) -> dict[str, pd.DataFrame]:
         """The `res_*` tables that pandapower derives from these voltages and flows, with all dispatch at zero."""
         bus, branch, net = self._ppc["bus"], self._ppc["branch"], self.net
+        va = np.angle(np.exp(1j * va)) if ac else va  # as runpp reports them
         bus[: self.buses, idx_bus.VM], bus[: self.buses, idx_bus.VA] = vm, np.degrees(va)
         flows = [idx_brch.PF, idx_brch.QF, idx_brch.PT, idx_brch.QT]
         branch[:, flows] = 0
@@ -105,7 +109,7 @@ class Converted:
             net.sn_mva * np.c_[flow_from.real, flow_from.imag, flow_to.real, flow_to.imag]
         )
         self._ppc["gen"][:, [idx_gen.PG, idx_gen.QG]] = 0
-        net._options.update(ac=True, trafo_loading="current", distributed_slack=False)
+        net._options.update(ac=ac, trafo_loading=self.options["trafo_loading"], distributed_slack=False)
         with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
             results.init_results(net)
             results._extract_results(net, self._ppc)

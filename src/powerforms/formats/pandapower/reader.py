@@ -3,24 +3,32 @@
 import json
 from typing import Any
 
+import attrs
 import numpy as np
 
 from powerforms.arrays import Array, labels, reduce_by
-from powerforms.errors import InputError
+from powerforms.errors import InputError, some
 from powerforms.formats.pandapower.checks import check_net, find_net, numbers, refuse
 from powerforms.formats.pandapower.dispatch import read_dispatch
+from powerforms.formats.pandapower.given import read_given
 from powerforms.formats.pandapower.internals import FLEXIBLE, Converted, marked
+from powerforms.formats.pandapower.options import model_options
+from powerforms.network import graph
 from powerforms.network.assemble import VOLTAGE_CEILING, complete
 from powerforms.network.data import Branches, Buses, BusListing, Network
+from powerforms.network.given import Id, by_id
 
 SWITCHABLE = ("line", "trafo", "impedance")
 
 
-def read_pandapower(source: Any, flow_limit: str) -> Network:
+def read_pandapower(source: Any, flow_limit: str, keywords: dict[str, Any]) -> Network:
+    """`keywords` override the net's own power flow options."""
     net, name = find_net(source)
     try:
-        check_net(net, name)
-        return _network(net, name, Converted(net), flow_limit)
+        options = model_options(net, keywords)
+        check_net(net, name, options)
+        with np.errstate(all="ignore"):
+            return _network(net, name, Converted(net, options), flow_limit)
     except (KeyError, AttributeError, TypeError, IndexError) as error:
         raise InputError(
             f"{name}: a table or column of the net is missing or damaged ({type(error).__name__}: {error})"
@@ -32,27 +40,39 @@ def _network(net: Any, name: str, converted: Converted, flow_limit: str) -> Netw
     position = converted.position(net.bus.index)
     listed = labels(f"bus:{index}" for index in net.bus.index)
     if len(cut_off := listed[(position < 0) & net.bus.in_service.to_numpy(bool)]):
-        shown = ", ".join(cut_off[:10]) + (", …" if len(cut_off) > 10 else "")
-        notes.append(f"Left out {len(cut_off)} buses that are cut off from every slack: {shown}.")
+        notes.append(f"Left out {len(cut_off)} buses that are cut off from every slack: {some(cut_off)}.")
     if "controller" in net and marked(net.controller, "in_service").any():
         notes.append("Controllers are not run: taps and steps stay as they are.")
+    (buses, holders), (branches, emergency) = (
+        _buses(net, converted, listed, position),
+        _branches(net, converted, flow_limit),
+    )
+    given = read_given(net, bool(converted.options["calculate_voltage_angles"]))
     draft = Network(
         name=name,
         base_mva=float(net.sn_mva),
-        buses=_buses(net, converted, listed, position),
+        buses=_with_one_reference(buses, branches),
         generators=generators,
-        branches=_branches(net, converted, flow_limit),
+        branches=branches,
         costs=costs,
         couplings=couplings,
         listing=BusListing(
             listed, position, np.array([_coordinates(geo) for geo in net.bus.get("geo", listed)], complex)
         ),
         notes=tuple(notes),
+        given=attrs.evolve(given, holders=holders, emergency_from=emergency[0], emergency_to=emergency[1]),
     )
     return complete(draft)
 
 
-def _buses(net: Any, converted: Converted, listed: Array, position: Array) -> Buses:
+def _with_one_reference(buses: Buses, branches: Branches) -> Buses:
+    """As in runopp, only the first slack of an island has its angle fixed."""
+    _, roots = graph.rooted_islands(branches.from_bus, branches.to_bus, ~np.isnan(buses.va_fixed))
+    return attrs.evolve(buses, va_fixed=np.where(np.isin(np.arange(len(buses)), roots), buses.va_fixed, np.nan))
+
+
+def _buses(net: Any, converted: Converted, listed: Array, position: Array) -> tuple[Buses, dict[Id, str]]:
+    """Also the setting that pins each bus whose voltage is pinned."""
     count, live = converted.buses, position >= 0
     ids = labels(f"inner node {number}" for number in range(count))
     ids[position[live][::-1]] = listed[live][::-1]
@@ -91,8 +111,14 @@ def _buses(net: Any, converted: Converted, listed: Array, position: Array) -> Bu
             "the limits of this bus, of the buses fused with it and of its generators"
         )
     angle = np.radians(_setpoints(net, [("ext_grid", grid_at, grid_on)], "va_degree", count))
+    angle *= bool(converted.options["calculate_voltage_angles"])
     slack = gen_at[gen_on & marked(net.gen, "slack")]
     angle[slack] = np.nan_to_num(angle[slack])
+    holders = {
+        ids[bus]: f"{table}.vm_pu of {table} {label}"
+        for table, at, holds in reversed(pins)
+        for bus, label in zip(at[holds], net[table].index[holds], strict=True)
+    }
     return Buses(
         id=ids,
         vm_min=lower,
@@ -101,7 +127,7 @@ def _buses(net: Any, converted: Converted, listed: Array, position: Array) -> Bu
         shunt=converted.shunt,
         va_fixed=angle,
         va_start=np.zeros(count),
-    )
+    ), holders
 
 
 def _setpoints(net: Any, holders: list[tuple[str, Array, Array]], column: str, count: int) -> Array:
@@ -117,15 +143,23 @@ def _setpoints(net: Any, holders: list[tuple[str, Array, Array]], column: str, c
     return held
 
 
-def _branches(net: Any, converted: Converted, flow_limit: str) -> Branches:
+def _branches(net: Any, converted: Converted, flow_limit: str) -> tuple[Branches, list[dict[Id, float]]]:
+    """Also the ratings after an outage, at the from and at the to ends."""
     used, size = converted.in_use, len(converted.in_use)
     ids, switchable, rating = np.empty(size, object), np.zeros(size, bool), np.full((2, size), np.inf)
+    emergency, current = np.full((2, size), np.nan), np.zeros(size, bool)
     bus_kv = converted.base_kv[np.array([converted.from_bus, converted.to_bus])]
     for table, (rows, index) in converted.branch_rows().items():
         windings = (":hv", ":mv", ":lv") if table == "trafo3w" else ("",)
         ids[rows] = [f"{table}:{label}{winding}" for winding in windings for label in index]
         switchable[rows] = table in SWITCHABLE
-        rating[:, rows] = _rating_mva(net, table, bus_kv[:, rows], flow_limit) / net.sn_mva
+        limited = "power" if table.startswith("trafo") and converted.options["trafo_loading"] == "power" else flow_limit
+        current[rows] = limited == "current"
+        rating[:, rows] = _rating_mva(net, table, bus_kv[:, rows], limited, "max_loading_percent") / net.sn_mva
+        if "max_loading_percent_nminus1" in net[table] and table != "impedance":
+            emergency[:, rows] = (
+                _rating_mva(net, table, bus_kv[:, rows], limited, "max_loading_percent_nminus1") / net.sn_mva
+            )
     for label in ids[used & ~converted.sound]:
         raise InputError(f"{label}: its impedance is zero, or one of its parameters is not a number")
     for label in ids[used & (rating < 0).any(axis=0)]:
@@ -140,15 +174,15 @@ def _branches(net: Any, converted: Converted, flow_limit: str) -> Branches:
         shift=converted.shift[used],
         rating_from=rating[0],
         rating_to=rating[1],
-        limits_current=np.full(used.sum(), flow_limit == "current"),
+        limits_current=current[used],
         angle_min=np.full(used.sum(), -np.inf),
         angle_max=np.full(used.sum(), np.inf),
         angle_assumed=np.zeros(used.sum(), bool),
         switchable=switchable[used],
-    )
+    ), [by_id(ids, side, used & (side > 0)) for side in emergency]
 
 
-def _rating_mva(net: Any, table: str, bus_kv: Array, flow_limit: str) -> Array | float:
+def _rating_mva(net: Any, table: str, bus_kv: Array, flow_limit: str, percent: str) -> Array | float:
     """The limit at [from, to] as a power at the bus's nominal voltage. NaN and zero mean none."""
 
     def column(name: str) -> Array:
@@ -162,7 +196,7 @@ def _rating_mva(net: Any, table: str, bus_kv: Array, flow_limit: str) -> Array |
         return column("sn_mva")
     if table not in ("line", "trafo", "trafo3w"):
         return np.inf
-    share = column("max_loading_percent") / 100
+    share = column(percent) / 100
     if table == "line":
         return share * column("max_i_ka") * column("df") * column("parallel") * np.sqrt(3) * bus_kv
     if table == "trafo":
@@ -173,7 +207,7 @@ def _rating_mva(net: Any, table: str, bus_kv: Array, flow_limit: str) -> Array |
             * column("parallel")
             * np.array([winding("hv", bus_kv[0]), winding("lv", bus_kv[1])])
         )
-    rating, bus_kv = np.full((2, 3, len(share)), np.inf), bus_kv.reshape(2, 3, -1)
+    rating, bus_kv = np.full((2, 3, len(share)), np.nan), bus_kv.reshape(2, 3, -1)
     for run, (side, end) in enumerate((("hv", 0), ("mv", 1), ("lv", 1))):  # at the terminals, not at the star point
         rating[end, run] = share * column(f"sn_{side}_mva") * winding(side, bus_kv[end, run])
     return rating.reshape(2, -1)

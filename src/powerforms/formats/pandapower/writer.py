@@ -8,8 +8,9 @@ import pandas as pd
 
 from powerforms.formats.pandapower.internals import FLEXIBLE, Converted, clear_results
 from powerforms.network.data import Network
-from powerforms.network.point import Point
+from powerforms.network.given import among
 from powerforms.solution import Solution
+from powerforms.solution_tables import point_of
 
 _DISPATCHED = {"ext_grid": 1, "gen": 1, **FLEXIBLE}
 
@@ -21,8 +22,15 @@ def write_no_results(net: Any) -> None:
     net["OPF_converged"] = net["converged"] = False
 
 
-def write_results(net: Any, network: Network, point: Point, solution: Solution) -> None:
-    tables = Converted(net).result_tables(point.vm, point.va, *point.flows(network))
+def write_results(net: Any, network: Network, solution: Solution, options: dict[str, Any]) -> None:
+    """Those of an AC plan, or else of a DC model's solution."""
+    if solution.ac_feasible:
+        point = point_of(network, solution)
+        state = point.vm, point.va, *point.flows(network)
+    else:
+        p = solution.branch.p_from_mw.to_numpy() / network.base_mva + 0j
+        state = np.ones(len(network.buses)), solution.variables["va"], p, -p
+    tables = Converted(net, options).result_tables(*state, ac=solution.ac_feasible)
     bus = tables["res_bus"]
     bus[["lam_p", "lam_q"]] = solution.bus[["lam_p", "lam_q"]].to_numpy()
     for table, sign in _DISPATCHED.items():
@@ -40,7 +48,7 @@ def write_results(net: Any, network: Network, point: Point, solution: Solution) 
     net.update(tables, res_cost=solution.objective, OPF_converged=True, converged=False)
 
 
-def write_setpoints(net: Any, solution: Solution) -> None:
+def write_setpoints(net: Any, network: Network, solution: Solution) -> None:
     vm = _rows(solution.bus, "bus").vm_pu
     for label in solution.open_branches:
         table, index = str(label).split(":")
@@ -55,6 +63,7 @@ def write_setpoints(net: Any, solution: Solution) -> None:
             scaled = rows.div(elements.scaling[rows.index], axis=0).dropna()
             columns = ["p_mw"] if table == "gen" else ["p_mw", "q_mvar"]
             elements.loc[scaled.index, columns] = scaled[columns]
+    _set_angles(net, network, solution)
     sent = {end: _rows(solution.gen, "dcline", f":{end}").p_mw for end in ("from", "to")}
     index = sent["from"].index
     # runpp reads the direction from the sign, so a line that sends nothing forward must still be above zero.
@@ -66,6 +75,19 @@ def write_setpoints(net: Any, solution: Solution) -> None:
     for bus, row in _rows(solution.devices, "bus").iterrows():
         name = f"{row.capacitors:.0f} capacitors" if row.capacitors else f"{row.inductors:.0f} inductors"
         pandapower.create_shunt(net, bus, q_mvar=-row.q_mvar / vm[bus] ** 2, name=f"powerforms: {name}")
+
+
+def _set_angles(net: Any, network: Network, solution: Solution) -> None:
+    """runpp holds every slack at its own angle, and the solution only the first of each island."""
+    va, generators = _rows(solution.bus, "bus").va_degree, network.generators
+    for label in generators.id[
+        np.isnan(network.buses.va_fixed)[generators.bus] & among(network.given.slacks, generators.id)
+    ]:
+        table, index = label.split(":")
+        if table == "ext_grid":
+            net.ext_grid.loc[int(index), "va_degree"] = va[net.ext_grid.bus[int(index)]]
+        else:  # a generator has no angle to set
+            net.gen.loc[int(index), "slack"] = False
 
 
 def _rows(results: pd.DataFrame, table: str, suffix: str = "") -> pd.DataFrame:

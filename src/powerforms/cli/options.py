@@ -1,0 +1,36 @@
+"""From flags to the keywords of the Python interface."""
+
+import argparse
+import os
+import re
+from typing import Any
+
+from powerforms.cli import names
+from powerforms.errors import InputError
+
+_AS_THEY_ARE = """objective security emergency_factor max_open open_cost parallel_together spanning_tree vm_min vm_max
+device_size"""
+
+
+def of_problem(arguments: argparse.Namespace) -> dict[str, Any]:
+    options = {name: value for name in _AS_THEY_ARE.split() if (value := getattr(arguments, name, None)) is not None}
+    if (listed := getattr(arguments, "switchable", None)) is not None:
+        options["switchable"] = names.split(listed)
+    if (listed := getattr(arguments, "outages", None)) is not None:
+        is_file = os.path.exists(listed) or re.search(r"[/\\]|\.[A-Za-z]+$", listed)  # noqa: PTH110
+        options["outages"] = listed if is_file else names.split(listed)
+    return options
+
+
+def of_running(arguments: argparse.Namespace) -> dict[str, Any]:
+    gap = {} if getattr(arguments, "gap", None) is None else {"gap": arguments.gap}
+    return {"workers": arguments.workers, "executor": arguments.executor, **gap}
+
+
+def of_solver(arguments: argparse.Namespace) -> dict[str, Any]:
+    options = {}
+    for key, equals, value in (item.partition("=") for item in arguments.solver_option):
+        if not (key.strip() and equals):
+            raise InputError(f"--solver-option takes KEY=VALUE, not {key!r}")
+        options[key.strip()] = names.scalar(value.strip())
+    return {"solver_options": options, "verbose": arguments.verbose}

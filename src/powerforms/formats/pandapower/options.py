@@ -1,0 +1,69 @@
+"""pandapower's options and keywords: which change the grid's model, which only tune a solver, and which are refused."""
+
+import difflib
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from powerforms.errors import InputError
+
+# With runpp's defaults.
+MODEL = {
+    "trafo_model": "t",
+    "calculate_voltage_angles": True,
+    "switch_rx_ratio": 2,
+    "trafo3w_losses": "hv",
+    "trafo_loading": "current",
+    "consider_line_temperature": False,
+    "voltage_depend_loads": True,
+    "enforce_q_lims": False,
+    "enforce_p_lims": False,
+    "distributed_slack": False,
+}
+_CHOICES = {
+    "trafo_model": ("t", "pi"),
+    "trafo3w_losses": ("hv", "mv", "lv", "star"),
+    "trafo_loading": ("current", "power"),
+}
+_ONLY = {"tdpf": False, "neglect_open_switch_branches": False, "ac": True, "PF_DC": False}  # other values are refused
+_TUNING = """algorithm check_connectivity copy_constraints_to_ppc delta delta_q init init_results init_va_degree
+init_vm_pu lightsim2grid max_iteration mode numba only_v_results permc_spec recycle run_control suppress_warnings
+tdpf_delay_s tdpf_update_r_theta tolerance_mva use_umfpack v_debug
+PF_ALG PF_TOL PF_MAX_IT PF_MAX_IT_FD PF_MAX_IT_GS ENFORCE_Q_LIMS OPF_ALG OPF_ALG_DC OPF_VIOLATION OPF_IGNORE_ANG_LIM
+OUT_ALL OUT_SYS_SUM OUT_AREA_SUM OUT_BUS OUT_BRANCH OUT_GEN OUT_ALL_LIM OUT_V_LIM OUT_LINE_LIM OUT_PG_LIM OUT_QG_LIM
+RETURN_RAW_DER PDIPM_FEASTOL PDIPM_GRADTOL PDIPM_COMPTOL PDIPM_COSTTOL PDIPM_MAX_IT SCPDIPM_RED_IT GRB_METHOD
+GRB_TIMELIMIT GRB_THREADS GRB_OPT"""
+# What run_timeseries and run_control hand on to the function that they run.
+_OF_LOOPS = "run continue_on_divergence check_each_level output_writer progress_function start_step stop_step"
+_PASSED_OVER = frozenset((*_TUNING.split(), *_OF_LOOPS.split()))
+
+
+def split_keywords(
+    keywords: Mapping[str, Any], ours: Iterable[str], function: str
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Those among `ours`, and those that shape the model."""
+    known = {*ours, *MODEL, *_ONLY, *_PASSED_OVER}
+    for key in sorted(keywords.keys() - known):
+        close = difflib.get_close_matches(key, known, 1)
+        raise UnknownKeyword(f"{function} has no keyword {key!r}" + (f": did you mean {close[0]!r}?" if close else ""))
+    model = {key: value for key, value in keywords.items() if key in MODEL or key in _ONLY}
+    return {key: value for key, value in keywords.items() if key in ours}, model
+
+
+class UnknownKeyword(InputError, TypeError):
+    pass
+
+
+def model_options(net: Any, keywords: Mapping[str, Any]) -> dict[str, Any]:
+    """A keyword overrides the net's `user_pf_options`, as in runpp."""
+    stated = {**net.get("user_pf_options", {}), **keywords}
+    for key, only in _ONLY.items():
+        if bool(stated.get(key, only)) != only:
+            raise InputError(f"the power flow option {key}={stated[key]!r} is not modelled")
+    options = {key: stated.get(key, default) for key, default in MODEL.items()}
+    for key, choices in _CHOICES.items():
+        if options[key] not in choices:
+            raise InputError(f"the power flow option {key} must be one of {', '.join(choices)}, not {options[key]!r}")
+    if options["calculate_voltage_angles"] == "auto":  # runpp's rule
+        high = net.bus.index[net.bus.vn_kv > 70]
+        options["calculate_voltage_angles"] = bool((high.isin(net.line.from_bus) & high.isin(net.line.to_bus)).any())
+    return options

@@ -1,0 +1,96 @@
+"""What a problem has declared on its model: all that the engines know of it."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, Literal
+
+import attrs
+import cvxpy as cp
+
+from powerforms import settings
+from powerforms.arrays import Array
+from powerforms.network.data import Network
+from powerforms.network.given import Id
+from powerforms.network.shapes import Shape
+
+Level = Literal["none", "meshed", "no-worse", "strict"]
+LEVELS = ("none", "meshed", "no-worse", "strict")
+
+
+@attrs.frozen
+class Security:
+    level: Level = attrs.field(default="none", validator=settings.one_of(*LEVELS))
+    outages: tuple[Id, ...] | None = None
+    emergency_factor: float = attrs.field(default=1.0, validator=settings.positive)
+
+    @property
+    def limits_flows(self) -> bool:
+        return self.level in ("no-worse", "strict")
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Narrowing:
+    """Limits that tightening has found for one grid of a model."""
+
+    fingerprint: str  # of the network that they hold for; empty for a state that an engine has added
+    vm_min: Array
+    vm_max: Array
+    angle_min: Array
+    angle_max: Array
+    closed: Array
+    opened: Array
+
+
+@attrs.define(eq=False, kw_only=True)
+class Grid:
+    """One power flow in a model. The problem sees `posed`; the formulation's hooks see `network` and `switchable`."""
+
+    name: str  # of the state; empty for the model itself
+    model: Any
+    formulation: Any
+    posed: Network
+    network: Network
+    switchable: Array
+    lower: Array  # the bounds of the status, with all that is known to follow
+    upper: Array
+    after_outage: bool = False
+
+
+@attrs.define(eq=False, kw_only=True)
+class Declarations:
+    """A model and its states share one of these."""
+
+    # Set by an engine before `define`.
+    narrowings: tuple[Narrowing, ...] = ()  # one for each of the first grids
+    restricted: bool = True  # whether the heuristic restrictions apply
+    any_cost: bool = False  # a cost term that is not convex may take any value
+
+    grids: list[Grid] = attrs.Factory(list)
+    states: dict[str, Any] = attrs.Factory(dict)
+    restrictions: list[str] = attrs.Factory(list)
+    security: Security = Security()
+    shapes: list[Shape] = attrs.Factory(list)  # of the topology of the grid that switches
+    reports: dict[str, Callable[[Mapping[str, Array]], Any]] = attrs.Factory(dict)
+    notes: list[str] = attrs.Factory(list)
+
+    # Who wrote what.
+    in_formulation: bool = False
+    own_constraints: list[cp.Constraint] = attrs.Factory(list)  # written by the problem, not by a formulation
+    of_formulation: set[int] = attrs.Factory(set)  # ids of the variables that a formulation's hooks made
+    users_variables: set[str] = attrs.Factory(set)  # names given by code that is not ours
+    users_groups: set[str] = attrs.Factory(set)
+
+    @property
+    def posed_grids(self) -> list[Grid]:
+        return [grid for grid in self.grids if not grid.after_outage]
+
+    @property
+    def formulation(self) -> Any:
+        return self.grids[0].formulation
+
+    @property
+    def switched(self) -> Grid | None:
+        """The first grid whose status is an integer variable. The plan search works on its topology."""
+        for grid in self.posed_grids:
+            if isinstance(z := grid.model.z, cp.Variable) and grid.model.domain(z).integer:
+                return grid
+        return None

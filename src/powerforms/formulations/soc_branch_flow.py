@@ -1,0 +1,92 @@
+"""The second-order cone relaxation of the branch flow (DistFlow) model."""
+
+import cvxpy as cp
+import numpy as np
+
+from powerforms.arrays import Array
+from powerforms.formulations.base import Formulation, branch_ends
+from powerforms.formulations.model import Model
+from powerforms.formulations.on_off import rotated_cone, switched
+from powerforms.network.point import Point
+
+
+class SOCBranchFlow(Formulation):
+    """Farivar and Low's relaxation, with taps and charging. Unlike `SOC`, it does not tie parallel circuits together.
+
+    Behind the tap the voltage is U. It sends S = p + jq into the series impedance r + jx, with squared current ℓ.
+    Every quantity of a branch stands for z times it.
+    """
+
+    kind = "relaxation"
+
+    def variable_voltage(self, model: Model, z: cp.Expression) -> None:
+        buses, branches = model.network.buses, model.network.branches
+        model.w = model.variable("w", len(buses), buses.vm_min**2, buses.vm_max**2)
+        for end, (bus, _) in zip(("from", "to"), branches.ends(), strict=True):
+            limits = buses.vm_min[bus] ** 2, buses.vm_max[bus] ** 2
+            model.cache[f"w_{end}"] = switched(
+                model, f"on/off w_{end}", model.w[bus], z, model.switchable, limits, limits
+            )
+        model.cache["u"] = cp.multiply(1 / branches.tap**2, model.cache["w_from"])
+
+    def variable_flow(self, model: Model, z: cp.Expression) -> None:
+        """S_from = S + conj(shunt_from) |U|² and S_to = -(S - (r + jx) ℓ) + conj(shunt_to) w_to.
+
+        A branch whose admittance differs backwards scales the first part of S_to by the ratio of the two.
+        """
+        branches, u, w_to = model.network.branches, model.cache["u"], model.cache["w_to"]
+        p, q = (model.variable(name, len(branches)) for name in ("series p", "series q"))
+        current, impedance = model.variable("squared current", len(branches), lower=0), _impedance(model)
+        backward = -branches.y_tf * branches.tap * np.exp(1j * branches.shift)
+        near, far = (branches.y_ff * branches.tap**2 - branches.series).conj(), (branches.y_tt - backward).conj()
+        arriving = p - cp.multiply(impedance.real, current), q - cp.multiply(impedance.imag, current)
+        p_to, q_to = _times(-(backward * impedance).conj(), *arriving)
+        model.p_from, model.q_from = p + cp.multiply(near.real, u), q + cp.multiply(near.imag, u)
+        model.p_to, model.q_to = p_to + cp.multiply(far.real, w_to), q_to + cp.multiply(far.imag, w_to)
+
+    def constraint_voltage(self, model: Model, z: cp.Expression) -> None:
+        """w_to = |U|² - 2 (r p + x q) + (r² + x²) ℓ, and p² + q² ≤ |U|² ℓ. Farivar and Low, Part I."""
+        super().constraint_voltage(model, z)
+        p, q, current = (model.variables[name] for name in ("series p", "series q", "squared current"))
+        u, impedance = model.cache["u"], _impedance(model)
+        drop = 2 * _times(impedance.conj(), p, q)[0] - cp.multiply(abs(impedance) ** 2, current)
+        model.add("voltage drop", model.cache["w_to"] == u - drop)
+        model.add("current cone", rotated_cone(u, current, p, q))
+
+    def constraint_thermal_limits(self, model: Model, z: cp.Expression) -> None:
+        """p² + q² ≤ z² rating², or p² + q² ≤ z rating² w where the rating limits current. Hijazi et al., (29)."""
+        current = 1.0 * model.network.branches.limits_current
+        for (p, q, _, rating), w in zip(branch_ends(model), (model.cache["w_from"], model.cache["w_to"]), strict=True):
+            at = np.flatnonzero(np.isfinite(rating))
+            scale, other = 1 / np.maximum(rating[at], 1e-6), cp.multiply(current, w) + cp.multiply(1 - current, z)
+            if len(at):
+                model.add(
+                    "thermal limits",
+                    rotated_cone(z[at], other[at], cp.multiply(scale, p[at]), cp.multiply(scale, q[at])),
+                )
+
+    def constraint_angle_limits(self, model: Model, z: cp.Expression) -> None:
+        """|W| sin(θ - angle_min) ≥ 0 ≥ |W| sin(θ - angle_max), where U conj(V_to) = |U|² - (r - jx) S."""
+        branches = model.network.branches
+        real, imag = _times(-_impedance(model).conj(), model.variables["series p"], model.variables["series q"])
+        at = np.flatnonzero(branches.angle_max - branches.angle_min <= np.pi + 1e-12)
+        for sign, limit in ((1, branches.angle_min), (-1, branches.angle_max)):
+            sine = _times(np.exp(1j * (branches.shift - limit)), model.cache["u"] + real, imag)[1]
+            model.add("angle limits", sign * sine[at] >= 0)
+
+    def lift(self, model: Model, point: Point) -> list[tuple[cp.Expression, Array]]:
+        branches = model.network.branches
+        behind_tap = point.voltage[branches.from_bus] / branches.tap * np.exp(-1j * branches.shift)
+        current = point.closed * branches.series * (behind_tap - point.voltage[branches.to_bus])
+        return [*super().lift(model, point), (model.variables["squared current"], abs(current) ** 2)]
+
+
+def _impedance(model: Model) -> Array:
+    series = model.network.branches.series
+    return np.divide(1, series, out=0 * series, where=series != 0)
+
+
+def _times(factor: Array, real: cp.Expression, imag: cp.Expression) -> tuple[cp.Expression, cp.Expression]:
+    """The parts of factor · (real + j imag)."""
+    a, b = factor.real, factor.imag
+    return cp.multiply(a, real) - cp.multiply(b, imag), cp.multiply(a, imag) + cp.multiply(b, real)

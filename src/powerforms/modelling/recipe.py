@@ -1,0 +1,46 @@
+"""A problem together with the way in which an engine wants its model built. It travels to the workers."""
+
+from typing import Any
+
+import attrs
+
+from powerforms.formulations.model import Model
+from powerforms.modelling.building import Statement, by_engine, settle
+from powerforms.modelling.symmetry import twins
+from powerforms.network.point import Point
+from powerforms.security.criterion import Criterion
+from powerforms.security.states import add_outage_states
+
+
+@attrs.frozen(eq=False)
+class Recipe:
+    problem: Statement
+    restricted: bool = True  # with the problem's heuristic restrictions
+    reduced: bool = False  # may leave out points that have an equally good twin
+    any_cost: bool = False  # a cost term that is not convex may take any value
+    baseline: Point | None = None  # for the security level "no-worse"
+    outages: tuple[int, ...] = ()  # positions of the branches whose outage gets a state in the model
+
+    def build(self) -> Model:
+        token = by_engine.set((self.problem, {"restricted": self.restricted, "any_cost": self.any_cost}))
+        try:
+            model = self.problem.build()
+        finally:
+            by_engine.reset(token)
+        if self.reduced and len((alike := twins(model))[0]):
+            z = model.declared.grids[0].model.z
+            model.add("symmetry", z[alike[0]] >= z[alike[1]])  # the later circuit opens first
+        settle(model, self.problem.bounds)
+        if self.outages:
+            add_outage_states(model, Criterion.of(model, self.baseline), self.outages)
+        return model
+
+    def varied(self, **changes: Any) -> "Recipe":
+        """With another `formulation` or other `bounds`, or with other settings of its own."""
+        stated = {key: changes.pop(key) for key in ("formulation", "bounds") if key in changes}
+        problem = attrs.evolve(self.problem, **stated) if stated else self.problem  # type: ignore[misc]
+        return attrs.evolve(self, problem=problem, **changes)
+
+    def unrestricted(self, model: Model) -> "Recipe":
+        """Without the restrictions that its `model` shows. Bounds found under them do not hold then."""
+        return self.varied(restricted=False, bounds=None) if model.declared.restrictions else self

@@ -1,0 +1,48 @@
+"""What a source says besides the optimisation problem: how the grid is run at present, and what things are called."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+
+from powerforms.arrays import Array
+
+Id = int | str
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Given:
+    """All is by id, so that it still fits when a user adds or drops rows of the network's tables."""
+
+    voltage: Mapping[Id, complex] = attrs.Factory(dict)  # of a bus, in an earlier solution
+    references: frozenset[Id] = frozenset()  # the buses that the source calls so
+    dispatch: Mapping[Id, complex] = attrs.Factory(dict)  # of a generator, as an injection
+    voltage_setpoint: Mapping[Id, float] = attrs.Factory(dict)  # of a generator
+    # The generators that hold their voltage, and the angles of those that take up losses. None leaves it to our rule.
+    regulating: frozenset[Id] | None = None
+    slacks: Mapping[Id, float] | None = None
+    emergency_from: Mapping[Id, float] = attrs.Factory(dict)  # the ratings of a branch after an outage
+    emergency_to: Mapping[Id, float] = attrs.Factory(dict)
+    holders: Mapping[Id, str] = attrs.Factory(dict)  # of a bus whose voltage is pinned: the setting that pins it
+    names: Mapping[Id, str] = attrs.Factory(dict)  # of branches
+    terminals: Mapping[Id, tuple[Id, Id]] = attrs.Factory(dict)  # of a branch, where the network has fused buses
+    open: frozenset[Id] = frozenset()  # the branches that are open as given, and may be closed
+
+
+def looked_up(values: Mapping[Id, Any], ids: Array, default: Any) -> Array:
+    """The value of each id, or its entry of `default`."""
+    fallback = np.broadcast_to(default, len(ids))
+    return np.array(
+        [values.get(label, other) for label, other in zip(ids, fallback.tolist(), strict=True)], fallback.dtype
+    )
+
+
+def among(members: Any, ids: Array) -> Array:
+    return np.array([label in members for label in ids], bool) if members else np.zeros(len(ids), bool)
+
+
+def by_id(ids: Array, values: Array, where: Array | None = None) -> dict[Id, Any]:
+    """Without the entries that are NaN."""
+    kept = (values == values) if where is None else where & (values == values)
+    return dict(zip(ids[kept].tolist(), values[kept].tolist(), strict=True))

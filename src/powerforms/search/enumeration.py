@@ -1,0 +1,47 @@
+"""Solve every allowed topology, where there are few."""
+
+import numpy as np
+
+from powerforms.arrays import Array
+from powerforms.search.trials import Trial, Trials
+from powerforms.solvers.program import Result
+
+MOST = 400  # topologies
+_UNITS = 40  # with more, the list is sure to be too long
+_DEAD_ENDS = 20  # for each topology that may be listed
+
+
+class Enumeration:
+    """One of `count` equal shares of the list. The quick solver goes first, and Ipopt takes what it fails on."""
+
+    def __init__(self, topologies: list[Array]) -> None:
+        self._quick, self._careful = topologies, list[Array]()
+
+    @classmethod
+    def of(cls, trials: Trials, start: Result, number: int, count: int) -> "Enumeration | None":
+        switching, listed = trials.switching, []
+        if len(switching.free_units) >= _UNITS:
+            return None
+        for visited, closed in enumerate(switching.topologies()):
+            listed += [] if closed is None else [closed]
+            if len(listed) > MOST or visited > _DEAD_ENDS * MOST or trials.ac.clock.expired:
+                return None
+        share = listed[number::count]
+        if start.x is not None:
+            promise = trials.promise(trials.of(start))
+            share.sort(key=lambda closed: promise[closed != switching.start].sum())
+        return cls(share)
+
+    def __bool__(self) -> bool:
+        return bool(self._quick or self._careful)
+
+    def step(self, trials: Trials, best: Result) -> Trial:
+        if not self._quick:
+            return trials.solve(self._careful.pop(0))
+        closed = self._quick.pop()
+        if best.x is None:
+            return trials.solve(closed)
+        trial = trials.screen(closed, best, best.value + 0.2 * abs(best.value))
+        if trial.result.x is None and trial.result.estimate == -np.inf:
+            self._careful.append(closed)
+        return trial

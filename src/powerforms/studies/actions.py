@@ -1,0 +1,122 @@
+"""How much the first few switching actions give."""
+
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+from tqdm.auto import tqdm
+
+from powerforms.clock import Clock, check_limit, interrupted
+from powerforms.errors import InputError
+from powerforms.modelling.recipe import Recipe
+from powerforms.parallel import Pool
+from powerforms.problems.ots import OTS
+from powerforms.scheduling import Batches, Steps, run_jobs
+from powerforms.search.ac_model import Plan
+from powerforms.search.alternatives import best_single_actions, first_plan
+from powerforms.search.secure_model import compile_ac
+from powerforms.shipping import Shared
+from powerforms.solution import Solution, relative_gap
+from powerforms.solving.dispatch import check_gap, working
+from powerforms.solving.exact import with_baseline
+from powerforms.solving.wording import Findings, solution_of
+from powerforms.studies.certify import certify
+
+COLUMNS = [
+    "actions",
+    "rank",
+    "status",
+    "objective",
+    "saving",
+    "lower_bound",
+    "gap",
+    "open_branches",
+    "closed_branches",
+    "seconds",
+]
+ALTERNATIVES = 10
+
+
+def sweep_actions(
+    network: Any,
+    max_open: int = 5,
+    *,
+    time_limit: float | None = 60,
+    gap: float = 1e-3,
+    seed: int = 0,
+    progress: bool = True,
+    workers: int | None = None,
+    executor: Any = None,
+    **options: Any,
+) -> pd.DataFrame:
+    """The best plan with at most 0, 1, ... `max_open` actions, each certified within `time_limit`.
+
+    Those rows have `rank` 1. The next best single actions that save anything follow their row, up to rank 10.
+    `options`, such as `security`, go to `OTS`.
+    """
+    check_limit(time_limit)
+    check_gap(gap)
+    if not isinstance(max_open, int) or max_open < 0:
+        raise InputError(f"max_open must be a whole number, zero or more, not {max_open!r}")
+    problem, best, singles = OTS(network, **options), list[Solution](), list[Solution]()
+    with working(executor, workers) as pool:
+        for count in tqdm(range(max_open + 1), unit="plan", leave=False, disable=None if progress else True):
+            limited, clock = attrs.evolve(problem, max_open=count), Clock(time_limit)
+            if count == 1:
+                singles = _single_actions(limited, pool, Clock(clock.left / 2))
+            plans = [plan for plan in (*best, *singles[:1]) if plan.objective is not None]
+            start = min(plans, key=lambda plan: plan.objective or 0, default=None)
+            settings = {"gap": gap, "seed": seed, "workers": workers, "executor": executor}
+            best.append(
+                attrs.evolve(certify(limited, time_limit=clock.left, start=start, **settings), seconds=clock.elapsed)
+            )
+            if interrupted.is_set():
+                break
+    return _table(best, singles)
+
+
+def _single_actions(problem: OTS, pool: Pool, clock: Clock) -> list[Solution]:
+    recipe = Recipe(problem)
+    model = recipe.build()
+    recipe, plans = with_baseline(recipe, model, clock), list[Plan]()
+    source: Shared = Shared(compile_ac, recipe)
+
+    def steps() -> Steps:
+        (first,) = yield [(first_plan, source, clock)]
+        found = yield [
+            (best_single_actions, source, first, ALTERNATIVES, number, pool.size, clock) for number in range(pool.size)
+        ]
+        plans.extend(plan for share in found for plan in share or ())
+
+    job = Batches(steps())
+    run_jobs(pool, [job], clock, lambda: False)
+    job.conclude()
+    plans.sort(key=lambda plan: plan.value)
+    return [solution_of(recipe, model, Findings(values=plan.values), clock) for plan in plans[:ALTERNATIVES]]
+
+
+def _table(best: list[Solution], singles: list[Solution]) -> pd.DataFrame:
+    given, rows = best[0].objective, []
+    bounds = [-np.inf if plan.lower_bound is None else plan.lower_bound for plan in best]
+    for count, plan in enumerate(best):
+        bound = max(bounds[count:])  # what holds for more actions holds for fewer
+        others = [other for other in singles if count == 1 and not other.actions.index.equals(plan.actions.index)]
+        for rank, each in enumerate([plan, *others][:ALTERNATIVES], 1):
+            cost, proven = each.objective, rank == 1 and bound > -np.inf
+            rows.append(
+                {
+                    "actions": count,
+                    "rank": rank,
+                    "status": each.status,
+                    "objective": cost,
+                    "saving": None if given is None or cost is None else given - cost,
+                    "lower_bound": bound if proven else None,
+                    "gap": relative_gap(cost, bound) if proven and cost is not None else None,
+                    "open_branches": " ".join(map(str, each.open_branches)),
+                    "closed_branches": " ".join(map(str, each.closed_branches)),
+                    "seconds": each.seconds if rank == 1 else None,
+                }
+            )
+    table = pd.DataFrame(rows, columns=COLUMNS)
+    return table.astype(dict.fromkeys(("objective", "saving", "lower_bound", "gap", "seconds"), float))
