@@ -69,7 +69,7 @@ def _plan(solution: Any) -> Iterator[Fact]:
     if solution.closed_branches:
         yield "Lines to close", ", ".join(map(str, solution.closed_branches))
     if solution.saving is not None:
-        share = f"  ({solution.saving / abs(solution.all_closed):.2%})" if solution.all_closed else ""
+        share = f"  ({round(solution.saving / abs(solution.all_closed), 4) + 0.0:.2%})" if solution.all_closed else ""
         yield "Saving", number(solution.saving) + share
     for bus, row in solution.devices.iterrows():
         kind = "capacitors" if row.capacitors else "inductors"

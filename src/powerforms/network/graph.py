@@ -1,5 +1,6 @@
 """Connectivity of a multigraph given as arrays of edge ends."""
 
+import functools
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -11,9 +12,14 @@ from scipy.sparse import csgraph
 
 from powerforms.arrays import Array, reduce_by
 
+_SMALL = 500  # nodes and edges; below this, plain Python is done before SciPy has checked its input
+
 
 def islands(nodes: int, tail: Array, head: Array) -> tuple[int, Array]:
     """The number of connected components, and each node's component."""
+    if nodes + len(tail) < _SMALL:
+        island = Forest(nodes, tail, head).island
+        return int(island.max(initial=-1)) + 1, island
     return csgraph.connected_components(sp.coo_array((np.ones(len(tail)), (tail, head)), (nodes, nodes)), False)
 
 
@@ -40,16 +46,25 @@ class Forest:
     """A breadth-first spanning forest. `edge` joins each node to its `parent`; both are -1 at a root."""
 
     def __init__(self, nodes: int, tail: Array, head: Array, preferred: Array | None = None) -> None:
-        self.island, roots = rooted_islands(tail, head, np.zeros(nodes, bool) if preferred is None else preferred)
-        links = np.r_[tail, head, np.full(len(roots), nodes)], np.r_[head, tail, roots]
-        order, parent = csgraph.breadth_first_order(
-            sp.csr_array((np.ones(len(links[0])), links), (nodes + 1,) * 2), nodes
+        links: list[list[tuple[int, int]]] = [[] for _ in range(nodes)]
+        for number, (i, j) in enumerate(zip(tail.tolist(), head.tolist(), strict=True)):
+            links[i].append((j, number))
+            links[j].append((i, number))
+        island, parent, edge, order, count = [-1] * nodes, [-1] * nodes, [-1] * nodes, list[int](), 0
+        for root in (*(() if preferred is None else np.flatnonzero(preferred).tolist()), *range(nodes)):
+            if island[root] >= 0:
+                continue
+            island[root], queue = count, [root]
+            for node in queue:
+                for other, number in links[node]:
+                    if island[other] < 0:
+                        island[other], parent[other], edge[other] = count, node, number
+                        queue.append(other)
+            order += queue
+            count += 1
+        self.island, self.parent, self.edge, self.order = (
+            np.array(part, int) for part in (island, parent, edge, order)
         )
-        self.order, self.parent = order[1:], np.where(parent[:nodes] == nodes, -1, parent[:nodes])
-        self.edge = np.full(nodes, -1)
-        for near, far in ((tail, head), (head, tail)):
-            at = np.flatnonzero(self.parent[far] == near)
-            self.edge[far[at]] = at
 
     def gathered(self, values: Array, combine: Callable[[Any, Any], Any] = operator.add) -> Array:
         """For each node, the values of its subtree combined."""
@@ -65,12 +80,17 @@ def cut_labels(nodes: int, tail: Array, head: Array) -> Array:
     Each edge outside a spanning forest has 63 random bits, which are added modulo 2 around its cycle. Every cut then
     sums to zero, and any other set of edges does so with a chance of 1e-19. Pritchard and Thurimella's sampling.
     """
-    forest, labels = Forest(nodes, tail, head), np.random.default_rng(0).integers(1, 2**63, len(tail))
+    forest, labels = Forest(nodes, tail, head), _random_labels(len(tail)).copy()
     below = np.flatnonzero(forest.edge >= 0)
     labels[forest.edge[below]] = 0
     at_node = reduce_by(np.bitwise_xor, np.r_[tail, head], np.r_[labels, labels], nodes, 0)
     labels[forest.edge[below]] = forest.gathered(at_node, operator.xor)[below]
     return labels
+
+
+@functools.lru_cache(maxsize=64)
+def _random_labels(count: int) -> Array:
+    return np.random.default_rng(0).integers(1, 2**63, count)
 
 
 def bridges(nodes: int, tail: Array, head: Array) -> Array:

@@ -7,8 +7,8 @@ from powerforms.search.ac_model import ACModel, Plan
 from powerforms.search.trials import Trials
 
 
-def tidied(ac: ACModel, plan: Plan) -> Plan:
-    """The likeliest actions go first."""
+def tidied(ac: ACModel, plan: Plan, polish: bool) -> Plan:
+    """The likeliest actions go first. `polish` has Ipopt add the last digits, which the quick solver leaves."""
     trials, before = Trials(ac, np.random.default_rng(0)), None
     while plan is not before:
         before, trial = plan, trials.of(plan.result)
@@ -20,7 +20,8 @@ def tidied(ac: ACModel, plan: Plan) -> Plan:
                 other = trials.screen(closed, trial.result, trial.merit)
                 if other.merit < trial.merit and (better := ac.plan(other.result)):
                     plan, trial = better, other
-    return plan
+    exact = ac.plan(ac.solve(plan.integers, warm=plan.result)) if polish else None
+    return exact if exact and exact.value < plan.value else plan
 
 
 def worths(ac: ACModel, plan: Plan, number: int, count: int) -> dict[int, float]:

@@ -148,7 +148,8 @@ class Search:
     @property
     def _reserve(self) -> float:
         """The seconds that finishing takes."""
-        seconds = self._pace * self._actions * (1.5 + 3 / self._walks) + 0.3 * bool(self._actions)
+        seconds = self._pace * self._actions * (1.5 + 3 / self._walks)
+        seconds += (0.3 + min(5 * self.first.seconds, 0.03 * self._clock.limit)) if self._actions and self.first else 0
         return min(seconds, _FOR_FINISHING * self._clock.limit)
 
     def _can_afford_a_start(self) -> bool:
@@ -189,15 +190,18 @@ class Search:
         starts = [Start(self.best.values.as_guess()), *(start for start in self._starts if start.as_given)]
         self._finished, self._starts, cost = self.best, [], self.first.seconds
 
+        def can_spare_a_solve() -> bool:
+            return 4 * cost < self._clock.left and 20 * cost < self._clock.limit
+
         def restart(start: Start) -> Task | None:
-            return self._start(start) if 4 * cost < self._clock.left and 20 * cost < self._clock.limit else None
+            return self._start(start) if can_spare_a_solve() else None
 
         def appraise(number: int) -> Task:
             take = functools.partial(self._take_worths, self.best)
             return self._task(take, _finish, finishing.worths, self.best, number, self._walks)
 
         self._finishing = [
-            lambda: self._task(self._take_tidied, _finish, finishing.tidied, self.best),
+            lambda: self._task(self._take_tidied, _finish, finishing.tidied, self.best, can_spare_a_solve()),
             *(functools.partial(restart, start) for start in starts),
             *(functools.partial(appraise, number) for number in range(self._walks)),
         ]

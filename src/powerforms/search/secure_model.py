@@ -28,7 +28,9 @@ from powerforms.solvers.nonlinear import Watched
 from powerforms.solvers.program import Result, Tuning
 
 _PENALTY = 300  # on a whole rating or 1 pu too much, in multiples of the largest marginal cost
-_ROUNDS = {"quick": 25, "thorough": 60}
+_ROUNDS = 60
+_PATIENCE = {"quick": 3, "thorough": 7}  # rounds without a gain
+_LEAST_REACH = 0.02  # if the rows cannot be met, and must be trusted less far than this, the search for a point ends
 _SETTLED = 1e-7  # the share of the cost that the error of the linear rows may be worth
 _REMEMBERED = 200  # points that have passed every outage
 
@@ -45,6 +47,7 @@ class SecureACModel(ACModel):
         angles = getattr(grid, "va", np.full(len(grid.network.buses), 0.0))
         self._controls = Watched(self.nonlinear, cp.hstack([*injections(grid), grid.w, angles, grid.z]))
         self._flows = None if hasattr(grid, "va") else Watched(self.nonlinear, cp.hstack([grid.p_from, grid.q_from]))
+        self._ranges = np.clip(self.nonlinear.upper - self.nonlinear.lower, 1e-6, 10)
         self._penalty = _PENALTY * self._kkt.scale
 
     def solve(self, lower: Array, upper: Array | None = None, warm: Result | None = None) -> Result:
@@ -58,24 +61,31 @@ class SecureACModel(ACModel):
     def least_insecure(self, result: Result, cutoff: float, care: str) -> Result:
         """From a result that knows of no outage, the cheapest secure one, or else the one that misses least."""
         watch, best, idle_rounds = Watch(self.criterion, self.suspects), Result(), 0
-        for _ in range(_ROUNDS[care]):
+        reach, last, before = 1.0, np.inf, result.x
+        for _ in range(_ROUNDS):
             if result.x is None or not watch.look(self._operation(result.x), self.clock):
                 break
             prices = np.zeros(0) if result.duals is None else result.duals[len(self.nonlinear.equal) :]
             scored = attrs.evolve(result, value=result.value + self._penalty * watch.missed, missed=watch.missed)
             if not watch.missed:
                 self._remember(result.x, watch.binding(prices))
-            gained = scored.value < best.value - (1e-3 * self._penalty * watch.missed or _SETTLED * abs(scored.value))
-            idle_rounds = 0 if gained or watch.has_grown else idle_rounds + 1
+            gained = scored.value < best.value - (0.1 * self._penalty * watch.missed or _SETTLED * abs(scored.value))
+            idle_rounds = 0 if gained or (watch.has_grown and result.missed <= TOLERANCE) else idle_rounds + 1
             if best.x is None or (bool(scored.missed), scored.value) < (bool(best.missed), best.value):
                 best = scored
-            if not watch.missed and watch.error(prices) <= _SETTLED * abs(result.value):
+            if not watch.missed and reach == 1 and watch.error(prices) <= _SETTLED * abs(result.value):
                 break
-            if watch.missed and result.missed > TOLERANCE and abs(watch.missed - result.missed) < 0.01 * result.missed:
-                break  # the rows say that it can get no better
-            if idle_rounds > 8:
+            at_best = reach < _LEAST_REACH or (
+                reach == 1 and abs(watch.missed / (result.missed + TOLERANCE) - 1) < 0.01
+            )
+            if (at_best and result.missed > TOLERANCE) or idle_rounds > _PATIENCE[care]:
                 break
-            result = self._with_rows(result, watch, prices, cutoff if best.missed else min(cutoff, best.value), care)
+            if watch.missed > 0.9 * last and (result.missed > TOLERANCE or not watch.has_grown):
+                reach = 0.4 * min(reach, self._distance(result.x, before))  # the rows were trusted too far
+            elif watch.missed < 0.5 * last:
+                reach = min(1.0, 3 * reach) if watch.missed else 1.0
+            last, before = watch.missed or np.inf, result.x
+            result = self._with_rows(result, watch, prices, cutoff if reach == 1 else np.inf, reach, care)
         gave_up = result.x is None and result.estimate > -np.inf and (best.x is None or best.missed)
         return result if gave_up else best
 
@@ -87,9 +97,10 @@ class SecureACModel(ACModel):
     def _usable(self, result: Result) -> Result:
         return result if self.is_elastic or not result.missed else Result(estimate=result.value)
 
-    def _with_rows(self, result: Result, watch: Watch, prices: Array, cutoff: float, care: str) -> Result:
+    def _with_rows(self, result: Result, watch: Watch, prices: Array, cutoff: float, reach: float, care: str) -> Result:
+        """Each control may move by `reach` times its range."""
         assert result.x is not None and result.duals is not None
-        slopes, limit, prices = watch.rows(self._controls.values(result.x), prices)
+        slopes, limit, prices = watch.rows(self._controls.values(result.x), prices, result.missed <= TOLERANCE)
         by_column = self._controls.slopes(result.x)
         columns = np.flatnonzero(np.diff(by_column.indptr))
         matrix = slopes @ by_column[:, columns]
@@ -99,6 +110,10 @@ class SecureACModel(ACModel):
         integers, size = result.x[self.integers], len(self.nonlinear.equal)
         bounds, idle = self._bounds(integers, None), self._idle_rows(integers, None)
         assert idle is not None
+        if reach < 1:
+            step = reach * self._ranges[columns]
+            bounds[0][columns] = np.maximum(bounds[0][columns], result.x[columns] - step)
+            bounds[1][columns] = np.minimum(bounds[1][columns], result.x[columns] + step)
         warm = attrs.evolve(result, duals=np.r_[result.duals[:size], prices])
         self.solves += 1
         found = newton.solve(self._kkt, bounds, warm, self.clock, idle=idle, cutoff=cutoff, soft=rows)
@@ -124,6 +139,12 @@ class SecureACModel(ACModel):
             reduced=found.reduced[:size],
             missed=missed,
         )
+
+    def _distance(self, x: Array, other: Array | None) -> float:
+        """The greatest change of a control, as a share of its range."""
+        size = len(self._ranges)
+        columns = np.flatnonzero(np.diff(self._controls.slopes(x).indptr))
+        return 1.0 if other is None else max(float((abs(x[:size] - other[:size]) / self._ranges)[columns].max()), 1e-4)
 
     def _operation(self, x: Array) -> Operation:
         network = self.criterion.network

@@ -69,14 +69,19 @@ class Watch:
         self.missed = float(sum(excess.clip(min=0).sum() for excess in excesses)) if found else 0.0
         return True
 
-    def rows(self, controls: Array, prices: Array) -> tuple[Array, Array, Array]:
-        """(slopes, room, prices): slopes @ (change in the controls) ≤ room. `prices` are those of the last rows."""
+    def rows(self, controls: Array, prices: Array, met: bool) -> tuple[Array, Array, Array]:
+        """(slopes, room, prices): slopes @ (change in the controls) ≤ room.
+
+        `prices` are those of the last rows, and `met` says that the last solve missed none of them.
+        """
         earlier = [(row, price) for row, price in zip(self._rows, prices, strict=False) if price > 1e-6 * prices.max()]
         known = Counter[tuple[int, int]]()
         for row, price in earlier:
             known[row.outage, row.limit] += price
         rows = (
-            [(row, 0.0) for row, _ in earlier] if self._looks > _PATIENCE and self.missed and not self.has_grown else []
+            [(row, 0.0) for row, _ in earlier]
+            if self._looks > _PATIENCE and met and self.missed and not self.has_grown
+            else []
         )
         for outage, watched in self._watched.items():
             state = self._states[outage]

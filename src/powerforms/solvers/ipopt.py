@@ -109,7 +109,8 @@ class Ipopt:
         if warm is not None and warm.x is not None:
             if warm.reduced is None:
                 return self._run("near", x0=warm.x.clip(lower, upper), **data)
-            return self._run("warm", x0=warm.x.clip(lower, upper), lam_g0=warm.duals, lam_x0=-warm.reduced, **data)
+            duals = None if warm.duals is None else warm.duals[: len(floor)]  # without those of any rows added since
+            return self._run("warm", x0=warm.x.clip(lower, upper), lam_g0=duals, lam_x0=-warm.reduced, **data)
         result = self._run("cold", x0=self.model.start.clip(lower, upper), **data)
         hopeless = self._solvers["cold"].stats()["return_status"] == "Infeasible_Problem_Detected"
         if result.x is None and not (hopeless or result.unbounded or self._watch.clock.expired):

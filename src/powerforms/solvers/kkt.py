@@ -6,7 +6,7 @@ import casadi as ca
 import numpy as np
 import qdldl
 import scipy.sparse as sp
-from scipy.linalg import lu_factor, lu_solve
+from scipy.linalg import lapack
 
 from powerforms.arrays import Array
 from powerforms.solvers.nonlinear import Nonlinear
@@ -79,7 +79,7 @@ class KKT:
                 unit[columns] = row
                 solved.append(self._factors.solve(unit))
             across = np.array(solved)
-            complement = lu_factor(rows @ across[:, columns].T + np.diag(diagonal), check_finite=False)
+            complement = lapack.dgetrf(rows @ across[:, columns].T + np.diag(diagonal))[:2]
             self._border = columns, rows, diagonal, across, complement
 
     def solve(self, right: Array, refine: bool) -> Array:
@@ -91,7 +91,7 @@ class KKT:
             return self._factors.solve(right)
         columns, rows, _, across, complement = self._border
         inner = self._factors.solve(right[: -len(rows)])
-        outer = lu_solve(complement, rows @ inner[columns] - right[-len(rows) :], check_finite=False)
+        outer = lapack.dgetrs(*complement, rows @ inner[columns] - right[-len(rows) :])[0]
         return np.concatenate([inner - outer @ across, outer])
 
     def _times(self, step: Array) -> Array:
