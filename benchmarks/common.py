@@ -1,13 +1,18 @@
 """What the benchmarks share: the published figures, a resumable store, and an independent check of a plan."""
 
+import contextlib
 import json
 import re
+import subprocess
+import sys
+import time
 from pathlib import Path
 from typing import Any
 
 import networkx as nx
 import numpy as np
 import pandas as pd
+import psutil
 from pypower.makeYbus import makeYbus
 
 HERE = Path(__file__).parent
@@ -34,6 +39,21 @@ def keep(path: Path, content: Any) -> Any:
     path.with_suffix(".tmp").write_text(json.dumps(content))
     path.with_suffix(".tmp").replace(path)
     return content
+
+
+def run(path: Path, seconds: float, scratch: Path, *flags: str) -> dict[str, Any]:
+    """The result of `powerforms ots`, with the wall clock and the peak memory of all its processes together."""
+    command = [sys.executable, "-m", "powerforms", "ots", str(path), "--time-limit", str(seconds), *flags]
+    scratch.parent.mkdir(parents=True, exist_ok=True)
+    start, peak = time.monotonic(), 0
+    process = psutil.Popen([*command, "--output", str(scratch)], stdout=subprocess.DEVNULL)
+    while process.poll() is None:
+        with contextlib.suppress(psutil.Error):
+            peak = max(peak, sum(member.memory_info().rss for member in (process, *process.children(recursive=True))))
+        time.sleep(0.2)
+    result = kept(scratch) | {"time_limit": seconds, "wall": time.monotonic() - start, "memory_mib": peak / 2**20}
+    scratch.unlink()
+    return result
 
 
 def read_tables(path: Path) -> dict[str, Any]:

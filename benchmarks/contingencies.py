@@ -49,6 +49,7 @@ def measure(name: str) -> dict[str, Any]:
     net = getattr(pandapower.networks, name)()
     pandapower.runpp(net, lightsim2grid=False)
     network = pf.load(net)
+    pf.contingencies(network, outages=[])  # the imports
     alone, table = timed(lambda: pf.contingencies(network, workers=1))
     together, _ = timed(lambda: pf.contingencies(network))
     outages = [(label.split(":")[0], int(label.split(":")[1])) for label in table.id]

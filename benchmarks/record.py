@@ -8,36 +8,16 @@ benchmarks/results/record.csv, which lists each plan's opened branches, and of d
 """
 
 import argparse
-import contextlib
-import subprocess
-import sys
-import time
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
-import psutil
-from common import HERE, RESULTS, RUNS, faults, find_cases, keep, kept, published, read_tables
+from common import HERE, RESULTS, RUNS, faults, find_cases, keep, kept, published, read_tables, run
 
 import powerforms as pf
 from powerforms.report.tables import as_markdown
 
 MARK = "<!-- benchmarks/record.py writes what follows -->\n"
-
-
-def run(path: Path, seconds: float, scratch: Path) -> dict[str, Any]:
-    """The command's result, with the wall clock and the peak resident memory of all its processes together."""
-    command = [sys.executable, "-m", "powerforms", "ots", str(path), "--gap", "0.0001", "--time-limit", str(seconds)]
-    scratch.parent.mkdir(parents=True, exist_ok=True)
-    start, peak = time.monotonic(), 0
-    process = psutil.Popen([*command, "--output", str(scratch)], stdout=subprocess.DEVNULL)
-    while process.poll() is None:
-        with contextlib.suppress(psutil.Error):
-            peak = max(peak, sum(member.memory_info().rss for member in (process, *process.children(recursive=True))))
-        time.sleep(0.2)
-    result = kept(scratch) | {"time_limit": seconds, "wall": time.monotonic() - start, "memory_mib": peak / 2**20}
-    scratch.unlink()
-    return result
 
 
 def row_of(case: str, path: Path, theirs: pd.Series, result: dict[str, Any]) -> dict[str, Any]:
@@ -133,7 +113,7 @@ def main() -> None:
             continue
         store, seconds = RUNS / "record" / f"{case}.json", arguments.seconds[int(theirs.buses[case] > 300)]
         if kept(store) is None or kept(store)["time_limit"] != seconds:
-            keep(store, run(paths[case], seconds, store.with_suffix(".part")))
+            keep(store, run(paths[case], seconds, store.with_suffix(".part"), "--gap", "0.0001"))
         rows[case] = row_of(case, paths[case], theirs.loc[case], kept(store))
         print(*list(rows[case].values())[:-1], flush=True)
     table, page = pd.DataFrame(rows[case] for case in theirs.index if case in rows), HERE.parent / "docs" / "record.md"

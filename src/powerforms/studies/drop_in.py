@@ -69,7 +69,7 @@ def rundcopp(
     call = _Call.of("rundcopp", net, "power", OPF, keywords)
     problem = OPF(call.network, TappedDC(), **call.problem_options)
     solution = problem.solve(solver=solver, time_limit=time_limit, solver_options=solver_options, verbose=verbose)
-    return call.reported(solution, raise_on_failure, dc=True)
+    return call.reported(solution, raise_on_failure)
 
 
 def runots(
@@ -136,10 +136,11 @@ class _Call:
             if code not in _FLOW_LIMITS:
                 raise InputError(f"OPF_FLOW_LIM={code!r} is not modelled: 0 limits apparent power, and 2 current")
             flow_limit = _FLOW_LIMITS[code]
+        keywords["dc"] = function == "rundcopp"
         return cls(net, read_pandapower(net, flow_limit, keywords), keywords, ours)
 
-    def reported(self, solution: Solution, raise_on_failure: bool, dc: bool = False) -> Solution:
-        if solution.ac_feasible or (dc and solution.objective is not None):
+    def reported(self, solution: Solution, raise_on_failure: bool) -> Solution:
+        if solution.ac_feasible or (self.keywords["dc"] and solution.objective is not None):
             writer.write_results(self.net, self.network, solution, model_options(self.net, self.keywords))
         else:
             writer.write_no_results(self.net)

@@ -87,6 +87,11 @@ def read_dispatch(net: Any, converted: Converted) -> tuple[Generators, Costs, Co
         (name, {entry[f"{name}:{sender}"]: 1 - share, entry[f"{name}:{receiver}"]: 1.0}, -fixed, -fixed)
         for name, sender, receiver, share, fixed in links
     ]
+    if converted.options["dc"]:  # rundcopp takes the share from the power at the to end, whichever way it runs
+        rows = [
+            (name, {entry[f"{name}:to"]: 1 + share, entry[f"{name}:from"]: 1.0}, -fixed, -fixed)
+            for name, _, _, share, fixed in links
+        ]
     couplings = Couplings.of(rows, len(generators))
     notes = negative_losses([name for name, _, _, share, fixed in links if min(share, fixed) < 0])
     if unlimited:

@@ -25,11 +25,11 @@ _CHOICES = {
     "trafo_loading": ("current", "power"),
 }
 _ONLY = {"tdpf": False, "neglect_open_switch_branches": False, "ac": True, "PF_DC": False}  # other values are refused
-_TUNING = """algorithm check_connectivity copy_constraints_to_ppc delta delta_q init init_results init_va_degree
+_TUNING = """cost_function
+algorithm check_connectivity copy_constraints_to_ppc delta delta_q init init_results init_va_degree
 init_vm_pu lightsim2grid max_iteration mode numba only_v_results permc_spec recycle run_control suppress_warnings
 tdpf_delay_s tdpf_update_r_theta tolerance_mva use_umfpack v_debug
 PF_ALG PF_TOL PF_MAX_IT PF_MAX_IT_FD PF_MAX_IT_GS ENFORCE_Q_LIMS OPF_ALG OPF_ALG_DC OPF_VIOLATION OPF_IGNORE_ANG_LIM
-OUT_ALL OUT_SYS_SUM OUT_AREA_SUM OUT_BUS OUT_BRANCH OUT_GEN OUT_ALL_LIM OUT_V_LIM OUT_LINE_LIM OUT_PG_LIM OUT_QG_LIM
 RETURN_RAW_DER PDIPM_FEASTOL PDIPM_GRADTOL PDIPM_COMPTOL PDIPM_COSTTOL PDIPM_MAX_IT SCPDIPM_RED_IT GRB_METHOD
 GRB_TIMELIMIT GRB_THREADS GRB_OPT"""
 # What run_timeseries and run_control hand on to the function that they run.
@@ -42,7 +42,9 @@ def split_keywords(
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """Those among `ours`, and those that shape the model."""
     known = {*ours, *MODEL, *_ONLY, *_PASSED_OVER}
-    for key in sorted(keywords.keys() - known):
+    for key in sorted(
+        key for key in keywords.keys() - known if not key.startswith("OUT_")
+    ):  # those pick what it prints
         close = difflib.get_close_matches(key, known, 1)
         raise UnknownKeyword(f"{function} has no keyword {key!r}" + (f": did you mean {close[0]!r}?" if close else ""))
     model = {key: value for key, value in keywords.items() if key in MODEL or key in _ONLY}
@@ -60,6 +62,7 @@ def model_options(net: Any, keywords: Mapping[str, Any]) -> dict[str, Any]:
         if bool(stated.get(key, only)) != only:
             raise InputError(f"the power flow option {key}={stated[key]!r} is not modelled")
     options = {key: stated.get(key, default) for key, default in MODEL.items()}
+    options["dc"] = keywords.get("dc", False)  # for rundcopp
     for key, choices in _CHOICES.items():
         if options[key] not in choices:
             raise InputError(f"the power flow option {key} must be one of {', '.join(choices)}, not {options[key]!r}")
