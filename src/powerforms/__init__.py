@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from powerforms.problems.cap import CAP as CAP
     from powerforms.problems.opf import OPF as OPF
     from powerforms.problems.ots import OTS as OTS
+    from powerforms.problems.tnep import TNEP as TNEP
     from powerforms.report.plots import plot_actions as plot_actions
     from powerforms.report.plots import plot_contingencies as plot_contingencies
     from powerforms.report.plots import plot_gaps as plot_gaps
@@ -77,6 +78,7 @@ _MODULES = {
     "problems.cap": "CAP",
     "problems.opf": "OPF",
     "problems.ots": "OTS",
+    "problems.tnep": "TNEP",
     "report.plots": "plot_actions plot_contingencies plot_gaps plot_history plot_load_sweep",
     "report.tables": "write_table",
     "solution": "Solution",

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from powerforms.errors import InputError
@@ -33,6 +33,12 @@ def _is_number(value: Any) -> bool:
 flag = requiring(lambda value: isinstance(value, bool), "True or False")
 positive = requiring(lambda value: _is_number(value) and value > 0, "a positive number")
 not_negative = requiring(lambda value: _is_number(value) and value >= 0, "a number, zero or more")
+prices = requiring(
+    lambda value: (
+        value is None or (isinstance(value, Mapping) and all(_is_number(cost) and cost >= 0 for cost in value.values()))
+    ),
+    "a dict from branch ids to costs, zero or more",
+)
 count = requiring(
     lambda value: value is None or (_is_number(value) and value >= 0 and value % 1 == 0), "a whole number, zero or more"
 )
@@ -40,6 +46,14 @@ count = requiring(
 
 def as_tuple(value: Any) -> tuple:
     return tuple(dict.fromkeys(value)) if isinstance(value, list | tuple | set) else (value,)
+
+
+def ids_or_all(value: Iterable[Any] | None) -> Any:
+    return value if isinstance(value, str) and value == "all" else ids(value)
+
+
+def ids_or_switches(value: Iterable[Any] | None) -> Any:
+    return value if isinstance(value, str) and value == "switches" else ids(value)
 
 
 def ids(value: Iterable[Any] | None) -> tuple | None:

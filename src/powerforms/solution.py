@@ -72,6 +72,7 @@ class Solution:
     new_bridges: list[int | str] = attrs.field(factory=list, metadata=_ADDED)
     exposed_mw: float = attrs.field(default=0.0, metadata=_ADDED)  # the load that hangs on those
     security: str = attrs.field(default="none", metadata=_ADDED)
+    radial: bool = attrs.field(default=False, metadata=_ADDED)  # the plan was required to be
     states: dict[str, StateTables] = attrs.field(factory=dict, metadata=_ADDED)
     variables: dict[str, Array] = attrs.field(factory=dict, metadata=_ADDED)
     duals: dict[str, Array] = attrs.field(factory=dict, metadata=_ADDED)

@@ -16,7 +16,7 @@ def tables_of(network: Network, point: Point, flows: Array, prices: Array) -> St
     by_bus = np.array([point.vm, np.degrees(point.va), *(prices / base)])
     listed = np.where(network.listing.position >= 0, by_bus[:, network.listing.position], np.nan)
     dispatch = [base * generators.sign * part + 0.0 for part in (point.generation.real, point.generation.imag)]
-    flows = np.where(point.closed, flows, 0 * flows) + 0.0
+    flows = np.where(point.closed | np.repeat(network.idle != 0, 2, axis=0), flows, 0 * flows) + 0.0
     loading = np.full(len(branches), np.nan)
     for (p, q), (bus, rating) in zip((flows[:2], flows[2:]), branches.ends(), strict=True):
         used = branches.rated(np.hypot(p, np.nan_to_num(q)), point.vm[bus])
@@ -82,12 +82,12 @@ def point_of(network: Network, solution: Solution, state: str = "") -> Point:
     if not state:
         closed = network.closed_as_given | network.branch_mask(solution.closed_branches)
         closed &= ~network.branch_mask(solution.open_branches)
-    return Point(vm=vm, va=va, generation=generation, closed=closed, extra=extra)
+    return Point(vm=vm, va=va, generation=generation, closed=closed, extra=extra, through=flows[:, :2] @ [1, 1j])
 
 
 def balanced_point(network: Network, solution: Solution) -> Point:
     """The solution's point, provided that it is a power flow of this network."""
     point = point_of(network, solution)
-    if "balance" in point.violations(network):
+    if point.violations(network).keys() & {"balance", "switch"}:
         raise InputError(f"the result for {solution.case} is no power flow of {network.name} as that is now")
     return point

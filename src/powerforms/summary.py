@@ -85,7 +85,10 @@ def _actions(solution: Any) -> Iterator[Fact]:
     yield from _rest(solution.actions, _ACTIONS)
     if count := len(solution.new_bridges):
         found = f"{count}, with {number(solution.exposed_mw)} MW of load that one outage would now cut off"
-        yield "New bridges", f"{found}; --security meshed avoids that" if solution.security == "none" else found
+        yield (
+            "New bridges",
+            f"{found}; --security meshed avoids that" if solution.security == "none" and not solution.radial else found,
+        )
 
 
 def _rest(rows: Any, shown: int) -> Iterator[Fact]:

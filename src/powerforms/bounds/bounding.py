@@ -64,6 +64,7 @@ class Relaxation:
     light: Formulation
     strong: Formulation | None  # for when the light one stalls
     secure: bool = False  # there are limits after outages
+    exact_at_leaves: bool = False  # then branching is all that it takes
 
 
 class Bounding:
@@ -124,8 +125,8 @@ class Bounding:
         if not region.survey.has_choices:
             yield from self._without_choices(region)
             return
-        tree = None
-        for tighten_share, branch_share in _PHASES:
+        tree, stuck = self._new_tree(region) if self._relaxation.exact_at_leaves else None, False
+        for tighten_share, branch_share in () if tree else _PHASES:
             grown = yield from self._add_states(region, _STATE_SOLVES[0])
             if region.survey.guess:
                 self._search.suggest(region.survey.guess, whole=False)

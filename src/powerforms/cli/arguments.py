@@ -53,10 +53,15 @@ def parser() -> argparse.ArgumentParser:
     cap.add_argument("--vm-max", type=float, metavar="PU", help="its upper end (default 1.01)")
     cap.add_argument("--device-size", type=float, metavar="PU", help="the reactive power of one device (default 0.30)")
 
+    tnep = _solving(command("tnep", "the cheapest set of new branches with which the grid has a solution"))
+    tnep.add_argument(
+        "--candidates", metavar="ID=COST,...", help="branches out of service (default: the file's ne_branch table)"
+    )
+
     compare = _tabulating(command("compare", "a table of cases by problems by formulations"))
     compare.add_argument("cases", nargs="+", metavar="CASE", help=_CASE)
     compare.add_argument(
-        "-p", "--problems", default="opf", metavar="LIST", help="of opf, ots, cap and module:Class (default opf)"
+        "-p", "--problems", default="opf", metavar="LIST", help="of opf, ots, cap, tnep and module:Class (default opf)"
     )
     compare.add_argument(
         "-f", "--formulations", default="soc,qc-ep", metavar="LIST", help=f"of {_FORMULATION} (default soc,qc-ep)"
@@ -182,7 +187,14 @@ def _outages(command: argparse.ArgumentParser) -> None:
 
 def _switching(command: argparse.ArgumentParser) -> None:
     command.add_argument("--max-open", type=int, metavar="K", help="open at most this many branches")
-    command.add_argument("--switchable", metavar="IDS", help="open only these branches, such as 3,7 or line:3,trafo:0")
+    command.add_argument(
+        "--switchable",
+        metavar="IDS",
+        help="open only these branches, such as 3,7 or line:3,switch:0; or 'switches' for those with one",
+    )
+    command.add_argument("--closable", metavar="IDS", help="branches out of service that may be closed, or 'all'")
+    command.add_argument("--max-actions", type=int, metavar="K", help="open and close at most this many in all")
+    command.add_argument("--radial", action="store_true", default=None, help="hang each bus on one source by one path")
     command.add_argument("--open-cost", type=float, metavar="COST", help="the cost of each opening")
     command.add_argument(
         "--parallel-together", action="store_true", default=None, help="heuristic: switch parallel circuits as one"

@@ -118,7 +118,7 @@ def check(arguments: argparse.Namespace, output: TextIO, _: Clock) -> int:
     return 0 if result else 1
 
 
-COMMANDS = dict.fromkeys(("opf", "ots", "cap"), solve) | {
+COMMANDS = dict.fromkeys(("opf", "ots", "cap", "tnep"), solve) | {
     command.__name__: command for command in (compare, sweep, actions, contingencies, check)
 }
 

@@ -41,7 +41,7 @@ def formulation(text: str) -> Formulation:
 
 
 def problem(name: str) -> type[Problem]:
-    return _find(name, {"opf": "OPF", "ots": "OTS", "cap": "CAP"}, Problem)
+    return _find(name, {"opf": "OPF", "ots": "OTS", "cap": "CAP", "tnep": "TNEP"}, Problem)
 
 
 def _find(name: str, short: dict[str, str], base: type) -> Any:

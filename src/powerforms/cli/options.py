@@ -9,13 +9,17 @@ from powerforms.cli import names
 from powerforms.errors import InputError
 
 _AS_THEY_ARE = """objective security emergency_factor max_open open_cost parallel_together spanning_tree vm_min vm_max
-device_size"""
+device_size max_actions radial"""
 
 
 def of_problem(arguments: argparse.Namespace) -> dict[str, Any]:
     options = {name: value for name in _AS_THEY_ARE.split() if (value := getattr(arguments, name, None)) is not None}
-    if (listed := getattr(arguments, "switchable", None)) is not None:
-        options["switchable"] = names.split(listed)
+    for name, word in (("switchable", "switches"), ("closable", "all")):
+        if (listed := getattr(arguments, name, None)) is not None:
+            options[name] = word if listed.strip() == word else names.split(listed)
+    if (listed := getattr(arguments, "candidates", None)) is not None:
+        pairs = (item.partition("=") for item in names.split(listed))
+        options["candidates"] = {label.strip(): names.scalar(cost.strip()) for label, _, cost in pairs}
     if (listed := getattr(arguments, "outages", None)) is not None:
         is_file = os.path.exists(listed) or re.search(r"[/\\]|\.[A-Za-z]+$", listed)  # noqa: PTH110
         options["outages"] = listed if is_file else names.split(listed)

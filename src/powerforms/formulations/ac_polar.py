@@ -45,5 +45,6 @@ class ACPolar(Formulation):
         """|z (θ - middle)| ≤ half the width of the limits. Hijazi et al., (AC-OTS), for asymmetric limits."""
         branches = model.network.branches
         middle, half = (branches.angle_max + branches.angle_min) / 2, (branches.angle_max - branches.angle_min) / 2
+        half = np.where(branches.ideal, 1, half)  # a closed switch has an equation instead
         offset = cp.multiply(z, model.va[branches.from_bus] - model.va[branches.to_bus] - middle)
         model.add("angle limits", offset <= half, offset >= -half)

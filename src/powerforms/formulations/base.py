@@ -11,6 +11,7 @@ from powerforms.errors import InputError, MissingHook
 from powerforms.formulations import cost
 from powerforms.formulations.grids import writing
 from powerforms.formulations.model import Model
+from powerforms.formulations.switches import flows_with_switches
 from powerforms.network import graph
 from powerforms.network.point import Point
 
@@ -40,11 +41,16 @@ class Formulation:
             self._require(model, "variable_voltage", "w")
             self.variable_flow(model, model.z)
             self._require(model, "variable_flow", "p_from", "p_to", *["q_from", "q_to"] * self.has_reactive_power)
+            totals = flows_with_switches(model, self.kind, self.has_reactive_power)
+            own = {name: getattr(model, name) for name in totals}  # zero while open, as the other hooks expect
+            vars(model).update(totals)
             self.constraint_power_balance(model)
+            vars(model).update(own)
             self.constraint_thermal_limits(model, model.z)
             self.constraint_angle_limits(model, model.z)
             self.constraint_voltage(model, model.z)
             self.constraint_connected(model, model.z)
+            vars(model).update(totals)
 
     def _require(self, model: Model, hook: str, *names: str) -> None:
         """Only where our own power balance is about to read them."""
@@ -109,12 +115,15 @@ class Formulation:
     def constraint_connected(self, model: Model, z: cp.Expression) -> None:
         """Keep each island whole: one of its buses sends a unit to every other one, with |flow| ≤ (n - 1) z.
 
-        Buses that unswitchable branches join count as one.
+        Buses that unswitchable branches join count as one, and so do the anchors.
         """
         if self.kind == "exact":  # the search visits connected grids only, and the AC check confirms it
             return
         branches, buses, free = model.network.branches, len(model.network.buses), model.switchable
-        count, part = graph.islands(buses, branches.from_bus[~free], branches.to_bus[~free])
+        ties = model.network.ties
+        count, part = graph.islands(
+            buses, np.r_[branches.from_bus[~free], ties[0]], np.r_[branches.to_bus[~free], ties[1]]
+        )
         at = np.flatnonzero(part[branches.from_bus] != part[branches.to_bus])
         if not len(at):
             return
@@ -150,7 +159,12 @@ class Formulation:
             "p_to": flow_to.real,
             "q_to": flow_to.imag,
         }
-        return [(getattr(model, name), value) for name, value in known.items() if hasattr(model, name)]
+        sent = flow_from[model.network.branches.ideal]
+        switches = [
+            (model.variables.get(f"switch {name}"), part) for name, part in (("p", sent.real), ("q", sent.imag))
+        ]
+        found = [(getattr(model, name, None), value) for name, value in known.items()]
+        return [(item, value) for item, value in found + switches if item is not None]
 
 
 def as_formulation(value: Formulation | type[Formulation]) -> Formulation:

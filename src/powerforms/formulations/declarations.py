@@ -10,7 +10,7 @@ from powerforms import settings
 from powerforms.arrays import Array
 from powerforms.network.data import Network
 from powerforms.network.given import Id
-from powerforms.network.shapes import Shape
+from powerforms.network.shapes import Radial, Shape
 
 Level = Literal["none", "meshed", "no-worse", "strict"]
 LEVELS = ("none", "meshed", "no-worse", "strict")
@@ -63,6 +63,7 @@ class Declarations:
     narrowings: tuple[Narrowing, ...] = ()  # one for each of the first grids
     restricted: bool = True  # whether the heuristic restrictions apply
     any_cost: bool = False  # a cost term that is not convex may take any value
+    as_given: bool = False  # the topology is the one given, whatever shape the problem asks for
 
     grids: list[Grid] = attrs.Factory(list)
     states: dict[str, Any] = attrs.Factory(dict)
@@ -82,6 +83,10 @@ class Declarations:
     @property
     def posed_grids(self) -> list[Grid]:
         return [grid for grid in self.grids if not grid.after_outage]
+
+    @property
+    def is_radial(self) -> bool:
+        return any(isinstance(shape, Radial) for shape in self.shapes)
 
     @property
     def formulation(self) -> Any:

@@ -33,6 +33,8 @@ def writing(model: Model, formulation: Any, z: Any) -> Iterator[None]:
     if declared.grids and formulation.kind != declared.formulation.kind:
         names = [type(item).__name__ for item in (declared.formulation, formulation)]
         raise InputError(f"the states of a model need formulations of one kind, not {names[0]} and {names[1]}")
+    if z is None and not model.network.closed_as_given.all():
+        z = model.network.closed_as_given
     if z is not None:
         model.z = _as_variable(model, z)
         model.switchable = model.domain(model.z).lower < 1

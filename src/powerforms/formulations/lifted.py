@@ -171,7 +171,7 @@ def squared_currents(model: Model) -> list[tuple[cp.Expression, Array]]:
     branches, own = model.network.branches, model.branch_products
     ends = []
     for a, b in ((branches.y_ff, branches.y_ft), (branches.y_tf, branches.y_tt)):
-        scale = 1 / np.maximum(abs(a), abs(b))
+        scale = 1 / (np.maximum(abs(a), abs(b)) + branches.ideal)
         cross = 2 * scale * a * b.conj()
         squared = cp.multiply(scale * abs(a) ** 2, own.w_from) + cp.multiply(scale * abs(b) ** 2, own.w_to)
         ends.append((squared + cp.multiply(cross.real, own.real) - cp.multiply(cross.imag, own.imag), scale))

@@ -12,9 +12,9 @@ from powerforms.arrays import Array
 from powerforms.errors import InputError
 from powerforms.formulations.declarations import Declarations, Level, Security
 from powerforms.formulations.pairs import Pairs, Products
-from powerforms.network import graph
 from powerforms.network.data import Network
 from powerforms.network.given import Id
+from powerforms.network.shapes import Connected, Radial
 from powerforms.solvers.program import Program
 
 
@@ -118,13 +118,25 @@ class Model(Program):
         state = self.declared.states[name] = _State(self, name, network or self.network)
         return state
 
-    def branch_status(self, switchable: Iterable[Id] | None = None, name: str = "z") -> cp.Variable:
-        """A variable that is 1 at each closed branch. Those named may change, by default all that can be switched."""
-        network, branches = self.network, self.network.branches
-        given = network.closed_as_given
-        free = network.switchable_mask(switchable) | ~given
-        closed = ~free | graph.bridges(len(network.buses), branches.from_bus, branches.to_bus)
-        return self.variable(name, len(branches), closed, 1, integer=True, start=given)
+    def branch_status(
+        self, switchable: Iterable[Id] | None = None, closable: Iterable[Id] | None = None
+    ) -> cp.Variable:
+        """The variable "z", which is 1 at each closed branch.
+
+        Those in `switchable` may open, by default all that can. Of the branches that are open as given, those in
+        `closable` may close, by default all.
+        """
+        network, given = self.network, self.network.closed_as_given
+        closed = given & ~network.switchable_mask(switchable)
+        usable = given | (closable is None or network.branch_mask(closable))
+        bridges = Connected(network).narrowed(closed, usable)[0] & usable
+        return self.variable("z", len(given), bridges, usable, integer=True, start=given)
+
+    def keep_radial(self, z: cp.Expression) -> None:
+        """Require that each bus hang on exactly one of the network's anchors, by one path: Σ z = buses - anchors."""
+        if not self.declared.as_given:
+            self.declared.shapes.append(Radial(self.network))
+            self.add("radial", cp.sum(z) == len(self.network.buses) - len(self.network.given.anchors))
 
     def restrict(self, reason: str, *constraints: cp.Constraint) -> None:
         """Add constraints as a heuristic: plans obey them, and no bound that rests on them is called proven."""

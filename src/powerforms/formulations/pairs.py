@@ -96,7 +96,12 @@ def make_pairs(program: Program, network: Network, z: cp.Expression, switchable:
             "pair status", z[members] <= status[pair[members]], status[shared] <= (selection(pair, count).T @ z)[shared]
         )
     ends = tail[first], head[first]
-    open_min, open_max = _open_limits(buses, *ends, angle_min, angle_max, free)
+    # References that may lie in islands of their own are as good as joined, by their fixed angles, to one more bus.
+    held = np.flatnonzero(~np.isnan(network.buses.va_fixed) & bool(network.given.anchors))
+    offset = network.buses.va_fixed[held]
+    links = (held, np.full(len(held), buses), offset, offset, np.zeros(len(held), bool))
+    joined = map(np.concatenate, zip((*ends, angle_min, angle_max, free), links, strict=True))
+    open_min, open_max = (side[:count] for side in _open_limits(buses + 1, *joined))
     return Pairs(
         from_bus=ends[0],
         to_bus=ends[1],

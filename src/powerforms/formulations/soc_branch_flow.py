@@ -29,29 +29,34 @@ class SOCBranchFlow(Formulation):
             )
         model.cache["u"] = cp.multiply(1 / branches.tap**2, model.cache["w_from"])
 
+    def variable_series_flow(self, model: Model) -> None:
+        for key, name in (("p", "series p"), ("q", "series q"), ("current", "squared current")):
+            model.cache[key] = model.variable(name, len(model.network.branches))
+
     def variable_flow(self, model: Model, z: cp.Expression) -> None:
         """S_from = S + conj(shunt_from) |U|² and S_to = -(S - (r + jx) ℓ) + conj(shunt_to) w_to.
 
         A branch whose admittance differs backwards scales the first part of S_to by the ratio of the two.
         """
         branches, u, w_to = model.network.branches, model.cache["u"], model.cache["w_to"]
-        p, q = (model.variable(name, len(branches)) for name in ("series p", "series q"))
-        current, impedance = model.variable("squared current", len(branches), lower=0), _impedance(model)
+        self.variable_series_flow(model)
+        p, q, current, r_jx = model.cache["p"], model.cache["q"], model.cache["current"], impedance(model)
         backward = -branches.y_tf * branches.tap * np.exp(1j * branches.shift)
         near, far = (branches.y_ff * branches.tap**2 - branches.series).conj(), (branches.y_tt - backward).conj()
-        arriving = p - cp.multiply(impedance.real, current), q - cp.multiply(impedance.imag, current)
-        p_to, q_to = _times(-(backward * impedance).conj(), *arriving)
+        arriving = p - cp.multiply(r_jx.real, current), q - cp.multiply(r_jx.imag, current)
+        p_to, q_to = _times(-(backward * r_jx).conj(), *arriving)
         model.p_from, model.q_from = p + cp.multiply(near.real, u), q + cp.multiply(near.imag, u)
         model.p_to, model.q_to = p_to + cp.multiply(far.real, w_to), q_to + cp.multiply(far.imag, w_to)
 
     def constraint_voltage(self, model: Model, z: cp.Expression) -> None:
         """w_to = |U|² - 2 (r p + x q) + (r² + x²) ℓ, and p² + q² ≤ |U|² ℓ. Farivar and Low, Part I."""
         super().constraint_voltage(model, z)
-        p, q, current = (model.variables[name] for name in ("series p", "series q", "squared current"))
-        u, impedance = model.cache["u"], _impedance(model)
-        drop = 2 * _times(impedance.conj(), p, q)[0] - cp.multiply(abs(impedance) ** 2, current)
+        (p, q, current, u), r_jx = (model.cache[key] for key in ("p", "q", "current", "u")), impedance(model)
+        drop = 2 * _times(r_jx.conj(), p, q)[0] - cp.multiply(abs(r_jx) ** 2, current)
         model.add("voltage drop", model.cache["w_to"] == u - drop)
         model.add("current cone", rotated_cone(u, current, p, q))
+        at = np.flatnonzero(model.network.branches.ideal)  # a switch has its own flow
+        model.add("current cone", current[at] == 0)
 
     def constraint_thermal_limits(self, model: Model, z: cp.Expression) -> None:
         """p² + q² ≤ z² rating², or p² + q² ≤ z rating² w where the rating limits current. Hijazi et al., (29)."""
@@ -68,7 +73,7 @@ class SOCBranchFlow(Formulation):
     def constraint_angle_limits(self, model: Model, z: cp.Expression) -> None:
         """|W| sin(θ - angle_min) ≥ 0 ≥ |W| sin(θ - angle_max), where U conj(V_to) = |U|² - (r - jx) S."""
         branches = model.network.branches
-        real, imag = _times(-_impedance(model).conj(), model.variables["series p"], model.variables["series q"])
+        real, imag = _times(-impedance(model).conj(), model.cache["p"], model.cache["q"])
         at = np.flatnonzero(branches.angle_max - branches.angle_min <= np.pi + 1e-12)
         for sign, limit in ((1, branches.angle_min), (-1, branches.angle_max)):
             sine = _times(np.exp(1j * (branches.shift - limit)), model.cache["u"] + real, imag)[1]
@@ -78,10 +83,10 @@ class SOCBranchFlow(Formulation):
         branches = model.network.branches
         behind_tap = point.voltage[branches.from_bus] / branches.tap * np.exp(-1j * branches.shift)
         current = point.closed * branches.series * (behind_tap - point.voltage[branches.to_bus])
-        return [*super().lift(model, point), (model.variables["squared current"], abs(current) ** 2)]
+        return [*super().lift(model, point), (model.cache["current"], abs(current) ** 2)]
 
 
-def _impedance(model: Model) -> Array:
+def impedance(model: Model) -> Array:
     series = model.network.branches.series
     return np.divide(1, series, out=0 * series, where=series != 0)
 

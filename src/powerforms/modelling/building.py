@@ -14,6 +14,7 @@ from powerforms.formulations.base import Formulation
 from powerforms.formulations.declarations import Declarations, Security
 from powerforms.formulations.grids import ForeignBounds, bring_into_force, integer_rules, register
 from powerforms.formulations.model import Model
+from powerforms.formulations.radial import add_spanning_forest
 from powerforms.modelling.bounds import Bounds
 from powerforms.network.data import Network
 from powerforms.network.shapes import Connected, Meshed
@@ -85,8 +86,15 @@ def settle(model: Model, bounds: Bounds | None) -> None:
     if (grid := declared.switched) is None:
         return
     z = grid.model.z
-    if declared.security.level != "none":
-        meshed = Meshed(grid.posed, listed_outages(grid.posed, declared.security.outages)[0])
+    if declared.as_given:
+        model.narrow_domain(z, grid.posed.closed_as_given, grid.posed.closed_as_given)
+    if declared.is_radial and declared.formulation.kind != "exact":
+        add_spanning_forest(grid.model)
+    if declared.security.level != "none" and len(outages := listed_outages(grid.posed, declared.security.outages)[0]):
+        if declared.is_radial or len(grid.posed.ties[0]):
+            cause = "a radial grid survives no outage" if declared.is_radial else "some closable branches join islands"
+            raise InputError(f"{cause}, so the security level {declared.security.level!r} does not apply")
+        meshed = Meshed(grid.posed, outages)
         declared.shapes.append(meshed)
         if declared.formulation.kind != "exact":
             matrix, floor = meshed.small_cuts()

@@ -18,11 +18,14 @@ class Recipe:
     restricted: bool = True  # with the problem's heuristic restrictions
     reduced: bool = False  # may leave out points that have an equally good twin
     any_cost: bool = False  # a cost term that is not convex may take any value
+    as_given: bool = False  # with the topology as given, whatever shape the problem asks for
     baseline: Point | None = None  # for the security level "no-worse"
     outages: tuple[int, ...] = ()  # positions of the branches whose outage gets a state in the model
 
     def build(self) -> Model:
-        token = by_engine.set((self.problem, {"restricted": self.restricted, "any_cost": self.any_cost}))
+        token = by_engine.set(
+            (self.problem, {"restricted": self.restricted, "any_cost": self.any_cost, "as_given": self.as_given})
+        )
         try:
             model = self.problem.build()
         finally:
@@ -36,8 +39,8 @@ class Recipe:
         return model
 
     def varied(self, **changes: Any) -> "Recipe":
-        """With another `formulation` or other `bounds`, or with other settings of its own."""
-        stated = {key: changes.pop(key) for key in ("formulation", "bounds") if key in changes}
+        """With another `network`, `formulation` or `bounds`, or with other settings of its own."""
+        stated = {key: changes.pop(key) for key in ("network", "formulation", "bounds") if key in changes}
         problem = attrs.evolve(self.problem, **stated) if stated else self.problem  # type: ignore[misc]
         return attrs.evolve(self, problem=problem, **changes)
 

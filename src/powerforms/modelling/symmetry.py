@@ -22,7 +22,11 @@ def twins(model: Model) -> tuple[Array, Array]:
     state, z = grid.model, grid.model.z
     columns = attrs.asdict(grid.posed.branches, filter=lambda field, _: field.name != "id").values()
     domain = model.domain(z)
-    traits = np.array([*columns, domain.lower, domain.upper, grid.posed.closed_as_given]).T.copy().view(float)
+    traits = (
+        np.array([*columns, domain.lower, domain.upper, grid.posed.closed_as_given, *grid.posed.idle])
+        .T.copy()
+        .view(float)
+    )
     kind = np.unique(traits, axis=0, return_inverse=True)[1]
     order = np.argsort(kind, kind="stable")
     same = np.flatnonzero(np.diff(kind[order]) == 0)

@@ -72,12 +72,12 @@ def read_point(grid: Grid) -> Point:
     generation.imag = _read(grid, "qg", generators)
     vm, va = np.sqrt(_read(grid, "w", buses).clip(min=0)), _read(grid, "va", buses)
     closed = _read(grid, "z", branches) > 0.5
+    sent = _read(grid, "p_from", branches) + 0j
+    sent.imag = _read(grid, "q_from", branches)
     if grid.formulation.kind == "exact" and np.isnan(va).any():
-        va = angles_from_flows(
-            grid.posed, vm, _read(grid, "p_from", branches) + 1j * _read(grid, "q_from", branches), closed
-        )
+        va = angles_from_flows(grid.posed, vm, sent, closed)
     extra = _read(grid, "p_extra", buses) + 1j * _read(grid, "q_extra", buses)
-    return Point(vm=vm, va=va, generation=generation, closed=closed, extra=extra)
+    return Point(vm=vm, va=va, generation=generation, closed=closed, extra=extra, through=np.nan_to_num(sent))
 
 
 def faults(model: Model, values: Values) -> dict[str, float]:

@@ -1,5 +1,7 @@
 """What every reader does last: references, the stated assumptions, and starting angles."""
 
+import re
+
 import attrs
 import numpy as np
 
@@ -9,6 +11,7 @@ from powerforms.network import graph
 from powerforms.network.data import MAX_BUSES, Network
 
 VOLTAGE_CEILING = 2.0
+_STATED_HERE = re.compile(r"Assumed for \d+ branches|These branches have a negative")  # a second pass counts anew
 
 
 def check_size(buses: int, name: str) -> None:
@@ -25,7 +28,7 @@ def negative_losses(lines: list[str]) -> list[str]:
 
 def complete(draft: Network) -> Network:
     """Give each island a reference angle, and replace the infinite limits that relaxations cannot take."""
-    buses, branches, notes = draft.buses, draft.branches, list(draft.notes)
+    buses, branches, notes = draft.buses, draft.branches, [note for note in draft.notes if not _STATED_HERE.match(note)]
     tail, head = branches.from_bus, branches.to_bus
     island, roots = graph.rooted_islands(tail, head, ~np.isnan(buses.va_fixed))
     va_fixed = buses.va_fixed.copy()
@@ -37,7 +40,7 @@ def complete(draft: Network) -> Network:
     below, above = shift - np.pi / 2, shift + np.pi / 2
     below = np.where(below < branches.angle_max, below, branches.angle_max - np.pi)
     above = np.where(above > branches.angle_min, above, branches.angle_min + np.pi)
-    assumed = open_below | open_above
+    assumed = open_below | open_above | branches.angle_assumed
     if assumed.any():
         notes.append(
             f"Assumed for {assumed.sum()} branches without angle limits: "

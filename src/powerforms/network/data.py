@@ -14,6 +14,7 @@ from powerforms.network.costs import Costs
 from powerforms.network.given import Given, Id, among
 
 MAX_BUSES = 1_000_000
+_HAIR = 1e-7  # radians across a closed switch, so that no range is empty
 
 
 class _Table:
@@ -86,6 +87,30 @@ class Branches(_Table):
     switchable: Array
 
     @property
+    def ideal(self) -> Array:
+        """True at each switch between buses. It has no admittance: closed, it makes their voltages equal."""
+        return self.y_ft == 0
+
+    @classmethod
+    def switches(cls, ids: Array, tail: Array, head: Array, rating: Array, limits_current: bool) -> "Branches":
+        count = len(ids)
+        return cls(
+            id=ids,
+            from_bus=tail,
+            to_bus=head,
+            **dict.fromkeys(("y_ff", "y_ft", "y_tf", "y_tt"), np.zeros(count, complex)),
+            tap=np.ones(count),
+            shift=np.zeros(count),
+            rating_from=rating,
+            rating_to=rating,
+            limits_current=np.full(count, limits_current),
+            angle_min=np.full(count, -_HAIR),
+            angle_max=np.full(count, _HAIR),
+            angle_assumed=np.zeros(count, bool),
+            switchable=np.ones(count, bool),
+        )
+
+    @property
     def series(self) -> Array:
         """The admittance between the from end's ideal transformer and the to end."""
         return -self.y_ft * self.tap * np.exp(-1j * self.shift)
@@ -146,7 +171,7 @@ class Network:
     listing: BusListing
     notes: tuple[str, ...] = ()  # assumptions made while reading
     given: Given = attrs.Factory(Given)
-    source: Any = None  # the MATPOWER tables that it was read from, for export
+    source: Any = None  # what it was read from, for export and for taking in more branches
 
     def __repr__(self) -> str:
         counts = f"{len(self.buses)} buses, {len(self.branches)} branches, {len(self.generators)} generators"
@@ -156,11 +181,26 @@ class Network:
         """The same grid with every fixed load, active and reactive, multiplied by `factor`."""
         if not 0 <= factor < np.inf:
             raise InputError(f"a load factor must be zero or more, not {factor}")
-        return attrs.evolve(self, buses=attrs.evolve(self.buses, load=self.buses.load * factor))
+        given = attrs.evolve(self.given, load_factor=self.given.load_factor * factor)
+        return attrs.evolve(self, buses=attrs.evolve(self.buses, load=self.buses.load * factor), given=given)
 
     @property
     def closed_as_given(self) -> Array:
         return ~among(self.given.open, self.branches.id)
+
+    @property
+    def idle(self) -> Array:
+        """[from, to] by branch: the admittance that stays at that end while a switch at the other end is open."""
+        idle = np.zeros((2, len(self.branches)), complex)
+        for row in np.flatnonzero(among(self.given.idle, self.branches.id)):
+            idle[:, row] = self.given.idle[self.branches.id[row]]
+        return idle
+
+    @property
+    def ties(self) -> tuple[Array, Array]:
+        """The ends of links that count as closed wherever connection matters: those between the anchors."""
+        anchors = np.flatnonzero(among(self.given.anchors, self.buses.id))
+        return np.repeat(anchors[:1], len(anchors[1:])), anchors[1:]
 
     def branch_mask(self, ids: Iterable[Id]) -> Array:
         """True at the named branches. An id may also be given as its text."""
@@ -175,8 +215,12 @@ class Network:
         return mask
 
     def switchable_mask(self, ids: Iterable[Id] | None) -> Array:
-        """True at the named branches, by default at all that can be switched."""
-        mask = self.branches.switchable if ids is None else self.branch_mask(ids)
+        """True at the named branches. By default at all that can be switched, and for "switches" at those with one."""
+        mask = self.branches.switchable
+        if isinstance(ids, str) and ids == "switches":
+            mask = mask & among(self.given.with_switch, self.branches.id)
+        elif ids is not None:
+            mask = self.branch_mask(ids)
         for label in self.branches.id[mask & ~self.branches.switchable]:
             raise InputError(f"branch {label} is no line, two-winding transformer or impedance, and cannot be switched")
         return mask
@@ -191,5 +235,7 @@ class Network:
     def _arrays(self) -> Iterator[Array]:
         for table in (self.buses, self.generators, self.branches, self.costs):
             yield from attrs.astuple(table, recurse=False, filter=lambda field, _: field.name != "origin")
+        if self.given.open or self.given.anchors:
+            yield from (self.closed_as_given, *self.ties)
         matrix = self.couplings.matrix
         yield from (matrix.data, matrix.indices.astype(np.int64), self.couplings.lower, self.couplings.upper)

@@ -27,7 +27,21 @@ class Given:
     holders: Mapping[Id, str] = attrs.Factory(dict)  # of a bus whose voltage is pinned: the setting that pins it
     names: Mapping[Id, str] = attrs.Factory(dict)  # of branches
     terminals: Mapping[Id, tuple[Id, Id]] = attrs.Factory(dict)  # of a branch, where the network has fused buses
-    open: frozenset[Id] = frozenset()  # the branches that are open as given, and may be closed
+    load_factor: float = 1.0  # by which `with_load` has scaled the source's loads
+
+    # Of branches, whether or not the network holds them.
+    out_of_service: tuple[Id, ...] = ()  # those that a plan could close
+    reviving: frozenset[Id] = frozenset()  # of those, the ones that lead to buses which are left out
+    construction_cost: Mapping[Id, float] = attrs.Factory(dict)  # of the candidates for expansion
+    open_couplers: frozenset[Id] = frozenset()  # switches between buses, which are decisions only where named
+    closed_couplers: frozenset[Id] = frozenset()
+    with_switch: frozenset[Id] = frozenset()
+    idle: Mapping[Id, tuple[complex, complex]] = attrs.Factory(dict)  # while open: what it still draws at either end
+
+    # Set when branches that may close are taken in.
+    open: frozenset[Id] = frozenset()  # the network's branches that are open as given
+    anchors: frozenset[Id] = frozenset()  # buses that may each have an island of their own
+    radial: bool = False  # the anchors are the sources, all of them
 
 
 def looked_up(values: Mapping[Id, Any], ids: Array, default: Any) -> Array:

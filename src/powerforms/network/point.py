@@ -6,6 +6,7 @@ import numpy as np
 from powerforms.arrays import Array, reduce_by
 from powerforms.network import graph
 from powerforms.network.data import Network
+from powerforms.network.shapes import Connected
 
 TOLERANCE = 1e-6  # per unit and radians
 
@@ -17,6 +18,7 @@ class Point:
     generation: Array  # complex, per generator
     closed: Array
     extra: Array | float = 0.0  # complex, per bus: what the problem injects besides the generators
+    through: Array | float = 0.0  # complex, per branch: what a switch between buses carries from its from end
 
     @property
     def voltage(self) -> Array:
@@ -26,9 +28,10 @@ class Point:
         """The complex power that enters each branch at its from end, and at its to end."""
         branches = network.branches
         near, far = self.voltage[branches.from_bus], self.voltage[branches.to_bus]
+        through, idle = self.through * branches.ideal, network.idle.conj() * abs(np.array([near, far])) ** 2
         return (
-            self.closed * near * (branches.y_ff * near + branches.y_ft * far).conj(),
-            self.closed * far * (branches.y_tf * near + branches.y_tt * far).conj(),
+            np.where(self.closed, near * (branches.y_ff * near + branches.y_ft * far).conj() + through, idle[0]),
+            np.where(self.closed, far * (branches.y_tf * near + branches.y_tt * far).conj() - through, idle[1]),
         )
 
     def surplus(self, network: Network) -> Array:
@@ -70,16 +73,11 @@ class Point:
                 ]
             ),
             "angle": outside(self.va[tail] - self.va[head], branches.angle_min, branches.angle_max)[closed],
-            "islands": np.array([splits(network, closed)], float),
+            "switch": abs(self.vm[tail] - self.vm[head])[closed & branches.ideal],
+            "islands": np.array([not Connected(network).holds(closed)], float),
         }
         worst = {kind: float(values.max(initial=0)) for kind, values in excess.items()}
         return {kind: value for kind, value in worst.items() if not value <= TOLERANCE}
-
-
-def splits(network: Network, closed: Array) -> bool:
-    """Whether opening the other branches makes a new island."""
-    buses, tail, head = len(network.buses), network.branches.from_bus, network.branches.to_bus
-    return graph.islands(buses, tail[closed], head[closed])[0] > graph.islands(buses, tail, head)[0]
 
 
 def angles_from_flows(network: Network, vm: Array, flow_from: Array, closed: Array) -> Array:
@@ -87,6 +85,9 @@ def angles_from_flows(network: Network, vm: Array, flow_from: Array, closed: Arr
     buses, branches = network.buses, network.branches.rows(closed)
     tail, head, middle = branches.from_bus, branches.to_bus, (branches.angle_min + branches.angle_max) / 2
     product = (flow_from[closed] - branches.y_ff.conj() * vm[tail] ** 2) * branches.y_ft
-    across = middle + np.angle(product * np.exp(-1j * middle))
+    across = np.where(branches.ideal, 0, middle + np.angle(product * np.exp(-1j * middle)))
     island, roots = graph.rooted_islands(tail, head, ~np.isnan(buses.va_fixed))
-    return graph.potentials(len(buses), tail, head, across, roots) + np.nan_to_num(buses.va_fixed[roots])[island]
+    return (
+        graph.potentials(len(buses), tail, head, across, roots)
+        + np.where(np.isnan(buses.va_fixed), buses.va_start, buses.va_fixed)[roots][island]
+    )

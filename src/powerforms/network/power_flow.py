@@ -33,7 +33,8 @@ class Roles:
         regulating = generators.q_max > generators.q_min
         if given.regulating is not None:
             regulating = among(given.regulating, generators.id)
-        _, island = graph.islands(len(buses), branches.from_bus, branches.to_bus)
+        closed = network.closed_as_given
+        _, island = graph.islands(len(buses), branches.from_bus[closed], branches.to_bus[closed])
         slack = np.isin(np.arange(len(buses)), generators.bus[among(given.slacks, generators.id)])
         coupled = abs(network.couplings.matrix[:, : len(generators)]).sum(axis=0) > 0
         width = np.where(coupled & np.isinf(generators.p_max), 0, generators.p_max - generators.p_min)
@@ -49,21 +50,31 @@ class PowerFlow:
 
     `place[0]` and `place[1]` give each bus's two unknowns, and likewise its active and reactive equation. Where there
     is none they hold `size`, one past the end.
+
+    Buses that closed switches join are one `node`, which is the first of them, a slack or a held one if there is any.
     """
 
     def __init__(self, network: Network, closed: Array, roles: Roles) -> None:
-        self.network, self.closed, self.roles = network, closed, roles
-        branches, count = network.branches, len(network.buses)
-        self.ends = np.array([branches.from_bus, branches.to_bus])
-        self.two_port = closed * np.array([[branches.y_ff, branches.y_ft], [branches.y_tf, branches.y_tt]])
+        branches, count, joining = network.branches, len(network.buses), closed & network.branches.ideal
+        self.node = np.arange(count)
+        if joining.any():
+            _, group = graph.islands(count, branches.from_bus[joining], branches.to_bus[joining])
+            order = np.lexsort((~roles.held, ~roles.slack))
+            self.node = order[np.unique(group[order], return_index=True)[1]][group]
+        self.network, self.closed, self.roles, spare = network, closed, roles, self.node != np.arange(count)
+        self.ends = self.node[np.array([branches.from_bus, branches.to_bus])]
+        two_port = np.array([[branches.y_ff, branches.y_ft], [branches.y_tf, branches.y_tt]])
+        self.two_port = np.where(closed, two_port, np.eye(2)[:, :, None] * network.idle)
         keys = np.r_[(self.ends[:, None] * count + self.ends[None]).ravel(), np.arange(count) * (count + 1)]
         unique, entry = np.unique(keys, return_inverse=True)
         self._row, self._column = np.divmod(unique, count)
         self._entry, self._diagonal = entry[:-count].reshape(2, 2, -1), entry[-count:]
-        values = reduce_by(np.add, entry, np.r_[self.two_port.ravel(), network.buses.shunt], len(unique), 0j)
+        values = reduce_by(
+            np.add, entry, np.r_[self.two_port.ravel(), self.by_node(network.buses.shunt)], len(unique), 0j
+        )
         starts = np.searchsorted(self._row, np.arange(count + 1))
         self.admittance = sp.csr_array((values, self._column, starts), (count, count))
-        self.angles, self.magnitudes = np.flatnonzero(~roles.slack), np.flatnonzero(~roles.held)
+        self.angles, self.magnitudes = np.flatnonzero(~roles.slack & ~spare), np.flatnonzero(~roles.held & ~spare)
         self.size = len(self.angles) + len(self.magnitudes)
         self.place = np.full((2, count), self.size)
         self.place[0, self.angles], self.place[1, self.magnitudes] = np.split(np.arange(self.size), [len(self.angles)])
@@ -75,6 +86,9 @@ class PowerFlow:
         kept = np.flatnonzero((rows < self.size) & (columns < self.size))
         self._kept = kept[np.argsort(columns[kept] * self.size + rows[kept])]
         self._layout = rows[self._kept].astype(np.int32), np.searchsorted(columns[self._kept], np.arange(self.size + 1))
+
+    def by_node(self, values: Array) -> Array:
+        return reduce_by(np.add, self.node, values, len(values), 0)
 
     def without(self, branch: int, share: float = 1.0) -> sp.csr_array:
         """The admittance matrix with a share of one branch taken out."""
@@ -110,13 +124,13 @@ class PowerFlow:
     def solve(self, voltage: Array, injection: Array, admittance: sp.csr_array | None = None) -> Array | None:
         """The voltages, from a start that holds the setpoints. None if 20 iterations do not find them."""
         admittance = self.admittance if admittance is None else admittance
-        vm, va = abs(voltage), np.angle(voltage)
+        vm, va, injection = abs(voltage), np.angle(voltage), self.by_node(injection)
         for _ in range(_MAX_ITERATIONS):
             voltage = vm * np.exp(1j * va)
             missed = self.equations(voltage * (admittance @ voltage).conj() - injection)
             worst = abs(missed).max(initial=0)
             if worst < self.tolerance:
-                return voltage
+                return voltage[self.node]
             if not worst < 1e8 or (jacobian := self.factorised(self.slopes(voltage, admittance))) is None:
                 break
             step = jacobian.solve(missed)
@@ -129,7 +143,7 @@ def dc_angles(network: Network, closed: Array, slack: Array, va: Array, injectio
     """A start for Newton's method: the angles of a lossless linear flow, with those of the slacks as in `va`."""
     branches, count, free = network.branches, len(slack), np.flatnonzero(~slack)
     incidence = selection(branches.from_bus, count) - selection(branches.to_bus, count)
-    weighted = incidence.T @ sp.diags_array(closed * abs(branches.y_ft))
+    weighted = incidence.T @ sp.diags_array(closed * np.where(branches.ideal, 1e6, abs(branches.y_ft)))
     va = np.where(slack, network.buses.va_start + np.angle(np.exp(1j * (va - network.buses.va_start))), 0)
     with contextlib.suppress(RuntimeError):
         right = injection - weighted @ (incidence @ va - branches.shift)
@@ -147,15 +161,20 @@ def solve_within_reactive_limits(
     network, roles = flow.network, flow.roles
     generators, buses = network.generators, len(network.buses)
     least, most = (
-        np.bincount(generators.bus[roles.regulating], side[roles.regulating], buses)
+        np.bincount(flow.node[generators.bus[roles.regulating]], side[roles.regulating], buses)
         for side in (generators.q_min, generators.q_max)
     )
     while (solved := flow.solve(voltage, injection, admittance)) is not None:
-        needed = (solved * (admittance @ solved).conj() - injection).imag
-        beyond = roles.held & ~roles.slack & ((needed < least - 1e-7) | (needed > most + 1e-7))
+        needed = (solved * (admittance @ solved).conj() - flow.by_node(injection)).imag
+        beyond = (
+            (flow.node == np.arange(buses))
+            & roles.held
+            & ~roles.slack
+            & ((needed < least - 1e-7) | (needed > most + 1e-7))
+        )
         if not beyond.any():
             break
         injection = injection + 1j * np.where(beyond, needed.clip(least, most), 0)
-        voltage, roles = solved, attrs.evolve(roles, held=roles.held & ~beyond)
+        voltage, roles = solved, attrs.evolve(roles, held=roles.held & ~beyond[flow.node])
         flow = PowerFlow(network, flow.closed, roles)
     return solved

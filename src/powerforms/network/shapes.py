@@ -24,11 +24,12 @@ class Shape(Protocol):
 
 
 class Connected:
-    """No island of the grid splits."""
+    """No island of the grid splits, except between its anchors."""
 
     def __init__(self, network: Network) -> None:
         self._buses, self._tail, self._head = len(network.buses), network.branches.from_bus, network.branches.to_bus
-        self._islands = graph.islands(self._buses, self._tail, self._head)[0]
+        self._ties = network.ties
+        self._islands = self._parts(np.ones(len(self._tail), bool))[0]
 
     def holds(self, closed: Array) -> bool:
         return self._parts(closed)[0] == self._islands
@@ -47,12 +48,15 @@ class Connected:
         return self._leaving([self._parts(closed)[1]], [-1])
 
     def _parts(self, closed: Array) -> tuple[int, Array]:
-        return graph.islands(self._buses, self._tail[closed], self._head[closed])
+        return graph.islands(self._buses, *self._edges(closed))
+
+    def _edges(self, closed: Array) -> tuple[Array, Array]:
+        return np.concatenate([self._tail[closed], self._ties[0]]), np.concatenate([self._head[closed], self._ties[1]])
 
     def _labels(self, closed: Array) -> Array:
         """Those of `graph.cut_labels`, and -1 at open branches."""
         labels = np.full(len(closed), -1)
-        labels[closed] = graph.cut_labels(self._buses, self._tail[closed], self._head[closed])
+        labels[closed] = graph.cut_labels(self._buses, *self._edges(closed))[: closed.sum()]
         return labels
 
     def _leaving(self, partitions: list[Array], lost: list[int]) -> tuple[sp.csr_array, Array]:
@@ -64,6 +68,33 @@ class Connected:
             blocks.append(sp.csr_array((np.ones(len(row)), (row, np.r_[at, at])), (len(sides), len(self._tail))))
         matrix = sp.vstack(blocks, format="csr")
         return matrix, np.ones(matrix.shape[0])
+
+
+class Radial(Connected):
+    """Each bus hangs on exactly one anchor, by one path."""
+
+    def holds(self, closed: Array) -> bool:
+        return super().holds(closed) and self._has_no_loop(closed)
+
+    def is_possible(self, closed: Array, usable: Array) -> bool:
+        return super().holds(usable) and self._has_no_loop(closed)
+
+    def narrowed(self, closed: Array, usable: Array) -> tuple[Array, Array]:
+        """A bridge must be closed, and a branch that would close a loop must be open."""
+        while self.is_possible(closed, usable):
+            part = self._parts(closed)[1]
+            fewer = usable & (closed | (part[self._tail] != part[self._head]))
+            more = closed | (self._labels(fewer) == 0)
+            if (more == closed).all() and (fewer == usable).all():
+                return closed, usable
+            closed, usable = more, fewer
+        return np.ones_like(closed), np.zeros_like(usable)
+
+    def on_loops(self, closed: Array) -> Array:
+        return self._labels(closed) > 0
+
+    def _has_no_loop(self, closed: Array) -> bool:
+        return bool(closed.sum() + len(self._ties[0]) == self._buses - self._parts(closed)[0])
 
 
 class Meshed(Connected):

@@ -1,10 +1,15 @@
 """Optimal transmission switching."""
 
+from collections.abc import Iterable
+from typing import Any
+
 import attrs
 import cvxpy as cp
 
 from powerforms import settings
+from powerforms.formats.choices import check_radial, closable_ids, with_choices
 from powerforms.formulations.model import Model
+from powerforms.modelling.building import ADDED
 from powerforms.network.given import Id
 from powerforms.problems.heuristics import keep_spanning_tree, switch_parallel_together
 from powerforms.problems.opf import OPF
@@ -12,25 +17,33 @@ from powerforms.problems.opf import OPF
 
 @attrs.frozen(slots=False, eq=False, kw_only=True)
 class OTS(OPF):
-    """The cheapest dispatch when branches may be opened, as long as no island splits.
+    """The cheapest dispatch when branches may be opened, or closed, as long as no island splits.
 
-    At most `max_open` branches open, only those in `switchable`, and each costs `open_cost`.
+    At most `max_open` branches open, only those in `switchable`, and each costs `open_cost`. Those in `closable` may
+    close, and `max_actions` counts both. With `radial`, each bus hangs on one source by one path.
 
     Two heuristics restrict the model, so that its bound is reported as `restricted_bound`: `parallel_together`
     switches parallel circuits as one, and `spanning_tree` keeps the most loaded spanning tree closed.
     """
 
     max_open: int | None = attrs.field(default=None, validator=settings.count)
-    switchable: tuple[Id, ...] | None = attrs.field(default=None, converter=settings.ids)
+    switchable: Any = attrs.field(default=None, converter=settings.ids_or_switches)
     open_cost: float = attrs.field(default=0.0, validator=settings.not_negative)
     parallel_together: bool = attrs.field(default=False, validator=settings.flag)
     spanning_tree: bool = attrs.field(default=False, validator=settings.flag)
+    closable: Any = attrs.field(default=None, converter=settings.ids_or_all, metadata=ADDED)
+    max_actions: int | None = attrs.field(default=None, validator=settings.count, metadata=ADDED)
+    radial: bool = attrs.field(default=False, validator=settings.flag, metadata=ADDED)
 
     def define(self, model: Model) -> None:
-        z = model.branch_status(self.switchable)
-        opened = z.size - cp.sum(z) if z.size else cp.Constant(0.0)
+        z, given = model.branch_status(self.switchable, self._closable()), 1.0 * model.network.closed_as_given
+        opened, closed = (given.sum() - given @ z, (1 - given) @ z) if z.size else (cp.Constant(0.0),) * 2
         if self.max_open is not None:
             model.add("max open", opened <= self.max_open)
+        if self.max_actions is not None:
+            model.add("max actions", opened + closed <= self.max_actions)
+        if self.radial:
+            model.keep_radial(z)
         if self.spanning_tree:
             keep_spanning_tree(model, z)
         if self.parallel_together:
@@ -39,4 +52,11 @@ class OTS(OPF):
         model.minimize(self.formulation.cost(model) + self.open_cost * opened)
 
     def __attrs_post_init__(self) -> None:
-        self.network.switchable_mask(self.switchable)
+        object.__setattr__(self, "network", with_choices(self.network, self._closable(), self.switchable, self.radial))
+        free = self.network.switchable_mask(self.switchable)
+        if self.radial:
+            check_radial(self.network, free)
+
+    def _closable(self) -> Iterable[Id]:
+        wanted = "all" if self.radial and self.closable is None else self.closable
+        return closable_ids(self.network, wanted, self.switchable, reviving=self.radial)

@@ -3,12 +3,13 @@
 import numpy as np
 
 from powerforms.arrays import Array
+from powerforms.clock import Clock
 from powerforms.search.trials import Trial, Trials
 from powerforms.solvers.program import Result
 
 MOST = 400  # topologies
 _UNITS = 40  # with more, the list is sure to be too long
-_DEAD_ENDS = 20  # for each topology that may be listed
+_SECONDS = 1.0  # for listing; a few hundred topologies take less
 
 
 class Enumeration:
@@ -19,12 +20,12 @@ class Enumeration:
 
     @classmethod
     def of(cls, trials: Trials, start: Result, number: int, count: int) -> "Enumeration | None":
-        switching, listed = trials.switching, []
+        switching, listed, clock = trials.switching, [], Clock(min(_SECONDS, trials.ac.clock.left))
         if len(switching.free_units) >= _UNITS:
             return None
-        for visited, closed in enumerate(switching.topologies()):
+        for closed in switching.topologies():
             listed += [] if closed is None else [closed]
-            if len(listed) > MOST or visited > _DEAD_ENDS * MOST or trials.ac.clock.expired:
+            if len(listed) > MOST or clock.expired:
                 return None
         share = listed[number::count]
         if start.x is not None:

@@ -8,10 +8,12 @@ import attrs
 
 from powerforms.clock import Clock
 from powerforms.modelling.values import Guess
+from powerforms.network.shapes import Radial
 from powerforms.scheduling import Task
 from powerforms.search import finishing
 from powerforms.search.ac_model import ACModel, Plan
 from powerforms.search.dive_walk import DiveWalk
+from powerforms.search.exchange_walk import ExchangeWalk
 from powerforms.search.starts import USUAL, Start, solve_from
 from powerforms.search.switch_walk import SwitchWalk
 from powerforms.search.switching import Switching
@@ -180,7 +182,8 @@ class Search:
         seed = self._seed * 1000 + number
         if self._switching is None or not len(self._switching.free_units):
             return DiveWalk(seed)
-        return SwitchWalk(
+        radial = any(isinstance(shape, Radial) for shape in self._switching.shapes)
+        return (ExchangeWalk if radial else SwitchWalk)(
             seed, self._switching, self.as_given.result if self.as_given else Result(), number, self._walks
         )
 

@@ -93,6 +93,12 @@ def any_allowed(switching: Switching, random: np.random.Generator) -> Array:
     return _fixed(switching, bounds, random.permutation(switching.free_units), switching.start)[0]
 
 
+def nearest_allowed(switching: Switching, status: Array) -> Array:
+    """Close the units in the order of their relaxed status, as far as that leaves a way."""
+    bounds, units = (switching.start & switching.fixed, switching.start | ~switching.fixed), switching.free_units
+    return _fixed(switching, bounds, units[np.argsort(-status[units])], np.ones(len(status), bool))[0]
+
+
 def dive(trials: Trials, switching: Switching, warm: Result, random: np.random.Generator) -> Array:
     """Let the status of the free branches vary between 0 and 1, and fix the fractional ones round by round.
 

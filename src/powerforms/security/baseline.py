@@ -1,7 +1,9 @@
 """The baseline of the level "no-worse": the AC-OPF solution of the grid as given."""
 
 import attrs
+import numpy as np
 
+from powerforms.arrays import reduce_by
 from powerforms.clock import Clock
 from powerforms.formulations.ac_polar import ACPolar
 from powerforms.formulations.model import Model
@@ -14,7 +16,12 @@ from powerforms.solvers.nonlinear import compile_nonlinear
 def cheapest_point(network: Network, clock: Clock) -> Point | None:
     """The same model, solved in the same way, as by `OPF(network).solve()`."""
     closed = network.closed_as_given
-    model, formulation = Model(attrs.evolve(network, branches=network.branches.rows(closed))), ACPolar()
+    branches, buses = network.branches, network.buses
+    idle = reduce_by(np.add, np.r_[branches.from_bus, branches.to_bus], (~closed * network.idle).ravel(), len(buses), 0)
+    as_given = attrs.evolve(
+        network, buses=attrs.evolve(buses, shunt=buses.shunt + idle), branches=branches.rows(closed)
+    )
+    model, formulation = Model(as_given), ACPolar()
     formulation.add_power_flow(model)
     model.minimize(formulation.cost(model))
     nonlinear = compile_nonlinear(model)
@@ -22,5 +29,13 @@ def cheapest_point(network: Network, clock: Clock) -> Point | None:
     if result.x is None:
         return None
     model.assign(nonlinear.columns, result.x)
-    point = Point(vm=model.vm.value, va=model.va.value, generation=model.pg.value + 1j * model.qg.value, closed=closed)
+    through = np.zeros(len(closed), complex)
+    through[closed] = model.p_from.value + 1j * model.q_from.value
+    point = Point(
+        vm=model.vm.value,
+        va=model.va.value,
+        generation=model.pg.value + 1j * model.qg.value,
+        closed=closed,
+        through=through,
+    )
     return None if point.violations(network) else point

@@ -36,10 +36,11 @@ class Operation:
 
 
 def emergency_ratings(network: Network, factor: float) -> Array:
-    """[from, to] ends by branch."""
+    """[from, to] ends by branch. A switch between buses has none: a power flow does not say what it carries."""
     branches, given = network.branches, network.given
     sides = (given.emergency_from, branches.rating_from), (given.emergency_to, branches.rating_to)
-    return factor * np.array([looked_up(special, branches.id, usual) for special, usual in sides])
+    ratings = np.array([looked_up(special, branches.id, usual) for special, usual in sides])
+    return np.where(branches.ideal, np.inf, factor * ratings)
 
 
 class OutageFlows:
@@ -69,7 +70,7 @@ class OutageFlows:
                 for column in np.flatnonzero(np.isnan(voltages[0])):
                     solved = self.by_newton(lost[column])
                     voltages[:, column] = np.nan if solved is None else solved
-            yield lost, voltages
+            yield lost, voltages[self.flow.node]
 
     def by_newton(self, branch: int, share: float = 1.0) -> Array | None:
         return self.flow.solve(self.operation.voltage, self.operation.injection, self.flow.without(branch, share))
@@ -99,7 +100,7 @@ class OutageFlows:
         usable = abs(np.linalg.det(loop)) > 1e-12
         gain = block @ np.linalg.inv(np.where(usable[:, None, None], loop, np.eye(4)))
 
-        live, split = np.arange(count), len(flow.angles)
+        live, split, injection = np.arange(count), len(flow.angles), flow.by_node(self.operation.injection)[:, None]
         state = np.tile(np.r_[np.angle(start)[flow.angles], abs(start)[flow.magnitudes]], (count, 1))
         voltages, before, last = np.tile(start[:, None], count), None, np.full(count, np.inf)
         for steps in range(_MAX_STEPS):
@@ -108,7 +109,7 @@ class OutageFlows:
             through = (two_port[live] @ voltages[ends[live], column[:, None], None])[:, :, 0]
             for side in range(2):
                 current[ends[live, side], column] -= through[:, side]
-            missed = flow.equations(voltages * current.conj() - self.operation.injection[:, None])
+            missed = flow.equations(voltages * current.conj() - injection)
             worst = np.maximum(missed.max(axis=0), -missed.min(axis=0))
             done = worst < flow.tolerance
             found[:, live[done]] = voltages[:, done]

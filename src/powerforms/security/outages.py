@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from powerforms.arrays import Array, reduce_by
+from powerforms.errors import InputError
 from powerforms.network import graph
 from powerforms.network.data import Network
 from powerforms.network.given import Id
@@ -20,13 +21,17 @@ def bridges_in(network: Network, closed: Array) -> Array:
 
 def can_fail(network: Network) -> Array:
     """Every branch but the switches between buses, and the inner impedances of elements."""
-    return np.array([not str(label).startswith(("switch:", "xward:")) for label in network.branches.id], bool)
+    return ~network.branches.ideal & np.array(
+        [not str(label).startswith(("switch:", "xward:")) for label in network.branches.id], bool
+    )
 
 
 def listed_outages(network: Network, ids: Iterable[Id] | None) -> tuple[Array, Array]:
     """The positions of the outages that split nothing in the grid as given, and of those named that do."""
     closed = network.closed_as_given
     wanted = closed & (can_fail(network) if ids is None else network.branch_mask(ids))
+    for label in network.branches.id[wanted & network.branches.ideal]:
+        raise InputError(f"{label} is a switch between buses, and its opening is not modelled as an outage")
     splitting = bridges_in(network, closed)
     return np.flatnonzero(wanted & ~splitting), np.flatnonzero(wanted & splitting & (ids is not None))
 

@@ -37,7 +37,7 @@ def _violated_in_dc(criterion: Criterion, closed: Array, p_from: Array, suscepta
     incidence = (selection(branches.from_bus, buses) - selection(branches.to_bus, buses))[
         :, np.delete(np.arange(buses), roots)
     ]
-    weighted, worst = sp.diags_array(closed * susceptance) @ incidence, [np.zeros(0)]
+    weighted, worst = sp.diags_array(closed * np.where(branches.ideal, 1e7, susceptance)) @ incidence, [np.zeros(0)]
     factors = splu((incidence.T @ weighted).tocsc())
     for first in range(0, len(criterion.outages), 256):
         lost = criterion.outages[first : first + 256]

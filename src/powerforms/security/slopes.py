@@ -28,7 +28,7 @@ def quantity_slopes(flows: OutageFlows, lost: int, voltage: Array, limits: Array
         if limit < len(branches):
             by_status[limit] = _loading_slopes(flows, limit, voltage, direct)
         else:
-            direct[1, (limit - len(branches)) % buses] = 1 if limit < len(branches) + buses else -1
+            direct[1, flow.node[(limit - len(branches)) % buses]] = 1 if limit < len(branches) + buses else -1
         unknowns = np.r_[direct[0, flow.angles], direct[1, flow.magnitudes]]
         adjoint = np.r_[jacobian.solve(unknowns, "T") if jacobian else [], 0][flow.place]
         weights = adjoint[0] + 1j * adjoint[1]
@@ -36,7 +36,7 @@ def quantity_slopes(flows: OutageFlows, lost: int, voltage: Array, limits: Array
         by_status -= (weights[flow.ends].conj() * carried).real.sum(axis=0)
         by_status[lost] = 0
         held = flow.roles.held * by_magnitude / (2 * abs(voltage))
-        rows.append(np.r_[adjoint[0], adjoint[1], held, flow.roles.slack * by_angle, by_status])
+        rows.append(np.r_[*adjoint[:, flow.node], held, flow.roles.slack * by_angle, by_status])
     return np.array(rows)
 
 

@@ -72,7 +72,7 @@ def priced_in_ac(recipe: Recipe, model: Model, found: Findings, clock: Clock) ->
 def _add_violated(planes: CuttingPlanes, criterion: Criterion | None, result: Result) -> bool:
     """Add rows against a topology that is not allowed, or else the worst outages' states. True if there are any."""
     model, declared = planes.model, planes.model.declared
-    if criterion is None and declared.security.level == "none":
+    if declared.security.level == "none":
         return False
     values = planes.values(result)
     grid = declared.grids[0]

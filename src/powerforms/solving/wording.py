@@ -26,6 +26,7 @@ class Findings:
     bound: float = -np.inf  # the dual side of the model that was solved
     restricted: bool = False  # the bound rests on the model's heuristic restrictions
     gap: float = 0.0  # within which the point counts as optimal
+    as_given: float | None = None  # the objective of the grid as given, where the model does not allow that topology
     worths: dict[int, float] = attrs.Factory(dict)  # of the actions, by branch
     notes: list[str] = attrs.Factory(list)
     fields: dict[str, Any] = attrs.Factory(dict)
@@ -65,18 +66,28 @@ def solution_of(recipe: Recipe, model: Model, found: Findings, clock: Clock) -> 
         status = "interrupted"
     if np.isfinite(bound) and not approximate:
         fields["restricted_bound" if restriction else "lower_bound"] = float(bound)
-    if (grid := declared.switched) and (grid.upper < grid.posed.closed_as_given).any():
-        fields["all_closed"] = None  # the first topology was not the one given
+    if not _starts_as_given(model) or fields.get("all_closed") is None:
+        fields["all_closed"] = found.as_given
     return Solution(
         case=problem.network.name,
         problem=type(problem).__name__,
         formulation=type(declared.formulation).__name__,
         status=status,
         security=declared.security.level,
+        radial=declared.is_radial,
         **(_described(model, values, found.worths) if values else {}),
         **fields,
         notes=notes,
         seconds=clock.elapsed,
+    )
+
+
+def _starts_as_given(model: Model) -> bool:
+    if (grid := model.declared.switched) is None:
+        return True
+    given = grid.posed.closed_as_given
+    return bool(
+        (model.domain(grid.model.z).start == given).all() and all(shape.holds(given) for shape in model.declared.shapes)
     )
 
 
@@ -88,6 +99,10 @@ def standing_notes(recipe: Recipe, model: Model) -> list[str]:
         notes.append(
             f"Passed over {len(passed)} outages that split the grid as given: {some(network.branches.id[passed])}."
         )
+    if declared.switched and (spare := {*network.given.out_of_service} - network.given.open) and not network.given.open:
+        notes.append(f"Left {len(spare)} branches out of service, as they are; --closable lets a plan close them.")
+    if unbuilt := network.given.construction_cost.keys() - network.given.open:
+        notes.append(f"Left out {len(unbuilt)} candidates of the table ne_branch.")
     if declared.security.level == "no-worse" and recipe.baseline is None:
         notes.append(
             "No AC-OPF solution of the grid as given was found, so there is no baseline and the limits are strict."
@@ -140,10 +155,11 @@ def _switching(grid: Grid, values: Values, worths: dict[int, float]) -> dict[str
         return {}
     dependants = Dependants(network, closed)
     new = dependants.bridges & given & ~bridges_in(network, given)
+    exposed = network.base_mva * network.buses.load.real.clip(min=0) @ dependants.behind_any(new)
     return {
         "open_branches": ids[given & ~closed].tolist(),
         "closed_branches": ids[closed & ~given].tolist(),
         "actions": actions_of(network, closed, worths),
         "new_bridges": ids[new].tolist(),
-        "exposed_mw": float(network.base_mva * network.buses.load.real.clip(min=0) @ dependants.behind_any(new)),
+        "exposed_mw": float(exposed),
     }

@@ -62,7 +62,10 @@ def sweep_actions(
     problem, best, singles = OTS(network, **options), list[Solution](), list[Solution]()
     with working(executor, workers) as pool:
         for count in tqdm(range(max_open + 1), unit="plan", leave=False, disable=None if progress else True):
-            limited, clock = attrs.evolve(problem, max_open=count), Clock(time_limit)
+            limited, clock = (
+                attrs.evolve(problem, **{"max_actions" if problem.network.given.open else "max_open": count}),
+                Clock(time_limit),
+            )
             if count == 1:
                 singles = _single_actions(limited, pool, Clock(clock.left / 2))
             plans = [plan for plan in (*best, *singles[:1]) if plan.objective is not None]

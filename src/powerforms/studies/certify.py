@@ -22,7 +22,7 @@ from powerforms.search.switching import Switching
 from powerforms.shipping import Shared
 from powerforms.solution import Solution, relative_gap
 from powerforms.solvers.program import Tuning
-from powerforms.solving.dispatch import check_gap, working
+from powerforms.solving.dispatch import check_gap, cost_as_given, working
 from powerforms.solving.exact import with_baseline
 from powerforms.solving.wording import Findings, solution_of
 from powerforms.studies.diagnose import with_diagnosis
@@ -69,6 +69,8 @@ def certify(
         recipe = Recipe(attrs.evolve(stated, formulation=exact))
         model = recipe.build()  # an error in the problem shows here, and not in a worker
         recipe = with_baseline(recipe, model, clock)
+        as_given = cost_as_given(recipe, model, clock)
+        notes += as_given.notes
         search = Search(Shared(compile_ac, recipe, tuning), Switching.of(model), clock, pool.size, seed)
         search.try_the_usual_starts()
         if start is not None:
@@ -103,7 +105,9 @@ def certify(
                 f"The bound was dropped: at {number(bounding.bound)} it is above a verified plan. That is an error, "
                 "in the problem's or the formulation's class or in powerforms."
             )
-        found = Findings.of_search(search, clock, notes, history, bound=search.bound, gap=gap)
+        found = Findings.of_search(
+            search, clock, notes, history, bound=search.bound, gap=gap, as_given=as_given.as_given
+        )
         solution = solution_of(attrs.evolve(recipe, problem=relaxation.recipe.problem), model, found, clock)
     return with_diagnosis(recipe, solution, Clock(clock.left), model)
 

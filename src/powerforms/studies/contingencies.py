@@ -12,6 +12,7 @@ from tqdm.auto import tqdm
 from powerforms.arrays import Array
 from powerforms.clock import Clock
 from powerforms.files import PathLike
+from powerforms.formats.choices import as_solved
 from powerforms.formats.load import load
 from powerforms.formats.outage_lists import read_outages
 from powerforms.formulations.declarations import Security
@@ -60,6 +61,7 @@ def contingencies(
     """
     network, security = load(network), Security("strict", read_outages(outages), emergency_factor)
     plan = solution if isinstance(solution, Solution | None) else Solution.load(solution)
+    network = network if plan is None else as_solved(network, plan)
     with working(executor, workers) as pool:
         if plan is None:
             operation, roles = operation_at_setpoints(network)

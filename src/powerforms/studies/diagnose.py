@@ -70,10 +70,10 @@ def with_diagnosis(recipe: Recipe, solution: Solution, clock: Clock, model: Mode
 def _is_infeasible(recipe: Recipe, model: Model, clock: Clock, setup: float) -> bool:
     """The proof is for the problem as posed, costs and all, and rests on checked dual bounds alone."""
     posed = recipe.varied(restricted=False, bounds=None, any_cost=True)
-    light, strong = usual_relaxations(posed) if clock.left > 2 * setup else (None, None)
+    light, strong = usual_relaxations(posed, model) if clock.left > 2 * setup else (None, None)
     small = sum(len(grid.posed.buses) for grid in model.declared.grids) <= _SEMIDEFINITE_UP_TO
     # SOC alone copes best with near-zero impedances.
-    for formulation in (light, SOC(), strong)[: 2 + small] if light else ():
+    for formulation in (light, SOC(), strong)[: 2 + (small and strong is not None)] if light else ():
         # A problem need not be convex, nor have a statement in every formulation.
         with contextlib.suppress(InputError, AttributeError):
             relaxed = posed.varied(formulation=formulation)
@@ -89,7 +89,7 @@ def _is_infeasible(recipe: Recipe, model: Model, clock: Clock, setup: float) -> 
 def _limits_in(grid: Grid, clock: Clock) -> pd.DataFrame:
     q = grid.model.q_extra
     free = isinstance(q, cp.Variable) and np.isinf([grid.model.domain(q).lower, grid.model.domain(q).upper]).all()
-    network = attrs.evolve(grid.posed, branches=grid.posed.branches.rows(grid.posed.closed_as_given | (grid.lower > 0)))
+    network = attrs.evolve(grid.posed, branches=grid.posed.branches.rows(grid.upper > 0))
     found = least_violations(LeastViolation(network, free_reactive=bool(free)), clock)
     return found.assign(limit=found.limit + f" in {grid.name}") if grid.name else found
 

@@ -9,10 +9,12 @@ from pandapower.auxiliary import OPFNotConverged
 
 from powerforms.clock import Clock
 from powerforms.errors import InputError
+from powerforms.formats.choices import as_solved
 from powerforms.formats.load import FlowLimit, check_flow_limit, is_pandapower_net
 from powerforms.formats.pandapower import writer
 from powerforms.formats.pandapower.options import model_options, split_keywords
 from powerforms.formats.pandapower.reader import read_pandapower
+from powerforms.formats.pandapower.switches import operate
 from powerforms.formulations.ac_polar import ACPolar
 from powerforms.formulations.base import Formulation
 from powerforms.formulations.dc import TappedDC
@@ -109,12 +111,17 @@ def runots(
 def apply_plan(net: Any, solution: Solution, **options: Any) -> None:
     """Change the net so that `pandapower.runpp` reproduces the solution.
 
-    Opened branches go out of service, setpoints are set, and placed devices become shunts. A solution that is not
-    AC-feasible, or does not fit this net, is refused before anything changes. `options` are any keywords of
-    pandapower's that the solution was found with.
+    A branch is opened or closed by its switches, or by `in_service` if it has none. Setpoints are set, and placed
+    devices become shunts. A solution that is not AC-feasible, or does not fit this net, is refused before anything
+    changes. `options` are any keywords of pandapower's that the solution was found with.
     """
-    network = _Call.of("apply_plan", net, "current", None, options).network
-    balanced_point(network, solution)
+    network, by_switches = as_solved(_Call.of("apply_plan", net, "current", None, options).network, solution), True
+    try:
+        balanced_point(network, solution)
+    except InputError:  # the first release opened a line at both ends, whatever its switches
+        balanced_point(attrs.evolve(network, given=attrs.evolve(network.given, idle={})), solution)
+        by_switches = False
+    operate(net, solution.open_branches, solution.closed_branches, by_switches)
     writer.write_setpoints(net, network, solution)
 
 

@@ -4,6 +4,7 @@ from typing import Any
 
 from powerforms.errors import InputError
 from powerforms.files import PathLike
+from powerforms.formats.choices import as_solved
 from powerforms.formats.load import load
 from powerforms.problems.opf import OPF
 from powerforms.report.grid_plot import draw_plan
@@ -16,7 +17,8 @@ def plot_grid(network: Any, solution: Solution, path: PathLike | None = None, *,
     If there are actions, a first panel shows `before`, by default the AC-OPF of the grid as given. Buses stand at
     the net's coordinates where it has them.
     """
-    given = network = load(network)
+    given = load(network)
+    network = as_solved(given, solution)
     if solution.branch.index.tolist() != network.branches.id.tolist():
         raise InputError(f"the result for {solution.case} holds no point of {network.name} to draw")
     acts = solution.open_branches or solution.closed_branches

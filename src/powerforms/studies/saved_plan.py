@@ -1,5 +1,6 @@
 """Take up the plan of an earlier result, once it has been checked against the network."""
 
+import attrs
 import numpy as np
 
 from powerforms.clock import Clock
@@ -7,11 +8,21 @@ from powerforms.errors import InputError
 from powerforms.files import PathLike
 from powerforms.modelling.recipe import Recipe
 from powerforms.modelling.values import Guess
+from powerforms.network.data import Network
 from powerforms.search.ac_model import Plan
 from powerforms.search.secure_model import compile_ac
 from powerforms.solution import Solution
 from powerforms.solution_tables import point_of
 from powerforms.solvers.program import Result
+
+
+def _with_rows_of(network: Network, solution: Solution) -> Solution:
+    """The result may have been found with fewer or more branches that could close, and have left them open."""
+    table, ids = solution.branch, network.branches.id.tolist()
+    spare = {*network.given.out_of_service, *network.given.construction_cost, *network.given.open_couplers}
+    if table.empty or table.index.tolist() == ids or ({*table.index} ^ {*ids}) - (spare - {*solution.closed_branches}):
+        return solution
+    return attrs.evolve(solution, branch=table.astype(float).reindex(ids, fill_value=0.0))
 
 
 def plan_from(recipe: Recipe, start: Solution | PathLike, clock: Clock) -> Plan | None:
@@ -20,6 +31,7 @@ def plan_from(recipe: Recipe, start: Solution | PathLike, clock: Clock) -> Plan 
     ac = compile_ac(recipe)
     ac.clock, declared, points = clock, ac.model.declared, {}
     for grid in declared.posed_grids:
+        solution = solution if grid.name else _with_rows_of(grid.posed, solution)
         points[grid.name] = point_of(grid.posed, solution, grid.name)
         broken = points[grid.name].violations(grid.posed)
         if any(
@@ -33,7 +45,7 @@ def plan_from(recipe: Recipe, start: Solution | PathLike, clock: Clock) -> Plan 
     main = declared.switched or declared.grids[0]
     point, placed = points[main.name], solution.devices.reindex(main.posed.buses.id, fill_value=0)
     if not (ac.switching.allows(point.closed) if ac.switching else point.closed.all()):
-        raise InputError("the saved result opens branches that this problem does not allow to open")
+        raise InputError("the saved result has a topology that this problem does not allow")
     devices = {"device q": np.imag(point.extra), "capacitors": placed.capacitors, "inductors": placed.inductors}
     x = ac.vector(
         Guess({name: np.asarray(value, float) for name, value in (devices | solution.variables).items()}, points)

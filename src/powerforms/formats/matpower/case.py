@@ -73,7 +73,13 @@ def case_from_fields(fields: Mapping[str, Any], name: str, columns: Mapping[str,
     base = _table(fields["baseMVA"], "baseMVA", name).values
     if base.size != 1 or not 1e-9 < base.item() < 1e12:
         raise InputError(f"{name}: baseMVA must be one positive number")
-    case = Case(name, base.item(), {key: _table(fields.get(key, []), key, name) for key in COLUMNS}, notes)
+    tables = {key: _table(fields.get(key, []), key, name) for key in COLUMNS}
+    for key in ("switch", "ne_branch"):
+        if (heads := [head.upper() for head in (columns or {}).get(key, ())]) and len(tables[key].values):
+            if sorted(heads) != sorted(COLUMNS[key]) or len(heads) != tables[key].values.shape[1]:
+                raise InputError(f"{name}: the columns of {key} must be {' '.join(COLUMNS[key]).lower()}, in any order")
+            tables[key].values = tables[key].values[:, [heads.index(head) for head in COLUMNS[key]]]
+    case = Case(name, base.item(), tables, notes)
     check_size(len(case["bus"]), name)
     for key, width in REQUIRED_WIDTH.items():
         if len(case[key]) and case[key].shape[1] < width:

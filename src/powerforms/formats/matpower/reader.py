@@ -2,38 +2,55 @@
 
 from pathlib import Path
 
+import attrs
 import numpy as np
 
 from powerforms.arrays import Array, labels
 from powerforms.errors import InputError, some
+from powerforms.formats.matpower.branches import Locate, describe_branches, read_branches
 from powerforms.formats.matpower.case import Case
 from powerforms.formats.matpower.dispatch import read_dispatch
 from powerforms.network.assemble import complete
 from powerforms.network.data import Branches, Buses, BusListing, Network
-from powerforms.network.given import Given, by_id
-
-_NO_RATING = 1e10  # and above
+from powerforms.network.given import Given, Id, by_id
 
 
-def network_from_case(case: Case) -> Network:
-    buses, position = _buses(case)
+@attrs.frozen(eq=False)
+class MatpowerSource:
+    case: Case
+
+    def widened(self, network: Network, closable: set[Id], _: set[str]) -> Network:
+        """With these branches too, open as given."""
+        place = {label: row for row, label in enumerate(network.buses.id)}
+        position = np.array([place.get(label, -1) for label in self.case.column("bus", "BUS_I").astype(int).tolist()])
+        more = read_branches(self.case, _locator(self.case, position), closable - network.given.open)
+        given = attrs.evolve(network.given, open=frozenset(closable))
+        return attrs.evolve(network, branches=Branches.joined([network.branches, more]), given=given)
+
+
+def _locator(case: Case, position: Array) -> Locate:
     numbers = case.column("bus", "BUS_I")
     order = np.argsort(numbers)
 
     def locate(table: str, field: str) -> Array:
-        """The position of each row's bus; -1 for an isolated bus."""
         wanted = case.column(table, field)
         row = order[np.searchsorted(numbers, wanted, sorter=order).clip(max=len(numbers) - 1)]
         case.require(table, numbers[row] == wanted, field, "there is no bus {value}")
         return position[row]
 
+    return locate
+
+
+def network_from_case(case: Case) -> Network:
+    buses, position = _buses(case)
+    numbers, locate = case.column("bus", "BUS_I"), _locator(case, position)
     generators, costs, couplings, notes = read_dispatch(case, locate)
     notes = [*case.notes, *notes]
     if len(untyped := numbers[case.column("bus", "BUS_TYPE") == 0]):
         notes.append(f"These buses have type 0, and were taken as in service: {some(untyped.astype(int))}.")
     if (position < 0).any():
         notes.append(f"Left out {(position < 0).sum()} isolated buses (type 4), with all that is connected to them.")
-    branches = _branches(case, locate("branch", "F_BUS"), locate("branch", "T_BUS"))
+    branches = read_branches(case, locate)
     draft = Network(
         name=Path(case.name).stem,
         base_mva=case.base_mva,
@@ -44,8 +61,8 @@ def network_from_case(case: Case) -> Network:
         couplings=couplings,
         listing=BusListing(labels(numbers.astype(int)), position, np.full(len(numbers), np.nan, complex)),
         notes=tuple(notes),
-        given=_given(case),
-        source=case,
+        given=describe_branches(case, locate, _given(case)),
+        source=MatpowerSource(case),
     )
     return complete(draft)
 
@@ -64,15 +81,11 @@ def _given(case: Case) -> Given:
         np.r_[case.column("gen", own), sign * case.column("dcline", sent), case.column("dcline", received)]
         for own, sent, received, sign in (("PG", "PF", "PT", -1), ("QG", "QF", "QT", 1), ("VG", "VF", "VT", 1))
     )
-    rate = case.column("branch", "RATE_C")
-    emergency = by_id(labels(range(1, len(rate) + 1)), np.where(rate < _NO_RATING, rate / base, np.inf), rate > 0)
     return Given(
         voltage=by_id(buses, vm * np.exp(1j * va), (vm > 0) & np.isfinite(vm)),
         references=frozenset(buses[case.column("bus", "BUS_TYPE") == 3]),
         dispatch=by_id(units, (p + 1j * q) / base, np.isfinite(p + q)),
         voltage_setpoint=by_id(units, setpoint, (setpoint > 0) & np.isfinite(setpoint)),
-        emergency_from=emergency,
-        emergency_to=emergency,
     )
 
 
@@ -106,41 +119,3 @@ def _buses(case: Case) -> tuple[Buses, Array]:
         va_start=np.zeros(live.sum()),
     )
     return buses, np.where(live, np.cumsum(live) - 1, -1)
-
-
-def _branches(case: Case, tail: Array, head: Array) -> Branches:
-    case.require_numbers("branch", np.ones(len(tail), bool), "BR_STATUS")
-    live = (case.column("branch", "BR_STATUS") > 0) & (tail >= 0) & (head >= 0)
-    case.require_numbers("branch", live, "BR_R BR_X BR_B TAP SHIFT", "RATE_A ANGMIN ANGMAX")
-    case.require_order("branch", live, "ANGMIN", "ANGMAX")
-    r, x, rating, tap = (case.column("branch", name) for name in ("BR_R", "BR_X", "RATE_A", "TAP"))
-    case.require("branch", (abs(r) + abs(x) > 1e-30) | ~live, "BR_X", "the impedance is zero")
-    case.require("branch", (rating >= 0) | ~live, "RATE_A", "the rating {value} is negative")
-    case.require("branch", (tap == 0) | (tap > 1e-9) | ~live, "TAP", "{value} is not a turns ratio")
-
-    def column(name: str) -> Array:
-        return case.column("branch", name)[live]
-
-    series, charging = 1 / (r[live] + 1j * x[live]), 0.5j * column("BR_B")
-    tap, shift = np.where(tap[live] == 0, 1, tap[live]), np.radians(column("SHIFT"))
-    rating = np.where((rating[live] == 0) | (rating[live] >= _NO_RATING), np.inf, rating[live] / case.base_mva)
-    low, high = column("ANGMIN"), column("ANGMAX")
-    unlimited = (low == 0) & (high == 0)
-    return Branches(
-        id=labels(np.flatnonzero(live) + 1),
-        from_bus=tail[live],
-        to_bus=head[live],
-        y_ff=(series + charging) / tap**2,
-        y_ft=-series / tap * np.exp(1j * shift),
-        y_tf=-series / tap * np.exp(-1j * shift),
-        y_tt=series + charging,
-        tap=tap,
-        shift=shift,
-        rating_from=rating,
-        rating_to=rating,
-        limits_current=np.zeros(live.sum(), bool),
-        angle_min=np.where(unlimited | (low <= -360), -np.inf, np.radians(low)),
-        angle_max=np.where(unlimited | (high >= 360), np.inf, np.radians(high)),
-        angle_assumed=np.zeros(live.sum(), bool),
-        switchable=np.ones(live.sum(), bool),
-    )

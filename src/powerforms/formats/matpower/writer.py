@@ -9,33 +9,38 @@ import numpy as np
 from powerforms.arrays import Array
 from powerforms.errors import InputError
 from powerforms.files import PathLike, write_atomically
+from powerforms.formats.choices import as_solved
 from powerforms.formats.load import load
+from powerforms.formats.matpower.branches import ids_of
 from powerforms.formats.matpower.case import Case
 from powerforms.formats.matpower.columns import COLUMNS
+from powerforms.formats.matpower.reader import MatpowerSource
+from powerforms.network.given import among
 from powerforms.solution import Solution
 from powerforms.solution_tables import balanced_point
 
-_INPUT_WIDTH = {"bus": 13, "gen": 21, "branch": 13, "dcline": 17}
+_INPUT_WIDTH = {"bus": 13, "gen": 21, "branch": 13, "dcline": 17, "switch": 7, "ne_branch": 14}
 
 
 def exportable(network: Any) -> Case:
     """The MATPOWER tables that a network was read from."""
     network = load(network)
-    if network.source is None:
+    if not isinstance(network.source, MatpowerSource):
         raise InputError(
             f"{network.name} is a pandapower net, and MATPOWER's format cannot hold its current limits and "
             "magnetising losses: use apply_plan, then pandapower.to_json"
         )
-    return network.source
+    return network.source.case
 
 
 def export_matpower(network: Any, solution: Solution, path: PathLike) -> None:
-    """Write the case with the solution's voltages and dispatch, and its opened branches out of service.
+    """Write the case with the solution's voltages and dispatch, and with its actions carried out.
 
-    Rows keep their order, and so their ids. Placed devices are added to the buses' shunts. The file states the
-    network's present loads, and the source's limits and costs.
+    Rows keep their order, and so their ids. Candidates that are built follow as further branches.
+    Placed devices are added to the buses' shunts. The file states the network's present loads, and the
+    source's limits and costs.
     """
-    network = load(network)
+    network = as_solved(load(network), solution)
     case, point, base = exportable(network), balanced_point(network, solution), network.base_mva
     tables = {
         name: table.values[:, : _INPUT_WIDTH.get(name)].copy()
@@ -57,7 +62,13 @@ def export_matpower(network: Any, solution: Solution, path: PathLike) -> None:
         QD=base * buses.load.imag,
         BS=shunt,
     )
-    put("branch", network.branches.id[~point.closed].astype(int) - 1, BR_STATUS=0)
+    for table, flag in (("branch", "BR_STATUS"), ("switch", "STATE")):
+        for state, changed in enumerate((solution.open_branches, solution.closed_branches)):
+            put(table, np.flatnonzero(among(set(changed), ids_of(case, table))), **{flag: state})
+    if len(built := np.flatnonzero(among(set(solution.closed_branches), ids_of(case, "ne_branch")))):
+        old = tables.get("branch", np.zeros((0, 13)))
+        tables["branch"] = np.vstack([np.pad(old, ((0, 0), (0, 13 - old.shape[1]))), tables["ne_branch"][built, :13]])
+        put("ne_branch", built, BR_STATUS=0)
     real = sum(isinstance(label, int) for label in generators.id)
     power, vm = base * point.generation, point.vm[generators.bus]
     put("gen", generators.id[:real].astype(int) - 1, PG=power.real[:real], QG=power.imag[:real], VG=vm[:real])
@@ -74,6 +85,8 @@ def export_matpower(network: Any, solution: Solution, path: PathLike) -> None:
     text.append(f"mpc.baseMVA = {_number(base)};")
     for table, values in (dict.fromkeys(("bus", "gen", "branch"), np.zeros((0, 0))) | tables).items():
         header = "\t".join(["%", *COLUMNS[table][: values.shape[1]]])
+        if table == "ne_branch":  # PowerModels reads its columns from this line
+            header = "%column_names%" + header[1:].lower()
         text += [
             "",
             header,

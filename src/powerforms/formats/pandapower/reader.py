@@ -1,5 +1,6 @@
 """From a pandapower net to a `Network`: the physics as `runpp` has it, the limits as `runopp` means them."""
 
+import copy
 import json
 from typing import Any
 
@@ -13,10 +14,11 @@ from powerforms.formats.pandapower.dispatch import read_dispatch
 from powerforms.formats.pandapower.given import read_given
 from powerforms.formats.pandapower.internals import FLEXIBLE, Converted, marked
 from powerforms.formats.pandapower.options import model_options
+from powerforms.formats.pandapower.switches import describe_switching, idle_admittances, operate
 from powerforms.network import graph
 from powerforms.network.assemble import VOLTAGE_CEILING, complete
 from powerforms.network.data import Branches, Buses, BusListing, Network
-from powerforms.network.given import Id, by_id
+from powerforms.network.given import Id, among, by_id
 
 SWITCHABLE = ("line", "trafo", "impedance")
 
@@ -28,11 +30,83 @@ def read_pandapower(source: Any, flow_limit: str, keywords: dict[str, Any]) -> N
         options = model_options(net, keywords)
         check_net(net, name, options)
         with np.errstate(all="ignore"):
-            return _network(net, name, Converted(net, options), flow_limit)
+            network = _network(net, name, Converted(net, options), flow_limit)
+        given = network.given
+        if not (given.out_of_service or given.open_couplers or given.closed_couplers):
+            return network
+        return attrs.evolve(network, source=PandapowerSource(copy.deepcopy(net), flow_limit, options, network))
     except (KeyError, AttributeError, TypeError, IndexError) as error:
         raise InputError(
             f"{name}: a table or column of the net is missing or damaged ({type(error).__name__}: {error})"
         ) from error
+
+
+@attrs.frozen(eq=False)
+class PandapowerSource:
+    """The net as it was when `network` was read from it."""
+
+    net: Any
+    flow_limit: str
+    options: dict[str, Any]
+    network: Network
+
+    def __reduce__(self) -> tuple:
+        """Workers get a network that has all its branches, and are spared the import of pandapower."""
+        return type(None), ()
+
+    def widened(self, network: Network, closable: set[Id], couplers: set[str]) -> Network:
+        """Read again, with these branches closed and these switches kept apart from their buses."""
+        factor = network.given.load_factor
+        if self.network.with_load(factor).fingerprint() != network.fingerprint() or network.given.open:
+            raise InputError(f"{network.name} has changed since it was read: make the change in the net, and load that")
+        net, named = (
+            copy.deepcopy(self.net),
+            sorted({*couplers, *closable} & {*network.given.closed_couplers, *network.given.open_couplers}, key=str),
+        )
+        rows = [int(str(label).split(":")[1]) for label in named]
+        ideal = labels(
+            label
+            for label, z in zip(
+                named, numbers(net, "switch", "z_ohm", 0)[net.switch.index.get_indexer(rows)], strict=True
+            )
+            if z <= 0
+        )
+        operate(net, (), closable)
+        net.switch.loc[[row for row, label in zip(rows, named, strict=True) if label in ideal], "z_ohm"] = (
+            1.0  # only to keep them apart
+        )
+        wider = _network(net, network.name, Converted(net, self.options), self.flow_limit)
+        branches = wider.branches
+        if lost := sorted({*closable, *named} - {*branches.id}, key=str):
+            raise InputError(f"{some(lost)}: cut off from every slack, even when closed")
+        at = among({*ideal}, branches.id)
+        if len(bypassed := branches.id[at & (branches.from_bus == branches.to_bus)]):
+            raise InputError(f"{some(bypassed)}: other closed switches join the same buses; name those too")
+        switches = Branches.switches(
+            branches.id[at],
+            branches.from_bus[at],
+            branches.to_bus[at],
+            _switch_ratings(net, branches.id[at]),
+            self.flow_limit == "current",
+        )
+        branches = attrs.evolve(branches, switchable=branches.switchable | among({*named}, branches.id))
+        branches = Branches.joined([branches.rows(~at), switches])
+        given = attrs.evolve(
+            wider.given,
+            **{
+                name: getattr(network.given, name)
+                for name in ("out_of_service", "reviving", "open_couplers", "closed_couplers")
+            },
+            idle=idle_admittances(self.net, branches, closable),
+            open=frozenset(closable),
+        )
+        return attrs.evolve(wider, branches=branches, given=given, source=self).with_load(factor)
+
+
+def _switch_ratings(net: Any, ids: Array) -> Array:
+    rows = net.switch.index.get_indexer([int(label.split(":")[1]) for label in ids])
+    mva = numbers(net, "switch", "in_ka")[rows] * np.sqrt(3) * net.bus.vn_kv[net.switch.bus.iloc[rows]].to_numpy()
+    return np.where(mva > 0, mva / net.sn_mva, np.inf)
 
 
 def _network(net: Any, name: str, converted: Converted, flow_limit: str) -> Network:
@@ -47,7 +121,8 @@ def _network(net: Any, name: str, converted: Converted, flow_limit: str) -> Netw
         _buses(net, converted, listed, position),
         _branches(net, converted, flow_limit),
     )
-    given = read_given(net, bool(converted.options["calculate_voltage_angles"]))
+    given = describe_switching(net, converted, read_given(net, bool(converted.options["calculate_voltage_angles"])))
+    given = attrs.evolve(given, idle=idle_admittances(net, branches.rows(~among({*given.out_of_service}, branches.id))))
     draft = Network(
         name=name,
         base_mva=float(net.sn_mva),

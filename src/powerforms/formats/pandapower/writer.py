@@ -1,14 +1,17 @@
 """Write a verified solution into a pandapower net: as results, or as setpoints and switch states."""
 
+import copy
 from typing import Any
 
+import attrs
 import numpy as np
 import pandapower
 import pandas as pd
 
 from powerforms.formats.pandapower.internals import FLEXIBLE, Converted, clear_results
+from powerforms.formats.pandapower.reader import read_pandapower
+from powerforms.formats.pandapower.switches import operate
 from powerforms.network.data import Network
-from powerforms.network.given import among
 from powerforms.solution import Solution
 from powerforms.solution_tables import point_of
 
@@ -24,13 +27,25 @@ def write_no_results(net: Any) -> None:
 
 def write_results(net: Any, network: Network, solution: Solution, options: dict[str, Any]) -> None:
     """Those of an AC plan, or else of a DC model's solution."""
+    switched = net
     if solution.ac_feasible:
+        if (
+            solution.open_branches
+            or solution.branch.index.tolist() != network.branches.id.tolist()
+            or not solution.branch.closed.all()
+            or solution.closed_branches
+        ):
+            operate(switched := copy.deepcopy(net), solution.open_branches, solution.closed_branches)
+            network = read_pandapower(switched, "current", options)
+            solution = attrs.evolve(
+                solution, branch=solution.branch.loc[network.branches.id], open_branches=[], closed_branches=[]
+            )
         point = point_of(network, solution)
         state = point.vm, point.va, *point.flows(network)
     else:
         p = solution.branch.p_from_mw.to_numpy() / network.base_mva + 0j
         state = np.ones(len(network.buses)), solution.variables["va"], p, -p
-    tables = Converted(net, options).result_tables(*state, ac=solution.ac_feasible)
+    tables = Converted(switched, options).result_tables(*state, ac=solution.ac_feasible)
     bus = tables["res_bus"]
     bus[["lam_p", "lam_q"]] = solution.bus[["lam_p", "lam_q"]].to_numpy()
     for table, sign in _DISPATCHED.items():
@@ -50,9 +65,6 @@ def write_results(net: Any, network: Network, solution: Solution, options: dict[
 
 def write_setpoints(net: Any, network: Network, solution: Solution) -> None:
     vm = _rows(solution.bus, "bus").vm_pu
-    for label in solution.open_branches:
-        table, index = str(label).split(":")
-        net[table].loc[int(index), "in_service"] = False
     for table in _DISPATCHED:
         rows, elements = _rows(solution.gen, table), net[table]
         if table in ("ext_grid", "gen"):
@@ -78,14 +90,15 @@ def write_setpoints(net: Any, network: Network, solution: Solution) -> None:
 
 
 def _set_angles(net: Any, network: Network, solution: Solution) -> None:
-    """runpp holds every slack at its own angle, and the solution only the first of each island."""
+    """runpp holds every slack at its own angle, and the solution may hold only the first of an island."""
     va, generators = _rows(solution.bus, "bus").va_degree, network.generators
-    for label in generators.id[
-        np.isnan(network.buses.va_fixed)[generators.bus] & among(network.given.slacks, generators.id)
-    ]:
-        table, index = label.split(":")
+    for label, given in (network.given.slacks or {}).items():
+        table, index = str(label).split(":")
+        angle = va[net[table].bus[int(index)]]
+        if label not in generators.id or abs(np.exp(1j * np.radians(angle)) - np.exp(1j * given)) < 1e-10:
+            continue
         if table == "ext_grid":
-            net.ext_grid.loc[int(index), "va_degree"] = va[net.ext_grid.bus[int(index)]]
+            net.ext_grid.loc[int(index), "va_degree"] = angle
         else:  # a generator has no angle to set
             net.gen.loc[int(index), "slack"] = False
 
