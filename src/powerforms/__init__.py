@@ -44,8 +44,9 @@ if TYPE_CHECKING:
     from powerforms.studies.compare import compare as compare
     from powerforms.studies.compare import sweep_load as sweep_load
     from powerforms.studies.contingencies import contingencies as contingencies
+    from powerforms.studies.delivery import apply_plan as apply_plan
+    from powerforms.studies.delivery import export as export
     from powerforms.studies.diagnose import diagnose as diagnose
-    from powerforms.studies.drop_in import apply_plan as apply_plan
     from powerforms.studies.drop_in import rundcopp as rundcopp
     from powerforms.studies.drop_in import runopp as runopp
     from powerforms.studies.drop_in import runots as runots
@@ -88,7 +89,8 @@ _MODULES = {
     "studies.compare": "compare sweep_load",
     "studies.contingencies": "contingencies",
     "studies.diagnose": "diagnose",
-    "studies.drop_in": "apply_plan rundcopp runopp runots",
+    "studies.delivery": "apply_plan export",
+    "studies.drop_in": "rundcopp runopp runots",
     "studies.pictures": "plot_grid",
     "studies.tighten": "tighten",
 }

@@ -25,6 +25,7 @@ COLUMNS = {
     "devices": ["capacitors", "inductors", "q_mvar"],
     "violations": ["element", "limit", "value", "needed", "unit"],
     "actions": ["action", "from_bus", "to_bus", "name", "worth"],
+    "redispatch": ["setpoint_mw", "p_mw", "move_mw"],
 }
 _ADDED = {"added": True}  # a key that files of the first release lack
 
@@ -71,6 +72,7 @@ class Solution:
     actions: pd.DataFrame = attrs.field(factory=lambda: table("actions"), metadata=_ADDED)  # the most valuable first
     new_bridges: list[int | str] = attrs.field(factory=list, metadata=_ADDED)
     exposed_mw: float = attrs.field(default=0.0, metadata=_ADDED)  # the load that hangs on those
+    redispatch: pd.DataFrame = attrs.field(factory=lambda: table("redispatch"), metadata=_ADDED)  # the largest first
     security: str = attrs.field(default="none", metadata=_ADDED)
     radial: bool = attrs.field(default=False, metadata=_ADDED)  # the plan was required to be
     states: dict[str, StateTables] = attrs.field(factory=dict, metadata=_ADDED)

@@ -6,6 +6,7 @@ import pandas as pd
 from powerforms.arrays import Array
 from powerforms.errors import InputError
 from powerforms.network.data import Network
+from powerforms.network.given import among, looked_up
 from powerforms.network.point import Point
 from powerforms.solution import Solution, StateTables, table
 
@@ -42,6 +43,18 @@ def actions_of(network: Network, closed: Array, worths: dict[int, float]) -> pd.
         for row in at
     ]
     return table("actions", branches.id[at], zip(*rows, strict=True) if rows else None)
+
+
+def moves_of(network: Network, point: Point) -> pd.DataFrame:
+    """Of every unit whose redispatch counts, in the source's own sign."""
+    generators = network.generators
+    at = np.flatnonzero(among(network.given.moved_from, generators.id))
+    powers = np.array([looked_up(network.given.moved_from, generators.id[at], 0.0), point.generation.real[at]])
+    before, after = network.base_mva * generators.sign[at] * powers
+    order = np.argsort(-abs(after - before), kind="stable")
+    return table(
+        "redispatch", generators.id[at][order], np.array([before, after, after - before])[:, order] if len(at) else None
+    )
 
 
 def point_of(network: Network, solution: Solution, state: str = "") -> Point:

@@ -9,6 +9,7 @@ from powerforms.errors import printable
 Fact = tuple[str, str]
 
 _VIOLATIONS, _ACTIONS = 8, 10  # rows shown
+_NOTICED = 0.005  # MW
 
 
 def as_text(solution: Any) -> str:
@@ -52,6 +53,10 @@ def _facts(solution: Any) -> Iterator[Fact]:
     if solution.gap is not None:
         yield "Gap", f"{solution.gap:.3%}"
     yield from _actions(solution)
+    moves = solution.redispatch[solution.redispatch.move_mw.abs() >= _NOTICED]
+    for place, row in enumerate(moves.head(_ACTIONS).itertuples()):
+        yield "" if place else "Redispatch", f"generator {row.Index}: {row.move_mw:+.2f} MW, to {row.p_mw:.2f}"
+    yield from _rest(moves, _ACTIONS)
     for label, row in solution.violations.head(_VIOLATIONS).iterrows():
         name = label if isinstance(label, str) else f"{row.element} {label}"
         change = f" from {row.value:.6g} to {row.needed:.6g} {row.unit}" if row.unit else ""

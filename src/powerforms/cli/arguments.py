@@ -18,7 +18,7 @@ FORMULATIONS = {
     "qc-ep": "QCExtremePoint",
     "qc-cycles": "QCCycles",
 }
-_CASE = "a MATPOWER .m or .mat file, a pandapower .json file, or the name of a PGLib or pandapower case"
+_CASE = "a MATPOWER, pandapower, PSS/E, CGMES, UCTE or XIIDM file, or the name of a PGLib or pandapower case"
 _FORMULATION = (
     f"{', '.join(FORMULATIONS)}, a class name or module:Class, with any settings as in 'qc-rm(current=false)'"
 )
@@ -144,7 +144,11 @@ def _solving(command: argparse.ArgumentParser) -> argparse.ArgumentParser:
     command.add_argument("--plot-history", metavar="FILE", help="draw the plan and the bound over time")
     command.add_argument("--json", action="store_true", help="print the result as one JSON object")
     command.add_argument("-o", "--output", metavar="FILE", help="save the result as JSON")
-    command.add_argument("--export", metavar="FILE", help="write the solved, switched case as a MATPOWER .m file")
+    command.add_argument(
+        "--export",
+        metavar="FILE",
+        help="write the solved, switched case: as .m, or what pypowsybl writes if it read it",
+    )
     command.add_argument("--start", metavar="FILE", help="go on from the plan of a saved result")
     command.add_argument("--seed", type=int, default=0, metavar="N", help="of the plan search (default 0)")
     _flow_limit(command)
@@ -156,12 +160,15 @@ def _flow_limit(command: argparse.ArgumentParser) -> None:
         "--flow-limit",
         choices=("current", "power"),
         default="current",
-        help="what a pandapower loading limit limits (default current)",
+        help="take a limit on current as such, or as one on apparent power (default current)",
     )
 
 
 def _objective(command: argparse.ArgumentParser) -> None:
-    command.add_argument("--objective", choices=("cost", "losses"), help="what to minimise (default cost)")
+    command.add_argument(
+        "--objective", choices=("cost", "losses", "redispatch"), help="what to minimise (default cost)"
+    )
+    command.add_argument("--costs", metavar="FILE", help="a CSV file of generator id, price, and any quadratic term")
     _security(command)
 
 

@@ -19,10 +19,10 @@ from powerforms.cli import names, options
 from powerforms.cli.outputs import Writer, table_writers, write_all
 from powerforms.clock import Clock, check_limit, interruptible
 from powerforms.errors import InputError, printable
-from powerforms.formats.matpower.writer import exportable
 from powerforms.report.tables import as_text
 from powerforms.solution import FORMAT, as_rows, relative_gap
 from powerforms.studies.certify import Progress
+from powerforms.studies.delivery import check_export
 from powerforms.summary import number
 
 _SHOWN = 20  # outages that are not "ok"
@@ -34,7 +34,7 @@ def solve(arguments: argparse.Namespace, output: TextIO, clock: Clock) -> int:
     formulation = names.formulation(arguments.formulation or "ac")
     network = pf.load(arguments.case, flow_limit=arguments.flow_limit)
     if arguments.export:
-        exportable(network)
+        check_export(network, arguments.export)
         if formulation.kind != "exact":
             raise InputError("--export needs an AC-feasible plan: leave out -f, or give -f ac")
     if arguments.plot_history and formulation.kind != "exact":
@@ -54,7 +54,7 @@ def solve(arguments: argparse.Namespace, output: TextIO, clock: Clock) -> int:
     solution = attrs.evolve(solution, seconds=clock.elapsed, notes=notes)
     writers: dict[str, Writer] = {"output": solution.save}
     if solution.objective is not None:
-        writers["export"] = functools.partial(pf.export_matpower, network, solution)
+        writers["export"] = functools.partial(pf.export, network, solution)
         writers["plot"] = functools.partial(pf.plot_grid, network, solution)
         writers["plot_history"] = functools.partial(pf.plot_history, solution)
     try:

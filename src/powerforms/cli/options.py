@@ -9,7 +9,7 @@ from powerforms.cli import names
 from powerforms.errors import InputError
 
 _AS_THEY_ARE = """objective security emergency_factor max_open open_cost parallel_together spanning_tree vm_min vm_max
-device_size max_actions radial"""
+device_size max_actions radial costs"""
 
 
 def of_problem(arguments: argparse.Namespace) -> dict[str, Any]:

@@ -17,7 +17,13 @@ from powerforms.report.tables import as_csv, as_latex, as_markdown
 
 TABLES = {"csv": as_csv, "markdown": as_markdown, "latex": as_latex}
 _PICTURES = ("plot", "plot_history")
-_INPUTS = {"case": "the case", "cases": "the case", "plan": "the plan", "outages": "the list of outages"}
+_INPUTS = {
+    "case": "the case",
+    "cases": "the case",
+    "plan": "the plan",
+    "costs": "the costs",
+    "outages": "the list of outages",
+}
 
 Writer = Callable[[str], Any]
 

@@ -18,18 +18,20 @@ def closable_ids(network: Network, closable: Any, switchable: Any = None, revivi
     if closable == "all":
         allowed = [label for label in given.out_of_service if reviving or label not in given.reviving]
         return [label for label in allowed if switchable != "switches" or label in given.with_switch]
-    known = {str(label): label for label in (*given.out_of_service, *given.construction_cost, *given.open_couplers)}
-    if unknown := [label for label in closable or () if str(label) not in known]:
+    known = {
+        str(label).strip(): label for label in (*given.out_of_service, *given.construction_cost, *given.open_couplers)
+    }
+    if unknown := [label for label in closable or () if str(label).strip() not in known]:
         raise InputError(f"{network.name} has no branch {some(unknown)} that is out of service and could be closed")
-    return [known[str(label)] for label in closable or ()]
+    return [known[str(label).strip()] for label in closable or ()]
 
 
 def with_choices(network: Network, closable: Iterable[Id], switchable: Any = None, radial: bool = False) -> Network:
     """The network with these branches in it, open as given, and with `switchable` switches apart from their buses."""
     present = set(map(str, network.branches.id))
     wanted = {*closable, *network.given.open}
-    named = () if isinstance(switchable, str) else switchable or ()
-    couplers = {str(label) for label in named} & network.given.closed_couplers
+    named = {str(label).strip() for label in (() if isinstance(switchable, str) else switchable or ())}
+    couplers = {str(label) for label in network.given.closed_couplers if str(label).strip() in named}
     fixed = set(map(str, network.branches.id[~network.branches.switchable]))
     if wanted - network.given.open or couplers - (present - fixed):
         if network.source is None:

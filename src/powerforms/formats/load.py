@@ -9,27 +9,31 @@ import numpy as np
 
 from powerforms.errors import InputError, import_extra
 from powerforms.files import read_text
+from powerforms.formats.cost_lists import read_costs, with_costs
 from powerforms.formats.matpower.case import case_from_fields, read_mat
 from powerforms.formats.matpower.fields import named_columns
 from powerforms.formats.matpower.file import read_fields
 from powerforms.formats.matpower.reader import network_from_case
+from powerforms.formats.powsybl import files as powsybl
 from powerforms.network.data import Network
 
 FlowLimit = Literal["current", "power"]
 
 
-def load(source: Any, *, flow_limit: FlowLimit = "current") -> Network:
+def load(source: Any, *, flow_limit: FlowLimit = "current", costs: Any = None) -> Network:
     """Read a grid.
 
-    `source` is the path of a MATPOWER `.m` or `.mat` file or a pandapower `.json` file, a pandapower net,
-    a PYPOWER dict, the name of a PGLib case (`"pglib_opf_case30_ieee"`), the name of a network that pandapower
-    ships (`"case39"`), or a `Network`, which is returned as it is.
+    `source` is the path of a MATPOWER, pandapower, PSS/E, CGMES, UCTE or XIIDM file, a pandapower or pypowsybl
+    network, a PYPOWER dict, the name of a PGLib case (`"pglib_opf_case30_ieee"`), the name of a network that
+    pandapower ships (`"case39"`), or a `Network`, which is returned as it is.
 
-    `flow_limit` says what pandapower's `max_loading_percent` limits: current, or apparent power.
+    `flow_limit` says how to take a limit on current: as such, or as one on apparent power. `costs` is a CSV file of
+    generator ids and prices, or a dict of them.
     """
     check_flow_limit(flow_limit)
     with np.errstate(all="ignore"):  # what is no number gets an error of its own
-        return _read(source, flow_limit)
+        network = _read(source, flow_limit)
+    return network if costs is None else with_costs(network, read_costs(costs) or ())
 
 
 def _read(source: Any, flow_limit: FlowLimit) -> Network:
@@ -37,11 +41,15 @@ def _read(source: Any, flow_limit: FlowLimit) -> Network:
         return source
     if is_pandapower_net(source):
         return _from_pandapower(source, flow_limit)
+    if powsybl.is_powsybl_network(source):
+        return _from_powsybl(source, flow_limit)
     if isinstance(source, Mapping):
         return network_from_case(case_from_fields(source, "case"))
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"cannot read a grid from an object of type {type(source).__name__}")
     path = Path(source)
+    if path.suffix.lower() in powsybl.ENDINGS or powsybl.is_cgmes_folder(path):
+        return _from_powsybl(path, flow_limit)
     if isinstance(source, str) and source.isidentifier() and not os.path.isfile(source):  # noqa: PTH113
         if not source.startswith("pglib_"):
             return _from_pandapower(source, flow_limit)
@@ -69,6 +77,12 @@ def _from_pandapower(source: Any, flow_limit: FlowLimit) -> Network:
     from powerforms.formats.pandapower.reader import read_pandapower
 
     return read_pandapower(source, flow_limit, {})
+
+
+def _from_powsybl(source: Any, flow_limit: FlowLimit) -> Network:
+    from powerforms.formats.powsybl.reader import read_powsybl
+
+    return read_powsybl(source, flow_limit)
 
 
 def _pglib_path(name: str) -> Path:

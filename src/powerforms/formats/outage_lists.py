@@ -1,6 +1,5 @@
 """Lists of outages: ids, a text or CSV file of ids, or a MATPOWER change table."""
 
-import csv
 import os
 import re
 from collections.abc import Iterable
@@ -10,6 +9,7 @@ from typing import Any
 from powerforms.errors import InputError
 from powerforms.files import read_text
 from powerforms.formats.matpower.contab import read_contab
+from powerforms.formats.spreadsheet import spreadsheet_rows
 from powerforms.network.given import Id
 
 _HEADS = re.compile(
@@ -36,7 +36,10 @@ def _plain(label: Any) -> Id:
 
 def _listed(text: str, name: str) -> list[str]:
     """One column of a table, if a head names it. Otherwise one row, or one column, of ids."""
-    rows = spreadsheet_rows(text)
+    rows = [
+        (line, cells[0].split() if len(cells) == 1 and all(map(_ID.fullmatch, cells[0].split())) else cells)
+        for line, cells in spreadsheet_rows(text)
+    ]
     first = next((at for at, (_, cells) in enumerate(rows) if any(map(_ID.fullmatch, cells))), len(rows))
     for at, (_, cells) in reversed(list(enumerate(rows[: first + 1]))):
         heads = sorted(
@@ -63,26 +66,3 @@ def _listed(text: str, name: str) -> list[str]:
 def _is_a_slip(cells: list[str]) -> bool:
     """One word with a digit in it is more likely a mistyped id than a title, and must not be dropped in silence."""
     return len(cells) == 1 and bool(re.fullmatch(r"\S*\d\S*", cells[0]))
-
-
-def spreadsheet_rows(text: str) -> list[tuple[int, list[str]]]:
-    """(line, cells), split at whichever mark the text uses. Empty rows, comments and Excel's guards are dropped."""
-    lines = text.replace("\x1a", "").replace("\u200b", "").split("\n")
-    stated = re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" "), re.IGNORECASE)
-    kept = [(number, line) for number, line in enumerate(lines, 1) if not line.lstrip().startswith(("#", "%"))][
-        bool(stated) :
-    ]
-    bare = re.sub(r'"[^"]*"', "", "\n".join(line for _, line in kept))
-    mark = stated[1] if stated else next((mark for mark in "\t;|," if mark in bare), None)
-    rows = []
-    try:
-        reader = csv.reader([line + "\n" for _, line in kept], delimiter=mark or ",", skipinitialspace=True)
-        for cells in reader:
-            cells = [re.sub(r"""^'|^="(.*)"$""", r"\1", cell.strip()) for cell in cells]
-            if mark is None and len(cells) == 1 and all(map(_ID.fullmatch, cells[0].split())):
-                cells = cells[0].split()
-            if any(cells):
-                rows.append((kept[reader.line_num - 1][0], cells))
-    except csv.Error as error:
-        raise InputError(f"the text is no table: {error}") from None
-    return rows

@@ -71,7 +71,6 @@ class Declarations:
     security: Security = Security()
     shapes: list[Shape] = attrs.Factory(list)  # of the topology of the grid that switches
     reports: dict[str, Callable[[Mapping[str, Array]], Any]] = attrs.Factory(dict)
-    notes: list[str] = attrs.Factory(list)
 
     # Who wrote what.
     in_formulation: bool = False

@@ -10,6 +10,12 @@ from powerforms.network.data import Network
 from powerforms.network.given import among
 
 
+def check_unchanged(network: Network, as_read: Network) -> None:
+    """Before a source is read again with more branches. Only a change by `with_load` can be made again then."""
+    if as_read.with_load(network.given.load_factor).fingerprint() != network.fingerprint():
+        raise InputError(f"{network.name} has changed since it was read: make the change in its source, and load that")
+
+
 def anchored(network: Network, radial: bool) -> Network:
     """Settle which buses keep their angle, and which may each have an island.
 

@@ -6,6 +6,8 @@ import numpy as np
 from powerforms.arrays import Array, reduce_by
 from powerforms.errors import InputError
 
+NO_COSTS = "The grid has no costs: total generation in MW is minimised."
+
 
 @attrs.frozen(eq=False, kw_only=True)
 class Costs:

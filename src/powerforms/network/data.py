@@ -203,15 +203,15 @@ class Network:
         return np.repeat(anchors[:1], len(anchors[1:])), anchors[1:]
 
     def branch_mask(self, ids: Iterable[Id]) -> Array:
-        """True at the named branches. An id may also be given as its text."""
+        """True at the named branches. An id may also be given as its text, and without its padding."""
         if isinstance(ids, str | int):
             raise InputError(f"branch ids come as a list, not as {ids!r}")
-        position = {str(label): row for row, label in enumerate(self.branches.id)}
+        position = {str(label).strip(): row for row, label in enumerate(self.branches.id)}
         mask = np.zeros(len(self.branches), bool)
         for label in ids:
-            if str(label) not in position:
+            if str(label).strip() not in position:
                 raise InputError(f"{self.name} has no branch {label} in service")
-            mask[position[str(label)]] = True
+            mask[position[str(label).strip()]] = True
         return mask
 
     def switchable_mask(self, ids: Iterable[Id] | None) -> Array:

@@ -5,25 +5,31 @@ from typing import Literal
 import attrs
 
 from powerforms import settings
+from powerforms.errors import InputError
+from powerforms.formats.cost_lists import Prices, read_costs, with_costs
 from powerforms.formats.outage_lists import read_outages
 from powerforms.formulations.declarations import LEVELS, Level, Security
 from powerforms.formulations.model import Model
 from powerforms.modelling.building import ADDED
-from powerforms.network.costs import total_injection
 from powerforms.network.data import Network
 from powerforms.network.given import Id
 from powerforms.problems.base import Problem
+from powerforms.problems.objectives import pricing_losses, pricing_redispatch
 
 
 @attrs.frozen(slots=False, eq=False, kw_only=True)
 class OPF(Problem):
     """The cheapest dispatch with every branch closed.
 
-    With `objective="losses"` it is the dispatch that loses the least: generation less load, in MW. `security` says
-    what must hold after the loss of any one of the `outages`, with ratings times `emergency_factor`.
+    `costs` replaces the prices of the generators that it lists. The `objective` may instead be the "losses", or the
+    "redispatch" from the source's setpoints, both in MW. `security` says what must hold after the loss of any one of
+    the `outages`, with ratings times `emergency_factor`.
     """
 
-    objective: Literal["cost", "losses"] = attrs.field(default="cost", validator=settings.one_of("cost", "losses"))
+    objective: Literal["cost", "losses", "redispatch"] = attrs.field(
+        default="cost", validator=settings.one_of("cost", "losses", "redispatch")
+    )
+    costs: Prices | None = attrs.field(default=None, converter=read_costs, metadata=ADDED)
     security: Level = attrs.field(default="none", validator=settings.one_of(*LEVELS), metadata=ADDED)
     outages: tuple[Id, ...] | None = attrs.field(default=None, converter=read_outages, metadata=ADDED)
     emergency_factor: float = attrs.field(default=1.0, validator=settings.positive, metadata=ADDED)
@@ -33,12 +39,12 @@ class OPF(Problem):
         model.minimize(self.formulation.cost(model))
 
     def posed_network(self) -> Network:
-        network, base = self.network, self.network.base_mva
+        priced = self.costs is not None and attrs.fields_dict(type(self))["costs"].metadata == ADDED  # not a subclass's
         if self.objective == "cost":
-            return network
-        return attrs.evolve(
-            network, costs=total_injection(len(network.generators), base, -base * network.buses.load.real.sum())
-        )
+            return with_costs(self.network, self.costs or ()) if priced else self.network
+        if priced:
+            raise InputError(f"costs play no part in the objective {self.objective!r}: leave out one of the two")
+        return (pricing_losses if self.objective == "losses" else pricing_redispatch)(self.network)
 
     def _security_option(self) -> Security:
         asked = isinstance(self.security, str) and self.security in LEVELS[1:]  # a subclass may have its own `security`

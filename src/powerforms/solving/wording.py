@@ -14,7 +14,7 @@ from powerforms.modelling.values import Values
 from powerforms.search.job import Search
 from powerforms.security.outages import Dependants, bridges_in, listed_outages
 from powerforms.solution import Solution, Status, relative_gap
-from powerforms.solution_tables import actions_of, tables_of
+from powerforms.solution_tables import actions_of, moves_of, tables_of
 
 OUT_OF_TIME = "The time limit ran out before a feasible point was found."
 UNBOUNDED = "The problem seems to be unbounded: its objective falls without end. Give the dispatch finite limits."
@@ -94,7 +94,7 @@ def _starts_as_given(model: Model) -> bool:
 def standing_notes(recipe: Recipe, model: Model) -> list[str]:
     """What was assumed in reading and in posing the problem, whatever came of it."""
     declared, network = model.declared, model.declared.grids[0].posed
-    notes = [*dict.fromkeys([*recipe.problem.network.notes, *network.notes]), *declared.notes]
+    notes = list(network.notes)
     if declared.security.level != "none" and len(passed := listed_outages(network, declared.security.outages)[1]):
         notes.append(
             f"Passed over {len(passed)} outages that split the grid as given: {some(network.branches.id[passed])}."
@@ -140,6 +140,7 @@ def _described(model: Model, values: Values, worths: dict[int, float]) -> dict[s
         "ac_feasible": values.verified,
         **attrs.asdict(states[main.name], recurse=False),
         **_switching(main, values, worths),
+        "redispatch": moves_of(main.posed, values.grids[main.name].point),
         "states": {name: tables for name, tables in states.items() if name},
         "variables": variables,
         "duals": values.duals,

@@ -162,15 +162,19 @@ def _solve(shipped: Shared, time_limit: float | None, gap: float, certified: boo
         "constraints": sum(
             item.args[0].size if hasattr(item, "axis") else item.size for item in model.all_constraints()
         ),
-        "reason": " ".join(solution.notes[len(problem.network.notes) :]) if solution.objective is None else "",
+        "reason": " ".join(note for note in solution.notes if note not in problem.network.notes)
+        if solution.objective is None
+        else "",
     }
 
 
 def _key(problem: Problem, *settings: object) -> str:
     """Changes with the data, the options, and the source code of the classes, so that no stale cell is resumed."""
     parts = [problem.network.fingerprint(), signature(problem), repr(problem.formulation), repr(settings)]
+    given = problem.network.given
+    if getattr(problem, "objective", None) == "redispatch":
+        parts.append(repr([given.dispatch, given.voltage_setpoint]))
     if getattr(problem, "security", "none") != "none":
-        given = problem.network.given
         parts.append(repr([given.emergency_from, given.emergency_to, given.slacks, sorted(map(str, given.references))]))
     for kind in (*type(problem).__mro__, *type(problem.formulation).__mro__):
         with contextlib.suppress(OSError, TypeError):

@@ -9,12 +9,10 @@ from pandapower.auxiliary import OPFNotConverged
 
 from powerforms.clock import Clock
 from powerforms.errors import InputError
-from powerforms.formats.choices import as_solved
 from powerforms.formats.load import FlowLimit, check_flow_limit, is_pandapower_net
 from powerforms.formats.pandapower import writer
 from powerforms.formats.pandapower.options import model_options, split_keywords
 from powerforms.formats.pandapower.reader import read_pandapower
-from powerforms.formats.pandapower.switches import operate
 from powerforms.formulations.ac_polar import ACPolar
 from powerforms.formulations.base import Formulation
 from powerforms.formulations.dc import TappedDC
@@ -22,7 +20,6 @@ from powerforms.network.data import Network
 from powerforms.problems.opf import OPF
 from powerforms.problems.ots import OTS
 from powerforms.solution import Solution
-from powerforms.solution_tables import balanced_point
 from powerforms.studies.certify import certify
 from powerforms.studies.diagnose import explained
 
@@ -108,23 +105,6 @@ def runots(
     return call.reported(explained(problem, clock, solver=solver, **settings), raise_on_failure)
 
 
-def apply_plan(net: Any, solution: Solution, **options: Any) -> None:
-    """Change the net so that `pandapower.runpp` reproduces the solution.
-
-    A branch is opened or closed by its switches, or by `in_service` if it has none. Setpoints are set, and placed
-    devices become shunts. A solution that is not AC-feasible, or does not fit this net, is refused before anything
-    changes. `options` are any keywords of pandapower's that the solution was found with.
-    """
-    network, by_switches = as_solved(_Call.of("apply_plan", net, "current", None, options).network, solution), True
-    try:
-        balanced_point(network, solution)
-    except InputError:  # the first release opened a line at both ends, whatever its switches
-        balanced_point(attrs.evolve(network, given=attrs.evolve(network.given, idle={})), solution)
-        by_switches = False
-    operate(net, solution.open_branches, solution.closed_branches, by_switches)
-    writer.write_setpoints(net, network, solution)
-
-
 @attrs.frozen(eq=False)
 class _Call:
     net: Any
@@ -133,11 +113,11 @@ class _Call:
     problem_options: dict[str, Any]
 
     @classmethod
-    def of(cls, function: str, net: Any, flow_limit: str, problem: type | None, options: dict[str, Any]) -> "_Call":
+    def of(cls, function: str, net: Any, flow_limit: str, problem: type, options: dict[str, Any]) -> "_Call":
         if not is_pandapower_net(net):
             raise InputError(f"expected a pandapower net, not {type(net).__name__}; other sources go to OPF or OTS")
         check_flow_limit(flow_limit)
-        names = attrs.fields_dict(problem).keys() - {"network", "formulation"} if problem else set()
+        names = attrs.fields_dict(problem).keys() - {"network", "formulation"}
         ours, keywords = split_keywords(options, {*names, "OPF_FLOW_LIM"}, function)
         if (code := ours.pop("OPF_FLOW_LIM", None)) is not None and function != "rundcopp":
             if code not in _FLOW_LIMITS:

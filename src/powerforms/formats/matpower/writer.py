@@ -15,6 +15,7 @@ from powerforms.formats.matpower.branches import ids_of
 from powerforms.formats.matpower.case import Case
 from powerforms.formats.matpower.columns import COLUMNS
 from powerforms.formats.matpower.reader import MatpowerSource
+from powerforms.formats.powsybl.reader import PowsyblSource
 from powerforms.network.given import among
 from powerforms.solution import Solution
 from powerforms.solution_tables import balanced_point
@@ -25,6 +26,8 @@ _INPUT_WIDTH = {"bus": 13, "gen": 21, "branch": 13, "dcline": 17, "switch": 7, "
 def exportable(network: Any) -> Case:
     """The MATPOWER tables that a network was read from."""
     network = load(network)
+    if isinstance(network.source, PowsyblSource):
+        raise InputError(f"{network.name} was read by pypowsybl, which writes no .m file: use powerforms.export")
     if not isinstance(network.source, MatpowerSource):
         raise InputError(
             f"{network.name} is a pandapower net, and MATPOWER's format cannot hold its current limits and "

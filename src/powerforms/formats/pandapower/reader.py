@@ -17,6 +17,7 @@ from powerforms.formats.pandapower.options import model_options
 from powerforms.formats.pandapower.switches import describe_switching, idle_admittances, operate
 from powerforms.network import graph
 from powerforms.network.assemble import VOLTAGE_CEILING, complete
+from powerforms.network.choices import check_unchanged
 from powerforms.network.data import Branches, Buses, BusListing, Network
 from powerforms.network.given import Id, among, by_id
 
@@ -56,9 +57,7 @@ class PandapowerSource:
 
     def widened(self, network: Network, closable: set[Id], couplers: set[str]) -> Network:
         """Read again, with these branches closed and these switches kept apart from their buses."""
-        factor = network.given.load_factor
-        if self.network.with_load(factor).fingerprint() != network.fingerprint() or network.given.open:
-            raise InputError(f"{network.name} has changed since it was read: make the change in the net, and load that")
+        check_unchanged(network, self.network)
         net, named = (
             copy.deepcopy(self.net),
             sorted({*couplers, *closable} & {*network.given.closed_couplers, *network.given.open_couplers}, key=str),
@@ -100,7 +99,7 @@ class PandapowerSource:
             idle=idle_admittances(self.net, branches, closable),
             open=frozenset(closable),
         )
-        return attrs.evolve(wider, branches=branches, given=given, source=self).with_load(factor)
+        return attrs.evolve(wider, branches=branches, given=given, source=self).with_load(network.given.load_factor)
 
 
 def _switch_ratings(net: Any, ids: Array) -> Array:

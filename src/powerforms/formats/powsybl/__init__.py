@@ -1,0 +1,1 @@
+"""PSS/E, CGMES, UCTE and XIIDM, through the tables of pypowsybl."""

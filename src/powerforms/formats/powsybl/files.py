@@ -1,0 +1,124 @@
+"""Hand files to pypowsybl within our limits, and have it write them."""
+
+import contextlib
+import io
+import logging
+import os
+import zipfile
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from powerforms import files
+from powerforms.errors import InputError, import_extra
+
+TEXT = (".raw", ".rawx", ".uct")
+ENDINGS = (*TEXT, ".xiidm", ".iidm", ".jiidm", ".biidm", ".zip")
+_WRITTEN = {".xiidm": "XIIDM", ".iidm": "XIIDM", ".jiidm": "JIIDM", ".biidm": "BIIDM", ".zip": "CGMES", ".uct": "UCTE"}
+_WRITTEN |= {".raw": "PSS/E", ".rawx": "PSS/E", ".mat": "MATPOWER", ".ampl.zip": "AMPL"}
+
+
+def library() -> ModuleType:
+    before = logging.root.manager.disable
+    logging.disable(logging.WARNING)  # it tells of extras of its own that we do not use
+    try:
+        return import_extra("pypowsybl", "powsybl")
+    finally:
+        logging.disable(before)
+
+
+def is_powsybl_network(source: Any) -> bool:
+    """Asks without importing the library."""
+    return any(kind.__name__ == "Network" and kind.__module__.startswith("pypowsybl") for kind in type(source).__mro__)
+
+
+def is_cgmes_folder(path: Path) -> bool:
+    return os.path.isdir(path) and bool(_files_in(path))  # noqa: PTH112
+
+
+def _files_in(folder: Path) -> list[Path]:
+    return sorted(file for file in folder.glob("*") if file.suffix.lower() in (".xml", ".zip") and file.name[0] != ".")
+
+
+@contextlib.contextmanager
+def refusals(subject: str) -> Iterator[None]:
+    """The library's errors as one line."""
+    try:
+        yield
+    except library().PyPowsyblError as error:
+        raise InputError(f"{subject}: {' '.join(str(error).split())[:300]}") from error
+
+
+def members_of(path: Path) -> dict[str, bytes]:
+    """The files of a grid by name: one alone, or those of a folder or an archive. Text comes as plain UTF-8."""
+    if path.suffix.lower() in TEXT and not path.is_dir():
+        return {f"grid{path.suffix.lower()}": files.read_text(path).encode()}
+    paths = _files_in(path) if path.is_dir() else [path]
+    found, room = dict[str, bytes](), files.MAX_FILE_BYTES
+    for name, content in (member for file in paths for member in _unpacked(file.name, files.read_bytes(file), path)):
+        room -= len(content)
+        if room < 0:
+            raise _too_large(path)
+        name = Path(name).stem + Path(name).suffix.lower()
+        if found.setdefault(name, content) != content:
+            raise InputError(f"{path}: holds two different files named {name}")
+    if not found:
+        raise InputError(f"{path}: holds no grid")
+    return found
+
+
+def _unpacked(name: str, content: bytes, path: Path, depth: int = 2) -> Iterator[tuple[str, bytes]]:
+    """CGMES often comes as an archive of archives."""
+    if not name.lower().endswith(".zip"):
+        yield name, content
+        return
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            entries = [
+                entry for entry in archive.infolist() if not entry.is_dir() and Path(entry.filename).name[0] != "."
+            ]
+            if not depth or sum(entry.file_size for entry in entries) > files.MAX_FILE_BYTES:
+                raise _too_large(path) if depth else InputError(f"{path}: its archives are nested too deep")
+            for entry in entries:
+                with archive.open(entry) as member:
+                    yield from _unpacked(entry.filename, member.read(entry.file_size), path, depth - 1)
+    except (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError) as error:
+        raise InputError(f"{path}: not a readable zip archive ({error})") from None
+
+
+def _too_large(path: Path) -> InputError:
+    return InputError(f"{path}: unpacks to more than the limit of {files.MAX_FILE_BYTES // 2**20} MiB")
+
+
+def load_members(members: dict[str, bytes], name: str) -> Any:
+    packed = io.BytesIO()
+    with zipfile.ZipFile(packed, "w") as archive:
+        for member, content in members.items():
+            archive.writestr(member, content)
+    with refusals(f"{name}: pypowsybl cannot read it"):
+        return library().network.load_from_binary_buffer(packed)
+
+
+def format_for(path: files.PathLike) -> str:
+    name = Path(path).name.lower()
+    for ending in sorted(_WRITTEN, key=len, reverse=True):
+        if name.endswith(ending):
+            return _WRITTEN[ending]
+    raise InputError(f"{path}: the name of an export of this grid ends in {', '.join(_WRITTEN)}")
+
+
+def save(net: Any, path: files.PathLike) -> None:
+    """A format of several files goes into one archive."""
+    kind, ending = format_for(path), Path(path).suffix.lower()
+    options = (
+        {"psse.export.update": "false", "psse.export.raw-format": str(ending == ".raw").lower()}
+        if kind == "PSS/E"
+        else {}
+    )
+    with refusals(f"cannot write {path}"):
+        packed = net.save_to_binary_buffer(kind, options)
+    with zipfile.ZipFile(packed) as archive:
+        content = packed.getvalue() if ending == ".zip" else archive.read(archive.namelist()[0])
+    files.write_atomically(path, content)

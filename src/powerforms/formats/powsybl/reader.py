@@ -1,0 +1,286 @@
+"""From a pypowsybl network to a `Network`: the physics as its load flow has it."""
+
+import copy
+import functools
+from collections.abc import Callable, Collection
+from pathlib import Path
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from powerforms.arrays import Array, labels, reduce_by
+from powerforms.errors import InputError, some
+from powerforms.formats.powsybl import files
+from powerforms.formats.powsybl.psse import Supplement, supplement
+from powerforms.formats.powsybl.tables import Tables, read_tables
+from powerforms.formats.powsybl.two_ports import BASE_MVA, inner_nodes, ratings, two_ports
+from powerforms.formats.powsybl.units import capability_curves, fixed_draws, units_of
+from powerforms.network import graph
+from powerforms.network.assemble import check_size, complete
+from powerforms.network.choices import check_unchanged
+from powerforms.network.costs import NO_COSTS, CostTable
+from powerforms.network.data import Branches, Buses, BusListing, Couplings, Generators, Network
+from powerforms.network.given import Given, Id, by_id
+
+ASSUMED_BAND = 0.9, 1.1
+
+
+def read_powsybl(source: Any, flow_limit: str) -> Network:
+    """`source` is a pypowsybl network, or the path of a file or folder."""
+    if isinstance(source, Path):
+        members, name = files.members_of(source), source.stem or source.resolve().name
+        fresh = functools.partial(files.load_members, members, str(source))
+        net, extra = fresh(), supplement(members, str(source))
+    else:
+        net, name, extra, fresh = (
+            source,
+            source.name or source.id,
+            Supplement(),
+            functools.partial(copy.deepcopy, source),
+        )
+    with files.refusals(name):
+        origin = PowsyblSource(name, read_tables(net, name, extra), extra, flow_limit, fresh)
+    return origin.network()
+
+
+@attrs.frozen(eq=False)
+class PowsyblSource:
+    name: str
+    tables: Tables
+    supplement: Supplement
+    flow_limit: str
+    fresh: Callable[[], Any]  # gives a pypowsybl network to change and to save
+
+    def __reduce__(self) -> tuple:
+        """Workers get a network that has all its branches."""
+        return type(None), ()
+
+    def network(self, closable: Collection[Id] = (), couplers: Collection[Id] = ()) -> Network:
+        return attrs.evolve(complete(_Conversion(self, closable, couplers).network()), source=self)
+
+    def widened(self, network: Network, closable: set[Id], couplers: set[str]) -> Network:
+        check_unchanged(network, self.network())
+        return self.network(closable, couplers).with_load(network.given.load_factor)
+
+
+class _Conversion:
+    """A node is a bus of the bus-breaker view, or an inner node. Closed switches fuse nodes, unless they are named."""
+
+    def __init__(self, source: PowsyblSource, closable: Collection[Id], couplers: Collection[Id]) -> None:
+        self.source, self.tables, self.closable, self.notes = (
+            source,
+            source.tables,
+            closable,
+            list(source.supplement.notes),
+        )
+        self.listed = self.tables["bus_breaker_view_buses"]
+        check_size(len(self.listed), source.name)
+        self.levels = self.tables["voltage_levels"].loc[self.listed.voltage_level_id].set_axis(self.listed.index)
+        self.kv = pd.concat([self.levels.nominal_v, inner_nodes(self.tables, self.levels.nominal_v)])
+        if not len(self.listed) or not self.kv.index.is_unique:
+            raise InputError(f"{source.name}: it has no bus, or an element has the id of a bus")
+        self.ports, switches = two_ports(self.tables, self.kv), self.tables["switches"]
+        switches = switches.rename(columns={"bus_breaker_bus1_id": "near", "bus_breaker_bus2_id": "far"})
+        self.switches = switches[switches.near.isin(self.kv.index) & switches.far.isin(self.kv.index)].astype(
+            {"open": bool}
+        )
+        self.named = self.switches.index.isin([*closable, *couplers])
+        self.on = (self.ports.near_on & self.ports.far_on & self.ports.known).to_numpy(bool)
+        self.position = pd.Series(self._positions(), self.kv.index)
+        self.count = int(self.position.max()) + 1
+
+    def _positions(self) -> Array:
+        """Of each node's bus; -1 outside the main part of the grid, which is all that the library solves."""
+        stations = pd.concat([self.tables[f"{kind}_converter_stations"].bus_breaker_bus_id for kind in ("vsc", "lcc")])
+        direct = self.tables["hvdc_lines"].query("connected1 and connected2")
+        direct = pd.DataFrame(
+            {"near": direct.converter_station1_id.map(stations), "far": direct.converter_station2_id.map(stations)}
+        )
+
+        def parts(*links: pd.DataFrame) -> Array:
+            ends = (np.concatenate([self.kv.index.get_indexer(link[end]) for link in links]) for end in ("near", "far"))
+            return graph.islands(len(self.kv), *ends)[1]
+
+        part = parts(self.ports[self.on], self.switches[~self.switches.open], direct)
+        live, fused = part == np.bincount(part).argmax(), parts(self.switches[~self.switches.open & ~self.named])
+        position = np.full(len(part), -1)
+        position[live] = np.unique(fused[live], return_inverse=True)[1]
+        return position
+
+    def at(self, nodes: Any) -> Array:
+        return np.r_[self.position.to_numpy(), -1][self.kv.index.get_indexer(nodes)]
+
+    def total(self, nodes: Any, values: Any) -> Array:
+        """Per bus, without what stands at nodes that are left out."""
+        return reduce_by(np.add, self.at(nodes), np.asarray(values, complex), self.count + 1, 0)[:-1]
+
+    def network(self) -> Network:
+        low, high = self._voltage_limits()
+        units = units_of(self.tables, self.kv * np.r_[low, 1][self.position])
+        running = units[units.connected & (self.at(units.node) >= 0)].copy()
+        couplings = Couplings.of(list(capability_curves(self.tables, running, BASE_MVA)), len(running))
+        generators, (branches, shunt, given) = self._generators(running), self._branches()
+        shunts, draws = self.tables["shunt_compensators"].query("connected"), fixed_draws(self.tables)
+        shunt += self.total(
+            shunts.bus_breaker_bus_id,
+            (shunts.g + 1j * shunts.b) * shunts.bus_breaker_bus_id.map(self.kv) ** 2 / BASE_MVA,
+        )
+        live, position = self.position[self.position >= 0], self.position[self.listed.index].to_numpy()
+        ids = labels(live.index[np.unique(live, return_index=True)[1]])
+        load = self.total(draws.index, draws) / BASE_MVA
+        if len(odd := ids[~np.isfinite(load + shunt)]):
+            raise InputError(f"{some(odd)}: the power of an element at this bus is not a number")
+        reference = np.isin(
+            np.arange(self.count), position[self.listed.bus_id.isin(self.tables["slack"].bus_id).to_numpy()]
+        )
+        given = self._with_setpoints(given, units, ids, reference)
+        angle = np.where(reference, np.angle([given.voltage.get(label, 1) for label in ids]), np.nan)
+        costs, priced = (
+            CostTable(len(running), BASE_MVA),
+            np.flatnonzero(running.kind.isin(["generators", "batteries"])),
+        )
+        costs.add_polynomials(priced, np.tile([0.0, 1.0], (len(priced), 1)), [""] * len(priced))
+        self._note_assumptions(running, position)
+        return Network(
+            name=self.source.name,
+            base_mva=BASE_MVA,
+            buses=Buses(
+                id=ids, vm_min=low, vm_max=high, load=load, shunt=shunt, va_fixed=angle, va_start=np.zeros(self.count)
+            ),
+            generators=generators,
+            branches=branches,
+            costs=costs.costs(),
+            couplings=couplings,
+            listing=BusListing(labels(self.listed.index), position, np.full(len(position), np.nan, complex)),
+            notes=tuple(self.notes),
+            given=given,
+        )
+
+    def _voltage_limits(self) -> tuple[Array, Array]:
+        """An inner node has none."""
+        stated, at = self.source.supplement.voltage_limits, self.at(self.listed.index)
+        limits, lacking = [], np.zeros(self.count + 1, bool)
+        for side, (column, pick, widest) in enumerate((("low", np.fmax, 0.5), ("high", np.fmin, 1.5))):
+            own = (self.levels[f"{column}_voltage_limit"] / self.levels.nominal_v).to_numpy(float)
+            own = np.where(np.isnan(own), [stated.get(label, (np.nan,) * 2)[side] for label in self.listed.index], own)
+            found, real = reduce_by(pick, at, own, self.count + 1, np.nan), np.isin(np.arange(self.count + 1), at)
+            lacking |= real & np.isnan(found)
+            limits.append(np.where(np.isnan(found), np.where(real, ASSUMED_BAND[side], widest), found)[:-1])
+        if count := lacking[:-1].sum():
+            self.notes.append(
+                f"Assumed for {count} buses without voltage limits: {ASSUMED_BAND[0]} to {ASSUMED_BAND[1]} pu."
+            )
+        if len(odd := self.listed.index[np.r_[limits[0] > limits[1], False][at]]):
+            raise InputError(f"{some(odd)}: the lowest voltage allowed is above the highest")
+        return limits[0], limits[1]
+
+    def _generators(self, units: pd.DataFrame) -> Generators:
+        if len(odd := units.index[(units.min_p > units.max_p) | (units.min_q > units.max_q)]):
+            raise InputError(f"{some(odd)}: the least power is above the greatest")
+        limits = {
+            f"{part}_{side}": units[f"{side}_{part}"].to_numpy(float) / BASE_MVA
+            for part in "pq"
+            for side in ("min", "max")
+        }
+        return Generators(id=labels(units.index), bus=self.at(units.node), **limits, sign=np.ones(len(units)))
+
+    def _branches(self) -> tuple[Branches, Array, Given]:
+        """Also the shunts of what is energised and is no branch here, and what is known of the branches by id."""
+        ports, switches = self.ports, self.switches
+        ids, ends = labels(ports.index), np.array([self.at(ports.near), self.at(ports.far)])
+        attached, ideal, free = (
+            (ends >= 0).all(axis=0),
+            ports.ideal.to_numpy(bool),
+            (ports.switchable & ~ports.ideal).to_numpy(bool),
+        )
+        spare = attached & ~self.on & free
+        used = attached & (self.on | (spare & ports.index.isin(self.closable)))
+        y = {name: ports[name].to_numpy(complex) for name in ("y_ff", "y_ft", "y_tf", "y_tt")}
+        hanging = ports[["near_on", "far_on"]].to_numpy(bool).T & ~self.on
+        idle = hanging * (np.array([y["y_ff"], y["y_tt"]]) - y["y_ft"] * y["y_tf"] / np.array([y["y_tt"], y["y_ff"]]))
+        loop = used & (ends[0] == ends[1])  # closed switches join its ends
+        own = np.where(ideal, [ports.y_near, ports.y_far], [y["y_ff"] + y["y_ft"], y["y_tt"] + y["y_tf"]])
+        lumped = np.where(used, own * (ideal | loop) * self.on, np.nan_to_num(idle))
+        shunt = self.total(ports.near, lumped[0]) + self.total(ports.far, lumped[1])
+
+        permanent, temporary, current = ratings(self.tables, ports)
+        third = np.array([self.source.supplement.third_ratings.get(label.strip(), np.nan) for label in ids]) / BASE_MVA
+        temporary, rating = np.where(np.isnan(temporary), third, temporary), np.nan_to_num(permanent, nan=np.inf)
+        unlimited, limits_current = np.full(len(ids), np.inf), current & (self.source.flow_limit == "current")
+        lines = Branches(
+            id=ids,
+            from_bus=ends[0],
+            to_bus=ends[1],
+            **y,
+            tap=ports.tap.to_numpy(float),
+            shift=ports["shift"].to_numpy(float),
+            rating_from=rating[0],
+            rating_to=rating[1],
+            limits_current=limits_current,
+            angle_min=-unlimited,
+            angle_max=unlimited,
+            angle_assumed=np.zeros(len(ids), bool),
+            switchable=free,
+        )
+        at = used & ideal & ~loop
+        short = Branches.switches(ids[at], ends[0, at], ends[1, at], rating.min(axis=0)[at], False)
+        short = attrs.evolve(short, limits_current=limits_current[at], switchable=free[at])
+        across = np.array([self.at(switches.near), self.at(switches.far)])
+        live, named = (across >= 0).all(axis=0), labels(switches.index[self.named])
+        if len(bypassed := switches.index[self.named & (across[0] == across[1])]):
+            raise InputError(f"{some(bypassed)}: other closed switches join the same buses; name those too")
+        near, far = across[:, self.named]
+        chosen = Branches.switches(named, near, far, np.full(len(named), np.inf), False)
+        every = pd.concat([ports[["name", "near", "far"]], switches[["name", "near", "far"]]])
+        given = Given(
+            emergency_from=by_id(ids, temporary[0]),
+            emergency_to=by_id(ids, temporary[1]),
+            names={label: name.strip() for label, name in every["name"].items() if name.strip()},
+            terminals=dict(zip(every.index, zip(every.near, every.far, strict=True), strict=True)),
+            out_of_service=tuple(ids[spare & (ends[0] != ends[1])]),
+            open_couplers=frozenset(switches.index[live & switches.open]),
+            closed_couplers=frozenset(switches.index[live & ~switches.open]),
+            with_switch=frozenset(every.index),
+            idle={ids[row]: (idle[0, row], idle[1, row]) for row in np.flatnonzero(used & hanging.any(axis=0))},
+            open=frozenset(self.closable),
+        )
+        return Branches.joined([lines.rows(used & ~ideal & ~loop), short, chosen]), shunt, given
+
+    def _with_setpoints(self, given: Given, units: pd.DataFrame, ids: Array, reference: Array) -> Given:
+        """A unit that regulates another bus is taken to hold its own, at the voltage that the file has there."""
+        voltage = self.listed.v_mag / self.levels.nominal_v * np.exp(1j * np.radians(self.listed.v_angle))
+        voltage = voltage.reindex(ids).to_numpy(complex)
+        own = abs(np.r_[voltage, np.nan])[self.at(units.node)]
+        remote = (self.at(units.regulated) != self.at(units.node)) & (own > 0)
+        setpoint = np.where(remote, own, units.target_v.to_numpy(float) / units.regulated.map(self.kv).to_numpy(float))
+        power = np.nan_to_num(units.target_p.to_numpy(float)) + 1j * np.nan_to_num(units.target_q.to_numpy(float))
+        return attrs.evolve(
+            given,
+            voltage=by_id(ids, voltage, abs(voltage) > 0),
+            references=frozenset(ids[reference]),
+            dispatch=by_id(labels(units.index), power / BASE_MVA),
+            voltage_setpoint=by_id(labels(units.index), setpoint),
+            regulating=frozenset(units.index[units.regulating & (units.max_q > units.min_q)]),
+        )
+
+    def _note_assumptions(self, units: pd.DataFrame, position: Array) -> None:
+        tables, wired = self.tables, self.listed.bus_id != ""
+        controlled = [tables[kind].regulating.any() for kind in ("ratio_tap_changers", "phase_tap_changers")]
+        lists = {
+            "Left out these buses, which are cut off from the main part of the grid": self.listed.index[
+                (position < 0) & wired
+            ],
+            "These HVDC lines stay at their setpoints": tables["hvdc_lines"].index,
+            "Assumed for these compensators: the reactive range that they have at their lowest voltage": units.index[
+                units.kind == "static_var_compensators"
+            ],
+            "Assumed for these units, which regulate another bus: after an outage they hold their own": units.index[
+                units.regulating & (self.at(units.regulated) != self.at(units.node))
+            ],
+        }
+        self.notes += [f"{text}: {some(ids, 5)}." for text, ids in lists.items() if len(ids)]
+        if any(controlled) or tables["shunt_compensators"].voltage_regulation_on.any():
+            self.notes.append("Regulators are not run: taps and shunt sections stay as they are.")
+        self.notes.append(NO_COSTS)

@@ -1,0 +1,68 @@
+"""A copy of the tables of a pypowsybl network, in its own units, and the refusal of what is not modelled."""
+
+from typing import Any
+
+import pandas as pd
+
+from powerforms.errors import InputError, some
+from powerforms.formats.powsybl.psse import Supplement
+
+Tables = dict[str, pd.DataFrame]
+
+_AT_BUS = "bus_breaker_bus_id connected"
+_TWO_ENDS = "name bus_breaker_bus1_id bus_breaker_bus2_id connected1 connected2"
+_REGULATING = "target_v target_q voltage_regulator_on regulated_bus_breaker_bus_id min_q max_q"
+_LEG = "rho{0} alpha{0} r{0}_at_current_tap x{0}_at_current_tap g{0}_at_current_tap b{0}_at_current_tap "
+_COLUMNS = {
+    "voltage_levels": "nominal_v low_voltage_limit high_voltage_limit",
+    "bus_breaker_view_buses": "voltage_level_id bus_id v_mag v_angle fictitious_p0 fictitious_q0",
+    "switches": "name open retained bus_breaker_bus1_id bus_breaker_bus2_id",
+    "lines": f"r x g1 b1 g2 b2 {_TWO_ENDS}",
+    "2_windings_transformers": _LEG.format("") + _TWO_ENDS,
+    "3_windings_transformers": "name rated_u0 "
+    + "".join(f"{_LEG.format(k)}bus_breaker_bus{k}_id connected{k} " for k in "123"),
+    "boundary_lines": f"name r x g b p0 q0 paired {_AT_BUS}",
+    "tie_lines": "name boundary_line1_id boundary_line2_id",
+    "loads": f"p0 q0 {_AT_BUS}",
+    "shunt_compensators": f"g b voltage_regulation_on {_AT_BUS}",
+    "generators": f"target_p min_p max_p {_REGULATING} {_AT_BUS}",
+    "batteries": f"target_p target_q min_p max_p min_q max_q {_AT_BUS}",
+    "static_var_compensators": (
+        f"b_min b_max target_v target_q regulation_mode regulating regulated_bus_breaker_bus_id {_AT_BUS}"
+    ),
+    "hvdc_lines": (
+        "converters_mode target_p nominal_v r converter_station1_id converter_station2_id connected1 connected2"
+    ),
+    "vsc_converter_stations": f"loss_factor {_REGULATING} {_AT_BUS}",
+    "lcc_converter_stations": f"loss_factor power_factor {_AT_BUS}",
+    "ratio_tap_changers": "regulating",
+    "phase_tap_changers": "regulating",
+}
+
+
+def read_tables(net: Any, name: str, supplement: Supplement) -> Tables:
+    per_unit, net.per_unit = net.per_unit, False
+    try:
+        tables = {kind: getattr(net, f"get_{kind}")(attributes=columns.split()) for kind, columns in _COLUMNS.items()}
+        tables["generation"] = net.get_boundary_lines_generation(all_attributes=True)
+        tables["limits"] = net.get_loading_limits(attributes=["value"]).reset_index()
+        tables["curves"] = net.get_reactive_capability_curve_points()
+        tables["slack"] = net.get_extensions("slackTerminal")
+        droop, grounds = net.get_extensions("hvdcAngleDroopActivePowerControl"), net.get_grounds()
+        refused = {
+            "an HVDC line that emulates an AC line": droop.index[droop.enabled.astype(bool)],
+            "an earthed bus": grounds.index[grounds.connected.astype(bool)],
+            "a detailed DC grid": net.get_dc_nodes().index,
+            "a limit on the angle between two buses": net.get_voltage_angle_limits().index,
+            "a limit on active power": tables["limits"].element_id[tables["limits"].type == "ACTIVE_POWER"].unique(),
+        }
+    finally:
+        net.per_unit = per_unit
+    for kind, ids in refused.items():
+        if len(ids):
+            raise InputError(f"{name}: {some(ids, 3)}: {kind} is not modelled")
+    read = {"facts": len(tables["static_var_compensators"]), "vscdc": len(tables["vsc_converter_stations"]) // 2}
+    for kind, label in (("facts", "FACTS devices"), ("vscdc", "VSC DC lines")):
+        if supplement.devices.get(kind, 0) > read[kind]:
+            raise InputError(f"{name}: pypowsybl does not read all its {label}, so they are not modelled")
+    return tables
