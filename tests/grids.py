@@ -41,6 +41,29 @@ def case(loads, generators, branches):
     }
 
 
+def triangle():
+    """Cheap power at bus 1, dear power at bus 3, and no limit that binds."""
+    lines = [(1, 2, 0.08, 400, 360), (2, 3, 0.12, 400, 360), (1, 3, 0.1, 400, 360)]
+    return case([0, 70, 30], [(1, 250, 12), (3, 250, 35)], lines)
+
+
+def as_file(folder, grid, head="", tail=""):
+    """The dict as a MATPOWER file, with further statements before and after its tables."""
+    tables = [
+        f"mpc.{name} = [{'; '.join(' '.join(map(repr, row)) for row in table.tolist())}];"
+        for name, table in grid.items()
+        if isinstance(table, np.ndarray)
+    ]
+    path = folder / "grid.m"
+    path.write_text("\n".join(["function mpc = grid", head, "mpc.version = '2';", "mpc.baseMVA = 100;", *tables, tail]))
+    return path
+
+
+def certified(problem, *grid, **options):
+    """In this process, which spares the tests the start of workers."""
+    return pf.certify(problem, *grid, **{"workers": 1, "time_limit": 20} | options)
+
+
 def random_case(seed):
     """Four buses and six branches, with taps, shifts, asymmetric angle limits and a parallel circuit in reverse."""
     random = np.random.default_rng(seed)

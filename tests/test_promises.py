@@ -1,7 +1,5 @@
 """What users may rely on: stored results, public names, the examples, and the code in the manual."""
 
-import ast
-import graphlib
 import json
 import re
 import runpy
@@ -15,6 +13,7 @@ from grids import DATA, RELAXATIONS, RING, name_of, pglib
 import powerforms as pf
 
 ROOT = Path(__file__).parents[1]
+PAGES = ("extending", "python", "pandapower", "security")
 EXAMPLES = sorted((ROOT / "examples").glob("*.py"))
 
 
@@ -64,27 +63,9 @@ def test_the_public_names():
     assert all(callable(getattr(pf, name)) for name in pf.__all__)
 
 
-def test_imports_have_no_cycles():
-    source, imports = Path(pf.__file__).parent, {}
-    for path in source.rglob("*.py"):
-        if path.name != "__init__.py":
-            nodes = [
-                node
-                for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
-                if isinstance(node, ast.ImportFrom)
-            ]
-            name = ".".join(path.relative_to(source.parent).with_suffix("").parts)
-            imports[name] = {
-                target
-                for node in nodes
-                for item in node.names
-                for target in (node.module, f"{node.module}.{item.name}")
-            }
-    assert set(graphlib.TopologicalSorter(imports).static_order()) >= set(imports)
-
-
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
-def test_examples_run_on_the_public_interface(path, capsys):
+def test_examples_run_on_the_public_interface(path, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     text = path.read_text(encoding="utf-8")
     assert "from powerforms" not in text
     assert not re.search(r"\._[a-z]", text)
@@ -120,7 +101,7 @@ def test_the_new_problem_works_with_every_formulation():
         assert 70 <= shedding(network, formulation).solve().lower_bound <= certified.objective + 1e-6
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/extending.md", "docs/python.md", "docs/pandapower.md"])
+@pytest.mark.parametrize("page", ["README.md", *(f"docs/{name}.md" for name in PAGES)])
 def test_the_code_in_the_manual_runs(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.S)

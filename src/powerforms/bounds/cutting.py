@@ -42,7 +42,8 @@ class CuttingPlanes:
                 if result.x is not None and result.duals is None:  # the integer solvers give no prices
                     result = attrs.evolve(result, duals=at_integers(self.conic, integers, self.clock.left).duals)
             if result.x is None:
-                return attrs.evolve(last if result.status == "unknown" else result, bound=max(last.bound, result.bound))
+                kept = last if result.status == "unknown" and last.x is not None else result
+                return attrs.evolve(kept, bound=max(last.bound, result.bound))
             stalls = stalls + 1 if result.bound - last.bound < _STALL * abs(result.value) else 0
             last = attrs.evolve(result, bound=max(last.bound, result.bound))
             self.model.assign(self.conic.columns, result.x)

@@ -5,6 +5,7 @@ import contextlib
 import functools
 import hashlib
 import json
+import math
 import os
 import sys
 from collections.abc import Callable, Iterator
@@ -161,7 +162,10 @@ def _filled(table: pd.DataFrame) -> str:
 
 
 def _as_json(network: pf.Network, key: str, table: pd.DataFrame) -> str:
-    rows = as_rows(table.replace([float("inf"), -float("inf")], float("nan")))
+    rows = [
+        {name: None if value in (math.inf, -math.inf) else value for name, value in row.items()}
+        for row in as_rows(table)
+    ]
     return json.dumps({"format": FORMAT, "case": network.name, key: rows, "notes": list(network.notes)}) + "\n"
 
 

@@ -135,8 +135,12 @@ class Formulation:
         model.add("connectivity", arriving[others] == 1 / len(others), flow <= z[at], flow >= -z[at])
 
     def cost(self, model: Model) -> cp.Expression:
-        """The cost of the dispatch, per hour."""
-        return cost.smooth_cost(model) if self.kind == "exact" else cost.conic_cost(model)
+        """The cost of the dispatch, per hour. Its variables are made once, however often it is asked for."""
+        costs = model.network.costs
+        known = model.cache.setdefault("dispatch cost", [])
+        if not known or known[0] is not costs:
+            known[:] = costs, cost.smooth_cost(model) if self.kind == "exact" else cost.conic_cost(model)
+        return known[1]
 
     def separate(self, model: Model) -> bool:
         """Add valid constraints that the variables' present values violate. Return whether there were any."""

@@ -13,10 +13,14 @@ _SECONDS = 1.0  # for listing; a few hundred topologies take less
 
 
 class Enumeration:
-    """One of `count` equal shares of the list. The quick solver goes first, and Ipopt takes what it fails on."""
+    """One of `count` equal shares of the list, in three passes.
+
+    The quick solver first gives up on whatever looks dear, which finds good plans soon. That is only a guess, so it
+    then solves those to the end, and Ipopt takes what it fails on.
+    """
 
     def __init__(self, topologies: list[Array]) -> None:
-        self._quick, self._careful = topologies, list[Array]()
+        self._quick, self._dear, self._careful = topologies, list[Array](), list[Array]()
 
     @classmethod
     def of(cls, trials: Trials, start: Result, number: int, count: int) -> "Enumeration | None":
@@ -34,15 +38,16 @@ class Enumeration:
         return cls(share)
 
     def __bool__(self) -> bool:
-        return bool(self._quick or self._careful)
+        return bool(self._quick or self._dear or self._careful)
 
     def step(self, trials: Trials, best: Result) -> Trial:
-        if not self._quick:
+        if not (self._quick or self._dear):
             return trials.solve(self._careful.pop(0))
-        closed = self._quick.pop()
+        hasty = bool(self._quick)
+        closed = self._quick.pop() if hasty else self._dear.pop(0)
         if best.x is None:
             return trials.solve(closed)
-        trial = trials.screen(closed, best, best.value + 0.2 * abs(best.value))
-        if trial.result.x is None and trial.result.estimate == -np.inf:
-            self._careful.append(closed)
+        trial = trials.screen(closed, best, best.value + 0.2 * abs(best.value) if hasty else np.inf)
+        if trial.result.x is None:
+            (self._dear if hasty and trial.result.estimate > -np.inf else self._careful).append(closed)
         return trial

@@ -104,7 +104,8 @@ class _Setup:
             return Result(unbounded=True)
         dual = conic.cones.project_dual(dual)
         solved = str(answer.status) in _SOLVED
-        if not solved and dual_bound(conic, np.zeros(len(c)), dual, lower, upper, np.full(len(c), _REACH))[0] > 0:
+        size = np.full(len(c), max(_REACH, abs(conic.b).max(initial=0)))  # a row may ask for a value that is far out
+        if not solved and dual_bound(conic, np.zeros(len(c)), dual, lower, upper, size)[0] > 0:
             return Result(bound=np.inf)
         bound, reduced = dual_bound(conic, c, dual, lower, upper, x)
         value = float(c @ x)

@@ -127,7 +127,10 @@ class Ipopt:
             raise self._refusal()
         x, g, duals, multipliers = (answer[key].full().ravel() for key in ("x", "g", "lam_g", "lam_x"))
         missed = np.maximum(g - data["ubg"], data["lbg"] - g).max(initial=0)
-        if solver.stats()["return_status"] == "Diverging_Iterates":
+        running_off = (
+            not solver.stats()["success"] and (abs(x) > _ENDLESS**0.5)[data["ubx"] - data["lbx"] == np.inf].any()
+        )
+        if running_off or solver.stats()["return_status"] == "Diverging_Iterates":
             return Result(unbounded=float(answer["f"]) < -(_ENDLESS**0.5) and missed < 1e-6 * _ENDLESS)
         # The last resort keeps a feasible point even if it is not stationary, as rounding may not let it be.
         if not (solver.stats()["success"] or (mode == "careful" and missed <= 1e-6)):

@@ -16,7 +16,7 @@ from powerforms.formats.powsybl import files
 from powerforms.formats.powsybl.psse import Supplement, supplement
 from powerforms.formats.powsybl.tables import Tables, read_tables
 from powerforms.formats.powsybl.two_ports import BASE_MVA, inner_nodes, ratings, two_ports
-from powerforms.formats.powsybl.units import capability_curves, fixed_draws, units_of
+from powerforms.formats.powsybl.units import capability_curves, fixed_draws, keep_to_curves, units_of
 from powerforms.network import graph
 from powerforms.network.assemble import check_size, complete
 from powerforms.network.choices import check_unchanged
@@ -120,6 +120,10 @@ class _Conversion:
         low, high = self._voltage_limits()
         units = units_of(self.tables, self.kv * np.r_[low, 1][self.position])
         running = units[units.connected & (self.at(units.node) >= 0)].copy()
+        if kept := keep_to_curves(self.tables, running):
+            self.notes.append(
+                f"Assumed for these units: their active power stays on their reactive curve. {some(kept)}."
+            )
         couplings = Couplings.of(list(capability_curves(self.tables, running, BASE_MVA)), len(running))
         generators, (branches, shunt, given) = self._generators(running), self._branches()
         shunts, draws = self.tables["shunt_compensators"].query("connected"), fixed_draws(self.tables)

@@ -104,6 +104,25 @@ def fixed_draws(tables: Tables) -> pd.Series:
     )
 
 
+def keep_to_curves(tables: Tables, units: pd.DataFrame) -> list[str]:
+    """A curve that narrows towards its end says nothing of what lies beyond, so the unit's active range ends there.
+
+    Returns the units whose range has changed.
+    """
+    changed = []
+    for label, points in tables["curves"].groupby(level=0):
+        points = points.sort_values("p")
+        if label not in units.index or len(points) < 2:
+            continue
+        for column, end, next_to in (("min_p", 0, 1), ("max_p", -1, -2)):
+            last, inner = points.iloc[end], points.iloc[next_to]
+            narrows = last.max_q < inner.max_q or last.min_q > inner.min_q
+            if narrows and units.min_p[label] < last.p < units.max_p[label]:
+                units.loc[label, column] = last.p
+                changed.append(label)
+    return list(dict.fromkeys(changed))
+
+
 def capability_curves(tables: Tables, units: pd.DataFrame, base: float) -> Iterator[Row]:
     """A row for each segment of a curve of reactive limits, between the unit's active limits. Also sets its range."""
     place = {label: at for at, label in enumerate(units.index)}
