@@ -132,6 +132,7 @@ def test_radial_from_a_meshed_start_and_in_a_relaxation():
     assert len(found.open_branches) == 4
     assert found.all_closed == pytest.approx(pf.OPF(feeders(), objective="losses").solve().objective)
     assert found.saving < 0
+    assert f"{found.all_closed:.4f}"[:5] in pf.plot_grid(feeders(), found).axes[0].get_title()
     relaxed = pf.OTS(feeders(), pf.SOCBranchFlow(), radial=True, objective="losses").solve(workers=1)
     assert relaxed.open_branches == found.open_branches
 

@@ -2,7 +2,7 @@
 
 import pandapower as pp
 import pytest
-from grids import RING, case, pypower_cost, triangle
+from grids import RING, case, certified, pglib, pypower_cost, triangle
 from nets import two_buses
 
 import powerforms as pf
@@ -22,6 +22,13 @@ def test_a_net_within_its_limits_needs_no_redispatch():
     pp.create_sgen(net, 1, 3, controllable=True, min_p_mw=0, max_p_mw=9, min_q_mvar=0, max_q_mvar=0)
     assert pf.runopp(net, objective="redispatch").objective == pytest.approx(0, abs=1e-4)
     assert net.res_sgen.p_mw[0] == pytest.approx(3, abs=1e-4)
+
+
+def test_no_redispatch_at_all_is_proven_at_once(tmp_path):
+    network = pglib("case73_ieee_rts")
+    pf.export(network, pf.OPF(network).solve(), tmp_path / "solved.m")
+    found = certified(pf.OTS, tmp_path / "solved.m", objective="redispatch")
+    assert (found.status, found.objective, found.lower_bound, found.open_branches) == ("optimal", 0, 0, [])
 
 
 def test_prices_replace_the_costs():

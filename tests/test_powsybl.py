@@ -85,6 +85,18 @@ def test_an_export_is_the_solved_grid_and_reads_again(name, tmp_path):
     assert again.gen.p_mw.sum() == pytest.approx(solution.objective, abs=0.05)
 
 
+def test_an_export_that_loses_data_says_so(tmp_path):
+    with pytest.warns(UserWarning, match="reads back with other"):
+        pf.export(fourteen(), pf.OPF(fourteen()).solve(), tmp_path / "grid.zip")
+
+
+def test_a_raw_file_keeps_its_own_data(tmp_path):
+    pf.export(fourteen(), pf.OPF(fourteen()).solve(), tmp_path / "a.raw")
+    (tmp_path / "a.raw").write_text((tmp_path / "a.raw").read_text().replace("1.1,0.9,", "1.08,0.93,"))
+    pf.export(tmp_path / "a.raw", pf.OPF(tmp_path / "a.raw").solve(), tmp_path / "b.raw")
+    assert pf.load(tmp_path / "b.raw").buses.vm_max.tolist() == 14 * [1.08]
+
+
 def test_cgmes_as_an_archive_and_as_a_folder(tmp_path):
     net = pn.create_eurostag_tutorial_example1_network()
     solution = pf.OPF(net).solve()

@@ -3,14 +3,16 @@
 import argparse
 import functools
 import os
+import sys
 import tempfile
+import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from powerforms.errors import InputError
+from powerforms.errors import InputError, printable
 from powerforms.files import check_writable, write_atomically
 from powerforms.report.figure import check_picture
 from powerforms.report.tables import as_csv, as_latex, as_markdown
@@ -54,7 +56,11 @@ def write_all(arguments: argparse.Namespace, writers: Mapping[str, Writer], resc
     for name, write in writers.items():
         try:
             if path := getattr(arguments, name):
-                write(path)
+                with warnings.catch_warnings():
+                    warnings.showwarning = lambda text, *_: print(
+                        f"powerforms: {printable(str(text))}", file=sys.stderr
+                    )
+                    write(path)
         except InputError as error:
             failures.append(str(error))
     if not failures:

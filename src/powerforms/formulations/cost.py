@@ -28,7 +28,7 @@ def conic_cost(model: Model) -> cp.Expression:
     x, costs = injections(model), model.network.costs
     lower, upper = (side[: x.size] for side in _limits(model))
     fixed = lower == upper
-    total = _linear_cost(model, x)
+    total = _linear_cost(model, x, with_floor=True)
     for degree in range(2, costs.polynomial.shape[1]):
         coefficient = costs.polynomial[: x.size, degree]
         total += coefficient[fixed] @ lower[fixed] ** degree
@@ -56,7 +56,7 @@ def conic_cost(model: Model) -> cp.Expression:
     return total
 
 
-def _linear_cost(model: Model, x: cp.Expression) -> cp.Expression:
+def _linear_cost(model: Model, x: cp.Expression, with_floor: bool = False) -> cp.Expression:
     """The constant and linear terms, and a variable above every line of each piecewise-linear curve."""
     costs = model.network.costs
     total = float(costs.constant + costs.polynomial[: x.size, 0].sum()) + costs.polynomial[: x.size, 1] @ x
@@ -68,10 +68,19 @@ def _linear_cost(model: Model, x: cp.Expression) -> cp.Expression:
         lower, upper = _limits(model)
         furthest = np.where(slope > 0, upper[entry], np.where(slope < 0, lower[entry], 0))
         ceiling = reduce_by(np.maximum, curve, slope * furthest + intercept, count, -np.inf)
-        height = model.variable("piecewise cost", count, upper=ceiling / scale + 1)
+        floor = _floors(curve, slope, intercept) if with_floor else -np.inf
+        height = model.variable("piecewise cost", count, floor / scale, ceiling / scale + 1)
         model.add("cost", height[curve] >= cp.multiply(slope / scale, x[entry]) + intercept / scale)
         total += scale * cp.sum(height)
     return total
+
+
+def _floors(curve: Array, slope: Array, intercept: Array) -> Array:
+    """A curve that falls and rises lies above the point where its first and last lines cross."""
+    order, sizes = np.lexsort((slope, curve)), np.bincount(curve)
+    first, last = order[sizes.cumsum() - sizes], order[sizes.cumsum() - 1]
+    crossing, turns = slope[last] * intercept[first] - slope[first] * intercept[last], slope[first] * slope[last] < 0
+    return np.divide(crossing, slope[last] - slope[first], out=np.full(len(sizes), -np.inf), where=turns)
 
 
 def _limits(model: Model) -> tuple[Array, Array]:

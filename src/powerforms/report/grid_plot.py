@@ -66,7 +66,7 @@ def _draw(panel: Any, network: Network, solution: Solution, place: Array) -> Any
     if solution.new_bridges:
         middle = points[network.branch_mask(solution.new_bridges), 1]
         panel.scatter(
-            middle.real, middle.imag, 6 + 9 * size**2, "magenta", "D", zorder=4, linewidths=0, label="New bridge"
+            middle.real, middle.imag, 6 + 9 * size**2, "magenta", marker="D", zorder=4, linewidths=0, label="New bridge"
         )
     supplying = np.isin(np.arange(len(place)), network.generators.bus[network.generators.p_max > 0])
     panel.scatter(

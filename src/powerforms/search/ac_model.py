@@ -22,6 +22,7 @@ from powerforms.solvers.nonlinear import Nonlinear, compile_nonlinear
 from powerforms.solvers.program import Result, Tuning
 
 _PENALTY = 20  # on a unit of imbalance, in multiples of the largest marginal cost
+_NOISE, _SMALL = 1e-6, 0.01  # per unit, and the most that is ever taken for zero
 
 
 @attrs.frozen(eq=False)
@@ -146,7 +147,17 @@ class ACModel:
             return None
         values = read_values(self.model, self.nonlinear, result)
         self.faults = faults(self.model, values)
-        return None if self.faults else Plan(as_verified(self.model, values), result, result.x[self.integers])
+        if self.faults:
+            return None
+        if self._is_noise(values.objective):
+            values = attrs.evolve(values, objective=0.0)
+        return Plan(as_verified(self.model, values), result, result.x[self.integers])
+
+    def _is_noise(self, value: float) -> bool:
+        """Whether it is less than the AC check's tolerance is worth. Such a value would leave a gap of 100%."""
+        return 0 < abs(value) < _SMALL and abs(value) <= _NOISE * self._kkt.scale * (
+            1 + len(self.nonlinear.lower) / 5000
+        )
 
     def _rows_of(self, constraints: Sequence[cp.Constraint]) -> Array:
         return np.r_[(np.arange(0), *(self.nonlinear.rows[item.id] for item in constraints))]

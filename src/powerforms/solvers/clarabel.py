@@ -108,6 +108,8 @@ class _Setup:
         if not solved and dual_bound(conic, np.zeros(len(c)), dual, lower, upper, size)[0] > 0:
             return Result(bound=np.inf)
         bound, reduced = dual_bound(conic, c, dual, lower, upper, x)
+        if objective is None and bound < 0 <= dual_bound(conic, c, 0 * dual, lower, upper, x)[0]:
+            bound, reduced = 0.0, c  # the box proves it exactly, and no relative gap closes near zero otherwise
         value = float(c @ x)
         if not solved and not (answer.r_prim < 1e-5 and abs(value - bound) < 1e-3 * max(scale, abs(value))):
             return Result(bound=bound + offset)

@@ -1,9 +1,12 @@
 """Carry a plan out in the grid that it was made for, or write that grid to a file."""
 
+import warnings
 from typing import Any
 
 import attrs
+import numpy as np
 
+from powerforms.arrays import Array
 from powerforms.errors import InputError
 from powerforms.files import PathLike
 from powerforms.formats.choices import as_solved
@@ -41,8 +44,11 @@ def export(network: Any, solution: Solution, path: PathLike) -> None:
         export_matpower(network, solution, path)
         return
     network, net = as_solved(network.source.network(), solution), network.source.fresh()
-    write_plan(net, network.source, network, solution, balanced_point(network, solution))
-    files.save(net, path)
+    point = balanced_point(network, solution)
+    write_plan(net, network.source, network, solution, point)
+    files.save(net, path, network.source.members)
+    if files.format_for(path) not in ("MATPOWER", "AMPL") and (loss := _lost_in(path, network, point.closed)):
+        warnings.warn(f"{path} is written, but {loss}; .xiidm keeps the most", stacklevel=2)
 
 
 def check_export(network: Network, path: PathLike) -> None:
@@ -50,6 +56,35 @@ def check_export(network: Network, path: PathLike) -> None:
         files.format_for(path)
     else:
         exportable(network)
+
+
+def _lost_in(path: PathLike, network: Network, closed: Array) -> str:
+    """pypowsybl drops what a format cannot hold without a word. Ids may change, so only the values are compared."""
+
+    def features(grid: Network, rows: Array) -> dict[str, Array]:
+        buses, units, branches = grid.buses, grid.generators, grid.branches.rows(rows & ~grid.branches.ideal)
+        return {
+            "impedances": np.sort(abs(branches.y_ft)),
+            "shunts": np.array(
+                [buses.shunt.sum() + np.sum([branches.y_ff, branches.y_ft, branches.y_tf, branches.y_tt])]
+            ),
+            "ratings": np.sort(np.minimum(branches.rating_from, branches.rating_to)),
+            "loads": buses.load.sum(keepdims=True),
+            "voltage limits": np.sort([buses.vm_min, buses.vm_max]),
+            "generator limits": np.sort([units.p_min, units.p_max, units.q_min, units.q_max]).clip(-1e3, 1e3),
+        }
+
+    try:
+        again = load(path, flow_limit=network.source.flow_limit)
+    except InputError:
+        return "pypowsybl does not read it back"
+    before, after = features(network, closed), features(again, again.closed_as_given)
+    lost = [
+        name
+        for name, old in before.items()
+        if old.shape != after[name].shape or not np.allclose(old, after[name], 1e-3)
+    ]
+    return f"it reads back with other {', '.join(lost)}" if lost else ""
 
 
 def _apply_to_pandapower(net: Any, solution: Solution, options: dict[str, Any]) -> None:

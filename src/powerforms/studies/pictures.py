@@ -1,11 +1,13 @@
 """The picture of a plan, for which the grid as given may have to be solved first."""
 
-from typing import Any
+import math
+from typing import Any, Literal
 
 from powerforms.errors import InputError
 from powerforms.files import PathLike
 from powerforms.formats.choices import as_solved
 from powerforms.formats.load import load
+from powerforms.network.data import Network
 from powerforms.problems.opf import OPF
 from powerforms.report.grid_plot import draw_plan
 from powerforms.solution import Solution
@@ -21,5 +23,15 @@ def plot_grid(network: Any, solution: Solution, path: PathLike | None = None, *,
     network = as_solved(given, solution)
     if solution.branch.index.tolist() != network.branches.id.tolist():
         raise InputError(f"the result for {solution.case} holds no point of {network.name} to draw")
-    acts = solution.open_branches or solution.closed_branches
-    return draw_plan(network, solution, (before or OPF(given).solve(time_limit=60)) if acts else None, path)
+    if not (solution.open_branches or solution.closed_branches):
+        return draw_plan(network, solution, None, path)
+    before = before or OPF(given, objective=_objective_of(network, solution)).solve(time_limit=60)
+    return draw_plan(network, solution, before, path)
+
+
+def _objective_of(network: Network, solution: Solution) -> Literal["cost", "losses", "redispatch"]:
+    """A result does not name it, but shows it."""
+    losses = network.generators.sign @ solution.gen.p_mw - network.base_mva * network.buses.load.real.sum()
+    if len(solution.redispatch):
+        return "redispatch"
+    return "losses" if math.isclose(losses, solution.objective or 0, rel_tol=1e-4) else "cost"

@@ -4,6 +4,7 @@ import contextlib
 import io
 import logging
 import os
+import re
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -109,16 +110,20 @@ def format_for(path: files.PathLike) -> str:
     raise InputError(f"{path}: the name of an export of this grid ends in {', '.join(_WRITTEN)}")
 
 
-def save(net: Any, path: files.PathLike) -> None:
-    """A format of several files goes into one archive."""
-    kind, ending = format_for(path), Path(path).suffix.lower()
-    options = (
-        {"psse.export.update": "false", "psse.export.raw-format": str(ending == ".raw").lower()}
-        if kind == "PSS/E"
-        else {}
-    )
+def save(net: Any, path: files.PathLike, members: dict[str, bytes]) -> None:
+    """A format of several files goes into one archive. `members` are the files that the network was read from.
+
+    A PSS/E file is updated where it can be, since writing it anew loses its numbers and much of its data.
+    """
+    kind, ending, options = format_for(path), Path(path).suffix.lower(), {}
+    if kind == "PSS/E":
+        flags = {"update": any(name.endswith(ending) for name in members), "raw-format": ending == ".raw"}
+        options = {f"psse.export.{name}": str(flag).lower() for name, flag in flags.items()}
     with refusals(f"cannot write {path}"):
         packed = net.save_to_binary_buffer(kind, options)
-    with zipfile.ZipFile(packed) as archive:
-        content = packed.getvalue() if ending == ".zip" else archive.read(archive.namelist()[0])
-    files.write_atomically(path, content)
+    with zipfile.ZipFile(packed, "a") as archive:
+        first = archive.read(archive.namelist()[0])
+        for name, content in members.items():
+            if kind == "CGMES" and re.search(r"(EQ|TP)_?BD", name):  # the boundary, which the library leaves out
+                archive.writestr(name, content)
+    files.write_atomically(path, packed.getvalue() if ending == ".zip" else first)

@@ -34,14 +34,10 @@ def read_powsybl(source: Any, flow_limit: str) -> Network:
         fresh = functools.partial(files.load_members, members, str(source))
         net, extra = fresh(), supplement(members, str(source))
     else:
-        net, name, extra, fresh = (
-            source,
-            source.name or source.id,
-            Supplement(),
-            functools.partial(copy.deepcopy, source),
-        )
+        members, name, fresh = {}, source.name or source.id, functools.partial(copy.deepcopy, source)
+        net, extra = source, Supplement()
     with files.refusals(name):
-        origin = PowsyblSource(name, read_tables(net, name, extra), extra, flow_limit, fresh)
+        origin = PowsyblSource(name, read_tables(net, name, extra), extra, flow_limit, fresh, members)
     return origin.network()
 
 
@@ -52,6 +48,7 @@ class PowsyblSource:
     supplement: Supplement
     flow_limit: str
     fresh: Callable[[], Any]  # gives a pypowsybl network to change and to save
+    members: dict[str, bytes]  # the files that it was read from
 
     def __reduce__(self) -> tuple:
         """Workers get a network that has all its branches."""
