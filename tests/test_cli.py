@@ -4,6 +4,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import pandas as pd
@@ -184,3 +185,33 @@ def test_the_progress_line_and_ctrl_c_on_a_terminal():
     assert (process.returncode, data["status"]) == (0, "interrupted")
     assert data["lower_bound"] < 7579.04 < data["objective"] + 0.02
     assert all(word in shown for word in (b"plan", b"bound", b"gap"))
+
+
+@pytest.mark.parametrize("package", ["numpy", "cvxpy"])
+def test_ctrl_c_in_the_midst_of_an_import(package):
+    program = f"""
+import signal, sys
+signal.signal(signal.SIGINT, signal.default_int_handler)
+sys.addaudithook(lambda event, details: event == "import" and details[0] == {package!r} and signal.raise_signal(2))
+from powerforms.cli.main import run
+run()
+"""
+    result = subprocess.run([sys.executable, "-c", program, "opf", RING, "-f", "ac"], capture_output=True, text=True)
+    assert (result.returncode, result.stderr) == (1, "powerforms: interrupted before there was a result\n")
+
+
+def test_a_result_outlives_a_failed_write(capsys, tmp_path, monkeypatch):
+    (tmp_path / "out").mkdir()
+    (tmp_path / "vanishing.py").write_text(
+        "import os, powerforms\nos.rmdir('out')\nclass AC(powerforms.ACPolar): pass\n"
+    )
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    status, out, err = run(capsys, "opf", RING, "-f", "vanishing:AC", "-o", "out/plan.json")
+    assert status == 2
+    assert "AC-feasible" in out
+    assert pf.Solution.load(err.split("kept in ")[1].strip()).ac_feasible
+
+
+def test_a_solver_option_on_the_command_line(capsys):
+    assert run(capsys, "opf", RING, "-f", "ac", "--solver-option", "max_iter=1")[0] == 1
+    assert run(capsys, "opf", RING, "-f", "ac", "--solver-option", "max_iter=99")[0] == 0

@@ -42,6 +42,7 @@ def test_prices_replace_the_costs():
     "content",
     [
         b"1,1200.5,0.25\n2,33\n",
+        b"id,name,price,quadratic\n,,EUR/MWh,\n1,North;\tEast,1200.5,0.25\n2,West,33,0\n",
         b'\xef\xbb\xbfid,price,quadratic\r\n1,"1,200.50",0.25\r\n2,33,\r\n,,\r\n',
         "sep=;\nGenerator;Name;Price €/MWh;Quadratic\n1;Süd;1.200,50 €;0,25\n2;West;33;0\n".encode("cp1252"),
         "quadratic\tprice\tid\n0.25\t1200.5\t1.0\n0\t33\t2.0\n".encode("utf-16"),
@@ -59,6 +60,7 @@ def test_prices_as_spreadsheets_save_them(content, tmp_path):
         ("1,10\n1,20\n", "line 2.*twice"),
         ("1,10\n2,cheap\n", "line 2.*not a number"),
         ("1;1,200\n2;33\n", "thousands"),
+        ("1,\n2,33\n", "line 1.*not a number"),
         ("", "no row"),
     ],
 )

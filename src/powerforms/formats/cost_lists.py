@@ -79,15 +79,17 @@ def _from_text(text: str, name: str) -> dict[str, tuple[float, float]]:
     if headed is None:
         first = min(next(at for at, cell in enumerate(cells) if cell) for _, cells in rows[start:])
         columns = {"id": first, "price": first + 1, "quadratic": first + 2}
-        start -= (
-            start > 0 and sum(map(bool, rows[start - 1][1])) > 1 and bool(re.search(r"\d", rows[start - 1][1][first]))
-        )
+        while start and re.fullmatch(r"\S*\d\S*", "".join(rows[start - 1][1][first : first + 1])):
+            start -= 1  # no title, but an id with a bad price
         if wide := [line for line, cells in rows[start:] if any(cells[first + 3 :])]:
             raise InputError(
                 f"{name}, line {wide[0]}: there are more than three columns; head them id, price and quadratic"
             )
     else:
         start, columns = headed[0] + 1, headed[1]
+        start += not re.search(r"\d", "".join(rows[start][1])) and not any(
+            rows[start][1][: columns.get("id", 0) + 1]
+        )  # units
         columns.setdefault("id", next(at for at in range(len(rows[headed[0]][1]) + 1) if at not in columns.values()))
         width = len(rows[headed[0]][1])
         if wide := [line for line, cells in rows[start:] if any(cells[width:])]:

@@ -10,14 +10,14 @@ def spreadsheet_rows(text: str) -> list[tuple[int, list[str]]]:
     """(line, cells), split at whichever mark the text uses. Empty rows, comments and Excel's guards are dropped."""
     lines = text.replace("\x1a", "").replace("\u200b", "").split("\n")
     stated = re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" "), re.IGNORECASE)
-    kept = [(number, line) for number, line in enumerate(lines, 1) if not line.lstrip().startswith(("#", "%"))][
+    kept = [(number, line) for number, line in enumerate(lines, 1) if not line.lstrip().startswith(("#", "%", "```"))][
         bool(stated) :
     ]
     bare = re.sub(r'"[^"]*"', "", "\n".join(line for _, line in kept))
-    mark = stated[1] if stated else next((mark for mark in "\t;|," if mark in bare), None)
+    mark = stated[1] if stated else _separator(bare.split("\n"))
     rows = []
     try:
-        reader = csv.reader([line + "\n" for _, line in kept], delimiter=mark or ",", skipinitialspace=True)
+        reader = csv.reader([line + "\n" for _, line in kept], delimiter=mark, skipinitialspace=True)
         for cells in reader:
             cells = [re.sub(r"""^'|^="(.*)"$""", r"\1", cell.strip()) for cell in cells]
             if any(cells):
@@ -25,3 +25,9 @@ def spreadsheet_rows(text: str) -> list[tuple[int, list[str]]]:
     except csv.Error as error:
         raise InputError(f"the text is no table: {error}") from None
     return rows
+
+
+def _separator(lines: list[str]) -> str:
+    """The least ambiguous mark that most lines have. One that stands in a single cell is part of its text."""
+    counts = {mark: sum(mark in line for line in lines) for mark in "\t;|,"}
+    return next((mark for mark, count in counts.items() if count > max(counts.values()) / 2), ",")
