@@ -7,7 +7,7 @@ import powerforms as pf
 
 net = pandapower.networks.case33bw()
 
-plan = pf.runots(net, radial=True, objective="losses", gap=0.05)  # switchable="switches" keeps to what has a switch
+plan = pf.runots(net, radial=True, objective="losses", gap=0.1)  # switchable="switches" keeps to what has a switch
 print(plan)
 pf.plot_grid(net, plan, "feeder.png")
 

@@ -4,6 +4,7 @@ python raw_to_secure_plan.py [GRID.raw]      # without a file, it writes a conge
 """
 
 import sys
+from pathlib import Path
 
 import pypowsybl as pw
 
@@ -17,13 +18,11 @@ def congested_sample(path):
         net.create_loading_limits(
             element_id="L2-4-1", side=side, name="RATEA", type="APPARENT_POWER", value=45, acceptable_duration=-1
         )
-    net.save(path, "PSS/E", {"psse.export.update": "false"})
+    net.save(Path(path).resolve(), "PSS/E", {"psse.export.update": "false"})
     return path
 
 
-grid = pf.load(
-    next((name for name in sys.argv[1:] if name.lower().endswith(".raw")), None) or congested_sample("ieee14.raw")
-)
+grid = pf.load(sys.argv[1] if len(sys.argv) > 1 else congested_sample("ieee14.raw"))
 
 plan = pf.certify(pf.OTS, grid, objective="redispatch", security="no-worse", max_open=1, time_limit=10)
 print(plan)

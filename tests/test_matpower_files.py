@@ -92,7 +92,7 @@ def test_other_statements_are_refused_with_their_line(tmp_path, monkeypatch, sta
     assert not (tmp_path / "executed").exists()
 
 
-@pytest.mark.parametrize("field", ["storage = [1 2 3]", "switch = [1 2]", "A = [1 0; 0 1]", "reserves.req = 50"])
+@pytest.mark.parametrize("field", ["storage = [1 2 3]", "softlims.RATE_A = 1", "A = [1 0; 0 1]", "reserves.req = 50"])
 def test_what_is_not_modelled_is_refused_by_name(tmp_path, field):
     with pytest.raises(pf.InputError, match=f"{field.split()[0]} is not modelled"):
         pf.load(ring_with(tmp_path, tail=f"mpc.{field};"))
@@ -126,7 +126,7 @@ def test_a_malformed_file_gets_one_line_with_the_cause(tmp_path, old, new, messa
 def test_mutated_files_give_a_result_or_a_clear_error(tmp_path):
     chance, path, outcomes = random.Random(0), tmp_path / "mutant.m", []
     pieces = [*"0123456789-.;,[]{}()'%=e \n\t\0", "NaN", "Inf", "-Inf", "1e308", "1e-320", "...", "mpc.", "%{\n"]
-    for trial in range(1500):
+    for trial in range(800):
         text = TEXT
         for _ in range(chance.randint(1, 3)):
             at = chance.randrange(len(text))

@@ -170,7 +170,7 @@ def test_an_exported_case_reads_back_to_the_same_cost(tmp_path):
     assert plan.open_branches == [5]
     assert again.branches.id.tolist() == [1, 2, 3, 4]
     assert cost(again) == pytest.approx(plan.objective, rel=1e-6)
-    assert again.source.column("bus", "VM") == pytest.approx(plan.bus.vm_pu.to_numpy())
+    assert again.source.case.column("bus", "VM") == pytest.approx(plan.bus.vm_pu.to_numpy())
     with pytest.raises(pf.InputError, match="no AC-feasible plan"):
         pf.export_matpower(RING, pf.OPF(RING, pf.SOC()).solve(), tmp_path / "relaxed.m")
 

@@ -14,7 +14,8 @@ import powerforms as pf
 
 ROOT = Path(__file__).parents[1]
 PAGES = ("extending", "python", "pandapower", "security")
-EXAMPLES = sorted((ROOT / "examples").glob("*.py"))
+RELEASED = {path.read_bytes() for path in (ROOT / "tests" / "released").glob("*.py")}  # those run in test_released.py
+EXAMPLES = [path for path in sorted((ROOT / "examples").glob("*.py")) if path.read_bytes() not in RELEASED]
 
 
 def example(name):
@@ -66,6 +67,7 @@ def test_the_public_names():
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
 def test_examples_run_on_the_public_interface(path, capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("sys.argv", [str(path)])
     text = path.read_text(encoding="utf-8")
     assert "from powerforms" not in text
     assert not re.search(r"\._[a-z]", text)

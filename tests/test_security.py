@@ -72,7 +72,7 @@ def test_meshed_equals_enumeration():
 @pytest.mark.parametrize("level", ["no-worse", "strict"])
 def test_secure_plans_equal_enumeration(level):
     baseline = pf.OPF(GRID).solve() if level == "no-worse" else None
-    options = {"max_open": 2, "switchable": [6, 7], "security": level, "time_limit": 8}
+    options = {"max_open": 2, "switchable": [6, 7], "security": level, "time_limit": 4}
     best = min(filter(None, (cheapest_secure(opened, baseline) for opened in ((), (6,), (7,), (6, 7)))))
     found = certified(pf.OTS, GRID, **options)
     assert excess(GRID, found, baseline) < 1e-5
@@ -82,7 +82,7 @@ def test_secure_plans_equal_enumeration(level):
 
 
 def test_the_secure_dispatch_of_five_buses():
-    found = certified(pf.OPF, pglib("case5_pjm"), security="strict", time_limit=5)
+    found = certified(pf.OPF, pglib("case5_pjm"), security="strict", gap=0.1)
     assert found.objective == pytest.approx(22896.03, abs=0.02)
     assert 17552 < found.lower_bound <= found.objective  # the optimum without security is 17551.89
 

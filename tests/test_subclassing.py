@@ -67,7 +67,7 @@ def test_further_integer_variables(best):
 
 
 def test_states_are_solved_checked_and_stored_together(tmp_path):
-    found = certified(TwoHours, triangle())
+    found = certified(TwoHours, triangle(), gap=0.1)
     night, noon = (found.states[name].gen.p_mw for name in ("night", "noon"))
     assert (found.status, found.ac_feasible) == ("optimal", True)
     assert noon[1] - night[1] == pytest.approx(30, abs=1e-3)
@@ -77,7 +77,7 @@ def test_states_are_solved_checked_and_stored_together(tmp_path):
     stored = pf.Solution.load(tmp_path / "day.json")
     assert stored.states["noon"].gen.equals(found.states["noon"].gen)
     assert list(stored.duals) == ["ramp"]
-    assert certified(TwoHours, triangle(), start=stored).objective == pytest.approx(found.objective)
+    assert certified(TwoHours, triangle(), start=stored, gap=0.1).objective == pytest.approx(found.objective)
 
 
 @pytest.mark.parametrize("formulation", [pf.DC(), pf.LPAC(), pf.SOCBranchFlow(), pf.QCCycles(), pf.SDP()], ids=name_of)

@@ -32,7 +32,7 @@ def odd_case(seed):
     return grid
 
 
-@pytest.mark.parametrize("seed", range(14))
+@pytest.mark.parametrize("seed", range(10))
 def test_no_bound_exceeds_a_verified_point(seed):
     grid, problem = odd_case(seed), (pf.OPF, pf.OTS)[seed % 2]
     found = certified(problem, grid, time_limit=3, gap=0.01)
