@@ -5,7 +5,7 @@
 
 All three get the same pandapower net, at its own setpoints, and the lines and transformers whose loss splits nothing.
 pandapower gets an even sample of them, after a first run in which numba compiles. Ours and lightsim2grid's times
-cover all outages, from a grid that has been read to the flows.
+cover all outages, or an even sample where there are over 1,500, from a grid that has been read to the flows.
 """
 
 import time
@@ -22,9 +22,10 @@ from lightsim2grid.network import init_from_pandapower
 from pandapower.contingency import run_contingency
 
 import powerforms as pf
+from powerforms.security.outages import listed_outages
 
 CASES = ("case118", "case1354pegase", "case9241pegase")
-SAMPLE = 30
+SAMPLE, MOST = 30, 1500
 
 
 def timed(work: Callable[[], Any]) -> tuple[float, Any]:
@@ -50,8 +51,10 @@ def measure(name: str) -> dict[str, Any]:
     pandapower.runpp(net, lightsim2grid=False)
     network = pf.load(net)
     pf.contingencies(network, outages=[])  # the imports
-    alone, table = timed(lambda: pf.contingencies(network, workers=1))
-    together, _ = timed(lambda: pf.contingencies(network))
+    every = network.branches.id[listed_outages(network, None)[0]]
+    ids = None if len(every) <= MOST else every[:: len(every) // MOST + 1]
+    alone, table = timed(lambda: pf.contingencies(network, outages=ids, workers=1))
+    together, _ = timed(lambda: pf.contingencies(network, outages=ids))
     outages = [(label.split(":")[0], int(label.split(":")[1])) for label in table.id]
     theirs, lowest = by_lightsim(net, outages)
     solved = table.status != "diverged"

@@ -50,7 +50,8 @@ class Outages:
             voltage, solved, _ = newtonpf(y_bus, power / self.base, start, [self.slack], self.held, loose, settings)
             ends = [abs(voltage[at] * (y @ voltage)) for at, y in zip(branch[:, :2].astype(int).T, y_ends, strict=True)]
             values = np.r_[np.maximum(*ends) / np.where(rating > 0, rating, np.inf), abs(voltage), -abs(voltage)]
-            found.append(values if solved else values * np.nan)
+            # A bus without injection balances at 0 V, whatever current flows into it. That is no power flow.
+            found.append(values if solved and abs(voltage).min() > TOLERANCE else values * np.nan)
         return np.array(found)
 
     def failed(self, result: dict[str, Any], baseline: dict[str, Any] | None) -> list[int]:
