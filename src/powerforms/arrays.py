@@ -24,3 +24,9 @@ def reduce_by(operation: np.ufunc, index: Array, values: Array, size: int, initi
 def labels(values: Any) -> Array:
     """An object array of plain Python ids."""
     return np.array(values.tolist() if isinstance(values, np.ndarray) else list(values), dtype=object)
+
+
+def with_short_indices(matrix: sp.sparray) -> sp.csr_array:
+    """Some of SciPy's graph routines take no 64-bit indices before version 1.17."""
+    matrix = sp.csr_array(matrix)
+    return sp.csr_array((matrix.data, matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)), matrix.shape)

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse import csgraph
 
-from powerforms.arrays import Array, reduce_by, selection
+from powerforms.arrays import Array, reduce_by, selection, with_short_indices
 from powerforms.formulations.on_off import Range, replaced
 from powerforms.network import graph
 from powerforms.network.data import Network
@@ -181,6 +181,7 @@ def _open_limits(buses: int, tail: Array, head: Array, low: Array, high: Array, 
 
 
 def _distances(lengths: sp.csr_array, sources: Array, targets: Array) -> Array:
+    lengths = with_short_indices(lengths)
     _, island = csgraph.connected_components(lengths, directed=False)
     joined = np.flatnonzero(island[sources] == island[targets])
     result = np.full(len(sources), np.inf)

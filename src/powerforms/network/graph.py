@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse import csgraph
 
-from powerforms.arrays import Array, reduce_by
+from powerforms.arrays import Array, reduce_by, with_short_indices
 
 _SMALL = 500  # nodes and edges; below this, plain Python is done before SciPy has checked its input
 
@@ -105,7 +105,7 @@ def spanning_forest(nodes: int, tail: Array, head: Array, weight: Array) -> Arra
     _, first = np.unique(low * nodes + high, return_index=True)
     ranks = sp.csr_array((first + 1.0, (low[first], high[first])), (nodes, nodes))
     mask = np.zeros(len(tail), bool)
-    mask[order[csgraph.minimum_spanning_tree(ranks).data.astype(int) - 1]] = True
+    mask[order[csgraph.minimum_spanning_tree(with_short_indices(ranks)).data.astype(int) - 1]] = True
     return mask
 
 
