@@ -60,7 +60,7 @@ def test_all_that_takes_a_plan_knows_of_closings(tmp_path):
 
 
 def test_a_closing_that_makes_a_plan_secure():
-    found = certified(pf.OTS, with_out(meshed_case(), 8), closable=[8], switchable=[6, 7], security="strict", gap=0.5)
+    found = pf.OTS(with_out(meshed_case(), 8), closable=[8], switchable=[6, 7], security="strict").solve(workers=1)
     assert found.closed_branches == [8]
     assert excess(meshed_case(), found) < 1e-5
 

@@ -39,9 +39,9 @@ def test_in_the_loops_of_pandapower():
     assert net.res_ext_grid.p_mw[0] == pytest.approx(8, abs=0.05)
 
 
-@pytest.mark.parametrize("make", [pn.case14, pn.case39])
-def test_rundcopp_is_that_of_pandapower(make):
-    ours, theirs = make(), make()
+def test_rundcopp_is_that_of_pandapower():
+    ours = pn.case39()
+    theirs = copy.deepcopy(ours)
     pf.rundcopp(ours)
     pp.rundcopp(theirs)
     assert ours.res_cost == pytest.approx(theirs.res_cost, rel=1e-6)

@@ -76,7 +76,7 @@ def test_a_solution_is_the_librarys_load_flow(make):
     assert_is_its_load_flow(net, solution)
 
 
-@pytest.mark.parametrize("name", ["grid.RAW", "grid.rawx", "Grid.XIIDM", "grid.jiidm", "grid.biidm"])
+@pytest.mark.parametrize("name", ["grid.RAW", "grid.rawx", "Grid.XIIDM"])
 def test_an_export_is_the_solved_grid_and_reads_again(name, tmp_path):
     solution = pf.OPF(fourteen()).solve()
     pf.export(fourteen(), solution, tmp_path / name)

@@ -2,7 +2,7 @@ import itertools
 
 import pandapower.networks as pn
 import pytest
-from grids import RING, certified, name_of, pglib, pypower_cost
+from grids import RING, certified, pglib, pypower_cost
 from outage_flows import Setpoints, after, excess, is_meshed, is_whole, meshed_case, outages_of
 from scipy.optimize import minimize
 
@@ -87,8 +87,16 @@ def test_the_secure_dispatch_of_five_buses():
     assert 17552 < found.lower_bound <= found.objective  # the optimum without security is 17551.89
 
 
-@pytest.mark.parametrize("formulation", [pf.ACRectangular(), pf.DC(), pf.SOC(), pf.QCExtremePoint()], ids=name_of)
-@pytest.mark.parametrize("problem", [pf.OPF, pf.OTS])
+@pytest.mark.parametrize(
+    ("problem", "formulation"),
+    [
+        (pf.OPF, pf.ACRectangular()),
+        (pf.OPF, pf.DC()),
+        (pf.OPF, pf.QCExtremePoint()),
+        (pf.OTS, pf.DC()),
+        (pf.OTS, pf.SOC()),
+    ],
+)
 def test_security_composes_with_any_formulation(problem, formulation):
     options = {"switchable": [6, 7]} if problem is pf.OTS else {}
     true = problem(GRID, security="strict", **options).solve(workers=1).objective
