@@ -8,7 +8,7 @@ import powerforms as pf
 from powerforms.formulations import envelopes
 from powerforms.formulations.arctangent import Arctangent, ArctangentSDP
 from powerforms.formulations.pairs import rated_angle_limits
-from powerforms.solvers import clarabel
+from powerforms.solvers import workspace
 from powerforms.solvers.compile_conic import compile_conic
 from powerforms.studies.sampling import sample
 
@@ -120,7 +120,7 @@ def supports(network, formulation, names=("cos", "sin", "va", "wr")):
     random, parts, reach = np.random.default_rng(0), [getattr(model, name) for name in names], []
     for _ in range(6):
         model.minimize(sum(random.normal(size=part.size) @ part for part in parts))
-        reach.append(-clarabel.solve(compile_conic(model)).value)
+        reach.append(-workspace.solve(compile_conic(model)).value)
     return np.array(reach)
 
 

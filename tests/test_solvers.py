@@ -6,7 +6,8 @@ from grids import RING, pglib, random_case
 import powerforms as pf
 from powerforms.clock import Clock
 from powerforms.search.ac_model import ACModel
-from powerforms.solvers import clarabel
+from powerforms.solvers import workspace
+from powerforms.solvers.safe_bound import dual_bound
 from powerforms.solvers.branching import Brancher, Tree
 from powerforms.solvers.compile_conic import compile_conic
 from powerforms.solvers.program import Program
@@ -43,15 +44,15 @@ def test_gurobis_refusal_leads_to_the_open_solver(monkeypatch):
 @pytest.mark.parametrize("formulation", [pf.QCExtremePoint(), pf.SDP()], ids=repr)
 def test_the_bound_holds_however_inaccurately_the_solver_ends(formulation):
     conic = compile_conic(pf.OPF(pglib("case14_ieee"), formulation).build())
-    exact, random = clarabel.solve(conic), np.random.default_rng(0)
+    exact, random = workspace.solve(conic), np.random.default_rng(0)
     assert exact.bound == pytest.approx(exact.value, rel=1e-5)
     for tolerance in (1e-1, 1e-2, 1e-4):
         assert (
-            -np.inf < clarabel.Workspace(conic, tolerance).solve(None, None, Clock()).bound <= exact.value * (1 + 1e-7)
+            -np.inf < workspace.Workspace(conic, tolerance).solve(None, None, Clock()).bound <= exact.value * (1 + 1e-7)
         )
     for noise in (1e-9, 1e-6, 1e-3, 1):
         dual = conic.cones.project_dual(exact.duals * (1 + noise * random.normal(size=len(exact.duals))))
-        bound = clarabel.dual_bound(conic, conic.c, dual, conic.lower, conic.upper, exact.x)[0] + conic.offset
+        bound = dual_bound(conic, conic.c, dual, conic.lower, conic.upper, exact.x)[0] + conic.offset
         assert bound <= exact.value * (1 + 1e-7)
     assert np.isfinite(conic.box).all()
 
@@ -59,7 +60,7 @@ def test_the_bound_holds_however_inaccurately_the_solver_ends(formulation):
 @pytest.mark.parametrize("formulation", [pf.DC(), pf.QCCycles(method="mccormick"), pf.SDP()], ids=repr)
 def test_our_compiler_agrees_with_cvxpys(formulation):
     model = pf.OTS(RING, formulation).build()
-    ours = clarabel.solve(compile_conic(model)).value
+    ours = workspace.solve(compile_conic(model)).value
     limits = []
     for variable in model.all_variables():
         low, high = model.domain(variable).lower, model.domain(variable).upper
@@ -82,7 +83,7 @@ def test_other_atoms_compile_too():
     )
     program.minimize(random.normal(size=6) @ x + cp.sum_squares(x - 1) + cp.max(x))
     expected = cp.Problem(cp.Minimize(program.objective), program.all_constraints()).solve(cp.CLARABEL)
-    assert clarabel.solve(compile_conic(program)).value == pytest.approx(expected, rel=1e-6)
+    assert workspace.solve(compile_conic(program)).value == pytest.approx(expected, rel=1e-6)
 
 
 def test_the_screening_solver_agrees_with_ipopt():
@@ -102,7 +103,7 @@ def test_a_tree_older_than_the_models_bounds_loses_nothing():
     wide, narrow = (compile_conic(pf.OTS(RING, pf.SDP(), switchable=ids).build()) for ids in (None, [1]))
     best = pf.OTS(RING, pf.SDP(), switchable=[1]).solve().objective
     tree = Tree.root(wide)
-    brancher = Brancher(clarabel.Workspace(narrow, 1e-6), tree, Clock(), cutoff=best + 1)
+    brancher = Brancher(workspace.Workspace(narrow, 1e-6), tree, Clock(), cutoff=best + 1)
     while tree.nodes:
         brancher.step()
     assert tree.bound == pytest.approx(best, rel=1e-4)

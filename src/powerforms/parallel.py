@@ -6,6 +6,7 @@ import importlib
 import multiprocessing
 import os
 import signal
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -15,12 +16,11 @@ import loky
 import numpy as np
 from loky.backend import resource_tracker
 
+from powerforms.environment import FOR_WORKERS
 from powerforms.errors import InputError
 
-_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "RAYON_NUM_THREADS"), "1")
-# Workers hold compiled models on purpose, which loky would take for a leak and restart them over.
-_ENVIRONMENT = _ONE_THREAD | {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e12"}
 _local = threading.local()
+_forked: dict[int, Any] = {}  # by size: an executor whose workers are copies of this process
 
 
 class Pool:
@@ -61,9 +61,15 @@ class Pool:
             for future in self._pending:
                 future.cancel()
 
-    def warm_up(self) -> None:
-        """Start the local workers now, so that they import while this process does something else."""
+    def warm_up(self, fork: bool = False) -> None:
+        """Start the local workers now, so that they import while this process does something else.
+
+        With `fork` they are copies of this process, and need import nothing. That takes `can_fork()`.
+        """
         if self._given is None and not self.is_inline:
+            if fork:
+                context = multiprocessing.get_context("fork")
+                _forked[self.size] = loky.ProcessPoolExecutor(self.size, context=context, initializer=_prepare_worker)
             for _ in range(self.size):
                 self.submit(int)
 
@@ -76,19 +82,31 @@ class Pool:
                 future = self._given.submit(_run, function, *arguments)
             else:
                 with _ctrl_c_held_back():
-                    self._own = loky.get_reusable_executor(
-                        self.size, timeout=120, initializer=_prepare_worker, env=_ENVIRONMENT
-                    )
-                    future = self._own.submit(_run, function, *arguments)
+                    future = self._submit_locally(function, *arguments)
         except Exception as error:
             future.set_exception(error)
         self._pending = {other for other in self._pending if not other.done()} | {future}
         return future
 
+    def _submit_locally(self, *call: Any) -> cf.Future:
+        if self.size in _forked:
+            self._own = _forked[self.size]
+            with contextlib.suppress(RuntimeError):  # one has died, or they were stopped
+                return self._own.submit(_run, *call)
+            del _forked[self.size]
+        self._own = loky.get_reusable_executor(self.size, timeout=120, initializer=_prepare_worker, env=FOR_WORKERS)
+        return self._own.submit(_run, *call)
+
     def map(self, function: Callable[..., Any], tasks: Iterable[tuple]) -> list[Any]:
         """The results in order. A task whose worker dies is run again in this process."""
         futures = [(self.submit(function, *task), task) for task in tasks]
         return [function(*task) if future.exception() else future.result() for future, task in futures]
+
+
+def can_fork() -> bool:
+    """Whether a copy of this process is safe to make, and fit to be a worker. Only our own command may ask."""
+    alone = sys.platform == "linux" and threading.active_count() == 1
+    return alone and all(os.environ.get(name) == value for name, value in FOR_WORKERS.items())
 
 
 def active_pool() -> Pool:

@@ -1,17 +1,18 @@
 """Raise the lower bound: tighten, branch on the integers, strengthen, and branch on what is left."""
 
-from collections import Counter
 from collections.abc import Generator
 from typing import Any
 
+import itertools
 import attrs
 import numpy as np
 
 from powerforms.arrays import Array
-from powerforms.bounds.focus import halves, most_useful
-from powerforms.bounds.narrowing import narrowing_share, range_targets, status_targets, tightening
-from powerforms.bounds.prober import Prober, Target
-from powerforms.bounds.region import Region, bounds_for_all_states, grow, survey, violated_outages
+from powerforms.bounds.agenda import Agenda
+from powerforms.bounds.focus import halves
+from powerforms.bounds.narrowing import joined, narrowed, narrowing_share
+from powerforms.bounds.prober import Prober, probe
+from powerforms.bounds.region import Region, Survey, bounds_for_all_states, first_bound, grow, survey, violated_outages
 from powerforms.clock import Clock
 from powerforms.formulations.base import Formulation
 from powerforms.modelling.bounds import Bounds
@@ -19,6 +20,7 @@ from powerforms.modelling.recipe import Recipe
 from powerforms.modelling.values import Guess
 from powerforms.scheduling import Call, Steps
 from powerforms.search.job import Search
+from powerforms.search.switching import Switching
 from powerforms.shipping import Shared
 from powerforms.solution import NEGLIGIBLE
 from powerforms.solvers.branching import Tree
@@ -32,17 +34,20 @@ _LEAST_SHARE = 0.1  # of the pool, against the search's 1
 
 # Shares of the time left. With integers: (tightening, branching), twice over.
 _PHASES = (0.2, 0.12), (0.3, 1.0)
-_LIGHT_TIGHTENING = 0.6  # without integers, before the strong relaxation takes over
 _RACE = 0.4  # for the strong tree to catch up with the light one
 _CAUGHT_UP = 0.5  # it has, if it is behind by less than this share of what the light one lacks
 
-_STRONG_COST = 6  # about how many light solves a semidefinite one takes
+_STRONG_COST = 5  # about how many light solves a semidefinite one takes
 _TREE_SOLVES, _SURVEY_SOLVES = 100, 2  # strong solves that must fit the time, for a tree and for one bound
 
 _STALLED = 0.02  # a round of tightening that narrows the ranges by less than this share ends the rounds
 _RISING = 0.05  # unless it closes this share of the distance to the cutoff
-_PARTIAL_ROUND = 12, 50  # the least and the most targets, where a whole round does not fit
-_PARTIAL_ROUNDS = 4  # that should fit
+_ROUND = 0.5, 4  # a round takes these seconds and so many solves of the region's relaxation
+_LEAST_ROUNDS = 4  # that must fit the time limit
+_TASK_SECONDS = 0.25
+
+_BEFORE_ACTIONS = 0.04
+_ACTIONS_A_WORKER = 10
 
 _NODE_SECONDS = 0.15  # a task gets as many nodes as are solved once in this time
 _GROW_SECONDS, _SEED_SECONDS = 0.4, 0.05  # a task's length, and that while there are too few nodes for all workers
@@ -54,6 +59,7 @@ _NEW_STATES = 2  # outages that a region takes on at a time
 _STATE_COST = 1.5  # a solve's time grows with this power of the number of states
 _STATE_SOLVES = 800, 20  # solves that must still fit the time then, with integers to branch on and without
 
+V = 0
 
 @attrs.frozen(eq=False)
 class Relaxation:
@@ -65,6 +71,7 @@ class Relaxation:
     strong: Formulation | None  # for when the light one stalls
     secure: bool = False  # there are limits after outages
     exact_at_leaves: bool = False  # then branching is all that it takes
+    one_action: Switching | None = None  # if no more than one is allowed
 
 
 class Bounding:
@@ -83,7 +90,7 @@ class Bounding:
         self._whole = False
         self._momentum = 1.0  # halves with each round of tightening that leaves the bound where it was
         self._pace = 0.0  # seconds a light solve
-        self._latest: tuple[tuple, Shared] | None = None
+        self._latest: dict[bool, tuple[tuple, Shared]] = {}
 
     @property
     def bound(self) -> float:
@@ -122,6 +129,8 @@ class Bounding:
         yield from self._survey(region)
         while not self._search.started:
             yield []
+        if region.survey.has_choices and self._can_afford_each_action(region):
+            yield from self._action_by_action(region)
         if not region.survey.has_choices:
             yield from self._without_choices(region)
             return
@@ -145,6 +154,48 @@ class Bounding:
             else:
                 return
 
+    def _can_afford_each_action(self, region: Region) -> bool:
+        switching = self._relaxation.one_action
+        if switching is None or self._relaxation.secure:
+            return False
+        return region.bounds.free_lines * self._pace < self._workers * self._left
+
+    def _action_by_action(self, region: Region) -> Steps:
+        """Split off the actions that the relaxation makes most use of, each as a topology of its own.
+
+        One solve bounds all that are left, and often discards them together.
+        """
+        switching = self._relaxation.one_action
+        assert switching is not None
+        yield from self._tighten(region, _BEFORE_ACTIONS * self._left)
+        if self._strengthen(region, region.bounds.free_lines // _STRONG_COST):
+            yield from self._survey(region)
+        while region.bound < self._cutoff and region.survey.has_choices:
+            bounds, found = region.bounds, region.survey
+            units = np.unique(switching.unit[~bounds.closed & ~bounds.opened])
+            if found.integers is not None:
+                use = abs(found.integers[found.status] - switching.start)[units]
+                units = units[np.argsort(-use)]
+            units = units[: _ACTIONS_A_WORKER * self._workers]
+            topologies = [switching.flipped(switching.start, [unit]) for unit in units]
+            leaves = [
+                Region(attrs.evolve(bounds, closed=closed, opened=~closed), region.bound)
+                for closed in topologies
+                if switching.allows(closed) and not (bounds.closed & ~closed | bounds.opened & closed).any()
+            ]
+            split = np.isin(switching.unit, units)
+            closed, opened = bounds.closed | split & switching.start, bounds.opened | split & ~switching.start
+            rest = attrs.evolve(region, bounds=attrs.evolve(bounds, closed=closed, opened=opened))
+            calls = [(first_bound, Shared(Prober, self._recipe(leaf, region.strong)), self._cutoff, self._clock) for leaf in leaves]
+            found, *values = yield [(survey, self._source(rest), self._clock), *calls]
+            for leaf, value in zip(leaves, values, strict=True):
+                leaf.bound = max(leaf.bound, -np.inf if value is None else value)
+                if leaf.bound < self._cutoff:
+                    self._add(leaf)
+            region.bounds, region.agenda = rest.bounds, None
+            yield from self._survey(region, found)
+            if V: print(f"{self._clock.elapsed:.1f} {region.bound:.1f}", region.bounds.free_lines, found.seconds, np.sort(values)[:3])
+
     def _race(self, region: Region, light: Tree) -> Generator[list[Call], list[Any], Tree]:
         """Start again with the strong relaxation, and go back to the light tree unless that catches up in time."""
         yield from self._survey(region)
@@ -155,24 +206,17 @@ class Bounding:
 
     def _without_choices(self, region: Region) -> Steps:
         """All integers are fixed. Try the strong relaxation, tighten, and at last split a range."""
-        light = not region.strong
         if self._strengthen(region, _SURVEY_SOLVES + 1):
             yield from self._survey(region)
         while (yield from self._add_states(region, _STATE_SOLVES[1])) and region.strong:
             pass
-        if light:
-            region.strong = False
-            yield from self._tighten(region, _LIGHT_TIGHTENING * self._left)
-            if self._strengthen(region, _SURVEY_SOLVES):
-                yield from self._survey(region)
         yield from self._tighten(region, self._left)
-        if region.survey.error is not None and region.bound < self._cutoff:
+        if region.survey.error is not None and region.bound < self._cutoff and self._has_time_for_rounds(region):
             for bounds in halves(region.bounds, region.survey):
                 self._add(Region(bounds, region.bound, region.strong, region.outages))
             region.bound = np.inf
 
-    def _survey(self, region: Region) -> Steps:
-        found = None
+    def _survey(self, region: Region, found: Survey | None = None) -> Steps:
         while found is None:  # its worker died
             (found,) = yield [(survey, self._source(region), self._clock)]
         region.survey, region.bound, self._whole = found, max(region.bound, found.bound), found.whole
@@ -198,34 +242,43 @@ class Bounding:
         (bounds,) = yield [(bounds_for_all_states, self._source(larger))]
         if bounds is None:
             return False
-        region.bounds, region.outages, region.gains = bounds, larger.outages, None
+        region.bounds, region.outages, region.gains, region.agenda = bounds, larger.outages, None, None
         yield from self._survey(region)
         return True
 
     def _tighten(self, region: Region, seconds: float) -> Answer:
         """Rounds of tightening, for longer than `seconds` while the bound rises fast. Returns whether they paid."""
-        clock, first, asked = Clock(seconds), region.bounds, Counter[Target]()
-        while region.bound < self._cutoff:
+        clock, first = Clock(seconds), region.bounds
+        while region.bound < self._cutoff and self._has_time_for_rounds(region):
             if region.bounds.cutoff != self._cutoff:
                 region.bounds = attrs.evolve(region.bounds, cutoff=self._cutoff)
-            before, last = region.bounds, region.survey.bound
-            targets = status_targets(before) + range_targets(before)
-            affordable = int(self._workers * min(seconds, self._left) / max(region.survey.seconds, 1e-4))
-            complete = len(targets) <= affordable
-            if not complete:
-                count = int(np.clip(affordable // _PARTIAL_ROUNDS, *_PARTIAL_ROUND))
-                targets = most_useful(targets, before, region.survey, asked)[:count]
-            asked.update(targets)
-            region.bounds = yield from tightening(self._source(region), before, targets, self._workers, self._clock)
+            before, last, found = region.bounds, region.survey.bound, region.survey
+            light = found.seconds / (_STRONG_COST if region.strong else 1)
+            agenda = region.agenda = region.agenda or Agenda(before, found.columns, max(light, 1e-4))
+            length = min(_ROUND[0] + _ROUND[1] * found.seconds, self._left - 1.5 * found.seconds)
+            if length <= 0 or not (questions := agenda.choose(before, found.error, self._workers * length, region.strong)):
+                break
+            task = np.cumsum([question.seconds for question in questions]) // max(_TASK_SECONDS, length / 8)
+            task = task if task[-1] >= self._workers else np.arange(len(task)) * self._workers // len(task)
+            groups = itertools.groupby(zip(task, questions, strict=True), lambda item: (item[0], item[1].strong))
+            chunks = [(strong, [question.target for _, question in group]) for (_, strong), group in groups]
+            calls = [(probe, self._source(region, strong), chunk, self._clock) for strong, chunk in chunks]
+            answers, taken = joined([chunk for _, chunk in chunks], (yield calls))
+            region.bounds = narrowed(before, [question.target for question in questions], answers)
+            progress = agenda.learn(questions, taken, before, region.bounds)
+            if V: print(f"{self._clock.elapsed:.1f} {last:.1f} prog {progress:.3f}", np.bincount([q.place[0] for q in questions]), agenda._seconds.round(3), region.bounds.free_lines)
             if region.bounds.empty:
                 region.bound = np.inf
                 return True
             yield from self._survey(region)
             rising = np.isfinite(last) and region.survey.bound - last > _RISING * (self._cutoff - last)
             self._momentum = 1.0 if rising else self._momentum / 2
-            if not rising and (clock.expired or (complete and narrowing_share(before, region.bounds) < _STALLED)):
+            if not rising and clock.expired:
                 break
         return narrowing_share(first, region.bounds) > 2 * _STALLED
+
+    def _has_time_for_rounds(self, region: Region) -> bool:
+        return region.strong or _LEAST_ROUNDS * _ROUND[1] * region.survey.seconds < self._clock.limit
 
     def _branch(self, region: Region, tree: Tree, seconds: float) -> Answer:
         """Grow the tree. Returns True if branching has stopped raising its bound."""
@@ -286,16 +339,18 @@ class Bounding:
     def _add(self, region: Region) -> None:
         self._regions[region] = self._improve(region)
 
-    def _source(self, region: Region) -> Shared:
+    def _source(self, region: Region, strong: bool | None = None) -> Shared:
         """The same object for the same model, so that the workers do not build it again."""
-        key, relaxation = (region.bounds, region.strong, region.outages), self._relaxation
-        if self._latest is None or self._latest[0] != key:
-            formulation = relaxation.strong if region.strong else relaxation.light
-            recipe = relaxation.recipe.varied(
-                formulation=formulation, bounds=region.bounds, outages=region.outages, reduced=True
-            )
-            self._latest = key, Shared(Prober, recipe)
-        return self._latest[1]
+        key, strong = (region.bounds, region.outages), region.strong if strong is None else strong
+        if strong not in self._latest or self._latest[strong][0] != key:
+            self._latest[strong] = key, Shared(Prober, self._recipe(region, strong))
+        return self._latest[strong][1]
+
+    def _recipe(self, region: Region, strong: bool) -> Recipe:
+        formulation = self._relaxation.strong if strong else self._relaxation.light
+        return self._relaxation.recipe.varied(
+            formulation=formulation, bounds=region.bounds, outages=region.outages, reduced=True
+        )
 
     @property
     def _left(self) -> float:

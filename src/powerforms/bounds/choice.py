@@ -13,6 +13,7 @@ from powerforms.formulations.qc_mccormick import QCRecursiveMcCormick
 from powerforms.formulations.radial import RadialBranchFlow
 from powerforms.formulations.sdp import SDP
 from powerforms.modelling.recipe import Recipe
+from powerforms.search.switching import Switching
 
 
 class _McCormickSDP(QCRecursiveMcCormick, SDP):
@@ -24,6 +25,7 @@ def relaxation_for(recipe: Recipe, model: Model, chosen: Formulation | None = No
     free = recipe.unrestricted(model)
     model = model if free is recipe else free.build()
     light, strong = (chosen, None) if chosen else usual_relaxations(free, model)
+    switching = Switching.of(model)
     return Relaxation(
         free,
         widest_bounds(free.problem, model, np.inf),
@@ -31,6 +33,7 @@ def relaxation_for(recipe: Recipe, model: Model, chosen: Formulation | None = No
         strong,
         model.declared.security.limits_flows,
         isinstance(light, RadialBranchFlow),
+        switching if switching and switching.most_actions == 1 and len(model.declared.grids) == 1 else None,
     )
 
 

@@ -1,24 +1,10 @@
-"""Where to tighten and where to split: wherever the relaxed point gains most by not being an AC one."""
-
-from collections import Counter
+"""Where to split: wherever the relaxed point gains most by not being an AC one."""
 
 import attrs
 import numpy as np
 
-from powerforms.bounds.prober import Target
 from powerforms.bounds.region import Survey
 from powerforms.modelling.bounds import Bounds
-
-
-def most_useful(targets: list[Target], bounds: Bounds, found: Survey, asked: Counter[Target]) -> list[Target]:
-    """The targets, best first, with less weight on any asked before."""
-    if found.error is None:
-        return targets
-    branches = bounds.network.branches
-    at_bus = np.bincount(np.r_[branches.from_bus, branches.to_bus], np.r_[found.error, found.error], len(bounds.vm_min))
-    at_branch = found.error + 0.1 * (at_bus[branches.from_bus] + at_bus[branches.to_bus])
-    weights = {"voltage": 0.3 * at_bus, "angle": at_branch, "open": at_branch}
-    return sorted(targets, key=lambda target: -weights[target.kind][target.index[0]] / 3 ** asked[target])
 
 
 def halves(bounds: Bounds, found: Survey) -> list[Bounds]:

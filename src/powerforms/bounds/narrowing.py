@@ -1,6 +1,6 @@
 """The bookkeeping of bound tightening: what to ask, and what the answers mean for the bounds."""
 
-from collections.abc import Generator
+from collections.abc import Generator, Sequence, Sized
 from typing import Any
 
 import attrs
@@ -59,6 +59,19 @@ def range_targets(bounds: Bounds) -> list[Target]:
     return [Target(kind, (index,), sign) for kind, index in subjects for sign in (1, -1)]  # type: ignore[arg-type]
 
 
+def ratio_targets(bounds: Bounds) -> list[Target]:
+    branches = np.unique(first_circuits(bounds)[~bounds.opened]).tolist()
+    return [Target("ratio", (branch,), sign) for branch in branches for sign in (1, -1)]
+
+
+def ratio_range(bounds: Bounds) -> Array:
+    """Its own limits, narrowed by those of the two voltages. They are kept at a pair's first circuit."""
+    tail, head = bounds.network.branches.from_bus, bounds.network.branches.to_bus
+    with np.errstate(divide="ignore", invalid="ignore"):
+        low, high = bounds.vm_min[tail] / bounds.vm_max[head], bounds.vm_max[tail] / bounds.vm_min[head]
+    return np.array([np.fmax(low, bounds.ratio_min), np.fmin(high, bounds.ratio_max)])
+
+
 def status_targets(bounds: Bounds) -> list[Target]:
     """The states after outages have no status of their own."""
     own = np.repeat([bool(fingerprint) for fingerprint, _, _ in bounds.parts], [size for _, _, size in bounds.parts])
@@ -74,10 +87,12 @@ def tightening(
         chunks.append(targets[first : first + min(max((len(targets) - first) // (3 * workers), 2), 40)])
         first += len(chunks[-1])
     replies = yield [(probe, source, chunk, clock) for chunk in chunks]
-    answers = [
-        np.full(len(chunk), np.nan) if reply is None else reply for chunk, reply in zip(chunks, replies, strict=True)
-    ]
-    return narrowed(bounds, targets, np.concatenate(answers))
+    return narrowed(bounds, targets, joined(chunks, replies)[0])
+
+
+def joined(chunks: Sequence[Sized], replies: list[Array | None]) -> Array:
+    pairs = zip(chunks, replies, strict=True)
+    return np.hstack([np.full((2, len(chunk)), np.nan) if reply is None else reply for chunk, reply in pairs])
 
 
 def narrowed(bounds: Bounds, targets: list[Target], answers: Array) -> Bounds:
@@ -85,6 +100,7 @@ def narrowed(bounds: Bounds, targets: list[Target], answers: Array) -> Bounds:
     limits = {
         "voltage": np.array([-bounds.vm_min, bounds.vm_max]),
         "angle": np.array([-bounds.angle_min, bounds.angle_max]),
+        "ratio": np.array([-bounds.ratio_min, bounds.ratio_max]),
     }
     closed, broken = bounds.closed.copy(), list(bounds.broken_cycles)
     first, tail = first_circuits(bounds), bounds.network.branches.from_bus
@@ -100,7 +116,8 @@ def narrowed(bounds: Bounds, targets: list[Target], answers: Array) -> Bounds:
             else:
                 broken.append(target.index)
     no_voltage, no_angle = (limits[kind].sum(axis=0) < 0 for kind in ("voltage", "angle"))
-    opened = bounds.opened | no_angle
+    no_ratio = limits["ratio"].sum(axis=0) < 0
+    opened = bounds.opened | no_angle | no_ratio[first]
     if no_voltage.any() or (closed & opened).any():
         return attrs.evolve(bounds, empty=True)
     return attrs.evolve(
@@ -109,6 +126,8 @@ def narrowed(bounds: Bounds, targets: list[Target], answers: Array) -> Bounds:
         vm_max=limits["voltage"][1],
         angle_min=np.where(no_angle, bounds.angle_min, -limits["angle"][0]),
         angle_max=np.where(no_angle, bounds.angle_max, limits["angle"][1]),
+        ratio_min=np.where(no_ratio, bounds.ratio_min, -limits["ratio"][0]),
+        ratio_max=np.where(no_ratio, bounds.ratio_max, limits["ratio"][1]),
         closed=closed,
         opened=opened,
         broken_cycles=tuple(broken),

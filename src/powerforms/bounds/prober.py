@@ -14,13 +14,17 @@ from powerforms.formulations.base import separates
 from powerforms.formulations.grids import integer_rules
 from powerforms.formulations.lifted import magnitude_range
 from powerforms.formulations.model import Model
+from powerforms.formulations.pairs import ratio_limits
 from powerforms.modelling.recipe import Recipe
 from powerforms.shipping import Shared
 from powerforms.solvers.branching import TOLERANCE
-from powerforms.solvers.clarabel import Workspace
 from powerforms.solvers.conic import Conic
+from powerforms.solvers.neighbourhood import Neighbourhoods, Part
+from powerforms.solvers.program import Result
+from powerforms.solvers.workspace import Workspace
 
 _MARGIN = 1e-6  # added to every limit found, so that a range never closes to a point
+_PRECISION = 0.005
 _WORTH = 0.02  # the share of its range that a limit must be able to move, to be worth a solve
 
 
@@ -28,13 +32,15 @@ _WORTH = 0.02  # the share of its range that a limit must be able to move, to be
 class Target:
     """A question to the relaxation. Buses and branches are counted through all states of the model.
 
-    "voltage" and "angle" ask for the greatest value of `sign` times that of a bus, or of a branch while it is
-    closed. "open" asks for the least cost with a branch open, and "cycle" with all the given branches closed.
+    "voltage" asks for the greatest value of `sign` times that of a bus. "angle" and "ratio" ask the same across a
+    branch while it is closed, the ratio being that of the voltages at a pair's first circuit.
+    "open" asks for the least cost with a branch open, and "cycle" with all the given branches closed.
     """
 
-    kind: Literal["voltage", "angle", "open", "cycle"]
+    kind: Literal["voltage", "angle", "ratio", "open", "cycle"]
     index: tuple[int, ...]
     sign: int = 1
+    part: int = 0  # solve with about so many columns near it, and not with all
 
 
 class Columns:
@@ -52,6 +58,10 @@ class Columns:
         self.status = np.r_[self.z, of(state.variables.get("pair status"))]
         self.reached: dict[str, Array] = {}  # the extremes seen so far: no limit can move past them
 
+    def status_of(self, pair: int) -> Array:
+        pairs = self.state.pairs
+        return self.status[pairs.status_entry[[pair]]] if pairs.switchable[pair] else np.arange(0)
+
     def pair_status(self, x: Array) -> Array:
         pairs = self.state.pairs
         status = np.ones(len(pairs))
@@ -60,6 +70,9 @@ class Columns:
 
     def note(self, x: Array) -> None:
         seen, pairs = {"voltage": np.sqrt(abs(x[self.w]))}, self.pairs
+        if pairs is not None and len(self.w):
+            ratio = seen["voltage"][pairs.from_bus] / seen["voltage"][pairs.to_bus]
+            seen["ratio"] = np.where(self.pair_status(x) > 0.9999, ratio, np.nan)
         if pairs is not None and len(self.va):
             angle = x[self.va[pairs.from_bus]] - x[self.va[pairs.to_bus]]
             seen["angle"] = np.where(self.pair_status(x) > 0.9999, angle, np.nan)
@@ -70,9 +83,13 @@ class Columns:
         for kind, values in seen.items():
             self.reached[kind] = np.fmax(self.reached.get(kind, np.nan), [-values, values])
 
+    def furthest(self, kind: str, index: int, sign: int) -> float:
+        """The greatest value of `sign` times the quantity that has been seen, or NaN."""
+        return self.reached[kind][int(sign > 0), index] if kind in self.reached else np.nan
+
     def can_move(self, kind: str, index: int, sign: int, low: float, high: float) -> bool:
-        reached = self.reached[kind][int(sign > 0), index] if kind in self.reached else np.nan
-        return high - low > 20 * _MARGIN and not sign * (high if sign > 0 else low) - reached <= _WORTH * (high - low)
+        room = sign * (high if sign > 0 else low) - self.furthest(kind, index, sign)
+        return high - low > 20 * _MARGIN and not room <= _WORTH * (high - low)
 
 
 class Prober:
@@ -82,15 +99,35 @@ class Prober:
         if separates(declared.formulation):
             planes.at(planes.start)
         self.conic: Conic = planes.conic
-        self.workspace = Workspace(self.conic, TOLERANCE)
         self.states = [Columns(grid.model, self.conic) for grid in declared.grids]
+        self.solves = 0
+        self._optimum: Result | None = None
+        self._part: tuple[tuple, Part, Workspace] | None = None
         self._rules, self.place = integer_rules(self.model)
         self._switched = self.place.get(declared.switched.model.z.id) if declared.switched else None
 
     @functools.cached_property
+    def workspace(self) -> Workspace:
+        return Workspace(self.conic, TOLERANCE, quick=True)
+
+    def optimum(self, clock: Clock) -> Result:
+        if self._optimum is None:
+            self._optimum = self.workspace.solve(None, None, clock)
+            self._note(self._optimum)
+        return self._optimum
+
+    @functools.cached_property
+    def _neighbourhoods(self) -> Neighbourhoods | None:
+        duals = self._optimum.duals if self._optimum else None
+        return None if duals is None else Neighbourhoods(self.conic, duals)
+
+    @property
+    def _cutoff(self) -> float:
+        return self.recipe.problem.bounds.cutoff if self.recipe.problem.bounds else np.inf
+
+    @functools.cached_property
     def _capped(self) -> Workspace:
-        cutoff = self.recipe.problem.bounds.cutoff if self.recipe.problem.bounds else np.inf
-        return Workspace(self.conic.with_cutoff(cutoff) if cutoff < np.inf else self.conic, 10 * TOLERANCE)
+        return Workspace(self.conic.with_cutoff(self._cutoff), 10 * TOLERANCE, quick=True)
 
     def propagate(self, lower: Array, upper: Array) -> tuple[Array, Array]:
         """Narrow the bounds of the integer columns by the problem's rows, and by what the topology must be."""
@@ -107,14 +144,19 @@ class Prober:
     def answer(self, target: Target, clock: Clock) -> float:
         """A proven value, or NaN where the solve is not worth making. An infeasible model has -inf as a maximum."""
         places = [self._find("buses" if target.kind == "voltage" else "branches", index) for index in target.index]
-        if target.kind == "voltage":
-            return self._voltage(*places[0], target.sign, clock)
-        if target.kind == "angle":
-            return self._angle(*places[0], target.sign, clock)
+        self._target = target, places[0]
+        if target.kind in ("voltage", "angle", "ratio"):
+            ask = {"voltage": self._voltage, "angle": self._angle, "ratio": self._ratio}[target.kind]
+            return ask(*places[0], target.sign, clock)
         lower, upper, integers = self.conic.lower.copy(), self.conic.upper.copy(), self.conic.integers
         (upper if target.kind == "open" else lower)[[columns.z[at] for columns, at in places]] = target.kind == "cycle"
         lower[integers], upper[integers] = self.propagate(lower[integers], upper[integers])
-        return self.workspace.solve((lower, upper), None, clock).bound
+        if (lower > upper).any():
+            return np.inf
+        if target.part:  # its model has the cutoff as a row, so the answer is what matters: infinite, or not
+            return self._least(lower, upper, None, np.inf, clock)
+        self.solves += 1
+        return self.workspace.solve((lower, upper), None, clock, enough=self._cutoff).bound
 
     def _find(self, table: str, index: int) -> tuple[Columns, int]:
         for columns in self.states:
@@ -127,7 +169,7 @@ class Prober:
         buses = columns.state.network.buses
         if not len(columns.w) or not columns.can_move("voltage", bus, sign, buses.vm_min[bus], buses.vm_max[bus]):
             return np.nan
-        greatest = self._greatest(columns.w[[bus]], [sign], np.arange(0), clock)
+        greatest = self._greatest(columns.w[[bus]], [sign], np.arange(0), 2 * (buses.vm_max - buses.vm_min)[bus], clock)
         return greatest if np.isinf(greatest) else sign * np.sqrt(max(sign * greatest, 0)) + _MARGIN
 
     def _angle(self, columns: Columns, branch: int, sign: int, clock: Clock) -> float:
@@ -138,29 +180,88 @@ class Prober:
         low, high = pairs.angle_min[pair], pairs.angle_max[pair]
         if not columns.can_move("angle", pair, sign, low, high):
             return np.nan
-        closed = columns.status[pairs.status_entry[[pair]]] if pairs.switchable[pair] else np.arange(0)
+        closed = columns.status_of(pair)
         if len(columns.va):
             ends = columns.va[[pairs.from_bus[pair], pairs.to_bus[pair]]]
-            return self._greatest(ends, [sign, -sign], closed, clock) + _MARGIN
+            return self._greatest(ends, [sign, -sign], closed, high - low, clock) + _MARGIN
         if high - low > np.pi + 1e-12 or not len(columns.wr):
             return np.nan
         limit, product = high if sign > 0 else low, np.array([columns.wr[pair], columns.wi[pair]])
-        greatest = self._greatest(product, [-sign * np.sin(limit), sign * np.cos(limit)], closed, clock)
+        greatest = self._greatest(product, [-sign * np.sin(limit), sign * np.cos(limit)], closed, high - low, clock)
         magnitude = magnitude_range(columns.state, pairs.from_bus[[pair]], pairs.to_bus[[pair]])[1].item()
         return (
             greatest if np.isinf(greatest) else sign * limit - np.arcsin(np.clip(-greatest / magnitude, 0, 1)) + _MARGIN
         )
 
-    def _greatest(self, columns: Array, weights: list[float], closed: Array, clock: Clock) -> float:
+    def _ratio(self, columns: Columns, branch: int, sign: int, clock: Clock) -> float:
+        """For any guess r, ±(w_i - r w_j) ≤ d gives ±(w_i / w_j - r) ≤ d / w_j. A good guess leaves little to divide."""
+        if (pairs := columns.pairs) is None or not len(columns.w):
+            return np.nan
+        pair, buses = pairs.of_branch[branch], columns.state.network.buses
+        tail, head = pairs.from_bus[pair], pairs.to_bus[pair]
+        if buses.vm_min[head] <= 0:
+            return np.nan
+        low, high = (side[pair] for side in ratio_limits(columns.state))
+        low, high = max(low, buses.vm_min[tail] / buses.vm_max[head]), min(high, buses.vm_max[tail] / buses.vm_min[head])
+        if not columns.can_move("ratio", pair, sign, low, high):
+            return np.nan
+        seen = np.nan_to_num(sign * columns.furthest("ratio", pair, sign), nan=(low + high) / 2)
+        guess = (0.7 * seen + 0.3 * (high if sign > 0 else low)) ** 2
+        ends, width = columns.w[[tail, head]], high - low
+        greatest = self._greatest(ends, [sign, -sign * guess], columns.status_of(pair), width, clock)
+        if np.isinf(greatest):
+            return greatest
+        squared = guess + sign * greatest / (buses.vm_min if greatest > 0 else buses.vm_max)[head] ** 2
+        return sign * np.sqrt(max(squared, 0)) + _MARGIN
+
+    def _greatest(self, columns: Array, weights: list[float], closed: Array, width: float, clock: Clock) -> float:
+        """To within a small share of `width`, the range that is known."""
         lower = self.conic.lower.copy()
         lower[closed] = 1
-        result = self._capped.solve((lower, self.conic.upper), -np.bincount(columns, weights, len(lower)), clock)
-        if result.x is not None:
-            for state in self.states:
-                state.note(result.x)
-        return -result.bound
+        objective = -np.bincount(columns, weights, len(lower))
+        return -self._least(lower, self.conic.upper, objective, _PRECISION * min(width, 0.1), clock)
+
+    def _least(self, lower: Array, upper: Array, objective: Array | None, precision: float, clock: Clock) -> float:
+        """Among the points that cost no more than the cutoff."""
+        self.solves += 1
+        if not self._target[0].part:
+            self._note(result := self._capped.solve((lower, upper), objective, clock, precision=precision))
+            return result.bound
+        if (found := self._nearby()) is None:
+            return np.nan
+        own, workspace = found[0].columns, found[1]
+        if objective is None:
+            return workspace.solve((lower[own], upper[own]), None, clock).bound
+        return workspace.solve((lower[own], upper[own]), objective[own], clock, precision=precision).bound
+
+    def _nearby(self) -> tuple[Part, Workspace] | None:
+        target, (state, at) = self._target
+        branches = state.state.network.branches
+        buses = [at] if target.kind == "voltage" else [branches.from_bus[at], branches.to_bus[at]]
+        if self._neighbourhoods is None or not len(state.w):
+            return None
+        key = target.part, *state.w[buses]
+        if self._part is None or self._part[0] != key:
+            centre = [state.w[buses], state.va[buses] if len(state.va) else np.arange(0)]
+            if target.kind != "voltage" and len(state.wr):
+                centre += [state.wr[state.pairs.of_branch[[at]]], state.wi[state.pairs.of_branch[[at]]]]
+            part = self._neighbourhoods.around(np.concatenate(centre), target.part)
+            self._part = key, part, Workspace(part.conic.with_cutoff(self._cutoff), 10 * TOLERANCE, quick=True)
+        return self._part[1:]
+
+    def _note(self, result: Result) -> None:
+        for state in self.states if result.x is not None else ():
+            state.note(result.x)
 
 
 def probe(source: Shared, targets: list[Target], clock: Clock) -> Array:
-    prober = source.get()
-    return np.array([np.nan if clock.expired else prober.answer(target, clock) for target in targets])
+    """The answers, and the seconds that each took: 0 without a solve, and NaN if the time was up."""
+    prober: Prober = source.get()
+    found = np.full((2, len(targets)), np.nan)
+    if any(target.part for target in targets):
+        prober.optimum(clock)
+    for at, target in enumerate(targets):
+        if not clock.expired:
+            solves, watch = prober.solves, Clock()
+            found[:, at] = prober.answer(target, clock), watch.elapsed * (prober.solves > solves)
+    return found

@@ -6,6 +6,7 @@ import attrs
 import numpy as np
 
 from powerforms.arrays import Array
+from powerforms.bounds.agenda import Agenda
 from powerforms.bounds.narrowing import widest_bounds
 from powerforms.bounds.prober import Columns, Prober
 from powerforms.clock import Clock
@@ -19,6 +20,8 @@ from powerforms.solvers.branching import Brancher, Tree, rounded_bound
 from powerforms.solvers.conic import Conic
 from powerforms.solvers.program import Result
 
+_ROUGH = 1e-3
+
 
 @attrs.frozen(eq=False)
 class Survey:
@@ -27,10 +30,12 @@ class Survey:
     bound: float
     seconds: float  # of one solve
     whole: bool  # the objective takes whole values only
+    columns: int
     root: Tree
     own: dict[str, slice]  # where the problem's own integer variables stand among the integer columns
     status: Array  # per branch: where its status stands among them, or -1
     guess: Guess | None = None  # its point
+    integers: Array | None = None  # the values of the integer columns there
     error: Array | None = None  # per branch: what the relaxed point gains there by not being an AC one
 
     @property
@@ -51,13 +56,14 @@ class Region:
     strong: bool = False  # uses the semidefinite relaxation
     outages: tuple[int, ...] = ()  # those that have a state in its model
     survey: Survey = attrs.field(init=False)  # the latest one
+    agenda: Agenda | None = None
     gains: Array | None = None  # pseudocosts, which outlive a tree
 
 
 def survey(source: Shared, clock: Clock) -> Survey:
     prober: Prober = source.get()
     conic, model, begun = prober.conic, prober.model, clock.elapsed
-    result = prober.workspace.solve(None, None, clock)
+    result = prober.optimum(clock)
     own = {
         name: prober.place[variable.id]
         for name, variable in model.keyed_variables().items()
@@ -67,13 +73,20 @@ def survey(source: Shared, clock: Clock) -> Survey:
     place[conic.integers] = np.arange(len(conic.integers))
     status = [place[state.z] if len(state.z) else np.full(state.state.z.size, -1) for state in prober.states]
     bound = rounded_bound(conic, result.bound)
-    found = Survey(bound, clock.elapsed - begun, conic.whole_objective, Tree.root(conic), own, np.concatenate(status))
+    found = Survey(bound, clock.elapsed - begun, conic.whole_objective, len(conic.c), Tree.root(conic), own, np.concatenate(status))
     if result.x is None or result.duals is None:
         return found
     guess = read_values(model, conic, attrs.evolve(result, duals=None)).as_guess()
     known = all(state.pairs is not None and hasattr(state.state, "pair_products") for state in prober.states)
     error = np.concatenate([_error(state, conic, result) for state in prober.states]) if known else np.zeros(0)
-    return attrs.evolve(found, guess=guess, error=error if len(error) else None)
+    return attrs.evolve(found, guess=guess, integers=result.x[conic.integers], error=error if len(error) else None)
+
+
+def first_bound(source: Shared, cutoff: float, clock: Clock) -> float:
+    """Roughly."""
+    workspace = source.get().workspace
+    result = workspace.solve(None, None, clock, precision=_ROUGH * abs(cutoff) if cutoff < np.inf else 0, enough=cutoff)
+    return rounded_bound(workspace.conic, result.bound)
 
 
 def grow(source: Shared, tree: Tree, cutoff: float, seconds: float, clock: Clock) -> Tree:
@@ -115,7 +128,7 @@ def _error(columns: Columns, conic: Conic, result: Result) -> Array:
     products, status = state.pair_products, np.maximum(columns.pair_status(result.x), 1e-6)
     product = products.real.value + 1j * products.imag.value
     magnitude = np.sqrt(abs(products.w_from.value * products.w_to.value))
-    angle = state.angle.value / status if hasattr(state, "angle") else np.angle(product)
+    angle = state.angle.value / status if hasattr(state, "angle") and not len(conic.cones.psd) else np.angle(product)
     short = (magnitude - abs(product))[pairs.of_branch]
     turned = (magnitude * abs(np.angle(product * np.exp(-1j * angle))))[pairs.of_branch]
     active, reactive = (

@@ -2,6 +2,8 @@
 
 import argparse
 import contextlib
+import gc
+import importlib
 import os
 import sys
 from collections.abc import Iterator, Sequence
@@ -9,26 +11,23 @@ from typing import TextIO
 
 from powerforms.cli.arguments import parser
 from powerforms.clock import Clock, interrupted, interruptible
+from powerforms.environment import FOR_WORKERS
 from powerforms.errors import InputError, import_extra, printable
 
 
 def run() -> None:
-    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):  # the cores go to the workers
-        os.environ.setdefault(name, "1")
-    sys.exit(main())
+    for name, value in FOR_WORKERS.items():  # the cores go to the workers
+        os.environ.setdefault(name, value)
+    sys.exit(main(own_process=True))
 
 
-def main(argv: Sequence[str] | None = None) -> int:
+def main(argv: Sequence[str] | None = None, *, own_process: bool = False) -> int:
     clock = Clock()
     try:
         arguments = parser().parse_args(argv)
         with _own_output() as output, contextlib.ExitStack() as stack:
             with interruptible():  # Ctrl-C in the midst of an import would end in a traceback, or be swallowed
-                from powerforms.parallel import Pool
-
-                arguments.executor = None
-                if not getattr(arguments, "scheduler", None) and _needs_workers(arguments):
-                    stack.enter_context(Pool(workers=arguments.workers)).warm_up()
+                _prepare(arguments, stack, own_process)
                 from powerforms.cli import commands, outputs
 
                 outputs.check_destinations(arguments)
@@ -45,6 +44,22 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 1
     except BrokenPipeError:
         return 0
+
+
+def _prepare(arguments: argparse.Namespace, stack: contextlib.ExitStack, own_process: bool) -> None:
+    """Import the library and start the workers, in whichever order is faster."""
+    if own_process:
+        gc.disable()  # what imports make lives to the end, and need never be looked at
+    from powerforms.parallel import Pool, can_fork
+
+    arguments.executor, fork = None, own_process and can_fork()
+    if fork:
+        importlib.import_module("powerforms.cli.commands")
+        gc.freeze()
+    if own_process:
+        gc.enable()
+    if not getattr(arguments, "scheduler", None) and _needs_workers(arguments):
+        stack.enter_context(Pool(workers=arguments.workers)).warm_up(fork and can_fork())
 
 
 def _needs_workers(arguments: argparse.Namespace) -> bool:

@@ -5,9 +5,10 @@ import numpy as np
 
 from powerforms.formulations.angles import add_angles
 from powerforms.formulations.base import branch_ends
-from powerforms.formulations.lifted import magnitude_range, sine_from, squared_currents, squared_range
+from powerforms.formulations.lifted import STRETCH, cosine_from, magnitude_range, sine_from, squared_currents, squared_range
 from powerforms.formulations.loops import add_loop_limits
 from powerforms.formulations.model import Model
+from powerforms.formulations.pairs import ratio_limits
 from powerforms.formulations.sdp import SDP
 from powerforms.formulations.soc import SOC
 
@@ -23,6 +24,7 @@ class Arctangent(SOC):
         super().constraint_voltage(model, z)
         self.constraint_arctangent(model, z)
         self.constraint_current_secant(model, z)
+        self.constraint_voltage_ratio(model, z)
         add_loop_limits(model)
 
     def constraint_arctangent(self, model: Model, z: cp.Expression) -> None:
@@ -51,6 +53,19 @@ class Arctangent(SOC):
             size = 1 / np.maximum(factor, 1)
             secant = cp.multiply(size * factor, cp.multiply((low + high)[at], z[at]) - w[at])
             model.add("current secant", cp.multiply(size, squared[at]) <= secant)
+
+    def constraint_voltage_ratio(self, model: Model, z: cp.Expression) -> None:
+        """(a + b) (wr cos φ + wi sin φ) / cos δ ≥ w_i + a b w_j, where tightening has found a ≤ vm_i / vm_j ≤ b.
+
+        It is (vm_i - a vm_j)(b vm_j - vm_i) ≥ 0, with φ and δ the middle and half width of the angle limits. Voltages
+        rise and fall together, so the ratio's range is far narrower than the ranges in the lifted nonlinear cuts.
+        """
+        pairs, (low, high) = model.pairs, ratio_limits(model)
+        middle, half = (pairs.angle_max + pairs.angle_min) / 2, (pairs.angle_max - pairs.angle_min) / 2
+        if len(at := np.flatnonzero(np.isfinite(high) & (half < np.pi / 2))):
+            own, scale = model.pair_products[at], STRETCH * np.cos(half[at]) / (low + high)[at]
+            floor = cp.multiply(scale, own.w_from) + cp.multiply(scale * low[at] * high[at], own.w_to)
+            model.add("voltage ratio", STRETCH * cosine_from(own, middle[at]) >= floor)
 
     def constraint_connected(self, model: Model, z: cp.Expression) -> None:
         """Nothing to write: leaving it out only relaxes, and `certify` closes bridges as it branches."""

@@ -36,6 +36,8 @@ class Narrowing:
     vm_max: Array
     angle_min: Array
     angle_max: Array
+    ratio_min: Array
+    ratio_max: Array
     closed: Array
     opened: Array
 
@@ -52,6 +54,7 @@ class Grid:
     switchable: Array
     lower: Array  # the bounds of the status, with all that is known to follow
     upper: Array
+    narrowing: Narrowing | None = None
     after_outage: bool = False
 
 

@@ -50,6 +50,7 @@ def writing(model: Model, formulation: Any, z: Any) -> Iterator[None]:
 def register(model: Model, formulation: Any) -> Grid:
     declared, posed = model.declared, model.network
     network, (lower, upper) = _without_idle_ratings(posed), _status_bounds(model)
+    narrowing = None
     if len(declared.grids) < len(declared.narrowings):
         narrowing = declared.narrowings[len(declared.grids)]
         if narrowing.fingerprint and narrowing.fingerprint != posed.fingerprint():
@@ -66,6 +67,7 @@ def register(model: Model, formulation: Any) -> Grid:
         switchable=lower < 1,
         lower=lower,
         upper=upper,
+        narrowing=narrowing,
     )
     declared.grids.append(grid)
     return grid

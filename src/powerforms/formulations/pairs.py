@@ -1,5 +1,7 @@
 """Pairs of neighbouring buses. Parallel circuits share one pair, and so one voltage product."""
 
+from typing import Any
+
 import attrs
 import cvxpy as cp
 import networkx as nx
@@ -115,6 +117,20 @@ def make_pairs(program: Program, network: Network, z: cp.Expression, switchable:
         of_branch=pair,
         direction=direction,
     )
+
+
+def ratio_limits(model: Any) -> Range:
+    """Of vm_from / vm_to across each closed pair. A pair's circuits share them. Without any, they are 0 and ∞."""
+    pairs, narrowing = model.pairs, next(grid.narrowing for grid in model.declared.grids if grid.model is model)
+    if narrowing is None:
+        return np.zeros(len(pairs)), np.full(len(pairs), np.inf)
+    first = np.unique(pairs.of_branch, return_index=True)[1]
+    low, high, buses = narrowing.ratio_min[first], narrowing.ratio_max[first], model.network.buses
+    if (known := (low > 0) | (high < np.inf)).any():
+        tail, head = pairs.from_bus[known], pairs.to_bus[known]
+        low[known] = np.maximum(low[known], buses.vm_min[tail] / buses.vm_max[head])
+        high[known] = np.minimum(high[known], buses.vm_max[tail] / np.maximum(buses.vm_min[head], 1e-300))
+    return low, np.where(high < 1e3, high, np.inf)
 
 
 def branch_angle_limits(network: Network) -> tuple[Array, Array]:

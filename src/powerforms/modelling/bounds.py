@@ -10,7 +10,7 @@ from powerforms.arrays import Array, labels
 from powerforms.formulations.declarations import Grid, Narrowing
 from powerforms.network.data import Branches, Buses, Network
 
-PER_BUS, PER_BRANCH = ("vm_min", "vm_max"), ("angle_min", "angle_max", "closed", "opened")
+PER_BUS, PER_BRANCH = ("vm_min", "vm_max"), ("angle_min", "angle_max", "ratio_min", "ratio_max", "closed", "opened")
 
 
 @attrs.frozen(eq=False, kw_only=True, repr=False)
@@ -28,6 +28,9 @@ class Bounds:
     vm_max: Array
     angle_min: Array  # these hold while the branch is closed
     angle_max: Array
+    # Of the magnitudes at the from end and the to end, likewise. Only `certify` finds such limits.
+    ratio_min: Array = attrs.Factory(lambda self: np.zeros(len(self.angle_min)), takes_self=True)
+    ratio_max: Array = attrs.Factory(lambda self: np.full(len(self.angle_min), np.inf), takes_self=True)
     closed: Array  # per branch: is closed in every such point
     opened: Array  # per branch: is open in every such point
     broken_cycles: tuple[tuple[int, ...], ...] = ()  # positions of branches that are never all closed

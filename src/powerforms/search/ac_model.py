@@ -16,8 +16,8 @@ from powerforms.formulations.model import Model
 from powerforms.modelling.values import Guess, Values, as_verified, faults, read_values
 from powerforms.search.switching import Switching
 from powerforms.solvers import newton
-from powerforms.solvers.ipopt import Ipopt, with_slacks
 from powerforms.solvers.kkt import KKT
+from powerforms.solvers.local import Local
 from powerforms.solvers.nonlinear import Nonlinear, compile_nonlinear
 from powerforms.solvers.program import Result, Tuning
 
@@ -56,18 +56,17 @@ class ACModel:
         self._rule_rows = self._rows_of(self._rules.sources)
 
     def _use(self, nonlinear: Nonlinear) -> None:
-        self.nonlinear, self._ipopt = nonlinear, Ipopt(nonlinear, self.tuning)
-        self.__dict__.pop("_kkt", None)
+        self.nonlinear, self._local = nonlinear, Local(nonlinear, self.tuning)
 
-    @functools.cached_property
+    @property
     def _kkt(self) -> KKT:
-        return KKT(self.nonlinear)
+        return self._local.kkt
 
     def solve(self, lower: Array, upper: Array | None = None, warm: Result | None = None) -> Result:
-        """With Ipopt."""
+        """To the last digits, and with Ipopt if need be."""
         self.solves += 1
         idle = self._idle_rows(lower, upper)
-        return Result() if idle is None else self._ipopt.solve(self._bounds(lower, upper), warm, self.clock.left, idle)
+        return Result() if idle is None else self._local.solve(self.clock, self._bounds(lower, upper), warm, idle)
 
     def screen(self, lower: Array, upper: Array | None, warm: Result, cutoff: float = np.inf) -> Result:
         """Like `solve` but quick, and without a point if the value seems to lie above `cutoff`."""
@@ -77,14 +76,43 @@ class ACModel:
         bounds, convexify = self._bounds(lower, upper), upper is not None
         return newton.solve(self._kkt, bounds, warm, self.clock, idle=idle, cutoff=cutoff, convexify=convexify)
 
+    def shares_of_change(self, before: Result, after: Result) -> Array:
+        """Per integer column: about how much of the rise in value between two optima is due to it.
+
+        It is the trapezoid rule along a path that moves the changed rows, and the limits of the column's own
+        variables, from one point to the other. Limits elsewhere that begin or cease to bind make it inexact.
+        """
+        model, (variables, owners) = self.nonlinear, self._own_variables
+        assert before.x is not None and after.x is not None
+        moved, shares = after.x - before.x, np.zeros(len(self.integers))
+        for here, there in ((before, after), (after, before)):
+            assert here.x is not None and here.duals is not None and there.duals is not None
+            model.derivatives.values(here.x)
+            by_rows = model.derivatives.gradient(np.r_[1, there.duals[: len(model.equal)]]) * moved
+            by_limits = model.derivatives.gradient(np.r_[0, here.duals[: len(model.equal)] * ~model.equal]) * moved
+            shares += by_rows[self.integers] - np.bincount(owners, by_limits[variables], len(shares))
+        return shares / 2
+
+    @functools.cached_property
+    def _own_variables(self) -> tuple[Array, Array]:
+        """Those that meet just one integer column, in one equation, as a flow meets its status. And that column."""
+        model = self.nonlinear
+        row, column = model.derivatives.jacobian_at
+        place, owner = np.full(len(model.lower), -1), np.full(1 + len(model.equal), -1)
+        place[self.integers] = np.arange(len(self.integers))
+        np.maximum.at(owner, row, place[column])
+        met = np.r_[False, model.equal][row] & (owner[row] >= 0) & (place[column] < 0)
+        met &= np.bincount(column[met], minlength=len(place))[column] == 1
+        return column[met], owner[row[met]]
+
     def plan(self, result: Result) -> Plan | None:
-        """The result as a plan, if it passes the AC check, after Ipopt has refined it if need be."""
+        """The result as a plan, if it passes the AC check, after it has been refined if need be."""
         if result.x is None:
             return None
         return self._checked(result) or self._checked(self.solve(result.x[self.integers], warm=result))
 
     def plan_near(self, x: Array) -> Plan | None:
-        """The better of a point that comes without duals and what Ipopt makes of it, which has prices."""
+        """The better of a point that comes without duals and what the solver makes of it, which has prices."""
         given = Result(x, duals=np.zeros(len(self.nonlinear.equal)), reduced=0 * x)
         plan, refined = (
             self._checked(attrs.evolve(given, duals=None)),
@@ -121,7 +149,7 @@ class ACModel:
             ]
             rows = self._rows_of([group[0] for group in groups if group])
             elastic = copy.copy(self)
-            elastic._use(with_slacks(self.nonlinear, rows, _PENALTY * self._kkt.scale))
+            elastic._use(self.nonlinear.with_slacks(rows, _PENALTY * self._kkt.scale))
             self._elastic, elastic.is_elastic = elastic, True
         self._elastic.clock = self.clock
         self.solves += 1

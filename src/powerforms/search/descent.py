@@ -11,6 +11,10 @@ from powerforms.search.switching import Switching
 from powerforms.search.trials import Trial, Trials
 from powerforms.solvers.program import Result
 
+_UNITS_A_FLIP = 200  # a batch has one flip for so many
+_LEEWAY = 1e-3  # a batch that is dearer by less than this share is solved to the end, to see which flips pay
+_WASTE = 0.2  # the share of its savings that the bad flips of an accepted batch may cost
+
 
 @attrs.frozen(eq=False)
 class Course:
@@ -38,12 +42,12 @@ class Descent:
         self._seen: dict[tuple[bytes, bool], float] = {}  # a floor on the merit of each topology tried
         self._refused = np.zeros(len(switching.unit))  # per unit: the promise of its last flip that failed
         self._failures = np.zeros((2, len(switching.unit)))  # how often closing, and opening, has failed lately
-        self._batch = 1
+        self._batch: list[int] = []  # what is left of flips that did not pay together
         self._repairs = 0  # solves left for reaching feasibility
 
     def begin(self, trial: Trial, course: Course) -> None:
         self.current, self.course = trial if trial.result.x is not None else None, course
-        self._held, self._joint = list(course.held), list(course.joint)
+        self._held, self._joint, self._batch = list(course.held), list(course.joint), []
         self._refused *= not course.afresh
 
     def jump(
@@ -80,23 +84,45 @@ class Descent:
                 self._accept(trials, self._try(trials, closed, current.result, current.merit, current.elastic))
             return True
         promise = trials.promise(current)
-        closed, chosen = self._most_promising(current, promise)
-        if not chosen:
+        if self._batch and not switching.allows(switching.flipped(current.closed, self._batch)):
+            self._refused[self._batch[-1]] = promise[self._batch.pop()]
+            return True
+        chosen, self._batch = np.array(self._batch or self._most_promising(current, promise), int), []
+        if not len(chosen):
             released, self._held = bool(self._held), []
             return released and not current.elastic
-        paid = self._accept(trials, self._try(trials, closed, current.result, current.merit, current.elastic))
-        if not current.elastic and (paid or len(chosen) == 1):
-            flips = 1 * current.closed[chosen], chosen
-            self._failures[flips] = 0.3 * self._failures[flips] if paid else self._failures[flips] + 1
-        if paid:
-            self._batch = min(2 * len(chosen), 1 + len(switching.free_units) // 200)
-        elif len(chosen) > 1:
-            self._batch = len(chosen) // 2
+        cutoff = current.merit + _LEEWAY * abs(current.merit) * (len(chosen) > 1)
+        trial = self._try(trials, switching.flipped(current.closed, chosen), current.result, cutoff, current.elastic)
+        if len(chosen) > 1:
+            self._sift(trials, trial, chosen, promise)
         else:
-            self._refused[chosen] = promise[chosen]
+            self._learn(chosen, current, promise, paid=self._accept(trials, trial))
         return True
 
-    def _most_promising(self, current: Trial, promise: Array) -> tuple[Array, list[int]]:
+    def _sift(self, trials: Trials, trial: Trial, chosen: Array, promise: Array) -> None:
+        """Take a batch that pays, or keep for another try those of its flips that seem to."""
+        current, savings = self.current, trials.savings(self.current, trial) if self.current else None
+        assert current is not None
+        if savings is None:
+            savings = np.zeros(len(promise))
+        saved = savings[chosen]
+        # A solve that gave up has prices that show the worst flips alone.
+        bad = saved < (0 if trial.result.x is not None else 0.05 * min(saved.min(), 0))
+        if -saved[bad].sum() <= _WASTE * saved[~bad].sum() and self._accept(trials, trial):
+            self._learn(chosen[~bad], current, promise, paid=True)
+            self._refused[chosen[~bad]] = trials.promise(trial)[chosen[~bad]].clip(min=0)
+            return
+        self._learn(chosen[bad], current, promise, paid=False)
+        self._batch = (chosen[~bad] if bad.any() else chosen[np.argsort(-saved, kind="stable")[: len(chosen) // 2]]).tolist()
+
+    def _learn(self, units: Array, before: Trial, promise: Array, paid: bool) -> None:
+        if not before.elastic:
+            flips = 1 * before.closed[units], units
+            self._failures[flips] = 0.3 * self._failures[flips] if paid else self._failures[flips] + 1
+        if not paid:
+            self._refused[units] = promise[units]
+
+    def _most_promising(self, current: Trial, promise: Array) -> list[int]:
         """A batch of flips that do not touch.
 
         One that has just failed must promise more than it did then. One that keeps failing, from whatever topology,
@@ -123,9 +149,9 @@ class Descent:
                 continue
             closed, touched = other, touched | ends
             chosen.append(unit)
-            if len(chosen) >= self._batch or switching.is_full(closed):
+            if len(chosen) > len(switching.free_units) // (_UNITS_A_FLIP * (4 if course.thorough else 1)) or switching.is_full(closed):
                 break
-        return closed, chosen
+        return chosen
 
     def _is_worth_trying(self, closed: Array, current: Trial) -> bool:
         unseen = self._seen.get(_key(closed, current.elastic), -np.inf) < current.merit

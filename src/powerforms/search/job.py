@@ -26,6 +26,7 @@ _GAIN = 2e-5  # the share of the cost that counts as progress
 _OTHER_OPTIMUM = 1e-6  # a start must gain this share to count as having found another local optimum
 _KEPT = 4  # hints, and starts, that wait their turn
 _FOR_STARTS = 0.03, 0.1  # the shares of the time limit, and of the time so far, that other starts may take
+_FOR_CHECKING = 0.1  # of the pool, against the bound's 1
 _FOR_FINISHING = 0.15  # the most of the time limit that is kept for it
 
 
@@ -56,7 +57,7 @@ class Search:
         self._idle_walks: list[Walk] = []
         self._hints: list[Guess] = []
         self._starts: list[Start] = []
-        self._busy = self._size = self._solves_since_gain = self._starts_made = 0
+        self._busy = self._size = self._solves_since_gain = self._starts_made = self._checking = 0
         self._pace = self._spent_on_starts = 0.0  # seconds
         self._wound_up = False
         self._finished: Plan | None = None  # the plan that `_finishing` belongs to
@@ -76,6 +77,8 @@ class Search:
         if self.best and self.as_given:
             room = min(relative_gap(self.as_given.value, self.best.value), relative_gap(self.best.value, self.bound))
         ending = self._wound_up or self._clock.left <= self._reserve
+        if self.best and not ending and self._checking >= self._walks:
+            return _FOR_CHECKING
         return max(
             0.05,
             min(1.0, 10 * (self._size + 10) / (self._solves_since_gain + 1)),
@@ -176,7 +179,7 @@ class Search:
             walk.adopt(self.best)
         room = max(self._clock.left - self._reserve, 0)
         seconds = min(max(0.4, 8 * self._pace), 3 + 2 * self._pace, room)
-        return self._task(functools.partial(self._take_slice, walk), _advance, walk, seconds, room)
+        return self._task(functools.partial(self._take_slice, walk, walk.is_checking), _advance, walk, seconds, room)
 
     def _walk(self, number: int) -> Walk:
         seed = self._seed * 1000 + number
@@ -230,9 +233,10 @@ class Search:
         self._spent_on_starts += seconds
         self.offer(plan, _OTHER_OPTIMUM)
 
-    def _take_slice(self, before: Walk, result: tuple[Walk, Plan | None, int, float] | None) -> None:
+    def _take_slice(self, before: Walk, was_checking: bool, result: tuple[Walk, Plan | None, int, float] | None) -> None:
         walk, plan, solves, seconds = result or (before, None, 0, 0.0)
         self._solves_since_gain += solves
+        self._checking += walk.is_checking - was_checking
         self._pace = seconds / solves if solves else self._pace
         if not walk.exhausted:
             self._idle_walks.append(walk)

@@ -22,7 +22,7 @@ from powerforms.security.flows import Operation
 from powerforms.security.states import injections
 from powerforms.security.watch import Watch
 from powerforms.solvers import newton
-from powerforms.solvers.ipopt import Ipopt, with_rows
+from powerforms.solvers.local import Local
 from powerforms.solvers.newton import SoftRows
 from powerforms.solvers.nonlinear import Watched
 from powerforms.solvers.program import Result, Tuning
@@ -127,7 +127,7 @@ class SecureACModel(ACModel):
         matrix[:, rows.columns] = rows.matrix * (bounds[0] < bounds[1])[rows.columns]
         limit = rows.limit - rows.matrix @ x[rows.columns] + matrix @ x
         extended = attrs.evolve(self.nonlinear, lower=bounds[0], upper=bounds[1], start=x)
-        ipopt = Ipopt(with_rows(extended, matrix, limit, rows.penalty), self.tuning)
+        ipopt = Local(extended.with_rows(matrix, limit, rows.penalty), self.tuning).ipopt
         found = ipopt.solve(seconds=self.clock.left, idle=np.r_[idle, np.zeros(count, bool)])
         if found.x is None or found.reduced is None:
             return Result()

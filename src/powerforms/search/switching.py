@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import attrs
 import numpy as np
+import scipy.sparse as sp
 
 from powerforms.arrays import Array
 from powerforms.formulations.grids import integer_rules
@@ -107,14 +108,26 @@ class Switching:
         counts = ~self.rules.equal & (np.diff(self.rules.matrix.indptr) > max(2, len(self.free_units) / 2))
         return bool(counts.any() and (self.rules.excess(self.integer_bounds(closed, closed)[0])[counts] > -0.5).any())
 
-    def topologies(self, closed: Array | None = None, after: int = -1) -> Iterator[Array | None]:
+    @functools.cached_property
+    def most_actions(self) -> float:
+        """What the rows allow that count every flip, or infinity. No further integers may take part."""
+        if self.further.any() or not len(self.free_units):
+            return np.inf
+        first, follows = self.integer_bounds(self.start, self.start)[0], np.flatnonzero(self.leader >= 0)
+        flips = sp.csr_array((1 - 2 * first[follows], (follows, self.leader[follows])), (len(first), len(self.unit)))
+        rises = (self.rules.matrix @ flips)[:, self.free_units]
+        rows = np.flatnonzero((rises > 0).sum(axis=1) == len(self.free_units))
+        room = (self.rules.limit - self.rules.matrix @ first)[rows] + 1e-6
+        return float(np.floor(room / rises[rows].toarray().min(axis=1)).min(initial=np.inf))
+
+    def topologies(self, closed: Array | None = None, after: int = -1, actions: int = 0) -> Iterator[Array | None]:
         """Every allowed topology, with a None for each dead end on the way, so that a caller can give up."""
         closed = self.start if closed is None else closed
         yield closed if self.allows(closed) else None
-        for unit in self.free_units[self.free_units > after]:
+        for unit in self.free_units[self.free_units > after] if actions < self.most_actions else ():
             child, undecided = self.flipped(closed, [unit]), ~self.fixed & (self.unit > unit)
-            if self.is_possible(child & ~undecided, child | undecided):
-                yield from self.topologies(child, unit)
+            if actions + 1 == self.most_actions or self.is_possible(child & ~undecided, child | undecided):
+                yield from self.topologies(child, unit, actions + 1)
             else:
                 yield None
 

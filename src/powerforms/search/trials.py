@@ -49,7 +49,7 @@ class Trials:
         return self._trial(closed, rounded(ac, lower, upper, warm, cutoff, self._random, careful=False), elastic)
 
     def solve(self, closed: Array, start: Result | None = None, elastic: bool = False) -> Trial:
-        """With Ipopt."""
+        """To the last digits, and with Ipopt if need be."""
         ac, (lower, upper) = self.ac.elastic() if elastic else self.ac, self.switching.integer_bounds(closed, closed)
         if (lower == upper).all():
             return self._trial(closed, ac.solve(lower, warm=start), elastic)
@@ -82,6 +82,15 @@ class Trials:
         return np.bincount(switching.leader[switching.leader >= 0], saved, size) - np.bincount(
             switching.unit, surcharge, size
         )
+
+    def savings(self, before: Trial, after: Trial) -> Array | None:
+        """Per unit: about what its flip between the two has saved, even if the second solve gave up."""
+        result, leader = after.result if after.result.x is not None else after.result.last, self.switching.leader
+        if result is None or result.duals is None:
+            return None
+        rises = (self.ac.elastic() if after.elastic else self.ac).shares_of_change(before.result, result)
+        surcharge = WORTHWHILE * abs(before.result.value) * np.where(before.closed == self.switching.start, 1, -1)
+        return -np.nan_to_num(np.bincount(leader[leader >= 0], rises[leader >= 0], len(after.closed))) - surcharge
 
     def _trial(self, closed: Array, result: Result, elastic: bool = False) -> Trial:
         return Trial(closed, result, int((closed != self.switching.start).sum()), elastic)

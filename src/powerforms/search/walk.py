@@ -15,6 +15,7 @@ class Walk:
         self.best: Result = Result()
         self.hints: list[Guess] = []  # values of the integer variables that are worth a try, whole or not
         self.exhausted = False  # nothing is left to try
+        self.is_checking = False  # what is left is unlikely to pay
 
     def step(self, ac: ACModel) -> None:
         """Make one move, of a few solves."""

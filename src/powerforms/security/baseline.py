@@ -9,7 +9,7 @@ from powerforms.formulations.ac_polar import ACPolar
 from powerforms.formulations.model import Model
 from powerforms.network.data import Network
 from powerforms.network.point import Point
-from powerforms.solvers.ipopt import Ipopt
+from powerforms.solvers.local import Local
 from powerforms.solvers.nonlinear import compile_nonlinear
 
 
@@ -25,7 +25,7 @@ def cheapest_point(network: Network, clock: Clock) -> Point | None:
     formulation.add_power_flow(model)
     model.minimize(formulation.cost(model))
     nonlinear = compile_nonlinear(model)
-    result = Ipopt(nonlinear).solve(seconds=clock.left)
+    result = Local(nonlinear).solve(clock)
     if result.x is None:
         return None
     model.assign(nonlinear.columns, result.x)

@@ -8,9 +8,10 @@ import numpy as np
 
 from powerforms.arrays import Array
 from powerforms.clock import Clock
-from powerforms.solvers import clarabel
+from powerforms.solvers import workspace
 from powerforms.solvers.conic import Conic
 from powerforms.solvers.program import Result
+from powerforms.solvers.workspace import Workspace
 
 Propagate = Callable[[Array, Array], tuple[Array, Array]]
 
@@ -64,7 +65,7 @@ class Tree:
 class Brancher:
     """Grows a tree. Parts whose bound reaches `cutoff` are dropped."""
 
-    workspace: clarabel.Workspace
+    workspace: Workspace
     tree: Tree
     clock: Clock
     cutoff: float = np.inf
@@ -96,7 +97,7 @@ class Brancher:
         upper = np.minimum(upper, self.conic.upper[self.conic.integers])
         if self.propagate:
             lower, upper = self.propagate(lower, upper)
-        result = self.workspace.solve(self.conic.bounds_with(lower, upper), None, self.clock)
+        result = self.workspace.solve(self.conic.bounds_with(lower, upper), None, self.clock, enough=self.cutoff)
         self.tree.solves += 1
         bound = max(bound, rounded_bound(self.conic, result.bound))
         if result.x is None or result.reduced is None:
@@ -170,13 +171,13 @@ def rounded_bound(conic: Conic, bound: float) -> float:
 def at_integers(conic: Conic, values: Array, seconds: float = np.inf) -> Result:
     """The best point with these integer values, NaN leaving one free. Its bound holds for them alone."""
     bounds = conic.bounds_with(np.fmax(values.round(), -np.inf), np.fmin(values.round(), np.inf))
-    return clarabel.solve(conic, bounds, seconds=seconds)
+    return workspace.solve(conic, bounds, seconds=seconds)
 
 
 def solve(conic: Conic, seconds: float, gap: float, start: Result) -> Result:
     """`start` is a known integer point, or an empty result."""
     clock, tree, best = Clock(seconds), Tree.root(conic), start
-    brancher = Brancher(clarabel.Workspace(conic, TOLERANCE), tree, clock)
+    brancher = Brancher(Workspace(conic, TOLERANCE), tree, clock)
     if start.unbounded:
         return start
     tried: set[bytes] = set()

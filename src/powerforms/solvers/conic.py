@@ -26,6 +26,10 @@ class Cones:
     soc: Array
     psd: Array
 
+    @property
+    def first_psd(self) -> int:
+        return self.zero + self.nonneg + int(self.soc.sum())
+
     @functools.cached_property
     def soc_rows(self) -> list[Array]:
         """For each size of cone, a matrix with the rows of one cone in each line."""
@@ -33,7 +37,7 @@ class Cones:
 
     @functools.cached_property
     def psd_rows(self) -> list[Array]:
-        return list(_blocks(self.zero + self.nonneg + int(self.soc.sum()), self.psd * (self.psd + 1) // 2))
+        return list(_blocks(self.first_psd, self.psd * (self.psd + 1) // 2))
 
     def project_dual(self, dual: Array) -> Array:
         """A point of the dual cone near `dual`. All but the equalities are self-dual."""
@@ -116,14 +120,19 @@ class Conic:
     def with_inequalities(self, matrix: sp.sparray, limit: Array) -> "Conic":
         """The same model with `matrix @ x ≤ limit`. The rows of equalities keep their numbers."""
         at = self.cones.zero + self.cones.nonneg
-        return attrs.evolve(
+        narrower = attrs.evolve(
             self,
             a=sp.vstack([self.a[:at], matrix, self.a[at:]], format="csr"),
             b=np.r_[self.b[:at], limit, self.b[at:]],
             cones=attrs.evolve(self.cones, nonneg=self.cones.nonneg + len(limit)),
         )
+        if "box" in self.__dict__ and np.isfinite(self.box).all():  # it still holds
+            narrower.__dict__["box"] = self.box
+        return narrower
 
     def with_cutoff(self, cutoff: float) -> "Conic":
+        if cutoff == np.inf or self.offset == -np.inf:
+            return self
         scale = abs(self.c).max() or 1.0
         return self.with_inequalities(sp.csr_array(self.c[None] / scale), np.array([(cutoff - self.offset) / scale]))
 

@@ -7,7 +7,7 @@ import attrs
 
 from powerforms.clock import Clock
 from powerforms.errors import InputError
-from powerforms.solvers import branching, clarabel, gurobi
+from powerforms.solvers import branching, gurobi, workspace
 from powerforms.solvers.conic import Conic
 from powerforms.solvers.program import Result, Tuning
 
@@ -40,7 +40,7 @@ def solve(
         elif integer:
             result = branching.solve(conic, clock.left, gap, start)
         else:
-            result = clarabel.solve(conic, seconds=clock.left)
+            result = workspace.solve(conic, seconds=clock.left)
     best = min(result, start, key=lambda point: point.value)
     # An integer solver that calls the model infeasible, although a point is known, has proven nothing.
     bound = -float("inf") if result.status == "infeasible" and best.x is not None else result.bound

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from powerforms.arrays import Array
 from powerforms.clock import Clock
 from powerforms.errors import InputError
-from powerforms.solvers import clarabel
+from powerforms.solvers import workspace
 from powerforms.solvers.branching import at_integers
 from powerforms.solvers.conic import Conic, triangle, unpack
 from powerforms.solvers.program import Result, Tuning
@@ -41,7 +41,7 @@ def solve(conic: Conic, seconds: float, gap: float, start: Result) -> Result:
     for name, value in {"output_flag": tuning.verbose, **tuning.options}.items():
         if solver.setOptionValue(name, value) != highspy.HighsStatus.kOk:
             raise InputError(f"highs has no option {name} that takes {value!r}")
-    root = clarabel.solve(conic, seconds=clock.left)
+    root = workspace.solve(conic, seconds=clock.left)
     if root.unbounded:
         return root
     best, bound = start, root.bound

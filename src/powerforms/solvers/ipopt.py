@@ -1,18 +1,17 @@
 """Local solutions of nonconvex models, on the Ipopt that CasADi ships. Integrality is ignored."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
-import attrs
 import casadi as ca
 import numpy as np
-import scipy.sparse as sp
 
-from powerforms.arrays import Array, selection
+from powerforms.arrays import Array
 from powerforms.clock import Clock
 from powerforms.errors import InputError
 from powerforms.solvers.conic import HUGE
-from powerforms.solvers.nonlinear import Nonlinear, sparse
+from powerforms.solvers.nonlinear import Nonlinear
 from powerforms.solvers.program import Result, Tuning
 
 _TRACE = 1e-8
@@ -48,39 +47,8 @@ _MODES: dict[str, dict[str, Any]] = {
 }
 
 
-def with_slacks(model: Nonlinear, rows: Array, penalty: float) -> Nonlinear:
-    """Let `rows` be missed either way at `penalty` a unit. The slacks are the last columns."""
-    count = len(rows)
-    slack = ca.MX.sym("slack", 2 * count)
-    return attrs.evolve(
-        model,
-        x=ca.vertcat(model.x, slack),
-        f=model.f + penalty * ca.sum1(slack),
-        g=model.g + ca.mtimes(sparse(selection(rows, len(model.equal)).T), slack[:count] - slack[count:]),
-        lower=np.r_[model.lower, np.zeros(2 * count)],
-        upper=np.r_[model.upper, np.full(2 * count, np.inf)],
-        start=np.r_[model.start, np.zeros(2 * count)],
-    )
-
-
-def with_rows(model: Nonlinear, matrix: Array, limit: Array, penalty: float) -> Nonlinear:
-    """Add `matrix @ x ≤ limit` as the last rows, to be missed at `penalty` a unit. The slacks are the last columns."""
-    count = len(limit)
-    slack = ca.MX.sym("slack", count)
-    return attrs.evolve(
-        model,
-        x=ca.vertcat(model.x, slack),
-        f=model.f + penalty * ca.sum1(slack),
-        g=ca.vertcat(model.g, ca.mtimes(sparse(matrix), model.x) - limit - slack),
-        equal=np.r_[model.equal, np.zeros(count, bool)],
-        lower=np.r_[model.lower, np.zeros(count)],
-        upper=np.r_[model.upper, np.full(count, np.inf)],
-        start=np.r_[model.start, np.zeros(count)],
-    )
-
-
 class Ipopt:
-    """Differentiates a model once, then solves it for any bounds and starting point."""
+    """Solves a model for any bounds and starting point."""
 
     def __init__(self, model: Nonlinear, tuning: Tuning | None = None) -> None:
         self.model, self._tuning = model, tuning or Tuning()
@@ -123,39 +91,53 @@ class Ipopt:
             answer = solver(**data)
         except RuntimeError as error:
             raise self._refusal() from error
-        if solver.stats()["return_status"] == "Invalid_Option":
+        status, success = map(solver.stats().get, ("return_status", "success"))
+        if status == "Invalid_Option":
             raise self._refusal()
         x, g, duals, multipliers = (answer[key].full().ravel() for key in ("x", "g", "lam_g", "lam_x"))
         missed = np.maximum(g - data["ubg"], data["lbg"] - g).max(initial=0)
-        running_off = (
-            not solver.stats()["success"] and (abs(x) > _ENDLESS**0.5)[data["ubx"] - data["lbx"] == np.inf].any()
-        )
-        if running_off or solver.stats()["return_status"] == "Diverging_Iterates":
+        running_off = not success and (abs(x) > _ENDLESS**0.5)[data["ubx"] - data["lbx"] == np.inf].any()
+        if running_off or status == "Diverging_Iterates":
             return Result(unbounded=float(answer["f"]) < -(_ENDLESS**0.5) and missed < 1e-6 * _ENDLESS)
         # The last resort keeps a feasible point even if it is not stationary, as rounding may not let it be.
-        if not (solver.stats()["success"] or (mode == "careful" and missed <= 1e-6)):
+        if not (success or (mode == "careful" and missed <= 1e-6)):
             return Result()
         x = np.where(data["lbx"] == data["ubx"], data["lbx"], x)
         return Result(x, float(answer["f"]), duals=duals, reduced=-multipliers)
 
     @functools.cached_property
-    def _derivatives(self) -> dict[str, Any]:
+    def _functions(self) -> dict[str, Any]:
         """A variable that has neither limits nor curvature gets a trace of it, in the Hessian alone.
 
         Two such variables may trade against each other at no cost, and Newton's step along that is any size.
         """
-        model, none = self.model, ca.MX.sym("none", 0)
-        weight, duals = ca.MX.sym("weight"), ca.MX.sym("duals", len(model.equal))
-        hessian = ca.triu(ca.hessian(weight * model.f + ca.dot(duals, model.g), model.x)[0])
-        row, column = np.array(hessian.sparsity().get_triplet(), int).reshape(2, -1)
-        flat = model.upper - model.lower > HUGE
-        flat[row[row == column]] = False
-        trace = sp.diags_array(_TRACE * flat, format="csc")
-        trace.eliminate_zeros()
+        model, found = self.model, self.model.derivatives
+        size, rows = len(model.lower), len(model.equal)
+        (row, column), (h_row, h_column) = found.jacobian_at, found.hessian_at
+        in_g, flat = row > 0, model.upper - model.lower > HUGE
+        flat[h_row[h_row == h_column]] = False
+        h_row, h_column = np.r_[h_row, np.flatnonzero(flat)], np.r_[h_column, np.flatnonzero(flat)]
+        order, trace = np.lexsort((h_row, h_column)), np.full(flat.sum(), _TRACE)
+
+        def values(x: Array, _: Array) -> list[Array]:
+            return np.split(found.values(x), [1])
+
+        def gradient(x: Array, _: Array) -> list[Array]:
+            return [found.values(x)[:1], found.gradient(np.r_[1, np.zeros(rows)])]
+
+        def jacobian(x: Array, _: Array) -> list[Array]:
+            return [found.values(x)[1:], found.jacobian()[in_g]]
+
+        def hessian(x: Array, _: Array, weight: Array, duals: Array) -> list[Array]:
+            found.values(x), found.jacobian(), found.gradient(np.r_[weight, duals])
+            return [np.r_[found.hessian(), trace][order]]
+
+        x, none, one, g = (ca.Sparsity.dense(count, 1) for count in (size, 0, 1, rows))
         return {
-            "grad_f": ca.Function("nlp_grad_f", [model.x, none], [model.f, ca.densify(ca.gradient(model.f, model.x))]),
-            "jac_g": ca.Function("nlp_jac_g", [model.x, none], [model.g, ca.jacobian(model.g, model.x)]),
-            "hess_lag": ca.Function("nlp_hess_l", [model.x, none, weight, duals], [hessian + sparse(trace)]),
+            "model": _Function(values, [x, none], [one, g]),
+            "grad_f": _Function(gradient, [x, none], [one, x]),
+            "jac_g": _Function(jacobian, [x, none], [g, _pattern(row[in_g] - 1, column[in_g], rows, size)]),
+            "hess_lag": _Function(hessian, [x, none, one, g], [_pattern(h_row[order], h_column[order], size, size)]),
         }
 
     def _refusal(self) -> Exception:
@@ -173,14 +155,52 @@ class Ipopt:
                 "calc_lam_p": False,
                 "no_nlp_grad": True,
                 "iteration_callback": self._watch,
-                **self._derivatives,
+                **self._functions,
             }
-            model = {"x": self.model.x, "f": self.model.f, "g": self.model.g}
+            x = ca.MX.sym("x", len(self.model.lower))
+            f, g = options.pop("model")(x, ca.DM(0, 1))
+            model = {"x": x, "f": f, "g": g}
             try:
                 self._solvers[mode] = ca.nlpsol("ac", "ipopt", model, options)
             except RuntimeError as error:
                 raise self._refusal() from error
         return self._solvers[mode]
+
+
+def _pattern(row: Array, column: Array, rows: int, columns: int) -> Any:
+    return ca.Sparsity(rows, columns, np.searchsorted(column, np.arange(columns + 1)).tolist(), row.tolist())
+
+
+class _Function(ca.Callback):
+    """A Python function of arrays, which reads and writes CasADi's own memory."""
+
+    def __init__(self, function: Callable[..., list[Array]], inputs: list[Any], outputs: list[Any]) -> None:
+        super().__init__()
+        self._function, self._inputs, self._outputs = function, inputs, outputs
+        self.construct(function.__name__, {})
+
+    def get_n_in(self) -> int:
+        return len(self._inputs)
+
+    def get_n_out(self) -> int:
+        return len(self._outputs)
+
+    def get_sparsity_in(self, index: int) -> Any:
+        return self._inputs[index]
+
+    def get_sparsity_out(self, index: int) -> Any:
+        return self._outputs[index]
+
+    def has_eval_buffer(self) -> bool:
+        return True
+
+    def eval_buffer(self, given: list[Any], wanted: list[Any]) -> int:
+        pairs = zip(given, self._inputs, strict=True)
+        arguments = [np.frombuffer(item) if item else np.zeros(shape.nnz()) for item, shape in pairs]
+        for memory, result in zip(wanted, self._function(*arguments), strict=True):
+            if memory:
+                np.frombuffer(memory)[:] = result
+        return 0
 
 
 class _Watch(ca.Callback):

@@ -2,17 +2,17 @@
 
 from typing import Any
 
-import casadi as ca
 import numpy as np
 import qdldl
 import scipy.sparse as sp
 from scipy.linalg import lapack
 
-from powerforms.arrays import Array
+from powerforms.arrays import Array, reduce_by
 from powerforms.solvers.nonlinear import Nonlinear
 
-_REGULARISATION = 1e-8  # QDLDL does not pivot, so no diagonal entry may be zero
-_SCALAR_BELOW = 3000  # columns; CasADi's scalar graphs evaluate faster, but take long to build
+# QDLDL does not pivot, so no diagonal entry may be zero. A small pivot beside a large admittance y leaves rounding
+# errors of y² / pivot, which drown the true curvature unless the pivot grows with y².
+_LEAST_PIVOT, _MOST_PIVOT, _PIVOT_A_SQUARE = 1e-7, 1e-5, 1e-11
 
 
 class KKT:
@@ -20,26 +20,18 @@ class KKT:
 
     def __init__(self, model: Nonlinear) -> None:
         columns, rows = len(model.lower), len(model.equal)
-        gradient = ca.Function("gradient", [model.x], [ca.gradient(model.f, model.x)])
-        self.equal, self.scale = model.equal, abs(gradient(model.start).full()).max() or 1.0
-        f, duals = model.f / self.scale, ca.MX.sym("duals", rows)
-        hessian, slope = ca.hessian(f + ca.dot(duals, model.g), model.x)
-        outputs = [f, model.g, ca.densify(slope), ca.triu(hessian), ca.jacobian(model.g, model.x)]
-        function = ca.Function("kkt", [model.x, duals], outputs)
-        self._function = function.expand() if columns < _SCALAR_BELOW else function
-        self._buffer, self.evaluate = self._function.buffer()
-        self.x, self.y = np.zeros(columns), np.zeros(rows)
-        results = [np.zeros(output.nnz()) for output in outputs]
-        self.value, self.g, self.slope, self._hessian, self._jacobian = results  # `slope` is the Lagrangian's
-        for index, array in enumerate((self.x, self.y)):
-            self._buffer.set_arg(index, array.data)
-        for index, array in enumerate(results):
-            self._buffer.set_res(index, array.data)
+        self._model, self.equal = model.derivatives, model.equal
+        self._model.values(model.start)
+        self.scale = abs(self._model.gradient(np.r_[1, np.zeros(rows)])).max() or 1.0
+        self.x, self._weights = np.zeros(columns), np.r_[1 / self.scale, np.zeros(rows)]
+        self.y = self._weights[1:]
 
         # The upper triangle of [[H, Jᵀ], [J, 0]], with a full diagonal, and where each evaluated number goes in it.
         size = columns + rows
-        (h_row, h_column), (j_row, j_column) = (np.array(part.sparsity().get_triplet(), int) for part in outputs[3:])
-        self._row, self._column = np.r_[h_row, j_column], np.r_[h_column, j_row + columns]
+        (h_row, h_column), (j_row, j_column) = self._model.hessian_at, self._model.jacobian_at
+        self._in_rows = np.flatnonzero(j_row)  # the first output is the objective
+        self._row = np.r_[h_row, j_column[self._in_rows]]
+        self._column = np.r_[h_column, j_row[self._in_rows] - 1 + columns]
         keys, place = np.unique(
             np.r_[self._column * size + self._row, np.arange(size) * (size + 1)], return_inverse=True
         )
@@ -47,11 +39,26 @@ class KKT:
         self._upper = sp.csc_matrix((np.zeros(len(keys)), (keys % size, keys // size)), (size, size))
         self._lower = self._upper.T
         self._lower.data = self._upper.data  # the transpose, in the same memory
-        self._shift = _REGULARISATION * np.r_[np.ones(columns), -np.ones(rows)]
+        pivots = np.clip(_PIVOT_A_SQUARE * self._largest_nearby() ** 2, _LEAST_PIVOT, _MOST_PIVOT)
+        self._shift = np.r_[np.full(columns, _LEAST_PIVOT), -pivots]
         self._upper.data[self._diagonal] = self._shift
         self._factors = qdldl.Solver(self._upper, upper=True)
         self._kept = np.ones(len(self._row))
         self._border: Any = None
+
+    def _largest_nearby(self) -> Array:
+        """Per row: the largest slope in any equation that shares a variable with it."""
+        (row, column), slopes = self._model.jacobian_at, abs(np.nan_to_num(self._model.jacobian()))
+        at = self._in_rows[self.equal[row[self._in_rows] - 1]]
+        row, column = row[at] - 1, column[at]
+        own = reduce_by(np.maximum, row, slopes[at], len(self.y), 0)
+        return reduce_by(np.maximum, row, reduce_by(np.maximum, column, own[row], len(self.x), 0)[column], len(own), 0)
+
+    def evaluate(self) -> None:
+        """Set `value`, the rows `g`, and the `slope` of the Lagrangian."""
+        values = self._model.values(self.x)
+        self.value, self.g, self.slope = values[0] / self.scale, values[1:], self._model.gradient(self._weights)
+        self._entries: Array | None = None
 
     def hold(self, fixed: Array, idle: Array) -> None:
         """Leave the rows and columns of these variables and constraints empty."""
@@ -59,9 +66,12 @@ class KKT:
         self._kept = 1.0 * (live[self._row] & live[self._column])
 
     def factorise(self, diagonal: Array, curvature: float) -> None:
+        if self._entries is None:
+            jacobian = self._model.jacobian()[self._in_rows]
+            self._entries = self._kept * np.concatenate([self._model.hessian(), jacobian])
         data = self._upper.data
-        data[:] = 0
-        data[self._place] = self._kept * np.concatenate([self._hessian, self._jacobian])
+        data[self._diagonal] = 0
+        data[self._place] = self._entries
         data[self._diagonal] += diagonal + self._shift
         data[self._diagonal[: len(self.x)]] += curvature
         self._factors.update(self._upper, upper=True)

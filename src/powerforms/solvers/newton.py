@@ -1,8 +1,8 @@
-"""A small interior-point method for trying many neighbours of a known solution.
+"""A small interior-point method for smooth models, on one symbolic factorisation.
 
 A plan search makes thousands of solves that differ in a few bounds. Ipopt analyses its linear system anew for each,
-and cannot give up on one that is plainly too dear. This method keeps one symbolic factorisation and stops early. It
-has no line search and no restoration phase, so a failure proves nothing, and Ipopt remains the solver of record.
+factorises it several times as slowly, and cannot give up on a solve that is plainly too dear. This method has no line
+search and no restoration phase, so a failure proves nothing.
 """
 
 import attrs
@@ -16,7 +16,8 @@ from powerforms.solvers.program import Result
 _PUSH = 0.05  # how far a warm start is moved off its bounds
 _CENTRING = 3e-3  # the least product of gap and price at the start, in units of the largest marginal cost
 _TOLERANCE = 1e-7
-_MAX_ITERATIONS = 40
+_MAX_ITERATIONS, _MAX_FROM_COLD = 40, 100
+_LEAST_CURVATURE, _MUCH_CURVATURE = 1e-6, 1e-3  # with much of it added, the duality gap must close slowly
 
 
 @attrs.frozen(eq=False)
@@ -52,17 +53,35 @@ def solve(
         path = _Path(kkt, *bounds, warm, idle, soft)
         for steps in range(_MAX_ITERATIONS + 20 * bool(len(soft.limit))):
             path.measure()
-            duality_gap, size = path.gap @ path.price, max(abs(kkt.value[0]), 1e-2)
+            duality_gap, size = path.gap @ path.price, max(abs(kkt.value), 1e-2)
             infeasibility, largest = abs(path.residual).max(), max(1, abs(kkt.y).max())
             stationary = abs(path.dual_residual).max() < 1e-4 * largest
             if stationary and infeasibility < _TOLERANCE and duality_gap < _TOLERANCE * size:
                 return path.result()
             if steps >= 2 and (floor := (path.lagrangian() - duality_gap) * kkt.scale) > cutoff:
-                return Result(value=np.inf, estimate=floor)
-            if not np.isfinite(duality_gap + infeasibility) or largest > 1e9 or clock.expired:
+                return Result(estimate=floor, last=path.result())
+            if not np.isfinite(duality_gap + infeasibility) or clock.expired:
                 return Result()
+            if largest > 1e9:
+                return Result(last=path.result())
             path.advance(0.1 * _TOLERANCE * size, convexify)
-    return path.result() if convexify and infeasibility < 1 and largest < 1e4 else Result()
+    return path.result() if convexify and infeasibility < 1 and largest < 1e4 else Result(last=path.result())
+
+
+def local_optimum(kkt: KKT, bounds: tuple[Array, Array], start: Result, clock: Clock, idle: Array) -> Result:
+    """To more digits than `solve`, and with the curvature of a minimum. `start` may be a bare point."""
+    with np.errstate(all="ignore"):
+        path = _Path(kkt, *bounds, start, idle, _NO_ROWS)
+        for _ in range(_MAX_FROM_COLD):
+            path.measure()
+            duality_gap, size = path.gap @ path.price, max(abs(kkt.value), 1e-2)
+            infeasibility, largest = abs(path.residual).max(initial=0), abs(kkt.y).max(initial=1)
+            if abs(path.dual_residual).max() < 1e-6 * largest and infeasibility < 1e-8 and duality_gap < 1e-9 * size:
+                return path.result()
+            if not np.isfinite(duality_gap + infeasibility) or max(largest, abs(kkt.x).max()) > 1e6 or clock.expired:
+                break
+            path.advance(1e-10 * size, convexify=True)
+    return Result()
 
 
 class _Path:
@@ -71,7 +90,7 @@ class _Path:
     """
 
     def __init__(self, kkt: KKT, lower: Array, upper: Array, warm: Result, idle: Array, soft: SoftRows) -> None:
-        assert warm.x is not None and warm.duals is not None and warm.reduced is not None
+        assert warm.x is not None
         self.kkt, self.fixed, self.idle, self.loose = kkt, lower == upper, idle, np.flatnonzero(~kkt.equal & ~idle)
         below, above = (np.flatnonzero(np.isfinite(side) & ~self.fixed) for side in (lower, upper))
         self.bounded, self.side = np.r_[below, above], np.r_[np.ones(len(below)), -np.ones(len(above))]
@@ -81,16 +100,20 @@ class _Path:
         self.at_bounds, self.at_rows, self.at_soft, self.at_miss = map(slice, ends[:-1], ends[1:])
         kkt.hold(self.fixed, idle)
         push = _PUSH * np.minimum(1, upper - lower)
-        kkt.x[:], kkt.y[:] = np.clip(warm.x, lower + push, upper - push), ~idle * warm.duals[: len(idle)] / kkt.scale
+        duals = np.zeros(len(idle)) if warm.duals is None else warm.duals / kkt.scale
+        kkt.x[:], kkt.y[:] = np.clip(warm.x, lower + push, upper - push), ~idle * duals[: len(idle)]
         kkt.evaluate()
         to_bound = self.side * (kkt.x[self.bounded] - np.r_[lower[below], upper[above]])
         self.gap = np.r_[to_bound, np.maximum(-kkt.g[self.loose], _PUSH)]
-        known = np.r_[self.side * warm.reduced[self.bounded] / kkt.scale, kkt.y[self.loose]]
-        self.price = np.maximum(known, _CENTRING / np.maximum(self.gap, 0.1))
+        if warm.reduced is None:
+            self.price = 1 / np.maximum(self.gap, 1)
+        else:
+            known = np.r_[self.side * warm.reduced[self.bounded] / kkt.scale, kkt.y[self.loose]]
+            self.price = np.maximum(known, _CENTRING / np.maximum(self.gap, 0.1))
         kkt.y[self.loose] = self.price[self.at_rows]
         if len(soft.limit):
             room = np.maximum(soft.limit - soft.matrix @ kkt.x[soft.columns], _PUSH)
-            known = warm.duals[len(idle) :] / kkt.scale if len(warm.duals) == len(idle) + len(room) else 0
+            known = duals[len(idle) :] if len(duals) == len(idle) + len(room) else 0
             price = np.minimum(np.maximum(known, _CENTRING / np.maximum(room, 0.1)), self.penalty / 2)
             self.gap = np.r_[self.gap, room, price * room / (self.penalty - price)]
             self.price = np.r_[self.price, price, self.penalty - price]
@@ -100,7 +123,7 @@ class _Path:
         missed = np.maximum(soft.matrix @ kkt.x[soft.columns] - soft.limit, 0)
         return Result(
             kkt.x.copy(),
-            kkt.value[0] * kkt.scale,
+            kkt.value * kkt.scale,
             duals=np.r_[kkt.y, self.price[self.at_soft]] * kkt.scale,
             reduced=self._slope() * kkt.scale,
             missed=missed.sum(),
@@ -108,7 +131,7 @@ class _Path:
 
     def lagrangian(self) -> float:
         prices = np.concatenate([self.kkt.y, self.price[self.at_soft]])
-        return self.kkt.value[0] + self.penalty * self.gap[self.at_miss].sum() + prices @ self.residual
+        return self.kkt.value + self.penalty * self.gap[self.at_miss].sum() + prices @ self.residual
 
     def measure(self) -> None:
         kkt, soft, gap = self.kkt, self.soft, self.gap
@@ -124,17 +147,17 @@ class _Path:
         ratio = gap / price
         diagonal = np.concatenate([self._by_column(1 / ratio[self.at_bounds]) + self.fixed, -1.0 * self.idle])
         diagonal[columns + self.loose] = -ratio[self.at_rows]
-        self.curvature = self.curvature / 4 if self.curvature > 1e-6 else 0.0
+        self.curvature = self.curvature / 4 if self.curvature > _LEAST_CURVATURE / 30 else 0.0
         kkt.factorise(diagonal, self.curvature)
         while convexify and self.curvature < 1e6 and not kkt.is_convex():
-            self.curvature = max(6 * self.curvature, 1e-3)
+            self.curvature = max((6 if self.curvature > _MUCH_CURVATURE / 10 else 30) * self.curvature, _LEAST_CURVATURE)
             kkt.factorise(diagonal, self.curvature)
         kkt.border(self.soft.columns, self.moving, ratio[self.at_soft] + ratio[self.at_miss])
         _, d_gap, d_price = self._direction(-gap * price, refine=False)
         forward, backward, now = _room(gap, d_gap), _room(price, d_price), gap @ price
         reached = (gap + forward * d_gap) @ (price + backward * d_price)
         centre = max(
-            np.clip((reached / now) ** 2, 0.6 * (self.curvature > 0), 0.5 + 0.3 * convexify) * now, least_gap
+            np.clip((reached / now) ** 2, 0.6 * (self.curvature > _MUCH_CURVATURE), 0.5 + 0.3 * convexify) * now, least_gap
         ) / max(len(gap), 1)
         step, d_gap, d_price = self._direction(centre - gap * price - forward * backward * d_gap * d_price, refine=True)
         forward, backward = 0.995 * _room(gap, d_gap), 0.995 * _room(price, d_price)

@@ -1,39 +1,37 @@
-"""Translate a smooth CVXPY model into CasADi's symbols."""
+"""A smooth CVXPY model in the form that the local solvers take."""
 
 import functools
-from collections.abc import Callable
-from typing import Any
 
 import attrs
-import casadi as ca
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
 from powerforms.arrays import Array, selection
 from powerforms.errors import InputError
-from powerforms.solvers.expressions import MOVES, broadcast_positions, flat, moved_positions, real, spans
+from powerforms.solvers.derivatives import Derivatives
+from powerforms.solvers.expressions import spans
 from powerforms.solvers.program import Program, Result
-
-_ENDLESS = 1e12  # stands for an infinite constant, as in x ≤ ∞
-Symbols = Any  # a CasADi column that holds an expression's entries in column-major order
+from powerforms.solvers.tape import Tape, record
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, slots=False)
 class Nonlinear:
-    """Minimise `f(x)` subject to `g(x) ≤ 0`, with equality where `equal`, and `lower ≤ x ≤ upper`."""
+    """Minimise f(x) subject to g(x) ≤ 0, with equality where `equal`, and `lower ≤ x ≤ upper`."""
 
-    x: Symbols
-    f: Symbols
-    g: Symbols
+    tape: Tape  # of f, then g
     equal: Array
     lower: Array
     upper: Array
     start: Array
     integers: Array  # columns
+    variables: list[cp.Variable]
     columns: dict[int, slice]  # by id of the CVXPY variable
     rows: dict[int, slice]  # by id of the CVXPY constraint
-    translate: Callable[[cp.Expression], Symbols]  # for further expressions in the same variables
+
+    @functools.cached_property
+    def derivatives(self) -> Derivatives:
+        return Derivatives(self.tape)
 
     def dual_of(self, constraint: cp.Constraint, result: Result) -> Array:
         """One number for each row or cone. The variables must hold the result's values."""
@@ -44,43 +42,47 @@ class Nonlinear:
         squared, sign = duals.reshape(2, -1)
         return 2 * np.ravel(constraint.args[0].value) * squared + sign
 
+    def with_slacks(self, rows: Array, penalty: float) -> "Nonlinear":
+        """Let `rows` be missed either way at `penalty` a unit. The slacks are the last columns."""
+        missed = selection(rows, len(self.equal)).T
+        nothing = sp.csr_array((len(self.equal), len(self.lower)))
+        return self._extended(sp.hstack([nothing, missed, -missed]), np.zeros(len(self.equal)), penalty)
+
+    def with_rows(self, matrix: Array, limit: Array, penalty: float) -> "Nonlinear":
+        """Add `matrix @ x ≤ limit` as the last rows, missed at `penalty` a unit. The slacks are the last columns."""
+        added = sp.hstack([sp.csr_array(matrix), -sp.eye_array(len(limit))])
+        nothing = sp.csr_array((len(self.equal), added.shape[1]))
+        return self._extended(sp.vstack([nothing, added]), np.r_[np.zeros(len(self.equal)), -limit], penalty)
+
+    def _extended(self, matrix: sp.sparray, constant: Array, penalty: float) -> "Nonlinear":
+        """With `matrix @ x + constant` added to g. Further rows are inequalities, and further columns are slacks."""
+        none = np.zeros(matrix.shape[1] - len(self.lower))
+        cost = sp.csr_array(np.r_[np.zeros(len(self.lower)), none + penalty][None])
+        return attrs.evolve(
+            self,
+            tape=self.tape.with_linear(sp.vstack([cost, matrix]), np.r_[0, constant]),
+            equal=np.pad(self.equal, (0, len(constant) - len(self.equal))),
+            lower=np.r_[self.lower, none],
+            upper=np.r_[self.upper, none + np.inf],
+            start=np.r_[self.start, none],
+        )
+
 
 def compile_nonlinear(program: Program) -> Nonlinear:
     variables, constraints = program.all_variables(), program.all_constraints()
     domains = [program.domain(variable) for variable in variables]
-    columns = spans({variable.id: variable.size for variable in variables})
-    x = ca.MX.sym("x", sum(variable.size for variable in variables))
-    known: dict[int, tuple[cp.Expression, Symbols]] = {}
-
-    def translate(node: cp.Expression) -> Symbols:
-        if id(node) not in known:
-            if node.size == 0:
-                symbols = ca.MX(0, 1)
-            elif isinstance(node, cp.Variable):
-                symbols = x[columns[node.id]]
-            elif node.is_constant():
-                symbols = ca.DM(flat(node.value).clip(-_ENDLESS, _ENDLESS))
-            elif rule := _RULES.get(type(node).__name__):
-                symbols = rule(node, translate)
-            else:
-                raise InputError(f"the AC solver cannot take CVXPY's {type(node).__name__}: use smooth terms")
-            known[id(node)] = node, symbols  # holding the node keeps its id from being reused
-        return known[id(node)][1]
-
-    sides = [_left_side(constraint, translate) for constraint in constraints]
+    sides = [_left_side(constraint) for constraint in constraints]
     equal = [isinstance(item, cp.constraints.Equality | cp.Zero) for item in constraints]
     return Nonlinear(
-        x=x,
-        f=ca.densify(ca.MX(translate(program.objective))),
-        g=ca.densify(ca.MX(ca.vertcat(*sides))),
-        equal=np.repeat(equal, [side.numel() for side in sides]),
+        tape=record(variables, [program.objective, *sides]),
+        equal=np.repeat(equal, [side.size for side in sides]).astype(bool),
         lower=np.concatenate([domain.lower for domain in domains]),
         upper=np.concatenate([domain.upper for domain in domains]),
         start=np.concatenate([domain.start for domain in domains]),
         integers=np.flatnonzero(np.concatenate([np.full(len(item.lower), item.integer) for item in domains])),
-        columns=columns,
-        rows=spans({item.id: side.numel() for item, side in zip(constraints, sides, strict=True)}),
-        translate=translate,
+        variables=variables,
+        columns=spans({variable.id: variable.size for variable in variables}),
+        rows=spans({item.id: side.size for item, side in zip(constraints, sides, strict=True)}),
     )
 
 
@@ -88,106 +90,22 @@ class Watched:
     """The values and the slopes of an expression in a compiled model's variables."""
 
     def __init__(self, model: Nonlinear, expression: cp.Expression) -> None:
-        symbols = ca.densify(ca.MX(model.translate(expression)))
-        self._size = len(model.lower)
-        self._values = ca.Function("values", [model.x], [symbols])
-        self._slopes = ca.Function("slopes", [model.x], [ca.jacobian(symbols, model.x)])
+        self._shape = expression.size, len(model.lower)
+        self._derivatives = Derivatives(record(model.variables, [expression]))
 
     def values(self, x: Array) -> Array:
-        return self._values(x[: self._size]).full().ravel()
+        return self._derivatives.values(x[: self._shape[1]])
 
     def slopes(self, x: Array) -> sp.csc_array:
-        return sp.csc_array(self._slopes(x[: self._size]).sparse())
+        self.values(x)
+        return sp.csc_array((self._derivatives.jacobian(), self._derivatives.jacobian_at), self._shape)
 
 
-def sparse(matrix: Any) -> Symbols:
-    return ca.DM(sp.csc_matrix(matrix, dtype=float))
-
-
-Translate = Callable[[cp.Expression], Symbols]
-
-
-def _left_side(constraint: cp.Constraint, translate: Translate) -> Symbols:
+def _left_side(constraint: cp.Constraint) -> cp.Expression:
     if isinstance(constraint, cp.SOC):
         head, body = constraint.args
         squares = cp.sum(cp.square(body), axis=constraint.axis if body.ndim == 2 else None)
-        return ca.vertcat(translate(squares - cp.square(head)), -translate(head))
+        return cp.hstack([cp.vec(squares - cp.square(head), order="F"), -cp.vec(head, order="F")])
     if isinstance(constraint, cp.constraints.Equality | cp.constraints.Inequality | cp.Zero | cp.NonNeg):
-        return (-1 if isinstance(constraint, cp.NonNeg) else 1) * translate(constraint.expr)
+        return -constraint.expr if isinstance(constraint, cp.NonNeg) else constraint.expr
     raise InputError(f"the AC solver cannot take a {type(constraint).__name__} constraint")
-
-
-def _take(symbols: Symbols, positions: Array) -> Symbols:
-    return ca.vec(symbols[positions.tolist()])
-
-
-def _rearrange(node: cp.Expression, translate: Translate) -> Symbols:
-    return _take(ca.vertcat(*map(translate, node.args)), moved_positions(node))
-
-
-def _elementwise(operation: Callable[..., Symbols]) -> Callable[[cp.Expression, Translate], Symbols]:
-    def rule(node: cp.Expression, translate: Translate) -> Symbols:
-        def broadcast(argument: cp.Expression) -> Symbols:
-            if argument.size in (1, node.size):
-                return translate(argument)
-            return _take(translate(argument), broadcast_positions(argument, node))
-
-        return operation(*map(broadcast, node.args))
-
-    return rule
-
-
-def _product(node: cp.Expression, translate: Translate) -> Symbols:
-    left, right = node.args
-    inner = right.shape[0]
-
-    def matrix(side: cp.Expression, shape: tuple[int, int]) -> Symbols:
-        if side.is_constant() and sp.issparse(side.value):
-            return sparse(real(side.value))
-        return ca.reshape(translate(side), *shape)
-
-    if inner == 0:
-        return ca.DM.zeros(node.size)
-    return ca.vec(ca.mtimes(matrix(left, (left.size // inner, inner)), matrix(right, (inner, right.size // inner))))
-
-
-def _sum(node: cp.Expression, translate: Translate) -> Symbols:
-    (argument,) = node.args
-    if node.size == 1:
-        return ca.sum1(translate(argument))
-    axes = np.atleast_1d(node.axis) % argument.ndim
-    kept = [1 if axis in axes else size for axis, size in enumerate(argument.shape)]
-    target = np.broadcast_to(np.arange(node.size).reshape(kept, order="F"), argument.shape).ravel(order="F")
-    return ca.mtimes(sparse(selection(target, node.size).T), translate(argument))
-
-
-def _cumulative_sum(node: cp.Expression, translate: Translate) -> Symbols:
-    matrix = ca.reshape(translate(node.args[0]), node.shape[0], -1)
-    return ca.vec(ca.cumsum(matrix, 1 if node.ndim == 2 and node.axis in (1, -1) else 0))
-
-
-def _quad_over_lin(node: cp.Expression, translate: Translate) -> Symbols:
-    body, divisor = node.args
-    return translate(cp.sum(cp.square(body), axis=None if node.size == 1 else node.axis)) / translate(divisor)
-
-
-def _power(node: cp.Expression, translate: Translate) -> Symbols:
-    return translate(node.args[0]) ** float(node.p.value)
-
-
-_RULES: dict[str, Callable[[cp.Expression, Translate], Symbols]] = {
-    **dict.fromkeys(MOVES, _rearrange),
-    **{name: _elementwise(getattr(ca, name)) for name in ("sin", "cos", "tan", "exp", "log")},
-    "abs": _elementwise(ca.fabs),
-    "maximum": _elementwise(lambda *terms: functools.reduce(ca.fmax, terms)),
-    "cumsum": _cumulative_sum,
-    "AddExpression": _elementwise(lambda *terms: sum(terms[1:], terms[0])),
-    "NegExpression": _elementwise(lambda term: -term),
-    "multiply": _elementwise(lambda left, right: left * right),
-    "DivExpression": _elementwise(lambda left, right: left / right),
-    "MulExpression": _product,
-    "Sum": _sum,
-    "Power": _power,
-    "PowerApprox": _power,
-    "quad_over_lin": _quad_over_lin,
-}

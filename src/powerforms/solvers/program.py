@@ -36,6 +36,7 @@ class Tuning:
 
     options: dict[str, Any] = attrs.field(default=None, converter=_options)
     verbose: bool = False
+    by_name: bool = False  # the solver was named, so that no other may stand in
 
 
 @attrs.frozen(eq=False)
@@ -49,6 +50,7 @@ class Result:
     reduced: Array | None = None  # d(value)/dx at the bounds of x
     unbounded: bool = False  # the solver saw the value fall without end
     estimate: float = -np.inf  # of the value, from a solve that gave up because it seemed too high
+    last: "Result | None" = None  # where a solve that gave up had got to
     missed: float = 0.0  # by how much x misses rows that it may miss at a price
 
     @property

@@ -62,6 +62,7 @@ def solve(
             ):  # what a user added to the model would be missing in AC
                 found = priced_in_ac(recipe, model, found, clock)
         elif solver in (None, "ipopt"):
+            tuning = attrs.evolve(tuning, by_name=solver is not None)
             found = solve_exact(recipe, model, None if given else pool, seed, tuning, clock)
         else:
             raise InputError(f"the solver for the AC model is ipopt, not {solver!r}")

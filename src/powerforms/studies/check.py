@@ -15,7 +15,7 @@ from powerforms.network.point import Point
 from powerforms.problems.base import Problem
 from powerforms.problems.opf import OPF
 from powerforms.problems.ots import OTS
-from powerforms.solvers import clarabel
+from powerforms.solvers import workspace
 from powerforms.solvers.compile_conic import compile_conic
 from powerforms.solvers.program import Program
 from powerforms.studies.sampling import sample
@@ -113,7 +113,7 @@ def _least_miss(model: Model, formulation: Formulation, point: Point) -> tuple[s
         )
     soft.minimize(cp.sum(slack))
     conic = compile_conic(soft)
-    result, columns = clarabel.solve(conic), conic.columns[slack.id]
+    result, columns = workspace.solve(conic), conic.columns[slack.id]
     if result.x is not None:
         model.assign(conic.columns, result.x)
     if result.bound <= _TOLERANCE:
@@ -122,7 +122,7 @@ def _least_miss(model: Model, formulation: Formulation, point: Point) -> tuple[s
     for number, name in reversed(list(enumerate(groups))):
         upper = conic.upper.copy()
         upper[columns] = np.where(np.arange(len(groups)) == number, np.inf, _TOLERANCE / 10)
-        if (alone := clarabel.solve(conic, (conic.lower, upper))).x is not None:
+        if (alone := workspace.solve(conic, (conic.lower, upper))).x is not None:
             return name, alone.value
     missed = np.zeros(len(groups)) if result.x is None else result.x[columns]
     return list(groups)[int(missed.argmax())], float(missed.max())

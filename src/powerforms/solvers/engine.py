@@ -1,0 +1,32 @@
+"""What passes between a workspace and the conic solver inside it."""
+
+from typing import Literal, Protocol
+
+import attrs
+import numpy as np
+
+from powerforms.arrays import Array
+from powerforms.clock import Clock
+
+
+@attrs.frozen(eq=False)
+class Job:
+    """Minimise `c @ x + offset` with `limit - matrix @ x` in the cones. The engine has the matrix."""
+
+    c: Array
+    offset: float
+    limit: Array
+    box: tuple[Array, Array]  # holds every feasible x
+    precision: float  # a gap that will do, whatever the engine's tolerance
+    enough: float  # a bound that will do, whatever the gap
+
+
+@attrs.frozen(eq=False)
+class Outcome:
+    status: Literal["solved", "nearly feasible", "unsolved", "unbounded"] = "unsolved"
+    x: Array = attrs.Factory(lambda: np.array([np.nan]))
+    dual: Array = attrs.Factory(lambda: np.array([np.nan]))
+
+
+class Engine(Protocol):
+    def run(self, job: Job, clock: Clock) -> Outcome: ...

@@ -1,0 +1,48 @@
+"""Local optima of a smooth model: by our own quick method where it succeeds, and else by Ipopt."""
+
+import functools
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from powerforms.arrays import Array
+from powerforms.clock import Clock
+from powerforms.solvers import newton
+from powerforms.solvers.kkt import KKT
+from powerforms.solvers.nonlinear import Nonlinear
+from powerforms.solvers.program import Result, Tuning
+
+if TYPE_CHECKING:
+    from powerforms.solvers.ipopt import Ipopt
+
+
+class Local:
+    """With any `tuning`, Ipopt makes every solve."""
+
+    def __init__(self, model: Nonlinear, tuning: Tuning | None = None) -> None:
+        self.model, self._tuning = model, tuning or Tuning()
+
+    @functools.cached_property
+    def kkt(self) -> KKT:
+        return KKT(self.model)
+
+    @functools.cached_property
+    def ipopt(self) -> "Ipopt":
+        from powerforms.solvers.ipopt import Ipopt  # most runs never need CasADi
+
+        return Ipopt(self.model, self._tuning)
+
+    def solve(
+        self, clock: Clock, bounds: tuple[Array, Array] | None = None, warm: Result | None = None, idle: Array | None = None
+    ) -> Result:
+        """Go on from `warm`, which may be a bare point. The rows at `idle` are left out."""
+        lower, upper = bounds or (self.model.lower, self.model.upper)
+        idle = np.zeros(len(self.model.equal), bool) if idle is None else idle
+        if (lower > upper).any() or clock.expired:
+            return Result()
+        if not (self._tuning.options or self._tuning.verbose or self._tuning.by_name):
+            start = warm if warm is not None and warm.x is not None else Result(self.model.start)
+            found = newton.local_optimum(self.kkt, (lower, upper), start, clock, idle)
+            if found.x is not None or clock.expired:
+                return found
+        return self.ipopt.solve((lower, upper), warm, clock.left, idle)
