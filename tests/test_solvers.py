@@ -7,10 +7,10 @@ import powerforms as pf
 from powerforms.clock import Clock
 from powerforms.search.ac_model import ACModel
 from powerforms.solvers import workspace
-from powerforms.solvers.safe_bound import dual_bound
 from powerforms.solvers.branching import Brancher, Tree
 from powerforms.solvers.compile_conic import compile_conic
 from powerforms.solvers.program import Program
+from powerforms.solvers.safe_bound import dual_bound
 
 
 @pytest.mark.parametrize(

@@ -15,16 +15,19 @@ from typing import Any
 
 import cloudpickle
 
-_KEPT = 5  # builds that a worker holds on to
+_KEPT, _KEPT_OF_A_FAMILY = 5, 2  # builds that a worker holds on to
 _local = threading.local()
 _packing = threading.Lock()
 
 
 class Shared:
-    """A call that many tasks carry. Each worker makes it once, and keeps what it built."""
+    """A call that many tasks carry. Each worker makes it once, and keeps what it built.
 
-    def __init__(self, build: Callable[..., Any], *arguments: Any) -> None:
-        self._key = secrets.token_hex(16)
+    The builds of one `family` replace each other, and leave the others alone.
+    """
+
+    def __init__(self, build: Callable[..., Any], *arguments: Any, family: str = "") -> None:
+        self._key = family, secrets.token_hex(16)
         self._call: tuple[Callable[..., Any], tuple] | None = build, arguments
         self._packed: tuple[bytes, list[str]] | None = None
 
@@ -35,6 +38,9 @@ class Shared:
     def get(self) -> Any:
         cache = _local.__dict__.setdefault("cache", OrderedDict())
         if self._key not in cache:
+            kin = [key for key in cache if key[0] and key[0] == self._key[0]]
+            for key in kin[: max(len(kin) + 1 - _KEPT_OF_A_FAMILY, 0)]:
+                del cache[key]
             build, arguments = self._call or self._unpack()
             cache[self._key] = build(*arguments)
         cache.move_to_end(self._key)

@@ -10,7 +10,6 @@ from powerforms.modelling.bounds import Bounds
 
 _KINDS = ("angle", "ratio", "voltage", "open")
 _PARTS = 120, 450  # columns
-_STRONG_COST = 4  # about how many light solves a semidefinite one takes
 _FIRST_HOPE, _LEAST_HOPE = 0.2, 0.01  # shares of a range
 P = dict(floor=0.05, near=0.1, ratio=0.5, voltage=0.3, open=0.5, ema=0.5, keep=0.2, recover=0.25, high=0.9)
 
@@ -31,14 +30,14 @@ class Agenda:
     an AC one.
     """
 
-    def __init__(self, bounds: Bounds, columns: int, seconds: float) -> None:
+    def __init__(self, bounds: Bounds, columns: int, seconds: float, strong_cost: float) -> None:
         """`seconds` is for one solve of the light relaxation."""
         self._targets = status_targets(bounds) + range_targets(bounds) + ratio_targets(bounds)
         traits = [(_KINDS.index(target.kind), target.index[0], target.sign > 0) for target in self._targets]
         self._kind, self._index, self._side = np.array(traits, int).reshape(-1, 3).T
         self._parts = [*(size for size in _PARTS if 2.5 * size < columns), 0, 0]
         shares = [1.5 * size / columns for size in self._parts[:-2]]
-        self._seconds = seconds * np.array([*shares, 0.8, _STRONG_COST])
+        self._seconds = seconds * np.array([*shares, 0.8, strong_cost])
         self._hope = np.full((len(self._parts), len(self._targets)), _FIRST_HOPE)
         self._error, self._weight = np.zeros(len(bounds.closed)), np.ones(len(self._targets))
 
@@ -95,7 +94,15 @@ class Agenda:
         own = self._error + P["floor"] * (self._error.sum() or 1) / max(len(tail), 1)
         at_bus = np.bincount(np.r_[tail, head], np.r_[own, own], len(bounds.vm_min))
         at_branch = (own + P["near"] * (at_bus[tail] + at_bus[head])) * ~bounds.opened
-        angle, ratio = (bounds.angle_max - bounds.angle_min) ** 2, np.diff(ratio_range(bounds), axis=0)[0].clip(max=1) ** 2
+        angle, ratio = (
+            (bounds.angle_max - bounds.angle_min) ** 2,
+            np.diff(ratio_range(bounds), axis=0)[0].clip(max=1) ** 2,
+        )
         share = angle / np.maximum(angle + ratio, 1e-300)
-        tables = [at_branch * share, P["ratio"] * at_branch * (1 - share), P["voltage"] * at_bus, P["open"] * at_branch * ~bounds.closed]
+        tables = [
+            at_branch * share,
+            P["ratio"] * at_branch * (1 - share),
+            P["voltage"] * at_bus,
+            P["open"] * at_branch * ~bounds.closed,
+        ]
         self._weight = self._gathered(tables)

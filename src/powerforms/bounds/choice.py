@@ -2,9 +2,9 @@
 
 import contextlib
 
+import attrs
 import numpy as np
 
-from powerforms.bounds.bounding import Relaxation
 from powerforms.bounds.narrowing import widest_bounds
 from powerforms.formulations.arctangent import Arctangent, ArctangentSDP
 from powerforms.formulations.base import Formulation
@@ -12,8 +12,22 @@ from powerforms.formulations.model import Model
 from powerforms.formulations.qc_mccormick import QCRecursiveMcCormick
 from powerforms.formulations.radial import RadialBranchFlow
 from powerforms.formulations.sdp import SDP
+from powerforms.modelling.bounds import Bounds
 from powerforms.modelling.recipe import Recipe
 from powerforms.search.switching import Switching
+
+
+@attrs.frozen(eq=False)
+class Relaxation:
+    """What to bound with. The recipe is without heuristic restrictions."""
+
+    recipe: Recipe
+    widest: Bounds
+    light: Formulation
+    strong: Formulation | None  # for when the light one stalls
+    secure: bool = False  # there are limits after outages
+    exact_at_leaves: bool = False  # then branching is all that it takes
+    one_action: Switching | None = None  # if no more than one is allowed
 
 
 class _McCormickSDP(QCRecursiveMcCormick, SDP):

@@ -202,7 +202,10 @@ class Prober:
         if buses.vm_min[head] <= 0:
             return np.nan
         low, high = (side[pair] for side in ratio_limits(columns.state))
-        low, high = max(low, buses.vm_min[tail] / buses.vm_max[head]), min(high, buses.vm_max[tail] / buses.vm_min[head])
+        low, high = (
+            max(low, buses.vm_min[tail] / buses.vm_max[head]),
+            min(high, buses.vm_max[tail] / buses.vm_min[head]),
+        )
         if not columns.can_move("ratio", pair, sign, low, high):
             return np.nan
         seen = np.nan_to_num(sign * columns.furthest("ratio", pair, sign), nan=(low + high) / 2)

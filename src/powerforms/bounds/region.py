@@ -73,7 +73,9 @@ def survey(source: Shared, clock: Clock) -> Survey:
     place[conic.integers] = np.arange(len(conic.integers))
     status = [place[state.z] if len(state.z) else np.full(state.state.z.size, -1) for state in prober.states]
     bound = rounded_bound(conic, result.bound)
-    found = Survey(bound, clock.elapsed - begun, conic.whole_objective, len(conic.c), Tree.root(conic), own, np.concatenate(status))
+    found = Survey(
+        bound, clock.elapsed - begun, conic.whole_objective, len(conic.c), Tree.root(conic), own, np.concatenate(status)
+    )
     if result.x is None or result.duals is None:
         return found
     guess = read_values(model, conic, attrs.evolve(result, duals=None)).as_guess()

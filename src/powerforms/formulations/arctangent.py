@@ -5,7 +5,14 @@ import numpy as np
 
 from powerforms.formulations.angles import add_angles
 from powerforms.formulations.base import branch_ends
-from powerforms.formulations.lifted import STRETCH, cosine_from, magnitude_range, sine_from, squared_currents, squared_range
+from powerforms.formulations.lifted import (
+    STRETCH,
+    cosine_from,
+    magnitude_range,
+    sine_from,
+    squared_currents,
+    squared_range,
+)
 from powerforms.formulations.loops import add_loop_limits
 from powerforms.formulations.model import Model
 from powerforms.formulations.pairs import ratio_limits

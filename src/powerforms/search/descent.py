@@ -113,7 +113,9 @@ class Descent:
             self._refused[chosen[~bad]] = trials.promise(trial)[chosen[~bad]].clip(min=0)
             return
         self._learn(chosen[bad], current, promise, paid=False)
-        self._batch = (chosen[~bad] if bad.any() else chosen[np.argsort(-saved, kind="stable")[: len(chosen) // 2]]).tolist()
+        self._batch = (
+            chosen[~bad] if bad.any() else chosen[np.argsort(-saved, kind="stable")[: len(chosen) // 2]]
+        ).tolist()
 
     def _learn(self, units: Array, before: Trial, promise: Array, paid: bool) -> None:
         if not before.elastic:
@@ -149,7 +151,9 @@ class Descent:
                 continue
             closed, touched = other, touched | ends
             chosen.append(unit)
-            if len(chosen) > len(switching.free_units) // (_UNITS_A_FLIP * (4 if course.thorough else 1)) or switching.is_full(closed):
+            if len(chosen) > len(switching.free_units) // (
+                _UNITS_A_FLIP * (4 if course.thorough else 1)
+            ) or switching.is_full(closed):
                 break
         return chosen
 

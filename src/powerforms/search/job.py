@@ -233,7 +233,9 @@ class Search:
         self._spent_on_starts += seconds
         self.offer(plan, _OTHER_OPTIMUM)
 
-    def _take_slice(self, before: Walk, was_checking: bool, result: tuple[Walk, Plan | None, int, float] | None) -> None:
+    def _take_slice(
+        self, before: Walk, was_checking: bool, result: tuple[Walk, Plan | None, int, float] | None
+    ) -> None:
         walk, plan, solves, seconds = result or (before, None, 0, 0.0)
         self._solves_since_gain += solves
         self._checking += walk.is_checking - was_checking

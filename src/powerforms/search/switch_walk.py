@@ -64,7 +64,9 @@ class SwitchWalk(Walk):
         self._steps[bool(self._episode and self._episode.regional)] += 1
         if self._enumeration:
             self._record(trials, self._enumeration.step(trials, self.best))
-            self.is_checking = self._enumeration.is_checking and not (further or ac.model.declared.security.limits_flows)
+            self.is_checking = self._enumeration.is_checking and not (
+                further or ac.model.declared.security.limits_flows
+            )
         elif self._enumeration is not None and not further:
             self.exhausted = True
         elif further and self.best.x is not None and self.random.random() < _SHAKEN:

@@ -15,7 +15,9 @@ from powerforms.solvers.engine import Job, Outcome
 class Clarabel:
     """`matrix` has the conic's rows and then the bounds."""
 
-    def __init__(self, matrix: sp.csr_array, conic: Conic, tolerance: float, refine: bool, regularisation: float) -> None:
+    def __init__(
+        self, matrix: sp.csr_array, conic: Conic, tolerance: float, refine: bool, regularisation: float
+    ) -> None:
         self._matrix, self._conic, self._tolerance = matrix, conic, tolerance
         self._settings = settings = clarabel.DefaultSettings()
         settings.verbose = conic.tuning.verbose
@@ -56,7 +58,9 @@ class Clarabel:
                 clarabel.NonnegativeConeT(len(job.limit) - len(self._conic.b)),
             ]
             nothing = sp.csc_array((len(job.c), len(job.c)))
-            self._solver = clarabel.DefaultSolver(nothing, job.c, self._matrix.tocsc(), job.limit, cones, self._settings)
+            self._solver = clarabel.DefaultSolver(
+                nothing, job.c, self._matrix.tocsc(), job.limit, cones, self._settings
+            )
         else:
             self._solver.update(q=job.c.tolist(), b=job.limit.tolist())
 

@@ -60,7 +60,9 @@ class Interior:
                 if least <= 1 or best > job.enough or stalls >= _STALLS or clock.expired:
                     break
                 path.advance()
-        return outcome if len(outcome.dual) != len(b) else Outcome(outcome.status, outcome.x, system.rows.T @ outcome.dual)
+        return (
+            outcome if len(outcome.dual) != len(b) else Outcome(outcome.status, outcome.x, system.rows.T @ outcome.dual)
+        )
 
 
 def _proven(reduced: Array, constant: float, box: tuple[Array, Array]) -> float:

@@ -33,7 +33,11 @@ class Local:
         return Ipopt(self.model, self._tuning)
 
     def solve(
-        self, clock: Clock, bounds: tuple[Array, Array] | None = None, warm: Result | None = None, idle: Array | None = None
+        self,
+        clock: Clock,
+        bounds: tuple[Array, Array] | None = None,
+        warm: Result | None = None,
+        idle: Array | None = None,
     ) -> Result:
         """Go on from `warm`, which may be a bare point. The rows at `idle` are left out."""
         lower, upper = bounds or (self.model.lower, self.model.upper)

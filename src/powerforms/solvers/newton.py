@@ -150,14 +150,17 @@ class _Path:
         self.curvature = self.curvature / 4 if self.curvature > _LEAST_CURVATURE / 30 else 0.0
         kkt.factorise(diagonal, self.curvature)
         while convexify and self.curvature < 1e6 and not kkt.is_convex():
-            self.curvature = max((6 if self.curvature > _MUCH_CURVATURE / 10 else 30) * self.curvature, _LEAST_CURVATURE)
+            self.curvature = max(
+                (6 if self.curvature > _MUCH_CURVATURE / 10 else 30) * self.curvature, _LEAST_CURVATURE
+            )
             kkt.factorise(diagonal, self.curvature)
         kkt.border(self.soft.columns, self.moving, ratio[self.at_soft] + ratio[self.at_miss])
         _, d_gap, d_price = self._direction(-gap * price, refine=False)
         forward, backward, now = _room(gap, d_gap), _room(price, d_price), gap @ price
         reached = (gap + forward * d_gap) @ (price + backward * d_price)
         centre = max(
-            np.clip((reached / now) ** 2, 0.6 * (self.curvature > _MUCH_CURVATURE), 0.5 + 0.3 * convexify) * now, least_gap
+            np.clip((reached / now) ** 2, 0.6 * (self.curvature > _MUCH_CURVATURE), 0.5 + 0.3 * convexify) * now,
+            least_gap,
         ) / max(len(gap), 1)
         step, d_gap, d_price = self._direction(centre - gap * price - forward * backward * d_gap * d_price, refine=True)
         forward, backward = 0.995 * _room(gap, d_gap), 0.995 * _room(price, d_price)

@@ -113,7 +113,6 @@ class NormalEquations:
         return step[:free], dual
 
 
-
 def _as_hermitian(rows: Array, conic: Conic, total: int) -> sp.csr_array:
     """From packed real matrices to Re M + Im M. M has half their order if they are all [[R, -I], [I, R]]."""
     row, column, scale = triangle(rows.shape[1])

@@ -69,7 +69,9 @@ def record(variables: Sequence[cp.Variable], expressions: Sequence[cp.Expression
             functions.append((kind, slice(first - begin, first - begin + len(own))))
             first += len(own)
         unary = [node for nodes in read.nodes[depth].values() for node in nodes]
-        arguments = [(terms[side], len(own)) for side, nodes in ((0, unary + products), (1, products)) for own, terms in nodes]
+        arguments = [
+            (terms[side], len(own)) for side, nodes in ((0, unary + products), (1, products)) for own, terms in nodes
+        ]
         layouts.append((arguments, functions, slice(begin, first)))
 
     def matrix(terms: Terms, height: int) -> sp.csr_array:
@@ -92,7 +94,9 @@ class _Recorder(Reader):
         for variable in variables:
             self(variable)
         self.inputs, self._depth = self.size, np.zeros(self.size, int)
-        self.nodes: dict[int, dict[Kind, list[tuple[Array, tuple[Terms, ...]]]]] = defaultdict(lambda: defaultdict(list))
+        self.nodes: dict[int, dict[Kind, list[tuple[Array, tuple[Terms, ...]]]]] = defaultdict(
+            lambda: defaultdict(list)
+        )
 
     def _read(self, node: cp.Expression) -> Terms:
         if not node.size or isinstance(node, cp.Variable):
