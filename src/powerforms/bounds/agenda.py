@@ -39,13 +39,15 @@ class Agenda:
         shares = [1.5 * size / columns for size in self._parts[:-2]]
         self._seconds = seconds * np.array([*shares, 0.8, strong_cost])
         self._hope = np.full((len(self._parts), len(self._targets)), _FIRST_HOPE)
+        self._record = np.ones((2, len(self._parts), len(_KINDS)))  # what answers gave, and what they were hoped to
         self._error, self._weight = np.zeros(len(bounds.closed)), np.ones(len(self._targets))
 
     def choose(self, bounds: Bounds, error: Array | None, seconds: float, strong: bool) -> list[Question]:
         """As many as fit the time. None are left when no target has any hope."""
         self._weigh(bounds, error)
         hope = self._hope[: None if strong else -1]
-        score = self._weight * hope * (hope >= _LEAST_HOPE) / self._seconds[: len(hope), None]
+        trust = np.divide(*self._record)[: len(hope), self._kind]
+        score = self._weight * hope * trust * (hope >= _LEAST_HOPE) / self._seconds[: len(hope), None]
         level, best = score.argmax(axis=0), score.max(axis=0)
         order = np.argsort(-best, kind="stable")[: np.count_nonzero(best)]
         order = order[: 1 + np.searchsorted(np.cumsum(self._seconds[level[order]]), seconds)]
@@ -65,6 +67,10 @@ class Agenda:
         width, own = old.sum(axis=0), (self._side, np.arange(len(self._side)))
         moved = np.nan_to_num((old - new)[own] / np.maximum(width, 1e-4), posinf=1).clip(0, 1)
         progress = float(self._weight @ moved / max(self._weight.sum(), 1e-300))
+        levels, asked = np.array([question.place for question in questions])[seconds > 0].T
+        self._record = 1 + 0.7 * (self._record - 1)
+        for record, shares in zip(self._record, (moved[asked], self._hope[levels, asked]), strict=True):
+            np.add.at(record, (levels, self._kind[asked]), 5 * shares)
         self._hope = np.minimum(self._hope + P["recover"] * progress, _FIRST_HOPE)
         levels, asked = np.array([question.place for question in questions]).T
         for level in range(len(self._parts)):

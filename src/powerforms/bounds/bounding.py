@@ -25,7 +25,7 @@ _SOLVES_A_BRANCH = 8  # with fewer in the time limit, the bound cannot move much
 _LEAST_SHARE = 0.1  # of the pool, against the search's 1
 
 # Shares of the time left. With integers: (tightening, branching), twice over.
-_PHASES = (0.2, 0.12), (0.3, 1.0)
+_PHASES = (0.2, 0.08), (0.2, 1.0)
 _TRIALS = 0.4, 1.5  # seconds of each before those, in case the tree is small
 _TRIAL_SOLVES = 25  # that must fit a trial
 _RACE = 0.4  # for the strong tree to catch up with the light one

@@ -8,6 +8,7 @@ from powerforms.search import moves
 from powerforms.search.ac_model import ACModel
 from powerforms.search.descent import Course, Descent
 from powerforms.search.enumeration import Enumeration
+from powerforms.search.pilot import MOST_ACTIONS, Pilot
 from powerforms.search.switching import Switching
 from powerforms.search.trials import Trial, Trials
 from powerforms.search.walk import Walk
@@ -56,11 +57,14 @@ class SwitchWalk(Walk):
         self._nearest: Trial | None = None  # while no plan is known, the topology that is least infeasible
         self._place = number, walks
         self._enumeration: Enumeration | None = None
+        self._pilot: Pilot | None = None
 
     def step(self, ac: ACModel) -> None:
         trials, descent, further = Trials(ac, self.random), self._descent, self.switching.further.any()
         if self._steps == [0, 0]:
             self._enumeration = Enumeration.of(trials, self._start, *self._place)
+            if self._start.x is not None and self.switching.most_actions <= MOST_ACTIONS:
+                self._pilot = Pilot(trials, trials.of(self._start), *self._place)
         self._steps[bool(self._episode and self._episode.regional)] += 1
         if self._enumeration:
             self._record(trials, self._enumeration.step(trials, self.best))
@@ -71,6 +75,8 @@ class SwitchWalk(Walk):
             self.exhausted = True
         elif further and self.best.x is not None and self.random.random() < _SHAKEN:
             self._record(trials, trials.shaken(trials.of(self.best)))
+        elif descent.current is None and self._episode and self._pilot:  # after the first descent, which is quicker
+            self._record(trials, self._pilot.step(trials))
         elif descent.current is None:
             self._move_on(trials)
         elif not descent.step(trials):
@@ -86,7 +92,8 @@ class SwitchWalk(Walk):
         """End the descent at a local optimum, unless it is a record that deserves a closer look."""
         descent, episode = self._descent, self._episode
         step = max(1e-5 * abs(found.merit), 0.002 * self._saved)
-        if found.feasible and descent.course.switching is self.switching and found.result.value < self._scanned - step:
+        is_record = descent.course.switching is self.switching and found.result.value < self._scanned - step
+        if found.feasible and is_record and not self._pilot:
             self._scanned = found.result.value
             descent.begin(found, Course(self.switching, descent.course.noise, afresh=True, thorough=True))
             return
