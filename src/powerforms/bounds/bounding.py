@@ -101,6 +101,8 @@ class Bounding:
         if not region.survey.has_choices:
             yield from self._without_choices(region)
             return
+        if not has_time_for_rounds(bench, region):
+            return
         tree, stuck = self._new_tree(region) if self._relaxation.exact_at_leaves else None, False
         for seconds in () if tree or self._relaxation.secure else _TRIALS:
             if _TRIAL_SOLVES * bench.pace < seconds * bench.workers and 15 * seconds < bench.left:

@@ -65,6 +65,14 @@ class Descent:
         self.begin(trial, course)
         self._repairs = repairs
 
+    def follow(self, better: Trial) -> None:
+        """Go on from another walk's plan, and try there first the flips that this one has made."""
+        assert self.current is not None
+        switching, own = self.course.switching, self.current.closed
+        made = np.unique(switching.unit[(own != better.closed) & (own != switching.start)]).tolist()
+        waiting = [unit for unit in self._batch if own[unit] == better.closed[unit]]
+        self.current, self._batch = better, made + waiting
+
     def end(self) -> None:
         self.current = None
 
@@ -85,7 +93,7 @@ class Descent:
             return True
         promise = trials.promise(current)
         if self._batch and not switching.allows(switching.flipped(current.closed, self._batch)):
-            self._refused[self._batch[-1]] = promise[self._batch.pop()]
+            self._learn(np.array([self._batch.pop()]), current, promise, paid=False)
             return True
         chosen, self._batch = np.array(self._batch or self._most_promising(current, promise), int), []
         if not len(chosen):

@@ -58,6 +58,7 @@ class SwitchWalk(Walk):
         self._place = number, walks
         self._enumeration: Enumeration | None = None
         self._pilot: Pilot | None = None
+        self._is_sharing = False  # in the first descent, the walks each take a share of the flips, and pool their gains
 
     def step(self, ac: ACModel) -> None:
         trials, descent, further = Trials(ac, self.random), self._descent, self.switching.further.any()
@@ -79,7 +80,10 @@ class SwitchWalk(Walk):
             self._record(trials, self._pilot.step(trials))
         elif descent.current is None:
             self._move_on(trials)
+        elif self._is_sharing and trials.of(self.best).merit < descent.current.merit:
+            descent.follow(trials.of(self.best))
         elif not descent.step(trials):
+            self._is_sharing = False
             self._settle(trials, descent.current)
         if descent.current is not None:
             self._record(trials, descent.current)
@@ -121,7 +125,10 @@ class SwitchWalk(Walk):
         best = trials.of(self.best)
         if episode is None:
             self._episode = _Episode(whole, kicks=4)
-            descent.begin(best, Course(whole, noise=0.7 * (self._place[0] % 2), afresh=True))
+            (number, walks), units = self._place, whole.free_units
+            self._is_sharing = whole.most_actions == np.inf
+            others = units[np.arange(len(units)) % walks != number].tolist() if self._is_sharing else []
+            descent.begin(best, Course(whole, noise=0.7 * (number % 2) * (not others), afresh=True, held=others))
         elif episode.kicks > 0:
             episode.kicks -= 1
             self._kick(trials, episode, episode.home or best)

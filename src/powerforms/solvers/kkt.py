@@ -13,6 +13,9 @@ from powerforms.solvers.nonlinear import Nonlinear
 # QDLDL does not pivot, so no diagonal entry may be zero. A small pivot beside a large admittance y leaves rounding
 # errors of y² / pivot, which drown the true curvature unless the pivot grows with y².
 _LEAST_PIVOT, _MOST_PIVOT, _PIVOT_A_SQUARE = 1e-7, 1e-5, 1e-11
+# Added curvature goes to the variables that are multiplied by others, and this share of it to the rest. A grid is
+# nonconvex in its voltages, and often in one place alone; damping all its flows for that would stall the solve.
+_FOR_OTHERS = 1e-3
 
 
 class KKT:
@@ -44,6 +47,8 @@ class KKT:
         self._upper.data[self._diagonal] = self._shift
         self._factors = qdldl.Solver(self._upper, upper=True)
         self._kept = np.ones(len(self._row))
+        self._curved = np.full(columns, _FOR_OTHERS)
+        self._curved[h_row[h_row != h_column]] = self._curved[h_column[h_row != h_column]] = 1
         self._border: Any = None
 
     def _largest_nearby(self) -> Array:
@@ -73,7 +78,7 @@ class KKT:
         data[self._diagonal] = 0
         data[self._place] = self._entries
         data[self._diagonal] += diagonal + self._shift
-        data[self._diagonal[: len(self.x)]] += curvature
+        data[self._diagonal[: len(self.x)]] += curvature * self._curved
         self._factors.update(self._upper, upper=True)
 
     def is_convex(self) -> bool:

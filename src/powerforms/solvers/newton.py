@@ -17,7 +17,7 @@ _PUSH = 0.05  # how far a warm start is moved off its bounds
 _CENTRING = 3e-3  # the least product of gap and price at the start, in units of the largest marginal cost
 _TOLERANCE = 1e-7
 _MAX_ITERATIONS, _MAX_FROM_COLD = 40, 100
-_LEAST_CURVATURE, _MUCH_CURVATURE = 1e-6, 1e-3  # with much of it added, the duality gap must close slowly
+_LEAST_CURVATURE, _MUCH_CURVATURE = 1e-4, 1e-2  # with much of it added, the duality gap must close slowly
 
 
 @attrs.frozen(eq=False)
@@ -72,7 +72,7 @@ def local_optimum(kkt: KKT, bounds: tuple[Array, Array], start: Result, clock: C
     """To more digits than `solve`, and with the curvature of a minimum. `start` may be a bare point."""
     with np.errstate(all="ignore"):
         path = _Path(kkt, *bounds, start, idle, _NO_ROWS)
-        for _ in range(_MAX_FROM_COLD):
+        for steps in range(_MAX_FROM_COLD):
             path.measure()
             duality_gap, size = path.gap @ path.price, max(abs(kkt.value), 1e-2)
             infeasibility, largest = abs(path.residual).max(initial=0), abs(kkt.y).max(initial=1)
@@ -80,7 +80,8 @@ def local_optimum(kkt: KKT, bounds: tuple[Array, Array], start: Result, clock: C
                 return path.result()
             if not np.isfinite(duality_gap + infeasibility) or max(largest, abs(kkt.x).max()) > 1e6 or clock.expired:
                 break
-            path.advance(1e-10 * size, convexify=True)
+            creeping = steps > 0.6 * _MAX_FROM_COLD and duality_gap < 1e-5 * size and path.curvature < _MUCH_CURVATURE
+            path.advance(1e-10 * size, convexify=not creeping)
     return Result()
 
 
@@ -151,7 +152,7 @@ class _Path:
         kkt.factorise(diagonal, self.curvature)
         while convexify and self.curvature < 1e6 and not kkt.is_convex():
             self.curvature = max(
-                (6 if self.curvature > _MUCH_CURVATURE / 10 else 30) * self.curvature, _LEAST_CURVATURE
+                6 * self.curvature, _LEAST_CURVATURE
             )
             kkt.factorise(diagonal, self.curvature)
         kkt.border(self.soft.columns, self.moving, ratio[self.at_soft] + ratio[self.at_miss])
