@@ -11,7 +11,12 @@ from powerforms.modelling.bounds import Bounds
 _KINDS = ("angle", "ratio", "voltage", "open")
 _PARTS = 120, 450  # columns
 _FIRST_HOPE, _LEAST_HOPE = 0.2, 0.01  # shares of a range
-P = dict(floor=0.05, near=0.1, ratio=0.5, voltage=0.3, open=0.5, ema=0.5, keep=0.2, recover=0.25, high=0.9)
+_KEPT_HOPE = 0.2  # of what the last answer gave
+_RECOVERY = 0.25  # of the share by which all ranges have narrowed
+_FADING = 0.9  # of the hope at the higher levels, with each answer at a lower one
+_MEMORY = 0.5  # the weight of the earlier errors, against the latest
+_EVERYWHERE, _NEARBY = 0.05, 0.1  # of the mean error, and of that at its two buses, a branch gets beside its own
+_RATIO, _VOLTAGE, _OPEN = 0.5, 0.3, 0.5  # their weights, against an angle's 1
 
 
 @attrs.frozen(order=True)
@@ -71,15 +76,15 @@ class Agenda:
         self._record = 1 + 0.7 * (self._record - 1)
         for record, shares in zip(self._record, (moved[asked], self._hope[levels, asked]), strict=True):
             np.add.at(record, (levels, self._kind[asked]), 5 * shares)
-        self._hope = np.minimum(self._hope + P["recover"] * progress, _FIRST_HOPE)
+        self._hope = np.minimum(self._hope + _RECOVERY * progress, _FIRST_HOPE)
         levels, asked = np.array([question.place for question in questions]).T
         for level in range(len(self._parts)):
             mine = (levels == level) & ~np.isnan(seconds)
             if (solved := seconds[mine & (seconds > 0)]).size:
                 self._seconds[level] += (solved.mean() - self._seconds[level]) * len(solved) / (len(solved) + 3)
             at = asked[mine]
-            self._hope[: level + 1, at] = P["keep"] * moved[at] + P["recover"] * progress
-            self._hope[level + 1 :, at] = np.maximum(P["high"] * self._hope[level + 1 :, at], P["keep"] * moved[at])
+            self._hope[: level + 1, at] = _KEPT_HOPE * moved[at] + _RECOVERY * progress
+            self._hope[level + 1 :, at] = np.maximum(_FADING * self._hope[level + 1 :, at], _KEPT_HOPE * moved[at])
         return progress
 
     def _limits(self, bounds: Bounds) -> Array:
@@ -95,20 +100,18 @@ class Agenda:
     def _weigh(self, bounds: Bounds, error: Array | None) -> None:
         """The error of a branch is shared between its angle and its ratio, as the squares of their ranges."""
         if error is not None and (total := error.clip(min=0).sum()) > 0:
-            self._error = P["ema"] * self._error + error.clip(min=0) / total
+            self._error = _MEMORY * self._error + error.clip(min=0) / total
         tail, head = bounds.network.branches.from_bus, bounds.network.branches.to_bus
-        own = self._error + P["floor"] * (self._error.sum() or 1) / max(len(tail), 1)
+        own = self._error + _EVERYWHERE * (self._error.sum() or 1) / max(len(tail), 1)
         at_bus = np.bincount(np.r_[tail, head], np.r_[own, own], len(bounds.vm_min))
-        at_branch = (own + P["near"] * (at_bus[tail] + at_bus[head])) * ~bounds.opened
-        angle, ratio = (
-            (bounds.angle_max - bounds.angle_min) ** 2,
-            np.diff(ratio_range(bounds), axis=0)[0].clip(max=1) ** 2,
-        )
+        at_branch = (own + _NEARBY * (at_bus[tail] + at_bus[head])) * ~bounds.opened
+        angle = (bounds.angle_max - bounds.angle_min) ** 2
+        ratio = np.diff(ratio_range(bounds), axis=0)[0].clip(max=1) ** 2
         share = angle / np.maximum(angle + ratio, 1e-300)
         tables = [
             at_branch * share,
-            P["ratio"] * at_branch * (1 - share),
-            P["voltage"] * at_bus,
-            P["open"] * at_branch * ~bounds.closed,
+            _RATIO * at_branch * (1 - share),
+            _VOLTAGE * at_bus,
+            _OPEN * at_branch * ~bounds.closed,
         ]
         self._weight = self._gathered(tables)

@@ -171,7 +171,7 @@ class Bounding:
         return True
 
     def _branch(self, region: Region, tree: Tree, seconds: float, hopeful: bool = False) -> Answer:
-        """Grow the tree, if `hopeful` for longer while it nears its end. Returns True if its bound has stopped rising."""
+        """Grow the tree, if `hopeful` for longer while it nears its end. Returns whether its bound has stalled."""
         bench = self._bench
         clock, source, marks = Clock(seconds), bench.source(region), [(0.0, tree.bound)]
         nearing = False

@@ -194,7 +194,7 @@ class Prober:
         )
 
     def _ratio(self, columns: Columns, branch: int, sign: int, clock: Clock) -> float:
-        """For any guess r, ±(w_i - r w_j) ≤ d gives ±(w_i / w_j - r) ≤ d / w_j. A good guess leaves little to divide."""
+        """For any r, ±(w_i - r w_j) ≤ d gives ±(w_i / w_j - r) ≤ d / w_j. A good guess leaves little to divide."""
         if (pairs := columns.pairs) is None or not len(columns.w):
             return np.nan
         pair, buses = pairs.of_branch[branch], columns.state.network.buses

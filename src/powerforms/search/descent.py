@@ -109,11 +109,10 @@ class Descent:
 
     def _sift(self, trials: Trials, trial: Trial, chosen: Array, promise: Array) -> None:
         """Take a batch that pays, or keep for another try those of its flips that seem to."""
-        current, savings = self.current, trials.savings(self.current, trial) if self.current else None
+        current = self.current
         assert current is not None
-        if savings is None:
-            savings = np.zeros(len(promise))
-        saved = savings[chosen]
+        savings = trials.savings(current, trial)
+        saved = np.zeros(len(chosen)) if savings is None else savings[chosen]
         # A solve that gave up has prices that show the worst flips alone.
         bad = saved < (0 if trial.result.x is not None else 0.05 * min(saved.min(), 0))
         if -saved[bad].sum() <= _WASTE * saved[~bad].sum() and self._accept(trials, trial):
@@ -121,9 +120,8 @@ class Descent:
             self._refused[chosen[~bad]] = trials.promise(trial)[chosen[~bad]].clip(min=0)
             return
         self._learn(chosen[bad], current, promise, paid=False)
-        self._batch = (
-            chosen[~bad] if bad.any() else chosen[np.argsort(-saved, kind="stable")[: len(chosen) // 2]]
-        ).tolist()
+        better_half = chosen[np.argsort(-saved, kind="stable")[: len(chosen) // 2]]
+        self._batch = (chosen[~bad] if bad.any() else better_half).tolist()
 
     def _learn(self, units: Array, before: Trial, promise: Array, paid: bool) -> None:
         if not before.elastic:
@@ -149,6 +147,7 @@ class Descent:
             promise[units] / (1 + 3 * (self._refused[units] > 0)) * self._random.lognormal(0, course.noise, len(units))
         )
         closed, chosen, touched = current.closed, list[int](), set[int]()
+        most = 1 + len(switching.free_units) // (_UNITS_A_FLIP * (4 if course.thorough else 1))
         for unit in units[np.argsort(-rank)]:
             ends, other = {branches.from_bus[unit], branches.to_bus[unit]}, switching.flipped(closed, [unit])
             if ends & touched:
@@ -159,9 +158,7 @@ class Descent:
                 continue
             closed, touched = other, touched | ends
             chosen.append(unit)
-            if len(chosen) > len(switching.free_units) // (
-                _UNITS_A_FLIP * (4 if course.thorough else 1)
-            ) or switching.is_full(closed):
+            if len(chosen) >= most or switching.is_full(closed):
                 break
         return chosen
 

@@ -119,20 +119,11 @@ class _Setup:
             return Result(x, value + offset, bound + offset, dual, reduced)
 
         first = checked(self._quick or self._clarabel)
-        if (
-            self._quick is None
-            or first.x is not None
-            or first.bound >= enough
-            or first.bound == np.inf
-            or clock.expired
-        ):
+        settled = first.x is not None or first.bound >= enough
+        if self._quick is None or settled or clock.expired:
             return first
-        STATS.append(1)
         second = checked(self._clarabel)
         return second if second.bound >= first.bound or second.unbounded else first
-
-
-STATS = []
 
 
 def _is_never_negative(c: Array, low: Array, high: Array, lower: Array, upper: Array) -> bool:
