@@ -9,7 +9,7 @@ from powerforms.bounds.prober import Target
 from powerforms.modelling.bounds import Bounds
 
 _KINDS = ("angle", "ratio", "voltage", "open")
-_PARTS = 120, 450  # columns
+_PARTS = 120, 400, 1000  # columns
 _FIRST_HOPE, _LEAST_HOPE = 0.2, 0.01  # shares of a range
 _KEPT_HOPE = 0.2  # of what the last answer gave
 _RECOVERY = 0.25  # of the share by which all ranges have narrowed
@@ -28,7 +28,7 @@ class Question:
 
 
 class Agenda:
-    """A target may be put to a part of the light relaxation, to a larger one, to all of it, or to the strong one.
+    """A target may be put to a part of the light relaxation, to larger ones, to all of it, or to the strong one.
 
     For each of these levels, its hope is the share of its range that a solve is expected to remove. It follows the
     last answer, and recovers as other limits narrow. Its weight is what the relaxed point gains there by not being
@@ -44,18 +44,18 @@ class Agenda:
         shares = [1.5 * size / columns for size in self._parts[:-2]]
         self._seconds = seconds * np.array([*shares, 0.8, strong_cost])
         self._hope = np.full((len(self._parts), len(self._targets)), _FIRST_HOPE)
-        self._record = np.ones((2, len(self._parts), len(_KINDS)))  # what answers gave, and what they were hoped to
+        self._record = np.zeros((2, len(self._parts), len(_KINDS)))  # what answers gave, and what they were hoped to
         self._error, self._weight = np.zeros(len(bounds.closed)), np.ones(len(self._targets))
 
     def choose(self, bounds: Bounds, error: Array | None, seconds: float, strong: bool) -> list[Question]:
         """As many as fit the time. None are left when no target has any hope."""
         self._weigh(bounds, error)
         hope = self._hope[: None if strong else -1]
-        trust = np.divide(*self._record)[: len(hope), self._kind]
-        score = self._weight * hope * trust * (hope >= _LEAST_HOPE) / self._seconds[: len(hope), None]
-        level, best = score.argmax(axis=0), score.max(axis=0)
-        order = np.argsort(-best, kind="stable")[: np.count_nonzero(best)]
-        order = order[: 1 + np.searchsorted(np.cumsum(self._seconds[level[order]]), seconds)]
+        gave, hoped = self._record
+        overall = (1 + gave.sum(axis=0)) / (1 + hoped.sum(axis=0))  # stands in at a level with few answers
+        trust = ((overall + gave) / (1 + hoped))[: len(hope), self._kind]
+        gain = self._weight * hope * trust * (hope >= _LEAST_HOPE)
+        level, order = _best_within(gain, self._seconds[: len(hope)], seconds)
         return sorted(
             Question(
                 bool(level[at] == len(self._parts) - 1),
@@ -73,7 +73,7 @@ class Agenda:
         moved = np.nan_to_num((old - new)[own] / np.maximum(width, 1e-4), posinf=1).clip(0, 1)
         progress = float(self._weight @ moved / max(self._weight.sum(), 1e-300))
         levels, asked = np.array([question.place for question in questions])[seconds > 0].T
-        self._record = 1 + 0.7 * (self._record - 1)
+        self._record *= 0.7
         for record, shares in zip(self._record, (moved[asked], self._hope[levels, asked]), strict=True):
             np.add.at(record, (levels, self._kind[asked]), 5 * shares)
         self._hope = np.minimum(self._hope + _RECOVERY * progress, _FIRST_HOPE)
@@ -115,3 +115,18 @@ class Agenda:
             _OPEN * at_branch * ~bounds.closed,
         ]
         self._weight = self._gathered(tables)
+
+
+def _best_within(gain: Array, cost: Array, budget: float) -> tuple[Array, Array]:
+    """A level for each target, and the targets to ask. Time gets the price at which they just fill the budget."""
+    high = (gain / cost[:, None]).max(initial=0)
+    low = 1e-6 * high
+    for _ in range(14):
+        price = np.sqrt(low * high)
+        net = gain - price * cost[:, None]
+        low, high = (price, high) if cost[net.argmax(axis=0)] @ (net.max(axis=0) > 0) > budget else (low, price)
+    net = gain - low * cost[:, None]
+    level, worthwhile = net.argmax(axis=0), net.max(axis=0) > 0
+    yields = gain[level, np.arange(len(level))] / cost[level] * worthwhile
+    order = np.argsort(-yields, kind="stable")[: worthwhile.sum()]
+    return level, order[: 1 + np.searchsorted(np.cumsum(cost[level[order]]), 1.3 * budget)]

@@ -5,6 +5,7 @@ import numpy as np
 
 from powerforms.formulations.angles import add_angles
 from powerforms.formulations.base import branch_ends
+from powerforms.formulations.bus_currents import add_bus_current_limits, neighbours_to_join
 from powerforms.formulations.lifted import (
     STRETCH,
     cosine_from,
@@ -80,3 +81,11 @@ class Arctangent(SOC):
 
 class ArctangentSDP(Arctangent, SDP):
     """The strong relaxation, for when the light one stalls."""
+
+    def constraint_semidefinite(self, model: Model, z: cp.Expression) -> None:
+        super().constraint_semidefinite(model, z)
+        if "gram" in model.cache:
+            add_bus_current_limits(model, model.cache["gram"])
+
+    def _also_joined(self, model: Model) -> list[tuple[int, int]]:
+        return neighbours_to_join(model)

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 
+import attrs
 import cvxpy as cp
 import networkx as nx
 import numpy as np
@@ -13,6 +14,25 @@ from powerforms.formulations.model import Model
 from powerforms.formulations.pairs import Products
 from powerforms.formulations.soc import SOC
 from powerforms.network import graph
+
+
+@attrs.frozen(eq=False)
+class Gram:
+    """The products V_i conj(V_j) that a model holds, whatever the status. That of (j, i) is the conjugate."""
+
+    buses: int
+    keys: Array  # i · buses + j
+    entries: cp.Expression  # the real parts, then the imaginary ones
+
+    def holds(self, tail: Array, head: Array) -> Array:
+        return np.isin(tail * self.buses + head, self.keys) | np.isin(head * self.buses + tail, self.keys)
+
+    def rows(self, tail: Array, head: Array) -> sp.sparray:
+        """The complex matrix that maps `entries` to these products."""
+        key, order, size = tail * self.buses + head, np.argsort(self.keys, kind="stable"), len(self.keys)
+        direct = np.isin(key, self.keys)
+        at = order[np.searchsorted(self.keys, np.where(direct, key, head * self.buses + tail), sorter=order)]
+        return selection(at, 2 * size) + sp.diags_array(np.where(direct, 1j, -1j)) @ selection(at + size, 2 * size)
 
 
 class SDP(SOC):
@@ -43,7 +63,7 @@ class SDP(SOC):
     def constraint_semidefinite(self, model: Model, z: cp.Expression) -> None:
         """[[Re W, -Im W], [Im W, Re W]] ⪰ 0 on each clique. Hijazi et al., (41)."""
         pairs, buses, idle = model.pairs, len(model.network.buses), model.cache["open products"]
-        groups = _cliques(model)
+        groups = _cliques(model, self._also_joined(model))
         if not groups:
             return
         # Entry (i, j) is found by its key among the diagonal, the pairs and the fill-in.
@@ -56,30 +76,24 @@ class SDP(SOC):
         spread = selection(np.flatnonzero(pairs.switchable), len(pairs)).T
         real = cp.hstack([model.w, model.wr + spread @ idle.real, fill[0]])
         imag = cp.hstack([np.zeros(buses), model.wi + spread @ idle.imag, fill[1]])
-        entries, size = cp.hstack([real, imag]), real.size
-        keys = np.r_[known, wanted[new]]
-        order = np.argsort(keys, kind="stable")
-
-        def find(key: Array) -> Array:
-            return order[np.searchsorted(keys, key, sorter=order).clip(max=size - 1)]
-
+        gram = model.cache["gram"] = Gram(buses, np.r_[known, wanted[new]], cp.hstack([real, imag]))
         for group in groups:
-            key = group[:, :, None] * buses + group[:, None]
-            direct = keys[find(key)] == key
-            at = find(np.where(direct, key, key.transpose(0, 2, 1)))
-            values = selection(at.ravel(), 2 * size) + sp.diags_array(np.where(direct, 1j, -1j).ravel()) @ selection(
-                at.ravel() + size, 2 * size
-            )
+            values = gram.rows(*(side.ravel() for side in np.broadcast_arrays(group[:, :, None], group[:, None])))
             shape = len(group), 2 * group.shape[1], 2 * group.shape[1]
-            matrices = _real_form(_stretch(nominal_angles(model)[group]) @ values, *group.shape) @ entries
+            matrices = _real_form(_stretch(nominal_angles(model)[group]) @ values, *group.shape) @ gram.entries
             model.add("semidefinite", cp.PSD(cp.reshape(matrices, shape, order="F")))
 
+    def _also_joined(self, model: Model) -> list[tuple[int, int]]:
+        """Further pairs of buses that are to share a clique."""
+        return []
 
-def _cliques(model: Model) -> list[Array]:
+
+def _cliques(model: Model, joined: list[tuple[int, int]]) -> list[Array]:
     """The maximal cliques of three buses or more, one array for each size. The cone covers those of two."""
     core = nx.k_core(graph.simple_graph(model.pairs.from_bus, model.pairs.to_bus), 2)
     if not core:
         return []
+    core.add_edges_from(joined)
     _, tree = nx.approximation.treewidth_min_degree(core)
     by_size = defaultdict(list)
     for bag in tree:

@@ -6,6 +6,7 @@ point proves, so it can stop as soon as that is enough. The caller checks that d
 
 import contextlib
 
+import attrs
 import numpy as np
 import scipy.sparse as sp
 
@@ -19,6 +20,7 @@ _LEAST_ROWS = 500
 _MAX_ITERATIONS = 70
 _STALLS = 3  # iterations in a row that bring the two sides no closer
 _STEP = 0.96  # of the way to the cones' boundary
+_STUCK = 1e-4  # a step as short as this is lost in rounding
 _REFINEMENTS = 2
 _FEASIBLE = 1e-4  # in scaled rows; what the excess is worth counts in the gap
 _FAR = 1e3  # stands for no bound on a variable, in judging an iterate
@@ -60,9 +62,9 @@ class Interior:
                 if least <= 1 or best > job.enough or stalls >= _STALLS or clock.expired:
                     break
                 path.advance()
-        return (
-            outcome if len(outcome.dual) != len(b) else Outcome(outcome.status, outcome.x, system.rows.T @ outcome.dual)
-        )
+                if path.length < _STUCK:
+                    break
+        return outcome if len(outcome.dual) != len(b) else attrs.evolve(outcome, dual=system.rows.T @ outcome.dual)
 
 
 def _proven(reduced: Array, constant: float, box: tuple[Array, Array]) -> float:

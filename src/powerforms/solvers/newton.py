@@ -151,9 +151,7 @@ class _Path:
         self.curvature = self.curvature / 4 if self.curvature > _LEAST_CURVATURE / 30 else 0.0
         kkt.factorise(diagonal, self.curvature)
         while convexify and self.curvature < 1e6 and not kkt.is_convex():
-            self.curvature = max(
-                6 * self.curvature, _LEAST_CURVATURE
-            )
+            self.curvature = max(6 * self.curvature, _LEAST_CURVATURE)
             kkt.factorise(diagonal, self.curvature)
         kkt.border(self.soft.columns, self.moving, ratio[self.at_soft] + ratio[self.at_miss])
         _, d_gap, d_price = self._direction(-gap * price, refine=False)
