@@ -28,7 +28,7 @@ _LEAST_SHARE = 0.1  # of the pool, against the search's 1
 _PHASES = (0.2, 0.08), (0.2, 1.0)
 _TRIALS = 0.4, 1.5  # seconds of each before those, in case the tree is small
 _TRIAL_SOLVES = 25  # that must fit a trial
-_RACE = 0.4  # for the strong tree to catch up with the light one
+_RACE, _LEGS = 0.4, 4  # for the strong tree to catch up with the light one; it gives up after a leg that is too slow
 _CAUGHT_UP = 0.5  # it has, if it is behind by less than this share of what the light one lacks
 
 _TREE_SOLVES, _SURVEY_SOLVES = 100, 2  # strong solves that must fit the time, for a tree and for one bound
@@ -132,8 +132,13 @@ class Bounding:
         bench = self._bench
         yield from bench.survey(region)
         strong = self._new_tree(region)
-        yield from self._branch(region, strong, _RACE * bench.left)
-        region.strong = strong.bound >= light.bound - _CAUGHT_UP * (bench.cutoff - light.bound)
+        leg, goal = _RACE * bench.left / _LEGS, light.bound - _CAUGHT_UP * (bench.cutoff - light.bound)
+        for remaining in reversed(range(_LEGS)):
+            before = max(strong.bound, region.survey.bound)
+            yield from self._branch(region, strong, leg)
+            if strong.bound + remaining * max(strong.bound - before, 0) < goal:
+                break
+        region.strong = strong.bound >= goal
         return strong if region.strong else light
 
     def _without_choices(self, region: Region) -> Steps:

@@ -24,7 +24,7 @@ from powerforms.solvers.program import Result
 from powerforms.solvers.workspace import Workspace
 
 _MARGIN = 1e-6  # added to every limit found, so that a range never closes to a point
-_PRECISION = 0.005
+_PRECISION = 0.005  # of a limit, as a share of its range
 _WORTH = 0.02  # the share of its range that a limit must be able to move, to be worth a solve
 
 
@@ -247,14 +247,16 @@ class Prober:
         if self._part is None or self._part[0] != key:
             centre = [state.w[buses], state.va[buses] if len(state.va) else np.arange(0)]
             if target.kind != "voltage" and len(state.wr):
-                centre += [state.wr[state.pairs.of_branch[[at]]], state.wi[state.pairs.of_branch[[at]]]]
+                pair = state.state.pairs.of_branch[[at]]
+                centre += [state.wr[pair], state.wi[pair]]
             part = self._neighbourhoods.around(np.concatenate(centre), target.part)
             self._part = key, part, Workspace(part.conic.with_cutoff(self._cutoff), 10 * TOLERANCE, quick=True)
         return self._part[1:]
 
     def _note(self, result: Result) -> None:
-        for state in self.states if result.x is not None else ():
-            state.note(result.x)
+        if result.x is not None:
+            for state in self.states:
+                state.note(result.x)
 
 
 def probe(source: Shared, targets: list[Target], clock: Clock) -> Array:

@@ -14,6 +14,7 @@ from powerforms.search import finishing
 from powerforms.search.ac_model import ACModel, Plan
 from powerforms.search.dive_walk import DiveWalk
 from powerforms.search.exchange_walk import ExchangeWalk
+from powerforms.search.pilot import MOST_ACTIONS
 from powerforms.search.starts import USUAL, Start, solve_from
 from powerforms.search.switch_walk import SwitchWalk
 from powerforms.search.switching import Switching
@@ -71,10 +72,11 @@ class Search:
     def share(self) -> float:
         """Falls as the search stops finding gains, but not while both the saving and the gap are wide.
 
-        Where switching saves much, local optima differ much, and a wide gap leaves room for a better one.
+        Where switching saves much, local optima differ much, and a wide gap leaves room for a better one. With few
+        actions they are soon all seen.
         """
         room = 0.0
-        if self.best and self.as_given:
+        if self.best and self.as_given and self._switching and self._switching.most_actions > MOST_ACTIONS:
             room = min(relative_gap(self.as_given.value, self.best.value), relative_gap(self.best.value, self.bound))
         ending = self._wound_up or self._clock.left <= self._reserve
         if self.best and not ending and self._checking >= self._walks:

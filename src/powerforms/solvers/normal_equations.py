@@ -70,11 +70,11 @@ class NormalEquations:
             at = np.flatnonzero((left <= right) & (left >= 0))
             terms.append((weights + at, left.ravel()[at], right.ravel()[at], np.ones(len(at))))
             weights += left.size
-        self._assemble(*map(np.concatenate, zip(*terms, strict=True)), weights)
+        self._assemble(weights, *map(np.concatenate, zip(*terms, strict=True)))
         self.unit = np.concatenate([np.zeros(len(equal)), *(item.unit for item in self.cones)])
         self.degree = sum(item.degree for item in self.cones)
 
-    def _assemble(self, weight: Array, row: Array, column: Array, factor: Array, weights: int) -> None:
+    def _assemble(self, weights: int, weight: Array, row: Array, column: Array, factor: Array) -> None:
         free = self.a.shape[1]
         size, kept = free + self._kept, self.a[: self._kept].tocoo()
         beside = (kept.row.astype(int) + free) * size + kept.col
