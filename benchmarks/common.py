@@ -41,19 +41,39 @@ def keep(path: Path, content: Any) -> Any:
     return content
 
 
-def run(path: Path, seconds: float, scratch: Path, *flags: str) -> dict[str, Any]:
-    """The result of `powerforms ots`, with the wall clock and the peak memory of all its processes together."""
-    command = [sys.executable, "-m", "powerforms", "ots", str(path), "--time-limit", str(seconds), *flags]
+def run(path: Path, seconds: float, scratch: Path, *flags: str, job: str = "ots") -> dict[str, Any]:
+    """The result of the command, with the wall clock and the peak memory of all its processes together."""
+    command = [sys.executable, "-m", "powerforms", job, str(path), "--time-limit", str(seconds), *flags]
     scratch.parent.mkdir(parents=True, exist_ok=True)
     start, peak = time.monotonic(), 0
     process = psutil.Popen([*command, "--output", str(scratch)], stdout=subprocess.DEVNULL)
     while process.poll() is None:
         with contextlib.suppress(psutil.Error):
             peak = max(peak, sum(member.memory_info().rss for member in (process, *process.children(recursive=True))))
-        time.sleep(0.2)
+        time.sleep(0.1)
     result = kept(scratch) | {"time_limit": seconds, "wall": time.monotonic() - start, "memory_mib": peak / 2**20}
     scratch.unlink()
     return result
+
+
+def run_once(store: Path, path: Path, seconds: float, *flags: str, job: str = "ots") -> dict[str, Any]:
+    """Like `run`, unless `store` holds a run with the same time limit."""
+    known = kept(store)
+    if known and known["time_limit"] == seconds:
+        return known
+    return keep(store, run(path, seconds, store.with_suffix(".part"), *flags, job=job))
+
+
+def measures(path: Path, result: dict[str, Any]) -> dict[str, Any]:
+    """What every table says of a run."""
+    return {
+        "plan": result["objective"],
+        "bound": result["lower_bound"],
+        "gap_percent": None if result["gap"] is None else 100 * result["gap"],
+        "seconds": round(result["wall"], 1),
+        "memory_mib": round(result["memory_mib"]),
+        "faults": " ".join(faults(path, result)) if result["objective"] else "no plan",
+    }
 
 
 def read_tables(path: Path) -> dict[str, Any]:

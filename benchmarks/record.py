@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from common import HERE, RESULTS, RUNS, faults, find_cases, keep, kept, published, read_tables, run
+from common import HERE, RESULTS, RUNS, faults, find_cases, published, read_tables, run_once
 
 import powerforms as pf
 from powerforms.report.tables import as_markdown
@@ -112,9 +112,8 @@ def main() -> None:
             print(case, verified(paths[case], rows[case]), flush=True)
             continue
         store, seconds = RUNS / "record" / f"{case}.json", arguments.seconds[int(theirs.buses[case] > 300)]
-        if kept(store) is None or kept(store)["time_limit"] != seconds:
-            keep(store, run(paths[case], seconds, store.with_suffix(".part"), "--gap", "0.0001"))
-        rows[case] = row_of(case, paths[case], theirs.loc[case], kept(store))
+        result = run_once(store, paths[case], seconds, "--gap", "0.0001")
+        rows[case] = row_of(case, paths[case], theirs.loc[case], result)
         print(*list(rows[case].values())[:-1], flush=True)
     table, page = pd.DataFrame(rows[case] for case in theirs.index if case in rows), HERE.parent / "docs" / "record.md"
     if not arguments.verify:

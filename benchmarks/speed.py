@@ -2,7 +2,7 @@
 
     python benchmarks/speed.py FOLDER [--parts start,read,build,pypower,tighten,engines,bonmin]
 
-FOLDER holds the PGLib v20.07 cases. Finished parts are kept under benchmarks/runs, and all go to
+FOLDER holds the PGLib v20.07 cases. Finished parts are kept under benchmarks/runs, and their rows replace those of
 benchmarks/results/speed.csv.
 """
 
@@ -21,12 +21,14 @@ from pathlib import Path
 import casadi
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 from common import RESULTS, RUNS, find_cases, keep, kept, read_tables
 from pypower.api import ppoption, runopf
 
 import powerforms as pf
 from powerforms.solvers.compile_conic import compile_conic
 from powerforms.solvers.nonlinear import compile_nonlinear
+from powerforms.solvers.tape import Tape
 
 Rows = Iterator[tuple[str, float | None]]
 BONMIN_SECONDS = 300
@@ -137,8 +139,27 @@ def _bonmin(path: Path, options: dict[str, object], log: Path) -> None:
     discrete = np.isin(np.arange(len(model.lower)), model.integers).tolist()
     settings = {"discrete": discrete, "expand": True, "bonmin": BONMIN_OPTIONS | options}
     with log.open("w", buffering=1) as file, contextlib.redirect_stdout(file):
-        solver = casadi.nlpsol("ots", "bonmin", {"x": model.x, "f": model.f, "g": model.g}, settings)
+        solver = casadi.nlpsol("ots", "bonmin", _symbolic(model.tape), settings)
         solver(x0=model.start, lbx=model.lower, ubx=model.upper, lbg=np.where(model.equal, 0, -np.inf), ubg=0)
+
+
+def _symbolic(tape: Tape) -> dict[str, casadi.MX]:
+    def times(matrix: sp.csr_array, values: casadi.MX) -> casadi.MX:
+        return casadi.DM(sp.csc_matrix(matrix[:, : values.numel()])) @ values
+
+    x = casadi.MX.sym("x", tape.size)
+    values = casadi.vertcat(x, 1)
+    for stage in tape.stages:
+        given, count = times(stage.matrix, values), stage.span.stop - stage.span.start
+        for kind, at in stage.functions:
+            curved = (
+                getattr(casadi, kind.replace("abs", "fabs"))(given[at]) if isinstance(kind, str) else given[at] ** kind
+            )
+            values = casadi.vertcat(values, curved)
+        if stage.products:
+            values = casadi.vertcat(values, given[count - stage.products : count] * given[count:])
+    outputs = times(tape.outputs, values)
+    return {"x": x, "f": outputs[0], "g": outputs[1:]}
 
 
 PARTS = {part.__name__: part for part in (start, read, build, pypower, tighten, engines, bonmin)}
@@ -149,13 +170,13 @@ def main() -> None:
     parser.add_argument("folder", type=Path)
     parser.add_argument("--parts", default=",".join(PARTS))
     arguments = parser.parse_args()
-    rows = []
+    rows = dict(pd.read_csv(RESULTS / "speed.csv").to_numpy().tolist())
     for name, part in PARTS.items():
         store = RUNS / "speed" / f"{name}.json"
         if kept(store) is None and name in arguments.parts.split(","):
             keep(store, list(part(find_cases(arguments.folder))))
-        rows += kept(store) or []
-    table = pd.DataFrame(rows, columns=["measure", "value"]).round(3)
+        rows |= dict(kept(store) or [])
+    table = pd.DataFrame(rows.items(), columns=["measure", "value"]).round(3)
     pf.write_table(table, RESULTS / "speed.csv")
     print(table.to_string(index=False))
 

@@ -5,9 +5,11 @@ import signal
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 import pandas as pd
+import psutil
 import pytest
 from grids import RING, ring_with
 
@@ -185,6 +187,22 @@ def test_the_progress_line_and_ctrl_c_on_a_terminal():
     assert (process.returncode, data["status"]) == (0, "interrupted")
     assert data["lower_bound"] < 7579.04 < data["objective"] + 0.02
     assert all(word in shown for word in (b"plan", b"bound", b"gap"))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="workers are forked on Linux alone")
+def test_the_command_outlives_a_forked_worker():
+    arguments = ["ots", "pglib_opf_case14_ieee__sad", "--max-open", "2", "--gap", "0.0001", "--workers", "2", "--json"]
+    process = psutil.Popen([*COMMAND, *arguments], stdout=subprocess.PIPE)
+    while not (
+        busy := [one for one in process.children() if one.cpu_times().user > 0.2 and one.cmdline() == process.cmdline()]
+    ):
+        assert process.poll() is None
+        time.sleep(0.02)
+    busy[0].kill()
+    data = json.loads(process.communicate(timeout=90)[0])
+    assert (process.returncode, data["status"]) == (0, "optimal")
+    assert data["lower_bound"] <= 2727.47 == pytest.approx(data["objective"], abs=0.3)
+    assert any("worker" in note for note in data["notes"])
 
 
 @pytest.mark.parametrize("package", ["numpy", "cvxpy"])

@@ -9,6 +9,7 @@ from powerforms.search import moves
 from powerforms.search.ac_model import ACModel
 from powerforms.search.switch_walk import SwitchWalk
 from powerforms.search.switching import Switching
+from powerforms.search.trials import Trials
 
 
 def some_topology(switching, random):
@@ -38,3 +39,18 @@ def test_the_walk_leaves_the_local_optimum_where_single_flips_stall():
     while walk.best.value > 2798 and ac.solves < 5000:
         walk.step(ac)
     assert 2797.22 <= ac.plan(walk.best).value <= 2798
+
+
+@pytest.mark.parametrize(("options", "most"), [({}, np.inf), ({"max_open": 1}, 1), ({"max_open": 3}, 3)], ids=str)
+def test_the_limit_on_actions_is_read_from_the_rows(options, most):
+    assert Switching.of(pf.OTS(pglib("case14_ieee"), **options).build()).most_actions == most
+
+
+def test_one_solve_of_a_batch_tells_what_each_flip_saves():
+    ac = ACModel(pf.OTS(pglib("case118_ieee")).build())
+    trials = Trials(ac, np.random.default_rng(0))
+    start, units = trials.of(ac.solve(ac.upper)), [11, 44, 60, 155, 173]
+    alone = [start.merit - trials.solve(ac.switching.flipped(start.closed, [unit])).merit for unit in units]
+    together = trials.solve(ac.switching.flipped(start.closed, units))
+    assert min(alone) < 0 < max(alone)
+    assert trials.savings(start, together)[units] == pytest.approx(alone, rel=0.3, abs=3)

@@ -5,11 +5,14 @@ from grids import RING, pglib, random_case
 
 import powerforms as pf
 from powerforms.clock import Clock
+from powerforms.formulations.arctangent import Arctangent, ArctangentSDP
 from powerforms.search.ac_model import ACModel
-from powerforms.solvers import workspace
+from powerforms.solvers import newton, workspace
 from powerforms.solvers.branching import Brancher, Tree
 from powerforms.solvers.compile_conic import compile_conic
-from powerforms.solvers.program import Program
+from powerforms.solvers.local import Local
+from powerforms.solvers.neighbourhood import Neighbourhoods
+from powerforms.solvers.program import Program, Result, Tuning
 from powerforms.solvers.safe_bound import dual_bound
 
 
@@ -86,14 +89,53 @@ def test_other_atoms_compile_too():
     assert workspace.solve(compile_conic(program)).value == pytest.approx(expected, rel=1e-6)
 
 
+@pytest.mark.parametrize("name", ["case5_pjm", "case24_ieee_rts__api", "case89_pegase", "case118_ieee__sad"])
+def test_our_local_solver_agrees_with_ipopt(name, monkeypatch):
+    theirs = pf.OPF(pglib(name)).solve(solver="ipopt")
+    monkeypatch.setattr(Local, "ipopt", None)
+    ours = pf.OPF(pglib(name)).solve()
+    assert ours.objective == pytest.approx(theirs.objective, rel=1e-6)
+    assert ours.bus.lam_p.to_numpy() == pytest.approx(theirs.bus.lam_p.to_numpy(), rel=1e-3)
+
+
+def test_ipopt_takes_over_where_our_local_solver_fails(monkeypatch):
+    monkeypatch.setattr(newton, "local_optimum", lambda *_: Result())
+    assert pf.OPF(pglib("case5_pjm")).solve().objective == pytest.approx(17551.89, abs=0.01)
+
+
+@pytest.mark.parametrize("name", ["case30_ieee", "case39_epri__api"])
+def test_our_conic_solver_agrees_with_clarabel(name, monkeypatch):
+    conic = compile_conic(pf.OPF(pglib(name), ArctangentSDP()).build())
+    exact = workspace.solve(conic).value
+    monkeypatch.setattr(workspace, "Clarabel", None)
+    ours = workspace.Workspace(conic, 1e-6, quick=True)
+    assert exact * (1 - 3e-5) < ours.solve(None, None, Clock()).bound <= exact * (1 + 1e-6)
+    assert 0.9 * exact <= ours.solve(None, None, Clock(), enough=0.9 * exact).bound <= exact
+    hopeless = workspace.Workspace(conic.with_cutoff(0.9 * exact), 1e-6, quick=True)
+    assert hopeless.solve(None, None, Clock()).bound == np.inf
+
+
+def test_a_neighbourhood_bounds_the_whole_at_any_prices():
+    conic, random = compile_conic(pf.OTS(pglib("case30_ieee"), Arctangent()).build()), np.random.default_rng(0)
+    whole = workspace.solve(conic)
+    for noise in (0, 1e-4, 0.1):
+        parts = Neighbourhoods(conic, whole.duals * (1 + noise * random.normal(size=len(whole.duals))))
+        for column in random.choice(conic.integers, 3):
+            part = parts.around(np.array([column]), 100)
+            bound = workspace.solve(part.conic).bound
+            assert len(part.columns) <= 100 < len(conic.c) / 3
+            assert (whole.value * (1 - 1e-4) if not noise else -np.inf) < bound <= whole.value * (1 + 1e-7)
+
+
 def test_the_screening_solver_agrees_with_ipopt():
-    ac = ACModel(pf.OTS(pglib("case30_ieee")).build())
+    model = pf.OTS(pglib("case30_ieee")).build()
+    ac, ipopt = ACModel(model), ACModel(model, Tuning(by_name=True))
     closed, agreed = ac.solve(ac.upper), 0
     for branch in np.flatnonzero(ac.lower < ac.upper)[:15]:
         status = 1.0 * (np.arange(len(ac.upper)) != branch)
         quick = ac.screen(status, None, closed)
         if quick.x is not None:
-            assert quick.value == pytest.approx(ac.solve(status).value, rel=1e-5)
+            assert quick.value == pytest.approx(ipopt.solve(status).value, rel=1e-5)
             agreed += 1
     assert agreed >= 8
 

@@ -59,7 +59,7 @@ def _is_settled(model: Model) -> Array:
     if not all(isinstance(extra, float) and extra == 0 for extra in (model.p_extra, model.q_extra)):
         return np.zeros(len(model.network.buses), bool)
     grid = next(grid for grid in model.declared.grids if grid.model is model)
-    unknown = branches.ideal | (grid.lower < grid.upper)
+    unknown = branches.ideal | (grid.switchable & (grid.upper > 0))
     settled = (high - low < abs(_admittance(model).diagonal())).all(axis=0)
     settled[np.r_[branches.from_bus[unknown], branches.to_bus[unknown]]] = False
     return settled

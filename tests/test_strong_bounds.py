@@ -1,0 +1,121 @@
+"""What `certify` adds to the relaxations keeps every true point: cuts, neighbourhoods and branching on the action."""
+
+import attrs
+import numpy as np
+import pytest
+from grids import certified, cheapest, pglib, random_case, topologies
+
+import powerforms as pf
+from powerforms.bounds import bounding
+from powerforms.bounds.narrowing import narrowed, range_targets, ratio_targets, status_targets, widest_bounds
+from powerforms.bounds.prober import Prober
+from powerforms.clock import Clock
+from powerforms.formulations.arctangent import Arctangent, ArctangentSDP
+from powerforms.modelling.recipe import Recipe
+from powerforms.studies.check import violated_group
+from powerforms.studies.sampling import sample
+
+
+def sometimes_none(random, count, most):
+    return random.uniform(0, most, count) * (random.random(count) < 0.6)
+
+
+@pytest.mark.parametrize("kind", [pf.OPF, pf.OTS])
+def test_narrow_injections_and_voltage_ratios_keep_an_ac_point(kind):
+    random, groups = np.random.default_rng(0), []
+    for _ in range(8):
+        network, point = sample(random, switching=kind is pf.OTS)
+        branches, p, q = network.branches, point.generation.real, point.generation.imag
+        room = [sometimes_none(random, len(p), 0.2) for _ in range(4)]
+        limits = {"p_min": p - room[0], "p_max": p + room[1], "q_min": q - room[2], "q_max": q + room[3]}
+        network = attrs.evolve(
+            network,
+            generators=attrs.evolve(network.generators, **limits),
+            branches=attrs.evolve(branches, switchable=~point.closed | (random.random(len(branches)) < 0.2)),
+        )
+        problem = kind(network, ArctangentSDP())
+        ratio = np.where(point.closed, point.vm[branches.from_bus] / point.vm[branches.to_bus], 1)
+        bounds = attrs.evolve(
+            widest_bounds(problem, problem.build(), np.inf),
+            ratio_min=ratio - sometimes_none(random, len(ratio), 0.01),
+            ratio_max=ratio + sometimes_none(random, len(ratio), 0.01),
+        )
+        problem = attrs.evolve(problem, bounds=bounds)
+        groups += problem.build().constraints
+        assert violated_group(problem, point) is None
+    assert min(groups.count("bus currents"), groups.count("voltage ratio")) >= 4
+
+
+def test_a_ratio_limit_cuts_off_a_point_beyond_it():
+    network, point = sample(np.random.default_rng(1), switching=False)
+    problem, branches = pf.OPF(network, Arctangent()), network.branches
+    ratio, angle = (
+        point.vm[branches.from_bus] / point.vm[branches.to_bus],
+        point.va[branches.from_bus] - point.va[branches.to_bus],
+    )
+    bounds = attrs.evolve(widest_bounds(problem, problem.build(), np.inf), angle_min=angle, angle_max=angle + 1e-3)
+    assert violated_group(attrs.evolve(problem, bounds=bounds), point) is None
+    beyond = attrs.evolve(problem, bounds=attrs.evolve(bounds, ratio_min=ratio + 0.01))
+    assert violated_group(beyond, point)[0] == "voltage ratio"
+
+
+@pytest.mark.parametrize(
+    ("formulation", "part"), [(Arctangent(), 60), (Arctangent(), 0), (ArctangentSDP(), 0)], ids=str
+)
+def test_tightening_at_each_level_keeps_the_plans_below_the_cutoff(formulation, part):
+    network, free = pglib("case14_ieee__sad"), [3, 4, 5, 6]
+    plans = []
+    for opened in ([], [3], [4], [5], [6], [4, 5], [3, 4], [3, 5]):
+        closed = ~np.isin(network.branches.id, opened)
+        found = pf.OPF(attrs.evolve(network, branches=network.branches.rows(closed))).solve()
+        plans += [(found, closed)] if found.ac_feasible else []
+    assert len(plans) >= 2
+    problem = pf.OTS(network, formulation, switchable=free)
+    bounds = widest_bounds(problem, problem.build(), 1.000001 * max(found.objective for found, _ in plans))
+    for _ in range(2):
+        prober = Prober(Recipe(problem).varied(bounds=bounds))
+        prober.optimum(Clock())
+        every = status_targets(bounds) + range_targets(bounds) + ratio_targets(bounds)
+        targets = [attrs.evolve(target, part=part) for target in every[:: 1 if part else 3]]
+        bounds = narrowed(bounds, targets, np.array([prober.answer(target, Clock()) for target in targets]))
+    assert bounds.angle_reduction > 0.05
+    assert np.isfinite(bounds.ratio_max).sum() >= 3
+    tail, head = network.branches.from_bus, network.branches.to_bus
+    for found, closed in plans:
+        vm, va = found.bus.vm_pu.to_numpy(), np.radians(found.bus.va_degree.to_numpy())
+        assert not (bounds.closed & ~closed | bounds.opened & closed).any()
+        for value, low, high, counts in (
+            (vm, bounds.vm_min, bounds.vm_max, slice(None)),
+            (va[tail] - va[head], bounds.angle_min, bounds.angle_max, closed),
+            (vm[tail] / vm[head], bounds.ratio_min, bounds.ratio_max, closed),
+        ):
+            assert abs(value - value.clip(low, high))[counts].max() < 1e-6
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_branching_on_the_one_action_agrees_with_enumeration(seed, monkeypatch):
+    grid, calls, original = random_case(seed), [], bounding.action_by_action
+    monkeypatch.setattr(bounding, "action_by_action", lambda *given: calls.append(1) or original(*given))
+    plans = {tuple(opened): pf.OPF(other).solve() for opened, other in topologies(grid) if len(opened) <= 1}
+    best = cheapest({opened: plan for opened, plan in plans.items() if plan.ac_feasible})
+    found = certified(pf.OTS, grid, max_open=1, gap=1e-4)
+    assert calls
+    assert (found.status, found.objective) == ("optimal", pytest.approx(best, rel=1e-4))
+    assert found.lower_bound <= best * (1 + 1e-7)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_the_bound_finds_the_one_action_that_the_search_has_missed(seed):
+    """The plan may open nothing, and the bound must still hold for every opening."""
+
+    class Timid(pf.OTS):
+        def define(self, model):
+            super().define(model)
+            model.restrict("timid", model.z == 1)
+
+    grid = random_case(seed)
+    plans = {tuple(opened): pf.OPF(other).solve() for opened, other in topologies(grid) if len(opened) <= 1}
+    best = cheapest({opened: plan for opened, plan in plans.items() if plan.ac_feasible})
+    found = certified(Timid, grid, max_open=1, gap=1e-4, time_limit=2)
+    assert best < 0.999 * found.objective
+    assert 0.99 * best < found.lower_bound <= best * (1 + 1e-7)
