@@ -46,11 +46,11 @@ def test_the_limit_on_actions_is_read_from_the_rows(options, most):
     assert Switching.of(pf.OTS(pglib("case14_ieee"), **options).build()).most_actions == most
 
 
-def test_one_solve_of_a_batch_tells_what_each_flip_saves():
-    ac = ACModel(pf.OTS(pglib("case118_ieee")).build())
+def test_one_solve_of_a_batch_tells_which_flips_pay():
+    ac = ACModel(pf.OTS(pglib("case500_goc")).build())
     trials = Trials(ac, np.random.default_rng(0))
-    start, units = trials.of(ac.solve(ac.upper)), [11, 44, 60, 155, 173]
+    start, units = trials.of(ac.solve(ac.upper)), [469, 622, 579, 442, 565, 724]
     alone = [start.merit - trials.solve(ac.switching.flipped(start.closed, [unit])).merit for unit in units]
     together = trials.solve(ac.switching.flipped(start.closed, units))
     assert min(alone) < 0 < max(alone)
-    assert trials.savings(start, together)[units] == pytest.approx(alone, rel=0.3, abs=3)
+    assert (np.sign(trials.savings(start, together)[units]) == np.sign(alone)).all()

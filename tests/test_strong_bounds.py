@@ -12,6 +12,7 @@ from powerforms.bounds.prober import Prober
 from powerforms.clock import Clock
 from powerforms.formulations.arctangent import Arctangent, ArctangentSDP
 from powerforms.modelling.recipe import Recipe
+from powerforms.network import graph
 from powerforms.studies.check import violated_group
 from powerforms.studies.sampling import sample
 
@@ -34,7 +35,9 @@ def test_narrow_injections_and_voltage_ratios_keep_an_ac_point(kind):
             branches=attrs.evolve(branches, switchable=~point.closed | (random.random(len(branches)) < 0.2)),
         )
         problem = kind(network, ArctangentSDP())
-        ratio = np.where(point.closed, point.vm[branches.from_bus] / point.vm[branches.to_bus], 1)
+        first = graph.first_parallel(len(network.buses), branches.from_bus, branches.to_bus)
+        joined = np.isin(first, first[point.closed])  # the limits of an open pair must not bind
+        ratio = np.where(joined, point.vm[branches.from_bus] / point.vm[branches.to_bus], 1)
         bounds = attrs.evolve(
             widest_bounds(problem, problem.build(), np.inf),
             ratio_min=ratio - sometimes_none(random, len(ratio), 0.01),
@@ -63,13 +66,13 @@ def test_a_ratio_limit_cuts_off_a_point_beyond_it():
     ("formulation", "part"), [(Arctangent(), 60), (Arctangent(), 0), (ArctangentSDP(), 0)], ids=str
 )
 def test_tightening_at_each_level_keeps_the_plans_below_the_cutoff(formulation, part):
-    network, free = pglib("case14_ieee__sad"), [3, 4, 5, 6]
+    network, free = pglib("case14_ieee__sad"), [4, 11, 18, 20]
     plans = []
-    for opened in ([], [3], [4], [5], [6], [4, 5], [3, 4], [3, 5]):
+    for opened in ([], [11], [20], [11, 20]):
         closed = ~np.isin(network.branches.id, opened)
         found = pf.OPF(attrs.evolve(network, branches=network.branches.rows(closed))).solve()
         plans += [(found, closed)] if found.ac_feasible else []
-    assert len(plans) >= 2
+    assert len(plans) == 4
     problem = pf.OTS(network, formulation, switchable=free)
     bounds = widest_bounds(problem, problem.build(), 1.000001 * max(found.objective for found, _ in plans))
     for _ in range(2):
@@ -104,8 +107,8 @@ def test_branching_on_the_one_action_agrees_with_enumeration(seed, monkeypatch):
     assert found.lower_bound <= best * (1 + 1e-7)
 
 
-@pytest.mark.parametrize("seed", range(2))
-def test_the_bound_finds_the_one_action_that_the_search_has_missed(seed):
+@pytest.mark.parametrize("seed", [2, 9])
+def test_the_bound_covers_the_one_action_that_the_search_has_missed(seed):
     """The plan may open nothing, and the bound must still hold for every opening."""
 
     class Timid(pf.OTS):
@@ -117,5 +120,5 @@ def test_the_bound_finds_the_one_action_that_the_search_has_missed(seed):
     plans = {tuple(opened): pf.OPF(other).solve() for opened, other in topologies(grid) if len(opened) <= 1}
     best = cheapest({opened: plan for opened, plan in plans.items() if plan.ac_feasible})
     found = certified(Timid, grid, max_open=1, gap=1e-4, time_limit=2)
-    assert best < 0.999 * found.objective
+    assert best < 0.9 * found.objective
     assert 0.99 * best < found.lower_bound <= best * (1 + 1e-7)

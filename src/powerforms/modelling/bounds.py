@@ -28,7 +28,7 @@ class Bounds:
     vm_max: Array
     angle_min: Array  # these hold while the branch is closed
     angle_max: Array
-    # Of the magnitudes at the from end and the to end, likewise. Only `certify` finds such limits.
+    # Of vm_from / vm_to at a pair's first circuit, while any of its circuits is closed. Only `certify` finds them.
     ratio_min: Array = attrs.Factory(lambda self: np.zeros(len(self.angle_min)), takes_self=True)
     ratio_max: Array = attrs.Factory(lambda self: np.full(len(self.angle_min), np.inf), takes_self=True)
     closed: Array  # per branch: is closed in every such point
