@@ -28,6 +28,7 @@ _LEAST_SHARE = 0.1  # of the pool, against the search's 1
 _PHASES = (0.2, 0.08), (0.2, 1.0)
 _TRIALS = 0.4, 1.5  # seconds of each before those, in case the tree is small
 _TRIAL_SOLVES = 25  # that must fit a trial
+_FEW_LEAVES = 8  # it is quicker to take so many one by one than to tighten further for a new tree
 _RACE, _LEGS = 0.4, 4  # for the strong tree to catch up with the light one; it gives up after a leg that is too slow
 _CAUGHT_UP = 0.5  # it has, if it is behind by less than this share of what the light one lacks
 
@@ -107,7 +108,10 @@ class Bounding:
         for seconds in () if tree or self._relaxation.secure else _TRIALS:
             if _TRIAL_SOLVES * bench.pace < seconds * bench.workers and 15 * seconds < bench.left:
                 yield from tighten(bench, region, seconds)
-                yield from self._branch(region, self._new_tree(region), seconds / 2, hopeful=True)
+                yield from self._branch(region, trial := self._new_tree(region), seconds / 2, hopeful=True)
+                if _is_finished(trial):
+                    tree = trial
+                    break
         for tighten_share, branch_share in () if tree else _PHASES:
             grown = yield from self._add_states(region, _STATE_SOLVES[0])
             if region.survey.guess:
@@ -115,6 +119,9 @@ class Bounding:
             if (yield from tighten(bench, region, tighten_share * bench.left)) or grown or tree is None:
                 tree = self._new_tree(region)
             stuck = yield from self._branch(region, tree, branch_share * bench.left)
+            if _is_finished(tree) and not self._relaxation.secure:
+                stuck = False
+                break
         assert tree is not None
         if stuck and bench.strengthen(region, _TREE_SOLVES):
             tree = yield from self._race(region, tree)
@@ -212,7 +219,8 @@ class Bounding:
             opened=region.bounds.opened | (varies & (leaf.upper[found.status] < 0.5)),
             integers={name: (leaf.lower[span], leaf.upper[span]) for name, span in found.own.items()},
         )
-        self._add(Region(bounds, max(region.bound, leaf.bound), outages=region.outages))
+        self._add(single := Region(bounds, max(region.bound, leaf.bound), outages=region.outages))
+        self._bench.strengthen(single, _SURVEY_SOLVES + 1)
         region.bound = max(region.bound, tree.bound)
 
     def _suggest(self, region: Region, integers: Array | None, whole: bool) -> None:
@@ -227,6 +235,10 @@ class Bounding:
 
     def _add(self, region: Region) -> None:
         self._regions[region] = self._improve(region)
+
+
+def _is_finished(tree: Tree) -> bool:
+    return not tree.nodes and len(tree.leaves) <= _FEW_LEAVES
 
 
 def _leaf_leads(tree: Tree) -> bool:
