@@ -29,6 +29,7 @@ _KEPT = 4  # hints, and starts, that wait their turn
 _FOR_STARTS = 0.03, 0.1  # the shares of the time limit, and of the time so far, that other starts may take
 _FOR_CHECKING = 0.1  # of the pool, against the bound's 1
 _FOR_FINISHING = 0.15  # the most of the time limit that is kept for it
+_UNDER_WAY = 1.5  # seconds that it may have to wait for tasks that have begun
 
 
 @attrs.frozen
@@ -156,7 +157,8 @@ class Search:
     def _reserve(self) -> float:
         """The seconds that finishing takes."""
         seconds = self._pace * self._actions * (1.5 + 3 / self._walks)
-        seconds += (0.3 + min(5 * self.first.seconds, 0.03 * self._clock.limit)) if self._actions and self.first else 0
+        if self._actions and self.first:
+            seconds += 0.3 + min(_UNDER_WAY + 5 * self.first.seconds, 0.03 * self._clock.limit)
         return min(seconds, _FOR_FINISHING * self._clock.limit)
 
     def _can_afford_a_start(self) -> bool:
