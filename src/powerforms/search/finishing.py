@@ -8,7 +8,7 @@ from powerforms.search.trials import Trials
 
 
 def tidied(ac: ACModel, plan: Plan, polish: bool) -> Plan:
-    """The likeliest actions go first. `polish` has Ipopt add the last digits, which the quick solver leaves."""
+    """The likeliest actions go first. `polish` adds the last digits, which a screening solve leaves."""
     trials, before = Trials(ac, np.random.default_rng(0)), None
     while plan is not before:
         before, trial = plan, trials.of(plan.result)
