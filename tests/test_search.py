@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from grids import pglib
+from grids import certified, pglib
 
 import powerforms as pf
-from powerforms.search import moves
+from powerforms.search import job, moves
 from powerforms.search.ac_model import ACModel
 from powerforms.search.switch_walk import SwitchWalk
 from powerforms.search.switching import Switching
@@ -54,3 +54,11 @@ def test_one_solve_of_a_batch_tells_which_flips_pay():
     together = trials.solve(ac.switching.flipped(start.closed, units))
     assert min(alone) < 0 < max(alone)
     assert (np.sign(trials.savings(start, together)[units]) == np.sign(alone)).all()
+
+
+def test_a_further_start_cannot_take_the_whole_time_limit(monkeypatch):
+    limits, original = [], job.solve_from
+    monkeypatch.setattr(job, "solve_from", lambda ac, start: limits.append(ac.clock.limit) or original(ac, start))
+    certified(pf.OPF, pglib("case5_pjm"), gap=0.02, time_limit=1000)
+    assert limits[0] > 900
+    assert 0 < max(limits[1:]) < 100

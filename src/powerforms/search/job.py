@@ -27,6 +27,7 @@ _GAIN = 2e-5  # the share of the cost that counts as progress
 _OTHER_OPTIMUM = 1e-6  # a start must gain this share to count as having found another local optimum
 _KEPT = 4  # hints, and starts, that wait their turn
 _FOR_STARTS = 0.03, 0.1  # the shares of the time limit, and of the time so far, that other starts may take
+_A_START = 2.0, 3  # the most that one may take: seconds, and multiples of the first solve
 _FOR_CHECKING = 0.1  # of the pool, against the bound's 1
 _FOR_FINISHING = 0.15  # the most of the time limit that is kept for it
 _UNDER_WAY = 1.5  # seconds that it may have to wait for tasks that have begun
@@ -169,8 +170,11 @@ class Search:
         return self._spent_on_starts + self.first.seconds <= budget
 
     def _start(self, start: Start) -> Task:
+        """Once there is a plan, a start that does not converge soon is given up: Ipopt may wander for long."""
+        assert self.first is not None
         self._starts_made += 1
-        return self._task(self._take_start, _restart, start)
+        seconds = _A_START[0] + _A_START[1] * self.first.seconds if self.best else math.inf
+        return self._task(self._take_start, _restart, start, seconds)
 
     def _slice(self) -> Task | None:
         if self._new_walks:
@@ -274,8 +278,9 @@ def _first(source: ACModel | Shared, clock: Clock) -> FirstSolve:
     return FirstSolve(plan, free, ac.clock.elapsed, result.unbounded, ac.faults, plan is None and ac.clock.expired)
 
 
-def _restart(source: ACModel | Shared, clock: Clock, start: Start) -> tuple[Plan | None, float]:
+def _restart(source: ACModel | Shared, clock: Clock, start: Start, seconds: float) -> tuple[Plan | None, float]:
     ac = _ready(source, clock)
+    ac.clock.limit = min(ac.clock.limit, seconds)
     return solve_from(ac, start)[0], ac.clock.elapsed
 
 
