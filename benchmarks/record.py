@@ -101,7 +101,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("folder", type=Path)
     parser.add_argument("cases", nargs="*", help="only these")
-    parser.add_argument("--seconds", type=float, nargs=2, default=(60, 180), metavar=("UP_TO_300_BUSES", "LARGER"))
+    parser.add_argument("--seconds", type=float, nargs=2, default=(60, 120), metavar=("UP_TO_300_BUSES", "LARGER"))
     parser.add_argument("--verify", action="store_true", help="only solve and check the recorded topologies again")
     arguments = parser.parse_intermixed_args()
     paths, theirs = find_cases(arguments.folder), published("ots_pglib")

@@ -95,6 +95,18 @@ def test_tightening_at_each_level_keeps_the_plans_below_the_cutoff(formulation, 
             assert abs(value - value.clip(low, high))[counts].max() < 1e-6
 
 
+@pytest.mark.parametrize(("name", "optimum"), [("case5_pjm", 17551.90), ("case14_ieee__sad", 2776.79)])
+def test_the_bound_of_an_opf_stops_at_the_optimum_that_the_search_may_not_take(name, optimum):
+    class Dear(pf.OPF):
+        def define(self, model):
+            super().define(model)
+            if self.formulation.kind == "exact":
+                model.restrict("dear", self.formulation.cost(model) >= 1.001 * optimum)
+
+    found = certified(Dear, pglib(name), gap=1e-6, time_limit=3)
+    assert 0.94 * optimum < found.lower_bound <= optimum < found.objective
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_branching_on_the_one_action_agrees_with_enumeration(seed, monkeypatch):
     grid, calls, original = random_case(seed), [], bounding.action_by_action
