@@ -30,6 +30,11 @@ def find_cases(folder: Path) -> dict[str, Path]:
     return {path.stem.removeprefix("pglib_opf_"): path for path in sorted(folder.rglob("*.m"))}
 
 
+def readable(cases: pd.Series) -> pd.Series:
+    """`case30_as__api` as "30 as, api"."""
+    return cases.str.removeprefix("case").str.replace("_", " ").str.replace("  ", ", ")
+
+
 def kept(path: Path) -> Any:
     return json.loads(path.read_text()) if path.exists() else None
 
@@ -65,7 +70,7 @@ def run_once(store: Path, path: Path, seconds: float, *flags: str, job: str = "o
 
 
 def measures(path: Path, result: dict[str, Any]) -> dict[str, Any]:
-    """What every table says of a run."""
+    """The plan, its bound and its faults, and what the run took."""
     return {
         "plan": result["objective"],
         "bound": result["lower_bound"],

@@ -11,7 +11,7 @@ import argparse
 from pathlib import Path
 
 import pandas as pd
-from common import HERE, RESULTS, RUNS, find_cases, measures, published, run_once
+from common import HERE, RESULTS, RUNS, find_cases, measures, published, readable, run_once
 
 import powerforms as pf
 from powerforms.report.tables import as_markdown
@@ -34,9 +34,7 @@ def report(table: pd.DataFrame) -> str:
     rest = table[(table.gap_percent > 0.01) | (table.gap_percent_published > 0.01)]
     shown = pd.DataFrame(
         {
-            "Case that either leaves open": rest.case.str.removeprefix("case")
-            .str.replace("_", " ")
-            .str.replace("  ", ", "),
+            "Case that either leaves open": readable(rest.case),
             "Cost": rest.plan,
             "Gap, %": rest.gap_percent,
             "Published gap, %": rest.gap_percent_published,

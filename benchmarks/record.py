@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from common import HERE, RESULTS, RUNS, faults, find_cases, published, read_tables, run_once
+from common import HERE, RESULTS, RUNS, faults, find_cases, published, read_tables, readable, run_once
 
 import powerforms as pf
 from powerforms.report.tables import as_markdown
@@ -80,7 +80,7 @@ def summary(table: pd.DataFrame) -> pd.DataFrame:
 def report(table: pd.DataFrame) -> str:
     shown = pd.DataFrame(
         {
-            "Case": table.case.str.removeprefix("case").str.replace("_", " ").str.replace("  ", ", "),
+            "Case": readable(table.case),
             "Plan": table.plan,
             "Published plan": table.plan_published,
             "Change, %": (100 * (table.plan / table.plan_published - 1)).round(2) + 0.0,

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from common import HERE, RESULTS, RUNS, faults, find_cases, keep, kept, published, run
+from common import HERE, RESULTS, RUNS, faults, find_cases, keep, published, readable, run_once
 from outage_check import Outages
 
 import powerforms as pf
@@ -27,7 +27,7 @@ LARGE = ("case1354_pegase", "case2312_goc__api")
 def measure(case: str, path: Path, level: str) -> dict[str, Any]:
     store = RUNS / "security" / f"{case}-{level}.json"
     seconds, flags = (180, ["--max-open", "5"]) if case in LARGE else (60, [])
-    result = kept(store) or keep(store, run(path, seconds, store.with_suffix(".part"), "--security", level, *flags))
+    result = run_once(store, path, seconds, "--security", level, *flags)
     if "faults" not in result:
         baseline = pf.OPF(path).solve().to_dict() if level == "no-worse" else None
         found = (
@@ -52,7 +52,7 @@ def measure(case: str, path: Path, level: str) -> dict[str, Any]:
 
 
 def report(table: pd.DataFrame) -> str:
-    table = table.assign(case=table.case.str.removeprefix("case").str.replace("_", " ").str.replace("  ", ", "))
+    table = table.assign(case=readable(table.case))
     small = table[table.seconds < 120]
     counts = {
         "Cases run": small.seconds > 0,

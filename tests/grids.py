@@ -88,9 +88,11 @@ def topologies(grid):
             yield [row + 1 for row in opened], other
 
 
-def enumerated(grid, formulation):
-    """The OPF solution of each connected topology that has one, by its opened branches."""
-    solutions = {tuple(opened): pf.OPF(other, formulation).solve() for opened, other in topologies(grid)}
+def enumerated(grid, formulation, most=np.inf):
+    """The OPF solution of each connected topology that has one, by its opened branches, which are at most `most`."""
+    solutions = {
+        tuple(opened): pf.OPF(other, formulation).solve() for opened, other in topologies(grid) if len(opened) <= most
+    }
     return {opened: solution for opened, solution in solutions.items() if solution.objective is not None}
 
 

@@ -3,7 +3,7 @@
 import attrs
 import numpy as np
 import pytest
-from grids import certified, cheapest, pglib, random_case, topologies
+from grids import certified, cheapest, enumerated, pglib, random_case
 
 import powerforms as pf
 from powerforms.bounds import bounding
@@ -111,8 +111,7 @@ def test_the_bound_of_an_opf_stops_at_the_optimum_that_the_search_may_not_take(n
 def test_branching_on_the_one_action_agrees_with_enumeration(seed, monkeypatch):
     grid, calls, original = random_case(seed), [], bounding.action_by_action
     monkeypatch.setattr(bounding, "action_by_action", lambda *given: calls.append(1) or original(*given))
-    plans = {tuple(opened): pf.OPF(other).solve() for opened, other in topologies(grid) if len(opened) <= 1}
-    best = cheapest({opened: plan for opened, plan in plans.items() if plan.ac_feasible})
+    best = cheapest(enumerated(grid, pf.ACPolar(), most=1))
     found = certified(pf.OTS, grid, max_open=1, gap=1e-4)
     assert calls
     assert (found.status, found.objective) == ("optimal", pytest.approx(best, rel=1e-4))
@@ -129,8 +128,7 @@ def test_the_bound_covers_the_one_action_that_the_search_has_missed(seed):
             model.restrict("timid", model.z == 1)
 
     grid = random_case(seed)
-    plans = {tuple(opened): pf.OPF(other).solve() for opened, other in topologies(grid) if len(opened) <= 1}
-    best = cheapest({opened: plan for opened, plan in plans.items() if plan.ac_feasible})
+    best = cheapest(enumerated(grid, pf.ACPolar(), most=1))
     found = certified(Timid, grid, max_open=1, gap=1e-4, time_limit=2)
     assert best < 0.9 * found.objective
     assert 0.99 * best < found.lower_bound <= best * (1 + 1e-7)
