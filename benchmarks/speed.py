@@ -26,9 +26,9 @@ from common import RESULTS, RUNS, find_cases, keep, kept, read_tables
 from pypower.api import ppoption, runopf
 
 import powerforms as pf
-from powerforms.solvers.compile_conic import compile_conic
-from powerforms.solvers.nonlinear import compile_nonlinear
-from powerforms.solvers.tape import Tape
+from powerforms.solvers.compilers.compile_conic import compile_conic
+from powerforms.solvers.compilers.nonlinear import compile_nonlinear
+from powerforms.solvers.compilers.tape import Tape
 
 Rows = Iterator[tuple[str, float | None]]
 BONMIN_SECONDS = 300

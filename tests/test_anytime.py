@@ -15,13 +15,13 @@ from grids import RING, case, pglib
 from jupyter_client.manager import start_new_kernel
 
 import powerforms as pf
-from powerforms.bounds.bounding import Bounding
-from powerforms.bounds.choice import relaxation_for
-from powerforms.clock import Clock
+from powerforms.bounding.bounding import Bounding
+from powerforms.bounding.choice import relaxation_for
 from powerforms.formulations import qc_cycles
 from powerforms.modelling.recipe import Recipe
-from powerforms.parallel import Pool
-from powerforms.scheduling import Batches, run_jobs
+from powerforms.runtime.clock import Clock
+from powerforms.runtime.parallel import Pool
+from powerforms.runtime.scheduling import Batches, run_jobs
 from powerforms.search.ac_model import ACModel
 from powerforms.search.job import Search
 

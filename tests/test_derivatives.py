@@ -7,9 +7,9 @@ import scipy.sparse as sp
 from grids import random_case
 
 import powerforms as pf
-from powerforms.solvers.derivatives import Derivatives
-from powerforms.solvers.nonlinear import compile_nonlinear
-from powerforms.solvers.tape import record
+from powerforms.solvers.compilers.derivatives import Derivatives
+from powerforms.solvers.compilers.nonlinear import compile_nonlinear
+from powerforms.solvers.compilers.tape import record
 
 TERMS = {
     "a square by multiplying": lambda x, m: cp.multiply(x, x) + cp.multiply(x[0], x),

@@ -8,7 +8,7 @@ import scipy.io
 from grids import RING, case, ring_with
 
 import powerforms as pf
-from powerforms import files
+from powerforms.basics import files
 from powerforms.network import assemble
 
 TEXT = RING.read_text(encoding="utf-8")

@@ -5,7 +5,7 @@ import pytest
 from grids import RELAXATIONS, RING, case, name_of, pglib
 
 import powerforms as pf
-from powerforms.solution_tables import point_of
+from powerforms.results.tables import point_of
 
 # PGLib's baseline (AC cost, SOC and QC gaps in per cent, DC cost), and Guo, Nagarajan and Bodur's bounds.
 PUBLISHED = {

@@ -11,7 +11,7 @@ import pytest
 from grids import certified
 
 import powerforms as pf
-from powerforms import files
+from powerforms.basics import files
 from powerforms.cli.main import main
 
 PLAIN = lf.Parameters(

@@ -9,7 +9,7 @@ from powerforms.formulations import envelopes
 from powerforms.formulations.arctangent import Arctangent, ArctangentSDP
 from powerforms.formulations.pairs import rated_angle_limits
 from powerforms.solvers import workspace
-from powerforms.solvers.compile_conic import compile_conic
+from powerforms.solvers.compilers.compile_conic import compile_conic
 from powerforms.studies.sampling import sample
 
 

@@ -4,16 +4,17 @@ import pytest
 from grids import RING, pglib, random_case
 
 import powerforms as pf
-from powerforms.clock import Clock
 from powerforms.formulations.arctangent import Arctangent, ArctangentSDP
+from powerforms.runtime.clock import Clock
 from powerforms.search.ac_model import ACModel
-from powerforms.solvers import newton, workspace
-from powerforms.solvers.branching import Brancher, Tree
-from powerforms.solvers.compile_conic import compile_conic
+from powerforms.solvers import workspace
+from powerforms.solvers.compilers.compile_conic import compile_conic
 from powerforms.solvers.local import Local
-from powerforms.solvers.neighbourhood import Neighbourhoods
+from powerforms.solvers.methods import newton
+from powerforms.solvers.methods.branching import Brancher, Tree
+from powerforms.solvers.methods.neighbourhood import Neighbourhoods
+from powerforms.solvers.methods.safe_bound import dual_bound
 from powerforms.solvers.program import Program, Result, Tuning
-from powerforms.solvers.safe_bound import dual_bound
 
 
 @pytest.mark.parametrize(

@@ -6,13 +6,13 @@ import pytest
 from grids import certified, cheapest, enumerated, pglib, random_case
 
 import powerforms as pf
-from powerforms.bounds import bounding
-from powerforms.bounds.narrowing import narrowed, range_targets, ratio_targets, status_targets, widest_bounds
-from powerforms.bounds.prober import Prober
-from powerforms.clock import Clock
+from powerforms.bounding import bounding
+from powerforms.bounding.narrowing import narrowed, range_targets, ratio_targets, status_targets, widest_bounds
+from powerforms.bounding.prober import Prober
 from powerforms.formulations.arctangent import Arctangent, ArctangentSDP
 from powerforms.modelling.recipe import Recipe
 from powerforms.network import graph
+from powerforms.runtime.clock import Clock
 from powerforms.studies.check import violated_group
 from powerforms.studies.sampling import sample
 

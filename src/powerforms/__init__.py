@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from powerforms.formulations.sdp import SDP as SDP
     from powerforms.formulations.soc import SOC as SOC
     from powerforms.formulations.soc_branch_flow import SOCBranchFlow as SOCBranchFlow
-    from powerforms.modelling.bounds import Bounds as Bounds
+    from powerforms.modelling.tightened import Bounds as Bounds
     from powerforms.network.data import Network as Network
     from powerforms.problems.base import Problem as Problem
     from powerforms.problems.cap import CAP as CAP
@@ -37,7 +37,7 @@ if TYPE_CHECKING:
     from powerforms.report.plots import plot_history as plot_history
     from powerforms.report.plots import plot_load_sweep as plot_load_sweep
     from powerforms.report.tables import write_table as write_table
-    from powerforms.solution import Solution as Solution
+    from powerforms.results.solution import Solution as Solution
     from powerforms.studies.actions import sweep_actions as sweep_actions
     from powerforms.studies.certify import certify as certify
     from powerforms.studies.check import check_formulation as check_formulation
@@ -73,7 +73,7 @@ _MODULES = {
     "formulations.sdp": "SDP",
     "formulations.soc": "SOC",
     "formulations.soc_branch_flow": "SOCBranchFlow",
-    "modelling.bounds": "Bounds",
+    "modelling.tightened": "Bounds",
     "network.data": "Network",
     "problems.base": "Problem",
     "problems.cap": "CAP",
@@ -82,7 +82,7 @@ _MODULES = {
     "problems.tnep": "TNEP",
     "report.plots": "plot_actions plot_contingencies plot_gaps plot_history plot_load_sweep",
     "report.tables": "write_table",
-    "solution": "Solution",
+    "results.solution": "Solution",
     "studies.actions": "sweep_actions",
     "studies.certify": "certify",
     "studies.check": "check_formulation",

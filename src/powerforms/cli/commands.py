@@ -18,13 +18,13 @@ import pandas as pd
 import powerforms as pf
 from powerforms.cli import names, options
 from powerforms.cli.outputs import Writer, table_writers, write_all
-from powerforms.clock import Clock, check_limit, interruptible
 from powerforms.errors import InputError, printable
 from powerforms.report.tables import as_text
-from powerforms.solution import FORMAT, as_rows, relative_gap
+from powerforms.results.solution import FORMAT, as_rows, relative_gap
+from powerforms.results.summary import number
+from powerforms.runtime.clock import Clock, check_limit, interruptible
 from powerforms.studies.certify import Progress
 from powerforms.studies.delivery import check_export
-from powerforms.summary import number
 
 _SHOWN = 20  # outages that are not "ok"
 

@@ -10,9 +10,9 @@ from collections.abc import Iterator, Sequence
 from typing import TextIO
 
 from powerforms.cli.arguments import parser
-from powerforms.clock import Clock, interrupted, interruptible
-from powerforms.environment import FOR_WORKERS
 from powerforms.errors import InputError, import_extra, printable
+from powerforms.runtime.clock import Clock, interrupted, interruptible
+from powerforms.runtime.environment import FOR_WORKERS
 
 
 def run() -> None:
@@ -50,7 +50,7 @@ def _prepare(arguments: argparse.Namespace, stack: contextlib.ExitStack, own_pro
     """Import the library and start the workers, in whichever order is faster."""
     if own_process:
         gc.disable()  # what imports make lives to the end, and need never be looked at
-    from powerforms.parallel import Pool, can_fork
+    from powerforms.runtime.parallel import Pool, can_fork
 
     arguments.executor, fork = None, own_process and can_fork()
     if fork:

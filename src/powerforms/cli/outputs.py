@@ -12,8 +12,8 @@ from typing import Any
 
 import pandas as pd
 
+from powerforms.basics.files import check_writable, write_atomically
 from powerforms.errors import InputError, printable
-from powerforms.files import check_writable, write_atomically
 from powerforms.report.figure import check_picture
 from powerforms.report.tables import as_csv, as_latex, as_markdown
 

@@ -3,13 +3,13 @@
 from collections.abc import Iterable
 from typing import Any
 
-from powerforms.arrays import Array
+from powerforms.basics.arrays import Array
 from powerforms.errors import InputError, some
 from powerforms.network.choices import anchored
 from powerforms.network.data import Network
 from powerforms.network.given import Id
 from powerforms.network.shapes import Radial
-from powerforms.solution import Solution
+from powerforms.results.solution import Solution
 
 
 def closable_ids(network: Network, closable: Any, switchable: Any = None, reviving: bool = False) -> list[Id]:

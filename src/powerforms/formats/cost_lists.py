@@ -10,8 +10,8 @@ from typing import Any
 import attrs
 import numpy as np
 
+from powerforms.basics.files import read_text
 from powerforms.errors import InputError, some
-from powerforms.files import read_text
 from powerforms.formats.spreadsheet import spreadsheet_rows
 from powerforms.network.data import Network
 

@@ -7,8 +7,8 @@ from typing import Any, Literal
 
 import numpy as np
 
+from powerforms.basics.files import read_text
 from powerforms.errors import InputError, import_extra
-from powerforms.files import read_text
 from powerforms.formats.cost_lists import read_costs, with_costs
 from powerforms.formats.matpower.case import case_from_fields, read_mat
 from powerforms.formats.matpower.fields import named_columns

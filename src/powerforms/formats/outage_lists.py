@@ -6,8 +6,8 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+from powerforms.basics.files import read_text
 from powerforms.errors import InputError
-from powerforms.files import read_text
 from powerforms.formats.matpower.contab import read_contab
 from powerforms.formats.spreadsheet import spreadsheet_rows
 from powerforms.network.given import Id

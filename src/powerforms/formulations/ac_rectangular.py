@@ -3,7 +3,7 @@
 import cvxpy as cp
 import numpy as np
 
-from powerforms.arrays import Array
+from powerforms.basics.arrays import Array
 from powerforms.formulations.ac_polar import ACPolar
 from powerforms.formulations.base import branch_flows
 from powerforms.formulations.model import Model

@@ -6,7 +6,7 @@ import attrs
 import cvxpy as cp
 import numpy as np
 
-from powerforms.arrays import Array, selection
+from powerforms.basics.arrays import Array, selection
 from powerforms.errors import InputError, MissingHook
 from powerforms.formulations import cost
 from powerforms.formulations.grids import writing

@@ -11,7 +11,7 @@ import networkx as nx
 import numpy as np
 import scipy.sparse as sp
 
-from powerforms.arrays import Array, pairings, selection
+from powerforms.basics.arrays import Array, pairings, selection
 from powerforms.formulations.model import Model
 from powerforms.formulations.sdp import Gram
 from powerforms.network import graph

@@ -3,7 +3,7 @@
 import cvxpy as cp
 import numpy as np
 
-from powerforms.arrays import Array, reduce_by
+from powerforms.basics.arrays import Array, reduce_by
 from powerforms.errors import InputError
 from powerforms.formulations.model import Model
 from powerforms.formulations.on_off import rotated_cone

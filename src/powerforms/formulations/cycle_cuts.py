@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from powerforms.arrays import Array
+from powerforms.basics.arrays import Array
 from powerforms.formulations.cycles import Identities
 from powerforms.formulations.vertices import box_vertices
-from powerforms.shipping import Shared
-from powerforms.solvers.polytope import Polytope
+from powerforms.runtime.shipping import Shared
+from powerforms.solvers.methods.polytope import Polytope
 
 _VIOLATED = 2e-5  # the distance from the polytope, in half widths of the box, that is worth a cut
 

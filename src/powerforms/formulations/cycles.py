@@ -4,7 +4,7 @@ import attrs
 import cvxpy as cp
 import numpy as np
 
-from powerforms.arrays import Array
+from powerforms.basics.arrays import Array
 from powerforms.formulations.envelopes import COSINE, value_range
 from powerforms.formulations.lifted import squared_range
 from powerforms.formulations.model import Model

@@ -3,7 +3,7 @@
 import cvxpy as cp
 import numpy as np
 
-from powerforms.arrays import Array
+from powerforms.basics.arrays import Array
 from powerforms.errors import InputError, some
 from powerforms.formulations.angles import variable_pair_angles
 from powerforms.formulations.base import Formulation

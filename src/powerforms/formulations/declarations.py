@@ -6,8 +6,8 @@ from typing import Any, Literal
 import attrs
 import cvxpy as cp
 
-from powerforms import settings
-from powerforms.arrays import Array
+from powerforms.basics import validators
+from powerforms.basics.arrays import Array
 from powerforms.network.data import Network
 from powerforms.network.given import Id
 from powerforms.network.shapes import Radial, Shape
@@ -18,9 +18,9 @@ LEVELS = ("none", "meshed", "no-worse", "strict")
 
 @attrs.frozen
 class Security:
-    level: Level = attrs.field(default="none", validator=settings.one_of(*LEVELS))
+    level: Level = attrs.field(default="none", validator=validators.one_of(*LEVELS))
     outages: tuple[Id, ...] | None = None
-    emergency_factor: float = attrs.field(default=1.0, validator=settings.positive)
+    emergency_factor: float = attrs.field(default=1.0, validator=validators.positive)
 
     @property
     def limits_flows(self) -> bool:

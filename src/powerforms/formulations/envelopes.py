@@ -6,7 +6,7 @@ makes it valid, so that no range of angles is a special case.
 
 import numpy as np
 
-from powerforms.arrays import Array
+from powerforms.basics.arrays import Array
 from powerforms.formulations.on_off import Range
 
 COSINE = np.pi / 2

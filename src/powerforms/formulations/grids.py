@@ -12,14 +12,14 @@ import attrs
 import cvxpy as cp
 import numpy as np
 
-from powerforms.arrays import Array
+from powerforms.basics.arrays import Array
 from powerforms.errors import InputError
 from powerforms.formulations.declarations import Grid, Narrowing
 from powerforms.formulations.model import Model
 from powerforms.network.data import Network
 from powerforms.network.shapes import Connected
-from powerforms.solvers.expressions import spans
-from powerforms.solvers.linear_rules import Rules, bounds_of, value_range
+from powerforms.solvers.compilers.expressions import spans
+from powerforms.solvers.compilers.linear_rules import Rules, bounds_of, value_range
 
 _IDLE = 100  # a rating this many times what its branch can carry stands for none
 

@@ -4,13 +4,13 @@ import attrs
 import cvxpy as cp
 import numpy as np
 
-from powerforms.arrays import Array
+from powerforms.basics.arrays import Array
+from powerforms.basics.validators import flag
 from powerforms.formulations.base import Formulation, branch_ends, branch_flows
 from powerforms.formulations.model import Model
 from powerforms.formulations.on_off import Range, between, replaced, rotated_cone, switched
 from powerforms.formulations.pairs import Products, branch_angle_limits, make_pairs
 from powerforms.network.point import Point
-from powerforms.settings import flag
 
 # Neighbouring voltages are nearly equal, so a cone in their products is very thin. Written in their sum and in their
 # difference, scaled apart by this factor, it is the same set, and Clarabel converges where it otherwise stalls.

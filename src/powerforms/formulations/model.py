@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from powerforms.arrays import Array
+from powerforms.basics.arrays import Array
 from powerforms.errors import InputError
 from powerforms.formulations.declarations import Declarations, Level, Security
 from powerforms.formulations.pairs import Pairs, Products

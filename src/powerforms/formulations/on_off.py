@@ -3,7 +3,7 @@
 import cvxpy as cp
 import numpy as np
 
-from powerforms.arrays import Array, selection
+from powerforms.basics.arrays import Array, selection
 from powerforms.solvers.program import Program
 
 Range = tuple[Array, Array]

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse import csgraph
 
-from powerforms.arrays import Array, reduce_by, selection, with_short_indices
+from powerforms.basics.arrays import Array, reduce_by, selection, with_short_indices
 from powerforms.formulations.on_off import Range, replaced
 from powerforms.network import graph
 from powerforms.network.data import Network

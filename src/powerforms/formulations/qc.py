@@ -6,7 +6,8 @@ import attrs
 import cvxpy as cp
 import numpy as np
 
-from powerforms.arrays import Array
+from powerforms.basics.arrays import Array
+from powerforms.basics.validators import flag, one_of
 from powerforms.errors import InputError
 from powerforms.formulations import envelopes
 from powerforms.formulations.angles import add_angles
@@ -18,7 +19,6 @@ from powerforms.formulations.model import Model
 from powerforms.formulations.on_off import Range, between, rotated_cone, switched
 from powerforms.formulations.pairs import Products
 from powerforms.network.point import Point
-from powerforms.settings import flag, one_of
 
 
 @attrs.frozen(slots=False, kw_only=True)

@@ -7,16 +7,16 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from powerforms.arrays import Array
+from powerforms.basics.arrays import Array
+from powerforms.basics.validators import as_tuple, one_of, some_of
 from powerforms.formulations.cycle_cuts import Separator, separate_cycles
 from powerforms.formulations.cycles import Cycles, find_cycles
 from powerforms.formulations.model import Model
 from powerforms.formulations.on_off import mccormick, switched
 from powerforms.formulations.qc_extreme_point import QCExtremePoint
 from powerforms.formulations.vertices import box_vertices, weighted
-from powerforms.parallel import active_pool
-from powerforms.settings import as_tuple, one_of, some_of
-from powerforms.shipping import Shared
+from powerforms.runtime.parallel import active_pool
+from powerforms.runtime.shipping import Shared
 
 _CHUNK = 200  # cycles in one task; fewer are separated in this process
 

@@ -4,7 +4,7 @@ import attrs
 import cvxpy as cp
 import numpy as np
 
-from powerforms.arrays import Array, selection
+from powerforms.basics.arrays import Array, selection
 from powerforms.formulations.model import Model
 from powerforms.formulations.on_off import between, rotated_cone
 from powerforms.formulations.soc_branch_flow import SOCBranchFlow, impedance

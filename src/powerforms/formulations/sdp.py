@@ -8,7 +8,7 @@ import networkx as nx
 import numpy as np
 import scipy.sparse as sp
 
-from powerforms.arrays import Array, selection
+from powerforms.basics.arrays import Array, selection
 from powerforms.formulations.lifted import STRETCH, magnitude_range, nominal_angles
 from powerforms.formulations.model import Model
 from powerforms.formulations.pairs import Products

@@ -3,7 +3,7 @@
 import cvxpy as cp
 import numpy as np
 
-from powerforms.arrays import Array
+from powerforms.basics.arrays import Array
 from powerforms.formulations.base import Formulation, branch_ends
 from powerforms.formulations.model import Model
 from powerforms.formulations.on_off import rotated_cone, switched

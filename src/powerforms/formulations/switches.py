@@ -6,7 +6,7 @@ Both are written on `w` and the status alone, so they serve every formulation, a
 import cvxpy as cp
 import numpy as np
 
-from powerforms.arrays import Array, selection
+from powerforms.basics.arrays import Array, selection
 from powerforms.formulations.model import Model
 from powerforms.formulations.on_off import between, rotated_cone, switched
 from powerforms.network import graph

@@ -4,7 +4,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from powerforms.arrays import Array
+from powerforms.basics.arrays import Array
 
 
 def box_vertices(lower: Array, upper: Array) -> Array:

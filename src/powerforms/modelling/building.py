@@ -15,11 +15,11 @@ from powerforms.formulations.declarations import Declarations, Security
 from powerforms.formulations.grids import ForeignBounds, bring_into_force, integer_rules, register
 from powerforms.formulations.model import Model
 from powerforms.formulations.radial import add_spanning_forest
-from powerforms.modelling.bounds import Bounds
+from powerforms.modelling.tightened import Bounds
 from powerforms.network.data import Network
 from powerforms.network.shapes import Connected, Meshed
 from powerforms.security.outages import listed_outages
-from powerforms.solvers.linear_rules import bounds_of
+from powerforms.solvers.compilers.linear_rules import bounds_of
 
 ADDED = {"added": True}  # marks an option that came after the first release, and so counts only away from its default
 

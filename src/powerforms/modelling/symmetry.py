@@ -4,9 +4,9 @@ import attrs
 import cvxpy as cp
 import numpy as np
 
-from powerforms.arrays import Array
+from powerforms.basics.arrays import Array
 from powerforms.formulations.model import Model
-from powerforms.solvers.affine import Reader
+from powerforms.solvers.compilers.affine import Reader
 
 
 def twins(model: Model) -> tuple[Array, Array]:

@@ -6,13 +6,13 @@ import attrs
 import cvxpy as cp
 import numpy as np
 
-from powerforms.arrays import Array
+from powerforms.basics.arrays import Array
 from powerforms.formulations.base import ACTIVE_BALANCE, REACTIVE_BALANCE
 from powerforms.formulations.declarations import Grid
 from powerforms.formulations.model import Model
 from powerforms.network.point import TOLERANCE, Point, angles_from_flows
-from powerforms.solvers.conic import Conic
-from powerforms.solvers.nonlinear import Nonlinear
+from powerforms.solvers.compilers.conic import Conic
+from powerforms.solvers.compilers.nonlinear import Nonlinear
 from powerforms.solvers.program import Result
 
 

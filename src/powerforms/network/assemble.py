@@ -5,7 +5,7 @@ import re
 import attrs
 import numpy as np
 
-from powerforms.arrays import Array
+from powerforms.basics.arrays import Array
 from powerforms.errors import InputError, some
 from powerforms.network import graph
 from powerforms.network.data import MAX_BUSES, Network

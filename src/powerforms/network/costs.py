@@ -3,7 +3,7 @@
 import attrs
 import numpy as np
 
-from powerforms.arrays import Array, reduce_by
+from powerforms.basics.arrays import Array, reduce_by
 from powerforms.errors import InputError
 
 NO_COSTS = "The grid has no costs: total generation in MW is minimised."

@@ -6,7 +6,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from powerforms.arrays import Array
+from powerforms.basics.arrays import Array
 
 Id = int | str
 

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse import csgraph
 
-from powerforms.arrays import Array, reduce_by, with_short_indices
+from powerforms.basics.arrays import Array, reduce_by, with_short_indices
 
 _SMALL = 500  # nodes and edges; below this, plain Python is done before SciPy has checked its input
 

@@ -3,7 +3,7 @@
 import attrs
 import numpy as np
 
-from powerforms.arrays import Array, reduce_by
+from powerforms.basics.arrays import Array, reduce_by
 from powerforms.network import graph
 from powerforms.network.data import Network
 from powerforms.network.shapes import Connected

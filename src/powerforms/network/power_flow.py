@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import SuperLU, splu
 
-from powerforms.arrays import Array, reduce_by, selection
+from powerforms.basics.arrays import Array, reduce_by, selection
 from powerforms.network import graph
 from powerforms.network.data import Network
 from powerforms.network.given import among

@@ -5,7 +5,7 @@ from typing import Protocol
 import numpy as np
 import scipy.sparse as sp
 
-from powerforms.arrays import Array
+from powerforms.basics.arrays import Array
 from powerforms.network import graph
 from powerforms.network.data import Network
 

@@ -5,20 +5,20 @@ from typing import Any
 
 import attrs
 
-from powerforms.clock import Clock
+from powerforms.driver import routing
 from powerforms.errors import InputError, MissingHook
 from powerforms.formats.load import load
 from powerforms.formulations.ac_polar import ACPolar
 from powerforms.formulations.base import Formulation, as_formulation
 from powerforms.formulations.declarations import Security
 from powerforms.formulations.model import Model
-from powerforms.modelling.bounds import Bounds
 from powerforms.modelling.building import build_model
 from powerforms.modelling.recipe import Recipe
+from powerforms.modelling.tightened import Bounds
 from powerforms.network.data import Network
-from powerforms.solution import Solution
+from powerforms.results.solution import Solution
+from powerforms.runtime.clock import Clock
 from powerforms.solvers.program import Tuning
-from powerforms.solving import dispatch
 
 
 @attrs.frozen(slots=False, eq=False)
@@ -65,7 +65,7 @@ class Problem:
         A `model` from `build` is left holding the solution's values.
         """
         clock, tuning = Clock(time_limit), Tuning(solver_options, bool(verbose))
-        return dispatch.solve(
+        return routing.solve(
             Recipe(self),
             clock,
             model=model,

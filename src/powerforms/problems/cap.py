@@ -8,13 +8,13 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 
-from powerforms import settings
-from powerforms.arrays import Array
+from powerforms.basics import validators
+from powerforms.basics.arrays import Array
 from powerforms.errors import InputError
 from powerforms.formulations.model import Model
 from powerforms.network.data import Network
 from powerforms.problems.base import Problem
-from powerforms.solution import table
+from powerforms.results.solution import table
 
 
 @attrs.frozen(slots=False, eq=False, kw_only=True)
@@ -25,9 +25,9 @@ class CAP(Problem):
     the place of the buses' own limits, except where those pin the voltage.
     """
 
-    vm_min: float = attrs.field(default=0.99, validator=settings.positive)
-    vm_max: float = attrs.field(default=1.01, validator=settings.positive)
-    device_size: float = attrs.field(default=0.30, validator=settings.positive)
+    vm_min: float = attrs.field(default=0.99, validator=validators.positive)
+    vm_max: float = attrs.field(default=1.01, validator=validators.positive)
+    device_size: float = attrs.field(default=0.30, validator=validators.positive)
 
     def define(self, model: Model) -> None:
         buses, most = len(model.network.buses), self._most_devices(model.network)

@@ -3,12 +3,12 @@
 import cvxpy as cp
 import numpy as np
 
-from powerforms.arrays import Array
-from powerforms.clock import Clock
+from powerforms.basics.arrays import Array
 from powerforms.errors import InputError
 from powerforms.formulations.model import Model
 from powerforms.network import graph
 from powerforms.network.data import Network
+from powerforms.runtime.clock import Clock
 from powerforms.security.baseline import cheapest_point
 
 _trees: dict[str, Array] = {}  # the latest, by the fingerprint of its network

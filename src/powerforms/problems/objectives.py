@@ -3,7 +3,7 @@
 import attrs
 import numpy as np
 
-from powerforms.arrays import Array
+from powerforms.basics.arrays import Array
 from powerforms.errors import InputError
 from powerforms.formats.cost_lists import notes_with_objective
 from powerforms.network.costs import CostTable, total_injection

@@ -4,7 +4,7 @@ from typing import Literal
 
 import attrs
 
-from powerforms import settings
+from powerforms.basics import validators
 from powerforms.errors import InputError
 from powerforms.formats.cost_lists import Prices, read_costs, with_costs
 from powerforms.formats.outage_lists import read_outages
@@ -27,12 +27,12 @@ class OPF(Problem):
     """
 
     objective: Literal["cost", "losses", "redispatch"] = attrs.field(
-        default="cost", validator=settings.one_of("cost", "losses", "redispatch")
+        default="cost", validator=validators.one_of("cost", "losses", "redispatch")
     )
     costs: Prices | None = attrs.field(default=None, converter=read_costs, metadata=ADDED)
-    security: Level = attrs.field(default="none", validator=settings.one_of(*LEVELS), metadata=ADDED)
+    security: Level = attrs.field(default="none", validator=validators.one_of(*LEVELS), metadata=ADDED)
     outages: tuple[Id, ...] | None = attrs.field(default=None, converter=read_outages, metadata=ADDED)
-    emergency_factor: float = attrs.field(default=1.0, validator=settings.positive, metadata=ADDED)
+    emergency_factor: float = attrs.field(default=1.0, validator=validators.positive, metadata=ADDED)
 
     def define(self, model: Model) -> None:
         self.formulation.add_power_flow(model)

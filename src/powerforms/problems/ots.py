@@ -6,7 +6,7 @@ from typing import Any
 import attrs
 import cvxpy as cp
 
-from powerforms import settings
+from powerforms.basics import validators
 from powerforms.formats.choices import check_radial, closable_ids, with_choices
 from powerforms.formulations.model import Model
 from powerforms.modelling.building import ADDED
@@ -26,14 +26,14 @@ class OTS(OPF):
     switches parallel circuits as one, and `spanning_tree` keeps the most loaded spanning tree closed.
     """
 
-    max_open: int | None = attrs.field(default=None, validator=settings.count)
-    switchable: Any = attrs.field(default=None, converter=settings.ids_or_switches)
-    open_cost: float = attrs.field(default=0.0, validator=settings.not_negative)
-    parallel_together: bool = attrs.field(default=False, validator=settings.flag)
-    spanning_tree: bool = attrs.field(default=False, validator=settings.flag)
-    closable: Any = attrs.field(default=None, converter=settings.ids_or_all, metadata=ADDED)
-    max_actions: int | None = attrs.field(default=None, validator=settings.count, metadata=ADDED)
-    radial: bool = attrs.field(default=False, validator=settings.flag, metadata=ADDED)
+    max_open: int | None = attrs.field(default=None, validator=validators.count)
+    switchable: Any = attrs.field(default=None, converter=validators.ids_or_switches)
+    open_cost: float = attrs.field(default=0.0, validator=validators.not_negative)
+    parallel_together: bool = attrs.field(default=False, validator=validators.flag)
+    spanning_tree: bool = attrs.field(default=False, validator=validators.flag)
+    closable: Any = attrs.field(default=None, converter=validators.ids_or_all, metadata=ADDED)
+    max_actions: int | None = attrs.field(default=None, validator=validators.count, metadata=ADDED)
+    radial: bool = attrs.field(default=False, validator=validators.flag, metadata=ADDED)
 
     def define(self, model: Model) -> None:
         z, given = model.branch_status(self.switchable, self._closable()), 1.0 * model.network.closed_as_given

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import attrs
 
-from powerforms import settings
+from powerforms.basics import validators
 from powerforms.errors import InputError
 from powerforms.formats.choices import closable_ids, with_choices
 from powerforms.formulations.model import Model
@@ -20,7 +20,7 @@ class TNEP(Problem):
     the file's `ne_branch` table.
     """
 
-    candidates: Mapping[Id, float] | None = attrs.field(default=None, validator=settings.prices)
+    candidates: Mapping[Id, float] | None = attrs.field(default=None, validator=validators.prices)
 
     def define(self, model: Model) -> None:
         costs = self._costs()

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from powerforms.basics.files import PathLike, check_writable, write_atomically
 from powerforms.errors import InputError, import_extra
-from powerforms.files import PathLike, check_writable, write_atomically
 
 _FORMATS = ("png", "svg", "pdf", "jpg", "jpeg")
 

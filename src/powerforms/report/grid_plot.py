@@ -5,14 +5,14 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
-from powerforms.arrays import Array
+from powerforms.basics.arrays import Array
+from powerforms.basics.files import PathLike
 from powerforms.errors import import_extra
-from powerforms.files import PathLike
 from powerforms.network import graph
 from powerforms.network.data import Network
 from powerforms.report.figure import drawing
-from powerforms.solution import Solution
-from powerforms.summary import number
+from powerforms.results.solution import Solution
+from powerforms.results.summary import number
 
 _LABELLED = 60  # buses; more labels than this would hide the grid
 _AT_LIMIT = 99.9  # per cent

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from powerforms.basics.files import PathLike
 from powerforms.errors import InputError
-from powerforms.files import PathLike
 from powerforms.report.figure import drawing
-from powerforms.solution import Solution
+from powerforms.results.solution import Solution
 
 
 def plot_gaps(table: pd.DataFrame, path: PathLike | None = None) -> Any:

@@ -7,9 +7,9 @@ from typing import Any
 
 import pandas as pd
 
+from powerforms.basics.files import PathLike, write_atomically
 from powerforms.errors import InputError, printable
-from powerforms.files import PathLike, write_atomically
-from powerforms.summary import number
+from powerforms.results.summary import number
 
 _LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",

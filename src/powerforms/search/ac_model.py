@@ -8,17 +8,17 @@ import attrs
 import cvxpy as cp
 import numpy as np
 
-from powerforms.arrays import Array
-from powerforms.clock import Clock
+from powerforms.basics.arrays import Array
 from powerforms.formulations.base import ACTIVE_BALANCE, REACTIVE_BALANCE
 from powerforms.formulations.grids import integer_rules
 from powerforms.formulations.model import Model
 from powerforms.modelling.values import Guess, Values, as_verified, faults, read_values
+from powerforms.runtime.clock import Clock
 from powerforms.search.switching import Switching
-from powerforms.solvers import newton
-from powerforms.solvers.kkt import KKT
+from powerforms.solvers.compilers.nonlinear import Nonlinear, compile_nonlinear
 from powerforms.solvers.local import Local
-from powerforms.solvers.nonlinear import Nonlinear, compile_nonlinear
+from powerforms.solvers.methods import newton
+from powerforms.solvers.methods.kkt import KKT
 from powerforms.solvers.program import Result, Tuning
 
 _PENALTY = 20  # on a unit of imbalance, in multiples of the largest marginal cost

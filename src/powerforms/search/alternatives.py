@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from powerforms.clock import Clock
+from powerforms.runtime.clock import Clock
+from powerforms.runtime.shipping import Shared
 from powerforms.search.ac_model import Plan
 from powerforms.search.starts import Start, solve_from
 from powerforms.search.trials import Trials
-from powerforms.shipping import Shared
 
 
 def first_plan(source: Shared, clock: Clock) -> Plan | None:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import attrs
 import numpy as np
 
-from powerforms.arrays import Array
+from powerforms.basics.arrays import Array
 from powerforms.search.moves import around
 from powerforms.search.switching import Switching
 from powerforms.search.trials import Trial, Trials

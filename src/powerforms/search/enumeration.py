@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from powerforms.arrays import Array
-from powerforms.clock import Clock
+from powerforms.basics.arrays import Array
+from powerforms.runtime.clock import Clock
 from powerforms.search.trials import Trial, Trials
 from powerforms.solvers.program import Result
 

@@ -6,10 +6,12 @@ from collections.abc import Callable
 
 import attrs
 
-from powerforms.clock import Clock
 from powerforms.modelling.values import Guess
 from powerforms.network.shapes import Radial
-from powerforms.scheduling import Task
+from powerforms.results.solution import relative_gap
+from powerforms.runtime.clock import Clock
+from powerforms.runtime.scheduling import Task
+from powerforms.runtime.shipping import Shared
 from powerforms.search import finishing
 from powerforms.search.ac_model import ACModel, Plan
 from powerforms.search.dive_walk import DiveWalk
@@ -19,8 +21,6 @@ from powerforms.search.starts import USUAL, Start, solve_from
 from powerforms.search.switch_walk import SwitchWalk
 from powerforms.search.switching import Switching
 from powerforms.search.walk import Walk
-from powerforms.shipping import Shared
-from powerforms.solution import relative_gap
 from powerforms.solvers.program import Result
 
 _GAIN = 2e-5  # the share of the cost that counts as progress

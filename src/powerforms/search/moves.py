@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from powerforms.arrays import Array
+from powerforms.basics.arrays import Array
 from powerforms.network import graph
 from powerforms.search.switching import Switching
 from powerforms.search.trials import Trials

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from powerforms.arrays import Array
+from powerforms.basics.arrays import Array
 from powerforms.search.ac_model import ACModel
 from powerforms.solvers.program import Result
 

@@ -11,20 +11,20 @@ import attrs
 import cvxpy as cp
 import numpy as np
 
-from powerforms.arrays import Array
-from powerforms.clock import Clock
+from powerforms.basics.arrays import Array
 from powerforms.formulations.model import Model
 from powerforms.modelling.recipe import Recipe
 from powerforms.network.point import angles_from_flows
+from powerforms.runtime.clock import Clock
 from powerforms.search.ac_model import ACModel, Plan
 from powerforms.security.criterion import TOLERANCE, Criterion
 from powerforms.security.flows import Operation
 from powerforms.security.states import injections
 from powerforms.security.watch import Watch
-from powerforms.solvers import newton
+from powerforms.solvers.compilers.nonlinear import Watched
 from powerforms.solvers.local import Local
-from powerforms.solvers.newton import SoftRows
-from powerforms.solvers.nonlinear import Watched
+from powerforms.solvers.methods import newton
+from powerforms.solvers.methods.newton import SoftRows
 from powerforms.solvers.program import Result, Tuning
 
 _PENALTY = 300  # on a whole rating or 1 pu too much, in multiples of the largest marginal cost

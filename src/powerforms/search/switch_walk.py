@@ -3,7 +3,7 @@
 import attrs
 import numpy as np
 
-from powerforms.arrays import Array
+from powerforms.basics.arrays import Array
 from powerforms.search import moves
 from powerforms.search.ac_model import ACModel
 from powerforms.search.descent import Course, Descent

@@ -7,13 +7,13 @@ import attrs
 import numpy as np
 import scipy.sparse as sp
 
-from powerforms.arrays import Array
+from powerforms.basics.arrays import Array
 from powerforms.formulations.grids import integer_rules
 from powerforms.formulations.model import Model
 from powerforms.network import graph
 from powerforms.network.data import Branches
 from powerforms.network.shapes import Shape
-from powerforms.solvers.linear_rules import Rules, bounds_of
+from powerforms.solvers.compilers.linear_rules import Rules, bounds_of
 
 
 @attrs.frozen(eq=False, kw_only=True, slots=False)

@@ -7,14 +7,14 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from powerforms.arrays import Array
-from powerforms.clock import Clock
+from powerforms.basics.arrays import Array
 from powerforms.errors import InputError
 from powerforms.formulations.declarations import Security
 from powerforms.network.data import Network
 from powerforms.network.given import among, looked_up
 from powerforms.network.point import Point
 from powerforms.network.power_flow import PowerFlow, Roles, dc_angles, solve_within_reactive_limits
+from powerforms.runtime.clock import Clock
 from powerforms.security.flows import Operation, OutageFlows, emergency_ratings
 
 _TOLERANCE = 1e-5  # of a rating, and per unit

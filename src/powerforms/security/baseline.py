@@ -3,14 +3,14 @@
 import attrs
 import numpy as np
 
-from powerforms.arrays import reduce_by
-from powerforms.clock import Clock
+from powerforms.basics.arrays import reduce_by
 from powerforms.formulations.ac_polar import ACPolar
 from powerforms.formulations.model import Model
 from powerforms.network.data import Network
 from powerforms.network.point import Point
+from powerforms.runtime.clock import Clock
+from powerforms.solvers.compilers.nonlinear import compile_nonlinear
 from powerforms.solvers.local import Local
-from powerforms.solvers.nonlinear import compile_nonlinear
 
 
 def cheapest_point(network: Network, clock: Clock) -> Point | None:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from powerforms.arrays import Array
+from powerforms.basics.arrays import Array
 from powerforms.formulations.declarations import Security
 from powerforms.formulations.model import Model
 from powerforms.network.data import Network

@@ -11,7 +11,7 @@ import attrs
 import numpy as np
 import scipy.sparse as sp
 
-from powerforms.arrays import Array, reduce_by, selection
+from powerforms.basics.arrays import Array, reduce_by, selection
 from powerforms.network.data import Network
 from powerforms.network.given import looked_up
 from powerforms.network.point import Point

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from powerforms.arrays import Array, reduce_by
+from powerforms.basics.arrays import Array, reduce_by
 from powerforms.errors import InputError
 from powerforms.network import graph
 from powerforms.network.data import Network

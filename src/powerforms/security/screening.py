@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from powerforms.arrays import Array, selection
+from powerforms.basics.arrays import Array, selection
 from powerforms.network import graph
 from powerforms.network.point import Point
 from powerforms.network.power_flow import PowerFlow

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from powerforms.arrays import Array
+from powerforms.basics.arrays import Array
 from powerforms.security.flows import OutageFlows
 
 

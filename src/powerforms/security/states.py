@@ -6,7 +6,7 @@ import attrs
 import cvxpy as cp
 import numpy as np
 
-from powerforms.arrays import Array, labels, selection
+from powerforms.basics.arrays import Array, labels, selection
 from powerforms.formulations.grids import bring_into_force
 from powerforms.formulations.model import Model
 from powerforms.network import graph

@@ -5,8 +5,8 @@ from collections import Counter
 import attrs
 import numpy as np
 
-from powerforms.arrays import Array
-from powerforms.clock import Clock
+from powerforms.basics.arrays import Array
+from powerforms.runtime.clock import Clock
 from powerforms.security.criterion import TOLERANCE, Criterion, quantities
 from powerforms.security.flows import Operation, OutageFlows
 from powerforms.security.slopes import quantity_slopes

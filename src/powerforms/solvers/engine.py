@@ -5,8 +5,8 @@ from typing import Literal, Protocol
 import attrs
 import numpy as np
 
-from powerforms.arrays import Array
-from powerforms.clock import Clock
+from powerforms.basics.arrays import Array
+from powerforms.runtime.clock import Clock
 
 
 @attrs.frozen(eq=False)

@@ -5,15 +5,15 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from powerforms.arrays import Array
-from powerforms.clock import Clock
-from powerforms.solvers import newton
-from powerforms.solvers.kkt import KKT
-from powerforms.solvers.nonlinear import Nonlinear
+from powerforms.basics.arrays import Array
+from powerforms.runtime.clock import Clock
+from powerforms.solvers.compilers.nonlinear import Nonlinear
+from powerforms.solvers.methods import newton
+from powerforms.solvers.methods.kkt import KKT
 from powerforms.solvers.program import Result, Tuning
 
 if TYPE_CHECKING:
-    from powerforms.solvers.ipopt import Ipopt
+    from powerforms.solvers.adapters.ipopt import Ipopt
 
 
 class Local:
@@ -28,7 +28,7 @@ class Local:
 
     @functools.cached_property
     def ipopt(self) -> "Ipopt":
-        from powerforms.solvers.ipopt import Ipopt  # most runs never need CasADi
+        from powerforms.solvers.adapters.ipopt import Ipopt  # most runs never need CasADi
 
         return Ipopt(self.model, self._tuning)
 

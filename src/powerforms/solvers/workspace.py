@@ -6,14 +6,14 @@ import attrs
 import numpy as np
 import scipy.sparse as sp
 
-from powerforms.arrays import Array, selection
-from powerforms.clock import Clock
-from powerforms.solvers.clarabel import Clarabel
-from powerforms.solvers.conic import HUGE, Conic
+from powerforms.basics.arrays import Array, selection
+from powerforms.runtime.clock import Clock
+from powerforms.solvers.adapters.clarabel import Clarabel
+from powerforms.solvers.compilers.conic import HUGE, Conic
 from powerforms.solvers.engine import Engine, Job
-from powerforms.solvers.interior import Interior
+from powerforms.solvers.methods.interior import Interior
+from powerforms.solvers.methods.safe_bound import dual_bound, proves_infeasible
 from powerforms.solvers.program import Result
-from powerforms.solvers.safe_bound import dual_bound, proves_infeasible
 
 # Iterative refinement and static regularisation. The first takes half the time, and nearly always serves.
 _ATTEMPTS = ((False, 1e-7), (True, 1e-8), (True, 1e-6))

@@ -7,20 +7,20 @@ import numpy as np
 import pandas as pd
 from tqdm.auto import tqdm
 
-from powerforms.clock import Clock, check_limit, interrupted
+from powerforms.driver.exact import with_baseline
+from powerforms.driver.findings import Findings, solution_of
+from powerforms.driver.routing import check_gap, working
 from powerforms.errors import InputError
 from powerforms.modelling.recipe import Recipe
-from powerforms.parallel import Pool
 from powerforms.problems.ots import OTS
-from powerforms.scheduling import Batches, Steps, run_jobs
+from powerforms.results.solution import Solution, relative_gap
+from powerforms.runtime.clock import Clock, check_limit, interrupted
+from powerforms.runtime.parallel import Pool
+from powerforms.runtime.scheduling import Batches, Steps, run_jobs
+from powerforms.runtime.shipping import Shared
 from powerforms.search.ac_model import Plan
 from powerforms.search.alternatives import best_single_actions, first_plan
 from powerforms.search.secure_model import compile_ac
-from powerforms.shipping import Shared
-from powerforms.solution import Solution, relative_gap
-from powerforms.solving.dispatch import check_gap, working
-from powerforms.solving.exact import with_baseline
-from powerforms.solving.wording import Findings, solution_of
 from powerforms.studies.certify import certify
 
 COLUMNS = [

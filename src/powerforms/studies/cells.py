@@ -9,11 +9,11 @@ from typing import Any
 
 from tqdm.auto import tqdm
 
-from powerforms.clock import interrupted, interruptible
+from powerforms.basics.files import PathLike, check_writable, read_text, write_atomically
 from powerforms.errors import InputError, one_line
-from powerforms.files import PathLike, check_writable, read_text, write_atomically
-from powerforms.parallel import Pool
-from powerforms.scheduling import Call
+from powerforms.runtime.clock import interrupted, interruptible
+from powerforms.runtime.parallel import Pool
+from powerforms.runtime.scheduling import Call
 
 Row = dict[str, Any]
 

@@ -6,28 +6,28 @@ from typing import Any
 import attrs
 import numpy as np
 
-from powerforms.bounds.bounding import Bounding
-from powerforms.bounds.choice import relaxation_for
-from powerforms.clock import Clock
-from powerforms.files import PathLike
+from powerforms.basics.files import PathLike
+from powerforms.bounding.bounding import Bounding
+from powerforms.bounding.choice import relaxation_for
+from powerforms.driver.exact import with_baseline
+from powerforms.driver.findings import Findings, solution_of
+from powerforms.driver.routing import check_gap, cost_as_given, working
 from powerforms.formulations.ac_polar import ACPolar
 from powerforms.formulations.base import Formulation, as_formulation
 from powerforms.modelling.recipe import Recipe
 from powerforms.problems.base import Problem, instantiate
-from powerforms.scheduling import Batches, run_jobs
+from powerforms.results.solution import Solution, relative_gap
+from powerforms.results.summary import number
+from powerforms.runtime.clock import Clock
+from powerforms.runtime.scheduling import Batches, run_jobs
+from powerforms.runtime.shipping import Shared
 from powerforms.search.ac_model import Plan
 from powerforms.search.job import Search
 from powerforms.search.secure_model import compile_ac
 from powerforms.search.switching import Switching
-from powerforms.shipping import Shared
-from powerforms.solution import Solution, relative_gap
 from powerforms.solvers.program import Tuning
-from powerforms.solving.dispatch import check_gap, cost_as_given, working
-from powerforms.solving.exact import with_baseline
-from powerforms.solving.wording import Findings, solution_of
 from powerforms.studies.diagnose import with_diagnosis
 from powerforms.studies.saved_plan import plan_from
-from powerforms.summary import number
 
 Progress = Callable[[float, float | None, float | None], None]
 

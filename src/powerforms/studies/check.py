@@ -5,8 +5,7 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 
-from powerforms.bounds.cutting import CuttingPlanes
-from powerforms.clock import Clock
+from powerforms.bounding.cutting import CuttingPlanes
 from powerforms.errors import InputError
 from powerforms.formulations.base import Formulation, as_formulation, separates
 from powerforms.formulations.model import Model
@@ -15,8 +14,9 @@ from powerforms.network.point import Point
 from powerforms.problems.base import Problem
 from powerforms.problems.opf import OPF
 from powerforms.problems.ots import OTS
+from powerforms.runtime.clock import Clock
 from powerforms.solvers import workspace
-from powerforms.solvers.compile_conic import compile_conic
+from powerforms.solvers.compilers.compile_conic import compile_conic
 from powerforms.solvers.program import Program
 from powerforms.studies.sampling import sample
 

@@ -12,23 +12,23 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from powerforms.clock import check_limit
+from powerforms.basics.files import PathLike
+from powerforms.driver.routing import check_gap
 from powerforms.errors import InputError
-from powerforms.files import PathLike
 from powerforms.formats.load import load
 from powerforms.formulations.ac_polar import ACPolar
 from powerforms.formulations.base import Formulation, as_formulation
 from powerforms.formulations.qc_extreme_point import QCExtremePoint
 from powerforms.formulations.soc import SOC
 from powerforms.modelling.building import signature
-from powerforms.parallel import Pool
 from powerforms.problems.base import Problem
 from powerforms.problems.opf import OPF
 from powerforms.problems.ots import OTS
-from powerforms.scheduling import Call
-from powerforms.shipping import Shared
-from powerforms.solution import relative_gap
-from powerforms.solving.dispatch import check_gap
+from powerforms.results.solution import relative_gap
+from powerforms.runtime.clock import check_limit
+from powerforms.runtime.parallel import Pool
+from powerforms.runtime.scheduling import Call
+from powerforms.runtime.shipping import Shared
 from powerforms.studies.cells import Row, failed, run_cells
 from powerforms.studies.certify import certify
 

@@ -9,23 +9,23 @@ import numpy as np
 import pandas as pd
 from tqdm.auto import tqdm
 
-from powerforms.arrays import Array
-from powerforms.clock import Clock
-from powerforms.files import PathLike
+from powerforms.basics.arrays import Array
+from powerforms.basics.files import PathLike
+from powerforms.driver.routing import working
 from powerforms.formats.choices import as_solved
 from powerforms.formats.load import load
 from powerforms.formats.outage_lists import read_outages
 from powerforms.formulations.declarations import Security
 from powerforms.network.data import Network
 from powerforms.network.given import Id
-from powerforms.parallel import Pool
-from powerforms.scheduling import Batches, Steps, run_jobs
+from powerforms.results.solution import Solution
+from powerforms.results.tables import balanced_point
+from powerforms.runtime.clock import Clock
+from powerforms.runtime.parallel import Pool
+from powerforms.runtime.scheduling import Batches, Steps, run_jobs
+from powerforms.runtime.shipping import Shared
 from powerforms.security.analysis import Analysis, operation_at_setpoints, operation_of_plan
 from powerforms.security.outages import Dependants, listed_outages
-from powerforms.shipping import Shared
-from powerforms.solution import Solution
-from powerforms.solution_tables import balanced_point
-from powerforms.solving.dispatch import working
 
 COLUMNS = [
     "id",

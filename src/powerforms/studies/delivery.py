@@ -6,9 +6,9 @@ from typing import Any
 import attrs
 import numpy as np
 
-from powerforms.arrays import Array
+from powerforms.basics.arrays import Array
+from powerforms.basics.files import PathLike
 from powerforms.errors import InputError
-from powerforms.files import PathLike
 from powerforms.formats.choices import as_solved
 from powerforms.formats.load import is_pandapower_net, load
 from powerforms.formats.matpower.writer import export_matpower, exportable
@@ -16,8 +16,8 @@ from powerforms.formats.powsybl import files
 from powerforms.formats.powsybl.reader import PowsyblSource
 from powerforms.formats.powsybl.writer import write_plan
 from powerforms.network.data import Network
-from powerforms.solution import Solution
-from powerforms.solution_tables import balanced_point
+from powerforms.results.solution import Solution
+from powerforms.results.tables import balanced_point
 
 
 def apply_plan(net: Any, solution: Solution, **options: Any) -> None:

@@ -8,8 +8,10 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 
-from powerforms.bounds.choice import usual_relaxations
-from powerforms.clock import Clock
+from powerforms.bounding.choice import usual_relaxations
+from powerforms.driver import routing
+from powerforms.driver.exact import with_baseline
+from powerforms.driver.findings import OUT_OF_TIME, UNBOUNDED, standing_notes
 from powerforms.errors import InputError
 from powerforms.formulations.declarations import Grid
 from powerforms.formulations.model import Model
@@ -17,10 +19,8 @@ from powerforms.formulations.soc import SOC
 from powerforms.modelling.recipe import Recipe
 from powerforms.problems.base import Problem
 from powerforms.problems.opf import OPF
-from powerforms.solution import Solution
-from powerforms.solving import dispatch
-from powerforms.solving.exact import with_baseline
-from powerforms.solving.wording import OUT_OF_TIME, UNBOUNDED, standing_notes
+from powerforms.results.solution import Solution
+from powerforms.runtime.clock import Clock
 from powerforms.studies.insecurity import insecurities
 from powerforms.studies.least_violation import LeastViolation, least_violations
 
@@ -36,7 +36,7 @@ def diagnose(network: Any, *, time_limit: float | None = None) -> Solution:
 
 def explained(problem: Problem, clock: Clock, **options: Any) -> Solution:
     """The problem's solution, with a diagnosis if there is none."""
-    with dispatch.working(workers=1):
+    with routing.working(workers=1):
         solution = problem.solve(time_limit=_FOR_SOLVING * clock.left if clock.limit < np.inf else None, **options)
         return with_diagnosis(Recipe(problem), solution, clock)
 
@@ -48,7 +48,7 @@ def with_diagnosis(recipe: Recipe, solution: Solution, clock: Clock, model: Mode
     begun, setup = clock.elapsed, _SECONDS_A_BRANCH * len(recipe.problem.network.branches)
     if clock.left <= setup:
         return solution
-    with dispatch.working(workers=1):
+    with routing.working(workers=1):
         model = model or recipe.build()
         recipe, grids = with_baseline(recipe, model, clock), model.declared.posed_grids
         found, notes = insecurities(recipe, model, Clock(clock.left / 2))
@@ -79,7 +79,7 @@ def _is_infeasible(recipe: Recipe, model: Model, clock: Clock, setup: float) -> 
             relaxed = posed.varied(formulation=formulation)
             if (
                 clock.left > setup
-                and dispatch.solve(relaxed, Clock(clock.left / 2), solver="clarabel", gap=0.99, workers=1).status
+                and routing.solve(relaxed, Clock(clock.left / 2), solver="clarabel", gap=0.99, workers=1).status
                 == "infeasible"
             ):
                 return True

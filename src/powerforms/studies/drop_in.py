@@ -7,7 +7,6 @@ from typing import Any
 import attrs
 from pandapower.auxiliary import OPFNotConverged
 
-from powerforms.clock import Clock
 from powerforms.errors import InputError
 from powerforms.formats.load import FlowLimit, check_flow_limit, is_pandapower_net
 from powerforms.formats.pandapower import writer
@@ -19,7 +18,8 @@ from powerforms.formulations.dc import TappedDC
 from powerforms.network.data import Network
 from powerforms.problems.opf import OPF
 from powerforms.problems.ots import OTS
-from powerforms.solution import Solution
+from powerforms.results.solution import Solution
+from powerforms.runtime.clock import Clock
 from powerforms.studies.certify import certify
 from powerforms.studies.diagnose import explained
 

@@ -3,15 +3,15 @@
 import numpy as np
 import pandas as pd
 
-from powerforms.clock import Clock
 from powerforms.errors import some
 from powerforms.formulations.ac_polar import ACPolar
 from powerforms.formulations.model import Model
 from powerforms.modelling.recipe import Recipe
+from powerforms.results.solution import table
+from powerforms.runtime.clock import Clock
 from powerforms.search.ac_model import ACModel
 from powerforms.search.secure_model import SecureACModel, compile_ac
 from powerforms.security.criterion import Criterion
-from powerforms.solution import table
 
 
 def insecurities(recipe: Recipe, model: Model, clock: Clock) -> tuple[pd.DataFrame, list[str]]:

@@ -7,13 +7,13 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 
-from powerforms.arrays import Array, selection
-from powerforms.clock import Clock
+from powerforms.basics.arrays import Array, selection
 from powerforms.formulations.base import branch_ends
 from powerforms.formulations.model import Model
 from powerforms.network.data import Network
 from powerforms.problems.base import Problem
-from powerforms.solution import table
+from powerforms.results.solution import table
+from powerforms.runtime.clock import Clock
 
 # The price of exceeding a limit: by 1 pu, 1 radian, the whole rating, or a typical load. Shedding is the last resort.
 _PRICES = {"voltage": 10.0, "angle": 10.0, "rating": 1.0, "dispatch": 1.0, "load": 100.0}

@@ -3,14 +3,14 @@
 import math
 from typing import Any, Literal
 
+from powerforms.basics.files import PathLike
 from powerforms.errors import InputError
-from powerforms.files import PathLike
 from powerforms.formats.choices import as_solved
 from powerforms.formats.load import load
 from powerforms.network.data import Network
 from powerforms.problems.opf import OPF
 from powerforms.report.grid_plot import draw_plan
-from powerforms.solution import Solution
+from powerforms.results.solution import Solution
 
 
 def plot_grid(network: Any, solution: Solution, path: PathLike | None = None, *, before: Solution | None = None) -> Any:

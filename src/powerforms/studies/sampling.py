@@ -3,7 +3,7 @@
 import attrs
 import numpy as np
 
-from powerforms.arrays import Array, labels
+from powerforms.basics.arrays import Array, labels
 from powerforms.network import graph
 from powerforms.network.costs import CostTable
 from powerforms.network.data import Branches, Buses, BusListing, Couplings, Generators, Network

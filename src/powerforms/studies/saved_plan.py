@@ -3,16 +3,16 @@
 import attrs
 import numpy as np
 
-from powerforms.clock import Clock
+from powerforms.basics.files import PathLike
 from powerforms.errors import InputError
-from powerforms.files import PathLike
 from powerforms.modelling.recipe import Recipe
 from powerforms.modelling.values import Guess
 from powerforms.network.data import Network
+from powerforms.results.solution import Solution
+from powerforms.results.tables import point_of
+from powerforms.runtime.clock import Clock
 from powerforms.search.ac_model import Plan
 from powerforms.search.secure_model import compile_ac
-from powerforms.solution import Solution
-from powerforms.solution_tables import point_of
 from powerforms.solvers.program import Result
 
 

@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from powerforms.bounds.narrowing import narrowing_share, range_targets, status_targets, tightening, widest_bounds
-from powerforms.bounds.prober import Prober, Target
-from powerforms.clock import Clock
+from powerforms.basics.validators import as_tuple
+from powerforms.bounding.narrowing import narrowing_share, range_targets, status_targets, tightening, widest_bounds
+from powerforms.bounding.prober import Prober, Target
+from powerforms.driver.routing import working
 from powerforms.errors import InputError
-from powerforms.modelling.bounds import Bounds
 from powerforms.modelling.recipe import Recipe
+from powerforms.modelling.tightened import Bounds
 from powerforms.network import graph
 from powerforms.problems.base import Problem
-from powerforms.scheduling import Batches, Steps, run_jobs
-from powerforms.settings import as_tuple
-from powerforms.shipping import Shared
-from powerforms.solving.dispatch import working
+from powerforms.runtime.clock import Clock
+from powerforms.runtime.scheduling import Batches, Steps, run_jobs
+from powerforms.runtime.shipping import Shared
 
 _KINDS = {"voltage": "voltage", "angle": "angle", "status": "open", "cycles": "cycle"}
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from powerforms.arrays import Array
+from powerforms.basics.arrays import Array
 from powerforms.errors import InputError
 
 _LONGEST = 500

@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection
 import attrs
 import numpy as np
 
-from powerforms.arrays import Array, labels
+from powerforms.basics.arrays import Array, labels
 from powerforms.formats.matpower.case import Case
 from powerforms.network.data import Branches
 from powerforms.network.given import Given, Id, among, by_id

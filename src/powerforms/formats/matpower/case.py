@@ -9,9 +9,9 @@ import attrs
 import numpy as np
 import scipy.io
 
-from powerforms.arrays import Array
+from powerforms.basics.arrays import Array
+from powerforms.basics.files import MAX_FILE_BYTES, PathLike, read_bytes
 from powerforms.errors import InputError
-from powerforms.files import MAX_FILE_BYTES, PathLike, read_bytes
 from powerforms.formats.matpower.columns import COLUMNS, REQUIRED_WIDTH
 from powerforms.formats.matpower.fields import passed_over
 from powerforms.formats.matpower.text import Table

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from powerforms.arrays import Array, labels
+from powerforms.basics.arrays import Array, labels
 from powerforms.errors import InputError
 from powerforms.formats.matpower.case import Case
 from powerforms.network.assemble import negative_losses

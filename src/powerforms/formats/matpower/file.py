@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from powerforms.arrays import Array
+from powerforms.basics.arrays import Array
 from powerforms.errors import InputError
 from powerforms.formats.matpower import arithmetic
 from powerforms.formats.matpower.columns import COLUMNS, CONSTANTS, INDEX_FUNCTIONS

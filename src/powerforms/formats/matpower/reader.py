@@ -5,7 +5,7 @@ from pathlib import Path
 import attrs
 import numpy as np
 
-from powerforms.arrays import Array, labels
+from powerforms.basics.arrays import Array, labels
 from powerforms.errors import InputError, some
 from powerforms.formats.matpower.branches import Locate, describe_branches, read_branches
 from powerforms.formats.matpower.case import Case

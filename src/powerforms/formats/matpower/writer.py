@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from powerforms.arrays import Array
+from powerforms.basics.arrays import Array
+from powerforms.basics.files import PathLike, write_atomically
 from powerforms.errors import InputError
-from powerforms.files import PathLike, write_atomically
 from powerforms.formats.choices import as_solved
 from powerforms.formats.load import load
 from powerforms.formats.matpower.branches import ids_of
@@ -17,8 +17,8 @@ from powerforms.formats.matpower.columns import COLUMNS
 from powerforms.formats.matpower.reader import MatpowerSource
 from powerforms.formats.powsybl.reader import PowsyblSource
 from powerforms.network.given import among
-from powerforms.solution import Solution
-from powerforms.solution_tables import balanced_point
+from powerforms.results.solution import Solution
+from powerforms.results.tables import balanced_point
 
 _INPUT_WIDTH = {"bus": 13, "gen": 21, "branch": 13, "dcline": 17, "switch": 7, "ne_branch": 14}
 

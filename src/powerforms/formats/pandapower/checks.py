@@ -11,9 +11,9 @@ import pandapower
 import pandapower.networks
 import pandas as pd
 
-from powerforms.arrays import Array
+from powerforms.basics.arrays import Array
+from powerforms.basics.files import read_text
 from powerforms.errors import InputError
-from powerforms.files import read_text
 from powerforms.formats.pandapower.internals import marked
 from powerforms.network.assemble import check_size
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from powerforms.arrays import Array, labels
+from powerforms.basics.arrays import Array, labels
 from powerforms.errors import InputError, some
 from powerforms.formats.pandapower.checks import numbers, refuse
 from powerforms.formats.pandapower.internals import FLEXIBLE, Converted, marked

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from powerforms.arrays import Array, labels
+from powerforms.basics.arrays import Array, labels
 from powerforms.formats.pandapower.checks import numbers
 from powerforms.formats.pandapower.internals import FLEXIBLE, marked
 from powerforms.network.given import Given, Id, by_id

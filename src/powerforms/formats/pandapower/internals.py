@@ -12,7 +12,7 @@ from pandapower.pd2ppc import _pd2ppc
 from pandapower.pypower import idx_brch, idx_bus, idx_gen
 from pandapower.pypower.makeYbus import branch_vectors
 
-from powerforms.arrays import Array
+from powerforms.basics.arrays import Array
 from powerforms.errors import InputError
 
 FLEXIBLE = {"sgen": 1, "load": -1, "storage": -1}  # the sign of their power as an injection

@@ -7,7 +7,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from powerforms.arrays import Array, labels, reduce_by
+from powerforms.basics.arrays import Array, labels, reduce_by
 from powerforms.errors import InputError, some
 from powerforms.formats.pandapower.checks import check_net, find_net, numbers, refuse
 from powerforms.formats.pandapower.dispatch import read_dispatch

@@ -12,8 +12,8 @@ from powerforms.formats.pandapower.internals import FLEXIBLE, Converted, clear_r
 from powerforms.formats.pandapower.reader import read_pandapower
 from powerforms.formats.pandapower.switches import operate
 from powerforms.network.data import Network
-from powerforms.solution import Solution
-from powerforms.solution_tables import point_of
+from powerforms.results.solution import Solution
+from powerforms.results.tables import point_of
 
 _DISPATCHED = {"ext_grid": 1, "gen": 1, **FLEXIBLE}
 

@@ -12,7 +12,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from powerforms import files
+from powerforms.basics import files
 from powerforms.errors import InputError, import_extra
 
 TEXT = (".raw", ".rawx", ".uct")

@@ -10,7 +10,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from powerforms.arrays import Array, labels, reduce_by
+from powerforms.basics.arrays import Array, labels, reduce_by
 from powerforms.errors import InputError, some
 from powerforms.formats.powsybl import files
 from powerforms.formats.powsybl.psse import Supplement, supplement

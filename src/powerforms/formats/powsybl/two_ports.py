@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from powerforms.arrays import Array
+from powerforms.basics.arrays import Array
 from powerforms.errors import InputError, some
 from powerforms.formats.powsybl.tables import Tables
 

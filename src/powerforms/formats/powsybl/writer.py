@@ -13,7 +13,7 @@ from powerforms.formats.powsybl.tables import Tables
 from powerforms.formats.powsybl.units import units_of
 from powerforms.network.data import Network
 from powerforms.network.point import Point
-from powerforms.solution import Solution
+from powerforms.results.solution import Solution
 
 
 def write_plan(net: Any, source: PowsyblSource, network: Network, solution: Solution, point: Point) -> None:

@@ -1,0 +1,1 @@
+"""Arrays, files and validators: what every layer uses."""

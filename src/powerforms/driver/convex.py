@@ -1,0 +1,135 @@
+"""One convex model: solve it, add what its solution violates of the security level, and solve it again."""
+
+import attrs
+import numpy as np
+
+from powerforms.basics.arrays import Array
+from powerforms.bounding.cutting import CuttingPlanes
+from powerforms.driver.findings import OUT_OF_TIME, UNBOUNDED, Findings
+from powerforms.errors import InputError, one_line
+from powerforms.formulations.ac_polar import ACPolar
+from powerforms.formulations.model import Model
+from powerforms.modelling.recipe import Recipe
+from powerforms.runtime.clock import Clock, interrupted
+from powerforms.search.secure_model import compile_ac
+from powerforms.search.switching import Switching
+from powerforms.search.trials import WORTHWHILE, Trials
+from powerforms.security.criterion import Criterion
+from powerforms.security.screening import violated_by
+from powerforms.security.states import add_outage_states, state_name
+from powerforms.solvers import selection
+from powerforms.solvers.program import Result, Tuning
+
+_NEW_STATES = 3  # at least, in a round
+
+
+def solve_convex(
+    recipe: Recipe, model: Model, solver: str | None, gap: float, tuning: Tuning, clock: Clock
+) -> Findings:
+    declared = model.declared
+    criterion = Criterion.of(model, recipe.baseline) if declared.security.limits_flows else None
+    bound, found, notes = -np.inf, Findings(), list[str]()
+    while True:
+        planes = CuttingPlanes(model, clock, tuning)
+        result = first = planes.at(planes.start, solver)
+        integer = len(planes.conic.integers) > 0
+        if integer and first.x is not None and not clock.expired and _add_violated(planes, criterion, first):
+            continue  # these come cheaper than after a whole integer solve
+        as_given, worths = _as_given(planes, first, solver, gap), dict[int, float]()
+        if integer:
+            result, worths = _tidied(planes, planes.solve(first, solver, gap))
+        bound = max(bound, result.bound)
+        if result.x is None:
+            reason = [UNBOUNDED] if result.unbounded else [OUT_OF_TIME] * (clock.expired and not interrupted.is_set())
+            found, notes = Findings(), reason * (bound < np.inf)
+            break
+        found = Findings(values=planes.values(result), worths=worths, fields={"all_closed": as_given})
+        if not _add_violated(planes, criterion, result):
+            break
+        if clock.expired:
+            found, notes = Findings(), ["The time limit ran out before a point met every outage."]
+            break
+    restricted = bool(declared.restrictions)
+    return attrs.evolve(
+        found, bound=bound, restricted=restricted, gap=max(gap, 1e-5) * 1.01, notes=planes.notes + notes
+    )
+
+
+def priced_in_ac(recipe: Recipe, model: Model, found: Findings, clock: Clock) -> Findings:
+    """With what the topology costs in AC."""
+    if found.values is None or (grid := model.declared.switched) is None or not grid.model.z.size:
+        return found
+    try:
+        ac = compile_ac(recipe.varied(formulation=ACPolar(), bounds=None, restricted=False, reduced=False))
+    except (InputError, AttributeError) as error:  # the problem may be written for convex models alone
+        return attrs.evolve(found, notes=[*found.notes, f"The topology was not priced in AC: {one_line(error)}"])
+    ac.clock = Clock(clock.left + min(1.0, 0.05 * clock.limit))
+    if plan := ac.plan(Trials(ac, np.random.default_rng(0)).solve(found.values.grids[grid.name].point.closed).result):
+        return attrs.evolve(found, fields=found.fields | {"ac_objective": plan.value})
+    return attrs.evolve(found, notes=[*found.notes, "No AC-feasible dispatch was found for this topology."])
+
+
+def _add_violated(planes: CuttingPlanes, criterion: Criterion | None, result: Result) -> bool:
+    """Add rows against a topology that is not allowed, or else the worst outages' states. True if there are any."""
+    model, declared = planes.model, planes.model.declared
+    if declared.security.level == "none":
+        return False
+    values = planes.values(result)
+    grid = declared.grids[0]
+    state = values.grids[grid.name]
+    for shape in declared.shapes:
+        if not shape.holds(state.point.closed):
+            matrix, floor = shape.cuts(state.point.closed)
+            model.add("topology cuts", matrix @ grid.model.z >= floor)
+            return True
+    if criterion is None:
+        return False
+    linear = (
+        None
+        if grid.formulation.has_reactive_power
+        else grid.model.cache.get("susceptance", -grid.posed.branches.series.imag)
+    )
+    violated = violated_by(criterion, state.point, state.flows[0], linear).tolist()
+    new = [outage for outage in violated if state_name(criterion, outage) not in declared.states]
+    add_outage_states(model, criterion, new[: max(_NEW_STATES, len(declared.states) // 2)])
+    return bool(new)
+
+
+def _own_further(planes: CuttingPlanes, switching: Switching) -> Array:
+    """True at the further integer columns that are the problem's. A formulation's follow from the status."""
+    variables = planes.model.integer_variables()
+    own = [variable.id not in planes.model.declared.of_formulation for variable in variables]
+    return switching.further & np.repeat(own, [variable.size for variable in variables])
+
+
+def _as_given(planes: CuttingPlanes, first: Result, solver: str | None, gap: float) -> float | None:
+    switching = Switching.of(planes.model)
+    if switching and _own_further(planes, switching).any():
+        within = planes.conic.within(
+            *planes.conic.bounds_with(*switching.integer_bounds(switching.start, switching.start))
+        )
+        first = selection.solve(within, solver, planes.clock.left / 4, gap, first, Tuning())[0]
+    return first.value if planes.model.declared.switched and first.x is not None else None
+
+
+def _tidied(planes: CuttingPlanes, result: Result) -> tuple[Result, dict[int, float]]:
+    """Undo the actions that save nothing in this model. Also returns what each of the others is worth, by branch."""
+    switching = Switching.of(planes.model)
+    if result.x is None or switching is None:
+        return result, {}
+    best, before, worths, kept = result, None, dict[int, float](), _own_further(planes, switching)
+    integers, ceiling = result.x[planes.conic.integers].round(), result.value + WORTHWHILE * abs(result.value)
+    closed = integers[switching.columns] > 0.5
+    while before is not best:
+        before, worths = best, {}
+        for unit in switching.free_units[(closed != switching.start)[switching.free_units]]:
+            other = switching.flipped(closed, [unit])
+            if planes.clock.expired or not switching.allows(other):
+                continue
+            lower, upper = switching.integer_bounds(other, other)
+            trial = planes.at(np.where(lower == upper, lower, np.where(kept, integers, np.nan)))
+            if trial.value <= ceiling:
+                best, closed = trial, other
+            elif trial.x is not None:
+                worths |= dict.fromkeys(np.flatnonzero(switching.unit == unit).tolist(), trial.value - best.value)
+    return attrs.evolve(best, bound=min(result.bound, best.value)), worths

@@ -1,0 +1,43 @@
+"""One AC model: a local solve, or a search if it has integer variables."""
+
+import attrs
+import numpy as np
+
+from powerforms.driver.findings import Findings
+from powerforms.formulations.model import Model
+from powerforms.modelling.recipe import Recipe
+from powerforms.runtime.clock import Clock
+from powerforms.runtime.parallel import Pool
+from powerforms.runtime.scheduling import run_jobs
+from powerforms.runtime.shipping import Shared
+from powerforms.search.job import Search
+from powerforms.search.secure_model import compile_ac
+from powerforms.search.switching import Switching
+from powerforms.security.baseline import cheapest_point
+from powerforms.solvers.program import Tuning
+
+SEARCH_SECONDS = 60.0
+
+
+def with_baseline(recipe: Recipe, model: Model, clock: Clock) -> Recipe:
+    """It is found once, here, so that every worker holds plans to the same limits."""
+    if model.declared.security.level != "no-worse" or recipe.baseline is not None:
+        return recipe
+    return attrs.evolve(recipe, baseline=cheapest_point(model.declared.grids[0].posed, clock))
+
+
+def solve_exact(recipe: Recipe, model: Model, pool: Pool | None, seed: int, tuning: Tuning, clock: Clock) -> Findings:
+    """Without a pool, the work stays with this very model, which the recipe may not know in full."""
+    model.all_variables()
+    integer = bool(model.integer_variables())
+    if integer and clock.limit == np.inf:
+        clock.limit = SEARCH_SECONDS
+    pool = pool if pool and integer else Pool(workers=1)
+    source = compile_ac(recipe, tuning, model) if pool.is_inline else Shared(compile_ac, recipe, tuning)
+    search = Search(source, Switching.of(model), clock, pool.size, seed)
+    history: list[list[float | None]] = []
+    search.on_change = lambda: history.append([clock.elapsed, search.cost, None])
+    notes = run_jobs(pool, [search], clock, lambda: False)
+    for name, variable in model.keyed_variables().items():
+        variable.save_value(search.best.values.variables[name] if search.best else None)
+    return Findings.of_search(search, clock, notes, history)

@@ -1,0 +1,1 @@
+"""Outages: which of them count, and the power flows after them."""

@@ -1,0 +1,1 @@
+"""The result of a solve: its tables, its JSON and its summary."""

@@ -1,0 +1,106 @@
+"""From a point to the tables of a `Solution`, and back."""
+
+import numpy as np
+import pandas as pd
+
+from powerforms.basics.arrays import Array
+from powerforms.errors import InputError
+from powerforms.network.data import Network
+from powerforms.network.given import among, looked_up
+from powerforms.network.point import Point
+from powerforms.results.solution import Solution, StateTables, table
+
+
+def tables_of(network: Network, point: Point, flows: Array, prices: Array) -> StateTables:
+    """`flows` are [p_from, q_from, p_to, q_to], and `prices` [active, reactive], in per unit."""
+    base, branches, generators = network.base_mva, network.branches, network.generators
+    by_bus = np.array([point.vm, np.degrees(point.va), *(prices / base)])
+    listed = np.where(network.listing.position >= 0, by_bus[:, network.listing.position], np.nan)
+    dispatch = [base * generators.sign * part + 0.0 for part in (point.generation.real, point.generation.imag)]
+    flows = np.where(point.closed | np.repeat(network.idle != 0, 2, axis=0), flows, 0 * flows) + 0.0
+    loading = np.full(len(branches), np.nan)
+    for (p, q), (bus, rating) in zip((flows[:2], flows[2:]), branches.ends(), strict=True):
+        used = branches.rated(np.hypot(p, np.nan_to_num(q)), point.vm[bus])
+        loading = np.fmax(loading, 100 * used / np.where(np.isfinite(rating) & (rating > 0), rating, np.nan))
+    return StateTables(
+        table("bus", network.listing.id, listed),
+        table("gen", generators.id, dispatch),
+        table("branch", branches.id, [point.closed, *(base * flows), loading]),
+    )
+
+
+def actions_of(network: Network, closed: Array, worths: dict[int, float]) -> pd.DataFrame:
+    """One that cannot be undone, or whose worth is not known, comes after the others."""
+    branches, buses, given = network.branches, network.buses.id, network.given
+    at = sorted(np.flatnonzero(closed != network.closed_as_given).tolist(), key=lambda row: -worths.get(row, -np.inf))
+    rows = [
+        (
+            "close" if closed[row] else "open",
+            *given.terminals.get(branches.id[row], (buses[branches.from_bus[row]], buses[branches.to_bus[row]])),
+            given.names.get(branches.id[row], np.nan),
+            worths.get(row, np.nan),
+        )
+        for row in at
+    ]
+    return table("actions", branches.id[at], zip(*rows, strict=True) if rows else None)
+
+
+def moves_of(network: Network, point: Point) -> pd.DataFrame:
+    """Of every unit whose redispatch counts, in the source's own sign."""
+    generators = network.generators
+    at = np.flatnonzero(among(network.given.moved_from, generators.id))
+    powers = np.array([looked_up(network.given.moved_from, generators.id[at], 0.0), point.generation.real[at]])
+    before, after = network.base_mva * generators.sign[at] * powers
+    order = np.argsort(-abs(after - before), kind="stable")
+    return table(
+        "redispatch", generators.id[at][order], np.array([before, after, after - before])[:, order] if len(at) else None
+    )
+
+
+def point_of(network: Network, solution: Solution, state: str = "") -> Point:
+    """The reverse of `tables_of`. Inner nodes, which no table lists, get their voltages from the flows."""
+    base, listing, branches, generators = network.base_mva, network.listing, network.branches, network.generators
+    if solution.objective is None or not solution.ac_feasible:
+        raise InputError(f"the result for {solution.case} holds no AC-feasible plan")
+    if state and state not in solution.states:
+        raise InputError(f"the result for {solution.case} has no state {state!r}")
+    tables = solution.states[state] if state else StateTables(solution.bus, solution.gen, solution.branch)
+    for name, ids in (("bus", listing.id), ("gen", generators.id), ("branch", branches.id)):
+        if getattr(tables, name).index.tolist() != ids.tolist():
+            raise InputError(
+                f"the result for {solution.case} does not fit {network.name}: its {name} table has other ids"
+            )
+    try:
+        vm, va = np.full((2, len(network.buses)), np.nan)
+        live = listing.position >= 0
+        vm[listing.position[live]], degrees = tables.bus[["vm_pu", "va_degree"]].to_numpy(float)[live].T
+        va[listing.position[live]] = np.radians(degrees)
+        generation = tables.gen.to_numpy(float) @ [1, 1j] * generators.sign / base
+        flows = tables.branch[["p_from_mw", "q_from_mvar", "p_to_mw", "q_to_mvar"]].to_numpy(float) / base
+        extra = 1j * solution.devices.q_mvar.reindex(network.buses.id, fill_value=0).to_numpy(float) / base
+    except (ValueError, TypeError) as error:
+        raise InputError(f"the result for {solution.case} holds a value that is not a number: {error}") from None
+    ends = (
+        (branches.from_bus, branches.to_bus, branches.y_ff, branches.y_ft, flows[:, :2] @ [1, 1j], -branches.shift),
+        (branches.to_bus, branches.from_bus, branches.y_tt, branches.y_tf, flows[:, 2:] @ [1, 1j], branches.shift),
+    )
+    for near, far, own, other, flow, turn in 2 * ends:  # no inner node is more than two branches from a bus
+        at = np.flatnonzero((vm[near] > 0) & np.isnan(vm[far]))
+        ratio = (flow[at].conj() / vm[near[at]] ** 2 - own[at]) / other[at]
+        vm[far[at]], va[far[at]] = (
+            vm[near[at]] * abs(ratio),
+            va[near[at]] + turn[at] + np.angle(ratio * np.exp(-1j * turn[at])),
+        )
+    closed = tables.branch.closed.to_numpy(bool)
+    if not state:
+        closed = network.closed_as_given | network.branch_mask(solution.closed_branches)
+        closed &= ~network.branch_mask(solution.open_branches)
+    return Point(vm=vm, va=va, generation=generation, closed=closed, extra=extra, through=flows[:, :2] @ [1, 1j])
+
+
+def balanced_point(network: Network, solution: Solution) -> Point:
+    """The solution's point, provided that it is a power flow of this network."""
+    point = point_of(network, solution)
+    if point.violations(network).keys() & {"balance", "switch"}:
+        raise InputError(f"the result for {solution.case} is no power flow of {network.name} as that is now")
+    return point

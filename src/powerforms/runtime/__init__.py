@@ -1,0 +1,1 @@
+"""Time limits, workers, and the tasks that they share."""

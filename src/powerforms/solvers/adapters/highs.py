@@ -1,0 +1,105 @@
+"""Integer models on HiGHS: directly when linear, and by outer approximation of the cones otherwise."""
+
+import attrs
+import highspy
+import numpy as np
+import scipy.sparse as sp
+
+from powerforms.basics.arrays import Array
+from powerforms.errors import InputError
+from powerforms.runtime.clock import Clock
+from powerforms.solvers import workspace
+from powerforms.solvers.compilers.conic import Conic, triangle, unpack
+from powerforms.solvers.methods.branching import at_integers
+from powerforms.solvers.program import Result, Tuning
+
+
+def linear_program(
+    cost: Array, matrix: sp.sparray, rows: tuple[Array, Array], columns: tuple[Array, Array]
+) -> highspy.Highs:
+    """A silent solver that holds min cost @ x, with `matrix @ x` within `rows` and x within `columns`."""
+    solver = highspy.Highs()
+    solver.setOptionValue("output_flag", False)
+    solver.addVars(len(cost), *columns)
+    solver.changeColsCost(len(cost), np.arange(len(cost), dtype=np.int32), cost)
+    _add_rows(solver, sp.csr_array(matrix), *rows)
+    return solver
+
+
+def solve(conic: Conic, seconds: float, gap: float, start: Result) -> Result:
+    """Alternate between the linear integer model and the conic model at its integer values, which gives cuts."""
+    clock, linear = Clock(seconds), conic.cones.zero + conic.cones.nonneg
+    floor = np.where(np.arange(linear) < conic.cones.zero, conic.b[:linear], -np.inf)
+    solver = linear_program(conic.c, conic.a[:linear], (floor, conic.b[:linear]), conic.box)
+    solver.changeObjectiveOffset(conic.offset)
+    solver.changeColsIntegrality(
+        len(conic.integers), conic.integers.astype(np.int32), np.ones(len(conic.integers), np.uint8)
+    )
+    solver.cbMipInterrupt.subscribe(lambda event: event.interrupt(clock.expired))
+    tuning, conic = conic.tuning, attrs.evolve(conic, tuning=Tuning())  # the options are not Clarabel's
+    solver.setOptionValue("mip_rel_gap", gap / 2)
+    for name, value in {"output_flag": tuning.verbose, **tuning.options}.items():
+        if solver.setOptionValue(name, value) != highspy.HighsStatus.kOk:
+            raise InputError(f"highs has no option {name} that takes {value!r}")
+    root = workspace.solve(conic, seconds=clock.left)
+    if root.unbounded:
+        return root
+    best, bound = start, root.bound
+    for result in (root, start):
+        _add_cuts(solver, conic, result.duals)
+    while not clock.expired and bound < best.value - gap * abs(min(best.value, 1e300)):
+        solver.setOptionValue("time_limit", min(clock.left, tuning.options.get("time_limit", np.inf)))
+        if best.x is not None:
+            solver.setSolution(len(best.x), np.arange(len(best.x), dtype=np.int32), best.x)
+        solver.run()
+        if solver.getModelStatus() == highspy.HighsModelStatus.kInfeasible:
+            return attrs.evolve(best, bound=bound if best.x is not None else np.inf)
+        status, info = solver.getModelStatus(), solver.getInfo()
+        if len(conic.integers) and status.name in ("kOptimal", "kTimeLimit", "kInterrupt"):
+            bound = max(bound, info.mip_dual_bound)  # of a continuous model it holds no value
+        if info.primal_solution_status != highspy.kSolutionStatusFeasible:
+            break
+        x = np.array(solver.getSolution().col_value)
+        fixed = at_integers(conic, x[conic.integers], max(clock.left, 1))
+        best = min(best, fixed, key=lambda result: result.value)
+        _add_cuts(solver, conic, fixed.duals)
+        if not _add_cuts(solver, conic, _separating_duals(conic, x)):
+            break
+    return attrs.evolve(best, bound=min(bound, best.value))
+
+
+def _add_rows(solver: highspy.Highs, matrix: sp.csr_array, lower: Array, upper: Array) -> None:
+    starts, columns = matrix.indptr[:-1].astype(np.int32), matrix.indices.astype(np.int32)
+    solver.addRows(len(lower), lower, upper, matrix.nnz, starts, columns, matrix.data)
+
+
+def _add_cuts(solver: highspy.Highs, conic: Conic, duals: Array | None) -> int:
+    """For each cone, its part d of a dual point gives the valid row d @ (b - a x) ≥ 0."""
+    added = 0
+    for rows in (*conic.cones.soc_rows, *conic.cones.psd_rows) if duals is not None else ():
+        assert duals is not None
+        length = np.linalg.norm(duals[rows], axis=1)
+        used = length > 1e-9 * abs(duals).max()
+        layout = (
+            (duals[rows[used]] / length[used, None]).ravel(),
+            rows[used].ravel(),
+            np.arange(used.sum() + 1) * rows.shape[1],
+        )
+        weights = sp.csr_array(layout, shape=(used.sum(), len(duals)))
+        _add_rows(solver, weights @ conic.a, np.full(used.sum(), -np.inf), weights @ conic.b)
+        added += used.sum()
+    return added
+
+
+def _separating_duals(conic: Conic, x: Array) -> Array:
+    """A dual point that is nonzero on the cones that x violates, and cuts x off there."""
+    slack, duals = conic.b - conic.a @ x, np.zeros(len(conic.b))
+    for rows in conic.cones.soc_rows:
+        length = np.linalg.norm(slack[rows[:, 1:]], axis=1)
+        out = (length - slack[rows[:, 0]] > 1e-6) & (length > 0)
+        duals[rows[out]] = np.c_[np.ones(out.sum()), -slack[rows[out, 1:]] / length[out, None]]
+    for rows in conic.cones.psd_rows:
+        values, vectors = np.linalg.eigh(unpack(slack[rows]))
+        row, column, scale = triangle(rows.shape[1])
+        duals[rows] = (values[:, :1] < -1e-6) * vectors[:, row, 0] * vectors[:, column, 0] * scale
+    return duals

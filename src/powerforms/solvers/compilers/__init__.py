@@ -1,0 +1,1 @@
+"""From CVXPY expressions to matrices, cones and derivatives."""

@@ -1,0 +1,53 @@
+"""What both translations of CVXPY's expression trees need. Entries are numbered in column-major order."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from powerforms.basics.arrays import Array
+from powerforms.errors import InputError
+
+# The atoms that only move or repeat the entries of their arguments.
+MOVES = frozenset(
+    ["index", "special_index", "Promote", "broadcast_to", "reshape", "transpose", "Hstack", "Vstack", "Concatenate"]
+)
+
+
+def real(value: Any) -> Any:
+    """The value of a constant, dense or sparse. What a solver cannot be given is refused, never dropped."""
+    if value is None:
+        raise InputError("the model holds a CVXPY parameter without a value")
+    entries = value.data if sp.issparse(value) else np.asarray(value)
+    if np.iscomplexobj(entries) and entries.imag.any():
+        raise InputError("the model holds a complex number: state the real and the imaginary part separately")
+    if np.isnan(entries).any():
+        raise InputError("the model holds a number that is infinite or NaN")
+    return value.real if np.iscomplexobj(entries) else value
+
+
+def flat(value: Any) -> Array:
+    return np.ravel(np.asarray(real(value.toarray() if sp.issparse(value) else value), float), order="F")
+
+
+def positions(node: cp.Expression, first: int = 0) -> Array:
+    return np.arange(first, first + node.size).reshape(node.shape, order="F")
+
+
+def moved_positions(node: cp.Expression) -> Array:
+    """Where each entry of a moving atom stands among the entries of its arguments, one after another."""
+    firsts = np.cumsum([0, *(argument.size for argument in node.args)])
+    return flat(
+        node.numeric([positions(argument, first) for argument, first in zip(node.args, firsts, strict=False)])
+    ).astype(int)
+
+
+def broadcast_positions(argument: cp.Expression, node: cp.Expression) -> Array:
+    return np.broadcast_to(positions(argument), node.shape).ravel(order="F")
+
+
+def spans(sizes: dict[int, int]) -> dict[int, slice]:
+    """Consecutive slices of the given sizes."""
+    ends = np.cumsum(list(sizes.values())).tolist()
+    return {key: slice(end - size, end) for (key, size), end in zip(sizes.items(), ends, strict=True)}

@@ -1,0 +1,111 @@
+"""A smooth CVXPY model in the form that the local solvers take."""
+
+import functools
+
+import attrs
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from powerforms.basics.arrays import Array, selection
+from powerforms.errors import InputError
+from powerforms.solvers.compilers.derivatives import Derivatives
+from powerforms.solvers.compilers.expressions import spans
+from powerforms.solvers.compilers.tape import Tape, record
+from powerforms.solvers.program import Program, Result
+
+
+@attrs.frozen(eq=False, slots=False)
+class Nonlinear:
+    """Minimise f(x) subject to g(x) ≤ 0, with equality where `equal`, and `lower ≤ x ≤ upper`."""
+
+    tape: Tape  # of f, then g
+    equal: Array
+    lower: Array
+    upper: Array
+    start: Array
+    integers: Array  # columns
+    variables: list[cp.Variable]
+    columns: dict[int, slice]  # by id of the CVXPY variable
+    rows: dict[int, slice]  # by id of the CVXPY constraint
+
+    @functools.cached_property
+    def derivatives(self) -> Derivatives:
+        return Derivatives(self.tape)
+
+    def dual_of(self, constraint: cp.Constraint, result: Result) -> Array:
+        """One number for each row or cone. The variables must hold the result's values."""
+        assert result.duals is not None
+        duals = result.duals[self.rows[constraint.id]]
+        if not isinstance(constraint, cp.SOC):
+            return duals
+        squared, sign = duals.reshape(2, -1)
+        return 2 * np.ravel(constraint.args[0].value) * squared + sign
+
+    def with_slacks(self, rows: Array, penalty: float) -> "Nonlinear":
+        """Let `rows` be missed either way at `penalty` a unit. The slacks are the last columns."""
+        missed = selection(rows, len(self.equal)).T
+        nothing = sp.csr_array((len(self.equal), len(self.lower)))
+        return self._extended(sp.hstack([nothing, missed, -missed]), np.zeros(len(self.equal)), penalty)
+
+    def with_rows(self, matrix: Array, limit: Array, penalty: float) -> "Nonlinear":
+        """Add `matrix @ x ≤ limit` as the last rows, missed at `penalty` a unit. The slacks are the last columns."""
+        added = sp.hstack([sp.csr_array(matrix), -sp.eye_array(len(limit))])
+        nothing = sp.csr_array((len(self.equal), added.shape[1]))
+        return self._extended(sp.vstack([nothing, added]), np.r_[np.zeros(len(self.equal)), -limit], penalty)
+
+    def _extended(self, matrix: sp.sparray, constant: Array, penalty: float) -> "Nonlinear":
+        """With `matrix @ x + constant` added to g. Further rows are inequalities, and further columns are slacks."""
+        none = np.zeros(matrix.shape[1] - len(self.lower))
+        cost = sp.csr_array(np.r_[np.zeros(len(self.lower)), none + penalty][None])
+        return attrs.evolve(
+            self,
+            tape=self.tape.with_linear(sp.vstack([cost, matrix]), np.r_[0, constant]),
+            equal=np.pad(self.equal, (0, len(constant) - len(self.equal))),
+            lower=np.r_[self.lower, none],
+            upper=np.r_[self.upper, none + np.inf],
+            start=np.r_[self.start, none],
+        )
+
+
+def compile_nonlinear(program: Program) -> Nonlinear:
+    variables, constraints = program.all_variables(), program.all_constraints()
+    domains = [program.domain(variable) for variable in variables]
+    sides = [_left_side(constraint) for constraint in constraints]
+    equal = [isinstance(item, cp.constraints.Equality | cp.Zero) for item in constraints]
+    return Nonlinear(
+        tape=record(variables, [program.objective, *sides]),
+        equal=np.repeat(equal, [side.size for side in sides]).astype(bool),
+        lower=np.concatenate([domain.lower for domain in domains]),
+        upper=np.concatenate([domain.upper for domain in domains]),
+        start=np.concatenate([domain.start for domain in domains]),
+        integers=np.flatnonzero(np.concatenate([np.full(len(item.lower), item.integer) for item in domains])),
+        variables=variables,
+        columns=spans({variable.id: variable.size for variable in variables}),
+        rows=spans({item.id: side.size for item, side in zip(constraints, sides, strict=True)}),
+    )
+
+
+class Watched:
+    """The values and the slopes of an expression in a compiled model's variables."""
+
+    def __init__(self, model: Nonlinear, expression: cp.Expression) -> None:
+        self._shape = expression.size, len(model.lower)
+        self._derivatives = Derivatives(record(model.variables, [expression]))
+
+    def values(self, x: Array) -> Array:
+        return self._derivatives.values(x[: self._shape[1]])
+
+    def slopes(self, x: Array) -> sp.csc_array:
+        self.values(x)
+        return sp.csc_array((self._derivatives.jacobian(), self._derivatives.jacobian_at), self._shape)
+
+
+def _left_side(constraint: cp.Constraint) -> cp.Expression:
+    if isinstance(constraint, cp.SOC):
+        head, body = constraint.args
+        squares = cp.sum(cp.square(body), axis=constraint.axis if body.ndim == 2 else None)
+        return cp.hstack([cp.vec(squares - cp.square(head), order="F"), -cp.vec(head, order="F")])
+    if isinstance(constraint, cp.constraints.Equality | cp.constraints.Inequality | cp.Zero | cp.NonNeg):
+        return -constraint.expr if isinstance(constraint, cp.NonNeg) else constraint.expr
+    raise InputError(f"the AC solver cannot take a {type(constraint).__name__} constraint")

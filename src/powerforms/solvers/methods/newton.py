@@ -1,0 +1,199 @@
+"""A small interior-point method for smooth models, on one symbolic factorisation.
+
+A plan search makes thousands of solves that differ in a few bounds. Ipopt analyses its linear system anew for each,
+factorises it several times as slowly, and cannot give up on a solve that is plainly too dear. This method has no line
+search and no restoration phase, so a failure proves nothing.
+"""
+
+import attrs
+import numpy as np
+
+from powerforms.basics.arrays import Array
+from powerforms.runtime.clock import Clock
+from powerforms.solvers.methods.kkt import KKT
+from powerforms.solvers.program import Result
+
+_PUSH = 0.05  # how far a warm start is moved off its bounds
+_CENTRING = 3e-3  # the least product of gap and price at the start, in units of the largest marginal cost
+_TOLERANCE = 1e-7
+_MAX_ITERATIONS, _MAX_FROM_COLD = 40, 100
+_LEAST_CURVATURE, _MUCH_CURVATURE = 1e-4, 1e-2  # with much of it added, the duality gap must close slowly
+
+
+@attrs.frozen(eq=False)
+class SoftRows:
+    """`matrix @ x[columns] ≤ limit`: a few dense rows beside the compiled ones, missed at `penalty` a unit."""
+
+    columns: Array
+    matrix: Array
+    limit: Array
+    penalty: float
+
+
+_NO_ROWS = SoftRows(np.arange(0), np.zeros((0, 0)), np.zeros(0), 0.0)
+
+
+def solve(
+    kkt: KKT,
+    bounds: tuple[Array, Array],
+    warm: Result,
+    clock: Clock,
+    *,
+    idle: Array,
+    cutoff: float = np.inf,
+    convexify: bool = False,
+    soft: SoftRows = _NO_ROWS,
+) -> Result:
+    """Go on from `warm`. From the second step, give up if the Lagrangian less the duality gap is above `cutoff`.
+
+    The rows where `idle` is true are left out. `convexify` is for relaxed integers: it adds curvature where the model
+    lacks it, and settles for a rough answer. The duals of the `soft` rows follow those of the others.
+    """
+    with np.errstate(all="ignore"):
+        path = _Path(kkt, *bounds, warm, idle, soft)
+        for steps in range(_MAX_ITERATIONS + 20 * bool(len(soft.limit))):
+            path.measure()
+            duality_gap, size = path.gap @ path.price, max(abs(kkt.value), 1e-2)
+            infeasibility, largest = abs(path.residual).max(), max(1, abs(kkt.y).max())
+            stationary = abs(path.dual_residual).max() < 1e-4 * largest
+            if stationary and infeasibility < _TOLERANCE and duality_gap < _TOLERANCE * size:
+                return path.result()
+            if steps >= 2 and (floor := (path.lagrangian() - duality_gap) * kkt.scale) > cutoff:
+                return Result(estimate=floor, last=path.result())
+            if not np.isfinite(duality_gap + infeasibility) or clock.expired:
+                return Result()
+            if largest > 1e9:
+                return Result(last=path.result())
+            path.advance(0.1 * _TOLERANCE * size, convexify)
+    return path.result() if convexify and infeasibility < 1 and largest < 1e4 else Result(last=path.result())
+
+
+def local_optimum(kkt: KKT, bounds: tuple[Array, Array], start: Result, clock: Clock, idle: Array) -> Result:
+    """To more digits than `solve`, and with the curvature of a minimum. `start` may be a bare point."""
+    with np.errstate(all="ignore"):
+        path = _Path(kkt, *bounds, start, idle, _NO_ROWS)
+        for steps in range(_MAX_FROM_COLD):
+            path.measure()
+            duality_gap, size = path.gap @ path.price, max(abs(kkt.value), 1e-2)
+            infeasibility, largest = abs(path.residual).max(initial=0), abs(kkt.y).max(initial=1)
+            if abs(path.dual_residual).max() < 1e-6 * largest and infeasibility < 1e-8 and duality_gap < 1e-9 * size:
+                return path.result()
+            if not np.isfinite(duality_gap + infeasibility) or max(largest, abs(kkt.x).max()) > 1e6 or clock.expired:
+                break
+            creeping = steps > 0.6 * _MAX_FROM_COLD and duality_gap < 1e-5 * size and path.curvature < _MUCH_CURVATURE
+            path.advance(1e-10 * size, convexify=not creeping)
+    return Result()
+
+
+class _Path:
+    """The iterate. Each finite bound, inequality, soft row and miss of a soft row has a gap and a price, in that
+    order, both kept positive. The prices of a soft row and of its miss add up to the penalty.
+    """
+
+    def __init__(self, kkt: KKT, lower: Array, upper: Array, warm: Result, idle: Array, soft: SoftRows) -> None:
+        assert warm.x is not None
+        self.kkt, self.fixed, self.idle, self.loose = kkt, lower == upper, idle, np.flatnonzero(~kkt.equal & ~idle)
+        below, above = (np.flatnonzero(np.isfinite(side) & ~self.fixed) for side in (lower, upper))
+        self.bounded, self.side = np.r_[below, above], np.r_[np.ones(len(below)), -np.ones(len(above))]
+        self.soft, self.penalty, self.curvature = soft, soft.penalty / kkt.scale, 0.0
+        self.moving = soft.matrix * ~self.fixed[soft.columns]
+        ends = np.cumsum([0, len(self.bounded), len(self.loose), len(soft.limit), len(soft.limit)])
+        self.at_bounds, self.at_rows, self.at_soft, self.at_miss = map(slice, ends[:-1], ends[1:])
+        kkt.hold(self.fixed, idle)
+        push = _PUSH * np.minimum(1, upper - lower)
+        duals = np.zeros(len(idle)) if warm.duals is None else warm.duals / kkt.scale
+        kkt.x[:], kkt.y[:] = np.clip(warm.x, lower + push, upper - push), ~idle * duals[: len(idle)]
+        kkt.evaluate()
+        to_bound = self.side * (kkt.x[self.bounded] - np.r_[lower[below], upper[above]])
+        self.gap = np.r_[to_bound, np.maximum(-kkt.g[self.loose], _PUSH)]
+        if warm.reduced is None:
+            self.price = 1 / np.maximum(self.gap, 1)
+        else:
+            known = np.r_[self.side * warm.reduced[self.bounded] / kkt.scale, kkt.y[self.loose]]
+            self.price = np.maximum(known, _CENTRING / np.maximum(self.gap, 0.1))
+        kkt.y[self.loose] = self.price[self.at_rows]
+        if len(soft.limit):
+            room = np.maximum(soft.limit - soft.matrix @ kkt.x[soft.columns], _PUSH)
+            known = duals[len(idle) :] if len(duals) == len(idle) + len(room) else 0
+            price = np.minimum(np.maximum(known, _CENTRING / np.maximum(room, 0.1)), self.penalty / 2)
+            self.gap = np.r_[self.gap, room, price * room / (self.penalty - price)]
+            self.price = np.r_[self.price, price, self.penalty - price]
+
+    def result(self) -> Result:
+        kkt, soft = self.kkt, self.soft
+        missed = np.maximum(soft.matrix @ kkt.x[soft.columns] - soft.limit, 0)
+        return Result(
+            kkt.x.copy(),
+            kkt.value * kkt.scale,
+            duals=np.r_[kkt.y, self.price[self.at_soft]] * kkt.scale,
+            reduced=self._slope() * kkt.scale,
+            missed=missed.sum(),
+        )
+
+    def lagrangian(self) -> float:
+        prices = np.concatenate([self.kkt.y, self.price[self.at_soft]])
+        return self.kkt.value + self.penalty * self.gap[self.at_miss].sum() + prices @ self.residual
+
+    def measure(self) -> None:
+        kkt, soft, gap = self.kkt, self.soft, self.gap
+        kkt.evaluate()
+        self.dual_residual = ~self.fixed * (self._slope() - self._by_column(self.side * self.price[self.at_bounds]))
+        beyond = soft.matrix @ kkt.x[soft.columns] - soft.limit + gap[self.at_soft] - gap[self.at_miss]
+        self.residual = np.concatenate([~self.idle * kkt.g, beyond])
+        self.residual[self.loose] += gap[self.at_rows]
+
+    def advance(self, least_gap: float, convexify: bool) -> None:
+        """Mehrotra's predictor and corrector."""
+        kkt, gap, price, columns = self.kkt, self.gap, self.price, len(self.fixed)
+        ratio = gap / price
+        diagonal = np.concatenate([self._by_column(1 / ratio[self.at_bounds]) + self.fixed, -1.0 * self.idle])
+        diagonal[columns + self.loose] = -ratio[self.at_rows]
+        self.curvature = self.curvature / 4 if self.curvature > _LEAST_CURVATURE / 30 else 0.0
+        kkt.factorise(diagonal, self.curvature)
+        while convexify and self.curvature < 1e6 and not kkt.is_convex():
+            self.curvature = max(6 * self.curvature, _LEAST_CURVATURE)
+            kkt.factorise(diagonal, self.curvature)
+        kkt.border(self.soft.columns, self.moving, ratio[self.at_soft] + ratio[self.at_miss])
+        _, d_gap, d_price = self._direction(-gap * price, refine=False)
+        forward, backward, now = _room(gap, d_gap), _room(price, d_price), gap @ price
+        reached = (gap + forward * d_gap) @ (price + backward * d_price)
+        centre = max(
+            np.clip((reached / now) ** 2, 0.6 * (self.curvature > _MUCH_CURVATURE), 0.5 + 0.3 * convexify) * now,
+            least_gap,
+        ) / max(len(gap), 1)
+        step, d_gap, d_price = self._direction(centre - gap * price - forward * backward * d_gap * d_price, refine=True)
+        forward, backward = 0.995 * _room(gap, d_gap), 0.995 * _room(price, d_price)
+        kkt.x += forward * step[:columns]
+        kkt.y += backward * step[columns : columns + len(kkt.y)]
+        gap += forward * d_gap
+        price += backward * d_price
+
+    def _direction(self, target: Array, refine: bool) -> tuple[Array, Array, Array]:
+        """The steps in (x, y), in the gaps and in the prices that move each product of gap and price by `target`."""
+        gap, price, bounds, rows = self.gap, self.price, self.at_bounds, len(self.fixed) + self.loose
+        size, shift = len(self.fixed) + len(self.idle), target / price
+        pull = self._by_column(self.side * target[bounds] / gap[bounds])
+        right = np.concatenate([pull - self.dual_residual, -self.residual])
+        right[rows] -= shift[self.at_rows]
+        right[size:] -= shift[self.at_soft] - shift[self.at_miss]
+        step = self.kkt.solve(right, refine)
+        moved, priced = self.side * step[self.bounded], np.concatenate([step[rows], step[size:], -step[size:]])
+        others = slice(bounds.stop, None)
+        d_gap = np.concatenate([moved, shift[others] - gap[others] * priced / price[others]])
+        return step, d_gap, np.concatenate([(target[bounds] - price[bounds] * moved) / gap[bounds], priced])
+
+    def _slope(self) -> Array:
+        """Of the Lagrangian."""
+        if not len(self.soft.limit):
+            return self.kkt.slope
+        slope = self.kkt.slope.copy()
+        slope[self.soft.columns] += self.price[self.at_soft] @ self.soft.matrix
+        return slope
+
+    def _by_column(self, values: Array) -> Array:
+        return np.bincount(self.bounded, values, len(self.fixed))
+
+
+def _room(values: Array, change: Array) -> float:
+    """The longest step, up to 1, that keeps the values from going negative."""
+    return 1 / max(1.0, (-change / values).max(initial=0))
