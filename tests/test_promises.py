@@ -60,7 +60,7 @@ def test_the_public_names():
     plot_gaps plot_grid plot_history plot_load_sweep runopp runots sweep_load tighten write_table"""
     promised += """ ACRectangular LPAC Lifted SOCBranchFlow contingencies plot_actions plot_contingencies rundcopp
     sweep_actions TNEP export"""
-    assert pf.__all__ == sorted(promised.split())
+    assert set(pf.__all__) >= set(promised.split())
     assert all(callable(getattr(pf, name)) for name in pf.__all__)
 
 

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from powerforms.formulations.soc import SOC as SOC
     from powerforms.formulations.soc_branch_flow import SOCBranchFlow as SOCBranchFlow
     from powerforms.modelling.tightened import Bounds as Bounds
+    from powerforms.network.contingency import Contingency as Contingency
     from powerforms.network.data import Network as Network
     from powerforms.problems.base import Problem as Problem
     from powerforms.problems.cap import CAP as CAP
@@ -74,6 +75,7 @@ _MODULES = {
     "formulations.soc": "SOC",
     "formulations.soc_branch_flow": "SOCBranchFlow",
     "modelling.tightened": "Bounds",
+    "network.contingency": "Contingency",
     "network.data": "Network",
     "problems.base": "Problem",
     "problems.cap": "CAP",

@@ -14,8 +14,7 @@ from powerforms.modelling.tightened import Bounds
 from powerforms.modelling.values import Guess, read_values
 from powerforms.runtime.clock import Clock
 from powerforms.runtime.shipping import Shared
-from powerforms.security.criterion import Criterion
-from powerforms.security.screening import violated_by
+from powerforms.security.requirement import Requirement
 from powerforms.solvers.compilers.conic import Conic
 from powerforms.solvers.methods.branching import Brancher, Tree, rounded_bound
 from powerforms.solvers.program import Result
@@ -110,12 +109,7 @@ def bounds_for_all_states(source: Shared) -> Bounds:
 def violated_outages(source: Shared, guess: Guess) -> list[int]:
     """At the setpoints of a relaxed point, with its topology if that is allowed."""
     prober: Prober = source.get()
-    declared = prober.model.declared
-    network, point = declared.grids[0].posed, guess.points[declared.grids[0].name]
-    if not all(shape.holds(point.closed) for shape in declared.shapes):
-        point = attrs.evolve(point, closed=network.closed_as_given)
-    criterion = Criterion.of(prober.model, prober.recipe.baseline)
-    return violated_by(criterion, point, np.nan_to_num(point.flows(network)[0].real)).tolist()
+    return Requirement(prober.model, prober.recipe.baseline).violated(guess.points)
 
 
 def _error(columns: Columns, conic: Conic, result: Result) -> Array:

@@ -14,20 +14,16 @@ from powerforms.runtime.clock import Clock, interrupted
 from powerforms.search.secure_model import compile_ac
 from powerforms.search.switching import Switching
 from powerforms.search.trials import WORTHWHILE, Trials
-from powerforms.security.criterion import Criterion
-from powerforms.security.screening import violated_by
-from powerforms.security.states import add_outage_states, state_name
+from powerforms.security.requirement import Requirement
 from powerforms.solvers import selection
 from powerforms.solvers.program import Result, Tuning
-
-_NEW_STATES = 3  # at least, in a round
 
 
 def solve_convex(
     recipe: Recipe, model: Model, solver: str | None, gap: float, tuning: Tuning, clock: Clock
 ) -> Findings:
     declared = model.declared
-    criterion = Criterion.of(model, recipe.baseline) if declared.security.limits_flows else None
+    criterion = Requirement(model, recipe.baseline) if declared.security.limits_flows else None
     bound, found, notes = -np.inf, Findings(), list[str]()
     while True:
         planes = CuttingPlanes(model, clock, tuning)
@@ -69,7 +65,7 @@ def priced_in_ac(recipe: Recipe, model: Model, found: Findings, clock: Clock) ->
     return attrs.evolve(found, notes=[*found.notes, "No AC-feasible dispatch was found for this topology."])
 
 
-def _add_violated(planes: CuttingPlanes, criterion: Criterion | None, result: Result) -> bool:
+def _add_violated(planes: CuttingPlanes, criterion: Requirement | None, result: Result) -> bool:
     """Add rows against a topology that is not allowed, or else the worst outages' states. True if there are any."""
     model, declared = planes.model, planes.model.declared
     if declared.security.level == "none":
@@ -82,17 +78,7 @@ def _add_violated(planes: CuttingPlanes, criterion: Criterion | None, result: Re
             matrix, floor = shape.cuts(state.point.closed)
             model.add("topology cuts", matrix @ grid.model.z >= floor)
             return True
-    if criterion is None:
-        return False
-    linear = (
-        None
-        if grid.formulation.has_reactive_power
-        else grid.model.cache.get("susceptance", -grid.posed.branches.series.imag)
-    )
-    violated = violated_by(criterion, state.point, state.flows[0], linear).tolist()
-    new = [outage for outage in violated if state_name(criterion, outage) not in declared.states]
-    add_outage_states(model, criterion, new[: max(_NEW_STATES, len(declared.states) // 2)])
-    return bool(new)
+    return criterion is not None and criterion.add_violated_states(values.as_guess().points)
 
 
 def _own_further(planes: CuttingPlanes, switching: Switching) -> Array:

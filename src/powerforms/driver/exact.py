@@ -1,6 +1,5 @@
 """One AC model: a local solve, or a search if it has integer variables."""
 
-import attrs
 import numpy as np
 
 from powerforms.driver.findings import Findings
@@ -13,17 +12,9 @@ from powerforms.runtime.shipping import Shared
 from powerforms.search.job import Search
 from powerforms.search.secure_model import compile_ac
 from powerforms.search.switching import Switching
-from powerforms.security.baseline import cheapest_point
 from powerforms.solvers.program import Tuning
 
 SEARCH_SECONDS = 60.0
-
-
-def with_baseline(recipe: Recipe, model: Model, clock: Clock) -> Recipe:
-    """It is found once, here, so that every worker holds plans to the same limits."""
-    if model.declared.security.level != "no-worse" or recipe.baseline is not None:
-        return recipe
-    return attrs.evolve(recipe, baseline=cheapest_point(model.declared.grids[0].posed, clock))
 
 
 def solve_exact(recipe: Recipe, model: Model, pool: Pool | None, seed: int, tuning: Tuning, clock: Clock) -> Findings:

@@ -5,7 +5,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from powerforms.errors import some
+from powerforms.driver.secure import security_fields, security_notes
 from powerforms.formulations.declarations import Grid
 from powerforms.formulations.model import Model
 from powerforms.modelling.recipe import Recipe
@@ -14,7 +14,7 @@ from powerforms.results.solution import Solution, Status, relative_gap
 from powerforms.results.tables import actions_of, moves_of, tables_of
 from powerforms.runtime.clock import Clock, interrupted
 from powerforms.search.job import Search
-from powerforms.security.outages import Dependants, bridges_in, listed_outages
+from powerforms.security.outages import Dependants, bridges_in
 
 OUT_OF_TIME = "The time limit ran out before a feasible point was found."
 UNBOUNDED = "The problem seems to be unbounded: its objective falls without end. Give the dispatch finite limits."
@@ -73,7 +73,7 @@ def solution_of(recipe: Recipe, model: Model, found: Findings, clock: Clock) -> 
         problem=type(problem).__name__,
         formulation=type(declared.formulation).__name__,
         status=status,
-        security=declared.security.level,
+        **security_fields(recipe, model, values),
         radial=declared.is_radial,
         **(_described(model, values, found.worths) if values else {}),
         **fields,
@@ -94,19 +94,11 @@ def _starts_as_given(model: Model) -> bool:
 def standing_notes(recipe: Recipe, model: Model) -> list[str]:
     """What was assumed in reading and in posing the problem, whatever came of it."""
     declared, network = model.declared, model.declared.grids[0].posed
-    notes = list(network.notes)
-    if declared.security.level != "none" and len(passed := listed_outages(network, declared.security.outages)[1]):
-        notes.append(
-            f"Passed over {len(passed)} outages that split the grid as given: {some(network.branches.id[passed])}."
-        )
+    notes = [*network.notes, *security_notes(recipe, model)]
     if declared.switched and (spare := {*network.given.out_of_service} - network.given.open) and not network.given.open:
         notes.append(f"Left {len(spare)} branches out of service, as they are; --closable lets a plan close them.")
     if unbuilt := network.given.construction_cost.keys() - network.given.open:
         notes.append(f"Left out {len(unbuilt)} candidates of the table ne_branch.")
-    if declared.security.level == "no-worse" and recipe.baseline is None:
-        notes.append(
-            "No AC-OPF solution of the grid as given was found, so there is no baseline and the limits are strict."
-        )
     return notes
 
 

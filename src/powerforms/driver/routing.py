@@ -8,8 +8,9 @@ import attrs
 import numpy as np
 
 from powerforms.driver.convex import priced_in_ac, solve_convex
-from powerforms.driver.exact import solve_exact, with_baseline
+from powerforms.driver.exact import solve_exact
 from powerforms.driver.findings import Findings, solution_of
+from powerforms.driver.secure import with_baseline
 from powerforms.errors import InputError
 from powerforms.formulations.model import Model
 from powerforms.modelling.recipe import Recipe

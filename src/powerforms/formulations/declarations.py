@@ -59,6 +59,19 @@ class Grid:
 
 
 @attrs.define(eq=False, kw_only=True)
+class Topology:
+    """One integer status variable, with the states that share it and the shapes that it must have."""
+
+    status: cp.Variable
+    grids: list[Grid]
+    shapes: list[Shape]
+
+    @property
+    def network(self) -> Network:
+        return self.grids[0].posed
+
+
+@attrs.define(eq=False, kw_only=True)
 class Declarations:
     """A model and its states share one of these."""
 
@@ -93,6 +106,14 @@ class Declarations:
     @property
     def formulation(self) -> Any:
         return self.grids[0].formulation
+
+    @property
+    def topologies(self) -> list[Topology]:
+        grid = self.switched
+        if grid is None:
+            return []
+        sharing = [other for other in self.posed_grids if other.model.z is grid.model.z]
+        return [Topology(status=grid.model.z, grids=sharing, shapes=self.shapes)]
 
     @property
     def switched(self) -> Grid | None:

@@ -17,8 +17,8 @@ from powerforms.formulations.model import Model
 from powerforms.formulations.radial import add_spanning_forest
 from powerforms.modelling.tightened import Bounds
 from powerforms.network.data import Network
-from powerforms.network.shapes import Connected, Meshed
-from powerforms.security.outages import listed_outages
+from powerforms.network.shapes import Connected
+from powerforms.security.topology import secure_topologies
 from powerforms.solvers.compilers.linear_rules import bounds_of
 
 ADDED = {"added": True}  # marks an option that came after the first release, and so counts only away from its default
@@ -75,8 +75,7 @@ def settle(model: Model, bounds: Bounds | None) -> None:
     declared = model.declared
     for each in declared.grids:
         bring_into_force(each)
-    if declared.security.level != "none" and len(declared.posed_grids) > 1:
-        raise InputError("security covers a model with one state of the grid, and this one has several")
+    secure_topologies(model)
     if bounds is not None:
         for key, ranges in bounds.integers.items():
             model.narrow_domain(model.keyed_variables()[key], *ranges)
@@ -90,16 +89,6 @@ def settle(model: Model, bounds: Bounds | None) -> None:
         model.narrow_domain(z, grid.posed.closed_as_given, grid.posed.closed_as_given)
     if declared.is_radial and declared.formulation.kind != "exact":
         add_spanning_forest(grid.model)
-    if declared.security.level != "none" and len(outages := listed_outages(grid.posed, declared.security.outages)[0]):
-        if declared.is_radial or len(grid.posed.ties[0]):
-            cause = "a radial grid survives no outage" if declared.is_radial else "some closable branches join islands"
-            raise InputError(f"{cause}, so the security level {declared.security.level!r} does not apply")
-        meshed = Meshed(grid.posed, outages)
-        declared.shapes.append(meshed)
-        if declared.formulation.kind != "exact":
-            matrix, floor = meshed.small_cuts()
-            if len(floor):
-                model.add("meshed", matrix @ z >= floor)
     declared.shapes = declared.shapes or [Connected(grid.posed)]
     domain = model.domain(z)
     for shape in declared.shapes:

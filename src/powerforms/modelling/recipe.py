@@ -7,9 +7,7 @@ import attrs
 from powerforms.formulations.model import Model
 from powerforms.modelling.building import Statement, by_engine, settle
 from powerforms.modelling.symmetry import twins
-from powerforms.network.point import Point
-from powerforms.security.criterion import Criterion
-from powerforms.security.states import add_outage_states
+from powerforms.security.requirement import Requirement
 
 
 @attrs.frozen(eq=False)
@@ -19,8 +17,8 @@ class Recipe:
     reduced: bool = False  # may leave out points that have an equally good twin
     any_cost: bool = False  # a cost term that is not convex may take any value
     as_given: bool = False  # with the topology as given, whatever shape the problem asks for
-    baseline: Point | None = None  # for the security level "no-worse"
-    outages: tuple[int, ...] = ()  # positions of the branches whose outage gets a state in the model
+    baseline: Any = None  # what the security level measures against, if anything
+    outages: tuple[int, ...] = ()  # those that get a state in the model, by their numbers in the `Requirement`
 
     def build(self) -> Model:
         token = by_engine.set(
@@ -35,7 +33,7 @@ class Recipe:
             model.add("symmetry", z[alike[0]] >= z[alike[1]])  # the later circuit opens first
         settle(model, self.problem.bounds)
         if self.outages:
-            add_outage_states(model, Criterion.of(model, self.baseline), self.outages)
+            Requirement(model, self.baseline).add_states(self.outages)
         return model
 
     def varied(self, **changes: Any) -> "Recipe":

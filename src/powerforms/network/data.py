@@ -1,7 +1,6 @@
 """The grid as frozen per-unit arrays. Angles are in radians."""
 
-import hashlib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, Self
 
 import attrs
@@ -11,6 +10,7 @@ import scipy.sparse as sp
 from powerforms.basics.arrays import Array
 from powerforms.errors import InputError
 from powerforms.network.costs import Costs
+from powerforms.network.fingerprint import fingerprint
 from powerforms.network.given import Given, Id, among
 
 MAX_BUSES = 1_000_000
@@ -227,15 +227,4 @@ class Network:
 
     def fingerprint(self) -> str:
         """A digest of everything that shapes the optimisation problem."""
-        digest = hashlib.sha256()
-        for array in self._arrays():
-            digest.update(repr(array.tolist()).encode() if array.dtype == object else array.tobytes())
-        return digest.hexdigest()[:32]
-
-    def _arrays(self) -> Iterator[Array]:
-        for table in (self.buses, self.generators, self.branches, self.costs):
-            yield from attrs.astuple(table, recurse=False, filter=lambda field, _: field.name != "origin")
-        if self.given.open or self.given.anchors:
-            yield from (self.closed_as_given, *self.ties)
-        matrix = self.couplings.matrix
-        yield from (matrix.data, matrix.indices.astype(np.int64), self.couplings.lower, self.couplings.upper)
+        return fingerprint(self)

@@ -30,6 +30,21 @@ class Given:
     moved_from: Mapping[Id, float] = attrs.Factory(dict)  # of a generator, where the costs measure redispatch
     load_factor: float = 1.0  # by which `with_load` has scaled the source's loads
 
+    # What an outage takes out, and how the grid responds to it.
+    parts: Mapping[Id, tuple[Id, ...]] = attrs.Factory(dict)  # of a three-winding transformer: its branches
+    circuits: Mapping[Id, int] = attrs.Factory(dict)  # of a branch that stands for several alike
+    units: frozenset[Id] | None = None  # the generators that are generating units; None for those with a number as id
+    # Units that are not dispatched, and so count in the load of their bus: that bus, and the power that they inject.
+    fixed_units: Mapping[Id, tuple[Id, complex]] = attrs.Factory(dict)
+    unit_names: Mapping[Id, str] = attrs.Factory(dict)  # of generators and fixed units
+    off: frozenset[Id] = frozenset()  # generators that are connected, and not started at the source's setpoints
+    load_buses: frozenset[Id] = frozenset()  # at which no unit holds the voltage, such as MATPOWER's type 1
+    emergency_vm_min: Mapping[Id, float] = attrs.Factory(dict)  # the limits of a bus after an outage
+    emergency_vm_max: Mapping[Id, float] = attrs.Factory(dict)
+    slack_weights: Mapping[Id, float] = attrs.Factory(dict)  # of generators, where the source has its own
+    enforce_q_limits: bool = False  # the source's own power flow options
+    shared_slack: bool = False
+
     # Of branches, whether or not the network holds them.
     out_of_service: tuple[Id, ...] = ()  # those that a plan could close
     reviving: frozenset[Id] = frozenset()  # of those, the ones that lead to buses which are left out

@@ -26,12 +26,17 @@ COLUMNS = {
     "violations": ["element", "limit", "value", "needed", "unit"],
     "actions": ["action", "from_bus", "to_bus", "name", "worth"],
     "redispatch": ["setpoint_mw", "p_mw", "move_mw"],
+    "voltage_setpoints": ["setpoint_pu", "vm_pu"],
+    "outages_passed_over": ["reason"],
+    "remaining": ["outage", "element", "limit", "value", "allowed", "unit", "state"],
 }
 _ADDED = {"added": True}  # a key that files of the first release lack
 
 
 def table(name: str, ids: Any = (), columns: Any = None) -> pd.DataFrame:
     data = dict(zip(COLUMNS[name], columns, strict=True)) if columns is not None else None
+    if name == "remaining":  # its rows have no id
+        return pd.DataFrame(data, columns=COLUMNS[name])
     return pd.DataFrame(data, index=pd.Index(list(ids), name="id"), columns=COLUMNS[name])
 
 
@@ -78,6 +83,17 @@ class Solution:
     states: dict[str, StateTables] = attrs.field(factory=dict, metadata=_ADDED)
     variables: dict[str, Array] = attrs.field(factory=dict, metadata=_ADDED)
     duals: dict[str, Array] = attrs.field(factory=dict, metadata=_ADDED)
+    voltage_setpoints: pd.DataFrame = attrs.field(factory=lambda: table("voltage_setpoints"), metadata=_ADDED)
+    outages_checked: int | None = attrs.field(default=None, metadata=_ADDED)
+    outages_passed_over: pd.DataFrame = attrs.field(factory=lambda: table("outages_passed_over"), metadata=_ADDED)
+    unrated_branches: int | None = attrs.field(default=None, metadata=_ADDED)  # after an outage
+    slack: str | None = attrs.field(default=None, metadata=_ADDED)  # after an outage: "single" or "shared"
+    slack_units: list[int | str] = attrs.field(factory=list, metadata=_ADDED)  # those of a single slack
+    enforce_q_limits: bool = attrs.field(default=False, metadata=_ADDED)
+    units_off: list[int | str] = attrs.field(factory=list, metadata=_ADDED)  # they hold no voltage after an outage
+    violation_mva: float | None = attrs.field(default=None, metadata=_ADDED)  # what "best-effort" pays for
+    violation_cost: float | None = attrs.field(default=None, metadata=_ADDED)
+    remaining: pd.DataFrame = attrs.field(factory=lambda: table("remaining"), metadata=_ADDED)  # the worst first
     _unsaved: frozenset[tuple[str, str]] = frozenset()  # ("variables" or "duals", name) of those that we named
 
     @property
@@ -172,7 +188,7 @@ def _plain(array: Array) -> list:
 
 def _from_rows(name: str, rows: list[dict[str, Any]]) -> pd.DataFrame:
     values = [[math.nan if row[key] is None else row[key] for row in rows] for key in COLUMNS[name]]
-    return table(name, [row["id"] for row in rows], values if rows else None)
+    return table(name, [row["id"] for row in rows if name != "remaining"], values if rows else None)
 
 
 def relative_gap(objective: float, bound: float) -> float:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from powerforms.errors import printable
+from powerforms.results.security_summary import what_remains, what_was_asked
 
 Fact = tuple[str, str]
 
@@ -38,8 +39,7 @@ def _title(solution: Any) -> str:
 
 
 def _facts(solution: Any) -> Iterator[Fact]:
-    if solution.security != "none":
-        yield "Security", solution.security
+    yield from what_was_asked(solution)
     if solution.all_closed is not None:
         whole = solution.branch.closed.sum() + len(solution.open_branches) - len(solution.closed_branches) == len(
             solution.branch
@@ -57,6 +57,7 @@ def _facts(solution: Any) -> Iterator[Fact]:
     for place, row in enumerate(moves.head(_ACTIONS).itertuples()):
         yield "" if place else "Redispatch", f"generator {row.Index}: {row.move_mw:+.2f} MW, to {row.p_mw:.2f}"
     yield from _rest(moves, _ACTIONS)
+    yield from what_remains(solution)
     for label, row in solution.violations.head(_VIOLATIONS).iterrows():
         name = label if isinstance(label, str) else f"{row.element} {label}"
         change = f" from {row.value:.6g} to {row.needed:.6g} {row.unit}" if row.unit else ""

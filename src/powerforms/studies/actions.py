@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from tqdm.auto import tqdm
 
-from powerforms.driver.exact import with_baseline
 from powerforms.driver.findings import Findings, solution_of
 from powerforms.driver.routing import check_gap, working
+from powerforms.driver.secure import with_baseline
 from powerforms.errors import InputError
 from powerforms.modelling.recipe import Recipe
 from powerforms.problems.ots import OTS

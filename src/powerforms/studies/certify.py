@@ -9,9 +9,9 @@ import numpy as np
 from powerforms.basics.files import PathLike
 from powerforms.bounding.bounding import Bounding
 from powerforms.bounding.choice import relaxation_for
-from powerforms.driver.exact import with_baseline
 from powerforms.driver.findings import Findings, solution_of
 from powerforms.driver.routing import check_gap, cost_as_given, working
+from powerforms.driver.secure import with_baseline
 from powerforms.formulations.ac_polar import ACPolar
 from powerforms.formulations.base import Formulation, as_formulation
 from powerforms.modelling.recipe import Recipe

@@ -10,8 +10,8 @@ import pandas as pd
 
 from powerforms.bounding.choice import usual_relaxations
 from powerforms.driver import routing
-from powerforms.driver.exact import with_baseline
 from powerforms.driver.findings import OUT_OF_TIME, UNBOUNDED, standing_notes
+from powerforms.driver.secure import with_baseline
 from powerforms.errors import InputError
 from powerforms.formulations.declarations import Grid
 from powerforms.formulations.model import Model
