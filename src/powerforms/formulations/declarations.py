@@ -5,26 +5,33 @@ from typing import Any, Literal
 
 import attrs
 import cvxpy as cp
+from attrs.validators import optional
 
 from powerforms.basics import validators
 from powerforms.basics.arrays import Array
 from powerforms.network.data import Network
-from powerforms.network.given import Id
 from powerforms.network.shapes import Radial, Shape
 
-Level = Literal["none", "meshed", "no-worse", "strict"]
-LEVELS = ("none", "meshed", "no-worse", "strict")
+Level = Literal["none", "meshed", "no-worse", "strict", "best-effort"]
+LEVELS = ("none", "meshed", "no-worse", "strict", "best-effort")
 
 
 @attrs.frozen
 class Security:
+    """What must hold after each outage. An option that is None has the default of the grid's source."""
+
     level: Level = attrs.field(default="none", validator=validators.one_of(*LEVELS))
-    outages: tuple[Id, ...] | None = None
+    outages: str | tuple | None = None  # "branches", "generators", "all", or ids, tuples of ids and `Contingency`
     emergency_factor: float = attrs.field(default=1.0, validator=validators.positive)
+    enforce_q_limits: bool | None = attrs.field(default=None, validator=optional(validators.flag))
+    slack: Literal["single", "shared"] | None = attrs.field(
+        default=None, validator=optional(validators.one_of("single", "shared"))
+    )
+    violation_cost: float | None = attrs.field(default=None, validator=optional(validators.positive))
 
     @property
     def limits_flows(self) -> bool:
-        return self.level in ("no-worse", "strict")
+        return self.level in ("no-worse", "strict", "best-effort")
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -80,6 +87,8 @@ class Declarations:
     restricted: bool = True  # whether the heuristic restrictions apply
     any_cost: bool = False  # a cost term that is not convex may take any value
     as_given: bool = False  # the topology is the one given, whatever shape the problem asks for
+
+    read_outages: Callable[[Any], Any] = lambda outages: outages  # from what a user gives, such as a file
 
     grids: list[Grid] = attrs.Factory(list)
     states: dict[str, Any] = attrs.Factory(dict)

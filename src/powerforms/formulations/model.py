@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable, Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import cvxpy as cp
 import numpy as np
@@ -144,9 +144,19 @@ class Model(Program):
             self.declared.restrictions.append(reason)
             self.add(reason, *constraints)
 
-    def secure(self, level: Level, outages: Iterable[Id] | None = None, emergency_factor: float = 1.0) -> None:
-        """Require that the plan survive the loss of any one branch, or of any one of the `outages`."""
-        self.declared.security = Security(level, None if outages is None else tuple(outages), emergency_factor)
+    def secure(
+        self,
+        level: Level,
+        outages: Any = None,
+        emergency_factor: float = 1.0,
+        *,
+        enforce_q_limits: bool | None = None,
+        slack: Literal["single", "shared"] | None = None,
+        violation_cost: float | None = None,
+    ) -> None:
+        """Require that every state survive each of the `outages`. The arguments are those of `OPF`."""
+        listed = self.declared.read_outages(outages)
+        self.declared.security = Security(level, listed, emergency_factor, enforce_q_limits, slack, violation_cost)
 
     def report(self, field: str, make: Callable[[Mapping[str, Array]], Any]) -> None:
         """Have a field of the `Solution` made from the values of the variables."""

@@ -3,6 +3,7 @@
 import contextvars
 import hashlib
 import pickle
+from collections.abc import Callable
 from typing import Any, Protocol
 
 import attrs
@@ -46,11 +47,11 @@ class Statement(Protocol):
     def build(self) -> Model: ...
 
 
-def build_model(problem: Statement, security: Security) -> Model:
+def build_model(problem: Statement, security: Security, read_outages: Callable[[Any], Any]) -> Model:
     """An engine settles the model itself, after all that a subclass's `build` may add."""
     bounds, (building, settings) = problem.bounds, by_engine.get()
     declared = Declarations(narrowings=bounds.narrowings() if bounds else (), **settings if building is problem else {})
-    declared.security = security
+    declared.security, declared.read_outages = security, read_outages
     model = Model(problem.posed_network(), declared)
     try:
         if bounds is not None and bounds.problem != signature(problem):
@@ -75,13 +76,13 @@ def settle(model: Model, bounds: Bounds | None) -> None:
     declared = model.declared
     for each in declared.grids:
         bring_into_force(each)
-    secure_topologies(model)
     if bounds is not None:
         for key, ranges in bounds.integers.items():
             model.narrow_domain(model.keyed_variables()[key], *ranges)
         for cycle in bounds.broken_cycles:
             status = cp.hstack([grid.model.z for grid in declared.grids])
             model.add("broken cycles", cp.sum(status[list(cycle)]) <= len(cycle) - 1)
+    secure_topologies(model)
     if (grid := declared.switched) is None:
         return
     z = grid.model.z

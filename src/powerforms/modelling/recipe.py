@@ -4,6 +4,7 @@ from typing import Any
 
 import attrs
 
+from powerforms.formulations.declarations import Security
 from powerforms.formulations.model import Model
 from powerforms.modelling.building import Statement, by_engine, settle
 from powerforms.modelling.symmetry import twins
@@ -17,6 +18,7 @@ class Recipe:
     reduced: bool = False  # may leave out points that have an equally good twin
     any_cost: bool = False  # a cost term that is not convex may take any value
     as_given: bool = False  # with the topology as given, whatever shape the problem asks for
+    secured: bool = True  # with the security that the problem declares
     baseline: Any = None  # what the security level measures against, if anything
     outages: tuple[int, ...] = ()  # those that get a state in the model, by their numbers in the `Requirement`
 
@@ -28,6 +30,8 @@ class Recipe:
             model = self.problem.build()
         finally:
             by_engine.reset(token)
+        if not self.secured:
+            model.declared.security = Security()
         if self.reduced and len((alike := twins(model))[0]):
             z = model.declared.grids[0].model.z
             model.add("symmetry", z[alike[0]] >= z[alike[1]])  # the later circuit opens first

@@ -8,6 +8,7 @@ import attrs
 from powerforms.driver import routing
 from powerforms.errors import InputError, MissingHook
 from powerforms.formats.load import load
+from powerforms.formats.outage_lists import read_outages
 from powerforms.formulations.ac_polar import ACPolar
 from powerforms.formulations.base import Formulation, as_formulation
 from powerforms.formulations.declarations import Security
@@ -42,7 +43,7 @@ class Problem:
 
     def build(self) -> Model:
         """A new model, to inspect or to extend before it goes to `solve(model=...)`."""
-        return build_model(self, self._security_option())
+        return build_model(self, self._security_option(), read_outages)
 
     def solve(
         self,
