@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from powerforms.basics.arrays import Array
-from powerforms.errors import InputError
+from powerforms.errors import InputError, some
 from powerforms.network.data import Network
 from powerforms.network.given import among, looked_up
 from powerforms.network.point import Point
@@ -57,19 +57,41 @@ def moves_of(network: Network, point: Point) -> pd.DataFrame:
     )
 
 
+def tables_in_order(network: Network, solution: Solution, state: str = "") -> StateTables:
+    """The result's tables with their rows matched to the network's by id."""
+    if state and state not in solution.states:
+        raise InputError(f"the result for {solution.case} has no state {state!r}")
+    tables = solution.states[state] if state else solution
+    matched = []
+    for name, ids in (("bus", network.listing.id), ("gen", network.generators.id), ("branch", network.branches.id)):
+        rows, wanted = getattr(tables, name), ids.tolist()
+        if rows.index.tolist() != wanted:
+            odd = sorted({*rows.index} ^ {*wanted} | {*rows.index[rows.index.duplicated()]}, key=str)
+            if odd or len(rows) != len(wanted):
+                raise InputError(
+                    f"the result for {solution.case} does not fit {network.name}: "
+                    f"its {name} table has other ids ({some(odd, 3)})"
+                )
+            rows = rows.loc[wanted]
+        matched.append(rows)
+    return StateTables(*matched)
+
+
+def devices_by_bus(network: Network, solution: Solution) -> pd.DataFrame:
+    """A row for each of the network's buses. Of fused buses, the result may name any."""
+    devices, ids = solution.devices, network.buses.id
+    if len(devices):
+        listed = zip(network.listing.id, network.listing.position, strict=True)
+        devices = devices.rename(index={label: ids[at] for label, at in listed if at >= 0}).groupby(level=0).sum()
+    return devices.reindex(ids, fill_value=0)
+
+
 def point_of(network: Network, solution: Solution, state: str = "") -> Point:
     """The reverse of `tables_of`. Inner nodes, which no table lists, get their voltages from the flows."""
     base, listing, branches, generators = network.base_mva, network.listing, network.branches, network.generators
     if solution.objective is None or not solution.ac_feasible:
         raise InputError(f"the result for {solution.case} holds no AC-feasible plan")
-    if state and state not in solution.states:
-        raise InputError(f"the result for {solution.case} has no state {state!r}")
-    tables = solution.states[state] if state else StateTables(solution.bus, solution.gen, solution.branch)
-    for name, ids in (("bus", listing.id), ("gen", generators.id), ("branch", branches.id)):
-        if getattr(tables, name).index.tolist() != ids.tolist():
-            raise InputError(
-                f"the result for {solution.case} does not fit {network.name}: its {name} table has other ids"
-            )
+    tables = tables_in_order(network, solution, state)
     try:
         vm, va = np.full((2, len(network.buses)), np.nan)
         live = listing.position >= 0
@@ -77,7 +99,7 @@ def point_of(network: Network, solution: Solution, state: str = "") -> Point:
         va[listing.position[live]] = np.radians(degrees)
         generation = tables.gen.to_numpy(float) @ [1, 1j] * generators.sign / base
         flows = tables.branch[["p_from_mw", "q_from_mvar", "p_to_mw", "q_to_mvar"]].to_numpy(float) / base
-        extra = 1j * solution.devices.q_mvar.reindex(network.buses.id, fill_value=0).to_numpy(float) / base
+        extra = 1j * devices_by_bus(network, solution).q_mvar.to_numpy(float) / base
     except (ValueError, TypeError) as error:
         raise InputError(f"the result for {solution.case} holds a value that is not a number: {error}") from None
     ends = (

@@ -21,6 +21,7 @@ from powerforms.formulations.base import Formulation, as_formulation
 from powerforms.formulations.qc_extreme_point import QCExtremePoint
 from powerforms.formulations.soc import SOC
 from powerforms.modelling.building import signature
+from powerforms.network.fingerprint import ordered_fingerprint
 from powerforms.problems.base import Problem
 from powerforms.problems.opf import OPF
 from powerforms.problems.ots import OTS
@@ -170,7 +171,7 @@ def _solve(shipped: Shared, time_limit: float | None, gap: float, certified: boo
 
 def _key(problem: Problem, *settings: object) -> str:
     """Changes with the data, the options, and the source code of the classes, so that no stale cell is resumed."""
-    parts = [problem.network.fingerprint(), signature(problem), repr(problem.formulation), repr(settings)]
+    parts = [ordered_fingerprint(problem.network), signature(problem), repr(problem.formulation), repr(settings)]
     given = problem.network.given
     if getattr(problem, "objective", None) == "redispatch":
         parts.append(repr([given.dispatch, given.voltage_setpoint]))

@@ -21,7 +21,7 @@ def plot_grid(network: Any, solution: Solution, path: PathLike | None = None, *,
     """
     given = load(network)
     network = as_solved(given, solution)
-    if solution.branch.index.tolist() != network.branches.id.tolist():
+    if set(solution.branch.index) != set(network.branches.id):
         raise InputError(f"the result for {solution.case} holds no point of {network.name} to draw")
     if not (solution.open_branches or solution.closed_branches):
         return draw_plan(network, solution, None, path)
@@ -31,7 +31,8 @@ def plot_grid(network: Any, solution: Solution, path: PathLike | None = None, *,
 
 def _objective_of(network: Network, solution: Solution) -> Literal["cost", "losses", "redispatch"]:
     """A result does not name it, but shows it."""
-    losses = network.generators.sign @ solution.gen.p_mw - network.base_mva * network.buses.load.real.sum()
+    dispatch = solution.gen.p_mw.reindex(network.generators.id)
+    losses = network.generators.sign @ dispatch - network.base_mva * network.buses.load.real.sum()
     if len(solution.redispatch):
         return "redispatch"
     return "losses" if math.isclose(losses, solution.objective or 0, rel_tol=1e-4) else "cost"

@@ -7,9 +7,11 @@ from powerforms.basics.files import PathLike
 from powerforms.errors import InputError
 from powerforms.modelling.recipe import Recipe
 from powerforms.modelling.values import Guess
+from powerforms.network import graph
 from powerforms.network.data import Network
+from powerforms.network.point import Point
 from powerforms.results.solution import Solution
-from powerforms.results.tables import point_of
+from powerforms.results.tables import devices_by_bus, point_of
 from powerforms.runtime.clock import Clock
 from powerforms.search.ac_model import Plan
 from powerforms.search.secure_model import compile_ac
@@ -25,6 +27,13 @@ def _with_rows_of(network: Network, solution: Solution) -> Solution:
     return attrs.evolve(solution, branch=table.astype(float).reindex(ids, fill_value=0.0))
 
 
+def _at_references(network: Network, point: Point) -> Point:
+    """Turn each island's angles together. Where a source names no reference, the order of its rows picks one."""
+    fixed, branches = network.buses.va_fixed, network.branches.rows(point.closed)
+    island, roots = graph.rooted_islands(branches.from_bus, branches.to_bus, ~np.isnan(fixed))
+    return attrs.evolve(point, va=point.va + np.nan_to_num(fixed - point.va)[roots][island])
+
+
 def plan_from(recipe: Recipe, start: Solution | PathLike, clock: Clock) -> Plan | None:
     """Only the point is read. Its cost is worked out again, and the file's own claims count for nothing."""
     solution = start if isinstance(start, Solution) else Solution.load(start)
@@ -32,7 +41,7 @@ def plan_from(recipe: Recipe, start: Solution | PathLike, clock: Clock) -> Plan 
     ac.clock, declared, points = clock, ac.model.declared, {}
     for grid in declared.posed_grids:
         solution = solution if grid.name else _with_rows_of(grid.posed, solution)
-        points[grid.name] = point_of(grid.posed, solution, grid.name)
+        points[grid.name] = _at_references(grid.posed, point_of(grid.posed, solution, grid.name))
         broken = points[grid.name].violations(grid.posed)
         if any(
             np.any(extra) if isinstance(extra, float | int | np.ndarray) else True
@@ -43,7 +52,7 @@ def plan_from(recipe: Recipe, start: Solution | PathLike, clock: Clock) -> Plan 
             found = ", ".join(f"{kind} by {value:.3g}" for kind, value in broken.items())
             raise InputError(f"the saved result is no feasible point of {grid.posed.name}: it violates {found}")
     main = declared.switched or declared.grids[0]
-    point, placed = points[main.name], solution.devices.reindex(main.posed.buses.id, fill_value=0)
+    point, placed = points[main.name], devices_by_bus(main.posed, solution)
     if not (ac.switching.allows(point.closed) if ac.switching else point.closed.all()):
         raise InputError("the saved result has a topology that this problem does not allow")
     devices = {"device q": np.imag(point.extra), "capacitors": placed.capacitors, "inductors": placed.inductors}

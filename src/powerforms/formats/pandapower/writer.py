@@ -31,7 +31,7 @@ def write_results(net: Any, network: Network, solution: Solution, options: dict[
     if solution.ac_feasible:
         if (
             solution.open_branches
-            or solution.branch.index.tolist() != network.branches.id.tolist()
+            or set(solution.branch.index) != set(network.branches.id)
             or not solution.branch.closed.all()
             or solution.closed_branches
         ):
@@ -43,7 +43,7 @@ def write_results(net: Any, network: Network, solution: Solution, options: dict[
         point = point_of(network, solution)
         state = point.vm, point.va, *point.flows(network)
     else:
-        p = solution.branch.p_from_mw.to_numpy() / network.base_mva + 0j
+        p = solution.branch.p_from_mw.loc[network.branches.id].to_numpy() / network.base_mva + 0j
         state = np.ones(len(network.buses)), solution.variables["va"], p, -p
     tables = Converted(switched, options).result_tables(*state, ac=solution.ac_feasible)
     bus = tables["res_bus"]
