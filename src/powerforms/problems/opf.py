@@ -1,8 +1,9 @@
 """Optimal power flow."""
 
-from typing import Literal
+from typing import Any, Literal
 
 import attrs
+from attrs.validators import optional
 
 from powerforms.basics import validators
 from powerforms.errors import InputError
@@ -12,7 +13,7 @@ from powerforms.formulations.declarations import LEVELS, Level, Security
 from powerforms.formulations.model import Model
 from powerforms.modelling.building import ADDED
 from powerforms.network.data import Network
-from powerforms.network.given import Id
+from powerforms.outages.rules import Slack
 from powerforms.problems.base import Problem
 from powerforms.problems.objectives import pricing_losses, pricing_redispatch
 
@@ -23,7 +24,8 @@ class OPF(Problem):
 
     `costs` replaces the prices of the generators that it lists. The `objective` may instead be the "losses", or the
     "redispatch" from the source's setpoints, both in MW. `security` says what must hold after the loss of any one of
-    the `outages`, with ratings times `emergency_factor`.
+    the `outages`, with ratings times `emergency_factor`, and with the response that `enforce_q_limits` and `slack`
+    describe. The level "best-effort" pays `violation_cost` for each MVA beyond a limit.
     """
 
     objective: Literal["cost", "losses", "redispatch"] = attrs.field(
@@ -31,15 +33,20 @@ class OPF(Problem):
     )
     costs: Prices | None = attrs.field(default=None, converter=read_costs, metadata=ADDED)
     security: Level = attrs.field(default="none", validator=validators.one_of(*LEVELS), metadata=ADDED)
-    outages: tuple[Id, ...] | None = attrs.field(default=None, converter=read_outages, metadata=ADDED)
+    outages: Any = attrs.field(default=None, converter=read_outages, metadata=ADDED)
     emergency_factor: float = attrs.field(default=1.0, validator=validators.positive, metadata=ADDED)
+    enforce_q_limits: bool | None = attrs.field(default=None, validator=optional(validators.flag), metadata=ADDED)
+    slack: Slack | None = attrs.field(
+        default=None, validator=optional(validators.one_of("single", "shared")), metadata=ADDED
+    )
+    violation_cost: float | None = attrs.field(default=None, validator=optional(validators.positive), metadata=ADDED)
 
     def define(self, model: Model) -> None:
         self.formulation.add_power_flow(model)
         model.minimize(self.formulation.cost(model))
 
     def posed_network(self) -> Network:
-        priced = self.costs is not None and attrs.fields_dict(type(self))["costs"].metadata == ADDED  # not a subclass's
+        priced = self._option("costs") is not None
         if self.objective == "cost":
             return with_costs(self.network, self.costs or ()) if priced else self.network
         if priced:
@@ -48,4 +55,11 @@ class OPF(Problem):
 
     def _security_option(self) -> Security:
         asked = isinstance(self.security, str) and self.security in LEVELS[1:]  # a subclass may have its own `security`
-        return Security(self.security, self.outages, self.emergency_factor) if asked else Security()
+        if not asked:
+            return Security()
+        later = {name: self._option(name) for name in ("enforce_q_limits", "slack", "violation_cost")}
+        return Security(self.security, self.outages, self.emergency_factor, **later)
+
+    def _option(self, name: str) -> Any:
+        """None where a subclass has an option of its own by that name."""
+        return getattr(self, name) if attrs.fields_dict(type(self))[name].metadata == ADDED else None

@@ -33,6 +33,7 @@ class Plan:
     result: Result
     integers: Array
     binding: tuple[int, ...] = ()  # the outages that its cost depends on, the dearest first
+    unfinished: bool = False  # `ACModel.resume` can still make it cheaper
 
     @property
     def value(self) -> float:
@@ -110,6 +111,10 @@ class ACModel:
         if result.x is None:
             return None
         return self._checked(result) or self._checked(self.solve(result.x[self.integers], warm=result))
+
+    def resume(self, plan: Plan) -> Plan | None:
+        """Go on with the solve that an unfinished plan came from."""
+        return None
 
     def plan_near(self, x: Array) -> Plan | None:
         """The better of a point that comes without duals and what the solver makes of it, which has prices."""

@@ -172,6 +172,11 @@ class SecureACModel(ACModel):
         return attrs.evolve(plan, binding=binding or ())
 
 
+def fallback_plan(recipe: Recipe) -> Plan | None:
+    """At the level "best-effort", the baseline is a plan."""
+    return None
+
+
 def compile_ac(recipe: Recipe, tuning: Tuning | None = None, model: Model | None = None) -> ACModel:
     model = model or recipe.build()
     if model.declared.security.limits_flows:

@@ -69,6 +69,8 @@ class Program:
         self.variables: dict[str, cp.Variable] = {}
         self.constraints: dict[str, list[cp.Constraint]] = {}
         self.objective: cp.Expression = cp.Constant(0.0)
+        # A tiny term that a local solver adds, to choose among points that are equally good. It is never reported.
+        self.tie_break: cp.Expression = cp.Constant(0.0)
         self._domains: dict[int, Domain] = {}
         self._loose: list[cp.Variable] = []  # made directly with CVXPY
 
