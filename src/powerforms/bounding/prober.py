@@ -104,7 +104,9 @@ class Prober:
         self._optimum: Result | None = None
         self._part: tuple[tuple, Part, Workspace] | None = None
         self._rules, self.place = integer_rules(self.model)
-        self._switched = self.place.get(declared.switched.model.z.id) if declared.switched else None
+        self._shapes = [
+            (self.place[item.status.id], item.shapes) for item in declared.topologies if item.status.id in self.place
+        ]
 
     @functools.cached_property
     def workspace(self) -> Workspace:
@@ -130,15 +132,16 @@ class Prober:
         return Workspace(self.conic.with_cutoff(self._cutoff), 10 * TOLERANCE, quick=True)
 
     def propagate(self, lower: Array, upper: Array) -> tuple[Array, Array]:
-        """Narrow the bounds of the integer columns by the problem's rows, and by what the topology must be."""
+        """Narrow the bounds of the integer columns by the problem's rows, and by what each topology must be."""
         lower, upper = self._rules.narrowed(lower, upper)
-        if (own := self._switched) is None or (lower > upper).any():
+        if not self._shapes or (lower > upper).any():
             return lower, upper
-        closed, usable = lower[own] > 0.5, upper[own] > 0.5
-        for shape in self.model.declared.shapes:
-            closed, usable = shape.narrowed(closed, usable)
         lower, upper = lower.copy(), upper.copy()
-        lower[own], upper[own] = closed, usable
+        for columns, shapes in self._shapes:
+            closed, usable = lower[columns] > 0.5, upper[columns] > 0.5
+            for shape in shapes:
+                closed, usable = shape.narrowed(closed, usable)
+            lower[columns], upper[columns] = closed, usable
         return self._rules.narrowed(lower, upper)
 
     def answer(self, target: Target, clock: Clock) -> float:

@@ -53,14 +53,15 @@ def solve_convex(
 
 def priced_in_ac(recipe: Recipe, model: Model, found: Findings, clock: Clock) -> Findings:
     """With what the topology costs in AC."""
-    if found.values is None or (grid := model.declared.switched) is None or not grid.model.z.size:
+    if found.values is None or (switching := Switching.of(model)) is None:
         return found
     try:
         ac = compile_ac(recipe.varied(formulation=ACPolar(), bounds=None, restricted=False, reduced=False))
     except (InputError, AttributeError) as error:  # the problem may be written for convex models alone
         return attrs.evolve(found, notes=[*found.notes, f"The topology was not priced in AC: {one_line(error)}"])
     ac.clock = Clock(clock.left + min(1.0, 0.05 * clock.limit))
-    if plan := ac.plan(Trials(ac, np.random.default_rng(0)).solve(found.values.grids[grid.name].point.closed).result):
+    closed = switching.closed_in(found.values.as_guess().points)
+    if plan := ac.plan(Trials(ac, np.random.default_rng(0)).solve(closed).result):
         return attrs.evolve(found, fields=found.fields | {"ac_objective": plan.value})
     return attrs.evolve(found, notes=[*found.notes, "No AC-feasible dispatch was found for this topology."])
 
@@ -70,15 +71,15 @@ def _add_violated(planes: CuttingPlanes, criterion: Requirement | None, result: 
     model, declared = planes.model, planes.model.declared
     if declared.security.level == "none":
         return False
-    values = planes.values(result)
-    grid = declared.grids[0]
-    state = values.grids[grid.name]
-    for shape in declared.shapes:
-        if not shape.holds(state.point.closed):
-            matrix, floor = shape.cuts(state.point.closed)
-            model.add("topology cuts", matrix @ grid.model.z >= floor)
-            return True
-    return criterion is not None and criterion.add_violated_states(values.as_guess().points)
+    points = planes.values(result).as_guess().points
+    for topology in declared.topologies:
+        closed = points[topology.grids[0].name].closed
+        for shape in topology.shapes:
+            if not shape.holds(closed):
+                matrix, floor = shape.cuts(closed)
+                model.add("topology cuts", matrix @ topology.status >= floor)
+                return True
+    return criterion is not None and criterion.add_violated_states(points)
 
 
 def _own_further(planes: CuttingPlanes, switching: Switching) -> Array:
@@ -95,7 +96,7 @@ def _as_given(planes: CuttingPlanes, first: Result, solver: str | None, gap: flo
             *planes.conic.bounds_with(*switching.integer_bounds(switching.start, switching.start))
         )
         first = selection.solve(within, solver, planes.clock.left / 4, gap, first, Tuning())[0]
-    return first.value if planes.model.declared.switched and first.x is not None else None
+    return first.value if planes.model.declared.topologies and first.x is not None else None
 
 
 def _tidied(planes: CuttingPlanes, result: Result) -> tuple[Result, dict[int, float]]:

@@ -28,6 +28,10 @@ class Job(Protocol):
     def share(self) -> float:
         """How much of the pool's time the job deserves now, relative to the others."""
 
+    @property
+    def is_urgent(self) -> bool:
+        """Whether it gets the next free worker, whatever its share."""
+
     def next_task(self) -> Task | None:
         """None when there is nothing to do at present."""
 
@@ -37,6 +41,8 @@ class Batches:
 
     It may yield an empty list to wait for other jobs.
     """
+
+    is_urgent = False
 
     def __init__(self, steps: Steps, share: Callable[[], float] = lambda: 1.0) -> None:
         self._steps, self._share = steps, share
@@ -89,11 +95,11 @@ def run_jobs(pool: Pool, jobs: list[Job], clock: Clock, stop: Callable[[], bool]
             owed[at] + sum((now - since + 0.1) for job, _, since in running.values() if job == at) / jobs[at].share
             for at in range(len(jobs))
         ]
-        for at in sorted(range(len(jobs)), key=load.__getitem__):
+        for at in sorted(range(len(jobs)), key=lambda at: (not jobs[at].is_urgent, load[at])):
             if failures[at] < _MAX_FAILURES and (task := jobs[at].next_task()):
                 running[pool.submit(*task.call)] = at, task, now
-                for idle in range(len(jobs)):  # a job saves up little while it has nothing to do
-                    owed[idle] = max(owed[idle], owed[at] - 3)
+                for other in range(len(jobs)):  # a job saves up little while it has nothing to do
+                    owed[other] = max(owed[other], owed[at] - 3)
                 return True
         return False
 

@@ -29,7 +29,7 @@ def best_single_actions(
     for unit in units[number::count]:
         if clock.expired or not switching.allows(closed := switching.flipped(switching.start, [unit])):
             continue
-        cutoff = plans[-1].value if len(plans) == most else given.merit if given else np.inf
+        cutoff = plans[-1].result.value if len(plans) == most else given.merit if given else np.inf
         trial = trials.screen(closed, given.result, cutoff) if given else trials.solve(closed)
         if trial.merit < cutoff and (plan := ac.plan(trial.result)):
             plans = sorted([*plans, plan], key=lambda other: other.value)[:most]

@@ -35,7 +35,7 @@ def worths(ac: ACModel, plan: Plan, number: int, count: int) -> dict[int, float]
                 continue
             trial = trials.solve(other) if careful else trials.screen(other, plan.result)
             if trial.feasible:
-                found[unit] = trial.result.value - plan.value
+                found[unit] = trial.result.value - plan.result.value
     return {branch: found[unit] for branch, unit in enumerate(switching.unit.tolist()) if unit in found}
 
 

@@ -3,11 +3,11 @@
 import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import attrs
 
 from powerforms.modelling.values import Guess
-from powerforms.network.shapes import Radial
 from powerforms.results.solution import relative_gap
 from powerforms.runtime.clock import Clock
 from powerforms.runtime.scheduling import Task
@@ -52,7 +52,7 @@ class Search:
         self.best: Plan | None = None
         self.as_given: Plan | None = None  # the best plan with the topology as given
         self.first: FirstSolve | None = None
-        self.worths: dict[int, float] = {}  # of the best plan's actions, by branch
+        self.worths: dict[int, float] = {}  # of the best plan's actions, by position in the status vector
         self.bound = math.inf  # a proven bound on the cost, if one is being sought
         self.on_change: Callable[[], None] = lambda: None
         self._source, self._switching, self._clock, self._seed = source, switching, clock, seed
@@ -62,7 +62,8 @@ class Search:
         self._starts: list[Start] = []
         self._busy = self._size = self._solves_since_gain = self._starts_made = self._checking = 0
         self._pace = self._spent_on_starts = 0.0  # seconds
-        self._wound_up = False
+        self._wound_up = self._resuming = False
+        self._resumed: list[Plan] = []
         self._finished: Plan | None = None  # the plan that `_finishing` belongs to
         self._finishing: list[Callable[[], Task | None]] = []
 
@@ -91,12 +92,26 @@ class Search:
         )
 
     @property
+    def is_urgent(self) -> bool:
+        return not self.started or self._resuming or self._unfinished is not None
+
+    @property
+    def _unfinished(self) -> Plan | None:
+        plans = (plan for plan in (self.best, self.as_given) if plan and plan not in self._resumed)
+        return next((plan for plan in plans if getattr(plan, "unfinished", False)), None)
+
+    def _take_resumed(self, before: Plan, plan: Plan | None) -> None:
+        self._resuming = False
+        self.offer(plan)
+
+    @property
     def cost(self) -> float | None:
         return self.best.value if self.best else None
 
     @property
     def is_finished(self) -> bool:
-        return not self._actions or (self.best is self._finished and not self._finishing and not self._busy)
+        done = not self._actions or (self.best is self._finished and not self._finishing and not self._busy)
+        return done and not self.is_urgent
 
     def wind_up(self) -> None:
         """Search no further, but finish the best plan."""
@@ -128,6 +143,11 @@ class Search:
     def next_task(self) -> Task | None:
         if not self.started:
             return None if self._busy else self._task(self._take_first, _first)
+        if self._resuming:
+            return None
+        if plan := self._unfinished:
+            self._resuming, self._resumed = True, [*self._resumed[-1:], plan]
+            return self._task(functools.partial(self._take_resumed, plan), _finish, _resume, plan)
         ending = self._wound_up or self._clock.left <= self._reserve
         if not ending and self._starts and self._can_afford_a_start():
             return self._start(self._starts.pop())
@@ -193,7 +213,7 @@ class Search:
         seed = self._seed * 1000 + number
         if self._switching is None or not len(self._switching.free_units):
             return DiveWalk(seed)
-        radial = any(isinstance(shape, Radial) for shape in self._switching.shapes)
+        radial = any(part.is_radial for part in self._switching.parts)
         return (ExchangeWalk if radial else SwitchWalk)(
             seed, self._switching, self.as_given.result if self.as_given else Result(), number, self._walks
         )
@@ -297,6 +317,10 @@ def _advance(
     if plan is None:
         walk.best = known
     return walk, plan, ac.solves - before, pause.elapsed
+
+
+def _resume(ac: Any, plan: Plan) -> Plan | None:
+    return ac.resume(plan)
 
 
 def _finish(source: ACModel | Shared, clock: Clock, step: Callable, *arguments: object) -> object:

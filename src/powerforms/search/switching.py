@@ -1,7 +1,7 @@
-"""Which topologies a model allows, read from its status variable, its integer rows and its shapes."""
+"""Which topologies a model allows, read from its status variables, its integer constraints and its shapes."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import attrs
 import numpy as np
@@ -10,22 +10,40 @@ import scipy.sparse as sp
 from powerforms.basics.arrays import Array
 from powerforms.formulations.grids import integer_rules
 from powerforms.formulations.model import Model
+from powerforms.modelling.tightened import side_by_side
 from powerforms.network import graph
 from powerforms.network.data import Branches
-from powerforms.network.shapes import Shape
+from powerforms.network.point import Point
+from powerforms.network.shapes import Radial, Shape
+from powerforms.solvers.compilers.expressions import spans
 from powerforms.solvers.compilers.linear_rules import Rules, bounds_of
+
+
+@attrs.frozen(eq=False)
+class Part:
+    """One of a model's topologies, within the status vector of all."""
+
+    branches: slice
+    states: tuple[str, ...]  # the names of those that share it
+    shapes: tuple[Shape, ...]
+
+    @property
+    def is_radial(self) -> bool:
+        return any(isinstance(shape, Radial) for shape in self.shapes)
 
 
 @attrs.frozen(eq=False, kw_only=True, slots=False)
 class Switching:
-    """A unit is a set of branches that flip together, and is known by its first branch.
+    """All topologies of a model stand side by side, as the islands of one grid with one status vector.
+
+    A unit is a set of branches that flip together, and is known by its first branch.
 
     An integer column that always equals a status, or its complement, follows that unit. The rest are "further" ones.
     """
 
     buses: int
     branches: Branches
-    shapes: tuple[Shape, ...]
+    parts: tuple[Part, ...]
     rules: Rules
     start: Array  # per branch: closed at first
     fixed: Array  # per branch: stays as in `start`
@@ -38,20 +56,25 @@ class Switching:
 
     @classmethod
     def of(cls, model: Model) -> "Switching | None":
-        grid = model.declared.switched
-        if grid is None or not grid.model.z.size:
+        topologies = [topology for topology in model.declared.topologies if topology.status.size]
+        if not topologies:
             return None
+        network = side_by_side([topology.grids[0] for topology in topologies])
+        slices = spans({topology.status.id: topology.status.size for topology in topologies})
         rules, place = integer_rules(model)
-        columns = np.arange(place[grid.model.z.id].start, place[grid.model.z.id].stop)
+        columns = np.r_[tuple(place[topology.status.id] for topology in topologies)]
         lower, upper, start = bounds_of(model, model.integer_variables())
         low, high = rules.narrowed(lower, upper)
         lower, upper = (low, high) if (low <= high).all() else (lower, upper)
         leader, inverted = _ties(rules, columns, (lower == 0) & (upper == 1))
         first = start.clip(lower, upper)[columns] > 0.5
         return cls(
-            buses=len(grid.posed.buses),
-            branches=grid.posed.branches,
-            shapes=tuple(model.declared.shapes),
+            buses=len(network.buses),
+            branches=network.branches,
+            parts=tuple(
+                Part(slices[item.status.id], tuple(grid.name for grid in item.grids), tuple(item.shapes))
+                for item in topologies
+            ),
             rules=rules,
             start=first[leader[columns]] ^ inverted[columns],
             fixed=lower[columns] >= upper[columns],
@@ -72,6 +95,10 @@ class Switching:
         """True at the integer columns that are free, and follow no status."""
         return (self.leader < 0) & (self.lower < self.upper)
 
+    def closed_in(self, points: Mapping[str, Point]) -> Array:
+        """The status vector of operating points, given by the name of their state."""
+        return np.concatenate([points[part.states[0]].closed for part in self.parts])
+
     def within(self, region: Array, closed: Array) -> "Switching":
         """The topologies that agree with `closed` outside a region."""
         return attrs.evolve(self, start=np.where(region, self.start, closed), fixed=self.fixed | ~region)
@@ -84,12 +111,17 @@ class Switching:
             obeyed = (lower <= upper).all()
         else:
             obeyed = (lower[self.columns] == closed).all() and (self.rules.excess(lower) <= 0).all()
-        return bool(obeyed and all(shape.holds(closed) for shape in self.shapes))
+        return bool(obeyed) and all(shape.holds(closed[at]) for at, shape in self._shapes)
 
     def is_possible(self, closed: Array, usable: Array) -> bool:
         """False only if no allowed topology has the `closed` branches and none but `usable` ones."""
         lower, upper = self.rules.narrowed(*self.integer_bounds(closed, usable))
-        return bool((lower <= upper).all() and all(shape.is_possible(closed, usable) for shape in self.shapes))
+        possible = (shape.is_possible(closed[at], usable[at]) for at, shape in self._shapes)
+        return bool((lower <= upper).all()) and all(possible)
+
+    @property
+    def _shapes(self) -> list[tuple[slice, Shape]]:
+        return [(part.branches, shape) for part in self.parts for shape in part.shapes]
 
     def integer_bounds(self, closed: Array, usable: Array) -> tuple[Array, Array]:
         """The bounds of all integer columns, given those of each unit's first branch."""

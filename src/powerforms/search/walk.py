@@ -23,5 +23,5 @@ class Walk:
 
     def adopt(self, plan: Plan) -> None:
         """Learn of a plan from elsewhere."""
-        if plan.value < self.best.value:
+        if plan.result.value < self.best.value:
             self.best = plan.result
