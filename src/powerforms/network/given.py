@@ -31,12 +31,13 @@ class Given:
     load_factor: float = 1.0  # by which `with_load` has scaled the source's loads
 
     # What an outage takes out, and how the grid responds to it.
-    parts: Mapping[Id, tuple[Id, ...]] = attrs.Factory(dict)  # of a three-winding transformer: its branches
+    parts: Mapping[Id, tuple[Id, ...]] = attrs.Factory(dict)  # a three-winding transformer's legs, a DC line's ends
     circuits: Mapping[Id, int] = attrs.Factory(dict)  # of a branch that stands for several alike
     units: frozenset[Id] | None = None  # the generators that are generating units; None for those with a number as id
     # Units that are not dispatched, and so count in the load of their bus: that bus, and the power that they inject.
     fixed_units: Mapping[Id, tuple[Id, complex]] = attrs.Factory(dict)
     unit_names: Mapping[Id, str] = attrs.Factory(dict)  # of generators and fixed units
+    unit_buses: Mapping[Id, Id] = attrs.Factory(dict)  # of every generator in the source's order, if buses have numbers
     off: frozenset[Id] = frozenset()  # generators that are connected, and not started at the source's setpoints
     load_buses: frozenset[Id] = frozenset()  # at which no unit holds the voltage, such as MATPOWER's type 1
     emergency_vm_min: Mapping[Id, float] = attrs.Factory(dict)  # the limits of a bus after an outage
