@@ -1,14 +1,19 @@
 """A contingency as a user names it, and the outage that it is in one network."""
 
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, Literal
 
 import attrs
 
 from powerforms.network.given import Id
 
+WORDS = ("branches", "generators", "all")
+
 
 def _elements(value: Any) -> tuple:
-    return tuple(value) if isinstance(value, list | tuple | set | frozenset) else (value,)
+    if isinstance(value, set | frozenset):
+        return tuple(sorted(value, key=str))
+    return tuple(value) if isinstance(value, Iterable) and not isinstance(value, str | bytes) else (value,)
 
 
 @attrs.frozen
@@ -17,6 +22,38 @@ class Contingency:
 
     name: Id
     elements: tuple = attrs.field(converter=_elements)
+
+
+@attrs.frozen
+class Numbered:
+    """An element as PSS/E names it: by the numbers of its buses, and its circuit or unit id."""
+
+    kind: Literal["branch", "winding", "unit", "bus"]  # a winding is the one at the first bus
+    buses: tuple[int, ...]
+    circuit: str = "1"
+    where: str = attrs.field(default="", eq=False, repr=False)  # file and line, for messages
+
+    def __str__(self) -> str:
+        if self.kind in ("unit", "bus"):
+            return f"unit {self.circuit} at " * (self.kind == "unit") + f"bus {self.buses[0]}"
+        return f"branch {'-'.join(map(str, self.buses))} circuit {self.circuit}"
+
+
+class Listed(tuple):
+    """The entries of a file, with notes on how it was read. It equals the plain tuple, and has its repr."""
+
+    notes: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, entries: Iterable, notes: Iterable[str]) -> "Listed":
+        listed = cls(entries)
+        listed.notes = tuple(notes)
+        return listed
+
+
+def notes_of(entries: Any) -> tuple[str, ...]:
+    """What a result should say about a list of outages or costs."""
+    return entries.notes if isinstance(entries, Listed) else ()
 
 
 @attrs.frozen

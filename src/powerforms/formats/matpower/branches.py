@@ -34,7 +34,10 @@ def read_branches(case: Case, locate: Locate, chosen: Collection[Id] | None = No
 
 def describe_branches(case: Case, locate: Locate, given: Given) -> Given:
     spare, emergency = dict[str, Array](), dict[Id, float]()
+    terminals = dict[Id, tuple[Id, Id]]()
     for table in _TABLES:
+        ends = (case.column(table, end).astype(int).tolist() for end in ("F_BUS", "T_BUS"))
+        terminals |= zip(ids_of(case, table), zip(*ends, strict=True), strict=True)
         closed, usable = _states(case, table, locate)
         spare[table] = usable & ~closed
         if table != "switch":
@@ -45,6 +48,7 @@ def describe_branches(case: Case, locate: Locate, given: Given) -> Given:
         given,
         emergency_from=emergency,
         emergency_to=emergency,
+        terminals=terminals,
         out_of_service=tuple(label for table in _TABLES[:2] for label in ids_of(case, table)[spare[table]]),
         construction_cost=by_id(
             ids_of(case, "ne_branch"), case.column("ne_branch", "CONSTRUCTION_COST"), spare["ne_branch"]

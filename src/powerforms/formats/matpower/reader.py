@@ -86,6 +86,10 @@ def _given(case: Case) -> Given:
         references=frozenset(buses[case.column("bus", "BUS_TYPE") == 3]),
         dispatch=by_id(units, (p + 1j * q) / base, np.isfinite(p + q)),
         voltage_setpoint=by_id(units, setpoint, (setpoint > 0) & np.isfinite(setpoint)),
+        load_buses=frozenset(buses[case.column("bus", "BUS_TYPE") == 1]),
+        parts={
+            f"dcline:{row}": (f"dcline:{row}:from", f"dcline:{row}:to") for row in range(1, len(case["dcline"]) + 1)
+        },
     )
 
 

@@ -99,13 +99,16 @@ def check_net(net: Any, name: str, options: dict[str, Any]) -> None:
         "load",
         net.load.index,
         shares & drawing & _in_use(net, "load"),
-        "voltage-dependent loads (const_z, const_i) are not modelled; voltage_depend_loads=False makes them constant",
+        "voltage-dependent loads (const_z, const_i) are not modelled; "
+        "pandapower.set_user_pf_options(net, voltage_depend_loads=False) makes them constant",
     )
-    for table in ("gen", "xward") if options["distributed_slack"] else ():
-        sharing = (numbers(net, table, "slack_weight", 0) != 0) & _in_use(net, table) & ~marked(net[table], "slack")
-        refuse(
-            table, net[table].index, sharing, "it has a slack_weight, and the option distributed_slack is not modelled"
-        )
+    if options["after_outage"]["distributed_slack"]:
+        sharing = (numbers(net, "xward", "slack_weight", 0) != 0) & _in_use(net, "xward")
+        refuse("xward", net.xward.index, sharing, "its slack_weight under the option distributed_slack is not modelled")
+        for table in ("ext_grid", "gen"):
+            weight = numbers(net, table, "slack_weight", 0)
+            odd = ((weight < 0) | np.isinf(weight)) & _in_use(net, table)
+            refuse(table, net[table].index, odd, "distributed_slack needs a slack_weight of zero or more")
     for table in ("bus", *_ELEMENTS):
         refuse(table, net[table].index, net[table].index.duplicated(), "the index is repeated")
         for column in net[table].columns.intersection(_BUS_COLUMNS):

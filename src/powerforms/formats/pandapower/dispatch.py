@@ -7,6 +7,7 @@ import numpy as np
 from powerforms.basics.arrays import Array, labels
 from powerforms.errors import InputError, some
 from powerforms.formats.pandapower.checks import numbers, refuse
+from powerforms.formats.pandapower.given import setpoints
 from powerforms.formats.pandapower.internals import FLEXIBLE, Converted, marked
 from powerforms.network.assemble import negative_losses
 from powerforms.network.costs import Costs, CostTable, total_injection
@@ -59,10 +60,7 @@ def read_dispatch(net: Any, converted: Converted) -> tuple[Generators, Costs, Co
         if table in FLEXIBLE:
             on &= marked(net[table], "controllable")
         if table == "gen":
-            fixed, setpoint = (
-                ~marked(net.gen, "controllable", True),
-                numbers(net, "gen", "p_mw") * numbers(net, "gen", "scaling", 1),
-            )
+            fixed, setpoint = ~marked(net.gen, "controllable", True), setpoints(net, "gen", converted.options).real
             p = [np.where(fixed, setpoint, side) for side in p]
         curve = net[table].get("id_q_capability_characteristic")
         curved = on & marked(net[table], "reactive_capability_curve") & (curve is not None and curve.notna().to_numpy())

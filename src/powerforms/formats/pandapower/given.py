@@ -1,15 +1,18 @@
-"""How a pandapower net is run at present: what `runpp` would take from it."""
+"""How a pandapower net is run at present: what `runpp` and `run_contingency` would take from it."""
 
 from typing import Any
 
+import attrs
 import numpy as np
 import pandas as pd
 
 from powerforms.basics.arrays import Array, labels
+from powerforms.errors import some
 from powerforms.formats.pandapower.checks import numbers
-from powerforms.formats.pandapower.internals import FLEXIBLE, marked
+from powerforms.formats.pandapower.internals import FLEXIBLE, Converted, marked, reactive_curve_limits
 from powerforms.network.given import Given, Id, by_id
 
+WINDINGS = (":hv", ":mv", ":lv")
 _TERMINALS = {
     "line": ("from_bus", "to_bus"),
     "impedance": ("from_bus", "to_bus"),
@@ -18,41 +21,101 @@ _TERMINALS = {
 }
 
 
-def read_given(net: Any, with_angles: bool) -> Given:
-    def ids(table: str, end: str = "") -> Array:
-        return labels(f"{table}:{label}{end}" for label in net[table].index)
-
-    dispatch, setpoint, names, terminals = (
-        dict[Id, complex](),
-        dict[Id, float](),
-        dict[Id, str](),
-        dict[Id, tuple[Id, Id]](),
-    )
-    for table, sign in {"gen": 1, **FLEXIBLE}.items():
-        power = (numbers(net, table, "p_mw") + 1j * numbers(net, table, "q_mvar", 0)) * numbers(
-            net, table, "scaling", 1
+def setpoints(net: Any, table: str, options: dict[str, Any]) -> Array:
+    """In MVA and the table's own sign. As in runpp, the options hold a gen or sgen to its limits before scaling."""
+    p, q = numbers(net, table, "p_mw"), numbers(net, table, "q_mvar", 0)
+    if options["enforce_p_lims"] and table in ("gen", "sgen"):
+        p = p.clip(numbers(net, table, "min_p_mw", -np.inf), numbers(net, table, "max_p_mw", np.inf))
+    if options["enforce_q_lims"] and table == "sgen":
+        curve = reactive_curve_limits(net, table)
+        low, high = (
+            np.where(curve[column].isna(), numbers(net, table, column, unlimited), curve[column])
+            for column, unlimited in (("min_q_mvar", -np.inf), ("max_q_mvar", np.inf))
         )
-        dispatch |= by_id(ids(table), sign * power / net.sn_mva)
+        q = q.clip(low, high)
+    return (p + 1j * q) * numbers(net, table, "scaling", 1)
+
+
+def read_given(net: Any, converted: Converted, bus_ids: Array) -> Given:
+    dispatch, setpoint, terminals = dict[Id, complex](), dict[Id, float](), dict[Id, tuple[Id, Id]]()
+    for table, sign in {"gen": 1, **FLEXIBLE}.items():
+        dispatch |= by_id(_ids(net, table), sign * setpoints(net, table, converted.options) / net.sn_mva)
     for table in ("ext_grid", "gen", "xward"):
-        setpoint |= by_id(ids(table), numbers(net, table, "vm_pu"))
+        setpoint |= by_id(_ids(net, table), numbers(net, table, "vm_pu"))
     sent = numbers(net, "dcline", "p_mw")
     received = abs(sent) * (1 - numbers(net, "dcline", "loss_percent") / 100) - numbers(net, "dcline", "loss_mw")
     for end, sends in (("from", sent > 0), ("to", sent <= 0)):
-        dispatch |= by_id(ids("dcline", f":{end}"), np.where(sends, -abs(sent), received) / net.sn_mva + 0j)
-        setpoint |= by_id(ids("dcline", f":{end}"), numbers(net, "dcline", f"vm_{end}_pu"))
+        dispatch |= by_id(_ids(net, "dcline", f":{end}"), np.where(sends, -abs(sent), received) / net.sn_mva + 0j)
+        setpoint |= by_id(_ids(net, "dcline", f":{end}"), numbers(net, "dcline", f"vm_{end}_pu"))
     for table, columns in _TERMINALS.items():
-        named = zip(ids(table), net[table].get("name", [None] * len(net[table])), strict=True)
-        names |= {label: str(name) for label, name in named if pd.notna(name) and str(name).strip()}
-        ends = zip(ids(table), *(net[table][column].tolist() for column in columns), strict=True)
+        ends = zip(_ids(net, table), *(net[table][column].tolist() for column in columns), strict=True)
         terminals |= {label: (f"bus:{near}", f"bus:{far}") for label, near, far in ends}
-    slacks = by_id(ids("ext_grid"), with_angles * np.radians(numbers(net, "ext_grid", "va_degree")))
+    angles = bool(converted.options["calculate_voltage_angles"]) * np.radians(numbers(net, "ext_grid", "va_degree"))
     earlier = net.res_bus.reindex(net.bus.index, columns=["vm_pu", "va_degree"]).to_numpy(float).T
-    return Given(
-        voltage=by_id(ids("bus"), earlier[0] * np.exp(1j * np.radians(earlier[1])), earlier[0] > 0),
+    given = Given(
+        voltage=by_id(_ids(net, "bus"), earlier[0] * np.exp(1j * np.radians(earlier[1])), earlier[0] > 0),
         dispatch=dispatch,
         voltage_setpoint=setpoint,
         regulating=frozenset(setpoint),
-        slacks=slacks | dict.fromkeys(ids("gen")[marked(net.gen, "slack")], 0.0),
-        names=names,
+        slacks=by_id(_ids(net, "ext_grid"), angles) | dict.fromkeys(_ids(net, "gen")[marked(net.gen, "slack")], 0.0),
+        names=_names(net, *_TERMINALS, "trafo3w", "dcline"),
+        unit_names=_names(net, "ext_grid", "gen", *FLEXIBLE),
         terminals=terminals,
     )
+    return _with_outage_data(net, converted, bus_ids, given)
+
+
+def _with_outage_data(net: Any, converted: Converted, bus_ids: Array, given: Given) -> Given:
+    fixed, circuits, weights = dict[Id, tuple[Id, complex]](), dict[Id, int](), dict[Id, float]()
+    for table in ("sgen", "storage"):
+        at = converted.position(net[table].bus)
+        on = marked(net[table], "in_service") & ~marked(net[table], "controllable") & (at >= 0)
+        fixed |= {
+            label: (bus, given.dispatch[label])
+            for label, bus in zip(_ids(net, table)[on], bus_ids[at[on]], strict=True)
+        }
+    for table in ("line", "trafo"):
+        parallel = numbers(net, table, "parallel", 1)
+        circuits |= by_id(_ids(net, table), parallel.astype(int), parallel >= 2)
+    for table in ("ext_grid", "gen"):
+        weight = numbers(net, table, "slack_weight", 0)
+        weights |= by_id(_ids(net, table), weight, marked(net[table], "in_service") & (weight > 0))
+    return attrs.evolve(
+        given,
+        parts={
+            label: tuple(label + end for end in ends)
+            for table, ends in (("trafo3w", WINDINGS), ("dcline", (":from", ":to")))
+            for label in _ids(net, table)
+        },
+        circuits=circuits,
+        units=frozenset(label for table in ("gen", "sgen", "storage") for label in _ids(net, table)),
+        fixed_units=fixed,
+        slack_weights=weights,
+        enforce_q_limits=bool(converted.options["after_outage"]["enforce_q_lims"]),
+        shared_slack=bool(converted.options["after_outage"]["distributed_slack"]),
+    )
+
+
+def notes_on_options(net: Any, options: dict[str, Any]) -> list[str]:
+    notes = []
+    if options["not_followed"]:
+        notes.append(f"These options of pf_options_nminus1 are not followed: {some(options['not_followed'])}.")
+    weighted = marked(net.xward, "in_service") & (numbers(net, "xward", "slack_weight", 0) != 0)
+    if weighted.any():
+        notes.append(
+            f"These take no part in a shared slack, despite a slack_weight: {some(_ids(net, 'xward')[weighted])}."
+        )
+    return notes
+
+
+def _ids(net: Any, table: str, end: str = "") -> Array:
+    return labels(f"{table}:{label}{end}" for label in net[table].index)
+
+
+def _names(net: Any, *tables: str) -> dict[Id, str]:
+    return {
+        f"{table}:{index}": str(name)
+        for table in tables
+        for index, name in net[table].get("name", {}).items()
+        if pd.notna(name) and str(name).strip()
+    }

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from pandapower import results
 from pandapower.auxiliary import _add_ppc_options
+from pandapower.build_gen import _calculate_qmin_qmax_from_q_capability_characteristics
 from pandapower.pd2ppc import _pd2ppc
 from pandapower.pypower import idx_brch, idx_bus, idx_gen
 from pandapower.pypower.makeYbus import branch_vectors
@@ -117,6 +118,14 @@ class Converted:
 
     def _energised(self, position: Array) -> Array:
         return np.where(position < self.buses, position, -1)
+
+
+def reactive_curve_limits(net: Any, table: str) -> pd.DataFrame:
+    """`min_q_mvar` and `max_q_mvar` at the present active power; NaN for an element without a capability curve."""
+    found = None
+    if "q_capability_characteristic" in net and len(net[table]):
+        found = _calculate_qmin_qmax_from_q_capability_characteristics(net, table)
+    return pd.DataFrame(found).reindex(index=net[table].index, columns=["min_q_mvar", "max_q_mvar"]).astype(float)
 
 
 def result_names() -> list[str]:

@@ -25,6 +25,7 @@ _CHOICES = {
     "trafo_loading": ("current", "power"),
 }
 _ONLY = {"tdpf": False, "neglect_open_switch_branches": False, "ac": True, "PF_DC": False}  # other values are refused
+_RESPONSE = ("enforce_q_lims", "distributed_slack")  # these may differ after an outage
 _TUNING = """cost_function
 algorithm check_connectivity copy_constraints_to_ppc delta delta_q init init_results init_va_degree
 init_vm_pu lightsim2grid max_iteration mode numba only_v_results permc_spec recycle run_control suppress_warnings
@@ -62,6 +63,13 @@ def model_options(net: Any, keywords: Mapping[str, Any]) -> dict[str, Any]:
         if bool(stated.get(key, only)) != only:
             raise InputError(f"the power flow option {key}={stated[key]!r} is not modelled")
     options = {key: stated.get(key, default) for key, default in MODEL.items()}
+    after = {**stated, **stated.get("pf_options_nminus1", {}), **keywords}  # as run_contingency reads them
+    options["after_outage"] = {key: after.get(key, default) for key, default in (MODEL | _ONLY).items()}
+    options["not_followed"] = [
+        key
+        for key, default in (MODEL | _ONLY).items()
+        if key not in _RESPONSE and after.get(key, default) != stated.get(key, default)
+    ]
     options["dc"] = keywords.get("dc", False)  # for rundcopp
     for key, choices in _CHOICES.items():
         if options[key] not in choices:

@@ -11,7 +11,7 @@ from powerforms.basics.arrays import Array, labels, reduce_by
 from powerforms.errors import InputError, some
 from powerforms.formats.pandapower.checks import check_net, find_net, numbers, refuse
 from powerforms.formats.pandapower.dispatch import read_dispatch
-from powerforms.formats.pandapower.given import read_given
+from powerforms.formats.pandapower.given import WINDINGS, notes_on_options, read_given
 from powerforms.formats.pandapower.internals import FLEXIBLE, Converted, marked
 from powerforms.formats.pandapower.options import model_options
 from powerforms.formats.pandapower.switches import describe_switching, idle_admittances, operate
@@ -22,6 +22,8 @@ from powerforms.network.data import Branches, Buses, BusListing, Network
 from powerforms.network.given import Id, among, by_id
 
 SWITCHABLE = ("line", "trafo", "impedance")
+_RATED = ("line", "trafo", "trafo3w")
+_LOADING_AFTER_OUTAGE = ("max_loading_percent_nminus1", "max_loading_nminus1_percent")  # pandapower reads both
 
 
 def read_pandapower(source: Any, flow_limit: str, keywords: dict[str, Any]) -> Network:
@@ -120,7 +122,9 @@ def _network(net: Any, name: str, converted: Converted, flow_limit: str) -> Netw
         _buses(net, converted, listed, position),
         _branches(net, converted, flow_limit),
     )
-    given = describe_switching(net, converted, read_given(net, bool(converted.options["calculate_voltage_angles"])))
+    given = describe_switching(net, converted, read_given(net, converted, buses.id))
+    notes += [*notes_on_options(net, converted.options), *_note_on_unrated(branches)]
+    low, high = _voltage_limits_after_outage(net, buses, position, among(holders, buses.id))
     given = attrs.evolve(given, idle=idle_admittances(net, branches.rows(~among({*given.out_of_service}, branches.id))))
     draft = Network(
         name=name,
@@ -134,9 +138,48 @@ def _network(net: Any, name: str, converted: Converted, flow_limit: str) -> Netw
             listed, position, np.array([_coordinates(geo) for geo in net.bus.get("geo", listed)], complex)
         ),
         notes=tuple(notes),
-        given=attrs.evolve(given, holders=holders, emergency_from=emergency[0], emergency_to=emergency[1]),
+        given=attrs.evolve(
+            given,
+            holders=holders,
+            emergency_from=emergency[0],
+            emergency_to=emergency[1],
+            emergency_vm_min=low,
+            emergency_vm_max=high,
+        ),
     )
     return complete(draft)
+
+
+def _note_on_unrated(branches: Branches) -> list[str]:
+    unrated = branches.id[np.isinf(branches.rating_from) & np.isinf(branches.rating_to)]
+    named = list(dict.fromkeys(":".join(label.split(":")[:2]) for label in unrated if label.split(":")[0] in _RATED))
+    return [
+        f"The loading of {len(named)} branches is neither limited nor checked, as they have no max_loading_percent "
+        f"or no rated current: {some(named, 5)}."
+    ] * bool(named)
+
+
+def _voltage_limits_after_outage(net: Any, buses: Buses, position: Array, pinned: Array) -> list[dict[Id, float]]:
+    """The buses' own, as in pandapower.contingency: a unit's limits and its setpoint bind only the intact grid."""
+    live, limits = position >= 0, []
+    for side, pick, widen, usual, none in (
+        ("min", np.fmax, np.fmin, buses.vm_min, 0.0),
+        ("max", np.fmin, np.fmax, buses.vm_max, np.inf),
+    ):
+        special = numbers(net, "bus", f"{side}_vm_nminus1_pu")
+        own = np.where(np.isnan(special), numbers(net, "bus", f"{side}_vm_pu"), special)
+        limit = reduce_by(pick, position[live], own[live], len(buses), none)
+        limit = np.where(limit == np.inf, VOLTAGE_CEILING, limit)
+        limits.append(np.where(pinned, widen(limit, usual), limit))
+    for at in np.flatnonzero(limits[0] > limits[1]):
+        raise InputError(
+            f"{buses.id[at]}: after an outage no voltage meets {limits[0][at]:g} to {limits[1][at]:g} pu; "
+            "see min_vm_nminus1_pu and max_vm_nminus1_pu"
+        )
+    return [
+        by_id(buses.id, limit, limit != usual)
+        for limit, usual in zip(limits, (buses.vm_min, buses.vm_max), strict=True)
+    ]
 
 
 def _with_one_reference(buses: Buses, branches: Branches) -> Buses:
@@ -224,16 +267,16 @@ def _branches(net: Any, converted: Converted, flow_limit: str) -> tuple[Branches
     emergency, current = np.full((2, size), np.nan), np.zeros(size, bool)
     bus_kv = converted.base_kv[np.array([converted.from_bus, converted.to_bus])]
     for table, (rows, index) in converted.branch_rows().items():
-        windings = (":hv", ":mv", ":lv") if table == "trafo3w" else ("",)
+        windings = WINDINGS if table == "trafo3w" else ("",)
         ids[rows] = [f"{table}:{label}{winding}" for winding in windings for label in index]
         switchable[rows] = table in SWITCHABLE
         limited = "power" if table.startswith("trafo") and converted.options["trafo_loading"] == "power" else flow_limit
         current[rows] = limited == "current"
         rating[:, rows] = _rating_mva(net, table, bus_kv[:, rows], limited, "max_loading_percent") / net.sn_mva
-        if "max_loading_percent_nminus1" in net[table] and table != "impedance":
-            emergency[:, rows] = (
-                _rating_mva(net, table, bus_kv[:, rows], limited, "max_loading_percent_nminus1") / net.sn_mva
-            )
+        for column in net[table].columns.intersection(_LOADING_AFTER_OUTAGE) if table in _RATED else ():
+            refuse(table, index, numbers(net, table, column) < 0, f"{column} is negative")
+            stated = _rating_mva(net, table, bus_kv[:, rows], limited, column) / net.sn_mva
+            emergency[:, rows] = np.fmin(emergency[:, rows], np.where(stated > 0, stated, np.nan))
     for label in ids[used & ~converted.sound]:
         raise InputError(f"{label}: its impedance is zero, or one of its parameters is not a number")
     for label in ids[used & (rating < 0).any(axis=0)]:
@@ -268,7 +311,7 @@ def _rating_mva(net: Any, table: str, bus_kv: Array, flow_limit: str, percent: s
 
     if table == "impedance":
         return column("sn_mva")
-    if table not in ("line", "trafo", "trafo3w"):
+    if table not in _RATED:
         return np.inf
     share = column(percent) / 100
     if table == "line":

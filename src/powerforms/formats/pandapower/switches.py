@@ -42,6 +42,9 @@ def describe_switching(net: Any, converted: Converted, given: Given) -> Given:
     switches, alive = switches_by_branch(net), net.bus.index[marked(net.bus, "in_service", True)]
     parted = {label for label, own in switches.items() if not all(closed for _, _, closed in own)}
     spare, reviving = list[Id](), set[Id]()
+    faulted = {  # no switch puts these back
+        f"{table}:{index}" for table in ENDS for index in net[table].index[~marked(net[table], "in_service", True)]
+    }
     for table, columns in ENDS.items():
         rows = net[table][net[table][list(columns)].isin(alive).all(axis=1)]
         dead = np.any([converted.position(rows[column]) < 0 for column in columns], axis=0)
@@ -59,7 +62,7 @@ def describe_switching(net: Any, converted: Converted, given: Given) -> Given:
         reviving=frozenset(reviving),
         open_couplers=frozenset(label for label, closed in states.items() if not closed),
         closed_couplers=frozenset(label for label, closed in states.items() if closed),
-        with_switch=frozenset((*switches, *states)),
+        with_switch=frozenset((*switches, *states)) - faulted,
     )
 
 

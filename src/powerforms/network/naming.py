@@ -1,0 +1,172 @@
+"""Find the elements of a source by what people call them: ids, names, either loosely typed, or bus numbers."""
+
+import functools
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from typing import Literal, NamedTuple
+
+from powerforms.errors import InputError, some
+from powerforms.network.contingency import Numbered
+from powerforms.network.data import Network
+from powerforms.network.given import Id
+
+Kind = Literal["branch", "unit", "bus", "assembly"]  # an assembly is a key of `Given.parts`
+
+_WORDS = re.compile(r"[^\W\d_]+|\d+|\+|^-")
+_SYNONYMS = {
+    **dict.fromkeys(("generator", "unit", "machine", "g"), "gen"),
+    **dict.fromkeys(("transformer", "xfmr", "t"), "trafo"),
+    **dict.fromkeys(("l", "ln"), "line"),
+    "br": "branch",
+}
+
+
+class Element(NamedTuple):
+    kind: Kind
+    id: Id
+
+    @property
+    def label(self) -> Id:
+        """Its id among elements of all kinds: a bare number is that of a branch."""
+        if isinstance(self.id, str) or self.kind == "branch":
+            return self.id
+        return f"{'gen' if self.kind == 'unit' else 'bus'}:{self.id}"
+
+
+def branches_of(network: Network) -> list[Element]:
+    """Those of the source, in service or not."""
+    given = network.given
+    ids = *network.branches.id, *given.terminals, *given.out_of_service, *given.construction_cost, *given.names
+    return [Element("branch", label) for label in dict.fromkeys(ids) if label not in given.parts]
+
+
+def units_of(network: Network) -> list[Element]:
+    """All that the source could dispatch, in service or not."""
+    given = network.given
+    ids = *network.generators.id, *given.fixed_units, *given.dispatch, *given.voltage_setpoint, *given.unit_names
+    return [Element("unit", label) for label in dict.fromkeys(ids)]
+
+
+class Directory:
+    """An id comes before a name, and a name before whatever is loosely typed. A bare number is one of kind `bare`."""
+
+    def __init__(self, network: Network, elements: Iterable[Element], bare: Kind) -> None:
+        self.network, self.elements, self.bare = network, list(elements), bare
+        self._by_id = {str(element.label).strip(): element for element in reversed(self.elements)}
+        self._by_id |= {str(each.id): each for each in self.elements if each.kind == bare and isinstance(each.id, int)}
+
+    def find(self, label: Id | Numbered) -> Element | None:
+        """None if nothing is called so. A label that fits several elements is refused."""
+        if isinstance(label, Numbered):
+            return self._numbered(label)
+        text = str(label).strip()
+        if text in self._by_id:
+            return self._by_id[text]
+        found = None if text.isdecimal() else self._by_name.get(text)
+        found = found or list(dict.fromkeys(each for key in self._readings(text) for each in self._loose.get(key, ())))
+        if len(found) > 1:
+            raise InputError(f"{text!r} could be any of {some(each.label for each in found)}: give its id")
+        return found[0] if found else None
+
+    def examples(self) -> str:
+        """A valid id of each kind."""
+        first = {element.kind: element for element in reversed(self.elements)}
+        shown = [first[kind] for kind in ("branch", "unit") if kind in first]
+        return " or ".join(str(each.id if each.kind == self.bare else each.label).strip() for each in shown)
+
+    def _names(self) -> Iterator[tuple[str, Element]]:
+        given = self.network.given
+        for element in self.elements:
+            names = {"unit": given.unit_names, "bus": {}}.get(element.kind, given.names)
+            if name := names.get(element.id):
+                yield name.strip(), element
+
+    @functools.cached_property
+    def _by_name(self) -> dict[str, list[Element]]:
+        """A name that the windings of a transformer share is the transformer's."""
+        found, parts = defaultdict(list), self.network.given.parts
+        for name, element in self._names():
+            found[name].append(element)
+        owner = {part: Element("assembly", whole) for whole, members in parts.items() for part in members}
+        known = set(self.elements)
+        for name, elements in found.items():
+            if len(elements) > 1:
+                wholes = (owner[each.id] if owner.get(each.id) in known else each for each in elements)
+                found[name] = list(dict.fromkeys(wholes))
+        return dict(found)
+
+    @functools.cached_property
+    def _loose(self) -> dict[tuple[str, ...], list[Element]]:
+        found = defaultdict(list)
+        for element in self.elements:
+            found[_key(str(element.label))].append(element)
+            if element.kind != self.bare:
+                continue
+            if isinstance(element.id, int):
+                for word in ("branch", "line", "trafo") if element.kind == "branch" else ():
+                    found[word, str(element.id)].append(element)
+            elif index := re.fullmatch(r"(line|trafo|impedance|gen|sgen|ext_grid):(\d+)", element.id):
+                found[(index[2],)].append(element)
+                if element.kind == "branch":
+                    found["branch", index[2]].append(element)
+        for name, elements in self._by_name.items():
+            found[_key(name)] += elements
+        found.pop((), None)
+        return dict(found)
+
+    @staticmethod
+    def _readings(text: str) -> list[tuple[str, ...]]:
+        key = _key(text)
+        return [key, (_SYNONYMS[key[0]], *key[1:])] if len(key) > 1 and key[0] in _SYNONYMS else [key]
+
+    def _numbered(self, record: Numbered) -> Element | None:
+        """In a MATPOWER case, circuits and units count in the order of their rows."""
+        if not self._in_order:
+            return self._from_psse(record)
+        if record.kind == "bus":
+            return self._by_id.get(f"bus:{record.buses[0]}")
+        alike = self._in_order.get((record.kind, *sorted(record.buses)), [])
+        if not record.circuit.isdecimal():
+            return alike[0] if len(alike) == 1 else None
+        return alike[int(record.circuit) - 1] if 1 <= int(record.circuit) <= len(alike) else None
+
+    @functools.cached_property
+    def _in_order(self) -> dict[tuple, list[Element]]:
+        found, given = defaultdict[tuple, list[Element]](list), self.network.given
+        for label, ends in given.terminals.items():
+            if isinstance(label, int):
+                found["branch", *sorted(ends)].append(Element("branch", label))
+        for label, bus in given.unit_buses.items():
+            if isinstance(label, int):
+                found["unit", bus].append(Element("unit", label))
+        return dict(found)
+
+    def _from_psse(self, record: Numbered) -> Element | None:
+        key = record.kind.replace("winding", "branch"), *sorted(record.buses), record.circuit * (record.kind != "bus")
+        element, buses = self._psse_ids.get(key, (None, ()))
+        if element is None or record.kind != "winding":
+            return element
+        windings = self.network.given.parts.get(element.id, ())
+        return Element("branch", windings[buses.index(record.buses[0])]) if len(windings) == len(buses) else None
+
+    @functools.cached_property
+    def _psse_ids(self) -> dict[tuple, tuple[Element, list[int]]]:
+        """pypowsybl makes its ids of the numbers in a RAW file: L-1-2-1, T-1-2-3-1, B9-G1 and B9."""
+        found = {}
+        patterns = {
+            "branch": r"(?:L|T|Sw)-(\d+-\d+)-([^:]{1,2})",
+            "assembly": r"T-(\d+-\d+-\d+)-([^:]{1,2})",
+            "unit": r"B(\d+)-G(.{1,2})",
+            "bus": r"B(\d+)()",
+        }
+        for element in self.elements:
+            if match := re.fullmatch(patterns[element.kind], str(element.id).strip()):
+                buses, kind = list(map(int, match[1].split("-"))), element.kind.replace("assembly", "branch")
+                found[kind, *sorted(buses), match[2].strip().upper()] = element, buses
+        return found
+
+
+def _key(text: str) -> tuple[str, ...]:
+    """Its words and numbers, without case, spaces, marks and leading zeros."""
+    return tuple(word.lstrip("0") or "0" for word in _WORDS.findall(text.casefold()))
