@@ -1,0 +1,65 @@
+"""Which generators hold a voltage, and which take up an imbalance."""
+
+import weakref
+
+import numpy as np
+
+from powerforms.basics.arrays import Array
+from powerforms.network import graph
+from powerforms.network.data import Network
+from powerforms.network.given import among, looked_up
+
+_KNOWN: "weakref.WeakKeyDictionary[Network, Units]" = weakref.WeakKeyDictionary()
+
+
+class Units:
+    """What a network's generators can do. Get it from `Units.of`, which works it out once for each network.
+
+    `running` is a mask of the generators, and `island` numbers the islands by bus: by default those as given.
+    """
+
+    def __init__(self, network: Network) -> None:
+        buses, generators, branches, given = network.buses, network.generators, network.branches, network.given
+        closed, self._bus = network.closed_as_given, generators.bus
+        self.island = graph.islands(len(buses), branches.from_bus[closed], branches.to_bus[closed])[1]
+        self.off = among(given.off, generators.id)
+        self.running = ~self.off | (generators.p_min > 0)  # in every plan
+        self.named = among(given.slacks, generators.id)
+        self.regulating = ~among(given.load_buses, buses.id)[generators.bus] & (
+            generators.q_max > generators.q_min if given.regulating is None else among(given.regulating, generators.id)
+        )
+        coupled = (network.couplings.matrix[:, : len(generators)] != 0).astype(int)
+        dc_end = coupled.T @ (coupled.sum(axis=1) > 1) > 0
+        width = np.where(dc_end & np.isinf(generators.p_max), 0, generators.p_max - generators.p_min)
+        producing = (width > 0) & (generators.p_max > 0)
+        # Beside the slacks that a source names, only a unit that holds its voltage can stand in for them.
+        self.can_balance = self.named | (producing & (self.regulating | (not given.slacks)))
+        preferred = among(given.references, buses.id)[generators.bus] & (width > 0)
+        unfit = ~self.can_balance & bool(given.slacks)
+        self._order = np.lexsort((np.where(preferred, 0, -width), ~preferred, unfit))
+        maximum = np.where(producing & ~dc_end & (generators.sign > 0), generators.p_max, 0)
+        self._weights = looked_up(given.slack_weights, generators.id, 0.0).clip(0), 1.0 * np.isinf(maximum), maximum
+
+    @classmethod
+    def of(cls, network: Network) -> "Units":
+        if network not in _KNOWN:
+            _KNOWN[network] = cls(network)
+        return _KNOWN[network]
+
+    def slacks(self, running: Array, island: Array | None = None) -> Array:
+        """True at each named slack. An island without one has a movable unit at its reference bus, or its widest."""
+        chosen, order = self.named & running, self._order[running[self._order]]
+        for part in (self.island,) if island is None else (self.island, island):
+            at = part[self._bus]
+            first = order[np.unique(at[order], return_index=True)[1]]
+            chosen[first[np.bincount(at, chosen)[at[first]] == 0]] = True
+        return chosen
+
+    def shares(self, running: Array, island: Array | None = None) -> Array:
+        """In each island, the first of these that any running unit has: the source's own weights; equal weights for
+        units without a maximum; the maximum of each movable unit; and equal weights for the single slacks.
+        """
+        at, shares = (self.island if island is None else island)[self._bus], np.zeros(len(running))
+        for weights in (*self._weights, 1.0 * self.slacks(running, island)):
+            shares = np.where((np.bincount(at, shares)[at] == 0) & running, weights, shares)
+        return shares
