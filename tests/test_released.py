@@ -1,36 +1,183 @@
-"""Programs and files from a release keep working. Nothing under `released/` or `data/` is ever edited."""
+"""Programs and files from a release keep working. Nothing under `released/` or `data/` is ever edited.
+
+The files of the first release lie in those folders themselves, and what the second added lies in `second/`.
+"""
 
 import functools
 import json
-import runpy
-from pathlib import Path
+import operator
 
+import pandapower as pp
+import pandas as pd
+import programs
+import pypowsybl as pw
 import pytest
-from grids import DATA, RING
+import released_numbers
+from grids import DATA, RING, certified
+from programs import RELEASED, statements, text_of
+from released_numbers import near
+from stored import STORED, ring_study
+from surface import broken_calls, flags, parameters
 
 import powerforms as pf
+from powerforms.cli.arguments import FORMULATIONS, parser
+from powerforms.cli.main import main
+
+SECOND = DATA / "second"
+SURFACE = json.loads(text_of(SECOND / "surface.json"))
+PROGRAMS = {"_".join(path.relative_to(RELEASED).with_suffix("").parts): path for path in sorted(RELEASED.rglob("*.py"))}
+# The second release changed little in these, so one run serves both: it ends with what only the first one has.
+EARLIER = {"second_manual_extending": "manual_extending", "second_manual_python": "manual_python"}
 
 
-@pytest.mark.parametrize("path", sorted((Path(__file__).parent / "released").glob("*.py")), ids=lambda path: path.stem)
-def test_a_released_program_runs(path, tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    runpy.run_path(str(path), run_name="__main__")
-    out = capsys.readouterr().out
-    assert out
-    assert not any(words in out for words in ("not a valid", "failed", "unknown"))
+@pytest.mark.parametrize("name", [name for name in PROGRAMS if name not in EARLIER.values()])
+def test_a_released_program_computes_its_numbers(name, tmp_path, monkeypatch):
+    programs.confine(monkeypatch, tmp_path)
+    code = text_of(PROGRAMS[name])
+    program = programs.run(code, PROGRAMS[name])
+    getattr(released_numbers, name)(program)
+    if name in EARLIER:
+        written = {path: path.read_bytes() for path in tmp_path.glob("*.m")}
+        for path in written:
+            path.unlink()
+        for statement in statements(text_of(PROGRAMS[EARLIER[name]])):
+            if statement not in statements(code):
+                exec(statement, vars(program))
+        assert {path: path.read_bytes() for path in written} == written
 
 
-@pytest.mark.parametrize("path", sorted(DATA.glob("format-1-*.json")), ids=lambda path: path.stem)
+def as_in(stored, today):
+    """Today's data without the keys that later releases have added, at any depth."""
+    if isinstance(stored, dict):
+        return {key: as_in(value, today[key]) for key, value in stored.items()}
+    if isinstance(stored, list):
+        return [as_in(*pair) for pair in zip(stored, today, strict=True)]
+    return today
+
+
+@pytest.mark.parametrize(
+    "path",
+    [*sorted(DATA.glob("format-1-*.json")), *(SECOND / f"{name}.json" for name in STORED)],
+    ids=lambda path: path.stem,
+)
 def test_stored_results_open_whole(path):
-    stored, opened = json.loads(path.read_text()), pf.Solution.load(path)
-    assert {key: opened.to_dict()[key] for key in stored} == stored
+    stored, opened = json.loads(text_of(path)), pf.Solution.load(path)
+    assert as_in(stored, opened.to_dict()) == stored
     assert stored["case"] in repr(opened)
 
 
-def test_stored_cells_are_not_solved_again(tmp_path):
-    stored = (DATA / "resume-1-problems.json").read_text()
+@pytest.mark.parametrize("name", STORED)
+def test_a_stored_result_is_a_start(name, tmp_path, monkeypatch):
+    """The history begins with the start's cost, before the search has found anything."""
+    programs.confine(monkeypatch, tmp_path)
+    (grid, problem, options), stored = STORED[name], pf.Solution.load(SECOND / f"{name}.json")
+    again = certified(problem, grid(), start=SECOND / f"{name}.json", gap=0.5, **options)
+    assert again.history[0][1] == near(stored.objective, abs=1e-3)
+    assert again.objective == near(stored.objective, abs=1e-3)
+    assert (again.open_branches, again.closed_branches) == (stored.open_branches, stored.closed_branches)
+
+
+@pytest.mark.parametrize("name", ["secure", "redispatch", "pandapower", "powsybl"])
+def test_a_stored_result_has_the_same_outages(name):
+    stored = pd.read_csv(SECOND / f"{name}-outages.csv")
+    table = pf.contingencies(STORED[name][0](), SECOND / f"{name}.json", workers=1)
+    assert (list(table.id), list(table.status)) == (list(stored.id), list(stored.status))
+    for column in ("loading_percent", "vm_min_pu", "vm_max_pu", "cut_off_mw"):
+        assert list(table[column]) == pytest.approx(list(stored[column]), rel=1e-5, nan_ok=True)
+
+
+@pytest.mark.parametrize("name", ["radial", "redispatch", "pandapower"])
+def test_a_stored_result_applies_to_its_pandapower_net(name):
+    net, plan = STORED[name][0](), pf.Solution.load(SECOND / f"{name}.json")
+    pf.apply_plan(net, plan)
+    pp.runpp(net, numba=False)
+    assert list(net.res_bus.vm_pu) == near(list(plan.bus.vm_pu))
+    flows = plan.branch.p_from_mw[[f"line:{at}" for at in net.line.index]]
+    assert list(net.res_line.p_from_mw) == near(list(flows), abs=1e-3)
+
+
+def test_a_stored_result_applies_to_its_pypowsybl_network():
+    net, plan = STORED["powsybl"][0](), pf.Solution.load(SECOND / "powsybl.json")
+    pf.apply_plan(net, plan)
+    settings = pw.loadflow.Parameters(distributed_slack=False, use_reactive_limits=False)
+    assert pw.loadflow.run_ac(net, settings)[0].status.name == "CONVERGED"
+    flows = net.get_lines().p1.fillna(0)
+    assert flows["L3-4-1"] == 0
+    assert list(flows) == near(list(plan.branch.p_from_mw[flows.index]), abs=0.05)
+
+
+def test_a_stored_secure_result_is_exported(tmp_path):
+    pf.export(RING, pf.Solution.load(SECOND / "secure.json"), tmp_path / "switched.m")
+    assert pf.OPF(tmp_path / "switched.m").solve().objective == near(3469.21)
+
+
+def test_a_stored_resume_file_opens(tmp_path):
+    stored = text_of(DATA / "resume-1.json")
     (tmp_path / "cells.json").write_text(stored)
+    assert pf.compare(RING, [pf.OPF], [pf.DC()], resume=tmp_path / "cells.json", workers=1).status[0] == "optimal"
+    assert json.loads(stored)["cells"].items() <= json.loads(text_of(tmp_path / "cells.json"))["cells"].items()
+
+
+def first_study(resume):
     problems, formulations = [pf.OPF, functools.partial(pf.OTS, max_open=1), pf.CAP], [pf.SOC(), pf.QCExtremePoint()]
-    table = pf.compare(RING, problems, formulations, resume=tmp_path / "cells.json", workers=1, time_limit=5)
-    assert set(table.seconds) <= {cell["seconds"] for cell in json.loads(stored)["cells"].values()}
-    assert (tmp_path / "cells.json").read_text() == stored
+    return [pf.compare(RING, problems, formulations, resume=resume, workers=1, time_limit=5)]
+
+
+@pytest.mark.parametrize(
+    ("path", "study"),
+    [(DATA / "resume-1-problems.json", first_study), (SECOND / "resume.json", ring_study)],
+    ids=["first", "second"],
+)
+def test_stored_cells_are_not_solved_again(path, study, tmp_path):
+    stored = text_of(path)
+    (tmp_path / "cells.json").write_text(stored)
+    objectives = {cell["seconds"]: cell["objective"] for cell in json.loads(stored)["cells"].values()}
+    for table in study(tmp_path / "cells.json"):
+        assert table[~table.seconds.isin(objectives)].empty
+        pd.testing.assert_series_equal(table.seconds.map(objectives).astype(float), table.objective, check_names=False)
+    assert text_of(tmp_path / "cells.json") == stored
+
+
+def test_released_names_take_the_same_calls():
+    """Every public name, and each method and hook that the manual named."""
+    assert {name for name in SURFACE["signatures"] if "." not in name} <= set(pf.__all__)
+    faults = {
+        name: broken_calls(released, parameters(operator.attrgetter(name)(pf)))
+        for name, released in SURFACE["signatures"].items()
+        if released is not None  # a class that only powerforms makes
+    }
+    assert {name: found for name, found in faults.items() if found} == {}
+
+
+@pytest.mark.parametrize(
+    ("today", "fault"),
+    [
+        (lambda a, b=1, d=0, *, c=2, e=0: 0, None),
+        (lambda a, d=0, b=1, *, c=2: 0, "b has moved"),
+        (lambda a, b=3, *, c=2: 0, "b defaults to 3, not 1"),
+        (lambda a, *, b=1, c=2: 0, "b is gone, or is passed in another way"),
+        (lambda a, b=1, *, c=2, d: 0, "d is new and required"),
+    ],
+)
+def test_a_changed_signature_is_noticed(today, fault):
+    assert broken_calls(parameters(lambda a, b=1, *, c=2: 0), parameters(today)) == [fault] * bool(fault)
+
+
+@pytest.mark.parametrize("command", SURFACE["flags"])
+def test_released_flags_keep_their_defaults_and_choices(command):
+    today = flags(parser())[command]
+    for flag, (default, count, choices) in SURFACE["flags"][command].items():
+        assert today[flag][:2] == [default, count], flag
+        assert today[flag][2] is None or (choices and set(choices) <= set(today[flag][2])), flag
+    assert SURFACE["formulations"].items() <= FORMULATIONS.items()
+
+
+@pytest.mark.parametrize("command", SURFACE["json"])
+def test_released_json_keys_are_still_printed(command, capsys):
+    name, *options = command.split()
+    assert main([name, str(RING), *options, "--json", "--workers", "1"]) == 0
+    printed = json.loads(capsys.readouterr().out)
+    assert printed["format"] == 1
+    for key, columns in SURFACE["json"][command].items():
+        assert key in printed
+        assert not columns or set(columns) <= set(printed[key][0])
