@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import os
 import re
 import subprocess
 import sys
@@ -46,16 +47,24 @@ def keep(path: Path, content: Any) -> Any:
     return content
 
 
-def run(path: Path, seconds: float, scratch: Path, *flags: str, job: str = "ots") -> dict[str, Any]:
-    """The result of the command, with the wall clock and the peak memory of all its processes together."""
+def run(
+    path: Path, seconds: float, scratch: Path, *flags: str, job: str = "ots", source: Path | None = None
+) -> dict[str, Any]:
+    """The result of the command, with the wall clock and the peak memory of all its processes together.
+
+    `source` is the `src` folder of the checkout to run, in place of the installed package.
+    """
+    environment = os.environ | ({"PYTHONPATH": str(source)} if source else {})
     command = [sys.executable, "-m", "powerforms", job, str(path), "--time-limit", str(seconds), *flags]
     scratch.parent.mkdir(parents=True, exist_ok=True)
     start, peak = time.monotonic(), 0
-    process = psutil.Popen([*command, "--output", str(scratch)], stdout=subprocess.DEVNULL)
+    process = psutil.Popen([*command, "--output", str(scratch)], stdout=subprocess.DEVNULL, env=environment)
     while process.poll() is None:
         with contextlib.suppress(psutil.Error):
             peak = max(peak, sum(member.memory_info().rss for member in (process, *process.children(recursive=True))))
         time.sleep(0.1)
+    if not scratch.exists():
+        raise RuntimeError(f"{' '.join(command)} ended with status {process.returncode} and no result")
     result = kept(scratch) | {"time_limit": seconds, "wall": time.monotonic() - start, "memory_mib": peak / 2**20}
     scratch.unlink()
     return result
