@@ -1,17 +1,24 @@
 """From what the engines found to a `Solution` that says no more than they have proven."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import attrs
 import numpy as np
 
+from powerforms.basics.arrays import reduce_by
 from powerforms.driver.secure import security_fields, security_notes
+from powerforms.errors import some
 from powerforms.formulations.declarations import Grid
 from powerforms.formulations.model import Model
 from powerforms.modelling.recipe import Recipe
-from powerforms.modelling.values import Values
-from powerforms.results.solution import Solution, Status, relative_gap
-from powerforms.results.tables import actions_of, moves_of, tables_of
+from powerforms.modelling.values import GridValues, Values
+from powerforms.network import graph
+from powerforms.network.actions import Action, switching_to
+from powerforms.network.choices import fused_couplers
+from powerforms.results.actions import table_of_actions
+from powerforms.results.solution import Solution, StateTables, Status, relative_gap
+from powerforms.results.tables import moves_of, tables_of
 from powerforms.runtime.clock import Clock, interrupted
 from powerforms.search.job import Search
 from powerforms.security.outages import Dependants, bridges_in
@@ -27,7 +34,7 @@ class Findings:
     restricted: bool = False  # the bound rests on the model's heuristic restrictions
     gap: float = 0.0  # within which the point counts as optimal
     as_given: float | None = None  # the objective of the grid as given, where the model does not allow that topology
-    worths: dict[int, float] = attrs.Factory(dict)  # of the actions, by branch
+    worths: dict[int, float] = attrs.Factory(dict)  # of the actions, by their place in all statuses side by side
     notes: list[str] = attrs.Factory(list)
     fields: dict[str, Any] = attrs.Factory(dict)
 
@@ -66,16 +73,20 @@ def solution_of(recipe: Recipe, model: Model, found: Findings, clock: Clock) -> 
         status = "interrupted"
     if np.isfinite(bound) and not approximate:
         fields["restricted_bound" if restriction else "lower_bound"] = float(bound)
+    if values is None and declared.is_radial and (couplers := fused_couplers(declared.main_grid.posed)):
+        notes.append(
+            f"These switches between buses were kept closed: {some(couplers)}. A plan may open those that "
+            "--switchable names."
+        )
     if not _starts_as_given(model) or fields.get("all_closed") is None:
         fields["all_closed"] = found.as_given
+    fields |= {"radial": declared.is_radial, **security_fields(recipe, model, values)}
+    fields = (_described(model, values, found.worths) if values else {}) | fields
     return Solution(
         case=problem.network.name,
         problem=type(problem).__name__,
         formulation=type(declared.formulation).__name__,
         status=status,
-        **security_fields(recipe, model, values),
-        radial=declared.is_radial,
-        **(_described(model, values, found.worths) if values else {}),
         **fields,
         notes=notes,
         seconds=clock.elapsed,
@@ -83,11 +94,10 @@ def solution_of(recipe: Recipe, model: Model, found: Findings, clock: Clock) -> 
 
 
 def _starts_as_given(model: Model) -> bool:
-    if (grid := model.declared.switched) is None:
-        return True
-    given = grid.posed.closed_as_given
-    return bool(
-        (model.domain(grid.model.z).start == given).all() and all(shape.holds(given) for shape in model.declared.shapes)
+    return all(
+        (model.domain(topology.status).start == topology.network.closed_as_given).all()
+        and all(shape.holds(topology.network.closed_as_given) for shape in topology.shapes)
+        for topology in model.declared.topologies
     )
 
 
@@ -95,11 +105,29 @@ def standing_notes(recipe: Recipe, model: Model) -> list[str]:
     """What was assumed in reading and in posing the problem, whatever came of it."""
     declared, network = model.declared, model.declared.grids[0].posed
     notes = [*network.notes, *security_notes(recipe, model)]
-    if declared.switched and (spare := {*network.given.out_of_service} - network.given.open) and not network.given.open:
+    if declared.topologies and (spare := network.given.out_of_service) and not network.given.open:
         notes.append(f"Left {len(spare)} branches out of service, as they are; --closable lets a plan close them.")
     if unbuilt := network.given.construction_cost.keys() - network.given.open:
         notes.append(f"Left out {len(unbuilt)} candidates of the table ne_branch.")
-    return notes
+    return notes + [note for grid in declared.posed_grids for note in _cut_off(grid)]
+
+
+def _cut_off(grid: Grid) -> list[str]:
+    """The note on a constant status that splits the grid."""
+    if grid.fixed is None or not grid.fixed.any():
+        return []
+    buses, branches, closed = grid.posed.buses, grid.posed.branches, grid.posed.closed_as_given
+    before, island = (
+        graph.islands(len(buses), branches.from_bus[kept], branches.to_bus[kept])[1]
+        for kept in (closed | grid.fixed, closed)
+    )
+    size = np.bincount(island)[island] - island / len(buses)  # the first of equally large ones counts as larger
+    if not len(apart := buses.id[size < reduce_by(np.maximum, before, size, len(buses), 0)[before]]):
+        return []
+    return [
+        f"The status{f' in {grid.name}' * bool(grid.name)} islands these buses: {some(apart)}. "
+        "Each island must balance its own power, within its voltage limits."
+    ]
 
 
 def _why_no_plan(search: Search, clock: Clock) -> list[str]:
@@ -118,12 +146,8 @@ def _why_no_plan(search: Search, clock: Clock) -> list[str]:
 
 
 def _described(model: Model, values: Values, worths: dict[int, float]) -> dict[str, Any]:
-    declared = model.declared
-    states = {
-        grid.name: tables_of(grid.posed, *attrs.astuple(values.grids[grid.name], recurse=False))
-        for grid in declared.posed_grids
-    }
-    main = declared.switched or declared.grids[0]
+    declared, main = model.declared, model.declared.main_grid
+    states = {grid.name: _state(grid, values.grids[grid.name]) for grid in declared.posed_grids}
     variables = {name: values.variables[name] for name in model.variables if name in values.variables}
     ours = [("variables", name) for name in variables.keys() - declared.users_variables]
     ours += [("duals", name) for name in values.duals.keys() - declared.users_groups]
@@ -131,7 +155,7 @@ def _described(model: Model, values: Values, worths: dict[int, float]) -> dict[s
         "objective": values.objective,
         "ac_feasible": values.verified,
         **attrs.asdict(states[main.name], recurse=False),
-        **_switching(main, values, worths),
+        "actions": table_of_actions(_actions(model, values, worths)),
         "redispatch": moves_of(main.posed, values.grids[main.name].point),
         "states": {name: tables for name, tables in states.items() if name},
         "variables": variables,
@@ -141,18 +165,30 @@ def _described(model: Model, values: Values, worths: dict[int, float]) -> dict[s
     }
 
 
-def _switching(grid: Grid, values: Values, worths: dict[int, float]) -> dict[str, Any]:
-    network, closed = grid.posed, values.grids[grid.name].point.closed
+def _actions(model: Model, values: Values, worths: dict[int, float]) -> Iterator[tuple[Action, float, str | None]]:
+    """Each with its worth and its state. What all of several states share is listed once, and names none."""
+    first, states = 0, len(model.declared.posed_grids)
+    for topology in model.declared.topologies:
+        shared = 1 < len(topology.grids) == states
+        for grid in topology.grids[:1] if shared else topology.grids:
+            for row, action in switching_to(grid.posed, values.grids[grid.name].point.closed).items():
+                yield action, worths.get(first + row, np.nan), None if shared else grid.name or None
+        first += topology.status.size
+
+
+def _state(grid: Grid, values: GridValues) -> StateTables:
+    network, closed = grid.posed, values.point.closed
     ids, given = network.branches.id, network.closed_as_given
+    tables = tables_of(network, values.point, values.flows, values.prices)
+    tables = attrs.evolve(tables, fixed_branches=[] if grid.fixed is None else ids[grid.fixed].tolist())
     if (closed == given).all():
-        return {}
+        return tables
     dependants = Dependants(network, closed)
-    new = dependants.bridges & given & ~bridges_in(network, given)
-    exposed = network.base_mva * network.buses.load.real.clip(min=0) @ dependants.behind_any(new)
-    return {
-        "open_branches": ids[given & ~closed].tolist(),
-        "closed_branches": ids[closed & ~given].tolist(),
-        "actions": actions_of(network, closed, worths),
-        "new_bridges": ids[new].tolist(),
-        "exposed_mw": float(exposed),
-    }
+    new = dependants.bridges & ~bridges_in(network, given)
+    return attrs.evolve(
+        tables,
+        open_branches=ids[given & ~closed].tolist(),
+        closed_branches=ids[closed & ~given].tolist(),
+        new_bridges=ids[new].tolist(),
+        exposed_mw=float(network.base_mva * network.buses.load.real.clip(min=0) @ dependants.behind_any(new)),
+    )

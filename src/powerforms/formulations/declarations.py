@@ -9,6 +9,7 @@ from attrs.validators import optional
 
 from powerforms.basics import validators
 from powerforms.basics.arrays import Array
+from powerforms.network.choices import Choices
 from powerforms.network.data import Network
 from powerforms.network.shapes import Radial, Shape
 
@@ -63,6 +64,7 @@ class Grid:
     upper: Array
     narrowing: Narrowing | None = None
     after_outage: bool = False
+    fixed: Array | None = None  # True where the problem fixes the status at other than the source has it
 
 
 @attrs.define(eq=False, kw_only=True)
@@ -77,25 +79,50 @@ class Topology:
     def network(self) -> Network:
         return self.grids[0].posed
 
+    @property
+    def is_radial(self) -> bool:
+        return any(isinstance(shape, Radial) for shape in self.shapes)
+
+
+@attrs.frozen(kw_only=True)
+class BuildSettings:
+    """How an engine wants a model built."""
+
+    restricted: bool = True  # whether the heuristic restrictions apply
+    any_cost: bool = False  # a cost term that is not convex may take any value
+    as_given: bool = False  # every topology is the one given, whatever shape the problem asks for
+
+
+@attrs.frozen(eq=False)
+class Status:
+    """A status variable that the problem has asked for, or that stands for one of its expressions."""
+
+    variable: cp.Variable
+    stated: cp.Expression
+    model: Any
+    choices: Choices | None = None  # of `branch_status`
+
 
 @attrs.define(eq=False, kw_only=True)
 class Declarations:
     """A model and its states share one of these."""
 
-    # Set by an engine before `define`.
+    # Set before `define`. The first three are those of `BuildSettings`.
+    restricted: bool = True
+    any_cost: bool = False
+    as_given: bool = False
     narrowings: tuple[Narrowing, ...] = ()  # one for each of the first grids
-    restricted: bool = True  # whether the heuristic restrictions apply
-    any_cost: bool = False  # a cost term that is not convex may take any value
-    as_given: bool = False  # the topology is the one given, whatever shape the problem asks for
-
     read_outages: Callable[[Any], Any] = lambda outages: outages  # from what a user gives, such as a file
+    network: Network | None = None  # the problem's own, if it can still take in more branches
 
     grids: list[Grid] = attrs.Factory(list)
     states: dict[str, Any] = attrs.Factory(dict)
+    statuses: list[Status] = attrs.Factory(list)
     restrictions: list[str] = attrs.Factory(list)
     security: Security = Security()
-    shapes: list[Shape] = attrs.Factory(list)  # of the topology of the grid that switches
     reports: dict[str, Callable[[Mapping[str, Array]], Any]] = attrs.Factory(dict)
+    foreign_bounds: bool = False  # a narrowing was found for other data
+    shapes_by_status: dict[int, list[Shape]] = attrs.Factory(dict)  # by the id of the variable
 
     # Who wrote what.
     in_formulation: bool = False
@@ -109,25 +136,33 @@ class Declarations:
         return [grid for grid in self.grids if not grid.after_outage]
 
     @property
-    def is_radial(self) -> bool:
-        return any(isinstance(shape, Radial) for shape in self.shapes)
-
-    @property
     def formulation(self) -> Any:
         return self.grids[0].formulation
 
     @property
     def topologies(self) -> list[Topology]:
-        grid = self.switched
-        if grid is None:
-            return []
-        sharing = [other for other in self.posed_grids if other.model.z is grid.model.z]
-        return [Topology(status=grid.model.z, grids=sharing, shapes=self.shapes)]
+        """In the order of their first states. A state with a constant status belongs to none."""
+        found: dict[int, Topology] = {}
+        for grid in self.posed_grids:
+            if isinstance(z := grid.model.z, cp.Variable) and grid.model.domain(z).integer:
+                shapes = self.shapes_by_status.setdefault(z.id, [])
+                found.setdefault(z.id, Topology(status=z, grids=[], shapes=shapes)).grids.append(grid)
+        return list(found.values())
+
+    @property
+    def is_radial(self) -> bool:
+        """Whether any topology must be."""
+        return any(topology.is_radial for topology in self.topologies)
+
+    @property
+    def main_grid(self) -> Grid:
+        """The state that a result's own tables show: the first that switches, or else the first."""
+        return next((topology.grids[0] for topology in self.topologies), self.grids[0])
+
+    @property
+    def shapes(self) -> list[Shape]:
+        return next((topology.shapes for topology in self.topologies), [])
 
     @property
     def switched(self) -> Grid | None:
-        """The first grid whose status is an integer variable. The plan search works on its topology."""
-        for grid in self.posed_grids:
-            if isinstance(z := grid.model.z, cp.Variable) and grid.model.domain(z).integer:
-                return grid
-        return None
+        return next((topology.grids[0] for topology in self.topologies), None)

@@ -11,15 +11,19 @@ from typing import Any
 import attrs
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 
 from powerforms.basics.arrays import Array
 from powerforms.errors import InputError
 from powerforms.formulations.declarations import Grid, Narrowing
 from powerforms.formulations.model import Model
 from powerforms.network.data import Network
+from powerforms.network.edits import with_status
+from powerforms.network.fingerprint import ordered_fingerprint
 from powerforms.network.shapes import Connected
+from powerforms.solvers.compilers.affine import Reader
 from powerforms.solvers.compilers.expressions import spans
-from powerforms.solvers.compilers.linear_rules import Rules, bounds_of, value_range
+from powerforms.solvers.compilers.linear_rules import Rules, bounds_of
 
 _IDLE = 100  # a rating this many times what its branch can carry stands for none
 
@@ -33,18 +37,17 @@ def writing(model: Model, formulation: Any, z: Any) -> Iterator[None]:
     if declared.grids and formulation.kind != declared.formulation.kind:
         names = [type(item).__name__ for item in (declared.formulation, formulation)]
         raise InputError(f"the states of a model need formulations of one kind, not {names[0]} and {names[1]}")
-    if z is None and not model.network.closed_as_given.all():
-        z = model.network.closed_as_given
-    if z is not None:
-        model.z = _as_variable(model, z)
-        model.switchable = model.domain(model.z).lower < 1
-    grid = register(model, formulation)
-    outside = model.network, model.switchable, declared.in_formulation
+    outside = model.network, declared.in_formulation
+    given = model.network.closed_as_given
+    _set_status(model, given if z is None else z)
+    grid, switchable = register(model, formulation), model.switchable
+    grid.fixed = given != grid.posed.closed_as_given
     model.network, model.switchable, declared.in_formulation = grid.network, grid.switchable, True
     try:
         yield
     finally:
-        model.network, model.switchable, declared.in_formulation = outside
+        model.network, declared.in_formulation = outside
+        model.switchable = switchable
 
 
 def register(model: Model, formulation: Any) -> Grid:
@@ -53,8 +56,9 @@ def register(model: Model, formulation: Any) -> Grid:
     narrowing = None
     if len(declared.grids) < len(declared.narrowings):
         narrowing = declared.narrowings[len(declared.grids)]
-        if narrowing.fingerprint and narrowing.fingerprint != posed.fingerprint():
-            raise ForeignBounds
+        if narrowing.fingerprint and narrowing.fingerprint not in (ordered_fingerprint(posed), posed.fingerprint()):
+            declared.foreign_bounds, narrowing = True, None
+    if narrowing is not None:
         network = _narrowed(network, narrowing)
         lower, upper = np.maximum(lower, narrowing.closed), np.minimum(upper, ~narrowing.opened)
     name = next((name for name, state in declared.states.items() if state is model), "")
@@ -81,10 +85,6 @@ def bring_into_force(grid: Grid) -> None:
         model.narrow_domain(model.z, grid.lower, grid.upper)
 
 
-class ForeignBounds(Exception):
-    """The tightened limits were found for other data."""
-
-
 def integer_rules(model: Model) -> tuple[Rules, dict[int, slice]]:
     """The problem's linear rows over integer variables alone, and where each of those stands among them."""
     variables = model.integer_variables()
@@ -94,7 +94,7 @@ def integer_rules(model: Model) -> tuple[Rules, dict[int, slice]]:
 def _status_bounds(model: Model) -> tuple[Array, Array]:
     """What the problem's rows so far, and the need to stay connected, leave of the status."""
     if not isinstance(model.z, cp.Variable):
-        return np.ones(model.z.size), np.ones(model.z.size)
+        return model.z.value, model.z.value
     domain = model.domain(model.z)
     lower, upper = domain.lower.clip(min=0), domain.upper.clip(max=1)
     if not (domain.integer and model.z.size):
@@ -112,19 +112,27 @@ def _integers_in(model: Model) -> list[cp.Variable]:
     return [item for row in own for item in row.variables() if item.size and model.domain(item).integer]
 
 
-def _as_variable(model: Model, z: Any) -> cp.Variable:
-    """The status as a variable. An expression gets one, tied to it."""
-    if isinstance(z, np.ndarray | list | tuple):
+def _set_status(model: Model, z: Any) -> None:
+    """Where the status is a constant, it becomes the network's own: it is no action, and may leave islands."""
+    if isinstance(z, np.ndarray | list | tuple | pd.Series):
         z = cp.Constant(np.asarray(z, float))
     if not isinstance(z, cp.Expression) or z.shape != model.z.shape:
         raise InputError("z is a variable of the model, or an expression in such, with one entry for each branch")
-    model.meet([z])
-    if isinstance(z, cp.Variable):
-        return z
-    least, most, _ = value_range(model, z) if z.is_affine() else (0, 1, 1)
-    status = model.variable("branch status", z.size, np.clip(least, 0, 1), np.clip(most, 0, 1), integer=True, start=1)
-    model.add("branch status", status == z)
-    return status
+    if z.variables():
+        model.z = model.status_of(z).variable
+        model.switchable = model.domain(model.z).lower < 1
+        if isinstance(z, cp.Variable) or not z.is_affine():
+            return
+        matrix, value = Reader().rows(z)
+        constant = abs(matrix).sum(axis=1) == 0
+    else:
+        value, constant = np.asarray(z.value, float), np.ones(z.size, bool)
+        model.z, model.switchable = cp.Constant(value), value < 1
+    if not np.isin(value[constant], (0, 1)).all():
+        raise InputError("a constant status is 1 at a closed branch and 0 at an open one, and nothing else")
+    if z.variables() or not (value.all() and model.network.closed_as_given.all()):
+        closed = np.where(constant, value == 1, model.network.closed_as_given)
+        model.network = with_status(model.network, closed, closed | ~constant)
 
 
 def _narrowed(network: Network, by: Narrowing) -> Network:

@@ -4,18 +4,38 @@ import sys
 from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any, Literal
 
+import attrs
 import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from powerforms.basics import validators
 from powerforms.basics.arrays import Array
 from powerforms.errors import InputError
-from powerforms.formulations.declarations import Declarations, Level, Security
+from powerforms.formulations.declarations import Declarations, Level, Security, Status
 from powerforms.formulations.pairs import Pairs, Products
+from powerforms.network.choices import Choices, check_radial, taken_in
 from powerforms.network.data import Network
-from powerforms.network.given import Id
+from powerforms.network.given import Id, among
 from powerforms.network.shapes import Connected, Radial
+from powerforms.results.solution import Solution
+from powerforms.solvers.compilers.affine import Reader
+from powerforms.solvers.compilers.linear_rules import value_range
 from powerforms.solvers.program import Program
+
+# What the engines have found and proven.
+_NOT_REPORTED = ("case", "problem", "formulation", "status", "lower_bound", "restricted_bound", "notes", "seconds")
+
+
+class MissingQuantity(InputError, AttributeError):
+    """The problem or a hook names an attribute that the formulation has not set."""
+
+
+class NeedsChoices(Exception):
+    """The problem's network lacks what these choices need. It is to take that in, and `define` is to start again."""
+
+    def __init__(self, choices: Choices) -> None:
+        self.choices = choices
 
 
 class Model(Program):
@@ -66,9 +86,13 @@ class Model(Program):
         self.cache: dict[str, Any] = {}  # what hooks work out once for this model
         self.declared = declared or Declarations()
 
-    if TYPE_CHECKING:  # a subclass may keep its own attributes here
+    def __getattr__(self, name: str) -> Any:
+        grids = vars(self)["declared"].grids if "declared" in vars(self) else []
+        if writers := [type(grid.formulation).__name__ for grid in grids if grid.model is self]:
+            raise MissingQuantity(f"a model in the formulation {writers[0]} has no `{name}`")
+        raise MissingQuantity(f"the model has no `{name}`: a state has its quantities after its own add_power_flow")
 
-        def __getattr__(self, name: str) -> Any: ...
+    if TYPE_CHECKING:  # a subclass may keep its own attributes here
 
         def __setattr__(self, name: str, value: Any) -> None: ...
 
@@ -121,22 +145,68 @@ class Model(Program):
     def branch_status(
         self, switchable: Iterable[Id] | None = None, closable: Iterable[Id] | None = None
     ) -> cp.Variable:
-        """The variable "z", which is 1 at each closed branch.
+        """The variable "z", which is 1 at each closed branch. The arguments are those of `OTS`.
 
-        Those in `switchable` may open, by default all that can. Of the branches that are open as given, those in
-        `closable` may close, by default all.
+        Those in `switchable` may open, by default all that can. Those in `closable` may close, by default the ones
+        that the network holds as open.
         """
+        choices = Choices(validators.ids_or_all(closable), validators.ids_or_switches(switchable))
+        self._take_in(choices)
         network, given = self.network, self.network.closed_as_given
-        closed = given & ~network.switchable_mask(switchable)
-        usable = given | (closable is None or network.branch_mask(closable))
+        closed = given & ~network.switchable_mask(choices.switchable)
+        named = attrs.evolve(choices, radial=network.given.radial).closable_in(network)
+        usable = given | (closable is None or among({*named}, network.branches.id))
         bridges = Connected(network).narrowed(closed, usable)[0] & usable
-        return self.variable("z", len(given), bridges, usable, integer=True, start=given)
+        z = self.variable("z", len(given), bridges, usable, integer=True, start=given)
+        self.declared.statuses.append(Status(z, z, self, choices))
+        return z
 
-    def keep_radial(self, z: cp.Expression) -> None:
-        """Require that each bus hang on exactly one of the network's anchors, by one path: Σ z = buses - anchors."""
+    def keep_radial(self, z: Any) -> None:
+        """Require that each bus hang on exactly one source, by one path: Σ z = buses - sources."""
+        status = self.status_of(z)
+        owner, choices = status.model, status.choices or Choices(closable=())
+        owner._take_in(attrs.evolve(choices, radial=True))
         if not self.declared.as_given:
-            self.declared.shapes.append(Radial(self.network))
-            self.add("radial", cp.sum(z) == len(self.network.buses) - len(self.network.given.anchors))
+            network, z = owner.network, status.variable
+            if z.size != len(network.branches):
+                raise InputError("keep_radial needs an entry for each branch: call it on the state that z belongs to")
+            check_radial(network, network.closed_as_given & (self.domain(z).lower > 0.5))
+            self.declared.shapes_by_status.setdefault(z.id, []).append(Radial(network))
+            self.add("radial", cp.sum(z) == len(network.buses) - len(network.given.anchors))
+
+    def status_of(self, z: Any) -> Status:
+        """The status variable that is `z`, or is tied to it. Expressions that are always equal share one."""
+        if not isinstance(z, cp.Expression) or z.ndim != 1 or not z.variables():
+            raise InputError("z is a variable of the model, or an expression in such, with one entry for each branch")
+        self.meet([z])
+        for status in self.declared.statuses:
+            if status.variable is z or _always_equal(status.stated, z):
+                return status
+        if not isinstance(variable := z, cp.Variable):
+            least, most = np.clip(value_range(self, z)[:2], 0, 1) if z.is_affine() else (0, 1)
+            name = "branch status" + f" {len(self.declared.statuses)}" * ("branch status" in self.variables)
+            variable = self.variable(name, z.size, least, most, integer=True, start=1)
+            self.add(name, variable == z)
+        self.declared.statuses.append(Status(variable, z, self))
+        return self.declared.statuses[-1]
+
+    def _take_in(self, choices: Choices) -> None:
+        """See to it that the network has the branches and the sources that the choices need."""
+        declared = self.declared
+        if (wider := taken_in(self.network, [choices])) is self.network:
+            return
+        own = declared.network
+        if own is not None and own.source is self.network.source and taken_in(own, [choices]) is not own:
+            raise NeedsChoices(choices)
+        if any(item.model is self for item in declared.grids) or (
+            len(wider.branches) != len(self.network.branches) and any(item.model is self for item in declared.statuses)
+        ):
+            raise InputError(
+                f"{self.network.name} is not made from the problem's network, so name its closable branches in "
+                "branch_status, and call keep_radial before add_power_flow"
+            )
+        self.network, self.z = wider, cp.Constant(np.ones(len(wider.branches)))
+        self.switchable = np.zeros(len(wider.branches), bool)
 
     def restrict(self, reason: str, *constraints: cp.Constraint) -> None:
         """Add constraints as a heuristic: plans obey them, and no bound that rests on them is called proven."""
@@ -160,6 +230,11 @@ class Model(Program):
 
     def report(self, field: str, make: Callable[[Mapping[str, Array]], Any]) -> None:
         """Have a field of the `Solution` made from the values of the variables."""
+        if field not in attrs.fields_dict(Solution) or field in _NOT_REPORTED:
+            raise InputError(
+                f"a problem cannot report the field {field!r} of a Solution: make the value a variable of the model, "
+                "and read it from Solution.variables"
+            )
         self.declared.reports[field] = make
 
 
@@ -181,6 +256,13 @@ class _State(Model):
 
     def minimize(self, objective: cp.Expression) -> None:
         raise InputError("a state has no objective of its own: call minimize on the model")
+
+
+def _always_equal(first: cp.Expression, second: cp.Expression) -> bool:
+    if first is second or first.shape != second.shape or not (first.is_affine() and second.is_affine()):
+        return first is second
+    matrix, constant = Reader().rows(first - second)
+    return not (matrix.count_nonzero() or constant.any())
 
 
 def _called_by_a_user() -> bool:

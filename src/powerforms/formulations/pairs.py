@@ -21,7 +21,7 @@ class Pairs:
     from_bus: Array
     to_bus: Array
     status: cp.Expression  # 1 when some circuit of the pair is closed
-    status_entry: Array  # where a switchable pair's status stands in z followed by the variable "pair status"
+    status_entry: Array  # where a switchable pair's status stands in z, if that is a variable, and then "pair status"
     switchable: Array  # False where the status is certainly 1
     angle_min: Array  # limits on va_from - va_to while the pair is closed
     angle_max: Array
@@ -97,6 +97,9 @@ def make_pairs(program: Program, network: Network, z: cp.Expression, switchable:
         program.add(
             "pair status", z[members] <= status[pair[members]], status[shared] <= (selection(pair, count).T @ z)[shared]
         )
+    elif free.any():  # a constant status leaves these open
+        entry[free] = np.arange(free.sum())
+        status = replaced(status, np.flatnonzero(free), program.variable("pair status", free.sum(), 0, 0))
     ends = tail[first], head[first]
     # References that may lie in islands of their own are as good as joined, by their fixed angles, to one more bus.
     held = np.flatnonzero(~np.isnan(network.buses.va_fixed) & bool(network.given.anchors))

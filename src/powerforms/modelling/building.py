@@ -1,6 +1,5 @@
 """The two ends of `Problem.build`: an empty model with its tightened limits, and the model made ready to solve."""
 
-import contextvars
 import hashlib
 import pickle
 from collections.abc import Callable
@@ -12,20 +11,19 @@ import numpy as np
 
 from powerforms.errors import InputError
 from powerforms.formulations.base import Formulation
-from powerforms.formulations.declarations import Declarations, Security
-from powerforms.formulations.grids import ForeignBounds, bring_into_force, integer_rules, register
-from powerforms.formulations.model import Model
+from powerforms.formulations.declarations import BuildSettings, Declarations, Security, Topology
+from powerforms.formulations.grids import bring_into_force, integer_rules, register
+from powerforms.formulations.model import Model, NeedsChoices
 from powerforms.formulations.radial import add_spanning_forest
 from powerforms.modelling.tightened import Bounds
+from powerforms.network.choices import Choices, taken_in
 from powerforms.network.data import Network
+from powerforms.network.fingerprint import ordered_fingerprint
 from powerforms.network.shapes import Connected
 from powerforms.security.topology import secure_topologies
 from powerforms.solvers.compilers.linear_rules import bounds_of
 
 ADDED = {"added": True}  # marks an option that came after the first release, and so counts only away from its default
-
-# While an engine builds: the problem, and what to declare before its `define`. `build` takes no arguments.
-by_engine: contextvars.ContextVar[tuple[Any, dict[str, Any]]] = contextvars.ContextVar("by_engine", default=(None, {}))
 
 
 class Statement(Protocol):
@@ -44,36 +42,57 @@ class Statement(Protocol):
 
     def define(self, model: Model) -> None: ...
 
-    def build(self) -> Model: ...
+    def _built_with(self, settings: BuildSettings) -> Model: ...
 
 
-def build_model(problem: Statement, security: Security, read_outages: Callable[[Any], Any]) -> Model:
-    """An engine settles the model itself, after all that a subclass's `build` may add."""
-    bounds, (building, settings) = problem.bounds, by_engine.get()
-    declared = Declarations(narrowings=bounds.narrowings() if bounds else (), **settings if building is problem else {})
-    declared.security, declared.read_outages = security, read_outages
-    model = Model(problem.posed_network(), declared)
-    try:
-        if bounds is not None and bounds.problem != signature(problem):
-            raise ForeignBounds
-        problem.define(model)
-        if not declared.grids:  # its hooks were called one by one
-            if not hasattr(model, "pg"):
-                raise InputError(f"{type(problem).__name__}.define must call self.formulation.add_power_flow(model)")
-            declared.narrowings = ()
-            model.switchable = register(model, problem.formulation).switchable | model.switchable
-    except ForeignBounds:
-        assert bounds is not None
+def build_model(
+    problem: Statement, security: Security, read_outages: Callable[[Any], Any], settings: BuildSettings | None
+) -> Model:
+    """An engine that gives `settings` settles the model itself, after all that a subclass's `build` may add.
+
+    If `define` lets a plan decide on branches that the problem's network was read without, that takes them in, for
+    good, and `define` starts again.
+    """
+    bounds, as_read, choices = problem.bounds, problem.network, list[Choices]()
+    while True:
+        declared = Declarations(
+            **attrs.asdict(settings or BuildSettings()),
+            narrowings=bounds.narrowings() if bounds else (),
+            security=security,
+            read_outages=read_outages,
+            network=problem.network,
+        )
+        model = Model(problem.posed_network(), declared)
+        try:
+            problem.define(model)
+            break
+        except NeedsChoices as needed:
+            if needed.choices in choices:
+                raise InputError(f"{as_read.name} cannot take in the branches that the problem names") from None
+            choices.append(needed.choices)
+            object.__setattr__(problem, "network", taken_in(as_read, choices))
+    declared.network = None
+    if not declared.grids:  # its hooks were called one by one
+        if not hasattr(model, "pg"):
+            raise InputError(f"{type(problem).__name__}.define must call self.formulation.add_power_flow(model)")
+        declared.narrowings = ()
+        model.switchable = register(model, problem.formulation).switchable | model.switchable
+    if bounds is not None and (declared.foreign_bounds or bounds.problem != signature(problem)):
         held = f"{bounds.problem} on {bounds.network.name}"
-        raise InputError(f"the bounds hold for {held} as it was then, not for this problem") from None
-    if building is not problem:
+        raise InputError(f"the bounds hold for {held} as it was then, not for this problem")
+    if settings is None:
         settle(model, bounds)
     return model
 
 
 def settle(model: Model, bounds: Bounds | None) -> None:
-    """Once the problem is stated: bring the tightened limits into force, and work out what the topology must obey."""
+    """Once the problem is stated: bring the tightened limits into force, and work out what each topology must obey."""
     declared = model.declared
+    topologies = declared.topologies
+    if declared.foreign_bounds:
+        raise InputError("the bounds hold for the problem as it was then, not for this one")
+    if {key for key, shapes in declared.shapes_by_status.items() if shapes} - {each.status.id for each in topologies}:
+        raise InputError("keep_radial needs an integer status that is also passed to add_power_flow")
     for each in declared.grids:
         bring_into_force(each)
     if bounds is not None:
@@ -82,30 +101,34 @@ def settle(model: Model, bounds: Bounds | None) -> None:
         for cycle in bounds.broken_cycles:
             status = cp.hstack([grid.model.z for grid in declared.grids])
             model.add("broken cycles", cp.sum(status[list(cycle)]) <= len(cycle) - 1)
+    for topology in topologies:
+        if declared.as_given:
+            model.narrow_domain(topology.status, topology.network.closed_as_given, topology.network.closed_as_given)
+        if not topology.is_radial:
+            topology.shapes.append(Connected(topology.network))
+        elif declared.formulation.kind != "exact":
+            add_spanning_forest(topology.grids[0].model)
     secure_topologies(model)
-    if (grid := declared.switched) is None:
+    for topology in topologies:
+        domain = model.domain(topology.status)
+        for shape in topology.shapes:
+            closed, usable = shape.narrowed(domain.lower > 0.5, domain.upper > 0.5)
+            if (closed <= usable).all():
+                model.narrow_domain(topology.status, closed, usable)
+    _start_as_given(model, topologies)
+
+
+def _start_as_given(model: Model, topologies: list[Topology]) -> None:
+    """Let each status start from the grid as given, and the other integers from what follows from that."""
+    for topology in topologies:
+        model.narrow_domain(topology.status, start=1.0 * topology.network.closed_as_given)
+    if not (statuses := [topology.status for topology in topologies if topology.status.size]):
         return
-    z = grid.model.z
-    if declared.as_given:
-        model.narrow_domain(z, grid.posed.closed_as_given, grid.posed.closed_as_given)
-    if declared.is_radial and declared.formulation.kind != "exact":
-        add_spanning_forest(grid.model)
-    declared.shapes = declared.shapes or [Connected(grid.posed)]
-    domain = model.domain(z)
-    for shape in declared.shapes:
-        closed, usable = shape.narrowed(domain.lower > 0.5, domain.upper > 0.5)
-        if (closed <= usable).all():
-            model.narrow_domain(z, closed, usable)
-    _start_as_given(model, z, grid.posed.closed_as_given)
-
-
-def _start_as_given(model: Model, z: cp.Variable, closed: Any) -> None:
-    """Let the status start from the grid as given, and the other integers from what follows from that."""
-    model.narrow_domain(z, start=1.0 * closed)
     variables, (rules, place) = model.integer_variables(), integer_rules(model)
-    if len(rules.limit) and z.size:
+    if len(rules.limit):
         lower, upper, start = bounds_of(model, variables)
-        lower[place[z.id]] = upper[place[z.id]] = start[place[z.id]]
+        for z in statuses:
+            lower[place[z.id]] = upper[place[z.id]] = start[place[z.id]]
         lower, upper = rules.narrowed(lower, upper)
         for variable in variables if (lower <= upper).all() else ():
             model.narrow_domain(variable, start=start.clip(lower, upper)[place[variable.id]])
@@ -126,7 +149,7 @@ def signature(problem: Statement) -> str:
 def _whole_repr(value: Any) -> str:
     """With a digest where the usual text leaves part of the value out."""
     if isinstance(value, Network):
-        return f"{value!r}#{value.fingerprint()}"
+        return f"{value!r}#{ordered_fingerprint(value)}"
     if isinstance(value, list | tuple) and any(isinstance(item, Network) for item in value):
         return f"[{', '.join(map(_whole_repr, value))}]"
     if "..." in (text := repr(value)) and hasattr(value, "shape"):

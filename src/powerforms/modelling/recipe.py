@@ -4,9 +4,9 @@ from typing import Any
 
 import attrs
 
-from powerforms.formulations.declarations import Security
+from powerforms.formulations.declarations import BuildSettings, Security
 from powerforms.formulations.model import Model
-from powerforms.modelling.building import Statement, by_engine, settle
+from powerforms.modelling.building import Statement, settle
 from powerforms.modelling.symmetry import twins
 from powerforms.security.requirement import Requirement
 
@@ -23,17 +23,12 @@ class Recipe:
     outages: tuple[int, ...] = ()  # those that get a state in the model, by their numbers in the `Requirement`
 
     def build(self) -> Model:
-        token = by_engine.set(
-            (self.problem, {"restricted": self.restricted, "any_cost": self.any_cost, "as_given": self.as_given})
-        )
-        try:
-            model = self.problem.build()
-        finally:
-            by_engine.reset(token)
+        settings = BuildSettings(restricted=self.restricted, any_cost=self.any_cost, as_given=self.as_given)
+        model = self.problem._built_with(settings)
         if not self.secured:
             model.declared.security = Security()
         if self.reduced and len((alike := twins(model))[0]):
-            z = model.declared.grids[0].model.z
+            z = model.declared.topologies[0].status
             model.add("symmetry", z[alike[0]] >= z[alike[1]])  # the later circuit opens first
         settle(model, self.problem.bounds)
         if self.outages:

@@ -15,12 +15,11 @@ def twins(model: Model) -> tuple[Array, Array]:
     Call it before the model is settled, so that the answer does not depend on tightened limits.
     """
     declared, none = model.declared, (np.arange(0), np.arange(0))
-    grid = declared.switched
-    security = declared.security
-    if grid is None or len(declared.grids) > 1 or security.limits_flows or security.outages is not None:
+    grid, security = declared.grids[0], declared.security
+    if not declared.topologies or len(declared.grids) > 1 or security.limits_flows or security.outages is not None:
         return none
     state, z = grid.model, grid.model.z
-    columns = attrs.asdict(grid.posed.branches, filter=lambda field, _: field.name != "id").values()
+    columns = attrs.asdict(grid.posed.branches, filter=lambda field, _: field.name not in ("id", "origin")).values()
     domain = model.domain(z)
     traits = (
         np.array([*columns, domain.lower, domain.upper, grid.posed.closed_as_given, *grid.posed.idle])

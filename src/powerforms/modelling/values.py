@@ -1,6 +1,7 @@
 """The values of a solved model, in a form that outlives it and travels between processes."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import attrs
 import cvxpy as cp
@@ -30,6 +31,7 @@ class Values:
     variables: dict[str, Array]
     duals: dict[str, Array]
     verified: bool = False  # has passed the AC check
+    outcome: Any = None  # what the outages do to a plan, where the level limits flows
 
     @property
     def point(self) -> Point:
@@ -89,9 +91,9 @@ def faults(model: Model, values: Values) -> dict[str, float]:
     for grid in declared.posed_grids:
         broken = values.grids[grid.name].point.violations(grid.posed)
         found |= {f"{grid.name}/{kind}" if grid.name else kind: excess for kind, excess in broken.items()}
-    closed = values.grids[(declared.switched or declared.grids[0]).name].point.closed
-    if not all(shape.holds(closed) for shape in declared.shapes):
-        found["topology"] = 1.0
+    for topology in declared.topologies:
+        if not all(shape.holds(values.grids[topology.grids[0].name].point.closed) for shape in topology.shapes):
+            found["topology"] = 1.0
     if found:
         return found
     excess = {name: np.max([np.max(row.violation()) for row in group]) for name, group in model.constraints.items()}

@@ -1,18 +1,87 @@
-"""Make ready a network that has taken in branches which may close."""
+"""Take into a network the branches that it was read without: those out of service, and switches between buses."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import attrs
 import numpy as np
 
+from powerforms.basics.arrays import Array
 from powerforms.errors import InputError, some
 from powerforms.network import graph
 from powerforms.network.assemble import complete
 from powerforms.network.data import Network
-from powerforms.network.given import among
+from powerforms.network.fingerprint import ordered_fingerprint
+from powerforms.network.given import Id, among
+from powerforms.network.shapes import Radial
+
+
+@attrs.frozen
+class Choices:
+    """What a problem lets a plan decide, as `OTS` takes it."""
+
+    closable: Any = None  # ids, or "all". None is none, or all in a radial grid
+    switchable: Any = None  # ids, or "switches"
+    radial: bool = False
+
+    def closable_in(self, network: Network) -> list[Id]:
+        wanted = "all" if self.radial and self.closable is None else self.closable
+        return closable_ids(network, wanted, self.switchable, reviving=self.radial)
+
+
+def taken_in(network: Network, choices: Sequence[Choices]) -> Network:
+    """With all that any of the choices needs. It is the very same network if that lacks nothing."""
+    closable = [label for each in choices for label in each.closable_in(network)]
+    named = [label for each in choices if not isinstance(each.switchable, str) for label in each.switchable or ()]
+    return with_choices(network, closable, named, any(each.radial for each in choices))
+
+
+def closable_ids(network: Network, closable: Any, switchable: Any = None, reviving: bool = False) -> list[Id]:
+    """Those named, or for "all" those out of service. `reviving` counts those that lead to buses now left out."""
+    given = network.given
+    if isinstance(closable, str) and closable == "all":
+        allowed = [label for label in given.out_of_service if reviving or label not in given.reviving]
+        return [label for label in allowed if switchable != "switches" or label in given.with_switch]
+    known = {
+        str(label).strip(): label
+        for label in (*given.out_of_service, *given.construction_cost, *given.open_couplers, *given.open)
+    }
+    if unknown := [label for label in closable or () if str(label).strip() not in known]:
+        raise InputError(f"{network.name} has no branch {some(unknown)} that is out of service and could be closed")
+    return [known[str(label).strip()] for label in closable or ()]
+
+
+def with_choices(network: Network, closable: Iterable[Id], switchable: Any = None, radial: bool = False) -> Network:
+    """The network with these branches in it, open as given, and with `switchable` switches apart from their buses."""
+    present = set(map(str, network.branches.id))
+    wanted = {*closable, *network.given.open}
+    named = {str(label).strip() for label in (() if isinstance(switchable, str) else switchable or ())}
+    couplers = {str(label) for label in network.given.closed_couplers if str(label).strip() in named}
+    fixed = set(map(str, network.branches.id[~network.branches.switchable]))
+    if wanted - network.given.open or couplers - (present - fixed):
+        if network.source is None:
+            raise InputError(f"{network.name} has lost the source that holds its other branches: load it again")
+        return anchored(network.source.widened(network, wanted, couplers), radial or network.given.radial)
+    return anchored(network, radial) if radial and not network.given.radial else network
+
+
+def check_radial(network: Network, kept: Array) -> None:
+    """`kept` is true at the branches that must be closed."""
+    if len(stuck := network.branches.id[Radial(network).on_loops(kept)]):
+        raise InputError(
+            f"{network.name} cannot be made radial: {some(stuck)} may not open, and form a loop or join two sources"
+        )
+
+
+def fused_couplers(network: Network) -> list[Id]:
+    """The closed switches between buses that are no decision, since `switchable` does not name them."""
+    free = network.branches.id[network.branches.switchable]
+    return sorted(network.given.closed_couplers - {*free}, key=str)
 
 
 def check_unchanged(network: Network, as_read: Network) -> None:
     """Before a source is read again with more branches. Only a change by `with_load` can be made again then."""
-    if as_read.with_load(network.given.load_factor).fingerprint() != network.fingerprint():
+    if ordered_fingerprint(as_read.with_load(network.given.load_factor)) != ordered_fingerprint(network):
         raise InputError(f"{network.name} has changed since it was read: make the change in its source, and load that")
 
 

@@ -1,7 +1,8 @@
 """What every problem shares."""
 
+import copy
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import attrs
 
@@ -11,7 +12,7 @@ from powerforms.formats.load import load
 from powerforms.formats.outage_lists import read_outages
 from powerforms.formulations.ac_polar import ACPolar
 from powerforms.formulations.base import Formulation, as_formulation
-from powerforms.formulations.declarations import Security
+from powerforms.formulations.declarations import BuildSettings, Security
 from powerforms.formulations.model import Model
 from powerforms.modelling.building import build_model
 from powerforms.modelling.recipe import Recipe
@@ -33,6 +34,8 @@ class Problem:
     formulation: Formulation = attrs.field(default=ACPolar(), converter=as_formulation)
     bounds: Bounds | None = attrs.field(default=None, kw_only=True)
 
+    _settings: ClassVar[BuildSettings | None] = None  # set on the copy that an engine builds
+
     def define(self, model: Model) -> None:
         """Add the variables, the formulation's power flow, any further constraints, and the objective."""
         raise MissingHook(self, "the hook define(model)")
@@ -43,7 +46,7 @@ class Problem:
 
     def build(self) -> Model:
         """A new model, to inspect or to extend before it goes to `solve(model=...)`."""
-        return build_model(self, self._security_option(), read_outages)
+        return build_model(self, self._security_option(), read_outages, self._settings)
 
     def solve(
         self,
@@ -77,6 +80,14 @@ class Problem:
             workers=workers,
             executor=executor,
         )
+
+    def _built_with(self, settings: BuildSettings) -> Model:
+        """A subclass may override `build`, which takes no arguments. So a copy of the problem carries the settings."""
+        twin = copy.copy(self)
+        object.__setattr__(twin, "_settings", settings)
+        model = twin.build()
+        object.__setattr__(self, "network", twin.network)
+        return model
 
     def _security_option(self) -> Security:
         """It holds even for a subclass that writes a whole `define` of its own."""

@@ -8,6 +8,7 @@ from powerforms.errors import InputError
 from powerforms.formulations.model import Model
 from powerforms.network import graph
 from powerforms.network.data import Network
+from powerforms.network.fingerprint import ordered_fingerprint
 from powerforms.runtime.clock import Clock
 from powerforms.security.baseline import cheapest_point
 
@@ -25,7 +26,7 @@ def switch_parallel_together(model: Model, z: cp.Expression) -> None:
 def keep_spanning_tree(model: Model, z: cp.Expression) -> None:
     """z = 1 on the spanning tree that is loaded most in the AC-OPF solution."""
     if model.declared.restricted:
-        key = model.network.fingerprint()
+        key = ordered_fingerprint(model.network)
         tree = _trees[key] if key in _trees else _most_loaded_tree(model.network)
         _trees.clear()
         _trees[key] = tree

@@ -1,16 +1,14 @@
 """Optimal transmission switching."""
 
-from collections.abc import Iterable
 from typing import Any
 
 import attrs
 import cvxpy as cp
 
 from powerforms.basics import validators
-from powerforms.formats.choices import check_radial, closable_ids, with_choices
 from powerforms.formulations.model import Model
 from powerforms.modelling.building import ADDED
-from powerforms.network.given import Id
+from powerforms.network.choices import Choices, check_radial, taken_in
 from powerforms.problems.heuristics import keep_spanning_tree, switch_parallel_together
 from powerforms.problems.opf import OPF
 
@@ -36,7 +34,8 @@ class OTS(OPF):
     radial: bool = attrs.field(default=False, validator=validators.flag, metadata=ADDED)
 
     def define(self, model: Model) -> None:
-        z, given = model.branch_status(self.switchable, self._closable()), 1.0 * model.network.closed_as_given
+        closable = Choices(self.closable, self.switchable, self.radial).closable_in(self.network)
+        z, given = model.branch_status(self.switchable, closable), 1.0 * model.network.closed_as_given
         opened, closed = (given.sum() - given @ z, (1 - given) @ z) if z.size else (cp.Constant(0.0),) * 2
         if self.max_open is not None:
             model.add("max open", opened <= self.max_open)
@@ -52,11 +51,9 @@ class OTS(OPF):
         model.minimize(self.formulation.cost(model) + self.open_cost * opened)
 
     def __attrs_post_init__(self) -> None:
-        object.__setattr__(self, "network", with_choices(self.network, self._closable(), self.switchable, self.radial))
-        free = self.network.switchable_mask(self.switchable)
+        """What `define` would have done at its first run, so that a wrong id is refused at once."""
+        network = taken_in(self.network, [Choices(self.closable, self.switchable, self.radial)])
+        object.__setattr__(self, "network", network)
+        kept = network.closed_as_given & ~network.switchable_mask(self.switchable)
         if self.radial:
-            check_radial(self.network, free)
-
-    def _closable(self) -> Iterable[Id]:
-        wanted = "all" if self.radial and self.closable is None else self.closable
-        return closable_ids(self.network, wanted, self.switchable, reviving=self.radial)
+            check_radial(network, kept)

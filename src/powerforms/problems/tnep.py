@@ -6,8 +6,8 @@ import attrs
 
 from powerforms.basics import validators
 from powerforms.errors import InputError
-from powerforms.formats.choices import closable_ids, with_choices
 from powerforms.formulations.model import Model
+from powerforms.network.choices import closable_ids, with_choices
 from powerforms.network.given import Id, looked_up
 from powerforms.problems.base import Problem
 

@@ -10,43 +10,44 @@ import pandas as pd
 
 from powerforms.basics.arrays import Array
 from powerforms.basics.files import PathLike, read_text, write_atomically
-from powerforms.errors import InputError
+from powerforms.errors import InputError, some
 from powerforms.results import summary
+from powerforms.results.columns import COLUMNS as COLUMNS
+from powerforms.results.columns import as_rows as as_rows
+from powerforms.results.columns import from_rows
+from powerforms.results.columns import table as table
 
 FORMAT = 1
 NEGLIGIBLE = 1e-5  # an objective and a bound both this close to zero have no gap
 
 Status = Literal["optimal", "feasible", "infeasible", "unknown", "interrupted"]
 
-COLUMNS = {
-    "bus": ["vm_pu", "va_degree", "lam_p", "lam_q"],
-    "gen": ["p_mw", "q_mvar"],
-    "branch": ["closed", "p_from_mw", "q_from_mvar", "p_to_mw", "q_to_mvar", "loading_percent"],
-    "devices": ["capacitors", "inductors", "q_mvar"],
-    "violations": ["element", "limit", "value", "needed", "unit"],
-    "actions": ["action", "from_bus", "to_bus", "name", "worth"],
-    "redispatch": ["setpoint_mw", "p_mw", "move_mw"],
-    "voltage_setpoints": ["setpoint_pu", "vm_pu"],
-    "outages_passed_over": ["reason"],
-    "remaining": ["outage", "element", "limit", "value", "allowed", "unit", "state"],
-}
 _ADDED = {"added": True}  # a key that files of the first release lack
-
-
-def table(name: str, ids: Any = (), columns: Any = None) -> pd.DataFrame:
-    data = dict(zip(COLUMNS[name], columns, strict=True)) if columns is not None else None
-    if name == "remaining":  # its rows have no id
-        return pd.DataFrame(data, columns=COLUMNS[name])
-    return pd.DataFrame(data, index=pd.Index(list(ids), name="id"), columns=COLUMNS[name])
 
 
 @attrs.frozen(eq=False)
 class StateTables:
-    """One state of the grid, in a problem that has several."""
+    """One state of the grid, in a problem that has several. The attributes mean what they do in a `Solution`."""
 
     bus: pd.DataFrame
     gen: pd.DataFrame
     branch: pd.DataFrame
+    open_branches: list[int | str] = attrs.Factory(list)
+    closed_branches: list[int | str] = attrs.Factory(list)
+    fixed_branches: list[int | str] = attrs.Factory(list)
+    new_bridges: list[int | str] = attrs.Factory(list)
+    exposed_mw: float = 0.0
+
+    def to_dict(self) -> dict[str, Any]:
+        """The three tables, and whatever else is not empty."""
+        fields = attrs.asdict(self, recurse=False)
+        tables = {name: as_rows(fields.pop(name)) for name in ("bus", "gen", "branch")}
+        return tables | {name: value for name, value in fields.items() if value}
+
+    @classmethod
+    def from_dict(cls, data: dict[str, Any]) -> "StateTables":
+        tables = {name: from_rows(name, data[name]) for name in ("bus", "gen", "branch")}
+        return cls(**{name: data[name] for name in attrs.fields_dict(cls) if name in data} | tables)
 
 
 @attrs.frozen(eq=False, kw_only=True, repr=False)
@@ -94,6 +95,8 @@ class Solution:
     violation_mva: float | None = attrs.field(default=None, metadata=_ADDED)  # what "best-effort" pays for
     violation_cost: float | None = attrs.field(default=None, metadata=_ADDED)
     remaining: pd.DataFrame = attrs.field(factory=lambda: table("remaining"), metadata=_ADDED)  # the worst first
+    # Those whose status the problem has fixed at other than as given, such as an outage that it studies.
+    fixed_branches: list[int | str] = attrs.field(factory=list, metadata=_ADDED)
     _unsaved: frozenset[tuple[str, str]] = frozenset()  # ("variables" or "duals", name) of those that we named
 
     @property
@@ -109,16 +112,34 @@ class Solution:
         """all_closed - objective."""
         return None if self.all_closed is None or self.objective is None else self.all_closed - self.objective
 
+    def in_state(self, name: str | None) -> "Solution":
+        """One of the `states` as a result of its own: its tables and actions, with the whole problem's objective."""
+        if not name:
+            return self
+        if name not in self.states:
+            known = f"its states are {some(self.states)}" if self.states else "it has no named states"
+            raise InputError(f"the result for {self.case} has no state {name!r}: {known}")
+        state, actions = self.states[name], self.actions
+        fields = attrs.asdict(state, recurse=False)
+        if "state" in actions:
+            actions = actions[actions.state.isna() | (actions.state == name)]
+            actions = actions[actions.index.isin([*state.open_branches, *state.closed_branches])]
+        elif state.branch.closed.equals(self.branch.closed):  # from an earlier release, which knew one topology
+            fields = {"bus": state.bus, "gen": state.gen, "branch": state.branch}
+        else:
+            actions = actions.iloc[:0]
+        if not state.gen.equals(self.gen):  # these were made from another state's dispatch
+            fields |= {"redispatch": table("redispatch"), "voltage_setpoints": table("voltage_setpoints")}
+        remaining = self.remaining[self.remaining.state.isna() | (self.remaining.state == name)]
+        return attrs.evolve(self, **fields, actions=actions, remaining=remaining, states={})
+
     def to_dict(self) -> dict[str, Any]:
         """Plain data, ready for `json.dumps`. NaN becomes None."""
         fields = attrs.asdict(self, recurse=False, filter=lambda field, _: field.name != "_unsaved")
         data = {"format": FORMAT, **fields, "gap": self.gap, "saving": self.saving}
         for name in COLUMNS:
             data[name] = as_rows(data.pop(name))
-        data["states"] = {
-            name: {key: as_rows(frame) for key, frame in attrs.asdict(state, recurse=False).items()}
-            for name, state in self.states.items()
-        }
+        data["states"] = {name: state.to_dict() for name, state in self.states.items()}
         for kind in ("variables", "duals"):
             arrays = {name: array for name, array in data[kind].items() if (kind, name) not in self._unsaved}
             data[kind] = {name: _plain(array) for name, array in arrays.items()}
@@ -146,7 +167,7 @@ class Solution:
         fields = {field.name: data[field.name] for field in stored if field.name in data or not field.metadata}
         for name, value in fields.items():
             if name in COLUMNS:
-                fields[name] = _from_rows(name, value)
+                fields[name] = from_rows(name, value)
             elif name in (
                 "objective",
                 "lower_bound",
@@ -162,10 +183,7 @@ class Solution:
             elif name in ("variables", "duals"):
                 fields[name] = {key: np.array(entries, float) for key, entries in value.items()}
             elif name == "states":
-                fields[name] = {
-                    key: StateTables(*(_from_rows(part, state[part]) for part in ("bus", "gen", "branch")))
-                    for key, state in value.items()
-                }
+                fields[name] = {key: StateTables.from_dict(state) for key, state in value.items()}
         return cls(**fields)
 
     def __repr__(self) -> str:
@@ -175,20 +193,10 @@ class Solution:
         return summary.as_html(self)
 
 
-def as_rows(frame: pd.DataFrame) -> list[dict[str, Any]]:
-    rows = (frame.reset_index() if frame.index.name else frame).to_dict("records")
-    return [{key: None if pd.isna(value) else value for key, value in row.items()} for row in rows]
-
-
 def _plain(array: Array) -> list:
     entries = array.astype(object)
     entries[~np.isfinite(array)] = None
     return entries.tolist()
-
-
-def _from_rows(name: str, rows: list[dict[str, Any]]) -> pd.DataFrame:
-    values = [[math.nan if row[key] is None else row[key] for row in rows] for key in COLUMNS[name]]
-    return table(name, [row["id"] for row in rows if name != "remaining"], values if rows else None)
 
 
 def relative_gap(objective: float, bound: float) -> float:

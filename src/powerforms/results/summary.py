@@ -5,6 +5,8 @@ from collections.abc import Iterator
 from typing import Any
 
 from powerforms.errors import printable
+from powerforms.network.actions import bare, from_row
+from powerforms.results.columns import as_rows
 from powerforms.results.security_summary import what_remains, what_was_asked
 
 Fact = tuple[str, str]
@@ -41,8 +43,9 @@ def _title(solution: Any) -> str:
 def _facts(solution: Any) -> Iterator[Fact]:
     yield from what_was_asked(solution)
     if solution.all_closed is not None:
-        whole = solution.branch.closed.sum() + len(solution.open_branches) - len(solution.closed_branches) == len(
-            solution.branch
+        whole = all(
+            state.branch.closed.sum() + len(state.open_branches) - len(state.closed_branches) == len(state.branch)
+            for state in _by_state(solution).values()
         )
         yield "All lines closed" if whole else "As given", number(solution.all_closed)
     if solution.objective is not None:
@@ -70,37 +73,48 @@ def _facts(solution: Any) -> Iterator[Fact]:
 def _plan(solution: Any) -> Iterator[Fact]:
     kind = "AC-feasible, verified" if solution.ac_feasible else "of this model; not an AC-feasible point"
     yield "Devices" if len(solution.devices) else "Objective", f"{number(solution.objective)}  ({kind})"
-    if solution.open_branches or solution.all_closed is not None:
-        yield "Lines to open", ", ".join(map(str, solution.open_branches)) or "none"
-    if solution.closed_branches:
-        yield "Lines to close", ", ".join(map(str, solution.closed_branches))
+    if (opened := _lines(solution, "open_branches")) or solution.all_closed is not None:
+        yield "Lines to open", opened or "none"
+    if closed := _lines(solution, "closed_branches"):
+        yield "Lines to close", closed
     if solution.saving is not None:
         share = f"  ({round(solution.saving / abs(solution.all_closed), 4) + 0.0:.2%})" if solution.all_closed else ""
         yield "Saving", number(solution.saving) + share
     for bus, row in solution.devices.iterrows():
         kind = "capacitors" if row.capacitors else "inductors"
-        yield f"At bus {_bare(bus)}", f"{kind}: {row[kind]:.0f}, {row.q_mvar:+.1f} Mvar"
+        yield f"At bus {bare(bus)}", f"{kind}: {row[kind]:.0f}, {row.q_mvar:+.1f} Mvar"
+
+
+def _by_state(solution: Any) -> dict[str, Any]:
+    """The result itself under no name, or its states if they do not all take the same actions."""
+    plans = {(*state.open_branches, *state.closed_branches) for state in solution.states.values()}
+    own = (*solution.open_branches, *solution.closed_branches)
+    if "state" not in solution.actions or plans <= {own}:
+        return {"": solution}
+    unnamed = {"": solution} if solution.actions.state.isna().any() else {}
+    return unnamed | solution.states
+
+
+def _lines(solution: Any, field: str) -> str:
+    listed = {name: ", ".join(map(str, getattr(state, field))) for name, state in _by_state(solution).items()}
+    return "; ".join(f"{ids} in {name}" if name else ids for name, ids in listed.items() if ids)
 
 
 def _actions(solution: Any) -> Iterator[Fact]:
-    for place, row in enumerate(solution.actions.head(_ACTIONS).itertuples()):
-        name = f" ({row.name})" if isinstance(row.name, str) else ""
-        worth = f", worth {number(row.worth)}" if row.worth == row.worth else ""
-        buses = f"bus {_bare(row.from_bus)} to {_bare(row.to_bus)}"
-        yield "" if place else "Actions", f"{row.action} {row.Index}{name}, {buses}{worth}"
+    states = _by_state(solution)
+    for place, row in enumerate(as_rows(solution.actions.head(_ACTIONS))):
+        state = f"in {row['state']}: " if len(states) > 1 and row["state"] else ""
+        worth = "" if row["worth"] is None else f", worth {number(row['worth'])}"
+        yield "" if place else "Actions", f"{state}{from_row(row)}{worth}"
     yield from _rest(solution.actions, _ACTIONS)
-    if count := len(solution.new_bridges):
-        found = f"{count}, with {number(solution.exposed_mw)} MW of load that one outage would now cut off"
-        yield (
-            "New bridges",
-            f"{found}; --security meshed avoids that" if solution.security == "none" and not solution.radial else found,
-        )
+    advice = "; --security meshed avoids that" * (solution.security == "none" and not solution.radial)
+    exposed = {name: state for name, state in states.items() if state.new_bridges}
+    for place, (name, state) in enumerate(exposed.items()):
+        count = len(state.new_bridges)
+        found = f"{count} branch{'es' * (count > 1)} whose loss would now island {number(state.exposed_mw)} MW of load"
+        yield "" if place else "Islanding risk", f"in {name}: " * bool(name) + found + advice
 
 
 def _rest(rows: Any, shown: int) -> Iterator[Fact]:
     if len(rows) > shown:
         yield "", f"and {len(rows) - shown} more"
-
-
-def _bare(bus: object) -> str:
-    return str(bus).removeprefix("bus:")

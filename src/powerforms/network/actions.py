@@ -1,0 +1,120 @@
+"""What an operator can do to a grid. Each action applies itself to a network, and says itself in words and as JSON."""
+
+from typing import Any, ClassVar
+
+import attrs
+
+from powerforms.network.choices import closable_ids, with_choices
+from powerforms.network.data import Network
+from powerforms.network.edits import with_status
+from powerforms.network.given import Id
+
+
+def bare(bus: object) -> str:
+    return str(bus).removeprefix("bus:")
+
+
+@attrs.frozen
+class _OnBranch:
+    kind: ClassVar[str]
+
+    id: Id
+    from_bus: Id | None = attrs.field(default=None, kw_only=True)
+    to_bus: Id | None = attrs.field(default=None, kw_only=True)
+    name: str | None = attrs.field(default=None, kw_only=True)
+
+    @classmethod
+    def at(cls, network: Network, row: int, *arguments: Any) -> Any:
+        """On the branch in this row, with the source's own buses and name."""
+        branches, given, label = network.branches, network.given, network.branches.id[row]
+        ends = given.terminals.get(label, network.buses.id[[branches.from_bus[row], branches.to_bus[row]]])
+        return cls(label, *arguments, from_bus=ends[0], to_bus=ends[1], name=given.names.get(label))
+
+    def as_row(self) -> dict[str, Any]:
+        return {"id": self.id, "action": self.kind} | attrs.asdict(self)
+
+    def __str__(self) -> str:
+        name = f" ({self.name})" if self.name else ""
+        buses = "" if self.from_bus is None else f", bus {bare(self.from_bus)} to {bare(self.to_bus)}"
+        return f"{self.kind} {self.id}{name}{buses}"
+
+
+@attrs.frozen
+class Open(_OnBranch):
+    kind = "open"
+
+    def apply(self, network: Network) -> Network:
+        """The branch stays in the network, open as given: with a switch at one end only, it is still energised."""
+        network = with_choices(network, (), [self.id])
+        return with_status(network, network.closed_as_given & ~network.switchable_mask([self.id]))
+
+
+@attrs.frozen
+class Close(_OnBranch):
+    kind = "close"
+
+    def apply(self, network: Network) -> Network:
+        if str(self.id) not in map(str, network.branches.id):
+            network = with_choices(network, closable_ids(network, [self.id]))
+        return with_status(network, network.closed_as_given | network.branch_mask([self.id]))
+
+
+@attrs.frozen
+class TapStep(_OnBranch):
+    """Move a tap changer to the `position` that has this ratio and shift. A continuous one has no position."""
+
+    kind = "tap"
+
+    ratio: float
+    shift_degree: float
+    position: int | None = None
+
+    def apply(self, network: Network) -> Network:
+        return network.with_taps(ratio={self.id: self.ratio}, shift_degree={self.id: self.shift_degree})
+
+    def __str__(self) -> str:
+        position = "" if self.position is None else f"position {self.position}, "
+        return f"{super().__str__()}: {position}ratio {self.ratio:.5g}, shift {self.shift_degree:.4g}°"
+
+
+@attrs.frozen
+class Split:
+    """Make a second busbar, `new_bus`, and move the named elements of `bus` to it."""
+
+    kind: ClassVar[str] = "split"
+
+    bus: Id
+    new_bus: Id
+    branches: tuple[Id, ...] = attrs.field(converter=tuple)
+    gens: tuple[Id, ...] = attrs.field(default=(), converter=tuple)
+    loads: tuple[Id, ...] = attrs.field(default=(), converter=tuple)
+    shunts: tuple[Id, ...] = attrs.field(default=(), converter=tuple)
+
+    def apply(self, network: Network) -> Network:
+        return network.with_split(self.bus, new_bus=self.new_bus, **self._moved())
+
+    def as_row(self) -> dict[str, Any]:
+        head = {"id": self.bus, "action": self.kind, "from_bus": self.bus, "to_bus": self.new_bus, "name": None}
+        return head | {"bus": self.bus, "new_bus": self.new_bus} | self._moved()
+
+    def __str__(self) -> str:
+        moved = "; ".join(f"{kind} {', '.join(map(str, ids))}" for kind, ids in self._moved().items() if ids)
+        return f"split bus {bare(self.bus)}, moving to the new bus {bare(self.new_bus)}: {moved}"
+
+    def _moved(self) -> dict[str, Any]:
+        return {kind: list(getattr(self, kind)) for kind in ("branches", "gens", "loads", "shunts")}
+
+
+Action = Open | Close | TapStep | Split
+
+
+def from_row(row: dict[str, Any]) -> Action:
+    """The reverse of `as_row`. Further keys are ignored."""
+    kind: Any = {each.kind: each for each in (Open, Close, TapStep, Split)}[row["action"]]
+    return kind(**{name: row[name] for name in attrs.fields_dict(kind) if name in row})
+
+
+def switching_to(network: Network, closed: Any) -> dict[int, Open | Close]:
+    """By the row of its branch, each action that leads from the topology as given to this one."""
+    changed = (closed != network.closed_as_given).nonzero()[0].tolist()
+    return {row: (Close if closed[row] else Open).at(network, row) for row in changed}

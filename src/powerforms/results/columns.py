@@ -1,0 +1,40 @@
+"""The tables of a `Solution`: their columns, and their rows in JSON."""
+
+import math
+from typing import Any
+
+import pandas as pd
+
+COLUMNS = {
+    "bus": ["vm_pu", "va_degree", "lam_p", "lam_q"],
+    "gen": ["p_mw", "q_mvar"],
+    "branch": ["closed", "p_from_mw", "q_from_mvar", "p_to_mw", "q_to_mvar", "loading_percent"],
+    "devices": ["capacitors", "inductors", "q_mvar"],
+    "violations": ["element", "limit", "value", "needed", "unit"],
+    "actions": ["action", "from_bus", "to_bus", "name", "worth", "state"],
+    "redispatch": ["setpoint_mw", "p_mw", "move_mw"],
+    "voltage_setpoints": ["setpoint_pu", "vm_pu"],
+    "outages_passed_over": ["reason"],
+    "remaining": ["outage", "element", "limit", "value", "allowed", "unit", "state"],
+}
+
+
+def table(name: str, ids: Any = (), columns: Any = None) -> pd.DataFrame:
+    data = dict(zip(COLUMNS[name], columns, strict=True)) if columns is not None else None
+    if name == "remaining":  # its rows have no id
+        return pd.DataFrame(data, columns=COLUMNS[name])
+    return pd.DataFrame(data, index=pd.Index(list(ids), name="id"), columns=COLUMNS[name])
+
+
+def as_rows(frame: pd.DataFrame) -> list[dict[str, Any]]:
+    rows = (frame.reset_index() if frame.index.name else frame).to_dict("records")
+    return [{key: None if pd.isna(value) else value for key, value in row.items()} for row in rows]
+
+
+def from_rows(name: str, rows: list[dict[str, Any]]) -> pd.DataFrame:
+    """The actions in files of earlier releases name no state, and the table then has no such column."""
+    lacking = ["state"] if name == "actions" and rows and "state" not in rows[0] else []
+    rows = [dict.fromkeys(lacking) | row for row in rows]
+    values = [[math.nan if row[key] is None else row[key] for row in rows] for key in COLUMNS[name]]
+    frame = table(name, [row["id"] for row in rows if name != "remaining"], values if rows else None)
+    return frame.drop(columns=lacking)
