@@ -33,8 +33,11 @@ def read_bytes(path: PathLike) -> bytes:
 
 
 def read_text(path: PathLike) -> str:
+    return decoded(read_bytes(path))
+
+
+def decoded(data: bytes) -> str:
     """Decode by byte-order mark, else as UTF-8, else as Windows-1252. Every line then ends in a line feed."""
-    data = read_bytes(path)
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and data[:200].count(0) > len(data[:200]) // 4:
         encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"

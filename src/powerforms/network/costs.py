@@ -14,7 +14,7 @@ class Costs:
     """Cost per hour of the per-unit vector `x = [pg, qg]`.
 
     It is `constant + Σ_i Σ_k polynomial[i, k] x_i^k`, plus, for each entry of `x` that has pieces,
-    the largest of its lines `slope x_i + intercept`.
+    the largest of its lines `slope x_i + intercept`. A curve that is not convex has one line, of NaN.
     """
 
     polynomial: Array
@@ -24,7 +24,13 @@ class Costs:
     origin: Array  # where each entry's cost stands in the source, for messages
     constant: Array
 
+    def check_curves(self) -> None:
+        """Before the costs are used. A study in which they play no part takes any curve."""
+        for origin in self.origin[self.piece_entry[np.isnan(self.piece_slope)]]:
+            raise InputError(f"{origin}: the piecewise-linear cost is not convex (its slopes must not fall)")
+
     def __call__(self, x: Array) -> float:
+        self.check_curves()
         smooth = (self.polynomial * x[:, None] ** np.arange(self.polynomial.shape[1])).sum()
         lines = self.piece_slope * x[self.piece_entry] + self.piece_intercept
         largest = reduce_by(np.maximum, self.piece_entry, lines, len(x), -np.inf)
