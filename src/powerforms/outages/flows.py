@@ -11,11 +11,13 @@ from powerforms.basics.arrays import Array
 from powerforms.network.contingency import Outage
 from powerforms.network.data import Network
 from powerforms.outages.admittances import Admittances
+from powerforms.outages.changes import Changes, fixed_units_of, is_small
 from powerforms.outages.operation import Operation
 from powerforms.outages.power_flow import Flow, PowerFlow
 from powerforms.outages.rules import EmergencyLimits, Response
+from powerforms.outages.sweep import Sweep
 
-_BATCH = 60_000  # buses times outages at a time; more would leave the processor's cache
+_BATCH = 120_000  # buses times outages at a time; more would leave the processor's cache
 
 
 @attrs.frozen(eq=False)
@@ -72,7 +74,7 @@ class OutageFlows:
 
     def batches(self, outages: Sequence[Outage]) -> Iterator[Batch]:
         """In the order of the list."""
-        size = max(8, _BATCH // len(self.network.buses))
+        size = min(max(16, _BATCH // len(self.network.buses)), 200)
         for first in range(0, len(outages), size):
             yield self._batch(outages[first : first + size], first)
 
@@ -111,8 +113,8 @@ class OutageFlows:
         generation[units] *= 1 - part
         running[units] = False
         others, shunts = operation.extra - network.buses.load, np.zeros(len(network.buses), complex)
-        for bus, power in self._fixed_units(outage):
-            others[bus] -= part * power * (bus not in buses)
+        for bus, power in fixed_units_of(network, outage):
+            others[bus] -= part * power
         others[buses] *= 1 - part
         shunts[buses] = part * network.buses.shunt[buses]
         return PowerFlow(
@@ -128,6 +130,14 @@ class OutageFlows:
     def _batch(self, outages: Sequence[Outage], first: int) -> Batch:
         shape = len(self.network.buses), len(outages)
         voltage, side, shift = np.full(shape, np.nan, complex), np.zeros(shape, np.int8), np.zeros(shape)
+        small = [column for column, outage in enumerate(outages) if is_small(self.network, self.intact, outage)]
+        if small and self._sweep:
+            changes = Changes.of(self.network, self.intact, self._sweep.voltage, [outages[column] for column in small])
+            found = _by_bus(self.intact, self._sweep.flows(changes, self._tolerance))
+            if len(small) == len(outages):
+                voltage, side, shift = found
+            else:
+                voltage[:, small], side[:, small], shift[:, small] = found
         for column in np.flatnonzero(np.isnan(voltage[0])):
             if state := self.partly(outages[column], 1.0):
                 voltage[:, column], side[:, column], shift[:, column] = state.voltage, state.side, state.shift
@@ -149,16 +159,11 @@ class OutageFlows:
                 vm[bus, column] = np.nan
         return vm[:-1], loading
 
-    def _fixed_units(self, outage: Outage) -> Iterator[tuple[int, complex]]:
-        """The bus and the injection of each that is lost."""
-        given = self.network.given
-        for unit in outage.fixed_units:
-            bus, power = given.fixed_units[unit]
-            yield self._bus_position[bus], power * given.load_factor
-
     @functools.cached_property
-    def _bus_position(self) -> dict:
-        return {label: row for row, label in enumerate(self.network.buses.id)}
+    def _sweep(self) -> Sweep | None:
+        return (
+            Sweep.of(self.intact, self.operation.voltage[self.intact.grid.bus]) if len(self.network.branches) else None
+        )
 
 
 def _by_bus(equations: PowerFlow, flow: Flow) -> tuple[Array, Array, Array]:

@@ -85,6 +85,12 @@ def slack_shares(network: Network, running: Array | None = None) -> Array:
     return units.shares(units.running if running is None else running)
 
 
+def slack_limits(network: Network) -> tuple[Array, Array]:
+    """Per generator: the active powers at which its share of the slack stops."""
+    units = Units.of(network)
+    return units.p_min, units.p_max
+
+
 def single_slack(network: Network, running: Array | None = None) -> Array:
     """The positions of the generators that keep their angle, and take up the imbalance unless that is shared."""
     units = Units.of(network)

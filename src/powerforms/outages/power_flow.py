@@ -58,9 +58,10 @@ class PowerFlow:
         if response.slack == "shared":
             shares = units.shares(running, grid.island[grid.node])
             references = references[np.unique(grid.island[references], return_index=True)[1]]
+            down, up = units.p_min - generation.real, units.p_max - generation.real
             for node in references.tolist():
                 members = np.flatnonzero((shares > 0) & (island == grid.island[node]))
-                self.sharing.append(Sharing(generators, generation.real, shares, members, node))
+                self.sharing.append(Sharing(down, up, shares, members, node))
             unlimited = self.slacks & (np.bincount(island, self.regulating)[island] == 0)
         self.regulating |= unlimited
         # An island without a running unit stays at the voltage of its first node.

@@ -3,7 +3,6 @@
 import numpy as np
 
 from powerforms.basics.arrays import Array
-from powerforms.network.data import Generators
 
 _FAR = 1e6  # per unit: an imbalance that no power flow has
 
@@ -14,10 +13,10 @@ class Sharing:
     `units` are the generators of one island that take a share. One that is beyond a limit goes no further.
     """
 
-    def __init__(self, generators: Generators, power: Array, shares: Array, units: Array, reference: int) -> None:
+    def __init__(self, down: Array, up: Array, shares: Array, units: Array, reference: int) -> None:
         self.units, self.reference, self.weight = units, reference, shares[units]
-        self._down = (generators.p_min - power)[units].clip(-_FAR, 0)
-        self._up = (generators.p_max - power)[units].clip(0, _FAR)
+        self._down = down[units].clip(-_FAR, 0)
+        self._up = up[units].clip(0, _FAR)
         self._corners = np.unique(np.r_[self._down / self.weight, 0, self._up / self.weight])
         self._totals = np.zeros(len(self._corners))
         for room, sign in ((self._up, 1), (-self._down, -1)):

@@ -38,7 +38,11 @@ class Units:
         unfit = ~self.can_balance & bool(given.slacks)
         self._order = np.lexsort((np.where(preferred, 0, -width), ~preferred, unfit))
         maximum = np.where(producing & ~dc_end & (generators.sign > 0), generators.p_max, 0)
-        self._weights = looked_up(given.slack_weights, generators.id, 0.0).clip(0), 1.0 * np.isinf(maximum), maximum
+        own = looked_up(given.slack_weights, generators.id, 0.0).clip(0)
+        # A unit that is not dispatched has its setpoint as both limits. If the source lets it share, it has none.
+        free = (own > 0) & (generators.p_min == generators.p_max)
+        self.p_min, self.p_max = np.where(free, -np.inf, generators.p_min), np.where(free, np.inf, generators.p_max)
+        self._weights = own, 1.0 * np.isinf(maximum), maximum
 
     @classmethod
     def of(cls, network: Network) -> "Units":
