@@ -19,11 +19,11 @@ FENCED = re.compile(r"^ *```(\w*)\n(.*?)^ *```", re.S | re.M)
 FILE_NAME = re.compile(r"[\w/-]+\.[a-z]\w*")
 
 
-def confine(monkeypatch, folder, most_seconds=math.inf):
+def confine(monkeypatch, folder, most_seconds=math.inf, patience=1):
     """An empty folder, one worker, and time limits of at most `most_seconds`.
 
     The limits count this process's own seconds, so that a loaded machine gets as far as an idle one. A little of the
-    wall clock is added, which ends a program that only waits.
+    wall clock is added, which ends a program that only waits. With `patience`, each second lasts that many.
     """
     start = clock.Clock.__init__
 
@@ -32,11 +32,14 @@ def confine(monkeypatch, folder, most_seconds=math.inf):
         if math.isfinite(self.limit):
             self.limit = min(self.limit, most_seconds)
 
+    def now():
+        return (time.process_time() + time.monotonic() / 50) / patience
+
     monkeypatch.chdir(folder)
     monkeypatch.setattr("sys.argv", ["program.py"])
     monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")
     monkeypatch.setattr(clock.Clock, "__init__", capped)
-    monkeypatch.setattr(clock, "time", SimpleNamespace(monotonic=lambda: time.process_time() + time.monotonic() / 50))
+    monkeypatch.setattr(clock, "time", SimpleNamespace(monotonic=now))
 
 
 def run(code, name="program"):

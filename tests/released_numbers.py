@@ -159,9 +159,9 @@ def second_own_switching(program):
 
 
 def second_raw_to_secure_plan(program):
-    plan = program.plan  # its time limit is short, so a slow machine may not close the gap
+    plan = program.plan
     assert (plan.security, plan.open_branches) == ("no-worse", ["L-2-4-01"])
     assert (plan.objective, plan.all_closed) == near((0.7914, 37.3506), abs=1e-3)
-    assert -1e-6 <= plan.lower_bound <= plan.objective
+    assert 0.999 * plan.objective <= plan.lower_bound <= plan.objective
     assert program.printed[1][0].to_dict() == {"ok": 19}
     assert pf.load("switched.raw").closed_as_given.sum() == 19

@@ -32,7 +32,7 @@ EARLIER = {"second_manual_extending": "manual_extending", "second_manual_python"
 
 @pytest.mark.parametrize("name", [name for name in PROGRAMS if name not in EARLIER.values()])
 def test_a_released_program_computes_its_numbers(name, tmp_path, monkeypatch):
-    programs.confine(monkeypatch, tmp_path)
+    programs.confine(monkeypatch, tmp_path, patience=3)  # each ends at its gap, also on a slow machine
     code = text_of(PROGRAMS[name])
     program = programs.run(code, PROGRAMS[name])
     getattr(released_numbers, name)(program)
