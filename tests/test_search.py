@@ -1,4 +1,4 @@
-"""The moves of the plan search, and the walk that makes them."""
+"""The moves of the plan search, and the search that makes them."""
 
 import numpy as np
 import pytest
@@ -7,38 +7,38 @@ from grids import certified, pglib
 import powerforms as pf
 from powerforms.search import job, moves
 from powerforms.search.ac_model import ACModel
-from powerforms.search.switch_walk import SwitchWalk
+from powerforms.search.iterated import IteratedLocalSearch
 from powerforms.search.switching import Switching
 from powerforms.search.trials import Trials
 
 
 def some_topology(switching, random):
-    return moves.towards(switching, random.random(len(switching.unit)), 0.2)
+    return moves.towards(switching, random.random(len(switching.group)), 0.2)
 
 
 @pytest.mark.parametrize("options", [{}, {"max_open": 3}, {"parallel_together": True}], ids=str)
-def test_a_kick_in_a_region_is_allowed_and_leaves_the_rest_alone(options):
+def test_a_perturbation_in_an_area_is_allowed_and_leaves_the_rest_alone(options):
     switching, random = Switching.of(pf.OTS(pglib("case118_ieee"), **options).build()), np.random.default_rng(0)
     moved = 0
     for _ in range(40):
-        closed, promise = some_topology(switching, random), random.normal(size=len(switching.unit))
-        region = moves.region(switching, closed, promise, random)
-        kicked, flipped = moves.kick(switching.within(region, closed), closed, promise, random)
-        assert 0 < region.mean() < 0.5
-        assert switching.allows(kicked)
-        assert (kicked == closed)[~region].all()
-        assert (kicked == switching.flipped(closed, flipped)).all()
+        closed, estimates = some_topology(switching, random), random.normal(size=len(switching.group))
+        area = moves.area(switching, closed, estimates, random)
+        perturbed, flipped = moves.perturbed(switching.within(area, closed), closed, estimates, random)
+        assert 0 < area.mean() < 0.5
+        assert switching.allows(perturbed)
+        assert (perturbed == closed)[~area].all()
+        assert (perturbed == switching.flipped(closed, flipped)).all()
         moved += bool(flipped)
     assert moved >= 15
 
 
-def test_the_walk_leaves_the_local_optimum_where_single_flips_stall():
+def test_the_search_leaves_the_local_optimum_where_single_flips_stall():
     """Single flips from all closed stall some 5% above the published plan, 2925.11. Certify proves 2797.22."""
     ac = ACModel(pf.OTS(pglib("case30_as__api")).build())
-    walk = SwitchWalk(0, ac.switching, ac.solve(ac.upper))
-    while walk.best.value > 2798 and ac.solves < 5000:
-        walk.step(ac)
-    assert 2797.22 <= ac.plan(walk.best).value <= 2798
+    search = IteratedLocalSearch(0, ac.solve(ac.upper))
+    while search.best.value > 2798 and ac.solves < 5000:
+        search.step(ac)
+    assert 2797.22 <= ac.plan(search.best).value <= 2798
 
 
 @pytest.mark.parametrize(("options", "most"), [({}, np.inf), ({"max_open": 1}, 1), ({"max_open": 3}, 3)], ids=str)
@@ -49,11 +49,14 @@ def test_the_limit_on_actions_is_read_from_the_rows(options, most):
 def test_one_solve_of_a_batch_tells_which_flips_pay():
     ac = ACModel(pf.OTS(pglib("case500_goc")).build())
     trials = Trials(ac, np.random.default_rng(0))
-    start, units = trials.of(ac.solve(ac.upper)), [469, 622, 579, 442, 565, 724]
-    alone = [start.merit - trials.solve(ac.switching.flipped(start.closed, [unit])).merit for unit in units]
-    together = trials.solve(ac.switching.flipped(start.closed, units))
+    start, groups = trials.of(ac.solve(ac.upper)), [469, 622, 579, 442, 565, 724]
+    alone = [
+        start.penalised_cost - trials.solve(ac.switching.flipped(start.closed, [group])).penalised_cost
+        for group in groups
+    ]
+    together = trials.solve(ac.switching.flipped(start.closed, groups))
     assert min(alone) < 0 < max(alone)
-    assert (np.sign(trials.savings(start, together)[units]) == np.sign(alone)).all()
+    assert (np.sign(trials.realised_savings(start, together)[groups]) == np.sign(alone)).all()
 
 
 def test_a_further_start_cannot_take_the_whole_time_limit(monkeypatch):

@@ -57,14 +57,14 @@ def action_by_action(bench: Bench, region: Region, add: Callable[[Region], None]
 
 def _split(switching: Switching, region: Region, count: int) -> tuple[list[Region], Region]:
     bounds, found, start = region.bounds, region.survey, switching.start
-    units = np.unique(switching.unit[~bounds.closed & ~bounds.opened])
+    groups = np.unique(switching.group[~bounds.closed & ~bounds.opened])
     if found.integers is not None:
-        units = units[np.argsort(-abs(found.integers[found.status] - start)[units])]
+        groups = groups[np.argsort(-abs(found.integers[found.status] - start)[groups])]
     leaves = [
         Region(attrs.evolve(bounds, closed=closed, opened=~closed), region.bound)
-        for closed in (switching.flipped(start, [unit]) for unit in units[:count])
+        for closed in (switching.flipped(start, [group]) for group in groups[:count])
         if switching.allows(closed) and not (bounds.closed & ~closed | bounds.opened & closed).any()
     ]
-    settled = np.isin(switching.unit, units[:count]) & ~bounds.closed & ~bounds.opened
+    settled = np.isin(switching.group, groups[:count]) & ~bounds.closed & ~bounds.opened
     rest = attrs.evolve(bounds, closed=bounds.closed | settled & start, opened=bounds.opened | settled & ~start)
     return leaves, attrs.evolve(region, bounds=rest)

@@ -1,4 +1,6 @@
-"""One convex model: solve it, add what its solution violates of the security level, and solve it again."""
+"""Constraint generation on one convex model: solve it, add the limits that its solution breaks, and solve again."""
+
+import logging
 
 import attrs
 import numpy as np
@@ -11,12 +13,16 @@ from powerforms.formulations.ac_polar import ACPolar
 from powerforms.formulations.model import Model
 from powerforms.modelling.recipe import Recipe
 from powerforms.runtime.clock import Clock, interrupted
+from powerforms.search.finishing import undo_useless, worths_by
 from powerforms.search.secure_model import compile_ac
+from powerforms.search.settings import SEARCH
 from powerforms.search.switching import Switching
-from powerforms.search.trials import WORTHWHILE, Trials
+from powerforms.search.trials import Trials
 from powerforms.security.requirement import Requirement
 from powerforms.solvers import selection
 from powerforms.solvers.program import Result, Tuning
+
+log = logging.getLogger("powerforms")
 
 
 def solve_convex(
@@ -35,6 +41,7 @@ def solve_convex(
         if integer:
             result, worths = _tidied(planes, planes.solve(first, solver, gap))
         bound = max(bound, result.bound)
+        log.info("Solve of the %s model: %s.", type(declared.formulation).__name__, _in_words(result))
         if result.x is None:
             reason = [UNBOUNDED] if result.unbounded else [OUT_OF_TIME] * (clock.expired and not interrupted.is_set())
             found, notes = Findings(), reason * (bound < np.inf)
@@ -61,9 +68,19 @@ def priced_in_ac(recipe: Recipe, model: Model, found: Findings, clock: Clock) ->
         return attrs.evolve(found, notes=[*found.notes, f"The topology was not priced in AC: {one_line(error)}"])
     ac.clock = Clock(clock.left + min(1.0, 0.05 * clock.limit))
     closed = switching.closed_in(found.values.as_guess().points)
-    if plan := ac.plan(Trials(ac, np.random.default_rng(0)).solve(closed).result):
+    plan = ac.plan(Trials(ac).solve(closed).result)
+    log.info("AC solve of its topology: %s.", f"a cost of {plan.value:.8g}" if plan else "no feasible point was found")
+    if plan:
         return attrs.evolve(found, fields=found.fields | {"ac_objective": plan.value})
     return attrs.evolve(found, notes=[*found.notes, "No AC-feasible dispatch was found for this topology."])
+
+
+def _in_words(result: Result) -> str:
+    if result.x is not None:
+        return f"a cost of {result.value:.8g}, and none below {result.bound:.8g}"
+    if result.unbounded:
+        return "the cost falls without end"
+    return "it is infeasible" if result.status == "infeasible" else "no feasible point was found"
 
 
 def _add_violated(planes: CuttingPlanes, criterion: Requirement | None, result: Result) -> bool:
@@ -78,20 +95,24 @@ def _add_violated(planes: CuttingPlanes, criterion: Requirement | None, result: 
             if not shape.holds(closed):
                 matrix, floor = shape.cuts(closed)
                 model.add("topology cuts", matrix @ topology.status >= floor)
+                log.info("Its topology is not allowed: solving again with constraints that exclude it.")
                 return True
-    return criterion is not None and criterion.add_violated_states(points)
+    added = criterion is not None and criterion.add_violated_states(points)
+    if added:
+        log.info("Its solution breaks limits after outages: solving again with the worst of those in the model.")
+    return added
 
 
-def _own_further(planes: CuttingPlanes, switching: Switching) -> Array:
-    """True at the further integer columns that are the problem's. A formulation's follow from the status."""
+def _own_others(planes: CuttingPlanes, switching: Switching) -> Array:
+    """True at the other integer columns that are the problem's. A formulation's follow from the status."""
     variables = planes.model.integer_variables()
     own = [variable.id not in planes.model.declared.of_formulation for variable in variables]
-    return switching.further & np.repeat(own, [variable.size for variable in variables])
+    return switching.others & np.repeat(own, [variable.size for variable in variables])
 
 
 def _as_given(planes: CuttingPlanes, first: Result, solver: str | None, gap: float) -> float | None:
     switching = Switching.of(planes.model)
-    if switching and _own_further(planes, switching).any():
+    if switching and _own_others(planes, switching).any():
         within = planes.conic.within(
             *planes.conic.bounds_with(*switching.integer_bounds(switching.start, switching.start))
         )
@@ -100,23 +121,23 @@ def _as_given(planes: CuttingPlanes, first: Result, solver: str | None, gap: flo
 
 
 def _tidied(planes: CuttingPlanes, result: Result) -> tuple[Result, dict[int, float]]:
-    """Undo the actions that save nothing in this model. Also returns what each of the others is worth, by branch."""
+    """Without the actions that save nothing in this model, and what each of the others is worth."""
     switching = Switching.of(planes.model)
     if result.x is None or switching is None:
         return result, {}
-    best, before, worths, kept = result, None, dict[int, float](), _own_further(planes, switching)
-    integers, ceiling = result.x[planes.conic.integers].round(), result.value + WORTHWHILE * abs(result.value)
-    closed = integers[switching.columns] > 0.5
-    while before is not best:
-        before, worths = best, {}
-        for unit in switching.free_units[(closed != switching.start)[switching.free_units]]:
-            other = switching.flipped(closed, [unit])
-            if planes.clock.expired or not switching.allows(other):
-                continue
-            lower, upper = switching.integer_bounds(other, other)
-            trial = planes.at(np.where(lower == upper, lower, np.where(kept, integers, np.nan)))
-            if trial.value <= ceiling:
-                best, closed = trial, other
-            elif trial.x is not None:
-                worths |= dict.fromkeys(np.flatnonzero(switching.unit == unit).tolist(), trial.value - best.value)
+    best, values, kept = result, dict[bytes, float](), _own_others(planes, switching)
+    integers, ceiling = result.x[planes.conic.integers].round(), result.value + SEARCH.least_saving * abs(result.value)
+
+    def adopt(closed: Array) -> bool:
+        nonlocal best
+        lower, upper = switching.integer_bounds(closed, closed)
+        trial = planes.at(np.where(lower == upper, lower, np.where(kept, integers, np.nan)))
+        values[closed.tobytes()], best = trial.value, trial if trial.value <= ceiling else best
+        return best is trial
+
+    def rise(closed: Array) -> float:
+        return values.get(closed.tobytes(), np.inf) - best.value
+
+    closed = undo_useless(switching, integers[switching.columns] > 0.5, planes.clock, adopt)
+    worths = worths_by(switching, closed, switching.actions_in(closed), rise)
     return attrs.evolve(best, bound=min(result.bound, best.value)), worths

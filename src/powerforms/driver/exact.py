@@ -30,6 +30,7 @@ def solve_exact(recipe: Recipe, model: Model, pool: Pool | None, seed: int, tuni
     history: list[list[float | None]] = []
     search.on_change = lambda: history.append([clock.elapsed, search.cost, None])
     notes = run_jobs(pool, [search], clock, lambda: False)
+    search.log_outcome()
     if search.best is None and (fallback := getattr(secure_model, "fallback_plan", None)):
         search.offer(fallback(recipe))
     for name, variable in model.keyed_variables().items():

@@ -18,19 +18,19 @@ def first_plan(source: Shared, clock: Clock) -> Plan | None:
 def best_single_actions(
     source: Shared, first: Plan | None, most: int, number: int, count: int, clock: Clock
 ) -> list[Plan]:
-    """Among one of `count` shares of the actions, the most promising first. Each is cheaper than the `first` plan."""
+    """Among one of `count` parts of the actions, by estimated saving. Each is cheaper than the `first` plan."""
     ac, plans = source.get(), list[Plan]()
     if ac.switching is None:
         return plans
-    ac.clock, trials, switching = clock, Trials(ac, np.random.default_rng(0)), ac.switching
-    units, given = switching.free_units, first and trials.of(first.result)
+    ac.clock, trials, switching = clock, Trials(ac), ac.switching
+    groups, given = switching.free_groups, first and trials.of(first.result)
     if given:
-        units = units[np.argsort(-trials.promise(given)[units], kind="stable")]
-    for unit in units[number::count]:
-        if clock.expired or not switching.allows(closed := switching.flipped(switching.start, [unit])):
+        groups = groups[np.argsort(-trials.estimated_savings(given)[groups], kind="stable")]
+    for group in groups[number::count]:
+        if clock.expired or not switching.allows(closed := switching.flipped(switching.start, [group])):
             continue
-        cutoff = plans[-1].result.value if len(plans) == most else given.merit if given else np.inf
+        cutoff = plans[-1].result.value if len(plans) == most else given.penalised_cost if given else np.inf
         trial = trials.screen(closed, given.result, cutoff) if given else trials.solve(closed)
-        if trial.merit < cutoff and (plan := ac.plan(trial.result)):
+        if trial.penalised_cost < cutoff and (plan := ac.plan(trial.result)):
             plans = sorted([*plans, plan], key=lambda other: other.value)[:most]
     return plans

@@ -1,4 +1,8 @@
-"""Descent by flips, ranked by the sensitivity of the cost to each branch's status."""
+"""First-improvement descent by flips, ranked by the sensitivity of the cost to each branch's status.
+
+It departs from the textbook in two ways, since each flip costs an AC solve. Flips that have failed are tried ever more
+rarely. And on a large grid, flips that do not touch are tried in batches, and the prices tell which of them paid.
+"""
 
 from collections.abc import Sequence
 
@@ -7,27 +11,24 @@ import numpy as np
 
 from powerforms.basics.arrays import Array
 from powerforms.search.moves import around
+from powerforms.search.settings import SEARCH
 from powerforms.search.switching import Switching
 from powerforms.search.trials import Trial, Trials
 from powerforms.solvers.program import Result
 
-_UNITS_A_FLIP = 200  # a batch has one flip for so many
-_LEEWAY = 1e-3  # a batch that is dearer by less than this share is solved to the end, to see which flips pay
-_WASTE = 0.2  # the share of its savings that the bad flips of an accepted batch may cost
-
 
 @attrs.frozen(eq=False)
-class Course:
+class DescentOptions:
     """How one descent is to go."""
 
     switching: Switching  # the topologies that it may visit
-    noise: float = 0.7  # in the ranking of flips
+    noise: float = SEARCH.ranking_noise  # in the ranking of flips
     afresh: bool = False  # forget which flips have just failed
-    thorough: bool = False  # pass over no flip that promises anything
-    joint: Sequence[Array] = ()  # groups of units to try together, before any single flip
-    held: Sequence[int] = ()  # units that may not flip back until nothing else pays
-    target: float = np.inf  # the merit that the descent must reach to be of use
-    least: float = 0.0  # flips that promise less are not tried
+    thorough: bool = False  # pass over no flip with any estimated saving
+    joint: Sequence[Array] = ()  # sets of groups to try together, before any single flip
+    held: Sequence[int] = ()  # groups that may not flip back until nothing else pays
+    target: float = np.inf  # the penalised cost that the descent must reach to be of use
+    least: float = 0.0  # flips with a lower estimate are not tried
 
 
 class Descent:
@@ -35,147 +36,150 @@ class Descent:
 
     def __init__(self, switching: Switching, random: np.random.Generator) -> None:
         self.current: Trial | None = None
-        self.course = Course(switching)
+        self.options = DescentOptions(switching)
         self._random = random
         self._held: list[int] = []
         self._joint: list[Array] = []
-        self._seen: dict[tuple[bytes, bool], float] = {}  # a floor on the merit of each topology tried
-        self._refused = np.zeros(len(switching.unit))  # per unit: the promise of its last flip that failed
-        self._failures = np.zeros((2, len(switching.unit)))  # how often closing, and opening, has failed lately
+        self._seen: dict[tuple[bytes, bool], float] = {}  # a floor on the penalised cost of each topology tried
+        self._refused = np.zeros(len(switching.group))  # per group: the estimate at its last flip that failed
+        self._failures = np.zeros((2, len(switching.group)))  # how often closing, and opening, has failed lately
         self._batch: list[int] = []  # what is left of flips that did not pay together
         self._repairs = 0  # solves left for reaching feasibility
 
-    def begin(self, trial: Trial, course: Course) -> None:
-        self.current, self.course = trial if trial.result.x is not None else None, course
-        self._held, self._joint, self._batch = list(course.held), list(course.joint), []
-        self._refused *= not course.afresh
+    def begin(self, trial: Trial, options: DescentOptions) -> None:
+        self.current, self.options = trial if trial.result.x is not None else None, options
+        self._held, self._joint, self._batch = list(options.held), list(options.joint), []
+        if options.afresh:
+            self._refused[:] = 0
 
     def jump(
-        self, trials: Trials, closed: Array, warm: Result | None, cutoff: float, repairs: int, course: Course
+        self, trials: Trials, closed: Array, warm: Result, cutoff: float, repairs: int, options: DescentOptions
     ) -> None:
         """Begin at a topology. If it seems infeasible, allow `repairs` solves to mend it. `current` may end as None."""
-        self._seen.setdefault(_key(closed, False), -np.inf)
-        trial = self._try(trials, closed, warm, cutoff) if warm else Trial(closed, Result(), 0)
+        self._seen.setdefault(topology_key(closed, False), -np.inf)
+        trial = self._try(trials, closed, warm, cutoff) if warm.x is not None else Trial(closed, Result(), 0)
         if not trial.feasible and repairs:
-            if warm:
+            if warm.x is not None:
                 trial = trials.screen(closed, trials.ac.to_elastic(warm), elastic=True)
             else:
                 trial = trials.solve(closed, elastic=True)
             trial, self._refused[:] = self._if_balanced(trials, trial), 0
-        self.begin(trial, course)
+        self.begin(trial, options)
         self._repairs = repairs
 
     def follow(self, better: Trial) -> None:
-        """Go on from another walk's plan, and try there first the flips that this one has made."""
+        """Go on from another worker's plan, and try there first the flips that this one has made."""
         assert self.current is not None
-        switching, own = self.course.switching, self.current.closed
-        made = np.unique(switching.unit[(own != better.closed) & (own != switching.start)]).tolist()
-        waiting = [unit for unit in self._batch if own[unit] == better.closed[unit]]
+        switching, own = self.options.switching, self.current.closed
+        made = np.unique(switching.group[(own != better.closed) & (own != switching.start)]).tolist()
+        waiting = [group for group in self._batch if own[group] == better.closed[group]]
         self.current, self._batch = better, made + waiting
 
     def end(self) -> None:
         self.current = None
 
     def is_new(self, closed: Array) -> bool:
-        return _key(closed, False) not in self._seen
+        return topology_key(closed, False) not in self._seen
 
     def step(self, trials: Trials) -> bool:
         """False at a local optimum."""
-        current, switching = self.current, self.course.switching
+        current, switching = self.current, self.options.switching
         assert current is not None
-        self._repairs -= current.elastic
-        if current.elastic and self._repairs < 0:
-            return False
+        if current.elastic:
+            self._repairs -= 1
+            if self._repairs < 0:
+                return False
         if self._joint:
             closed = switching.flipped(current.closed, self._joint.pop())
             if self._is_worth_trying(closed, current):
-                self._accept(trials, self._try(trials, closed, current.result, current.merit, current.elastic))
+                self._accept(trials, self._try(trials, closed, current.result, current.penalised_cost, current.elastic))
             return True
-        promise = trials.promise(current)
+        estimates = trials.estimated_savings(current)
         if self._batch and not switching.allows(switching.flipped(current.closed, self._batch)):
-            self._learn(np.array([self._batch.pop()]), current, promise, paid=False)
+            self._learn(np.array([self._batch.pop()]), current, estimates, paid=False)
             return True
-        chosen, self._batch = np.array(self._batch or self._most_promising(current, promise), int), []
+        chosen, self._batch = np.array(self._batch or self._next_batch(current, estimates), int), []
         if not len(chosen):
             released, self._held = bool(self._held), []
             return released and not current.elastic
-        cutoff = current.merit + _LEEWAY * abs(current.merit) * (len(chosen) > 1)
+        cutoff = current.penalised_cost + SEARCH.batch_margin * abs(current.penalised_cost) * (len(chosen) > 1)
         trial = self._try(trials, switching.flipped(current.closed, chosen), current.result, cutoff, current.elastic)
         if len(chosen) > 1:
-            self._sift(trials, trial, chosen, promise)
+            self._sift(trials, trial, chosen, estimates)
         else:
-            self._learn(chosen, current, promise, paid=self._accept(trials, trial))
+            self._learn(chosen, current, estimates, paid=self._accept(trials, trial))
         return True
 
-    def _sift(self, trials: Trials, trial: Trial, chosen: Array, promise: Array) -> None:
+    def _sift(self, trials: Trials, trial: Trial, chosen: Array, estimates: Array) -> None:
         """Take a batch that pays, or keep for another try those of its flips that seem to."""
         current = self.current
         assert current is not None
-        savings = trials.savings(current, trial)
+        savings = trials.realised_savings(current, trial)
         saved = np.zeros(len(chosen)) if savings is None else savings[chosen]
         # A solve that gave up has prices that show the worst flips alone.
-        bad = saved < (0 if trial.result.x is not None else 0.05 * min(saved.min(), 0))
-        if -saved[bad].sum() <= _WASTE * saved[~bad].sum() and self._accept(trials, trial):
-            self._learn(chosen[~bad], current, promise, paid=True)
-            self._refused[chosen[~bad]] = trials.promise(trial)[chosen[~bad]].clip(min=0)
+        bad = saved < (0 if trial.result.x is not None else SEARCH.blamed_share * min(saved.min(), 0))
+        if -saved[bad].sum() <= SEARCH.batch_waste * saved[~bad].sum() and self._accept(trials, trial):
+            self._learn(chosen[~bad], current, estimates, paid=True)
+            self._refused[chosen[~bad]] = trials.estimated_savings(trial)[chosen[~bad]].clip(min=0)
             return
-        self._learn(chosen[bad], current, promise, paid=False)
+        self._learn(chosen[bad], current, estimates, paid=False)
         better_half = chosen[np.argsort(-saved, kind="stable")[: len(chosen) // 2]]
         self._batch = (chosen[~bad] if bad.any() else better_half).tolist()
 
-    def _learn(self, units: Array, before: Trial, promise: Array, paid: bool) -> None:
+    def _learn(self, groups: Array, before: Trial, estimates: Array, paid: bool) -> None:
         if not before.elastic:
-            flips = 1 * before.closed[units], units
-            self._failures[flips] = 0.3 * self._failures[flips] if paid else self._failures[flips] + 1
+            flips = 1 * before.closed[groups], groups
+            self._failures[flips] = SEARCH.kept_failures * self._failures[flips] if paid else self._failures[flips] + 1
         if not paid:
-            self._refused[units] = promise[units]
+            self._refused[groups] = estimates[groups]
 
-    def _most_promising(self, current: Trial, promise: Array) -> list[int]:
+    def _next_batch(self, current: Trial, estimates: Array) -> list[int]:
         """A batch of flips that do not touch.
 
-        One that has just failed must promise more than it did then. One that keeps failing, from whatever topology,
-        is tried ever more rarely.
+        One that has just failed needs a higher estimate than it had then. One that keeps failing, from whatever
+        topology, is tried ever more rarely.
         """
-        course, switching, branches = self.course, self.course.switching, self.course.switching.branches
-        choosy = not (course.thorough or current.elastic)
-        units = np.setdiff1d(switching.free_units, self._held)
+        options, switching, branches = self.options, self.options.switching, self.options.switching.branches
+        choosy = not (options.thorough or current.elastic)
+        groups = np.setdiff1d(switching.free_groups, self._held)
         if switching.is_full(current.closed):
-            units = units[(current.closed != switching.start)[units]]
-        least = max(0.1 * (current.merit - course.target), course.least) if choosy else 0.0
-        units = units[promise[units] > np.maximum(1.3 * self._refused[units], least)]
-        rank = (
-            promise[units] / (1 + 3 * (self._refused[units] > 0)) * self._random.lognormal(0, course.noise, len(units))
-        )
+            groups = groups[(current.closed != switching.start)[groups]]
+        least = max(SEARCH.target_share * (current.penalised_cost - options.target), options.least) if choosy else 0.0
+        groups = groups[estimates[groups] > np.maximum(SEARCH.retry_growth * self._refused[groups], least)]
+        rank = estimates[groups] / np.where(self._refused[groups] > 0, SEARCH.retry_discount, 1)
+        rank *= self._random.lognormal(0, options.noise, len(groups))
         closed, chosen, touched = current.closed, list[int](), set[int]()
-        most = 1 + len(switching.free_units) // (_UNITS_A_FLIP * (4 if course.thorough else 1))
-        for unit in units[np.argsort(-rank)]:
-            ends, other = {branches.from_bus[unit], branches.to_bus[unit]}, switching.flipped(closed, [unit])
+        thinning = SEARCH.thorough_thinning if options.thorough else 1
+        most = 1 + len(switching.free_groups) // (SEARCH.groups_a_flip * thinning)
+        for group in groups[np.argsort(-rank)]:
+            ends, other = {branches.from_bus[group], branches.to_bus[group]}, switching.flipped(closed, [group])
             if ends & touched:
                 continue
-            passed_over = choosy and self._random.random() * self._failures[int(closed[unit]), unit] > 1.5
+            failures = self._failures[int(closed[group]), group]
+            passed_over = choosy and self._random.random() * failures > SEARCH.free_failures
             if passed_over or not self._is_worth_trying(other, current):
-                self._refused[unit] = promise[unit]
+                self._refused[group] = estimates[group]
                 continue
             closed, touched = other, touched | ends
-            chosen.append(unit)
+            chosen.append(group)
             if len(chosen) >= most or switching.is_full(closed):
                 break
         return chosen
 
     def _is_worth_trying(self, closed: Array, current: Trial) -> bool:
-        unseen = self._seen.get(_key(closed, current.elastic), -np.inf) < current.merit
-        return unseen and self.course.switching.allows(closed)
+        unseen = self._seen.get(topology_key(closed, current.elastic), -np.inf) < current.penalised_cost
+        return unseen and self.options.switching.allows(closed)
 
     def _try(self, trials: Trials, closed: Array, warm: Result, cutoff: float, elastic: bool = False) -> Trial:
         trial = trials.screen(closed, warm, cutoff, elastic)
-        self._seen[_key(closed, elastic)] = cutoff if trial.result.x is None else trial.merit
+        self._seen[topology_key(closed, elastic)] = cutoff if trial.result.x is None else trial.penalised_cost
         return trial
 
     def _accept(self, trials: Trials, trial: Trial) -> bool:
         assert self.current is not None
-        if not trial.merit < self.current.merit:
+        if not trial.penalised_cost < self.current.penalised_cost:
             return False
-        self._refused[around(self.course.switching, trial.closed != self.current.closed, 1)] = 0
+        self._refused[around(self.options.switching, trial.closed != self.current.closed, 1)] = 0
         self.current = self._if_balanced(trials, trial)
         return True
 
@@ -188,5 +192,5 @@ class Descent:
         return trials.of(result)
 
 
-def _key(closed: Array, elastic: bool) -> tuple[bytes, bool]:
+def topology_key(closed: Array, elastic: bool) -> tuple[bytes, bool]:
     return np.packbits(closed).tobytes(), elastic

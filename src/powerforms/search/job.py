@@ -1,6 +1,16 @@
-"""The search for plans as a job: a first solve, then walks and other starts, then the finishing of the best plan."""
+"""The search for plans, as a job that hands out short tasks. It is a parallel multistart local search.
+
+Its phases, of which the first that has work gets the next free worker:
+
+1. The first solve, of the grid as given.
+2. The completion of a plan that a solve has left unfinished.
+3. Multistart: solves from other voltages, and from the relaxation's points.
+4. Local search over the integer variables, until that stops gaining or the time is nearly up.
+5. Finishing: useless actions are undone, and the others valued. A better plan has to be finished again.
+"""
 
 import functools
+import logging
 import math
 from collections.abc import Callable
 from typing import Any
@@ -14,23 +24,13 @@ from powerforms.runtime.scheduling import Task
 from powerforms.runtime.shipping import Shared
 from powerforms.search import finishing
 from powerforms.search.ac_model import ACModel, Plan
-from powerforms.search.dive_walk import DiveWalk
-from powerforms.search.exchange_walk import ExchangeWalk
-from powerforms.search.pilot import MOST_ACTIONS
-from powerforms.search.starts import USUAL, Start, solve_from
-from powerforms.search.switch_walk import SwitchWalk
+from powerforms.search.local_search import LocalSearch, Phase
+from powerforms.search.settings import SEARCH
+from powerforms.search.starts import USUAL, Multistart, Start, solve_from
 from powerforms.search.switching import Switching
-from powerforms.search.walk import Walk
-from powerforms.solvers.program import Result
+from powerforms.search.team import Team
 
-_GAIN = 2e-5  # the share of the cost that counts as progress
-_OTHER_OPTIMUM = 1e-6  # a start must gain this share to count as having found another local optimum
-_KEPT = 4  # hints, and starts, that wait their turn
-_FOR_STARTS = 0.03, 0.1  # the shares of the time limit, and of the time so far, that other starts may take
-_A_START = 2.0, 3  # the most that one may take: seconds, and multiples of the first solve
-_FOR_CHECKING = 0.1  # of the pool, against the bound's 1
-_FOR_FINISHING = 0.15  # the most of the time limit that is kept for it
-_UNDER_WAY = 1.5  # seconds that it may have to wait for tasks that have begun
+log = logging.getLogger("powerforms")
 
 
 @attrs.frozen
@@ -42,12 +42,26 @@ class FirstSolve:
     faults: dict[str, float]  # of a point that the solver found and the check refused
     timed_out: bool
 
+    @property
+    def failure(self) -> str:
+        if self.unbounded:
+            return "the cost falls without end"
+        if self.timed_out:
+            return "the time ran out"
+        return f"its point violates {', '.join(self.faults)}" if self.faults else "no feasible point was found"
+
+
+@attrs.define
+class _Finishing:
+    plan: Plan | None = None
+    steps: list[Callable[[], Task | None]] = attrs.Factory(list)  # each may find that there is no time for it
+
 
 class Search:
     """`source` is the compiled AC model, or a `Shared` call that makes it. `best` is the best verified plan so far."""
 
     def __init__(
-        self, source: ACModel | Shared, switching: Switching | None, clock: Clock, walks: int, seed: int
+        self, source: ACModel | Shared, switching: Switching | None, clock: Clock, workers: int, seed: int
     ) -> None:
         self.best: Plan | None = None
         self.as_given: Plan | None = None  # the best plan with the topology as given
@@ -55,21 +69,29 @@ class Search:
         self.worths: dict[int, float] = {}  # of the best plan's actions, by position in the status vector
         self.bound = math.inf  # a proven bound on the cost, if one is being sought
         self.on_change: Callable[[], None] = lambda: None
-        self._source, self._switching, self._clock, self._seed = source, switching, clock, seed
-        self._walks, self._new_walks = walks, list(range(walks))
-        self._idle_walks: list[Walk] = []
-        self._hints: list[Guess] = []
-        self._starts: list[Start] = []
-        self._busy = self._size = self._solves_since_gain = self._starts_made = self._checking = 0
-        self._pace = self._spent_on_starts = 0.0  # seconds
-        self._wound_up = self._resuming = False
+        self._source, self._switching, self._clock = source, switching, clock
+        self._multistart, self._team, self._finishing = Multistart(), Team(switching, workers, seed), _Finishing()
+        self._running: list[Callable] = []  # what the tasks that are under way do
         self._resumed: list[Plan] = []
-        self._finished: Plan | None = None  # the plan that `_finishing` belongs to
-        self._finishing: list[Callable[[], Task | None]] = []
+        self._wound_up = False
 
     @property
     def started(self) -> bool:
         return self.first is not None
+
+    @property
+    def cost(self) -> float | None:
+        return self.best.value if self.best else None
+
+    @property
+    def is_urgent(self) -> bool:
+        """In the first two phases, all else waits for a plan."""
+        return not self.started or _resume in self._running or self._unfinished is not None
+
+    @property
+    def is_finished(self) -> bool:
+        is_valued = self.best is self._finishing.plan and not self._finishing.steps and not self._running
+        return not self.is_urgent and (is_valued or not self._actions_of(self.best))
 
     @property
     def share(self) -> float:
@@ -78,22 +100,74 @@ class Search:
         Where switching saves much, local optima differ much, and a wide gap leaves room for a better one. With few
         actions they are soon all seen.
         """
-        room = 0.0
-        if self.best and self.as_given and self._switching and self._switching.most_actions > MOST_ACTIONS:
+        if self._is_ending:
+            return SEARCH.finishing_claim
+        if self.best and self._team.is_rechecking:
+            return SEARCH.rechecking_claim
+        room, (least, most) = 0.0, SEARCH.claim_range
+        if self.best and self.as_given and self._switching and self._switching.most_actions > SEARCH.few_actions:
             room = min(relative_gap(self.as_given.value, self.best.value), relative_gap(self.best.value, self.bound))
-        ending = self._wound_up or self._clock.left <= self._reserve
-        if self.best and not ending and self._checking >= self._walks:
-            return _FOR_CHECKING
-        return max(
-            0.05,
-            min(1.0, 10 * (self._size + 10) / (self._solves_since_gain + 1)),
-            min(3.0, (room / 0.03) ** 2),
-            100 * ending,
-        )
+        return max(least, self._team.claim, min(most, (room / SEARCH.wide_gap) ** 2))
 
-    @property
-    def is_urgent(self) -> bool:
-        return not self.started or self._resuming or self._unfinished is not None
+    def wind_up(self) -> None:
+        """Search no further, but finish the best plan."""
+        self._wound_up = True
+
+    def try_the_usual_starts(self) -> None:
+        self._multistart.waiting = [*map(Start, reversed(USUAL))]
+
+    def suggest(self, guess: Guess, whole: bool) -> None:
+        """Start from a relaxation's point. `whole` says that its integer variables, if any, have whole values."""
+        self._team.suggest(guess)
+        if whole or (guess.points and self._switching):
+            self._multistart.add(Start(guess, as_given=not whole))
+
+    def offer(self, plan: Plan | None, least_gain: float = 0.0) -> None:
+        if plan is None:
+            return
+        if self._switching and not self._actions_of(plan) and _beats(plan, self.as_given, least_gain):
+            self.as_given = plan
+        if _beats(plan, self.best, least_gain):
+            if _beats(plan, self.best, SEARCH.progress):
+                self._team.solves_since_progress = 0
+            self.best, self.worths = plan, {}
+            self.on_change()
+
+    def next_task(self) -> Task | None:
+        if _first in self._running or _resume in self._running:
+            return None
+        if self.first is None:
+            return self._task(self._take_first, _first)
+        if plan := self._unfinished:
+            self._resumed.append(plan)
+            return self._task(functools.partial(self._take_resumed, plan), _resume, plan)
+        if self._is_ending:
+            return self._finishing_task(self.first)
+        return self._multistart_task(self.first) or self._local_search_task() or self._finishing_task(self.first)
+
+    def log_outcome(self) -> None:
+        team = self._team
+        if team.free_integers:
+            reason = "nothing was left to try" if team.is_exhausted else "it was stopped"
+            if not (team.is_exhausted or team.has_patience):
+                reason = "it had stopped gaining"
+            elif not (team.is_exhausted or self._wound_up) and self._is_ending:
+                reason = "the time was up"
+            log.info("Search ended after %d AC solves, as %s: %s.", team.solves, reason, self._in_words(self.best))
+
+    # 1. The first solve
+
+    def _take_first(self, first: FirstSolve | None) -> None:
+        if first is None:
+            return
+        log.info("AC solve of the grid as given: %s.", self._in_words(first.plan) if first.plan else first.failure)
+        self.first, self._team.free_integers = first, first.free_integers
+        self._wound_up |= first.unbounded
+        self.offer(first.plan)
+        if first.plan is None and not self._multistart.waiting:
+            self._multistart.add(Start(USUAL[0]))
+
+    # 2. Completion
 
     @property
     def _unfinished(self) -> Plan | None:
@@ -101,227 +175,167 @@ class Search:
         return next((plan for plan in plans if getattr(plan, "unfinished", False)), None)
 
     def _take_resumed(self, before: Plan, plan: Plan | None) -> None:
-        self._resuming = False
+        """It takes the place of the unfinished one even at the same cost."""
+        log.info("Went on with the unfinished solve: %s.", self._in_words(plan) if plan else "no better point")
         self.offer(plan)
+        if plan and plan.value <= before.value and not getattr(plan, "unfinished", False):
+            self.best, self.as_given = (plan if kept is before else kept for kept in (self.best, self.as_given))
+        self._resumed = [kept for kept in self._resumed if kept in (self.best, self.as_given)]
 
-    @property
-    def cost(self) -> float | None:
-        return self.best.value if self.best else None
+    # 3. Multistart
 
-    @property
-    def is_finished(self) -> bool:
-        done = not self._actions or (self.best is self._finished and not self._finishing and not self._busy)
-        return done and not self.is_urgent
+    def _multistart_task(self, first: FirstSolve) -> Task | None:
+        start = self._multistart.next_start(self._clock, first.seconds, is_all_there_is=not first.free_integers)
+        return self._start_task(start, first) if start else None
 
-    def wind_up(self) -> None:
-        """Search no further, but finish the best plan."""
-        self._wound_up = True
+    def _start_task(self, start: Start, first: FirstSolve) -> Task:
+        def take(result: tuple[Plan | None, float] | None) -> None:
+            (plan, seconds), before = result or (None, 0.0), (self.best, self.as_given)
+            self._multistart.seconds += seconds
+            self.offer(plan, SEARCH.least_saving)
+            if isinstance(start.guess, str) or (self.best, self.as_given) != before:
+                log.info("AC solve from %s: %s.", start.name, self._in_words(plan))
 
-    def try_the_usual_starts(self) -> None:
-        self._starts = [*map(Start, reversed(USUAL))]
+        self._multistart.made += 1
+        seconds = SEARCH.start_seconds + SEARCH.start_solves * first.seconds if self.best else math.inf
+        return self._task(take, _solve_from, start, seconds)
 
-    def suggest(self, guess: Guess, whole: bool) -> None:
-        """Start from a relaxation's point. `whole` says that its integer variables, if any, have whole values."""
-        if self._size and guess.variables:
-            self._hints = [*self._hints[1 - _KEPT :], guess]
-            self._solves_since_gain = min(self._solves_since_gain, self._patience - 2 * self._size)
-        if whole or (guess.points and self._switching):
-            usual = [start for start in self._starts if isinstance(start.guess, str)]
-            self._starts = [*usual, *self._starts[len(usual) :][1 - _KEPT :], Start(guess, as_given=not whole)]
+    # 4. Local search
 
-    def offer(self, plan: Plan | None, least_gain: float = 0.0) -> None:
-        def beats(other: Plan | None, share: float) -> bool:
-            return plan is not None and (other is None or plan.value < other.value - share * abs(plan.value))
-
-        if plan and self._switching and not self._actions_of(plan) and beats(self.as_given, least_gain):
-            self.as_given = plan
-        if beats(self.best, least_gain):
-            self._solves_since_gain *= not beats(self.best, _GAIN)
-            self.best, self.worths = plan, {}
-            self.on_change()
-
-    def next_task(self) -> Task | None:
-        if not self.started:
-            return None if self._busy else self._task(self._take_first, _first)
-        if self._resuming:
+    def _local_search_task(self) -> Task | None:
+        if (search := self._team.next_search(self.as_given, self.best)) is None:
             return None
-        if plan := self._unfinished:
-            self._resuming, self._resumed = True, [*self._resumed[-1:], plan]
-            return self._task(functools.partial(self._take_resumed, plan), _finish, _resume, plan)
-        ending = self._wound_up or self._clock.left <= self._reserve
-        if not ending and self._starts and self._can_afford_a_start():
-            return self._start(self._starts.pop())
-        if not ending and self._size and self._solves_since_gain <= self._patience and (task := self._slice()):
-            return task
-        if self._actions and self.best is not self._finished and not self._busy:
-            self._plan_the_finishing()
-        while (
-            self._finishing and self.best is self._finished and not (self._busy and len(self._finishing) >= self._walks)
-        ):
-            if task := self._finishing.pop(0)():
+
+        def take(result: tuple[LocalSearch, Plan | None, int, float] | None) -> None:
+            advanced, plan, solves, seconds = result or (search, None, 0, 0.0)
+            self._team.take_back(advanced, solves, seconds)
+            self.offer(plan)
+
+        (shortest, longest), (solves, further) = SEARCH.task_seconds, SEARCH.task_solves
+        room, pace = max(self._clock.left - self._finishing_seconds, 0), self._team.solve_seconds
+        seconds = min(max(shortest, solves * pace), longest + further * pace, room)
+        return self._task(take, _advance, search, seconds, room)
+
+    # 5. Finishing
+
+    @property
+    def _is_ending(self) -> bool:
+        return self._wound_up or self._clock.left <= self._finishing_seconds
+
+    @property
+    def _finishing_seconds(self) -> float:
+        actions, limit, (alone, shared) = self._actions_of(self.best), self._clock.limit, SEARCH.finishing_solves
+        seconds = self._team.solve_seconds * actions * (alone + shared / self._team.size)
+        if actions and self.first:
+            wait = SEARCH.wait_seconds + SEARCH.wait_solves * self.first.seconds
+            seconds += SEARCH.finishing_seconds + min(wait, SEARCH.wait_share * limit)
+        return min(seconds, SEARCH.finishing_share * limit)
+
+    def _finishing_task(self, first: FirstSolve) -> Task | None:
+        """The steps run one at a time, since each may change the plan, but for the last ones, which value it."""
+        if self.best and self._actions_of(self.best) and self.best is not self._finishing.plan and not self._running:
+            self._finishing = _Finishing(self.best, self._finishing_steps(self.best, first))
+        steps = self._finishing.steps if self.best is self._finishing.plan else []
+        while steps and (not self._running or len(steps) < self._team.size):
+            if task := steps.pop(0)():
                 return task
         return None
 
-    @property
-    def _patience(self) -> int:
-        return 100 * (self._size + 10)
-
-    @property
-    def _actions(self) -> int:
-        return self._actions_of(self.best) if self.best else 0
-
-    def _actions_of(self, plan: Plan) -> int:
-        switching = self._switching
-        return int(((plan.integers[switching.columns] > 0.5) != switching.start).sum()) if switching else 0
-
-    @property
-    def _reserve(self) -> float:
-        """The seconds that finishing takes."""
-        seconds = self._pace * self._actions * (1.5 + 3 / self._walks)
-        if self._actions and self.first:
-            seconds += 0.3 + min(_UNDER_WAY + 5 * self.first.seconds, 0.03 * self._clock.limit)
-        return min(seconds, _FOR_FINISHING * self._clock.limit)
-
-    def _can_afford_a_start(self) -> bool:
-        assert self.first is not None
-        if not self._size and self._starts_made <= len(USUAL):  # there is nothing else to search
-            return self.first.seconds < self._clock.left / 2
-        budget = _FOR_STARTS[0] * min(self._clock.limit, 600) + _FOR_STARTS[1] * self._clock.elapsed
-        return self._spent_on_starts + self.first.seconds <= budget
-
-    def _start(self, start: Start) -> Task:
-        """Once there is a plan, a start that does not converge soon is given up: Ipopt may wander for long."""
-        assert self.first is not None
-        self._starts_made += 1
-        seconds = _A_START[0] + _A_START[1] * self.first.seconds if self.best else math.inf
-        return self._task(self._take_start, _restart, start, seconds)
-
-    def _slice(self) -> Task | None:
-        if self._new_walks:
-            self._idle_walks.append(self._walk(self._new_walks.pop(0)))
-        if not self._idle_walks:
-            return None
-        walk = self._idle_walks.pop(0)
-        walk.hints, self._hints = walk.hints + self._hints, []
-        if self.best:
-            walk.adopt(self.best)
-        room = max(self._clock.left - self._reserve, 0)
-        seconds = min(max(0.4, 8 * self._pace), 3 + 2 * self._pace, room)
-        return self._task(functools.partial(self._take_slice, walk, walk.is_checking), _advance, walk, seconds, room)
-
-    def _walk(self, number: int) -> Walk:
-        seed = self._seed * 1000 + number
-        if self._switching is None or not len(self._switching.free_units):
-            return DiveWalk(seed)
-        radial = any(part.is_radial for part in self._switching.parts)
-        return (ExchangeWalk if radial else SwitchWalk)(
-            seed, self._switching, self.as_given.result if self.as_given else Result(), number, self._walks
-        )
-
-    def _plan_the_finishing(self) -> None:
+    def _finishing_steps(self, plan: Plan, first: FirstSolve) -> list[Callable[[], Task | None]]:
         """A saving is only as good as the cost that it is measured from, so the grid as given gets its other starts."""
-        assert self.best is not None and self.first is not None
-        starts = [Start(self.best.values.as_guess()), *(start for start in self._starts if start.as_given)]
-        self._finished, self._starts, cost = self.best, [], self.first.seconds
+        starts = [Start(plan.values.as_guess()), *(start for start in self._multistart.waiting if start.as_given)]
+        self._multistart.waiting = []
 
         def can_spare_a_solve() -> bool:
-            return 4 * cost < self._clock.left and 20 * cost < self._clock.limit
+            in_rest, in_limit = SEARCH.spare_solves
+            return in_rest * first.seconds < self._clock.left and in_limit * first.seconds < self._clock.limit
 
-        def restart(start: Start) -> Task | None:
-            return self._start(start) if can_spare_a_solve() else None
+        def solve_as_given(start: Start) -> Task | None:
+            return self._start_task(start, first) if can_spare_a_solve() else None
 
-        def appraise(number: int) -> Task:
+        def value(number: int) -> Task:
             take = functools.partial(self._take_worths, self.best)
-            return self._task(take, _finish, finishing.worths, self.best, number, self._walks)
+            return self._task(take, finishing.worths, self.best, (number, self._team.size))
 
-        self._finishing = [
-            lambda: self._task(self._take_tidied, _finish, finishing.tidied, self.best, can_spare_a_solve()),
-            *(functools.partial(restart, start) for start in starts),
-            *(functools.partial(appraise, number) for number in range(self._walks)),
+        return [
+            lambda: self._task(self._take_tidied, finishing.tidied, plan, can_spare_a_solve()),
+            *(functools.partial(solve_as_given, start) for start in starts),
+            *(functools.partial(value, number) for number in range(self._team.size)),
         ]
 
-    def _task(self, take: Callable, function: Callable, *arguments: object) -> Task:
-        def done(result: object) -> None:
-            self._busy -= 1
-            take(result)
-
-        self._busy += 1
-        return Task((function, self._source, self._clock, *arguments), done)
-
-    def _take_first(self, first: FirstSolve | None) -> None:
-        if first:
-            self.first, self._size = first, first.free_integers
-            self._wound_up |= first.unbounded
-            self.offer(first.plan)
-            if first.plan is None and not self._starts:
-                self._starts = [Start(USUAL[0])]
-
-    def _take_start(self, result: tuple[Plan | None, float] | None) -> None:
-        plan, seconds = result or (None, 0.0)
-        self._spent_on_starts += seconds
-        self.offer(plan, _OTHER_OPTIMUM)
-
-    def _take_slice(
-        self, before: Walk, was_checking: bool, result: tuple[Walk, Plan | None, int, float] | None
-    ) -> None:
-        walk, plan, solves, seconds = result or (before, None, 0, 0.0)
-        self._solves_since_gain += solves
-        self._checking += walk.is_checking - was_checking
-        self._pace = seconds / solves if solves else self._pace
-        if not walk.exhausted:
-            self._idle_walks.append(walk)
-        self.offer(plan)
-
     def _take_tidied(self, plan: Plan | None) -> None:
-        if plan and self.best is self._finished:
+        if plan and self.best is self._finishing.plan:
+            undone = self._actions_of(self.best) - self._actions_of(plan)
+            log.info("Finishing: undid %d actions that save nothing, which leaves %s.", undone, self._in_words(plan))
             self.offer(plan)
-            self.best = self._finished = plan  # even if it is dearer by a trifle
+            self.best = self._finishing.plan = plan  # even if it is dearer by a trifle
             self.on_change()
 
     def _take_worths(self, plan: Plan | None, worths: dict[int, float] | None) -> None:
         if plan is self.best:
             self.worths |= worths or {}
 
+    def _task(self, take: Callable[[Any], None], function: Callable, *arguments: object) -> Task:
+        """`function` gets the AC model and the arguments, in a worker. `take` gets its result, or None if it failed."""
 
-def _ready(source: ACModel | Shared, clock: Clock, share: float = 1.0) -> ACModel:
+        def done(result: object) -> None:
+            self._running.remove(function)
+            take(result)
+
+        self._running.append(function)
+        return Task((_with_model, self._source, self._clock, function, *arguments), done)
+
+    def _actions_of(self, plan: Plan | None) -> int:
+        switching = self._switching
+        return int(((plan.integers[switching.columns] > 0.5) != switching.start).sum()) if switching and plan else 0
+
+    def _in_words(self, plan: Plan | None) -> str:
+        if plan is None:
+            return "no feasible point was found"
+        actions = self._actions_of(plan)
+        return f"a cost of {plan.value:.8g}" + (f" with {actions} action{'s' * (actions > 1)}" if actions else "")
+
+
+def _beats(plan: Plan, other: Plan | None, share: float) -> bool:
+    return other is None or plan.value < other.value - share * abs(plan.value)
+
+
+# What the workers do
+
+
+def _with_model(source: ACModel | Shared, clock: Clock, function: Callable, *arguments: object) -> object:
     ac = source.get() if isinstance(source, Shared) else source
-    ac.clock = Clock(share * clock.left)
-    return ac
+    ac.clock = Clock(clock.left)
+    return function(ac, *arguments)
 
 
-def _first(source: ACModel | Shared, clock: Clock) -> FirstSolve:
-    ac = _ready(source, clock)
+def _first(ac: ACModel) -> FirstSolve:
     free = int((ac.lower < ac.upper).sum())
-    if free:  # leave time for other values, should these be infeasible
-        ac.clock.limit *= 0.8
+    if free:
+        ac.clock.limit *= SEARCH.first_solve_share
     plan, result = solve_from(ac, Start())
     return FirstSolve(plan, free, ac.clock.elapsed, result.unbounded, ac.faults, plan is None and ac.clock.expired)
-
-
-def _restart(source: ACModel | Shared, clock: Clock, start: Start, seconds: float) -> tuple[Plan | None, float]:
-    ac = _ready(source, clock)
-    ac.clock.limit = min(ac.clock.limit, seconds)
-    return solve_from(ac, start)[0], ac.clock.elapsed
-
-
-def _advance(
-    source: ACModel | Shared, clock: Clock, walk: Walk, seconds: float, room: float
-) -> tuple[Walk, Plan | None, int, float]:
-    """Walk for about `seconds`. A step that is still under way after `room` seconds is cut short."""
-    ac = _ready(source, clock)
-    pause, before, known, ac.clock = Clock(seconds), ac.solves, walk.best, Clock(min(room, clock.left))
-    while not (pause.expired or ac.clock.expired or walk.exhausted):
-        walk.step(ac)
-    ac.clock = clock
-    plan = ac.plan(walk.best) if walk.best is not known else None
-    if plan is None:
-        walk.best = known
-    return walk, plan, ac.solves - before, pause.elapsed
 
 
 def _resume(ac: Any, plan: Plan) -> Plan | None:
     return ac.resume(plan)
 
 
-def _finish(source: ACModel | Shared, clock: Clock, step: Callable, *arguments: object) -> object:
-    return step(_ready(source, clock), *arguments)
+def _solve_from(ac: ACModel, start: Start, seconds: float) -> tuple[Plan | None, float]:
+    ac.clock.limit = min(ac.clock.limit, seconds)
+    return solve_from(ac, start)[0], ac.clock.elapsed
+
+
+def _advance(
+    ac: ACModel, search: LocalSearch, seconds: float, room: float
+) -> tuple[LocalSearch, Plan | None, int, float]:
+    """Search for about `seconds`. A step that is still under way after `room` seconds is cut short."""
+    clock, pause, before, known = ac.clock, Clock(seconds), ac.solves, search.best
+    ac.clock = Clock(min(room, clock.left))
+    while not (pause.expired or ac.clock.expired or search.phase is Phase.EXHAUSTED):
+        search.step(ac)
+    ac.clock = clock
+    plan = ac.plan(search.best) if search.best is not known else None
+    if plan is None:
+        search.best = known
+    return search, plan, ac.solves - before, pause.elapsed

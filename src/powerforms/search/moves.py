@@ -1,137 +1,144 @@
-"""Ways out of a local optimum."""
+"""Ways out of a local optimum. `estimates` are the estimated savings of each group's flip."""
 
 import numpy as np
 
 from powerforms.basics.arrays import Array
 from powerforms.network import graph
+from powerforms.search.settings import SEARCH
 from powerforms.search.switching import Switching
 from powerforms.search.trials import Trials
 from powerforms.solvers.program import Result
 
-_MUCH = 0.005  # of the cost, for one round of a dive
 
-
-def kick(switching: Switching, closed: Array, promise: Array, random: np.random.Generator) -> tuple[Array, list[int]]:
-    """A random change in one place. Returns the topology and the units flipped."""
-    if not len(switching.free_units):
+def perturbed(
+    switching: Switching, closed: Array, estimates: Array, random: np.random.Generator
+) -> tuple[Array, list[int]]:
+    """A random change in one place. Returns the topology and the groups flipped."""
+    if not len(switching.free_groups):
         return closed, []
-    choose = _at_a_bus if random.random() < 0.6 else _in_a_neighbourhood
+    choose = _at_a_bus if random.random() < SEARCH.at_a_bus_chance else _in_a_neighbourhood
     flipped = []
-    for unit in sorted(
-        choose(switching, closed, promise, random), key=lambda unit: closed[unit] == switching.start[unit]
+    for group in sorted(
+        choose(switching, closed, estimates, random), key=lambda group: closed[group] == switching.start[group]
     ):
-        if switching.allows(other := switching.flipped(closed, [unit])):
+        if switching.allows(other := switching.flipped(closed, [group])):
             closed = other
-            flipped.append(int(unit))
+            flipped.append(int(group))
     return closed, flipped
 
 
-def _at_a_bus(switching: Switching, closed: Array, promise: Array, random: np.random.Generator) -> list[int]:
+def _at_a_bus(switching: Switching, closed: Array, estimates: Array, random: np.random.Generator) -> list[int]:
     """Feed a bus another way: flip its links to a few neighbours at once, parallel circuits together.
 
     Such flips often pay jointly where each of them, and each pair, is dear.
     """
-    units, branches, buses = switching.free_units, switching.branches, switching.buses
-    ends = np.array([branches.from_bus[units], branches.to_bus[units]])
+    groups, branches, buses = switching.free_groups, switching.branches, switching.buses
+    ends = np.array([branches.from_bus[groups], branches.to_bus[groups]])
     degree = np.bincount(ends.ravel(), minlength=buses)
-    weight = np.bincount(ends.ravel(), np.tile(_sway(closed, promise)[units], 2), buses) * (degree - 0.9)
+    weight = np.bincount(ends.ravel(), np.tile(_weights(closed, estimates)[groups], 2), buses) * (
+        degree - SEARCH.leaf_discount
+    )
     bus = random.choice(buses, p=weight / weight.sum())
     here = (ends == bus).any(axis=0)
-    units, neighbour = units[here], ends.sum(axis=0)[here] - bus
-    chosen = random.permutation(np.unique(neighbour))[: random.integers(2, 5)]
-    return units[np.isin(neighbour, chosen)].tolist()
+    groups, neighbour = groups[here], ends.sum(axis=0)[here] - bus
+    chosen = random.permutation(np.unique(neighbour))[: random.integers(*SEARCH.bus_neighbours)]
+    return groups[np.isin(neighbour, chosen)].tolist()
 
 
-def _in_a_neighbourhood(switching: Switching, closed: Array, promise: Array, random: np.random.Generator) -> list[int]:
+def _in_a_neighbourhood(
+    switching: Switching, closed: Array, estimates: Array, random: np.random.Generator
+) -> list[int]:
     """Close, open or swap a few branches near each other.
 
-    Some are centred on a flip that promises much. At a local optimum, such a flip has failed on its own.
+    Some are centred on a flip with a high estimate. At a local optimum, such a flip has failed on its own.
     """
-    units = switching.free_units
-    changed, weight = closed != switching.start, np.maximum(promise[units], 0)
-    if not weight.any() or random.random() > 0.3:
-        weight = _sway(closed, promise)[units]
-    centre = random.choice(units, p=weight / weight.sum())
-    near = around(switching, np.arange(len(closed)) == centre, random.integers(1, 4))
-    others = random.permutation(units[near[units] & (units != centre)])
+    groups = switching.free_groups
+    changed, weight = closed != switching.start, np.maximum(estimates[groups], 0)
+    if not weight.any() or random.random() > SEARCH.failed_flip_chance:
+        weight = _weights(closed, estimates)[groups]
+    centre = random.choice(groups, p=weight / weight.sum())
+    near = around(switching, np.arange(len(closed)) == centre, random.integers(*SEARCH.radius))
+    others = random.permutation(groups[near[groups] & (groups != centre)])
     if not changed[centre] and switching.is_full(closed):
-        return [*random.permutation(units[changed[units]])[:1], centre]
-    closings = random.choice([0, 0, 1, 2, 4])
-    return [*others[~closed[others]][:closings], centre, *others[closed[others]][: random.choice([0, 0, 1, 1, 2])]]
+        return [*random.permutation(groups[changed[groups]])[:1], centre]
+    closings, openings = random.choice(SEARCH.closings), random.choice(SEARCH.openings)
+    return [*others[~closed[others]][:closings], centre, *others[closed[others]][:openings]]
 
 
-def region(switching: Switching, closed: Array, promise: Array, random: np.random.Generator) -> Array:
+def area(switching: Switching, closed: Array, estimates: Array, random: np.random.Generator) -> Array:
     """A few dozen branches around one to which the cost is sensitive."""
-    units, size = switching.free_units, random.integers(15, 45)
-    weight = _sway(closed, promise)[units]
-    near = np.arange(len(closed)) == random.choice(units, p=weight / weight.sum())
-    while (room := size - near[units].sum()) > 0 and (ring := around(switching, near, 1) & ~near).any():
+    groups, size = switching.free_groups, random.integers(*SEARCH.area_size)
+    weight = _weights(closed, estimates)[groups]
+    near = np.arange(len(closed)) == random.choice(groups, p=weight / weight.sum())
+    while (room := size - near[groups].sum()) > 0 and (ring := around(switching, near, 1) & ~near).any():
         near[random.permutation(np.flatnonzero(ring))[:room]] = True
     if switching.is_full(closed):  # then an action here takes the undoing of one anywhere
         near |= closed != switching.start
-    return near[switching.unit]
+    return near[switching.group]
 
 
-def _sway(closed: Array, promise: Array) -> Array:
-    """Per unit, a positive weight for drawing the centre of a change."""
-    return (abs(promise) + 1e-12) ** 0.75 * np.where(closed, 1, 3)
+def _weights(closed: Array, estimates: Array) -> Array:
+    """Per group, a positive weight for drawing the centre of a change."""
+    return (abs(estimates) + 1e-12) ** SEARCH.weight_power * np.where(closed, 1, SEARCH.open_weight)
 
 
 def towards(switching: Switching, status: Array, level: float) -> Array:
-    """Flip the units whose relaxed status is far from their start, the furthest first, as far as that is allowed."""
-    closed, units = switching.start, switching.free_units
-    stay = np.where(closed, status, 1 - status)[units]
-    for unit in units[np.argsort(stay)][: (stay < level).sum()]:
-        if switching.allows(other := switching.flipped(closed, [unit])):
+    """Flip the groups whose relaxed status is far from their start, the furthest first, as far as that is allowed."""
+    closed, groups = switching.start, switching.free_groups
+    stay = np.where(closed, status, 1 - status)[groups]
+    for group in groups[np.argsort(stay)][: (stay < level).sum()]:
+        if switching.allows(other := switching.flipped(closed, [group])):
             closed = other
     return closed
 
 
 def any_allowed(switching: Switching, random: np.random.Generator) -> Array:
-    """Where the start is not allowed: keep the units as they are, in random order, as far as that leaves a way."""
+    """Where the start is not allowed: keep the groups as they are, in random order, as far as that leaves a way."""
     bounds = switching.start & switching.fixed, switching.start | ~switching.fixed
-    return _fixed(switching, bounds, random.permutation(switching.free_units), switching.start)[0]
+    return _fixed(switching, bounds, random.permutation(switching.free_groups), switching.start)[0]
 
 
 def nearest_allowed(switching: Switching, status: Array) -> Array:
-    """Close the units in the order of their relaxed status, as far as that leaves a way."""
-    bounds, units = (switching.start & switching.fixed, switching.start | ~switching.fixed), switching.free_units
-    return _fixed(switching, bounds, units[np.argsort(-status[units])], np.ones(len(status), bool))[0]
+    """Close the groups in the order of their relaxed status, as far as that leaves a way."""
+    bounds, groups = (switching.start & switching.fixed, switching.start | ~switching.fixed), switching.free_groups
+    return _fixed(switching, bounds, groups[np.argsort(-status[groups])], np.ones(len(status), bool))[0]
 
 
-def dive(trials: Trials, switching: Switching, warm: Result, random: np.random.Generator) -> Array:
+def dive(trials: Trials, switching: Switching, warm: Result) -> Array:
     """Let the status of the free branches vary between 0 and 1, and fix the fractional ones round by round.
 
     A round that costs much is tried with its first decision alone, and then the other way. Returns the last status.
     """
     bounds = switching.start & switching.fixed, switching.start | ~switching.fixed
     result, status = trials.relaxed(*bounds, warm), 1.0 * switching.start
-    pace, level = random.uniform(0.15, 0.4), random.uniform(0.25, 0.6)
+    random, (low, high) = trials.random, SEARCH.settled_status
+    pace, level = random.uniform(*SEARCH.dive_pace), random.uniform(*SEARCH.dive_level)
     while result.x is not None and not trials.ac.clock.expired:
         status = trials.status(result)
-        units = switching.free_units[(bounds[0] < bounds[1])[switching.free_units]]
-        bounds = _fixed(switching, bounds, units[status[units] < 0.02], status > 1)
-        units = units[(status[units] >= 0.02) & (status[units] < 0.97)]
-        if not len(units):
+        groups = switching.free_groups[(bounds[0] < bounds[1])[switching.free_groups]]
+        bounds = _fixed(switching, bounds, groups[status[groups] < low], np.zeros(len(status), bool))
+        groups = groups[(status[groups] >= low) & (status[groups] < high)]
+        if not len(groups):
             break
-        doubt = np.where(status < level, status / level, (1 - status) / (1 - level))[units]
-        units = units[np.argsort(doubt * random.lognormal(0, 0.3, len(units)))][: max(1, int(pace * len(units)))]
-        rounded, tried = status >= level, []
-        for chosen, values in [(units, rounded), (units[:1], rounded), (units[:1], ~rounded)][len(units) == 1 :]:
+        doubt = np.where(status < level, status / level, (1 - status) / (1 - level))[groups]
+        doubt *= random.lognormal(0, SEARCH.dive_noise, len(groups))
+        groups = groups[np.argsort(doubt)][: max(1, int(pace * len(groups)))]
+        rounded, cutoff, tried = status >= level, result.value + SEARCH.dive_cutoff * abs(result.value), []
+        for chosen, values in [(groups, rounded), (groups[:1], rounded), (groups[:1], ~rounded)][len(groups) == 1 :]:
             narrower = _fixed(switching, bounds, chosen, values)
-            tried.append((trials.relaxed(*narrower, result, result.value + 0.05 * abs(result.value)), narrower))
-            if tried[-1][0].value < result.value + _MUCH * abs(result.value):
+            tried.append((trials.relaxed(*narrower, result, cutoff), narrower))
+            if tried[-1][0].value < result.value + SEARCH.dive_rise * abs(result.value):
                 break
         result, bounds = min(tried, key=lambda attempt: attempt[0].value)
     return status
 
 
-def _fixed(switching: Switching, bounds: tuple[Array, Array], units: Array, values: Array) -> tuple[Array, Array]:
-    """The bounds with these units fixed. One that may not take its value takes the other."""
+def _fixed(switching: Switching, bounds: tuple[Array, Array], groups: Array, values: Array) -> tuple[Array, Array]:
+    """The bounds with these groups fixed. One that may not take its value takes the other."""
     closed, usable = bounds
-    for unit in units:
-        members = switching.unit == unit
-        wanted = switching.start ^ (values[unit] != switching.start[unit])
+    for group in groups:
+        members = switching.group == group
+        wanted = switching.start ^ (values[group] != switching.start[group])
         if not switching.is_possible(np.where(members, wanted, closed), np.where(members, wanted, usable)):
             wanted = ~wanted
         closed, usable = np.where(members, wanted, closed), np.where(members, wanted, usable)
@@ -139,13 +146,13 @@ def _fixed(switching: Switching, bounds: tuple[Array, Array], units: Array, valu
 
 
 def differences(switching: Switching, first: Array, second: Array, random: np.random.Generator) -> list[Array]:
-    """The units in which two topologies differ, grouped by neighbourhood. Distant groups act nearly independently."""
+    """The groups in which two topologies differ, by neighbourhood. Distant ones act nearly independently."""
     branches, buses = switching.branches, switching.buses
-    units = np.unique(switching.unit[first != second])
+    groups = np.unique(switching.group[first != second])
     near = around(switching, first != second, random.integers(0, 2))
     _, part = graph.islands(buses, branches.from_bus[near], branches.to_bus[near])
-    group = part[branches.from_bus[units]]
-    return [units[group == label] for label in random.permutation(np.unique(group))]
+    neighbourhood = part[branches.from_bus[groups]]
+    return [groups[neighbourhood == label] for label in random.permutation(np.unique(neighbourhood))]
 
 
 def around(switching: Switching, near: Array, steps: int | np.integer) -> Array:

@@ -1,12 +1,30 @@
-"""From relaxed integer variables to whole ones, one at a time."""
+"""Fractional diving: from relaxed integer variables to whole ones, one at a time, with no backtracking."""
 
 import numpy as np
 
 from powerforms.basics.arrays import Array
 from powerforms.search.ac_model import ACModel
+from powerforms.search.settings import SEARCH
 from powerforms.solvers.program import Result
 
-_WHOLE = 1e-4
+_WHOLE = 1e-4  # a value this near a whole number is one
+
+
+def screened(
+    ac: ACModel, lower: Array, upper: Array, warm: Result, cutoff: float, random: np.random.Generator
+) -> Result:
+    """`ACModel.screen`, with whole values for the integers that the bounds leave free."""
+    if (lower == upper).all():
+        return ac.screen(lower, None, warm, cutoff)
+    return rounded(ac, lower, upper, warm, cutoff, random, careful=False)
+
+
+def solved(ac: ACModel, lower: Array, upper: Array, start: Result | None, random: np.random.Generator) -> Result:
+    """`ACModel.solve`, likewise."""
+    if (lower == upper).all():
+        return ac.solve(lower, warm=start)
+    relaxed = ac.solve(lower, upper, start)
+    return relaxed if relaxed.x is None else rounded(ac, lower, upper, relaxed, np.inf, random, careful=True)
 
 
 def rounded(
@@ -21,7 +39,7 @@ def rounded(
         result = ac.screen(lower, upper, warm, cutoff)
         return ac.solve(lower, upper, warm) if result.x is None and careful else result
 
-    result, noise = attempt(lower, upper, warm), random.choice([0.05, 0.3, 1.0])
+    result, noise = attempt(lower, upper, warm), random.choice(SEARCH.rounding_noise)
     while result.x is not None and result.value <= cutoff and not ac.clock.expired:
         values = result.x[ac.integers]
         part = values - np.floor(values + _WHOLE)
@@ -32,7 +50,7 @@ def rounded(
         raised, capped = lower.copy(), upper.copy()
         raised[column], capped[column] = np.ceil(values[column]), np.floor(values[column])
         sides, before = [(raised, upper), (lower, capped)], result
-        if not careful and part[column] < random.uniform(0, 0.6):
+        if not careful and part[column] < random.uniform(0, SEARCH.round_down_below):
             sides.reverse()
         for lower, upper in sides:
             result = attempt(lower, upper, before)

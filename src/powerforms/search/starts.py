@@ -1,4 +1,4 @@
-"""Solves from other starting points. The AC model may have several local optima, even with all integers fixed."""
+"""Multistart: solves from other starting points. The AC model may have several local optima for one topology."""
 
 import attrs
 import numpy as np
@@ -7,7 +7,9 @@ from powerforms.modelling.values import Guess
 from powerforms.network.data import Network
 from powerforms.network.given import looked_up
 from powerforms.network.point import Point
+from powerforms.runtime.clock import Clock
 from powerforms.search.ac_model import ACModel, Plan
+from powerforms.search.settings import SEARCH
 from powerforms.search.trials import Trials
 from powerforms.solvers.program import Result
 
@@ -18,6 +20,35 @@ USUAL = ("the source's voltages", "the lowest voltages", "the highest voltages")
 class Start:
     guess: Guess | str | None = None  # or one of the usual ones, or none for a cold start
     as_given: bool = True  # with the topology as given, whatever the guess's is
+
+    @property
+    def name(self) -> str:
+        if isinstance(self.guess, str):
+            return self.guess
+        return "another point, with the topology as given" if self.as_given else "a solution of the relaxation"
+
+
+@attrs.define
+class Multistart:
+    """The starts that wait their turn, the next one last, and what those before them have taken."""
+
+    waiting: list[Start] = attrs.Factory(list)
+    made: int = 0
+    seconds: float = 0.0
+
+    def add(self, start: Start) -> None:
+        usual = [other for other in self.waiting if isinstance(other.guess, str)]
+        self.waiting = usual + [*self.waiting[len(usual) :], start][-SEARCH.waiting_guesses :]
+
+    def next_start(self, clock: Clock, solve_seconds: float, is_all_there_is: bool) -> Start | None:
+        """If the time allows. Where there is nothing else to search, the first few get more of it."""
+        if is_all_there_is and self.made <= len(USUAL):
+            affordable = solve_seconds < clock.left / 2
+        else:
+            of_limit, of_elapsed = SEARCH.multistart_shares
+            budget = of_limit * min(clock.limit, SEARCH.multistart_horizon) + of_elapsed * clock.elapsed
+            affordable = self.seconds + solve_seconds <= budget
+        return self.waiting.pop() if self.waiting and affordable else None
 
 
 def solve_from(ac: ACModel, start: Start) -> tuple[Plan | None, Result]:
@@ -32,9 +63,9 @@ def solve_from(ac: ACModel, start: Start) -> tuple[Plan | None, Result]:
     elif not switching.allows(switching.start):
         result = Result()
     else:
-        result = Trials(ac, np.random.default_rng(0)).solve(switching.start, begin).result
-        if guess and guess.variables and switching.further.any():
-            kept = np.where(switching.further, integers, switching.integer_bounds(switching.start, switching.start)[0])
+        result = Trials(ac).solve(switching.start, begin).result
+        if guess and guess.variables and switching.others.any():
+            kept = np.where(switching.others, integers, switching.integer_bounds(switching.start, switching.start)[0])
             result = min(result, ac.solve(kept, warm=begin), key=lambda found: found.value)
     return ac.plan(result), result
 

@@ -36,9 +36,9 @@ class Part:
 class Switching:
     """All topologies of a model stand side by side, as the islands of one grid with one status vector.
 
-    A unit is a set of branches that flip together, and is known by its first branch.
+    A group is a set of branches that flip together, and is known by its first branch.
 
-    An integer column that always equals a status, or its complement, follows that unit. The rest are "further" ones.
+    An integer column that always equals a status, or its complement, follows that group. The rest are the "others".
     """
 
     buses: int
@@ -47,12 +47,12 @@ class Switching:
     rules: Rules
     start: Array  # per branch: closed at first
     fixed: Array  # per branch: stays as in `start`
-    unit: Array  # per branch
+    group: Array  # per branch
     columns: Array  # per branch: where its status stands among the integer columns
     lower: Array  # per integer column
     upper: Array
-    leader: Array  # per integer column: the unit that it follows, or -1
-    inverted: Array  # per integer column: it is 1 while that unit's first branch is open
+    leader: Array  # per integer column: the group that it follows, or -1
+    inverted: Array  # per integer column: it is 1 while that group's first branch is open
 
     @classmethod
     def of(cls, model: Model) -> "Switching | None":
@@ -78,7 +78,7 @@ class Switching:
             rules=rules,
             start=first[leader[columns]] ^ inverted[columns],
             fixed=lower[columns] >= upper[columns],
-            unit=leader[columns],
+            group=leader[columns],
             columns=columns,
             lower=lower,
             upper=upper,
@@ -87,11 +87,11 @@ class Switching:
         )
 
     @functools.cached_property
-    def free_units(self) -> Array:
-        return np.unique(self.unit[~self.fixed])
+    def free_groups(self) -> Array:
+        return np.unique(self.group[~self.fixed])
 
     @functools.cached_property
-    def further(self) -> Array:
+    def others(self) -> Array:
         """True at the integer columns that are free, and follow no status."""
         return (self.leader < 0) & (self.lower < self.upper)
 
@@ -99,15 +99,15 @@ class Switching:
         """The status vector of operating points, given by the name of their state."""
         return np.concatenate([points[part.states[0]].closed for part in self.parts])
 
-    def within(self, region: Array, closed: Array) -> "Switching":
-        """The topologies that agree with `closed` outside a region."""
-        return attrs.evolve(self, start=np.where(region, self.start, closed), fixed=self.fixed | ~region)
+    def within(self, area: Array, closed: Array) -> "Switching":
+        """The topologies that agree with `closed` outside an area."""
+        return attrs.evolve(self, start=np.where(area, self.start, closed), fixed=self.fixed | ~area)
 
     def allows(self, closed: Array) -> bool:
         if (closed != self.start)[self.fixed].any():
             return False
         lower, upper = self.integer_bounds(closed, closed)
-        if self.further.any():
+        if self.others.any():
             obeyed = (lower <= upper).all()
         else:
             obeyed = (lower[self.columns] == closed).all() and (self.rules.excess(lower) <= 0).all()
@@ -124,31 +124,35 @@ class Switching:
         return [(part.branches, shape) for part in self.parts for shape in part.shapes]
 
     def integer_bounds(self, closed: Array, usable: Array) -> tuple[Array, Array]:
-        """The bounds of all integer columns, given those of each unit's first branch."""
+        """The bounds of all integer columns, given those of each group's first branch."""
         low, high = closed[self.leader], usable[self.leader]
         lower = np.where(self.leader < 0, self.lower, np.where(self.inverted, high == 0, low))
         upper = np.where(self.leader < 0, self.upper, np.where(self.inverted, low == 0, high))
-        return self.rules.narrowed(lower, upper) if self.further.any() else (lower, upper)
+        return self.rules.narrowed(lower, upper) if self.others.any() else (lower, upper)
 
-    def flipped(self, closed: Array, units: Array | list[int]) -> Array:
+    def flipped(self, closed: Array, groups: Array | list[int]) -> Array:
         marked = np.zeros(len(closed), bool)
-        marked[units] = True
-        return closed ^ marked[self.unit]
+        marked[groups] = True
+        return closed ^ marked[self.group]
+
+    def actions_in(self, closed: Array) -> Array:
+        """The free groups that are not as they were at first."""
+        return self.free_groups[(closed != self.start)[self.free_groups]]
 
     def is_full(self, closed: Array) -> bool:
         """Whether a limit on the number of actions is reached, so that a new one takes the undoing of another."""
-        counts = ~self.rules.equal & (np.diff(self.rules.matrix.indptr) > max(2, len(self.free_units) / 2))
+        counts = ~self.rules.equal & (np.diff(self.rules.matrix.indptr) > max(2, len(self.free_groups) / 2))
         return bool(counts.any() and (self.rules.excess(self.integer_bounds(closed, closed)[0])[counts] > -0.5).any())
 
     @functools.cached_property
     def most_actions(self) -> float:
-        """What the rows allow that count every flip, or infinity. No further integers may take part."""
-        if self.further.any() or not len(self.free_units):
+        """What the constraints allow that count every flip, or infinity. No other integers may take part."""
+        if self.others.any() or not len(self.free_groups):
             return np.inf
         first, follows = self.integer_bounds(self.start, self.start)[0], np.flatnonzero(self.leader >= 0)
-        flips = sp.csr_array((1 - 2 * first[follows], (follows, self.leader[follows])), (len(first), len(self.unit)))
-        rises = (self.rules.matrix @ flips)[:, self.free_units]
-        rows = np.flatnonzero((rises > 0).sum(axis=1) == len(self.free_units))
+        flips = sp.csr_array((1 - 2 * first[follows], (follows, self.leader[follows])), (len(first), len(self.group)))
+        rises = (self.rules.matrix @ flips)[:, self.free_groups]
+        rows = np.flatnonzero((rises > 0).sum(axis=1) == len(self.free_groups))
         room = (self.rules.limit - self.rules.matrix @ first)[rows] + 1e-6
         return float(np.floor(room / rises[rows].toarray().min(axis=1)).min(initial=np.inf))
 
@@ -156,10 +160,12 @@ class Switching:
         """Every allowed topology, with a None for each dead end on the way, so that a caller can give up."""
         closed = self.start if closed is None else closed
         yield closed if self.allows(closed) else None
-        for unit in self.free_units[self.free_units > after] if actions < self.most_actions else ():
-            child, undecided = self.flipped(closed, [unit]), ~self.fixed & (self.unit > unit)
+        if actions >= self.most_actions:
+            return
+        for group in self.free_groups[self.free_groups > after]:
+            child, undecided = self.flipped(closed, [group]), ~self.fixed & (self.group > group)
             if actions + 1 == self.most_actions or self.is_possible(child & ~undecided, child | undecided):
-                yield from self.topologies(child, unit, actions + 1)
+                yield from self.topologies(child, group, actions + 1)
             else:
                 yield None
 

@@ -99,6 +99,7 @@ def certify(
             return False
 
         notes += run_jobs(pool, [search, Batches(bounding.steps(), lambda: bounding.share)], clock, finished)
+        search.log_outcome()
         if search.best is None and (fallback := getattr(secure_model, "fallback_plan", None)):
             search.offer(fallback(recipe))
         finished()
