@@ -13,6 +13,7 @@ from powerforms.formulations.pairs import rated_angle_limits
 from powerforms.modelling.building import Statement, signature
 from powerforms.modelling.tightened import PER_BRANCH, PER_BUS, Bounds, side_by_side
 from powerforms.network import graph
+from powerforms.network.fingerprint import ordered_fingerprint
 from powerforms.runtime.clock import Clock
 from powerforms.runtime.scheduling import Call
 from powerforms.runtime.shipping import Shared
@@ -27,7 +28,11 @@ def widest_bounds(problem: Statement, model: Model, cutoff: float) -> Bounds:
         problem=signature(problem),
         network=network,
         parts=tuple(
-            ("" if grid.after_outage else grid.posed.fingerprint(), len(grid.posed.buses), len(grid.posed.branches))
+            (
+                "" if grid.after_outage else ordered_fingerprint(grid.posed),
+                len(grid.posed.buses),
+                len(grid.posed.branches),
+            )
             for grid in grids
         ),
         cutoff=cutoff,
@@ -36,7 +41,7 @@ def widest_bounds(problem: Statement, model: Model, cutoff: float) -> Bounds:
         angle_min=angle_min,
         angle_max=angle_max,
         closed=np.concatenate([grid.lower >= 1 for grid in grids]),
-        opened=np.zeros(len(network.branches), bool),
+        opened=np.concatenate([grid.upper <= 0 for grid in grids]),
     )
     if known is None:
         return widest

@@ -64,7 +64,7 @@ def priced_in_ac(recipe: Recipe, model: Model, found: Findings, clock: Clock) ->
         return found
     try:
         ac = compile_ac(recipe.varied(formulation=ACPolar(), bounds=None, restricted=False, reduced=False))
-    except (InputError, AttributeError) as error:  # the problem may be written for convex models alone
+    except InputError as error:  # the problem may be written for convex models alone
         return attrs.evolve(found, notes=[*found.notes, f"The topology was not priced in AC: {one_line(error)}"])
     ac.clock = Clock(clock.left + min(1.0, 0.05 * clock.limit))
     closed = switching.closed_in(found.values.as_guess().points)

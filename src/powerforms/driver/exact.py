@@ -9,9 +9,8 @@ from powerforms.runtime.clock import Clock
 from powerforms.runtime.parallel import Pool
 from powerforms.runtime.scheduling import run_jobs
 from powerforms.runtime.shipping import Shared
-from powerforms.search import secure_model
 from powerforms.search.job import Search
-from powerforms.search.secure_model import compile_ac
+from powerforms.search.secure_model import compile_ac, fallback_plan
 from powerforms.search.switching import Switching
 from powerforms.solvers.program import Tuning
 
@@ -31,8 +30,8 @@ def solve_exact(recipe: Recipe, model: Model, pool: Pool | None, seed: int, tuni
     search.on_change = lambda: history.append([clock.elapsed, search.cost, None])
     notes = run_jobs(pool, [search], clock, lambda: False)
     search.log_outcome()
-    if search.best is None and (fallback := getattr(secure_model, "fallback_plan", None)):
-        search.offer(fallback(recipe))
+    if search.best is None:
+        search.offer(fallback_plan(recipe))
     for name, variable in model.keyed_variables().items():
         variable.save_value(search.best.values.variables[name] if search.best else None)
     return Findings.of_search(search, clock, notes, history)

@@ -55,7 +55,7 @@ class IteratedLocalSearch(LocalSearch):
         trials = Trials(ac, self.random)
         self._switching, self._descent = trials.switching, Descent(trials.switching, self.random)
         self._restart, self._lookahead = _Restart(trials.switching, SEARCH.first_perturbations), Lookahead(self.place)
-        self._steps = {"grid": 0, "area": 0}
+        self._steps = {"grid": 1, "area": 0}
         self._scanned = np.inf  # the cost at the last thorough descent
         self._nearest: Trial | None = None  # while no plan is known, the topology that is least infeasible
         self._pools_gains = False  # with the other workers, each of which tries a part of the flips

@@ -171,14 +171,14 @@ class Search:
 
     @property
     def _unfinished(self) -> Plan | None:
-        plans = (plan for plan in (self.best, self.as_given) if plan and plan not in self._resumed)
-        return next((plan for plan in plans if getattr(plan, "unfinished", False)), None)
+        unfinished = (plan for plan in (self.best, self.as_given) if plan and plan.unfinished)
+        return next((plan for plan in unfinished if plan not in self._resumed), None)
 
     def _take_resumed(self, before: Plan, plan: Plan | None) -> None:
         """It takes the place of the unfinished one even at the same cost."""
         log.info("Went on with the unfinished solve: %s.", self._in_words(plan) if plan else "no better point")
         self.offer(plan)
-        if plan and plan.value <= before.value and not getattr(plan, "unfinished", False):
+        if plan and plan.value <= before.value and not plan.unfinished:
             self.best, self.as_given = (plan if kept is before else kept for kept in (self.best, self.as_given))
         self._resumed = [kept for kept in self._resumed if kept in (self.best, self.as_given)]
 
@@ -317,7 +317,7 @@ def _first(ac: ACModel) -> FirstSolve:
     return FirstSolve(plan, free, ac.clock.elapsed, result.unbounded, ac.faults, plan is None and ac.clock.expired)
 
 
-def _resume(ac: Any, plan: Plan) -> Plan | None:
+def _resume(ac: ACModel, plan: Plan) -> Plan | None:
     return ac.resume(plan)
 
 

@@ -21,10 +21,9 @@ from powerforms.results.summary import number
 from powerforms.runtime.clock import Clock
 from powerforms.runtime.scheduling import Batches, run_jobs
 from powerforms.runtime.shipping import Shared
-from powerforms.search import secure_model
 from powerforms.search.ac_model import Plan
 from powerforms.search.job import Search
-from powerforms.search.secure_model import compile_ac
+from powerforms.search.secure_model import compile_ac, fallback_plan
 from powerforms.search.switching import Switching
 from powerforms.solvers.program import Tuning
 from powerforms.studies.diagnose import with_diagnosis
@@ -100,8 +99,8 @@ def certify(
 
         notes += run_jobs(pool, [search, Batches(bounding.steps(), lambda: bounding.share)], clock, finished)
         search.log_outcome()
-        if search.best is None and (fallback := getattr(secure_model, "fallback_plan", None)):
-            search.offer(fallback(recipe))
+        if search.best is None:
+            search.offer(fallback_plan(recipe))
         finished()
         if search.best and search.bound == -np.inf < bounding.bound:
             history = [[seconds, cost, None] for seconds, cost, _ in history]

@@ -74,7 +74,7 @@ def compile_nonlinear(program: Program) -> Nonlinear:
     sides = [_left_side(constraint) for constraint in constraints]
     equal = [isinstance(item, cp.constraints.Equality | cp.Zero) for item in constraints]
     return Nonlinear(
-        tape=record(variables, [program.objective + getattr(program, "tie_break", 0), *sides]),
+        tape=record(variables, [program.objective + program.tie_break, *sides]),
         equal=np.repeat(equal, [side.size for side in sides]).astype(bool),
         lower=np.concatenate([domain.lower for domain in domains]),
         upper=np.concatenate([domain.upper for domain in domains]),
