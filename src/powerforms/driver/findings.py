@@ -11,6 +11,7 @@ from powerforms.driver.secure import security_fields, security_notes
 from powerforms.errors import some
 from powerforms.formulations.declarations import Grid
 from powerforms.formulations.model import Model
+from powerforms.modelling.copper_plate import copper_plate_bound
 from powerforms.modelling.recipe import Recipe
 from powerforms.modelling.values import GridValues, Values
 from powerforms.network import graph
@@ -56,6 +57,8 @@ class Findings:
 def solution_of(recipe: Recipe, model: Model, found: Findings, clock: Clock) -> Solution:
     problem, declared, values, bound = recipe.problem, model.declared, found.values, found.bound
     notes, fields = [*standing_notes(recipe, model), *found.notes], dict(found.fields)
+    if problem.formulation.kind == "relaxation" and bound < (floor := copper_plate_bound(model)):
+        bound = _raised(bound, floor, values, fields)
     within_gap = values is not None and relative_gap(values.objective, bound) <= found.gap
     if problem.bounds is not None and bound > problem.bounds.cutoff:
         bound = problem.bounds.cutoff
@@ -91,6 +94,16 @@ def solution_of(recipe: Recipe, model: Model, found: Findings, clock: Clock) -> 
         notes=notes,
         seconds=clock.elapsed,
     )
+
+
+def _raised(bound: float, floor: float, values: Values | None, fields: dict[str, Any]) -> float:
+    """A solver's bound gives way to a floor that needs no solve. Without one, only losses are said to have a floor."""
+    if bound == -np.inf and floor != 0:
+        return bound
+    floor = min(floor, values.objective) if values and floor != 0 else floor
+    if "history" in fields:
+        fields["history"] = [[*row[:2], row[2] if row[2] is None else max(row[2], floor)] for row in fields["history"]]
+    return floor
 
 
 def _starts_as_given(model: Model) -> bool:

@@ -66,10 +66,12 @@ def _is_settled(model: Model) -> Array:
 
 
 def _admittance(model: Model) -> sp.csr_array:
-    """With the branches that are certainly closed."""
+    """With the branches that are certainly closed, and with what the others draw while they are open."""
     branches, buses = model.network.branches.rows(~model.switchable), model.network.buses
     i, j, own = branches.from_bus, branches.to_bus, np.arange(len(buses))
-    values = np.r_[branches.y_ff, branches.y_ft, branches.y_tf, branches.y_tt, buses.shunt]
+    shunt, every = buses.shunt.astype(complex), model.network.branches
+    np.add.at(shunt, np.r_[every.from_bus, every.to_bus], (model.network.idle * model.switchable).ravel())
+    values = np.r_[branches.y_ff, branches.y_ft, branches.y_tf, branches.y_tt, shunt]
     return sp.csr_array((values, (np.r_[i, i, j, j, own], np.r_[i, j, i, j, own])), (len(buses), len(buses)))
 
 

@@ -160,6 +160,7 @@ def _currents(model: Model, arcs: _Arcs) -> tuple[Array, Array]:
     limits = abs(np.array([[generators.p_min, generators.p_max], [generators.q_min, generators.q_max]])).max(axis=1)
     power = abs(buses.load) + np.bincount(generators.bus, np.hypot(*limits), count)
     charging = abs(branches.y_ff * branches.tap**2 - branches.series) + abs(branches.y_tt - branches.series)
+    charging = np.maximum(charging, abs(network.idle).sum(axis=0))
     plain = (
         isinstance(model.p_extra, float) and isinstance(model.q_extra, float) and not (model.p_extra or model.q_extra)
     )

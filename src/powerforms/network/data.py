@@ -12,6 +12,7 @@ from powerforms.errors import InputError
 from powerforms.network.costs import Costs
 from powerforms.network.fingerprint import fingerprint
 from powerforms.network.given import Given, Id, among
+from powerforms.network.taps import following_taps
 
 MAX_BUSES = 1_000_000
 _HAIR = 1e-7  # radians across a closed switch, so that no range is empty
@@ -76,7 +77,7 @@ class Branches(_Table):
     y_ft: Array
     y_tf: Array
     y_tt: Array
-    tap: Array  # already part of the admittances, like `shift`
+    tap: Array  # the admittances hold it and `shift`, and follow when either is changed
     shift: Array
     rating_from: Array  # infinite where unlimited
     rating_to: Array
@@ -85,6 +86,12 @@ class Branches(_Table):
     angle_max: Array
     angle_assumed: Array  # True where the data left a side open and the 90° assumption stands in
     switchable: Array
+    origin: Array = attrs.field(default=None, repr=False)  # see `network.taps`; never given by hand
+
+    def __attrs_post_init__(self) -> None:
+        for name, column in following_taps(self).items():
+            object.__setattr__(self, name, column)
+        super().__attrs_post_init__()
 
     @property
     def ideal(self) -> Array:
@@ -159,7 +166,7 @@ class BusListing(_Table):
 
 @attrs.frozen(eq=False, kw_only=True, repr=False)
 class Network:
-    """A grid with its limits and costs. Get one from `powerforms.load`; vary it with `attrs.evolve`."""
+    """A grid with its limits and costs. Get one from `powerforms.load`; vary it with its methods, or `attrs.evolve`."""
 
     name: str
     base_mva: float
@@ -177,12 +184,48 @@ class Network:
         counts = f"{len(self.buses)} buses, {len(self.branches)} branches, {len(self.generators)} generators"
         return f"<Network {self.name}: {counts}>"
 
-    def with_load(self, factor: float) -> "Network":
-        """The same grid with every fixed load, active and reactive, multiplied by `factor`."""
-        if not 0 <= factor < np.inf:
-            raise InputError(f"a load factor must be zero or more, not {factor}")
-        given = attrs.evolve(self.given, load_factor=self.given.load_factor * factor)
-        return attrs.evolve(self, buses=attrs.evolve(self.buses, load=self.buses.load * factor), given=given)
+    def with_load(self, factor: Any) -> "Network":
+        """The same grid with every fixed load, active and reactive, multiplied by `factor`.
+
+        That is one number, an array in the order of `buses`, or a dict or Series by bus id, where a bus that is not
+        named keeps its load. Units that are not dispatched count as negative load.
+        """
+        from powerforms.network import edits  # it builds on this module
+
+        return edits.with_load(self, factor)
+
+    def without(self, ids: Iterable[Id]) -> "Network":
+        """The grid without these branches, units and three-winding transformers, named as outages are.
+
+        A part that is left with neither load nor generator goes too. Any other island must balance its own power.
+        """
+        from powerforms.network import edits
+
+        return edits.without(self, ids)
+
+    def with_taps(self, ratio: Any = None, shift_degree: Any = None) -> "Network":
+        """With other ratios and phase shifts at the from ends, each a dict or Series by branch id."""
+        from powerforms.network import edits
+
+        return edits.with_taps(self, ratio, shift_degree)
+
+    def with_split(
+        self,
+        bus: Id,
+        branches: Iterable[Id],
+        gens: Iterable[Id] = (),
+        loads: Iterable[Id] = (),
+        shunts: Iterable[Id] = (),
+        new_bus: Id | None = None,
+    ) -> "Network":
+        """With a second busbar at `bus`, which has the same limits, and to which the named elements move.
+
+        The fixed load and the shunt of a bus have its id. Each busbar must keep two closed branches.
+        """
+        from powerforms.network import edits
+
+        moved = {"branches": branches, "gens": gens, "loads": loads, "shunts": shunts}
+        return edits.with_split(self, bus, new_bus, moved)
 
     @property
     def closed_as_given(self) -> Array:
@@ -194,6 +237,7 @@ class Network:
         idle = np.zeros((2, len(self.branches)), complex)
         for row in np.flatnonzero(among(self.given.idle, self.branches.id)):
             idle[:, row] = self.given.idle[self.branches.id[row]]
+        idle[0] *= (self.branches.origin[:, 0].real / self.branches.tap) ** 2
         return idle
 
     @property

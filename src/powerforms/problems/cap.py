@@ -12,6 +12,7 @@ from powerforms.basics import validators
 from powerforms.basics.arrays import Array
 from powerforms.errors import InputError
 from powerforms.formulations.model import Model
+from powerforms.network import graph
 from powerforms.network.data import Network
 from powerforms.problems.base import Problem
 from powerforms.results.solution import table
@@ -56,7 +57,7 @@ class CAP(Problem):
         return np.isin(np.arange(len(self.network.buses)), self.network.listing.position)
 
     def _most_devices(self, network: Network) -> Array:
-        """Enough for all the reactive power that could meet at a bus."""
+        """Enough for all the reactive power that could meet at a bus, and at those that switches join to it."""
         buses, branches, generators = network.buses, network.branches, network.generators
         limits = np.nan_to_num([generators.q_min, generators.q_max], posinf=0, neginf=0)
         admittance = abs(buses.shunt) + np.bincount(
@@ -66,7 +67,8 @@ class CAP(Problem):
         )
         reach = abs(buses.load) + admittance * buses.vm_max.max() ** 2
         reach += np.bincount(generators.bus, abs(limits).max(axis=0), len(buses))
-        return self._is_real() * np.ceil(reach / self.device_size)
+        group = graph.islands(len(buses), branches.from_bus[branches.ideal], branches.to_bus[branches.ideal])[1]
+        return self._is_real() * np.ceil(np.bincount(group, reach)[group] / self.device_size)
 
 
 def _devices(network: Network, values: Mapping[str, Array]) -> pd.DataFrame:
