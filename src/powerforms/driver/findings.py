@@ -17,12 +17,12 @@ from powerforms.modelling.values import GridValues, Values
 from powerforms.network import graph
 from powerforms.network.actions import Action, switching_to
 from powerforms.network.choices import fused_couplers
+from powerforms.outages.connection import Dependants
 from powerforms.results.actions import table_of_actions
 from powerforms.results.solution import Solution, StateTables, Status, relative_gap
 from powerforms.results.tables import moves_of, tables_of
 from powerforms.runtime.clock import Clock, interrupted
 from powerforms.search.job import Search
-from powerforms.security.outages import Dependants, bridges_in
 
 OUT_OF_TIME = "The time limit ran out before a feasible point was found."
 UNBOUNDED = "The problem seems to be unbounded: its objective falls without end. Give the dispatch finite limits."
@@ -32,6 +32,7 @@ UNBOUNDED = "The problem seems to be unbounded: its objective falls without end.
 class Findings:
     values: Values | None = None
     bound: float = -np.inf  # the dual side of the model that was solved
+    bounded: bool = False  # a relaxation has worked beside an exact model
     restricted: bool = False  # the bound rests on the model's heuristic restrictions
     gap: float = 0.0  # within which the point counts as optimal
     as_given: float | None = None  # the objective of the grid as given, where the model does not allow that topology
@@ -47,6 +48,7 @@ class Findings:
         given = search.as_given.value if search.as_given and first else None
         return cls(
             values=search.best.values if search.best else None,
+            bounded="bound" in more,
             worths=search.worths,
             notes=notes,
             fields={"history": history, "all_closed": given},
@@ -57,7 +59,7 @@ class Findings:
 def solution_of(recipe: Recipe, model: Model, found: Findings, clock: Clock) -> Solution:
     problem, declared, values, bound = recipe.problem, model.declared, found.values, found.bound
     notes, fields = [*standing_notes(recipe, model), *found.notes], dict(found.fields)
-    if problem.formulation.kind == "relaxation" and bound < (floor := copper_plate_bound(model)):
+    if (found.bounded or declared.formulation.kind == "relaxation") and bound < (floor := copper_plate_bound(model)):
         bound = _raised(bound, floor, values, fields)
     within_gap = values is not None and relative_gap(values.objective, bound) <= found.gap
     if problem.bounds is not None and bound > problem.bounds.cutoff:
@@ -197,7 +199,7 @@ def _state(grid: Grid, values: GridValues) -> StateTables:
     if (closed == given).all():
         return tables
     dependants = Dependants(network, closed)
-    new = dependants.bridges & ~bridges_in(network, given)
+    new = dependants.bridges & ~Dependants(network, given).bridges
     return attrs.evolve(
         tables,
         open_branches=ids[given & ~closed].tolist(),

@@ -59,6 +59,7 @@ def conic_cost(model: Model) -> cp.Expression:
 def _linear_cost(model: Model, x: cp.Expression, with_floor: bool = False) -> cp.Expression:
     """The constant and linear terms, and a variable above every line of each piecewise-linear curve."""
     costs = model.network.costs
+    costs.check_curves()
     total = float(costs.constant + costs.polynomial[: x.size, 0].sum()) + costs.polynomial[: x.size, 1] @ x
     used = costs.piece_entry < x.size
     if used.any():
