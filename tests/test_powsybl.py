@@ -155,10 +155,8 @@ def test_from_a_raw_file_on_the_command_line(tmp_path, monkeypatch, capsys):
 
 def test_what_is_not_modelled_is_refused_by_name():
     net = fourteen()
-    net.create_loading_limits(
-        element_id="L2-4-1", side="ONE", name="p", type="ACTIVE_POWER", value=40, acceptable_duration=-1
-    )
-    with pytest.raises(pf.InputError, match=r"L2-4-1.*active"):
+    net.create_grounds(id="earth", voltage_level_id="VL4", bus_id="B4")
+    with pytest.raises(pf.InputError, match=r"earth: an earthed bus"):
         pf.load(net)
 
 

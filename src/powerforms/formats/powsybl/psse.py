@@ -1,124 +1,180 @@
-"""What pypowsybl drops from a PSS/E file without a word: voltage limits, third ratings, and whole kinds of device."""
+"""Load a PSS/E file into pypowsybl so that the network is what the file's records say."""
 
-import csv
-import json
-import re
-from collections.abc import Iterator
+from collections import defaultdict
 from typing import Any
 
 import attrs
+import numpy as np
+import pandas as pd
 
 from powerforms.errors import InputError, some
+from powerforms.formats.powsybl import files
+from powerforms.formats.powsybl.bays import Bays
+from powerforms.formats.powsybl.psse_dc import set_converters
+from powerforms.formats.powsybl.records import VERSIONS, Case, Record
+from powerforms.formats.powsybl.restating import name_of, reactive_share, rename_repeats, restate
 
-Record = dict[str, Any]
+Band = tuple[float, float]
 
-_END = re.compile(r"^[ \t]*0[ \t]*(?:/.*)?$", re.MULTILINE)
-_SECTIONS = """bus load fixshunt generator acline transformer area twotermdc vscdc impcor ntermdc msline zone
-iatransfer owner facts swshunt gne indmach"""
-_NOT_MODELLED = {"ntermdc": "multi-terminal DC lines", "gne": "GNE devices", "indmach": "induction machines"}
+_EMERGENCY_SECONDS = 900  # the file does not say for how long a rating holds, and pypowsybl needs a duration
+_SIDES = "ONE", "TWO", "THREE"
+# For each of pypowsybl's tables: the section that it comes from, and how an id starts.
+_SOURCES = {
+    "lines": ("acline", "L-{}-"),
+    "2_windings_transformers": ("transformer", "T-{}-"),
+    "3_windings_transformers": ("transformer", "T-{}-"),
+    "generators": ("generator", "B{}-G"),
+    "loads": ("load", "B{}-L"),
+    "shunt_compensators": ("fixshunt", "B{}-SH"),
+}
 
 
 @attrs.frozen
 class Supplement:
-    voltage_limits: dict[str, tuple[float, float]] = attrs.Factory(dict)  # per unit, by the library's bus id
-    third_ratings: dict[str, float] = attrs.Factory(dict)  # MVA, by its branch id without padding
-    devices: dict[str, int] = attrs.Factory(dict)  # how many of some kinds the file has
+    """What a pypowsybl network has no place for. Limits are in per unit, by the library's bus id."""
+
+    voltage_limits: dict[str, Band] = attrs.Factory(dict)
+    emergency_limits: dict[str, Band] = attrs.Factory(dict)
+    buses: dict[int, tuple[str, ...]] = attrs.Factory(dict)  # the library's ids, by bus number
     notes: tuple[str, ...] = ()
 
 
-def supplement(members: dict[str, bytes], name: str) -> Supplement:
-    """Of a file that the library has read, and so found sound."""
-    texts = [(member, content) for member, content in members.items() if member.endswith((".raw", ".rawx"))]
-    if not texts:
-        return Supplement()
-    text = texts[0][1].decode(errors="replace")
+@attrs.frozen
+class _Element:
+    kind: str
+    id: str
+    record: Record
+    buses: tuple[str, ...]
+    connected: tuple[bool, ...]
+
+
+def load(members: dict[str, bytes], name: str) -> tuple[Any, Supplement]:
+    """A file of another format is loaded as it is."""
+    member = next((member for member in members if member.endswith((".raw", ".rawx"))), None)
+    if member is None:
+        return files.load_members(members, name), Supplement()
     try:
-        tables = _from_json(text) if texts[0][0].endswith("x") else _from_text(text)
-        for kind, label in _NOT_MODELLED.items():
-            if tables.get(kind):
-                raise InputError(f"{name}: its {label} are not modelled")
-        return _supplement(tables)
-    except (ValueError, KeyError, IndexError, TypeError) as error:
-        if isinstance(error, InputError):
-            raise
-        raise InputError(f"{name}: cannot read its voltage limits and ratings ({error})") from None
+        case = Case(members[member].decode(errors="replace"), member.endswith("x"))
+        if case.version not in VERSIONS:
+            raise InputError(f"PSS/E version {case.version} is not read; save the case as version 32, 33 or 35")
+        notes = restate(case)
+        ratings = {record: _take_ratings(record) for record in case["acline"] + case["transformer"]}
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+    except (ValueError, LookupError, TypeError, AttributeError, StopIteration) as error:
+        files.load_members(members, name)  # its reason is the more telling
+        raise InputError(f"{name}: cannot read its PSS/E records ({str(error) or 'one is cut off'})") from None
+    net = files.load_members(members | {member: case.text().encode()}, name)
+    try:
+        with files.refusals("pypowsybl refuses its records"):
+            elements = elements_of(net, case)
+            _check_all_read(case, elements)
+            _set_ratings(net, case, elements, ratings)
+            _set_power_factors(net, elements)
+            set_converters(net, case)
+            _take_out_of_service(net, case, elements)
+            return net, _supplement(net, case, elements_of(net, case) if case["subnode"] else [], notes)
+    except ValueError as error:
+        raise InputError(f"{name}: {error}") from None
 
 
-def _supplement(tables: dict[str, list[Record]]) -> Supplement:
-    def number(record: Record, key: str) -> float:
-        return float(record.get(key) or 0)
+def elements_of(net: Any, case: Case) -> list[_Element]:
+    """Each record with what pypowsybl has made of it. Records that repeat an id get theirs here, if not before."""
+    rename_repeats(case)
+    found = []
+    for kind, (section, start) in _SOURCES.items():
+        ends = "123" if kind[0] == "3" else "12" if section in ("acline", "transformer") else [""]
+        columns = [f"bus_breaker_bus{end}_id" for end in ends] + [f"connected{end}" for end in ends]
+        table = getattr(net, f"get_{kind}")(attributes=columns)[columns]
+        rows = {label.replace(" ", ""): (label, row) for label, *row in table.itertuples(name=None)}
+        for record in case[section]:
+            key = start.format(name_of(record)) + (record.text(record.id_field).replace(" ", "") or "1")
+            if len(record.buses()) == len(ends) and key in rows:
+                label, row = rows[key]
+                found.append(_Element(kind, label, record, tuple(row[: len(ends)]), tuple(row[len(ends) :])))
+    return found
 
-    def branch(prefix: str, record: Record) -> str:
-        return f"{prefix}-{abs(int(record['ibus']))}-{abs(int(record['jbus']))}-{str(record.get('ckt') or 1).strip()}"
 
-    ratings = {branch("L", row): number(row, "rate3") for row in tables.get("acline", ())}
-    ratings |= {
-        branch("T", row): number(row, "wdg1rate3") for row in tables.get("transformer", ()) if not number(row, "kbus")
-    }
-    varying = [
-        row["ibus"] for row in tables.get("load", ()) if any(number(row, key) for key in ("ip", "iq", "yp", "yq"))
-    ]
-    notes = [f"Assumed for the voltage-dependent loads at these buses: their power at 1 pu. {some(varying)}."] * bool(
-        varying
+def _check_all_read(case: Case, elements: list[_Element]) -> None:
+    read = {element.record for element in elements}
+    records = (record for section in {section for section, _ in _SOURCES.values()} for record in case[section])
+    if lost := sorted(name_of(record) for record in records if record["stat"] and record not in read):
+        raise InputError(f"pypowsybl drops a record at these buses, so it is not modelled: {some(lost)}")
+
+
+def _take_ratings(record: Record) -> list[Band]:
+    """The normal and the emergency rating at each end. They leave the record, as pypowsybl takes all for currents.
+
+    The emergency rating is the third, or else the second.
+    """
+    count = len(record.buses())
+    prefixes = (
+        ["", ""] if "windv1" not in record.cells else ["wdg1", "wdg1"] if count == 2 else ["wdg1", "wdg2", "wdg3"]
     )
-    notes += ["Assumed for the impedance correction tables: whatever pypowsybl makes of them."] * bool(
-        tables.get("impcor")
-    )
-    return Supplement(
-        {
-            f"B{int(row['ibus'])}": (number(row, "nvlo"), number(row, "nvhi"))
-            for row in tables["bus"]
-            if number(row, "nvhi")
-        },
-        {label: rating for label, rating in ratings.items() if rating > 0},
-        {kind: len(tables.get(kind, ())) for kind in ("facts", "vscdc")},
-        tuple(notes),
-    )
+    ratings = [(record[f"{at}rate1"], record[f"{at}rate3"] or record[f"{at}rate2"]) for at in prefixes]
+    record.update(**{f"{at}rate1": 0 for at in prefixes})
+    return ratings
 
 
-def _from_json(text: str) -> dict[str, list[Record]]:
-    tables = json.loads(text)["network"]
-    return {
-        kind: [dict(zip(table["fields"], row, strict=False)) for row in table["data"]]
-        for kind, table in tables.items()
-        if kind in _SECTIONS.split() and table.get("data")
-    }
+def _set_ratings(net: Any, case: Case, elements: list[_Element], ratings: dict[Record, list[Band]]) -> None:
+    """Ratings are in MVA, or where XFRRAT or NXFRAT is positive they are currents, as MVA at nominal voltage."""
+    kv, rows = {bus["ibus"]: bus["baskv"] or 1 for bus in case["bus"]}, []
+    for element in (element for element in elements if element.record in ratings):
+        current = case.head["nxfrat" if element.kind == "lines" else "xfrrat"] > 0
+        for side, bus, pair in zip(_SIDES, element.record.buses(), ratings[element.record], strict=False):
+            normal, emergency = (mva / (np.sqrt(3) * kv[bus]) * 1000 if current else mva for mva in pair)
+            start = element.id, side, "CURRENT" if current else "APPARENT_POWER"
+            if normal > 0 or emergency > 0:
+                rows.append((*start, "permanent_limit", normal if normal > 0 else np.finfo(float).max, -1))
+            if emergency > 0:
+                rows.append((*start, "emergency", emergency, _EMERGENCY_SECONDS))
+    if rows:
+        columns = ["element_id", "side", "type", "name", "value", "acceptable_duration"]
+        net.create_loading_limits(pd.DataFrame(rows, columns=columns).set_index("element_id"))
 
 
-def _from_text(text: str) -> dict[str, list[Record]]:
-    head, _, _, body = re.sub(r"^@!.*\n", "", text, flags=re.MULTILINE).split("\n", 3)
-    late = float(next(_rows(head))[2]) >= 35
-    kinds, parts = _SECTIONS.split(), _END.split(re.split(r"^[ \t]*Q[ \t]*$", body, flags=re.MULTILINE)[0])
-    if late:
-        kinds.insert(kinds.index("transformer"), "sysswd")
-        parts = parts[not re.match(r"\s*\d", parts[0]) :]  # system-wide data
-    sections = dict(zip(kinds, parts, strict=False))
-    columns: dict[str, dict[str, int]] = {
-        "bus": {"ibus": 0, "nvhi": 9, "nvlo": 10},
-        "load": {"ibus": 0, "ip": 7, "iq": 8, "yp": 9, "yq": 10},
-        "acline": {"ibus": 0, "jbus": 1, "ckt": 2, "rate3": 8 + late},
-    } | {kind: {} for kind in ("facts", "impcor", "vscdc", *_NOT_MODELLED)}
-    tables = {
-        kind: [{key: row[at] for key, at in wanted.items() if at < len(row)} for row in _rows(sections.get(kind, ""))]
-        for kind, wanted in columns.items()
-    }
-    tables["vscdc"], tables["transformer"] = tables["vscdc"][::3], []
-    rows = _rows(sections.get("transformer", ""))
-    for first in rows:
-        _, winding, *_ = (next(rows, []) for _ in range(3 + bool(int(first[2] or 0))))
-        tables["transformer"].append(
-            dict(zip(("ibus", "jbus", "kbus", "ckt"), first, strict=False))
-            | dict(zip(["wdg1rate3"], winding[5:], strict=False))
-        )
-    return tables
+def _set_power_factors(net: Any, elements: list[_Element]) -> None:
+    for element in elements:
+        unit = element.record
+        if element.kind == "generators" and (share := reactive_share(unit)) and unit["pb"] < unit["pt"]:
+            p = np.array([unit["pb"], unit["pt"]])
+            least = share * p if unit["wmod"] == 3 else -share * p
+            net.create_curve_reactive_limits(id=2 * [element.id], p=p, min_q=least, max_q=share * p)
 
 
-def _rows(section: str) -> Iterator[list[str]]:
-    """Fields are parted by commas or blanks, and a comment starts with a slash."""
-    for line in filter(str.strip, section.split("\n")):
-        if "/" in line:
-            line = re.sub(r"""('[^']*'|"[^"]*")|/.*""", r"\1", line)
-        if "," in line:
-            yield [cell.strip().strip('"') for cell in next(csv.reader([line], quotechar="'", skipinitialspace=True))]
+def _take_out_of_service(net: Any, case: Case, elements: list[_Element]) -> None:
+    """Within a substation pypowsybl goes by the switches alone, and overlooks an element's own status."""
+    if not case["subnode"]:
+        return
+    bays = Bays.of(net)
+    for element in (element for element in elements if not element.record["stat"] and any(element.connected)):
+        if element.kind in ("lines", "2_windings_transformers") and element.id not in bays.without_breaker:
+            net.update_branches(id=element.id, connected1=False, connected2=False)
         else:
-            yield [cell.strip("'\"") for cell in re.findall(r"""'[^']*'|"[^"]*"|\S+""", line)]
+            net.remove_elements(element.id)
+    for element in (element for element in elements if element.kind[0] == "3"):
+        leg = {4: 0, 2: 1, 3: 2}.get(int(element.record["stat"]))
+        if leg is not None and element.connected[leg]:
+            raise InputError(f"{element.id}: a winding that is out of service behind closed switches is not modelled")
+    off = {f"B{name_of(shunt)}-SwSH{shunt.text('shntid')}" for shunt in case["swshunt"] if not shunt["stat"]}
+    off |= {f"FactsDevice-{device.text('name')}".replace(" ", "") for device in case["facts"] if not device["mode"]}
+    injections = net.get_injections()
+    for label in injections.index[injections.bus_id != ""]:
+        if label.replace(" ", "") in off:
+            net.remove_elements(label)
+
+
+def _supplement(net: Any, case: Case, elements: list[_Element], notes: list[str]) -> Supplement:
+    """A bus of a substation has other ids than its number, which the elements at it tell."""
+    known, ids = set(net.get_bus_breaker_view_buses(attributes=[]).index), defaultdict[int, list[str]](list)
+    pairs = [(int(bus["ibus"]), f"B{int(bus['ibus'])}") for bus in case["bus"]]
+    pairs += [pair for element in elements for pair in zip(element.record.buses(), element.buses, strict=True)]
+    for number, label in dict.fromkeys(pairs):
+        ids[number] += [label] * (label in known)
+
+    def bands(low: str, high: str) -> dict[str, Band]:
+        stated = (bus for bus in case["bus"] if bus[high])
+        return {label: (bus[low], bus[high]) for bus in stated for label in ids[int(bus["ibus"])]}
+
+    buses = {number: tuple(labels) for number, labels in ids.items()}
+    return Supplement(bands("nvlo", "nvhi"), bands("evlo", "evhi"), buses, tuple(notes))

@@ -12,11 +12,24 @@ import pandas as pd
 
 from powerforms.basics.arrays import Array, labels, reduce_by
 from powerforms.errors import InputError, some
-from powerforms.formats.powsybl import files
-from powerforms.formats.powsybl.psse import Supplement, supplement
-from powerforms.formats.powsybl.tables import Tables, read_tables
-from powerforms.formats.powsybl.two_ports import BASE_MVA, inner_nodes, ratings, two_ports
-from powerforms.formats.powsybl.units import capability_curves, fixed_draws, keep_to_curves, units_of
+from powerforms.formats.powsybl import files, psse
+from powerforms.formats.powsybl.bays import Bays
+from powerforms.formats.powsybl.limits import ratings
+from powerforms.formats.powsybl.psse import Supplement
+from powerforms.formats.powsybl.stored_state import missed_state
+from powerforms.formats.powsybl.tables import Tables, in_steady_order, read_tables
+from powerforms.formats.powsybl.two_ports import BASE_MVA, inner_nodes, two_ports
+from powerforms.formats.powsybl.units import (
+    GENERATING,
+    automata,
+    capability_curves,
+    fixed_admittances,
+    fixed_draws,
+    keep_to_curves,
+    not_started,
+    slack_weights,
+    units_of,
+)
 from powerforms.network import graph
 from powerforms.network.assemble import check_size, complete
 from powerforms.network.choices import check_unchanged
@@ -25,20 +38,29 @@ from powerforms.network.data import Branches, Buses, BusListing, Couplings, Gene
 from powerforms.network.given import Given, Id, by_id
 
 ASSUMED_BAND = 0.9, 1.1
+_MARGIN = 1e-4  # per unit
 
 
 def read_powsybl(source: Any, flow_limit: str) -> Network:
     """`source` is a pypowsybl network, or the path of a file or folder."""
     if isinstance(source, Path):
         members, name = files.members_of(source), source.stem or source.resolve().name
-        fresh = functools.partial(files.load_members, members, str(source))
-        net, extra = fresh(), supplement(members, str(source))
+        fresh = functools.partial(_loaded, members, str(source))
+        net, extra = psse.load(members, str(source))
     else:
         members, name, fresh = {}, source.name or source.id, functools.partial(copy.deepcopy, source)
         net, extra = source, Supplement()
     with files.refusals(name):
-        origin = PowsyblSource(name, read_tables(net, name, extra), extra, flow_limit, fresh, members)
-    return origin.network()
+        tables = in_steady_order(read_tables(net, name), net, members) if members else read_tables(net, name)
+        origin = PowsyblSource(name, tables, extra, flow_limit, fresh, members, Bays.of(net))
+    network = origin.network()
+    if members and (missed := missed_state(network)):  # a network in memory may have changed since its load flow
+        return attrs.evolve(origin, supplement=attrs.evolve(extra, notes=(*extra.notes, *missed))).network()
+    return network
+
+
+def _loaded(members: dict[str, bytes], name: str) -> Any:
+    return psse.load(members, name)[0]
 
 
 @attrs.frozen(eq=False)
@@ -49,6 +71,7 @@ class PowsyblSource:
     flow_limit: str
     fresh: Callable[[], Any]  # gives a pypowsybl network to change and to save
     members: dict[str, bytes]  # the files that it was read from
+    bays: Bays
 
     def __reduce__(self) -> tuple:
         """Workers get a network that has all its branches."""
@@ -59,6 +82,9 @@ class PowsyblSource:
 
     def widened(self, network: Network, closable: set[Id], couplers: set[str]) -> Network:
         check_unchanged(network, self.network())
+        switches = self.tables["switches"]
+        if len(hidden := switches.index[switches.index.isin([*closable, *couplers]) & ~switches.retained.astype(bool)]):
+            raise InputError(f"{some(hidden)}: only a retained switch can be a decision; set retained=True in the grid")
         return self.network(closable, couplers).with_load(network.given.load_factor)
 
 
@@ -78,7 +104,7 @@ class _Conversion:
         self.kv = pd.concat([self.levels.nominal_v, inner_nodes(self.tables, self.levels.nominal_v)])
         if not len(self.listed) or not self.kv.index.is_unique:
             raise InputError(f"{source.name}: it has no bus, or an element has the id of a bus")
-        self.ports, switches = two_ports(self.tables, self.kv), self.tables["switches"]
+        self.ports, switches = two_ports(self.tables, self.kv, source.bays), self.tables["switches"]
         switches = switches.rename(columns={"bus_breaker_bus1_id": "near", "bus_breaker_bus2_id": "far"})
         self.switches = switches[switches.near.isin(self.kv.index) & switches.far.isin(self.kv.index)].astype(
             {"open": bool}
@@ -115,19 +141,24 @@ class _Conversion:
 
     def network(self) -> Network:
         low, high = self._voltage_limits()
+        emergency = self._emergency_limits()
+        self._keep_on_standby(low, high, emergency)
         units = units_of(self.tables, self.kv * np.r_[low, 1][self.position])
         running = units[units.connected & (self.at(units.node) >= 0)].copy()
         if kept := keep_to_curves(self.tables, running):
             self.notes.append(
                 f"Assumed for these units: their active power stays on their reactive curve. {some(kept)}."
             )
-        couplings = Couplings.of(list(capability_curves(self.tables, running, BASE_MVA)), len(running))
-        generators, (branches, shunt, given) = self._generators(running), self._branches()
-        shunts, draws = self.tables["shunt_compensators"].query("connected"), fixed_draws(self.tables)
-        shunt += self.total(
-            shunts.bus_breaker_bus_id,
-            (shunts.g + 1j * shunts.b) * shunts.bus_breaker_bus_id.map(self.kv) ** 2 / BASE_MVA,
-        )
+        curves, dented = capability_curves(self.tables, running, BASE_MVA)
+        if dented:
+            self.notes.append(
+                f"Assumed for these units, whose reactive curve has a dent: a convex part of it. {some(dented)}."
+            )
+        couplings = Couplings.of(curves, len(running))
+        widest = np.fmin(low, emergency[0]), np.fmax(high, emergency[1])
+        generators, (branches, shunt, given) = self._generators(running), self._branches(np.array(widest))
+        shunts, draws = fixed_admittances(self.tables), fixed_draws(self.tables)
+        shunt += self.total(shunts.index, shunts * self.kv.reindex(shunts.index).to_numpy() ** 2 / BASE_MVA)
         live, position = self.position[self.position >= 0], self.position[self.listed.index].to_numpy()
         ids = labels(live.index[np.unique(live, return_index=True)[1]])
         load = self.total(draws.index, draws) / BASE_MVA
@@ -136,11 +167,17 @@ class _Conversion:
         reference = np.isin(
             np.arange(self.count), position[self.listed.bus_id.isin(self.tables["slack"].bus_id).to_numpy()]
         )
-        given = self._with_setpoints(given, units, ids, reference)
+        given = attrs.evolve(
+            self._with_setpoints(given, units, ids, reference),
+            parts=self._parts(),
+            slack_weights=slack_weights(self.tables, running).to_dict(),
+            emergency_vm_min=by_id(ids, emergency[0]),
+            emergency_vm_max=by_id(ids, emergency[1]),
+        )
         angle = np.where(reference, np.angle([given.voltage.get(label, 1) for label in ids]), np.nan)
         costs, priced = (
             CostTable(len(running), BASE_MVA),
-            np.flatnonzero(running.kind.isin(["generators", "batteries"])),
+            np.flatnonzero(running.kind.isin(GENERATING)),
         )
         costs.add_polynomials(priced, np.tile([0.0, 1.0], (len(priced), 1)), [""] * len(priced))
         self._note_assumptions(running, position)
@@ -177,6 +214,38 @@ class _Conversion:
             raise InputError(f"{some(odd)}: the lowest voltage allowed is above the highest")
         return limits[0], limits[1]
 
+    def _emergency_limits(self) -> Array:
+        """[least, most] by bus, and NaN where the source has none."""
+        stated = self.source.supplement.emergency_limits
+        at, bands = self.at(list(stated)), np.array(list(stated.values()), float).reshape(-1, 2).T
+        picks = zip((np.fmax, np.fmin), bands, strict=True)
+        return np.array([reduce_by(pick, at, band, self.count + 1, np.nan)[:-1] for pick, band in picks])
+
+    def _keep_on_standby(self, low: Array, high: Array, emergency: Array) -> None:
+        """A compensator on standby starts to regulate beyond its thresholds, so the plan stays just within them."""
+        waiting = automata(self.tables).query("standby")
+        watched = waiting.regulated_bus_breaker_bus_id
+        for unit, bus, kv in zip(waiting.itertuples(), self.at(watched), watched.map(self.kv), strict=True):
+            if bus >= 0:
+                emergency[:, bus] = np.where(np.isnan(emergency[:, bus]), [low[bus], high[bus]], emergency[:, bus])
+                low[bus] = max(low[bus], unit.low_voltage_threshold / kv + _MARGIN)
+                high[bus] = min(high[bus], unit.high_voltage_threshold / kv - _MARGIN)
+                if low[bus] > high[bus]:
+                    raise InputError(f"{unit.Index}: the thresholds of its standby lie outside the voltage limits")
+
+    def _parts(self) -> dict[Id, tuple[Id, ...]]:
+        """What is lost with each element that is no branch, unit or bus of ours."""
+        tables, parts = self.tables, dict[Id, tuple[Id, ...]]()
+        parts |= {label: tuple(f"{label}:{leg}" for leg in "123") for label in tables["3_windings_transformers"].index}
+        for number, buses in self.source.supplement.buses.items():
+            if buses and buses != (f"B{number}",):  # a PSS/E bus within a substation
+                parts[f"B{number}"] = buses
+        for line in tables["hvdc_lines"].itertuples():
+            parts[line.Index] = line.converter_station1_id, line.converter_station2_id
+        for tie in tables["tie_lines"].itertuples():
+            parts |= dict.fromkeys((tie.boundary_line1_id, tie.boundary_line2_id), (tie.Index,))
+        return parts | {label: (bus,) for label, bus in tables["busbar_sections"].bus_breaker_bus_id.items() if bus}
+
     def _generators(self, units: pd.DataFrame) -> Generators:
         if len(odd := units.index[(units.min_p > units.max_p) | (units.min_q > units.max_q)]):
             raise InputError(f"{some(odd)}: the least power is above the greatest")
@@ -187,8 +256,11 @@ class _Conversion:
         }
         return Generators(id=labels(units.index), bus=self.at(units.node), **limits, sign=np.ones(len(units)))
 
-    def _branches(self) -> tuple[Branches, Array, Given]:
-        """Also the shunts of what is energised and is no branch here, and what is known of the branches by id."""
+    def _branches(self, band: Array) -> tuple[Branches, Array, Given]:
+        """Also the shunts of what is energised and is no branch here, and what is known of the branches by id.
+
+        `band` has the least and the most voltage of each bus.
+        """
         ports, switches = self.ports, self.switches
         ids, ends = labels(ports.index), np.array([self.at(ports.near), self.at(ports.far)])
         attached, ideal, free = (
@@ -206,10 +278,16 @@ class _Conversion:
         lumped = np.where(used, own * (ideal | loop) * self.on, np.nan_to_num(idle))
         shunt = self.total(ports.near, lumped[0]) + self.total(ports.far, lumped[1])
 
-        permanent, temporary, current = ratings(self.tables, ports)
-        third = np.array([self.source.supplement.third_ratings.get(label.strip(), np.nan) for label in ids]) / BASE_MVA
-        temporary, rating = np.where(np.isnan(temporary), third, temporary), np.nan_to_num(permanent, nan=np.inf)
-        unlimited, limits_current = np.full(len(ids), np.inf), current & (self.source.flow_limit == "current")
+        by_current = self.source.flow_limit == "current"
+        band = np.c_[band, [1, 1]][:, ends] if by_current else np.ones((2, *ends.shape))
+        rated = ratings(self.tables["limits"], ports, BASE_MVA, band, used)
+        self.notes += rated.notes
+        if len(padded := ids[used & ports.padded.to_numpy(bool)]):
+            self.notes.append(
+                f"Assumed for these branches, which transform and have no impedance: 1e-5 pu. {some(padded)}."
+            )
+        temporary, rating = rated.temporary, np.nan_to_num(rated.permanent, nan=np.inf)
+        unlimited, limits_current = np.full(len(ids), np.inf), rated.current & by_current
         lines = Branches(
             id=ids,
             from_bus=ends[0],
@@ -235,15 +313,20 @@ class _Conversion:
         near, far = across[:, self.named]
         chosen = Branches.switches(named, near, far, np.full(len(named), np.inf), False)
         every = pd.concat([ports[["name", "near", "far"]], switches[["name", "near", "far"]]])
+        hidden = (
+            self.tables["switches"].drop(switches.index).astype({"open": bool})
+        )  # `widened` says why it refuses them
+        breakerless = self.source.bays.without_breaker
+        stuck = ports.index[ports.near_owner.isin(breakerless) | ports.far_owner.isin(breakerless)]
         given = Given(
             emergency_from=by_id(ids, temporary[0]),
             emergency_to=by_id(ids, temporary[1]),
             names={label: name.strip() for label, name in every["name"].items() if name.strip()},
             terminals=dict(zip(every.index, zip(every.near, every.far, strict=True), strict=True)),
             out_of_service=tuple(ids[spare & (ends[0] != ends[1])]),
-            open_couplers=frozenset(switches.index[live & switches.open]),
-            closed_couplers=frozenset(switches.index[live & ~switches.open]),
-            with_switch=frozenset(every.index),
+            open_couplers=frozenset([*switches.index[live & switches.open], *hidden.index[hidden.open]]),
+            closed_couplers=frozenset([*switches.index[live & ~switches.open], *hidden.index[~hidden.open]]),
+            with_switch=frozenset(every.index).difference(stuck, ports.index[~ports.switchable.astype(bool)]),
             idle={ids[row]: (idle[0, row], idle[1, row]) for row in np.flatnonzero(used & hanging.any(axis=0))},
             open=frozenset(self.closable),
         )
@@ -257,8 +340,12 @@ class _Conversion:
         remote = (self.at(units.regulated) != self.at(units.node)) & (own > 0)
         setpoint = np.where(remote, own, units.target_v.to_numpy(float) / units.regulated.map(self.kv).to_numpy(float))
         power = np.nan_to_num(units.target_p.to_numpy(float)) + 1j * np.nan_to_num(units.target_q.to_numpy(float))
+        names = {label: name.strip() for kind in GENERATING for label, name in self.tables[kind]["name"].items()}
         return attrs.evolve(
             given,
+            units=frozenset(names),
+            unit_names={label: name for label, name in names.items() if name},
+            off=frozenset(not_started(self.tables)),
             voltage=by_id(ids, voltage, abs(voltage) > 0),
             references=frozenset(ids[reference]),
             dispatch=by_id(labels(units.index), power / BASE_MVA),
@@ -273,6 +360,12 @@ class _Conversion:
             "Left out these buses, which are cut off from the main part of the grid": self.listed.index[
                 (position < 0) & wired
             ],
+            "Assumed for these compensators, which are on standby: the voltage stays within their thresholds": (
+                automata(tables).query("standby").index
+            ),
+            "As in pypowsybl's load flow, these compensators hold their voltage without their slope": (
+                units.index.intersection(tables["voltagePerReactivePowerControl"].query("slope != 0").index)
+            ),
             "These HVDC lines stay at their setpoints": tables["hvdc_lines"].index,
             "Assumed for these compensators: the reactive range that they have at their lowest voltage": units.index[
                 units.kind == "static_var_compensators"

@@ -5,7 +5,7 @@ from typing import Any
 import pandas as pd
 
 from powerforms.errors import InputError, some
-from powerforms.formats.powsybl.psse import Supplement
+from powerforms.formats.powsybl.limits import limits_in_force
 
 Tables = dict[str, pd.DataFrame]
 
@@ -25,8 +25,8 @@ _COLUMNS = {
     "tie_lines": "name boundary_line1_id boundary_line2_id",
     "loads": f"p0 q0 {_AT_BUS}",
     "shunt_compensators": f"g b voltage_regulation_on {_AT_BUS}",
-    "generators": f"target_p min_p max_p {_REGULATING} {_AT_BUS}",
-    "batteries": f"target_p target_q min_p max_p min_q max_q {_AT_BUS}",
+    "generators": f"name condenser fictitious target_p min_p max_p {_REGULATING} {_AT_BUS}",
+    "batteries": f"name target_p target_q min_p max_p min_q max_q {_AT_BUS}",
     "static_var_compensators": (
         f"b_min b_max target_v target_q regulation_mode regulating regulated_bus_breaker_bus_id {_AT_BUS}"
     ),
@@ -35,34 +35,42 @@ _COLUMNS = {
     ),
     "vsc_converter_stations": f"loss_factor {_REGULATING} {_AT_BUS}",
     "lcc_converter_stations": f"loss_factor power_factor {_AT_BUS}",
+    "busbar_sections": "bus_breaker_bus_id",
     "ratio_tap_changers": "regulating",
     "phase_tap_changers": "regulating",
 }
+_EXTENSIONS = "activePowerControl", "standbyAutomaton", "voltagePerReactivePowerControl", "voltageRegulation"
 
 
-def read_tables(net: Any, name: str, supplement: Supplement) -> Tables:
+def read_tables(net: Any, name: str) -> Tables:
     per_unit, net.per_unit = net.per_unit, False
     try:
         tables = {kind: getattr(net, f"get_{kind}")(attributes=columns.split()) for kind, columns in _COLUMNS.items()}
         tables["generation"] = net.get_boundary_lines_generation(all_attributes=True)
-        tables["limits"] = net.get_loading_limits(attributes=["value"]).reset_index()
+        tables["limits"] = limits_in_force(net)
         tables["curves"] = net.get_reactive_capability_curve_points()
         tables["slack"] = net.get_extensions("slackTerminal")
+        tables |= {extension: net.get_extensions(extension) for extension in _EXTENSIONS}
         droop, grounds = net.get_extensions("hvdcAngleDroopActivePowerControl"), net.get_grounds()
         refused = {
             "an HVDC line that emulates an AC line": droop.index[droop.enabled.astype(bool)],
             "an earthed bus": grounds.index[grounds.connected.astype(bool)],
             "a detailed DC grid": net.get_dc_nodes().index,
             "a limit on the angle between two buses": net.get_voltage_angle_limits().index,
-            "a limit on active power": tables["limits"].element_id[tables["limits"].type == "ACTIVE_POWER"].unique(),
         }
     finally:
         net.per_unit = per_unit
     for kind, ids in refused.items():
         if len(ids):
             raise InputError(f"{name}: {some(ids, 3)}: {kind} is not modelled")
-    read = {"facts": len(tables["static_var_compensators"]), "vscdc": len(tables["vsc_converter_stations"]) // 2}
-    for kind, label in (("facts", "FACTS devices"), ("vscdc", "VSC DC lines")):
-        if supplement.devices.get(kind, 0) > read[kind]:
-            raise InputError(f"{name}: pypowsybl does not read all its {label}, so they are not modelled")
     return tables
+
+
+def in_steady_order(tables: Tables, net: Any, members: dict[str, bytes]) -> Tables:
+    """Sort by id what the library orders anew at each load: UCTE's tie lines, and the parts of a merged CGMES model."""
+    shuffled: list[str] = []
+    if any(member.endswith(".uct") for member in members):
+        shuffled = ["tie_lines"]
+    elif net.source_format == "CGMES" and not any(member.endswith("iidm") for member in members):
+        shuffled = [*_COLUMNS, "generation"] if len(net.get_sub_networks()) > 1 else []
+    return tables | {kind: tables[kind].sort_index(kind="stable") for kind in shuffled}

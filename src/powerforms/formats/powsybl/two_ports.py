@@ -3,25 +3,32 @@
 import numpy as np
 import pandas as pd
 
-from powerforms.basics.arrays import Array
 from powerforms.errors import InputError, some
+from powerforms.formats.powsybl.bays import Bays
 from powerforms.formats.powsybl.tables import Tables
 
 BASE_MVA = 100.0
 _NO_IMPEDANCE = 1e-8  # per unit; the library's own threshold
-_UNLIMITED = 1e300
+_SMALL_IMPEDANCE = 1e-5j
 
 
 def inner_nodes(tables: Tables, kv: pd.Series) -> pd.Series:
     """The nominal voltage of each star point and each far end of a boundary line, by the element's id."""
     lines = tables["boundary_lines"]
     lines = lines[~lines.paired.astype(bool)]
-    return pd.concat([tables["3_windings_transformers"].rated_u0, lines.bus_breaker_bus_id.map(kv).fillna(1.0)]).astype(
-        float
-    )
+    three = tables["3_windings_transformers"]
+    stars = three.rated_u0.astype(float)
+    for leg in "123":  # behind a leg without impedance, the star point takes the base that leaves that leg no ratio
+        behind = three[f"bus_breaker_bus{leg}_id"].map(kv) * three[f"rho{leg}"]
+        stars = stars.mask(_is_ideal(three, leg) & (abs(behind / three.rated_u0 - 1) > 1e-9), behind)
+    return pd.concat([stars, lines.bus_breaker_bus_id.map(kv).fillna(1.0)]).astype(float)
 
 
-def two_ports(tables: Tables, kv: pd.Series) -> pd.DataFrame:
+def _is_ideal(three: pd.DataFrame, leg: str) -> pd.Series:
+    return _winding(three, leg)[0].abs() * BASE_MVA / three.rated_u0**2 < _NO_IMPEDANCE
+
+
+def two_ports(tables: Tables, kv: pd.Series, bays: Bays) -> pd.DataFrame:
     """By id. `near` and `far` are nodes, and `owner` and `side` say where each end's limits stand."""
     lines, two, three, halves = (
         tables[kind] for kind in ("lines", "2_windings_transformers", "3_windings_transformers", "boundary_lines")
@@ -30,9 +37,13 @@ def two_ports(tables: Tables, kv: pd.Series) -> pd.DataFrame:
         _frame(lines, lines.r + 1j * lines.x, lines.g1 + 1j * lines.b1, lines.g2 + 1j * lines.b2, **_ends(lines)),
         _frame(two, *_winding(two, ""), **_ends(two)),
     ]
+    turn = pd.Series(0.0, three.index)  # of the star point, so that a leg without impedance has no shift either
+    for leg in "123":
+        turn = turn.mask(_is_ideal(three, leg), _winding(three, leg)[4])
     for leg, side in zip("123", ("ONE", "TWO", "THREE"), strict=True):
         ends = {"near": three[f"bus_breaker_bus{leg}_id"], "far": three.index, "near_on": three[f"connected{leg}"]}
         part = _frame(three, *_winding(three, leg), **ends, near_side=side, far_side="", switchable=False)
+        part["alpha"] -= turn
         parts.append(part.set_axis(three.index + f":{leg}"))
     alone = halves[~halves.paired.astype(bool)]
     ends = {"near": alone.bus_breaker_bus_id, "far": alone.index, "near_on": alone.connected}
@@ -59,7 +70,12 @@ def two_ports(tables: Tables, kv: pd.Series) -> pd.DataFrame:
     owners = {"near_owner": first.index, "far_owner": second.index, "near_side": "NONE", "far_side": "NONE"}
     impedance = sum((half.r + 1j * half.x).to_numpy() for half in (first, second))
     parts.append(_frame(ties, impedance, first.g + 1j * first.b, second.g + 1j * second.b, **ends, **owners))
-    return _per_unit(pd.concat([part for part in parts if len(part)] or parts[:1]), kv)
+    ports = pd.concat([part for part in parts if len(part)] or parts[:1])
+    for end, number in (("near", "1"), ("far", "2")):  # an open bay counts as at the bus that it would join
+        behind = {label: bus for (label, at), bus in bays.behind_breaker.items() if at in (number, "")}
+        joined = ports[f"{end}_owner"].map(behind)
+        ports[end] = ports[end].mask(joined.notna() & ports.switchable.astype(bool), joined)
+    return _per_unit(ports, kv)
 
 
 def _ends(table: pd.DataFrame) -> dict[str, pd.Series]:
@@ -117,15 +133,21 @@ def _per_unit(ports: pd.DataFrame, kv: pd.Series) -> pd.DataFrame:
     )
     tap, shift, ideal = far / near / ports.rho.to_numpy(float), -ports.alpha.to_numpy(float), abs(z) < _NO_IMPEDANCE
     on = (ports.near_on & ports.far_on).to_numpy(bool)
-    if len(
-        odd := ports.index[
-            on & (~np.isfinite(z + y_near + y_far + tap + shift) | (ideal & (abs(tap * np.exp(1j * shift) - 1) > 1e-9)))
-        ]
-    ):
-        raise InputError(f"{some(odd)}: a parameter is not a number, or the branch transforms and has no impedance")
+    if len(odd := ports.index[on & ~np.isfinite(z + y_near + y_far + tap + shift)]):
+        raise InputError(f"{some(odd)}: a parameter is not a number")
+    padded = ideal & (abs(tap * np.exp(1j * shift) - 1) > 1e-9)
+    z, ideal = np.where(padded, _SMALL_IMPEDANCE, z), ideal & ~padded
     series = 1 / np.where(ideal, _NO_IMPEDANCE, z)
     ports = ports.assign(
-        near_kv=near, far_kv=far, tap=tap, shift=shift, ideal=ideal, known=known, y_near=y_near, y_far=y_far
+        near_kv=near,
+        far_kv=far,
+        tap=tap,
+        shift=shift,
+        ideal=ideal,
+        padded=padded,
+        known=known,
+        y_near=y_near,
+        y_far=y_far,
     )
     return ports.assign(
         y_ff=(series + y_near) / tap**2,
@@ -133,29 +155,3 @@ def _per_unit(ports: pd.DataFrame, kv: pd.Series) -> pd.DataFrame:
         y_tf=-series / tap * np.exp(-1j * shift),
         y_tt=series + y_far,
     )
-
-
-def ratings(tables: Tables, ports: pd.DataFrame) -> tuple[Array, Array, Array]:
-    """Permanent and temporary ratings at the [near, far] ends, NaN where there is none, and where they limit current.
-
-    The temporary one is that which may last longest.
-    """
-    limits = tables["limits"]
-    limits = limits[(limits.value > 0) & (limits.value < _UNLIMITED)].sort_values("acceptable_duration")
-    found = np.full((2, 2, 2, len(ports)), np.nan)  # by kind, duration and end
-    for (kind, temporary), rows in limits.groupby([limits.type == "CURRENT", limits.acceptable_duration >= 0]):
-        values = dict(zip(zip(rows.element_id, rows.side, strict=True), rows.value, strict=True))
-        for at, end in enumerate(("near", "far")):
-            value = np.array(
-                [values.get(key, np.nan) for key in zip(ports[f"{end}_owner"], ports[f"{end}_side"], strict=True)]
-            )
-            found[int(kind), int(temporary), at] = (
-                value * (np.sqrt(3) * ports[f"{end}_kv"] / 1000 if kind else 1) / BASE_MVA
-            )
-    power, current = np.isfinite(found).any(axis=(1, 2))
-    if (power & current).any():
-        raise InputError(
-            f"{some(ports.index[power & current])}: limits on both current and apparent power are not modelled"
-        )
-    permanent, temporary = np.fmin(*found)
-    return permanent, temporary, current

@@ -1,10 +1,9 @@
 """What injects power in a pypowsybl network: generators, batteries, compensators, converters and fixed loads."""
 
-from collections.abc import Iterator
-
 import numpy as np
 import pandas as pd
 
+from powerforms.basics.arrays import Array
 from powerforms.errors import InputError
 from powerforms.formats.powsybl.tables import Tables
 
@@ -30,19 +29,21 @@ _COLUMNS = [
     "max_q",
 ]
 _UNLIMITED = 1e10
+GENERATING = "generators", "batteries"
+_NO_POWER, _USUAL_DROOP, _PLAUSIBLE_MW = 1e-4, 4.0, 10_000.0  # as in the library's load flow
 
 
 def units_of(tables: Tables, least_kv: pd.Series) -> pd.DataFrame:
     """All that has something to set, in MW and Mvar injected. `least_kv` is each node's lowest voltage."""
     static, boundary = tables["static_var_compensators"], tables["generation"]
-    static = static[static.regulating.astype(bool)]
+    static = static[static.regulating.astype(bool) & ~static.index.isin(automata(tables).query("standby").index)]
     squared = static.bus_breaker_bus_id.map(least_kv) ** 2
     converted = converter_powers(tables).reindex(tables["vsc_converter_stations"].index, fill_value=0.0)
     lines = tables["boundary_lines"].loc[boundary.index]
     boundary = boundary[boundary.voltage_regulator_on.astype(bool) & ~lines.paired.astype(bool)]
     parts = {
         "generators": tables["generators"],
-        "batteries": tables["batteries"].assign(voltage_regulator_on=False),
+        "batteries": _batteries(tables),
         "static_var_compensators": _at_fixed_power(static.drop(columns="regulating"), 0.0).assign(
             min_q=static.b_min * squared,
             max_q=static.b_max * squared,
@@ -60,6 +61,54 @@ def units_of(tables: Tables, least_kv: pd.Series) -> pd.DataFrame:
         for column in (f"{side}_p", f"{side}_q"):
             units[column] = units[column].astype(float).where(units[column].abs() < _UNLIMITED, sign * np.inf)
     return units.astype({"connected": bool, "regulating": bool})
+
+
+def _batteries(tables: Tables) -> pd.DataFrame:
+    batteries, control = tables["batteries"], tables["voltageRegulation"]
+    buses = pd.concat([table.bus_breaker_bus_id for table in tables.values() if "bus_breaker_bus_id" in table])
+    regulated = control.regulated_element_id.map(buses).reindex(batteries.index)
+    return batteries.assign(
+        voltage_regulator_on=batteries.index.isin(control.index[control.voltage_regulator_on.astype(bool)]),
+        target_v=control.target_v.reindex(batteries.index),
+        regulated_bus_breaker_bus_id=regulated.astype(object).where(regulated.notna(), batteries.bus_breaker_bus_id),
+    )
+
+
+def automata(tables: Tables) -> pd.DataFrame:
+    """The compensators with a standby automaton. The load flow heeds it only where they regulate voltage."""
+    static = tables["static_var_compensators"]
+    static = static[
+        static.regulating.astype(bool) & static.connected.astype(bool) & (static.regulation_mode == "VOLTAGE")
+    ]
+    return static.join(tables["standbyAutomaton"], how="inner").astype({"standby": bool})
+
+
+def fixed_admittances(tables: Tables) -> pd.Series:
+    """In siemens, by node: shunts, and the fixed parts of compensators."""
+    shunts, static = tables["shunt_compensators"].query("connected"), automata(tables)
+    values = np.r_[shunts.g + 1j * shunts.b, 1j * static.b0].astype(complex)
+    return pd.Series(values, np.r_[shunts.bus_breaker_bus_id, static.bus_breaker_bus_id])
+
+
+def not_started(tables: Tables) -> pd.Index:
+    """The load flow lets no unit hold a voltage that is set to 0 MW and has a minimum above that."""
+    generators = tables["generators"]
+    exempt = generators.condenser.astype(bool) | generators.fictitious.astype(bool)
+    units = pd.concat(
+        [table[["target_p", "min_p"]].astype(float) for table in (generators[~exempt], tables["batteries"])]
+    )
+    return units.index[(units.target_p.abs() < _NO_POWER) & (units.min_p > _NO_POWER)]
+
+
+def slack_weights(tables: Tables, units: pd.DataFrame) -> pd.Series:
+    """The shares of the load flow's distributed slack, maximum over droop. Empty if the source sets none."""
+    control = tables["activePowerControl"].reindex(units.index)
+    if control.participate.isna().all():
+        return pd.Series(dtype=float)
+    droop = control.droop.astype(float).fillna(_USUAL_DROOP)
+    taking = units.kind.isin(GENERATING) & control.participate.ne(False) & (droop > 0)
+    taking &= (units.max_p > units.min_p) & (units.max_p > 0) & (units.max_p <= _PLAUSIBLE_MW)
+    return (units.max_p * _USUAL_DROOP / droop).where(taking, 0.0)
 
 
 def _at_fixed_power(table: pd.DataFrame, power: object) -> pd.DataFrame:
@@ -95,7 +144,7 @@ def fixed_draws(tables: Tables) -> pd.Series:
     made = tables["generation"][~tables["generation"].voltage_regulator_on.astype(bool)].reindex(lines.index)
     parts = [
         (loads.bus_breaker_bus_id, loads.p0 + 1j * loads.q0),
-        (stations.bus_breaker_bus_id, p + 1j * p.abs() * np.tan(np.arccos(stations.power_factor.astype(float)))),
+        (stations.bus_breaker_bus_id, p + 1j * abs(p * np.tan(np.arccos(stations.power_factor.astype(float))))),
         (lines.index, lines.p0 + 1j * lines.q0 - np.nan_to_num((made.target_p + 1j * made.target_q).to_numpy(complex))),
         (buses.index, buses.fictitious_p0.fillna(0) + 1j * buses.fictitious_q0.fillna(0)),
     ]
@@ -123,8 +172,13 @@ def keep_to_curves(tables: Tables, units: pd.DataFrame) -> list[str]:
     return list(dict.fromkeys(changed))
 
 
-def capability_curves(tables: Tables, units: pd.DataFrame, base: float) -> Iterator[Row]:
-    """A row for each segment of a curve of reactive limits, between the unit's active limits. Also sets its range."""
+def capability_curves(tables: Tables, units: pd.DataFrame, base: float) -> tuple[list[Row], list[str]]:
+    """A row for each segment of a curve of reactive limits, between the unit's active limits. Also sets its range.
+
+    Also returns the units whose curve has a dent, and is cut down to a convex region.
+    """
+    rows: list[Row] = []
+    dented = []
     place = {label: at for at, label in enumerate(units.index)}
     for label, points in tables["curves"].groupby(level=0):
         if label not in place:
@@ -133,18 +187,32 @@ def capability_curves(tables: Tables, units: pd.DataFrame, base: float) -> Itera
         p = np.unique(
             np.r_[points.p, np.nan_to_num(limits, posinf=points.p.max() + 1, neginf=points.p.min() - 1)].clip(*limits)
         )
-        for side, sign in (("min_q", -1), ("max_q", 1)):
-            q = np.interp(p, points.p, points[side])
+        sides = {sign: sign * np.interp(p, points.p, points[side]) for sign, side in ((-1, "min_q"), (1, "max_q"))}
+        for sign, side in ((-1, "min_q"), (1, "max_q")):
+            if (np.diff(np.diff(sides[sign]) / np.diff(p)) > 1e-6).any():
+                sides[sign] = _concave_below(p, sides[sign], units.target_p[label])
+                dented.append(label)
+            q = sign * sides[sign]
             slope = np.diff(q) / np.diff(p)
-            if (sign * np.diff(slope) > 1e-6).any():
-                raise InputError(
-                    f"{label}: its curve of reactive limits does not enclose a convex region, which is not modelled"
-                )
-            units.loc[label, side] = sign * (sign * q).max()
+            units.loc[label, side] = sign * sides[sign].max()
             for k in np.flatnonzero(slope):
-                yield (
-                    f"capability curve of {label}",
-                    {at: -sign * slope[k], len(units) + at: sign},
-                    -np.inf,
-                    sign * (q[k] - slope[k] * p[k]) / base,
-                )
+                terms = {at: -sign * slope[k], len(units) + at: sign}
+                rows.append((f"capability curve of {label}", terms, -np.inf, sign * (q[k] - slope[k] * p[k]) / base))
+        if (sides[1] + sides[-1] < -1e-6).all():
+            raise InputError(f"{label}: its curve of reactive limits leaves no convex region")
+    return rows, list(dict.fromkeys(dented))
+
+
+def _concave_below(p: Array, q: Array, setpoint: float) -> Array:
+    """A concave line that stays at or below q, and is q on the segment of the setpoint."""
+    slope = np.diff(q) / np.diff(p)
+    own = int(np.clip(np.searchsorted(p, setpoint) - 1, 0, len(slope) - 1))
+    line = q.copy()
+    rise = fall = slope[own]
+    for k in range(own + 2, len(p)):
+        fall = min(fall, (q[k] - line[k - 1]) / (p[k] - p[k - 1]))
+        line[k] = line[k - 1] + fall * (p[k] - p[k - 1])
+    for k in range(own - 1, -1, -1):
+        rise = max(rise, (line[k + 1] - q[k]) / (p[k + 1] - p[k]))
+        line[k] = line[k + 1] - rise * (p[k + 1] - p[k])
+    return line

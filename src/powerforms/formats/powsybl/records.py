@@ -1,0 +1,221 @@
+"""The records of a PSS/E file, RAW or RAWX, under the field names of RAWX. They can be changed and written again."""
+
+import json
+import re
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+VERSIONS = 32, 33, 35
+
+_CELL = re.compile(r"""\s*(?:(/.*)|('(?:[^']|'')*'|"[^"]*"|[^,\s/]+)\s*,?|,)""")
+_END = re.compile(r"\s*0\s*,?\s*(/.*)?$")
+_SECTIONS = """bus load fixshunt generator acline +sysswd transformer area twotermdc vscdc impcor ntermdc msline zone
+iatransfer owner facts swshunt gne indmach"""
+_OWNERS = "o1 f1 o2 f2 o3 f3 o4 f4"
+_RATES = " ".join(f"{'+' * (k > 3)}{{0}}rate{k}" for k in range(1, 13))
+_WINDING = f"windv# nomv# ang# {_RATES.format('wdg#')} cod# cont# +node# rma# rmi# vma# vmi# ntp# tab#"
+_BRIDGE = "ip# nb# anmx# anmn# rc# xc# ebas# tr# tap# tmx# tmn# stp# ic# +nd# if# it# id# xcap#"
+_VSC = "ibus# type# mode# dcset# acset# aloss# bloss# minloss# smax# imax# pwf# maxq# minq# vsreg# +nreg#"
+# The lines of a record, as far as we need their fields. Those with a plus came with version 35.
+_LAYOUT = {
+    "caseid": ["ic sbase rev xfrrat nxfrat"],
+    "bus": ["ibus name baskv ide area zone owner vm va nvhi nvlo evhi evlo"],
+    "load": ["ibus loadid stat area zone pl ql ip iq yp yq owner scale intrpt +dgenp +dgenq +dgenm"],
+    "fixshunt": ["ibus shntid stat"],
+    "generator": [
+        f"ibus machid pg qg qt qb vs ireg +nreg mbase zr zx rt xt gtap stat rmpct pt pb +baslod {_OWNERS} wmod wpf"
+    ],
+    "acline": [f"ibus jbus ckt rpu xpu bpu +name {_RATES.format('')} gi bi gj bj stat met len o1 f1"],
+    "sysswd": [f"ibus jbus ckt xpu {_RATES.format('')} stat nstat met stype name"],
+    "transformer": [
+        f"ibus jbus kbus ckt cw cz cm mag1 mag2 nmet name stat {_OWNERS} vecgrp +zcod",
+        "r1_2 x1_2 sbase1_2 r2_3 x2_3 sbase2_3 r3_1 x3_1 sbase3_1 vmstar anstar",
+        *(_WINDING.replace("#", k) for k in "123"),
+    ],
+    "twotermdc": ["name mdc rdc setvl vschd vcmod rcomp", *(_BRIDGE.replace("#", end) for end in "ri")],
+    "vscdc": ["name mdc rdc", *(_VSC.replace("#", end) for end in "12")],
+    "ntermdc": ["name nconv ndcbs ndcln mdc"],
+    "msline": ["ibus jbus"],
+    "facts": [
+        "name ibus jbus mode pdes qdes vset shmx trmx vtmn vtmx vsmx imx linx rmpct owner set1 set2 vsref fcreg +nreg"
+    ],
+    "swshunt": [
+        "ibus +shntid modsw adjm stat vswhi vswlo swreg +nreg rmpct rmidnt binit "
+        + " ".join(f"+s{k} n{k} b{k}" for k in range(1, 9))
+    ],
+    "gne": ["name"],
+    "indmach": ["ibus imid stat"],
+    "subnode": ["inode name ibus stat vm va"],
+    "subswd": ["inode jnode swdid name type stat nstat xpu rate1 rate2 rate3"],
+}
+_ONE_BY_DEFAULT = """stat ide vm vs cw cz cm wpf gtap vset vmstar mode mode1 mode2 acset1 acset2 windv1 windv2 windv3
+trr tri tapr tapi"""
+_DEFAULTS = dict.fromkeys(_ONE_BY_DEFAULT.split(), 1.0) | {"qt": 9999.0, "qb": -9999.0, "pt": 9999.0, "pb": -9999.0}
+
+Line = tuple[int, list[str]]  # its number, and its cells
+
+
+class Record:
+    """`record[field]` is a number, and PSS/E's default where the file leaves the field out."""
+
+    def __init__(self, cells: dict[str, Any]) -> None:
+        self.cells, self.lines, self.changed = cells, dict[int, list[str]](), set[str]()
+
+    def __contains__(self, field: str) -> bool:
+        return self.cells.get(field) not in (None, "")
+
+    def __getitem__(self, field: str) -> float:
+        return float(self.cells[field]) if field in self else _DEFAULTS.get(field, 0.0)
+
+    def update(self, **values: float) -> None:
+        for field, value in values.items():
+            if value != self[field]:
+                self.cells[field] = int(value) if float(value).is_integer() else float(value)
+                self.changed.add(field)
+
+    def text(self, field: str) -> str:
+        return str(self.cells[field]).strip("'\"").strip() if field in self else ""
+
+    @property
+    def id_field(self) -> str:
+        """The field that tells apart the elements of a kind at the same buses."""
+        return next((field for field in ("ckt", "machid", "loadid", "shntid") if field in self.cells), "ckt")
+
+    def buses(self) -> list[int]:
+        return [abs(int(self[field])) for field in ("ibus", "jbus", "kbus") if self[field]]
+
+
+class Case:
+    """`case[section]` are its records. A point of an impedance correction table is one record, as in RAWX."""
+
+    def __init__(self, text: str, is_json: bool) -> None:
+        self._text, self._is_json = text, is_json
+        self._sections: dict[str, list[Record]] = defaultdict(list)
+        self._added: list[tuple[str, Record]] = []
+        self._ends: dict[str, int] = {}  # the line that ends a section
+        if is_json:
+            self._read_json()
+        else:
+            self._read_text()
+
+    def __getitem__(self, section: str) -> list[Record]:
+        return self._sections[section]
+
+    @property
+    def head(self) -> Record:
+        return self["caseid"][0]
+
+    @property
+    def version(self) -> int:
+        return int(self.head["rev"]) or 33
+
+    def add(self, section: str, cells: dict[str, Any]) -> None:
+        self[section].append(record := Record(cells))
+        self._added.append((section, record))
+
+    def text(self) -> str:
+        if not self._added and not any(record.changed for records in self._sections.values() for record in records):
+            return self._text
+        return self._as_json() if self._is_json else self._as_text()
+
+    def _read_json(self) -> None:
+        for section, table in json.loads(self._text)["network"].items():
+            rows = table.get("data") or []
+            for row in rows if not rows or isinstance(rows[0], list) else [rows]:
+                self[section].append(Record(dict(zip(table["fields"], row, strict=False))))
+
+    def _as_json(self) -> str:
+        whole = json.loads(self._text)
+        for section in _LAYOUT.keys() - {"caseid"}:
+            if records := self[section]:
+                fields = list(dict.fromkeys(field for record in records for field in record.cells))
+                rows = [[record.cells.get(field) for field in fields] for record in records]
+                whole["network"][section] = {"fields": fields, "data": rows}
+        return json.dumps(whole)
+
+    def _fields(self, layout: str) -> list[str]:
+        return [field.lstrip("+") for field in layout.split() if field[0] != "+" or self.version >= 35]
+
+    def _read_text(self) -> None:
+        lines = [(at, line) for at, line in enumerate(self._text.split("\n")) if not line.startswith("@!")]
+        self["caseid"].append(Record(dict(zip(_LAYOUT["caseid"][0].split(), _cells(lines[0][1]), strict=False))))
+        self._comma = "," if "," in lines[0][1].split("/")[0] else " "
+        if self.version not in VERSIONS:
+            return
+        parts = list(_parts(lines[3:]))
+        if self.version >= 35 and not (parts[0][1] and parts[0][1][0][1][0].isdigit()):
+            del parts[0]  # system-wide data
+        sections = self._fields(_SECTIONS)
+        for section, (end, rows) in zip(sections, parts, strict=False):
+            self._ends[section] = end
+            if section == "impcor":
+                self._read_corrections(rows)
+            elif section in _LAYOUT:
+                self._read_section(section, rows)
+        stations = [rows for _, rows in parts[len(sections) :]]
+        for nodes, switches in zip(stations[::3], stations[1::3], strict=False):
+            for section, rows in (("subnode", nodes[1:]), ("subswd", switches)):
+                self._read_section(section, rows, isub=nodes[0][1][0] if nodes else 0)
+
+    def _read_section(self, section: str, lines: list[Line], **common: Any) -> None:
+        layouts, rest = [self._fields(layout) for layout in _LAYOUT[section]], iter(lines)
+        for first in rest:
+            record = Record(dict(common))
+            for k, fields in enumerate(layouts):
+                if k == 4 and not record["kbus"]:
+                    break
+                at, cells = next(rest) if k else first
+                record.lines[at] = fields + [f"{k}:{extra}" for extra in range(len(cells) - len(fields))]
+                record.cells.update(zip(record.lines[at], cells, strict=False))
+            if section == "ntermdc":
+                for _ in range(int(record["nconv"] + record["ndcbs"] + record["ndcln"])):
+                    next(rest, None)
+            self[section].append(record)
+
+    def _read_corrections(self, lines: list[Line]) -> None:
+        """From version 35 a factor is complex, and a table may run over several lines."""
+        fields, table = self._fields("tap refact +imfact"), ""
+        for _, cells in lines:
+            if len(cells) % len(fields):
+                table, *cells = cells
+            for point in zip(*[iter(cells)] * len(fields), strict=False):
+                self["impcor"].append(Record(dict(zip(fields, point, strict=True), itable=table)))
+
+    def _as_text(self) -> str:
+        def line(record: Record, fields: list[str]) -> str:
+            last = max(at for at, field in enumerate(fields) if field in record)
+            cells = (
+                record.cells[field] if field in record.cells else int(record[field]) for field in fields[: last + 1]
+            )
+            return self._comma.join(map(str, cells))
+
+        lines = self._text.split("\n")
+        for record in (record for records in self._sections.values() for record in records if record.changed):
+            for at, fields in record.lines.items():
+                if not record.changed.isdisjoint(fields):
+                    comments = [comment for comment, _ in _CELL.findall(lines[at]) if comment]
+                    lines[at] = " ".join([line(record, fields), *comments])
+        for section, record in reversed(self._added):
+            at = self._ends[section]
+            lines[at] = line(record, self._fields(_LAYOUT[section][0])) + "\n" + lines[at]
+        return "\n".join(lines)
+
+
+def _parts(lines: list[tuple[int, str]]) -> Iterator[tuple[int, list[Line]]]:
+    """Each section, after the number of the line that ends it."""
+    rows: list[Line] = []
+    for at, line in lines:
+        if line.strip() == "Q" or _END.match(line):
+            yield at, rows
+            rows = []
+            if line.strip() == "Q":
+                return
+        elif cells := _cells(line):
+            rows.append((at, cells))
+    yield lines[-1][0], rows
+
+
+def _cells(line: str) -> list[str]:
+    """They are parted by commas or blanks, and keep their quotes. A comment starts with a slash."""
+    return [cell for comment, cell in _CELL.findall(line) if not comment]

@@ -1,0 +1,61 @@
+"""Hold our equations against the solved state that a file stores. A miss shows that something was misread."""
+
+import numpy as np
+from scipy.sparse.linalg import splu
+
+from powerforms.basics.arrays import Array
+from powerforms.network.data import Network
+from powerforms.network.given import among, looked_up
+from powerforms.network.power_flow import PowerFlow, Roles
+
+_MUCH = 0.05  # per unit
+_ROUNDING = 2e-5  # of a stored voltage, in per unit
+
+
+def missed_state(network: Network) -> list[str]:
+    """A note that names the buses whose power does not balance, or nothing.
+
+    A slack bus is passed over, and so is one with a unit: a file often keeps the setpoints that its power flow moved.
+    """
+    buses, generators, given = network.buses, network.generators, network.given
+    voltage = looked_up(given.voltage, buses.id, np.nan + 0j)
+    known = np.isfinite(voltage)
+    if known.sum() < 2 or np.ptp(np.angle(voltage[known])) == 0:
+        return []
+    flow = PowerFlow(network, network.closed_as_given, Roles(known, known, np.zeros(len(generators), bool)))
+    own, drawn, admittance = flow.node == np.arange(len(buses)), flow.by_node(buses.load), flow.admittance
+    with_unit = np.isin(np.arange(len(buses)), flow.node[generators.bus])
+    free = with_unit | flow.by_node(among(given.references, buses.id).astype(float)).astype(bool)
+    inner = own & ~known & ~with_unit & ~among(set(network.listing.id), buses.id)
+    blind = own & ~known & ~inner
+    voltage = _with_inner_nodes(flow, np.where(known, voltage, 0), np.flatnonzero(inner), drawn)
+    near = abs(admittance) @ blind > 0
+    near |= abs(admittance) @ (near & inner) > 0
+    miss = abs(voltage * (admittance @ voltage).conj() + drawn)
+    much = own & known & ~free & ~near & (miss > _MUCH + _ROUNDING * abs(admittance).sum(axis=1))
+    if not much.any():
+        return []
+    worst = np.flatnonzero(much)[np.argsort(-miss[much], kind="stable")[:3]]
+    places = ", ".join(f"{miss[bus] * network.base_mva:.0f} MVA at {buses.id[bus]}" for bus in worst)
+    return [
+        f"The voltages stored in the file do not balance {much.sum()} of {len(buses)} buses (off by {places}): "
+        "they are no solution of its data, or something there is not read as it was meant."
+    ]
+
+
+def _with_inner_nodes(flow: PowerFlow, voltage: Array, inner: Array, drawn: Array) -> Array:
+    """No voltage is stored for a star point or the far end of a boundary line. Its neighbours' give it."""
+    if len(inner):
+        rows = flow.admittance[inner]
+        fed = -(rows @ voltage)
+        try:
+            solver = splu(rows[:, inner].tocsc())
+        except RuntimeError:
+            return voltage * np.nan
+        voltage[inner] = solver.solve(fed)
+        for _ in range(20):
+            taken = np.divide(
+                drawn[inner], voltage[inner], out=np.zeros(len(inner), complex), where=voltage[inner] != 0
+            )
+            voltage[inner] = solver.solve(fed - taken.conj())
+    return voltage
