@@ -1,4 +1,4 @@
-"""Lists of outages: ids, a text or CSV file of ids, or a MATPOWER change table."""
+"""Lists of outages, from whatever a user passes: a word, ids and names, groups of them, or a file."""
 
 import numbers
 import os
@@ -7,18 +7,16 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from powerforms.basics.files import read_text
-from powerforms.errors import InputError
+from powerforms.basics.files import PathLike, decoded, read_bytes
+from powerforms.errors import InputError, printable
+from powerforms.formats.con_files import is_con, read_con
+from powerforms.formats.json_outages import read_json_outages
+from powerforms.formats.list_tables import counted
 from powerforms.formats.matpower.contab import read_contab
-from powerforms.formats.spreadsheet import spreadsheet_rows
+from powerforms.formats.outage_tables import read_outage_table
+from powerforms.formats.spreadsheet import is_workbook
 from powerforms.network.contingency import WORDS, Contingency, Listed, Numbered
 from powerforms.network.given import Id
-
-_HEADS = re.compile(
-    r"(?:branch|outage|line|contingency)?[ _-]?(?:ids?|number|no\.?)?|outages|branches|lines|contingencies",
-    re.IGNORECASE,
-)
-_ID = re.compile(r"\d+(?:[.,]0*)?|\w+:[\w:]+")
 
 
 def read_outages(value: Any) -> str | tuple | None:
@@ -28,14 +26,46 @@ def read_outages(value: Any) -> str | tuple | None:
     if isinstance(value, str) and value.strip().lower() in WORDS:
         return value.strip().lower()
     if isinstance(value, str | os.PathLike):
-        text = read_text(value)
-        value = read_contab(text, str(value)) if Path(value).suffix.lower() == ".m" else _listed(text, str(value))
+        return _from_file(value)
     entries = _entries(value)
     return entries[0] if len(entries) == 1 and entries[0] in WORDS else entries
 
 
+def _from_file(path: PathLike) -> Listed:
+    if isinstance(path, str) and path.isidentifier() and not os.path.exists(path):  # noqa: PTH110
+        raise InputError(f"outages {path!r} is no file, nor one of {', '.join(WORDS)}; ids and names come as a list")
+    data, name, ending = read_bytes(path), str(path), Path(path).suffix.lower()
+    text = "" if is_workbook(data) else decoded(data)
+    found: Any
+    notes: list[str]
+    if text and ending == ".m":
+        found, notes = read_contab(text, name), []
+    elif text and (ending == ".json" or text.lstrip().startswith("{")):
+        found, notes = read_json_outages(text, name)
+    elif text and (ending == ".con" or (ending != ".csv" and is_con(text))):
+        found, notes = read_con(text, name)
+    else:
+        table, found, source, doubts = read_outage_table(data, name)
+        entries = _entries(found)
+        return table.listed(entries, _tally(found, entries), source, doubts)
+    if not (entries := _entries(found)):
+        raise InputError(f"{name}: the file lists no outage")
+    return Listed.of(entries, map(printable, [f"Read {_tally(found, entries)} from {name}.", *notes]))
+
+
+def _tally(found: Any, entries: tuple) -> str:
+    words = [f"the outages {entry!r}" for entry in entries if entry in WORDS]
+    listed = [counted(len(entries) - len(words), "outage")] * (len(entries) > len(words))
+    repeats = [counted(len(found) - len(entries), "repeat")] * (len(found) > len(entries))
+    return " and ".join(words + listed + repeats)
+
+
 def _entries(value: Any) -> tuple:
-    if isinstance(value, Mapping):
+    if hasattr(value, "columns"):
+        raise InputError("outages takes one column of a table, such as table.id, and not the whole table")
+    if isinstance(value, Mapping) and any(isinstance(members, Mapping) for members in value.values()):
+        value = _from_pandapower(value)
+    elif isinstance(value, Mapping):
         value = [Contingency(name, members) for name, members in value.items()]
     elif isinstance(value, Contingency):
         value = [value]
@@ -48,10 +78,19 @@ def _entries(value: Any) -> tuple:
     return (*single, *(entry for entry in entries if not isinstance(entry, int | str)))
 
 
+def _from_pandapower(cases: Mapping) -> list[str]:
+    """The `nminus1_cases` of `run_contingency`."""
+    if not all(isinstance(rows, Mapping) and _is_group(rows.get("index")) for rows in cases.values()):
+        raise InputError("a dict of outages maps each name to ids, or each pandapower table to {'index': [...]}")
+    return [f"{table}:{index}" for table, rows in cases.items() for index in rows["index"]]
+
+
 def _entry(value: Any) -> Any:
     if isinstance(value, Contingency):
         name = int(value.name) if isinstance(value.name, numbers.Integral) else str(value.name).strip()
         return Contingency(name, _members(value.elements, f"the outage {name}"))
+    if isinstance(value, Mapping):
+        raise InputError(f"a dict of outages stands alone, and not in a list: {value!r}")
     if not _is_group(value):
         return _plain(value)
     members = _members(Contingency("", value).elements, "a group of outages")
@@ -73,37 +112,3 @@ def _plain(label: Any) -> Id | Numbered:
         return label
     text = str(label).strip()
     return int(found[1]) if (found := re.fullmatch(r"(\d{1,18})(?:[.,]0*)?", text)) else text
-
-
-def _listed(text: str, name: str) -> list[str]:
-    """One column of a table, if a head names it. Otherwise one row, or one column, of ids."""
-    rows = [
-        (line, cells[0].split() if len(cells) == 1 and all(map(_ID.fullmatch, cells[0].split())) else cells)
-        for line, cells in spreadsheet_rows(text)
-    ]
-    first = next((at for at, (_, cells) in enumerate(rows) if any(map(_ID.fullmatch, cells))), len(rows))
-    for at, (_, cells) in reversed(list(enumerate(rows[: first + 1]))):
-        heads = sorted(
-            (column for column, cell in enumerate(cells) if cell and _HEADS.fullmatch(cell)),
-            key=lambda column: cells[column].lower() != "id",
-        )
-        if heads:
-            rows = [(line, cells[heads[0] : heads[0] + 1]) for line, cells in rows[at + 1 :]]
-            break
-    else:
-        if first < len(rows) and all(_ID.fullmatch(cell) for _, cells in rows[first:] for cell in cells if cell):
-            rows = rows[first:] if first == 0 or not _is_a_slip(rows[first - 1][1]) else rows
-        wide = [line for line, cells in rows if sum(map(bool, cells)) > 1]
-        if wide and len(rows) > 1:
-            raise InputError(
-                f"{name}, line {wide[0]}: the file has several columns; head the one with the branches 'id'"
-            )
-    found = [cell for _, cells in rows for cell in cells if cell]
-    if not found:
-        raise InputError(f"{name}: the file lists no outage")
-    return found
-
-
-def _is_a_slip(cells: list[str]) -> bool:
-    """One word with a digit in it is more likely a mistyped id than a title, and must not be dropped in silence."""
-    return len(cells) == 1 and bool(re.fullmatch(r"\S*\d\S*", cells[0]))

@@ -1,7 +1,7 @@
 """A contingency as a user names it, and the outage that it is in one network."""
 
 from collections.abc import Iterable
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import attrs
 
@@ -39,15 +39,24 @@ class Numbered:
         return f"branch {'-'.join(map(str, self.buses))} circuit {self.circuit}"
 
 
+class Doubt(NamedTuple):
+    """A cell that was not read as an entry. That was wrong if it names an element, other than the one `beside` it."""
+
+    where: str
+    text: str
+    beside: str | None = None
+
+
 class Listed(tuple):
     """The entries of a file, with notes on how it was read. It equals the plain tuple, and has its repr."""
 
     notes: tuple[str, ...] = ()
+    doubts: tuple[Doubt, ...] = ()
 
     @classmethod
-    def of(cls, entries: Iterable, notes: Iterable[str]) -> "Listed":
+    def of(cls, entries: Iterable, notes: Iterable[str], doubts: Iterable[Doubt] = ()) -> "Listed":
         listed = cls(entries)
-        listed.notes = tuple(notes)
+        listed.notes, listed.doubts = tuple(notes), tuple(doubts)
         return listed
 
 

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from typing import Literal, NamedTuple
 
 from powerforms.errors import InputError, some
-from powerforms.network.contingency import Numbered
+from powerforms.network.contingency import Doubt, Numbered
 from powerforms.network.data import Network
 from powerforms.network.given import Id
 
@@ -20,6 +20,8 @@ _SYNONYMS = {
     **dict.fromkeys(("l", "ln"), "line"),
     "br": "branch",
 }
+_KINDS = {"gen": ("unit",), "bus": ("bus",), **dict.fromkeys(("branch", "line", "trafo"), ("branch", "assembly"))}
+_INDEXED = re.compile(r"(line|trafo|trafo3w|impedance):(\d+)")  # pandapower's branches
 
 
 class Element(NamedTuple):
@@ -67,13 +69,37 @@ class Directory:
         found = found or list(dict.fromkeys(each for key in self._readings(text) for each in self._loose.get(key, ())))
         if len(found) > 1:
             raise InputError(f"{text!r} could be any of {some(each.label for each in found)}: give its id")
-        return found[0] if found else None
+        return found[0] if found else self._after_its_kind(text)
+
+    def settle(self, doubts: Iterable[Doubt]) -> None:
+        """Refuse a file in which a title, or the name beside a running number, turns out to be an entry."""
+        for where, text, beside in doubts:
+            try:
+                element = self.find(text)
+                meant = element and beside and self.find(beside)
+            except InputError:
+                continue
+            if element and beside is None:
+                raise InputError(f"{where}: {text!r} could be a title or an entry; put the head 'id' above all entries")
+            if element and element != meant:
+                raise InputError(f"{where}: {text!r} is {element.label}, but its id says {beside}; keep one column")
+
+    def hint_on_numbers(self) -> str:
+        known = self._in_order or self._psse_ids
+        return "" if known else "; only a PSS/E or MATPOWER case has bus numbers, so list its ids instead"
 
     def examples(self) -> str:
         """A valid id of each kind."""
         first = {element.kind: element for element in reversed(self.elements)}
         shown = [first[kind] for kind in ("branch", "unit") if kind in first]
         return " or ".join(str(each.id if each.kind == self.bare else each.label).strip() for each in shown)
+
+    def _after_its_kind(self, text: str) -> Element | None:
+        """An id that follows a word such as "line", where that word is no part of it."""
+        word, *rest = re.split(r"[\s:]+", text, maxsplit=1)
+        element = self._by_id.get(rest[0]) if rest else None
+        kinds = _KINDS.get(_SYNONYMS.get(word.casefold(), word.casefold()), ())
+        return element if element and element.kind in kinds else None
 
     def _names(self) -> Iterator[tuple[str, Element]]:
         given = self.network.given
@@ -98,18 +124,19 @@ class Directory:
 
     @functools.cached_property
     def _loose(self) -> dict[tuple[str, ...], list[Element]]:
+        """A bare index is taken only where all branches stand in one table."""
         found = defaultdict(list)
+        indexed = {each: match for each in self.elements if (match := _INDEXED.fullmatch(str(each.id)))}
+        one_table = len({match[1] for match in indexed.values()}) == 1
         for element in self.elements:
             found[_key(str(element.label))].append(element)
-            if element.kind != self.bare:
-                continue
-            if isinstance(element.id, int):
-                for word in ("branch", "line", "trafo") if element.kind == "branch" else ():
+            if element.kind == "branch" and isinstance(element.id, int):
+                for word in ("branch", "line", "trafo"):
                     found[word, str(element.id)].append(element)
-            elif index := re.fullmatch(r"(line|trafo|impedance|gen|sgen|ext_grid):(\d+)", element.id):
-                found[(index[2],)].append(element)
-                if element.kind == "branch":
-                    found["branch", index[2]].append(element)
+        for element, match in indexed.items():
+            found["branch", match[2]].append(element)
+            if one_table:
+                found[(match[2],)].append(element)
         for name, elements in self._by_name.items():
             found[_key(name)] += elements
         found.pop((), None)
@@ -156,13 +183,14 @@ class Directory:
         found = {}
         patterns = {
             "branch": r"(?:L|T|Sw)-(\d+-\d+)-([^:]{1,2})",
-            "assembly": r"T-(\d+-\d+-\d+)-([^:]{1,2})",
+            "assembly": r"(?:T-|B)(\d+-\d+-\d+|\d+$)-?([^:]{0,2})",  # with substation data, a bus is one too
             "unit": r"B(\d+)-G(.{1,2})",
             "bus": r"B(\d+)()",
         }
         for element in self.elements:
             if match := re.fullmatch(patterns[element.kind], str(element.id).strip()):
-                buses, kind = list(map(int, match[1].split("-"))), element.kind.replace("assembly", "branch")
+                buses = list(map(int, match[1].split("-")))
+                kind = element.kind.replace("assembly", "branch" if len(buses) > 1 else "bus")
                 found[kind, *sorted(buses), match[2].strip().upper()] = element, buses
         return found
 

@@ -1,7 +1,7 @@
 """From the outages that a user asks for to those of one network."""
 
 import functools
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable
 from typing import Any
 
@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 
 from powerforms.errors import InputError
-from powerforms.network.contingency import WORDS, Contingency, Numbered, Outage
+from powerforms.network.contingency import WORDS, Contingency, Listed, Numbered, Outage
 from powerforms.network.data import Network
 from powerforms.network.given import Id
 from powerforms.network.naming import Directory, Element, branches_of, units_of
@@ -34,6 +34,8 @@ def outages_in(network: Network, asked: Any) -> tuple[list[Outage], dict[Id, str
     the outages. Whether an outage splits the grid is not asked here.
     """
     grid, found, groups = _Grid(network), dict[Id, Outage | str](), list[tuple[Id, list[Element]]]()
+    if isinstance(asked, Listed):
+        grid.directory.settle(asked.doubts)
     for entry in ("branches",) if asked is None else (asked,) if isinstance(asked, str) else asked:
         if isinstance(entry, str) and entry in WORDS:
             found = grid.every(entry) | found
@@ -67,6 +69,7 @@ class _Loss:
     generators: set[int] = attrs.Factory(set)
     fixed_units: list[Id] = attrs.Factory(list)
     buses: set[int] = attrs.Factory(set)
+    listed: dict[Id, int] = attrs.Factory(dict)  # the source's buses that are named, with their positions
 
 
 class _Grid:
@@ -113,11 +116,11 @@ class _Grid:
 
     def _called(self, label: Id | Numbered, context: str) -> list[Element]:
         """Several where they are joined by +, as in the id of a group."""
-        directory, name = self._directory, self.network.name
+        directory, name = self.directory, self.network.name
         if isinstance(label, Numbered):
             if element := directory.find(label):
                 return [element]
-            raise InputError(f"{label.where}: {name} has no {label}")
+            raise InputError(f"{label.where}: {name} has no {label}{directory.hint_on_numbers()}")
         if element := directory.find(label):
             return [element]
         members = [directory.find(part) for part in str(label).split("+")]
@@ -128,7 +131,7 @@ class _Grid:
         return [member for member in members if member]
 
     @functools.cached_property
-    def _directory(self) -> Directory:
+    def directory(self) -> Directory:
         assemblies = [Element("assembly", label) for label in self.given.parts]
         buses = [Element("bus", label) for label in self.bus]
         return Directory(
@@ -140,6 +143,10 @@ class _Grid:
         loss = _Loss()
         if reason := self._take_all(members, loss):
             return reason
+        for bus, count in Counter(loss.listed.values()).items():
+            if count < self._listed_at[bus] or any(self.ideal[row] for row in self._branches_at[bus]):
+                return _FUSED
+            self._clear(bus, loss)
         if any(member.kind != "branch" or member.id in self._inner_ids for member in members):
             self._take_inner_nodes(loss)
         gone = {self.network.buses.id[bus] for bus in loss.buses}
@@ -165,7 +172,8 @@ class _Grid:
         if _is_equivalent(element.id):
             return _EQUIVALENT
         if element.kind == "assembly":
-            parts = [self._directory.find(part) for part in self.given.parts[element.id]]
+            ids = self.given.parts[element.id]
+            parts = [Element("bus", part) if part in self.bus else self.directory.find(part) for part in ids]
             return self._take_all([part for part in parts if part], loss) if any(parts) else _ABSENT
         take = {"branch": self._take_branch, "unit": self._take_unit, "bus": self._take_bus}
         return take[element.kind](element.id, loss)
@@ -194,12 +202,9 @@ class _Grid:
         return None
 
     def _take_bus(self, label: Id, loss: _Loss) -> str | None:
-        bus = self.bus[label]
-        if bus < 0:
+        if self.bus[label] < 0:
             return _ABSENT
-        if self._listed_at[bus] > 1 or any(self.ideal[row] for row in self._branches_at[bus]):
-            return _FUSED
-        self._clear(bus, loss)
+        loss.listed[label] = self.bus[label]
         return None
 
     def _clear(self, bus: int, loss: _Loss) -> None:

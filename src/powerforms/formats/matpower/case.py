@@ -13,7 +13,7 @@ from powerforms.basics.arrays import Array
 from powerforms.basics.files import MAX_FILE_BYTES, PathLike, read_bytes
 from powerforms.errors import InputError
 from powerforms.formats.matpower.columns import COLUMNS, REQUIRED_WIDTH
-from powerforms.formats.matpower.fields import passed_over
+from powerforms.formats.matpower.fields import passed_over, row_names
 from powerforms.formats.matpower.text import Table
 from powerforms.network.assemble import check_size
 
@@ -26,6 +26,7 @@ class Case:
     base_mva: float
     tables: dict[str, Table]
     notes: tuple[str, ...] = ()
+    names: Mapping[str, Mapping[Any, str]] = attrs.Factory(dict)  # by table and 1-based row
 
     def __getitem__(self, table: str) -> Array:
         return self.tables[table].values
@@ -79,7 +80,8 @@ def case_from_fields(fields: Mapping[str, Any], name: str, columns: Mapping[str,
             if sorted(heads) != sorted(COLUMNS[key]) or len(heads) != tables[key].values.shape[1]:
                 raise InputError(f"{name}: the columns of {key} must be {' '.join(COLUMNS[key]).lower()}, in any order")
             tables[key].values = tables[key].values[:, [heads.index(head) for head in COLUMNS[key]]]
-    case = Case(name, base.item(), tables, notes)
+    names = {key: row_names(fields, key, len(tables[key].values)) for key in ("gen", "branch")}
+    case = Case(name, base.item(), tables, notes, names)
     check_size(len(case["bus"]), name)
     for key, width in REQUIRED_WIDTH.items():
         if len(case[key]) and case[key].shape[1] < width:

@@ -1,12 +1,14 @@
-"""MATPOWER's change tables, as far as they list single branch outages."""
+"""MATPOWER's change tables, as far as they list outages."""
 
 import re
+from collections import defaultdict
 
 import numpy as np
 
 from powerforms.errors import InputError
 from powerforms.formats.matpower.columns import CONSTANTS
 from powerforms.formats.matpower.text import read_table, statements
+from powerforms.network.given import Id
 
 _TABLES = (
     "CT_TBUS CT_TGEN CT_TBRCH CT_TAREABUS CT_TAREAGEN CT_TAREABRCH CT_TLOAD CT_TAREALOAD CT_TGENCOST CT_TAREAGENCOST"
@@ -14,8 +16,8 @@ _TABLES = (
 _NAMES = CONSTANTS | {"CT_REP": 1, "CT_REL": 2, "CT_ADD": 3} | {name: at for at, name in enumerate(_TABLES.split(), 1)}
 
 
-def read_contab(source: str, name: str) -> list[int]:
-    """The 1-based rows of the branches. A row of the table is: label, probability, table, row, column, type, value."""
+def read_contab(source: str, name: str) -> list[list[Id]]:
+    """The ids that each label takes out. A row of the table is: label, probability, table, row, column, type, value."""
 
     def constant(text: str) -> float:
         if text not in _NAMES:
@@ -35,11 +37,15 @@ def read_contab(source: str, name: str) -> list[int]:
     if len(tables) != 1 or tables[0].values.shape[1] != 7 or tables[0].lines is None:
         raise InputError(f"{name}: not a change table: one table of seven columns is needed")
     label, _, table, row, column, kind, value = tables[0].values.T
-    outage = (table == _NAMES["CT_TBRCH"]) & (column == _NAMES["BR_STATUS"]) & (kind < 3) & (value == 0)
-    _, same, count = np.unique(label, return_inverse=True, return_counts=True)
-    for at in np.flatnonzero(~(outage & (row >= 1) & (row % 1 == 0) & (count[same] == 1))):
+    to_zero = np.isin(kind, (_NAMES["CT_REP"], _NAMES["CT_REL"])) & (value == 0)
+    branch = (table == _NAMES["CT_TBRCH"]) & (column == _NAMES["BR_STATUS"]) & to_zero
+    unit = (table == _NAMES["CT_TGEN"]) & (column == _NAMES["GEN_STATUS"]) & to_zero
+    for at in np.flatnonzero(~((branch | unit) & (row >= 1) & (row < 2**53) & (row == np.round(row)))):
         raise InputError(
-            f"{name}, line {tables[0].lines[at]}: contingency {label[at]:g} is not the outage of one branch, "
-            "and only those are modelled"
+            f"{name}, line {tables[0].lines[at]}: contingency {label[at]:g} does not set one BR_STATUS or GEN_STATUS "
+            "to 0, and no other change is modelled"
         )
-    return row.astype(int).tolist()
+    groups = defaultdict[float, list[Id]](list)
+    for key, number, is_unit in zip(label.tolist(), row.astype(int).tolist(), unit, strict=True):
+        groups[key].append(f"gen:{number}" if is_unit else number)
+    return list(groups.values())

@@ -59,6 +59,19 @@ def named_columns(source: str) -> dict[str, list[str]]:
     return {field: names.replace(",", " ").split() for names, field in found}
 
 
+def row_names(fields: Mapping[str, Any], table: str, rows: int) -> dict[int, str]:
+    """From a list such as `gen_name`, if it has a text for each row. Further columns of it are passed over."""
+    listed = fields.get(f"{table}_name", fields.get(f"{table}_names"))
+    if (
+        not isinstance(listed, list | tuple | np.ndarray)
+        or np.ndim(np.array(listed, object)) == 0
+        or len(listed) != rows
+    ):
+        return {}
+    first = [next(iter(np.array(entry, object).flat), "") for entry in listed]
+    return {row: name.strip() for row, name in enumerate(first, 1) if isinstance(name, str) and name.strip()}
+
+
 def _has_content(value: Any, text_counts: bool = False) -> bool:
     """False for text, lists of names and empty tables."""
     if isinstance(value, Table):

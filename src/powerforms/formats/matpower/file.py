@@ -10,9 +10,10 @@ from powerforms.errors import InputError
 from powerforms.formats.matpower import arithmetic
 from powerforms.formats.matpower.columns import COLUMNS, CONSTANTS, INDEX_FUNCTIONS
 from powerforms.formats.matpower.fields import matters
-from powerforms.formats.matpower.text import JOIN, STRING, Statement, Table, read_table, statements
+from powerforms.formats.matpower.text import JOIN, STRING, Statement, Table, first_strings, read_table, statements
 
 _NAME = re.compile(r"[A-Za-z]\w*+(?:\.[A-Za-z]\w*+)*+", re.ASCII)
+_ASSIGNS = re.compile(r"(?<![<>~!=])=(?!=)")
 _HARMLESS = re.compile(r"(?:end|endfunction|clc|format(?: \w+)?|(?:disp|fprintf|warning) ?\([$\d ,]*\))")
 _REACHES_OUT = re.compile(r"\b(?:eval|evalc|evalin|assignin|feval|run|load)\b")
 _OPENERS = ("for", "parfor", "while", "switch", "try")
@@ -35,6 +36,7 @@ class _Workspace:
         self.outputs: list[str] = []
         self.values: dict[str, Any] = {}
         self.computed = 0
+        self.name_lists: dict[str, int] = {}  # the line of each
         self.blocks: list[str] = []  # for each open `if`: whether its present branch is "taken", "pending" or "over"
 
     def run(self, source: str) -> dict[str, Any]:
@@ -52,6 +54,9 @@ class _Workspace:
         else:
             if self.blocks:
                 raise InputError(f"{self.file}: an `if` never ends")
+        for key, line in self.name_lists.items():
+            if isinstance(self.values.get(key), list):
+                self.values[key] = first_strings(source, line)
         if self.prefix == "":
             return {key: value for key, value in self.values.items() if key in self.outputs}
         prefix = self.prefix or "mpc."
@@ -86,8 +91,11 @@ class _Workspace:
         return InputError(f"{self.file}, line {statement.line}: cannot apply {shown!r}: {error}")
 
     def _apply(self, statement: Statement) -> None:
-        before, equals, right = statement.text.partition("=")
+        before, *after = _ASSIGNS.split(statement.text, maxsplit=1)
+        right = "".join(after)
         left, value = before.strip(), right.strip()
+        if left.startswith(self.prefix or "mpc.") and re.fullmatch(r"\w+\.(?:gen|branch)_names?", left):
+            self.name_lists[left] = statement.line
         if self.prefix is None and "." in left and left.partition(".")[2] in ("version", "baseMVA", *COLUMNS):
             self.prefix = left.partition(".")[0] + "."
         if _NAME.fullmatch(left) and value[:1] == "[" and value[-1:] == "]" and self._is_field(left):
@@ -101,7 +109,7 @@ class _Workspace:
                     raise
             return
         try:
-            if equals:
+            if after:
                 self._assign(left, value)
             elif left == "define_constants":
                 self.values |= {key: Table(np.array(float(number))) for key, number in CONSTANTS.items()}

@@ -87,6 +87,9 @@ def _given(case: Case) -> Given:
         dispatch=by_id(units, (p + 1j * q) / base, np.isfinite(p + q)),
         voltage_setpoint=by_id(units, setpoint, (setpoint > 0) & np.isfinite(setpoint)),
         load_buses=frozenset(buses[case.column("bus", "BUS_TYPE") == 1]),
+        unit_buses=dict(enumerate(case.column("gen", "GEN_BUS").astype(int).tolist(), 1)),
+        names=case.names.get("branch", {}),
+        unit_names=case.names.get("gen", {}),
         parts={
             f"dcline:{row}": (f"dcline:{row}:from", f"dcline:{row}:to") for row in range(1, len(case["dcline"]) + 1)
         },

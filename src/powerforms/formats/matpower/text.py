@@ -14,6 +14,7 @@ STRING = "$"  # stands for a string, followed by its text where that is a plain 
 
 _SPECIAL = re.compile(r"""[%#'"]|\.\.\.""")
 _QUOTED = {"'": re.compile(r"'(?:[^']|'')*+'"), '"': re.compile(r'"(?:[^"]|"")*+"')}
+_IN_CELLS = re.compile("|".join([*(each.pattern for each in _QUOTED.values()), r"[%#].*|\.\.\..*\n|[;\n}]"]))
 _OUTER = re.compile(r"[\[\](){};,\n]")
 _INNER = re.compile(r"[\[\](){}]")
 _PLAIN = re.compile(r"[0-9eE+\-.\s,;]*")
@@ -77,6 +78,21 @@ def read_table(body: str, line: int, where: Callable[[int], str], evaluate: Call
     for odd in np.flatnonzero(widths != usual)[:1]:
         raise InputError(f"{where(lines[odd])}: row {odd + 1} has {widths[odd]} values where the others have {usual}")
     return Table(np.array(rows, float).reshape(len(rows), usual), np.array(lines))
+
+
+def first_strings(source: str, line: int) -> list[str]:
+    """The first string in each row of the cell array that opens on this line, or every string if it has one row."""
+    rows: list[list[str]] = [[]]
+    text = source.translate(_LOOKALIKES).split("\n", line - 1)[-1].partition("{")[2]
+    for found in _IN_CELLS.finditer(text):
+        if found[0] == "}":
+            break
+        if found[0] in ";\n":
+            rows.append([])
+        elif (quote := found[0][0]) in _QUOTED:
+            rows[-1].append(found[0][1:-1].replace(2 * quote, quote))
+    rows = [row for row in rows if row]
+    return rows[0] if len(rows) == 1 else [row[0] for row in rows]
 
 
 def _plain_row(cells: list[str]) -> list[float]:

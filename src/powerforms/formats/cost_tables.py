@@ -1,0 +1,175 @@
+"""Prices in a text, a CSV file or a workbook."""
+
+import math
+import re
+
+import attrs
+
+from powerforms.errors import InputError, some
+from powerforms.formats.list_tables import COUNTER, Table, counted, plain_head, read_table, with_heads
+from powerforms.formats.spreadsheet import Number, Row
+from powerforms.network.contingency import Listed
+
+# Searched for in a head and its unit, in this order.
+_FIGURES = {
+    "other": r"start|shut|no.?load|fixed|const|total|mvar|reactive|co2|capital"
+    r"|btu|/ ?(?:gj|t)\b|(?<!mw)/h\b|\bc[pq]?0|\bcq\d",
+    "quadratic": r"quad|squar|\bcp?2|²|\^2|mwh?2",
+    "price": r"price|cost|linear|\bcp?1|\bbids?\b|offer|marginal|preis|kosten|prix|co[uû]t\b|precio|(?:/|per) ?[km]wh",
+}
+# Matched by a whole head.
+_LABELS = {
+    "id": rf"id|(?:gen|generator|unit|machine|plant|element)s?(?: ?(?:id|name|{COUNTER}))?",
+    "name": "name",
+    "counter": COUNTER,
+    "other": r"(?:\w+ )?(?:bus|node)(?: \w+)?|[pq] ?(?:min|max|g|mw)?|(?:min|max) p(?: mw)?|mw|capacity|type|kind|et",
+}
+_TABLES = "s?gen|generator|ext_grid|storage|load|dcline"
+_UNDERSTOOD = "head the columns id, price (per MWh) and, if there is one, quadratic"
+_NUMBER = re.compile(r"[+-]?(?:\d[\d.,' ]*|[.,]\d+)(?:[eE][+-]?\d+)?")
+
+
+def read_cost_table(data: bytes, name: str) -> Listed:
+    """Rows of (id, per MWh, per MW²h)."""
+    table = read_table(data, name, _role, _is_figure, "cost|price|bid|offer")
+    table = table if len(table.heads) > 1 else _without_known_heads(table)
+    if not table.rows:
+        raise InputError(f"{table.name}: no row holds a generator's id and its price")
+    ids, price, square = _by_heads(table) if table.heads else _by_position(table)
+    kinds, found = _table_column(table), dict[str, tuple[float, float]]()
+    marks = _decimal_marks([row.cell(at) for row in table.rows for at in (price, square)])
+    for row in table.rows:
+        label, where = re.sub(r"^(\d+)[.,]0*$", r"\1", row.cell(ids)), table.where(row)
+        label = f"{row.cell(kinds)}:{label}" if kinds is not None and label.isdecimal() else label
+        if not label or label in found:
+            raise InputError(f"{where}: {f'generator {label} is listed twice' if label else 'the id is missing'}")
+        found[label] = _number(row.cell(price), marks, where), _number(row.cell(square) or "0", marks, where)
+
+    def shown(at: int) -> str:
+        return f"column {table.heads[at]!r}" if table.heads else f"column {at + 1}"
+
+    source = f"{shown(price)}, for the ids in {shown(ids)}"
+    if square is not None and any(table.column(square)):
+        source += f", with the quadratic terms in {shown(square)}"
+    names = [at for at, head in enumerate(table.heads) if _role(head) in ("id", "name")]
+    prices = tuple(sorted((label, *terms) for label, terms in found.items()))
+    return table.listed(prices, counted(len(prices), "price"), source, table.doubts_on(ids, names))
+
+
+def _table_column(table: Table) -> int | None:
+    """One of pandapower's tables in every row. A lone "storage" among other words says what a unit runs on."""
+    at = table.kind_column()
+    return at if at is not None and all(re.fullmatch(_TABLES, cell, re.I) for cell in table.column(at)) else None
+
+
+def _role(head: str) -> str | None:
+    text, plain = head.casefold().replace("_", " "), plain_head(head)
+    found = [role for role, pattern in _FIGURES.items() if re.search(pattern, text)]
+    found += [role for role, pattern in _LABELS.items() if re.fullmatch(pattern, plain)]
+    return found[0] if found else None
+
+
+def _is_figure(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(_cleaned(cell)))
+
+
+def _without_known_heads(table: Table) -> Table:
+    """The row above the first price holds the heads if it is as wide as the table, and else is a title."""
+    rows = table.rows
+    priced = (at for at, row in enumerate(rows) if sum(map(bool, row.cells)) > 1 and any(map(_is_figure, row.cells)))
+    start = next(priced, len(rows))
+    while 0 < start < len(rows) and re.fullmatch(r"\S*\d\S*", next(filter(None, rows[start - 1].cells))):
+        start -= 1  # no title, but an id with a bad price
+    width = max((len(row.cells) for row in rows[start:]), default=0)
+    for at in reversed(range(start if width else 0)):
+        if len(rows[at].cells) >= width and sum(map(bool, rows[at].cells)) > 1:
+            return with_heads(table, at, _is_figure)
+    title = [Row(rows[0].line - 1, table.heads)] if table.heads and rows else []
+    return attrs.evolve(table, heads=[], titles=[*table.titles, *title, *rows[:start]], rows=rows[start:])
+
+
+def _by_position(table: Table) -> tuple[int, int, int | None]:
+    first = min(next(at for at, cell in enumerate(row.cells) if cell) for row in table.rows)
+    for row in table.rows:
+        if len(row.cells) > first + 3:
+            raise InputError(f"{table.where(row)}: there are more than three columns; {_UNDERSTOOD}")
+    return first, first + 1, first + 2
+
+
+def _by_heads(table: Table) -> tuple[int, int, int | None]:
+    """The columns of the id, the price and the quadratic term. Of two, one may be known by the other."""
+    table.check_width()
+    heads, kinds = table.heads, table.kind_column()
+    roles = {
+        at: "other" if at == kinds else _role(head) for at, head in enumerate(heads) if head or any(table.column(at))
+    }
+
+    def having(*wanted: str | None) -> list[int]:
+        return [at for at, role in roles.items() if role in wanted]
+
+    for role in ("price", "quadratic"):
+        if len(twice := having(role)) > 1:
+            raise InputError(
+                f"{table.name}: two columns could hold the {role}: {heads[twice[0]]!r} and {heads[twice[1]]!r}"
+            )
+    prices = having("price") or (having(None)[-1:] if len(roles) == 2 else [])
+    ids = having("id")
+    if not ids:
+        rest = [at for at in having(None, "name", "counter") if at not in prices]
+        ids = rest if len(rest) == 1 else []
+        if not ids and not any(table.holds_ids(at) and not table.counts_rows(at) for at in having(None)):
+            ids = having("counter")[:1] if having("name") else []
+            ids = ids or having("name")
+    if not (prices and ids):
+        raise InputError(
+            f"{table.name}: cannot tell which of the columns {some(map(repr, heads))} holds the "
+            f"{'id' if prices else 'price'}: {_UNDERSTOOD}"
+        )
+    if re.search(r"kwh?\b|\bct\b|cent", heads[prices[0]], re.IGNORECASE):
+        raise InputError(f"{table.name}: the column {heads[prices[0]]!r} must be in a whole currency per MWh")
+    return table.only(ids, "id"), prices[0], next(iter(having("quadratic")), None)
+
+
+def _cleaned(cell: str) -> str:
+    """Without a currency, and with plain signs and spaces."""
+    cell = (
+        re.sub(r"[$€£¥]|\b(?:EUR|USD|GBP)\b", "", cell)
+        .translate({0x2212: "-", 0xA0: " ", 0x202F: " ", 0x2019: "'"})
+        .strip()
+    )
+    return re.sub(r"^\((.*)\)$", r"-\1", re.sub(r"^-\s+", "-", cell))
+
+
+def _decimal_marks(cells: list[str]) -> set[str]:
+    figures = (_cleaned(cell) for cell in cells if not isinstance(cell, Number))
+    return {
+        found[1]
+        for figure in figures
+        if (found := re.search(r"([.,])\d*(?:[eE].*)?$", figure)) and not _could_be_grouped(figure)
+    }
+
+
+def _number(cell: str, shown: set[str], where: str) -> float:
+    """The decimal mark is the one that the file's other figures show, where this one could be read either way."""
+    if isinstance(cell, Number) and math.isfinite(float(cell)):
+        return float(cell)
+    plain = re.sub(r"(?<=\d)[' ](?=\d{3})", "", _cleaned(cell))
+    mark = plain[max(plain.rfind("."), plain.rfind(","), 0) :][:1]
+    if _could_be_grouped(plain):
+        if len(shown) > 1 or (not shown and mark == ","):
+            raise InputError(
+                f"{where}: {cell!r} may have a decimal mark or a thousands separator; write it without doubt"
+            )
+        mark = next(iter(shown), ".")
+    group = "." if mark == "," else ","
+    if not re.fullmatch(
+        rf"[+-]?(?:\d*|\d{{1,3}}(?:\{group}\d{{3}})+)(?:[.,]\d*)?(?:[eE][+-]?\d+)?", plain
+    ) or not _NUMBER.fullmatch(plain):
+        raise InputError(f"{where}: {cell!r} is not a number")
+    if not math.isfinite(value := float(plain.replace(group, "").replace(",", "."))):
+        raise InputError(f"{where}: {cell!r} is too large")
+    return value
+
+
+def _could_be_grouped(figure: str) -> bool:
+    return bool(re.fullmatch(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", figure))
