@@ -1,11 +1,15 @@
+import copy
 import json
 from concurrent.futures import ThreadPoolExecutor
 
+import attrs
 import numpy as np
 import pandapower as pp
 import pandapower.networks as pn
+import pandas as pd
 import pytest
 from grids import RING, as_file, case
+from nets import line, two_buses
 from outage_flows import after, meshed_case
 from pandapower.contingency import run_contingency
 
@@ -97,3 +101,132 @@ def test_the_commands(tmp_path, monkeypatch, capsys):
     assert "8 outages" in run("contingencies")
     assert "saving" in run("actions", "--max-open", "1", "--security", "meshed", "--gap", "0.1", "--plot", "b.png")
     assert all((tmp_path / name).stat().st_size > 100 for name in ("a.csv", "a.png", "b.png"))
+
+
+def test_violations_agree_with_pypower():
+    grid = meshed_case()
+    plan = pf.OPF(grid).solve()
+    grid["bus"][1, 12] = floor = plan.bus.vm_pu[2] - 0.005
+    expected, rating = {}, grid["branch"][:, 5]
+    for lost in range(1, 9):
+        loading, vm = after(grid, plan, lost)
+        for at in np.flatnonzero(loading > 1.00001):
+            before = plan.branch.loading_percent[at + 1] / 100
+            expected[lost, at + 1, "rating"] = rating[at] * np.array([loading[at], 1, before])
+        if vm[1] < floor:
+            expected[lost, 2, "least voltage"] = vm[1], floor, plan.bus.vm_pu[2]
+    rows = pf.violations(grid, plan)
+    assert list(rows) == ["outage", "element", "limit", "value", "allowed", "before", "unit"]
+    assert set(rows.unit) == {"MVA", "pu"}
+    assert {tuple(row[:3]) for row in rows.to_numpy()} == set(expected)
+    for row in rows.to_numpy():
+        assert tuple(row[3:5]) == pytest.approx(tuple(expected[tuple(row[:3])][:2]))
+        assert row[5] == pytest.approx(expected[tuple(row[:3])][2], rel=0.03)  # the worse end may change
+    size = (rows.value - rows.allowed).abs() * np.where(rows.unit == "pu", 1000, 1)
+    assert size.is_monotonic_decreasing
+    table, worst = pf.contingencies(grid, plan).set_index("id"), rows.drop_duplicates("outage").set_index("outage")
+    for name in ("element", "limit", "value", "allowed"):
+        assert table[name][worst.index].tolist() == worst[name].tolist()
+    assert table.violation_mva.sum() == pytest.approx(size.sum())
+    plain = (rows.unit == "MVA") & (rows.value > 1.3 * rows.allowed)
+    assert 0 < plain.sum() == len(pf.violations(grid, plan, tolerance=0.3)) < len(rows)
+
+
+def ring(**options):
+    net = pp.create_empty_network(sn_mva=100)
+    pp.create_buses(net, 4, 110, min_vm_pu=0.9, max_vm_pu=1.1)
+    pp.create_ext_grid(net, 0, vm_pu=1.02)
+    for bus in range(4):
+        line(net, bus, (bus + 1) % 4, 25, **{"max_loading_percent": 100} | options)
+    pp.create_loads(net, [1, 2, 3], [30, 25, 20], [6, 5, 4])
+    return net
+
+
+def assert_as_runpp(row, net, **options):
+    pp.runpp(net, numba=False, **options)
+    assert (row.vm_min_pu, row.loading_percent) == pytest.approx(
+        (net.res_bus.vm_pu.min(), net.res_line.loading_percent.max()), rel=1e-5
+    )
+
+
+@pytest.mark.parametrize("options", [{}, {"enforce_q_lims": True, "distributed_slack": True}])
+def test_every_kind_of_outage_agrees_with_pandapower(options):
+    """A path between two sources, a double circuit, a line open at one end, and units of either kind."""
+    net = ring()
+    pp.create_switch(net, 0, 3, "l", closed=False)
+    net.line.loc[1, "parallel"] = 2
+    pp.create_ext_grid(net, 3, vm_pu=1.01, va_degree=-1, slack_weight=2)
+    pp.create_gen(net, 2, 15, 1.015, min_q_mvar=-6, max_q_mvar=6, controllable=False, slack_weight=0.5)
+    pp.create_sgen(net, 1, 12, 2)
+    table = pf.contingencies(net, outages="all", **options).set_index("id")
+    assert {"line:0", "line:1", "line:2", "gen:0", "sgen:0"} <= set(table.index)
+    for label in ["line:1", "gen:0", "sgen:0"] + ["line:0", "line:2"] * (not options):  # runpp shares in one island
+        lost, (kind, index) = copy.deepcopy(net), label.split(":")
+        lost[kind].loc[int(index), "parallel" if label == "line:1" else "in_service"] = 1 if label == "line:1" else False
+        assert_as_runpp(table.loc[label], lost, **options)
+
+
+def test_the_part_that_keeps_its_supply_has_a_power_flow():
+    net = ring()
+    near, far = pp.create_buses(net, 2, 110)
+    line(net, 2, near), line(net, near, far)
+    pp.create_load(net, near, 12), pp.create_sgen(net, near, 15)
+    pp.create_load(net, far, 7, controllable=True, min_p_mw=0, max_p_mw=9, min_q_mvar=0, max_q_mvar=0)
+    table = pf.contingencies(net, outages=["line:4", "line:5", ("line:0", "line:1")])
+    assert (table.status.tolist(), table.cut_off_mw.tolist()) == (3 * ["splits"], pytest.approx([19, 7, 30]))
+    for row, lines in zip(table.itertuples(), ([4], [5], [0, 1]), strict=True):
+        lost = copy.deepcopy(net)
+        lost.line.loc[lines, "in_service"] = False
+        assert_as_runpp(row, lost)
+
+
+def test_the_table_says_what_was_checked():
+    net = ring()
+    line(net, 2, pp.create_bus(net, 110))
+    line(net, 0, 2, in_service=False)
+    said = pf.contingencies(net, outages=["branches", "line:5"]).attrs
+    assert (said["outages_checked"], said["unrated_branches"], said["slack_units"]) == (4, 1, ["ext_grid:0"])
+    assert said["outages_passed_over"] == {"line:4": "it splits the grid as given", "line:5": "already out of service"}
+    with pytest.warns(UserWarning, match="no outage to check"):
+        assert pf.violations(two_buses(max_loading_percent=100)).empty
+    with pytest.warns(UserWarning, match="No branch has a rating"):
+        pf.contingencies(ring(max_loading_percent=np.nan))
+    with pytest.raises(pf.InputError, match="only to a pandapower net"):
+        pf.contingencies(meshed_case(), voltage_depend_loads=False)
+
+
+def test_a_plan_is_analysed_by_its_own_rules():
+    grid = meshed_case()
+    grid["gen"][1:, 3] = 25
+    plan = pf.OPF(grid).solve()
+    usual = pf.contingencies(grid, plan, "all", enforce_q_limits=True, slack="shared").vm_min_pu
+    secured = attrs.evolve(plan, slack="shared", enforce_q_limits=True)
+    assert pf.contingencies(grid, secured, "all").vm_min_pu.equals(usual)
+    held = pf.contingencies(grid, secured, "all", enforce_q_limits=False).vm_min_pu
+    assert (held - usual).max() > 0.01
+    assert (held - pf.contingencies(grid, attrs.evolve(plan, units_off=[2, 3]), "all").vm_min_pu).max() > 0.01
+
+
+def test_the_command_sets_a_plan_beside_the_grid_as_given(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    grid = meshed_case()
+    grid["gen"][:, 1] = grid["gen"][:, 8] / 2  # as in PGLib
+    path, given = str(as_file(tmp_path, grid)), pf.OPF(grid).solve()
+    flags = "--workers", "1", "--violations"
+    assert main(["ots", path, "-f", "ac", "--max-open", "1", "-o", "plan.json", *flags, "a.csv"]) == 0
+    plan, expected = pf.Solution.load("plan.json"), {}
+    for lost in range(1, 9):
+        before, now = ((after(grid, each, lost)[0] - 1).clip(0) @ grid["branch"][:, 5] for each in (given, plan))
+        changed = "cleared" if now < 0.01 else "new" if before < 0.01 else "better" if now < before else "worse"
+        expected[lost] = changed if max(before, now) > 0.01 else None
+    capsys.readouterr()
+    assert main(["contingencies", path, "--plan", "plan.json", "--json", "-v", *flags, "b.csv"]) == 0
+    printed = capsys.readouterr()
+    found = json.loads(printed.out)
+    assert {row["id"]: row["change"] for row in found["outages"]} == expected
+    assert len(set(expected.values())) > 2
+    assert (found["as_given"], found["outages_passed_over"][0]["id"]) == ("opf", 9)
+    assert "Analysing 8 outages" in printed.err
+    assert pd.read_csv("a.csv").value.tolist() == pytest.approx(pd.read_csv("b.csv").value.tolist())
+    assert main(["contingencies", path, "--plan", "plan.json"]) == 0
+    assert f"{list(expected.values()).count('worse')} worse" in capsys.readouterr().out

@@ -45,6 +45,7 @@ if TYPE_CHECKING:
     from powerforms.studies.compare import compare as compare
     from powerforms.studies.compare import sweep_load as sweep_load
     from powerforms.studies.contingencies import contingencies as contingencies
+    from powerforms.studies.contingencies import violations as violations
     from powerforms.studies.delivery import apply_plan as apply_plan
     from powerforms.studies.delivery import export as export
     from powerforms.studies.diagnose import diagnose as diagnose
@@ -89,7 +90,7 @@ _MODULES = {
     "studies.certify": "certify",
     "studies.check": "check_formulation",
     "studies.compare": "compare sweep_load",
-    "studies.contingencies": "contingencies",
+    "studies.contingencies": "contingencies violations",
     "studies.diagnose": "diagnose",
     "studies.delivery": "apply_plan export",
     "studies.drop_in": "rundcopp runopp runots",

@@ -42,7 +42,9 @@ def parser() -> argparse.ArgumentParser:
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, summary: str) -> argparse.ArgumentParser:
-        return commands.add_parser(name, help=summary, description=summary)
+        added = commands.add_parser(name, help=summary, description=summary)
+        added.add_argument("-v", dest="log", action="store_true", help="say on standard error what is being done")
+        return added
 
     ots = _solving(command("ots", "which lines to open, what that saves, and how far from the optimum it can be"))
     _switching(ots)
@@ -84,13 +86,17 @@ def parser() -> argparse.ArgumentParser:
     actions.add_argument("--seed", type=int, default=0, metavar="N", help="of the plan search (default 0)")
     _flow_limit(actions)
 
-    outages = command("contingencies", "what each single outage does to the grid, or to a plan")
+    outages = command("contingencies", "what each outage does to the grid, or to a plan")
     outages.add_argument("case", metavar="CASE", help=_CASE)
-    outages.add_argument("--plan", metavar="FILE", help="a saved result (default: the case's own setpoints)")
+    outages.add_argument(
+        "--plan", metavar="FILE", help="a saved result, to set beside the grid as given (default: its own setpoints)"
+    )
+    outages.add_argument("--state", metavar="NAME", help="which state of a plan that has several")
     _outages(outages)
     outages.add_argument(
-        "--enforce-q-limits", action="store_true", help="let a generator at its limit give up its voltage"
+        "--tolerance", type=float, metavar="T", help="hide what passes a limit by less: a share of a rating, or pu"
     )
+    _violations(outages)
     _where(outages)
     _table_files(outages)
     outages.add_argument("--json", action="store_true", help="print all rows as one JSON object")
@@ -149,6 +155,7 @@ def _solving(command: argparse.ArgumentParser) -> argparse.ArgumentParser:
         metavar="FILE",
         help="write the solved, switched case: as .m, or what pypowsybl writes if it read it",
     )
+    _violations(command)
     command.add_argument("--start", metavar="FILE", help="go on from the plan of a saved result")
     command.add_argument("--seed", type=int, default=0, metavar="N", help="of the plan search (default 0)")
     _flow_limit(command)
@@ -175,8 +182,15 @@ def _objective(command: argparse.ArgumentParser) -> None:
 def _security(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "--security",
-        choices=("none", "meshed", "no-worse", "strict"),
-        help="after any one outage: nothing splits; nor is it worse than today; or all is within limits (default none)",
+        choices=("none", "meshed", "no-worse", "strict", "best-effort"),
+        help="after any one outage: nothing splits; nor is it worse than today; all is within limits; "
+        "or as much as can be (default none)",
+    )
+    command.add_argument(
+        "--violation-cost",
+        type=float,
+        metavar="COST",
+        help="what best-effort pays for each MVA beyond a limit (default: 100 times the highest marginal cost)",
     )
     _outages(command)
 
@@ -184,11 +198,28 @@ def _security(command: argparse.ArgumentParser) -> None:
 def _outages(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "--outages",
-        metavar="IDS|FILE",
-        help="ids, or a text, CSV or MATPOWER contab file (default: all that split nothing)",
+        metavar="WHICH",
+        help="branches (the default), generators, all; ids such as 3,7,gen:2, with + between those lost together; "
+        "or a text, CSV, .xlsx, .con, .json or MATPOWER contab file",
     )
     command.add_argument(
         "--emergency-factor", type=float, metavar="F", help="multiplies the ratings after an outage (default 1)"
+    )
+    command.add_argument(
+        "--enforce-q-limits",
+        action=argparse.BooleanOptionalAction,
+        help="after an outage, a unit at its reactive limit gives up its voltage (default: as the case says, else not)",
+    )
+    command.add_argument(
+        "--slack",
+        choices=("single", "shared"),
+        help="who takes up the imbalance after an outage (default: as the case says, else single)",
+    )
+
+
+def _violations(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "--violations", metavar="FILE", help="write a row for every limit that an outage breaks (.csv, .md or .tex)"
     )
 
 

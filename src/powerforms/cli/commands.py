@@ -18,15 +18,16 @@ import pandas as pd
 import powerforms as pf
 from powerforms.cli import names, options
 from powerforms.cli.outputs import Writer, table_writers, write_all
-from powerforms.errors import InputError, printable
+from powerforms.errors import InputError
+from powerforms.report.outage_text import outage_text
 from powerforms.report.tables import as_text
 from powerforms.results.solution import FORMAT, as_rows, relative_gap
 from powerforms.results.summary import number
-from powerforms.runtime.clock import Clock, check_limit, interruptible
+from powerforms.runtime.clock import Clock, check_limit, interrupted, interruptible
+from powerforms.studies.before_and_after import beside_given
 from powerforms.studies.certify import Progress
+from powerforms.studies.contingencies import OutageStudy, plan_in
 from powerforms.studies.delivery import check_export
-
-_SHOWN = 20  # outages that are not "ok"
 
 
 def solve(arguments: argparse.Namespace, output: TextIO, clock: Clock) -> int:
@@ -36,8 +37,9 @@ def solve(arguments: argparse.Namespace, output: TextIO, clock: Clock) -> int:
     network = pf.load(arguments.case, flow_limit=arguments.flow_limit)
     if arguments.export:
         check_export(network, arguments.export)
-        if formulation.kind != "exact":
-            raise InputError("--export needs an AC-feasible plan: leave out -f, or give -f ac")
+    for flag in ("export", "violations"):
+        if getattr(arguments, flag) and formulation.kind != "exact":
+            raise InputError(f"--{flag} needs an AC-feasible plan: leave out -f, or give -f ac")
     if arguments.plot_history and formulation.kind != "exact":
         raise InputError("--plot-history needs a run that records one: leave out -f, or give -f ac")
     problem = names.problem(arguments.command)(network, formulation, **options.of_problem(arguments))
@@ -56,6 +58,7 @@ def solve(arguments: argparse.Namespace, output: TextIO, clock: Clock) -> int:
     writers: dict[str, Writer] = {"output": solution.save}
     if solution.objective is not None:
         writers["export"] = functools.partial(pf.export, network, solution)
+        writers["violations"] = functools.partial(_write_violations, network, solution, arguments)
         writers["plot"] = functools.partial(pf.plot_grid, network, solution)
         writers["plot_history"] = functools.partial(pf.plot_history, solution)
     try:
@@ -96,18 +99,20 @@ def actions(arguments: argparse.Namespace, output: TextIO, _: Clock) -> int:
 
 
 def contingencies(arguments: argparse.Namespace, output: TextIO, _: Clock) -> int:
-    network = pf.load(arguments.case, flow_limit=arguments.flow_limit)
-    settings = options.of_problem(arguments) | options.of_running(arguments)
-    table = pf.contingencies(network, arguments.plan, enforce_q_limits=arguments.enforce_q_limits, **settings)
-    counts = ", ".join(f"{count} {status}" for status, count in table.status.value_counts().items())
-    text = f"{printable(network.name)}: {len(table)} outages{': ' * bool(counts)}{counts}\n"
-    unsafe = table[~table.status.isin(["ok", "interrupted"])]
-    if len(unsafe):
-        worst = unsafe.sort_values(["cut_off_mw", "loading_percent"], ascending=False, na_position="first")
-        text += _filled(worst.head(_SHOWN)) + f"and {len(unsafe) - _SHOWN} more\n" * (len(unsafe) > _SHOWN)
-    _deliver(
-        arguments, output, _as_json(network, "outages", table) if arguments.json else text, table, pf.plot_contingencies
-    )
+    network, plan = pf.load(arguments.case, flow_limit=arguments.flow_limit), plan_in(arguments.plan, arguments.state)
+    study = OutageStudy(**options.of_outages(arguments))
+    with interruptible():
+        findings = study.of(network, plan, lists_violations=bool(arguments.violations))
+        table = findings.table
+        if plan is not None and len(table) and not interrupted.is_set():
+            table = beside_given(study, network, plan, findings)
+    checked = dict(table.attrs)
+    checked["outages_passed_over"] = [
+        {"id": label, "reason": why} for label, why in checked["outages_passed_over"].items()
+    ]
+    text = _as_json(network, "outages", table, checked) if arguments.json else outage_text(network.name, table)
+    violations = functools.partial(pf.write_table, findings.violations)
+    _deliver(arguments, output, text, table, pf.plot_contingencies, violations=violations)
     return int(len(table) > 0 and (table.status == "interrupted").all())
 
 
@@ -147,9 +152,14 @@ def _tabulate(
 
 
 def _deliver(
-    arguments: argparse.Namespace, output: TextIO, text: str, table: pd.DataFrame, plot: Callable[..., Any]
+    arguments: argparse.Namespace,
+    output: TextIO,
+    text: str,
+    table: pd.DataFrame,
+    plot: Callable[..., Any],
+    **others: Writer,
 ) -> None:
-    writers = table_writers(table)
+    writers = table_writers(table) | others
     try:
         print(text, end="", file=output, flush=True)
     finally:
@@ -161,12 +171,18 @@ def _filled(table: pd.DataFrame) -> str:
     return as_text(table.loc[:, (table.astype("string").fillna("") != "").any()])
 
 
-def _as_json(network: pf.Network, key: str, table: pd.DataFrame) -> str:
+def _as_json(network: pf.Network, key: str, table: pd.DataFrame, facts: dict[str, Any] | None = None) -> str:
+    facts = facts or {}
     rows = [
         {name: None if value in (math.inf, -math.inf) else value for name, value in row.items()}
         for row in as_rows(table)
     ]
-    return json.dumps({"format": FORMAT, "case": network.name, key: rows, "notes": list(network.notes)}) + "\n"
+    notes = [*facts.get("notes", ()), *network.notes]
+    return json.dumps({"format": FORMAT, "case": network.name, key: rows, **facts, "notes": notes}) + "\n"
+
+
+def _write_violations(network: pf.Network, solution: pf.Solution, arguments: argparse.Namespace, path: str) -> None:
+    pf.write_table(pf.violations(network, solution, **options.of_outages(arguments)), path)
 
 
 def _tightened(problem: pf.Problem, arguments: argparse.Namespace, clock: Clock) -> pf.Problem:

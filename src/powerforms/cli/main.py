@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import gc
 import importlib
+import logging
 import os
 import sys
 from collections.abc import Iterator, Sequence
@@ -26,6 +27,8 @@ def main(argv: Sequence[str] | None = None, *, own_process: bool = False) -> int
     try:
         arguments = parser().parse_args(argv)
         with _own_output() as output, contextlib.ExitStack() as stack:
+            if arguments.log:
+                stack.enter_context(_logging(clock))
             with interruptible():  # Ctrl-C in the midst of an import would end in a traceback, or be swallowed
                 _prepare(arguments, stack, own_process)
                 from powerforms.cli import commands, outputs
@@ -72,6 +75,29 @@ def _connect(address: str) -> contextlib.AbstractContextManager:
         return client(address, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(f"cannot reach the Dask scheduler at {address}: {error}") from None
+
+
+@contextlib.contextmanager
+def _logging(clock: Clock) -> Iterator[None]:
+    """The library's account of its work on standard error, each line with the seconds since the start."""
+
+    class Lines(logging.Formatter):
+        def format(self, record: logging.LogRecord) -> str:
+            over_progress = "\r\x1b[K" * sys.stderr.isatty()
+            return f"{over_progress}{clock.elapsed:5.1f} s  {printable(record.getMessage())}"
+
+    logger, handler = logging.getLogger("powerforms"), logging.StreamHandler()
+    level, propagate = logger.level, logger.propagate
+    handler.setFormatter(Lines())
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    logger.propagate = False
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
+        logger.propagate = propagate
 
 
 @contextlib.contextmanager

@@ -9,7 +9,7 @@ from powerforms.cli import names
 from powerforms.errors import InputError
 
 _AS_THEY_ARE = """objective security emergency_factor max_open open_cost parallel_together spanning_tree vm_min vm_max
-device_size max_actions radial costs"""
+device_size max_actions radial costs enforce_q_limits slack violation_cost tolerance"""
 
 
 def of_problem(arguments: argparse.Namespace) -> dict[str, Any]:
@@ -24,6 +24,12 @@ def of_problem(arguments: argparse.Namespace) -> dict[str, Any]:
         is_file = os.path.exists(listed) or re.search(r"[/\\]|\.[A-Za-z]+$", listed)  # noqa: PTH110
         options["outages"] = listed if is_file else names.split(listed)
     return options
+
+
+def of_outages(arguments: argparse.Namespace) -> dict[str, Any]:
+    """For the analysis of outages, also after a command that makes a plan."""
+    wanted = "outages", "emergency_factor", "enforce_q_limits", "slack", "tolerance", "workers", "executor"
+    return {name: value for name, value in (of_problem(arguments) | of_running(arguments)).items() if name in wanted}
 
 
 def of_running(arguments: argparse.Namespace) -> dict[str, Any]:

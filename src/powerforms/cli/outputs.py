@@ -15,10 +15,10 @@ import pandas as pd
 from powerforms.basics.files import check_writable, write_atomically
 from powerforms.errors import InputError, printable
 from powerforms.report.figure import check_picture
-from powerforms.report.tables import as_csv, as_latex, as_markdown
+from powerforms.report.tables import as_csv, as_latex, as_markdown, check_table
 
 TABLES = {"csv": as_csv, "markdown": as_markdown, "latex": as_latex}
-_PICTURES = ("plot", "plot_history")
+_CHECKS = {"violations": check_table, "plot": check_picture, "plot_history": check_picture}
 _INPUTS = {
     "case": "the case",
     "cases": "the case",
@@ -35,9 +35,9 @@ def check_destinations(arguments: argparse.Namespace) -> None:
     for name, label in _INPUTS.items():
         paths = getattr(arguments, name, None) or []
         taken |= dict.fromkeys(map(os.path.realpath, [paths] if isinstance(paths, str) else paths), label)
-    for name in ("output", "export", *TABLES, "resume", *_PICTURES):
+    for name in ("output", "export", *TABLES, "resume", *_CHECKS):
         if path := getattr(arguments, name, None):
-            (check_picture if name in _PICTURES else check_writable)(path)
+            _CHECKS.get(name, check_writable)(path)
             flag = f"--{name.replace('_', '-')}"
             if (other := taken.setdefault(os.path.realpath(path), flag)) != flag:
                 raise InputError(f"{flag} would overwrite {other}: {path}")

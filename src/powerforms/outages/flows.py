@@ -15,6 +15,7 @@ from powerforms.outages.changes import Changes, fixed_units_of, is_small
 from powerforms.outages.operation import Operation
 from powerforms.outages.power_flow import Flow, PowerFlow
 from powerforms.outages.rules import EmergencyLimits, Response
+from powerforms.outages.selection import leaves_no_slack
 from powerforms.outages.sweep import Sweep
 
 _BATCH = 120_000  # buses times outages at a time; more would leave the processor's cache
@@ -84,7 +85,7 @@ class OutageFlows:
         grid = equations.grid
         stranded = equations.unfed[grid.node] & ~self.intact.unfed[self.intact.grid.node]
         stranded[list(outage.buses)] = False
-        if self.network.buses.load[stranded].any():
+        if self.network.buses.load[stranded].any() or leaves_no_slack(self.network, outage, self.operation.running):
             return None
         flow = equations.solve(self.operation.voltage[grid.bus])
         return flow and OutageState(outage, part, *_by_bus(equations, flow))

@@ -55,7 +55,8 @@ def leaves_no_slack(network: Network, outage: Outage, running: Array | None = No
     before = units.can_balance & (units.running if running is None else running)
     after, island = before.copy(), units.island[network.generators.bus]
     after[list(outage.generators)] = False
-    return bool(((np.bincount(island, before) > 0) & (np.bincount(island, after) == 0)).any())
+    lacking = np.setdiff1d(island[before], island[after])
+    return bool(np.isin(lacking, np.delete(units.island, list(outage.buses))).any())
 
 
 def slack_units(network: Network, running: Array | None = None) -> list[Id]:

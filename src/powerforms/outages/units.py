@@ -29,7 +29,7 @@ class Units:
             generators.q_max > generators.q_min if given.regulating is None else among(given.regulating, generators.id)
         )
         coupled = (network.couplings.matrix[:, : len(generators)] != 0).astype(int)
-        dc_end = coupled.T @ (coupled.sum(axis=1) > 1) > 0
+        self.dc_end = dc_end = coupled.T @ (coupled.sum(axis=1) > 1) > 0
         width = np.where(dc_end & np.isinf(generators.p_max), 0, generators.p_max - generators.p_min)
         producing = (width > 0) & (generators.p_max > 0)
         # Beside the slacks that a source names, only a unit that holds its voltage can stand in for them.

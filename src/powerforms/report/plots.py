@@ -8,6 +8,7 @@ import pandas as pd
 from powerforms.basics.files import PathLike
 from powerforms.errors import InputError
 from powerforms.report.figure import drawing
+from powerforms.report.outage_text import CHANGES, status_counts
 from powerforms.results.solution import Solution
 
 
@@ -106,28 +107,57 @@ def plot_actions(table: pd.DataFrame, path: PathLike | None = None) -> Any:
 
 
 def plot_contingencies(table: pd.DataFrame, path: PathLike | None = None) -> Any:
-    """The worst loading against the lowest voltage after each outage, from a table of `contingencies`."""
-    counts = ", ".join(f"{count} {status}" for status, count in table.status.value_counts().items())
-    with drawing(path, 7.5, 4.8) as figure:
-        panel = figure.subplots()
-        for status, colour in (("ok", "C0"), ("violated", "C3")):
-            rows = table[table.status == status]
-            panel.scatter(
-                rows.loading_percent.fillna(0), rows.vm_min_pu, 18, colour, alpha=0.7, linewidths=0, label=status
-            )
-        worst = table[table.status == "violated"]
-        for row in (
-            pd.concat([worst.nlargest(5, "loading_percent"), worst.nsmallest(3, "vm_min_pu")])
-            .drop_duplicates("id")
-            .itertuples()
-        ):
-            place = np.nan_to_num(row.loading_percent), row.vm_min_pu
-            panel.annotate(str(row.id), place, (4, 4), textcoords="offset points", fontsize=8)
-        panel.axvline(100, color="0.6", linewidth=0.8)
-        panel.set(
-            title=f"{len(table)} outages: {counts}",
-            xlabel="Worst loading (% of the limit)",
-            ylabel="Lowest voltage (pu)",
-        )
-        panel.legend(frameon=False)
+    """The worst loading against the lowest voltage after each outage, from a table of `contingencies`.
+
+    If the table sets a plan beside the grid as given, a second panel has each outage's violation in both.
+    """
+    compared = "change" in table
+    with drawing(path, 7.5 + 4.5 * compared, 4.8) as figure:
+        panels = figure.subplots(1, 1 + compared, squeeze=False)[0]
+        if compared:
+            given = table.given_loading_percent.fillna(0), table.given_vm_min_pu
+            panels[0].scatter(*given, 18, "none", edgecolors="0.6", linewidths=0.7, label="as given")
+            _draw_changes(panels[1], table)
+        _draw_outages(panels[0], table)
     return figure
+
+
+def _draw_outages(panel: Any, table: pd.DataFrame) -> None:
+    for status, colour in (("ok", "C0"), ("violated", "C3"), ("splits", "C1")):
+        rows = table[(table.status == status) & table.vm_min_pu.notna()]
+        if len(rows) or status != "splits":
+            place = rows.loading_percent.fillna(0), rows.vm_min_pu
+            panel.scatter(*place, 18, colour, alpha=0.7, linewidths=0, label=status)
+    worst = table[table.status == "violated"]
+    named = pd.concat([worst.nlargest(5, "loading_percent"), worst.nsmallest(3, "vm_min_pu")]).drop_duplicates("id")
+    for row in named.itertuples():
+        place = np.nan_to_num(row.loading_percent), row.vm_min_pu
+        panel.annotate(str(row.id), place, (4, 4), textcoords="offset points", fontsize=8)
+    panel.axvline(100, color="0.6", linewidth=0.8)
+    panel.set(
+        title=f"{len(table)} outages: {status_counts(table.status)}",
+        xlabel="Worst loading (% of the limit)",
+        ylabel="Lowest voltage (pu)",
+    )
+    panel.legend(frameon=False)
+
+
+def _draw_changes(panel: Any, table: pd.DataFrame) -> None:
+    """Below the diagonal, the plan is the better. An outage without a power flow stands at the far edge."""
+    sizes = table[["given_violation_mva", "violation_mva"]].astype(float)
+    edge = 3 * max(sizes.fillna(0).to_numpy().max(initial=0), 1)
+    sizes.loc[table.given_status.isna(), "given_violation_mva"] = 0
+    for change, colour in zip(CHANGES, ("C2", "C0", "0.5", "C1", "C3"), strict=True):
+        before, after = sizes[table.change == change].fillna(edge).to_numpy().T
+        panel.scatter(before, after, 22, colour, alpha=0.8, linewidths=0, clip_on=False, label=f"{len(after)} {change}")
+    panel.plot([0, edge], [0, edge], color="0.8", linewidth=0.8, zorder=0)
+    panel.set_xscale("symlog", linthresh=0.1)
+    panel.set_yscale("symlog", linthresh=0.1)
+    panel.set(
+        title=f"As given: {status_counts(table.given_status)}",
+        xlabel="Violation as given (MVA)",
+        ylabel="Violation with the plan (MVA)",
+        xlim=(0, edge),
+        ylim=(0, edge),
+    )
+    panel.legend(frameon=False, loc="upper left")

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from powerforms.basics.files import PathLike, write_atomically
+from powerforms.basics.files import PathLike, check_writable, write_atomically
 from powerforms.errors import InputError, printable
 from powerforms.results.summary import number
 
@@ -25,10 +25,15 @@ _LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
 
 def write_table(table: pd.DataFrame, path: PathLike) -> None:
     """Write as CSV, Markdown or LaTeX, by the ending: `.csv`, `.md` or `.tex`."""
-    render = RENDERERS.get(Path(path).suffix.lower())
-    if render is None:
+    check_table(path)
+    write_atomically(path, RENDERERS[Path(path).suffix.lower()](table))
+
+
+def check_table(path: PathLike) -> None:
+    """Refuse a destination before the work that the table shows."""
+    if Path(path).suffix.lower() not in RENDERERS:
         raise InputError(f"{path}: the name of a table ends in {', '.join(RENDERERS)}")
-    write_atomically(path, render(table))
+    check_writable(path)
 
 
 def as_csv(table: pd.DataFrame) -> str:

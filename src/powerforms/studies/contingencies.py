@@ -1,7 +1,9 @@
-"""What each single outage does to a grid, at its own setpoints or at those of a plan."""
+"""What each outage does to a grid, at its own setpoints or at those of a plan."""
 
+import logging
 import warnings
-from collections.abc import Iterable
+from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import attrs
@@ -9,106 +11,235 @@ import numpy as np
 import pandas as pd
 from tqdm.auto import tqdm
 
+from powerforms.basics import validators
 from powerforms.basics.arrays import Array
 from powerforms.basics.files import PathLike
 from powerforms.driver.routing import working
+from powerforms.errors import InputError, some
 from powerforms.formats.choices import as_solved
-from powerforms.formats.load import load
+from powerforms.formats.load import is_pandapower_net, load
 from powerforms.formats.outage_lists import read_outages
-from powerforms.formulations.declarations import Security
+from powerforms.formats.pandapower.options import split_keywords
+from powerforms.network.contingency import WORDS, Outage, notes_of
 from powerforms.network.data import Network
-from powerforms.network.given import Id
+from powerforms.network.given import among
+from powerforms.network.outage_list import outages_in
+from powerforms.outages.analysis import COLUMNS, Analysis
+from powerforms.outages.operation import Operation, at_setpoints
+from powerforms.outages.rules import EmergencyLimits, Response, Slack
+from powerforms.outages.selection import (
+    SPLITS,
+    Selection,
+    coverage_notes,
+    nothing_is_rated,
+    select,
+    slack_units,
+    unrated_branches,
+)
+from powerforms.outages.violations import ROUNDING, worst_first
 from powerforms.results.solution import Solution
 from powerforms.results.tables import balanced_point
 from powerforms.runtime.clock import Clock
 from powerforms.runtime.parallel import Pool
 from powerforms.runtime.scheduling import Batches, Steps, run_jobs
 from powerforms.runtime.shipping import Shared
-from powerforms.security.analysis import Analysis, operation_at_setpoints, operation_of_plan
-from powerforms.security.outages import Dependants, listed_outages
 
-COLUMNS = [
-    "id",
-    "status",
-    "loading_percent",
-    "loading_branch",
-    "vm_min_pu",
-    "vm_min_bus",
-    "vm_max_pu",
-    "vm_max_bus",
-    "cut_off_mw",
-]
 _TASK = 500_000  # buses times outages; about half a second
 _WORTH_WORKERS = 10  # tasks; fewer are over before a process has started
+_LOG = logging.getLogger("powerforms")
 
 
 def contingencies(
     network: Any,
     solution: Solution | PathLike | None = None,
-    outages: Iterable[Id] | PathLike | None = None,
+    outages: Any = None,
     emergency_factor: float = 1,
-    enforce_q_limits: bool = False,
+    enforce_q_limits: bool | None = None,
     *,
+    slack: Slack | None = None,
+    tolerance: float = 0,
+    state: str | None = None,
     progress: bool = True,
     workers: int | None = None,
     executor: Any = None,
+    **options: Any,
 ) -> pd.DataFrame:
-    """A row for each outage, with its `status`: "ok", "violated", "splits" or "diverged".
+    """A row for each outage, with its `status`: "ok", "violated", "splits" or "diverged", and the limit most at fault.
 
-    The grid runs at the setpoints and with the topology of `solution`, or else at its own. `outages` are branch ids,
-    or a file of them; by default every branch whose loss splits nothing in the grid as given. Loading is in per cent
-    of the rating after an outage times `emergency_factor`. After Ctrl-C, the rows not reached are "interrupted".
+    The grid runs at the setpoints and with the topology of `solution`, or of its `state`, or else at its own.
+    `outages` is "branches" (the default), "generators", "all", or a list, dict or file. Ratings are those after an
+    outage, times `emergency_factor`. `enforce_q_limits` and `slack` follow the plan's rules, or else the source's. A
+    limit counts as kept within `tolerance`, a share of a rating or per unit. `options` are those of pandapower's power
+    flow. The table's `attrs` say what was checked. After Ctrl-C, the rows not reached are "interrupted".
     """
-    network, security = load(network), Security("strict", read_outages(outages), emergency_factor)
-    plan = solution if isinstance(solution, Solution | None) else Solution.load(solution)
-    network = network if plan is None else as_solved(network, plan)
-    with working(executor, workers) as pool:
+    study = OutageStudy(outages, emergency_factor, enforce_q_limits, slack, tolerance, progress, workers, executor)
+    return study.of(_loaded(network, options, "contingencies"), plan_in(solution, state)).warned().table
+
+
+def violations(
+    network: Any,
+    solution: Solution | PathLike | None = None,
+    outages: Any = None,
+    emergency_factor: float = 1,
+    enforce_q_limits: bool | None = None,
+    *,
+    slack: Slack | None = None,
+    tolerance: float = 0,
+    state: str | None = None,
+    progress: bool = True,
+    workers: int | None = None,
+    executor: Any = None,
+    **options: Any,
+) -> pd.DataFrame:
+    """A row for every limit that an outage breaks, the worst first. The arguments are those of `contingencies`.
+
+    The `limit` of an `element` is its "rating", "least voltage" or "greatest voltage", with the `value` after the
+    `outage`, what is `allowed`, the value `before`, and their `unit`. An outage without a "power flow" has one row.
+    """
+    study = OutageStudy(outages, emergency_factor, enforce_q_limits, slack, tolerance, progress, workers, executor)
+    found = study.of(_loaded(network, options, "violations"), plan_in(solution, state), lists_violations=True)
+    if (found.table.status == "interrupted").any():
+        warnings.warn("The analysis was interrupted, so violations may be missing.", stacklevel=2)
+    return found.warned().violations
+
+
+def plan_in(solution: Solution | PathLike | None, state: str | None) -> Solution | None:
+    if solution is None:
+        if state:
+            raise InputError(f"the state {state!r} is one of a result: give that result too")
+        return None
+    return (solution if isinstance(solution, Solution) else Solution.load(solution)).in_state(state)
+
+
+def _as_flag(value: Any) -> Any:
+    return bool(value) if isinstance(value, int | np.bool_) else value
+
+
+@attrs.frozen(eq=False)
+class Findings:
+    table: pd.DataFrame
+    violations: pd.DataFrame  # empty unless they were to be listed
+    response: Response
+    doubts: list[str]  # the notes without which the table would mislead
+
+    def warned(self) -> "Findings":
+        for note in self.doubts:
+            warnings.warn(note, stacklevel=3)
+        return self
+
+
+@attrs.frozen(eq=False)
+class OutageStudy:
+    """The arguments of `contingencies` that say which outages to look at, and how."""
+
+    outages: Any = attrs.field(default=None, converter=read_outages)
+    emergency_factor: float = attrs.field(default=1.0, validator=validators.positive)
+    enforce_q_limits: bool | None = attrs.field(default=None, converter=_as_flag)
+    slack: Slack | None = None
+    tolerance: float = attrs.field(default=0.0, validator=validators.not_negative)
+    progress: bool = True
+    workers: int | None = None
+    executor: Any = None
+
+    def of(self, network: Network, plan: Solution | None, lists_violations: bool = False) -> Findings:
+        network, response = network if plan is None else as_solved(network, plan), self._response(network, plan)
         if plan is None:
-            operation, roles = operation_at_setpoints(network)
+            operation = at_setpoints(network, response)
         else:
-            operation, roles = operation_of_plan(network, balanced_point(network, plan))
-        lost, dependants = (
-            np.sort(np.concatenate(listed_outages(network, security.outages))),
-            Dependants(network, operation.closed),
+            running = ~among(set(plan.units_off), network.generators.id) if plan.slack or plan.units_off else None
+            operation = Operation.of(network, balanced_point(network, plan), running)
+        limits, selection = (
+            EmergencyLimits.of(network, self.emergency_factor),
+            self._selection(network, operation.closed),
         )
-        whole = lost[~dependants.bridges[lost]]
-        size = max(1, _TASK // len(network.buses) // (1 + 9 * enforce_q_limits))
-        chunks = [whole[first : first + size] for first in range(0, len(whole), size)]
-        if executor is None and workers is None and len(chunks) < _WORTH_WORKERS:
-            pool = Pool(workers=1)
-        source = Shared(Analysis, attrs.evolve(network, source=None), security, operation, roles, enforce_q_limits)
-        found: list[Any] = []
+        _LOG.info("Analysing %d outages of %s", len(selection.outages), network.name)
+        settings = operation, response, limits, max(self.tolerance, ROUNDING), lists_violations
+        parts = self._analysed(network, Shared(Analysis, attrs.evolve(network, source=None), *settings), selection)
+        table = _table(selection.outages, [rows for rows, _ in parts])
+        broken = worst_first(part for _, listed in parts for part in listed)
+        checked = int((table.status != "interrupted").sum())
+        notes = coverage_notes(network, (checked, selection.passed_over), response, limits, operation.running)
+        table.attrs = broken.attrs = {
+            "outages_checked": checked,
+            "outages_passed_over": selection.passed_over,
+            "unrated_branches": unrated_branches(network, limits),
+            "slack": response.slack,
+            "slack_units": slack_units(network, operation.running) if response.slack == "single" else [],
+            "enforce_q_limits": bool(response.enforce_q_limits),
+            "notes": [*notes, *notes_of(self.outages)],
+        }
+        if not selection.outages:
+            return Findings(table, broken, response, [" ".join(notes)])
+        return Findings(table, broken, response, notes[-1:] * nothing_is_rated(network, limits))
+
+    def _response(self, network: Network, plan: Solution | None) -> Response:
+        if plan is None or plan.slack is None:
+            return Response.of(network, self.enforce_q_limits, self.slack)
+        limited = plan.enforce_q_limits if self.enforce_q_limits is None else self.enforce_q_limits
+        return Response(limited, self.slack or plan.slack)  # type: ignore[arg-type]
+
+    def _selection(self, network: Network, closed: Array) -> Selection:
+        """An outage that splits the grid as given has a row if it is named. A branch that stays open has none."""
+        chosen, asked = select(network, self.outages), self.outages
+        outages, passed_over, given = chosen.outages, dict(chosen.passed_over), network.closed_as_given
+        if not isinstance(asked, str | None) and SPLITS in passed_over.values():
+            named = [entry for entry in asked if not (isinstance(entry, str) and entry in WORDS)]
+            for outage in outages_in(network, named)[0]:
+                if passed_over.get(outage.id) == SPLITS:
+                    del passed_over[outage.id]
+            outages = [outage for outage in outages_in(network, asked)[0] if outage.id not in passed_over]
+        live = (closed | given).tolist()
+        for outage in outages:
+            if not (outage.generators or outage.fixed_units or outage.buses or any(live[at] for at in outage.branches)):
+                passed_over[outage.id] = "already out of service"
+        return Selection([outage for outage in outages if outage.id not in passed_over], passed_over)
+
+    def _analysed(self, network: Network, source: Shared, selection: Selection) -> list[Any]:
+        outages, size, found = selection.outages, max(16, _TASK // len(network.buses)), list[Any]()
+        chunks = [(outages[first : first + size], first) for first in range(0, len(outages), size)]
 
         def steps() -> Steps:
-            found.extend((yield [(_analyse, source, chunk, Clock()) for chunk in chunks]))
+            found.extend((yield [(_analyse, source, *chunk, Clock()) for chunk in chunks]))
 
         job = Batches(steps())
-        with tqdm(total=len(chunks), unit="batch", leave=False, disable=None if progress else True) as bar:
+        with (
+            working(self.executor, self.workers) as pool,
+            tqdm(total=len(chunks), unit="batch", leave=False, disable=None if self.progress else True) as bar,
+        ):
 
             def show() -> bool:
                 bar.update(job.finished - bar.n)
                 return False
 
-            notes = run_jobs(pool, [job], Clock(), show)
-        job.conclude()
-        if notes:  # a worker has died
-            warnings.warn(notes[0], stacklevel=2)
-            found = [
-                _analyse(source, chunk, Clock()) if rows is None else rows
-                for chunk, rows in zip(chunks, found, strict=True)
-            ]
-    return _table(network, lost, dependants, [rows for rows in found if rows is not None])
+            alone = self.executor is None and self.workers is None and len(chunks) < _WORTH_WORKERS
+            notes = run_jobs(Pool(workers=1) if alone else pool, [job], Clock(), show)
+            job.conclude()
+            if notes:  # a worker has died
+                warnings.warn(notes[0], stacklevel=4)
+                found = [part or _analyse(source, *chunk, Clock()) for chunk, part in zip(chunks, found, strict=True)]
+        return [part for part in found if part is not None]
 
 
-def _analyse(source: Shared, outages: Array, clock: Clock) -> pd.DataFrame:
-    return source.get().rows(outages, clock)
+def _analyse(source: Shared, outages: list[Outage], first: int, clock: Clock) -> Any:
+    return source.get().rows(outages, first, clock)
 
 
-def _table(network: Network, lost: Array, dependants: Dependants, parts: list[pd.DataFrame]) -> pd.DataFrame:
-    table = (pd.concat(parts) if parts else pd.DataFrame()).reindex(index=lost, columns=COLUMNS)
-    table["id"] = network.branches.id[lost].tolist()
-    table["status"] = np.where(
-        dependants.bridges[lost], "splits", table.status.astype(object).where(table.status.notna(), "interrupted")
-    )
-    table["cut_off_mw"] = network.base_mva * dependants.behind_each(network.buses.load.real.clip(min=0))[lost]
+def _table(outages: list[Outage], parts: list[pd.DataFrame]) -> pd.DataFrame:
+    table = (pd.concat(parts) if parts else pd.DataFrame()).reindex(index=np.arange(len(outages)), columns=COLUMNS)
+    table["id"] = [outage.id for outage in outages]
+    table["status"] = np.where(table.status.isna(), "interrupted", table.status.astype(object))
     return table.reset_index(drop=True)
+
+
+def _loaded(source: Any, options: Mapping[str, Any], function: str) -> Network:
+    keywords = split_keywords(options, [*attrs.fields_dict(OutageStudy), "state"], function)[1]
+    if not keywords:
+        return load(source)
+    is_named = isinstance(source, str) and source.isidentifier() and not source.startswith("pglib_")
+    if not (
+        is_pandapower_net(source) or is_named or (isinstance(source, str | Path) and Path(source).suffix == ".json")
+    ):
+        raise InputError(f"{some(keywords)}: pandapower's power flow options apply only to a pandapower net")
+    from powerforms.formats.pandapower.reader import read_pandapower
+
+    return read_pandapower(source, "current", keywords)
