@@ -10,11 +10,18 @@ import pandas as pd
 import pytest
 from grids import RING, as_file, case
 from nets import line, two_buses
-from outage_flows import after, meshed_case
+from outage_flows import after
+from outage_flows import meshed_case as with_load_buses
 from pandapower.contingency import run_contingency
 
 import powerforms as pf
 from powerforms.cli.main import main
+
+
+def meshed_case():
+    grid = with_load_buses()
+    grid["bus"][[2, 3], 1] = 2
+    return grid
 
 
 def test_rows_agree_with_pypower():
@@ -106,7 +113,7 @@ def test_the_commands(tmp_path, monkeypatch, capsys):
 def test_violations_agree_with_pypower():
     grid = meshed_case()
     plan = pf.OPF(grid).solve()
-    grid["bus"][1, 12] = floor = plan.bus.vm_pu[2] - 0.005
+    grid["bus"][:, 11], grid["bus"][1, 12] = 1.2, (floor := plan.bus.vm_pu[2] - 0.005)
     expected, rating = {}, grid["branch"][:, 5]
     for lost in range(1, 9):
         loading, vm = after(grid, plan, lost)
@@ -162,7 +169,9 @@ def test_every_kind_of_outage_agrees_with_pandapower(options):
     assert {"line:0", "line:1", "line:2", "gen:0", "sgen:0"} <= set(table.index)
     for label in ["line:1", "gen:0", "sgen:0"] + ["line:0", "line:2"] * (not options):  # runpp shares in one island
         lost, (kind, index) = copy.deepcopy(net), label.split(":")
-        lost[kind].loc[int(index), "parallel" if label == "line:1" else "in_service"] = 1 if label == "line:1" else False
+        lost[kind].loc[int(index), "parallel" if label == "line:1" else "in_service"] = (
+            1 if label == "line:1" else False
+        )
         assert_as_runpp(table.loc[label], lost, **options)
 
 
@@ -197,7 +206,7 @@ def test_the_table_says_what_was_checked():
 
 def test_a_plan_is_analysed_by_its_own_rules():
     grid = meshed_case()
-    grid["gen"][1:, 3] = 25
+    grid["gen"][1:, 3] = 10
     plan = pf.OPF(grid).solve()
     usual = pf.contingencies(grid, plan, "all", enforce_q_limits=True, slack="shared").vm_min_pu
     secured = attrs.evolve(plan, slack="shared", enforce_q_limits=True)
@@ -216,7 +225,10 @@ def test_the_command_sets_a_plan_beside_the_grid_as_given(tmp_path, monkeypatch,
     assert main(["ots", path, "-f", "ac", "--max-open", "1", "-o", "plan.json", *flags, "a.csv"]) == 0
     plan, expected = pf.Solution.load("plan.json"), {}
     for lost in range(1, 9):
-        before, now = ((after(grid, each, lost)[0] - 1).clip(0) @ grid["branch"][:, 5] for each in (given, plan))
+        states = after(grid, given, lost), after(grid, plan, lost)
+        before, now = (
+            (load - 1).clip(0) @ grid["branch"][:, 5] + 1e3 * (vm - 1.1).clip(0).sum() for load, vm in states
+        )
         changed = "cleared" if now < 0.01 else "new" if before < 0.01 else "better" if now < before else "worse"
         expected[lost] = changed if max(before, now) > 0.01 else None
     capsys.readouterr()

@@ -205,11 +205,11 @@ def _outages(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "--emergency-factor", type=float, metavar="F", help="multiplies the ratings after an outage (default 1)"
     )
-    command.add_argument(
-        "--enforce-q-limits",
-        action=argparse.BooleanOptionalAction,
-        help="after an outage, a unit at its reactive limit gives up its voltage (default: as the case says, else not)",
+    limits = command.add_mutually_exclusive_group()
+    limits.add_argument(
+        "--enforce-q-limits", action="store_true", help="after an outage, a unit at its limit gives up its voltage"
     )
+    limits.add_argument("--no-enforce-q-limits", action="store_true", help="not so, even if the case or plan says so")
     command.add_argument(
         "--slack",
         choices=("single", "shared"),

@@ -69,7 +69,7 @@ def unrated_branches(network: Network, limits: EmergencyLimits) -> int:
 
 
 def nothing_is_rated(network: Network, limits: EmergencyLimits) -> bool:
-    return 0 < unrated_branches(network, limits) == _ratable(network).sum()
+    return 0 < unrated_branches(network, limits) == int(_ratable(network).sum())
 
 
 def coverage_notes(
