@@ -150,8 +150,9 @@ def _take_out_of_service(net: Any, case: Case, elements: list[_Element]) -> None
     for element in (element for element in elements if not element.record["stat"] and any(element.connected)):
         if element.kind in ("lines", "2_windings_transformers") and element.id not in bays.without_breaker:
             net.update_branches(id=element.id, connected1=False, connected2=False)
-        else:
-            net.remove_elements(element.id)
+            if not net.get_branches(id=element.id, attributes=["connected1", "connected2"]).any(axis=None):
+                continue
+        net.remove_elements(element.id)
     for element in (element for element in elements if element.kind[0] == "3"):
         leg = {4: 0, 2: 1, 3: 2}.get(int(element.record["stat"]))
         if leg is not None and element.connected[leg]:

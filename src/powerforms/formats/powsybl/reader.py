@@ -54,7 +54,9 @@ def read_powsybl(source: Any, flow_limit: str) -> Network:
         tables = in_steady_order(read_tables(net, name), net, members) if members else read_tables(net, name)
         origin = PowsyblSource(name, tables, extra, flow_limit, fresh, members, Bays.of(net))
     network = origin.network()
-    if members and (missed := missed_state(network)):  # a network in memory may have changed since its load flow
+    if members and (
+        missed := missed_state(network, tables)
+    ):  # a network in memory may have changed since its load flow
         return attrs.evolve(origin, supplement=attrs.evolve(extra, notes=(*extra.notes, *missed))).network()
     return network
 

@@ -4,6 +4,8 @@ import numpy as np
 from scipy.sparse.linalg import splu
 
 from powerforms.basics.arrays import Array
+from powerforms.errors import some
+from powerforms.formats.powsybl.tables import Tables
 from powerforms.network.data import Network
 from powerforms.network.given import among, looked_up
 from powerforms.network.power_flow import PowerFlow, Roles
@@ -12,7 +14,7 @@ _MUCH = 0.05  # per unit
 _ROUNDING = 2e-5  # of a stored voltage, in per unit
 
 
-def missed_state(network: Network) -> list[str]:
+def missed_state(network: Network, tables: Tables) -> list[str]:
     """A note that names the buses whose power does not balance, or nothing.
 
     A slack bus is passed over, and so is one with a unit: a file often keeps the setpoints that its power flow moved.
@@ -37,9 +39,13 @@ def missed_state(network: Network) -> list[str]:
         return []
     worst = np.flatnonzero(much)[np.argsort(-miss[much], kind="stable")[:3]]
     places = ", ".join(f"{miss[bus] * network.base_mva:.0f} MVA at {buses.id[bus]}" for bus in worst)
+    taps = [tables[f"{kind}_tap_changers"].dropna(subset="solved_tap_position") for kind in ("ratio", "phase")]
+    moved = [label for table in taps for label in table.index[table.tap != table.solved_tap_position]]
+    cause = "they are no solution of its data, or something there is not read as it was meant"
+    if moved:
+        cause = f"they were solved with other taps than those set, which are used here, at {some(moved, 3)}"
     return [
-        f"The voltages stored in the file do not balance {much.sum()} of {len(buses)} buses (off by {places}): "
-        "they are no solution of its data, or something there is not read as it was meant."
+        f"The voltages stored in the file do not balance {much.sum()} of {len(buses)} buses (off by {places}): {cause}."
     ]
 
 

@@ -36,8 +36,8 @@ _COLUMNS = {
     "vsc_converter_stations": f"loss_factor {_REGULATING} {_AT_BUS}",
     "lcc_converter_stations": f"loss_factor power_factor {_AT_BUS}",
     "busbar_sections": "bus_breaker_bus_id",
-    "ratio_tap_changers": "regulating",
-    "phase_tap_changers": "regulating",
+    "ratio_tap_changers": "regulating tap solved_tap_position",
+    "phase_tap_changers": "regulating tap solved_tap_position",
 }
 _EXTENSIONS = "activePowerControl", "standbyAutomaton", "voltagePerReactivePowerControl", "voltageRegulation"
 
