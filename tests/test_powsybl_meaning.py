@@ -42,7 +42,7 @@ def limit(net, kind, permanent, temporary=None, group="DEFAULT"):
 
 
 def solve(net, **options):
-    return pf.OPF(net, **options).solve(formulation="ac", workers=1)
+    return pf.OPF(net, **options).solve(workers=1)
 
 
 def assert_same_outage(net):

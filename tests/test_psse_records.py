@@ -131,7 +131,7 @@ def test_limits_and_status_within_a_substation(tmp_path):
 def test_a_wind_machine_keeps_to_its_power_factor(tmp_path, mode, factor, share):
     units = [unit(1, 120), unit(2, 31, tail=f",0,1,0,1,0,1,{mode},{factor}")]
     path = raw(tmp_path, generator=units, load=["3,'1',1,1,1,100,60,0,0,0,0,1,1"])
-    made = pf.OPF(path, costs={"B1-G1": 50, "B2-G1": 10}).solve(formulation="ac", workers=1).gen.loc["B2-G1"]
+    made = pf.OPF(path, costs={"B1-G1": 50, "B2-G1": 10}).solve(workers=1).gen.loc["B2-G1"]
     assert made.p_mw > 50
     assert made.q_mvar == pytest.approx(share * made.p_mw, abs=0.01)
 
@@ -161,7 +161,7 @@ def test_a_vsc_link_feeds_its_setpoint_and_has_its_losses(tmp_path, fed):
 def test_a_star_leg_without_impedance_has_its_ratio_and_shift(tmp_path):
     windings = [winding(1.0125, 3), winding(), winding(0.98)]
     ideal, near = (
-        pf.OPF(raw(tmp_path, transformer=three_winding(windings, (0.125, x, 0.125)))).solve(formulation="ac", workers=1)
+        pf.OPF(raw(tmp_path, transformer=three_winding(windings, (0.125, x, 0.125)))).solve(workers=1)
         for x in (0.25, 0.24998)
     )
     assert ideal.objective == pytest.approx(near.objective, abs=1e-3)

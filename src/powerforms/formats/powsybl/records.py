@@ -93,6 +93,8 @@ class Case:
         self._text, self._is_json = text, is_json
         self._sections: dict[str, list[Record]] = defaultdict(list)
         self._added: list[tuple[str, Record]] = []
+        self._tables: list[str] = []  # of impedance correction, that are added
+        self._comma = ","
         self._ends: dict[str, int] = {}  # the line that ends a section
         if is_json:
             self._read_json()
@@ -114,8 +116,23 @@ class Case:
         self[section].append(record := Record(cells))
         self._added.append((section, record))
 
+    def add_table(self, points: list[tuple[float, complex]]) -> int:
+        """A further impedance correction table. Returns its number."""
+        number = 1 + int(max((point["itable"] for point in self["impcor"]), default=0))
+        fields = self._fields("tap refact +imfact")
+        rows = [dict(zip(fields, (tap, factor.real, factor.imag), strict=False)) for tap, factor in points]
+        self["impcor"].extend(Record({"itable": number} | row) for row in rows)
+        cells = [str(cell) for row in rows for cell in row.values()]
+        lines = [cells]
+        if self.version >= 35:  # six points to a line, and one of zeros at the end
+            cells += 3 * ["0"]
+            lines = [cells[at : at + 18] for at in range(0, len(cells), 18)]
+        self._tables.append(str(number) + self._comma + "\n".join(self._comma.join(line) for line in lines))
+        return number
+
     def text(self) -> str:
-        if not self._added and not any(record.changed for records in self._sections.values() for record in records):
+        changed = any(record.changed for records in self._sections.values() for record in records)
+        if not (changed or self._added or self._tables):
             return self._text
         return self._as_json() if self._is_json else self._as_text()
 
@@ -127,8 +144,10 @@ class Case:
 
     def _as_json(self) -> str:
         whole = json.loads(self._text)
-        for section in _LAYOUT.keys() - {"caseid"}:
-            if records := self[section]:
+        for section in sorted(self._sections):
+            records = self[section]
+            added = any(to == section for to, _ in self._added) or (section == "impcor" and self._tables)
+            if added or any(record.changed for record in records):
                 fields = list(dict.fromkeys(field for record in records for field in record.cells))
                 rows = [[record.cells.get(field) for field in fields] for record in records]
                 whole["network"][section] = {"fields": fields, "data": rows}
@@ -199,6 +218,8 @@ class Case:
         for section, record in reversed(self._added):
             at = self._ends[section]
             lines[at] = line(record, self._fields(_LAYOUT[section][0])) + "\n" + lines[at]
+        for table in reversed(self._tables):
+            lines[self._ends["impcor"]] = table + "\n" + lines[self._ends["impcor"]]
         return "\n".join(lines)
 
 

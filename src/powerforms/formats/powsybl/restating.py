@@ -9,6 +9,8 @@ import numpy as np
 from powerforms.errors import InputError, some
 from powerforms.formats.powsybl.records import Case, Record
 
+Corrections = dict[float, list[tuple[float, complex]]]
+
 _PAIRS = "1_2", "2_3", "3_1"
 
 
@@ -156,22 +158,28 @@ def _limit_by_power_factor(unit: Record) -> None:
         unit.update(**({"qt": most, "qb": -most} if unit["wmod"] == 2 else dict.fromkeys(("qg", "qt", "qb"), fixed)))
 
 
-def _correct_impedances(case: Case) -> None:
-    """Scale each winding's impedance by its table. With ZCOD = 1, the tables scale those between the windings."""
-    tables: dict[float, list[tuple[float, complex]]] = defaultdict(list)
+def correction_tables(case: Case) -> Corrections:
+    """The points (tap, factor) of each table, by its number."""
+    tables: Corrections = defaultdict(list)
     for point in case["impcor"]:
         if factor := complex(point["refact"], point["imfact"]):
             tables[point["itable"]].append((point["tap"], factor))
+    return dict(tables)
+
+
+def _correct_impedances(case: Case) -> None:
+    """Scale each winding's impedance by its table. With ZCOD = 1, the tables scale those between the windings."""
+    tables = correction_tables(case)
     kv = {bus["ibus"]: bus["baskv"] for bus in case["bus"]}
     for record in case["transformer"]:
         buses = record.buses()
         windings = "123" if len(buses) == 3 else "1"
         factors = np.array(
-            [_factor(record, k, kv.get(bus, 0), tables) for k, bus in zip(windings, buses, strict=False)]
+            [correction_factor(record, k, kv.get(bus, 0), tables) for k, bus in zip(windings, buses, strict=False)]
         )
         if (factors == 1).all():
             continue
-        z = np.array([_impedance(record, pair, case.head["sbase"] or 100) for pair in _PAIRS[: len(windings)]])
+        z = np.array([impedance_of(record, pair, case.head["sbase"] or 100) for pair in _PAIRS[: len(windings)]])
         if len(buses) == 3 and not record["zcod"]:
             star = factors * (z + np.roll(z, 1) - np.roll(z, -1)) / 2
             z = star + np.roll(star, -1)
@@ -181,7 +189,7 @@ def _correct_impedances(case: Case) -> None:
             record.update(**{f"r{pair}": value.real, f"x{pair}": value.imag, f"tab{k}": 0}, cz=1)
 
 
-def _factor(record: Record, winding: str, kv: float, tables: dict[float, list[tuple[float, complex]]]) -> complex:
+def correction_factor(record: Record, winding: str, kv: float, tables: Corrections) -> complex:
     """A table is in the angle of a phase shifter, and otherwise in the ratio, in per unit of the bus's voltage."""
     if not (number := record[f"tab{winding}"]):
         return 1
@@ -196,7 +204,7 @@ def _factor(record: Record, winding: str, kv: float, tables: dict[float, list[tu
     return complex(np.interp(at, taps, factors))
 
 
-def _impedance(record: Record, pair: str, base: float) -> complex:
+def impedance_of(record: Record, pair: str, base: float) -> complex:
     """On the system's base. With CZ = 3 the file has the load loss in watts and the magnitude."""
     r, x, own = record[f"r{pair}"], record[f"x{pair}"], record[f"sbase{pair}"] or base
     if record["cz"] == 3:

@@ -95,7 +95,10 @@ def not_started(tables: Tables) -> pd.Index:
     generators = tables["generators"]
     exempt = generators.condenser.astype(bool) | generators.fictitious.astype(bool)
     units = pd.concat(
-        [table[["target_p", "min_p"]].astype(float) for table in (generators[~exempt], tables["batteries"])]
+        [
+            table.query("connected")[["target_p", "min_p"]].astype(float)
+            for table in (generators[~exempt], tables["batteries"])
+        ]
     )
     return units.index[(units.target_p.abs() < _NO_POWER) & (units.min_p > _NO_POWER)]
 
