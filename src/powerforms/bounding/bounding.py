@@ -1,4 +1,16 @@
-"""Raise the lower bound: tighten, branch on the integers, strengthen, and branch on what is left."""
+"""The lower bound, by branch and reduce: spatial branch and bound with optimisation-based bound tightening.
+
+A subproblem goes through these phases:
+
+1. The root solve, of its continuous relaxation.
+2. Where one action is allowed: branching on which it is.
+3. With free integers: tightening and branching in turn, and the strong relaxation if that stalls. Each leaf that
+   still holds the bound becomes a subproblem.
+4. Without: the strong relaxation, tightening, and at last a split of one range, which gives two subproblems.
+
+It departs from the textbook in that it does not tighten at each node. A model with narrower ranges has to be built
+anew, while one with other integer bounds has not, so all nodes of a tree share one model.
+"""
 
 from collections.abc import Generator
 from typing import Any
@@ -7,239 +19,241 @@ import attrs
 import numpy as np
 
 from powerforms.basics.arrays import Array
-from powerforms.bounding.bench import HORIZON, STATE_COST, Bench
 from powerforms.bounding.choice import Relaxation
-from powerforms.bounding.focus import halves
+from powerforms.bounding.context import Context
 from powerforms.bounding.one_action import action_by_action, can_afford_each_action
-from powerforms.bounding.region import Region, bounds_for_all_states, grow, violated_outages
-from powerforms.bounding.rounds import Answer, has_time_for_rounds, tighten
+from powerforms.bounding.settings import BOUND
+from powerforms.bounding.subproblem import Subproblem, bounds_for_all_states, grow, violated_outages
+from powerforms.bounding.tightening import has_time_for_rounds, tighten
 from powerforms.modelling.values import Guess
-from powerforms.results.solution import NEGLIGIBLE
 from powerforms.runtime.clock import Clock
 from powerforms.runtime.scheduling import Call, Steps
 from powerforms.search.job import Search
+from powerforms.solvers.accuracy import NEGLIGIBLE, is_zero
 from powerforms.solvers.methods.branching import Tree
-
-_AIM = 0.9  # the cutoff lies this share of the wanted gap under the best plan
-_SOLVES_A_BRANCH = 8  # with fewer in the time limit, the bound cannot move much
-_LEAST_SHARE = 0.1  # of the pool, against the search's 1
-
-# Shares of the time left. With integers: (tightening, branching), twice over.
-_PHASES = (0.2, 0.08), (0.2, 1.0)
-_TRIALS = 0.4, 1.5  # seconds of each before those, in case the tree is small
-_TRIAL_SOLVES = 25  # that must fit a trial
-_FEW_LEAVES = 8  # it is quicker to take so many one by one than to tighten further for a new tree
-_RACE, _LEGS = 0.4, 4  # for the strong tree to catch up with the light one; it gives up after a leg that is too slow
-_CAUGHT_UP = 0.5  # it has, if it is behind by less than this share of what the light one lacks
-
-_TREE_SOLVES, _SURVEY_SOLVES = 100, 2  # strong solves that must fit the time, for a tree and for one bound
-
-_NODE_SECONDS = 0.15  # a task gets as many nodes as are solved once in this time
-_GROW_SECONDS, _SEED_SECONDS = 0.4, 0.05  # a task's length, and that while there are too few nodes for all workers
-_HINT_EVERY = 10  # rounds of branching
-_FLAT = 0.03  # branching has stalled if its later half closed less than this share of the distance to the cutoff
-_FLAT_AFTER = 10, 4  # solves for each integer column, and rounds
-
-_NEW_STATES = 2  # outages that a region takes on at a time
-_STATE_SOLVES = 800, 20  # solves that must still fit the time then, with integers to branch on and without
 
 
 class Bounding:
-    """Works on the region with the least bound, one batch of tasks at a time.
+    """Works on the subproblem with the least bound, one batch of tasks at a time.
 
     Points dearer than the cutoff, just under the best plan's cost, are discarded throughout. So the bound on the
-    whole problem is the least of the regions' bounds and the cutoff.
+    whole problem is the least of the subproblems' bounds and the cutoff.
     """
 
     def __init__(self, relaxation: Relaxation, search: Search, clock: Clock, gap: float, workers: int) -> None:
         self._relaxation, self._search, self._clock, self._gap = relaxation, search, clock, gap
-        root = Region(relaxation.widest, -np.inf)
-        self._bench = Bench(relaxation, search, clock, workers, root.bounds.cutoff)
-        self._regions = {root: self._improve(root)}
+        self._context = Context(relaxation, search, clock, workers, relaxation.widest.cutoff)
+        self._problems: dict[Subproblem, Steps] = {}
+        self._add(Subproblem(relaxation.widest, -np.inf))
 
     @property
     def bound(self) -> float:
         """It never falls, so a plan below it shows an error."""
-        bench = self._bench
-        least = min([bench.cutoff, *(region.bound for region in self._regions)])
-        bench.proven = max(bench.proven, float(np.ceil(least - 1e-6)) if bench.whole else least)
-        return bench.proven
+        context = self._context
+        least = min([context.cutoff, *(problem.bound for problem in self._problems)])
+        context.proven = max(context.proven, float(np.ceil(least - 1e-6)) if context.whole_objective else least)
+        return context.proven
 
     @property
     def share(self) -> float:
         """Little, on a grid so large that the time holds too few solves, unless tightening is paying."""
-        solves = min(self._clock.limit, HORIZON) / (self._bench.pace + 1e-9)
-        needed = _SOLVES_A_BRANCH * len(self._relaxation.widest.closed) + 1
-        return float(np.clip(solves / needed, max(self._bench.momentum, _LEAST_SHARE), 1))
+        solves = min(self._clock.limit, BOUND.horizon) / (self._context.solve_seconds + 1e-9)
+        needed = BOUND.solves_a_branch * len(self._relaxation.widest.closed) + 1
+        return float(np.clip(solves / needed, max(self._context.tightening_claim, BOUND.least_claim), 1))
 
     def steps(self) -> Steps:
-        replies: dict[Region, Any] = {}
+        replies: dict[Subproblem, Any] = {}
         while not self._clock.expired:
             self._lower_cutoff()
-            region = min(self._regions, key=lambda other: other.bound)
-            if region.bound >= self._bench.cutoff:
+            problem = min(self._problems, key=lambda other: other.bound)
+            if not self._context.is_open(problem):
                 return
             try:
-                calls = self._regions[region].send(replies.setdefault(region, None))
-                replies[region] = (yield calls) if calls or not self._search.started else []
+                calls = self._problems[problem].send(replies.setdefault(problem, None))
+                replies[problem] = (yield calls) if calls or not self._search.started else []
             except StopIteration:
-                if self._bench.is_open(region) and min(other.bound for other in self._regions) >= region.bound:
-                    return  # nothing more can be done for it, and it holds the bound
+                if self._context.is_open(problem) and min(other.bound for other in self._problems) >= problem.bound:
+                    self._context.announce("nothing that fits the time can raise it further")
+                    return
+
+    def _add(self, problem: Subproblem) -> None:
+        self._problems[problem] = self._phases(problem)
 
     def _lower_cutoff(self) -> None:
-        bench = self._bench
+        context = self._context
         if best := self._search.best:
-            wanted = best.value - _AIM * self._gap * abs(best.value) if abs(best.value) > NEGLIGIBLE else -NEGLIGIBLE
-            bench.cutoff = min(bench.cutoff, np.ceil(wanted) - 0.5 if bench.whole else wanted)
+            wanted = best.value - BOUND.cutoff_share * self._gap * abs(best.value)
+            if is_zero(best.value):
+                wanted = -NEGLIGIBLE
+            context.cutoff = min(context.cutoff, np.ceil(wanted) - 0.5 if context.whole_objective else wanted)
 
-    def _improve(self, region: Region) -> Steps:
-        bench = self._bench
-        yield from bench.survey(region)
-        while not self._search.started:
+    def _phases(self, problem: Subproblem) -> Steps:
+        context = self._context
+        context.announce("solving the convex relaxation")
+        yield from context.solve_root(problem)
+        while not self._search.started:  # its plan gives the cutoff
             yield []
-        if region.survey.has_choices and can_afford_each_action(bench, region):
-            yield from action_by_action(bench, region, self._add)
-        if not region.survey.has_choices:
-            yield from self._without_choices(region)
-            return
-        if not has_time_for_rounds(bench, region):
-            return
-        tree, stuck = self._new_tree(region) if self._relaxation.exact_at_leaves else None, False
-        for seconds in () if tree or self._relaxation.secure else _TRIALS:
-            if _TRIAL_SOLVES * bench.pace < seconds * bench.workers and 15 * seconds < bench.left:
-                yield from tighten(bench, region, seconds)
-                yield from self._branch(region, trial := self._new_tree(region), seconds / 2, hopeful=True)
-                if _is_finished(trial):
-                    tree = trial
-                    break
-        for tighten_share, branch_share in () if tree else _PHASES:
-            grown = yield from self._add_states(region, _STATE_SOLVES[0])
-            if region.survey.guess:
-                self._search.suggest(region.survey.guess, whole=False)
-            if (yield from tighten(bench, region, tighten_share * bench.left)) or grown or tree is None:
-                tree = self._new_tree(region)
-            stuck = yield from self._branch(region, tree, branch_share * bench.left)
-            if _is_finished(tree) and not self._relaxation.secure:
-                stuck = False
-                break
-        assert tree is not None
-        if stuck and bench.strengthen(region, _TREE_SOLVES):
-            tree = yield from self._race(region, tree)
-        while bench.is_open(region):
-            if tree.nodes and not _leaf_leads(tree):
-                yield from self._branch(region, tree, np.inf)
-            elif tree.leaves:
-                self._hand_over(region, tree)
-                yield []
-            else:
-                return
+        if problem.root.has_choices and can_afford_each_action(context, problem):
+            yield from action_by_action(context, problem, self._add)
+        if not problem.root.has_choices:
+            yield from self._with_integers_fixed(problem)
+        elif has_time_for_rounds(context, problem):
+            yield from self._with_free_integers(problem)
 
-    def _race(self, region: Region, light: Tree) -> Generator[list[Call], list[Any], Tree]:
+    def _with_free_integers(self, problem: Subproblem) -> Steps:
+        tree: Tree | None = problem.new_tree() if self._relaxation.exact_at_leaves else None
+        if tree is None and not self._relaxation.secure:
+            tree = yield from self._small_tree(problem)
+        if tree is None:
+            tree = yield from self._tighten_and_branch(problem)
+        while self._context.is_open(problem) and (tree.nodes or tree.leaves):
+            if tree.nodes and not _leaf_leads(tree):
+                yield from self._branch(problem, tree, np.inf)
+            else:
+                self._split_off_best_leaf(problem, tree)
+                yield []
+
+    def _with_integers_fixed(self, problem: Subproblem) -> Steps:
+        context = self._context
+        if context.strengthen(problem, BOUND.strong_root_solves):
+            yield from context.solve_root(problem)
+        has_grown = yield from self._add_states(problem, BOUND.leaf_state_solves)
+        while has_grown and problem.strong:
+            has_grown = yield from self._add_states(problem, BOUND.leaf_state_solves)
+        yield from tighten(context, problem, context.left)
+        if problem.root.error is not None and context.is_open(problem) and has_time_for_rounds(context, problem):
+            context.announce("splitting the ranges of angles and voltages")
+            for half in problem.halves():
+                self._add(half)
+            problem.bound = np.inf
+
+    def _small_tree(self, problem: Subproblem) -> Generator[list[Call], list[Any], Tree | None]:
+        """A finished tree, if a little tightening and branching give one."""
+        context = self._context
+        for seconds in BOUND.trial_seconds:
+            holds_enough = BOUND.trial_solves * context.solve_seconds < seconds * context.workers
+            if holds_enough and BOUND.trials_left * seconds < context.left:
+                yield from tighten(context, problem, seconds)
+                yield from self._branch(problem, tree := problem.new_tree(), seconds / 2, may_overrun=True)
+                if _is_finished(tree):
+                    return tree
+        return None
+
+    def _tighten_and_branch(self, problem: Subproblem) -> Generator[list[Call], list[Any], Tree]:
+        """A tree is begun anew where the model has changed enough. Returns the one to go on with."""
+        context = self._context
+        for turn, (tightening_share, branching_share) in enumerate(BOUND.turns):
+            has_grown = yield from self._add_states(problem, BOUND.tree_state_solves)
+            if problem.root.guess:
+                self._search.suggest(problem.root.guess, whole=False)
+            has_narrowed = yield from tighten(context, problem, tightening_share * context.left)
+            if turn == 0 or has_grown or has_narrowed:
+                tree = problem.new_tree()
+            has_stalled = yield from self._branch(problem, tree, branching_share * context.left)
+            if _is_finished(tree) and not self._relaxation.secure:
+                return tree
+        if has_stalled and context.strengthen(problem, BOUND.strong_tree_solves):
+            return (yield from self._try_strong_tree(problem, tree))
+        return tree
+
+    def _try_strong_tree(self, problem: Subproblem, light: Tree) -> Generator[list[Call], list[Any], Tree]:
         """Start again with the strong relaxation, and go back to the light tree unless that catches up in time."""
-        bench = self._bench
-        yield from bench.survey(region)
-        strong = self._new_tree(region)
-        leg, goal = _RACE * bench.left / _LEGS, light.bound - _CAUGHT_UP * (bench.cutoff - light.bound)
-        for remaining in reversed(range(_LEGS)):
-            before = max(strong.bound, region.survey.bound)
-            yield from self._branch(region, strong, leg)
+        context = self._context
+        yield from context.solve_root(problem)
+        strong, seconds = problem.new_tree(), BOUND.strong_tree_share * context.left / BOUND.strong_tree_checks
+        goal = light.bound - BOUND.caught_up * (context.cutoff - light.bound)
+        for remaining in reversed(range(BOUND.strong_tree_checks)):
+            before = max(strong.bound, problem.root.bound)
+            yield from self._branch(problem, strong, seconds)
             if strong.bound + remaining * max(strong.bound - before, 0) < goal:
                 break
-        region.strong = strong.bound >= goal
-        return strong if region.strong else light
+        problem.strong = strong.bound >= goal
+        if not problem.strong:
+            context.announce("going on without the semidefinite constraints, which are too slow here")
+        return strong if problem.strong else light
 
-    def _without_choices(self, region: Region) -> Steps:
-        """All integers are fixed. Try the strong relaxation, tighten, and at last split a range."""
-        bench = self._bench
-        if bench.strengthen(region, _SURVEY_SOLVES + 1):
-            yield from bench.survey(region)
-        while (yield from self._add_states(region, _STATE_SOLVES[1])) and region.strong:
-            pass
-        yield from tighten(bench, region, bench.left)
-        if region.survey.error is not None and bench.is_open(region) and has_time_for_rounds(bench, region):
-            for bounds in halves(region.bounds, region.survey):
-                self._add(Region(bounds, region.bound, region.strong, region.outages))
-            region.bound = np.inf
-
-    def _add_states(self, region: Region, solves: int) -> Answer:
+    def _add_states(self, problem: Subproblem, solves: int) -> Generator[list[Call], list[Any], bool]:
         """Take on the outages that bind in the best plan, or that the relaxed point violates, if `solves` still fit."""
-        bench = self._bench
-        growth = (1 + _NEW_STATES / (1 + len(region.outages))) ** STATE_COST
-        affordable = solves * growth * region.survey.seconds < bench.workers * bench.left
-        if not (self._relaxation.secure and affordable and region.survey.guess and bench.is_open(region)):
+        context = self._context
+        growth = (1 + BOUND.new_states / (1 + len(problem.outages))) ** BOUND.state_power
+        affordable = context.can_afford(solves * growth * problem.root.seconds)
+        if not (self._relaxation.secure and affordable and problem.root.guess and context.is_open(problem)):
             return False
-        (violated,) = yield [(violated_outages, bench.source(region), region.survey.guess)]
+        (violated,) = yield [(violated_outages, context.source(problem), problem.root.guess)]
         binding = self._search.best.binding if self._search.best else ()
         wanted = [outage for outage in binding if outage in (violated or ())] + (violated or [])
-        new = [outage for outage in dict.fromkeys(wanted) if outage not in region.outages][:_NEW_STATES]
+        new = [outage for outage in dict.fromkeys(wanted) if outage not in problem.outages][: BOUND.new_states]
         if not new:
             return False
-        larger = attrs.evolve(region, outages=(*region.outages, *new))
-        (bounds,) = yield [(bounds_for_all_states, bench.source(larger))]
+        context.announce("adding the power flows after the worst outages")
+        larger = attrs.evolve(problem, outages=(*problem.outages, *new))
+        (bounds,) = yield [(bounds_for_all_states, context.source(larger))]
         if bounds is None:
             return False
-        region.bounds, region.outages, region.gains, region.agenda = bounds, larger.outages, None, None
-        yield from bench.survey(region)
+        problem.bounds, problem.outages, problem.pseudocosts, problem.queue = bounds, larger.outages, None, None
+        yield from context.solve_root(problem)
         return True
 
-    def _branch(self, region: Region, tree: Tree, seconds: float, hopeful: bool = False) -> Answer:
-        """Grow the tree, if `hopeful` for longer while it nears its end. Returns whether its bound has stalled."""
-        bench = self._bench
-        clock, source, marks = Clock(seconds), bench.source(region), [(0.0, tree.bound)]
-        nearing = False
-        while tree.nodes and (nearing or not clock.expired) and bench.is_open(region):
+    def _branch(
+        self, problem: Subproblem, tree: Tree, seconds: float, may_overrun: bool = False
+    ) -> Generator[list[Call], list[Any], bool]:
+        """Grow the tree, if it `may_overrun` for longer while it nears its end. Returns whether it has stalled."""
+        context, clock, is_near_end = self._context, Clock(seconds), False
+        source, progress = context.source(problem), [(0.0, tree.bound)]  # (seconds, bound) after each batch
+        while tree.nodes and (is_near_end or not clock.expired) and context.is_open(problem):
+            context.announce("branching on the integer variables, such as the status of the branches")
             if _leaf_leads(tree):
-                self._suggest(region, min(tree.leaves).values, whole=True)
+                self._suggest(problem, min(tree.leaves).values, whole=True)
                 return True
-            parts = tree.take(bench.workers, max(1, int(_NODE_SECONDS / region.survey.seconds)))
-            pause = _SEED_SECONDS if len(parts) < bench.workers else min(_GROW_SECONDS, seconds / 2)
-            grown = yield [(grow, source, part, bench.cutoff, pause, self._clock) for part in parts]
+            parts = tree.take(context.workers, max(1, int(BOUND.node_seconds / problem.root.seconds)))
+            length = min(BOUND.branching_seconds, seconds / 2)
+            if len(parts) < context.workers:
+                length = BOUND.ramp_up_seconds
+            grown = yield [(grow, source, part, context.cutoff, length, self._clock) for part in parts]
             tree.join([new or old for new, old in zip(grown, parts, strict=True)])
-            region.bound, region.gains = max(region.bound, tree.bound), tree.gains
-            marks.append((clock.elapsed, tree.bound))
-            if len(marks) % _HINT_EVERY == 0 and tree.nodes:
-                self._suggest(region, tree.nodes[0].values, whole=False)
-            earlier = next(bound for when, bound in marks if when >= clock.elapsed / 2)
-            nearing = hopeful and tree.bound - marks[len(marks) // 2 - 1][1] > bench.cutoff - tree.bound
-            long = tree.solves > _FLAT_AFTER[0] * len(tree.gains[0, 0]) and len(marks) > _FLAT_AFTER[1]
-            flat = long and tree.bound - earlier < _FLAT * (bench.cutoff - earlier)
-            if flat and seconds < np.inf and bench.can_afford_strong(region, _TREE_SOLVES):
+            problem.bound, problem.pseudocosts = max(problem.bound, tree.bound), tree.pseudocosts
+            progress.append((clock.elapsed, tree.bound))
+            if len(progress) % BOUND.guess_every == 0 and tree.nodes:
+                self._suggest(problem, tree.nodes[0].values, whole=False)
+            later_rise = tree.bound - progress[len(progress) // 2 - 1][1]
+            is_near_end = may_overrun and later_rise > context.cutoff - tree.bound
+            has_another_way = seconds < np.inf and context.can_afford_strong(problem, BOUND.strong_tree_solves)
+            if has_another_way and _has_stalled(tree, progress, context.cutoff):
                 return True
         return not tree.nodes
 
-    def _hand_over(self, region: Region, tree: Tree) -> None:
-        """Make the best leaf a region of its own, where tightening starts again with its integers set."""
-        found, leaf = region.survey, min(tree.leaves)
-        self._suggest(region, leaf.values, whole=True)
+    def _split_off_best_leaf(self, problem: Subproblem, tree: Tree) -> None:
+        """As a subproblem of its own, where tightening starts again with its integers fixed."""
+        self._context.announce("taking the cheapest topologies one by one")
+        root, leaf = problem.root, min(tree.leaves)
+        self._suggest(problem, leaf.values, whole=True)
         tree.leaves = [other for other in tree.leaves if other is not leaf]
-        varies = found.status >= 0
+        varies = root.status >= 0
         bounds = attrs.evolve(
-            region.bounds,
-            closed=region.bounds.closed | (varies & (leaf.lower[found.status] > 0.5)),
-            opened=region.bounds.opened | (varies & (leaf.upper[found.status] < 0.5)),
-            integers={name: (leaf.lower[span], leaf.upper[span]) for name, span in found.own.items()},
+            problem.bounds,
+            closed=problem.bounds.closed | (varies & (leaf.lower[root.status] > 0.5)),
+            opened=problem.bounds.opened | (varies & (leaf.upper[root.status] < 0.5)),
+            integers={name: (leaf.lower[span], leaf.upper[span]) for name, span in root.own.items()},
         )
-        self._add(single := Region(bounds, max(region.bound, leaf.bound), outages=region.outages))
-        self._bench.strengthen(single, _SURVEY_SOLVES + 1)
-        region.bound = max(region.bound, tree.bound)
+        self._add(single := Subproblem(bounds, max(problem.bound, leaf.bound), outages=problem.outages))
+        self._context.strengthen(single, BOUND.strong_root_solves)
+        problem.bound = max(problem.bound, tree.bound)
 
-    def _suggest(self, region: Region, integers: Array | None, whole: bool) -> None:
+    def _suggest(self, problem: Subproblem, integers: Array | None, whole: bool) -> None:
         if integers is not None:
-            self._search.suggest(Guess(region.survey.named(integers)), whole)
-
-    def _new_tree(self, region: Region) -> Tree:
-        root = region.survey.root
-        return Tree(
-            list(root.nodes), root.gains if region.gains is None else region.gains / np.maximum(region.gains[1], 1)
-        )
-
-    def _add(self, region: Region) -> None:
-        self._regions[region] = self._improve(region)
+            self._search.suggest(Guess(problem.root.named(integers)), whole)
 
 
 def _is_finished(tree: Tree) -> bool:
-    return not tree.nodes and len(tree.leaves) <= _FEW_LEAVES
+    return not tree.nodes and len(tree.leaves) <= BOUND.few_leaves
 
 
 def _leaf_leads(tree: Tree) -> bool:
     return bool(tree.leaves) and min(tree.leaves).bound <= tree.nodes[0].bound
+
+
+def _has_stalled(tree: Tree, progress: list[tuple[float, float]], cutoff: float) -> bool:
+    solves_a_column, batches = BOUND.stalled_after
+    halfway = next(bound for seconds, bound in progress if seconds >= progress[-1][0] / 2)
+    is_long = tree.solves > solves_a_column * tree.pseudocosts.shape[-1] and len(progress) > batches
+    return is_long and tree.bound - halfway < BOUND.stalled * (cutoff - halfway)

@@ -1,10 +1,10 @@
 """Which relaxations `certify` bounds a problem with."""
 
-import contextlib
-
 import attrs
+import cvxpy as cp
 import numpy as np
 
+from powerforms.basics.arrays import Array
 from powerforms.bounding.narrowing import widest_bounds
 from powerforms.formulations.arctangent import Arctangent, ArctangentSDP
 from powerforms.formulations.base import Formulation
@@ -15,6 +15,28 @@ from powerforms.formulations.sdp import SDP
 from powerforms.modelling.recipe import Recipe
 from powerforms.modelling.tightened import Bounds
 from powerforms.search.switching import Switching
+
+_COMMON = ("pg", "qg", "w", "p_from", "q_from", "p_to", "q_to")  # the quantities that every relaxation has
+
+
+@attrs.frozen(eq=False)
+class OneAction:
+    """The topologies of a model that allows no more than one action in all."""
+
+    switching: Switching
+    position: Array  # per branch of all states: that of its status in the status vector, or -1 for a constant one
+
+    @classmethod
+    def of(cls, model: Model) -> "OneAction | None":
+        if (switching := Switching.of(model)) is None or switching.most_actions != 1:
+            return None
+        positions = {name: np.r_[part.branches] for part in switching.parts for name in part.states}
+        grids = model.declared.grids
+        if any(grid.name not in positions and (grid.lower < grid.upper).any() for grid in grids):
+            return None  # a status that varies, but is no integer
+        return cls(
+            switching, np.concatenate([positions.get(grid.name, np.full(len(grid.lower), -1)) for grid in grids])
+        )
 
 
 @attrs.frozen(eq=False)
@@ -27,7 +49,7 @@ class Relaxation:
     strong: Formulation | None  # for when the light one stalls
     secure: bool = False  # there are limits after outages
     exact_at_leaves: bool = False  # then branching is all that it takes
-    one_action: Switching | None = None  # if no more than one is allowed
+    one_action: OneAction | None = None
 
 
 class _McCormickSDP(QCRecursiveMcCormick, SDP):
@@ -39,7 +61,6 @@ def relaxation_for(recipe: Recipe, model: Model, chosen: Formulation | None = No
     free = recipe.unrestricted(model)
     model = model if free is recipe else free.build()
     light, strong = (chosen, None) if chosen else usual_relaxations(free, model)
-    switching = Switching.of(model)
     return Relaxation(
         free,
         widest_bounds(free.problem, model, np.inf),
@@ -47,34 +68,30 @@ def relaxation_for(recipe: Recipe, model: Model, chosen: Formulation | None = No
         strong,
         model.declared.security.limits_flows,
         isinstance(light, RadialBranchFlow),
-        switching if switching and switching.most_actions == 1 and len(model.declared.grids) == 1 else None,
+        OneAction.of(model),
     )
 
 
 def usual_relaxations(recipe: Recipe, model: Model) -> tuple[Formulation, Formulation | None]:
-    """The first that has all the variables which the problem names. The light ones have no `vm`."""
-    choices: list[tuple[Formulation, Formulation | None]] = [(Arctangent(), ArctangentSDP())]
-    if model.declared.is_radial and len(model.declared.grids) == 1:
-        choices.insert(0, (RadialBranchFlow(), None))
-    for light, strong in choices:
-        with contextlib.suppress(AttributeError):
-            if _names_voltages(model):
-                recipe.varied(formulation=light).build()
-            return light, strong
-    return QCRecursiveMcCormick(), _McCormickSDP()
+    """The lightest that has all the quantities which the problem's own terms use, and its strong form."""
+    declared, used = model.declared, _voltages_used(model)
+    radial = [grid for topology in declared.topologies if topology.is_radial for grid in topology.grids]
+    if "vm" in used:
+        return QCRecursiveMcCormick(), _McCormickSDP()
+    if "va" not in used and len(radial) == len(declared.grids):
+        return RadialBranchFlow(), None
+    return Arctangent(), ArctangentSDP()
 
 
-def _names_voltages(model: Model) -> bool:
-    """Whether the problem's own terms hold any variable of the formulation but the dispatch."""
-    declared = model.declared
-    dispatch = {
-        item.id for grid in declared.grids for name, item in grid.model.variables.items() if name in ("pg", "qg")
-    }
-    extras = [
-        item
-        for grid in declared.grids
-        for item in (grid.model.p_extra, grid.model.q_extra)
-        if hasattr(item, "variables")
-    ]
-    terms = (model.objective, *extras, *declared.own_constraints)
-    return any(item.id in declared.of_formulation - dispatch for term in terms for item in term.variables())
+def _voltages_used(model: Model) -> set[str]:
+    """Which of `vm` and `va` the problem's objective, injections and constraints hold, other than within `w`."""
+    states = [vars(grid.model) for grid in model.declared.grids]
+    names = {id(state[name]): name for state in states for name in (*_COMMON, "vm", "va") if name in state}
+    waiting = [model.objective, *model.declared.own_constraints]
+    waiting += [state.get(name) for state in states for name in ("p_extra", "q_extra")]
+    seen: set[int] = set()
+    while waiting:
+        if isinstance(item := waiting.pop(), cp.Expression | cp.Constraint) and id(item) not in seen:
+            seen.add(id(item))
+            waiting += [] if id(item) in names else item.args
+    return {names[key] for key in seen & names.keys()} - set(_COMMON)

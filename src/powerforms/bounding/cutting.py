@@ -1,9 +1,10 @@
-"""Solve a convex model, adding the formulation's cuts until they stop paying."""
+"""The cutting-plane method: solve a convex model, adding the formulation's cuts until they stop paying."""
 
 import attrs
 import numpy as np
 
 from powerforms.basics.arrays import Array
+from powerforms.bounding.settings import BOUND
 from powerforms.formulations.model import Model
 from powerforms.modelling.values import Values, read_values
 from powerforms.runtime.clock import Clock
@@ -13,8 +14,6 @@ from powerforms.solvers.compilers.conic import Conic
 from powerforms.solvers.compilers.linear_rules import bounds_of
 from powerforms.solvers.methods.branching import at_integers
 from powerforms.solvers.program import Result, Tuning
-
-_STALL = 2e-6  # a round of cuts that adds less than this share of the value ends the rounds
 
 
 class CuttingPlanes:
@@ -44,7 +43,7 @@ class CuttingPlanes:
             if result.x is None:
                 kept = last if result.status == "unknown" and last.x is not None else result
                 return attrs.evolve(kept, bound=max(last.bound, result.bound))
-            stalls = stalls + 1 if result.bound - last.bound < _STALL * abs(result.value) else 0
+            stalls = stalls + 1 if result.bound - last.bound < BOUND.cuts_stalled * abs(result.value) else 0
             last = attrs.evolve(result, bound=max(last.bound, result.bound))
             self.model.assign(self.conic.columns, result.x)
             if stalls > 1 or self.clock.expired or not self._separate():

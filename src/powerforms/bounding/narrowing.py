@@ -83,7 +83,7 @@ def status_targets(bounds: Bounds) -> list[Target]:
     return [Target("open", (branch,)) for branch in np.flatnonzero(own & ~bounds.closed & ~bounds.opened).tolist()]
 
 
-def tightening(
+def probe_all(
     source: Shared, bounds: Bounds, targets: list[Target], workers: int, clock: Clock
 ) -> Generator[list[Call], list[Any], Bounds]:
     """One batch of tasks that ask the targets of the model in `source`. A task that fails answers nothing."""

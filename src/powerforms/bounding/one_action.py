@@ -1,7 +1,7 @@
 """Where one action is all that is allowed: branch on which it is.
 
 The on/off relaxation spreads one opening thinly over many lines, and so frees every loop. With its topology fixed, a
-model has no such slack. So the actions that the relaxation makes most use of become regions of their own, and one
+model has no such slack. So the actions that the relaxation makes most use of become subproblems, and one
 solve bounds all that are left. It often discards them together.
 """
 
@@ -10,61 +10,66 @@ from collections.abc import Callable
 import attrs
 import numpy as np
 
-from powerforms.bounding.bench import STRONG_COST, Bench
+from powerforms.bounding.choice import OneAction
+from powerforms.bounding.context import Context
 from powerforms.bounding.prober import Prober
-from powerforms.bounding.region import Region, first_bound, survey
-from powerforms.bounding.rounds import tighten
+from powerforms.bounding.settings import BOUND
+from powerforms.bounding.subproblem import Subproblem, first_bound, solve_root
+from powerforms.bounding.tightening import tighten
 from powerforms.runtime.scheduling import Steps
 from powerforms.runtime.shipping import Shared
-from powerforms.search.switching import Switching
-
-_TIGHTENING = 0.04  # of the time left, first: it finds lines that cannot open at a fraction of the cost
-_ACTIONS_A_WORKER = 6  # that are split off at a time
 
 
-def can_afford_each_action(bench: Bench, region: Region) -> bool:
+def can_afford_each_action(context: Context, problem: Subproblem) -> bool:
     """With outages, each topology would need states of its own."""
-    seconds = region.bounds.free_lines * bench.pace / 2
-    return bool(bench.relaxation.one_action) and not bench.relaxation.secure and seconds < bench.workers * bench.left
+    seconds = BOUND.action_solves * problem.bounds.free_lines * context.solve_seconds
+    return bool(context.relaxation.one_action) and not context.relaxation.secure and context.can_afford(seconds)
 
 
-def action_by_action(bench: Bench, region: Region, add: Callable[[Region], None]) -> Steps:
-    """The region ends as the topology without any action, unless it is discarded first."""
-    switching = bench.relaxation.one_action
-    assert switching is not None
-    yield from tighten(bench, region, min(_TIGHTENING * bench.left, region.bounds.free_lines * bench.pace / 8))
-    if bench.strengthen(region, region.bounds.free_lines / (2 * STRONG_COST)):
-        yield from bench.survey(region)
-    while bench.is_open(region) and region.survey.has_choices and region.bounds.free_lines:
-        leaves, rest = _split(switching, region, _ACTIONS_A_WORKER * bench.workers)
+def action_by_action(context: Context, problem: Subproblem, add: Callable[[Subproblem], None]) -> Steps:
+    """The subproblem ends as the topology without any action, unless it is discarded first."""
+    one_action = context.relaxation.one_action
+    assert one_action is not None
+    seconds = BOUND.action_tightening_solves * problem.bounds.free_lines * context.solve_seconds
+    yield from tighten(context, problem, min(BOUND.action_tightening_share * context.left, seconds))
+    if context.strengthen(problem, BOUND.strong_action_solves * problem.bounds.free_lines):
+        yield from context.solve_root(problem)
+    while context.is_open(problem) and problem.root.has_choices and problem.bounds.free_lines:
+        context.announce("branching on which the one action is")
+        leaves, rest = _split(one_action, problem, BOUND.actions_a_worker * context.workers)
         calls = [
             (
                 first_bound,
-                Shared(Prober, bench.recipe(leaf, region.strong), family="relaxation"),
-                bench.cutoff,
-                bench.clock,
+                Shared(Prober, context.recipe(leaf, problem.strong), family="relaxation"),
+                context.cutoff,
+                context.clock,
             )
             for leaf in leaves
         ]
-        found, *bounds = yield [(survey, bench.source(rest), bench.clock), *calls]
+        root, *bounds = yield [(solve_root, context.source(rest), context.clock), *calls]
         for leaf, bound in zip(leaves, bounds, strict=True):
             leaf.bound = max(leaf.bound, -np.inf if bound is None else bound)
-            if bench.is_open(leaf):
+            if context.is_open(leaf):
                 add(leaf)
-        region.bounds, region.agenda = rest.bounds, None
-        yield from bench.survey(region, found)
+        problem.bounds, problem.queue = rest.bounds, None
+        yield from context.solve_root(problem, root)
 
 
-def _split(switching: Switching, region: Region, count: int) -> tuple[list[Region], Region]:
-    bounds, found, start = region.bounds, region.survey, switching.start
-    groups = np.unique(switching.group[~bounds.closed & ~bounds.opened])
-    if found.integers is not None:
-        groups = groups[np.argsort(-abs(found.integers[found.status] - start)[groups])]
-    leaves = [
-        Region(attrs.evolve(bounds, closed=closed, opened=~closed), region.bound)
-        for closed in (switching.flipped(start, [group]) for group in groups[:count])
-        if switching.allows(closed) and not (bounds.closed & ~closed | bounds.opened & closed).any()
-    ]
-    settled = np.isin(switching.group, groups[:count]) & ~bounds.closed & ~bounds.opened
+def _split(one_action: OneAction, problem: Subproblem, count: int) -> tuple[list[Subproblem], Subproblem]:
+    """A subproblem for each of the `count` likeliest actions, and the rest, in which none of those is taken."""
+    switching, position, bounds, root = one_action.switching, one_action.position, problem.bounds, problem.root
+    free, start = ~bounds.closed & ~bounds.opened, switching.start[position]
+    groups = np.unique(switching.group[position[free]])
+    if root.integers is not None:
+        moved = np.zeros(len(switching.start))
+        moved[position[position >= 0]] = abs(root.integers[root.status] - start)[position >= 0]
+        groups = groups[np.argsort(-moved[groups])]
+    leaves = []
+    for group in groups[:count]:
+        status = switching.flipped(switching.start, [group])
+        closed = np.where(position >= 0, status[position], bounds.closed)
+        if switching.allows(status) and not (bounds.closed & ~closed | bounds.opened & closed).any():
+            leaves.append(Subproblem(attrs.evolve(bounds, closed=closed, opened=~closed), problem.bound))
+    settled = free & np.isin(switching.group[position], groups[:count])
     rest = attrs.evolve(bounds, closed=bounds.closed | settled & start, opened=bounds.opened | settled & ~start)
-    return leaves, attrs.evolve(region, bounds=rest)
+    return leaves, attrs.evolve(problem, bounds=rest)

@@ -9,6 +9,7 @@ import numpy as np
 
 from powerforms.basics.arrays import Array
 from powerforms.bounding.cutting import CuttingPlanes
+from powerforms.bounding.settings import BOUND
 from powerforms.formulations.base import separates
 from powerforms.formulations.grids import integer_rules
 from powerforms.formulations.lifted import magnitude_range
@@ -24,8 +25,6 @@ from powerforms.solvers.program import Result
 from powerforms.solvers.workspace import Workspace
 
 _MARGIN = 1e-6  # added to every limit found, so that a range never closes to a point
-_PRECISION = 0.005  # of a limit, as a share of its range
-_WORTH = 0.02  # the share of its range that a limit must be able to move, to be worth a solve
 
 
 @attrs.frozen
@@ -89,7 +88,7 @@ class Columns:
 
     def can_move(self, kind: str, index: int, sign: int, low: float, high: float) -> bool:
         room = sign * (high if sign > 0 else low) - self.furthest(kind, index, sign)
-        return high - low > 20 * _MARGIN and not room <= _WORTH * (high - low)
+        return high - low > 20 * _MARGIN and not room <= BOUND.least_move * (high - low)
 
 
 class Prober:
@@ -212,7 +211,7 @@ class Prober:
         if not columns.can_move("ratio", pair, sign, low, high):
             return np.nan
         seen = np.nan_to_num(sign * columns.furthest("ratio", pair, sign), nan=(low + high) / 2)
-        guess = (0.7 * seen + 0.3 * (high if sign > 0 else low)) ** 2
+        guess = (BOUND.ratio_guess[0] * seen + BOUND.ratio_guess[1] * (high if sign > 0 else low)) ** 2
         ends, width = columns.w[[tail, head]], high - low
         greatest = self._greatest(ends, [sign, -sign * guess], columns.status_of(pair), width, clock)
         if np.isinf(greatest):
@@ -224,8 +223,9 @@ class Prober:
         """To within a small share of `width`, the range that is known."""
         lower = self.conic.lower.copy()
         lower[closed] = 1
+        precision = BOUND.limit_precision * min(width, BOUND.precise_below)
         objective = -np.bincount(columns, weights, len(lower))
-        return -self._least(lower, self.conic.upper, objective, _PRECISION * min(width, 0.1), clock)
+        return -self._least(lower, self.conic.upper, objective, precision, clock)
 
     def _least(self, lower: Array, upper: Array, objective: Array | None, precision: float, clock: Clock) -> float:
         """Among the points that cost no more than the cutoff."""

@@ -112,7 +112,7 @@ class _Setup:
                 return Result(bound=np.inf)
             (bound, reduced), value = dual_bound(conic, c, dual, lower, upper, x), float(c @ x)
             if objective is None and bound < 0 and _is_never_negative(c, *conic.box, lower, upper):
-                bound, reduced = 0.0, c  # no relative gap closes near zero otherwise
+                bound, reduced = 0.0, c  # exact: the bound of the duals y = 0, which needs no margin
             near = abs(value - bound) < max(1e-3 * max(scale, abs(value)), 3 * precision)
             if not (solved or (near and outcome.status == "nearly feasible")):
                 return Result(bound=bound + offset)

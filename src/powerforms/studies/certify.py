@@ -1,5 +1,6 @@
 """A verified plan and a proven bound, pursued side by side."""
 
+import logging
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -25,13 +26,17 @@ from powerforms.search.ac_model import Plan
 from powerforms.search.job import Search
 from powerforms.search.secure_model import compile_ac, fallback_plan
 from powerforms.search.switching import Switching
+from powerforms.solvers.accuracy import cost_error
 from powerforms.solvers.program import Tuning
 from powerforms.studies.diagnose import with_diagnosis
 from powerforms.studies.saved_plan import plan_from
 
+log = logging.getLogger("powerforms")
+
 Progress = Callable[[float, float | None, float | None], None]
 
 _BEFORE_DIAGNOSIS = 0.75  # the share of the time after which a search without any plan gives up
+_SOLVER_ERROR = 1e-5  # the share of a cost by which two solvers may differ on it
 
 
 def certify(
@@ -102,6 +107,7 @@ def certify(
         if search.best is None:
             search.offer(fallback_plan(recipe))
         finished()
+        log.info("Bound ended: %s.", _in_words(search.bound))
         if search.best and search.bound == -np.inf < bounding.bound:
             history = [[seconds, cost, None] for seconds, cost, _ in history]
             notes.append(
@@ -130,9 +136,15 @@ def _formulations(problem: Problem, chosen: Formulation | None) -> tuple[Formula
     return ACPolar(), None, [f"certify did not use {type(unused).__name__}: {advice}."] * (type(unused) is not ACPolar)
 
 
+def _in_words(bound: float) -> str:
+    if np.isfinite(bound):
+        return f"no plan costs less than {bound:.8g}"
+    return "no plan exists" if bound > 0 else "none was proven"
+
+
 def _credible(bound: float, plan: Plan | None) -> float:
     """A plan may miss its equations by a tolerance, and so undercut a true bound by that much at its prices."""
     if plan is None or bound <= plan.value:
         return bound
     price = max(np.nan_to_num(abs(grid.prices)).max() for grid in plan.values.grids.values())
-    return plan.value if bound - plan.value <= 1e-6 * (10 * abs(plan.value) + price + 1) else -np.inf
+    return plan.value if bound - plan.value <= _SOLVER_ERROR * abs(plan.value) + cost_error(price + 1) else -np.inf

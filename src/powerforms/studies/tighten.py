@@ -1,5 +1,6 @@
 """Optimisation-based bound tightening."""
 
+import logging
 import warnings
 from collections.abc import Iterable
 from typing import Any
@@ -7,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from powerforms.basics.validators import as_tuple
-from powerforms.bounding.narrowing import narrowing_share, range_targets, status_targets, tightening, widest_bounds
+from powerforms.bounding.narrowing import narrowing_share, probe_all, range_targets, status_targets, widest_bounds
 from powerforms.bounding.prober import Prober, Target
+from powerforms.bounding.settings import BOUND
 from powerforms.driver.routing import working
 from powerforms.errors import InputError
 from powerforms.modelling.recipe import Recipe
@@ -18,6 +20,8 @@ from powerforms.problems.base import Problem
 from powerforms.runtime.clock import Clock
 from powerforms.runtime.scheduling import Batches, Steps, run_jobs
 from powerforms.runtime.shipping import Shared
+
+log = logging.getLogger("powerforms")
 
 _KINDS = {"voltage": "voltage", "angle": "angle", "status": "open", "cycles": "cycle"}
 
@@ -52,14 +56,17 @@ def tighten(
 
     def steps() -> Steps:
         nonlocal bounds
-        for _ in range(rounds):
+        for number in range(1, rounds + 1):
             before, questions = bounds, status_targets(bounds) + range_targets(bounds) + _cycle_targets(bounds)
             questions = [target for target in questions if target.kind in {_KINDS[kind] for kind in kinds}]
             if bounds.empty or not questions:
                 return
             source = Shared(Prober, recipe.varied(bounds=bounds))
-            bounds = yield from tightening(source, bounds, questions, pool.size, clock)
-            if narrowing_share(before, bounds) < 0.005:
+            bounds = yield from probe_all(source, bounds, questions, pool.size, clock)
+            narrower = narrowing_share(before, bounds)
+            found = "no point is that cheap" if bounds.empty else f"the ranges are {narrower:.1%} narrower"
+            log.info("Tightening, round %d: %s.", number, found)
+            if narrower < BOUND.last_round:
                 return
 
     with working(executor, workers) as pool:

@@ -43,29 +43,26 @@ class Nonlinear:
         return 2 * np.ravel(constraint.args[0].value) * squared + sign
 
     def with_slacks(self, rows: Array, penalty: float) -> "Nonlinear":
-        """Let `rows` be missed either way at `penalty` a unit. The slacks are the last columns."""
-        missed = selection(rows, len(self.equal)).T
-        nothing = sp.csr_array((len(self.equal), len(self.lower)))
-        return self._extended(sp.hstack([nothing, missed, -missed]), np.zeros(len(self.equal)), penalty)
-
-    def with_rows(self, matrix: Array, limit: Array, penalty: float) -> "Nonlinear":
-        """Add `matrix @ x ≤ limit` as the last rows, missed at `penalty` a unit. The slacks are the last columns."""
-        added = sp.hstack([sp.csr_array(matrix), -sp.eye_array(len(limit))])
-        nothing = sp.csr_array((len(self.equal), added.shape[1]))
-        return self._extended(sp.vstack([nothing, added]), np.r_[np.zeros(len(self.equal)), -limit], penalty)
-
-    def _extended(self, matrix: sp.sparray, constant: Array, penalty: float) -> "Nonlinear":
-        """With `matrix @ x + constant` added to g. Further rows are inequalities, and further columns are slacks."""
-        none = np.zeros(matrix.shape[1] - len(self.lower))
-        cost = sp.csr_array(np.r_[np.zeros(len(self.lower)), none + penalty][None])
+        """Let `rows` be missed at `penalty` a unit, equations either way. The slacks are the last columns."""
+        count, size = len(self.equal), len(self.lower)
+        signs = sp.vstack([selection(rows[self.equal[rows]], count), -selection(rows, count)]).T
+        none = np.zeros(signs.shape[1])
+        slacks = sp.vstack([sp.csr_array(none[None] + penalty), signs])
         return attrs.evolve(
             self,
-            tape=self.tape.with_linear(sp.vstack([cost, matrix]), np.r_[0, constant]),
-            equal=np.pad(self.equal, (0, len(constant) - len(self.equal))),
+            tape=self.tape.with_linear(sp.hstack([sp.csr_array((1 + count, size)), slacks]), np.zeros(1 + count)),
             lower=np.r_[self.lower, none],
             upper=np.r_[self.upper, none + np.inf],
             start=np.r_[self.start, none],
         )
+
+    def with_rows(self, matrix: Array, limit: Array, penalty: float) -> "Nonlinear":
+        """Add `matrix @ x ≤ limit` as the last rows, `with_slacks`."""
+        count = len(self.equal)
+        added = sp.vstack([sp.csr_array((1 + count, len(self.lower))), sp.csr_array(matrix)])
+        tape = self.tape.with_linear(added, np.r_[np.zeros(1 + count), -limit])
+        extended = attrs.evolve(self, tape=tape, equal=np.pad(self.equal, (0, len(limit))))
+        return extended.with_slacks(count + np.arange(len(limit)), penalty)
 
 
 def compile_nonlinear(program: Program) -> Nonlinear:

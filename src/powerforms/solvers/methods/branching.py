@@ -33,7 +33,7 @@ class Tree:
     """A search that can be paused, split between workers and joined again."""
 
     nodes: list[Node]  # a heap
-    gains: Array  # [total or count, down or up, column]: what branching has added to the bound, per unit moved
+    pseudocosts: Array  # [total or count, down or up, column]: what branching has added to the bound, per unit moved
     leaves: list[Node] = attrs.Factory(list)  # integer points: branching cannot raise their bound
     dropped: float = np.inf  # the least bound among the parts that were cut off
     solves: int = 0
@@ -50,10 +50,10 @@ class Tree:
     def take(self, parts: int, each: int) -> list["Tree"]:
         """Deal out the best nodes."""
         best = [heapq.heappop(self.nodes) for _ in range(min(parts * each, len(self.nodes)))]
-        return [Tree(best[part::parts], self.gains.copy()) for part in range(min(parts, len(best)))]
+        return [Tree(best[part::parts], self.pseudocosts.copy()) for part in range(min(parts, len(best)))]
 
     def join(self, parts: list["Tree"]) -> None:
-        self.gains = self.gains + sum(part.gains - self.gains for part in parts)
+        self.pseudocosts = self.pseudocosts + sum(part.pseudocosts - self.pseudocosts for part in parts)
         for part in parts:
             for node in part.nodes:
                 heapq.heappush(self.nodes, node)
@@ -124,7 +124,7 @@ class Brancher:
                 return self._bisect(node)
             self.tree.leaves.append(node)
             return []
-        total, count = self.tree.gains
+        total, count = self.tree.pseudocosts
         mean = total.sum(axis=1, keepdims=True) / np.maximum(count.sum(axis=1, keepdims=True), 1) + 1e-12
         floor = 1e-7 * max(abs(node.bound), 1e-9)
         expected = np.maximum(np.where(count > 0, total / np.maximum(count, 1), mean) * moves, floor).prod(axis=0)

@@ -6,9 +6,10 @@ import attrs
 import numpy as np
 
 from powerforms.basics.arrays import Array
-from powerforms.bounding.agenda import Agenda
 from powerforms.bounding.narrowing import widest_bounds
+from powerforms.bounding.priorities import TighteningQueue
 from powerforms.bounding.prober import Columns, Prober
+from powerforms.bounding.settings import BOUND
 from powerforms.formulations.base import ACTIVE_BALANCE, REACTIVE_BALANCE
 from powerforms.modelling.tightened import Bounds
 from powerforms.modelling.values import Guess, read_values
@@ -19,27 +20,25 @@ from powerforms.solvers.compilers.conic import Conic
 from powerforms.solvers.methods.branching import Brancher, Tree, rounded_bound
 from powerforms.solvers.program import Result
 
-_ROUGH = 1e-3
-
 
 @attrs.frozen(eq=False)
-class Survey:
-    """The continuous relaxation of a region."""
+class RootSolve:
+    """The solve of a subproblem's continuous relaxation."""
 
     bound: float
     seconds: float  # of one solve
-    whole: bool  # the objective takes whole values only
+    whole_objective: bool  # it takes whole values only
     columns: int
-    root: Tree
+    tree: Tree  # of one node, which is not solved yet
     own: dict[str, slice]  # where the problem's own integer variables stand among the integer columns
     status: Array  # per branch: where its status stands among them, or -1
     guess: Guess | None = None  # its point
     integers: Array | None = None  # the values of the integer columns there
-    error: Array | None = None  # per branch: what the relaxed point gains there by not being an AC one
+    error: Array | None = None  # per branch: the relaxation error there, weighted by the duals
 
     @property
     def has_choices(self) -> bool:
-        node = self.root.nodes[0]
+        node = self.tree.nodes[0]
         return any((node.lower < node.upper)[span].any() for span in self.own.values())
 
     def named(self, integers: Array) -> dict[str, Array]:
@@ -47,19 +46,36 @@ class Survey:
 
 
 @attrs.define(eq=False)
-class Region:
+class Subproblem:
     """`bound` holds for every point within `bounds` that costs no more than their cutoff."""
 
     bounds: Bounds
     bound: float
     strong: bool = False  # uses the semidefinite relaxation
     outages: tuple[int, ...] = ()  # those that have a state in its model
-    survey: Survey = attrs.field(init=False)  # the latest one
-    agenda: Agenda | None = None
-    gains: Array | None = None  # pseudocosts, which outlive a tree
+    root: RootSolve = attrs.field(init=False)  # the latest one
+    queue: TighteningQueue | None = None
+    pseudocosts: Array | None = None  # they outlive a tree
+
+    def new_tree(self) -> Tree:
+        """Each earlier pseudocost counts as one observation."""
+        tree, known = self.root.tree, self.pseudocosts
+        return Tree(list(tree.nodes), tree.pseudocosts if known is None else known / np.maximum(known[1], 1))
+
+    def halves(self) -> list["Subproblem"]:
+        """Split the angle of the branch with the largest error, or a voltage at its ends if that range is wider."""
+        assert self.root.error is not None
+        bounds, at = self.bounds, int(np.argmax(self.root.error * ~self.bounds.opened))
+        branches, widths = bounds.network.branches, bounds.vm_max - bounds.vm_min
+        bus = max(branches.from_bus[at], branches.to_bus[at], key=lambda end: widths[end])
+        name, index = ("angle", at) if bounds.angle_max[at] - bounds.angle_min[at] > widths[bus] else ("vm", bus)
+        low, high = getattr(bounds, f"{name}_min").copy(), getattr(bounds, f"{name}_max").copy()
+        low[index] = high[index] = (low[index] + high[index]) / 2
+        limits = {f"{name}_min": low}, {f"{name}_max": high}
+        return [Subproblem(attrs.evolve(bounds, **half), self.bound, self.strong, self.outages) for half in limits]
 
 
-def survey(source: Shared, clock: Clock) -> Survey:
+def solve_root(source: Shared, clock: Clock) -> RootSolve:
     prober: Prober = source.get()
     conic, model, begun = prober.conic, prober.model, clock.elapsed
     result = prober.optimum(clock)
@@ -72,21 +88,22 @@ def survey(source: Shared, clock: Clock) -> Survey:
     place[conic.integers] = np.arange(len(conic.integers))
     status = [place[state.z] if len(state.z) else np.full(state.state.z.size, -1) for state in prober.states]
     bound = rounded_bound(conic, result.bound)
-    found = Survey(
+    root = RootSolve(
         bound, clock.elapsed - begun, conic.whole_objective, len(conic.c), Tree.root(conic), own, np.concatenate(status)
     )
     if result.x is None or result.duals is None:
-        return found
+        return root
     guess = read_values(model, conic, attrs.evolve(result, duals=None)).as_guess()
     known = all(state.pairs is not None and hasattr(state.state, "pair_products") for state in prober.states)
     error = np.concatenate([_error(state, conic, result) for state in prober.states]) if known else np.zeros(0)
-    return attrs.evolve(found, guess=guess, integers=result.x[conic.integers], error=error if len(error) else None)
+    return attrs.evolve(root, guess=guess, integers=result.x[conic.integers], error=error if len(error) else None)
 
 
 def first_bound(source: Shared, cutoff: float, clock: Clock) -> float:
     """Roughly."""
     workspace = source.get().workspace
-    result = workspace.solve(None, None, clock, precision=_ROUGH * abs(cutoff) if cutoff < np.inf else 0, enough=cutoff)
+    precision = BOUND.rough_precision * abs(cutoff) if cutoff < np.inf else 0
+    result = workspace.solve(None, None, clock, precision=precision, enough=cutoff)
     return rounded_bound(workspace.conic, result.bound)
 
 
@@ -101,7 +118,7 @@ def grow(source: Shared, tree: Tree, cutoff: float, seconds: float, clock: Clock
 
 
 def bounds_for_all_states(source: Shared) -> Bounds:
-    """The region's bounds, with those of any states that have been added since."""
+    """The subproblem's bounds, with those of any states that have been added since."""
     prober: Prober = source.get()
     return widest_bounds(prober.recipe.problem, prober.model, np.inf)
 

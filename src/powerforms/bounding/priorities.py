@@ -1,4 +1,4 @@
-"""Which limits to tighten next, and with how large a model: those that promise the most for each second."""
+"""Which limits to tighten next, and with how large a model: by their expected domain reduction a second."""
 
 import attrs
 import numpy as np
@@ -6,58 +6,51 @@ import numpy as np
 from powerforms.basics.arrays import Array
 from powerforms.bounding.narrowing import range_targets, ratio_range, ratio_targets, status_targets
 from powerforms.bounding.prober import Target
+from powerforms.bounding.settings import BOUND
 from powerforms.modelling.tightened import Bounds
 
 _KINDS = ("angle", "ratio", "voltage", "open")
-_PARTS = 120, 400, 1000  # columns
-_FIRST_HOPE, _LEAST_HOPE = 0.2, 0.01  # shares of a range
-_KEPT_HOPE = 0.2  # of what the last answer gave
-_RECOVERY = 0.25  # of the share by which all ranges have narrowed
-_FADING = 0.9  # of the hope at the higher levels, with each answer at a lower one
-_MEMORY = 0.5  # the weight of the earlier errors, against the latest
-_EVERYWHERE, _NEARBY = 0.05, 0.1  # of the mean error, and of that at its two buses, a branch gets beside its own
-_RATIO, _VOLTAGE, _OPEN = 0.5, 0.3, 0.5  # their weights, against an angle's 1
 
 
 @attrs.frozen(order=True)
-class Question:
+class Request:
     strong: bool
     target: Target = attrs.field(order=lambda target: (target.part, target.kind == "voltage", target.index))
     seconds: float  # expected
-    place: tuple[int, int]  # its level and its target in the agenda
+    place: tuple[int, int]  # its level and its target in the queue
 
 
-class Agenda:
+class TighteningQueue:
     """A target may be put to a part of the light relaxation, to larger ones, to all of it, or to the strong one.
 
-    For each of these levels, its hope is the share of its range that a solve is expected to remove. It follows the
-    last answer, and recovers as other limits narrow. Its weight is what the relaxed point gains there by not being
-    an AC one.
+    For each of these levels it has an expected reduction: the share of its range that a solve should remove. That
+    follows the last answer, and recovers as other limits narrow. Its weight is the relaxation error there,
+    weighted by the duals.
     """
 
-    def __init__(self, bounds: Bounds, columns: int, seconds: float, strong_cost: float) -> None:
+    def __init__(self, bounds: Bounds, columns: int, seconds: float) -> None:
         """`seconds` is for one solve of the light relaxation."""
         self._targets = status_targets(bounds) + range_targets(bounds) + ratio_targets(bounds)
         traits = [(_KINDS.index(target.kind), target.index[0], target.sign > 0) for target in self._targets]
         self._kind, self._index, self._side = np.array(traits, int).reshape(-1, 3).T
-        self._parts = [*(size for size in _PARTS if 2.5 * size < columns), 0, 0]
-        shares = [1.5 * size / columns for size in self._parts[:-2]]
-        self._seconds = seconds * np.array([*shares, 0.8, strong_cost])
-        self._hope = np.full((len(self._parts), len(self._targets)), _FIRST_HOPE)
-        self._record = np.zeros((2, len(self._parts), len(_KINDS)))  # what answers gave, and what they were hoped to
+        self._parts = [*(size for size in BOUND.neighbourhoods if BOUND.neighbourhood_gain * size < columns), 0, 0]
+        shares = [BOUND.neighbourhood_cost * size / columns for size in self._parts[:-2]]
+        self._seconds = seconds * np.array([*shares, BOUND.probe_cost, BOUND.strong_cost])
+        self._expected = np.full((len(self._parts), len(self._targets)), BOUND.first_reduction)
+        self._record = np.zeros((2, len(self._parts), len(_KINDS)))  # what answers gave, and what was expected
         self._error, self._weight = np.zeros(len(bounds.closed)), np.ones(len(self._targets))
 
-    def choose(self, bounds: Bounds, error: Array | None, seconds: float, strong: bool) -> list[Question]:
-        """As many as fit the time. None are left when no target has any hope."""
+    def choose(self, bounds: Bounds, error: Array | None, seconds: float, strong: bool) -> list[Request]:
+        """As many as fit the time. None are left when no target is expected to move."""
         self._weigh(bounds, error)
-        hope = self._hope[: None if strong else -1]
-        gave, hoped = self._record
-        overall = (1 + gave.sum(axis=0)) / (1 + hoped.sum(axis=0))  # stands in at a level with few answers
-        trust = ((overall + gave) / (1 + hoped))[: len(hope), self._kind]
-        gain = self._weight * hope * trust * (hope >= _LEAST_HOPE)
-        level, order = _best_within(gain, self._seconds[: len(hope)], seconds)
+        expected = self._expected[: None if strong else -1]
+        gave, foreseen = self._record
+        overall = (1 + gave.sum(axis=0)) / (1 + foreseen.sum(axis=0))  # stands in at a level with few answers
+        trust = ((overall + gave) / (1 + foreseen))[: len(expected), self._kind]
+        gain = self._weight * expected * trust * (expected >= BOUND.least_reduction)
+        level, order = _best_within(gain, self._seconds[: len(expected)], seconds)
         return sorted(
-            Question(
+            Request(
                 bool(level[at] == len(self._parts) - 1),
                 attrs.evolve(self._targets[at], part=self._parts[level[at]]),
                 self._seconds[level[at]],
@@ -66,26 +59,28 @@ class Agenda:
             for at in order
         )
 
-    def learn(self, questions: list[Question], seconds: Array, before: Bounds, after: Bounds) -> float:
-        """`seconds` is NaN for a question that was not put. Returns the weighted share by which the ranges narrowed."""
+    def learn(self, requests: list[Request], seconds: Array, before: Bounds, after: Bounds) -> None:
+        """`seconds` is NaN for a request that got no turn."""
         old, new = self._limits(before), self._limits(after)
         width, own = old.sum(axis=0), (self._side, np.arange(len(self._side)))
         moved = np.nan_to_num((old - new)[own] / np.maximum(width, 1e-4), posinf=1).clip(0, 1)
         progress = float(self._weight @ moved / max(self._weight.sum(), 1e-300))
-        levels, asked = np.array([question.place for question in questions])[seconds > 0].T
-        self._record *= 0.7
-        for record, shares in zip(self._record, (moved[asked], self._hope[levels, asked]), strict=True):
-            np.add.at(record, (levels, self._kind[asked]), 5 * shares)
-        self._hope = np.minimum(self._hope + _RECOVERY * progress, _FIRST_HOPE)
-        levels, asked = np.array([question.place for question in questions]).T
+        levels, asked = np.array([request.place for request in requests])[seconds > 0].T
+        self._record *= BOUND.record_memory
+        for record, shares in zip(self._record, (moved[asked], self._expected[levels, asked]), strict=True):
+            np.add.at(record, (levels, self._kind[asked]), BOUND.answer_weight * shares)
+        recovered = BOUND.recovery * progress
+        self._expected = np.minimum(self._expected + recovered, BOUND.first_reduction)
+        levels, asked = np.array([request.place for request in requests]).T
         for level in range(len(self._parts)):
             mine = (levels == level) & ~np.isnan(seconds)
             if (solved := seconds[mine & (seconds > 0)]).size:
-                self._seconds[level] += (solved.mean() - self._seconds[level]) * len(solved) / (len(solved) + 3)
+                weight = len(solved) / (len(solved) + BOUND.timing_prior)
+                self._seconds[level] += (solved.mean() - self._seconds[level]) * weight
             at = asked[mine]
-            self._hope[: level + 1, at] = _KEPT_HOPE * moved[at] + _RECOVERY * progress
-            self._hope[level + 1 :, at] = np.maximum(_FADING * self._hope[level + 1 :, at], _KEPT_HOPE * moved[at])
-        return progress
+            repeated = BOUND.repeat_reduction * moved[at]
+            self._expected[: level + 1, at] = repeated + recovered
+            self._expected[level + 1 :, at] = np.maximum(BOUND.fading * self._expected[level + 1 :, at], repeated)
 
     def _limits(self, bounds: Bounds) -> Array:
         """Per target: minus its lower limit, and its upper one."""
@@ -100,19 +95,20 @@ class Agenda:
     def _weigh(self, bounds: Bounds, error: Array | None) -> None:
         """The error of a branch is shared between its angle and its ratio, as the squares of their ranges."""
         if error is not None and (total := error.clip(min=0).sum()) > 0:
-            self._error = _MEMORY * self._error + error.clip(min=0) / total
+            self._error = BOUND.error_memory * self._error + error.clip(min=0) / total
         tail, head = bounds.network.branches.from_bus, bounds.network.branches.to_bus
-        own = self._error + _EVERYWHERE * (self._error.sum() or 1) / max(len(tail), 1)
+        own = self._error + BOUND.error_everywhere * (self._error.sum() or 1) / max(len(tail), 1)
         at_bus = np.bincount(np.r_[tail, head], np.r_[own, own], len(bounds.vm_min))
-        at_branch = (own + _NEARBY * (at_bus[tail] + at_bus[head])) * ~bounds.opened
+        at_branch = (own + BOUND.error_nearby * (at_bus[tail] + at_bus[head])) * ~bounds.opened
         angle = (bounds.angle_max - bounds.angle_min) ** 2
         ratio = np.diff(ratio_range(bounds), axis=0)[0].clip(max=1) ** 2
         share = angle / np.maximum(angle + ratio, 1e-300)
+        of_ratio, of_voltage, of_status = BOUND.weights
         tables = [
             at_branch * share,
-            _RATIO * at_branch * (1 - share),
-            _VOLTAGE * at_bus,
-            _OPEN * at_branch * ~bounds.closed,
+            of_ratio * at_branch * (1 - share),
+            of_voltage * at_bus,
+            of_status * at_branch * ~bounds.closed,
         ]
         self._weight = self._gathered(tables)
 
@@ -129,4 +125,4 @@ def _best_within(gain: Array, cost: Array, budget: float) -> tuple[Array, Array]
     level, worthwhile = net.argmax(axis=0), net.max(axis=0) > 0
     yields = gain[level, np.arange(len(level))] / cost[level] * worthwhile
     order = np.argsort(-yields, kind="stable")[: worthwhile.sum()]
-    return level, order[: 1 + np.searchsorted(np.cumsum(cost[level[order]]), 1.3 * budget)]
+    return level, order[: 1 + np.searchsorted(np.cumsum(cost[level[order]]), BOUND.overfill * budget)]
