@@ -1,0 +1,117 @@
+"""Given a plan that is 0.1% too dear, the bound stays under the optimum that enumeration finds."""
+
+import attrs
+import cvxpy as cp
+import networkx as nx
+import numpy as np
+import pytest
+from bound_alone import Held, assert_true_bound, bound_alone, costs_of, graph_of, random_grid, statuses
+
+import powerforms as pf
+
+
+def switching(seed, **features):
+    problem = pf.OTS(random_grid(seed, **features), closable="all")
+    return problem, costs_of(problem.network, statuses(problem.network)).min()
+
+
+def closings(seed):
+    return switching(seed, spare=True)
+
+
+def one_ended_lines(seed):
+    return switching(seed, one_ended=True)
+
+
+def switches(seed):
+    return switching(seed, switch=True, one_ended=seed % 2 == 1)
+
+
+def one_action(seed):
+    problem = pf.OTS(random_grid(seed, spare=seed % 2, one_ended=True), closable="all", max_actions=1)
+    near = [closed for closed in statuses(problem.network) if (closed != problem.network.closed_as_given).sum() <= 1]
+    return problem, costs_of(problem.network, near).min()
+
+
+def radial(seed):
+    grid = random_grid(seed, spare=True, one_ended=seed % 2 == 1, switch=seed % 3 == 0)
+    problem = pf.OTS(grid, radial=True)
+    return problem, costs_of(problem.network, statuses(problem.network, nx.is_tree)).min()
+
+
+def meshed(seed):
+    problem = pf.OTS(random_grid(seed, spare=seed % 2, one_ended=True), closable="all", security="meshed")
+    whole = statuses(problem.network, lambda graph: nx.is_connected(graph) and not any(nx.bridges(graph)))
+    return problem, costs_of(problem.network, whole).min()
+
+
+@attrs.frozen(slots=False, eq=False, kw_only=True)
+class DayAndNight(pf.Problem):
+    shared: bool
+
+    def define(self, model):
+        states = model.state("day"), model.state("night", model.network.with_load(0.6))
+        z = model.branch_status() if self.shared else None
+        for state in states:
+            status = z if self.shared else state.branch_status()
+            model.add("one opening", cp.sum(1 - status) <= 1)
+            self.formulation.add_power_flow(state, status)
+        model.minimize(sum(self.formulation.cost(state) for state in states))
+
+
+def _day_and_night(seed):
+    grid = random_grid(seed, one_ended=seed % 2 == 1)
+    near = [closed for closed in statuses(grid) if (~closed).sum() <= 1]
+    return grid, np.array([costs_of(grid.with_load(factor), near) for factor in (1, 0.6)])
+
+
+def one_topology_for_two_states(seed):
+    grid, costs = _day_and_night(seed)
+    return DayAndNight(grid, shared=True), costs.sum(axis=0).min()
+
+
+def two_topologies(seed):
+    grid, costs = _day_and_night(seed)
+    return DayAndNight(grid, shared=False), costs.min(axis=1).sum()
+
+
+def constant_status(seed):
+    """Two islands, or for an odd seed one."""
+    grid = random_grid(seed, one_ended=True, switch=seed % 3 == 0)
+    chosen = statuses(grid, lambda graph: nx.number_connected_components(graph) == 2 - seed % 2)
+    for at in np.random.default_rng(seed).permutation(len(chosen)):
+        if (cost := costs_of(grid, [chosen[at]])[0]) < np.inf:
+            assert nx.is_connected(graph_of(grid, chosen[at])) == seed % 2
+            return Held(grid, closed=chosen[at]), cost
+    return None, np.inf
+
+
+KINDS = {
+    closings: 1,
+    one_ended_lines: 1,
+    switches: 1,
+    one_action: 1,
+    radial: 1,
+    meshed: 1,
+    one_topology_for_two_states: 1,
+    two_topologies: 1,
+    constant_status: 2,
+}
+
+
+@pytest.mark.parametrize(("kind", "seed"), KINDS.items(), ids=lambda value: getattr(value, "__name__", value))
+def test_the_bound_stays_under_the_optimum(kind, seed):
+    problem, optimum = kind(seed)
+    assert optimum < np.inf
+    assert assert_true_bound(problem, optimum, batches=15) > 0.9 * optimum
+
+
+def test_a_cut_that_removes_the_optimum_shows():
+    class TooTight(pf.SOC):
+        def constraint_voltage(self, model, z):
+            super().constraint_voltage(model, z)
+            model.add("wrong", model.pg[0] <= 0.2)
+
+    grid = random_grid(0)
+    optimum = pf.OPF(grid).solve().objective
+    assert bound_alone(pf.OPF(grid), optimum, formulation=TooTight()) > 1.0005 * optimum
