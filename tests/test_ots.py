@@ -1,5 +1,6 @@
 import functools
 
+import attrs
 import numpy as np
 import pytest
 from grids import RELAXATIONS, RING, case, cheapest, enumerated, name_of, pglib, random_case
@@ -47,7 +48,7 @@ def test_ots_equals_the_best_opf_over_all_topologies(formulation, seed):
 
 
 def test_the_walk_finds_the_optimum_without_enumerating(monkeypatch):
-    monkeypatch.setattr(enumeration, "MOST", 0)
+    monkeypatch.setattr(enumeration, "SEARCH", attrs.evolve(enumeration.SEARCH, most_topologies=0))
     for seed in range(2):
         assert solve(random_case(seed)).objective == pytest.approx(cheapest(ac_plans(seed)), rel=1e-5)
 
@@ -99,7 +100,7 @@ def test_a_leaf_that_could_supply_itself_stays_connected(formulation):
 @pytest.mark.parametrize("enumerating", [True, False])
 def test_infeasible_with_all_closed_but_feasible_with_one_open(monkeypatch, enumerating):
     if not enumerating:
-        monkeypatch.setattr(enumeration, "MOST", 0)
+        monkeypatch.setattr(enumeration, "SEARCH", attrs.evolve(enumeration.SEARCH, most_topologies=0))
     grid = case([0, 0, 100], [(1, 300, 10)], [(1, 2, 0.1, 200, 30), (2, 3, 0.1, 200, 30), (1, 3, 0.05, 20, 30)])
     assert not pf.OPF(grid).solve().ac_feasible
     for solution in (solve(grid), pf.certify(pf.OTS, grid, workers=1)):

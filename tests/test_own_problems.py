@@ -171,6 +171,18 @@ def test_only_the_topology_that_is_named_is_radial():
         assert [len(state.open_branches) for state in found.states.values()] == [0, 1]
 
 
+def test_a_branch_closes_only_in_the_topology_that_may_close_it():
+    class Mixed(pf.Problem):
+        def define(self, model):
+            states = model.state("before"), model.state("after")
+            for state, closable in zip(states, (None, [4]), strict=True):
+                self.formulation.add_power_flow(state, state.branch_status([], closable))
+            model.minimize(sum(self.formulation.cost(state) for state in states))
+
+    found = Mixed(with_spare_line()).solve(workers=1)
+    assert [state.closed_branches for state in found.states.values()] == [[], [4]]
+
+
 def test_a_constant_entry_of_a_status_is_no_action():
     class Corrective(pf.Problem):
         def define(self, model):

@@ -147,8 +147,8 @@ class Model(Program):
     ) -> cp.Variable:
         """The variable "z", which is 1 at each closed branch. The arguments are those of `OTS`.
 
-        Those in `switchable` may open, by default all that can. Those in `closable` may close, by default the ones
-        that the network holds as open.
+        Those in `switchable` may open, by default all that can. Those in `closable` may close, by default those that
+        the network itself holds as open: none in one from `load`, and all in a radial grid.
         """
         choices = Choices(validators.ids_or_all(closable), validators.ids_or_switches(switchable))
         self._take_in(choices)

@@ -93,6 +93,7 @@ def settle(model: Model, bounds: Bounds | None) -> None:
         raise InputError("the bounds hold for the problem as it was then, not for this one")
     if {key for key, shapes in declared.shapes_by_status.items() if shapes} - {each.status.id for each in topologies}:
         raise InputError("keep_radial needs an integer status that is also passed to add_power_flow")
+    _keep_spares_open(declared)
     for each in declared.grids:
         bring_into_force(each)
     if bounds is not None:
@@ -116,6 +117,16 @@ def settle(model: Model, bounds: Bounds | None) -> None:
             if (closed <= usable).all():
                 model.narrow_domain(topology.status, closed, usable)
     _start_as_given(model, topologies)
+
+
+def _keep_spares_open(declared: Declarations) -> None:
+    """The branches that were taken in for one topology may not close in another that has not asked for any."""
+    asked = {status.variable.id: status.choices.closable is not None for status in declared.statuses if status.choices}
+    if any(asked.values()) or declared.is_radial:
+        for topology in declared.topologies:
+            if not (asked.get(topology.status.id, True) or topology.is_radial):
+                for grid in topology.grids:
+                    grid.upper = np.minimum(grid.upper, grid.posed.closed_as_given)
 
 
 def _start_as_given(model: Model, topologies: list[Topology]) -> None:

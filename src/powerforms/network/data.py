@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from powerforms.basics.arrays import Array
 from powerforms.errors import InputError
+from powerforms.network import edits
 from powerforms.network.costs import Costs
 from powerforms.network.fingerprint import fingerprint
 from powerforms.network.given import Given, Id, among
@@ -190,23 +191,17 @@ class Network:
         That is one number, an array in the order of `buses`, or a dict or Series by bus id, where a bus that is not
         named keeps its load. Units that are not dispatched count as negative load.
         """
-        from powerforms.network import edits  # it builds on this module
-
         return edits.with_load(self, factor)
 
     def without(self, ids: Iterable[Id]) -> "Network":
-        """The grid without these branches, units and three-winding transformers, named as outages are.
+        """The grid without these branches, units and three-winding transformers, by their ids, or as "gen:ROW".
 
         A part that is left with neither load nor generator goes too. Any other island must balance its own power.
         """
-        from powerforms.network import edits
-
         return edits.without(self, ids)
 
     def with_taps(self, ratio: Any = None, shift_degree: Any = None) -> "Network":
         """With other ratios and phase shifts at the from ends, each a dict or Series by branch id."""
-        from powerforms.network import edits
-
         return edits.with_taps(self, ratio, shift_degree)
 
     def with_split(
@@ -222,8 +217,6 @@ class Network:
 
         The fixed load and the shunt of a bus have its id. Each busbar must keep two closed branches.
         """
-        from powerforms.network import edits
-
         moved = {"branches": branches, "gens": gens, "loads": loads, "shunts": shunts}
         return edits.with_split(self, bus, new_bus, moved)
 

@@ -11,12 +11,9 @@ import pandas as pd
 from powerforms.basics.arrays import Array, labels
 from powerforms.errors import InputError, some
 from powerforms.network import graph
-from powerforms.network.assemble import complete
-from powerforms.network.contingency import Contingency, Outage
-from powerforms.network.data import Buses, BusListing, Couplings, Network
 from powerforms.network.given import Id, among
-from powerforms.network.outage_list import outages_in
-from powerforms.network.shapes import Connected
+
+Network = Any  # its module imports this one
 
 
 def with_status(network: Network, closed: Array, usable: Array | None = None) -> Network:
@@ -30,7 +27,11 @@ def with_status(network: Network, closed: Array, usable: Array | None = None) ->
         closings = set(branches.id[closed])
         spare = (*(label for label in given.out_of_service if label not in closings), *branches.id[before & ~closed])
         given = attrs.evolve(given, open=frozenset(branches.id[~closed]), out_of_service=spare)
-    if not Connected(network).holds(usable):
+    tail, head = (
+        np.r_[ends, ties] for ends, ties in zip((branches.from_bus, branches.to_bus), network.ties, strict=True)
+    )
+    kept = np.r_[usable, np.ones(len(tail) - len(usable), bool)]
+    if graph.islands(len(buses), tail[kept], head[kept])[0] > graph.islands(len(buses), tail, head)[0]:
         ends, fixed = (branches.from_bus[usable], branches.to_bus[usable]), ~np.isnan(buses.va_fixed)
         island, roots = graph.rooted_islands(*ends, fixed)
         new = roots[~np.isin(island[roots], island[among(given.anchors, buses.id)])]
@@ -79,52 +80,57 @@ def with_taps(network: Network, ratio: Any, shift_degree: Any) -> Network:
         changed[column] = getattr(branches, column).astype(float)
         for label, value in () if named is None else named.items():
             changed[column][network.branch_mask([label])] = unit * _numbers(value, "a ratio or a shift")
-    return _completed(attrs.evolve(network, branches=attrs.evolve(branches, **changed)))
+    return _with_references(attrs.evolve(network, branches=attrs.evolve(branches, **changed)))
 
 
 def without(network: Network, ids: Iterable[Id]) -> Network:
-    if isinstance(ids, str) or not isinstance(ids, Iterable):
-        raise InputError(f"ids come as a list, not as {ids!r}")
-    ids, branches, given = list(ids), network.branches, network.given
-    texts = {str(label).strip() for label in ids}
-    spare = {label for label in (*given.out_of_service, *given.construction_cost) if str(label).strip() in texts}
-    gone = np.array([str(label).strip() in texts for label in branches.id], bool)
-    found = {str(label).strip() for label in (*spare, *branches.id[gone])}
-    lost = _lost(network, [label for label in ids if str(label).strip() not in found])
-    gone[list(lost.branches)] = True
-    spare |= {*branches.id[gone]}
-
-    load, listed = network.buses.load.copy(), _listed(network)
-    for bus, power in (given.fixed_units[label] for label in lost.fixed_units):
+    lines, units = _named(network, ids)
+    load, listed, given = network.buses.load.copy(), _listed(network), network.given
+    for bus, power in (given.fixed_units[label] for label in units & given.fixed_units.keys()):
         load[listed[bus]] += power
     given = attrs.evolve(
         given,
-        open=given.open - spare,
-        out_of_service=tuple(label for label in given.out_of_service if label not in spare),
-        construction_cost={label: cost for label, cost in given.construction_cost.items() if label not in spare},
-        fixed_units={label: unit for label, unit in given.fixed_units.items() if label not in lost.fixed_units},
+        open=given.open - lines,
+        out_of_service=tuple(label for label in given.out_of_service if label not in lines),
+        construction_cost={label: cost for label, cost in given.construction_cost.items() if label not in lines},
+        fixed_units={label: unit for label, unit in given.fixed_units.items() if label not in units},
     )
-    edited = attrs.evolve(
-        network, buses=attrs.evolve(network.buses, load=load), branches=branches.rows(~gone), given=given
-    )
-    edited = _with_generators(edited, ~np.isin(np.arange(len(network.generators)), lost.generators))
+    branches, generators = network.branches.rows(~among(lines, network.branches.id)), network.generators
+    edited = attrs.evolve(network, buses=attrs.evolve(network.buses, load=load), branches=branches, given=given)
 
-    count, island = graph.islands(len(load), edited.branches.from_bus, edited.branches.to_bus)
-    live = np.bincount(island[np.r_[np.flatnonzero(abs(load) > 1e-12), edited.generators.bus]], minlength=count) > 0
-    kept = live[island] & ~np.isin(np.arange(len(load)), lost.buses)
+    # An island of inner nodes alone is what is left of an element.
+    _, island = graph.islands(len(load), branches.from_bus, branches.to_bus)
+    running, real = ~among(units, generators.id), network.listing.position[network.listing.position >= 0]
+    busy = np.r_[np.flatnonzero(abs(load) > 1e-12), generators.bus[running]]
+    kept = np.isin(island, island[busy]) & np.isin(island, island[real])
     if not kept.any():
-        raise InputError(f"nothing is left of {network.name} without {some(ids)}")
-    return _completed(_with_buses(edited, kept))
+        raise InputError(f"nothing is left of {network.name} without {some([*lines, *units])}")
+    return _with_references(_with_buses(_with_generators(edited, running & kept[generators.bus]), kept))
 
 
-def _lost(network: Network, ids: list[Id]) -> Outage:
-    """The ids are read as those of an outage are."""
-    if not ids:
-        return Outage("")
-    outages, reasons = outages_in(network, [Contingency("to remove", ids)])
-    if not outages:
-        raise InputError(f"{some(ids)} cannot be removed from {network.name}: {some(reasons.values())}")
-    return outages[0]
+def _named(network: Network, ids: Iterable[Id]) -> tuple[set[Id], set[Id]]:
+    """The branches and the units. A bare number is a branch's, and one end of a DC line takes the other with it."""
+    if isinstance(ids, str) or not isinstance(ids, Iterable):
+        raise InputError(f"ids come as a list, not as {ids!r}")
+    given = network.given
+    lines = {*network.branches.id, *given.out_of_service, *given.construction_cost}
+    units = {*network.generators.id, *given.fixed_units}
+    wholes = {part: parts for parts in given.parts.values() for part in parts}
+    known: dict[str, tuple[set[Id], set[Id]]] = {
+        **{str(label).strip(): (lines & {*parts}, units & {*parts}) for label, parts in given.parts.items()},
+        **{_unit_label(label): (set(), {*wholes.get(label, [label])} & units) for label in units},
+        **{str(label).strip(): ({label}, set()) for label in lines},
+    }
+    texts = [str(label).strip() for label in ids]
+    if unknown := [text for text in texts if text not in known]:
+        shown = [*network.branches.id[:1], *map(_unit_label, network.generators.id[:1])]
+        raise InputError(f"{network.name} has no branch {some(unknown)}, nor such a unit; ids look like {some(shown)}")
+    lines, units = ({label for text in texts for label in known[text][kind]} for kind in (0, 1))
+    return lines, units
+
+
+def _unit_label(label: Id) -> str:
+    return label.strip() if isinstance(label, str) else f"gen:{label}"
 
 
 def _with_generators(network: Network, kept: Array) -> Network:
@@ -146,7 +152,7 @@ def _with_generators(network: Network, kept: Array) -> Network:
             piece_slope=costs.piece_slope[pieces],
             piece_intercept=costs.piece_intercept[pieces],
         ),
-        couplings=Couplings(couplings.id[rows], matrix[rows], couplings.lower[rows], couplings.upper[rows]),
+        couplings=type(couplings)(couplings.id[rows], matrix[rows], couplings.lower[rows], couplings.upper[rows]),
         given=attrs.evolve(given, slacks=slacks or None),
     )
 
@@ -208,11 +214,11 @@ def with_split(network: Network, bus: Id, new_bus: Id | None, moved: Mapping[str
     )
     rest = attrs.evolve(buses, load=buses.load - load * old, shunt=buses.shunt - shunt * old)
     ends = [np.where(lines & (side == at), new, side) for side in (branches.from_bus, branches.to_bus)]
-    terminals = {
+    terminals: dict[Id, Any] = {
         label: tuple(new_bus if listed.get(end) == at else end for end in given.terminals[label])
         for label in branches.id[lines & among(given.terminals, branches.id)]
     }
-    inherited = {
+    inherited: dict[str, Any] = {
         name: {**values, new_bus: values[buses.id[at]]}
         for name in ("voltage", "holders", "emergency_vm_min", "emergency_vm_max")
         if buses.id[at] in (values := getattr(given, name))
@@ -224,13 +230,15 @@ def with_split(network: Network, bus: Id, new_bus: Id | None, moved: Mapping[str
         load_buses=given.load_buses | ({new_bus} if buses.id[at] in given.load_buses else set()),
         fixed_units={**given.fixed_units, **{label: (new_bus, given.fixed_units[label][1]) for label in fixed}},
     )
-    return _completed(
+    return _with_references(
         attrs.evolve(
             network,
-            buses=Buses.joined([rest, busbar]),
+            buses=buses.joined([rest, busbar]),
             branches=attrs.evolve(branches, from_bus=ends[0], to_bus=ends[1]),
             generators=attrs.evolve(generators, bus=np.where(units, new, generators.bus)),
-            listing=BusListing.joined([listing, BusListing(busbar.id, np.array([new]), listing.coordinates[[row]])]),
+            listing=listing.joined(
+                [listing, attrs.evolve(listing.rows([row]), id=busbar.id, position=np.array([new]))]
+            ),
             given=given,
         )
     )
@@ -243,7 +251,7 @@ def _moved_units(
     generators, loads, listed = network.generators, list(loads), _listed(network)
     here = [label for label, unit in network.given.fixed_units.items() if listed[unit[0]] == at]
     known = {str(label).strip(): label for label in (*generators.id[generators.bus == at], *here)}
-    known |= {f"gen:{label}": label for label in known.values() if isinstance(label, int)}
+    known |= {_unit_label(label): label for label in known.values()}
     if other := [label for label in gens if str(label).strip() not in known]:
         raise InputError(f"bus {bus} has no generator {some(other)}; it has {some({*known.values()}) or 'none'}")
     single = [label for label in loads if not _is_bus(label, bus)]
@@ -289,6 +297,12 @@ def _numbers(values: Any, what: str) -> Array:
     raise InputError(f"{what} is a real number, not {type(values).__name__} {str(values)[:40]!r}")
 
 
-def _completed(network: Network) -> Network:
-    """With a reference angle in each island, and starting angles that follow the shifts. The notes stay as read."""
-    return attrs.evolve(complete(network), notes=network.notes)
+def _with_references(network: Network) -> Network:
+    """With a reference angle in each island, and with starting angles that follow the shifts."""
+    buses, tail, head = network.buses, network.branches.from_bus, network.branches.to_bus
+    island, roots = graph.rooted_islands(tail, head, ~np.isnan(buses.va_fixed))
+    fixed = buses.va_fixed.copy()
+    fixed[roots] = np.where(np.isnan(fixed), buses.va_start, fixed)[roots]
+    start = graph.potentials(len(buses), tail, head, network.branches.shift, roots) + fixed[roots][island]
+    buses = attrs.evolve(buses, va_fixed=fixed, va_start=np.where(np.isnan(fixed), start, fixed))
+    return attrs.evolve(network, buses=buses)

@@ -12,7 +12,7 @@ from powerforms.results.columns import COLUMNS, as_rows, table
 
 def table_of_actions(taken: Iterable[tuple[Action, float, str | None]]) -> pd.DataFrame:
     """From (action, worth, state). One that cannot be undone, or whose worth is not known, comes after the others."""
-    rows = [action.as_row() | {"worth": worth, "state": state} for action, worth, state in taken]
+    rows: list[dict[str, Any]] = [action.as_row() | {"worth": worth, "state": state} for action, worth, state in taken]
     rows.sort(key=lambda row: math.inf if math.isnan(row["worth"]) else -row["worth"])
     columns = [[math.nan if row[key] is None else row[key] for row in rows] for key in COLUMNS["actions"]]
     return table("actions", [row["id"] for row in rows], columns if rows else None)
