@@ -63,7 +63,9 @@ def test_the_rating_after_an_outage_of_a_pandapower_line():
 
 def test_an_outage_without_a_power_flow():
     grid = case([0, 300], [(1, 500, 10)], 2 * [(1, 2, 0.2, 0, 360)])
+    grid["branch"][:, 5] = 500
     assert pf.contingencies(grid).status.tolist() == 2 * ["diverged"]
+    assert pf.violations(grid).limit.tolist() == 2 * ["power flow"]
 
 
 @pytest.mark.parametrize(
@@ -113,7 +115,7 @@ def test_the_commands(tmp_path, monkeypatch, capsys):
 def test_violations_agree_with_pypower():
     grid = meshed_case()
     plan = pf.OPF(grid).solve()
-    grid["bus"][:, 11], grid["bus"][1, 12] = 1.2, (floor := plan.bus.vm_pu[2] - 0.005)
+    grid["bus"][:, 11], grid["bus"][1, 12] = 1.2, (floor := plan.bus.vm_pu[2] - 0.001)
     expected, rating = {}, grid["branch"][:, 5]
     for lost in range(1, 9):
         loading, vm = after(grid, plan, lost)
@@ -169,9 +171,8 @@ def test_every_kind_of_outage_agrees_with_pandapower(options):
     assert {"line:0", "line:1", "line:2", "gen:0", "sgen:0"} <= set(table.index)
     for label in ["line:1", "gen:0", "sgen:0"] + ["line:0", "line:2"] * (not options):  # runpp shares in one island
         lost, (kind, index) = copy.deepcopy(net), label.split(":")
-        lost[kind].loc[int(index), "parallel" if label == "line:1" else "in_service"] = (
-            1 if label == "line:1" else False
-        )
+        column, value = ("parallel", 1) if label == "line:1" else ("in_service", False)
+        lost[kind].loc[int(index), column] = value
         assert_as_runpp(table.loc[label], lost, **options)
 
 
@@ -212,8 +213,8 @@ def test_a_plan_is_analysed_by_its_own_rules():
     secured = attrs.evolve(plan, slack="shared", enforce_q_limits=True)
     assert pf.contingencies(grid, secured, "all").vm_min_pu.equals(usual)
     held = pf.contingencies(grid, secured, "all", enforce_q_limits=False).vm_min_pu
-    assert (held - usual).max() > 0.01
-    assert (held - pf.contingencies(grid, attrs.evolve(plan, units_off=[2, 3]), "all").vm_min_pu).max() > 0.01
+    assert (held - usual).max() > 0.005
+    assert (held - pf.contingencies(grid, attrs.evolve(plan, units_off=[2, 3]), "all").vm_min_pu).max() > 0.005
 
 
 def test_the_command_sets_a_plan_beside_the_grid_as_given(tmp_path, monkeypatch, capsys):

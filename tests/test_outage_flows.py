@@ -125,6 +125,18 @@ def test_slopes_agree_with_differences(response, outage, part):
     assert found @ change == pytest.approx((measured(change) - measured(-change)) / 2, rel=1e-3, abs=1e-8)
 
 
+def test_a_line_that_is_open_at_one_end_carries_its_charging_until_it_is_lost():
+    grid, network = meshed_case(), pf.load(meshed_case())
+    given = attrs.evolve(network.given, open=frozenset({8}), idle={8: (0.3j, 0j)})
+    flows, outages = flows_of(attrs.evolve(network, given=given), Response()), [Outage(3, (2,)), Outage(8, (7,))]
+    (batch,) = flows.batches(outages)
+    assert batch.loading[7] == pytest.approx([30 * batch.vm[1, 0] ** 2 / 120, 0])
+    grid["branch"][7, 10] = 0
+    without = runpf(grid, ppoption(VERBOSE=0, OUT_ALL=0))[0]["bus"][:, 7]
+    assert batch.vm[:, 1] == pytest.approx(without)
+    assert abs(flows.partly(outages[1], 1.0).voltage) == pytest.approx(without)
+
+
 def test_outages_that_no_plan_could_survive_are_passed_over():
     network = pf.load(meshed_case())
     chosen = select(network, [1, 9, (1, 2), (1, 2, 8), "gen:1", ("gen:1", "gen:2", "gen:3")])

@@ -29,7 +29,7 @@ class Changes:
         width = max(1, *(len(outage.branches) for outage in outages))
         branches = np.array([outage.branches + (0,) * (width - len(outage.branches)) for outage in outages])
         shares = np.array([outage.shares + (0.0,) * (width - len(outage.shares)) for outage in outages])
-        two_ports = (grid.two_port[:, :, branches] * (shares * grid.closed[branches])).transpose(2, 3, 0, 1)
+        two_ports = (grid.two_port[:, :, branches] * shares).transpose(2, 3, 0, 1)
         admittance = np.zeros((count, 2 * width, 2 * width), complex)
         for place in range(width):
             admittance[:, 2 * place : 2 * place + 2, 2 * place : 2 * place + 2] = two_ports[:, place]
@@ -86,7 +86,7 @@ def is_small(network: Network, intact: PowerFlow, outage: Outage) -> bool:
     left[list(outage.generators)] = False
     regulated = grid.island[intact.at[intact.regulating & left]]
     return (
-        left[intact.slacks].all()
+        bool(left[intact.slacks].all())
         and all(left[part.units].any() for part in intact.sharing)
         and all(island in regulated for island in grid.island[intact.at[~left]])
     )

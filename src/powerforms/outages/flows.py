@@ -39,7 +39,7 @@ class Batch:
     at: Array  # their positions in the list that was asked for
     outages: Sequence[Outage]
     vm: Array  # NaN also at the buses that are lost
-    loading: Array  # the share of the rating at the worse end; 0 for a branch that is lost, open or without one
+    loading: Array  # the share of the rating at the worse end; 0 for a branch that is lost, dead or without one
     solved: Array
     voltage: Array
     side: Array
@@ -65,9 +65,10 @@ class OutageFlows:
         self.intact = operation.equations(network, response)
         self._tolerance = max(tolerance or 0, self.intact.grid.tolerance)
         branches, buses = network.branches, len(network.buses)
-        self._rated = at = np.flatnonzero(np.isfinite(limits.ratings).any(axis=0) & operation.closed)
+        two_port = self.intact.grid.two_port
+        self._rated = at = np.flatnonzero(np.isfinite(limits.ratings).any(axis=0) & two_port.any(axis=(0, 1)))
         ends = np.array([branches.from_bus[at], branches.to_bus[at]])
-        weights = self.intact.grid.when_closed[:, :, at] / np.maximum(limits.ratings[:, None, at], 1e-12)
+        weights = two_port[:, :, at] / np.maximum(limits.ratings[:, None, at], 1e-12)
         layout = np.tile(ends.T.ravel(), 2), np.arange(0, 4 * len(at) + 1, 2)
         self._currents = sp.csr_array((weights.transpose(0, 2, 1).ravel(), *layout), (2 * len(at), buses))
         # The bus whose voltage turns a current into what the rating limits; one past the end stands for 1 pu.
@@ -88,7 +89,7 @@ class OutageFlows:
         if self.network.buses.load[stranded].any() or leaves_no_slack(self.network, outage, self.operation.running):
             return None
         flow = equations.solve(self.operation.voltage[grid.bus])
-        return flow and OutageState(outage, part, *_by_bus(equations, flow))
+        return None if flow is None else OutageState(outage, part, *_by_bus(equations, flow))
 
     def measured(self, state: OutageState) -> tuple[Array, Array]:
         """The voltage of each bus and the loading of each branch, as in a batch."""
@@ -103,7 +104,7 @@ class OutageFlows:
     def equations(self, outage: Outage, part: float = 1.0) -> PowerFlow:
         network, operation, grid = self.network, self.operation, self.intact.grid
         branches, buses, units = np.array(outage.branches, int), list(outage.buses), list(outage.generators)
-        lost = part * np.array(outage.shares) * operation.closed[branches]
+        lost = part * np.array(outage.shares)
         two_ports = grid.two_port[:, :, branches] * lost
         if (lost == 1).any():
             closed = operation.closed.copy()
@@ -139,7 +140,7 @@ class OutageFlows:
                 voltage, side, shift = found
             else:
                 voltage[:, small], side[:, small], shift[:, small] = found
-        for column in np.flatnonzero(np.isnan(voltage[0])):
+        for column in np.flatnonzero(np.isnan(voltage[0])).tolist():
             if state := self.partly(outages[column], 1.0):
                 voltage[:, column], side[:, column], shift[:, column] = state.voltage, state.side, state.shift
         solved = ~np.isnan(voltage[0])

@@ -144,7 +144,9 @@ class PowerFlow:
             worst = abs(missed).max()
             if worst < grid.tolerance:
                 return Flow(voltage, side, shifts)
-            factors = self.factorised(grid.jacobian(voltage), holding, self.moving(shifts)) if worst < 1e8 else None
+            if not (worst < 1e8 and vm.min() > 0):
+                break
+            factors = self.factorised(grid.jacobian(voltage), holding, self.moving(shifts))
             if factors is None:
                 break
             by_angle, by_magnitude = factors.solve(missed).reshape(2, -1)

@@ -22,7 +22,7 @@ class Stiffness:
         self.rows, self._known, self._compute = np.zeros((count, count)), np.zeros(count, bool), compute
 
     def times(self, moves: Array) -> Array:
-        moved = moves.any(axis=0)
+        moved = np.asarray(moves.any(axis=0))
         self.learn(moved)
         return moves @ self.rows if moved.mean() > 0.3 else moves[:, moved] @ self.rows[moved]
 
@@ -87,5 +87,6 @@ class ReactiveLimits:
             at = released.nonzero()[0]
             matrix = self._cause[outage, at] @ self._effect[outage].take(at, 1)
             matrix += self._stiffness.rows.take(at, 0).take(at, 1)
-            self._factors[outage] = known = key, at, *dgetrf(matrix.T, overwrite_a=True)[:2]
+            factors, pivots, _ = dgetrf(matrix.T, overwrite_a=True)
+            self._factors[outage] = known = key, at, factors, pivots
         return known[1:]

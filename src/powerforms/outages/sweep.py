@@ -74,7 +74,7 @@ class _Iteration:
 
         self._limits: ReactiveLimits | None = None
         to_setpoint = (intact.setpoint - abs(sweep.voltage))[sweep.held]
-        if np.isfinite(changes.q_min).any() or np.isfinite(changes.q_max).any() or to_setpoint.any():
+        if np.isfinite(changes.q_min).any() or np.isfinite(changes.q_max).any() or abs(to_setpoint).max() > 1e-12:
             # How w follows the held voltages: through the intact grid, and directly at the outage's own nodes.
             through = (sweep.by_held.T @ sweep.transposed.solve(units)).T
             own = changes.nodes[:, :, None] == sweep.held

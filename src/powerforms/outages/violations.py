@@ -53,7 +53,7 @@ def worst_first(parts: Iterable[pd.DataFrame]) -> pd.DataFrame:
 
 def _in_mva(flows: OutageFlows, batch: Batch, branch: Array, column: Array) -> tuple[Array, Array, Array]:
     """What these branches carry after the outages of these columns, what they may, and what they did before."""
-    branches, two_port = flows.network.branches, flows.intact.grid.when_closed[:, :, branch]
+    branches, two_port = flows.network.branches, flows.intact.grid.two_port[:, :, branch]
     ends, ratings = np.array([branches.from_bus[branch], branches.to_bus[branch]]), flows.limits.ratings[:, branch]
     after, before = (
         abs((two_port * voltage).sum(axis=1)) * np.where(branches.limits_current[branch], 1, abs(voltage))

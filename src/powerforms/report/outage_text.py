@@ -9,6 +9,7 @@ from powerforms.errors import printable
 from powerforms.report.tables import as_text
 
 CHANGES = ("cleared", "better", "the same", "worse", "new")
+_HEADS = ("outage", "status", "change", "cut off", "limit most at fault", "value", "allowed", "beyond by", "others")
 _SHOWN = 20  # outages that are not "ok"
 
 
@@ -22,9 +23,7 @@ def outage_text(case: str, table: pd.DataFrame) -> str:
             lines.append(f"  Violation      {after:,.2f} MVA in all, from {before:,.2f}")
     unsafe, worst = table[~table.status.isin(["ok", "interrupted"])], ""
     if len(unsafe):
-        unsafe = unsafe.assign(harmed=unsafe.change.isin(["new", "worse"]) if "change" in table else False)
-        unsafe = unsafe.sort_values(["harmed", "violation_mva", "cut_off_mw"], ascending=False, na_position="first")
-        shown = pd.DataFrame([_row(row) for row in unsafe.head(_SHOWN).itertuples()]).fillna("")
+        shown = pd.DataFrame([_row(row) for row in _chosen(unsafe).itertuples()]).fillna("")
         shown = shown[[name for name in _HEADS if name in shown]]
         worst = f"\n{as_text(shown)}" + f"and {len(unsafe) - _SHOWN} more\n" * (len(unsafe) > _SHOWN)
     notes = "".join(f"{printable(note)}\n" for note in table.attrs.get("notes", ()))
@@ -39,7 +38,14 @@ def change_counts(table: pd.DataFrame) -> str:
     return ", ".join(f"{(table.change == change).sum()} {change}" for change in CHANGES)
 
 
-_HEADS = ("outage", "status", "change", "cut off", "limit most at fault", "value", "allowed", "beyond by", "others")
+def _chosen(unsafe: pd.DataFrame) -> pd.DataFrame:
+    """The worst first. Half of the places are kept for those that a plan has made worse."""
+    unsafe = unsafe.sort_values(["violation_mva", "cut_off_mw"], ascending=False, na_position="first")
+    if "change" not in unsafe:
+        return unsafe.head(_SHOWN)
+    harmed = unsafe.change.isin(["new", "worse"])
+    kept = harmed & (harmed.cumsum() <= _SHOWN // 2)
+    return unsafe[kept | ((~kept).cumsum() <= _SHOWN - kept.sum())]
 
 
 def _row(row: Any) -> dict[str, str]:

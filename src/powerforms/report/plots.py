@@ -153,6 +153,8 @@ def _draw_changes(panel: Any, table: pd.DataFrame) -> None:
     panel.plot([0, edge], [0, edge], color="0.8", linewidth=0.8, zorder=0)
     panel.set_xscale("symlog", linthresh=0.1)
     panel.set_yscale("symlog", linthresh=0.1)
+    for axis in (panel.xaxis, panel.yaxis):
+        axis.set_major_formatter("{x:g}")
     panel.set(
         title=f"As given: {status_counts(table.given_status)}",
         xlabel="Violation as given (MVA)",

@@ -179,7 +179,7 @@ class OutageStudy:
         return Response(limited, self.slack or plan.slack)  # type: ignore[arg-type]
 
     def _selection(self, network: Network, closed: Array) -> Selection:
-        """An outage that splits the grid as given has a row if it is named. A branch that stays open has none."""
+        """An outage that splits the grid as given has a row if it is named. A branch that stays dead has none."""
         chosen, asked = select(network, self.outages), self.outages
         outages, passed_over, given = chosen.outages, dict(chosen.passed_over), network.closed_as_given
         if not isinstance(asked, str | None) and SPLITS in passed_over.values():
@@ -188,7 +188,7 @@ class OutageStudy:
                 if passed_over.get(outage.id) == SPLITS:
                     del passed_over[outage.id]
             outages = [outage for outage in outages_in(network, asked)[0] if outage.id not in passed_over]
-        live = (closed | given).tolist()
+        live = (closed | given | network.idle.any(axis=0)).tolist()
         for outage in outages:
             if not (outage.generators or outage.fixed_units or outage.buses or any(live[at] for at in outage.branches)):
                 passed_over[outage.id] = "already out of service"
