@@ -42,11 +42,12 @@ def limit(net, kind, permanent, temporary=None, group="DEFAULT"):
 
 
 def solve(net, **options):
-    return pf.OPF(net, **options).solve(workers=1)
+    return pf.OPF(net, pf.ACPolar(), **options).solve(workers=1)
 
 
 def assert_same_outage(net):
     """The lowest voltage without line AC."""
+    limit(net, "CURRENT", 9000)
     ours = pf.contingencies(net, outages=["AC"], workers=1).vm_min_pu[0]
     net.update_lines(id="AC", connected1=False, connected2=False)
     lf.run_ac(net, PLAIN)
@@ -178,7 +179,7 @@ def test_the_breakers_of_a_bay_say_what_can_be_operated():
     assert pf.load(net).given.with_switch == {"AB", "BC", "AC", "F1", "F2"}
     with pytest.raises(pf.InputError, match=r"coupler.*retained"):
         pf.OTS(net, switchable=["coupler"])
-    plan = pf.OTS(net, closable="all", max_open=0).solve(workers=1)
+    plan = pf.OTS(net, closable="all", max_open=0).solve(workers=1, gap=0.5)
     assert plan.closed_branches == ["F2"]
     assert_is_its_load_flow(net, plan)
 

@@ -86,6 +86,25 @@ def test_impedance_correction(tmp_path, version, record, table, z):
     assert impedances(pf.load(raw(tmp_path, version, transformer=record, impcor=table)))["T-1-3-1"] == pytest.approx(z)
 
 
+@pytest.mark.parametrize(("cw", "cz", "cm", "control"), [(1, 1, 1, 0), (2, 2, 2, 1), (3, 3, 1, 3), (1, 2, 2, -5)])
+def test_a_transformer_in_each_of_its_units(tmp_path, cw, cz, cm, control):
+    """Ratios of 1.043 and 0.97 to the buses' voltages with the impedance between them, on a base of 250 MVA."""
+    z, y, first, second, angle = 0.002 + 0.05j, 0.001 - 0.004j, 1.043, 0.97, 0 if control == 1 else 7
+    ratios = {1: (first, second), 2: (220 * first, 110 * second), 3: (first * 220 / 230, second * 110 / 105)}[cw]
+    r, x = {1: (z.real, z.imag), 2: (2.5 * z.real, 2.5 * z.imag), 3: (2.5 * z.real * 250e6, 2.5 * abs(z))}[cz]
+    g, b = (y.real, y.imag) if cm == 1 else (y.real * 1e8 * (230 / 220) ** 2, abs(y) / 2.5 * (230 / 220) ** 2)
+    record = [
+        f"1,3,0,'1',{cw},{cz},{cm},{g},{b},2,'T',1,1,1",
+        f"{r},{x},250",
+        f"{ratios[0]},230,{angle},0,0,0,{control},0,{1.1 * ratios[0]},{0.9 * ratios[0]},1.1,0.9,32,0,0,0,0",
+        f"{ratios[1]},105",
+    ]
+    ours = pf.load(raw(tmp_path, bus=[bus(1, 3), bus(2, 2), bus(3, kv=110)], transformer=record)).branches
+    mutual = -1 / z / first / second * np.exp(1j * np.radians(angle))
+    expected = [1 / z / first**2 + y, mutual, 1 / z / second**2]
+    assert [ours.y_ff[-1], ours.y_ft[-1], ours.y_tt[-1]] == pytest.approx(expected, abs=1e-9)
+
+
 def test_each_of_three_windings_has_its_own_table_and_ratings(tmp_path):
     windings = [winding(rates="100,110,120"), winding(rates="200,210,0", table=1), winding(rates="0,0,320")]
     grid = pf.load(raw(tmp_path, transformer=three_winding(windings), impcor=["1,0.9,2,1.1,2"]))
@@ -131,7 +150,7 @@ def test_limits_and_status_within_a_substation(tmp_path):
 def test_a_wind_machine_keeps_to_its_power_factor(tmp_path, mode, factor, share):
     units = [unit(1, 120), unit(2, 31, tail=f",0,1,0,1,0,1,{mode},{factor}")]
     path = raw(tmp_path, generator=units, load=["3,'1',1,1,1,100,60,0,0,0,0,1,1"])
-    made = pf.OPF(path, costs={"B1-G1": 50, "B2-G1": 10}).solve(workers=1).gen.loc["B2-G1"]
+    made = pf.OPF(path, pf.ACPolar(), costs={"B1-G1": 50, "B2-G1": 10}).solve(workers=1).gen.loc["B2-G1"]
     assert made.p_mw > 50
     assert made.q_mvar == pytest.approx(share * made.p_mw, abs=0.01)
 
@@ -161,7 +180,7 @@ def test_a_vsc_link_feeds_its_setpoint_and_has_its_losses(tmp_path, fed):
 def test_a_star_leg_without_impedance_has_its_ratio_and_shift(tmp_path):
     windings = [winding(1.0125, 3), winding(), winding(0.98)]
     ideal, near = (
-        pf.OPF(raw(tmp_path, transformer=three_winding(windings, (0.125, x, 0.125)))).solve(workers=1)
+        pf.OPF(raw(tmp_path, transformer=three_winding(windings, (0.125, x, 0.125))), pf.ACPolar()).solve(workers=1)
         for x in (0.25, 0.24998)
     )
     assert ideal.objective == pytest.approx(near.objective, abs=1e-3)

@@ -118,10 +118,11 @@ def _take_ratings(record: Record) -> list[Band]:
 
 def _set_ratings(net: Any, case: Case, elements: list[_Element], ratings: dict[Record, list[Band]]) -> None:
     """Ratings are in MVA, or where XFRRAT or NXFRAT is positive they are currents, as MVA at nominal voltage."""
-    kv, rows = {bus["ibus"]: bus["baskv"] or 1 for bus in case["bus"]}, []
+    levels = net.get_bus_breaker_view_buses(attributes=["voltage_level_id"]).voltage_level_id
+    kv, rows = levels.map(net.get_voltage_levels().nominal_v).to_dict(), []
     for element in (element for element in elements if element.record in ratings):
         current = case.head["nxfrat" if element.kind == "lines" else "xfrrat"] > 0
-        for side, bus, pair in zip(_SIDES, element.record.buses(), ratings[element.record], strict=False):
+        for side, bus, pair in zip(_SIDES, element.buses, ratings[element.record], strict=False):
             normal, emergency = (mva / (np.sqrt(3) * kv[bus]) * 1000 if current else mva for mva in pair)
             start = element.id, side, "CURRENT" if current else "APPARENT_POWER"
             if normal > 0 or emergency > 0:
