@@ -14,10 +14,6 @@ _KEPT_BITS = 40  # of a number's 53: a sum over elements in another order differ
 
 
 def fingerprint(network: Any) -> str:
-    return ordered_fingerprint(network)
-
-
-def sorted_fingerprint(network: Any) -> str:
     """The same for the same grid, in whatever order its rows stand."""
     return _digest(_sorted_arrays(network))
 
@@ -90,7 +86,8 @@ def _ranks(ids: Array) -> Array:
 
 def _rows_sorted(table: Any, rank: Array, replaced: dict[str, Array]) -> Iterator[Array]:
     order = np.argsort(rank)
-    for column in (attrs.asdict(table, recurse=False) | replaced).values():
+    columns = attrs.asdict(table, recurse=False, filter=lambda field, _: field.name != "origin")
+    for column in (columns | replaced).values():
         yield _rounded(column[order]) if column.dtype.kind in "fc" else column[order]
 
 

@@ -29,22 +29,6 @@ def tables_of(network: Network, point: Point, flows: Array, prices: Array) -> St
     )
 
 
-def actions_of(network: Network, closed: Array, worths: dict[int, float]) -> pd.DataFrame:
-    """One that cannot be undone, or whose worth is not known, comes after the others."""
-    branches, buses, given = network.branches, network.buses.id, network.given
-    at = sorted(np.flatnonzero(closed != network.closed_as_given).tolist(), key=lambda row: -worths.get(row, -np.inf))
-    rows = [
-        (
-            "close" if closed[row] else "open",
-            *given.terminals.get(branches.id[row], (buses[branches.from_bus[row]], buses[branches.to_bus[row]])),
-            given.names.get(branches.id[row], np.nan),
-            worths.get(row, np.nan),
-        )
-        for row in at
-    ]
-    return table("actions", branches.id[at], zip(*rows, strict=True) if rows else None)
-
-
 def moves_of(network: Network, point: Point) -> pd.DataFrame:
     """Of every unit whose redispatch counts, in the source's own sign."""
     generators = network.generators

@@ -16,12 +16,16 @@ from powerforms.basics.files import PathLike
 from powerforms.driver.routing import check_gap
 from powerforms.errors import InputError
 from powerforms.formats.load import load
+from powerforms.formats.powsybl.reader import PowsyblSource
 from powerforms.formulations.ac_polar import ACPolar
 from powerforms.formulations.base import Formulation, as_formulation
 from powerforms.formulations.qc_extreme_point import QCExtremePoint
 from powerforms.formulations.soc import SOC
 from powerforms.modelling.building import signature
+from powerforms.network.contingency import Outage
 from powerforms.network.fingerprint import ordered_fingerprint
+from powerforms.network.given import among, looked_up
+from powerforms.network.outage_list import outages_in
 from powerforms.problems.base import Problem
 from powerforms.problems.opf import OPF
 from powerforms.problems.ots import OTS
@@ -177,11 +181,49 @@ def _key(problem: Problem, *settings: object) -> str:
         parts.append(repr([given.dispatch, given.voltage_setpoint]))
     if getattr(problem, "security", "none") != "none":
         parts.append(repr([given.emergency_from, given.emergency_to, given.slacks, sorted(map(str, given.references))]))
+        parts += [f"{name}={value!r}" for name, value in _outage_data(problem).items() if value]
     for kind in (*type(problem).__mro__, *type(problem.formulation).__mro__):
         with contextlib.suppress(OSError, TypeError):
             parts.append(kind.__module__ if kind.__module__.startswith("powerforms.") else inspect.getsource(kind))
         parts.append(kind.__qualname__)
     return hashlib.sha256("\n".join(parts).encode()).hexdigest()[:32]
+
+
+def _outage_data(problem: Problem) -> dict[str, Any]:
+    """What else shapes a secure result. Each is empty where it has no effect, so that such cells keep their keys."""
+    network, given = problem.network, problem.network.given
+    buses, units = network.buses, network.generators
+    asked = getattr(problem, "outages", None)
+    named = set() if asked is None else {str(entry).strip() for entry in asked}
+    try:
+        outages = outages_in(network, asked)[0]
+    except InputError:  # the cell will fail, and say why
+        outages = []
+    slack, enforce_q_limits = (getattr(problem, name, None) for name in ("slack", "enforce_q_limits"))
+    shared = slack == "shared" or (slack is None and given.shared_slack)
+    able = units.q_max > units.q_min
+    own_choice = isinstance(network.source, PowsyblSource) and given.regulating is not None  # elsewhere ids tell
+
+    def is_plain(outage: Outage) -> bool:
+        """One whole branch, asked for by its id."""
+        by_id = asked is None or isinstance(asked, str) or str(outage.id).strip() in named
+        return by_id and outage == Outage(outage.id, outage.branches[:1])
+
+    return {
+        "outages": [outage for outage in outages if not is_plain(outage)],
+        "fixed units": [given.fixed_units[label] for outage in outages for label in outage.fixed_units],
+        "off": units.id[among(given.off, units.id)].tolist(),
+        "at load buses": units.id[able & among(given.load_buses, buses.id)[units.bus]].tolist(),
+        "not regulating": units.id[own_choice & able & ~among(given.regulating, units.id)].tolist(),
+        "voltage limits": [
+            (label, limit)
+            for stated, normal in ((given.emergency_vm_min, buses.vm_min), (given.emergency_vm_max, buses.vm_max))
+            for label, limit, usual in zip(buses.id, looked_up(stated, buses.id, normal).tolist(), normal, strict=True)
+            if limit != usual
+        ],
+        "shared slack": shared and [looked_up(given.slack_weights, units.id, 0.0).tolist()],
+        "reactive limits": enforce_q_limits is None and given.enforce_q_limits,
+    }
 
 
 def _problem_label(make: Any) -> str:

@@ -11,22 +11,38 @@ from powerforms.network.data import Network
 from powerforms.problems.opf import OPF
 from powerforms.report.grid_plot import draw_plan
 from powerforms.results.solution import Solution
+from powerforms.results.tables import point_of
 
 
-def plot_grid(network: Any, solution: Solution, path: PathLike | None = None, *, before: Solution | None = None) -> Any:
+def plot_grid(
+    network: Any,
+    solution: Solution,
+    path: PathLike | None = None,
+    *,
+    before: Solution | None = None,
+    state: str | None = None,
+) -> Any:
     """Colour each branch by its loading, and mark the plan's actions and the new bridges.
 
     If there are actions, a first panel shows `before`, by default the AC-OPF of the grid as given. Buses stand at
-    the net's coordinates where it has them.
+    the net's coordinates where it has them. `state` picks one of a result's several states.
     """
-    given = load(network)
+    given, solution = load(network), solution.in_state(state)
     network = as_solved(given, solution)
     if set(solution.branch.index) != set(network.branches.id):
         raise InputError(f"the result for {solution.case} holds no point of {network.name} to draw")
     if not (solution.open_branches or solution.closed_branches):
         return draw_plan(network, solution, None, path)
-    before = before or OPF(given, objective=_objective_of(network, solution)).solve(time_limit=60)
+    if before is not None:
+        return draw_plan(network, solution, before.in_state(state) if state in before.states else before, path)
+    if state and not _is_power_flow(network, solution):  # the grid as given would be drawn at other loads
+        return draw_plan(network, solution, None, path)
+    before = OPF(given, objective=_objective_of(network, solution)).solve(time_limit=60)
     return draw_plan(network, solution, before, path)
+
+
+def _is_power_flow(network: Network, solution: Solution) -> bool:
+    return solution.ac_feasible and "balance" not in point_of(network, solution).violations(network)
 
 
 def _objective_of(network: Network, solution: Solution) -> Literal["cost", "losses", "redispatch"]:

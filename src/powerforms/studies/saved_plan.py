@@ -51,16 +51,21 @@ def plan_from(recipe: Recipe, start: Solution | PathLike, clock: Clock) -> Plan 
         if broken:
             found = ", ".join(f"{kind} by {value:.3g}" for kind, value in broken.items())
             raise InputError(f"the saved result is no feasible point of {grid.posed.name}: it violates {found}")
-    main = declared.switched or declared.grids[0]
+    main = declared.main_grid
     point, placed = points[main.name], devices_by_bus(main.posed, solution)
-    if not (ac.switching.allows(point.closed) if ac.switching else point.closed.all()):
+    status = {grid.name: grid.posed.closed_as_given for grid in declared.posed_grids}
+    for topology in declared.topologies:  # its states share one
+        status |= {grid.name: points[topology.grids[0].name].closed for grid in topology.grids}
+    closed = ac.switching.closed_in(points) if ac.switching else point.closed
+    fits = all(np.array_equal(points[name].closed, wanted) for name, wanted in status.items())
+    if not fits or (ac.switching and not ac.switching.allows(closed)):
         raise InputError("the saved result has a topology that this problem does not allow")
     devices = {"device q": np.imag(point.extra), "capacitors": placed.capacitors, "inductors": placed.inductors}
     x = ac.vector(
         Guess({name: np.asarray(value, float) for name, value in (devices | solution.variables).items()}, points)
     )
     if ac.switching:
-        x[ac.integers] = x[ac.integers].round().clip(*ac.switching.integer_bounds(point.closed, point.closed))
+        x[ac.integers] = x[ac.integers].round().clip(*ac.switching.integer_bounds(closed, closed))
     if (plan := ac.plan_near(x)) is None and not clock.expired:
         plan = ac.plan(ac.solve(x[ac.integers], warm=Result(x)))
     return plan

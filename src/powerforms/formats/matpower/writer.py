@@ -1,92 +1,207 @@
 """Export a solved, switched case as a MATPOWER file."""
 
+import io
 import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
+import scipy.io
 
 from powerforms.basics.arrays import Array
 from powerforms.basics.files import PathLike, write_atomically
 from powerforms.errors import InputError
-from powerforms.formats.choices import as_solved
+from powerforms.formats import agreement, read_back
+from powerforms.formats.changes import Changes, changes_for, refuse_edit
 from powerforms.formats.load import load
-from powerforms.formats.matpower.branches import ids_of
 from powerforms.formats.matpower.case import Case
 from powerforms.formats.matpower.columns import COLUMNS
-from powerforms.formats.matpower.reader import MatpowerSource
+from powerforms.formats.matpower.reader import MatpowerSource, network_from_case
+from powerforms.formats.powsybl.files import ENDINGS
 from powerforms.formats.powsybl.reader import PowsyblSource
-from powerforms.network.given import among
+from powerforms.network import graph
+from powerforms.network.actions import Close, Open
+from powerforms.network.data import Network
+from powerforms.network.given import Id, among, looked_up
+from powerforms.network.power_flow import PowerFlow, Roles
 from powerforms.results.solution import Solution
-from powerforms.results.tables import balanced_point
+
+Tables = dict[str, Array]
 
 _INPUT_WIDTH = {"bus": 13, "gen": 21, "branch": 13, "dcline": 17, "switch": 7, "ne_branch": 14}
+_STATUS = {"branch": "BR_STATUS", "switch": "STATE"}
 
 
-def exportable(network: Any) -> Case:
+def exportable(network: Any, path: PathLike) -> Case:
     """The MATPOWER tables that a network was read from."""
     network = load(network)
     if isinstance(network.source, PowsyblSource):
         raise InputError(f"{network.name} was read by pypowsybl, which writes no .m file: use powerforms.export")
+    if network.source is None:
+        raise InputError(f"{network.name} has lost the source that it was read from: load it again")
     if not isinstance(network.source, MatpowerSource):
         raise InputError(
             f"{network.name} is a pandapower net, and MATPOWER's format cannot hold its current limits and "
             "magnetising losses: use apply_plan, then pandapower.to_json"
         )
+    if (ending := Path(path).suffix.lower()) in (*ENDINGS, ".json"):
+        raise InputError(f"{path}: a MATPOWER case is exported as .m or .mat, not as {ending}")
     return network.source.case
 
 
-def export_matpower(network: Any, solution: Solution, path: PathLike) -> None:
+def export_matpower(network: Any, solution: Solution, path: PathLike, *, state: str | None = None) -> None:
     """Write the case with the solution's voltages and dispatch, and with its actions carried out.
 
     Rows keep their order, and so their ids. Candidates that are built follow as further branches.
-    Placed devices are added to the buses' shunts. The file states the network's present loads, and the
-    source's limits and costs.
+    Placed devices are added to the buses' shunts. The file states the network's present loads and taps, and the
+    source's limits and costs. It is then read and solved, and a warning says if that does not give the plan.
     """
-    network = as_solved(load(network), solution)
-    case, point, base = exportable(network), balanced_point(network, solution), network.base_mva
+    network = load(network)
+    case = exportable(network, path)
+    changes = changes_for(network, solution, state, network_from_case(case))
     tables = {
         name: table.values[:, : _INPUT_WIDTH.get(name)].copy()
         for name, table in case.tables.items()
         if len(table.values)
     }
+    _set_buses(tables, changes)
+    _set_references(tables, changes)
+    _set_dispatch(tables, changes)
+    _set_admittances(tables, changes)
+    for action in changes.actions:
+        _ACTIONS[type(action)](tables, action)
+    tables = dict.fromkeys(("bus", "gen", "branch"), np.zeros((0, 0))) | tables
+    binary = Path(path).suffix.lower() == ".mat"
+    write_atomically(path, _as_mat(tables, changes) if binary else _as_text(tables, changes, path))
+    read_back.check_file(path, changes, lambda written: difference_of(written, changes), read_back.LIMITS)
 
-    def put(table: str, rows: Array, **columns: Array | float) -> None:
-        for name, values in columns.items() if len(rows) else ():
-            tables[table][rows, COLUMNS[table].index(name)] = values
 
-    buses, generators = network.buses, network.generators
-    shunt = base * (buses.shunt.imag + np.imag(point.extra) / np.maximum(point.vm, 1e-9) ** 2)
-    put("bus", np.flatnonzero(network.listing.position >= 0), VM=point.vm, VA=np.degrees(point.va))
-    put(
-        "bus",
-        np.flatnonzero(network.listing.position >= 0),
-        PD=base * buses.load.real,
-        QD=base * buses.load.imag,
-        BS=shunt,
+def difference_of(written: Network, changes: Changes) -> str:
+    """How the power flow of a written case differs from the plan; empty if it does not.
+
+    As in MATPOWER it starts from the case's voltages, which must be the plan's, and holds `VG` at buses of type 2 or 3.
+    """
+    buses, units, given, case = written.buses, written.generators, written.given, written.source.case
+    stored = looked_up(given.voltage, buses.id, 0j)
+    supplied = changes.network.listing.position
+    if not agreement.all_among(changes.point.voltage[supplied[supplied >= 0]], stored):
+        return "starts from other voltages than the plan's"
+    regulating = (case.column("bus", "BUS_TYPE")[written.listing.position >= 0] > 1)[units.bus]
+    start, dispatch = stored.copy(), looked_up(given.dispatch, units.id, 0j)
+    setpoint = looked_up(given.voltage_setpoint, units.id, abs(stored)[units.bus])
+    start[units.bus[regulating]] = (setpoint * np.exp(1j * np.angle(stored[units.bus])))[regulating]
+    slack, closed = Roles.of(written).slack, written.closed_as_given
+    flow = PowerFlow(
+        written, closed, Roles(slack | np.isin(range(len(buses)), units.bus[regulating]), slack, regulating)
     )
-    for table, flag in (("branch", "BR_STATUS"), ("switch", "STATE")):
-        for state, changed in enumerate((solution.open_branches, solution.closed_branches)):
-            put(table, np.flatnonzero(among(set(changed), ids_of(case, table))), **{flag: state})
-    if len(built := np.flatnonzero(among(set(solution.closed_branches), ids_of(case, "ne_branch")))):
-        old = tables.get("branch", np.zeros((0, 13)))
-        tables["branch"] = np.vstack([np.pad(old, ((0, 0), (0, 13 - old.shape[1]))), tables["ne_branch"][built, :13]])
-        put("ne_branch", built, BR_STATUS=0)
-    real = sum(isinstance(label, int) for label in generators.id)
-    power, vm = base * point.generation, point.vm[generators.bus]
-    put("gen", generators.id[:real].astype(int) - 1, PG=power.real[:real], QG=power.imag[:real], VG=vm[:real])
-    (sent, received), (vm_from, vm_to) = power[real:].reshape(2, -1), vm[real:].reshape(2, -1)
-    lines = np.array([int(label.split(":")[1]) - 1 for label in generators.id[real:][: len(sent)]], int)
-    put("dcline", lines, PF=-sent.real, PT=received.real, QF=sent.imag, QT=received.imag, VF=vm_from, VT=vm_to)
+    injection = -buses.load
+    np.add.at(injection, units.bus, dispatch)
+    if (voltage := flow.solve(start, injection)) is None:
+        return agreement.NOT_SOLVED
+    extra = (voltage * (flow.admittance @ voltage).conj() - flow.by_node(injection)).real[slack]
+    island = graph.islands(len(buses), written.branches.from_bus, written.branches.to_bus)[1]
+    voltages = agreement.voltage_difference(pd.Series(stored, [f"bus {label}" for label in buses.id]), voltage, island)
+    return voltages or agreement.slack_difference(changes, written.base_mva * abs(extra).sum())
 
+
+def _put(tables: Tables, table: str, rows: Any, **columns: Any) -> None:
+    for name, values in columns.items() if np.size(rows) else ():
+        tables[table][rows, COLUMNS[table].index(name)] = values
+
+
+def _place(label: Id, plain: str = "branch") -> tuple[str, int]:
+    """The table and row of an id such as 7, `switch:2` or `dcline:1:from`."""
+    table, number = (plain, label) if not isinstance(label, str) else label.split(":")[:2]
+    return table, int(number) - 1
+
+
+def _set_buses(tables: Tables, changes: Changes) -> None:
+    buses, point, base = changes.network.buses, changes.point, changes.network.base_mva
+    rows = pd.Index(tables["bus"][:, 0]).get_indexer(buses.id.astype(float))
+    load, shunt = (
+        base * buses.load,
+        base * (buses.shunt + 1j * np.asarray(point.extra).imag / np.maximum(point.vm, 1e-9) ** 2),
+    )
+    _put(tables, "bus", rows, VM=point.vm, VA=np.degrees(point.va))
+    _put(tables, "bus", rows, PD=load.real, QD=load.imag, GS=shunt.real, BS=shunt.imag)
+    _put(tables, "bus", np.flatnonzero(np.isin(tables["bus"][:, 0], changes.lost_buses)), BUS_TYPE=4)
+
+
+def _set_references(tables: Tables, changes: Changes) -> None:
+    """MATPOWER needs one in each island, and an edit or an outage may have made a new island."""
+    network, units = changes.network, changes.network.generators
+    closed = network.branches.rows(changes.point.closed)
+    count, island = graph.islands(len(network.buses), closed.from_bus, closed.to_bus)
+    rows = pd.Index(tables["bus"][:, 0]).get_indexer(network.buses.id.astype(float))
+    real = np.array([isinstance(label, int) for label in units.id], bool)
+    for part in np.setdiff1d(range(count), island[tables["bus"][rows, 1] == 3]):
+        if len(own := np.flatnonzero((island[units.bus] == part) & real)):
+            _put(tables, "bus", rows[units.bus[own[units.p_max[own].argmax()]]], BUS_TYPE=3)
+
+
+def _set_dispatch(tables: Tables, changes: Changes) -> None:
+    units, point = changes.network.generators, changes.point
+    powers = changes.network.base_mva * point.generation
+    for label, power, vm in zip(units.id.tolist(), powers, point.vm[units.bus], strict=True):
+        table, row = _place(label, "gen")
+        if table == "gen":
+            _put(tables, table, row, PG=power.real, QG=power.imag, VG=vm)
+        elif label.endswith(":from"):
+            _put(tables, table, row, PF=-power.real, QF=power.imag, VF=vm)
+        else:
+            _put(tables, table, row, PT=power.real, QT=power.imag, VT=vm)
+    for table, row in (_place(label, "gen") for label in changes.lost_units):
+        _put(tables, table, row, **{"GEN_STATUS" if table == "gen" else "BR_STATUS": 0})
+
+
+def _set_admittances(tables: Tables, changes: Changes) -> None:
+    """Of the branches that an edit has changed, if they are still a symmetric π behind an ideal transformer."""
+    network = changes.network
+    edited = network.branches.rows(among(set(changes.other_admittances), network.branches.id))
+    series, charging = edited.series, edited.y_tt - edited.series
+    mirrored = -series / edited.tap * np.exp(-1j * edited.shift)
+    fits = np.isclose([edited.y_ff * edited.tap**2, edited.y_tf], [edited.y_tt, mirrored], 1e-9, 0).all(axis=0)
+    fits &= (abs(charging.real) < 1e-9 * abs(series)) & ~edited.ideal
+    refuse_edit(network, "other admittances", edited.id[~fits])
+    for label, z, y, tap, shift in zip(edited.id, 1 / series, charging, edited.tap, edited.shift, strict=True):
+        _put(tables, *_place(label), BR_R=z.real, BR_X=z.imag, BR_B=2 * y.imag, TAP=tap, SHIFT=np.degrees(shift))
+
+
+def _open(tables: Tables, action: Open) -> None:
+    table, row = _place(action.id)
+    _put(tables, table, row, **{_STATUS[table]: 0})
+
+
+def _close(tables: Tables, action: Close) -> None:
+    table, row = _place(action.id)
+    if table == "ne_branch":  # a candidate becomes a branch
+        old = tables.get("branch", np.zeros((0, 13)))
+        tables["branch"] = np.vstack([np.pad(old, ((0, 0), (0, 13 - old.shape[1]))), tables[table][row, :13]])
+        _put(tables, table, row, BR_STATUS=0)
+    else:
+        _put(tables, table, row, **{_STATUS[table]: 1})
+
+
+_ACTIONS: dict[type, Callable[[Tables, Any], None]] = {Open: _open, Close: _close}
+
+
+def _as_mat(tables: Tables, changes: Changes) -> bytes:
+    content = io.BytesIO()
+    scipy.io.savemat(content, {"mpc": {"version": "2", "baseMVA": float(changes.network.base_mva), **tables}})
+    return content.getvalue()
+
+
+def _as_text(tables: Tables, changes: Changes, path: PathLike) -> str:
     name = re.sub(r"^(?![A-Za-z])", "case_", re.sub(r"\W", "_", Path(path).stem, flags=re.ASCII))
     text = [
         f"function mpc = {name}",
-        f"% Solved by powerforms. Objective: {solution.objective!r}",
+        f"% Solved by powerforms. Objective: {changes.solution.objective!r}",
         "mpc.version = '2';",
+        f"mpc.baseMVA = {_number(changes.network.base_mva)};",
     ]
-    text.append(f"mpc.baseMVA = {_number(base)};")
-    for table, values in (dict.fromkeys(("bus", "gen", "branch"), np.zeros((0, 0))) | tables).items():
+    for table, values in tables.items():
         header = "\t".join(["%", *COLUMNS[table][: values.shape[1]]])
         if table == "ne_branch":  # PowerModels reads its columns from this line
             header = "%column_names%" + header[1:].lower()
@@ -97,7 +212,7 @@ def export_matpower(network: Any, solution: Solution, path: PathLike) -> None:
             *("\t" + "\t".join(map(_number, row)) + ";" for row in values.tolist()),
             "];",
         ]
-    write_atomically(path, "\n".join(text) + "\n")
+    return "\n".join(text) + "\n"
 
 
 def _number(value: float) -> str:

@@ -1,6 +1,8 @@
 """Write a verified solution into a pandapower net: as results, or as setpoints and switch states."""
 
 import copy
+import warnings
+from collections.abc import Callable
 from typing import Any
 
 import attrs
@@ -8,10 +10,15 @@ import numpy as np
 import pandapower
 import pandas as pd
 
+from powerforms.formats import agreement
+from powerforms.formats.changes import Changes
 from powerforms.formats.pandapower.internals import FLEXIBLE, Converted, clear_results
 from powerforms.formats.pandapower.reader import read_pandapower
 from powerforms.formats.pandapower.switches import operate
+from powerforms.network import graph
+from powerforms.network.actions import Close, Open
 from powerforms.network.data import Network
+from powerforms.network.point import TOLERANCE
 from powerforms.results.solution import Solution
 from powerforms.results.tables import point_of
 
@@ -61,6 +68,65 @@ def write_results(net: Any, network: Network, solution: Solution, options: dict[
         ].to_numpy()
     lines["pl_mw"] = lines.p_from_mw + lines.p_to_mw
     net.update(tables, res_cost=solution.objective, OPF_converged=True, converged=False)
+
+
+def apply(net: Any, changes: Changes, options: dict[str, Any], by_switches: bool) -> None:
+    """The plan is tried on a copy, so that neither a refusal nor the power flow leaves a trace."""
+    _carry_out(trial := copy.deepcopy(net), changes, by_switches)
+    vm, va = (_rows(changes.solution.bus, "bus")[column].reindex(net.bus.index) for column in ("vm_pu", "va_degree"))
+    planned = {"init": "auto", "init_vm_pu": vm.fillna(1.0).to_numpy(), "init_va_degree": va.fillna(0.0).to_numpy()}
+    for start in (planned, {}):
+        if not (found := _difference(trial, changes) if _solves(trial, options | start) else agreement.NOT_SOLVED):
+            break
+    agreement.require(changes.network, found, lambda: _solves(copy.deepcopy(net), options))
+    _carry_out(net, changes, by_switches)
+
+
+def _carry_out(net: Any, changes: Changes, by_switches: bool) -> None:
+    for kind, write in _ACTIONS.items():
+        write(net, [action for action in changes.actions if type(action) is kind], by_switches)
+    write_setpoints(net, changes.network, changes.solution)
+
+
+def _open(net: Any, actions: list[Open], by_switches: bool) -> None:
+    operate(net, [action.id for action in actions], (), by_switches)
+
+
+def _close(net: Any, actions: list[Close], by_switches: bool) -> None:
+    operate(net, (), [action.id for action in actions], by_switches)
+
+
+_ACTIONS: dict[type, Callable[[Any, list, bool], None]] = {Open: _open, Close: _close}
+
+
+def _solves(net: Any, options: dict[str, Any]) -> bool:
+    """Without numba, which takes seconds to start."""
+    try:
+        with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+            pandapower.runpp(net, **options, numba=False)
+    except Exception:  # pandapower reports a failure through many types
+        return False
+    return bool(net.converged)
+
+
+def _difference(solved: Any, changes: Changes) -> str:
+    """How the results of `runpp` differ from the plan. A bus that neither draws nor gives power may be dead."""
+    network, point = changes.network, changes.point
+    live = network.listing.position >= 0
+    ids, position = network.listing.id[live], network.listing.position[live]
+    result = solved.res_bus.loc[[int(label.split(":")[1]) for label in ids]]
+    voltage = (result.vm_pu * np.exp(1j * np.radians(result.va_degree))).to_numpy()
+    busy = np.r_[np.flatnonzero(network.buses.load), network.generators.bus[abs(point.generation) > TOLERANCE]]
+    counts = ~np.isnan(voltage) | np.isin(position, busy)
+    closed = network.branches.rows(point.closed)
+    island = graph.islands(len(network.buses), closed.from_bus, closed.to_bus)[1][position]
+    planned = pd.Series(point.voltage[position], ids)
+    extra = 0.0
+    for table in ("ext_grid", "gen"):
+        wanted = _rows(changes.solution.gen, table).p_mw
+        extra += solved[f"res_{table}"].p_mw[wanted.index].sum() - wanted.sum()
+    voltages = agreement.voltage_difference(planned[counts], voltage[counts], island[counts])
+    return voltages or agreement.slack_difference(changes, extra)
 
 
 def write_setpoints(net: Any, network: Network, solution: Solution) -> None:

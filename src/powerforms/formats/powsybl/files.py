@@ -110,15 +110,11 @@ def format_for(path: files.PathLike) -> str:
     raise InputError(f"{path}: the name of an export of this grid ends in {', '.join(_WRITTEN)}")
 
 
-def save(net: Any, path: files.PathLike, members: dict[str, bytes]) -> None:
-    """A format of several files goes into one archive. `members` are the files that the network was read from.
-
-    A PSS/E file is updated where it can be, since writing it anew loses its numbers and much of its data.
-    """
+def exported(net: Any, path: files.PathLike, members: dict[str, bytes]) -> bytes:
+    """The content for `path`. A format of several files goes into one archive. `members` are the network's files."""
     kind, ending, options = format_for(path), Path(path).suffix.lower(), {}
     if kind == "PSS/E":
-        flags = {"update": any(name.endswith(ending) for name in members), "raw-format": ending == ".raw"}
-        options = {f"psse.export.{name}": str(flag).lower() for name, flag in flags.items()}
+        options = {"psse.export.update": "false", "psse.export.raw-format": str(ending == ".raw").lower()}
     with refusals(f"cannot write {path}"):
         packed = net.save_to_binary_buffer(kind, options)
     with zipfile.ZipFile(packed, "a") as archive:
@@ -126,4 +122,4 @@ def save(net: Any, path: files.PathLike, members: dict[str, bytes]) -> None:
         for name, content in members.items():
             if kind == "CGMES" and re.search(r"(EQ|TP)_?BD", name):  # the boundary, which the library leaves out
                 archive.writestr(name, content)
-    files.write_atomically(path, packed.getvalue() if ending == ".zip" else first)
+    return packed.getvalue() if ending == ".zip" else first

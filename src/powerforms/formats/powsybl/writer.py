@@ -1,94 +1,132 @@
-"""Write a verified solution into a pypowsybl network, as switch states and setpoints."""
+"""Carry a plan out in a pypowsybl network: switch states, setpoints and the solved state."""
 
-import secrets
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from powerforms.errors import InputError, some
+from powerforms.formats.changes import Changes, refuse_edit
 from powerforms.formats.powsybl import files
-from powerforms.formats.powsybl.reader import PowsyblSource
+from powerforms.formats.powsybl.load_flow import bus_state, terminal_buses
+from powerforms.formats.powsybl.setpoints import INJECTIONS, added_loads, terminal_voltages, unit_targets
 from powerforms.formats.powsybl.tables import Tables
-from powerforms.formats.powsybl.units import units_of
-from powerforms.network.data import Network
-from powerforms.network.point import Point
-from powerforms.results.solution import Solution
+from powerforms.network.actions import Close, Open
 
 
-def write_plan(net: Any, source: PowsyblSource, network: Network, solution: Solution, point: Point) -> None:
-    """The switching is tried on a variant first, so that a refusal leaves the network as it was."""
-    if len(solution.devices):
-        raise InputError("placed devices cannot be written into a pypowsybl network")
-    per_unit, net.per_unit, working, trial = net.per_unit, False, net.get_working_variant_id(), secrets.token_hex(8)
-    try:
-        with files.refusals(f"{network.name}: pypowsybl refuses the plan"):
-            net.clone_variant(working, trial)
-            try:
-                net.set_working_variant(trial)
-                _switch(net, source.tables, solution)
-            finally:
-                net.set_working_variant(working)
-                net.remove_variant(trial)
-            _set_points(net, source.tables, network, solution, point)
-            _switch(net, source.tables, solution)
-            _set_voltages(net, source.tables, solution)
-    finally:
-        net.per_unit = per_unit
+class PlanWriter:
+    """`tables` are those of the network before the plan."""
+
+    def __init__(self, tables: Tables, changes: Changes) -> None:
+        if len(changes.solution.devices):
+            raise InputError("placed devices cannot be written into a pypowsybl network")
+        refuse_edit(changes.network, "other shunts", changes.other_shunts)
+        refuse_edit(changes.network, "other taps or impedances", changes.other_admittances)
+        self.tables, self.changes = tables, changes
+        self.targets, self.loads = unit_targets(tables, changes), added_loads(tables, changes)
+        self.terminals = terminal_voltages(tables, changes)
+
+    def carry_out(self, net: Any) -> pd.DataFrame:
+        """Returns the `bus` and planned `voltage` of each terminal in service. A refusal leaves `net` half changed."""
+        with self._writing(net):
+            before = terminal_buses(net)
+            for action in self.changes.actions:
+                _ACTIONS[type(action)](net, self.tables, action)
+            for label in self.changes.lost_units:
+                net.disconnect(label)
+            planned = self._in_service(net, before)
+            for kind, rows in self.loads.rename_axis("id").groupby("kind"):
+                added = rows.added.to_numpy(complex)
+                getattr(net, f"update_{kind}")(pd.DataFrame({"p0": rows.p0 + added.real, "q0": rows.q0 + added.imag}))
+            for kind, rows in self.targets.rename_axis("id").groupby("kind"):
+                _set_targets(net, kind, rows)
+        self.set_state(net, planned)
+        return planned
+
+    def set_state(self, net: Any, planned: pd.DataFrame) -> None:
+        """The voltages and flows. Exporters write a unit's flow, where it has one, in place of its target."""
+        with self._writing(net):
+            voltage = planned.drop_duplicates("bus").set_index("bus").voltage
+            levels = net.get_buses(attributes=["voltage_level_id"]).voltage_level_id[voltage.index]
+            kv = voltage.to_numpy(complex) * levels.map(self.tables["voltage_levels"].nominal_v).to_numpy(float)
+            net.update_buses(id=list(voltage.index), v_mag=abs(kv), v_angle=np.degrees(np.angle(kv)))
+            for kind, rows in self.targets.rename_axis("id").groupby("kind"):
+                if kind in INJECTIONS:
+                    getattr(net, f"update_{kind}")(-rows[["p", "q"]])
+            flows = self.changes.solution.branch[["p_from_mw", "q_from_mvar", "p_to_mw", "q_to_mvar"]]
+            flows = flows.set_axis(["p1", "q1", "p2", "q2"], axis=1).astype(float)
+            for kind in ("lines", "2_windings_transformers"):
+                if len(rows := flows[flows.index.isin(self.tables[kind].index)]):
+                    getattr(net, f"update_{kind}")(rows)
+
+    def _in_service(self, net: Any, before: pd.Series) -> pd.DataFrame:
+        """A breaker may serve two bays, so operating it can cut off, or bring in, more than its branch."""
+        changes, after, terminals = self.changes, terminal_buses(net), self.terminals
+        after = after[after.isin(bus_state(net).query("main").index)]
+        opened = {action.id for action in changes.actions if isinstance(action, Open)}
+        closed = {action.id for action in changes.actions if isinstance(action, Close)}
+        network, now = changes.network, terminals.index.isin(after.index)
+        needed = terminals.index.isin(before.index) & ~terminals.element.isin([*opened, *changes.lost_units])
+        idle = network.branches.id[~changes.point.closed]
+        if len(cut := pd.Index(terminals.element[needed]).difference([*terminals.element[now], *idle])):
+            raise InputError(f"{network.name}: the breakers that carry out the plan also cut off {some(cut)}")
+        if len(extra := terminals.element[now & ~needed & ~terminals.element.isin(closed)].unique()):
+            raise InputError(f"{network.name}: the breakers that carry out the plan leave {some(extra)} connected")
+        return terminals[now].assign(bus=after)
+
+    @contextlib.contextmanager
+    def _writing(self, net: Any) -> Iterator[None]:
+        per_unit, net.per_unit = net.per_unit, False
+        try:
+            with files.refusals(f"{self.changes.network.name}: pypowsybl refuses the plan"):
+                yield
+        finally:
+            net.per_unit = per_unit
 
 
-def _switch(net: Any, tables: Tables, solution: Solution) -> None:
-    for state, labels in ((False, solution.open_branches), (True, solution.closed_branches)):
-        ids = pd.Index(labels, dtype=object)
-        if len(switches := ids.intersection(tables["switches"].index)):
-            net.update_switches(pd.DataFrame({"open": not state}, switches.rename("id")))
-        if len(branches := ids.difference(switches)):
-            net.update_branches(pd.DataFrame({"connected1": state, "connected2": state}, branches.rename("id")))
-            now = net.get_branches(id=list(branches), attributes=["connected1", "connected2"])
-            if len(stuck := now.index[(now != state).any(axis=1)]):
-                raise InputError(
-                    f"{some(stuck)}: there is no breaker at both ends to operate; leave it out of switchable"
-                )
+def _open(net: Any, tables: Tables, action: Open) -> None:
+    _operate(net, tables, action.id, False)
 
 
-def _set_points(net: Any, tables: Tables, network: Network, solution: Solution, point: Point) -> None:
-    buses = tables["bus_breaker_view_buses"]
-    nominal = buses.voltage_level_id.map(tables["voltage_levels"].nominal_v)
-    units = units_of(tables, nominal).loc[network.generators.id]
-    lines = tables["boundary_lines"].bus_breaker_bus_id.map(nominal)
-    own = point.vm[network.generators.bus] * units.node.map(pd.concat([nominal, lines]))
-    far = units.regulated.map(solution.bus.vm_pu * nominal)
-    # Units at several buses that regulate one would share its reactive power by a key, and not as in the plan.
-    place = pd.Series(network.listing.position, network.listing.id)
-    links = pd.DataFrame({"at": network.generators.bus, "of": units.regulated.map(place).to_numpy()}, units.index)[
-        units.regulating
-    ]
-    shared = links.groupby("of")["at"].transform("nunique").gt(1) | links.groupby("at")["of"].transform("nunique").gt(1)
-    local = units.index.isin(links.index[(shared | links.of.lt(0)) & (links["at"] != links.of)])
-    values = pd.DataFrame(
-        {
-            "target_p": solution.gen.p_mw,
-            "target_q": solution.gen.q_mvar,
-            "target_v": far.where(far.notna() & ~local, own),
-        }
-    )
-    for kind, rows in values.rename_axis("id").groupby(units.kind.to_numpy()):
-        if kind == "static_var_compensators":
-            rows["target_q"] *= -1
-        dropped = ["target_v"] if kind == "batteries" else [] if kind == "generators" else ["target_p"]
-        update = getattr(net, f"update_{kind}")
-        if len(moved := rows.index.intersection(units.index[local])):
-            update(pd.DataFrame({"regulated_element_id": moved}, moved.rename("id")))
-        update(rows.drop(columns=dropped))
+def _close(net: Any, tables: Tables, action: Close) -> None:
+    _operate(net, tables, action.id, True)
 
 
-def _set_voltages(net: Any, tables: Tables, solution: Solution) -> None:
-    """As the state that an export holds, and a start for the load flow."""
-    buses = (
-        net.get_bus_breaker_view_buses(attributes=["bus_id", "voltage_level_id"])
-        .join(solution.bus)
-        .dropna(subset="vm_pu")
-    )
-    buses = buses[buses.bus_id != ""].drop_duplicates("bus_id")
-    kv = buses.vm_pu * buses.voltage_level_id.map(tables["voltage_levels"].nominal_v)
-    net.update_buses(id=list(buses.bus_id), v_mag=np.array(kv), v_angle=np.array(buses.va_degree))
+_ACTIONS: dict[type, Callable[[Any, Tables, Any], None]] = {Open: _open, Close: _close}
+
+
+def _operate(net: Any, tables: Tables, label: Any, closed: bool) -> None:
+    """In a node-breaker level the library works the breakers of the branch's bay."""
+    if label in tables["switches"].index:
+        net.update_switches(id=label, open=not closed)
+        return
+    whole, _, leg = label.rpartition(":")
+    if whole in tables["3_windings_transformers"].index:
+        net.update_3_windings_transformers(id=whole, **{f"connected{leg}": closed})
+        return
+    if label in tables["boundary_lines"].index:
+        net.update_boundary_lines(id=label, connected=closed)
+        return
+    net.update_branches(id=label, connected1=closed, connected2=closed)
+    if (net.get_branches(id=[label], attributes=["connected1", "connected2"]) != closed).any(axis=None):
+        raise InputError(f"{label}: there is no breaker at both ends to operate; leave it out of switchable")
+
+
+def _set_targets(net: Any, kind: str, units: pd.DataFrame) -> None:
+    update = getattr(net, f"update_{kind}")
+    values = pd.DataFrame({"target_p": units.p, "target_q": units.q, "target_v": units.kv})
+    local = units.index[units.made_local]
+    own_bus = pd.DataFrame({"regulated_element_id": local}, local)
+    if kind == "batteries":  # their voltage control is an extension
+        update(values.drop(columns="target_v"))
+        for columns in (own_bus, values.loc[units.regulating, ["target_v"]]):
+            if len(columns):
+                net.update_extensions("voltageRegulation", columns)
+        return
+    if len(own_bus):
+        update(own_bus)
+    if kind == "static_var_compensators":
+        values["target_q"] *= -1
+    update(values if kind == "generators" else values.drop(columns="target_p"))

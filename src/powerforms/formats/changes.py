@@ -1,0 +1,117 @@
+"""What must change in a grid's source for it to be the grid of a plan."""
+
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from powerforms.basics.arrays import Array
+from powerforms.errors import InputError, some
+from powerforms.formats.choices import as_solved
+from powerforms.network.actions import Action, Close, Open
+from powerforms.network.choices import with_choices
+from powerforms.network.data import Network
+from powerforms.network.given import Id, among
+from powerforms.network.point import TOLERANCE, Point
+from powerforms.results.solution import Solution
+from powerforms.results.tables import balanced_point, point_of, tables_in_order
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Changes:
+    """A plan, and the edits that its network has had since it was read. Arrays follow the rows of `network`."""
+
+    network: Network
+    solution: Solution
+    point: Point
+    actions: list[Action]  # these also open the branches that an edit has taken out
+    lost_buses: list[Id] = attrs.Factory(list)
+    lost_units: list[Id] = attrs.Factory(list)
+    added_load: Array | complex = 0j  # complex, per unit
+    other_shunts: list[Id] = attrs.Factory(list)  # buses
+    other_admittances: list[Id] = attrs.Factory(list)  # branches
+
+
+def changes_for(network: Network, solution: Solution, state: str | None, as_read: Network | None = None) -> Changes:
+    """An export gives `as_read`, and so follows the network's edits and the state's loads, or refuses them."""
+    solution, spare = solution.in_state(state), _open_in(as_read or network)
+    hanging = spare.intersection((as_read or network).branches.id)  # open at one end, and so in the network
+    moved = {*solution.open_branches, *solution.closed_branches, *solution.fixed_branches}
+    network = as_solved(network, solution)
+    if state:
+        network = _at_loads_of(network, solution, state, follow=as_read is not None)
+    point = balanced_point(network, solution)
+    actions: list[Action] = [
+        Close(label) if closed else Open(label)
+        for label, closed in zip(network.branches.id.tolist(), point.closed.tolist(), strict=True)
+        if (label in moved if label in hanging else closed == (label in spare))
+    ]
+    plan = Changes(network=network, solution=solution, point=point, actions=actions)
+    if as_read is None:
+        return plan
+    ids = network.branches.id.tolist()
+    return _with_edits(plan, with_choices(as_read, spare.intersection(ids), ids))
+
+
+def refuse_edit(network: Network, edit: str, ids: Any) -> None:
+    if len(ids):
+        raise InputError(
+            f"{network.name} has {edit} than its source ({some(ids, 3)}), which this export cannot follow: "
+            "make the change in the source, and load that"
+        )
+
+
+def _at_loads_of(network: Network, solution: Solution, state: str, follow: bool) -> Network:
+    """A result holds no loads, but its flows tell what each bus draws, provided that they are this network's."""
+    point = point_of(network, solution)
+    if "balance" not in point.violations(network):
+        return network
+    stated = tables_in_order(network, solution).branch[["p_from_mw", "q_from_mvar"]].to_numpy(float) @ [1, 1j]
+    if not np.allclose(point.flows(network)[0], stated / network.base_mva, 0, 10 * TOLERANCE):
+        raise InputError(f"the state {state!r} has other admittances than {network.name}: give that state's network")
+    if not follow:
+        raise InputError(f"the state {state!r} has other loads than {network.name}: set them in the net first")
+    surplus = point.surplus(network)
+    load = network.buses.load + surplus * (abs(surplus) > TOLERANCE)
+    return attrs.evolve(network, buses=attrs.evolve(network.buses, load=load))
+
+
+def _with_edits(plan: Changes, as_read: Network) -> Changes:
+    network = plan.network
+    buses, units, branches = network.buses, network.generators, network.branches
+    old_buses = as_read.buses.rows(_rows_of(network, "other buses", buses.id, as_read.buses.id))
+    old_units = as_read.generators.rows(_rows_of(network, "more generators", units.id, as_read.generators.id))
+    old_branches = as_read.branches.rows(_rows_of(network, "more branches", branches.id, as_read.branches.id))
+    for new, old, end in (
+        (units, old_units, "bus"),
+        (branches, old_branches, "from_bus"),
+        (branches, old_branches, "to_bus"),
+    ):
+        moved = buses.id[getattr(new, end)] != as_read.buses.id[getattr(old, end)]
+        refuse_edit(network, "elements at other buses", new.id[moved])
+    altered = [_differ(getattr(branches, y), getattr(old_branches, y)) for y in ("y_ff", "y_ft", "y_tf", "y_tt")]
+    lost = as_read.branches.id[~among({*branches.id}, as_read.branches.id)]
+    return attrs.evolve(
+        plan,
+        actions=[*plan.actions, *map(Open, lost.tolist())],
+        lost_buses=as_read.buses.id[~among({*buses.id}, as_read.buses.id)].tolist(),
+        lost_units=as_read.generators.id[~among({*units.id}, as_read.generators.id)].tolist(),
+        added_load=(buses.load - old_buses.load) * _differ(buses.load, old_buses.load),
+        other_shunts=buses.id[_differ(buses.shunt, old_buses.shunt)].tolist(),
+        other_admittances=branches.id[np.any(altered, axis=0)].tolist(),
+    )
+
+
+def _rows_of(network: Network, edit: str, ids: Array, old_ids: Array) -> Array:
+    rows = pd.Index(old_ids, dtype=object).get_indexer(ids)
+    refuse_edit(network, edit, ids[rows < 0])
+    return rows
+
+
+def _differ(new: Array, old: Array) -> Array:
+    return ~np.isclose(new, old, rtol=1e-10, atol=1e-12)
+
+
+def _open_in(network: Network) -> set[Id]:
+    return {*network.given.out_of_service, *network.given.construction_cost, *network.given.open_couplers}

@@ -1,0 +1,165 @@
+"""Write a plan into the records of the PSS/E file that it was made for. All else in the file stays."""
+
+import json
+from collections import defaultdict
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from powerforms.formats.powsybl.psse import elements_of
+from powerforms.formats.powsybl.reader import PowsyblSource
+from powerforms.formats.powsybl.records import Case, Record
+from powerforms.formats.powsybl.restating import correction_factor, correction_tables, impedance_of, name_of
+from powerforms.formats.powsybl.setpoints import node_voltages
+from powerforms.formats.powsybl.tables import Tables
+from powerforms.formats.powsybl.writer import PlanWriter
+from powerforms.network.actions import Close, Open
+
+_DECIMALS = 9
+
+
+def patched(source: PowsyblSource, writer: PlanWriter, net: Any) -> str:
+    """`net` is the source's network with the plan carried out."""
+    member = next(name for name in source.members if name.endswith((".raw", ".rawx")))
+    case, changes = Case(source.members[member].decode(errors="replace"), member.endswith("x")), writer.changes
+    records = _records_by_id(case, net, source.tables)
+    for action in changes.actions:
+        _ACTIONS[type(action)](records, action)
+    for label in changes.lost_units:
+        if label in records:
+            records[label].update(**{"mode" if "mode" in records[label] else "stat": 0})
+    _set_switches(case, net, source.tables)
+    for label, added in writer.loads.added.items():
+        _update(records[label], pl=records[label]["pl"] + added.real, ql=records[label]["ql"] + added.imag)
+    _set_units(case, records, writer.targets, net)
+    _set_voltages(case, records, source, node_voltages(changes))
+    _rebase_corrections(case)
+    return case.text()
+
+
+def with_rating_units(content: bytes, tables: Tables) -> bytes:
+    """pypowsybl writes a limit on current as MVA at nominal voltage, and leaves out the flags that say so."""
+    limits, flags = tables["limits"], {}
+    of_lines = limits.element_id.isin([*tables["lines"].index, *tables["boundary_lines"].index])
+    for field, kinds in (("xfrrat", limits.type[~of_lines]), ("nxfrat", limits.type[of_lines])):
+        flags[field] = int(len(kinds) > 0 and (kinds == "CURRENT").all())
+    if content.lstrip().startswith(b"{"):
+        whole = json.loads(content)
+        head = whole["network"]["caseid"]
+        head["data"] = [flags.get(field, value) for field, value in zip(head["fields"], head["data"], strict=True)]
+        return json.dumps(whole, indent=1).encode() if any(flags.values()) else content
+    first, rest = content.split(b"\n", 1)
+    cells = first.split(b",")
+    cells[3:5] = (b"%d" % flag for flag in flags.values())
+    return b",".join(cells) + b"\n" + rest
+
+
+def _update(record: Record, **values: float) -> None:
+    record.update(**{field: round(float(value), _DECIMALS) for field, value in values.items()})
+
+
+def _squeezed(label: str) -> str:
+    return label.replace(" ", "")
+
+
+def _records_by_id(case: Case, net: Any, tables: Tables) -> dict[Any, Record]:
+    records = {element.id: element.record for element in elements_of(net, case)}
+    others = {f"L-{name_of(device)}-{device.text('ckt') or 1}": device for device in case["sysswd"]}
+    others |= {_squeezed(f"FactsDevice-{device.text('name')}"): device for device in case["facts"]}
+    ids = (*tables["lines"].index, *tables["static_var_compensators"].index)
+    return {label: others[_squeezed(label)] for label in ids if _squeezed(label) in others} | records
+
+
+def _open(records: dict[Any, Record], action: Open) -> None:
+    """A switch of a substation has no record here. A status of 4, 2 or 3 has the first, second or third winding out."""
+    whole, _, winding = str(action.id).rpartition(":")
+    if action.id in records:
+        records[action.id].update(stat=0)
+    elif whole in records:
+        records[whole].update(stat={"1": 4, "2": 2, "3": 3}[winding] if records[whole]["stat"] == 1 else 0)
+
+
+def _close(records: dict[Any, Record], action: Close) -> None:
+    if action.id in records:
+        records[action.id].update(stat=1)
+
+
+_ACTIONS: dict[type, Callable[[dict[Any, Record], Any], None]] = {Open: _open, Close: _close}
+
+
+def _set_switches(case: Case, net: Any, tables: Tables) -> None:
+    """Those of substations that the actions have operated. A voltage level's id lists the numbers of its buses."""
+    switches = net.get_switches(attributes=["open", "voltage_level_id"])
+    operated = switches[switches.open != tables["switches"].open.reindex(switches.index)]
+    bus = {(node["isub"], node["inode"]): int(node["ibus"]) for node in case["subnode"]}
+    records = defaultdict(list)
+    for record in case["subswd"]:
+        records[f"Sw-{record['inode']:.0f}-{record['jnode']:.0f}-{record.text('swdid') or 1}"].append(record)
+    for label, switch in operated.iterrows():
+        numbers = switch.voltage_level_id.removeprefix("VL").split("-")
+        for record in records[_squeezed(label.removeprefix(f"{switch.voltage_level_id}-"))]:
+            if str(bus[record["isub"], record["inode"]]) in numbers:
+                record.update(stat=int(not switch.open))
+
+
+def _set_units(case: Case, records: dict[Any, Record], targets: pd.DataFrame, net: Any) -> None:
+    for unit in targets.itertuples():
+        if unit.kind == "generators":
+            _update(records[unit.Index], pg=unit.p, qg=unit.q, vs=unit.vm)
+            _regulate_own_bus(records[unit.Index], unit, "ireg", "nreg")
+        elif unit.kind == "static_var_compensators":
+            _update(records[unit.Index], vset=unit.vm)
+            _regulate_own_bus(records[unit.Index], unit, "fcreg", "nreg")
+    lines = {f"VscDcTransmissionLine-{_squeezed(line.text('name'))}": line for line in case["vscdc"]}
+    for label, ends in net.get_hvdc_lines().iterrows():
+        for end in "12" if _squeezed(label) in lines else "":
+            station, record = ends[f"converter_station{end}_id"], lines[_squeezed(label)]
+            if station in targets.index and record[f"mode{end}"] == 1:  # the other mode keeps its power factor
+                _update(record, **{f"acset{end}": targets.vm[station]})
+                _regulate_own_bus(record, targets.loc[station], f"vsreg{end}", f"nreg{end}")
+
+
+def _regulate_own_bus(record: Record, unit: Any, *fields: str) -> None:
+    if unit.made_local:
+        record.update(**dict.fromkeys(fields, 0))
+
+
+def _set_voltages(case: Case, records: dict[Any, Record], source: PowsyblSource, voltages: pd.Series) -> None:
+    """The tap of a line-commutated converter follows its bus, so that its angle and reactive power stay."""
+    planned = voltages.to_dict()
+    by_number = {
+        number: planned[label]
+        for number, labels in source.supplement.buses.items()
+        for label in reversed(labels)
+        if label in planned
+    }
+    before = {bus["ibus"]: bus["vm"] for bus in case["bus"]}
+    for line in case["twotermdc"]:
+        for end in "ri":
+            if (number := int(line[f"ip{end}"])) in by_number and before[number] > 0:
+                _update(line, **{f"tap{end}": (line[f"tap{end}"] or 1) * abs(by_number[number]) / before[number]})
+    for record in case["bus"] + case["subnode"]:
+        if (voltage := by_number.get(int(record["ibus"]))) is not None:
+            _update(record, vm=abs(voltage), va=np.degrees(np.angle(voltage)))
+    for label in source.tables["3_windings_transformers"].index.intersection(voltages.index):
+        _update(records[label], vmstar=abs(planned[label]), anstar=np.degrees(np.angle(planned[label])))
+
+
+def _rebase_corrections(case: Case) -> None:
+    """Give a two-winding transformer its impedance at the present tap, and a correction table that is 1 there.
+
+    That means the same at every tap, and gives the plan also in tools that pass over these tables, as pypowsybl does.
+    """
+    tables, kv = correction_tables(case), {bus["ibus"]: bus["baskv"] for bus in case["bus"]}
+    numbers: dict[tuple[float, complex], int] = {}
+    for record in (record for record in case["transformer"] if record["tab1"] and not record["kbus"]):
+        table, factor = record["tab1"], correction_factor(record, "1", kv.get(record["ibus"], 0), tables)
+        if abs(factor - 1) < 1e-8:
+            continue
+        if (table, factor) not in numbers:
+            points = [(tap, complex(np.round(value / factor, _DECIMALS))) for tap, value in tables[table]]
+            numbers[table, factor] = case.add_table(points)
+        z = factor * impedance_of(record, "1_2", case.head["sbase"] or 100)
+        record.update(r1_2=float(f"{z.real:.10g}"), x1_2=float(f"{z.imag:.10g}"), cz=1, tab1=numbers[table, factor])

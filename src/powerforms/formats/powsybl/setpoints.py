@@ -1,0 +1,102 @@
+"""A plan in the terms of a pypowsybl network: the units' targets, the loads, and the voltage at each terminal."""
+
+import numpy as np
+import pandas as pd
+
+from powerforms.formats.changes import Changes, refuse_edit
+from powerforms.formats.powsybl.tables import Tables
+from powerforms.formats.powsybl.units import units_of
+
+INJECTIONS = (
+    "loads",
+    "generators",
+    "batteries",
+    "shunt_compensators",
+    "static_var_compensators",
+    "vsc_converter_stations",
+    "lcc_converter_stations",
+)
+_BRANCHES = {"lines": "12", "2_windings_transformers": "12", "3_windings_transformers": "123"}
+
+
+def nominal_kv(tables: Tables) -> pd.Series:
+    """By node: a bus of the bus-breaker view, or the far end of a boundary line."""
+    kv = tables["bus_breaker_view_buses"].voltage_level_id.map(tables["voltage_levels"].nominal_v)
+    return pd.concat([kv, tables["boundary_lines"].bus_breaker_bus_id.map(kv)]).astype(float)
+
+
+def node_voltages(changes: Changes) -> pd.Series:
+    """Complex and in per unit, of the nodes that the plan supplies."""
+    position = _positions(changes)
+    return pd.Series(changes.point.voltage[position], position.index)
+
+
+def _positions(changes: Changes) -> pd.Series:
+    buses, listing = changes.network.buses, changes.network.listing
+    position = pd.Series(np.r_[listing.position, : len(buses)], np.r_[listing.id, buses.id])
+    return position[(position >= 0) & ~position.index.duplicated()]
+
+
+def terminal_voltages(tables: Tables, changes: Changes) -> pd.DataFrame:
+    """Of each terminal at a node that the plan supplies: its `element`, by our id, and its planned `voltage`."""
+    parts = [(tables[kind].bus_breaker_bus_id, "") for kind in (*INJECTIONS, "boundary_lines")]
+    parts += [(tables[kind][f"bus_breaker_bus{side}_id"], side) for kind in _BRANCHES for side in _BRANCHES[kind]]
+    ties, legs = tables["tie_lines"], set(tables["3_windings_transformers"].index)
+    whole = {half: label for end in "12" for label, half in ties[f"boundary_line{end}_id"].items()}
+    elements = [
+        f"{label}:{side}" if label in legs else whole.get(label, label)
+        for nodes, side in parts
+        for label in nodes.index
+    ]
+    names = [terminal_name(label, side) for nodes, side in parts for label in nodes.index]
+    voltage = node_voltages(changes).reindex([node for nodes, _ in parts for node in nodes])
+    return pd.DataFrame({"element": elements, "voltage": voltage.to_numpy()}, names).dropna()
+
+
+def terminal_name(element: str, side: str) -> str:
+    return f"{element} (side {side})" if side else element
+
+
+def unit_targets(tables: Tables, changes: Changes) -> pd.DataFrame:
+    """By unit: `kind`, `regulating`, `p` and `q` injected, the voltage target as `vm` and `kv`, and `made_local`.
+
+    Units at several buses that regulate one would share its reactive power by a key, and not as in the plan. Those,
+    and any whose regulated bus is dead, are made to regulate their own.
+    """
+    network, point, kv = changes.network, changes.point, nominal_kv(tables)
+    units = units_of(tables, kv).loc[network.generators.id]
+    at, of = network.generators.bus, units.regulated.map(_positions(changes)).fillna(-1).to_numpy(int)
+    links = pd.DataFrame({"at": at, "of": of}, units.index)[units.regulating]
+    shared = links.groupby("of")["at"].transform("nunique").gt(1) | links.groupby("at")["of"].transform("nunique").gt(1)
+    made_local = units.index.isin(links.index[(shared | links.of.lt(0)) & (links["at"] != links.of)])
+    own = made_local | (of < 0)
+    vm, power = point.vm[np.where(own, at, of)], network.base_mva * point.generation
+    return units[["kind", "regulating"]].assign(
+        p=power.real,
+        q=power.imag,
+        vm=vm,
+        kv=vm * units.node.where(own, units.regulated).map(kv).to_numpy(float),
+        made_local=made_local,
+    )
+
+
+def added_loads(tables: Tables, changes: Changes) -> pd.DataFrame:
+    """By load or boundary line: its `kind` and the complex MVA `added`. Those of a bus share its change by size."""
+    network = changes.network
+    added = network.base_mva * np.broadcast_to(changes.added_load, len(network.buses))
+    loads, lines = (tables[kind][tables[kind].connected.astype(bool)] for kind in ("loads", "boundary_lines"))
+    lines = lines[~lines.paired.astype(bool)]
+    rows = pd.DataFrame(
+        {
+            "kind": ["loads"] * len(loads) + ["boundary_lines"] * len(lines),
+            "bus": _positions(changes).reindex([*loads.bus_breaker_bus_id, *lines.index], fill_value=-1).to_numpy(),
+            **{column: np.r_[loads[column], lines[column]].astype(float) for column in ("p0", "q0")},
+        },
+        [*loads.index, *lines.index],
+    )
+    rows = rows[rows.bus.isin(np.flatnonzero(added))]
+    unserved = np.setdiff1d(np.flatnonzero(added), rows.bus)
+    refuse_edit(network, "load at other buses", network.buses.id[unserved])
+    size = rows[["p0", "q0"]].abs() + 1e-12
+    share = size / size.groupby(rows.bus).transform("sum")
+    return rows.assign(added=added.real[rows.bus] * share.p0 + 1j * added.imag[rows.bus] * share.q0)
