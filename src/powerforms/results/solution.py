@@ -16,9 +16,9 @@ from powerforms.results.columns import COLUMNS as COLUMNS
 from powerforms.results.columns import as_rows as as_rows
 from powerforms.results.columns import from_rows
 from powerforms.results.columns import table as table
+from powerforms.solvers.accuracy import is_zero
 
 FORMAT = 1
-NEGLIGIBLE = 1e-5  # an objective and a bound both this close to zero have no gap
 
 Status = Literal["optimal", "feasible", "infeasible", "unknown", "interrupted"]
 
@@ -200,6 +200,6 @@ def _plain(array: Array) -> list:
 
 
 def relative_gap(objective: float, bound: float) -> float:
-    if objective <= bound or max(abs(objective), abs(bound)) <= NEGLIGIBLE:
+    if objective <= bound or (is_zero(objective) and is_zero(bound)):
         return 0.0
     return (objective - bound) / abs(objective) if 0 < abs(objective) < math.inf else math.inf
