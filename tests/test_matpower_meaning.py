@@ -160,7 +160,7 @@ def test_a_nonconvex_cost_is_refused_where_a_bound_would_be_wrong():
         pf.certify(pf.OPF, grid, workers=1)
     grid["gencost"] = np.array([[1, 0, 0, 3, 0, 0, 100, 5000, 200, 6000]] * 2)
     with pytest.raises(pf.InputError, match=r"gencost row 1.*not convex"):
-        pf.load(grid)
+        pf.OPF(grid).solve()
 
 
 def test_an_exported_case_reads_back_to_the_same_cost(tmp_path):

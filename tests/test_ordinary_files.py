@@ -53,3 +53,26 @@ def test_a_block_counts_only_if_its_condition_holds(tmp_path):
     assert cost(as_file(tmp_path, triangle(), "pinned = 0;", block)) == pytest.approx(cost(triangle()))
     with pytest.raises(pf.InputError, match="line"):
         pf.load(as_file(tmp_path, triangle(), "pinned = 1;", block))
+
+
+def test_a_bent_curve_stops_only_what_minimises_it():
+    bent = pf.load(curved((0, 0), (40, 800), (250, 2000)))
+    losses = [pf.OPF(grid, objective="losses").solve().objective for grid in (bent, triangle())]
+    assert losses[0] == pytest.approx(losses[1])
+    assert pf.OPF(bent, costs={1: 12}).solve().objective == pytest.approx(pypower_cost(triangle()), rel=1e-5)
+    with pytest.raises(pf.InputError, match=r"gencost row 1.*not convex"):
+        pf.OPF(bent).solve()
+
+
+@pytest.mark.parametrize(
+    ("statement", "loads"),
+    [
+        ("mpc.bus(mpc.bus(:,3)<0,[3,4]) = 0;", [0, 70, 30]),
+        ("mpc.bus(mpc.bus(:, 3) >= 70, 3) = 5;", [0, 5, 30]),
+        ("mpc.bus(mpc.bus(:, 2) == 1 & mpc.bus(:, 3) ~= 70 | mpc.bus(:, 1) < 2, 3) = 5;", [5, 70, 5]),
+        ("k = mpc.bus(:, 1) > 0; mpc.bus(k, 3) = mpc.bus(k, 3) * 2;", [0, 140, 60]),
+        ("k = mpc.bus(:, 1) > 2; mpc.bus(~k, 3) = 1; mpc.bus(:, 3) = mpc.bus(:, 3) .* (k + k + 1);", [1, 1, 90]),
+    ],
+)
+def test_rows_may_be_picked_by_a_comparison(tmp_path, statement, loads):
+    assert 100 * pf.load(as_file(tmp_path, triangle(), tail=statement)).buses.load.real == pytest.approx(loads)

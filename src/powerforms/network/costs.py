@@ -75,7 +75,9 @@ class CostTable:
             dent = (cost - np.interp(power, power[corners], cost[corners])).max()
             rounding = _last_digit(cost) + abs(slope).max() * (_last_digit(power) % 1)
             if dent > min(1.001 * rounding, 1e-3 * np.ptp(cost)):
-                raise InputError(f"{origin}: the piecewise-linear cost is not convex (its slopes must not fall)")
+                self._pieces.append((entry, np.nan, np.nan))
+                self._origin[entry] = origin
+                return
             slope, intercept = _lines(power[corners], cost[corners])
             self._straightened.append(origin)
         self._pieces += [(entry, sign * self._base * a, b) for a, b in zip(slope, intercept, strict=True)]
