@@ -6,7 +6,7 @@ import re
 import attrs
 
 from powerforms.errors import InputError, some
-from powerforms.formats.list_tables import COUNTER, Table, counted, plain_head, read_table, with_heads
+from powerforms.formats.list_tables import COUNTER, LONGEST_HEAD, Table, counted, plain_head, read_table, with_heads
 from powerforms.formats.spreadsheet import Number, Row
 from powerforms.network.contingency import Listed
 
@@ -63,7 +63,7 @@ def _table_column(table: Table) -> int | None:
 
 
 def _role(head: str) -> str | None:
-    text, plain = head.casefold().replace("_", " "), plain_head(head)
+    text, plain = head[:LONGEST_HEAD].casefold().replace("_", " "), plain_head(head)
     found = [role for role, pattern in _FIGURES.items() if re.search(pattern, text)]
     found += [role for role, pattern in _LABELS.items() if re.fullmatch(pattern, plain)]
     return found[0] if found else None
@@ -78,7 +78,7 @@ def _without_known_heads(table: Table) -> Table:
     rows = table.rows
     priced = (at for at, row in enumerate(rows) if sum(map(bool, row.cells)) > 1 and any(map(_is_figure, row.cells)))
     start = next(priced, len(rows))
-    while 0 < start < len(rows) and re.fullmatch(r"\S*\d\S*", next(filter(None, rows[start - 1].cells))):
+    while 0 < start < len(rows) and re.fullmatch(r"[^\s\d]*\d\S*", next(filter(None, rows[start - 1].cells))):
         start -= 1  # no title, but an id with a bad price
     width = max((len(row.cells) for row in rows[start:]), default=0)
     for at in reversed(range(start if width else 0)):

@@ -4,7 +4,7 @@ import json
 from collections.abc import Iterator
 from typing import Any
 
-from powerforms.errors import InputError, some
+from powerforms.errors import InputError, one_line, some
 from powerforms.network.contingency import Contingency
 
 # By pypowsybl's type: the word that tells an id which is a bare number from a branch's.
@@ -23,7 +23,7 @@ def read_json_outages(text: str, name: str) -> tuple[Any, list[str]]:
         found = dict[str, Any]()
         for key, value in pairs:
             if found.setdefault(key, value) != value:
-                raise InputError(f"{name}: the key {key!r} stands twice in one object")
+                raise InputError(f"the key {key!r} stands twice in one object")
         return found
 
     try:
@@ -36,8 +36,8 @@ def read_json_outages(text: str, name: str) -> tuple[Any, list[str]]:
             return content, []
     except json.JSONDecodeError as error:
         raise InputError(f"{name}, line {error.lineno}: not JSON: {error.msg}") from None
-    except RecursionError:
-        raise InputError(f"{name}: nested too deeply for a list of outages") from None
+    except (RecursionError, ValueError) as error:
+        raise InputError(f"{name}: not a list of outages: {one_line(error)}") from None
     outages = [_contingency(record, text, name) for record in records]
     extended = [record["id"] for record in records if record.get("extensions")]
     return outages, [f"The extensions of these outages are not followed: {some(extended)}."] * bool(extended)

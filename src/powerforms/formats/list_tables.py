@@ -20,6 +20,9 @@ _KIND = re.compile(
     r"branch|line|trafo(?:3w)?|transformer|impedance|dcline|switch|bus|s?gen|generator|unit|ext_grid|storage|load",
     re.IGNORECASE,
 )
+_TOTAL = re.compile(r"(?:grand |sub)?totals?:?|sum(?:me)?:?|gesamt|average|mean", re.IGNORECASE)
+LONGEST_HEAD = 200  # characters; any more are not looked at
+_MOST_COLUMNS = 1000
 _TITLE_ROWS = 30  # the heads are looked for this far down
 
 Role = Callable[[str], str | None]  # what the column under a head holds, if that is understood
@@ -31,7 +34,7 @@ def counted(count: int, noun: str) -> str:
 
 def plain_head(head: str) -> str:
     """In lower case, with spaces between its words, and without a unit."""
-    head = re.sub(r"(?<=[a-z])(?=I[Dd]$|N[aou])", " ", re.sub(r"\[.*\]|\(.*\)", "", head))
+    head = re.sub(r"(?<=[a-z])(?=I[Dd]$|N[aou])", " ", re.sub(r"\[.*\]|\(.*\)", "", head[:LONGEST_HEAD]))
     return " ".join(re.findall(r"[^\W_]+|#", head.casefold()))
 
 
@@ -40,7 +43,7 @@ class Table:
     name: str  # of the file, and of the sheet in a workbook
     heads: list[str]  # with their units; empty if there are none
     rows: list[Row]
-    titles: list[Row]  # above the heads
+    titles: list[Row]  # above the heads, and a last row of totals
     comments: list[Row]
     other_sheets: list[str]
 
@@ -78,6 +81,8 @@ class Table:
         return first
 
     def check_width(self) -> None:
+        if len(self.heads) > _MOST_COLUMNS:
+            raise InputError(f"{self.name}: more columns than the limit of {_MOST_COLUMNS:,}")
         for row in self.rows:
             if len(row.cells) > len(self.heads):
                 raise InputError(f"{self.where(row)}: there are more cells than heads; is a decimal comma unquoted?")
@@ -91,7 +96,7 @@ class Table:
         """`what` says how many were read, and `source` from which columns."""
         note = f"Read {what} from {self.name}, {source}."
         if self.titles:
-            note += f" Taken as a title: {some((repr(' '.join(row.cells).strip()[:40]) for row in self.titles), 3)}."
+            note += f" Taken as a title or total: {some((repr(' '.join(row.cells).strip()[:40]) for row in self.titles), 3)}."
         if self.comments:
             note += f" Taken as a comment: line {some((row.line for row in self.comments), 5)}."
         if self.other_sheets:
@@ -140,7 +145,9 @@ def with_heads(table: Table, at: int, is_value: Callable[[str], object]) -> Tabl
     if rows and len(texts) > 1 and _is_units(rows[0], is_value):
         units = [rows[0].cell(column).strip("[]()-") for column in range(len(texts))]
         texts, rows = [f"{head} [{unit}]" if unit else head for head, unit in zip(texts, units, strict=True)], rows[1:]
-    return attrs.evolve(table, heads=texts, rows=rows, titles=table.rows[:at])
+    totals = [row for row in rows[-1:] if _TOTAL.fullmatch(next(filter(None, row.cells)))]
+    titles = table.rows[:at] + totals
+    return attrs.evolve(table, heads=texts, rows=rows[: len(rows) - len(totals)], titles=titles)
 
 
 def _is_units(row: Row, is_value: Callable[[str], object]) -> bool:

@@ -25,7 +25,7 @@ _ROLES = {
     "kind": r"(?:element )?(?:type|kind)|et",
 }
 _UNDERSTOOD = "head the one with the outages id, branch, line, transformer, generator, element or name"
-_LIKE_AN_ID = re.compile(r"\S*\d\S*|(?:branch|line|trafo|transformer|gen|generator|unit|bus)\W*\d+", re.IGNORECASE)
+_LIKE_AN_ID = re.compile(r"[^\s\d]*\d\S*|(?:branch|line|trafo|transformer|gen|generator|unit|bus)\W*\d+", re.IGNORECASE)
 
 
 def read_outage_table(data: bytes, name: str) -> tuple[Table, list, str, list[Doubt]]:

@@ -2,6 +2,7 @@
 
 import functools
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from typing import Literal, NamedTuple
@@ -70,6 +71,9 @@ class Directory:
         if len(found) > 1:
             raise InputError(f"{text!r} could be any of {some(each.label for each in found)}: give its id")
         return found[0] if found else self._after_its_kind(text)
+
+    def with_id(self, label: Id) -> Element | None:
+        return self._by_id.get(str(label).strip())
 
     def settle(self, doubts: Iterable[Doubt]) -> None:
         """Refuse a file in which a title, or the name beside a running number, turns out to be an entry."""
@@ -197,4 +201,4 @@ class Directory:
 
 def _key(text: str) -> tuple[str, ...]:
     """Its words and numbers, without case, spaces, marks and leading zeros."""
-    return tuple(word.lstrip("0") or "0" for word in _WORDS.findall(text.casefold()))
+    return tuple(word.lstrip("0") or "0" for word in _WORDS.findall(unicodedata.normalize("NFKC", text).casefold()))

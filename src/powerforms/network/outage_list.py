@@ -106,7 +106,7 @@ class _Grid:
                 name = Element("unit", label).label
                 found[name] = Outage(name, generators=(row,))
         producing = [label for label, (_, power) in self.given.fixed_units.items() if power.real > 0]
-        return found | {label: Outage(label, fixed_units=(label,)) for label in producing}
+        return found | {label: Outage(label, fixed_units=(label,)) for label in producing if not _is_load(label)}
 
     def elements(self, labels: Iterable[Id | Numbered], context: str = "") -> list[Element]:
         found = [element for label in labels for element in self._called(label, context)]
@@ -173,7 +173,7 @@ class _Grid:
             return _EQUIVALENT
         if element.kind == "assembly":
             ids = self.given.parts[element.id]
-            parts = [Element("bus", part) if part in self.bus else self.directory.find(part) for part in ids]
+            parts = [Element("bus", part) if part in self.bus else self.directory.with_id(part) for part in ids]
             return self._take_all([part for part in parts if part], loss) if any(parts) else _ABSENT
         take = {"branch": self._take_branch, "unit": self._take_unit, "bus": self._take_bus}
         return take[element.kind](element.id, loss)
@@ -198,7 +198,7 @@ class _Grid:
             ends = self.given.parts[self.owner[label]] if label in self.owner else (label,)
             loss.generators.update(self.generator[end] for end in ends if end in self.generator)
         else:
-            return _FIXED_LOAD if str(label).startswith("load:") else _ABSENT
+            return _FIXED_LOAD if _is_load(label) else _ABSENT
         return None
 
     def _take_bus(self, label: Id, loss: _Loss) -> str | None:
@@ -243,6 +243,10 @@ class _Grid:
 
     def _is_switch(self, label: Id) -> bool:
         return label in self.couplers or (isinstance(label, str) and label.startswith("switch:"))
+
+
+def _is_load(label: Id) -> bool:
+    return isinstance(label, str) and label.startswith("load:")
 
 
 def _is_equivalent(label: Id) -> bool:

@@ -67,9 +67,11 @@ def read_given(net: Any, converted: Converted, bus_ids: Array) -> Given:
 
 def _with_outage_data(net: Any, converted: Converted, bus_ids: Array, given: Given) -> Given:
     fixed, circuits, weights = dict[Id, tuple[Id, complex]](), dict[Id, int](), dict[Id, float]()
-    for table in ("sgen", "storage"):
+    for table in FLEXIBLE:
         at = converted.position(net[table].bus)
         on = marked(net[table], "in_service") & ~marked(net[table], "controllable") & (at >= 0)
+        if table == "load":  # one that feeds in must not hide the other loads of its bus
+            on &= setpoints(net, table, converted.options).real < 0
         fixed |= {
             label: (bus, given.dispatch[label])
             for label, bus in zip(_ids(net, table)[on], bus_ids[at[on]], strict=True)
