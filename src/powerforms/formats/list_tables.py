@@ -96,7 +96,8 @@ class Table:
         """`what` says how many were read, and `source` from which columns."""
         note = f"Read {what} from {self.name}, {source}."
         if self.titles:
-            note += f" Taken as a title or total: {some((repr(' '.join(row.cells).strip()[:40]) for row in self.titles), 3)}."
+            texts = (repr(" ".join(row.cells).strip()[:40]) for row in self.titles)
+            note += f" Taken as a title or total: {some(texts, 3)}."
         if self.comments:
             note += f" Taken as a comment: line {some((row.line for row in self.comments), 5)}."
         if self.other_sheets:

@@ -34,11 +34,13 @@ def outages_in(network: Network, asked: Any) -> tuple[list[Outage], dict[Id, str
     the outages. Whether an outage splits the grid is not asked here.
     """
     grid, found, groups = _Grid(network), dict[Id, Outage | str](), list[tuple[Id, list[Element]]]()
-    if isinstance(asked, Listed):
+    if isinstance(asked, Listed) and asked.doubts:
         grid.directory.settle(asked.doubts)
     for entry in ("branches",) if asked is None else (asked,) if isinstance(asked, str) else asked:
         if isinstance(entry, str) and entry in WORDS:
             found = grid.every(entry) | found
+        elif isinstance(entry, int | str) and (plain := grid.plain_outage(entry)):
+            found[plain.id] = plain
         elif isinstance(entry, Contingency):
             groups.append((entry.name, grid.elements(entry.elements, f"outage {entry.name}: ")))
         elif len(members := grid.elements(entry if isinstance(entry, tuple) else (entry,))) == 1:
@@ -107,6 +109,13 @@ class _Grid:
                 found[name] = Outage(name, generators=(row,))
         producing = [label for label, (_, power) in self.given.fixed_units.items() if power.real > 0]
         return found | {label: Outage(label, fixed_units=(label,)) for label in producing if not _is_load(label)}
+
+    def plain_outage(self, label: Id) -> Outage | None:
+        """The short way for the usual entry: the exact id of a branch with nothing special about it."""
+        row = self.branch.get(label)
+        if row is None or self.ideal[row] or label in self.out or label in self._inner_ids or _is_equivalent(label):
+            return None
+        return Outage(label, (row,), (self._share(label),))
 
     def elements(self, labels: Iterable[Id | Numbered], context: str = "") -> list[Element]:
         found = [element for label in labels for element in self._called(label, context)]
