@@ -7,7 +7,7 @@ All three get the same pandapower net, at its own setpoints, and the lines and t
 pandapower gets an even sample of them, after a first run in which numba compiles. Ours and lightsim2grid's times
 cover all outages, or an even sample where there are over 1,500, from a grid that has been read to the flows.
 
-    python benchmarks/contingencies.py --pypowsybl case_ACTIVSg2000.m [--most 3000]
+    taskset -c 0 python benchmarks/contingencies.py --pypowsybl case_ACTIVSg2000.m [--most 3000]
 
 Both get the MATPOWER case at its own setpoints, with reactive limits and a slack shared by the units' maxima, on one
 core. The outages are the branches whose loss splits nothing, or an even sample of them. Each time covers the intact
@@ -28,10 +28,8 @@ import pandas as pd
 import scipy.io
 from common import RESULTS, RUNS, keep, kept
 from pandapower.contingency import run_contingency
-from threadpoolctl import threadpool_limits
 
 import powerforms as pf
-from powerforms.formats.matpower.file import read_fields
 from powerforms.outages.selection import select
 
 CASES = ("case118", "case1354pegase", "case9241pegase")
@@ -90,14 +88,13 @@ def measure(name: str) -> dict[str, Any]:
     }
 
 
-def as_powsybl(path: Path) -> tuple[Any, list[str]]:
+def as_powsybl(case: Any) -> tuple[Any, list[str]]:
     """The case, and pypowsybl's id of each row of its branch table."""
     import pypowsybl
 
-    fields = read_fields(path.read_text(encoding="utf-8", errors="replace"), path.name)
-    tables = {name: np.asarray(fields[name], float) for name in ("baseMVA", "bus", "gen", "branch")}
+    tables = {name: case[name] for name in ("bus", "gen", "branch")}
     with tempfile.TemporaryDirectory() as folder:
-        scipy.io.savemat(file := Path(folder, "case.mat"), {"mpc": tables | {"version": "2"}})
+        scipy.io.savemat(file := Path(folder, "case.mat"), {"mpc": tables | {"version": "2", "baseMVA": case.base_mva}})
         net = pypowsybl.network.load(str(file), {"matpower.import.ignore-base-voltage": "true"})
     between: dict[tuple[int, ...], list[str]] = {}
     for label in net.get_branches().index:  # such as LINE-1-2, and LINE-1-2#0 for the next in parallel
@@ -122,15 +119,15 @@ def by_powsybl(net: Any, ids: list[str], with_voltages: bool) -> Any:
 
 def beside_powsybl(path: Path, most: int) -> dict[str, Any]:
     """The voltages are compared in a run of their own, since it takes pypowsybl time to report them."""
-    network, (net, names) = pf.load(path), as_powsybl(path)
+    network = pf.load(path)
+    net, names = as_powsybl(network.source.case)
     every = [outage.id for outage in select(network, None).outages]
     rows = every[:: -(-len(every) // most)]
     ids, sample = [names[row - 1] for row in rows], slice(None, None, -(-len(rows) // SAMPLE))
     voltages = by_powsybl(net, ids[sample], True).bus_results.v_mag.groupby("contingency_id").min()
     rules = {"enforce_q_limits": True, "slack": "shared", "workers": 1, "progress": False}
     pf.contingencies(network, outages=rows[:1], **rules)  # the imports
-    with threadpool_limits(1):
-        ours, table = timed(lambda: pf.contingencies(network, outages=rows, **rules))
+    ours, table = timed(lambda: pf.contingencies(network, outages=rows, **rules))
     theirs, result = timed(lambda: by_powsybl(net, ids, False))
     return {
         "case": network.name,
