@@ -266,7 +266,8 @@ class Search:
     def _take_tidied(self, plan: Plan | None) -> None:
         if plan and self.best is self._finishing.plan:
             undone = self._actions_of(self.best) - self._actions_of(plan)
-            log.info("Finishing: undid %d actions that save nothing, which leaves %s.", undone, self._in_words(plan))
+            found = f"{undone} of the actions saved nothing, and went" if undone else "no action was found useless"
+            log.info("Finishing: %s; the plan has %s.", found, self._in_words(plan))
             self.offer(plan)
             self.best = self._finishing.plan = plan  # even if it is dearer by a trifle
             self.on_change()

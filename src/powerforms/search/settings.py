@@ -113,7 +113,7 @@ class SearchSettings:
     round_down_below: float = 0.6  # at most; rounding up comes first otherwise, as more equipment is seldom infeasible
     guess_round_up: float = 0.1  # a relaxation's value this near the next whole number counts as that
     freed_share: tuple[float, float] = 0.05, 0.6  # of the integers, for a dive from the current point
-    free_dive_chance: float = 0.05  # of keeping none, to leave a poor region
+    free_dive_chance: float = 0.05  # of keeping none, to get away from a poor local optimum
     diving_return_chance: float = 0.02  # of going back to the best point, which another worker may have found
     diving_margin: float = 1e-3  # of the cost: a rough solve may overstate a good point by so much
 
