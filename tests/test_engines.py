@@ -85,7 +85,7 @@ def test_each_topology_is_searched_and_its_actions_are_valued():
 
 @pytest.mark.parametrize("radial", [SEEDS, SEEDS[1:]], ids=["both", "second"])
 def test_branch_exchange_serves_each_radial_topology_and_the_meshed_ones_beside(radial, monkeypatch):
-    monkeypatch.setattr(enumeration, "MOST", 0)
+    monkeypatch.setattr(enumeration, "SEARCH", attrs.evolve(enumeration.SEARCH, most_topologies=0))
     best = sum(least(seed, [2] if seed in radial else range(3)) for seed in SEEDS)
     assert searched(two_grids(radial=radial), 150).cost == pytest.approx(best, rel=1e-5)
 

@@ -20,7 +20,6 @@ from powerforms.solvers.program import Result
 
 Choice = tuple[Array, Array]  # the bounds of the integer columns; what they leave free is rounded
 Item = TypeVar("Item")
-MOST = SEARCH.most_topologies
 
 
 class TooMany(Exception):
@@ -78,9 +77,9 @@ def _topologies(ac: ACModel, start: Result, clock: Clock) -> list[Choice]:
     """The greatest estimated saving comes last."""
     if (switching := ac.switching) is None:
         return [(ac.lower, ac.upper)]
-    if len(switching.free_groups) >= (MOST if switching.most_actions <= 1 else SEARCH.most_choices):
+    if len(switching.free_groups) >= (SEARCH.most_topologies if switching.most_actions <= 1 else SEARCH.most_choices):
         raise TooMany
-    listed = _listed(switching.topologies(), MOST, clock)
+    listed = _listed(switching.topologies(), SEARCH.most_topologies, clock)
     if start.x is not None:
         trials = Trials(ac)
         estimates = trials.estimated_savings(trials.of(start))
