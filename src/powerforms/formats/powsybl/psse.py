@@ -56,7 +56,8 @@ def load(members: dict[str, bytes], name: str) -> tuple[Any, Supplement]:
     try:
         case = Case(members[member].decode(errors="replace"), member.endswith("x"))
         if case.version not in VERSIONS:
-            raise InputError(f"PSS/E version {case.version} is not read; save the case as version 32, 33 or 35")
+            found = f"is of PSS/E version {case.version}" if case.version else "names no PSS/E version in its header"
+            raise InputError(f"it {found}; save the case as version 32, 33 or 35")
         notes = restate(case)
         ratings = {record: _take_ratings(record) for record in case["acline"] + case["transformer"]}
     except InputError as error:

@@ -57,7 +57,8 @@ def read_powsybl(source: Any, flow_limit: str) -> Network:
     if members and (
         missed := missed_state(network, tables)
     ):  # a network in memory may have changed since its load flow
-        return attrs.evolve(origin, supplement=attrs.evolve(extra, notes=(*extra.notes, *missed))).network()
+        origin = attrs.evolve(origin, supplement=attrs.evolve(extra, notes=(*missed, *extra.notes)))
+        return attrs.evolve(network, notes=(*missed, *network.notes), source=origin)
     return network
 
 

@@ -110,7 +110,7 @@ class Case:
 
     @property
     def version(self) -> int:
-        return int(self.head["rev"]) or 33
+        return int(self.head["rev"])
 
     def add(self, section: str, cells: dict[str, Any]) -> None:
         self[section].append(record := Record(cells))
