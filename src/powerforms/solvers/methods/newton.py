@@ -14,7 +14,7 @@ from powerforms.solvers.methods.kkt import KKT
 from powerforms.solvers.program import Result
 
 _PUSH = 0.05  # how far a warm start is moved off its bounds
-_CENTRING = 3e-3  # the least product of gap and price at the start, in units of the largest marginal cost
+_CENTRING = 3e-3  # the least product of slack and multiplier at the start, in units of the largest marginal cost
 _TOLERANCE = 1e-7
 _MAX_ITERATIONS, _MAX_FROM_COLD = 40, 100
 _LEAST_CURVATURE, _MUCH_CURVATURE = 1e-4, 1e-2  # with much of it added, the duality gap must close slowly
@@ -22,15 +22,21 @@ _LEAST_CURVATURE, _MUCH_CURVATURE = 1e-4, 1e-2  # with much of it added, the dua
 
 @attrs.frozen(eq=False)
 class SoftRows:
-    """`matrix @ x[columns] ≤ limit`: a few dense rows beside the compiled ones, missed at `penalty` a unit."""
+    """`matrix @ x[columns] ≤ limit`: a few dense rows beside the compiled ones, missed at `penalty` a unit.
+
+    Where they stand for curved constraints, |bends @ (x[columns] - centre)|² / 2 adds that curvature to the
+    Lagrangian. It is no part of the value.
+    """
 
     columns: Array
     matrix: Array
     limit: Array
     penalty: float
+    bends: Array
+    centre: Array
 
 
-_NO_ROWS = SoftRows(np.arange(0), np.zeros((0, 0)), np.zeros(0), 0.0)
+_NO_ROWS = SoftRows(np.arange(0), np.zeros((0, 0)), np.zeros(0), 0.0, np.zeros((0, 0)), np.zeros(0))
 
 
 def solve(
@@ -50,44 +56,46 @@ def solve(
     lacks it, and settles for a rough answer. The duals of the `soft` rows follow those of the others.
     """
     with np.errstate(all="ignore"):
-        path = _Path(kkt, *bounds, warm, idle, soft)
+        iterate = _Iterate(kkt, *bounds, warm, idle, soft)
         for steps in range(_MAX_ITERATIONS + 20 * bool(len(soft.limit))):
-            path.measure()
-            duality_gap, size = path.gap @ path.price, max(abs(kkt.value), 1e-2)
-            infeasibility, largest = abs(path.residual).max(), max(1, abs(kkt.y).max())
-            stationary = abs(path.dual_residual).max() < 1e-4 * largest
+            iterate.measure()
+            duality_gap, size = iterate.slack @ iterate.multiplier, max(abs(kkt.value) + iterate.paid, 1e-2)
+            infeasibility, largest = abs(iterate.residual).max(), max(1, abs(kkt.y).max())
+            stationary = abs(iterate.dual_residual).max() < 1e-4 * largest
             if stationary and infeasibility < _TOLERANCE and duality_gap < _TOLERANCE * size:
-                return path.result()
-            if steps >= 2 and (floor := (path.lagrangian() - duality_gap) * kkt.scale) > cutoff:
-                return Result(estimate=floor, last=path.result())
+                return iterate.result()
+            if steps >= 2 and (floor := (iterate.lagrangian() - duality_gap) * kkt.scale) > cutoff:
+                return Result(estimate=floor, last=iterate.result())
             if not np.isfinite(duality_gap + infeasibility) or clock.expired:
                 return Result()
             if largest > 1e9:
-                return Result(last=path.result())
-            path.advance(0.1 * _TOLERANCE * size, convexify)
-    return path.result() if convexify and infeasibility < 1 and largest < 1e4 else Result(last=path.result())
+                return Result(last=iterate.result())
+            iterate.advance(0.1 * _TOLERANCE * size, convexify)
+    return iterate.result() if convexify and infeasibility < 1 and largest < 1e4 else Result(last=iterate.result())
 
 
 def local_optimum(kkt: KKT, bounds: tuple[Array, Array], start: Result, clock: Clock, idle: Array) -> Result:
     """To more digits than `solve`, and with the curvature of a minimum. `start` may be a bare point."""
     with np.errstate(all="ignore"):
-        path = _Path(kkt, *bounds, start, idle, _NO_ROWS)
+        iterate = _Iterate(kkt, *bounds, start, idle, _NO_ROWS)
         for steps in range(_MAX_FROM_COLD):
-            path.measure()
-            duality_gap, size = path.gap @ path.price, max(abs(kkt.value), 1e-2)
-            infeasibility, largest = abs(path.residual).max(initial=0), abs(kkt.y).max(initial=1)
-            if abs(path.dual_residual).max() < 1e-6 * largest and infeasibility < 1e-8 and duality_gap < 1e-9 * size:
-                return path.result()
+            iterate.measure()
+            duality_gap, size = iterate.slack @ iterate.multiplier, max(abs(kkt.value), 1e-2)
+            infeasibility, largest = abs(iterate.residual).max(initial=0), abs(kkt.y).max(initial=1)
+            if abs(iterate.dual_residual).max() < 1e-6 * largest and infeasibility < 1e-8 and duality_gap < 1e-9 * size:
+                return iterate.result()
             if not np.isfinite(duality_gap + infeasibility) or max(largest, abs(kkt.x).max()) > 1e6 or clock.expired:
                 break
-            creeping = steps > 0.6 * _MAX_FROM_COLD and duality_gap < 1e-5 * size and path.curvature < _MUCH_CURVATURE
-            path.advance(1e-10 * size, convexify=not creeping)
+            creeping = (
+                steps > 0.6 * _MAX_FROM_COLD and duality_gap < 1e-5 * size and iterate.curvature < _MUCH_CURVATURE
+            )
+            iterate.advance(1e-10 * size, convexify=not creeping)
     return Result()
 
 
-class _Path:
-    """The iterate. Each finite bound, inequality, soft row and miss of a soft row has a gap and a price, in that
-    order, both kept positive. The prices of a soft row and of its miss add up to the penalty.
+class _Iterate:
+    """The iterate. Each finite bound, inequality, soft row and miss of a soft row has a slack and a multiplier, in that
+    order, both kept positive. The multipliers of a soft row and of its miss add up to the penalty.
     """
 
     def __init__(self, kkt: KKT, lower: Array, upper: Array, warm: Result, idle: Array, soft: SoftRows) -> None:
@@ -96,7 +104,8 @@ class _Path:
         below, above = (np.flatnonzero(np.isfinite(side) & ~self.fixed) for side in (lower, upper))
         self.bounded, self.side = np.r_[below, above], np.r_[np.ones(len(below)), -np.ones(len(above))]
         self.soft, self.penalty, self.curvature = soft, soft.penalty / kkt.scale, 0.0
-        self.moving = soft.matrix * ~self.fixed[soft.columns]
+        self.bends = soft.bends / np.sqrt(kkt.scale)
+        self.moving = np.vstack([soft.matrix, self.bends]) * ~self.fixed[soft.columns]
         ends = np.cumsum([0, len(self.bounded), len(self.loose), len(soft.limit), len(soft.limit)])
         self.at_bounds, self.at_rows, self.at_soft, self.at_miss = map(slice, ends[:-1], ends[1:])
         kkt.hold(self.fixed, idle)
@@ -105,19 +114,24 @@ class _Path:
         kkt.x[:], kkt.y[:] = np.clip(warm.x, lower + push, upper - push), ~idle * duals[: len(idle)]
         kkt.evaluate()
         to_bound = self.side * (kkt.x[self.bounded] - np.r_[lower[below], upper[above]])
-        self.gap = np.r_[to_bound, np.maximum(-kkt.g[self.loose], _PUSH)]
+        self.slack = np.r_[to_bound, np.maximum(-kkt.g[self.loose], _PUSH)]
+        of_soft = np.zeros(len(soft.limit)) + (duals[len(idle) :] if len(duals) == len(idle) + len(soft.limit) else 0)
+        # Rows that are missed at their full penalty pull far harder than the objective, and all else must match that.
+        pull = abs(of_soft * (of_soft > self.penalty / 20) @ self.moving[: len(of_soft)]).max(initial=0)
+        centring = _CENTRING * max(1.0, pull / 10)
         if warm.reduced is None:
-            self.price = 1 / np.maximum(self.gap, 1)
+            self.multiplier = 1 / np.maximum(self.slack, 1)
         else:
             known = np.r_[self.side * warm.reduced[self.bounded] / kkt.scale, kkt.y[self.loose]]
-            self.price = np.maximum(known, _CENTRING / np.maximum(self.gap, 0.1))
-        kkt.y[self.loose] = self.price[self.at_rows]
+            self.multiplier = np.maximum(known, centring / np.maximum(self.slack, 0.1))
+        kkt.y[self.loose] = self.multiplier[self.at_rows]
         if len(soft.limit):
-            room = np.maximum(soft.limit - soft.matrix @ kkt.x[soft.columns], _PUSH)
-            known = duals[len(idle) :] if len(duals) == len(idle) + len(room) else 0
-            price = np.minimum(np.maximum(known, _CENTRING / np.maximum(room, 0.1)), self.penalty / 2)
-            self.gap = np.r_[self.gap, room, price * room / (self.penalty - price)]
-            self.price = np.r_[self.price, price, self.penalty - price]
+            room = soft.limit - soft.matrix @ kkt.x[soft.columns]
+            multiplier = np.maximum(of_soft, centring / np.maximum(room, 0.1)).clip(max=0.9 * self.penalty)
+            miss = multiplier * np.maximum(room, _PUSH) / (self.penalty - multiplier)
+            miss = np.where(multiplier > self.penalty / 20, np.maximum(miss, -room), miss)
+            self.slack = np.r_[self.slack, np.maximum(room, _PUSH), miss]
+            self.multiplier = np.r_[self.multiplier, multiplier, self.penalty - multiplier]
 
     def result(self) -> Result:
         kkt, soft = self.kkt, self.soft
@@ -125,27 +139,34 @@ class _Path:
         return Result(
             kkt.x.copy(),
             kkt.value * kkt.scale,
-            duals=np.r_[kkt.y, self.price[self.at_soft]] * kkt.scale,
+            duals=np.r_[kkt.y, self.multiplier[self.at_soft]] * kkt.scale,
             reduced=self._slope() * kkt.scale,
             missed=missed.sum(),
         )
 
+    @property
+    def paid(self) -> float:
+        """For the soft rows that are missed."""
+        return self.penalty * self.slack[self.at_miss].sum()
+
     def lagrangian(self) -> float:
-        prices = np.concatenate([self.kkt.y, self.price[self.at_soft]])
-        return self.kkt.value + self.penalty * self.gap[self.at_miss].sum() + prices @ self.residual
+        multipliers = np.concatenate([self.kkt.y, self.multiplier[self.at_soft]])
+        return self.kkt.value + self.paid + multipliers @ self.residual
 
     def measure(self) -> None:
-        kkt, soft, gap = self.kkt, self.soft, self.gap
+        kkt, soft, slack = self.kkt, self.soft, self.slack
         kkt.evaluate()
-        self.dual_residual = ~self.fixed * (self._slope() - self._by_column(self.side * self.price[self.at_bounds]))
-        beyond = soft.matrix @ kkt.x[soft.columns] - soft.limit + gap[self.at_soft] - gap[self.at_miss]
+        self.dual_residual = ~self.fixed * (
+            self._slope() - self._by_column(self.side * self.multiplier[self.at_bounds])
+        )
+        beyond = soft.matrix @ kkt.x[soft.columns] - soft.limit + slack[self.at_soft] - slack[self.at_miss]
         self.residual = np.concatenate([~self.idle * kkt.g, beyond])
-        self.residual[self.loose] += gap[self.at_rows]
+        self.residual[self.loose] += slack[self.at_rows]
 
     def advance(self, least_gap: float, convexify: bool) -> None:
         """Mehrotra's predictor and corrector."""
-        kkt, gap, price, columns = self.kkt, self.gap, self.price, len(self.fixed)
-        ratio = gap / price
+        kkt, slack, multiplier, columns = self.kkt, self.slack, self.multiplier, len(self.fixed)
+        ratio = slack / multiplier
         diagonal = np.concatenate([self._by_column(1 / ratio[self.at_bounds]) + self.fixed, -1.0 * self.idle])
         diagonal[columns + self.loose] = -ratio[self.at_rows]
         self.curvature = self.curvature / 4 if self.curvature > _LEAST_CURVATURE / 30 else 0.0
@@ -153,41 +174,46 @@ class _Path:
         while convexify and self.curvature < 1e6 and not kkt.is_convex():
             self.curvature = max(6 * self.curvature, _LEAST_CURVATURE)
             kkt.factorise(diagonal, self.curvature)
-        kkt.border(self.soft.columns, self.moving, ratio[self.at_soft] + ratio[self.at_miss])
-        _, d_gap, d_price = self._direction(-gap * price, refine=False)
-        forward, backward, now = _room(gap, d_gap), _room(price, d_price), gap @ price
-        reached = (gap + forward * d_gap) @ (price + backward * d_price)
+        kkt.border(
+            self.soft.columns, self.moving, np.r_[ratio[self.at_soft] + ratio[self.at_miss], np.ones(len(self.bends))]
+        )
+        _, d_slack, d_multiplier = self._direction(-slack * multiplier, refine=False)
+        forward, backward, now = _room(slack, d_slack), _room(multiplier, d_multiplier), slack @ multiplier
+        reached = (slack + forward * d_slack) @ (multiplier + backward * d_multiplier)
         centre = max(
             np.clip((reached / now) ** 2, 0.6 * (self.curvature > _MUCH_CURVATURE), 0.5 + 0.3 * convexify) * now,
             least_gap,
-        ) / max(len(gap), 1)
-        step, d_gap, d_price = self._direction(centre - gap * price - forward * backward * d_gap * d_price, refine=True)
-        forward, backward = 0.995 * _room(gap, d_gap), 0.995 * _room(price, d_price)
+        ) / max(len(slack), 1)
+        step, d_slack, d_multiplier = self._direction(
+            centre - slack * multiplier - forward * backward * d_slack * d_multiplier, refine=True
+        )
+        forward, backward = 0.995 * _room(slack, d_slack), 0.995 * _room(multiplier, d_multiplier)
         kkt.x += forward * step[:columns]
         kkt.y += backward * step[columns : columns + len(kkt.y)]
-        gap += forward * d_gap
-        price += backward * d_price
+        slack += forward * d_slack
+        multiplier += backward * d_multiplier
 
     def _direction(self, target: Array, refine: bool) -> tuple[Array, Array, Array]:
-        """The steps in (x, y), in the gaps and in the prices that move each product of gap and price by `target`."""
-        gap, price, bounds, rows = self.gap, self.price, self.at_bounds, len(self.fixed) + self.loose
-        size, shift = len(self.fixed) + len(self.idle), target / price
-        pull = self._by_column(self.side * target[bounds] / gap[bounds])
+        """The steps in (x, y), the slacks and the multipliers that move each product of the last two by `target`."""
+        slack, multiplier, bounds, rows = self.slack, self.multiplier, self.at_bounds, len(self.fixed) + self.loose
+        size, shift = len(self.fixed) + len(self.idle), target / multiplier
+        pull = self._by_column(self.side * target[bounds] / slack[bounds])
         right = np.concatenate([pull - self.dual_residual, -self.residual])
         right[rows] -= shift[self.at_rows]
         right[size:] -= shift[self.at_soft] - shift[self.at_miss]
-        step = self.kkt.solve(right, refine)
-        moved, priced = self.side * step[self.bounded], np.concatenate([step[rows], step[size:], -step[size:]])
+        step = self.kkt.solve(np.r_[right, np.zeros(len(self.bends))], refine)[: len(right)]
+        moved, changed = self.side * step[self.bounded], np.concatenate([step[rows], step[size:], -step[size:]])
         others = slice(bounds.stop, None)
-        d_gap = np.concatenate([moved, shift[others] - gap[others] * priced / price[others]])
-        return step, d_gap, np.concatenate([(target[bounds] - price[bounds] * moved) / gap[bounds], priced])
+        d_slack = np.concatenate([moved, shift[others] - slack[others] * changed / multiplier[others]])
+        return step, d_slack, np.concatenate([(target[bounds] - multiplier[bounds] * moved) / slack[bounds], changed])
 
     def _slope(self) -> Array:
         """Of the Lagrangian."""
         if not len(self.soft.limit):
             return self.kkt.slope
         slope = self.kkt.slope.copy()
-        slope[self.soft.columns] += self.price[self.at_soft] @ self.soft.matrix
+        bent = self.bends @ (self.kkt.x[self.soft.columns] - self.soft.centre)
+        slope[self.soft.columns] += self.multiplier[self.at_soft] @ self.soft.matrix + bent @ self.bends
         return slope
 
     def _by_column(self, values: Array) -> Array:
