@@ -7,12 +7,17 @@ from powerforms.network.point import TOLERANCE
 from powerforms.outages.admittances import Admittances
 from powerforms.outages.flows import OutageFlows, OutageState
 
+WORSE_END, OTHER_END, SIDEWAYS = range(3)
 
-def slopes(flows: OutageFlows, state: OutageState, quantities: Array) -> Array | None:
+
+def slopes(flows: OutageFlows, state: OutageState, quantities: Array, kinds: Array | int = WORSE_END) -> Array | None:
     """A row for each quantity, which is an index into [loading of each branch, |V| of each bus, -|V| of each bus].
 
     The columns are the controls: P and Q of each generator; the extra P, the extra Q, |V|² and θ of each bus; and the
     status of each branch. Whatever is at a limit in `state` stays there. None where the Jacobian is singular.
+
+    A loading is that at the worse end. `kinds` may ask instead for that at the other end, or for the part of the
+    worse end's flow that is at right angles to it in the plane of P and Q.
 
     With F(x, u) = 0 the power flow and g the quantity, dg/du = ∂g/∂u - λ ∂F/∂u, where λ ∂F/∂x = ∂g/∂x.
     """
@@ -26,13 +31,13 @@ def slopes(flows: OutageFlows, state: OutageState, quantities: Array) -> Array |
         return None
 
     quantities = np.asarray(quantities, int)
-    direct, by_status = np.zeros((2, grid.size, len(quantities))), np.zeros((branches, len(quantities)))
-    for column, quantity in enumerate(quantities.tolist()):
+    by_voltage, by_status = np.zeros((2, grid.size, len(quantities))), np.zeros((branches, len(quantities)))
+    for column, (quantity, kind) in enumerate(np.broadcast(quantities, kinds)):
         if quantity >= branches:
-            direct[1, grid.node[(quantity - branches) % buses], column] = 1 if quantity < branches + buses else -1
-        elif flows.operation.closed[quantity] and quantity not in outage.opened:
-            by_status[quantity, column] = _loading_slopes(flows, grid, quantity, voltage, direct[:, :, column])
-    direct = direct.reshape(2 * grid.size, -1)
+            by_voltage[1, grid.node[(quantity - branches) % buses], column] = 1 if quantity < branches + buses else -1
+        elif quantity not in outage.opened:
+            by_status[quantity, column] = _loading_slopes(flows, quantity, kind, state, grid, by_voltage[:, :, column])
+    direct = by_voltage.reshape(2 * grid.size, -1)
     pinned = np.concatenate([equations.reference, holding])[:, None]
     adjoint = factors.solve(direct * ~pinned, "T")
     by_p, by_q = adjoint.reshape(2, grid.size, -1)
@@ -63,16 +68,33 @@ def slopes(flows: OutageFlows, state: OutageState, quantities: Array) -> Array |
     ).T
 
 
-def _loading_slopes(flows: OutageFlows, grid: Admittances, branch: int, voltage: Array, found: Array) -> float:
-    """Add the slopes in [θ, |V|] of a branch's loading at its worse end, and return that loading."""
-    ends = grid.ends[:, branch]
-    terms, vm = grid.when_closed[:, :, branch] * voltage[ends], abs(voltage[ends])
-    limits_power = not flows.network.branches.limits_current[branch]
-    loading = abs(terms.sum(axis=1)) * vm**limits_power / np.maximum(flows.limits.ratings[:, branch], 1e-12)
-    side = int(loading.argmax())
-    if loading[side] > 0:
-        shares = loading[side] * terms[side] / terms[side].sum()
-        np.add.at(found[0], ends, -shares.imag)
-        np.add.at(found[1], ends, shares.real / vm)
-        found[1, ends[side]] += limits_power * loading[side] / vm[side]
-    return loading[side]
+def loading_at_both_ends(flows: OutageFlows, state: OutageState, branch: int) -> Array:
+    return _ends(flows, state, branch)[0]
+
+
+def _ends(flows: OutageFlows, state: OutageState, branch: int) -> tuple[Array, Array, Array]:
+    """By end: the loading, the current due to each end's voltage, and the voltage."""
+    branches, grid = flows.network.branches, flows.intact.grid
+    voltage = state.voltage[[branches.from_bus[branch], branches.to_bus[branch]]]
+    terms, vm = grid.two_port[:, :, branch] * voltage, abs(voltage)
+    rated = abs(terms.sum(axis=1)) * (1 if branches.limits_current[branch] else vm)
+    return rated / np.maximum(flows.limits.ratings[:, branch], 1e-12), terms, vm
+
+
+def _loading_slopes(
+    flows: OutageFlows, branch: int, kind: int, state: OutageState, grid: Admittances, found: Array
+) -> float:
+    """Add the slopes in [θ, |V|], and return that in the branch's status."""
+    (loading, terms, vm), nodes = _ends(flows, state, branch), grid.ends[:, branch]
+    end = int(loading.argmax()) ^ (kind == OTHER_END)
+    if loading[end] == 0:
+        return 0.0
+    shares = loading[end] * terms[end] / terms[end].sum()
+    if kind == SIDEWAYS:
+        np.add.at(found[0], nodes, loading[end] * (np.arange(2) == end) - shares.real)
+        np.add.at(found[1], nodes, -shares.imag / vm)
+        return 0.0
+    np.add.at(found[0], nodes, -shares.imag)
+    np.add.at(found[1], nodes, shares.real / vm)
+    found[1, nodes[end]] += (not flows.network.branches.limits_current[branch]) * loading[end] / vm[end]
+    return loading[end] * flows.operation.closed[branch]
