@@ -25,11 +25,12 @@ def pglib(name):
 
 def case(loads, generators, branches):
     """A PYPOWER dict from loads in MW, rows of (bus, Pmax, price), and rows of (from, to, x, rating, angle limit)."""
+    kinds = {at: 2 for at, _, _ in generators} | {1: 3}
     return {
         "version": "2",
         "baseMVA": 100.0,
         "bus": np.array(
-            [[at, 1 if at > 1 else 3, p, p / 5, 0, 0, 1, 1, 0, 230, 1, 1.1, 0.9] for at, p in enumerate(loads, 1)],
+            [[at, kinds.get(at, 1), p, p / 5, 0, 0, 1, 1, 0, 230, 1, 1.1, 0.9] for at, p in enumerate(loads, 1)],
             float,
         ),
         "gen": np.array([[at, 0, 0, 200, -200, 1, 100, 1, most, 0, *[0] * 11] for at, most, _ in generators], float),

@@ -1,38 +1,127 @@
 """What a solve needs for its security level before it starts, and says of it afterwards."""
 
+import logging
 from typing import Any
 
 import attrs
+import numpy as np
 
-from powerforms.errors import some
+from powerforms.errors import InputError
+from powerforms.formulations.ac_polar import ACPolar
 from powerforms.formulations.model import Model
+from powerforms.formulations.setpoints import moved_setpoints
 from powerforms.modelling.recipe import Recipe
 from powerforms.modelling.values import Values
+from powerforms.network.contingency import notes_of
+from powerforms.outages.selection import coverage_notes, slack_units, unrated_branches
+from powerforms.results.solution import table
 from powerforms.runtime.clock import Clock
-from powerforms.security.baseline import cheapest_point
-from powerforms.security.outages import listed_outages
+from powerforms.search.ac_model import ACModel, Plan
+from powerforms.search.rounding import rounded
+from powerforms.search.starts import Start, solve_from
+from powerforms.security.baseline import Baseline, Uninterrupted, cheapest_point
+from powerforms.security.pricing import violation_cost
+from powerforms.security.scope import Scope
+
+logger = logging.getLogger("powerforms")
+
+_FOR_A_FIRST_PLAN = 30.0  # seconds that "best-effort" may take for its baseline, whatever the time limit
 
 
 def with_baseline(recipe: Recipe, model: Model, clock: Clock) -> Recipe:
     """It is found once, here, so that every worker holds plans to the same limits."""
-    if model.declared.security.level != "no-worse" or recipe.baseline is not None:
+    level = model.declared.security.level
+    if level not in ("no-worse", "best-effort") or recipe.baseline is not None:
         return recipe
-    return attrs.evolve(recipe, baseline=cheapest_point(model.declared.grids[0].posed, clock))
+    return attrs.evolve(recipe, baseline=baseline_of(recipe, model, clock))
+
+
+def baseline_of(recipe: Recipe, model: Model, clock: Clock) -> Baseline | None:
+    """The problem's own optimum without security or switching. Where it has none, that of the grid's own costs."""
+    is_a_plan = model.declared.security.level == "best-effort"
+    clock = Uninterrupted(max(clock.left, _FOR_A_FIRST_PLAN)) if is_a_plan else clock
+    plan, is_plain = _optimum_as_given(recipe, clock)
+    if plan is not None:
+        logger.info("Baseline: the grid as given costs %.8g without security.", plan.value)
+        return Baseline(
+            {name: grid.point for name, grid in plan.values.grids.items()}, plan.values.variables, is_a_plan
+        )
+    found = {} if is_plain else {grid.name: cheapest_point(grid.posed, clock) for grid in model.declared.posed_grids}
+    points = {name: point for name, point in found.items() if point is not None}
+    logger.info("Baseline: %s.", "the cheapest dispatch of the grid as given" if points else "none was found")
+    return Baseline(points) if points else None
+
+
+def _optimum_as_given(recipe: Recipe, clock: Clock) -> tuple[Plan | None, bool]:
+    """Also whether the problem says nothing that could keep it from the grid's own optimum."""
+    stated = recipe.problem.formulation
+    plain = recipe.varied(
+        formulation=stated if stated.kind == "exact" else ACPolar(),
+        bounds=None,
+        as_given=True,
+        secured=False,
+        restricted=False,
+        reduced=False,
+        outages=(),
+    )
+    try:
+        ac = ACModel(plain.build())
+    except (InputError, AttributeError):  # it is written for convex models alone
+        return None, False
+    ac.clock = clock
+    plan = solve_from(ac, Start())[0]
+    if ac.switching is None and (ac.lower < ac.upper).any() and (root := ac.solve(ac.lower, ac.upper)).x is not None:
+        other = ac.plan(rounded(ac, ac.lower, ac.upper, root, np.inf, np.random.default_rng(0), careful=True))
+        plan = min(filter(None, (plan, other)), key=lambda found: found.value, default=None)
+    return plan, not ac.model.declared.own_constraints
 
 
 def security_notes(recipe: Recipe, model: Model) -> list[str]:
-    declared, network, notes = model.declared, model.declared.grids[0].posed, []
-    if declared.security.level != "none" and len(passed := listed_outages(network, declared.security.outages)[1]):
-        notes.append(
-            f"Passed over {len(passed)} outages that split the grid as given: {some(network.branches.id[passed])}."
-        )
-    if declared.security.level == "no-worse" and recipe.baseline is None:
+    security = model.declared.security
+    if security.level == "none":
+        return []
+    notes = list(notes_of(security.outages))
+    for grid in model.declared.posed_grids:
+        scope = Scope.of(grid)
+        given = scope.counted(scope.network.closed_as_given)
+        found = coverage_notes(scope.network, (len(given), scope.selection.passed_over), scope.response, scope.limits)
+        if len(given) < len(scope.outages):
+            found = [*found[not len(given) :], "The loss of each branch that the plan closes is checked too."]
+        if not security.limits_flows and len(given):
+            found[0] = f"Checked for {len(given):,} outages that the grid stays supplied. No power flow was solved."
+        notes += found
+    if security.level == "no-worse" and recipe.baseline is None:
         notes.append(
             "No AC-OPF solution of the grid as given was found, so there is no baseline and the limits are strict."
         )
-    return notes
+    return list(dict.fromkeys(notes))
 
 
 def security_fields(recipe: Recipe, model: Model, values: Values | None) -> dict[str, Any]:
-    """Those of a `Solution`."""
-    return {"security": model.declared.security.level}
+    """Those of a `Solution`. With several states, the outages of all are counted, and the rest is of the first."""
+    security, grids = model.declared.security, model.declared.posed_grids
+    fields: dict[str, Any] = {"security": security.level}
+    if values is not None and values.verified:
+        fields["voltage_setpoints"] = table("voltage_setpoints", *moved_setpoints(grids[0].posed, values.point))
+    if security.level == "none":
+        return fields
+    scopes = [Scope.of(grid) for grid in grids]
+    closed = [
+        values.grids[grid.name].point.closed if values else scope.network.closed_as_given
+        for grid, scope in zip(grids, scopes, strict=True)
+    ]
+    first, outcome = scopes[0], values.outcome if values else None
+    passed = {label: reason for scope in scopes for label, reason in scope.selection.passed_over.items()}
+    running = first.running(values.point) if values and values.verified else None
+    return fields | {
+        "outages_checked": sum(len(scope.counted(each)) for scope, each in zip(scopes, closed, strict=True)),
+        "outages_passed_over": table("outages_passed_over", passed, [list(passed.values())] if passed else None),
+        "unrated_branches": unrated_branches(first.network, first.limits),
+        "slack": first.response.slack,
+        "slack_units": slack_units(first.network, running) if first.response.slack == "single" else [],
+        "enforce_q_limits": first.response.enforce_q_limits,
+        "units_off": [] if running is None else first.network.generators.id[~running].tolist(),
+        "violation_cost": violation_cost(model) or None,
+        "violation_mva": outcome.violation_mva if outcome and security.level == "best-effort" else None,
+        "remaining": outcome.remaining if outcome else table("remaining"),
+    }

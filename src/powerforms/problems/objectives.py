@@ -9,8 +9,7 @@ from powerforms.formats.cost_lists import notes_with_objective
 from powerforms.network.costs import CostTable, total_injection
 from powerforms.network.data import Network
 from powerforms.network.given import among, by_id, looked_up
-from powerforms.network.power_flow import PowerFlow
-from powerforms.security.analysis import operation_at_setpoints
+from powerforms.outages.operation import at_setpoints
 
 
 def pricing_losses(network: Network) -> Network:
@@ -40,15 +39,10 @@ def _setpoints(network: Network) -> Array:
     setpoints = looked_up(given.dispatch, generators.id, 0j).real
     if (unset := among(given.slacks, generators.id)).any():
         try:
-            operation, roles = operation_at_setpoints(network)
+            operation = at_setpoints(network)
         except InputError:
             raise InputError(
                 f"{network.name} has no power flow at its own setpoints to measure a redispatch from"
             ) from None
-        flow = PowerFlow(network, operation.closed, roles)
-        lacking = (
-            operation.voltage * (flow.admittance @ operation.voltage).conj() - flow.by_node(operation.injection)
-        ).real
-        at = flow.node[generators.bus[unset]]
-        setpoints[unset] += (lacking[at] / np.bincount(at)[at]).round(9)
+        setpoints[unset] = operation.generation.real[unset].round(9)
     return setpoints

@@ -3,6 +3,7 @@
 import copy
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import attrs
 import cvxpy as cp
@@ -33,7 +34,11 @@ class Plan:
     result: Result
     integers: Array
     binding: tuple[int, ...] = ()  # the outages that its cost depends on, the dearest first
-    unfinished: bool = False  # `ACModel.resume` can still make it cheaper
+    progress: Any = None  # of a solve that has paused, for `ACModel.resume`
+
+    @property
+    def unfinished(self) -> bool:
+        return self.progress is not None
 
     @property
     def value(self) -> float:

@@ -1,9 +1,11 @@
-"""The baseline of the level "no-worse": the AC-OPF solution of the grid as given."""
+"""The baseline of the levels "no-worse" and "best-effort": the optimum of the grid as given, without security."""
+
+from collections.abc import Mapping
 
 import attrs
 import numpy as np
 
-from powerforms.basics.arrays import reduce_by
+from powerforms.basics.arrays import Array, reduce_by
 from powerforms.formulations.ac_polar import ACPolar
 from powerforms.formulations.model import Model
 from powerforms.network.data import Network
@@ -11,6 +13,21 @@ from powerforms.network.point import Point
 from powerforms.runtime.clock import Clock
 from powerforms.solvers.compilers.nonlinear import compile_nonlinear
 from powerforms.solvers.local import Local
+
+
+@attrs.frozen(eq=False)
+class Baseline:
+    points: Mapping[str, Point]  # by the name of the state
+    variables: Mapping[str, Array] = attrs.Factory(dict)  # of the problem's own AC model
+    is_a_plan: bool = False  # to fall back on
+
+
+class Uninterrupted(Clock):
+    """For the work without which there would be no plan to return at Ctrl-C. A second Ctrl-C still ends it."""
+
+    @property
+    def left(self) -> float:
+        return max(0.0, self.limit - self.elapsed)
 
 
 def cheapest_point(network: Network, clock: Clock) -> Point | None:

@@ -1,79 +1,101 @@
-"""The limits that a plan must hold after each outage, and how far a power flow is from them."""
+"""The limits that one state of a plan must hold after each outage, and how far a power flow is from them."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
 from powerforms.basics.arrays import Array
-from powerforms.formulations.declarations import Security
-from powerforms.formulations.model import Model
-from powerforms.network.data import Network
+from powerforms.formulations.declarations import Level
 from powerforms.network.point import Point
-from powerforms.network.power_flow import Roles
-from powerforms.security.flows import Operation, OutageFlows, emergency_ratings
-from powerforms.security.outages import listed_outages
+from powerforms.outages.flows import Batch, OutageFlows
+from powerforms.outages.operation import Operation
+from powerforms.security.scope import Scope
 
-TOLERANCE = 1e-6
-LOADING_MARGIN, VOLTAGE_MARGIN = 0.02, 0.01  # how much worse than the baseline: a share of the rating, and per unit
+TOLERANCE = 1e-6  # a share of a rating, and per unit
+LOADING_MARGIN, VOLTAGE_MARGIN = 0.02, 0.01  # how much worse than the baseline "no-worse" may be, likewise
+MVA_PER_UNIT = 1000.0  # what a voltage beyond its limit counts for in the violation
 
 
 class Criterion:
     """The limited quantities stand in one vector: each branch's loading, each voltage, and each voltage negated.
 
-    With a `baseline`, each limit is widened to the baseline's value after the same outage, plus a margin.
+    An outage is known by its place in the scope. "no-worse" widens each limit to the baseline's value after the same
+    outage, plus a margin. There and under "best-effort", an outage that has no power flow in the baseline is excused
+    from having one.
     """
 
-    def __init__(self, network: Network, security: Security, baseline: Point | None) -> None:
-        self.network, self.roles = network, Roles.of(network)
-        self.outages = listed_outages(network, security.outages)[0]
-        self.ratings = emergency_ratings(network, security.emergency_factor)
-        buses, branches = network.buses, len(network.branches)
-        self.strict = np.r_[np.ones(branches), buses.vm_max, -buses.vm_min]
-        self._margin = np.r_[np.full(branches, LOADING_MARGIN), np.full(2 * len(buses), VOLTAGE_MARGIN)]
-        self._baseline = self.flows(Operation.of(network, baseline)) if baseline else None
-        self._widened: dict[int, tuple[Array, Array] | None] = {}  # which limits, and to what
+    def __init__(self, scope: Scope, level: Level, baseline: Point | None) -> None:
+        self.scope, self.network, self.outages, self.level = scope, scope.network, scope.outages, level
+        buses, branches, limits = len(self.network.buses), len(self.network.branches), scope.limits
+        self.strict = np.r_[np.ones(branches), limits.vm_max, -limits.vm_min]
+        self._margin = np.r_[np.full(branches, LOADING_MARGIN), np.full(2 * buses, VOLTAGE_MARGIN)]
+        self._mva = np.r_[self.network.base_mva * limits.ratings.min(axis=0), np.full(2 * buses, MVA_PER_UNIT)]
+        self._baseline_point = baseline if level != "strict" else None
+        self._baseline: OutageFlows | None = None
+        self._widened: dict[int, tuple[Array, Array] | None] = {}  # which limits, and to what; None without a flow
 
-    @classmethod
-    def of(cls, model: Model, baseline: Point | None) -> "Criterion":
-        return cls(model.declared.grids[0].posed, model.declared.security, baseline)
+    def operation(self, point: Point) -> Operation:
+        return Operation.of(self.network, point, self.scope.running(point))
 
     def flows(self, operation: Operation) -> OutageFlows:
-        return OutageFlows(self.network, operation, self.roles, self.ratings)
+        return OutageFlows(self.network, operation, self.scope.response, self.scope.limits)
 
     def limits(self, outages: Array) -> Array:
-        """A column for each outage. All are infinite for one that has no power flow in the baseline."""
+        """A column for each outage. Under "no-worse", all are infinite for one that is excused."""
         limits = np.tile(self.strict[:, None], len(outages))
-        if self._baseline is None:
-            return limits
-        for lost, voltages in self._baseline.batches(np.array([k for k in outages if k not in self._widened], int)):
-            allowed = quantities(self._baseline, lost, voltages) + self._margin[:, None]
-            for outage, values in zip(lost.tolist(), allowed.T, strict=True):
-                at = np.flatnonzero(values > self.strict)
-                self._widened[outage] = None if np.isnan(values[-1]) else (at.astype(np.int32), values[at])
-        for column, outage in enumerate(outages.tolist()):
-            if widened := self._widened[outage]:
-                limits[widened[0], column] = widened[1]
-            else:
-                limits[:, column] = np.inf
+        if self.level == "no-worse" and self._baseline_point is not None:
+            for column, widened in enumerate(self._in_baseline(outages)):
+                if widened is None:
+                    limits[:, column] = np.inf
+                else:
+                    limits[widened[0], column] = widened[1]
         return limits
 
-    def excesses(self, flows: OutageFlows, outages: Array) -> Iterator[tuple[Array, Array, Array]]:
-        """In batches: outages, their voltages, and each quantity less its limit. That is ∞ if a flow is lacking."""
-        for lost, voltages in flows.batches(outages):
-            values = quantities(flows, lost, voltages)
-            excess = values - self.strict[:, None]
-            doubtful = np.flatnonzero(~(excess.max(axis=0) <= -TOLERANCE))
-            excess[:, doubtful] = np.nan_to_num(values[:, doubtful], nan=1e300) - self.limits(lost[doubtful])
-            excess[excess > 1e299] = np.inf
-            yield lost, voltages, excess
+    def excused(self, outages: Array) -> Array:
+        """Whether each may lack a power flow. Without a baseline, "best-effort" excuses all and "no-worse" none."""
+        if self._baseline_point is None:
+            return np.full(len(outages), self.level == "best-effort")
+        return np.array([widened is None for widened in self._in_baseline(outages)], bool)
+
+    def excesses(self, flows: OutageFlows, outages: Array) -> Iterator[tuple[Array, Batch, Array]]:
+        """In batches: outages, their flows, and each quantity less its limit, which is -∞ where there is no value."""
+        for batch in flows.batches([self.outages[at] for at in outages.tolist()]):
+            lost, values = outages[batch.at], quantities(batch.vm, batch.loading)
+            values[:, ~batch.solved] = np.nan
+            excess = np.fmax(values - self.strict[:, None], -np.inf)
+            if self.level == "no-worse" and len(doubtful := np.flatnonzero(excess.max(axis=0) > -TOLERANCE)):
+                excess[:, doubtful] = np.fmax(values[:, doubtful] - self.limits(lost[doubtful]), -np.inf)
+            yield lost, batch, excess
+
+    def mva(self, outages: Array, limits: Array) -> Array:
+        """What a unit of excess counts for in the violation. A branch that loses a circuit has less of a rating."""
+        found = self._mva[limits]
+        for at in np.flatnonzero(limits < len(self.network.branches)) if self.network.given.circuits else ():
+            outage = self.outages[outages[at]]
+            if limits[at] in outage.branches:
+                found[at] *= 1 - outage.shares[outage.branches.index(limits[at])]
+        return found
 
     def violated(self, operation: Operation) -> Array:
-        """The outages that break a limit, the worst first."""
-        found = [(lost, excess.max(axis=0)) for lost, _, excess in self.excesses(self.flows(operation), self.outages)]
-        lost, worst = np.concatenate([np.zeros((2, 0)), *found], axis=1)
-        return lost[np.argsort(-worst)][: (worst > TOLERANCE).sum()].astype(int)
+        """The outages that break a limit or lack a power flow, the worst first."""
+        worst = np.zeros(len(self.outages))
+        for lost, batch, excess in self.excesses(self.flows(operation), self.scope.counted(operation.closed)):
+            worst[lost], unsolved = excess.max(axis=0), lost[~batch.solved]
+            worst[unsolved[~self.excused(unsolved)]] = np.inf
+        return np.argsort(-worst, kind="stable")[: (worst > TOLERANCE).sum()]
+
+    def _in_baseline(self, outages: Array) -> list[tuple[Array, Array] | None]:
+        if unknown := [at for at in outages.tolist() if at not in self._widened]:
+            assert self._baseline_point is not None
+            flows = self._baseline or self.flows(self.operation(self._baseline_point))
+            self._baseline = flows
+            for batch in flows.batches([self.outages[at] for at in unknown]):
+                allowed = quantities(batch.vm, batch.loading) + self._margin[:, None]
+                for place, solved, values in zip(batch.at, batch.solved, allowed.T, strict=True):
+                    at = np.flatnonzero(values > self.strict)
+                    self._widened[unknown[place]] = (at.astype(np.int32), values[at]) if solved else None
+        return [self._widened[at] for at in outages.tolist()]
 
 
-def quantities(flows: OutageFlows, lost: Array, voltages: Array) -> Array:
-    vm = abs(voltages)
-    return np.vstack([flows.loading(lost, voltages), vm, -vm])
+def quantities(vm: Array, loading: Array) -> Array:
+    return np.concatenate([loading, vm, -vm])

@@ -1,98 +1,206 @@
-"""The state after an outage, written into a model in the model's own formulation."""
+"""The state after an outage, written into a convex model in the model's own formulation.
 
-from collections.abc import Iterable
+Every power flow that the AC check accepts after that outage is a point of the state, so a bound stays valid.
+"""
 
 import attrs
 import cvxpy as cp
 import numpy as np
 
 from powerforms.basics.arrays import Array, labels, selection
+from powerforms.formulations.declarations import Grid
 from powerforms.formulations.grids import bring_into_force
 from powerforms.formulations.model import Model
 from powerforms.network import graph
+from powerforms.network.assemble import VOLTAGE_CEILING
+from powerforms.network.contingency import Outage
 from powerforms.network.costs import total_injection
 from powerforms.network.data import Couplings, Generators, Network
-from powerforms.security.criterion import TOLERANCE, Criterion
+from powerforms.outages.connection import sources
+from powerforms.security.criterion import MVA_PER_UNIT, TOLERANCE, Criterion
+from powerforms.security.response import Responders, constraint_held_voltages, imbalance_taken_up
 
 
-def injections(model: Model) -> tuple[cp.Expression, cp.Expression | None]:
-    """The active and the reactive power that the generators and the problem put into each bus."""
-    at_bus = selection(model.network.generators.bus, len(model.network.buses)).T
-    return at_bus @ model.pg + model.p_extra, at_bus @ model.qg + model.q_extra if hasattr(model, "qg") else None
+def state_name(grid: Grid, outage: Outage) -> str:
+    return f"{grid.name}/outage of {outage.id}" if grid.name else f"outage of {outage.id}"
 
 
-def add_outage_states(model: Model, criterion: Criterion, outages: Iterable[int]) -> None:
-    """For each outage: a power flow without the branch, with the injections of before, and w = w_before where held.
-
-    Only the slack's active power and the held buses' reactive power may change, and they have no limits.
+def can_have_a_state(criterion: Criterion, number: int) -> bool:
+    """An excused outage needs no power flow. That of a branch which may stay open is then the intact grid, so it
+    gets a state only if the limits after an outage are no narrower than before.
     """
-    declared, base = model.declared, model.declared.grids[0]
-    (p, q), held = injections(base.model), np.flatnonzero(criterion.roles.held)
-    branches = criterion.network.branches
-    island, roots = graph.rooted_islands(branches.from_bus, branches.to_bus, criterion.roles.slack)
-    further = np.setdiff1d(np.flatnonzero(criterion.roles.slack), roots)
-    for outage in outages:
-        state = model.state(state_name(criterion, outage), outage_network(criterion, outage))
-        declared.in_formulation = True
-        try:
-            others = np.flatnonzero(np.arange(base.model.z.size) != outage)
-            z = None
-            if isinstance(base.model.z, cp.Variable):
-                domain = model.domain(base.model.z)
-                z = state.variable("z", len(others), domain.lower[others], domain.upper[others])
-                state.add("same topology", z == base.model.z[others])
-            base.formulation.add_power_flow(state, z, p, 0.0 if q is None else q)
-            if q is not None:
-                state.add("held voltages", state.w[held] == base.model.w[held])
-            if hasattr(state, "va") and hasattr(base.model, "va"):
-                turned = state.va - base.model.va
-                state.add("held angles", turned[further] == turned[roots[island[further]]])
-        finally:
-            declared.in_formulation = False
-        declared.grids[-1].after_outage = True
-        bring_into_force(declared.grids[-1])
+    buses, branches, limits = criterion.network.buses, criterion.network.branches, criterion.scope.limits
+    eased = (
+        (limits.ratings >= [branches.rating_from, branches.rating_to]).all()
+        and (limits.vm_min <= buses.vm_min).all()
+        and (limits.vm_max >= buses.vm_max).all()
+    )
+    return not criterion.excused(np.array([number]))[0] and bool(eased or number not in criterion.scope.closings)
 
 
-def state_name(criterion: Criterion, outage: int) -> str:
-    return f"outage of {criterion.network.branches.id[outage]}"
+def add_outage_state(model: Model, base: Grid, criterion: Criterion, number: int, violation_cost: float) -> None:
+    """A power flow without what is lost, with the injections of before and the response of the units that are left."""
+    declared, outage, before = model.declared, criterion.outages[number], base.model
+    responders = Responders.of(criterion.scope, outage)
+    buses, branches = (
+        np.delete(np.arange(len(table)), list(lost))
+        for table, lost in ((base.posed.buses, outage.buses), (base.posed.branches, outage.opened))
+    )
+    ratings, vm_min, vm_max = _limits(criterion, number)
+    hard = (np.inf + ratings, 0 * vm_min, np.inf + vm_max) if violation_cost else (ratings, vm_min, vm_max)
+    network = _network(criterion.network, outage, responders, hard, buses, branches)
+    state = model.state(state_name(base, outage), network)
+    declared.in_formulation = True
+    try:
+        z = _status(state, before, branches)
+        reactive = base.formulation.has_reactive_power
+        at_bus = selection(base.posed.generators.bus, len(base.posed.buses)).T
+        p = cp.multiply(1.0 * responders.left, before.pg) + imbalance_taken_up(state, base, criterion.scope, responders)
+        p = (at_bus @ p + before.p_extra)[buses]
+        q = (at_bus @ cp.multiply(1.0 * responders.keeps_q, before.qg) + before.q_extra)[buses] if reactive else 0.0
+        base.formulation.add_power_flow(state, z, p, q)
+        if reactive:
+            constraint_held_voltages(state, before.w[buses], base.posed.buses.rows(buses), responders.rows(buses))
+        _constraint_held_angles(state, base, buses, responders.keeps_angle[buses])
+        if violation_cost:
+            violation = _violation(state, ratings[:, branches], vm_min[buses], vm_max[buses], reactive)
+            model.objective += violation_cost * violation
+    finally:
+        declared.in_formulation = False
+    declared.grids[-1].after_outage = True
+    bring_into_force(declared.grids[-1])
 
 
-def outage_network(criterion: Criterion, outage: int) -> Network:
-    """The grid without the branch, with the criterion's limits, and with one free generator at each held bus."""
-    network, roles = criterion.network, criterion.roles
-    buses, branches, held = network.buses, network.branches, np.flatnonzero(roles.held)
-    limits = criterion.limits(np.array([outage]))[:, 0] + TOLERANCE
-    loading, ceiling, floor = np.split(limits, [len(branches), len(branches) + len(buses)])
-    ratings = criterion.ratings * loading
-    others = np.arange(len(branches)) != outage
+def _limits(criterion: Criterion, number: int) -> tuple[Array, Array, Array]:
+    """The ratings, and the least and the greatest voltages, with the tolerance of the AC check."""
+    network, limits = criterion.network, criterion.limits(np.array([number]))[:, 0] + TOLERANCE
+    loading, ceiling, floor = np.split(limits, [len(network.branches), len(network.branches) + len(network.buses)])
+    return criterion.scope.limits.ratings * loading * _part_left(network, criterion.outages[number]), -floor, ceiling
+
+
+def _part_left(network: Network, outage: Outage) -> Array:
+    """Of each branch that keeps a circuit."""
+    left = np.ones(len(network.branches))
+    left[list(outage.branches)] = [1 - share if share < 1 else 1 for share in outage.shares]
+    return left
+
+
+def _network(
+    whole: Network,
+    outage: Outage,
+    responders: Responders,
+    limits: tuple[Array, Array, Array],
+    kept_buses: Array,
+    kept_branches: Array,
+) -> Network:
+    """Angles have no limits, so they range over a whole turn. One generator stands for the regulating units of a bus.
+
+    The sources are the anchors: the outage may part them from each other.
+    """
+    ratings, vm_min, vm_max = limits
+    place, left, given = np.full(len(whole.buses), -1), _part_left(whole, outage), whole.given
+    place[kept_buses] = np.arange(len(kept_buses))
+    old, load = whole.branches, whole.buses.load.copy()
+    for bus, power in (given.fixed_units[label] for label in outage.fixed_units):
+        load[whole.buses.id == bus] += power
     branches = attrs.evolve(
-        branches,
+        old,
+        from_bus=place[old.from_bus],
+        to_bus=place[old.to_bus],
+        **{name: left * getattr(old, name) for name in ("y_ff", "y_ft", "y_tf", "y_tt")},
         rating_from=ratings[0],
         rating_to=ratings[1],
-        angle_min=np.minimum(branches.angle_min, branches.shift - np.pi / 2),
-        angle_max=np.maximum(branches.angle_max, branches.shift + np.pi / 2),
-        angle_assumed=np.ones(len(branches), bool),
-    )
-    p, q = np.where(roles.slack[held], np.inf, 0), np.full(len(held), np.inf)
+        angle_min=np.where(old.ideal, old.angle_min, old.shift - np.pi),
+        angle_max=np.where(old.ideal, old.angle_max, old.shift + np.pi),
+        angle_assumed=~old.ideal,
+    ).rows(kept_branches)
+    closed, fed = whole.closed_as_given[kept_branches], sources(whole)[kept_buses]
+    _, roots = graph.rooted_islands(branches.from_bus[closed], branches.to_bus[closed], fed)
+    vm_min, vm_max = vm_min.clip(0, VOLTAGE_CEILING), vm_max.clip(0, VOLTAGE_CEILING)
+    narrow = np.maximum(vm_min, whole.buses.vm_min), np.minimum(vm_max, whole.buses.vm_max)
+    held = responders.always_held & (narrow[0] <= narrow[1])
+    buses = attrs.evolve(
+        whole.buses, load=load, vm_min=np.where(held, narrow[0], vm_min), vm_max=np.where(held, narrow[1], vm_max)
+    ).rows(kept_buses)
+    buses = attrs.evolve(buses, va_fixed=np.where(np.isin(np.arange(len(buses)), roots), buses.va_start, np.nan))
+    own = responders.rows(kept_buses)
+    at = np.union1d(np.flatnonzero(own.q_min < own.q_max), roots)
+    none = np.zeros(len(at))
+    idle = {old.id[row]: tuple(left[row] * whole.idle[:, row]) for row in outage.branches if old.id[row] in given.idle}
     return attrs.evolve(
-        network,
-        buses=attrs.evolve(
-            buses,
-            vm_min=np.where(roles.held, buses.vm_min, np.maximum(-floor, 0)),
-            vm_max=np.where(roles.held, buses.vm_max, ceiling),
-            va_fixed=_references(network, roles.slack),
-        ),
-        branches=branches.rows(others),
+        whole,
+        buses=buses,
+        branches=branches,
         generators=Generators(
-            id=labels(buses.id[held]), bus=held, p_min=-p, p_max=p, q_min=-q, q_max=q, sign=np.ones(len(held))
+            id=labels(buses.id[at]),
+            bus=at,
+            p_min=none,
+            p_max=none,
+            q_min=own.q_min[at],
+            q_max=own.q_max[at],
+            sign=none + 1,
         ),
-        costs=total_injection(len(held), network.base_mva),
-        couplings=Couplings.of([], len(held)),
+        costs=total_injection(len(at), whole.base_mva),
+        couplings=Couplings.of([], len(at)),
+        given=attrs.evolve(
+            given, anchors=frozenset(buses.id[fed] if fed.sum() > len(roots) else ()), idle={**given.idle, **idle}
+        ),
     )
 
 
-def _references(network: Network, slack: Array) -> Array:
-    """One fixed angle in each island, at a slack."""
-    branches = network.branches
-    _, roots = graph.rooted_islands(branches.from_bus, branches.to_bus, slack)
-    return np.where(np.isin(np.arange(len(slack)), roots), network.buses.va_start, np.nan)
+def _status(state: Model, before: Model, branches: Array) -> cp.Variable | None:
+    """z = z_before. A constant one is the state's topology as given."""
+    if not isinstance(before.z, cp.Variable):
+        return None
+    domain = before.domain(before.z)
+    z = state.variable("z", len(branches), domain.lower[branches], domain.upper[branches])
+    state.add("same topology", z == before.z[branches])
+    return z
+
+
+def _constraint_held_angles(state: Model, base: Grid, buses: Array, slack: Array) -> None:
+    """θ_i - θ_j is as before, for two slacks that are sure to stay in one island."""
+    if not (hasattr(state, "va") and hasattr(base.model, "va")) or slack.sum() < 2:
+        return
+    branches = state.network.branches
+    sure = (
+        state.declared.grids[-1].lower >= 1 if base.formulation.kind == "relaxation" else state.network.closed_as_given
+    )
+    island, roots = graph.rooted_islands(branches.from_bus[sure], branches.to_bus[sure], slack)
+    further, turned = np.setdiff1d(np.flatnonzero(slack), roots), state.va - base.model.va[buses]
+    state.add("held angles", turned[further] == turned[roots[island[further]]])
+
+
+def _violation(state: Model, ratings: Array, vm_min: Array, vm_max: Array, reactive: bool) -> cp.Expression:
+    """The MVA beyond the limits, or less.
+
+    |S| ≤ rating + s. For a limit on current, |S| ≤ rating (1 + w) / 2 + V s, where V is the ceiling of the voltage and
+    (1 + w) / 2 ≥ √w. For a voltage, w ≥ (vm_min - s)² ≥ vm_min² - 2 vm_min s, and w ≤ (vm_max + s)² ≤ vm_max² +
+    (vm_max + V) s.
+    """
+    network, branches = state.network, state.network.branches
+    rated, ceiling = np.flatnonzero(np.isfinite(ratings).any(axis=0)), network.buses.vm_max
+    reach = (abs(branches.y_ff) + abs(branches.y_ft) + abs(branches.y_tf) + abs(branches.y_tt)) * VOLTAGE_CEILING**2
+    overload = state.variable("overload", len(rated), 0, reach[rated] * (1 if reactive else np.pi))
+    for end, bus, rating in zip(("from", "to"), (branches.from_bus, branches.to_bus), ratings, strict=True):
+        if len(own := np.flatnonzero(np.isfinite(rating[rated]))):
+            at = rated[own]
+            current = 1.0 * (branches.limits_current[at] & reactive)
+            allowed = cp.multiply(rating[at], 1 + cp.multiply(current / 2, state.w[bus[at]] - 1))
+            allowed += cp.multiply(np.where(current, ceiling[bus[at]], 1), overload[own])
+            flows = [getattr(state, f"{part}_{end}")[at] for part in "pq"[: 1 + reactive]]
+            limit = (
+                [cp.SOC(allowed, cp.vstack(flows), axis=0)] if reactive else [flows[0] <= allowed, -flows[0] <= allowed]
+            )
+            state.add("overloads", *limit)
+    total = network.base_mva * cp.sum(overload) if len(rated) else cp.Constant(0.0)
+    if not reactive:
+        return total
+    low, high = vm_min.clip(min=0), np.minimum(vm_max, ceiling)
+    outside = state.variable("voltage violation", len(low), 0, VOLTAGE_CEILING)
+    state.add(
+        "voltage violations",
+        state.w >= low**2 - cp.multiply(2 * low, outside),
+        state.w <= high**2 + cp.multiply(high + ceiling, outside),
+    )
+    return total + MVA_PER_UNIT * cp.sum(outside)

@@ -2,25 +2,32 @@
 
 from powerforms.errors import InputError
 from powerforms.formulations.model import Model
-from powerforms.network.shapes import Meshed
-from powerforms.security.outages import listed_outages
+from powerforms.formulations.setpoints import prefer_given_setpoints
+from powerforms.security.meshed import Meshed
+from powerforms.security.scope import Scope
 
 
 def secure_topologies(model: Model) -> None:
     """Give each topology the shape in which no outage splits it."""
-    declared = model.declared
-    if declared.security.level == "none":
+    declared, security = model.declared, model.declared.security
+    if declared.formulation.kind == "exact":
+        prefer_given_setpoints(model)
+    if security.violation_cost is not None and security.level != "best-effort":
+        raise InputError(f"violation_cost applies to the security level 'best-effort', not to {security.level!r}")
+    if security.level == "none":
         return
-    if len(declared.posed_grids) > 1:
-        raise InputError("security covers a model with one state of the grid, and this one has several")
+    scopes = {grid.name: Scope.of(grid) for grid in declared.posed_grids}  # a bad list of outages is refused here
+    convex = declared.formulation.kind != "exact"
     for topology in declared.topologies:
-        network = topology.network
-        if len(outages := listed_outages(network, declared.security.outages)[0]):
-            if declared.is_radial or len(network.ties[0]):
-                cause = "a radial grid survives no outage" if declared.is_radial else "some closings join islands"
-                raise InputError(f"{cause}, so the security level {declared.security.level!r} does not apply")
-            topology.shapes.append(meshed := Meshed(network, outages))
-            if declared.formulation.kind != "exact":
-                matrix, floor = meshed.small_cuts()
-                if len(floor):
-                    model.add("meshed", matrix @ topology.status >= floor)
+        outages = list(dict.fromkeys(outage for grid in topology.grids for outage in scopes[grid.name].outages))
+        if not any(outage.opened for outage in outages):
+            continue
+        if len(topology.network.ties[0]):
+            raise InputError(
+                f"some closable branches join islands, so the security level {security.level!r} does not apply"
+            )
+        topology.shapes.append(meshed := Meshed(topology.network, outages))
+        if convex and len((cuts := meshed.small_cuts())[1]):
+            model.add("meshed", cuts[0] @ topology.status >= cuts[1])
+    if convex and security.level == "best-effort":  # so that an objective that counts things is no longer whole
+        model.objective += model.variable("violation elsewhere", 1, 0, 1)[0]

@@ -21,10 +21,11 @@ from powerforms.problems.base import Problem
 from powerforms.problems.opf import OPF
 from powerforms.results.solution import Solution
 from powerforms.runtime.clock import Clock
-from powerforms.studies.insecurity import insecurities
+from powerforms.studies.insecurity import with_remainder
 from powerforms.studies.least_violation import LeastViolation, least_violations
 
 _FOR_SOLVING = 0.75  # of the time limit
+_FOR_REMAINDER = 0.8  # of the time left, for the plan that breaks the limits after outages least
 _SECONDS_A_BRANCH = 5e-4  # to set up one model of a diagnosis, which cannot be cut short, with room to spare
 _SEMIDEFINITE_UP_TO = 500  # buses; it is slow beyond
 
@@ -51,8 +52,9 @@ def with_diagnosis(recipe: Recipe, solution: Solution, clock: Clock, model: Mode
     with routing.working(workers=1):
         model = model or recipe.build()
         recipe, grids = with_baseline(recipe, model, clock), model.declared.posed_grids
-        found, notes = insecurities(recipe, model, Clock(clock.left / 2))
-        for grid in grids if found.empty else ():
+        secure = with_remainder(recipe, model, attrs.evolve(solution, notes=[]), Clock(_FOR_REMAINDER * clock.left))
+        found, notes = secure.violations, secure.notes
+        for grid in grids if found.empty and not notes else ():
             if clock.left > setup:
                 found = _joined(
                     found, _limits_in(grid, Clock(clock.left / 2 if solution.status != "infeasible" else clock.left))
@@ -64,7 +66,8 @@ def with_diagnosis(recipe: Recipe, solution: Solution, clock: Clock, model: Mode
     notes = [*solution.notes, *notes]
     if clock.expired and found.empty and OUT_OF_TIME not in notes:
         notes.append("The time limit ran out during the diagnosis.")
-    return attrs.evolve(solution, violations=found, notes=notes, seconds=solution.seconds + clock.elapsed - begun)
+    seconds = solution.seconds + clock.elapsed - begun
+    return attrs.evolve(solution, violations=found, remaining=secure.remaining, notes=notes, seconds=seconds)
 
 
 def _is_infeasible(recipe: Recipe, model: Model, clock: Clock, setup: float) -> bool:
@@ -91,7 +94,7 @@ def _limits_in(grid: Grid, clock: Clock) -> pd.DataFrame:
     free = isinstance(q, cp.Variable) and np.isinf([grid.model.domain(q).lower, grid.model.domain(q).upper]).all()
     network = attrs.evolve(grid.posed, branches=grid.posed.branches.rows(grid.upper > 0))
     found = least_violations(LeastViolation(network, free_reactive=bool(free)), clock)
-    return found.assign(limit=found.limit + f" in {grid.name}") if grid.name else found
+    return found.assign(limit=[f"{limit} in {grid.name}" for limit in found.limit]) if grid.name else found
 
 
 def _joined(first: pd.DataFrame, second: pd.DataFrame) -> pd.DataFrame:

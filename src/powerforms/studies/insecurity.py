@@ -1,58 +1,63 @@
-"""Why a grid has no secure dispatch: the outages, and the limits that they break even at best."""
+"""Why a grid has no secure dispatch: what remains broken in the plan of the level "best-effort"."""
 
-import numpy as np
+import attrs
 import pandas as pd
 
+from powerforms.driver.secure import baseline_of
 from powerforms.errors import some
 from powerforms.formulations.ac_polar import ACPolar
 from powerforms.formulations.model import Model
 from powerforms.modelling.recipe import Recipe
-from powerforms.results.solution import table
+from powerforms.results.solution import Solution, table
 from powerforms.runtime.clock import Clock
-from powerforms.search.ac_model import ACModel
-from powerforms.search.secure_model import SecureACModel, compile_ac
-from powerforms.security.criterion import Criterion
+from powerforms.search.secure_model import compile_ac, fallback_plan
+from powerforms.search.starts import Start, solve_from
 
 
-def insecurities(recipe: Recipe, model: Model, clock: Clock) -> tuple[pd.DataFrame, list[str]]:
-    """For the topology as given, at the dispatch that exceeds the limits after outages least. Also notes."""
-    if not model.declared.security.limits_flows:
-        return table("violations"), []
-    ac = compile_ac(recipe.varied(formulation=ACPolar(), bounds=None, restricted=False))
-    assert isinstance(ac, SecureACModel)
+def with_remainder(recipe: Recipe, model: Model, solution: Solution, clock: Clock) -> Solution:
+    """For the topology as given. The solution stays as it is if the intact grid has no dispatch either."""
+    security = model.declared.security
+    if not security.limits_flows or security.level == "best-effort":
+        return solution
+    recipe = recipe.varied(formulation=ACPolar(), bounds=None, restricted=False)
+    eased = recipe.build()
+    eased.declared.security = attrs.evolve(security, level="best-effort")
+    if (baseline := baseline_of(recipe, eased, clock)) is None:
+        return solution
+    recipe = attrs.evolve(recipe, baseline=baseline)
+    ac = compile_ac(recipe, model=eased)
     ac.clock = clock
-    insecure = ACModel.solve(ac, ac.nonlinear.start[ac.integers])
-    broken = ac.broken_limits(ac.least_insecure(insecure, np.inf, "thorough"))
-    if not broken:
-        return table("violations"), []
-    ids, *columns = zip(*(_row(ac.criterion, *found) for found in broken), strict=True)
-    outages = list(dict.fromkeys(outage for outage, _, _ in broken))
-    lost = some(ac.criterion.network.branches.id[outages], 5)
-    note = f"The grid has a dispatch, but none was found that survives every outage. The nearest fails on: {lost}."
-    if model.declared.security.level == "strict":
-        note += ' The security level "no-worse" asks only that a plan be as safe as the grid is now.'
-    return table("violations", ids, columns), [note]
+    plan = solve_from(ac, Start())[0]
+    while plan is not None and plan.unfinished and not clock.expired:
+        plan = ac.resume(plan) or attrs.evolve(plan, progress=None)
+    is_nearest = plan is not None and not plan.unfinished
+    if (plan := plan or fallback_plan(recipe, eased)) is None:
+        return solution
+    remaining, advice = plan.values.outcome.remaining, 'The security level "best-effort" returns that plan'
+    if remaining.empty:
+        note = 'The security level "best-effort" found a dispatch that survives every outage: use that level.'
+        return attrs.evolve(solution, notes=[*solution.notes, note])
+    if security.level == "strict":
+        advice += ', and "no-worse" asks only that a plan be as safe as the grid is now'
+    note = (
+        "The grid has a dispatch, but none was found that survives every outage. The nearest"
+        f"{' within the time limit' * (not is_nearest)} fails on: {some(remaining.outage.unique(), 5)}. {advice}."
+    )
+    return attrs.evolve(solution, violations=_limits(remaining), remaining=remaining, notes=[*solution.notes, note])
 
 
-def _row(criterion: Criterion, outage: int, limit: int, excess: float) -> tuple:
-    network = criterion.network
-    branches, buses, after = (
-        network.branches,
-        network.buses,
-        f"after the outage of branch {network.branches.id[outage]}",
-    )
-    if limit < 0:
-        return branches.id[outage], "branch", "its outage has no power flow", np.nan, np.nan, ""
-    value = criterion.limits(np.array([outage]))[limit, 0]
-    if limit < len(branches):
-        rating = network.base_mva * criterion.ratings[:, limit].min()
-        return branches.id[limit], "branch", f"rating {after}", value * rating, (value + excess) * rating, "MVA"
-    low, bus = divmod(limit - len(branches), len(buses))
-    return (
-        buses.id[bus],
-        "bus",
-        f"{'least' if low else 'greatest'} voltage {after}",
-        abs(value),
-        abs(value + excess),
-        "pu",
-    )
+def _limits(remaining: pd.DataFrame) -> pd.DataFrame:
+    """Each limit once, with the outage that breaks it most."""
+    rows = []
+    for row in remaining[~remaining.duplicated(["element", "limit"]) | remaining.element.isna()].itertuples():
+        lost = row.outage if isinstance(row.outage, str) else f"branch {row.outage}"
+        state = f" in {row.state}" if isinstance(row.state, str) else ""
+        if row.limit == "power flow":
+            rows.append((row.outage, "branch", f"its outage has no power flow{state}", row.allowed, row.value, ""))
+        else:
+            kind = "branch" if row.limit == "rating" else "bus"
+            rows.append(
+                (row.element, kind, f"{row.limit} after the outage of {lost}{state}", row.allowed, row.value, row.unit)
+            )
+    ids, *columns = zip(*rows, strict=True)
+    return table("violations", ids, columns)

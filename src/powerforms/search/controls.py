@@ -1,0 +1,41 @@
+"""What is set before an outage, as functions of a compiled AC model's variables."""
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from powerforms.basics.arrays import Array
+from powerforms.formulations.declarations import Grid
+from powerforms.network.point import Point, angles_from_flows
+from powerforms.solvers.compilers.nonlinear import Nonlinear, Watched
+
+
+class Controls:
+    """Of one state, in the order of `outages.slopes`: pg, qg, the problem's own injections, w, θ and z."""
+
+    def __init__(self, nonlinear: Nonlinear, grid: Grid) -> None:
+        state, none = grid.model, np.zeros(len(grid.posed.buses))
+        parts = [
+            state.pg,
+            state.qg,
+            none + state.p_extra,
+            none + state.q_extra,
+            state.w,
+            getattr(state, "va", none),
+            state.z,
+        ]
+        self._network, self._ends = grid.posed, np.cumsum([part.size for part in parts[:-1]])
+        self._watched = Watched(nonlinear, cp.hstack(parts))
+        self._flows = None if hasattr(state, "va") else Watched(nonlinear, cp.hstack([state.p_from, state.q_from]))
+
+    def values(self, x: Array) -> Array:
+        return self._watched.values(x)
+
+    def slopes(self, x: Array) -> sp.csc_array:
+        return self._watched.slopes(x)
+
+    def point(self, x: Array) -> Point:
+        pg, qg, p_extra, q_extra, w, va, z = np.split(self.values(x).copy(), self._ends)
+        if self._flows is not None:
+            va = angles_from_flows(self._network, np.sqrt(w), [1, 1j] @ self._flows.values(x).reshape(2, -1), z > 0.5)
+        return Point(vm=np.sqrt(w), va=va, generation=pg + 1j * qg, closed=z > 0.5, extra=p_extra + 1j * q_extra)

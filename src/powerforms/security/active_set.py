@@ -1,0 +1,262 @@
+"""The post-contingency limits that matter in one state, linearised in what is set before the outage."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from typing import Literal
+
+import attrs
+import numpy as np
+import scipy.sparse as sp
+
+from powerforms.basics.arrays import Array
+from powerforms.outages.slopes import OTHER_END, SIDEWAYS, WORSE_END, loading_at_both_ends, slopes
+from powerforms.security.assessment import Assessment
+from powerforms.security.criterion import TOLERANCE
+
+Pair = tuple[int, int]  # an outage and a limit
+
+
+@attrs.frozen
+class Settings:
+    new: int = 30  # limits that join in one round; those that fail together are mostly mended together
+    each: int = 3  # of those, for one outage, and for one quantity
+    most: int = 120  # constraints of their own; each costs the solver one more solve in each iteration
+    slack: float = 0.05  # a limit that is further off than this, and has no multiplier, needs no constraint at present
+    other_end: float = 0.05  # a branch that binds gets a constraint at both ends, if their loadings differ by less
+    first_multiplier: float = 0.003  # of the penalty: a guess at what a new limit will be worth, for its curvature
+    planes: int = 50  # earlier tangents that stay beside their renewed ones, as cutting planes
+    planes_each: int = 6  # of those, for one limit
+    age: int = 6  # linearisations after which a cutting plane goes, unless it binds
+    sums: int = 20  # constraints that each add up broken limits which have none of their own
+    work: int = 150_000  # buses times the broken limits that are differentiated for those sums
+
+
+SETTINGS = Settings()
+
+
+@attrs.frozen(eq=False)
+class Constraint:
+    """excess + slopes @ (x - at) ≤ 0, missed at `weight` a unit. Without a `pair`, it is a sum over several.
+
+    A limit may have several, and is then broken by the largest. Where its violation is paid for, each further one
+    counts only for what it adds to the first, which is its `base`: max(a, b) = a + max(b - a, 0).
+    """
+
+    pair: Pair | None
+    slopes: Array
+    excess: float
+    at: Array
+    weight: float
+    multiplier: float = 0.0  # as a share of the weight
+    kind: Literal["tangent", "other end", "earlier"] = "tangent"
+    base: "Constraint | None" = None
+    age: int = 0  # linearisations since it last bound
+
+    def value(self, x: Array) -> float:
+        return self.excess + float(self.slopes @ (x - self.at))
+
+    def row(self) -> tuple[Array, float]:
+        """slopes @ x ≤ limit."""
+        slopes, limit = self.base.row() if self.base else (0.0, 0.0)
+        return self.slopes - slopes, float(self.slopes @ self.at) - self.excess - limit
+
+
+class ActiveSet:
+    """`violation_cost` is zero where every limit must hold, and `penalty` the weight of such a limit."""
+
+    def __init__(self, penalty: float, violation_cost: float) -> None:
+        self.pairs: dict[Pair, float] = {}  # each with its last multiplier
+        self.has_grown = False
+        self.keeps_planes = False  # they slow down a solve that converges without them
+        self.constraints: list[Constraint] = []
+        self._penalty, self._violation_cost = penalty, violation_cost
+
+    @property
+    def outages(self) -> set[int]:
+        return {outage for outage, _ in self.pairs}
+
+    def weights(self, sweep: Assessment, outages: Array, limits: Array) -> Array:
+        """What a unit of excess costs. Under "best-effort" a lacking power flow outweighs any violation."""
+        if not self._violation_cost:
+            return np.full(len(outages), self._penalty)
+        weights = self._violation_cost * sweep.criterion.mva(outages, limits)
+        return np.where(np.isin(outages, sweep.diverged), np.maximum(self._penalty, 100 * weights), weights)
+
+    def cost(self, sweep: Assessment) -> float:
+        """Of all broken limits under "best-effort", and else of those in the set."""
+        broken = sweep.broken if self._violation_cost else sweep.broken.rows(self._are_in(sweep))
+        return float(self.weights(sweep, broken.outage, broken.limit) @ broken.excess)
+
+    def grow(self, sweep: Assessment) -> None:
+        """Take in the worst broken limits, and of each outage and each quantity only a few."""
+        broken, by_outage, by_limit = sweep.broken.rows(~self._are_in(sweep)), Counter[int](), Counter[int]()
+        order = np.argsort(-broken.excess * self.weights(sweep, broken.outage, broken.limit))
+        order = order[_places(broken.limit[order]) < 4 * SETTINGS.each]
+        for outage, limit in zip(broken.outage[order].tolist(), broken.limit[order].tolist(), strict=True):
+            if max(by_outage[outage], by_limit[limit]) < SETTINGS.each:
+                self.pairs[outage, limit] = 0.0
+                by_outage[outage], by_limit[limit] = by_outage[outage] + 1, by_limit[limit] + 1
+                if by_outage.total() == SETTINGS.new:
+                    break
+        self.has_grown = bool(by_outage)
+
+    def linearise(self, sweep: Assessment, controls: sp.csr_array, at: Array) -> list[Array]:
+        """Renew the constraints. Returns rows v with which they add Σ (v @ (x - at))² / 2 to the Lagrangian.
+
+        `controls` holds their slopes in the variables, whose values are `at`. A loading is the length of a vector in
+        P and Q. It bends by 1 / loading at right angles to that vector, and this dwarfs all other curvature.
+        """
+        own = self._worth_a_constraint(sweep)
+        summed, groups = self._summed(sweep, own) if self._violation_cost else ({}, {})
+        found = _differentiated(
+            sweep, [*own, *summed], {pair for pair in own if self.pairs[pair] > TOLERANCE}, controls
+        )
+        own, constraints = [pair for pair in own if pair in found], list[Constraint]()
+        earlier = self._cutting_planes(found, at) if self.keeps_planes else {}
+        prices = {pair: weight for pair, weight in summed.items() if pair in found}
+        for pair, weight in zip(own, self.weights(sweep, *np.array(own, int).reshape(-1, 2).T).tolist(), strict=True):
+            limit, multiplier = found[pair], self.pairs[pair]
+            tangent = Constraint(pair, limit.slopes, limit.excess, at, weight, min(multiplier, 1))
+            further = earlier.get(pair, [])
+            if limit.other_end is not None:
+                further.append(
+                    Constraint(pair, limit.other_end, limit.excess + limit.behind, at, weight, 0.0, "other end")
+                )
+            base = tangent if self._is_paid(multiplier) else None
+            constraints += [tangent, *(attrs.evolve(each, weight=weight, base=base) for each in further)]
+            guess = min(SETTINGS.first_multiplier * self._penalty, weight) * (limit.excess > TOLERANCE)
+            prices[pair] = weight * multiplier if multiplier > TOLERANCE else guess
+        for members, cost in groups.values():
+            if members := [pair for pair in members if pair in found]:
+                weight = sum(summed[pair] for pair in members)
+                mean = np.sum([summed[pair] / weight * found[pair].slopes for pair in members], axis=0)
+                constraints.append(Constraint(None, mean, cost / weight, at, weight, 1.0))
+        bends = [(found[pair].bend, price) for pair, price in prices.items()]
+        self.constraints = constraints
+        return [np.sqrt(price) * bend for bend, price in bends if bend is not None and price > 0]
+
+    def learn(self, multipliers: Iterator[float]) -> None:
+        """Take one for each constraint."""
+        self.constraints = [attrs.evolve(each, multiplier=next(multipliers)) for each in self.constraints]
+        self.pairs = dict.fromkeys(self.pairs, 0.0)
+        for constraint in self.constraints:
+            if constraint.pair is not None and constraint.base is None:
+                self.pairs[constraint.pair] += constraint.multiplier
+
+    def forget_planes(self) -> bool:
+        """True if one of them was binding."""
+        planes = [each for each in self.constraints if each.kind == "earlier"]
+        self.constraints = [each for each in self.constraints if each.kind != "earlier"]
+        return any(each.multiplier > TOLERANCE for each in planes)
+
+    def _cutting_planes(self, found: "dict[Pair, _Limit]", x: Array) -> dict[Pair, list[Constraint]]:
+        """Earlier tangents of the limits that matter. They show where a limit bends, or has a kink because a unit
+        meets a reactive limit. One that exceeds the limit's true value here is lowered to as far below it.
+        """
+        ranked = []
+        for each in self.constraints:
+            if each.pair is None or each.pair not in found or each.kind == "other end" or (each.at == x).all():
+                continue
+            limit, price = found[each.pair], each.weight * self.pairs[each.pair]
+            age = 0 if each.kind == "tangent" or each.multiplier > TOLERANCE else each.age + 1
+            differs = abs(each.slopes - limit.slopes).max() > 1e-3 * abs(limit.slopes).max()
+            if age <= SETTINGS.age and differs and (self.pairs[each.pair] > TOLERANCE or limit.excess > 0):
+                lowered = each.excess + 2 * min(limit.excess - each.value(x), 0)
+                plane = attrs.evolve(each, excess=lowered, multiplier=0.0, kind="earlier", age=age)
+                ranked.append((age, -price * abs(limit.excess - each.value(x)), len(ranked), each.pair, plane))
+        planes = defaultdict[Pair, list[Constraint]](list)
+        for *_, pair, plane in sorted(ranked)[: SETTINGS.planes]:
+            planes[pair] += [plane] * (len(planes[pair]) < SETTINGS.planes_each)
+        return planes
+
+    def _is_paid(self, multiplier: float) -> bool:
+        """Whether it was cheaper to pay for the violation than to mend it."""
+        return bool(self._violation_cost) and multiplier >= 0.99
+
+    def _are_in(self, sweep: Assessment) -> Array:
+        size, broken = len(sweep.criterion.strict), sweep.broken
+        return np.isin(broken.outage * size + broken.limit, [outage * size + limit for outage, limit in self.pairs])
+
+    def _worth_a_constraint(self, sweep: Assessment) -> list[Pair]:
+        """Those that bind come first, then the broken ones. One that stays broken at its full weight may be summed."""
+        states, ranked = sweep.states(self.outages), []
+        for (outage, limit), multiplier in self.pairs.items():
+            excess = states[outage][1][limit] if outage in states else -np.inf
+            binds = TOLERANCE < multiplier < 0.99
+            if np.isfinite(excess) and (excess > -SETTINGS.slack or multiplier > TOLERANCE):
+                paid = self._is_paid(multiplier) and excess > 0
+                ranked.append((not binds, paid or excess < 0, abs(excess), (outage, limit)))
+        return [pair for *_, pair in sorted(ranked)[: SETTINGS.most]]
+
+    def _summed(
+        self, sweep: Assessment, own: list[Pair]
+    ) -> tuple[dict[Pair, float], dict[int, tuple[list[Pair], float]]]:
+        """The other broken limits: a sample of them, each with the weight that it stands for, and their groups.
+
+        A group is the sampled members and the cost of all, for one quantity or for all the lesser ones.
+        """
+        broken, size = sweep.broken, len(sweep.criterion.strict)
+        broken = broken.rows(~np.isin(broken.outage * size + broken.limit, [at * size + limit for at, limit in own]))
+        weights = self.weights(sweep, broken.outage, broken.limit)
+        chief = np.argsort(-np.bincount(broken.limit, weights * broken.excess, size))[: SETTINGS.sums - 1]
+        group = np.where(np.isin(broken.limit, chief), broken.limit, -1)
+        budget = max(SETTINGS.work // len(sweep.criterion.network.buses), 2 * SETTINGS.sums)
+        summed, groups = dict[Pair, float](), dict[int, tuple[list[Pair], float]]()
+        for label in np.unique(group).tolist():
+            at = np.flatnonzero(group == label)
+            at = at[np.lexsort((broken.excess[at], broken.limit[at]))]
+            cost, stands_for = float(weights[at] @ broken.excess[at]), weights[at]
+            if len(broken) > budget:
+                count, total = 1 + int(budget * stands_for.sum() / weights.sum()), stands_for.cumsum()
+                picks, times = np.unique(
+                    total.searchsorted(total[-1] * (np.arange(count) + 0.5) / count), return_counts=True
+                )
+                at, stands_for = at[picks], times * total[-1] / count
+            members = list(zip(broken.outage[at].tolist(), broken.limit[at].tolist(), strict=True))
+            summed |= dict(zip(members, stands_for.tolist(), strict=True))
+            groups[label] = members, cost
+        return summed, groups
+
+
+@attrs.frozen(eq=False)
+class _Limit:
+    excess: float
+    slopes: Array
+    bend: Array | None = None  # of a loading: its curvature is the outer product of this with itself
+    other_end: Array | None = None  # the slopes of the loading there
+    behind: float = 0.0  # the loading there, less that at the worse end
+
+
+def _differentiated(
+    sweep: Assessment, pairs: list[Pair], binding: set[Pair], controls: sp.csr_array
+) -> dict[Pair, _Limit]:
+    """Without those of an outage whose power flow is lacking or singular."""
+    by_outage, found = defaultdict[int, list[int]](list), dict[Pair, _Limit]()
+    for outage, limit in pairs:
+        by_outage[outage].append(limit)
+    for outage, (state, excess) in sweep.states(by_outage).items():
+        branches = [limit for limit in by_outage[outage] if limit < len(sweep.criterion.network.branches)]
+        ends = {branch: np.sort(loading_at_both_ends(sweep.flows, state, branch)) for branch in branches}
+        close = [at for at in branches if (outage, at) in binding and np.ptp(ends[at]) < SETTINGS.other_end]
+        asked = [
+            (limit, kind)
+            for kind, limits in ((WORSE_END, by_outage[outage]), (SIDEWAYS, branches), (OTHER_END, close))
+            for limit in limits
+        ]
+        if (matrix := slopes(sweep.flows, state, *np.array(asked).T)) is None:
+            continue
+        rows = dict(zip(asked, matrix @ controls, strict=True))
+        for limit in by_outage[outage]:
+            found[outage, limit] = _Limit(float(excess[limit]), rows[limit, WORSE_END])
+        for branch, (less, more) in ends.items():
+            bend, other = rows[branch, SIDEWAYS] / np.sqrt(max(more, 1e-3)), rows.get((branch, OTHER_END))
+            found[outage, branch] = attrs.evolve(found[outage, branch], bend=bend, other_end=other, behind=less - more)
+    return found
+
+
+def _places(keys: Array) -> Array:
+    """For each entry, how many before it have the same key."""
+    order = np.argsort(keys, kind="stable")
+    places = np.empty(len(keys), int)
+    places[order] = np.arange(len(keys)) - np.searchsorted(keys[order], keys[order])
+    return places

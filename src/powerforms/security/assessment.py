@@ -1,0 +1,93 @@
+"""The power flows after the outages of one operating point, and the limits that they break."""
+
+from collections.abc import Collection
+
+import attrs
+import numpy as np
+
+from powerforms.basics.arrays import Array
+from powerforms.outages.flows import OutageState
+from powerforms.outages.operation import Operation
+from powerforms.runtime.clock import Clock
+from powerforms.security.criterion import TOLERANCE, Criterion, quantities
+
+_KEPT_VOLTAGES = 5_000_000  # in the states that a sweep holds on to; any other is solved again when it is needed
+_HALVINGS = 4  # in search of the largest part of an outage that has a power flow
+_LIFT = 0.02  # per unit: how much higher the weakest voltage is asked to be, where an outage has no power flow
+
+
+@attrs.frozen(eq=False)
+class Broken:
+    """Pairs of an outage and a limit that it breaks."""
+
+    outage: Array
+    limit: Array
+    excess: Array
+
+    def __len__(self) -> int:
+        return len(self.outage)
+
+    def rows(self, index: Array) -> "Broken":
+        return Broken(self.outage[index], self.limit[index], self.excess[index])
+
+
+class Assessment:
+    """An outage that needs a power flow and has none is stood in for by the largest part of it that has one.
+
+    That state is asked for a higher voltage where it falls most, which shows a way towards a power flow.
+    """
+
+    def __init__(self, criterion: Criterion, operation: Operation) -> None:
+        self.criterion, self.flows = criterion, criterion.flows(operation)
+        self.left = criterion.scope.counted(operation.closed)  # not solved yet
+        self.diverged: list[int] = []  # they have no power flow, and need one
+        self.excused: list[int] = []  # they have none, and need none
+        self.broken = Broken(np.arange(0), np.arange(0), np.zeros(0))
+        self._states: dict[int, tuple[OutageState, Array]] = {}  # with the excess of every limit
+
+    def solve(self, outages: Array, wanted: Collection[int], clock: Clock) -> bool:
+        """Those among `outages` that are left. The `wanted` states are kept. False if the time ran out."""
+        outages, found = np.intersect1d(outages, self.left), [attrs.astuple(self.broken)]
+        room = _KEPT_VOLTAGES // len(self.criterion.strict)
+        for lost, batch, excess in self.criterion.excesses(self.flows, outages):
+            if clock.expired:
+                return False
+            for column, outage in enumerate(lost.tolist()):
+                if not batch.solved[column]:
+                    excess[:, column] = self._without_flow(outage)
+                elif outage in wanted or (len(self._states) < room and excess[:, column].max() > TOLERANCE):
+                    self._states[outage] = batch.state(column), excess[:, column].copy()
+            limits, columns = np.nonzero(excess > TOLERANCE)
+            found.append((lost[columns], limits, excess[limits, columns]))
+        self.left = np.setdiff1d(self.left, outages)
+        self.broken = Broken(*map(np.concatenate, zip(*found, strict=True)))
+        return True
+
+    def states(self, outages: Collection[int]) -> dict[int, tuple[OutageState, Array]]:
+        """Of those that have one, each with the excess of every limit."""
+        missing = np.array([at for at in outages if at not in self._states and at not in self.excused], int)
+        for lost, batch, excess in self.criterion.excesses(self.flows, missing):
+            for column in np.flatnonzero(batch.solved).tolist():
+                self._states[int(lost[column])] = batch.state(column), excess[:, column].copy()
+        return {at: self._states[at] for at in outages if at in self._states}
+
+    def _without_flow(self, outage: int) -> Array:
+        criterion, flows, lost = self.criterion, self.flows, np.array([outage])
+        excess = np.full(len(criterion.strict), -np.inf)
+        if criterion.excused(lost)[0]:
+            self.excused.append(outage)
+            return excess
+        self.diverged.append(outage)
+        part, state = 0.0, flows.partly(criterion.outages[outage], 0.0)
+        for step in 0.5 ** np.arange(1, _HALVINGS + 1):
+            if (solved := flows.partly(criterion.outages[outage], part + step)) is not None:
+                part, state = part + step, solved
+        weakest = -1
+        if state is not None:
+            vm, loading = flows.measured(state)
+            if criterion.level != "best-effort":
+                excess = np.fmax(quantities(vm, loading) - criterion.limits(lost)[:, 0], -np.inf)
+            weakest = int(np.nanargmin(vm - abs(flows.operation.voltage))) - len(vm)
+            self._states[outage] = state, excess
+        excess[weakest] = max(excess[weakest], _LIFT)
+        return excess

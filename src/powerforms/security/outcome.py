@@ -1,0 +1,52 @@
+"""What the outages do to a plan."""
+
+from collections.abc import Mapping
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from powerforms.results.solution import COLUMNS, table
+from powerforms.security.assessment import Assessment
+
+
+@attrs.frozen(eq=False)
+class Outcome:
+    violation_mva: float
+    remaining: pd.DataFrame  # a row for each limit that is broken, the worst first, and for each lacking power flow
+
+    @classmethod
+    def of(cls, sweeps: Mapping[str, Assessment]) -> "Outcome":
+        """From a sweep of all outages in each state."""
+        rows, total = list[tuple](), 0.0
+        for name, sweep in sweeps.items():
+            criterion, broken = sweep.criterion, sweep.broken
+            buses, branches, ids = (
+                criterion.network.buses,
+                criterion.network.branches,
+                [each.id for each in criterion.outages],
+            )
+            kind = np.searchsorted([len(branches), len(branches) + len(buses)], broken.limit, "right")
+            mva = criterion.mva(broken.outage, broken.limit)
+            scale, allowed = np.where(kind == 0, mva, 1), criterion.strict[broken.limit]
+            rows += zip(
+                (-mva * broken.excess).tolist(),
+                [ids[at] for at in broken.outage.tolist()],
+                np.concatenate([branches.id, buses.id, buses.id])[broken.limit],
+                np.array(["rating", "greatest voltage", "least voltage"], object)[kind],
+                (scale * abs(allowed + broken.excess)).tolist(),
+                (scale * abs(allowed)).tolist(),
+                np.array(["MVA", "pu", "pu"], object)[kind],
+                [name or np.nan] * len(broken),
+                strict=True,
+            )
+            rows += [
+                (-np.inf, ids[at], np.nan, "power flow", np.nan, np.nan, np.nan, name or np.nan) for at in sweep.excused
+            ]
+            total += float(mva @ broken.excess)
+        rows.sort(key=lambda row: row[0])
+        remaining = table("remaining")
+        if rows:
+            remaining = pd.DataFrame([row[1:] for row in rows], columns=COLUMNS["remaining"], dtype=object)
+            remaining = remaining.astype({"value": float, "allowed": float})
+        return cls(total, remaining)

@@ -1,0 +1,139 @@
+"""How the units respond to an outage, as convex constraints that every true response obeys."""
+
+import attrs
+import cvxpy as cp
+import numpy as np
+
+from powerforms.basics.arrays import Array, selection
+from powerforms.formulations.declarations import Grid
+from powerforms.formulations.model import Model
+from powerforms.network import graph
+from powerforms.network.contingency import Outage
+from powerforms.network.data import Buses
+from powerforms.outages.connection import sources
+from powerforms.outages.operation import regulating, single_slack, slack_shares
+from powerforms.outages.units import Units
+from powerforms.security.scope import Scope
+
+
+@attrs.frozen(eq=False)
+class Responders:
+    """Who does what after one outage."""
+
+    left: Array  # per generator: it is not lost
+    keeps_q: Array  # per generator: its reactive power stays as it is
+    share: Array  # per generator: its weight in taking up the imbalance
+    is_sure: bool  # of those weights: no unit may be off
+    q_min: Array  # per bus, of its regulating units together
+    q_max: Array
+    always_held: Array  # per bus: it keeps its voltage
+    held_within_limits: Array  # per bus: it does so until it meets a reactive limit
+    keeps_angle: Array  # per bus
+
+    @classmethod
+    def of(cls, scope: Scope, outage: Outage) -> "Responders":
+        """Where units may be off, their buses may hold nothing, and any unit may be the slack."""
+        network, units, maybe = scope.network, scope.network.generators, scope.may_be_off
+        left, slack = ~np.isin(np.arange(len(units)), outage.generators), np.zeros(len(units), bool)
+        if scope.response.slack == "single":
+            slack[single_slack(network, left)] = True
+        is_sure = not maybe[slack].any() if slack.any() else not maybe.any()
+        share = slack_shares(network, left) if scope.response.slack == "shared" else 1.0 * (slack if is_sure else left)
+        regulates = regulating(network, left) & left
+
+        def by_bus(values: Array, where: Array) -> Array:
+            return np.bincount(units.bus[where], values[where], len(network.buses))
+
+        def any_at_bus(where: Array) -> Array:
+            return by_bus(np.ones(len(units)), where) > 0
+
+        unlimited = any_at_bus((share > 0) & slack.any()) | (
+            any_at_bus(regulates) & (not scope.response.enforce_q_limits)
+        )
+        surely = any_at_bus(regulates & ~maybe) | any_at_bus(slack & is_sure)
+        return cls(
+            left=left,
+            keeps_q=left & ~regulates,
+            share=share,
+            is_sure=is_sure,
+            q_min=np.where(unlimited, -np.inf, by_bus(units.q_min, regulates)),
+            q_max=np.where(unlimited, np.inf, by_bus(units.q_max, regulates)),
+            always_held=surely & unlimited & (is_sure or not scope.response.enforce_q_limits),
+            held_within_limits=surely & ~unlimited & ~any_at_bus(regulates & maybe),
+            keeps_angle=any_at_bus(slack & is_sure),
+        )
+
+    def rows(self, buses: Array) -> "Responders":
+        names = "q_min", "q_max", "always_held", "held_within_limits", "keeps_angle"
+        return attrs.evolve(self, **{name: getattr(self, name)[buses] for name in names})
+
+
+def constraint_held_voltages(state: Model, w_before: cp.Expression, before: Buses, responders: Responders) -> None:
+    """w = w_before at a held bus. With reactive limits, the hull of: w rises only at q_min, and falls only at q_max.
+
+    That is w - w_before ≤ M⁺ (q_max - q) / (q_max - q_min) and w_before - w ≤ M⁻ (q - q_min) / (q_max - q_min), with
+    M the furthest that w can move. A side without a limit is never reached, and w cannot move that way.
+    """
+    buses, units, moved = state.network.buses, state.network.generators, state.w - w_before
+    state.add("held voltages", moved[np.flatnonzero(responders.always_held)] == 0)
+    low, high, limited = units.q_min, units.q_max, responders.held_within_limits[units.bus]
+    rise, fall = (buses.vm_max**2 - before.vm_min**2).clip(min=0), (before.vm_max**2 - buses.vm_min**2).clip(min=0)
+    at = np.flatnonzero(limited & np.isfinite(high - low) & (high > low))
+    if len(at):
+        bus, used = units.bus[at], cp.multiply(1 / (high - low)[at], state.qg[at] - low[at])
+        state.add(
+            "held voltages", moved[bus] <= cp.multiply(rise[bus], 1 - used), -moved[bus] <= cp.multiply(fall[bus], used)
+        )
+    state.add(
+        "held voltages", moved[units.bus[limited & np.isinf(low)]] <= 0, moved[units.bus[limited & np.isinf(high)]] >= 0
+    )
+
+
+def imbalance_taken_up(state: Model, base: Grid, scope: Scope, responders: Responders) -> cp.Expression:
+    """Per generator: the change of its active power.
+
+    A single slack may change by any amount. Shared, the changes stay within the units' limits, and all have one sign.
+    So those that are negative add up to no more than the losses before the outage, plus what the lost elements drew,
+    provided that no element makes power. An approximation has the changes in proportion to the shares instead.
+    """
+    network, before, at = scope.network, base.model, np.flatnonzero(responders.share > 0)
+    may_part = sources(network).sum() > Units.of(network).island.max() + 1  # then each part has shares of its own
+    if (
+        scope.response.slack == "shared"
+        and base.formulation.kind == "relaxation"
+        and (may_part or not responders.is_sure)
+    ):
+        at = np.flatnonzero(responders.left)
+    units, spread = network.generators, selection(at, len(network.generators)).T
+    if not len(at):
+        return cp.Constant(np.zeros(len(units)))
+    if scope.response.slack == "single":
+        return spread @ state.variable("slack power", len(at))
+    if base.formulation.kind == "approximation":
+        closed, branches = state.network.closed_as_given, state.network.branches
+        part = graph.islands(len(state.network.buses), branches.from_bus[closed], branches.to_bus[closed])[1]
+        part = part[np.cumsum(np.isin(network.buses.id, state.network.buses.id))[units.bus[at]] - 1]
+        _, island = np.unique(part, return_inverse=True)
+        weights = responders.share[at] / np.bincount(island, responders.share[at])[island]
+        return spread @ cp.multiply(weights, state.variable("imbalance", island.max() + 1)[island])
+    width = (units.p_max - units.p_min)[at]
+    up, down = (state.variable(f"slack {way}", len(at), 0, width) for way in ("up", "down"))
+    below, above = np.isfinite(units.p_min[at]), np.isfinite(units.p_max[at])
+    state.add("shared slack", (before.pg[at] + up)[above] <= units.p_max[at][above])
+    state.add("shared slack", (before.pg[at] - down)[below] >= units.p_min[at][below])
+    lost = np.flatnonzero(~responders.left)
+    if not may_part and _only_losses_can_fall(scope, state):
+        losses = cp.sum(before.p_from + before.p_to) + network.buses.shunt.real @ before.w
+        state.add("shared slack", cp.sum(down) <= losses + (-units.p_min[lost]).clip(0, 1e6).sum())
+    return spread @ (up - down)
+
+
+def _only_losses_can_fall(scope: Scope, state: Model) -> bool:
+    """No branch and no shunt can make active power, and the outage takes no load away."""
+    network, branches = scope.network, scope.network.branches
+    mutual = abs(branches.y_ft + branches.y_tf.conj()) / 2
+    passive = (branches.y_ff.real >= 0) & (branches.y_tt.real >= 0)
+    passive &= branches.y_ff.real * branches.y_tt.real >= mutual**2 * (1 - 1e-12)
+    after = state.network.buses
+    keeps_load = len(after) == len(network.buses) and (after.load.real >= network.buses.load.real).all()
+    return bool(passive.all() and (network.buses.shunt.real >= 0).all() and keeps_load)

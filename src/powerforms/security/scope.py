@@ -1,0 +1,89 @@
+"""What a security level covers in one state of a model: the grid, its outages, and the units that may be off."""
+
+import attrs
+import numpy as np
+
+from powerforms.basics.arrays import Array
+from powerforms.errors import InputError
+from powerforms.formulations.declarations import Grid
+from powerforms.network.contingency import Outage
+from powerforms.network.data import Network
+from powerforms.network.point import Point
+from powerforms.outages.operation import Operation
+from powerforms.outages.rules import EmergencyLimits, Response
+from powerforms.outages.selection import Selection, select
+from powerforms.outages.units import Units
+
+_NO_POWER = 1e-5  # per unit
+
+
+@attrs.frozen(eq=False)
+class Scope:
+    network: Network
+    selection: Selection
+    response: Response
+    limits: EmergencyLimits
+    may_be_off: Array  # per generator
+    closings: list[int]  # the outages that count only if the plan closes a branch
+
+    @classmethod
+    def of(cls, grid: Grid) -> "Scope":
+        if "security scope" not in grid.model.cache:
+            security, network = grid.model.declared.security, grid.posed
+            selection, given = _selected(grid, network), network.closed_as_given
+            grid.model.cache["security scope"] = cls(
+                network,
+                selection,
+                Response.of(network, security.enforce_q_limits, security.slack),
+                EmergencyLimits.of(network, security.emergency_factor),
+                _may_be_off(grid) | ~Units.of(network).running,
+                [at for at, outage in enumerate(selection.outages) if needs_a_closing(outage, given)],
+            )
+        return grid.model.cache["security scope"]
+
+    @property
+    def outages(self) -> list[Outage]:
+        return self.selection.outages
+
+    def counted(self, closed: Array) -> Array:
+        """The outages of a topology: those of the grid as given, and of the branches that it closes."""
+        left_open = [at for at in self.closings if needs_a_closing(self.outages[at], closed)]
+        return np.delete(np.arange(len(self.outages)), left_open)
+
+    def running(self, point: Point) -> Array:
+        """A unit that may be off is so if it gives no power of either kind."""
+        return Operation.of(self.network, point).running & ~(self.may_be_off & (abs(point.generation) < _NO_POWER))
+
+
+def needs_a_closing(outage: Outage, closed: Array) -> bool:
+    """Whether all that it takes out is open. In the grid as given, such an outage counts only if a plan closes that."""
+    return bool(outage.branches) and not (
+        outage.generators or outage.fixed_units or closed[list(outage.branches)].any()
+    )
+
+
+def _selected(grid: Grid, network: Network) -> Selection:
+    declared, given = grid.model.declared, network.closed_as_given
+    found = select(network, declared.security.outages)
+    if not declared.is_radial:
+        return found
+    closings = {outage.id for outage in found.outages if needs_a_closing(outage, given)}
+    outages = [outage for outage in found.outages if outage.id not in closings]
+    if any(outage.opened for outage in outages):
+        raise InputError(
+            f"a radial grid survives no outage of a branch, so the security level {declared.security.level!r} does "
+            "not apply"
+        )
+    reasons = found.passed_over | dict.fromkeys(sorted(closings, key=str), "its loss splits a radial grid")
+    return attrs.evolve(found, outages=outages, passed_over=reasons)
+
+
+def _may_be_off(grid: Grid) -> Array:
+    """Where the problem ties the dispatch to integer variables, it can stop any unit whose limits allow zero."""
+    model, units = grid.model, grid.posed.generators
+    dispatch = {item.id for name in ("pg", "qg") if hasattr(model, name) for item in getattr(model, name).variables()}
+    tied = any(
+        any(item.id in dispatch for item in held) and any(item.size and model.domain(item).integer for item in held)
+        for held in (row.variables() for row in model.declared.own_constraints)
+    )
+    return tied & (np.maximum(units.p_min, units.q_min) <= 0) & (np.minimum(units.p_max, units.q_max) >= 0)
