@@ -186,8 +186,7 @@ def test_a_raw_export_opens_the_breaker_of_a_substation(tmp_path):
 
 
 def test_a_rawx_export_is_the_plan(tmp_path):
-    with pytest.warns(UserWarning, match="written, but it reads back with other voltage limits;"):
-        pf.export(raw := square_raw(tmp_path), solved(pf.OPF(raw)), source := tmp_path / "square.rawx")
+    pf.export(raw := square_raw(tmp_path), solved(pf.OPF(raw)), source := tmp_path / "square.rawx")
     plan = solved(pf.OPF(lighter := pf.load(source).with_load(0.8)))
     pf.export(lighter, plan, out := tmp_path / "out.rawx")
     assert pn.load(out).get_loads().p0.tolist() == pytest.approx([56, 32])
@@ -203,6 +202,27 @@ def test_an_export_has_the_plan_and_not_an_earlier_load_flow(name, tmp_path):
     pf.export(net, plan, tmp_path / name)
     assert pn.load(tmp_path / name).get_generators().target_p.max() == pytest.approx(95, abs=0.01)
     assert_load_flow_is(pn.load(tmp_path / name), plan)
+
+
+def test_three_winding_transformers_and_boundary_lines_keep_their_power_flow_in_mat(tmp_path):
+    plan = solved(pf.OPF(net := pn.create_micro_grid_be_network()))
+    pf.export(net, plan, tmp_path / "out.mat")
+    case = scipy.io.loadmat(tmp_path / "out.mat", simplify_cells=True)["mpc"]
+    case["bus"][:, 7:9] = 1, 0
+    result, success = runpf(case, ppoption(VERBOSE=0, OUT_ALL=0))
+    vm = pd.Series(result["bus"][:, 7], case["bus_name"])
+    assert success
+    assert vm[plan.bus.index].to_numpy() == pytest.approx(plan.bus.vm_pu.to_numpy(), abs=1e-6)
+
+
+def test_a_winding_without_impedance_is_no_obstacle(tmp_path):
+    parts = (source := square_raw(tmp_path)).read_text().split("0 / END\n")
+    parts[5] = "2,3,4,'1',1,1,1,0,0,2,'T',1,1,1\n0,0.25,100,0,0.75,100,0,0.5,100,1.0,0.0\n"
+    parts[5] += 3 * "1.0,0,0,0,0,0,0,0,1.1,0.9,1.1,0.9,33,0,0,0,0\n"
+    source.write_text("0 / END\n".join(parts))
+    pf.export(source, plan := solved(pf.OPF(source)), tmp_path / "out.raw")
+    assert pf.load(source).branches.ideal.sum() == 1
+    assert_load_flow_is(pn.load(tmp_path / "out.raw"), plan)
 
 
 def test_an_export_warns_if_its_power_flow_is_another(tmp_path, monkeypatch):

@@ -40,10 +40,12 @@ def voltage_difference(planned: pd.Series, found: Array, island: Array) -> str:
     return ""
 
 
-def all_among(planned: Array, stored: Array) -> bool:
-    """Whether each planned voltage is one of those that a file holds. This needs no ids."""
-    known, wanted = (np.c_[values.real, values.imag] for values in (stored, planned))
-    return bool(len(known)) and KDTree(known).query(wanted)[0].max(initial=0) < VOLTAGE
+def found_among(voltages: Array, others: Array) -> Array:
+    """Whether each complex voltage is one of the others. This needs no ids."""
+    if not len(others) or not len(voltages):
+        return np.zeros(len(voltages), bool)
+    known, wanted = (np.c_[values.real, values.imag] for values in (others, voltages))
+    return KDTree(known).query(wanted)[0] < VOLTAGE
 
 
 def slack_difference(changes: Changes, extra_mw: float) -> str:

@@ -31,13 +31,15 @@ def check_file(
         if difference := difference_of(written):
             found.append(f"its power flow {difference}")
     except InputError as error:
-        found.append(f"it cannot be read back, and so is not checked ({str(error).removeprefix(f'{path}: ')})")
+        found.append(
+            f"it cannot be read back, and so is not checked ({str(error).removeprefix(str(path)).lstrip(':, ')})"
+        )
     else:
         before, after = _data(network, changes.point.closed), _data(written, written.closed_as_given)
         if lost := [name for name in compared if not _same(before[name], after[name])]:
             found.append(f"it reads back with other {', '.join(lost)}")
     if found:
-        warnings.warn(f"{path} is written, but {', and '.join(found)}{advice}", stacklevel=3)
+        warnings.warn(f"{path} is written, but {', and '.join(found)}{advice}", stacklevel=4)
 
 
 def _same(old: Array, new: Array) -> bool:

@@ -92,7 +92,8 @@ def point_of(network: Network, solution: Solution, state: str = "") -> Point:
     )
     for near, far, own, other, flow, turn in 2 * ends:  # no inner node is more than two branches from a bus
         at = np.flatnonzero((vm[near] > 0) & np.isnan(vm[far]))
-        ratio = (flow[at].conj() / vm[near[at]] ** 2 - own[at]) / other[at]
+        ideal = branches.ideal[at]  # its ends have one voltage
+        ratio = np.where(ideal, 1, (flow[at].conj() / vm[near[at]] ** 2 - own[at]) / np.where(ideal, 1, other[at]))
         vm[far[at]], va[far[at]] = (
             vm[near[at]] * abs(ratio),
             va[near[at]] + turn[at] + np.angle(ratio * np.exp(-1j * turn[at])),

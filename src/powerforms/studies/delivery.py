@@ -1,13 +1,11 @@
 """Carry a plan out in the grid that it was made for, or write that grid to a file."""
 
-import warnings
 from typing import Any
 
 import attrs
 
 from powerforms.basics.files import PathLike, check_writable
 from powerforms.errors import InputError
-from powerforms.formats import read_back
 from powerforms.formats.changes import changes_for
 from powerforms.formats.choices import as_solved
 from powerforms.formats.load import is_pandapower_net, load
@@ -15,6 +13,7 @@ from powerforms.formats.matpower import writer as matpower
 from powerforms.formats.powsybl import delivery as powsybl
 from powerforms.formats.powsybl import files
 from powerforms.formats.powsybl.reader import PowsyblSource
+from powerforms.formats.powsybl.setpoints import nominal_kv
 from powerforms.network.data import Network
 from powerforms.results.solution import Solution
 
@@ -47,21 +46,11 @@ def export(network: Any, solution: Solution, path: PathLike, *, state: str | Non
     if not isinstance(source := network.source, PowsyblSource):
         matpower.export_matpower(network, solution, path, state=state)
         return
-    changes, kind = changes_for(network, solution, state, source.network()), files.format_for(path)
-    planned = powsybl.write(source, changes, path)
-    if kind == "AMPL":
-        warnings.warn(f"{path} is written, but nothing reads AMPL's tables back, so it is not checked", stacklevel=2)
-        return
-
-    def difference_of(written: Network) -> str:
-        if kind == "MATPOWER":
-            return matpower.difference_of(written, changes)
-        return powsybl.difference_of(written.source, planned, changes)
-
-    keeps_all = kind.endswith("IIDM") or powsybl.is_patched(source, path)
-    read_back.check_file(
-        path, changes, difference_of, read_back.ALL_DATA, "" if keeps_all else "; .xiidm keeps the most"
-    )
+    changes = changes_for(network, solution, state, source.network())
+    if files.format_for(path) == "MATPOWER":
+        matpower.export_converted(changes, nominal_kv(source.tables).to_dict(), path)
+    else:
+        powsybl.export(source, changes, path)
 
 
 def check_export(network: Network, path: PathLike) -> None:

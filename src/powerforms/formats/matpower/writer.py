@@ -2,7 +2,7 @@
 
 import io
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,7 @@ from powerforms.formats.changes import Changes, changes_for, refuse_edit
 from powerforms.formats.load import load
 from powerforms.formats.matpower.case import Case
 from powerforms.formats.matpower.columns import COLUMNS
+from powerforms.formats.matpower.conversion import converted
 from powerforms.formats.matpower.reader import MatpowerSource, network_from_case
 from powerforms.formats.powsybl.files import ENDINGS
 from powerforms.formats.powsybl.reader import PowsyblSource
@@ -75,10 +76,16 @@ def export_matpower(network: Any, solution: Solution, path: PathLike, *, state: 
     tables = dict.fromkeys(("bus", "gen", "branch"), np.zeros((0, 0))) | tables
     binary = Path(path).suffix.lower() == ".mat"
     write_atomically(path, _as_mat(tables, changes) if binary else _as_text(tables, changes, path))
-    read_back.check_file(path, changes, lambda written: difference_of(written, changes), read_back.LIMITS)
+    read_back.check_file(path, changes, lambda written: _difference_of(written, changes), read_back.LIMITS)
 
 
-def difference_of(written: Network, changes: Changes) -> str:
+def export_converted(changes: Changes, nominal_kv: Mapping[Id, float], path: PathLike) -> None:
+    """A grid of another format as a MAT-file. pypowsybl's exporter would lose shunts, and so the plan."""
+    write_atomically(path, _as_mat(converted(changes, nominal_kv), changes))
+    read_back.check_file(path, changes, lambda written: _difference_of(written, changes), read_back.ALL_DATA)
+
+
+def _difference_of(written: Network, changes: Changes) -> str:
     """How the power flow of a written case differs from the plan; empty if it does not.
 
     As in MATPOWER it starts from the case's voltages, which must be the plan's, and holds `VG` at buses of type 2 or 3.
@@ -86,7 +93,7 @@ def difference_of(written: Network, changes: Changes) -> str:
     buses, units, given, case = written.buses, written.generators, written.given, written.source.case
     stored = looked_up(given.voltage, buses.id, 0j)
     supplied = changes.network.listing.position
-    if not agreement.all_among(changes.point.voltage[supplied[supplied >= 0]], stored):
+    if not agreement.found_among(changes.point.voltage[supplied[supplied >= 0]], stored).all():
         return "starts from other voltages than the plan's"
     regulating = (case.column("bus", "BUS_TYPE")[written.listing.position >= 0] > 1)[units.bus]
     start, dispatch = stored.copy(), looked_up(given.dispatch, units.id, 0j)

@@ -1,13 +1,15 @@
 """`apply_plan` and `export` for grids that pypowsybl has read."""
 
 import copy
+import warnings
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from powerforms.basics.files import PathLike, write_atomically
-from powerforms.formats import agreement
+from powerforms.formats import agreement, read_back
 from powerforms.formats.changes import Changes
 from powerforms.formats.powsybl import files, load_flow
 from powerforms.formats.powsybl.load_flow import FROM_DC, FROM_FLAT, FROM_STORED
@@ -24,29 +26,33 @@ def apply(net: Any, source: PowsyblSource, changes: Changes) -> None:
     writer.carry_out(net)
 
 
-def write(source: PowsyblSource, changes: Changes, path: PathLike) -> pd.DataFrame:
-    """Returns the planned voltage of each terminal, for `difference_of`."""
+def export(source: PowsyblSource, changes: Changes, path: PathLike) -> None:
     writer, net = PlanWriter(source.tables, changes), source.fresh()
     net.per_unit = False
     planned = writer.carry_out(net)
-    if is_patched(source, path):
+    if _is_patched(source, path):
         content = patched(source, writer, net).encode()
     else:
         _difference(net, writer, planned)  # for the flows and inner voltages that only a load flow sets
         writer.set_state(net, planned)
-        content = files.exported(net, path, source.members)
-        content = with_rating_units(content, source.tables) if files.format_for(path) == "PSS/E" else content
+        content = _exported(net, source, path)
     write_atomically(path, content)
-    return planned
+    if (kind := files.format_for(path)) == "AMPL":
+        warnings.warn(f"{path} is written, but nothing reads AMPL's tables back, so it is not checked", stacklevel=3)
+        return
+    advice = "" if kind.endswith("IIDM") or _is_patched(source, path) else "; .xiidm keeps the most"
+    read_back.check_file(
+        path, changes, lambda written: _difference_of(written.source, planned, changes), read_back.ALL_DATA, advice
+    )
 
 
-def is_patched(source: PowsyblSource, path: PathLike) -> bool:
+def _is_patched(source: PowsyblSource, path: PathLike) -> bool:
     """A PSS/E file that goes back to its own format has its own records changed, and so loses nothing."""
     ending = Path(path).suffix.lower()
     return files.format_for(path) == "PSS/E" and any(name.endswith(ending) for name in source.members)
 
 
-def difference_of(written: PowsyblSource, planned: pd.DataFrame, changes: Changes) -> str:
+def _difference_of(written: PowsyblSource, planned: pd.DataFrame, changes: Changes) -> str:
     """How the load flow of a written file differs from the plan; empty if it does not."""
     net = written.fresh()
     matches = load_flow.matches_in(net, planned)
@@ -55,6 +61,21 @@ def difference_of(written: PowsyblSource, planned: pd.DataFrame, changes: Change
         if not load_flow.difference(written.fresh(), matches, changes, start):
             return f"{found} from a DC start, and gives the plan only from {name}"
     return found
+
+
+def _exported(net: Any, source: PowsyblSource, path: PathLike) -> bytes:
+    """By the library's exporter, with what it would leave out put back."""
+    buses, stated = source.tables["bus_breaker_view_buses"], source.supplement.voltage_limits
+    bands = pd.DataFrame(
+        [stated.get(label, (np.nan, np.nan)) for label in buses.index], buses.voltage_level_id, ["low", "high"]
+    )
+    bands, levels = bands.groupby(level=0).agg({"low": "max", "high": "min"}), source.tables["voltage_levels"]
+    kv = bands.mul(levels.nominal_v, axis=0).add_suffix("_voltage_limit")
+    kv = levels[kv.columns].fillna(kv).query("low_voltage_limit <= high_voltage_limit")
+    for column in kv.columns if len(kv) else ():
+        net.update_voltage_levels(kv[[column]])
+    content = files.exported(net, path, source.members)
+    return with_rating_units(content, source.tables) if files.format_for(path) == "PSS/E" else content
 
 
 def _difference(net: Any, writer: PlanWriter, planned: pd.DataFrame) -> str:

@@ -84,6 +84,7 @@ def matches_in(written: Any, planned: pd.DataFrame) -> list[pd.DataFrame]:
         matches.append(planned[kept].assign(bus=buses))
     stored = bus_state(written).query("main")
     stored = stored[abs(stored.voltage) > 0]
-    if agreement.all_among(planned.voltage.to_numpy(), stored.voltage.to_numpy()):
+    stored = stored[agreement.found_among(stored.voltage.to_numpy(), planned.voltage.to_numpy())]  # no inner nodes
+    if agreement.found_among(planned.voltage.to_numpy(), stored.voltage.to_numpy()).all():
         matches.append(stored.assign(bus=stored.index))
     return matches
