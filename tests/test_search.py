@@ -2,9 +2,12 @@
 
 import numpy as np
 import pytest
-from grids import certified, pglib
+from grids import pglib
 
 import powerforms as pf
+from powerforms.runtime.clock import Clock
+from powerforms.runtime.parallel import Pool
+from powerforms.runtime.scheduling import run_jobs
 from powerforms.search import job, moves
 from powerforms.search.ac_model import ACModel
 from powerforms.search.iterated import IteratedLocalSearch
@@ -62,6 +65,8 @@ def test_one_solve_of_a_batch_tells_which_flips_pay():
 def test_a_further_start_cannot_take_the_whole_time_limit(monkeypatch):
     limits, original = [], job.solve_from
     monkeypatch.setattr(job, "solve_from", lambda ac, start: limits.append(ac.clock.limit) or original(ac, start))
-    certified(pf.OPF, pglib("case5_pjm"), gap=0.02, time_limit=1000)
+    search = job.Search(ACModel(pf.OPF(pglib("case5_pjm")).build()), None, clock := Clock(1000), 1, 0)
+    search.try_the_usual_starts()
+    run_jobs(Pool(workers=1), [search], clock, lambda: False)
     assert limits[0] > 900
     assert 0 < max(limits[1:]) < 100

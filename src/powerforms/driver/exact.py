@@ -31,7 +31,7 @@ def solve_exact(recipe: Recipe, model: Model, pool: Pool | None, seed: int, tuni
     notes = run_jobs(pool, [search], clock, lambda: False)
     search.log_outcome()
     if search.best is None:
-        search.offer(fallback_plan(recipe))
+        search.offer(fallback_plan(recipe, model))
     for name, variable in model.keyed_variables().items():
         variable.save_value(search.best.values.variables[name] if search.best else None)
     return Findings.of_search(search, clock, notes, history)

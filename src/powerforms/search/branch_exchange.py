@@ -19,7 +19,7 @@ from powerforms.search.ac_model import ACModel
 from powerforms.search.descent import topology_key
 from powerforms.search.local_search import LocalSearch, Phase
 from powerforms.search.settings import SEARCH
-from powerforms.search.switching import Part
+from powerforms.search.switching import TopologySlice
 from powerforms.search.trials import Trial, Trials
 
 Exchange = tuple[float, int, int]  # the change in the losses, the branch to close and the branch to open
@@ -182,5 +182,5 @@ class BranchExchange(LocalSearch):
         return total, sorted(found)
 
 
-def _grid_of(ac: ACModel, part: Part) -> Grid:
+def _grid_of(ac: ACModel, part: TopologySlice) -> Grid:
     return next(grid for grid in ac.model.declared.grids if grid.name == part.states[0])

@@ -25,10 +25,10 @@ from powerforms.runtime.shipping import Shared
 from powerforms.search import finishing
 from powerforms.search.ac_model import ACModel, Plan
 from powerforms.search.local_search import LocalSearch, Phase
+from powerforms.search.searches import LocalSearches
 from powerforms.search.settings import SEARCH
 from powerforms.search.starts import USUAL, Multistart, Start, solve_from
 from powerforms.search.switching import Switching
-from powerforms.search.team import Team
 
 log = logging.getLogger("powerforms")
 
@@ -70,7 +70,11 @@ class Search:
         self.bound = math.inf  # a proven bound on the cost, if one is being sought
         self.on_change: Callable[[], None] = lambda: None
         self._source, self._switching, self._clock = source, switching, clock
-        self._multistart, self._team, self._finishing = Multistart(), Team(switching, workers, seed), _Finishing()
+        self._multistart, self._searches, self._finishing = (
+            Multistart(),
+            LocalSearches(switching, workers, seed),
+            _Finishing(),
+        )
         self._running: list[Callable] = []  # what the tasks that are under way do
         self._resumed: list[Plan] = []
         self._wound_up = False
@@ -102,12 +106,12 @@ class Search:
         """
         if self._is_ending:
             return SEARCH.finishing_claim
-        if self.best and self._team.is_rechecking:
+        if self.best and self._searches.is_rechecking:
             return SEARCH.rechecking_claim
         room, (least, most) = 0.0, SEARCH.claim_range
         if self.best and self.as_given and self._switching and self._switching.most_actions > SEARCH.few_actions:
             room = min(relative_gap(self.as_given.value, self.best.value), relative_gap(self.best.value, self.bound))
-        return max(least, self._team.claim, min(most, (room / SEARCH.wide_gap) ** 2))
+        return max(least, self._searches.claim, min(most, (room / SEARCH.wide_gap) ** 2))
 
     def wind_up(self) -> None:
         """Search no further, but finish the best plan."""
@@ -118,7 +122,7 @@ class Search:
 
     def suggest(self, guess: Guess, whole: bool) -> None:
         """Start from a relaxation's point. `whole` says that its integer variables, if any, have whole values."""
-        self._team.suggest(guess)
+        self._searches.suggest(guess)
         if whole or (guess.points and self._switching):
             self._multistart.add(Start(guess, as_given=not whole))
 
@@ -129,7 +133,7 @@ class Search:
             self.as_given = plan
         if _beats(plan, self.best, least_gain):
             if _beats(plan, self.best, SEARCH.progress):
-                self._team.solves_since_progress = 0
+                self._searches.solves_since_progress = 0
             self.best, self.worths = plan, {}
             self.on_change()
 
@@ -146,14 +150,14 @@ class Search:
         return self._multistart_task(self.first) or self._local_search_task() or self._finishing_task(self.first)
 
     def log_outcome(self) -> None:
-        team = self._team
-        if team.free_integers:
-            reason = "nothing was left to try" if team.is_exhausted else "it was stopped"
-            if not (team.is_exhausted or team.has_patience):
+        searches = self._searches
+        if searches.free_integers:
+            reason = "nothing was left to try" if searches.is_exhausted else "it was stopped"
+            if not (searches.is_exhausted or searches.has_patience):
                 reason = "it had stopped gaining"
-            elif not (team.is_exhausted or self._wound_up) and self._is_ending:
+            elif not (searches.is_exhausted or self._wound_up) and self._is_ending:
                 reason = "the time was up"
-            log.info("Search ended after %d AC solves, as %s: %s.", team.solves, reason, self._in_words(self.best))
+            log.info("Search ended after %d AC solves, as %s: %s.", searches.solves, reason, self._in_words(self.best))
 
     # 1. The first solve
 
@@ -161,7 +165,7 @@ class Search:
         if first is None:
             return
         log.info("AC solve of the grid as given: %s.", self._in_words(first.plan) if first.plan else first.failure)
-        self.first, self._team.free_integers = first, first.free_integers
+        self.first, self._searches.free_integers = first, first.free_integers
         self._wound_up |= first.unbounded
         self.offer(first.plan)
         if first.plan is None and not self._multistart.waiting:
@@ -203,16 +207,16 @@ class Search:
     # 4. Local search
 
     def _local_search_task(self) -> Task | None:
-        if (search := self._team.next_search(self.as_given, self.best)) is None:
+        if (search := self._searches.next_search(self.as_given, self.best)) is None:
             return None
 
         def take(result: tuple[LocalSearch, Plan | None, int, float] | None) -> None:
             advanced, plan, solves, seconds = result or (search, None, 0, 0.0)
-            self._team.take_back(advanced, solves, seconds)
+            self._searches.take_back(advanced, solves, seconds)
             self.offer(plan)
 
         (shortest, longest), (solves, further) = SEARCH.task_seconds, SEARCH.task_solves
-        room, pace = max(self._clock.left - self._finishing_seconds, 0), self._team.solve_seconds
+        room, pace = max(self._clock.left - self._finishing_seconds, 0), self._searches.solve_seconds
         seconds = min(max(shortest, solves * pace), longest + further * pace, room)
         return self._task(take, _advance, search, seconds, room)
 
@@ -225,7 +229,7 @@ class Search:
     @property
     def _finishing_seconds(self) -> float:
         actions, limit, (alone, shared) = self._actions_of(self.best), self._clock.limit, SEARCH.finishing_solves
-        seconds = self._team.solve_seconds * actions * (alone + shared / self._team.size)
+        seconds = self._searches.solve_seconds * actions * (alone + shared / self._searches.size)
         if actions and self.first:
             wait = SEARCH.wait_seconds + SEARCH.wait_solves * self.first.seconds
             seconds += SEARCH.finishing_seconds + min(wait, SEARCH.wait_share * limit)
@@ -236,7 +240,7 @@ class Search:
         if self.best and self._actions_of(self.best) and self.best is not self._finishing.plan and not self._running:
             self._finishing = _Finishing(self.best, self._finishing_steps(self.best, first))
         steps = self._finishing.steps if self.best is self._finishing.plan else []
-        while steps and (not self._running or len(steps) < self._team.size):
+        while steps and (not self._running or len(steps) < self._searches.size):
             if task := steps.pop(0)():
                 return task
         return None
@@ -255,12 +259,12 @@ class Search:
 
         def value(number: int) -> Task:
             take = functools.partial(self._take_worths, self.best)
-            return self._task(take, finishing.worths, self.best, (number, self._team.size))
+            return self._task(take, finishing.worths, self.best, (number, self._searches.size))
 
         return [
             lambda: self._task(self._take_tidied, finishing.tidied, plan, can_spare_a_solve()),
             *(functools.partial(solve_as_given, start) for start in starts),
-            *(functools.partial(value, number) for number in range(self._team.size)),
+            *(functools.partial(value, number) for number in range(self._searches.size)),
         ]
 
     def _take_tidied(self, plan: Plan | None) -> None:

@@ -20,7 +20,7 @@ from powerforms.solvers.compilers.linear_rules import Rules, bounds_of
 
 
 @attrs.frozen(eq=False)
-class Part:
+class TopologySlice:
     """One of a model's topologies, within the status vector of all."""
 
     branches: slice
@@ -43,7 +43,7 @@ class Switching:
 
     buses: int
     branches: Branches
-    parts: tuple[Part, ...]
+    parts: tuple[TopologySlice, ...]
     rules: Rules
     start: Array  # per branch: closed at first
     fixed: Array  # per branch: stays as in `start`
@@ -72,7 +72,7 @@ class Switching:
             buses=len(network.buses),
             branches=network.branches,
             parts=tuple(
-                Part(slices[item.status.id], tuple(grid.name for grid in item.grids), tuple(item.shapes))
+                TopologySlice(slices[item.status.id], tuple(grid.name for grid in item.grids), tuple(item.shapes))
                 for item in topologies
             ),
             rules=rules,

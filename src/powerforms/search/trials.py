@@ -76,11 +76,8 @@ class Trials:
         assert trial.result.x is not None and trial.result.reduced is not None
         switching, columns = self.switching, self.ac.integers[self.switching.leader >= 0]
         saved = trial.result.reduced[columns] * np.where(trial.result.x[columns] > 0.5, 1, -1)
-        penalty = SEARCH.least_saving * abs(trial.result.value) * np.where(trial.closed == switching.start, 1, -1)
-        size = len(trial.closed)
-        return np.bincount(switching.leader[switching.leader >= 0], saved, size) - np.bincount(
-            switching.group, penalty, size
-        )
+        size, leader = len(trial.closed), switching.leader[switching.leader >= 0]
+        return np.bincount(leader, saved, size) - np.bincount(switching.group, self._penalty_of_a_flip(trial), size)
 
     def realised_savings(self, before: Trial, after: Trial) -> Array | None:
         """Per group: about what its flip between the two has saved, even if the second solve gave up."""
@@ -88,10 +85,12 @@ class Trials:
         if result is None or result.duals is None:
             return None
         rises = (self.ac.elastic() if after.elastic else self.ac).shares_of_change(before.result, result)
-        penalty = (
-            SEARCH.least_saving * abs(before.result.value) * np.where(before.closed == self.switching.start, 1, -1)
-        )
-        return -np.nan_to_num(np.bincount(leader[leader >= 0], rises[leader >= 0], len(after.closed))) - penalty
+        by_group = np.bincount(leader[leader >= 0], rises[leader >= 0], len(after.closed))
+        return -np.nan_to_num(by_group) - self._penalty_of_a_flip(before)
+
+    def _penalty_of_a_flip(self, trial: Trial) -> Array:
+        """Per branch. It is negative where the flip undoes an action."""
+        return SEARCH.least_saving * abs(trial.result.value) * np.where(trial.closed == self.switching.start, 1, -1)
 
     def _trial(self, closed: Array, result: Result, elastic: bool = False) -> Trial:
         return Trial(closed, result, int((closed != self.switching.start).sum()), elastic)

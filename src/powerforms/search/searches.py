@@ -15,7 +15,7 @@ from powerforms.solvers.program import Result
 log = logging.getLogger("powerforms")
 
 
-class Team:
+class LocalSearches:
     def __init__(self, switching: Switching | None, size: int, seed: int) -> None:
         self.size, self._seed = size, seed
         self.free_integers = 0  # known after the first solve
