@@ -16,6 +16,7 @@ from pandapower.contingency import run_contingency
 
 import powerforms as pf
 from powerforms.cli.main import main
+from powerforms.results.solution import StateTables
 
 
 def meshed_case():
@@ -197,6 +198,8 @@ def test_the_table_says_what_was_checked():
     said = pf.contingencies(net, outages=["branches", "line:5"]).attrs
     assert (said["outages_checked"], said["unrated_branches"], said["slack_units"]) == (4, 1, ["ext_grid:0"])
     assert said["outages_passed_over"] == {"line:4": "it splits the grid as given", "line:5": "already out of service"}
+    net.line.loc[0, "max_loading_percent"] = 20
+    assert pf.contingencies(net).attrs["notes"][0] == "Beyond their limits even without an outage: line:0."
     with pytest.warns(UserWarning, match="no outage to check"):
         assert pf.violations(two_buses(max_loading_percent=100)).empty
     with pytest.warns(UserWarning, match="No branch has a rating"):
@@ -215,6 +218,15 @@ def test_a_plan_is_analysed_by_its_own_rules():
     held = pf.contingencies(grid, secured, "all", enforce_q_limits=False).vm_min_pu
     assert (held - usual).max() > 0.005
     assert (held - pf.contingencies(grid, attrs.evolve(plan, units_off=[2, 3]), "all").vm_min_pu).max() > 0.005
+
+
+def test_one_state_of_several():
+    grid = meshed_case()
+    day, night = pf.OPF(grid).solve(), pf.OPF(grid, objective="losses").solve()
+    both = attrs.evolve(day, states={"night": StateTables(night.bus, night.gen, night.branch)})
+    row = pf.contingencies(grid, both, [6], state="night").iloc[0]
+    assert row.loading_percent / 100 == pytest.approx(after(grid, night, 6)[0].max())
+    assert row.loading_percent < 0.9 * pf.contingencies(grid, both, [6]).loading_percent[0]
 
 
 def test_the_command_sets_a_plan_beside_the_grid_as_given(tmp_path, monkeypatch, capsys):

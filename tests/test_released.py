@@ -82,8 +82,10 @@ def test_a_stored_result_has_the_same_outages(name):
     stored = pd.read_csv(SECOND / f"{name}-outages.csv")
     table = pf.contingencies(STORED[name][0](), SECOND / f"{name}.json", workers=1)
     assert (list(table.id), list(table.status)) == (list(stored.id), list(stored.status))
-    for column in ("loading_percent", "vm_min_pu", "vm_max_pu", "cut_off_mw"):
-        assert list(table[column]) == pytest.approx(list(stored[column]), rel=1e-5, nan_ok=True)
+    assert list(table.cut_off_mw) == pytest.approx(list(stored.cut_off_mw), rel=1e-5)
+    whole = stored.status != "splits"  # the release solved no power flow for the others
+    for column in ("loading_percent", "vm_min_pu", "vm_max_pu"):
+        assert list(table[column][whole]) == pytest.approx(list(stored[column][whole]), rel=1e-5, nan_ok=True)
 
 
 @pytest.mark.parametrize("name", ["radial", "redispatch", "pandapower"])

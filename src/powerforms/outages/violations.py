@@ -36,6 +36,17 @@ def violation_rows(flows: OutageFlows, batch: Batch, tolerance: float = ROUNDING
     return pd.DataFrame(dict(zip(COLUMNS, (names[column], *others), strict=True)), batch.at[column])
 
 
+def broken_before(flows: OutageFlows, tolerance: float = ROUNDING) -> list[str]:
+    """The elements that pass their limits without any outage."""
+    (vm, loading), network, limits = flows.before(), flows.network, flows.limits
+    outside = np.maximum(limits.vm_min - vm, vm - limits.vm_max) > tolerance
+    return [
+        label if isinstance(label, str) else f"{kind} {label}"
+        for kind, ids in (("branch", network.branches.id[loading > 1 + tolerance]), ("bus", network.buses.id[outside]))
+        for label in ids
+    ]
+
+
 def violation_mva(rows: pd.DataFrame) -> Array:
     """By how much each row passes its limit, with voltages in their worth in MVA. Infinite without a power flow."""
     beyond = abs(rows["value"].to_numpy(float) - rows["allowed"].to_numpy(float))

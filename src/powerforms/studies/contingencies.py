@@ -19,12 +19,12 @@ from powerforms.errors import InputError, some
 from powerforms.formats.choices import as_solved
 from powerforms.formats.load import is_pandapower_net, load
 from powerforms.formats.outage_lists import read_outages
-from powerforms.formats.pandapower.options import split_keywords
 from powerforms.network.contingency import WORDS, Outage, notes_of
 from powerforms.network.data import Network
 from powerforms.network.given import among
 from powerforms.network.outage_list import outages_in
 from powerforms.outages.analysis import COLUMNS, Analysis
+from powerforms.outages.flows import OutageFlows
 from powerforms.outages.operation import Operation, at_setpoints
 from powerforms.outages.rules import EmergencyLimits, Response, Slack
 from powerforms.outages.selection import (
@@ -36,7 +36,7 @@ from powerforms.outages.selection import (
     slack_units,
     unrated_branches,
 )
-from powerforms.outages.violations import ROUNDING, worst_first
+from powerforms.outages.violations import ROUNDING, broken_before, worst_first
 from powerforms.results.solution import Solution
 from powerforms.results.tables import balanced_point
 from powerforms.runtime.clock import Clock
@@ -153,12 +153,15 @@ class OutageStudy:
             self._selection(network, operation.closed),
         )
         _LOG.info("Analysing %d outages of %s", len(selection.outages), network.name)
-        settings = operation, response, limits, max(self.tolerance, ROUNDING), lists_violations
+        tolerance = max(self.tolerance, ROUNDING)
+        settings = operation, response, limits, tolerance, lists_violations
         parts = self._analysed(network, Shared(Analysis, attrs.evolve(network, source=None), *settings), selection)
         table = _table(selection.outages, [rows for rows, _ in parts])
         broken = worst_first(part for _, listed in parts for part in listed)
         checked = int((table.status != "interrupted").sum())
         notes = coverage_notes(network, (checked, selection.passed_over), response, limits, operation.running)
+        early = broken_before(OutageFlows(network, operation, response, limits), tolerance)
+        already = [f"Beyond their limits even without an outage: {some(early, 5)}."] * bool(early)
         table.attrs = broken.attrs = {
             "outages_checked": checked,
             "outages_passed_over": selection.passed_over,
@@ -166,7 +169,7 @@ class OutageStudy:
             "slack": response.slack,
             "slack_units": slack_units(network, operation.running) if response.slack == "single" else [],
             "enforce_q_limits": bool(response.enforce_q_limits),
-            "notes": [*notes, *notes_of(self.outages)],
+            "notes": [*already, *notes, *notes_of(self.outages)],
         }
         if not selection.outages:
             return Findings(table, broken, response, [" ".join(notes)])
@@ -232,6 +235,11 @@ def _table(outages: list[Outage], parts: list[pd.DataFrame]) -> pd.DataFrame:
 
 
 def _loaded(source: Any, options: Mapping[str, Any], function: str) -> Network:
+    if not options:
+        return load(source)
+    from powerforms.formats.pandapower.options import split_keywords
+    from powerforms.formats.pandapower.reader import read_pandapower
+
     keywords = split_keywords(options, [*attrs.fields_dict(OutageStudy), "state"], function)[1]
     if not keywords:
         return load(source)
@@ -240,6 +248,4 @@ def _loaded(source: Any, options: Mapping[str, Any], function: str) -> Network:
         is_pandapower_net(source) or is_named or (isinstance(source, str | Path) and Path(source).suffix == ".json")
     ):
         raise InputError(f"{some(keywords)}: pandapower's power flow options apply only to a pandapower net")
-    from powerforms.formats.pandapower.reader import read_pandapower
-
     return read_pandapower(source, "current", keywords)
