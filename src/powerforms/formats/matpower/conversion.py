@@ -10,7 +10,7 @@ from powerforms.formats.changes import Changes
 from powerforms.formats.matpower.columns import COLUMNS
 from powerforms.network import graph
 from powerforms.network.given import Id, among, looked_up
-from powerforms.network.power_flow import Roles
+from powerforms.outages.operation import single_slack
 
 _UNLIMITED_MW = 1e5  # not every tool reads Inf
 
@@ -38,7 +38,7 @@ def converted(changes: Changes, nominal_kv: Mapping[Id, float]) -> dict[str, Arr
 
     kind = np.ones(count)
     kind[node[units.bus[among(given.regulating, units.id)]]] = 2
-    kind[node[Roles.of(network).slack]] = 3
+    kind[node[units.bus[single_slack(network)]]] = 3
     bus = _table(
         "bus",
         13,

@@ -26,7 +26,9 @@ from powerforms.network import graph
 from powerforms.network.actions import Close, Open
 from powerforms.network.data import Network
 from powerforms.network.given import Id, among, looked_up
-from powerforms.network.power_flow import PowerFlow, Roles
+from powerforms.outages.operation import Operation
+from powerforms.outages.rules import Response
+from powerforms.outages.units import Units
 from powerforms.results.solution import Solution
 
 Tables = dict[str, Array]
@@ -90,27 +92,22 @@ def _difference_of(written: Network, changes: Changes) -> str:
 
     As in MATPOWER it starts from the case's voltages, which must be the plan's, and holds `VG` at buses of type 2 or 3.
     """
-    buses, units, given, case = written.buses, written.generators, written.given, written.source.case
+    buses, units, given = written.buses, written.generators, written.given
     stored = looked_up(given.voltage, buses.id, 0j)
     supplied = changes.network.listing.position
     if not agreement.found_among(changes.point.voltage[supplied[supplied >= 0]], stored).all():
         return "starts from other voltages than the plan's"
-    regulating = (case.column("bus", "BUS_TYPE")[written.listing.position >= 0] > 1)[units.bus]
     start, dispatch = stored.copy(), looked_up(given.dispatch, units.id, 0j)
+    holding = ~among(given.load_buses, buses.id)[units.bus]
     setpoint = looked_up(given.voltage_setpoint, units.id, abs(stored)[units.bus])
-    start[units.bus[regulating]] = (setpoint * np.exp(1j * np.angle(stored[units.bus])))[regulating]
-    slack, closed = Roles.of(written).slack, written.closed_as_given
-    flow = PowerFlow(
-        written, closed, Roles(slack | np.isin(range(len(buses)), units.bus[regulating]), slack, regulating)
-    )
-    injection = -buses.load
-    np.add.at(injection, units.bus, dispatch)
-    if (voltage := flow.solve(start, injection)) is None:
+    start[units.bus[holding]] = (setpoint * np.exp(1j * np.angle(stored[units.bus])))[holding]
+    stated = Operation(written.closed_as_given, start, dispatch, 0 * stored, np.ones(len(units), bool))
+    if (solved := stated.balanced(written, Response())) is None:
         return agreement.NOT_SOLVED
-    extra = (voltage * (flow.admittance @ voltage).conj() - flow.by_node(injection)).real[slack]
-    island = graph.islands(len(buses), written.branches.from_bus, written.branches.to_bus)[1]
-    voltages = agreement.voltage_difference(pd.Series(stored, [f"bus {label}" for label in buses.id]), voltage, island)
-    return voltages or agreement.slack_difference(changes, written.base_mva * abs(extra).sum())
+    planned = pd.Series(stored, [f"bus {label}" for label in buses.id])
+    voltages = agreement.voltage_difference(planned, solved.voltage, Units.of(written).island)
+    extra = written.base_mva * abs((solved.generation - dispatch).real).sum()
+    return voltages or agreement.slack_difference(changes, extra)
 
 
 def _put(tables: Tables, table: str, rows: Any, **columns: Any) -> None:

@@ -13,6 +13,7 @@ import pandas as pd
 from powerforms.formats import agreement
 from powerforms.formats.changes import Changes
 from powerforms.formats.pandapower.internals import FLEXIBLE, Converted, clear_results
+from powerforms.formats.pandapower.options import MODEL
 from powerforms.formats.pandapower.reader import read_pandapower
 from powerforms.formats.pandapower.switches import operate
 from powerforms.network import graph
@@ -72,11 +73,12 @@ def write_results(net: Any, network: Network, solution: Solution, options: dict[
 
 def apply(net: Any, changes: Changes, options: dict[str, Any], by_switches: bool) -> None:
     """The plan is tried on a copy, so that neither a refusal nor the power flow leaves a trace."""
-    _carry_out(trial := copy.deepcopy(net), changes, by_switches)
     vm, va = (_rows(changes.solution.bus, "bus")[column].reindex(net.bus.index) for column in ("vm_pu", "va_degree"))
-    planned = {"init": "auto", "init_vm_pu": vm.fillna(1.0).to_numpy(), "init_va_degree": va.fillna(0.0).to_numpy()}
-    for start in (planned, {}):
-        if not (found := _difference(trial, changes) if _solves(trial, options | start) else agreement.NOT_SOLVED):
+    planned = {"init_vm_pu": vm.fillna(1.0).to_numpy(), "init_va_degree": va.fillna(0.0).to_numpy()}
+    found = agreement.NOT_SOLVED
+    for start in ({}, planned):
+        _carry_out(trial := copy.deepcopy(net), changes, by_switches)  # a run that fails spoils its net
+        if _solves(trial, options | start) and not (found := _difference(trial, changes)):
             break
     agreement.require(changes.network, found, lambda: _solves(copy.deepcopy(net), options))
     _carry_out(net, changes, by_switches)
@@ -100,10 +102,11 @@ _ACTIONS: dict[type, Callable[[Any, list, bool], None]] = {Open: _open, Close: _
 
 
 def _solves(net: Any, options: dict[str, Any]) -> bool:
-    """Without numba, which takes seconds to start."""
+    """By Newton's method, whatever solver the net asks for, and without numba, which takes seconds to start."""
+    net["user_pf_options"] = {key: value for key, value in net.get("user_pf_options", {}).items() if key in MODEL}
     try:
         with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-            pandapower.runpp(net, **options, numba=False)
+            pandapower.runpp(net, **options, numba=False, max_iteration=30)
     except Exception:  # pandapower reports a failure through many types
         return False
     return bool(net.converged)

@@ -8,7 +8,7 @@ from powerforms.errors import some
 from powerforms.formats.powsybl.tables import Tables
 from powerforms.network.data import Network
 from powerforms.network.given import among, looked_up
-from powerforms.network.power_flow import PowerFlow, Roles
+from powerforms.outages.admittances import Admittances
 
 _MUCH = 0.05  # per unit
 _ROUNDING = 2e-5  # of a stored voltage, in per unit
@@ -24,21 +24,24 @@ def missed_state(network: Network, tables: Tables) -> list[str]:
     known = np.isfinite(voltage)
     if known.sum() < 2 or np.ptp(np.angle(voltage[known])) == 0:
         return []
-    flow = PowerFlow(network, network.closed_as_given, Roles(known, known, np.zeros(len(generators), bool)))
-    own, drawn, admittance = flow.node == np.arange(len(buses)), flow.by_node(buses.load), flow.admittance
-    with_unit = np.isin(np.arange(len(buses)), flow.node[generators.bus])
-    free = with_unit | flow.by_node(among(given.references, buses.id).astype(float)).astype(bool)
-    inner = own & ~known & ~with_unit & ~among(set(network.listing.id), buses.id)
-    blind = own & ~known & ~inner
-    voltage = _with_inner_nodes(flow, np.where(known, voltage, 0), np.flatnonzero(inner), drawn)
+    grid = Admittances(network, network.closed_as_given)
+    first = np.lexsort((~known, grid.node))  # of each node, a bus with a stored voltage if it has one
+    first = first[np.unique(grid.node[first], return_index=True)[1]]
+    ids, voltage, known = buses.id[first], voltage[first], known[first]
+    drawn, admittance = grid.by_node(buses.load), grid.matrix
+    with_unit = np.isin(np.arange(grid.size), grid.node[generators.bus])
+    free = with_unit | grid.by_node(among(given.references, buses.id).astype(float)).astype(bool)
+    inner = ~known & ~with_unit & ~among(set(network.listing.id), ids)
+    blind = ~known & ~inner
+    voltage = _with_inner_nodes(grid, np.where(known, voltage, 0), np.flatnonzero(inner), drawn)
     near = abs(admittance) @ blind > 0
     near |= abs(admittance) @ (near & inner) > 0
     miss = abs(voltage * (admittance @ voltage).conj() + drawn)
-    much = own & known & ~free & ~near & (miss > _MUCH + _ROUNDING * abs(admittance).sum(axis=1))
+    much = known & ~free & ~near & (miss > _MUCH + _ROUNDING * abs(admittance).sum(axis=1))
     if not much.any():
         return []
     worst = np.flatnonzero(much)[np.argsort(-miss[much], kind="stable")[:3]]
-    places = ", ".join(f"{miss[bus] * network.base_mva:.0f} MVA at {buses.id[bus]}" for bus in worst)
+    places = ", ".join(f"{miss[bus] * network.base_mva:.0f} MVA at {ids[bus]}" for bus in worst)
     taps = [tables[f"{kind}_tap_changers"].dropna(subset="solved_tap_position") for kind in ("ratio", "phase")]
     moved = [label for table in taps for label in table.index[table.tap != table.solved_tap_position]]
     cause = "they are no solution of its data, or something there is not read as it was meant"
@@ -49,10 +52,10 @@ def missed_state(network: Network, tables: Tables) -> list[str]:
     ]
 
 
-def _with_inner_nodes(flow: PowerFlow, voltage: Array, inner: Array, drawn: Array) -> Array:
+def _with_inner_nodes(grid: Admittances, voltage: Array, inner: Array, drawn: Array) -> Array:
     """No voltage is stored for a star point or the far end of a boundary line. Its neighbours' give it."""
     if len(inner):
-        rows = flow.admittance[inner]
+        rows = grid.matrix[inner]
         fed = -(rows @ voltage)
         try:
             solver = splu(rows[:, inner].tocsc())
