@@ -149,18 +149,18 @@ def test_a_few_integers_of_the_problem_are_enumerated_and_then_the_search_ends(s
     assert "nothing was left to try" in caplog.text
 
 
-@pytest.mark.parametrize("gains", [[3, 2, 1], [3, 0]], ids=["finished", "no better"])
+@pytest.mark.parametrize("gains", [[3, 2, 1], [3, 2, 0], [3, 0]], ids=["finished", "as it was", "no better"])
 def test_an_unfinished_plan_is_resumed_ahead_of_all_else(gains):
     events = []
 
     class Slow(ACModel):
         def plan(self, result):
-            return attrs.evolve(super().plan(result), unfinished=True)
+            return attrs.evolve(super().plan(result), progress="paused")
 
         def resume(self, plan):
             events.append("resume")
             values = attrs.evolve(plan.values, objective=plan.value - gains[len(events) - 1])
-            return attrs.evolve(plan, values=values, unfinished=len(events) < 3)
+            return attrs.evolve(plan, values=values, progress="paused" if len(events) < 3 else None)
 
     def other_job():
         yield [(events.append, "other")]
@@ -170,6 +170,7 @@ def test_an_unfinished_plan_is_resumed_ahead_of_all_else(gains):
     assert events == ["resume"] * len(gains) + ["other"]
     assert search.cost == pytest.approx(pypower_cost(triangle()) - sum(gains), abs=0.01)
     assert search.is_finished
+    assert search.best.unfinished == (len(gains) < 3)
 
 
 @pytest.mark.parametrize(
