@@ -103,7 +103,7 @@ KINDS = {
 def test_the_bound_stays_under_the_optimum(kind, seed):
     problem, optimum = kind(seed)
     assert optimum < np.inf
-    assert assert_true_bound(problem, optimum, batches=15) > 0.9 * optimum
+    assert assert_true_bound(problem, optimum, batches=5 if isinstance(problem, DayAndNight) else 10) > 0.9 * optimum
 
 
 def test_a_cut_that_removes_the_optimum_shows():

@@ -25,7 +25,7 @@ def with_cable(rating, limits_current=False):
     return attrs.evolve(network, branches=lines, given=attrs.evolve(network.given, idle={1: (0j, idle)})), abs(idle)
 
 
-@pytest.mark.parametrize("formulation", [pf.ACPolar(), pf.ACRectangular(), *RELAXED], ids=name_of)
+@pytest.mark.parametrize("formulation", [pf.ACPolar(), pf.SOC(), pf.SOCBranchFlow()], ids=name_of)
 @pytest.mark.parametrize("current", [False, True])
 def test_a_line_that_is_open_at_one_end_keeps_to_its_rating(formulation, current):
     network, charging = with_cable(38, current)

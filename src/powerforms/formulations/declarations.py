@@ -158,11 +158,3 @@ class Declarations:
     def main_grid(self) -> Grid:
         """The state that a result's own tables show: the first that switches, or else the first."""
         return next((topology.grids[0] for topology in self.topologies), self.grids[0])
-
-    @property
-    def shapes(self) -> list[Shape]:
-        return next((topology.shapes for topology in self.topologies), [])
-
-    @property
-    def switched(self) -> Grid | None:
-        return next((topology.grids[0] for topology in self.topologies), None)

@@ -56,7 +56,7 @@ def register(model: Model, formulation: Any) -> Grid:
     narrowing = None
     if len(declared.grids) < len(declared.narrowings):
         narrowing = declared.narrowings[len(declared.grids)]
-        if narrowing.fingerprint and narrowing.fingerprint not in (ordered_fingerprint(posed), posed.fingerprint()):
+        if narrowing.fingerprint and narrowing.fingerprint != ordered_fingerprint(posed):
             declared.foreign_bounds, narrowing = True, None
     if narrowing is not None:
         network = _narrowed(network, narrowing)

@@ -45,7 +45,11 @@ class Connected:
 
     def cuts(self, closed: Array) -> tuple[sp.csr_array, Array]:
         """Σ z ≥ 1 over the branches that leave each part."""
-        return self._leaving([self._parts(closed)[1]], [-1])
+        part = self._parts(closed)[1]
+        at = np.flatnonzero(part[self._tail] != part[self._head])
+        sides, row = np.unique(np.r_[part[self._tail[at]], part[self._head[at]]], return_inverse=True)
+        matrix = sp.csr_array((np.ones(len(row)), (row, np.r_[at, at])), (len(sides), len(self._tail)))
+        return matrix, np.ones(len(sides))
 
     def _parts(self, closed: Array) -> tuple[int, Array]:
         return graph.islands(self._buses, *self._edges(closed))
@@ -58,16 +62,6 @@ class Connected:
         labels = np.full(len(closed), -1)
         labels[closed] = graph.cut_labels(self._buses, *self._edges(closed))[: closed.sum()]
         return labels
-
-    def _leaving(self, partitions: list[Array], lost: list[int]) -> tuple[sp.csr_array, Array]:
-        """A row for each part that has branches to others, without the branch that is lost in its partition."""
-        blocks = [sp.csr_array((0, len(self._tail)))]
-        for part, gone in zip(partitions, lost, strict=True):
-            at = np.setdiff1d(np.flatnonzero(part[self._tail] != part[self._head]), [gone])
-            sides, row = np.unique(np.r_[part[self._tail[at]], part[self._head[at]]], return_inverse=True)
-            blocks.append(sp.csr_array((np.ones(len(row)), (row, np.r_[at, at])), (len(sides), len(self._tail))))
-        matrix = sp.vstack(blocks, format="csr")
-        return matrix, np.ones(matrix.shape[0])
 
 
 class Radial(Connected):
@@ -95,39 +89,3 @@ class Radial(Connected):
 
     def _has_no_loop(self, closed: Array) -> bool:
         return bool(closed.sum() + len(self._ties[0]) == self._buses - self._parts(closed)[0])
-
-
-class Meshed(Connected):
-    """No island splits, even after the loss of any one of the `outages`."""
-
-    def __init__(self, network: Network, outages: Array) -> None:
-        super().__init__(network)
-        self._outages = np.isin(np.arange(len(self._tail)), outages)
-
-    def holds(self, closed: Array) -> bool:
-        return super().holds(closed) and not (self._labels(closed)[self._outages] == 0).any()
-
-    def narrowed(self, closed: Array, usable: Array) -> tuple[Array, Array]:
-        """Of two branches that form a cut, each must be closed if the other is an outage."""
-        closed, usable = super().narrowed(closed, usable)
-        _, kind = np.unique(self._labels(usable), return_inverse=True)
-        partners = np.bincount(kind, self._outages, len(kind))[kind] - self._outages
-        return closed | (usable & (partners > 0)), usable
-
-    def cuts(self, closed: Array) -> tuple[sp.csr_array, Array]:
-        """Σ z ≥ 1 over the other branches of the cut that an outage makes."""
-        lost = [-1, *np.flatnonzero((self._labels(closed) == 0) & self._outages).tolist()]
-        return self._leaving([self._parts(closed & (np.arange(len(closed)) != gone))[1] for gone in lost], lost)
-
-    def small_cuts(self) -> tuple[sp.csr_array, Array]:
-        """Σ z ≥ 2 over the branches of any bus, and of any two neighbours, if all of them are outages.
-
-        Bridges do not count: they stay closed, and are no way round.
-        """
-        at = np.flatnonzero((self._labels(np.ones(len(self._tail), bool)) != 0) & (self._tail != self._head))
-        tail, head, shape = self._tail[at], self._head[at], (self._buses, len(self._tail))
-        signed = sp.csr_array((np.repeat([1.0, -1.0], len(at)), (np.r_[tail, head], np.r_[at, at])), shape)
-        first = np.unique(graph.first_parallel(self._buses, tail, head))
-        matrix = abs(sp.vstack([signed, signed[tail[first]] + signed[head[first]]], format="csr"))
-        kept = np.flatnonzero((matrix @ ~self._outages == 0) & (matrix.sum(axis=1) > 0))
-        return matrix[kept], np.full(len(kept), 2.0)
