@@ -30,8 +30,8 @@ def converted(changes: Changes, nominal_kv: Mapping[Id, float]) -> dict[str, Arr
     kept = node[lines.from_bus] != node[lines.to_bus]
     near, far = lines.y_ff * lines.tap**2 - lines.series, lines.y_tt - lines.series
     charging, z = (near + far).imag, 1 / lines.series
-    rest = [(near - 0.5j * charging) / lines.tap**2, far - 0.5j * charging]
-    rest = np.where(closed, np.where(kept, rest, [lines.y_ff + lines.y_ft, lines.y_tt + lines.y_tf]), idle)
+    uneven = [(near - 0.5j * charging) / lines.tap**2, far - 0.5j * charging]
+    rest = np.where(closed, np.where(kept, uneven, [lines.y_ff + lines.y_ft, lines.y_tt + lines.y_tf]), idle)
     own = np.arange(len(buses))
     shunt = total(own, buses.shunt + 1j * np.asarray(point.extra).imag / np.maximum(point.vm, 1e-9) ** 2)
     load, shunt = total(own, buses.load), shunt + total(lines.from_bus, rest[0]) + total(lines.to_bus, rest[1])
