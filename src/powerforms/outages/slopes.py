@@ -5,6 +5,7 @@ import numpy as np
 from powerforms.basics.arrays import Array, selection
 from powerforms.network.point import TOLERANCE
 from powerforms.outages.admittances import Admittances
+from powerforms.outages.changes import fixed_units_of
 from powerforms.outages.flows import OutageFlows, OutageState
 
 WORSE_END, OTHER_END, SIDEWAYS = range(3)
@@ -66,6 +67,26 @@ def slopes(flows: OutageFlows, state: OutageState, quantities: Array, kinds: Arr
             by_status,
         ]
     ).T
+
+
+def by_injection(flows: OutageFlows, row: Array) -> Array:
+    """From a row of `slopes`: those in the extra P and in the extra Q of each bus."""
+    return row[2 * len(flows.network.generators) :][: 2 * len(flows.network.buses)].reshape(2, -1)
+
+
+def by_rest_of_outage(flows: OutageFlows, state: OutageState, row: Array) -> float:
+    """From a row of `slopes` after a part of an outage: the change, to first order, when the rest follows."""
+    outage, network, rest = state.outage, flows.network, 1 - state.part
+    shares, units = np.array(outage.shares), list(outage.generators)
+    by_status = row[len(row) - len(network.branches) :][list(outage.branches)]
+    generation, by_power = flows.operation.generation[units], row[: 2 * len(network.generators)].reshape(2, -1)
+    change = (
+        by_status @ (rest * shares / (1 - state.part * shares))
+        + (by_power[:, units] * [generation.real, generation.imag]).sum()
+    )
+    for bus, power in fixed_units_of(network, outage):
+        change += rest * by_injection(flows, row)[:, bus] @ [power.real, power.imag]
+    return -float(change)
 
 
 def loading_at_both_ends(flows: OutageFlows, state: OutageState, branch: int) -> Array:

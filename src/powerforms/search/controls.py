@@ -6,6 +6,7 @@ import scipy.sparse as sp
 
 from powerforms.basics.arrays import Array
 from powerforms.formulations.declarations import Grid
+from powerforms.network.contingency import Outage
 from powerforms.network.point import Point, angles_from_flows
 from powerforms.solvers.compilers.nonlinear import Nonlinear, Watched
 
@@ -26,7 +27,10 @@ class Controls:
         ]
         self._network, self._ends = grid.posed, np.cumsum([part.size for part in parts[:-1]])
         self._watched = Watched(nonlinear, cp.hstack(parts))
-        self._flows = None if hasattr(state, "va") else Watched(nonlinear, cp.hstack([state.p_from, state.q_from]))
+        self._has_angles, self._flows = (
+            hasattr(state, "va"),
+            Watched(nonlinear, cp.hstack([state.p_from, state.q_from])),
+        )
 
     def values(self, x: Array) -> Array:
         return self._watched.values(x)
@@ -34,8 +38,16 @@ class Controls:
     def slopes(self, x: Array) -> sp.csc_array:
         return self._watched.slopes(x)
 
+    def carried(self, x: Array, outages: list[Outage]) -> tuple[Array, Array]:
+        """The power that the branches and the units of these outages carry, and its slopes."""
+        branches = np.unique(np.array([at for outage in outages for at in outage.branches], int))
+        units = np.unique(np.array([at for outage in outages for at in outage.generators], int))
+        parts = (self._flows, np.r_[branches, branches + len(self._network.branches)]), (self._watched, units)
+        values = np.concatenate([watched.values(x)[rows] for watched, rows in parts])
+        return values, np.vstack([watched.slopes(x).tocsr()[rows].toarray() for watched, rows in parts])
+
     def point(self, x: Array) -> Point:
         pg, qg, p_extra, q_extra, w, va, z = np.split(self.values(x).copy(), self._ends)
-        if self._flows is not None:
+        if not self._has_angles:
             va = angles_from_flows(self._network, np.sqrt(w), [1, 1j] @ self._flows.values(x).reshape(2, -1), z > 0.5)
         return Point(vm=np.sqrt(w), va=va, generation=pg + 1j * qg, closed=z > 0.5, extra=p_extra + 1j * q_extra)

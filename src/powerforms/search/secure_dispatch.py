@@ -1,14 +1,15 @@
 """The security-constrained dispatch of one topology, by successive linearisation with constraint generation.
 
-It is the textbook iteration of contingency analysis and optimal power flow (Alsac and Stott), as a trust-region method
-on an exact penalty function. Each round has three phases:
+It is the textbook iteration of contingency analysis and optimal power flow (Alsac and Stott), run as a trust-region
+method on an exact penalty function. Each round has three phases:
 
-1. Sweep: solve the power flows after the outages, the likely ones first.
-2. Judge: keep the best point, end if nothing more is to be had, and set the move limits.
+1. Assess: solve the power flows after the outages that are likely to matter, and now and then after all.
+2. Judge: take the step or undo it, set the move limits, and end if nothing more is to be had.
 3. Step: linearise the limits that bind or are broken, and solve the AC model with these as soft constraints.
 
-It departs from the textbook in two ways. The intact grid stays nonlinear in each step, so every point is AC-feasible.
-And a step that does not pay is not undone at once, but only if the next one fails too (the watchdog technique).
+It departs from the textbook in three ways. The intact grid stays nonlinear in each step, so every point is
+AC-feasible. A step that is undone leaves its tangents behind as cutting planes, as in a bundle method. And steps are
+judged with a small penalty, which lets them be long (Maratos); a few short ones then restore the limits.
 """
 
 import logging
@@ -21,7 +22,8 @@ import numpy as np
 from powerforms.basics.arrays import Array
 from powerforms.runtime.clock import Clock
 from powerforms.search.controls import Controls
-from powerforms.security.active_set import ActiveSet, Constraint
+from powerforms.search.move_limits import MoveLimits
+from powerforms.security.active_set import ActiveSet
 from powerforms.security.assessment import Assessment
 from powerforms.security.criterion import TOLERANCE
 from powerforms.security.requirement import Requirement
@@ -33,24 +35,27 @@ logger = logging.getLogger("powerforms")
 
 @attrs.frozen(kw_only=True)
 class Settings:
+    thorough: bool  # or else quick, for one of the many topologies of a search
     patience: int  # rounds without a gain
-    settled: float  # the share of the cost that the error of the linearisation may be worth
+    settled: float  # the share of the cost that the error of the linearisation may be worth at the end
+    gain: float  # the share of the cost that counts as a gain
     rounds: int = 80
+    newton_rounds: int = 4  # a solve that goes well is over after so many, and needs no damping and no margins
     suspects: int = 40  # outages that are solved first, because they were violated in other topologies
-    first_shrink: float = 0.7
-    shrink: float = 0.4  # of a step that has not paid, for the next move limits
-    widen: float = 2.5  # after a step that has
-    damping: float = 0.5  # of the move limit of a variable that swings to and fro
+    shrink: tuple[float, float] = 0.6, 0.35  # the move limits after a step that is undone, and after a further one
+    widen: float = 2.5  # after a step that gains what it promised
+    overprice: float = 3.0  # steps are judged with so many times the highest multiplier as the penalty
+    near: float = 3e-3  # once a step promises less than this share of the cost, it is time for a first secure point
+    restoring: float = 0.15  # the move limits of a step that restores the limits, against the step before
+    fresh_radius: float = 0.2  # at least, when limits turn up that no step has known of
     least_radius: float = 0.02  # if the constraints cannot be met, and must be trusted less far, no point is sought
-    finest_radius: float = 1e-6  # the solver needs some room
-    gain: float = 2e-5  # the share of the cost by which a round must lower a violation that is paid for
     bends: int = 25  # directions in which the constraints' curvature counts; each costs as much as a constraint
-    memory: int = 4  # rounds; after so many, constraints that bind stay beside their renewed ones, so that none swings
-    cheap_sweep: float = 0.2  # seconds; a longer sweep of all outages waits until the other work has taken as long
-    pause: float = 8.0  # seconds after which a solve that has a plan hands it in, so that Ctrl-C finds one
+    between_sweeps: float = 2.0  # other work between two assessments of all outages, in multiples of one
+    pause: float = 10.0  # seconds after which a solve that has a plan hands it in, so that Ctrl-C finds one
 
 
-THOROUGH, QUICK = Settings(patience=7, settled=1e-7), Settings(patience=3, settled=1e-6)
+THOROUGH = Settings(thorough=True, patience=4, settled=1e-7, gain=1e-5)
+QUICK = Settings(thorough=False, patience=2, settled=1e-6, gain=1e-4)
 
 
 class Subproblem(Protocol):
@@ -64,20 +69,20 @@ class Subproblem(Protocol):
     clock: Clock
 
     def with_rows(
-        self, start: Result, rows: SoftRows, multipliers: Array, reach: Array, cutoff: float, careful: bool
+        self, start: Result, rows: SoftRows, multipliers: Array, reach: Array, cutoff: float, attempt: int
     ) -> Result: ...
 
 
 @attrs.frozen(eq=False)
 class Iterate:
     result: Result
-    sweeps: list[Assessment]  # by state
+    assessments: list[Assessment]  # by state
     merit: float  # its value, and what its broken limits cost
     missed: float  # by how much it breaks limits that must hold
 
     @property
     def is_complete(self) -> bool:
-        return not any(len(sweep.left) for sweep in self.sweeps)
+        return not any(len(each.left) for each in self.assessments)
 
 
 @attrs.define(eq=False)
@@ -85,259 +90,309 @@ class Progress:
     """What a solve has learnt, with which another process can go on."""
 
     active: list[ActiveSet]  # by state
-    damping: Array  # per variable: its move limit as a share of the radius
-    radius: float = 1.0  # the greatest move of a variable, as a share of its range
-    likely: list[set[int]] | None = None  # by state: the outages that have been violated, once all have been solved
+    likely: list[set[int]]  # by state: the outages that have been violated
+    limits: MoveLimits
     rounds: int = 0
-    sweep_seconds: float = 0.0
+    idle_rounds: float = 0.0  # since the last gain
+    sweep_seconds: float = 0.0  # of the last assessment of all outages
+    merit: float = np.inf  # of the point that was handed in
+
+
+@attrs.frozen
+class _Step:
+    expected: float  # the merit that it promised
+    bent: float  # what the curvature of the constraints took off that promise
 
 
 class SecureDispatch:
-    """`best` is the cheapest point that has passed a sweep of all outages, and `progress` is set if it may go on."""
+    """`best` is the cheapest point that has passed an assessment of all outages."""
 
     def __init__(self, model: Subproblem, settings: Settings, progress: Progress | None = None) -> None:
         self._model, self._settings, self._priced = model, settings, bool(model.requirement.violation_cost)
         active = [ActiveSet(model.penalty, model.requirement.violation_cost) for _ in model.controls]
-        self.progress = progress or Progress(active, np.ones(len(model.ranges)))
+        likely = [{outage for outage, _ in each.most_common(settings.suspects)} for each in model.suspects]
+        self.progress = progress or Progress(active, likely, MoveLimits(model.ranges))
         self.best: Iterate | None = None
+        self.current: Iterate | None = None  # the point that steps start from
         self.estimate = -np.inf  # of the cost, if the solve gave up because it seemed too high
         self.is_paused = False
-        self._reference: Iterate | None = None  # the point that the watchdog goes back to
-        self._expected = -np.inf  # the merit that the last step promised
-        self._move = self._first_move = np.zeros(len(model.ranges))  # the last one, and that from the reference
-        self._bent = 0.0  # what the curvature of the constraints added to that
-        self._limited = False  # the last step ended at a move limit
-        self._failures, self._idle = 0, 0.0  # steps since the reference, and rounds without a gain
-        self._since_complete = Clock()
-        self.nearest: Iterate | None = None  # of the least merit, whatever it breaks
+        self._cutoff, self._undone = np.inf, 0  # steps in a row
+        self._since_sweep = Clock()
+        self._radius_before: float | None = None  # while the limits are being restored
+        self._is_ending, self._round_seconds = False, 0.0
+        self.diverged: set[tuple[int, int]] = set()  # (state, outage) of each that has lacked a power flow
 
-    def run(self, start: Result, cutoff: float = np.inf, may_pause: bool = False) -> None:
-        begun, here = Clock(), self.sweep(start, cutoff)
-        while here is not None:
-            self.progress.rounds += 1
-            self._log(here)
-            if (here := self._judge(here, cutoff)) is None:
-                break
-            if may_pause and self._priced and here is self.best and begun.elapsed > self._settings.pause:
-                self.is_paused = True
+    def run(self, start: Result, cutoff: float = np.inf, may_pause: bool = False, is_optimum: bool = True) -> None:
+        """`is_optimum` says that the start is the cheapest point of the intact grid."""
+        self._is_optimum = is_optimum
+        begun, self._cutoff, result, step = Clock(), cutoff, start, None
+        first = self.progress.rounds
+        while (trial := self.assess(result)) is not None and self._judge(trial, step):
+            if may_pause and self.current is self.best and begun.elapsed > self._settings.pause:
+                self.is_paused, self.progress.merit = True, trial.merit
                 return
-            result = self._step(here, cutoff)
-            here = self.sweep(result, cutoff) if result.x is not None else None
-        if self._reference is not None and self._priced:
-            self._completed(self._reference, cutoff)
+            self._round_seconds = begun.elapsed / (self.progress.rounds - first)
+            result, step = self._step()
+            if step is None:
+                break
+        if self.current is not None and not self.current.missed:
+            self._completed(self.current)
 
     def binding(self) -> tuple[int, ...]:
         """The outages that the cost depends on, by their numbers in the requirement, the dearest first."""
         total = defaultdict[int, float](float)
-        for constraints, first in zip(self._constraints, self._model.requirement.first.tolist(), strict=False):
-            for each in constraints:
-                if each.pair and not each.base:
-                    total[first + each.pair[0]] += each.weight * each.multiplier
+        for active, first in zip(self.progress.active, self._model.requirement.first.tolist(), strict=False):
+            for outage, price in active.prices():
+                total[first + outage] += price
         least = 1e-4 * max(total.values(), default=0)
         return tuple(sorted((outage for outage in total if total[outage] > least), key=lambda outage: -total[outage]))
 
-    def sweep(self, result: Result, cutoff: float = np.inf) -> Iterate | None:
-        """Phase 1. None if the time ran out."""
+    # Phase 1.
+
+    def assess(self, result: Result) -> Iterate | None:
+        """None if the time ran out."""
         assert result.x is not None
-        model, progress, sweeps = self._model, self.progress, []
-        for state, criterion in enumerate(model.requirement.criteria):
-            sweep, active = (
-                Assessment(criterion, criterion.operation(model.controls[state].point(result.x))),
-                progress.active[state],
-            )
-            suspects = [outage for outage, _ in model.suspects[state].most_common(self._settings.suspects)]
-            likely = {*active.outages, *suspects, *(progress.likely[state] if progress.likely else ())}
-            if not sweep.solve(np.array([*likely], int), active.outages, model.clock):
-                return None
-            sweeps.append(sweep)
-        found = self._scored(result, sweeps)
-        if not self._priced:
-            return found if any(len(sweep.broken) for sweep in sweeps) else self._completed(found, np.inf)
-        since = self._since_complete.elapsed
-        waited = since > 1.5 * progress.sweep_seconds or model.clock.left < 2 * (progress.sweep_seconds + since)
-        due = progress.likely is None or progress.sweep_seconds < self._settings.cheap_sweep or waited
-        if progress.likely is None and any(len(sweep.broken) for sweep in sweeps) and cutoff < np.inf:
-            return found
-        return self._completed(found, cutoff) if due else found
+        states = zip(self._model.requirement.criteria, self._model.controls, strict=True)
+        assessments = [Assessment(each, each.operation(controls.point(result.x))) for each, controls in states]
+        point = self._extended(Iterate(result, assessments, np.inf, np.inf), everything=False)
+        return self._completed(point) if point is not None and self._is_worth_completing(point) else point
 
-    def _completed(self, point: Iterate, cutoff: float) -> Iterate | None:
-        """With all outages solved, if it may be the best point."""
-        if point.is_complete:
-            return self._kept(point)
-        if self._priced and point.merit >= min(cutoff, self.best.merit if self.best else np.inf):
-            return point
-        watch, progress = Clock(), self.progress
-        for sweep, active in zip(point.sweeps, progress.active, strict=True):
-            if not sweep.solve(sweep.left, active.outages, self._model.clock):
-                return None
-        progress.sweep_seconds, self._since_complete = watch.elapsed, Clock()
-        if self._priced:
-            progress.likely = [
-                {*sweep.broken.outage.tolist()}
-                | (progress.likely[state] if progress.likely and progress.rounds > 3 else set())
-                for state, sweep in enumerate(point.sweeps)
-            ]
-        return self._kept(self._scored(point.result, point.sweeps))
+    def _is_worth_completing(self, point: Iterate) -> bool:
+        """Only then is it a plan. Until one is near, the other outages are looked at as far as time allows."""
+        progress, since = self.progress, self._since_sweep.elapsed
+        if point.is_complete or not any(progress.likely):
+            return True
+        if point.merit >= min(self.best.merit if self.best else progress.merit, self._cutoff):
+            return False
+        if not (point.missed or self._priced or (self.best or progress.merit < np.inf)):
+            return True
+        late = self._model.clock.left < 2 * (progress.sweep_seconds + since)
+        due = since > self._settings.between_sweeps * progress.sweep_seconds
+        return (due or late) if self._settings.thorough else not point.missed
 
-    def _kept(self, point: Iterate) -> Iterate:
-        if not point.missed and (self.best is None or point.merit < self.best.merit):
+    def _completed(self, point: Iterate) -> Iterate | None:
+        if not point.is_complete:
+            if point.merit >= min(self.best.merit if self.best else self.progress.merit, self._cutoff):
+                return point
+            watch, found = Clock(), self._extended(point, everything=True)
+            if found is None:
+                return None
+            point, self.progress.sweep_seconds, self._since_sweep = found, watch.elapsed, Clock()
+            for likely, assessment in zip(self.progress.likely, point.assessments, strict=True):
+                likely.update(assessment.broken.outage.tolist())
+        if not point.missed and point.merit < (self.best.merit if self.best else np.inf):
             self.best = point
         return point
 
-    def _scored(self, result: Result, sweeps: list[Assessment]) -> Iterate:
-        cost = sum(active.cost(sweep) for active, sweep in zip(self.progress.active, sweeps, strict=True))
-        if self._priced:
-            return Iterate(result, sweeps, result.value + cost, float(sum(len(sweep.diverged) for sweep in sweeps)))
-        missed = cost / self._model.penalty or sum(sweep.broken.excess.max(initial=0) for sweep in sweeps)
-        return Iterate(result, sweeps, result.value + cost, float(missed))
-
-    def _judge(self, here: Iterate, cutoff: float) -> Iterate | None:
-        """Phase 2. The point to go on from, or None at the end."""
-        settings, progress, reference = self._settings, self.progress, self._reference
-        for active, sweep, suspects in zip(progress.active, here.sweeps, self._model.suspects, strict=True):
-            active.grow(sweep)
-            suspects.update(active.outages & {*sweep.broken.outage.tolist()})
-        here = here if self._priced else self._scored(here.result, here.sweeps)
-        if self.nearest is None or here.merit < self.nearest.merit:
-            self.nearest = here
-        settled = self._is_settled(here) and not sum(active.forget_planes() for active in progress.active)
-        if settled or progress.rounds > settings.rounds:
-            if here.is_complete or (completed := self._completed(here, cutoff)) is None or completed is here:
+    def _extended(self, point: Iterate, everything: bool) -> Iterate | None:
+        """With the likely outages solved, or all."""
+        cost = missed = 0.0
+        for assessment, active, likely in zip(
+            point.assessments, self.progress.active, self.progress.likely, strict=True
+        ):
+            outages = assessment.left if everything else np.array([*likely], int)
+            if not assessment.solve(outages, active.outages, self._model.clock):
                 return None
-            return self._judge(completed, cutoff) if progress.rounds <= settings.rounds else None
-        grown, cannot_meet = any(active.has_grown for active in progress.active), here.result.missed > TOLERANCE
-        exploring = grown and (
-            here.is_complete if self._priced and progress.rounds <= 3 else not (self._priced or cannot_meet)
-        )
-        gain = np.inf if reference is None else reference.merit - here.merit
-        wanted = settings.gain * abs(here.merit) if self._priced else 0.1 * self._model.penalty * here.missed
-        wanted = max(wanted, settings.settled * abs(here.merit))
-        promising = settings is THOROUGH and reference is not None and reference.merit - self._expected > 10 * wanted
-        self._idle = 0 if exploring or gain > wanted else self._idle + (0.3 if promising and gain < 0 else 1)
-        hopeless = not self._priced and cannot_meet and progress.radius < settings.least_radius
-        if self._idle > settings.patience or hopeless:
-            return None
-        if reference is None or gain > 0 or exploring:
-            if reference is not None and gain > 0.5 * (reference.merit - self._expected):
-                progress.radius = min(1.0, settings.widen * progress.radius)
-            elif reference is not None and not exploring and gain < 0.1 * (reference.merit - self._expected):
-                self._shrink(self._move, 0.7)
-            self._reference, self._failures = here, 0
-            return here
-        self._failures += 1
-        self._shrink(self._move, settings.shrink if self._failures > 1 else settings.first_shrink)
-        for active in progress.active:
-            active.keeps_planes = True
-        self._linearise(here)
-        return reference
+            cost, missed = cost + active.cost(assessment), missed + active.missed(assessment)
+        return Iterate(point.result, point.assessments, point.result.value + cost, missed)
 
-    def _is_settled(self, here: Iterate) -> bool:
-        """The point is what the linearisation promised, and no move limit has kept it from a better one."""
-        if self._expected == -np.inf:
-            return not any(len(sweep.broken) for sweep in here.sweeps) and not any(
-                each.pairs for each in self.progress.active
-            )
-        if self._limited:
+    # Phase 2.
+
+    def _judge(self, trial: Iterate, step: _Step | None) -> bool:
+        """Whether to go on."""
+        settings, progress, before = self._settings, self.progress, self.current
+        progress.rounds += 1
+        self._log(trial, step)
+        grown = self._learn_from(trial)
+        self.diverged |= {(state, at) for state, each in enumerate(trial.assessments) for at in each.diverged}
+        if before is None or step is None:
+            self.current = trial
+            return not self._is_optimum or any(active.pairs for active in progress.active)
+        if not before.is_complete:  # so that both have the same outages
+            self.current = before = self._extended(before, everything=False) or before
+        restoring = self._radius_before is not None
+        gain = self._judged(before) - self._judged(trial)
+        promise = self._judged(before) - step.expected
+        exploring = grown and not self._priced and bool(before.missed) and trial.result.missed <= TOLERANCE
+        if gain > 0 or exploring:
+            self._take(trial, gain, promise, exploring)
+        else:
+            self._undo(trial, grown)
+        stuck = trial.result.missed > TOLERANCE and not self._priced
+        wanted = max(settings.gain * abs(before.merit), 0.1 * self._model.penalty * trial.missed * stuck)
+        hopeful = settings.thorough and gain < 0 and promise > 10 * wanted
+        progress.idle_rounds = 0 if exploring or gain > wanted else progress.idle_rounds + (0.4 if hopeful else 1)
+        if self._is_hopeless(trial, gain) or progress.rounds > settings.rounds + settings.patience:
             return False
-        if here.missed:  # then the constraints cannot be met
-            return not self._priced and abs(here.missed / (here.result.missed + TOLERANCE) - 1) < 0.01
-        error = 0.1 * self._bent
-        for sweep, constraints in zip(here.sweeps, self._constraints, strict=True):
-            states = sweep.states({each.pair[0] for each in constraints if each.pair})
-            for each in constraints:
-                if each.pair and each.pair[0] in states and not each.base:
-                    error += each.weight * each.multiplier * np.clip(-states[each.pair[0]][1][each.pair[1]], 0, 1)
-        if self._priced:
-            error += abs(here.merit - self._expected)
-        return bool(error <= self._settings.settled * (10 if self._priced else 1) * abs(here.merit))
+        if restoring:
+            return self._go_on_restoring(trial)
+        if self._is_settled(trial, step) and not sum(active.forget_planes() for active in progress.active):
+            return self._finds_more()
+        late = self._model.clock.left < 4 * self._round_seconds + progress.sweep_seconds
+        self._is_ending = progress.idle_rounds > settings.patience or progress.rounds > settings.rounds or late
+        near = promise < settings.near * abs(before.merit) and progress.rounds >= settings.newton_rounds and not grown
+        if self._needs_restoring() and not stuck and (self._is_ending or (near and self._lacks_a_near_plan())):
+            self._radius_before, progress.idle_rounds = progress.limits.radius, 0
+            progress.limits.shrink(settings.restoring)
+            return True
+        return not self._is_ending or self._finds_more()
 
-    def _shrink(self, move: Array, factor: float, from_now: bool = True) -> None:
-        length = float(abs(move / self.progress.damping).max(initial=0))
-        self.progress.radius = max(
-            factor * min(length, self.progress.radius if from_now else 1), self._settings.finest_radius
+    def _judged(self, point: Iterate) -> float:
+        """Its merit with the small penalty."""
+        if self._radius_before is not None:
+            return point.merit
+        active = self.progress.active
+        most = max(self._settings.overprice * each.highest_price() for each in active) + 1e-3 * self._model.penalty
+        return point.result.value + sum(map(ActiveSet.cost, active, point.assessments, [most] * len(active)))
+
+    def _needs_restoring(self) -> bool:
+        point = self.current
+        assert point is not None
+        return bool(point.missed) or point.merit - self._judged(point) > self._settings.gain * abs(point.merit)
+
+    def _lacks_a_near_plan(self) -> bool:
+        assert self.current is not None
+        known = self.best.merit if self.best else self.progress.merit
+        return known - self._judged(self.current) > 3 * self._settings.near * abs(self.current.result.value)
+
+    def _go_on_restoring(self, trial: Iterate) -> bool:
+        limits, radius, self._radius_before = self.progress.limits, self._radius_before, None
+        assert radius is not None
+        if not self._needs_restoring():
+            limits.radius = radius
+            return not self._is_ending or self._finds_more()
+        self._radius_before = radius
+        if trial.result.missed > TOLERANCE and not self._priced:
+            limits.widen(self._settings.widen)
+        elif trial is self.current:
+            limits.shrink(2 * self._settings.restoring)
+        return self.progress.idle_rounds <= self._settings.patience
+
+    def _learn_from(self, point: Iterate) -> bool:
+        """Whether it breaks limits that the active set lacked."""
+        grown = False
+        for active, assessment, suspects in zip(
+            self.progress.active, point.assessments, self._model.suspects, strict=True
+        ):
+            grown |= active.grow(assessment)
+            suspects.update(active.outages & {*assessment.broken.outage.tolist()})
+        return grown
+
+    def _take(self, trial: Iterate, gain: float, promise: float, exploring: bool) -> None:
+        limits, self.current, self._undone = self.progress.limits, trial, 0
+        if self._radius_before is not None:
+            return
+        if gain > 0.5 * promise:
+            limits.widen(self._settings.widen)
+        elif exploring and trial.is_complete:
+            limits.radius = max(limits.radius, self._settings.fresh_radius)
+        elif not exploring and gain < 0.1 * promise:
+            limits.shrink(self._settings.shrink[0])
+
+    def _undo(self, trial: Iterate, grown: bool) -> None:
+        """A step that failed on limits which it did not know of may be tried again almost as far."""
+        self.progress.limits.shrink(self._settings.shrink[self._undone > grown])
+        self._undone += 1
+        for active in self.progress.active:
+            active.keeps_planes = True
+        self._linearise(trial)
+
+    def _is_hopeless(self, trial: Iterate, gain: float) -> bool:
+        """The limits must hold, and even their tangents cannot be met."""
+        if self._priced or not trial.missed or trial.result.missed <= TOLERANCE or self.best:
+            return False
+        limits = self.progress.limits
+        foreseen = sum(
+            active.missed_inside(each) for active, each in zip(self.progress.active, trial.assessments, strict=True)
+        )
+        if not limits.were_met:
+            return abs(foreseen / trial.result.missed - 1) < 0.01
+        return gain <= 0 and limits.radius < self._settings.least_radius
+
+    def _is_settled(self, trial: Iterate, step: _Step) -> bool:
+        """The point is what the linearisation promised, and no move limit has kept it from a better one."""
+        if self.progress.limits.were_met or trial.missed:
+            return False
+        error = 0.1 * step.bent + 0.1 * abs(trial.merit - step.expected) * self._priced
+        error += sum(active.error(each) for active, each in zip(self.progress.active, trial.assessments, strict=True))
+        return error <= self._settings.settled * abs(trial.merit)
+
+    def _finds_more(self) -> bool:
+        """At what seems the end: whether the outages that were left out break limits."""
+        point = self.current
+        if point is None or point.missed or point.is_complete:
+            return False
+        self.current = found = self._completed(point) or point
+        self.progress.idle_rounds = 0
+        return found.merit > point.merit + self._settings.gain * abs(point.merit) * self._priced and self._learn_from(
+            found
         )
 
-    def _step(self, here: Iterate, cutoff: float) -> Result:
-        """Phase 3. Without a point if the solver fails, or if the cost seems to lie above the `cutoff`."""
-        model, progress, x = self._model, self.progress, here.result.x
-        assert x is not None
-        bends = self._linearise(here)
-        every = [each for constraints in self._constraints for each in constraints]
-        scale = np.array([each.weight for each in every]) / model.penalty
-        sides = [each.row() for each in every]
-        matrix = np.reshape([slopes for slopes, _ in sides], (len(every), len(model.ranges)))
-        limit = np.array([limit for _, limit in sides])
-        columns = np.flatnonzero(abs(matrix).max(axis=0, initial=0) > 0)
-        bends = _strongest(bends[:, columns], model.ranges[columns], self._settings.bends)
-        rows = SoftRows(columns, scale[:, None] * matrix[:, columns], scale * limit, model.penalty, bends, x[columns])
-        multipliers = model.penalty * np.array([each.multiplier for each in every])
-        reach, result = np.full(len(model.ranges), np.inf), Result()
-        for attempt in range(3):
-            share = np.maximum(progress.radius * progress.damping[columns], self._settings.finest_radius)
-            reach[columns] = np.where(share < 1, share * model.ranges[columns], np.inf)
-            careful = self._settings is THOROUGH and attempt == 2
-            result = model.with_rows(
-                here.result, rows, multipliers, reach, np.inf if (share < 1).any() else cutoff, careful
-            )
-            if result.x is not None or result.estimate > -np.inf or model.clock.expired or self._settings is QUICK:
+    # Phase 3.
+
+    def _step(self) -> tuple[Result, _Step | None]:
+        """Without a step if the solver fails, or if the cost seems to lie above the cutoff."""
+        model, progress, limits, point = self._model, self.progress, self.progress.limits, self.current
+        assert point is not None and point.result.x is not None
+        rows, multipliers = self._rows(point)
+        for attempt in range(3 if self._settings.thorough else 1):
+            reach = limits.reach(rows.columns)
+            cutoff = self._cutoff if np.isinf(reach).all() else np.inf
+            result = model.with_rows(point.result, rows, multipliers, reach, cutoff, attempt)
+            if result.x is not None or result.estimate > -np.inf or model.clock.expired:
                 break
-            progress.radius *= self._settings.shrink**2
+            limits.shrink(self._settings.shrink[1])
         if result.x is None or result.duals is None:
             self.estimate = result.estimate
-            return Result()
-        self._learn(result, result.duals[len(result.duals) - len(every) :] / model.penalty)
-        self._bent = 0.5 * float(np.sum((bends @ (result.x - x)[columns]) ** 2))
-        self._expected += self._bent * self._priced
-        move = np.zeros(len(model.ranges))
-        move[columns] = (result.x[columns] - x[columns]) / model.ranges[columns]
-        self._limited = bool((abs(move) * model.ranges > 0.98 * reach).any())
-        self._damp(move)
-        return result
+            return result, None
+        shares = iter((result.duals[len(result.duals) - len(rows.limit) :] / model.penalty).tolist())
+        for active in progress.active:
+            active.learn(shares)
+        move = result.x[rows.columns] - rows.centre
+        limits.record(rows.columns, move, damp=progress.rounds > self._settings.newton_rounds)
+        bent = 0.5 * float(np.sum((rows.bends @ move) ** 2))
+        diverged = sum(
+            active.cost_of_divergence(each) for active, each in zip(progress.active, point.assessments, strict=True)
+        )
+        return result, _Step(result.value + model.penalty * result.missed + bent * self._priced + diverged, bent)
 
-    def _linearise(self, here: Iterate) -> Array:
-        assert here.result.x is not None
-        x, bends = here.result.x[: len(self._model.ranges)], []
-        for active, sweep, controls in zip(self.progress.active, here.sweeps, self._model.controls, strict=True):
-            bends += active.linearise(sweep, controls.slopes(x).tocsr(), x)
+    def _rows(self, point: Iterate) -> tuple[SoftRows, Array]:
+        """The constraints, each scaled so that one penalty serves all, and their last multipliers."""
+        assert point.result.x is not None
+        model, limits, bends = self._model, self.progress.limits, self._linearise(point)
+        caution = min(limits.radius / (limits.last_length or 1), 1) * (self._radius_before is not None)
+        sides = [side for active in self.progress.active for side in active.rows(caution)]
+        matrix = np.reshape([slopes for slopes, _, _ in sides], (len(sides), len(model.ranges))) / model.penalty
+        limit, shares = np.reshape([side[1:] for side in sides], (len(sides), 2)).T
+        columns = np.flatnonzero(abs(matrix).max(axis=0, initial=0) > 0)
+        bends = _strongest(bends[:, columns], model.ranges[columns], self._settings.bends)
+        rows = SoftRows(
+            columns, matrix[:, columns], limit / model.penalty, model.penalty, bends, point.result.x[columns]
+        )
+        return rows, model.penalty * shares
+
+    def _linearise(self, point: Iterate) -> Array:
+        assert point.result.x is not None
+        x, bends = point.result.x[: len(self._model.ranges)], []
+        for active, assessment, controls in zip(
+            self.progress.active, point.assessments, self._model.controls, strict=True
+        ):
+            bends += active.linearise(assessment, controls.slopes(x).tocsr(), x)
         return np.reshape(bends, (len(bends), len(x)))
 
-    def _learn(self, result: Result, multipliers: Array) -> None:
-        self._expected, shares = result.value + self._model.penalty * result.missed, iter(multipliers.tolist())
-        for active in self.progress.active:
-            active.learn(shares)
-
-    @property
-    def _constraints(self) -> list[list[Constraint]]:
-        return [active.constraints for active in self.progress.active]
-
-    def _damp(self, move: Array) -> None:
-        """A variable that swings to and fro has its optimum in between, which no linear constraint can show."""
-        progress, longest = self.progress, abs(move).max(initial=0)
-        if progress.rounds > self._settings.memory:
-            swings = (
-                (move * self._move < 0)
-                & (abs(move) > 0.3 * abs(self._move))
-                & (abs(move) > 0.01 * longest * progress.damping)
-            )
-            used = np.minimum(progress.damping, abs(move) / progress.radius)
-            progress.damping = np.where(
-                swings, self._settings.damping * used, np.minimum(1.4 * progress.damping, 1)
-            ).clip(min=1e-3)
-        self._move = move
-
-    def _log(self, here: Iterate) -> None:
-        if self._settings is THOROUGH:
+    def _log(self, trial: Iterate, step: _Step | None) -> None:
+        if self._settings.thorough:
             logger.debug(
-                "Secure dispatch, round %d: cost %.8g, with violations %.8g (expected %.8g), %d limits broken, "
-                "%d constraints, radius %.2g, complete %s",
+                "Secure dispatch, round %d: a cost of %.8g, and %.8g with %d broken limits (%.8g expected), after %s "
+                "outages. %d constraints, radius %.2g.",
                 self.progress.rounds,
-                here.result.value,
-                here.merit,
-                self._expected,
-                sum(len(sweep.broken) for sweep in here.sweeps),
-                sum(map(len, self._constraints)),
-                self.progress.radius,
-                here.is_complete,
+                trial.result.value,
+                trial.merit,
+                sum(len(each.broken) for each in trial.assessments),
+                step.expected if step else np.nan,
+                "all" if trial.is_complete else "the likely",
+                sum(len(active.constraints) for active in self.progress.active),
+                self.progress.limits.radius,
             )
 
 

@@ -25,7 +25,7 @@ from powerforms.solvers.methods.newton import SoftRows
 from powerforms.solvers.program import Result, Tuning
 
 _PENALTY = 300  # on a whole rating or 1 pu too much, in multiples of the largest marginal cost
-_REMEMBERED = 50  # points that have passed a sweep of all outages
+_REMEMBERED = 50  # points that have passed an assessment of all outages
 
 
 @attrs.frozen(eq=False)
@@ -48,6 +48,7 @@ class SecureACModel(ACModel):
         self.suspects = [Counter[int]() for _ in self.controls]
         self.ranges = np.clip(self.nonlinear.upper - self.nonlinear.lower, 1e-6, 10)
         self.penalty = _PENALTY * self._kkt.scale
+        self._is_nonconvex = False  # so much that the quick solver has failed without added curvature
         self._verdicts: dict[bytes, _Verdict] = {}
 
     def solve(self, lower: Array, upper: Array | None = None, warm: Result | None = None) -> Result:
@@ -65,9 +66,9 @@ class SecureACModel(ACModel):
         return self._checked(found) if found.value < plan.result.value else attrs.evolve(plan, progress=None)
 
     def with_rows(
-        self, start: Result, rows: SoftRows, multipliers: Array, reach: Array, cutoff: float, careful: bool
+        self, start: Result, rows: SoftRows, multipliers: Array, reach: Array, cutoff: float, attempt: int
     ) -> Result:
-        """Each variable may move by its `reach`. If `careful`, Ipopt steps in where the quick solver fails."""
+        """Each variable may move by its `reach`. A further `attempt` takes more care, and the third is Ipopt's."""
         assert start.x is not None and start.duals is not None
         integers, at = start.x[self.integers], slice(len(reach))
         (lower, upper), idle = self._bounds(integers, None), self._idle_rows(integers, None)
@@ -76,9 +77,13 @@ class SecureACModel(ACModel):
         lower[at], upper[at] = np.maximum(lower[at], x - reach), np.minimum(upper[at], x + reach)
         warm = attrs.evolve(start, duals=np.r_[start.duals[: len(idle)], multipliers])
         self.solves += 1
-        found = newton.solve(self._kkt, (lower, upper), warm, self.clock, idle=idle, cutoff=cutoff, soft=rows)
-        if found.x is None and found.estimate == -np.inf and careful:
+        if attempt > 1:
             return self._by_ipopt(rows, (lower, upper), idle, start.x)
+        bounds, convexify = (lower, upper), attempt > 0 or self._is_nonconvex
+        found = newton.solve(
+            self._kkt, bounds, warm, self.clock, idle=idle, cutoff=cutoff, soft=rows, convexify=convexify
+        )
+        self._is_nonconvex |= convexify and found.x is not None and len(rows.limit) > 1
         return found
 
     def as_it_is(self, x: Array) -> Plan | None:
@@ -98,15 +103,33 @@ class SecureACModel(ACModel):
             return intact
         dispatch = SecureDispatch(self, settings, progress)
         dispatch.run(intact, cutoff, may_pause=settings is THOROUGH and not self.is_elastic)
+        may_start_again = settings.thorough and dispatch.best is None and dispatch.diverged
+        if may_start_again and (start := self._unloaded(intact, dispatch.diverged)).x is not None:
+            dispatch = SecureDispatch(self, settings)
+            dispatch.run(start, cutoff, may_pause=not self.is_elastic, is_optimum=False)
         if dispatch.best is not None:
             self._remember(dispatch.best, dispatch)
             return attrs.evolve(dispatch.best.result, value=dispatch.best.merit, missed=0.0)
-        nearest = dispatch.nearest
+        nearest = dispatch.current
         if nearest is None or dispatch.estimate > -np.inf:
             return Result(estimate=dispatch.estimate)
         if self.is_elastic and nearest.missed:
             return attrs.evolve(nearest.result, value=nearest.merit, missed=nearest.missed)
         return Result(estimate=nearest.merit)
+
+    def _unloaded(self, intact: Result, outages: set[tuple[int, int]]) -> Result:
+        """The point at which what these outages take out carries least, so that they have a power flow if any has."""
+        assert intact.x is not None
+        parts = [
+            controls.carried(intact.x, [criterion.outages[at] for where, at in outages if where == state])
+            for state, (controls, criterion) in enumerate(zip(self.controls, self.requirement.criteria, strict=True))
+        ]
+        values, slopes = np.concatenate([part[0] for part in parts]), np.vstack([part[1] for part in parts])
+        columns = np.flatnonzero(abs(slopes).max(axis=0, initial=0))
+        centre = intact.x[columns] - np.linalg.lstsq(slopes[:, columns], values)[0]
+        bends = np.sqrt(self.penalty) * slopes[:, columns]
+        rows = SoftRows(columns, np.zeros((1, len(columns))), np.ones(1), self.penalty, bends, centre)
+        return self.with_rows(intact, rows, np.zeros(1), np.full(len(self.ranges), np.inf), np.inf, attempt=1)
 
     def _by_ipopt(self, rows: SoftRows, bounds: tuple[Array, Array], idle: Array, x: Array) -> Result:
         size, count = len(x), len(rows.limit)
@@ -127,8 +150,10 @@ class SecureACModel(ACModel):
 
     def _remember(self, point: Iterate, dispatch: SecureDispatch) -> _Verdict:
         assert point.result.x is not None
-        sweeps = {grid.name: sweep for grid, sweep in zip(self.requirement.grids, point.sweeps, strict=True)}
-        verdict = _Verdict(Outcome.of(sweeps), dispatch.binding(), dispatch.progress if dispatch.is_paused else None)
+        assessments = {grid.name: each for grid, each in zip(self.requirement.grids, point.assessments, strict=True)}
+        verdict = _Verdict(
+            Outcome.of(assessments), dispatch.binding(), dispatch.progress if dispatch.is_paused else None
+        )
         self._verdicts[self._key(point.result.x)] = verdict
         if len(self._verdicts) > _REMEMBERED:
             del self._verdicts[next(iter(self._verdicts))]
@@ -141,7 +166,7 @@ class SecureACModel(ACModel):
         assert result.x is not None
         if (verdict := self._verdicts.get(self._key(result.x))) is None:
             dispatch = SecureDispatch(self, THOROUGH)
-            point = dispatch.sweep(result)
+            point = dispatch.assess(result)
             if point is None or dispatch.best is None:
                 self.faults = {"the limits after an outage": point.missed} if point else {}
                 return None
@@ -159,7 +184,7 @@ def compile_ac(recipe: Recipe, tuning: Tuning | None = None, model: Model | None
 
 
 def fallback_plan(recipe: Recipe, model: Model | None = None) -> Plan | None:
-    """Under "best-effort" the baseline is a plan, which is worth its sweep whatever the clock says."""
+    """Under "best-effort" the baseline is a plan, which is worth checking whatever the clock says."""
     baseline = recipe.baseline
     if baseline is None or not baseline.is_a_plan:
         return None

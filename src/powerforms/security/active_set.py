@@ -8,10 +8,12 @@ import attrs
 import numpy as np
 import scipy.sparse as sp
 
-from powerforms.basics.arrays import Array
+from powerforms.basics.arrays import Array, reduce_by
 from powerforms.outages.slopes import OTHER_END, SIDEWAYS, WORSE_END, loading_at_both_ends, slopes
 from powerforms.security.assessment import Assessment
-from powerforms.security.criterion import TOLERANCE
+from powerforms.security.criterion import MVA_PER_UNIT, TOLERANCE
+
+_DIVERGED = 5  # the excess that a lacking power flow counts for, besides its distance from one
 
 Pair = tuple[int, int]  # an outage and a limit
 
@@ -48,7 +50,7 @@ class Constraint:
     at: Array
     weight: float
     multiplier: float = 0.0  # as a share of the weight
-    kind: Literal["tangent", "other end", "earlier"] = "tangent"
+    kind: Literal["tangent", "other end", "earlier", "collapse"] = "tangent"
     base: "Constraint | None" = None
     age: int = 0  # linearisations since it last bound
 
@@ -66,31 +68,80 @@ class ActiveSet:
 
     def __init__(self, penalty: float, violation_cost: float) -> None:
         self.pairs: dict[Pair, float] = {}  # each with its last multiplier
-        self.has_grown = False
         self.keeps_planes = False  # they slow down a solve that converges without them
         self.constraints: list[Constraint] = []
         self._penalty, self._violation_cost = penalty, violation_cost
+        self._tried: set[Pair] = set()  # those that the last step broke
+        self._errors: dict[Pair, float] = {}  # by how much each limit exceeded its constraints after that step
+        self._diverged: set[int] = set()  # at the last linearisation
+        self._has_stepped = False  # since the last linearisation
 
     @property
     def outages(self) -> set[int]:
         return {outage for outage, _ in self.pairs}
 
-    def weights(self, sweep: Assessment, outages: Array, limits: Array) -> Array:
+    def weights(self, assessment: Assessment, outages: Array, limits: Array) -> Array:
         """What a unit of excess costs. Under "best-effort" a lacking power flow outweighs any violation."""
         if not self._violation_cost:
             return np.full(len(outages), self._penalty)
-        weights = self._violation_cost * sweep.criterion.mva(outages, limits)
-        return np.where(np.isin(outages, sweep.diverged), np.maximum(self._penalty, 100 * weights), weights)
+        weights = self._violation_cost * assessment.criterion.mva(outages, limits)
+        return np.where(np.isin(outages, [*assessment.diverged]), np.maximum(self._penalty, 100 * weights), weights)
 
-    def cost(self, sweep: Assessment) -> float:
-        """Of all broken limits under "best-effort", and else of those in the set."""
-        broken = sweep.broken if self._violation_cost else sweep.broken.rows(self._are_in(sweep))
-        return float(self.weights(sweep, broken.outage, broken.limit) @ broken.excess)
+    def cost(self, assessment: Assessment, most: float = np.inf) -> float:
+        """Of the broken limits, at a weight of `most` at most."""
+        broken, diverged = assessment.broken, self.cost_of_divergence(assessment)
+        if not self._violation_cost:
+            return min(self._penalty, most) * self.missed(assessment) + diverged
+        return float(self.weights(assessment, broken.outage, broken.limit).clip(max=most) @ broken.excess) + diverged
 
-    def grow(self, sweep: Assessment) -> None:
-        """Take in the worst broken limits, and of each outage and each quantity only a few."""
-        broken, by_outage, by_limit = sweep.broken.rows(~self._are_in(sweep)), Counter[int](), Counter[int]()
-        order = np.argsort(-broken.excess * self.weights(sweep, broken.outage, broken.limit))
+    def highest_price(self) -> float:
+        return max((each.weight * each.multiplier for each in self.constraints), default=0.0)
+
+    def missed(self, assessment: Assessment) -> float:
+        """By how much limits that must hold are broken, each in its worst outage."""
+        broken = assessment.broken
+        if self._violation_cost:
+            broken = broken.rows(np.isin(broken.outage, [*assessment.diverged]))
+        return float(reduce_by(np.maximum, broken.limit, broken.excess, len(assessment.criterion.strict), 0).sum())
+
+    def missed_inside(self, assessment: Assessment) -> float:
+        """The sum of the excesses of the limits in the set."""
+        return float(assessment.broken.excess[self._are_in(assessment)].sum())
+
+    def error(self, assessment: Assessment) -> float:
+        """What it costs that constraints bind where their limits do not."""
+        binding = [each for each in self.constraints if each.pair and not each.base and each.multiplier > 1e-12]
+        states = assessment.states({each.pair[0] for each in binding if each.pair})
+        return sum(
+            each.weight * each.multiplier * float(np.clip(-states[each.pair[0]][1][each.pair[1]], 0, 1))
+            for each in binding
+            if each.pair and each.pair[0] in states
+        )
+
+    def prices(self) -> list[tuple[int, float]]:
+        """The outage of each constraint, and what the constraint costs."""
+        return [
+            (each.pair[0], each.weight * each.multiplier) for each in self.constraints if each.pair and not each.base
+        ]
+
+    def rows(self, caution: float) -> list[tuple[Array, float, float]]:
+        """(slopes, limit, multiplier) of each constraint times its weight. `caution` multiplies the last errors."""
+        found = []
+        for each in self.constraints:
+            (slopes, limit), margin = each.row(), 0.0
+            if each.pair and not self._is_paid(self.pairs[each.pair]):
+                margin = caution * self._errors.get(each.pair, 0.0)
+            found.append((each.weight * slopes, each.weight * (limit - margin), each.multiplier))
+        return found
+
+    def cost_of_divergence(self, assessment: Assessment) -> float:
+        """It makes any power flow better than none, however near."""
+        return _DIVERGED * max(self._penalty, 100 * self._violation_cost * MVA_PER_UNIT) * len(assessment.diverged)
+
+    def grow(self, assessment: Assessment) -> bool:
+        """Take in the worst broken limits, and of each outage and each quantity only a few. True if there are any."""
+        broken, by_outage, by_limit = assessment.broken.rows(~self._are_in(assessment)), Counter[int](), Counter[int]()
+        order = np.argsort(-broken.excess * self.weights(assessment, broken.outage, broken.limit))
         order = order[_places(broken.limit[order]) < 4 * SETTINGS.each]
         for outage, limit in zip(broken.outage[order].tolist(), broken.limit[order].tolist(), strict=True):
             if max(by_outage[outage], by_limit[limit]) < SETTINGS.each:
@@ -98,23 +149,28 @@ class ActiveSet:
                 by_outage[outage], by_limit[limit] = by_outage[outage] + 1, by_limit[limit] + 1
                 if by_outage.total() == SETTINGS.new:
                     break
-        self.has_grown = bool(by_outage)
+        broken = assessment.broken.rows(self._are_in(assessment))
+        self._tried = set(zip(broken.outage.tolist(), broken.limit.tolist(), strict=True))
+        return bool(by_outage)
 
-    def linearise(self, sweep: Assessment, controls: sp.csr_array, at: Array) -> list[Array]:
+    def linearise(self, assessment: Assessment, controls: sp.csr_array, at: Array) -> list[Array]:
         """Renew the constraints. Returns rows v with which they add Σ (v @ (x - at))² / 2 to the Lagrangian.
 
         `controls` holds their slopes in the variables, whose values are `at`. A loading is the length of a vector in
         P and Q. It bends by 1 / loading at right angles to that vector, and this dwarfs all other curvature.
         """
-        own = self._worth_a_constraint(sweep)
-        summed, groups = self._summed(sweep, own) if self._violation_cost else ({}, {})
+        own = self._worth_a_constraint(assessment)
+        summed, groups = self._summed(assessment, own) if self._violation_cost else ({}, {})
         found = _differentiated(
-            sweep, [*own, *summed], {pair for pair in own if self.pairs[pair] > TOLERANCE}, controls
+            assessment, [*own, *summed], {pair for pair in own if self.pairs[pair] > TOLERANCE}, controls
         )
         own, constraints = [pair for pair in own if pair in found], list[Constraint]()
+        self._note_errors(found, at)
         earlier = self._cutting_planes(found, at) if self.keeps_planes else {}
         prices = {pair: weight for pair, weight in summed.items() if pair in found}
-        for pair, weight in zip(own, self.weights(sweep, *np.array(own, int).reshape(-1, 2).T).tolist(), strict=True):
+        for pair, weight in zip(
+            own, self.weights(assessment, *np.array(own, int).reshape(-1, 2).T).tolist(), strict=True
+        ):
             limit, multiplier = found[pair], self.pairs[pair]
             tangent = Constraint(pair, limit.slopes, limit.excess, at, weight, min(multiplier, 1))
             further = earlier.get(pair, [])
@@ -132,22 +188,39 @@ class ActiveSet:
                 mean = np.sum([summed[pair] / weight * found[pair].slopes for pair in members], axis=0)
                 constraints.append(Constraint(None, mean, cost / weight, at, weight, 1.0))
         bends = [(found[pair].bend, price) for pair, price in prices.items()]
-        self.constraints = constraints
+        self.constraints = constraints + self._collapse_planes(assessment)
+        self._diverged = set(assessment.diverged)
         return [np.sqrt(price) * bend for bend, price in bends if bend is not None and price > 0]
 
     def learn(self, multipliers: Iterator[float]) -> None:
         """Take one for each constraint."""
         self.constraints = [attrs.evolve(each, multiplier=next(multipliers)) for each in self.constraints]
-        self.pairs = dict.fromkeys(self.pairs, 0.0)
+        self.pairs, self._has_stepped = dict.fromkeys(self.pairs, 0.0), True
         for constraint in self.constraints:
             if constraint.pair is not None and constraint.base is None:
                 self.pairs[constraint.pair] += constraint.multiplier
 
     def forget_planes(self) -> bool:
         """True if one of them was binding."""
-        planes = [each for each in self.constraints if each.kind == "earlier"]
-        self.constraints = [each for each in self.constraints if each.kind != "earlier"]
+        planes = [each for each in self.constraints if each.kind in ("earlier", "collapse")]
+        self.constraints = [each for each in self.constraints if each not in planes]
         return any(each.multiplier > TOLERANCE for each in planes)
+
+    def _note_errors(self, found: "dict[Pair, _Limit]", x: Array) -> None:
+        if self._has_stepped:
+            foreseen = defaultdict[Pair, float](lambda: -np.inf)
+            for each in self.constraints:
+                if each.pair is not None and each.pair in found:
+                    foreseen[each.pair] = max(foreseen[each.pair], each.value(x))
+            self._errors = {pair: max(found[pair].excess - value, 0) for pair, value in foreseen.items()}
+        self._has_stepped = False
+
+    def _collapse_planes(self, assessment: Assessment) -> list[Constraint]:
+        """Once an outage has a power flow, no limit shows where that ends. So its last such constraints stay."""
+        regained = self._diverged - assessment.diverged.keys()
+        new = [each for each in self.constraints if each.kind == "tangent" and each.pair and each.pair[0] in regained]
+        kept = [each for each in self.constraints if each.kind == "collapse"]
+        return [*kept, *(attrs.evolve(each, pair=None, kind="collapse") for each in new)][-SETTINGS.sums :]
 
     def _cutting_planes(self, found: "dict[Pair, _Limit]", x: Array) -> dict[Pair, list[Constraint]]:
         """Earlier tangents of the limits that matter. They show where a limit bends, or has a kink because a unit
@@ -160,7 +233,7 @@ class ActiveSet:
             limit, price = found[each.pair], each.weight * self.pairs[each.pair]
             age = 0 if each.kind == "tangent" or each.multiplier > TOLERANCE else each.age + 1
             differs = abs(each.slopes - limit.slopes).max() > 1e-3 * abs(limit.slopes).max()
-            if age <= SETTINGS.age and differs and (self.pairs[each.pair] > TOLERANCE or limit.excess > 0):
+            if age <= SETTINGS.age and differs and (self.pairs[each.pair] > TOLERANCE or each.pair in self._tried):
                 lowered = each.excess + 2 * min(limit.excess - each.value(x), 0)
                 plane = attrs.evolve(each, excess=lowered, multiplier=0.0, kind="earlier", age=age)
                 ranked.append((age, -price * abs(limit.excess - each.value(x)), len(ranked), each.pair, plane))
@@ -173,34 +246,36 @@ class ActiveSet:
         """Whether it was cheaper to pay for the violation than to mend it."""
         return bool(self._violation_cost) and multiplier >= 0.99
 
-    def _are_in(self, sweep: Assessment) -> Array:
-        size, broken = len(sweep.criterion.strict), sweep.broken
+    def _are_in(self, assessment: Assessment) -> Array:
+        size, broken = len(assessment.criterion.strict), assessment.broken
         return np.isin(broken.outage * size + broken.limit, [outage * size + limit for outage, limit in self.pairs])
 
-    def _worth_a_constraint(self, sweep: Assessment) -> list[Pair]:
+    def _worth_a_constraint(self, assessment: Assessment) -> list[Pair]:
         """Those that bind come first, then the broken ones. One that stays broken at its full weight may be summed."""
-        states, ranked = sweep.states(self.outages), []
+        states, ranked = assessment.states(self.outages), []
         for (outage, limit), multiplier in self.pairs.items():
             excess = states[outage][1][limit] if outage in states else -np.inf
             binds = TOLERANCE < multiplier < 0.99
-            if np.isfinite(excess) and (excess > -SETTINGS.slack or multiplier > TOLERANCE):
+            if np.isfinite(excess) and (
+                excess > -SETTINGS.slack or multiplier > TOLERANCE or (outage, limit) in self._tried
+            ):
                 paid = self._is_paid(multiplier) and excess > 0
                 ranked.append((not binds, paid or excess < 0, abs(excess), (outage, limit)))
         return [pair for *_, pair in sorted(ranked)[: SETTINGS.most]]
 
     def _summed(
-        self, sweep: Assessment, own: list[Pair]
+        self, assessment: Assessment, own: list[Pair]
     ) -> tuple[dict[Pair, float], dict[int, tuple[list[Pair], float]]]:
         """The other broken limits: a sample of them, each with the weight that it stands for, and their groups.
 
         A group is the sampled members and the cost of all, for one quantity or for all the lesser ones.
         """
-        broken, size = sweep.broken, len(sweep.criterion.strict)
+        broken, size = assessment.broken, len(assessment.criterion.strict)
         broken = broken.rows(~np.isin(broken.outage * size + broken.limit, [at * size + limit for at, limit in own]))
-        weights = self.weights(sweep, broken.outage, broken.limit)
+        weights = self.weights(assessment, broken.outage, broken.limit)
         chief = np.argsort(-np.bincount(broken.limit, weights * broken.excess, size))[: SETTINGS.sums - 1]
         group = np.where(np.isin(broken.limit, chief), broken.limit, -1)
-        budget = max(SETTINGS.work // len(sweep.criterion.network.buses), 2 * SETTINGS.sums)
+        budget = max(SETTINGS.work // len(assessment.criterion.network.buses), 2 * SETTINGS.sums)
         summed, groups = dict[Pair, float](), dict[int, tuple[list[Pair], float]]()
         for label in np.unique(group).tolist():
             at = np.flatnonzero(group == label)
@@ -228,24 +303,24 @@ class _Limit:
 
 
 def _differentiated(
-    sweep: Assessment, pairs: list[Pair], binding: set[Pair], controls: sp.csr_array
+    assessment: Assessment, pairs: list[Pair], binding: set[Pair], controls: sp.csr_array
 ) -> dict[Pair, _Limit]:
     """Without those of an outage whose power flow is lacking or singular."""
     by_outage, found = defaultdict[int, list[int]](list), dict[Pair, _Limit]()
     for outage, limit in pairs:
         by_outage[outage].append(limit)
-    for outage, (state, excess) in sweep.states(by_outage).items():
-        branches = [limit for limit in by_outage[outage] if limit < len(sweep.criterion.network.branches)]
-        ends = {branch: np.sort(loading_at_both_ends(sweep.flows, state, branch)) for branch in branches}
+    for outage, (state, excess) in assessment.states(by_outage).items():
+        branches = [limit for limit in by_outage[outage] if limit < len(assessment.criterion.network.branches)]
+        ends = {branch: np.sort(loading_at_both_ends(assessment.flows, state, branch)) for branch in branches}
         close = [at for at in branches if (outage, at) in binding and np.ptp(ends[at]) < SETTINGS.other_end]
         asked = [
             (limit, kind)
             for kind, limits in ((WORSE_END, by_outage[outage]), (SIDEWAYS, branches), (OTHER_END, close))
             for limit in limits
         ]
-        if (matrix := slopes(sweep.flows, state, *np.array(asked).T)) is None:
+        if (matrix := slopes(assessment.flows, state, *np.array(asked).T)) is None:
             continue
-        rows = dict(zip(asked, matrix @ controls, strict=True))
+        rows = dict(zip(asked, assessment.diverged.get(outage, 1) * matrix @ controls, strict=True))
         for limit in by_outage[outage]:
             found[outage, limit] = _Limit(float(excess[limit]), rows[limit, WORSE_END])
         for branch, (less, more) in ends.items():

@@ -8,12 +8,13 @@ import numpy as np
 from powerforms.basics.arrays import Array
 from powerforms.outages.flows import OutageState
 from powerforms.outages.operation import Operation
+from powerforms.outages.slopes import by_injection, by_rest_of_outage, slopes
 from powerforms.runtime.clock import Clock
-from powerforms.security.criterion import TOLERANCE, Criterion, quantities
+from powerforms.security.criterion import TOLERANCE, Criterion
 
-_KEPT_VOLTAGES = 5_000_000  # in the states that a sweep holds on to; any other is solved again when it is needed
-_HALVINGS = 4  # in search of the largest part of an outage that has a power flow
-_LIFT = 0.02  # per unit: how much higher the weakest voltage is asked to be, where an outage has no power flow
+_KEPT_VOLTAGES = 5_000_000  # in the states that are kept; any other is solved again when it is needed
+_HALVINGS = 6  # in search of the largest part of an outage that has a power flow
+_MARGIN = 0.01  # per unit of power: how far inside the limit of loadability a step should aim
 
 
 @attrs.frozen(eq=False)
@@ -34,13 +35,15 @@ class Broken:
 class Assessment:
     """An outage that needs a power flow and has none is stood in for by the largest part of it that has one.
 
-    That state is asked for a higher voltage where it falls most, which shows a way towards a power flow.
+    That state is next to voltage collapse. Its excess is the power, in per unit, that its weakest bus would need in
+    order to keep its voltage through the rest of the outage.
     """
 
     def __init__(self, criterion: Criterion, operation: Operation) -> None:
         self.criterion, self.flows = criterion, criterion.flows(operation)
         self.left = criterion.scope.counted(operation.closed)  # not solved yet
-        self.diverged: list[int] = []  # they have no power flow, and need one
+        # Those that have no power flow and need one, each with what turns a voltage into that power.
+        self.diverged: dict[int, float] = {}
         self.excused: list[int] = []  # they have none, and need none
         self.broken = Broken(np.arange(0), np.arange(0), np.zeros(0))
         self._states: dict[int, tuple[OutageState, Array]] = {}  # with the excess of every limit
@@ -65,7 +68,9 @@ class Assessment:
 
     def states(self, outages: Collection[int]) -> dict[int, tuple[OutageState, Array]]:
         """Of those that have one, each with the excess of every limit."""
-        missing = np.array([at for at in outages if at not in self._states and at not in self.excused], int)
+        missing = np.array(
+            [at for at in outages if at not in self._states and at not in (*self.excused, *self.diverged)], int
+        )
         for lost, batch, excess in self.criterion.excesses(self.flows, missing):
             for column in np.flatnonzero(batch.solved).tolist():
                 self._states[int(lost[column])] = batch.state(column), excess[:, column].copy()
@@ -77,17 +82,17 @@ class Assessment:
         if criterion.excused(lost)[0]:
             self.excused.append(outage)
             return excess
-        self.diverged.append(outage)
         part, state = 0.0, flows.partly(criterion.outages[outage], 0.0)
         for step in 0.5 ** np.arange(1, _HALVINGS + 1):
             if (solved := flows.partly(criterion.outages[outage], part + step)) is not None:
                 part, state = part + step, solved
-        weakest = -1
+        weakest, needed, self.diverged[outage] = len(excess) - 1, 1.0, 1.0
         if state is not None:
-            vm, loading = flows.measured(state)
-            if criterion.level != "best-effort":
-                excess = np.fmax(quantities(vm, loading) - criterion.limits(lost)[:, 0], -np.inf)
-            weakest = int(np.nanargmin(vm - abs(flows.operation.voltage))) - len(vm)
-            self._states[outage] = state, excess
-        excess[weakest] = max(excess[weakest], _LIFT)
+            vm = flows.measured(state)[0]
+            weakest = len(excess) - len(vm) + int(np.nanargmin(vm - abs(flows.operation.voltage)))
+            rows = slopes(flows, state, np.array([weakest]))
+            if rows is not None and (steepest := abs(by_injection(flows, rows[0])).max()) > 0:
+                needed, self.diverged[outage] = abs(by_rest_of_outage(flows, state, rows[0])) / steepest, 1 / steepest
+                self._states[outage] = state, excess
+        excess[weakest] = needed + _MARGIN
         return excess

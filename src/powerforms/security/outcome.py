@@ -16,11 +16,11 @@ class Outcome:
     remaining: pd.DataFrame  # a row for each limit that is broken, the worst first, and for each lacking power flow
 
     @classmethod
-    def of(cls, sweeps: Mapping[str, Assessment]) -> "Outcome":
-        """From a sweep of all outages in each state."""
+    def of(cls, assessments: Mapping[str, Assessment]) -> "Outcome":
+        """From an assessment of all outages in each state."""
         rows, total = list[tuple](), 0.0
-        for name, sweep in sweeps.items():
-            criterion, broken = sweep.criterion, sweep.broken
+        for name, assessment in assessments.items():
+            criterion, broken = assessment.criterion, assessment.broken
             buses, branches, ids = (
                 criterion.network.buses,
                 criterion.network.branches,
@@ -41,7 +41,8 @@ class Outcome:
                 strict=True,
             )
             rows += [
-                (-np.inf, ids[at], np.nan, "power flow", np.nan, np.nan, np.nan, name or np.nan) for at in sweep.excused
+                (-np.inf, ids[at], np.nan, "power flow", np.nan, np.nan, np.nan, name or np.nan)
+                for at in assessment.excused
             ]
             total += float(mva @ broken.excess)
         rows.sort(key=lambda row: row[0])

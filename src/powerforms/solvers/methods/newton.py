@@ -52,8 +52,8 @@ def solve(
 ) -> Result:
     """Go on from `warm`. From the second step, give up if the Lagrangian less the duality gap is above `cutoff`.
 
-    The rows where `idle` is true are left out. `convexify` is for relaxed integers: it adds curvature where the model
-    lacks it, and settles for a rough answer. The duals of the `soft` rows follow those of the others.
+    The rows where `idle` is true are left out. `convexify` adds curvature where the model lacks it, as with
+    relaxed integers, and settles for a rough answer. The duals of the `soft` rows follow those of the others.
     """
     with np.errstate(all="ignore"):
         iterate = _Iterate(kkt, *bounds, warm, idle, soft)
@@ -71,7 +71,8 @@ def solve(
             if largest > 1e9:
                 return Result(last=iterate.result())
             iterate.advance(0.1 * _TOLERANCE * size, convexify)
-    return iterate.result() if convexify and infeasibility < 1 and largest < 1e4 else Result(last=iterate.result())
+    rough = infeasibility < (_TOLERANCE if len(soft.limit) else 1) and largest < 1e4
+    return iterate.result() if convexify and rough else Result(last=iterate.result())
 
 
 def local_optimum(kkt: KKT, bounds: tuple[Array, Array], start: Result, clock: Clock, idle: Array) -> Result:
