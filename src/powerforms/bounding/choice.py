@@ -60,7 +60,7 @@ def relaxation_for(recipe: Recipe, model: Model, chosen: Formulation | None = No
     """`model` is the recipe's, in an exact formulation."""
     free = recipe.unrestricted(model)
     model = model if free is recipe else free.build()
-    light, strong = (chosen, None) if chosen else usual_relaxations(free, model)
+    light, strong = (chosen, None) if chosen else usual_relaxations(model)
     return Relaxation(
         free,
         widest_bounds(free.problem, model, np.inf),
@@ -72,7 +72,7 @@ def relaxation_for(recipe: Recipe, model: Model, chosen: Formulation | None = No
     )
 
 
-def usual_relaxations(recipe: Recipe, model: Model) -> tuple[Formulation, Formulation | None]:
+def usual_relaxations(model: Model) -> tuple[Formulation, Formulation | None]:
     """The lightest that has all the quantities which the problem's own terms use, and its strong form."""
     declared, used = model.declared, _voltages_used(model)
     radial = [grid for topology in declared.topologies if topology.is_radial for grid in topology.grids]

@@ -66,7 +66,7 @@ def _optimum_as_given(recipe: Recipe, clock: Clock) -> tuple[Plan | None, bool]:
     )
     try:
         ac = ACModel(plain.build())
-    except (InputError, AttributeError):  # it is written for convex models alone
+    except InputError:  # it is written for convex models alone
         return None, False
     ac.clock = clock
     plan = solve_from(ac, Start())[0]

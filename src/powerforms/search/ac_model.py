@@ -16,6 +16,7 @@ from powerforms.formulations.model import Model
 from powerforms.modelling.values import Guess, Values, as_verified, faults, read_values
 from powerforms.runtime.clock import Clock
 from powerforms.search.switching import Switching
+from powerforms.solvers.accuracy import cost_error, is_zero
 from powerforms.solvers.compilers.nonlinear import Nonlinear, compile_nonlinear
 from powerforms.solvers.local import Local
 from powerforms.solvers.methods import newton
@@ -23,7 +24,6 @@ from powerforms.solvers.methods.kkt import KKT
 from powerforms.solvers.program import Result, Tuning
 
 _PENALTY = 20  # on a unit of imbalance, in multiples of the largest marginal cost
-_NOISE, _SMALL = 1e-6, 0.01  # per unit, and the most that is ever taken for zero
 
 
 @attrs.frozen(eq=False)
@@ -71,18 +71,18 @@ class ACModel:
     def solve(self, lower: Array, upper: Array | None = None, warm: Result | None = None) -> Result:
         """To the last digits, and with Ipopt if need be."""
         self.solves += 1
-        idle = self._idle_rows(lower, upper)
-        return Result() if idle is None else self._local.solve(self.clock, self._bounds(lower, upper), warm, idle)
+        omitted = self._omitted_rows(lower, upper)
+        return Result() if omitted is None else self._local.solve(self.clock, self._bounds(lower, upper), warm, omitted)
 
     def screen(self, lower: Array, upper: Array | None, warm: Result, cutoff: float = np.inf) -> Result:
         """Like `solve` but quick, and without a point if the value seems to lie above `cutoff`."""
         self.solves += 1
-        if (idle := self._idle_rows(lower, upper)) is None:
+        if (omitted := self._omitted_rows(lower, upper)) is None:
             return Result()
         bounds, convexify = self._bounds(lower, upper), upper is not None
-        return newton.solve(self._kkt, bounds, warm, self.clock, idle=idle, cutoff=cutoff, convexify=convexify)
+        return newton.solve(self._kkt, bounds, warm, self.clock, omitted=omitted, cutoff=cutoff, convexify=convexify)
 
-    def shares_of_change(self, before: Result, after: Result) -> Array:
+    def cost_change_by_integer(self, before: Result, after: Result) -> Array:
         """Per integer column: about how much of the rise in value between two optima is due to it.
 
         It is the trapezoid rule along a path that moves the changed rows, and the limits of the column's own
@@ -187,15 +187,9 @@ class ACModel:
         self.faults = faults(self.model, values)
         if self.faults:
             return None
-        if self._is_noise(values.objective):
+        if is_zero(values.objective, cost_error(self._kkt.scale, len(self.nonlinear.lower))):
             values = attrs.evolve(values, objective=0.0)
         return Plan(as_verified(self.model, values), result, result.x[self.integers])
-
-    def _is_noise(self, value: float) -> bool:
-        """Whether it is less than the AC check's tolerance is worth. Such a value would leave a gap of 100%."""
-        return 0 < abs(value) < _SMALL and abs(value) <= _NOISE * self._kkt.scale * (
-            1 + len(self.nonlinear.lower) / 5000
-        )
 
     def _rows_of(self, constraints: Sequence[cp.Constraint]) -> Array:
         return np.r_[(np.arange(0), *(self.nonlinear.rows[item.id] for item in constraints))]
@@ -205,15 +199,15 @@ class ACModel:
         low[self.integers], high[self.integers] = lower, lower if upper is None else upper
         return low, high
 
-    def _idle_rows(self, lower: Array, upper: Array | None) -> Array | None:
+    def _omitted_rows(self, lower: Array, upper: Array | None) -> Array | None:
         """True at the rows in which nothing is left to vary, or None if one of those is broken.
 
         Their duals could be anything, and would blur the sensitivities of the integer columns.
         """
-        idle = np.zeros(len(self.nonlinear.equal), bool)
+        omitted = np.zeros(len(self.nonlinear.equal), bool)
         if len(self._rule_rows):
             settled = np.True_ if upper is None else abs(self._rules.matrix) @ (lower < upper) == 0
             if (settled & (self._rules.excess(lower) > 0)).any():
                 return None
-            idle[self._rule_rows] = settled
-        return idle
+            omitted[self._rule_rows] = settled
+        return omitted

@@ -8,7 +8,7 @@ from powerforms.basics.arrays import Array
 from powerforms.formulations.declarations import Grid
 from powerforms.network.contingency import Outage
 from powerforms.network.point import Point, angles_from_flows
-from powerforms.solvers.compilers.nonlinear import Nonlinear, Watched
+from powerforms.solvers.compilers.nonlinear import CompiledExpression, Nonlinear
 
 
 class Controls:
@@ -26,25 +26,25 @@ class Controls:
             state.z,
         ]
         self._network, self._ends = grid.posed, np.cumsum([part.size for part in parts[:-1]])
-        self._watched = Watched(nonlinear, cp.hstack(parts))
+        self._controls = CompiledExpression(nonlinear, cp.hstack(parts))
         self._has_angles, self._flows = (
             hasattr(state, "va"),
-            Watched(nonlinear, cp.hstack([state.p_from, state.q_from])),
+            CompiledExpression(nonlinear, cp.hstack([state.p_from, state.q_from])),
         )
 
     def values(self, x: Array) -> Array:
-        return self._watched.values(x)
+        return self._controls.values(x)
 
     def slopes(self, x: Array) -> sp.csc_array:
-        return self._watched.slopes(x)
+        return self._controls.slopes(x)
 
     def carried(self, x: Array, outages: list[Outage]) -> tuple[Array, Array]:
         """The power that the branches and the units of these outages carry, and its slopes."""
         branches = np.unique(np.array([at for outage in outages for at in outage.branches], int))
         units = np.unique(np.array([at for outage in outages for at in outage.generators], int))
-        parts = (self._flows, np.r_[branches, branches + len(self._network.branches)]), (self._watched, units)
-        values = np.concatenate([watched.values(x)[rows] for watched, rows in parts])
-        return values, np.vstack([watched.slopes(x).tocsr()[rows].toarray() for watched, rows in parts])
+        parts = (self._flows, np.r_[branches, branches + len(self._network.branches)]), (self._controls, units)
+        values = np.concatenate([compiled.values(x)[rows] for compiled, rows in parts])
+        return values, np.vstack([compiled.slopes(x).tocsr()[rows].toarray() for compiled, rows in parts])
 
     def point(self, x: Array) -> Point:
         pg, qg, p_extra, q_extra, w, va, z = np.split(self.values(x).copy(), self._ends)

@@ -77,7 +77,7 @@ class Subproblem(Protocol):
 class Iterate:
     result: Result
     assessments: list[Assessment]  # by state
-    merit: float  # its value, and what its broken limits cost
+    penalised_cost: float  # its value, and what its broken limits cost
     missed: float  # by how much it breaks limits that must hold
 
     @property
@@ -93,14 +93,14 @@ class Progress:
     likely: list[set[int]]  # by state: the outages that have been violated
     limits: MoveLimits
     rounds: int = 0
-    idle_rounds: float = 0.0  # since the last gain
+    vain_rounds: float = 0.0  # since the last gain
     sweep_seconds: float = 0.0  # of the last assessment of all outages
-    merit: float = np.inf  # of the point that was handed in
+    penalised_cost: float = np.inf  # of the point that was handed in
 
 
 @attrs.frozen
 class _Step:
-    expected: float  # the merit that it promised
+    expected: float  # the penalised cost that it promised
     bent: float  # what the curvature of the constraints took off that promise
 
 
@@ -129,7 +129,7 @@ class SecureDispatch:
         first = self.progress.rounds
         while (trial := self.assess(result)) is not None and self._judge(trial, step):
             if may_pause and self.current is self.best and begun.elapsed > self._settings.pause:
-                self.is_paused, self.progress.merit = True, trial.merit
+                self.is_paused, self.progress.penalised_cost = True, trial.penalised_cost
                 return
             self._round_seconds = begun.elapsed / (self.progress.rounds - first)
             result, step = self._step()
@@ -162,9 +162,11 @@ class SecureDispatch:
         progress, since = self.progress, self._since_sweep.elapsed
         if point.is_complete or not any(progress.likely):
             return True
-        if point.merit >= min(self.best.merit if self.best else progress.merit, self._cutoff):
+        if point.penalised_cost >= min(
+            self.best.penalised_cost if self.best else progress.penalised_cost, self._cutoff
+        ):
             return False
-        if not (point.missed or self._priced or (self.best or progress.merit < np.inf)):
+        if not (point.missed or self._priced or (self.best or progress.penalised_cost < np.inf)):
             return True
         late = self._model.clock.left < 2 * (progress.sweep_seconds + since)
         due = since > self._settings.between_sweeps * progress.sweep_seconds
@@ -172,7 +174,9 @@ class SecureDispatch:
 
     def _completed(self, point: Iterate) -> Iterate | None:
         if not point.is_complete:
-            if point.merit >= min(self.best.merit if self.best else self.progress.merit, self._cutoff):
+            if point.penalised_cost >= min(
+                self.best.penalised_cost if self.best else self.progress.penalised_cost, self._cutoff
+            ):
                 return point
             watch, found = Clock(), self._extended(point, everything=True)
             if found is None:
@@ -180,7 +184,7 @@ class SecureDispatch:
             point, self.progress.sweep_seconds, self._since_sweep = found, watch.elapsed, Clock()
             for likely, assessment in zip(self.progress.likely, point.assessments, strict=True):
                 likely.update(assessment.broken.outage.tolist())
-        if not point.missed and point.merit < (self.best.merit if self.best else np.inf):
+        if not point.missed and point.penalised_cost < (self.best.penalised_cost if self.best else np.inf):
             self.best = point
         return point
 
@@ -219,9 +223,9 @@ class SecureDispatch:
         else:
             self._undo(trial, grown)
         stuck = trial.result.missed > TOLERANCE and not self._priced
-        wanted = max(settings.gain * abs(before.merit), 0.1 * self._model.penalty * trial.missed * stuck)
+        wanted = max(settings.gain * abs(before.penalised_cost), 0.1 * self._model.penalty * trial.missed * stuck)
         hopeful = settings.thorough and gain < 0 and promise > 10 * wanted
-        progress.idle_rounds = 0 if exploring or gain > wanted else progress.idle_rounds + (0.4 if hopeful else 1)
+        progress.vain_rounds = 0 if exploring or gain > wanted else progress.vain_rounds + (0.4 if hopeful else 1)
         if self._is_hopeless(trial, gain) or progress.rounds > settings.rounds + settings.patience:
             return False
         if restoring:
@@ -229,18 +233,22 @@ class SecureDispatch:
         if self._is_settled(trial, step) and not sum(active.forget_planes() for active in progress.active):
             return self._finds_more()
         late = self._model.clock.left < 4 * self._round_seconds + progress.sweep_seconds
-        self._is_ending = progress.idle_rounds > settings.patience or progress.rounds > settings.rounds or late
-        near = promise < settings.near * abs(before.merit) and progress.rounds >= settings.newton_rounds and not grown
+        self._is_ending = progress.vain_rounds > settings.patience or progress.rounds > settings.rounds or late
+        near = (
+            promise < settings.near * abs(before.penalised_cost)
+            and progress.rounds >= settings.newton_rounds
+            and not grown
+        )
         if self._needs_restoring() and not stuck and (self._is_ending or (near and self._lacks_a_near_plan())):
-            self._radius_before, progress.idle_rounds = progress.limits.radius, 0
+            self._radius_before, progress.vain_rounds = progress.limits.radius, 0
             progress.limits.shrink(settings.restoring)
             return True
         return not self._is_ending or self._finds_more()
 
     def _judged(self, point: Iterate) -> float:
-        """Its merit with the small penalty."""
+        """Its cost with the small penalty."""
         if self._radius_before is not None:
-            return point.merit
+            return point.penalised_cost
         active = self.progress.active
         most = max(self._settings.overprice * each.highest_price() for each in active) + 1e-3 * self._model.penalty
         return point.result.value + sum(map(ActiveSet.cost, active, point.assessments, [most] * len(active)))
@@ -248,11 +256,13 @@ class SecureDispatch:
     def _needs_restoring(self) -> bool:
         point = self.current
         assert point is not None
-        return bool(point.missed) or point.merit - self._judged(point) > self._settings.gain * abs(point.merit)
+        return bool(point.missed) or point.penalised_cost - self._judged(point) > self._settings.gain * abs(
+            point.penalised_cost
+        )
 
     def _lacks_a_near_plan(self) -> bool:
         assert self.current is not None
-        known = self.best.merit if self.best else self.progress.merit
+        known = self.best.penalised_cost if self.best else self.progress.penalised_cost
         return known - self._judged(self.current) > 3 * self._settings.near * abs(self.current.result.value)
 
     def _go_on_restoring(self, trial: Iterate) -> bool:
@@ -266,7 +276,7 @@ class SecureDispatch:
             limits.widen(self._settings.widen)
         elif trial is self.current:
             limits.shrink(2 * self._settings.restoring)
-        return self.progress.idle_rounds <= self._settings.patience
+        return self.progress.vain_rounds <= self._settings.patience
 
     def _learn_from(self, point: Iterate) -> bool:
         """Whether it breaks limits that the active set lacked."""
@@ -313,9 +323,9 @@ class SecureDispatch:
         """The point is what the linearisation promised, and no move limit has kept it from a better one."""
         if self.progress.limits.were_met or trial.missed:
             return False
-        error = 0.1 * step.bent + 0.1 * abs(trial.merit - step.expected) * self._priced
+        error = 0.1 * step.bent + 0.1 * abs(trial.penalised_cost - step.expected) * self._priced
         error += sum(active.error(each) for active, each in zip(self.progress.active, trial.assessments, strict=True))
-        return error <= self._settings.settled * abs(trial.merit)
+        return error <= self._settings.settled * abs(trial.penalised_cost)
 
     def _finds_more(self) -> bool:
         """At what seems the end: whether the outages that were left out break limits."""
@@ -323,10 +333,10 @@ class SecureDispatch:
         if point is None or point.missed or point.is_complete:
             return False
         self.current = found = self._completed(point) or point
-        self.progress.idle_rounds = 0
-        return found.merit > point.merit + self._settings.gain * abs(point.merit) * self._priced and self._learn_from(
-            found
-        )
+        self.progress.vain_rounds = 0
+        return found.penalised_cost > point.penalised_cost + self._settings.gain * abs(
+            point.penalised_cost
+        ) * self._priced and self._learn_from(found)
 
     # Phase 3.
 
@@ -387,7 +397,7 @@ class SecureDispatch:
                 "outages. %d constraints, radius %.2g.",
                 self.progress.rounds,
                 trial.result.value,
-                trial.merit,
+                trial.penalised_cost,
                 sum(len(each.broken) for each in trial.assessments),
                 step.expected if step else np.nan,
                 "all" if trial.is_complete else "the likely",

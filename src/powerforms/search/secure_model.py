@@ -71,17 +71,17 @@ class SecureACModel(ACModel):
         """Each variable may move by its `reach`. A further `attempt` takes more care, and the third is Ipopt's."""
         assert start.x is not None and start.duals is not None
         integers, at = start.x[self.integers], slice(len(reach))
-        (lower, upper), idle = self._bounds(integers, None), self._idle_rows(integers, None)
-        assert idle is not None
+        (lower, upper), omitted = self._bounds(integers, None), self._omitted_rows(integers, None)
+        assert omitted is not None
         x = start.x.clip(lower, upper)[at]
         lower[at], upper[at] = np.maximum(lower[at], x - reach), np.minimum(upper[at], x + reach)
-        warm = attrs.evolve(start, duals=np.r_[start.duals[: len(idle)], multipliers])
+        warm = attrs.evolve(start, duals=np.r_[start.duals[: len(omitted)], multipliers])
         self.solves += 1
         if attempt > 1:
-            return self._by_ipopt(rows, (lower, upper), idle, start.x)
+            return self._by_ipopt(rows, (lower, upper), omitted, start.x)
         bounds, convexify = (lower, upper), attempt > 0 or self._is_nonconvex
         found = newton.solve(
-            self._kkt, bounds, warm, self.clock, idle=idle, cutoff=cutoff, soft=rows, convexify=convexify
+            self._kkt, bounds, warm, self.clock, omitted=omitted, cutoff=cutoff, soft=rows, convexify=convexify
         )
         self._is_nonconvex |= convexify and found.x is not None and len(rows.limit) > 1
         return found
@@ -109,13 +109,13 @@ class SecureACModel(ACModel):
             dispatch.run(start, cutoff, may_pause=not self.is_elastic, is_optimum=False)
         if dispatch.best is not None:
             self._remember(dispatch.best, dispatch)
-            return attrs.evolve(dispatch.best.result, value=dispatch.best.merit, missed=0.0)
+            return attrs.evolve(dispatch.best.result, value=dispatch.best.penalised_cost, missed=0.0)
         nearest = dispatch.current
         if nearest is None or dispatch.estimate > -np.inf:
             return Result(estimate=dispatch.estimate)
         if self.is_elastic and nearest.missed:
-            return attrs.evolve(nearest.result, value=nearest.merit, missed=nearest.missed)
-        return Result(estimate=nearest.merit)
+            return attrs.evolve(nearest.result, value=nearest.penalised_cost, missed=nearest.missed)
+        return Result(estimate=nearest.penalised_cost)
 
     def _unloaded(self, intact: Result, outages: set[tuple[int, int]]) -> Result:
         """The point at which what these outages take out carries least, so that they have a power flow if any has."""
@@ -131,14 +131,14 @@ class SecureACModel(ACModel):
         rows = SoftRows(columns, np.zeros((1, len(columns))), np.ones(1), self.penalty, bends, centre)
         return self.with_rows(intact, rows, np.zeros(1), np.full(len(self.ranges), np.inf), np.inf, attempt=1)
 
-    def _by_ipopt(self, rows: SoftRows, bounds: tuple[Array, Array], idle: Array, x: Array) -> Result:
+    def _by_ipopt(self, rows: SoftRows, bounds: tuple[Array, Array], omitted: Array, x: Array) -> Result:
         size, count = len(x), len(rows.limit)
         matrix = np.zeros((count, size))
         matrix[:, rows.columns] = rows.matrix * (bounds[0] < bounds[1])[rows.columns]
         limit = rows.limit - rows.matrix @ x[rows.columns] + matrix @ x
         extended = attrs.evolve(self.nonlinear, lower=bounds[0], upper=bounds[1], start=x)
         ipopt = Local(extended.with_rows(matrix, limit, rows.penalty), self.tuning).ipopt
-        found = ipopt.solve(seconds=self.clock.left, idle=np.r_[idle, np.zeros(count, bool)])
+        found = ipopt.solve(seconds=self.clock.left, omitted=np.r_[omitted, np.zeros(count, bool)])
         if found.x is None or found.reduced is None:
             return Result()
         missed = found.x[size:].sum()
@@ -170,7 +170,7 @@ class SecureACModel(ACModel):
             if point is None or dispatch.best is None:
                 self.faults = {"the limits after an outage": point.missed} if point else {}
                 return None
-            verdict, result = self._remember(point, dispatch), attrs.evolve(result, value=point.merit)
+            verdict, result = self._remember(point, dispatch), attrs.evolve(result, value=point.penalised_cost)
         objective = plan.value + self.requirement.violation_cost * verdict.outcome.violation_mva
         values = attrs.evolve(plan.values, objective=objective, outcome=verdict.outcome)
         return attrs.evolve(plan, values=values, result=result, binding=verdict.binding, progress=verdict.progress)

@@ -84,7 +84,7 @@ class Trials:
         result, leader = after.result if after.result.x is not None else after.result.last, self.switching.leader
         if result is None or result.duals is None:
             return None
-        rises = (self.ac.elastic() if after.elastic else self.ac).shares_of_change(before.result, result)
+        rises = (self.ac.elastic() if after.elastic else self.ac).cost_change_by_integer(before.result, result)
         by_group = np.bincount(leader[leader >= 0], rises[leader >= 0], len(after.closed))
         return -np.nan_to_num(by_group) - self._penalty_of_a_flip(before)
 

@@ -37,16 +37,16 @@ class Local:
         clock: Clock,
         bounds: tuple[Array, Array] | None = None,
         warm: Result | None = None,
-        idle: Array | None = None,
+        omitted: Array | None = None,
     ) -> Result:
-        """Go on from `warm`, which may be a bare point. The rows at `idle` are left out."""
+        """Go on from `warm`, which may be a bare point. The rows at `omitted` are left out."""
         lower, upper = bounds or (self.model.lower, self.model.upper)
-        idle = np.zeros(len(self.model.equal), bool) if idle is None else idle
+        omitted = np.zeros(len(self.model.equal), bool) if omitted is None else omitted
         if (lower > upper).any() or clock.expired:
             return Result()
         if not (self._tuning.options or self._tuning.verbose or self._tuning.by_name):
             start = warm if warm is not None and warm.x is not None else Result(self.model.start)
-            found = newton.local_optimum(self.kkt, (lower, upper), start, clock, idle)
+            found = newton.local_optimum(self.kkt, (lower, upper), start, clock, omitted)
             if found.x is not None or clock.expired:
                 return found
-        return self.ipopt.solve((lower, upper), warm, clock.left, idle)
+        return self.ipopt.solve((lower, upper), warm, clock.left, omitted)

@@ -73,12 +73,12 @@ def with_diagnosis(recipe: Recipe, solution: Solution, clock: Clock, model: Mode
 def _is_infeasible(recipe: Recipe, model: Model, clock: Clock, setup: float) -> bool:
     """The proof is for the problem as posed, costs and all, and rests on checked dual bounds alone."""
     posed = recipe.varied(restricted=False, bounds=None, any_cost=True)
-    light, strong = usual_relaxations(posed, model) if clock.left > 2 * setup else (None, None)
+    light, strong = usual_relaxations(model) if clock.left > 2 * setup else (None, None)
     small = sum(len(grid.posed.buses) for grid in model.declared.grids) <= _SEMIDEFINITE_UP_TO
     # SOC alone copes best with near-zero impedances.
     for formulation in (light, SOC(), strong)[: 2 + (small and strong is not None)] if light else ():
         # A problem need not be convex, nor have a statement in every formulation.
-        with contextlib.suppress(InputError, AttributeError):
+        with contextlib.suppress(InputError):
             relaxed = posed.varied(formulation=formulation)
             if (
                 clock.left > setup

@@ -53,26 +53,26 @@ class Ipopt:
     def __init__(self, model: Nonlinear, tuning: Tuning | None = None) -> None:
         self.model, self._tuning = model, tuning or Tuning()
         self._solvers: dict[str, Any] = {}
-        self._watch = _Watch()
+        self._deadline = _Deadline()
 
     def solve(
         self,
         bounds: tuple[Array, Array] | None = None,
         warm: Result | None = None,
         seconds: float = np.inf,
-        idle: Array | None = None,
+        omitted: Array | None = None,
     ) -> Result:
         """Go on from `warm`, which may be a bare point. Without one start cold, and try other settings if that fails.
 
-        The rows at `idle` are left out.
+        The rows at `omitted` are left out.
         """
         lower, upper = bounds or (self.model.lower, self.model.upper)
         if (lower > upper).any() or seconds <= 0:
             return Result()
-        self._watch.clock = Clock(seconds)
+        self._deadline.clock = Clock(seconds)
         floor, ceiling = np.where(self.model.equal, 0, -np.inf), np.zeros(len(self.model.equal))
-        if idle is not None:
-            floor[idle], ceiling[idle] = -np.inf, np.inf
+        if omitted is not None:
+            floor[omitted], ceiling[omitted] = -np.inf, np.inf
         data = {"lbx": lower, "ubx": upper, "lbg": floor, "ubg": ceiling}
         if warm is not None and warm.x is not None:
             if warm.reduced is None:
@@ -81,7 +81,7 @@ class Ipopt:
             return self._run("warm", x0=warm.x.clip(lower, upper), lam_g0=duals, lam_x0=-warm.reduced, **data)
         result = self._run("cold", x0=self.model.start.clip(lower, upper), **data)
         hopeless = self._solvers["cold"].stats()["return_status"] == "Infeasible_Problem_Detected"
-        if result.x is None and not (hopeless or result.unbounded or self._watch.clock.expired):
+        if result.x is None and not (hopeless or result.unbounded or self._deadline.clock.expired):
             result = self._run("careful", x0=self.model.start.clip(lower, upper), **data)
         return result
 
@@ -154,7 +154,7 @@ class Ipopt:
                 "show_eval_warnings": False,
                 "calc_lam_p": False,
                 "no_nlp_grad": True,
-                "iteration_callback": self._watch,
+                "iteration_callback": self._deadline,
                 **self._functions,
             }
             x = ca.MX.sym("x", len(self.model.lower))
@@ -203,7 +203,7 @@ class _Function(ca.Callback):
         return 0
 
 
-class _Watch(ca.Callback):
+class _Deadline(ca.Callback):
     """Stops Ipopt when the clock runs out. Its own time limit cannot change once the solver is built."""
 
     def __init__(self) -> None:

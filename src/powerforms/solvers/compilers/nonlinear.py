@@ -83,7 +83,7 @@ def compile_nonlinear(program: Program) -> Nonlinear:
     )
 
 
-class Watched:
+class CompiledExpression:
     """The values and the slopes of an expression in a compiled model's variables."""
 
     def __init__(self, model: Nonlinear, expression: cp.Expression) -> None:

@@ -65,9 +65,9 @@ class KKT:
         self.value, self.g, self.slope = values[0] / self.scale, values[1:], self._model.gradient(self._weights)
         self._entries: Array | None = None
 
-    def hold(self, fixed: Array, idle: Array) -> None:
+    def hold(self, fixed: Array, omitted: Array) -> None:
         """Leave the rows and columns of these variables and constraints empty."""
-        live = ~np.r_[fixed, idle]
+        live = ~np.r_[fixed, omitted]
         self._kept = 1.0 * (live[self._row] & live[self._column])
 
     def factorise(self, diagonal: Array, curvature: float) -> None:

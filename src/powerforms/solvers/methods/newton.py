@@ -45,18 +45,18 @@ def solve(
     warm: Result,
     clock: Clock,
     *,
-    idle: Array,
+    omitted: Array,
     cutoff: float = np.inf,
     convexify: bool = False,
     soft: SoftRows = _NO_ROWS,
 ) -> Result:
     """Go on from `warm`. From the second step, give up if the Lagrangian less the duality gap is above `cutoff`.
 
-    The rows where `idle` is true are left out. `convexify` adds curvature where the model lacks it, as with
+    The rows where `omitted` is true are left out. `convexify` adds curvature where the model lacks it, as with
     relaxed integers, and settles for a rough answer. The duals of the `soft` rows follow those of the others.
     """
     with np.errstate(all="ignore"):
-        iterate = _Iterate(kkt, *bounds, warm, idle, soft)
+        iterate = _Iterate(kkt, *bounds, warm, omitted, soft)
         for steps in range(_MAX_ITERATIONS + 20 * bool(len(soft.limit))):
             iterate.measure()
             duality_gap, size = iterate.slack @ iterate.multiplier, max(abs(kkt.value) + iterate.paid, 1e-2)
@@ -75,10 +75,10 @@ def solve(
     return iterate.result() if convexify and rough else Result(last=iterate.result())
 
 
-def local_optimum(kkt: KKT, bounds: tuple[Array, Array], start: Result, clock: Clock, idle: Array) -> Result:
+def local_optimum(kkt: KKT, bounds: tuple[Array, Array], start: Result, clock: Clock, omitted: Array) -> Result:
     """To more digits than `solve`, and with the curvature of a minimum. `start` may be a bare point."""
     with np.errstate(all="ignore"):
-        iterate = _Iterate(kkt, *bounds, start, idle, _NO_ROWS)
+        iterate = _Iterate(kkt, *bounds, start, omitted, _NO_ROWS)
         for steps in range(_MAX_FROM_COLD):
             iterate.measure()
             duality_gap, size = iterate.slack @ iterate.multiplier, max(abs(kkt.value), 1e-2)
@@ -99,9 +99,14 @@ class _Iterate:
     order, both kept positive. The multipliers of a soft row and of its miss add up to the penalty.
     """
 
-    def __init__(self, kkt: KKT, lower: Array, upper: Array, warm: Result, idle: Array, soft: SoftRows) -> None:
+    def __init__(self, kkt: KKT, lower: Array, upper: Array, warm: Result, omitted: Array, soft: SoftRows) -> None:
         assert warm.x is not None
-        self.kkt, self.fixed, self.idle, self.loose = kkt, lower == upper, idle, np.flatnonzero(~kkt.equal & ~idle)
+        self.kkt, self.fixed, self.omitted, self.loose = (
+            kkt,
+            lower == upper,
+            omitted,
+            np.flatnonzero(~kkt.equal & ~omitted),
+        )
         below, above = (np.flatnonzero(np.isfinite(side) & ~self.fixed) for side in (lower, upper))
         self.bounded, self.side = np.r_[below, above], np.r_[np.ones(len(below)), -np.ones(len(above))]
         self.soft, self.penalty, self.curvature = soft, soft.penalty / kkt.scale, 0.0
@@ -109,14 +114,16 @@ class _Iterate:
         self.moving = np.vstack([soft.matrix, self.bends]) * ~self.fixed[soft.columns]
         ends = np.cumsum([0, len(self.bounded), len(self.loose), len(soft.limit), len(soft.limit)])
         self.at_bounds, self.at_rows, self.at_soft, self.at_miss = map(slice, ends[:-1], ends[1:])
-        kkt.hold(self.fixed, idle)
+        kkt.hold(self.fixed, omitted)
         push = _PUSH * np.minimum(1, upper - lower)
-        duals = np.zeros(len(idle)) if warm.duals is None else warm.duals / kkt.scale
-        kkt.x[:], kkt.y[:] = np.clip(warm.x, lower + push, upper - push), ~idle * duals[: len(idle)]
+        duals = np.zeros(len(omitted)) if warm.duals is None else warm.duals / kkt.scale
+        kkt.x[:], kkt.y[:] = np.clip(warm.x, lower + push, upper - push), ~omitted * duals[: len(omitted)]
         kkt.evaluate()
         to_bound = self.side * (kkt.x[self.bounded] - np.r_[lower[below], upper[above]])
         self.slack = np.r_[to_bound, np.maximum(-kkt.g[self.loose], _PUSH)]
-        of_soft = np.zeros(len(soft.limit)) + (duals[len(idle) :] if len(duals) == len(idle) + len(soft.limit) else 0)
+        of_soft = np.zeros(len(soft.limit)) + (
+            duals[len(omitted) :] if len(duals) == len(omitted) + len(soft.limit) else 0
+        )
         # Rows that are missed at their full penalty pull far harder than the objective, and all else must match that.
         pull = abs(of_soft * (of_soft > self.penalty / 20) @ self.moving[: len(of_soft)]).max(initial=0)
         centring = _CENTRING * max(1.0, pull / 10)
@@ -161,14 +168,14 @@ class _Iterate:
             self._slope() - self._by_column(self.side * self.multiplier[self.at_bounds])
         )
         beyond = soft.matrix @ kkt.x[soft.columns] - soft.limit + slack[self.at_soft] - slack[self.at_miss]
-        self.residual = np.concatenate([~self.idle * kkt.g, beyond])
+        self.residual = np.concatenate([~self.omitted * kkt.g, beyond])
         self.residual[self.loose] += slack[self.at_rows]
 
     def advance(self, least_gap: float, convexify: bool) -> None:
         """Mehrotra's predictor and corrector."""
         kkt, slack, multiplier, columns = self.kkt, self.slack, self.multiplier, len(self.fixed)
         ratio = slack / multiplier
-        diagonal = np.concatenate([self._by_column(1 / ratio[self.at_bounds]) + self.fixed, -1.0 * self.idle])
+        diagonal = np.concatenate([self._by_column(1 / ratio[self.at_bounds]) + self.fixed, -1.0 * self.omitted])
         diagonal[columns + self.loose] = -ratio[self.at_rows]
         self.curvature = self.curvature / 4 if self.curvature > _LEAST_CURVATURE / 30 else 0.0
         kkt.factorise(diagonal, self.curvature)
@@ -197,7 +204,7 @@ class _Iterate:
     def _direction(self, target: Array, refine: bool) -> tuple[Array, Array, Array]:
         """The steps in (x, y), the slacks and the multipliers that move each product of the last two by `target`."""
         slack, multiplier, bounds, rows = self.slack, self.multiplier, self.at_bounds, len(self.fixed) + self.loose
-        size, shift = len(self.fixed) + len(self.idle), target / multiplier
+        size, shift = len(self.fixed) + len(self.omitted), target / multiplier
         pull = self._by_column(self.side * target[bounds] / slack[bounds])
         right = np.concatenate([pull - self.dual_residual, -self.residual])
         right[rows] -= shift[self.at_rows]
