@@ -14,7 +14,7 @@ import pandas as pd
 from common import HERE, RESULTS, RUNS, find_cases, measures, published, readable, run_once
 
 import powerforms as pf
-from powerforms.report.tables import as_markdown
+from powerforms.presentation.tables import as_markdown
 
 MARK = "<!-- benchmarks/global_opf.py writes what follows -->\n"
 SECONDS = 60

@@ -15,7 +15,7 @@ import pandas as pd
 from common import HERE, RESULTS, RUNS, faults, find_cases, published, read_tables, readable, run_once
 
 import powerforms as pf
-from powerforms.report.tables import as_markdown
+from powerforms.presentation.tables import as_markdown
 
 MARK = "<!-- benchmarks/record.py writes what follows -->\n"
 

@@ -17,7 +17,7 @@ from common import HERE, RESULTS, RUNS, faults, find_cases, keep, published, rea
 from outage_check import Outages
 
 import powerforms as pf
-from powerforms.report.tables import as_markdown
+from powerforms.presentation.tables import as_markdown
 
 MARK = "<!-- benchmarks/security.py writes what follows -->\n"
 LEVELS = ("meshed", "no-worse")

@@ -27,17 +27,17 @@ if TYPE_CHECKING:
     from powerforms.modelling.tightened import Bounds as Bounds
     from powerforms.network.contingency import Contingency as Contingency
     from powerforms.network.data import Network as Network
+    from powerforms.presentation.plots import plot_actions as plot_actions
+    from powerforms.presentation.plots import plot_contingencies as plot_contingencies
+    from powerforms.presentation.plots import plot_gaps as plot_gaps
+    from powerforms.presentation.plots import plot_history as plot_history
+    from powerforms.presentation.plots import plot_load_sweep as plot_load_sweep
+    from powerforms.presentation.tables import write_table as write_table
     from powerforms.problems.base import Problem as Problem
     from powerforms.problems.cap import CAP as CAP
     from powerforms.problems.opf import OPF as OPF
     from powerforms.problems.ots import OTS as OTS
     from powerforms.problems.tnep import TNEP as TNEP
-    from powerforms.report.plots import plot_actions as plot_actions
-    from powerforms.report.plots import plot_contingencies as plot_contingencies
-    from powerforms.report.plots import plot_gaps as plot_gaps
-    from powerforms.report.plots import plot_history as plot_history
-    from powerforms.report.plots import plot_load_sweep as plot_load_sweep
-    from powerforms.report.tables import write_table as write_table
     from powerforms.results.solution import Solution as Solution
     from powerforms.studies.actions import sweep_actions as sweep_actions
     from powerforms.studies.certify import certify as certify
@@ -83,8 +83,8 @@ _MODULES = {
     "problems.opf": "OPF",
     "problems.ots": "OTS",
     "problems.tnep": "TNEP",
-    "report.plots": "plot_actions plot_contingencies plot_gaps plot_history plot_load_sweep",
-    "report.tables": "write_table",
+    "presentation.plots": "plot_actions plot_contingencies plot_gaps plot_history plot_load_sweep",
+    "presentation.tables": "write_table",
     "results.solution": "Solution",
     "studies.actions": "sweep_actions",
     "studies.certify": "certify",

@@ -19,8 +19,8 @@ import powerforms as pf
 from powerforms.cli import names, options
 from powerforms.cli.outputs import Writer, table_writers, write_all
 from powerforms.errors import InputError
-from powerforms.report.outage_text import outage_text
-from powerforms.report.tables import as_text
+from powerforms.presentation.outage_text import outage_text
+from powerforms.presentation.tables import as_text
 from powerforms.results.solution import FORMAT, as_rows, relative_gap
 from powerforms.results.summary import number
 from powerforms.runtime.clock import Clock, check_limit, interrupted, interruptible

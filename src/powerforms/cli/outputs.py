@@ -14,8 +14,8 @@ import pandas as pd
 
 from powerforms.basics.files import check_writable, write_atomically
 from powerforms.errors import InputError, printable
-from powerforms.report.figure import check_picture
-from powerforms.report.tables import as_csv, as_latex, as_markdown, check_table
+from powerforms.presentation.figure import check_picture
+from powerforms.presentation.tables import as_csv, as_latex, as_markdown, check_table
 
 TABLES = {"csv": as_csv, "markdown": as_markdown, "latex": as_latex}
 _CHECKS = {"violations": check_table, "plot": check_picture, "plot_history": check_picture}

@@ -8,8 +8,8 @@ from powerforms.errors import InputError
 from powerforms.formats.choices import as_solved
 from powerforms.formats.load import load
 from powerforms.network.data import Network
+from powerforms.presentation.grid_plot import draw_plan
 from powerforms.problems.opf import OPF
-from powerforms.report.grid_plot import draw_plan
 from powerforms.results.solution import Solution
 from powerforms.results.tables import point_of
 

@@ -7,8 +7,8 @@ import pandas as pd
 
 from powerforms.basics.files import PathLike
 from powerforms.errors import InputError
-from powerforms.report.figure import drawing
-from powerforms.report.outage_text import CHANGES, status_counts
+from powerforms.presentation.figure import drawing
+from powerforms.presentation.outage_text import CHANGES, status_counts
 from powerforms.results.solution import Solution
 
 

@@ -10,7 +10,7 @@ from powerforms.basics.files import PathLike
 from powerforms.errors import import_extra
 from powerforms.network import graph
 from powerforms.network.data import Network
-from powerforms.report.figure import drawing
+from powerforms.presentation.figure import drawing
 from powerforms.results.solution import Solution
 from powerforms.results.summary import number
 

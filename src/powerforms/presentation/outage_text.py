@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from powerforms.errors import printable
-from powerforms.report.tables import as_text
+from powerforms.presentation.tables import as_text
 
 CHANGES = ("cleared", "better", "the same", "worse", "new")
 _HEADS = ("outage", "status", "change", "cut off", "limit most at fault", "value", "allowed", "beyond by", "others")
