@@ -16,6 +16,7 @@ COLUMNS = {
     "voltage_setpoints": ["setpoint_pu", "vm_pu"],
     "outages_passed_over": ["reason"],
     "remaining": ["outage", "element", "limit", "value", "allowed", "unit", "state"],
+    "remedies": ["open_branches", "closed_branches", "splits", "taps", "redispatch", "state"],  # lists, but the last
 }
 
 
@@ -28,7 +29,7 @@ def table(name: str, ids: Any = (), columns: Any = None) -> pd.DataFrame:
 
 def as_rows(frame: pd.DataFrame) -> list[dict[str, Any]]:
     rows = (frame.reset_index() if frame.index.name else frame).to_dict("records")
-    return [{key: None if pd.isna(value) else value for key, value in row.items()} for row in rows]
+    return [{key: None if pd.isna(value) is True else value for key, value in row.items()} for row in rows]
 
 
 def from_rows(name: str, rows: list[dict[str, Any]]) -> pd.DataFrame:

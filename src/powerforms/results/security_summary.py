@@ -4,6 +4,8 @@ from collections.abc import Iterator
 from typing import Any
 
 from powerforms.errors import some
+from powerforms.network.actions import from_row
+from powerforms.results.columns import as_rows
 
 Fact = tuple[str, str]
 
@@ -32,6 +34,12 @@ def what_remains(solution: Any) -> Iterator[Fact]:
             f"generator {row.Index}: from {row.setpoint_pu:.4f} to {row.vm_pu:.4f} pu",
         )
     yield from _rest(len(solution.voltage_setpoints))
+    if solution.short_term_factor is not None and solution.ac_feasible and solution.remedies.empty:
+        yield "Remedies", "none is needed" if solution.remaining.empty else "none"
+    for place, row in enumerate(as_rows(solution.remedies.head(_SHOWN))):
+        state = f" in {row['state']}" if row["state"] else ""
+        yield "" if place else "Remedies", f"after the loss of {row['id']}{state}: {remedy_in_words(row)}"
+    yield from _rest(len(solution.remedies))
     broken, unsolved = (
         solution.remaining[(solution.remaining.limit == "power flow") == flow] for flow in (False, True)
     )
@@ -43,6 +51,15 @@ def what_remains(solution: Any) -> Iterator[Fact]:
     yield from _rest(groups.ngroups)
     if len(unsolved):
         yield "No power flow", f"after the loss of {some(unsolved.outage.unique(), 5)}, nor in the grid as given"
+
+
+def remedy_in_words(row: dict[str, Any], units: int = 4) -> str:
+    """From a row of `remedies`. It names so many `units`."""
+    steps = [f"open {label}" for label in row["open_branches"]] + [f"close {label}" for label in row["closed_branches"]]
+    steps += [str(from_row({"action": "split", **split})) for split in row["splits"]]
+    steps += [str(from_row({"action": "tap", **tap})) for tap in row["taps"]]
+    moves = [f"generator {move['id']} {move['move_mw']:+.2f} MW" for move in row["redispatch"]]
+    return "; ".join(steps + [some(moves, units)] * bool(moves))
 
 
 def _violation(solution: Any, broken: Any) -> str:

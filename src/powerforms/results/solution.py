@@ -95,6 +95,8 @@ class Solution:
     violation_mva: float | None = attrs.field(default=None, metadata=_ADDED)  # what "best-effort" pays for
     violation_cost: float | None = attrs.field(default=None, metadata=_ADDED)
     remaining: pd.DataFrame = attrs.field(factory=lambda: table("remaining"), metadata=_ADDED)  # the worst first
+    remedies: pd.DataFrame = attrs.field(factory=lambda: table("remedies"), metadata=_ADDED)  # by outage
+    short_term_factor: float | None = attrs.field(default=None, metadata=_ADDED)  # None unless remedies were allowed
     # Those whose status the problem has fixed at other than as given, such as an outage that it studies.
     fixed_branches: list[int | str] = attrs.field(factory=list, metadata=_ADDED)
     _unsaved: frozenset[tuple[str, str]] = frozenset()  # ("variables" or "duals", name) of those that we named
@@ -131,6 +133,7 @@ class Solution:
         if not state.gen.equals(self.gen):  # these were made from another state's dispatch
             fields |= {"redispatch": table("redispatch"), "voltage_setpoints": table("voltage_setpoints")}
         remaining = self.remaining[self.remaining.state.isna() | (self.remaining.state == name)]
+        fields["remedies"] = self.remedies[self.remedies.state.isna() | (self.remedies.state == name)]
         return attrs.evolve(self, **fields, actions=actions, remaining=remaining, states={})
 
     def to_dict(self) -> dict[str, Any]:
