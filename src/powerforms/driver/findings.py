@@ -19,6 +19,7 @@ from powerforms.network.actions import Action, switching_to
 from powerforms.network.choices import fused_couplers
 from powerforms.outages.connection import Dependants
 from powerforms.results.actions import table_of_actions
+from powerforms.results.options import recorded
 from powerforms.results.solution import Solution, StateTables, Status, relative_gap
 from powerforms.results.tables import moves_of, tables_of
 from powerforms.runtime.clock import Clock, interrupted
@@ -93,6 +94,7 @@ def solution_of(recipe: Recipe, model: Model, found: Findings, clock: Clock) -> 
         formulation=type(declared.formulation).__name__,
         status=status,
         **fields,
+        options=recorded(recipe.options(model)),
         notes=notes,
         seconds=clock.elapsed,
     )

@@ -44,6 +44,8 @@ class Statement(Protocol):
 
     def _built_with(self, settings: BuildSettings) -> Model: ...
 
+    def _stated_options(self) -> dict[str, Any]: ...
+
 
 def build_model(
     problem: Statement, security: Security, read_outages: Callable[[Any], Any], settings: BuildSettings | None

@@ -41,6 +41,12 @@ class Recipe:
         problem = attrs.evolve(self.problem, **stated) if stated else self.problem  # type: ignore[misc]
         return attrs.evolve(self, problem=problem, **changes)
 
+    def options(self, model: Model) -> dict[str, Any]:
+        """What a result records of the problem."""
+        security = model.declared.security
+        asked = {"outages": security.outages, "emergency_factor": security.emergency_factor}
+        return self.problem._stated_options() | (asked if security.level != "none" else {})
+
     def unrestricted(self, model: Model) -> "Recipe":
         """Without the restrictions that its `model` shows. Bounds found under them do not hold then."""
         return self.varied(restricted=False, bounds=None) if model.declared.restrictions else self

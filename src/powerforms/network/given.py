@@ -26,6 +26,7 @@ class Given:
     emergency_to: Mapping[Id, float] = attrs.Factory(dict)
     holders: Mapping[Id, str] = attrs.Factory(dict)  # of a bus whose voltage is pinned: the setting that pins it
     names: Mapping[Id, str] = attrs.Factory(dict)  # of branches
+    bus_names: Mapping[Id, str] = attrs.Factory(dict)  # by the ids of the listing
     terminals: Mapping[Id, tuple[Id, Id]] = attrs.Factory(dict)  # of a branch, where the network has fused buses
     moved_from: Mapping[Id, float] = attrs.Factory(dict)  # of a generator, where the costs measure redispatch
     load_factor: float = 1.0  # by which `with_load` has scaled the source's loads

@@ -89,6 +89,10 @@ class Problem:
         object.__setattr__(self, "network", twin.network)
         return model
 
+    def _stated_options(self) -> dict[str, Any]:
+        """Those of `results.options` that the problem has."""
+        return {}
+
     def _security_option(self) -> Security:
         """It holds even for a subclass that writes a whole `define` of its own."""
         return Security()

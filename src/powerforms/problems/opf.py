@@ -60,6 +60,14 @@ class OPF(Problem):
         later = {name: self._option(name) for name in ("enforce_q_limits", "slack", "violation_cost")}
         return Security(self.security, self.outages, self.emergency_factor, **later)
 
+    def _stated_options(self) -> dict[str, Any]:
+        stated = {name: self._option(name) for name in ("costs", "outages", "emergency_factor")}
+        if isinstance(self.objective, str):
+            stated["objective"] = self.objective
+        if isinstance(open_cost := getattr(self, "open_cost", None), int | float):
+            stated["open_cost"] = open_cost
+        return {name: value for name, value in stated.items() if value is not None}
+
     def _option(self, name: str) -> Any:
         """None where a subclass has an option of its own by that name."""
         return getattr(self, name) if attrs.fields_dict(type(self))[name].metadata == ADDED else None

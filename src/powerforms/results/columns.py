@@ -14,6 +14,17 @@ COLUMNS = {
     "actions": ["action", "from_bus", "to_bus", "name", "worth", "state"],
     "redispatch": ["setpoint_mw", "p_mw", "move_mw"],
     "voltage_setpoints": ["setpoint_pu", "vm_pu"],
+    "steps": [
+        "step",
+        "action",
+        "loading_percent",
+        "loading_branch",
+        "vm_min_pu",
+        "vm_max_pu",
+        "angle_degree",
+        "objective",
+        "breaks_limits",
+    ],
     "outages_passed_over": ["reason"],
     "remaining": ["outage", "element", "limit", "value", "allowed", "unit", "state"],
     "remedies": ["open_branches", "closed_branches", "splits", "taps", "redispatch", "state"],  # lists, but the last

@@ -97,6 +97,8 @@ class Solution:
     remaining: pd.DataFrame = attrs.field(factory=lambda: table("remaining"), metadata=_ADDED)  # the worst first
     remedies: pd.DataFrame = attrs.field(factory=lambda: table("remedies"), metadata=_ADDED)  # by outage
     short_term_factor: float | None = attrs.field(default=None, metadata=_ADDED)  # None unless remedies were allowed
+    steps: pd.DataFrame = attrs.field(factory=lambda: table("steps"), metadata=_ADDED)  # only if they were asked for
+    options: dict[str, Any] = attrs.field(factory=dict, metadata=_ADDED)  # see `results.options`
     # Those whose status the problem has fixed at other than as given, such as an outage that it studies.
     fixed_branches: list[int | str] = attrs.field(factory=list, metadata=_ADDED)
     _unsaved: frozenset[tuple[str, str]] = frozenset()  # ("variables" or "duals", name) of those that we named

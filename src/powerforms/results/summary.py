@@ -8,6 +8,7 @@ from powerforms.errors import printable
 from powerforms.network.actions import bare, from_row
 from powerforms.results.columns import as_rows
 from powerforms.results.security_summary import what_remains, what_was_asked
+from powerforms.results.steps_summary import what_order
 
 Fact = tuple[str, str]
 
@@ -56,6 +57,7 @@ def _facts(solution: Any) -> Iterator[Fact]:
     if solution.gap is not None:
         yield "Gap", f"{solution.gap:.3%}"
     yield from _actions(solution)
+    yield from what_order(solution, number)
     moves = solution.redispatch[solution.redispatch.move_mw.abs() >= _NOTICED]
     for place, row in enumerate(moves.head(_ACTIONS).itertuples()):
         yield "" if place else "Redispatch", f"generator {row.Index}: {row.move_mw:+.2f} MW, to {row.p_mw:.2f}"

@@ -80,7 +80,7 @@ def case_from_fields(fields: Mapping[str, Any], name: str, columns: Mapping[str,
             if sorted(heads) != sorted(COLUMNS[key]) or len(heads) != tables[key].values.shape[1]:
                 raise InputError(f"{name}: the columns of {key} must be {' '.join(COLUMNS[key]).lower()}, in any order")
             tables[key].values = tables[key].values[:, [heads.index(head) for head in COLUMNS[key]]]
-    names = {key: row_names(fields, key, len(tables[key].values)) for key in ("gen", "branch")}
+    names = {key: row_names(fields, key, len(tables[key].values)) for key in ("bus", "gen", "branch")}
     case = Case(name, base.item(), tables, notes, names)
     check_size(len(case["bus"]), name)
     for key, width in REQUIRED_WIDTH.items():

@@ -94,7 +94,7 @@ class _Workspace:
         before, *after = _ASSIGNS.split(statement.text, maxsplit=1)
         right = "".join(after)
         left, value = before.strip(), right.strip()
-        if left.startswith(self.prefix or "mpc.") and re.fullmatch(r"\w+\.(?:gen|branch)_names?", left):
+        if left.startswith(self.prefix or "mpc.") and re.fullmatch(r"\w+\.(?:bus|gen|branch)_names?", left):
             self.name_lists[left] = statement.line
         if self.prefix is None and "." in left and left.partition(".")[2] in ("version", "baseMVA", *COLUMNS):
             self.prefix = left.partition(".")[0] + "."

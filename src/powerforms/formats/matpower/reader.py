@@ -89,6 +89,7 @@ def _given(case: Case) -> Given:
         load_buses=frozenset(buses[case.column("bus", "BUS_TYPE") == 1]),
         unit_buses=dict(enumerate(case.column("gen", "GEN_BUS").astype(int).tolist(), 1)),
         names=case.names.get("branch", {}),
+        bus_names={buses[row - 1]: name for row, name in case.names.get("bus", {}).items()},
         unit_names=case.names.get("gen", {}),
         parts={
             f"dcline:{row}": (f"dcline:{row}:from", f"dcline:{row}:to") for row in range(1, len(case["dcline"]) + 1)

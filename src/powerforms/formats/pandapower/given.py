@@ -59,6 +59,7 @@ def read_given(net: Any, converted: Converted, bus_ids: Array) -> Given:
         regulating=frozenset(setpoint),
         slacks=by_id(_ids(net, "ext_grid"), angles) | dict.fromkeys(_ids(net, "gen")[marked(net.gen, "slack")], 0.0),
         names=_names(net, *_TERMINALS, "trafo3w", "dcline"),
+        bus_names=_names(net, "bus"),
         unit_names=_names(net, "ext_grid", "gen", *FLEXIBLE),
         terminals=terminals,
     )

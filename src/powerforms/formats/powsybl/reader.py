@@ -324,6 +324,7 @@ class _Conversion:
         given = Given(
             emergency_from=by_id(ids, temporary[0]),
             emergency_to=by_id(ids, temporary[1]),
+            bus_names={label: name.strip() for label, name in self.listed["name"].items() if name.strip()},
             names={label: name.strip() for label, name in every["name"].items() if name.strip()},
             terminals=dict(zip(every.index, zip(every.near, every.far, strict=True), strict=True)),
             out_of_service=tuple(ids[spare & (ends[0] != ends[1])]),

@@ -15,7 +15,7 @@ _REGULATING = "target_v target_q voltage_regulator_on regulated_bus_breaker_bus_
 _LEG = "rho{0} alpha{0} r{0}_at_current_tap x{0}_at_current_tap g{0}_at_current_tap b{0}_at_current_tap "
 _COLUMNS = {
     "voltage_levels": "nominal_v low_voltage_limit high_voltage_limit",
-    "bus_breaker_view_buses": "voltage_level_id bus_id v_mag v_angle fictitious_p0 fictitious_q0",
+    "bus_breaker_view_buses": "name voltage_level_id bus_id v_mag v_angle fictitious_p0 fictitious_q0",
     "switches": "name open retained bus_breaker_bus1_id bus_breaker_bus2_id",
     "lines": f"r x g1 b1 g2 b2 {_TWO_ENDS}",
     "2_windings_transformers": _LEG.format("") + _TWO_ENDS,
