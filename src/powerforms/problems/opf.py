@@ -3,6 +3,7 @@
 from typing import Any, Literal
 
 import attrs
+import cvxpy as cp
 from attrs.validators import optional
 
 from powerforms.basics import validators
@@ -42,8 +43,9 @@ class OPF(Problem):
     violation_cost: float | None = attrs.field(default=None, validator=optional(validators.positive), metadata=ADDED)
 
     def define(self, model: Model) -> None:
-        self.formulation.add_power_flow(model)
-        model.minimize(self.formulation.cost(model))
+        for state in self._states(model):
+            self.formulation.add_power_flow(state)
+        model.minimize(self._cost(model))
 
     def posed_network(self) -> Network:
         priced = self._option("costs") is not None
@@ -52,6 +54,13 @@ class OPF(Problem):
         if priced:
             raise InputError(f"costs play no part in the objective {self.objective!r}: leave out one of the two")
         return (pricing_losses if self.objective == "losses" else pricing_redispatch)(self.network)
+
+    def _states(self, model: Model) -> list[Model]:
+        """Those that each get a power flow: the periods, or the model itself."""
+        return [model]
+
+    def _cost(self, model: Model) -> cp.Expression:
+        return self.formulation.cost(model)
 
     def _security_option(self) -> Security:
         asked = isinstance(self.security, str) and self.security in LEVELS[1:]  # a subclass may have its own `security`

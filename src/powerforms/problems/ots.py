@@ -47,8 +47,9 @@ class OTS(OPF):
             keep_spanning_tree(model, z)
         if self.parallel_together:
             switch_parallel_together(model, z)
-        self.formulation.add_power_flow(model, z)
-        model.minimize(self.formulation.cost(model) + self.open_cost * opened)
+        for state in self._states(model):
+            self.formulation.add_power_flow(state, z)
+        model.minimize(self._cost(model) + self.open_cost * opened)
 
     def __attrs_post_init__(self) -> None:
         """What `define` would have done at its first run, so that a wrong id is refused at once."""

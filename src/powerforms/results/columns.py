@@ -26,6 +26,10 @@ COLUMNS = {
         "breaks_limits",
     ],
     "outages_passed_over": ["reason"],
+    "periods": ["hours", "load_mw", "cost"],
+    "storage": ["p_mw", "q_mvar", "charge_mw", "discharge_mw", "start_mwh", "energy_mwh", "soc_percent", "state"],
+    "loads": ["p_mw", "q_mvar"],
+    "offers": ["min_p_mw", "max_p_mw", "price"],
     "remaining": ["outage", "element", "limit", "value", "allowed", "unit", "state"],
     "remedies": ["open_branches", "closed_branches", "splits", "taps", "redispatch", "state"],  # lists, but the last
 }

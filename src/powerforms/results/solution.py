@@ -101,6 +101,11 @@ class Solution:
     options: dict[str, Any] = attrs.field(factory=dict, metadata=_ADDED)  # see `results.options`
     # Those whose status the problem has fixed at other than as given, such as an outage that it studies.
     fixed_branches: list[int | str] = attrs.field(factory=list, metadata=_ADDED)
+    periods: pd.DataFrame = attrs.field(factory=lambda: table("periods"), metadata=_ADDED)  # by the name of the state
+    storage: pd.DataFrame = attrs.field(factory=lambda: table("storage"), metadata=_ADDED)  # by unit and period
+    # What a period sets: the power of loads and of units that are not dispatched, and the limits and prices of others.
+    loads: pd.DataFrame = attrs.field(factory=lambda: table("loads"), metadata=_ADDED)
+    offers: pd.DataFrame = attrs.field(factory=lambda: table("offers"), metadata=_ADDED)
     _unsaved: frozenset[tuple[str, str]] = frozenset()  # ("variables" or "duals", name) of those that we named
 
     @property
