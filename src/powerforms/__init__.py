@@ -53,6 +53,7 @@ if TYPE_CHECKING:
     from powerforms.studies.drop_in import runopp as runopp
     from powerforms.studies.drop_in import runots as runots
     from powerforms.studies.pictures import plot_grid as plot_grid
+    from powerforms.studies.steps import switching_steps as switching_steps
     from powerforms.studies.tighten import tighten as tighten
 
 __version__ = "0.1.0"
@@ -95,6 +96,7 @@ _MODULES = {
     "studies.delivery": "apply_plan export",
     "studies.drop_in": "rundcopp runopp runots",
     "studies.pictures": "plot_grid",
+    "studies.steps": "switching_steps",
     "studies.tighten": "tighten",
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}

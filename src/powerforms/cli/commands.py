@@ -24,7 +24,7 @@ from powerforms.presentation.tables import as_text
 from powerforms.results.solution import FORMAT, as_rows, relative_gap
 from powerforms.results.summary import number
 from powerforms.runtime.clock import Clock, check_limit, interrupted, interruptible
-from powerforms.studies.before_and_after import beside_given
+from powerforms.studies.before_and_after import as_given, beside_given
 from powerforms.studies.certify import Progress
 from powerforms.studies.contingencies import OutageStudy, plan_in
 from powerforms.studies.delivery import check_export
@@ -103,9 +103,9 @@ def contingencies(arguments: argparse.Namespace, output: TextIO, _: Clock) -> in
     study = OutageStudy(**options.of_outages(arguments))
     with interruptible():
         findings = study.of(network, plan, lists_violations=bool(arguments.violations))
-        table = findings.table
-        if plan is not None and len(table) and not interrupted.is_set():
-            table = beside_given(study, network, plan, findings)
+        if plan is not None and len(findings.table) and not interrupted.is_set():
+            findings = beside_given(study, network, findings, as_given(network, plan, findings.response))
+    table = findings.table
     checked = dict(table.attrs)
     checked["outages_passed_over"] = [
         {"id": label, "reason": why} for label, why in checked["outages_passed_over"].items()

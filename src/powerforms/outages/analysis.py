@@ -1,7 +1,7 @@
 """A row for each outage: its worst loading and voltages, the limit most at fault, and the load that it cuts off."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import attrs
 import numpy as np
@@ -49,20 +49,24 @@ class Analysis:
 
         One that splits the grid has the power flow of the part that keeps its supply.
         """
-        splitting = splits(self.network, self.operation.closed, outages)
-        whole = [
-            self._dependants.with_all_cut_off(outage) if split else outage
-            for outage, split in zip(outages, splitting, strict=True)
-        ]
         parts, violations = [], []
-        for batch in self._flows.batches(whole):
-            split, batch = splitting[batch.at], attrs.evolve(batch, at=first + batch.at)
+        for batch, split in self.batches(outages):
+            batch = attrs.evolve(batch, at=first + batch.at)
             broken = violation_rows(self._flows, batch, self.tolerance)
             parts.append(self._summary(batch, broken, split))
             violations += [broken] * self.lists_violations
             if clock.expired:
                 break
         return pd.concat(parts), violations
+
+    def batches(self, outages: Sequence[Outage]) -> Iterator[tuple[Batch, Array]]:
+        """The power flows, each batch with a mask of the outages that split the grid."""
+        splitting = splits(self.network, self.operation.closed, outages)
+        whole = [
+            self._dependants.with_all_cut_off(outage) if split else outage
+            for outage, split in zip(outages, splitting, strict=True)
+        ]
+        return ((batch, splitting[batch.at]) for batch in self._flows.batches(whole))
 
     def _summary(self, batch: Batch, broken: pd.DataFrame, split: Array) -> pd.DataFrame:
         network, solved, count = self.network, batch.solved, len(batch.at)

@@ -1,6 +1,8 @@
 """The outages of a plan beside those of the grid as given."""
 
 import logging
+import math
+from typing import Literal
 
 import attrs
 import numpy as np
@@ -13,37 +15,80 @@ from powerforms.outages.operation import at_setpoints
 from powerforms.outages.rules import Response
 from powerforms.outages.units import Units
 from powerforms.problems.opf import OPF
+from powerforms.results.options import restored
 from powerforms.results.solution import Solution
 from powerforms.studies.contingencies import Findings, OutageStudy
 
 _AS_GIVEN = ["status", "loading_percent", "vm_min_pu", "violation_mva"]
+_NO_FLOW = "have no power flow"
 _ALIKE = 0.01  # violations that differ by less than this share, or this many MVA, are the same
 _UNBALANCED = 0.05  # of the load: setpoints that take the slack further beyond its limits are no operating point
 
 
-def beside_given(study: OutageStudy, network: Network, plan: Solution, findings: Findings) -> pd.DataFrame:
-    """The plan's table with the `change` of each outage, and some columns again as `given_...`, by the same rules.
+@attrs.frozen(eq=False)
+class AsGiven:
+    """How the grid is run without the plan: at its own "setpoints", by its "opf", or not at all."""
 
-    `attrs["as_given"]` says how the grid was run for those: at its own "setpoints", or by its "opf". It is None, and
-    the columns are lacking, if it has neither.
+    runs_at: Literal["setpoints", "opf"] | None
+    note: str
+    optimum: Solution | None = None
+
+
+def has_known_objective(plan: Solution) -> bool:
+    return plan.problem in ("OPF", "OTS")
+
+
+def unsecured(network: Network, plan: Solution) -> OPF:
+    """The AC-OPF with the plan's objective and prices."""
+    options = restored(plan.options)
+    objective = plan.options.get("objective") or _objective_shown(network, plan)
+    return OPF(network, objective=objective, costs=options["costs"] if objective == "cost" else None)
+
+
+def _objective_shown(network: Network, plan: Solution) -> Literal["cost", "losses", "redispatch"]:
+    """For results of earlier releases, which do not name it."""
+    dispatch = plan.gen.p_mw.reindex(network.generators.id)
+    losses = network.generators.sign @ dispatch - network.base_mva * network.buses.load.real.sum()
+    if len(plan.redispatch):
+        return "redispatch"
+    return "losses" if not plan.options and math.isclose(losses, plan.objective or 0, rel_tol=1e-4) else "cost"
+
+
+def as_given(network: Network, plan: Solution, response: Response, optimised: bool = False) -> AsGiven:
+    """At its setpoints if they are an operating point.
+
+    If `optimised`, a plan for costs or losses is instead set beside the optimum from which its saving is measured.
     """
-    table, response = findings.table.copy(), findings.response
-    study = attrs.evolve(study, enforce_q_limits=response.enforce_q_limits, slack=response.slack)
-    baseline, note = None, "As given, the grid runs at its own setpoints."
-    if flaw := _flaw_of_setpoints(network, response, moved_from=len(plan.redispatch) > 0):
-        logging.getLogger("powerforms").info("Solving the AC-OPF of the grid as given, since its setpoints %s", flaw)
-        baseline = OPF(network).solve(workers=1)
-        note = f"As given, the grid runs at its AC-OPF, since its own setpoints {flaw}."
-        if not baseline.ac_feasible:
-            note = f"There is nothing to set the plan beside: the grid's own setpoints {flaw}, and no AC-OPF was found."
-            table.attrs |= {"as_given": None, "notes": [note, *table.attrs["notes"]]}
-            return table
-    given = study.of(network, baseline).table.set_index("id").reindex(table.id)
-    table.insert(2, "change", _changes(given, table))
-    for name in _AS_GIVEN:
-        table[f"given_{name}"] = given[name].to_numpy()
-    table.attrs |= {"as_given": "opf" if flaw else "setpoints", "notes": [note, *table.attrs["notes"]]}
-    return table
+    flaw = _flaw_of_setpoints(network, response, moved_from=len(plan.redispatch) > 0)
+    optimised = optimised and has_known_objective(plan) and plan.redispatch.empty
+    if not (flaw or optimised):
+        return AsGiven("setpoints", "As given, the grid runs at its own setpoints.")
+    why = "for the same objective, without security" if optimised else f"since its own setpoints {flaw}"
+    logging.getLogger("powerforms").info("Solving the AC-OPF of the grid as given, %s", why)
+    problem = OPF(network) if flaw == _NO_FLOW and len(plan.redispatch) else unsecured(network, plan)
+    if (optimum := problem.solve(workers=1)).ac_feasible:
+        return AsGiven("opf", f"As given, the grid runs at its AC-OPF, {why}.", optimum)
+    if not flaw:
+        return AsGiven("setpoints", "As given, the grid runs at its own setpoints, since no AC-OPF was found.")
+    note = f"There is nothing to set the plan beside: the grid's own setpoints {flaw}, and no AC-OPF was found."
+    return AsGiven(None, note)
+
+
+def beside_given(study: OutageStudy, network: Network, findings: Findings, how: AsGiven) -> Findings:
+    """The plan's table gets the `change` of each outage, and some columns again as `given_...`, by the same rules.
+
+    `attrs["as_given"]` says how the grid was run for those. It is None, and the columns are lacking, if it was not.
+    """
+    table, response, found = findings.table.copy(), findings.response, None
+    if how.runs_at:
+        study = attrs.evolve(study, enforce_q_limits=response.enforce_q_limits, slack=response.slack)
+        found = study.of(network, how.optimum)
+        given = found.table.set_index("id").reindex(table.id)
+        table.insert(2, "change", _changes(given, table))
+        for name in _AS_GIVEN:
+            table[f"given_{name}"] = given[name].to_numpy()
+    table.attrs |= {"as_given": how.runs_at, "notes": [how.note, *table.attrs["notes"]]}
+    return attrs.evolve(findings, table=table, as_given=found)
 
 
 def _flaw_of_setpoints(network: Network, response: Response, moved_from: bool) -> str | None:
@@ -52,7 +97,7 @@ def _flaw_of_setpoints(network: Network, response: Response, moved_from: bool) -
     try:
         power = at_setpoints(network, response).generation.real
     except InputError:
-        return "have no power flow"
+        return _NO_FLOW
     if moved_from:
         return None
     at = np.flatnonzero(np.isfinite(generators.p_max - generators.p_min) & (generators.p_max > generators.p_min))

@@ -121,6 +121,9 @@ class Findings:
     violations: pd.DataFrame  # empty unless they were to be listed
     response: Response
     doubts: list[str]  # the notes without which the table would mislead
+    analysis: Analysis  # for a closer look at some of the `outages`
+    outages: list[Outage]
+    as_given: "Findings | None" = None  # where a plan has been set beside that
 
     def warned(self) -> "Findings":
         for note in self.doubts:
@@ -171,9 +174,8 @@ class OutageStudy:
             "enforce_q_limits": bool(response.enforce_q_limits),
             "notes": [*already, *notes, *notes_of(self.outages)],
         }
-        if not selection.outages:
-            return Findings(table, broken, response, [" ".join(notes)])
-        return Findings(table, broken, response, notes[-1:] * nothing_is_rated(network, limits))
+        doubts = notes[-1:] * nothing_is_rated(network, limits) if selection.outages else [" ".join(notes)]
+        return Findings(table, broken, response, doubts, Analysis(network, *settings), selection.outages)
 
     def _response(self, network: Network, plan: Solution | None) -> Response:
         if plan is None or plan.slack is None:

@@ -1,0 +1,172 @@
+"""A plan's actions as steps for a control room."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from powerforms.basics import validators
+from powerforms.basics.files import PathLike
+from powerforms.driver import routing
+from powerforms.errors import InputError
+from powerforms.formats.choices import as_solved
+from powerforms.formats.load import load
+from powerforms.modelling.recipe import Recipe
+from powerforms.network.actions import Action, Close, Open
+from powerforms.network.choices import closable_ids, with_choices
+from powerforms.network.data import Network
+from powerforms.network.edits import with_status
+from powerforms.outages.operation import Operation, at_setpoints
+from powerforms.outages.rules import Response
+from powerforms.outages.switching import Stage
+from powerforms.problems.opf import OPF
+from powerforms.results.actions import actions_in
+from powerforms.results.columns import COLUMNS, table
+from powerforms.results.options import restored
+from powerforms.results.solution import Solution
+from powerforms.results.tables import balanced_point, point_of, tables_in_order
+from powerforms.runtime.clock import Clock, interruptible
+from powerforms.security.baseline import Baseline
+from powerforms.studies.before_and_after import as_given, has_known_objective, unsecured
+from powerforms.studies.contingencies import plan_in
+from powerforms.studies.step_order import FEW, Ordering
+
+SHORT_TERM_FACTOR = 1.25
+
+
+def switching_steps(
+    network: Any,
+    solution: Solution | PathLike,
+    *,
+    short_term_factor: float | None = None,
+    time_limit: float | None = 30,
+    state: str | None = None,
+) -> pd.DataFrame:
+    """The plan's actions, by id, in the order that keeps the grid supplied and has the least worst loading on the way.
+
+    Each `step` has the worst loading and the voltages just after it, at the dispatch before it, the angle across the
+    breaker while that is open, and the `objective` once the grid is redispatched. It `breaks_limits` if it has no power
+    flow, or passes the emergency ratings times `short_term_factor`: the plan's own, or else 1.25. After `time_limit`
+    seconds nothing more is redispatched. The table's `attrs["notes"]` say what was assumed.
+    """
+    network, plan, clock = load(network), plan_in(solution, state), Clock(time_limit)
+    if plan is None or plan.objective is None:
+        raise InputError("steps need a plan, and this result holds none")
+    factor = _Factor((plan.short_term_factor or SHORT_TERM_FACTOR) if short_term_factor is None else short_term_factor)
+    _check(network, plan)
+    actions, steps, notes = _actions_of(plan), [], []
+    if actions:
+        response = Response.of(network, plan.enforce_q_limits if plan.slack else None, plan.slack)  # type: ignore[arg-type]
+        with interruptible(), np.errstate(all="ignore"):
+            redispatch = _Redispatch(plan, len(actions), clock)
+            start, first_note = redispatch.start(_with_breakers(network, plan, actions), response)
+            short_term = factor.short_term_factor * redispatch.options["emergency_factor"]
+            loading = np.nan_to_num(plan.branch.loading_percent.max() / 100)
+            ordering = Ordering(actions, response, short_term, redispatch, clock, loading + 1e-6)
+            steps = ordering.steps(start)
+        if plan.ac_feasible:
+            steps[-1] = attrs.evolve(steps[-1], objective=plan.objective)
+        notes = [first_note, f"The short-term limits are the emergency ratings times {short_term:.4g}."]
+        notes += redispatch.notes([step.objective for step in steps])
+        if not ordering.is_least:
+            why = f"there are more than {FEW} actions" if len(actions) > FEW else "time ran out"
+            notes.append(f"Not every order of the steps was tried, since {why}.")
+    columns = [[getattr(step, name) for step in steps] for name in COLUMNS["steps"][2:]]
+    kinds = [actions[step.number].kind for step in steps]
+    ids = [actions[step.number].as_row()["id"] for step in steps]
+    found = table("steps", ids, [list(range(1, len(steps) + 1)), kinds, *columns] if steps else None)
+    found.attrs = {"notes": notes}
+    return found
+
+
+def with_steps(network: Network, plan: Solution, **options: Any) -> Solution:
+    steps = switching_steps(network, plan, **options)
+    return attrs.evolve(plan, steps=steps, notes=[*plan.notes, *steps.attrs["notes"]])
+
+
+@attrs.frozen
+class _Factor:
+    short_term_factor: float = attrs.field(validator=validators.positive)
+
+
+def _check(network: Network, plan: Solution) -> None:
+    if "state" in plan.actions and plan.actions.state.notna().any() and len(plan.states) > 1:
+        raise InputError("the states of this plan take different actions, so steps need one of them as state=")
+    solved = as_solved(network, plan)
+    tables_in_order(solved, plan)
+    if plan.ac_feasible and len(plan.actions):
+        try:
+            balanced_point(solved, plan)
+        except InputError as error:
+            raise InputError(f"{error}, so its steps cannot be worked out") from None
+
+
+def _actions_of(plan: Solution) -> list[Action]:
+    """A result of the first release has no table of actions."""
+    return actions_in(plan) or [Open(label) for label in plan.open_branches]
+
+
+def _with_breakers(network: Network, plan: Solution, actions: Sequence[Action]) -> Network:
+    """The grid before the first step, with every branch and switch in it that a step operates."""
+    fixed = {label: bool(plan.branch.closed[label]) for label in plan.fixed_branches}
+    switched = {action.id: isinstance(action, Close) for action in actions if isinstance(action, Open | Close)} | fixed
+    closings = closable_ids(network, [label for label, closes in switched.items() if closes])
+    network = with_choices(network, closings, [label for label, closes in switched.items() if not closes])
+    return with_status(network, network.closed_as_given ^ network.branch_mask(fixed)) if fixed else network
+
+
+@attrs.define(eq=False)
+class _Redispatch:
+    """The plan's own problem on a grid whose topology is fixed."""
+
+    plan: Solution
+    count: int  # of all actions
+    clock: Clock
+    options: dict[str, Any] = attrs.Factory(lambda self: restored(self.plan.options), takes_self=True)
+    baseline: Baseline | None = None
+    has_own_baselines: bool = False
+
+    def start(self, network: Network, response: Response) -> tuple[Stage, str]:
+        """Its network has the plan's objective for costs, so that every redispatch is measured from the same point."""
+        given = as_given(network, self.plan, response, optimised=True)
+        if given.runs_at is None:
+            raise InputError(f"{network.name} has no power flow as given, from which the steps could start")
+        optimum = given.optimum
+        operation = Operation.of(network, point_of(network, optimum)) if optimum else at_setpoints(network, response)
+        problem = unsecured(network, self.plan)
+        if self.plan.security == "no-worse" and (optimum := optimum or problem.solve(workers=1)).ac_feasible:
+            self.baseline = Baseline({"": point_of(network, optimum)})
+        start = "the grid's own setpoints" if given.runs_at == "setpoints" else "the AC-OPF of the grid as given"
+        posed = problem.posed_network() if has_known_objective(self.plan) else network
+        return Stage(posed, operation), f"The first step starts from {start}."
+
+    def __call__(self, stage: Stage, taken: Sequence[Action]) -> tuple[Stage, float]:
+        """NaN, and the stage as it is, if none is found."""
+        plan, network = self.plan, stage.network
+        if not has_known_objective(plan) or self.clock.expired or (len(taken) == self.count and plan.ac_feasible):
+            return stage, np.nan
+        security: dict[str, Any] = {}
+        if plan.security not in ("none", "meshed"):
+            security = {name: self.options[name] for name in ("outages", "emergency_factor")}
+            security |= {name: getattr(plan, name) for name in ("security", "slack", "enforce_q_limits")}
+            security["violation_cost"] = plan.violation_cost
+        fits = all(isinstance(action, Open | Close) for action in taken)
+        self.has_own_baselines |= plan.security == "no-worse" and not fits
+        recipe = Recipe(OPF(network, **security), baseline=self.baseline if fits else None)
+        found = routing.solve(recipe, Clock(self.clock.left), workers=1)
+        if not found.ac_feasible or found.objective is None or self.clock.expired:
+            return stage, np.nan
+        openings = self.options["open_cost"] * sum(isinstance(action, Open) for action in taken)
+        return Stage(network, Operation.of(network, point_of(network, found))), found.objective + openings
+
+    def notes(self, objectives: list[float]) -> list[str]:
+        notes = []
+        if np.isnan(objectives).any():
+            why = "none was found in the time allowed" if self.clock.limit < np.inf else "none was found"
+            why = why if has_known_objective(self.plan) else f"the result does not say how to pose {self.plan.problem}"
+            notes.append(f"After a step without an objective there is no redispatch, since {why}.")
+        if self.has_own_baselines:
+            notes.append('After a split or a tap, "no-worse" is measured against the AC-OPF of that step.')
+        return notes
