@@ -33,6 +33,8 @@ def _is_number(value: Any) -> bool:
 flag = requiring(lambda value: isinstance(value, bool), "True or False")
 positive = requiring(lambda value: _is_number(value) and value > 0, "a positive number")
 not_negative = requiring(lambda value: _is_number(value) and value >= 0, "a number, zero or more")
+share = requiring(lambda value: _is_number(value) and 0 <= value <= 1, "a number from 0 to 1")
+one_or_more = requiring(lambda value: _is_number(value) and value >= 1, "a number, one or more")
 prices = requiring(
     lambda value: (
         value is None or (isinstance(value, Mapping) and all(_is_number(cost) and cost >= 0 for cost in value.values()))

@@ -5,6 +5,7 @@ from typing import Any
 
 import attrs
 import numpy as np
+import pandas as pd
 
 from powerforms.errors import InputError
 from powerforms.formulations.ac_polar import ACPolar
@@ -14,18 +15,21 @@ from powerforms.modelling.recipe import Recipe
 from powerforms.modelling.values import Values
 from powerforms.network.contingency import notes_of
 from powerforms.outages.selection import coverage_notes, slack_units, unrated_branches
-from powerforms.results.solution import table
+from powerforms.results.columns import from_rows, table
 from powerforms.runtime.clock import Clock
 from powerforms.search.ac_model import ACModel, Plan
 from powerforms.search.rounding import rounded
 from powerforms.search.starts import Start, solve_from
 from powerforms.security.baseline import Baseline, Uninterrupted, cheapest_point
+from powerforms.security.corrective.listing import trimmed
 from powerforms.security.pricing import violation_cost
+from powerforms.security.requirement import Requirement
 from powerforms.security.scope import Scope
 
 logger = logging.getLogger("powerforms")
 
 _FOR_A_FIRST_PLAN = 30.0  # seconds that "best-effort" may take for its baseline, whatever the time limit
+_FOR_TRIMMING = 3.0  # seconds in which the remedies of the final plan are cut down to the least redispatch
 
 
 def with_baseline(recipe: Recipe, model: Model, clock: Clock) -> Recipe:
@@ -90,6 +94,8 @@ def security_notes(recipe: Recipe, model: Model) -> list[str]:
         if not security.limits_flows and len(given):
             found[0] = f"Checked for {len(given):,} outages that the grid stays supplied. No power flow was solved."
         notes += found
+    if security.has_remedies and model.declared.formulation.kind == "approximation":
+        notes.append("This model counts on remedies, but only an AC-feasible plan lists them.")
     if security.level == "no-worse" and recipe.baseline is None:
         notes.append(
             "No AC-OPF solution of the grid as given was found, so there is no baseline and the limits are strict."
@@ -124,4 +130,18 @@ def security_fields(recipe: Recipe, model: Model, values: Values | None) -> dict
         "violation_cost": violation_cost(model) or None,
         "violation_mva": outcome.violation_mva if outcome and security.level == "best-effort" else None,
         "remaining": outcome.remaining if outcome else table("remaining"),
+        "remedies": _remedies(recipe, model, values) if values and security.has_remedies else table("remedies"),
+        "short_term_factor": first.levers and first.levers.short_term_factor,
     }
+
+
+def _remedies(recipe: Recipe, model: Model, values: Values) -> pd.DataFrame:
+    if not values.outcome:
+        return table("remedies")
+    requirement, clock = Requirement(model, recipe.baseline), Clock(_FOR_TRIMMING)
+    rows = [
+        row | {"state": grid.name or None}
+        for grid, criterion in zip(requirement.grids, requirement.criteria, strict=True)
+        for row in trimmed(criterion, values.grids[grid.name].point, values.outcome.remedies[grid.name], clock)
+    ]
+    return from_rows("remedies", rows)

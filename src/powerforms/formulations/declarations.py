@@ -9,6 +9,7 @@ from attrs.validators import optional
 
 from powerforms.basics import validators
 from powerforms.basics.arrays import Array
+from powerforms.errors import InputError
 from powerforms.network.choices import Choices
 from powerforms.network.data import Network
 from powerforms.network.shapes import Radial, Shape
@@ -29,6 +30,20 @@ class Security:
         default=None, validator=optional(validators.one_of("single", "shared"))
     )
     violation_cost: float | None = attrs.field(default=None, validator=optional(validators.positive))
+    corrective_actions: int | None = attrs.field(default=0, validator=validators.count)
+    corrective_ramp: float | None = attrs.field(default=0.0, validator=optional(validators.share))
+    short_term_factor: float | None = attrs.field(default=None, validator=optional(validators.one_or_more))
+
+    def __attrs_post_init__(self) -> None:
+        if (self.corrective_actions or self.corrective_ramp) and not self.limits_flows:
+            raise InputError(
+                "corrective_actions and corrective_ramp need the security level 'no-worse', 'strict' or "
+                f"'best-effort', not {self.level!r}"
+            )
+
+    @property
+    def has_remedies(self) -> bool:
+        return bool(self.corrective_actions or self.corrective_ramp)
 
     @property
     def limits_flows(self) -> bool:

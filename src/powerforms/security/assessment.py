@@ -1,15 +1,16 @@
 """The power flows after the outages of one operating point, and the limits that they break."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 
 import attrs
 import numpy as np
 
 from powerforms.basics.arrays import Array
-from powerforms.outages.flows import OutageState
+from powerforms.outages.flows import Batch, OutageState
 from powerforms.outages.operation import Operation
 from powerforms.outages.slopes import by_injection, by_rest_of_outage, slopes
 from powerforms.runtime.clock import Clock
+from powerforms.security.corrective.levers import Remedy
 from powerforms.security.criterion import TOLERANCE, Criterion
 
 _KEPT_VOLTAGES = 5_000_000  # in the states that are kept; any other is solved again when it is needed
@@ -52,7 +53,7 @@ class Assessment:
         """Those among `outages` that are left. The `wanted` states are kept. False if the time ran out."""
         outages, found = np.intersect1d(outages, self.left), [attrs.astuple(self.broken)]
         room = _KEPT_VOLTAGES // len(self.criterion.strict)
-        for lost, batch, excess in self.criterion.excesses(self.flows, outages):
+        for lost, batch, excess in self._excesses(outages):
             if clock.expired:
                 return False
             for column, outage in enumerate(lost.tolist()):
@@ -71,10 +72,27 @@ class Assessment:
         missing = np.array(
             [at for at in outages if at not in self._states and at not in (*self.excused, *self.diverged)], int
         )
-        for lost, batch, excess in self.criterion.excesses(self.flows, missing):
+        for lost, batch, excess in self._excesses(missing):
             for column in np.flatnonzero(batch.solved).tolist():
                 self._states[int(lost[column])] = batch.state(column), excess[:, column].copy()
         return {at: self._states[at] for at in outages if at in self._states}
+
+    @property
+    def violating(self) -> list[int]:
+        """The outages that break a limit of the level, before any remedy."""
+        return self.broken.outage.tolist()
+
+    @property
+    def remaining(self) -> Broken:
+        """After the remedies."""
+        return self.broken
+
+    @property
+    def remedies(self) -> dict[int, Remedy]:
+        return {}
+
+    def _excesses(self, outages: Array) -> Iterator[tuple[Array, Batch, Array]]:
+        return self.criterion.excesses(self.flows, outages)
 
     def _without_flow(self, outage: int) -> Array:
         criterion, flows, lost = self.criterion, self.flows, np.array([outage])

@@ -8,19 +8,21 @@ import pandas as pd
 
 from powerforms.results.solution import COLUMNS, table
 from powerforms.security.assessment import Assessment
+from powerforms.security.corrective.levers import Remedy
 
 
 @attrs.frozen(eq=False)
 class Outcome:
     violation_mva: float
     remaining: pd.DataFrame  # a row for each limit that is broken, the worst first, and for each lacking power flow
+    remedies: Mapping[str, Mapping[int, Remedy]] = attrs.Factory(dict)  # by state and outage
 
     @classmethod
     def of(cls, assessments: Mapping[str, Assessment]) -> "Outcome":
         """From an assessment of all outages in each state."""
         rows, total = list[tuple](), 0.0
         for name, assessment in assessments.items():
-            criterion, broken = assessment.criterion, assessment.broken
+            criterion, broken = assessment.criterion, assessment.remaining
             buses, branches, ids = (
                 criterion.network.buses,
                 criterion.network.branches,
@@ -50,4 +52,4 @@ class Outcome:
         if rows:
             remaining = pd.DataFrame([row[1:] for row in rows], columns=COLUMNS["remaining"], dtype=object)
             remaining = remaining.astype({"value": float, "allowed": float})
-        return cls(total, remaining)
+        return cls(total, remaining, {name: each.remedies for name, each in assessments.items()})

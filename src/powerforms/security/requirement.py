@@ -7,7 +7,11 @@ import numpy as np
 
 from powerforms.formulations.model import Model
 from powerforms.network.point import Point
+from powerforms.security.active_set import ActiveSet
+from powerforms.security.assessment import Assessment
 from powerforms.security.baseline import Baseline
+from powerforms.security.corrective.assessment import CorrectiveAssessment, Experience
+from powerforms.security.corrective.cuts import CorrectiveSet
 from powerforms.security.criterion import Criterion
 from powerforms.security.pricing import violation_cost
 from powerforms.security.scope import Scope
@@ -26,6 +30,19 @@ class Requirement:
         self.criteria = [Criterion(Scope.of(grid), level, points.get(grid.name)) for grid in self.grids]
         self.first = np.cumsum([0, *(len(criterion.outages) for criterion in self.criteria)])  # number, by state
         self.violation_cost = violation_cost(model)
+        self._experience = [Experience() for _ in self.grids]
+
+    def assessment(self, state: int, point: Point) -> Assessment:
+        criterion = self.criteria[state]
+        if criterion.scope.levers is None:
+            return Assessment(criterion, criterion.operation(point))
+        return CorrectiveAssessment(criterion, criterion.operation(point), self._experience[state])
+
+    def active_set(self, state: int, penalty: float) -> ActiveSet:
+        criterion = self.criteria[state]
+        if criterion.scope.levers is None:
+            return ActiveSet(penalty, self.violation_cost)
+        return CorrectiveSet(penalty, self.violation_cost, criterion.network.base_mva)
 
     def violated(self, points: Mapping[str, Point]) -> list[int]:
         """The outages that a relaxed or approximate point does not survive, the worst of each state first."""

@@ -89,8 +89,22 @@ def constraint_held_voltages(state: Model, w_before: cp.Expression, before: Buse
     )
 
 
-def imbalance_taken_up(state: Model, base: Grid, scope: Scope, responders: Responders) -> cp.Expression:
-    """Per generator: the change of its active power.
+def moved_dispatch(state: Model, base: Grid, ramp: Array) -> cp.Expression:
+    """pg + m, with |m| ≤ ramp, p_min ≤ pg + m ≤ p_max, and Σ m = 0 in each island."""
+    units, at = base.posed.generators, np.flatnonzero(ramp > 0)
+    if not len(at):
+        return base.model.pg
+    moves, island = state.variable("moves", len(at), -ramp[at], ramp[at]), Units.of(base.posed).island[units.bus[at]]
+    moved, below, above = base.model.pg[at] + moves, np.isfinite(units.p_min[at]), np.isfinite(units.p_max[at])
+    state.add("moves", moved[below] >= units.p_min[at][below], moved[above] <= units.p_max[at][above])
+    state.add("moves", 1.0 * (np.unique(island)[:, None] == island) @ moves == 0)
+    return base.model.pg + selection(at, len(units)).T @ moves
+
+
+def imbalance_taken_up(
+    state: Model, base: Grid, scope: Scope, responders: Responders, dispatch: cp.Expression
+) -> cp.Expression:
+    """Per generator: the change of its active power from the `dispatch`.
 
     A single slack may change by any amount. Shared, the changes stay within the units' limits, and all have one sign.
     So those that are negative add up to no more than the losses before the outage, plus what the lost elements drew,
@@ -119,8 +133,8 @@ def imbalance_taken_up(state: Model, base: Grid, scope: Scope, responders: Respo
     width = (units.p_max - units.p_min)[at]
     up, down = (state.variable(f"slack {way}", len(at), 0, width) for way in ("up", "down"))
     below, above = np.isfinite(units.p_min[at]), np.isfinite(units.p_max[at])
-    state.add("shared slack", (before.pg[at] + up)[above] <= units.p_max[at][above])
-    state.add("shared slack", (before.pg[at] - down)[below] >= units.p_min[at][below])
+    state.add("shared slack", (dispatch[at] + up)[above] <= units.p_max[at][above])
+    state.add("shared slack", (dispatch[at] - down)[below] >= units.p_min[at][below])
     lost = np.flatnonzero(~responders.left)
     if not may_part and _only_losses_can_fall(scope, state):
         losses = cp.sum(before.p_from + before.p_to) + network.buses.shunt.real @ before.w

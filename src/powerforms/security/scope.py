@@ -13,6 +13,7 @@ from powerforms.outages.operation import Operation
 from powerforms.outages.rules import EmergencyLimits, Response
 from powerforms.outages.selection import Selection, select
 from powerforms.outages.units import Units
+from powerforms.security.corrective.levers import Levers
 
 _NO_POWER = 1e-5  # per unit
 
@@ -25,6 +26,7 @@ class Scope:
     limits: EmergencyLimits
     may_be_off: Array  # per generator
     closings: list[int]  # the outages that count only if the plan closes a branch
+    levers: Levers | None = None  # of the remedies, if there may be any
 
     @classmethod
     def of(cls, grid: Grid) -> "Scope":
@@ -38,6 +40,7 @@ class Scope:
                 EmergencyLimits.of(network, security.emergency_factor),
                 _may_be_off(grid) | ~Units.of(network).running,
                 [at for at, outage in enumerate(selection.outages) if needs_a_closing(outage, given)],
+                Levers.in_model(grid),
             )
         return grid.model.cache["security scope"]
 

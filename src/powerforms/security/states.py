@@ -18,7 +18,7 @@ from powerforms.network.costs import total_injection
 from powerforms.network.data import Couplings, Generators, Network
 from powerforms.outages.connection import sources
 from powerforms.security.criterion import MVA_PER_UNIT, TOLERANCE, Criterion
-from powerforms.security.response import Responders, constraint_held_voltages, imbalance_taken_up
+from powerforms.security.response import Responders, constraint_held_voltages, imbalance_taken_up, moved_dispatch
 
 
 def state_name(grid: Grid, outage: Outage) -> str:
@@ -27,8 +27,11 @@ def state_name(grid: Grid, outage: Outage) -> str:
 
 def can_have_a_state(criterion: Criterion, number: int) -> bool:
     """An excused outage needs no power flow. That of a branch which may stay open is then the intact grid, so it
-    gets a state only if the limits after an outage are no narrower than before.
+    gets a state only if the limits after an outage are no narrower than before. Under "best-effort" nothing is sure
+    of an outage whose remedy may change the grid.
     """
+    if criterion.level == "best-effort" and (levers := criterion.scope.levers) and levers.changes_grid:
+        return False
     buses, branches, limits = criterion.network.buses, criterion.network.branches, criterion.scope.limits
     eased = (
         (limits.ratings >= [branches.rating_from, branches.rating_to]).all()
@@ -39,6 +42,33 @@ def can_have_a_state(criterion: Criterion, number: int) -> bool:
 
 
 def add_outage_state(model: Model, base: Grid, criterion: Criterion, number: int, violation_cost: float) -> None:
+    """With remedies, there is one state until the remedy, and one after its moves. No state stands for a remedy that
+    changes the grid, so that only the first then binds. Under "best-effort" only the second does.
+    """
+    levers, limits = criterion.scope.levers, _limits(criterion, number)
+    name = state_name(base, criterion.outages[number])
+    if levers is None:
+        _add_state(model, name, base, criterion, number, limits, violation_cost)
+        return
+    if not levers.changes_grid:
+        ramp, name_before = levers.ramp_after(criterion.outages[number]), f"{name}, until its remedy"
+        _add_state(model, name, base, criterion, number, limits, violation_cost, ramp)
+        name = name_before
+    if not violation_cost:
+        short_term = levers.short_term_factor * limits[0], 0 * limits[1], np.inf + limits[2]
+        _add_state(model, name, base, criterion, number, short_term, 0.0)
+
+
+def _add_state(
+    model: Model,
+    name: str,
+    base: Grid,
+    criterion: Criterion,
+    number: int,
+    limits: tuple[Array, Array, Array],
+    violation_cost: float,
+    ramp: Array | None = None,
+) -> None:
     """A power flow without what is lost, with the injections of before and the response of the units that are left."""
     declared, outage, before = model.declared, criterion.outages[number], base.model
     responders = Responders.of(criterion.scope, outage)
@@ -46,16 +76,18 @@ def add_outage_state(model: Model, base: Grid, criterion: Criterion, number: int
         np.delete(np.arange(len(table)), list(lost))
         for table, lost in ((base.posed.buses, outage.buses), (base.posed.branches, outage.opened))
     )
-    ratings, vm_min, vm_max = _limits(criterion, number)
+    ratings, vm_min, vm_max = limits
     hard = (np.inf + ratings, 0 * vm_min, np.inf + vm_max) if violation_cost else (ratings, vm_min, vm_max)
     network = _network(criterion.network, outage, responders, hard, buses, branches)
-    state = model.state(state_name(base, outage), network)
+    state = model.state(name, network)
     declared.in_formulation = True
     try:
         z = _status(state, before, branches)
         reactive = base.formulation.has_reactive_power
         at_bus = selection(base.posed.generators.bus, len(base.posed.buses)).T
-        p = cp.multiply(1.0 * responders.left, before.pg) + imbalance_taken_up(state, base, criterion.scope, responders)
+        dispatch = before.pg if ramp is None else moved_dispatch(state, base, ramp)
+        taken_up = imbalance_taken_up(state, base, criterion.scope, responders, dispatch)
+        p = cp.multiply(1.0 * responders.left, dispatch) + taken_up
         p = (at_bus @ p + before.p_extra)[buses]
         q = (at_bus @ cp.multiply(1.0 * responders.keeps_q, before.qg) + before.q_extra)[buses] if reactive else 0.0
         base.formulation.add_power_flow(state, z, p, q)

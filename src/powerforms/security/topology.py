@@ -14,6 +14,13 @@ def secure_topologies(model: Model) -> None:
         prefer_given_setpoints(model)
     if security.violation_cost is not None and security.level != "best-effort":
         raise InputError(f"violation_cost applies to the security level 'best-effort', not to {security.level!r}")
+    if security.corrective_actions and declared.is_radial:
+        raise InputError("corrective_actions do not apply to a radial grid")
+    if security.corrective_actions and declared.formulation.kind == "approximation":
+        raise InputError(
+            f"{type(declared.formulation).__name__} has no state for a remedy that switches: leave out "
+            "corrective_actions, or use an AC formulation or a relaxation"
+        )
     if security.level == "none":
         return
     scopes = {grid.name: Scope.of(grid) for grid in declared.posed_grids}  # a bad list of outages is refused here

@@ -1,0 +1,128 @@
+"""The outages of one operating point, before their remedies and after them."""
+
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterator
+
+import attrs
+import numpy as np
+
+from powerforms.basics.arrays import Array
+from powerforms.outages.flows import Batch, OutageFlows, OutageState
+from powerforms.outages.operation import Operation
+from powerforms.runtime.clock import Clock
+from powerforms.security.assessment import Assessment, Broken
+from powerforms.security.corrective.levers import Remedy
+from powerforms.security.corrective.search import RemedySearch
+from powerforms.security.corrective.state import Aftermath, Remedied
+from powerforms.security.criterion import TOLERANCE, Criterion
+
+_CLEARANCE = 2e-4  # of a rating: how far steps aim below a short-term limit beyond which there is no remedy
+
+
+class Experience:
+    """What earlier points of one state have shown about each outage."""
+
+    def __init__(self) -> None:
+        self.watched = defaultdict[int, set[int]](set)
+        self._remedies: dict[int, tuple[bytes, Remedy]] = {}
+        self._visits = Counter[int]()
+
+    def remedied(self, aftermath: Aftermath, binds: bool, clock: Clock) -> Remedied:
+        """From the last remedy. In one topology, the search for other actions is repeated ever more rarely."""
+        number, topology = aftermath.number, aftermath.flows.operation.closed.tobytes()
+        before, known = self._remedies.get(number, (topology, None))
+        if known is not None and before != topology:
+            was, now = np.frombuffer(before, bool), aftermath.flows.operation.closed
+            known = attrs.evolve(known, switched=tuple(at for at in known.switched if was[at] == now[at]))
+            self._visits[number] = 0
+        visits = self._visits[number]
+        found = RemedySearch(aftermath, "safest" if binds else "any", clock).best(known, not visits & (visits + 1))
+        self._visits[number] += binds or not found.is_secure
+        self._remedies[number] = topology, found.remedy
+        return found
+
+
+class CorrectiveAssessment(Assessment):
+    """`broken` and `states` are of the time before the remedy, when only the short-term loadings are limited.
+
+    Under "best-effort" an outage beyond those gets no remedy, and there `broken` has the level's own limits.
+    """
+
+    def __init__(self, criterion: Criterion, operation: Operation, experience: Experience) -> None:
+        super().__init__(criterion, operation)
+        self._experience, self._is_paid = experience, criterion.level == "best-effort"
+        self._pending: dict[int, OutageState] = {}  # they break a limit of the level, and may have a remedy
+        self._unremedied: set[int] = set()  # they break one, and may have none
+        self._binding: dict[int, Remedied] = {}
+        self.remedied: dict[int, Remedied] = {}  # of those that need a remedy, though it may be empty
+
+    def solve(self, outages: Array, wanted: Collection[int], clock: Clock) -> bool:
+        if not super().solve(outages, wanted, clock):
+            return False
+        if self._is_paid:
+            self.broken = self.broken.rows(np.isin(self.broken.outage, [*self._unremedied, *self.diverged]))
+        for outage in sorted(self._pending.keys() & {*outages.tolist()} - self.remedied.keys()):
+            self.remedied[outage] = self._remedy(outage, self._pending[outage], outage in wanted, clock)
+        self._pending = {}
+        return not clock.expired
+
+    def safest(self, outage: int) -> Remedied | None:
+        """The remedy that stays furthest inside the limits, even if none is needed. None if there may be none."""
+        if outage not in self._binding:
+            if (found := self.remedied.get(outage)) is not None and not found.is_secure:
+                return found
+            state = found.aftermath.untouched.state if found else self.states([outage]).get(outage, (None,))[0]
+            if state is None or outage in self.diverged or outage in self._unremedied:
+                return None
+            self._remedy(outage, state, True, Clock())
+        return self._binding[outage]
+
+    @property
+    def shortfalls(self) -> dict[int, float]:
+        """Of the outages that break a limit after their remedy."""
+        return {outage: found.shortfall for outage, found in self.remedied.items() if not found.is_secure}
+
+    @property
+    def violating(self) -> list[int]:
+        return [*super().violating, *self.remedied]
+
+    @property
+    def remaining(self) -> Broken:
+        parts = [attrs.astuple(self.broken)]
+        for outage, found in self.remedied.items():
+            at = np.flatnonzero(found.excess > TOLERANCE)
+            parts.append((np.full(len(at), outage), found.limit[at], found.excess[at]))
+        return Broken(*map(np.concatenate, zip(*parts, strict=True)))
+
+    @property
+    def remedies(self) -> dict[int, Remedy]:
+        return {outage: found.remedy for outage, found in self.remedied.items() if not found.remedy.is_empty}
+
+    def _remedy(self, outage: int, state: OutageState, binds: bool, clock: Clock) -> Remedied:
+        watched = self._experience.watched[outage]
+        aftermath = Aftermath(self.criterion, self.flows, outage, state, watched, self._is_paid)
+        found = self._experience.remedied(aftermath, binds, clock)
+        if binds:
+            self._binding[outage] = found
+        return found
+
+    def _excesses(self, outages: Array) -> Iterator[tuple[Array, Batch, Array]]:
+        for lost, batch, excess in super()._excesses(outages):
+            meanwhile = short_term_excess(self.criterion, self.flows, lost, excess)
+            for column in np.flatnonzero(excess.max(axis=0) > TOLERANCE).tolist():
+                if self._is_paid and meanwhile[:, column].max() > TOLERANCE:
+                    self._unremedied.add(int(lost[column]))
+                    meanwhile[:, column] = excess[:, column]
+                else:
+                    self._pending[int(lost[column])] = batch.state(column)
+                    meanwhile[:, column] += _CLEARANCE * self._is_paid
+            yield lost, batch, meanwhile
+
+
+def short_term_excess(criterion: Criterion, flows: OutageFlows, outages: Array, excess: Array) -> Array:
+    """From the excess over the level's limits, with a column for each outage."""
+    assert criterion.scope.levers is not None
+    branches, meanwhile = len(flows.network.branches), np.full(excess.shape, -np.inf)
+    limits = np.nan_to_num(criterion.limits(outages)[:branches], posinf=0)
+    meanwhile[:branches] = excess[:branches] - (criterion.scope.levers.short_term_factor - 1) * limits
+    return meanwhile

@@ -1,0 +1,170 @@
+"""The search for one outage's remedy: successive linear programs for the moves, and a beam search for the actions.
+
+Whatever it returns has been through a full AC power flow.
+"""
+
+from collections.abc import Iterator
+from typing import Literal
+
+import attrs
+import numpy as np
+
+from powerforms.basics.arrays import Array
+from powerforms.outages.connection import bridges_in
+from powerforms.outages.flows import OutageFlows
+from powerforms.runtime.clock import Clock
+from powerforms.security.corrective.levers import Remedy
+from powerforms.security.corrective.moves import MARGIN
+from powerforms.security.corrective.state import Aftermath, Remedied
+from powerforms.security.criterion import quantities
+
+# Any remedy that holds the limits; the one that stays furthest inside them; or that with the least redispatch.
+Aim = Literal["any", "safest", "least"]
+
+
+@attrs.frozen
+class Settings:
+    steps: int = 10  # linear programs for one set of actions
+    free_steps: int = 3  # of those; each further one may go half as far as the one before
+    screened: int = 40  # openings, and closings, that the slopes pass on to an AC power flow
+    work: int = 300  # buses times the actions that then get moves of their own
+    tried: tuple[int, int] = 3, 12  # the least and the most of those
+    beam: int = 3  # sets of actions to which a further one is added
+    same_moves: float = 1e-4  # per unit: a further action must save more redispatch
+    same_shortfall: float = 1e-5
+
+
+SETTINGS = Settings()
+
+
+@attrs.frozen(eq=False)
+class RemedySearch:
+    """Where no remedy holds the limits, every aim is the least shortfall."""
+
+    aftermath: Aftermath
+    aim: Aim
+    clock: Clock
+
+    def best(self, known: Remedy | None = None, may_switch: bool = True) -> Remedied:
+        """It begins with a remedy that is `known` from a similar point. Only if it `may_switch` are others tried."""
+        aftermath = self.aftermath
+        start = known and aftermath.after(attrs.evolve(known, moves=aftermath.room.fitted(known.moves)))
+        best = plain = self._with_moves(start or aftermath.untouched)
+        if not self._is_done(best) and may_switch and aftermath.levers.actions:
+            plain = self._with_moves(aftermath.untouched) if best.remedy.actions else best
+            best = self._better(best, self._with_actions(plain))
+        return self._better(best, aftermath.untouched) if self.aim == "least" or not best.is_secure else best
+
+    def _is_done(self, found: Remedied) -> bool:
+        if self.aim == "least":
+            return found.is_secure and found.remedy.actions < 2 and not found.remedy.moves.any()
+        return found.is_secure if self.aim == "any" else found.worst < -MARGIN / 5
+
+    def _better(self, first: Remedied, second: Remedied) -> Remedied:
+        """The least shortfall, then the least redispatch, and then the fewest actions."""
+        if first.is_secure != second.is_secure:
+            return first if first.is_secure else second
+        alike = first.remedy.actions == second.remedy.actions
+        gain, saved = first.shortfall - second.shortfall, first.remedy.moved - second.remedy.moved
+        if not (first.is_secure and self.aim == "least") and abs(gain) > (1e-9 if alike else SETTINGS.same_shortfall):
+            return second if gain > 0 else first
+        if alike or abs(saved) > SETTINGS.same_moves:
+            return second if saved > 0 else first
+        return min(first, second, key=lambda found: found.remedy.actions)
+
+    def _with_moves(self, start: Remedied) -> Remedied:
+        aftermath, best, current, reach = self.aftermath, start, start, np.inf
+        least, most = aftermath.room.bounds()
+        for step in range(SETTINGS.steps * bool(least.any() and most.any())):
+            if self.clock.expired or (self.aim == "any" and best.is_secure):
+                break
+            limits = current.linearised()
+            answer = limits and limits.best(margin=0.0 if self.aim == "least" else MARGIN, reach=reach)
+            if answer is None:
+                break
+            length = abs(answer.moves - current.remedy.moves).max()
+            if length < 1e-8 or self._is_settled(current, answer.moves, answer.shortfall):
+                break
+            trial = aftermath.after(attrs.evolve(current.remedy, moves=answer.moves))
+            if trial is None or step >= SETTINGS.free_steps:
+                reach = length / 2
+            if trial is not None:
+                current, best = trial, self._better(best, trial)
+        return best
+
+    def _is_settled(self, current: Remedied, moves: Array, foreseen: float) -> bool:
+        """Near the limit it takes all digits to tell on which side the best remedy is."""
+        if self.aim == "least" and current.is_secure:
+            return current.remedy.moved - abs(moves).sum() < 1e-6
+        share = 1e-4 if self.aftermath.is_paid and not current.is_secure else 0.2 if current.worst < -1e-3 else 0.01
+        return current.shortfall - max(foreseen, -MARGIN) < 1e-7 + share * abs(current.shortfall)
+
+    def _with_actions(self, plain: Remedied) -> Remedied:
+        """An action that is no help alone may stay in the beam, as it may be with the next."""
+        best, beam, seen = plain, [plain], set[frozenset]()
+        count = int(np.clip(SETTINGS.work // len(plain.parent), *SETTINGS.tried))
+        for _ in range(self.aftermath.levers.actions):
+            found = []
+            for parent in beam:
+                for start in self._promising(parent, count, seen):
+                    found.append(self._with_moves(start))
+                    best = self._better(best, found[-1])
+                    if self.clock.expired or self._is_done(best):
+                        return best
+            if self.aim == "least" and best.is_secure and not best.remedy.moves.any():
+                break
+            beam = sorted(found, key=self._rank)[: SETTINGS.beam]
+        return best
+
+    def _rank(self, found: Remedied) -> tuple[float, float]:
+        return 0.0 if self.aim == "least" and found.is_secure else found.shortfall, found.remedy.moved
+
+    def _promising(self, parent: Remedied, count: int, seen: set[frozenset]) -> Iterator[Remedied]:
+        """With one more action, the best first. For the least redispatch they are judged without any."""
+        if self.aim == "least" and parent.is_secure:
+            parent = self.aftermath.after(attrs.evolve(parent.remedy, moves=0 * parent.remedy.moves)) or parent
+        scored = [*self._openings(parent), *self._closings(parent)]
+        for _, remedy in sorted(scored, key=lambda each: each[0]):
+            key = frozenset((*remedy.switched, *remedy.splits))
+            if count and key not in seen and (state := self.aftermath.after(remedy)):
+                seen.add(key)
+                count -= 1
+                yield state
+
+    def _openings(self, parent: Remedied) -> Iterator[tuple[float, Remedy]]:
+        """Each is solved as a part of the outage, so that one factorisation serves all."""
+        aftermath, outage, left = self.aftermath, self.aftermath.outage, parent.flows.operation.closed.copy()
+        left[outage.opened] = False
+        chosen = self._screened(parent, left & aftermath.levers.may_open & ~bridges_in(parent.flows.network, left), -1)
+        both = [attrs.evolve(outage, branches=(*outage.branches, at), shares=(*outage.shares, 1.0)) for at in chosen]
+        flows = parent.flows
+        if not parent.remedy.actions:  # its flow starts after the outage, but the factors must be of the intact grid
+            operation = attrs.evolve(parent.flows.operation, voltage=aftermath.flows.operation.voltage)
+            flows = OutageFlows(flows.network, operation, flows.response, flows.limits)
+        for batch in flows.batches(both):
+            excess = np.fmax(quantities(batch.vm, batch.loading) - aftermath.limits[parent.limit, None], -np.inf)
+            for column in np.flatnonzero(batch.solved):
+                switched = *parent.remedy.switched, chosen[batch.at[column]]
+                yield self._score(parent, excess[:, column]), attrs.evolve(parent.remedy, switched=switched)
+
+    def _closings(self, parent: Remedied) -> Iterator[tuple[float, Remedy]]:
+        for at in self._screened(parent, ~parent.flows.operation.closed & self.aftermath.levers.may_close, 1):
+            remedy = attrs.evolve(parent.remedy, switched=(*parent.remedy.switched, at))
+            if not self.clock.expired and (state := self.aftermath.after(remedy)):
+                yield self._score(state, state.excess), remedy
+
+    def _screened(self, parent: Remedied, allowed: Array, change: int) -> list[int]:
+        """The branches at which this change of status does most for the worst limits, to first order."""
+        allowed[[*self.aftermath.outage.branches, *parent.remedy.switched]] = False
+        at = np.flatnonzero(allowed)
+        if len(at) > SETTINGS.screened and (limits := parent.linearised()) is not None:
+            pressing = (limits.excess - min(parent.worst, 0) + 0.01).clip(min=0)
+            at = at[np.argsort(change * pressing @ limits.slopes[:, -len(allowed) :][:, at], kind="stable")]
+        return at[: SETTINGS.screened].tolist()
+
+    def _score(self, like: Remedied, excess: Array) -> float:
+        """The violation. Loadings count from a little below their limits, to tell secure states apart."""
+        rated = np.arange(len(excess)) < len(like.flows.network.branches)
+        return float(
+            self.aftermath.weights[like.limit] @ (excess.clip(min=0) + 0.1 * (excess + MARGIN * rated).clip(min=0))
+        )

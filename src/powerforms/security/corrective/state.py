@@ -1,0 +1,179 @@
+"""The AC power flow after one outage and a remedy, and how far it is from the level's limits."""
+
+import functools
+
+import attrs
+import numpy as np
+
+from powerforms.basics.arrays import Array
+from powerforms.network import graph
+from powerforms.network.data import Network
+from powerforms.outages.flows import OutageFlows, OutageState
+from powerforms.outages.slopes import OTHER_END, SIDEWAYS, WORSE_END, loading_at_both_ends, slopes
+from powerforms.outages.units import Units
+from powerforms.security.corrective.levers import Remedy
+from powerforms.security.corrective.moves import LinearLimits, Room
+from powerforms.security.criterion import TOLERANCE, Criterion, quantities
+
+_NEAR_RATING, _NEAR_VOLTAGE = 0.1, 0.01  # a limit that is further off gets no row, unless it has been broken
+_ROWS = 60
+
+
+class Aftermath:
+    """One outage of one operating point. Where `is_paid`, the violation counts, and else the worst excess.
+
+    `watched` are the limits that it has broken, with any remedy. It grows.
+    """
+
+    def __init__(
+        self,
+        criterion: Criterion,
+        flows: OutageFlows,
+        number: int,
+        state: OutageState,
+        watched: set[int],
+        is_paid: bool,
+    ) -> None:
+        assert criterion.scope.levers is not None
+        self.criterion, self.flows, self.number, self.levers = criterion, flows, number, criterion.scope.levers
+        self.outage, self.watched, self.is_paid = state.outage, watched, is_paid
+        self.limits = criterion.limits(np.array([number]))[:, 0]
+        network, units, power = flows.network, flows.network.generators, flows.operation.generation.real
+        ramp = self.levers.ramp_after(self.outage) * flows.operation.running
+        self.room = Room(ramp, power - units.p_min, units.p_max - power, Units.of(network).island[units.bus])
+        self.untouched = Remedied(self, Remedy(np.zeros(len(units))), flows, state, np.arange(len(network.buses)))
+
+    @functools.cached_property
+    def weights(self) -> Array:
+        """Per limit: what a unit of excess counts for in the violation, per unit."""
+        every = np.arange(len(self.limits))
+        weights = self.criterion.mva(np.full(len(every), self.number), every) / self.flows.network.base_mva
+        return np.where(np.isfinite(weights), weights.clip(min=1e-6), 1.0)
+
+    def after(self, remedy: Remedy) -> "Remedied | None":
+        """None if the remedy splits the grid, or leaves it without a power flow."""
+        if remedy.is_empty:
+            return self.untouched
+        network, operation, limits = self.flows.network, self.flows.operation, self.flows.limits
+        closed, parent = operation.closed.copy(), self.untouched.parent
+        closed[list(remedy.switched)] ^= True
+        for split in remedy.splits:
+            parent = np.r_[parent, network.listing.position[network.listing.id == split.bus]]
+            network = split.apply(network)
+        if remedy.actions and not self._stays_whole(network, closed, parent):
+            return None
+        operation = attrs.evolve(
+            operation,
+            closed=closed,
+            voltage=(operation.voltage if remedy.actions else self.untouched.state.voltage)[parent],
+            generation=operation.generation + remedy.moves,
+            extra=np.r_[operation.extra, np.zeros(len(remedy.splits))],
+            setpoint=operation.held_at[parent],
+        )
+        limits = attrs.evolve(limits, vm_min=limits.vm_min[parent], vm_max=limits.vm_max[parent])
+        flows = OutageFlows(network, operation, self.flows.response, limits)
+        state = flows.partly(self.outage, 1.0)
+        return state and Remedied(self, remedy, flows, state, parent)
+
+    def _stays_whole(self, network: Network, closed: Array, parent: Array) -> bool:
+        """All that the outage has left together stays so, and each busbar of a split keeps two branches."""
+        parts = []
+        for grid, status in ((self.flows.network, self.flows.operation.closed), (network, closed)):
+            left = status.copy()
+            left[self.outage.opened] = False
+            ends = grid.branches.from_bus[left], grid.branches.to_bus[left]
+            parts.append(graph.islands(len(grid.buses), *ends)[1])
+        busbars = np.bincount(parent)[parent] > 1
+        enough = (np.bincount(np.concatenate(ends), minlength=len(parent))[busbars] > 1).all()
+        return bool(enough) and len({*zip(parts[0][parent], parts[1], strict=True)}) == parts[0].max() + 1
+
+
+@attrs.frozen(eq=False, slots=False)
+class Remedied:
+    """Its quantities are those of the criterion, with the voltages of any new busbars after those of the buses."""
+
+    aftermath: Aftermath
+    remedy: Remedy
+    flows: OutageFlows
+    state: OutageState
+    parent: Array  # per bus: the bus of the plan that it belongs to
+
+    @functools.cached_property
+    def limit(self) -> Array:
+        """Per quantity: the criterion's limit on it."""
+        branches, buses = len(self.flows.network.branches), len(self.aftermath.flows.network.buses)
+        return np.r_[np.arange(branches), branches + self.parent, branches + buses + self.parent]
+
+    @functools.cached_property
+    def excess(self) -> Array:
+        """-∞ where there is no value, and at a voltage that is held where the limits before an outage keep it."""
+        (vm, loading), buses = self.flows.measured(self.state), self.flows.network.buses
+        limits, is_held = self.aftermath.limits[self.limit], abs(vm - self.flows.operation.held_at) < 1e-12
+        excess = np.fmax(quantities(vm, loading) - limits, -np.inf)
+        is_safe = np.r_[
+            loading == 0, np.tile(is_held, 2) & (limits[len(loading) :] >= np.r_[buses.vm_max, -buses.vm_min])
+        ]
+        excess[is_safe & (excess <= TOLERANCE)] = -np.inf
+        self.aftermath.watched.update(self.limit[excess > TOLERANCE].tolist())
+        return excess
+
+    @functools.cached_property
+    def worst(self) -> float:
+        return float(self.excess.max(initial=-1.0))
+
+    @property
+    def is_secure(self) -> bool:
+        return self.worst <= TOLERANCE
+
+    @functools.cached_property
+    def shortfall(self) -> float:
+        """As in `LinearLimits`."""
+        if self.is_secure or not self.aftermath.is_paid:
+            return self.worst
+        broken = self.excess > TOLERANCE
+        return float(self.aftermath.weights[self.limit[broken]] @ self.excess[broken])
+
+    def linearised(self) -> LinearLimits | None:
+        """None if the Jacobian is singular. It is made anew once further limits have been broken."""
+        known = self.__dict__.get("_linearised")
+        if known is None or known[0] != len(self.aftermath.watched):
+            found = self._linear_limits()
+            known = self.__dict__["_linearised"] = len(self.aftermath.watched), found
+        return known[1]
+
+    def _linear_limits(self) -> LinearLimits | None:
+        aftermath, excess, branches = self.aftermath, self.excess, len(self.flows.network.branches)
+        near = excess > -np.where(np.arange(len(excess)) < branches, _NEAR_RATING, _NEAR_VOLTAGE)
+        near |= (np.isin(self.limit, [*aftermath.watched]) | (excess == excess.max())) & np.isfinite(excess)
+        if not len(at := np.flatnonzero(near)):
+            return None
+        at = np.sort(at[np.argsort(-excess[at], kind="stable")[:_ROWS]])
+        rated = at[at < branches]
+        kinds = np.repeat([WORSE_END, OTHER_END, SIDEWAYS], [len(at), len(rated), len(rated)])
+        if (matrix := slopes(self.flows, self.state, np.r_[at, rated, rated], kinds)) is None:
+            return None
+        matrix, limit = self._in_controls_of_plan(matrix), np.r_[np.arange(len(at)), np.arange(len(rated))]
+        ends = np.sort(np.reshape([loading_at_both_ends(self.flows, self.state, each) for each in rated], (-1, 2)))
+        bends = np.zeros((len(at), matrix.shape[1]))
+        bends[: len(rated)] = matrix[len(limit) :] / np.sqrt(ends[:, 1:].clip(min=1e-3))
+        return LinearLimits(
+            np.r_[excess[at], excess[rated] + ends[:, 0] - ends[:, 1]],
+            matrix[: len(limit)],
+            limit,
+            aftermath.weights[self.limit[at]] if aftermath.is_paid else None,
+            bends[limit],
+            self.remedy.moves,
+            aftermath.room,
+        )
+
+    def _in_controls_of_plan(self, matrix: Array) -> Array:
+        """A new busbar has the voltage of its bus, and none of the problem's own injections."""
+        if not self.remedy.splits:
+            return matrix
+        first, size, buses = 2 * len(self.remedy.moves), len(self.parent), len(self.aftermath.flows.network.buses)
+        by_bus = matrix[:, first : first + 4 * size].reshape(len(matrix), 4, size).copy()
+        for busbar in range(buses, size):
+            by_bus[:, 2:, self.parent[busbar]] += by_bus[:, 2:, busbar]
+        return np.hstack(
+            [matrix[:, :first], by_bus[:, :, :buses].reshape(len(matrix), -1), matrix[:, first + 4 * size :]]
+        )
