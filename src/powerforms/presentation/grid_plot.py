@@ -2,135 +2,146 @@
 
 from typing import Any
 
-import networkx as nx
 import numpy as np
 
 from powerforms.basics.arrays import Array
 from powerforms.basics.files import PathLike
 from powerforms.errors import import_extra
-from powerforms.network import graph
+from powerforms.network.actions import bare
 from powerforms.network.data import Network
 from powerforms.presentation.figure import drawing
+from powerforms.presentation.labels import Label, add_labels
+from powerforms.presentation.scene import AT_LIMIT, Scene, View, called
 from powerforms.results.solution import Solution
 from powerforms.results.summary import number
 
-_LABELLED = 60  # buses; more labels than this would hide the grid
-_AT_LIMIT = 99.9  # per cent
+_NUMBERED = 60  # buses; more numbers than this would hide the grid
+_MOST_LABELS, _MOST_VOLTAGES = 40, 6
+_BINDING = 1e-4  # pu
+_COLOURS = {"open": "crimson", "close": "#0077b6", "split": "darkviolet", "tap": "saddlebrown", "limit": "#b35900"}
+_SYMBOLS = {
+    "split": ("Split", "D"),
+    "tap": ("Tap moved", "h"),
+    "shunt": ("Shunt switched", "p"),
+    "device": ("Device", "^"),
+}
 
 
 def draw_plan(network: Network, solution: Solution, before: Solution | None, path: PathLike | None) -> Any:
+    scene = Scene.of(network, solution)
+    marks = scene.marks_of_plan(solution)
     counts = {"opened": len(solution.open_branches), "closed": len(solution.closed_branches)}
+    for kind, done in (("split", "split"), ("tap", "retapped"), ("shunt", "shunts switched")):
+        counts[done] = sum(mark.kind == kind for mark in marks)
     given = "All closed" if network.closed_as_given.all() else "As given"
-    views = [(", ".join(f"{count} {done}" for done, count in counts.items() if count) or given, solution)]
+    planned = ", ".join(f"{count} {done}" for done, count in counts.items() if count) or given
+    views = [(planned, solution, scene.view(solution, True, marks))]
     if before is not None:
-        views.insert(0, (given, before))
+        views.insert(0, (given, before, scene.view(before, False)))
     with drawing(path, 1 + 6 * len(views), 6.3) as figure:
-        place = _layout(network)
         panels = figure.subplots(1, len(views), squeeze=False)[0]
-        for panel, (title, view) in zip(panels, views, strict=True):
-            colours = _draw(panel, network, view, place)
-            value = "no solution" if view.objective is None else f"objective {number(view.objective)}"
-            panel.set_title(f"{title}: {value}{'' if view.ac_feasible or view.objective is None else ' (not AC)'}")
+        for panel, (title, result, view) in zip(panels, views, strict=True):
+            colours = _draw_branches(panel, scene, view, result)
+            _draw_buses(panel, scene, view)
+            value = "no solution" if result.objective is None else f"objective {number(result.objective)}"
+            panel.set_title(f"{title}: {value}{'' if result.ac_feasible or result.objective is None else ' (not AC)'}")
         figure.colorbar(colours, ax=panels, shrink=0.7, label="Loading (% of the limit); grey: no limit")
-        figure.legend(*panels[-1].get_legend_handles_labels(), loc="outside lower center", ncols=7, frameon=False)
+        entries = {
+            name: handle for panel in panels for handle, name in zip(*panel.get_legend_handles_labels(), strict=True)
+        }
+        figure.legend(entries.values(), entries, loc="outside lower center", ncols=4 * len(views), frameon=False)
         figure.suptitle(network.name)
+        for panel, (_, _, view) in zip(panels, views, strict=True):
+            _label(figure, panel, scene, view)
     return figure
 
 
-def _draw(panel: Any, network: Network, solution: Solution, place: Array) -> Any:
-    lines = import_extra("matplotlib.collections", "plot").LineCollection
-    branches, size = network.branches, float(np.clip(14 / np.sqrt(len(place)), 0.35, 2.6))
-    tail, head = place[branches.from_bus], place[branches.to_bus]
-    first = graph.first_parallel(len(place), branches.from_bus, branches.to_bus)
-    bend = 0.1j * (head[first] - tail[first]) * (first != np.arange(len(first)))  # parallel circuits bow apart
-    points = np.stack([tail, (tail + head) / 2 + bend, head], axis=1)
+def _size(scene: Scene) -> float:
+    return float(np.clip(14 / np.sqrt(len(scene.place)), 0.35, 2.6))
+
+
+def _draw_branches(panel: Any, scene: Scene, view: View, result: Solution) -> Any:
+    lines, network, size = import_extra("matplotlib.collections", "plot").LineCollection, scene.network, _size(scene)
+    points, closed = scene.paths(view.is_planned), view.closed
     paths = np.stack([points.real, points.imag], axis=2)
-    loading = solution.branch.loading_percent.reindex(branches.id).to_numpy(float)
-    opened, newly = network.branch_mask(solution.open_branches), network.branch_mask(solution.closed_branches)
-    closed = (network.closed_as_given | newly) & ~opened
+    opened, newly = network.branch_mask(result.open_branches), network.branch_mask(result.closed_branches)
     shades = import_extra("matplotlib", "plot").colormaps["viridis_r"].with_extremes(bad="0.7")
-    panel.add_collection(
-        lines(paths[loading > _AT_LIMIT], colors="orange", linewidths=3 + 2.5 * size, label="At its limit")
-    )
-    colours = lines(
-        paths[closed], array=np.ma.masked_invalid(loading[closed]), cmap=shades, clim=(0, 100), linewidths=1.2 * size
-    )
+    loading = np.ma.masked_invalid(view.loading[closed])
+    colours = lines(paths[closed], array=loading, cmap=shades, clim=(0, 100), linewidths=1.2 * size)
     panel.add_collection(colours)
+    halo = {"linewidths": 3 + 2.5 * size, "zorder": 1}
     for label, marked, style in (
+        ("At its limit", view.loading > AT_LIMIT, {"colors": "orange", **halo}),
         ("Opened", opened, {"colors": "crimson", "linewidths": max(size, 1.4), "linestyles": (0, (2, 1.2))}),
         ("Left open", ~closed & ~opened, {"colors": "0.6", "linewidths": 0.6 * size, "linestyles": ":"}),
-        ("Closed", newly, {"colors": "deepskyblue", "linewidths": 3 + 2.5 * size, "zorder": 1}),
+        ("Closed", newly, {"colors": "deepskyblue", **halo}),
     ):
         if marked.any():
             panel.add_collection(lines(paths[marked], label=label, **style))
-    if solution.new_bridges:
-        middle = points[network.branch_mask(solution.new_bridges), 1]
-        panel.scatter(
-            middle.real, middle.imag, 6 + 9 * size**2, "magenta", marker="D", zorder=4, linewidths=0, label="New bridge"
-        )
-    supplying = np.isin(np.arange(len(place)), network.generators.bus[network.generators.p_max > 0])
-    panel.scatter(
-        place[~supplying].real, place[~supplying].imag, 5 * size**2, "0.25", zorder=3, linewidths=0, label="Bus"
-    )
-    panel.scatter(
-        place[supplying].real,
-        place[supplying].imag,
-        10 * size**2,
-        "white",
-        marker="s",
-        edgecolors="0.1",
-        linewidths=0.7,
-        zorder=3,
-        label="Generator",
-    )
-    if len(solution.devices):
-        placed = place[np.isin(network.buses.id, solution.devices.index)]
-        panel.scatter(
-            placed.real, placed.imag, 25 * size**2, "crimson", marker="^", zorder=4, linewidths=0, label="Device"
-        )
-    if len(place) <= _LABELLED:
-        for label, at in zip(network.buses.id, place, strict=True):
-            text = "" if str(label).startswith("inner") else str(label).removeprefix("bus:")
-            panel.annotate(text, (at.real, at.imag), (5, 5), textcoords="offset points", fontsize=8)
-    panel.set_aspect("equal", "datalim")
-    panel.set_axis_off()
+    bridges = points[network.branch_mask(result.new_bridges), 1]
+    _scatter(panel, bridges, "New bridge", s=6 + 9 * size**2, c="magenta", marker="d", zorder=4)
     return colours
 
 
-def _layout(network: Network) -> Array:
-    """x + jy for each bus. One without coordinates goes to the mean of its neighbours."""
-    listing, branches, count = network.listing, network.branches, len(network.buses)
-    known = (listing.position >= 0) & np.isfinite(listing.coordinates)
-    place = np.full(count, np.nan, complex)
-    place[listing.position[known]] = listing.coordinates[known]
-    near, far = np.r_[branches.from_bus, branches.to_bus], np.r_[branches.to_bus, branches.from_bus]
-    if len(np.unique(place[np.isfinite(place)])) > count / 2:
-        while (step := np.isnan(place[near]) & np.isfinite(place[far])).any():
-            at, group = np.unique(near[step], return_inverse=True)
-            known = place[far[step]]
-            place[at] = (np.bincount(group, known.real) + 1j * np.bincount(group, known.imag)) / np.bincount(group)
-        if np.isfinite(place).all():
-            return place
-    grid = graph.simple_graph(branches.from_bus, branches.to_bus)
-    grid.add_nodes_from(range(count))
-    roots = [min(island) for island in nx.connected_components(grid)]
-    grid.add_edges_from((roots[0], root) for root in roots[1:])  # only to keep the islands in one picture
-    layout = _by_landmarks(grid)
-    if 2 < count <= 600:
-        layout = nx.kamada_kawai_layout(grid, pos=layout)
-    return np.array([complex(*layout[bus]) for bus in range(count)])
+def _draw_buses(panel: Any, scene: Scene, view: View) -> None:
+    generators, place, size, shown = scene.network.generators, scene.place, _size(scene), _shown(scene, view)
+    at = generators.bus[generators.p_max > 0]
+    supplying = np.isin(np.arange(len(place)), at if view.is_planned else scene.parent[at])
+    _scatter(panel, place[shown & ~supplying], "Bus", s=5 * size**2, c="0.25")
+    style = {"c": "white", "marker": "s", "edgecolors": "0.1", "linewidths": min(0.7, size)}
+    _scatter(panel, place[supplying], "Generator", s=10 * size**2, **style)
+    ring = {"c": "none", "edgecolors": _COLOURS["limit"], "linewidths": min(1.2, 1.5 * size)}
+    _scatter(panel, place[_at_voltage_limit(scene, view)], "Voltage at its limit", s=8 + 26 * size**2, **ring)
+    for kind, (label, marker) in _SYMBOLS.items():
+        places = np.array([_place_of(scene, mark) for mark in view.marks if mark.kind == kind], complex)
+        colour = _COLOURS.get(kind, "crimson")
+        _scatter(panel, places, label, s=20 + 10 * size**2, c=colour, marker=marker, zorder=4)
+    panel.update_datalim(np.c_[place.real, place.imag])
+    panel.margins(0.08)
+    panel.set_aspect("equal", "datalim")
+    panel.set_axis_off()
 
 
-def _by_landmarks(grid: nx.Graph) -> dict[int, Array]:
-    """The two main directions of the buses' distances from a few far-flung ones. It takes linear time."""
-    distances, landmark = [], 0
-    for _ in range(max(2, min(30, len(grid)))):
-        steps = nx.single_source_shortest_path_length(grid, landmark)
-        distances.append([steps[bus] for bus in range(len(grid))])
-        landmark = int(np.min(distances, axis=0).argmax())
-    squares = np.square(distances, dtype=float)
-    squares -= squares.mean(axis=0)
-    squares -= squares.mean(axis=1, keepdims=True)
-    points = squares.T @ np.linalg.eigh(squares @ squares.T)[1][:, -2:]
-    points = points / max(abs(points).max(), 1e-9) + np.random.default_rng(0).normal(0, 0.01, points.shape)
-    return dict(enumerate(points))
+def _scatter(panel: Any, places: Array, label: str, **style: Any) -> None:
+    if len(places):
+        panel.scatter(places.real, places.imag, label=label, **{"zorder": 3, "linewidths": 0} | style)
+
+
+def _shown(scene: Scene, view: View) -> Array:
+    """Per bus. A new busbar is not there before the plan."""
+    return (scene.parent == np.arange(len(scene.parent))) | view.is_planned
+
+
+def _at_voltage_limit(scene: Scene, view: View) -> Array:
+    """The buses, those at their least voltage first. A voltage that is pinned is no limit."""
+    buses = scene.network.buses
+    free = buses.vm_min < buses.vm_max - 2 * _BINDING
+    low, high = view.vm < buses.vm_min + _BINDING, view.vm > buses.vm_max - _BINDING
+    return np.r_[np.flatnonzero(free & low), np.flatnonzero(free & high)]
+
+
+def _place_of(scene: Scene, mark: Any) -> complex:
+    return scene.place[mark.bus] if mark.branch is None else scene.paths(True)[mark.branch, 1]
+
+
+def _label(figure: Any, panel: Any, scene: Scene, view: View) -> None:
+    """The actions, then the limits that bind, and then the buses."""
+    network, paths, place, limit = scene.network, scene.paths(view.is_planned), scene.place, _COLOURS["limit"]
+    labels = [Label(mark.text, _place_of(scene, mark), _COLOURS.get(mark.kind, "crimson")) for mark in view.marks]
+    labels += [
+        Label(f"{called('branch', network.branches.id[row])}: {view.loading[row]:.0f}%", paths[row, 1], limit)
+        for row in np.argsort(-view.loading, kind="stable")[: (view.loading > AT_LIMIT).sum()]
+    ]
+    binding = _at_voltage_limit(scene, view)
+    named = binding[: max(0, min(_MOST_VOLTAGES, _MOST_LABELS - len(labels)))]
+    labels += [Label(f"{called('bus', network.buses.id[at])}: {view.vm[at]:.3f} pu", place[at], limit) for at in named]
+    numbered = (
+        np.setdiff1d(np.flatnonzero(_shown(scene, view) & scene.listed), named) if len(place) <= _NUMBERED else []
+    )
+    numbers = [Label(bare(network.buses.id[at]), place[at], is_minor=True) for at in numbered]
+    share = np.linspace(0, 1, 12 if len(paths) < 1000 else 2)[:, None, None]
+    crowd = (paths[:, :2] * share + paths[:, 1:] * (1 - share)).ravel()
+    left_out = add_labels(figure, panel, labels[:_MOST_LABELS] + numbers, crowd) + len(labels[_MOST_LABELS:])
+    if left_out := left_out + len(binding) - len(named):
+        words = f"{left_out} more marked without a label"
+        panel.text(0.5, 0, words, transform=panel.transAxes, ha="center", va="top", fontsize=7, color="0.4")

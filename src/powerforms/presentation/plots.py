@@ -8,7 +8,9 @@ import pandas as pd
 from powerforms.basics.files import PathLike
 from powerforms.errors import InputError
 from powerforms.presentation.figure import drawing
+from powerforms.presentation.labels import Label, add_labels
 from powerforms.presentation.outage_text import CHANGES, status_counts
+from powerforms.presentation.scene import called
 from powerforms.results.solution import Solution
 
 
@@ -119,7 +121,21 @@ def plot_contingencies(table: pd.DataFrame, path: PathLike | None = None) -> Any
             panels[0].scatter(*given, 18, "none", edgecolors="0.6", linewidths=0.7, label="as given")
             _draw_changes(panels[1], table)
         _draw_outages(panels[0], table)
+        _label_worst(figure, panels[0], table)
     return figure
+
+
+def _label_worst(figure: Any, panel: Any, table: pd.DataFrame) -> None:
+    """Each with the element that is most at fault."""
+    solved = table[table.vm_min_pu.notna()]
+    solved = solved.assign(at=solved.loading_percent.fillna(0).to_numpy(float) + 1j * solved.vm_min_pu.to_numpy(float))
+    worst = solved[solved.status == "violated"]
+    named = pd.concat([worst.nlargest(5, "loading_percent"), worst.nsmallest(3, "vm_min_pu")]).drop_duplicates("id")
+    labels = [
+        Label(f"loss of {row.id}: {called('branch' if row.limit == 'rating' else 'bus', row.element)}", row.at)
+        for row in named.itertuples()
+    ]
+    add_labels(figure, panel, labels, solved["at"].to_numpy())
 
 
 def _draw_outages(panel: Any, table: pd.DataFrame) -> None:
@@ -128,11 +144,6 @@ def _draw_outages(panel: Any, table: pd.DataFrame) -> None:
         if len(rows) or status != "splits":
             place = rows.loading_percent.fillna(0), rows.vm_min_pu
             panel.scatter(*place, 18, colour, alpha=0.7, linewidths=0, label=status)
-    worst = table[table.status == "violated"]
-    named = pd.concat([worst.nlargest(5, "loading_percent"), worst.nsmallest(3, "vm_min_pu")]).drop_duplicates("id")
-    for row in named.itertuples():
-        place = np.nan_to_num(row.loading_percent), row.vm_min_pu
-        panel.annotate(str(row.id), place, (4, 4), textcoords="offset points", fontsize=8)
     panel.axvline(100, color="0.6", linewidth=0.8)
     panel.set(
         title=f"{len(table)} outages: {status_counts(table.status)}",

@@ -1,7 +1,6 @@
 """The picture of a plan, for which the grid as given may have to be solved first."""
 
-import math
-from typing import Any, Literal
+from typing import Any
 
 from powerforms.basics.files import PathLike
 from powerforms.errors import InputError
@@ -9,9 +8,9 @@ from powerforms.formats.choices import as_solved
 from powerforms.formats.load import load
 from powerforms.network.data import Network
 from powerforms.presentation.grid_plot import draw_plan
-from powerforms.problems.opf import OPF
 from powerforms.results.solution import Solution
 from powerforms.results.tables import point_of
+from powerforms.studies.before_and_after import unsecured
 
 
 def plot_grid(
@@ -22,7 +21,7 @@ def plot_grid(
     before: Solution | None = None,
     state: str | None = None,
 ) -> Any:
-    """Colour each branch by its loading, and mark the plan's actions and the new bridges.
+    """Colour each branch by its loading, and label the plan's actions and the limits that bind.
 
     If there are actions, a first panel shows `before`, by default the AC-OPF of the grid as given. Buses stand at
     the net's coordinates where it has them. `state` picks one of a result's several states.
@@ -31,24 +30,15 @@ def plot_grid(
     network = as_solved(given, solution)
     if set(solution.branch.index) != set(network.branches.id):
         raise InputError(f"the result for {solution.case} holds no point of {network.name} to draw")
-    if not (solution.open_branches or solution.closed_branches):
+    if not (solution.open_branches or solution.closed_branches or len(solution.actions)):
         return draw_plan(network, solution, None, path)
     if before is not None:
         return draw_plan(network, solution, before.in_state(state) if state in before.states else before, path)
     if state and not _is_power_flow(network, solution):  # the grid as given would be drawn at other loads
         return draw_plan(network, solution, None, path)
-    before = OPF(given, objective=_objective_of(network, solution)).solve(time_limit=60)
+    before = unsecured(given, solution).solve(time_limit=60)
     return draw_plan(network, solution, before, path)
 
 
 def _is_power_flow(network: Network, solution: Solution) -> bool:
     return solution.ac_feasible and "balance" not in point_of(network, solution).violations(network)
-
-
-def _objective_of(network: Network, solution: Solution) -> Literal["cost", "losses", "redispatch"]:
-    """A result does not name it, but shows it."""
-    dispatch = solution.gen.p_mw.reindex(network.generators.id)
-    losses = network.generators.sign @ dispatch - network.base_mva * network.buses.load.real.sum()
-    if len(solution.redispatch):
-        return "redispatch"
-    return "losses" if math.isclose(losses, solution.objective or 0, rel_tol=1e-4) else "cost"

@@ -136,9 +136,13 @@ class _Redispatch:
         optimum = given.optimum
         operation = Operation.of(network, point_of(network, optimum)) if optimum else at_setpoints(network, response)
         problem = unsecured(network, self.plan)
+        start = "the AC-OPF of the grid as given" if optimum else "the grid's own setpoints"
+        broken = Stage(network, operation).point.violations(network).keys() & {"rating", "voltage"}
+        if broken and has_known_objective(self.plan) and (optimum := problem.solve(workers=1)).ac_feasible:
+            operation = Operation.of(network, point_of(network, optimum))
+            start = "the AC-OPF of the grid as given: its own setpoints break a limit, so redispatch before switching"
         if self.plan.security == "no-worse" and (optimum := optimum or problem.solve(workers=1)).ac_feasible:
             self.baseline = Baseline({"": point_of(network, optimum)})
-        start = "the grid's own setpoints" if given.runs_at == "setpoints" else "the AC-OPF of the grid as given"
         posed = problem.posed_network() if has_known_objective(self.plan) else network
         return Stage(posed, operation), f"The first step starts from {start}."
 

@@ -1,0 +1,143 @@
+"""What a picture of the grid shows, whether matplotlib or a browser draws it."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+
+from powerforms.basics.arrays import Array
+from powerforms.network import graph
+from powerforms.network.actions import Action, Split, bare
+from powerforms.network.data import Network
+from powerforms.network.given import Id, looked_up
+from powerforms.outages.switching import position_of
+from powerforms.outages.violations import ROUNDING
+from powerforms.presentation.layout import bus_places
+from powerforms.results.actions import actions_in
+from powerforms.results.solution import Solution
+
+AT_LIMIT = 99.9  # per cent
+
+
+@attrs.frozen
+class Mark:
+    """A symbol with a label, on the branch or at the bus in this position."""
+
+    kind: str  # that of an action, or "lost", "up", "down" or "device"
+    text: str
+    branch: int | None = None
+    bus: int | None = None
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class View:
+    """One state of the grid, by the branches and buses of the scene. What is not known is NaN."""
+
+    closed: Array
+    loading: Array  # per cent
+    p_mw: Array  # into the from end
+    vm: Array
+    outside: Array  # per bus: whether its voltage is beyond a limit
+    is_planned: bool  # the plan's splits are made
+    marks: Sequence[Mark] = ()
+
+
+class Scene:
+    """`network` is the grid with the plan's actions. Views of the grid as given are drawn on it too."""
+
+    def __init__(self, network: Network, actions: Sequence[Action] = ()) -> None:
+        self.network, self.actions, self.parent = network, actions, np.arange(len(network.buses))
+        for split in (action for action in actions if isinstance(action, Split)):
+            self.parent[position_of(network, split.new_bus)] = self.parent[position_of(network, split.bus)]
+        self.place = bus_places(network, self.parent)
+        self.listed = np.isin(np.arange(len(self.parent)), network.listing.position)
+
+    @classmethod
+    def of(cls, network: Network, plan: Solution | None) -> "Scene":
+        return cls(network, () if plan is None else actions_in(plan))
+
+    def paths(self, is_planned: bool) -> Array:
+        """By branch: its from end, its middle and its to end. Parallel circuits bow apart."""
+        branches, bus = self.network.branches, np.arange(len(self.parent)) if is_planned else self.parent
+        ends = bus[branches.from_bus], bus[branches.to_bus]
+        tail, head, first = self.place[ends[0]], self.place[ends[1]], graph.first_parallel(len(bus), *ends)
+        order = np.argsort(first, kind="stable")
+        rank = np.empty(len(first))
+        rank[order] = np.arange(len(first)) - np.searchsorted(first[order], first[order])
+        bow = 0.1 * np.ceil(rank / 2) * (-1) ** (rank + 1)
+        return np.stack([tail, (tail + head) / 2 + 1j * bow * (head[first] - tail[first]), head], axis=1)
+
+    def view(self, tables: Any, is_planned: bool, marks: Iterable[Mark] = ()) -> View:
+        """From the tables `bus` and `branch` of a result. A branch that they lack is as given."""
+        network, listing = self.network, self.network.listing
+        rows, vm = tables.branch.reindex(network.branches.id), np.full(len(network.buses), np.nan)
+        listed = tables.bus.vm_pu.reindex(listing.id).to_numpy(float)
+        known = (listing.position >= 0) & ~np.isnan(listed)
+        vm[listing.position[known]] = listed[known]
+        return View(
+            closed=np.where(rows.closed.isna(), network.closed_as_given, rows.closed).astype(bool),
+            loading=rows.loading_percent.to_numpy(float),
+            p_mw=rows.p_from_mw.to_numpy(float),
+            vm=vm,
+            outside=np.maximum(network.buses.vm_min - vm, vm - network.buses.vm_max) > ROUNDING,
+            is_planned=is_planned,
+            marks=tuple(marks),
+        )
+
+    def bare_view(self) -> View:
+        """The grid as given, without any flow."""
+        by_branch, by_bus = np.full(len(self.network.branches), np.nan), np.full(len(self.parent), np.nan)
+        closed = self.network.closed_as_given
+        return View(closed=closed, loading=by_branch, p_mw=by_branch, vm=by_bus, outside=by_bus > 0, is_planned=False)
+
+    def on_branches(self, other: Network, values: Array, default: Any = np.nan) -> Array:
+        """From values by the branches of another network."""
+        if other is self.network:
+            return values
+        return looked_up(dict(zip(other.branches.id, values.tolist(), strict=True)), self.network.branches.id, default)
+
+    def on_buses(self, other: Network, values: Array, default: Any = np.nan) -> Array:
+        if other is self.network:
+            return values
+        by_id = dict(zip(other.listing.id, np.r_[values, default][other.listing.position].tolist(), strict=True))
+        return looked_up(by_id, self.network.buses.id, default)
+
+    def marks_of(self, actions: Iterable[Action]) -> list[Mark]:
+        rows = {label: row for row, label in enumerate(self.network.branches.id)}
+        marks = []
+        for action in actions:
+            if isinstance(action, Split):
+                marks.append(Mark("split", f"split bus {bare(action.bus)}", bus=position_of(self.network, action.bus)))
+            elif action.kind in ("open", "close", "tap") and action.id in rows:
+                marks.append(Mark(action.kind, f"{action.kind} {action.id}{_setting(action)}", branch=rows[action.id]))
+        return marks
+
+    def marks_of_moves(self, moves: Iterable[tuple[Id, float]]) -> list[Mark]:
+        """From generators' ids and their moves in MW."""
+        buses = dict(zip(self.network.generators.id, self.network.generators.bus.tolist(), strict=True))
+        return [
+            Mark("up" if move > 0 else "down", f"{called('generator', label)} {move:+.4g} MW", bus=buses[label])
+            for label, move in ((label, round(move, 1 if abs(move) >= 1 else 3)) for label, move in moves)
+            if label in buses
+        ]
+
+    def marks_of_plan(self, plan: Solution) -> list[Mark]:
+        devices = [
+            Mark("device", f"{row.q_mvar:+.1f} Mvar", bus=position_of(self.network, row.Index))
+            for row in plan.devices.itertuples()
+        ]
+        return self.marks_of(self.actions) + devices
+
+
+def called(kind: str, label: object) -> str:
+    """An id that is text says itself what it is."""
+    return f"{kind} {bare(label)}" if kind == "bus" or not isinstance(label, str) else label
+
+
+def _setting(action: Any) -> str:
+    if action.kind != "tap":
+        return ""
+    if action.position is not None:
+        return f" to {action.position}"
+    return f" to {action.ratio:.3f}" + f", {action.shift_degree:.1f}°" * (abs(action.shift_degree) >= 0.05)
