@@ -8,7 +8,7 @@ from powerforms.outages.admittances import Admittances
 from powerforms.outages.changes import fixed_units_of
 from powerforms.outages.flows import OutageFlows, OutageState
 
-WORSE_END, OTHER_END, SIDEWAYS = range(3)
+WORSE_END, OTHER_END, SIDEWAYS, ANGLE = range(4)
 
 
 def slopes(flows: OutageFlows, state: OutageState, quantities: Array, kinds: Array | int = WORSE_END) -> Array | None:
@@ -19,6 +19,7 @@ def slopes(flows: OutageFlows, state: OutageState, quantities: Array, kinds: Arr
 
     A loading is that at the worse end. `kinds` may ask instead for that at the other end, or for the part of the
     worse end's flow that is at right angles to it in the plane of P and Q.
+    For a bus, it may ask for the angle in place of the voltage.
 
     With F(x, u) = 0 the power flow and g the quantity, dg/du = ∂g/∂u - λ ∂F/∂u, where λ ∂F/∂x = ∂g/∂x.
     """
@@ -35,7 +36,9 @@ def slopes(flows: OutageFlows, state: OutageState, quantities: Array, kinds: Arr
     by_voltage, by_status = np.zeros((2, grid.size, len(quantities))), np.zeros((branches, len(quantities)))
     for column, (quantity, kind) in enumerate(np.broadcast(quantities, kinds)):
         if quantity >= branches:
-            by_voltage[1, grid.node[(quantity - branches) % buses], column] = 1 if quantity < branches + buses else -1
+            by_voltage[int(kind != ANGLE), grid.node[(quantity - branches) % buses], column] = (
+                1 if quantity < branches + buses else -1
+            )
         elif quantity not in outage.opened:
             by_status[quantity, column] = _loading_slopes(flows, quantity, kind, state, grid, by_voltage[:, :, column])
     direct = by_voltage.reshape(2 * grid.size, -1)

@@ -11,8 +11,8 @@ _DAMPING, _RECOVERY, _MOST_DAMPED = 0.5, 1.4, 1e-3
 class MoveLimits:
     """A variable may move by `radius` times its own damping, as a share of its range. A share of 1 is no limit."""
 
-    def __init__(self, ranges: Array) -> None:
-        self.radius = 1.0
+    def __init__(self, ranges: Array, radius: float = 1.0) -> None:
+        self.radius = radius
         self.were_met = False  # by the last step
         self._ranges, self._damping, self._last = ranges, np.ones(len(ranges)), np.zeros(len(ranges))
 
@@ -21,6 +21,10 @@ class MoveLimits:
         reach, share = np.full(len(self._ranges), np.inf), np.maximum(self.radius * self._damping[columns], _FINEST)
         reach[columns] = np.where(share < 1, share * self._ranges[columns], np.inf)
         return reach
+
+    def stiffness(self, columns: Array, cost: float) -> Array:
+        """Of a proximal term in which a move as far as the radius has this cost."""
+        return 2 * cost / (self.radius * self._ranges[columns]) ** 2
 
     @property
     def last_length(self) -> float:

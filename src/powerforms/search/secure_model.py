@@ -15,7 +15,9 @@ from powerforms.modelling.recipe import Recipe
 from powerforms.modelling.values import Guess
 from powerforms.search.ac_model import ACModel, Plan
 from powerforms.search.controls import Controls
-from powerforms.search.secure_dispatch import QUICK, THOROUGH, Iterate, Progress, SecureDispatch, Settings
+from powerforms.search.secure_dispatch import SecureDispatch
+from powerforms.search.secure_settings import QUICK, THOROUGH, Settings
+from powerforms.search.secure_state import Iterate, Method, Progress
 from powerforms.security.baseline import Uninterrupted
 from powerforms.security.outcome import Outcome
 from powerforms.security.requirement import Requirement
@@ -66,9 +68,9 @@ class SecureACModel(ACModel):
         return self._checked(found) if found.value < plan.result.value else attrs.evolve(plan, progress=None)
 
     def with_rows(
-        self, start: Result, rows: SoftRows, multipliers: Array, reach: Array, cutoff: float, attempt: int
+        self, start: Result, rows: SoftRows, multipliers: Array, reach: Array, cutoff: float, method: Method
     ) -> Result:
-        """Each variable may move by its `reach`. A further `attempt` takes more care, and the third is Ipopt's."""
+        """Each variable may move by its `reach`."""
         assert start.x is not None and start.duals is not None
         integers, at = start.x[self.integers], slice(len(reach))
         (lower, upper), omitted = self._bounds(integers, None), self._omitted_rows(integers, None)
@@ -77,9 +79,9 @@ class SecureACModel(ACModel):
         lower[at], upper[at] = np.maximum(lower[at], x - reach), np.minimum(upper[at], x + reach)
         warm = attrs.evolve(start, duals=np.r_[start.duals[: len(omitted)], multipliers])
         self.solves += 1
-        if attempt > 1:
+        if method == "ipopt":
             return self._by_ipopt(rows, (lower, upper), omitted, start.x)
-        bounds, convexify = (lower, upper), attempt > 0 or self._is_nonconvex
+        bounds, convexify = (lower, upper), method == "convexified" or self._is_nonconvex
         found = newton.solve(
             self._kkt, bounds, warm, self.clock, omitted=omitted, cutoff=cutoff, soft=rows, convexify=convexify
         )
@@ -101,21 +103,23 @@ class SecureACModel(ACModel):
         """From a result that knows of no outage, the cheapest one that meets the level."""
         if intact.x is None:
             return intact
-        dispatch = SecureDispatch(self, settings, progress)
-        dispatch.run(intact, cutoff, may_pause=settings is THOROUGH and not self.is_elastic)
-        may_start_again = settings.thorough and dispatch.best is None and dispatch.diverged
+        dispatch, may_pause = (
+            SecureDispatch(self, settings, progress, cutoff),
+            settings.thorough and not self.is_elastic,
+        )
+        last = dispatch.run(intact, may_pause, is_optimum=progress is None)
+        may_start_again = settings.thorough and dispatch.diverged and dispatch.progress.best_cost == np.inf
         if may_start_again and (start := self._unloaded(intact, dispatch.diverged)).x is not None:
-            dispatch = SecureDispatch(self, settings)
-            dispatch.run(start, cutoff, may_pause=not self.is_elastic, is_optimum=False)
+            dispatch = SecureDispatch(self, settings, cutoff=cutoff)
+            last = dispatch.run(start, may_pause, is_optimum=False)
         if dispatch.best is not None:
             self._remember(dispatch.best, dispatch)
             return attrs.evolve(dispatch.best.result, value=dispatch.best.penalised_cost, missed=0.0)
-        nearest = dispatch.current
-        if nearest is None or dispatch.estimate > -np.inf:
+        if last is None or dispatch.estimate > -np.inf:
             return Result(estimate=dispatch.estimate)
-        if self.is_elastic and nearest.missed:
-            return attrs.evolve(nearest.result, value=nearest.penalised_cost, missed=nearest.missed)
-        return Result(estimate=nearest.penalised_cost)
+        if self.is_elastic and last.missed:
+            return attrs.evolve(last.result, value=last.penalised_cost, missed=last.missed)
+        return Result(estimate=last.penalised_cost)
 
     def _unloaded(self, intact: Result, outages: set[tuple[int, int]]) -> Result:
         """The point at which what these outages take out carries least, so that they have a power flow if any has."""
@@ -129,7 +133,7 @@ class SecureACModel(ACModel):
         centre = intact.x[columns] - np.linalg.lstsq(slopes[:, columns], values)[0]
         bends = np.sqrt(self.penalty) * slopes[:, columns]
         rows = SoftRows(columns, np.zeros((1, len(columns))), np.ones(1), self.penalty, bends, centre)
-        return self.with_rows(intact, rows, np.zeros(1), np.full(len(self.ranges), np.inf), np.inf, attempt=1)
+        return self.with_rows(intact, rows, np.zeros(1), np.full(len(self.ranges), np.inf), np.inf, "convexified")
 
     def _by_ipopt(self, rows: SoftRows, bounds: tuple[Array, Array], omitted: Array, x: Array) -> Result:
         size, count = len(x), len(rows.limit)
@@ -166,7 +170,7 @@ class SecureACModel(ACModel):
         assert result.x is not None
         if (verdict := self._verdicts.get(self._key(result.x))) is None:
             dispatch = SecureDispatch(self, THOROUGH)
-            point = dispatch.assess(result)
+            point = dispatch.assessor.assess(result)
             if point is None or dispatch.best is None:
                 self.faults = {"the limits after an outage": point.missed} if point else {}
                 return None

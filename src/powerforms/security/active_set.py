@@ -8,8 +8,8 @@ import attrs
 import numpy as np
 import scipy.sparse as sp
 
-from powerforms.basics.arrays import Array, reduce_by
-from powerforms.outages.slopes import OTHER_END, SIDEWAYS, WORSE_END, loading_at_both_ends, slopes
+from powerforms.basics.arrays import Array
+from powerforms.outages.slopes import ANGLE, OTHER_END, SIDEWAYS, WORSE_END, loading_at_both_ends, slopes
 from powerforms.security.assessment import Assessment
 from powerforms.security.criterion import MVA_PER_UNIT, TOLERANCE
 
@@ -102,7 +102,7 @@ class ActiveSet:
         broken = assessment.broken
         if self._violation_cost:
             broken = broken.rows(np.isin(broken.outage, [*assessment.diverged]))
-        return float(reduce_by(np.maximum, broken.limit, broken.excess, len(assessment.criterion.strict), 0).sum())
+        return broken.worst_of_each_limit()
 
     def missed_inside(self, assessment: Assessment) -> float:
         """The sum of the excesses of the limits in the set."""
@@ -226,7 +226,7 @@ class ActiveSet:
         """Earlier tangents of the limits that matter. They show where a limit bends, or has a kink because a unit
         meets a reactive limit. One that exceeds the limit's true value here is lowered to as far below it.
         """
-        ranked = []
+        ranked = list[tuple[int, float, int, Pair, Constraint]]()
         for each in self.constraints:
             if each.pair is None or each.pair not in found or each.kind == "other end" or (each.at == x).all():
                 continue
@@ -318,7 +318,8 @@ def _differentiated(
             for kind, limits in ((WORSE_END, by_outage[outage]), (SIDEWAYS, branches), (OTHER_END, close))
             for limit in limits
         ]
-        if (matrix := slopes(assessment.flows, state, *np.array(asked).T)) is None:
+        wanted = [(limit, ANGLE if outage in assessment.by_angle else kind) for limit, kind in asked]
+        if (matrix := slopes(assessment.flows, state, *np.array(wanted).T)) is None:
             continue
         rows = dict(zip(asked, assessment.diverged.get(outage, 1) * matrix @ controls, strict=True))
         for limit in by_outage[outage]:

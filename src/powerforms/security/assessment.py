@@ -5,16 +5,18 @@ from collections.abc import Collection, Iterator
 import attrs
 import numpy as np
 
-from powerforms.basics.arrays import Array
+from powerforms.basics.arrays import Array, reduce_by
 from powerforms.outages.flows import Batch, OutageState
 from powerforms.outages.operation import Operation
-from powerforms.outages.slopes import by_injection, by_rest_of_outage, slopes
+from powerforms.outages.slopes import ANGLE, WORSE_END, by_injection, by_rest_of_outage, slopes
 from powerforms.runtime.clock import Clock
 from powerforms.security.corrective.levers import Remedy
 from powerforms.security.criterion import TOLERANCE, Criterion
 
 _KEPT_VOLTAGES = 5_000_000  # in the states that are kept; any other is solved again when it is needed
+_NEAR, _A_VOLTAGE = 0.25, 10  # a share of a rating, and what a per unit of voltage counts for against that
 _HALVINGS = 6  # in search of the largest part of an outage that has a power flow
+_FALL = 0.02  # per unit: with a smaller fall of the voltages, it is the angles that collapse
 _MARGIN = 0.01  # per unit of power: how far inside the limit of loadability a step should aim
 
 
@@ -29,6 +31,10 @@ class Broken:
     def __len__(self) -> int:
         return len(self.outage)
 
+    def worst_of_each_limit(self) -> float:
+        """The sum over the limits."""
+        return float(reduce_by(np.maximum, self.limit, self.excess, self.limit.max(initial=0) + 1, 0).sum())
+
     def rows(self, index: Array) -> "Broken":
         return Broken(self.outage[index], self.limit[index], self.excess[index])
 
@@ -37,7 +43,7 @@ class Assessment:
     """An outage that needs a power flow and has none is stood in for by the largest part of it that has one.
 
     That state is next to voltage collapse. Its excess is the power, in per unit, that its weakest bus would need in
-    order to keep its voltage through the rest of the outage.
+    order to keep its voltage, or its angle, through the rest of the outage.
     """
 
     def __init__(self, criterion: Criterion, operation: Operation) -> None:
@@ -45,8 +51,11 @@ class Assessment:
         self.left = criterion.scope.counted(operation.closed)  # not solved yet
         # Those that have no power flow and need one, each with what turns a voltage into that power.
         self.diverged: dict[int, float] = {}
+        self.by_angle: set[int] = set()  # those of them in which an angle gives way, and no voltage
         self.excused: list[int] = []  # they have none, and need none
         self.broken = Broken(np.arange(0), np.arange(0), np.zeros(0))
+        # By limit: its greatest excess so far, and in which outage.
+        self._nearest = np.full(len(criterion.strict), -np.inf), np.zeros(len(criterion.strict), int)
         self._states: dict[int, tuple[OutageState, Array]] = {}  # with the excess of every limit
 
     def solve(self, outages: Array, wanted: Collection[int], clock: Clock) -> bool:
@@ -61,11 +70,23 @@ class Assessment:
                     excess[:, column] = self._without_flow(outage)
                 elif outage in wanted or (len(self._states) < room and excess[:, column].max() > TOLERANCE):
                     self._states[outage] = batch.state(column), excess[:, column].copy()
+            nearer = np.flatnonzero(excess.max(axis=1) > self._nearest[0] + TOLERANCE)
+            self._nearest[0][nearer], self._nearest[1][nearer] = (
+                excess[nearer].max(axis=1),
+                lost[excess[nearer].argmax(axis=1)],
+            )
             limits, columns = np.nonzero(excess > TOLERANCE)
             found.append((lost[columns], limits, excess[limits, columns]))
         self.left = np.setdiff1d(self.left, outages)
         self.broken = Broken(*map(np.concatenate, zip(*found, strict=True)))
         return True
+
+    def critical(self, most: int) -> list[int]:
+        """The outages that break a limit, and up to `most` more, each of which comes nearest to one."""
+        excess, outage = self._nearest
+        scaled = excess * np.where(np.arange(len(excess)) < len(self.criterion.network.branches), 1, _A_VOLTAGE)
+        near = outage[np.argsort(-scaled, kind="stable")[: (scaled > -_NEAR).sum()]]
+        return [*self.violating, *[*dict.fromkeys(near.tolist())][:most]]
 
     def states(self, outages: Collection[int]) -> dict[int, tuple[OutageState, Array]]:
         """Of those that have one, each with the excess of every limit."""
@@ -107,10 +128,15 @@ class Assessment:
         weakest, needed, self.diverged[outage] = len(excess) - 1, 1.0, 1.0
         if state is not None:
             vm = flows.measured(state)[0]
-            weakest = len(excess) - len(vm) + int(np.nanargmin(vm - abs(flows.operation.voltage)))
-            rows = slopes(flows, state, np.array([weakest]))
+            before = flows.operation.voltage
+            fall, turn = abs(before) - vm, abs(np.angle(state.voltage / before)) * ~np.isnan(vm)
+            if np.nanmax(fall) < _FALL:
+                self.by_angle.add(outage)
+            weakest = len(excess) - len(vm) + int(np.nanargmax(turn if outage in self.by_angle else fall))
+            rows = slopes(flows, state, np.array([weakest]), ANGLE if outage in self.by_angle else WORSE_END)
             if rows is not None and (steepest := abs(by_injection(flows, rows[0])).max()) > 0:
-                needed, self.diverged[outage] = abs(by_rest_of_outage(flows, state, rows[0])) / steepest, 1 / steepest
+                change = by_rest_of_outage(flows, state, rows[0]) / steepest
+                needed, self.diverged[outage] = abs(change), np.copysign(1 / steepest, change)
                 self._states[outage] = state, excess
         excess[weakest] = needed + _MARGIN
         return excess

@@ -16,6 +16,7 @@ from powerforms.solvers.program import Result
 _PUSH = 0.05  # how far a warm start is moved off its bounds
 _CENTRING = 3e-3  # the least product of slack and multiplier at the start, in units of the largest marginal cost
 _TOLERANCE = 1e-7
+_CREEPING, _PATIENCE = 1e-5, 5  # a solve creeps if it goes on for so many steps after its gap is this small
 _MAX_ITERATIONS, _MAX_FROM_COLD = 40, 100
 _LEAST_CURVATURE, _MUCH_CURVATURE = 1e-4, 1e-2  # with much of it added, the duality gap must close slowly
 
@@ -34,6 +35,8 @@ class SoftRows:
     penalty: float
     bends: Array
     centre: Array
+    proximal: Array | float = 0.0  # likewise adds proximal @ (x[columns] - centre)² / 2
+    accuracy: float = 0.0  # a duality gap that is small enough, however small the value
 
 
 _NO_ROWS = SoftRows(np.arange(0), np.zeros((0, 0)), np.zeros(0), 0.0, np.zeros((0, 0)), np.zeros(0))
@@ -56,12 +59,17 @@ def solve(
     relaxed integers, and settles for a rough answer. The duals of the `soft` rows follow those of the others.
     """
     with np.errstate(all="ignore"):
-        iterate = _Iterate(kkt, *bounds, warm, omitted, soft)
+        iterate, creeping = _Iterate(kkt, *bounds, warm, omitted, soft), 0
         for steps in range(_MAX_ITERATIONS + 20 * bool(len(soft.limit))):
             iterate.measure()
             duality_gap, size = iterate.slack @ iterate.multiplier, max(abs(kkt.value) + iterate.paid, 1e-2)
+            size = max(size, soft.accuracy / kkt.scale / _TOLERANCE)
             infeasibility, largest = abs(iterate.residual).max(), max(1, abs(kkt.y).max())
-            stationary = abs(iterate.dual_residual).max() < 1e-4 * largest
+            # A step towards an optimum need not be one, but it must be feasible. Damping ends a solve that creeps.
+            creeping += bool(len(soft.limit)) and (creeping > 0 or duality_gap < _CREEPING * size)
+            stationary = abs(iterate.dual_residual).max() < 1e-4 * largest or creeping > _PATIENCE
+            if creeping > _PATIENCE:
+                iterate.curvature = min(40 * max(iterate.curvature, _LEAST_CURVATURE), 1e3 * largest)
             if stationary and infeasibility < _TOLERANCE and duality_gap < _TOLERANCE * size:
                 return iterate.result()
             if steps >= 2 and (floor := (iterate.lagrangian() - duality_gap) * kkt.scale) > cutoff:
@@ -110,7 +118,7 @@ class _Iterate:
         below, above = (np.flatnonzero(np.isfinite(side) & ~self.fixed) for side in (lower, upper))
         self.bounded, self.side = np.r_[below, above], np.r_[np.ones(len(below)), -np.ones(len(above))]
         self.soft, self.penalty, self.curvature = soft, soft.penalty / kkt.scale, 0.0
-        self.bends = soft.bends / np.sqrt(kkt.scale)
+        self.bends, self.proximal = soft.bends / np.sqrt(kkt.scale), soft.proximal / kkt.scale
         self.moving = np.vstack([soft.matrix, self.bends]) * ~self.fixed[soft.columns]
         ends = np.cumsum([0, len(self.bounded), len(self.loose), len(soft.limit), len(soft.limit)])
         self.at_bounds, self.at_rows, self.at_soft, self.at_miss = map(slice, ends[:-1], ends[1:])
@@ -176,6 +184,7 @@ class _Iterate:
         kkt, slack, multiplier, columns = self.kkt, self.slack, self.multiplier, len(self.fixed)
         ratio = slack / multiplier
         diagonal = np.concatenate([self._by_column(1 / ratio[self.at_bounds]) + self.fixed, -1.0 * self.omitted])
+        diagonal[self.soft.columns] += self.proximal
         diagonal[columns + self.loose] = -ratio[self.at_rows]
         self.curvature = self.curvature / 4 if self.curvature > _LEAST_CURVATURE / 30 else 0.0
         kkt.factorise(diagonal, self.curvature)
@@ -189,7 +198,12 @@ class _Iterate:
         forward, backward, now = _room(slack, d_slack), _room(multiplier, d_multiplier), slack @ multiplier
         reached = (slack + forward * d_slack) @ (multiplier + backward * d_multiplier)
         centre = max(
-            np.clip((reached / now) ** 2, 0.6 * (self.curvature > _MUCH_CURVATURE), 0.5 + 0.3 * convexify) * now,
+            np.clip(
+                (reached / now) ** 2,
+                0.6 * (self.curvature > _MUCH_CURVATURE and now > 1e3 * least_gap),
+                0.5 + 0.3 * convexify,
+            )
+            * now,
             least_gap,
         ) / max(len(slack), 1)
         step, d_slack, d_multiplier = self._direction(
@@ -220,8 +234,9 @@ class _Iterate:
         if not len(self.soft.limit):
             return self.kkt.slope
         slope = self.kkt.slope.copy()
-        bent = self.bends @ (self.kkt.x[self.soft.columns] - self.soft.centre)
-        slope[self.soft.columns] += self.multiplier[self.at_soft] @ self.soft.matrix + bent @ self.bends
+        moved = self.kkt.x[self.soft.columns] - self.soft.centre
+        slope[self.soft.columns] += self.multiplier[self.at_soft] @ self.soft.matrix
+        slope[self.soft.columns] += (self.bends @ moved) @ self.bends + self.proximal * moved
         return slope
 
     def _by_column(self, values: Array) -> Array:
