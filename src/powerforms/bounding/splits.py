@@ -1,0 +1,69 @@
+"""A bound that holds for every split that is allowed.
+
+Two models give one each. The cone relaxation with one binary a bus serves any grid. It leaves out the flows after
+outages, which only lowers it. Where the feeders are few, a network with a selector for each states the splits exactly,
+and the usual branch and reduce bounds that as it does any grid with switches.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from powerforms.bounding.bounding import Bounding
+from powerforms.bounding.choice import relaxation_for
+from powerforms.bounding.cutting import CuttingPlanes
+from powerforms.errors import InputError
+from powerforms.formulations.base import Formulation
+from powerforms.formulations.split_soc import SplitSOC
+from powerforms.modelling.recipe import Recipe
+from powerforms.runtime.clock import Clock
+from powerforms.runtime.scheduling import Batches, Steps
+from powerforms.search.split_plans import SplitModels
+
+_MOST_FEEDERS = 60  # for the exact statement: with more, its tree stays below the other bound
+_BRANCHING_SHARE = 0.05  # of the time, for the tree of the cone relaxation
+_BRANCHING_SOLVES = 20  # that must fit in that
+_HORIZON = 600.0  # seconds that stand for a longer limit
+_CLAIM = 0.7  # on the workers, against the search's 1
+
+
+class SplitBounding:
+    def __init__(
+        self, models: SplitModels, search: Any, clock: Clock, gap: float, workers: int, chosen: Formulation | None
+    ) -> None:
+        self._cone_bound, self._exact = -np.inf, None
+        cone = models.recipe.varied(formulation=SplitSOC(), restricted=False)
+        self.jobs = [Batches(self._cone_steps(cone, clock, gap))]
+        few = sum(len(station.feeders) for station in models.stations.values()) <= _MOST_FEEDERS
+        if (few or chosen) and is_ours(models.recipe.problem):
+            recipe = models.on(models.network(dict.fromkeys(models.stations)))
+            model = recipe.build()
+            if model.declared.security.level != "best-effort":  # a voltage would be paid for at each feeder
+                self._exact = Bounding(relaxation_for(recipe, model, chosen), search, clock, gap, workers)
+                self.jobs.append(Batches(self._exact.steps(), lambda: _CLAIM))
+        if chosen and self._exact is None:
+            raise InputError(f"with splittable, {type(chosen).__name__} cannot bound this problem: leave formulation out")
+
+    @property
+    def bound(self) -> float:
+        return max(self._cone_bound, self._exact.bound if self._exact else -np.inf)
+
+    def _cone_steps(self, recipe: Recipe, clock: Clock, gap: float) -> Steps:
+        (reply,) = yield [(cone_bound, recipe, clock, None)]
+        self._cone_bound, seconds = reply or (-np.inf, np.inf)
+        if _BRANCHING_SOLVES * seconds < (allowed := _BRANCHING_SHARE * min(clock.left, _HORIZON)):
+            (reply,) = yield [(cone_bound, recipe, clock, allowed, gap)]
+            self._cone_bound = max(self._cone_bound, reply[0] if reply else -np.inf)
+
+
+def cone_bound(recipe: Recipe, clock: Clock, branching: float | None, gap: float = 0.0) -> tuple[float, float]:
+    """At the root, or after so many seconds of `branching`. Also the seconds that it took."""
+    planes = CuttingPlanes(recipe.build(), Clock(min(clock.left, branching or np.inf)))
+    if branching is None:
+        return planes.at(np.full(len(planes.start), np.nan)).bound, planes.clock.elapsed
+    return planes.solve(planes.at(planes.start), None, gap / 10).bound, planes.clock.elapsed
+
+
+def is_ours(problem: Any) -> bool:
+    """A user's terms in the status or the voltages would mean something else on a network with selectors."""
+    return all(getattr(type(problem), hook).__module__.startswith("powerforms.") for hook in ("define", "build"))

@@ -1,0 +1,152 @@
+"""Solve a problem whose buses may be split, on networks that each have a few second busbars."""
+
+from collections.abc import Callable
+from typing import Any
+
+import attrs
+import numpy as np
+
+from powerforms.bounding.splits import SplitBounding, is_ours
+from powerforms.driver.convex import priced_in_ac, solve_convex
+from powerforms.driver.exact import SEARCH_SECONDS
+from powerforms.driver.findings import Findings, solution_of
+from powerforms.driver.secure import with_baseline
+from powerforms.errors import InputError, some
+from powerforms.formulations.base import Formulation
+from powerforms.formulations.model import Model
+from powerforms.modelling.recipe import Recipe
+from powerforms.network.busbars import with_couplers
+from powerforms.network.stations import Station
+from powerforms.results.solution import Solution, relative_gap
+from powerforms.results.splits import with_splits_for_couplers
+from powerforms.runtime.clock import Clock
+from powerforms.runtime.parallel import Pool
+from powerforms.runtime.scheduling import Job, run_jobs
+from powerforms.search.secure_model import fallback_plan
+from powerforms.search.split_plans import SplitModels, SplitPlan, realised
+from powerforms.search.split_search import SplitSearch
+from powerforms.security.scope import Scope
+from powerforms.solvers.program import Tuning
+
+_SOLVER_ERROR = 1e-5  # the share of a cost by which two solvers may differ on it
+_FOR_ASSIGNMENTS = 0.8  # of the time of a convex solve; the rest tidies and values its plan
+
+
+def split_models(recipe: Recipe, stations: list[Station], tuning: Tuning, clock: Clock) -> SplitModels:
+    """Refuses what cannot be combined with splits."""
+    if recipe.problem.bounds is not None:
+        raise InputError("bounds from tighten do not hold once a bus is split: leave out bounds or splittable")
+    unsplit = recipe.varied(network=with_couplers(recipe.problem.network, []))
+    model = unsplit.build()
+    declared = model.declared
+    if declared.is_radial:
+        raise InputError("a radial grid has no bus to split: leave out radial or splittable")
+    if len(declared.posed_grids) > 1 or declared.main_grid.name:
+        raise InputError("splittable does not work with several periods or states")
+    if declared.security.level != "none":
+        scope, at = Scope.of(declared.main_grid), {station.at for station in stations}
+        if faults := [outage.id for outage in scope.outages if at.intersection(outage.buses)]:
+            raise InputError(f"the outages {some(faults)} take out a bus that may be split: leave it out of splittable")
+    recipe = attrs.evolve(recipe, baseline=with_baseline(unsplit, model, clock).baseline)
+    return SplitModels(recipe, {station.at: station for station in stations}, tuning)
+
+
+def search_splits(
+    models: SplitModels,
+    pool: Pool,
+    clock: Clock,
+    seed: int,
+    *,
+    gap: float | None = None,
+    relaxation: Formulation | None = None,
+    start: SplitPlan | None = None,
+    progress: Callable[[float, float | None, float | None], None] | None = None,
+) -> Solution:
+    """The best plan in AC. With a `gap`, a bound is sought beside it."""
+    if gap is None and clock.limit == np.inf:
+        clock.limit = SEARCH_SECONDS
+    search = SplitSearch(models, clock, pool.size, seed, start)
+    bounding = None if gap is None else SplitBounding(models, search, clock, gap, pool.size, relaxation)
+    history: list[list[float | None]] = []
+
+    def bound() -> float:
+        """A plan may undercut a true bound by its tolerance. One that does by more shows an error."""
+        proven, best = bounding.bound if bounding else -np.inf, search.best
+        if best is None or proven <= best.value:
+            return proven
+        return best.value if proven - best.value <= _SOLVER_ERROR * (abs(best.value) + 1) else -np.inf
+
+    def finished() -> bool:
+        now = [search.best.value if search.best else None, bound() if np.isfinite(bound()) else None]
+        if now != (history[-1][1:] if history else [None, None]):
+            history.append([round(clock.elapsed, 3), *now])
+        if progress:
+            progress(clock.elapsed, *now)
+        if search.best and gap is not None and relative_gap(search.best.value, bound()) <= gap:
+            search.wind_up()
+            return search.is_finished
+        return search.started and bound() == np.inf
+
+    jobs: list[Job] = [search, *(bounding.jobs if bounding else ())]
+    notes = run_jobs(pool, jobs, clock, finished)
+    finished()
+    if bounding and bound() < bounding.bound - _SOLVER_ERROR * (abs(bounding.bound) + 1):
+        history = [[seconds, cost, None] for seconds, cost, _ in history]
+        notes.append("The bound was dropped, as it is above a verified plan. That is an error in powerforms.")
+    proof: dict[str, Any] = {} if gap is None else {"bound": bound(), "gap": gap}
+    recipe, model, found = _findings(models, search, clock, notes, history, proof)
+    return _reported(recipe, model, found, clock)
+
+
+def _findings(
+    models: SplitModels, search: SplitSearch, clock: Clock, notes: list[str], history: list, proof: dict[str, Any]
+) -> tuple[Recipe, Model, Findings]:
+    """On the model of the search that holds the best plan."""
+    last, couplers = search.last
+    if search.best and (last.best is None or last.best.value > search.best.value + 1e-5 * abs(search.best.value)):
+        last, couplers = search.holding(search.best)
+    recipe = models.on(models.network(couplers))
+    model = recipe.build()
+    if last.best is None:
+        last.offer(fallback_plan(recipe))
+    last.first = search.first
+    found = Findings.of_search(last, clock, notes, history, **proof)
+    return recipe, model, attrs.evolve(found, fields=found.fields | {"all_closed": search.as_given})
+
+
+def solve_with_selectors(models: SplitModels, solver: str | None, gap: float, clock: Clock) -> Solution:
+    """In a convex formulation, with a binary for each feeder of each station."""
+    name = type(models.recipe.problem.formulation).__name__
+    if not is_ours(models.recipe.problem):
+        raise InputError(f"a problem of your own can split buses in AC or in certify, not in a solve with {name}")
+    if any(station.yard for station in models.stations.values()):
+        raise InputError(f"node-breaker stations can be split in AC or in certify, not in a solve with {name}")
+    recipe = models.on(network := models.network(dict.fromkeys(models.stations)))
+    model = recipe.varied(reduced=True).build()
+    if model.declared.security.level == "best-effort":
+        raise InputError(f"under 'best-effort', buses can be split in AC or in certify, not in a solve with {name}")
+    whole = solve_convex(recipe, model, solver, gap, models.tuning, Clock(_FOR_ASSIGNMENTS * clock.left))
+    closed = whole.values.point.closed if whole.values else network.closed_as_given
+    splits = {
+        each.station.at: (False, *closed[each.selectors[1]].tolist())
+        for each in network.given.busbars
+        if not closed[each.coupler]
+    }
+    recipe = models.on(models.network(splits))
+    model = recipe.varied(reduced=True).build()
+    found = whole
+    if whole.values:
+        found = priced_in_ac(recipe, model, solve_convex(recipe, model, solver, gap, models.tuning, clock), clock)
+        found = attrs.evolve(found, bound=min(whole.bound, found.values.objective if found.values else np.inf))
+    return _reported(recipe, model, found, clock)
+
+
+def _reported(recipe: Recipe, model: Model, found: Findings, clock: Clock) -> Solution:
+    return with_splits_for_couplers(solution_of(recipe, model, found, clock), model.declared.main_grid.posed)
+
+
+def checked_start(models: SplitModels, start: SplitPlan, clock: Clock) -> SplitPlan:
+    network = models.network(start.splits)
+    if (plan := realised(models.source(network), start, clock)) is None:
+        raise InputError("the saved result is no plan that this problem allows")
+    return SplitPlan.of(plan, network)

@@ -1,0 +1,186 @@
+"""Give stations a second busbar. The rows of the network keep their places, and all that is new follows them.
+
+A closed coupler joins the two busbars, so that the grid is electrically the one given, and opening it is the split.
+A feeder whose busbar is left to the solver gets a node of its own, with a selector switch to either busbar.
+"""
+
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+
+from powerforms.basics.arrays import Array, labels
+from powerforms.errors import InputError
+from powerforms.network.data import Branches, Network
+from powerforms.network.given import Id, among
+from powerforms.network.stations import KINDS, Feeder, Station, Stations, moved_ids
+
+Assignment = tuple[bool, ...]
+_BY_BUS = ("voltage", "holders", "emergency_vm_min", "emergency_vm_max")
+
+
+@attrs.frozen(eq=False)
+class Busbars:
+    """The two busbars of a station, by the rows of its switches."""
+
+    station: Station
+    moved: Assignment | None  # None where the selectors decide
+    buses: tuple[Id, Id]
+    coupler: int
+    selectors: Array  # [to the first busbar, to the second] for each feeder but the first, or empty
+
+
+def with_couplers(network: Network, stations: Iterable[tuple[Station, Assignment | None]]) -> Network:
+    """`given.busbars` lists what has been added."""
+    draft, busbars = _Draft(network), []
+    for station, moved in stations:
+        second, ids = draft.add_busbar(station, moved or (False,) * len(station.feeders))
+        coupler, selectors = draft.add_switch(f"coupler of {ids[0]}", station.at, second), []
+        if moved is None:
+            draft.set_limits(station.at, station.limits(station.feeders[:1]))
+            for number, feeder in enumerate(station.feeders[1:]):
+                node = draft.add_bus(station, f"feeder {number} of {ids[0]}", [feeder])
+                selectors += [
+                    draft.add_switch(f"selector {number}{side} of {ids[0]}", node, bar, closed=side == "a")
+                    for side, bar in (("a", station.at), ("b", second))
+                ]
+        busbars.append(Busbars(station, moved, ids, coupler, np.array(selectors, int).reshape(-1, 2).T))
+    return draft.network(busbars=tuple(busbars), switchgear=None)
+
+
+def with_splits(network: Network, splits: Sequence[Any]) -> Network:
+    """With these `Split` actions carried out, whichever branches are open."""
+    draft = _Draft(network)
+    for split, (station, moved) in zip(splits, assignments_of(network, splits), strict=True):
+        draft.add_busbar(station, moved, split.new_bus)
+    return draft.network()
+
+
+def assignments_of(network: Network, splits: Sequence[Any]) -> list[tuple[Station, Assignment]]:
+    stations, found = Stations(network), []
+    for split in splits:
+        station = stations.named([split.bus])[0]
+        named = {(kind, str(label)) for kind in KINDS for label in getattr(split, kind)}
+        own = [{(each.kind, str(each.id)) for each in feeder.terminals} for feeder in station.feeders]
+        moved = tuple(bool(ids & named) for ids in own)
+        if set().union(*itertools.compress(own, moved)) != named or len({*moved}) < 2 or not station.allows(moved):
+            raise InputError(f"{network.name} does not allow this: {split}")
+        found.append((station, moved))
+    return found
+
+
+def station_switches(network: Network) -> Array:
+    """True at the couplers and selectors."""
+    mask = np.zeros(len(network.branches), bool)
+    for busbars in network.given.busbars or ():
+        mask[busbars.coupler] = mask[busbars.selectors] = True
+    return mask
+
+
+class _Draft:
+    def __init__(self, network: Network) -> None:
+        self._network, given = network, network.given
+        self._buses = {name: column.tolist() for name, column in attrs.asdict(network.buses, recurse=False).items()}
+        self._listing = dict(zip(network.listing.id.tolist(), network.listing.position.tolist(), strict=True))
+        self._ends = np.array([network.branches.from_bus, network.branches.to_bus])
+        self._unit_buses = network.generators.bus.copy()
+        self._row = {label: row for row, label in enumerate(network.branches.id.tolist())}
+        self._switches: list[tuple[str, int, int, bool]] = []
+        self._parents: dict[Id, Id] = {}  # of each new id of a bus
+        self._terminals, self._fixed_units = dict(given.terminals), dict(given.fixed_units)
+        self._renamed: dict[Id, Id] = {}
+
+    def add_busbar(self, station: Station, moved: Assignment, new_bus: Id | None = None) -> tuple[int, tuple[Id, Id]]:
+        """Its position, and the ids of both. They are those of the source's own buses, where a yard has any."""
+        old, nodes = self._buses["id"][station.at], station.operations(moved).moved if any(moved) else frozenset()
+        going = [bus for bus, own in station.nodes.items() if own <= nodes]
+        first = next(bus for bus in station.nodes if bus not in going) if old in going else old
+        if new_bus is not None and new_bus not in going and new_bus in self._listing:
+            raise InputError(f"{self._network.name} already has a bus {new_bus}")
+        new_bus = new_bus if new_bus is not None else going[0] if going else self._unused_id(old)
+        second = self.add_bus(station, new_bus, station.those(moved))
+        self._listing |= dict.fromkeys(going, second)
+        self._buses["id"][station.at], self._parents[first], self._renamed[old] = first, old, first
+        staying = station.those(not moves for moves in moved)
+        self.set_limits(station.at, station.limits(staying))
+        self._place_fixed_units(staying, first)
+        return second, (first, new_bus)
+
+    def add_bus(self, station: Station, label: Id, feeders: list[Feeder]) -> int:
+        buses, at, new, network = self._buses, station.at, len(self._buses["id"]), self._network
+        load, shunt = sum(each.load for each in feeders) + 0j, sum(each.shunt for each in feeders) + 0j
+        own = {"id": label, "load": load, "shunt": shunt, "va_fixed": np.nan}
+        for name, column in buses.items():
+            column.append(own.get(name, column[at]))
+        buses["load"][at] -= load
+        buses["shunt"][at] -= shunt
+        self.set_limits(new, station.limits(feeders))
+        self._listing[label], self._parents[label], ids = new, network.buses.id[at], moved_ids(feeders)
+        for row in (self._row[branch] for branch in ids["branches"] if branch in self._row):
+            as_given = network.buses.id[[network.branches.from_bus[row], network.branches.to_bus[row]]]
+            self._terminals.setdefault(network.branches.id[row], tuple(as_given.tolist()))
+            self._ends[self._ends[:, row] == at, row] = new
+        self._unit_buses[among({*ids["gens"]}, network.generators.id) & (self._unit_buses == at)] = new
+        self._place_fixed_units(feeders, label)
+        return new
+
+    def add_switch(self, label: str, one: int, two: int, closed: bool = True) -> int:
+        self._switches.append((label, one, two, closed))
+        return len(self._row) + len(self._switches) - 1
+
+    def set_limits(self, at: int, limits: tuple[float, float]) -> None:
+        self._buses["vm_min"][at], self._buses["vm_max"][at] = limits
+
+    def _place_fixed_units(self, feeders: list[Feeder], bus: Id) -> None:
+        for label in {each.id for feeder in feeders for each in feeder.terminals} & self._fixed_units.keys():
+            self._fixed_units[label] = bus, self._fixed_units[label][1]
+
+    def _unused_id(self, bus: Id) -> Id:
+        """The next number, in the source's own form."""
+        if not isinstance(bus, str):
+            return max(label for label in self._listing if not isinstance(label, str)) + 1
+        names: Iterator[str] = (f"{bus}#{count}" for count in itertools.count(2))
+        if bus.startswith("bus:"):
+            last = max(int(str(label)[4:]) for label in self._listing if str(label).startswith("bus:"))
+            names = iter([f"bus:{last + 1}"])
+        return next(name for name in names if name not in self._listing)
+
+    def network(self, **stated: Any) -> Network:
+        network, given, parents = self._network, self._network.given, self._parents
+        columns = {name: labels(own) if name == "id" else np.array(own) for name, own in self._buses.items()}
+        branches = attrs.evolve(network.branches, from_bus=self._ends[0], to_bus=self._ends[1])
+        if self._switches:
+            ids, one, two, _ = zip(*self._switches, strict=True)
+            added = Branches.switches(labels(ids), np.array(one), np.array(two), np.full(len(ids), np.inf), False)
+            branches = Branches.joined([branches, added])
+        place = dict(zip(network.listing.id.tolist(), network.listing.coordinates.tolist(), strict=True))
+        place = {new: place.get(old, complex(np.nan)) for new, old in parents.items()} | place
+        for name in _BY_BUS:
+            values = getattr(given, name)
+            stated[name] = {**values, **{new: values[old] for new, old in parents.items() if old in values}}
+        for name in ("load_buses", "references"):
+            members = getattr(given, name)
+            stated[name] = members | {new for new, old in parents.items() if old in members}
+        given = attrs.evolve(
+            given,
+            **stated,
+            terminals=self._terminals,
+            fixed_units=self._fixed_units,
+            anchors=frozenset(self._renamed.get(bus, bus) for bus in given.anchors),
+            closed_couplers=given.closed_couplers | {switch[0] for switch in self._switches if switch[3]},
+            open_couplers=given.open_couplers | {switch[0] for switch in self._switches if not switch[3]},
+            open=given.open | {switch[0] for switch in self._switches if not switch[3]},
+        )
+        listing = type(network.listing)(
+            labels(self._listing), np.array([*self._listing.values()]), np.array([place[bus] for bus in self._listing])
+        )
+        return attrs.evolve(
+            network,
+            buses=attrs.evolve(network.buses, **columns),
+            branches=branches,
+            generators=attrs.evolve(network.generators, bus=self._unit_buses),
+            listing=listing,
+            given=given,
+        )

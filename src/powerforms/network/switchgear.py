@@ -1,0 +1,162 @@
+"""What stands in a source's stations, and which splits the switches of a node-breaker station can make."""
+
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from itertools import islice
+from typing import NamedTuple
+
+import attrs
+import networkx as nx
+
+Node = Hashable
+Id = int | str
+
+_COMPARED = 64  # ways to make one split, of which that with the fewest operations is taken
+
+
+class Terminal(NamedTuple):
+    """Where an element is connected. `kind` is "branches", "gens", "loads" or "shunts"."""
+
+    id: Id
+    kind: str
+    node: Node
+    load: complex = 0j  # its part of its bus's load
+    shunt: complex = 0j  # and of its bus's shunt
+    vm_min: float = 0.0  # what it demands of its busbar
+    vm_max: float = float("inf")
+
+
+class Switch(NamedTuple):
+    id: Id | None  # None for a permanent connection
+    one: Node
+    two: Node
+    closed: bool = True
+    breaker: bool = False
+
+
+@attrs.frozen(eq=False, kw_only=True, repr=False)
+class Switchgear:
+    terminals: Sequence[Terminal]  # also of elements that are disconnected, whose nodes must stay dead
+    switches: Sequence[Switch]
+    bus_of: Mapping[Node, Id]  # the source's bus that a node belongs to, where that is known
+    limits: Mapping[Id, tuple[float, float]] = attrs.Factory(dict)  # of such a bus, without those of its elements
+    levels: Mapping[Id, Id] = attrs.Factory(dict)  # the voltage level of such a bus
+    may_add_busbars: bool = False  # at a bus without switches
+
+
+class Operations(NamedTuple):
+    opened: tuple[Id, ...]  # the breakers last
+    closed: tuple[Id, ...]
+    moved: frozenset[Node]  # the nodes of the second busbar
+
+
+class _Link(NamedTuple):
+    """Switches in series."""
+
+    one: Node
+    two: Node
+    switches: tuple[Switch, ...]
+
+    @property
+    def to_close(self) -> list[Switch]:
+        return [switch for switch in self.switches if not switch.closed]
+
+
+class Yard:
+    """The switches of one bus, open or closed, and of the spare busbars next to it.
+
+    A split is possible if its two sets of elements lie in two connected parts that share no node. The graph is first
+    reduced to the nodes that matter for that. `groups` are the nodes whose elements cannot be parted, by the node
+    that stands for them. `circuits` counts the branches at each node that has any element.
+    """
+
+    def __init__(self, switches: Sequence[Switch], circuits: Mapping[Node, int]) -> None:
+        self._switches, joined = switches, nx.utils.UnionFind()
+        for switch in switches:
+            if switch.id is None:
+                joined.union(switch.one, switch.two)
+        self.groups: dict[Node, list[Node]] = {}
+        for node in circuits:
+            self.groups.setdefault(joined[node], []).append(node)
+        links = [_Link(joined[each.one], joined[each.two], (each,)) for each in switches]
+        self._links = self._reduced([link for link in links if link.one != link.two], circuits)
+        self._near: dict[Node, set[Node]] = defaultdict(set)
+        for link in self._links:
+            self._near[link.one].add(link.two)
+            self._near[link.two].add(link.one)
+        self._free = [node for node in self._near if node not in self.groups]
+
+    def _reduced(self, links: list[_Link], circuits: Mapping[Node, int]) -> list[_Link]:
+        """A dead end with under two branches goes with its neighbour, and switches in series become one link."""
+        at: dict[Node, list[_Link]] = defaultdict(list)
+        for link in links:
+            at[link.one].append(link)
+            at[link.two].append(link)
+        waiting = list(at)
+        while waiting:
+            own = at.get(node := waiting.pop(), [])
+            near = list(dict.fromkeys(link.two if link.one == node else link.one for link in own))
+            in_series = len(own) == len(near) == 2 and node not in self.groups
+            if not (in_series or (len(near) == 1 and sum(circuits[each] for each in self.groups.get(node, ())) < 2)):
+                continue
+            del at[node]
+            through = [_Link(near[0], near[1], own[0].switches + own[1].switches)] if in_series else []
+            for other in near:
+                at[other] = [link for link in at[other] if link not in own] + through
+            if node in self.groups:
+                self.groups.setdefault(near[0], []).extend(self.groups.pop(node))
+            waiting += near
+        return list(dict.fromkeys(link for own in at.values() for link in own))
+
+    def allows(self, moved: set[Node]) -> bool:
+        """Whether these groups can form a busbar, and the rest another."""
+        return next(self._sides(moved, self.groups.keys() - moved, self._free), None) is not None
+
+    def operations(self, moved: set[Node]) -> Operations:
+        ways = islice(self._sides(moved, self.groups.keys() - moved, self._free), _COMPARED)
+        opened, closed = min(map(self._operated, ways), key=lambda way: len(way[0]) + len(way[1]))
+        after = [each for each in self._switches if each in closed or (each.closed and each not in opened)]
+        start = self.groups[next(iter(moved))][0]
+        graph = nx.Graph((switch.one, switch.two) for switch in after)
+        graph.add_node(start)
+        ids = (_ids(sorted(opened, key=lambda switch: switch.breaker)), _ids(closed))
+        return Operations(*ids, frozenset(nx.node_connected_component(graph, start)))
+
+    def _sides(self, moved: set[Node], kept: set[Node], free: list[Node]) -> Iterator[set[Node]]:
+        """Each way to share out the free nodes, as the nodes that move."""
+        if not (self._joins(moved, free) and self._joins(kept, free)):
+            return
+        if not free:
+            yield moved
+            return
+        yield from self._sides(moved, kept | {free[0]}, free[1:])
+        yield from self._sides(moved | {free[0]}, kept, free[1:])
+
+    def _joins(self, side: set[Node], free: list[Node]) -> bool:
+        needed = side & self.groups.keys()
+        reached = [next(iter(needed))]
+        left = {*side, *free} - {*reached}
+        for node in reached:
+            reached += self._near[node] & left
+            left -= self._near[node]
+        return not needed & left
+
+    def _operated(self, moved: set[Node]) -> tuple[list[Switch], list[Switch]]:
+        """The switches to open, and those to close."""
+        across = [link for link in self._links if (link.one in moved) != (link.two in moved)]
+        opened = [max(link.switches, key=lambda switch: switch.breaker) for link in across if not link.to_close]
+        within = sorted((link for link in self._links if link not in across), key=lambda link: -len(link.to_close))
+        for link in [link for link in within if link.to_close]:
+            if self._parts(rest := [other for other in within if other != link]) == 2:
+                within = rest
+        return opened, [switch for link in within for switch in link.to_close]
+
+    def _parts(self, links: list[_Link]) -> int:
+        joined = nx.utils.UnionFind()
+        for link in links:
+            joined.union(link.one, link.two)
+        return len({joined[node] for node in self.groups})
+
+
+def _ids(switches: Iterable[Switch]) -> tuple[Id, ...]:
+    return tuple(switch.id for switch in switches if switch.id is not None)

@@ -1,0 +1,195 @@
+"""Plans with splits. Each model holds the couplers of a few splits only, so a plan is kept in a form that fits all."""
+
+from collections.abc import Mapping, Sequence
+
+import attrs
+import numpy as np
+
+from powerforms.basics.arrays import Array
+from powerforms.modelling.recipe import Recipe
+from powerforms.modelling.values import GridValues, Guess
+from powerforms.network.busbars import Assignment, with_couplers
+from powerforms.network.data import Network
+from powerforms.network.point import Point
+from powerforms.network.stations import Station
+from powerforms.runtime.clock import Clock
+from powerforms.runtime.shipping import Shared
+from powerforms.search.ac_model import ACModel, Plan
+from powerforms.search.secure_model import compile_ac
+from powerforms.search.trials import Trials
+from powerforms.solvers.program import Result, Tuning
+
+Splits = Mapping[int, Assignment]  # by the position of the bus
+
+
+@attrs.frozen(eq=False)
+class SplitPlan:
+    """The rows of `values` are those of the network as given, and then a busbar and a coupler for each split."""
+
+    value: float
+    splits: Splits
+    values: GridValues
+    variables: Mapping[str, Array]
+    binding: tuple[int, ...] = ()
+
+    @classmethod
+    def of(cls, plan: Plan, network: Network) -> "SplitPlan":
+        """From a plan on a network with couplers. Those that it leaves closed go."""
+        busbars, (values,) = network.given.busbars, plan.values.grids.values()
+        point, count = values.point, len(busbars)
+        split = np.array([not point.closed[each.coupler] for each in busbars], bool)
+        buses, rows = (np.r_[np.ones(len(table) - count, bool), split] for table in (point.vm, point.closed))
+        kept = Point(
+            vm=point.vm[buses],
+            va=point.va[buses],
+            generation=point.generation,
+            closed=point.closed[rows],
+            through=np.broadcast_to(point.through, len(rows))[rows],
+        )
+        splits = {each.station.at: each.moved for each, is_open in zip(busbars, split, strict=True) if is_open}
+        kept_values = GridValues(point=kept, flows=values.flows[:, rows], prices=values.prices[:, buses])
+        return cls(plan.value, splits, kept_values, plan.values.variables, plan.binding)
+
+    @property
+    def lines(self) -> Array:
+        """The status of the network's own branches."""
+        closed = self.values.point.closed
+        return closed[: len(closed) - len(self.splits)]
+
+    @property
+    def key(self) -> tuple:
+        return self.lines.tobytes(), *sorted(self.splits.items())
+
+    def point_on(self, network: Network) -> Point:
+        """On a network with other couplers, of which those of its own splits are open."""
+        busbars, point, lines = network.given.busbars, self.values.point, self.lines
+        own = {at: len(point.vm) - len(self.splits) + number for number, at in enumerate(self.splits)}
+        is_split = np.array([self.splits.get(each.station.at) == each.moved for each in busbars], bool)
+        like = [own[each.station.at] if kept else each.station.at for each, kept in zip(busbars, is_split, strict=True)]
+        buses = np.r_[np.arange(len(point.vm) - len(self.splits)), np.array(like, int)]
+        through = np.r_[np.broadcast_to(point.through, len(point.closed))[: len(lines)], np.zeros(len(busbars))]
+        moved = attrs.evolve(point, vm=point.vm[buses], va=point.va[buses], closed=np.r_[lines, ~is_split])
+        moved = attrs.evolve(moved, through=through + 0j, extra=0.0)
+        surplus = moved.surplus(network)[len(buses) - len(busbars) :]
+        return attrs.evolve(moved, through=np.r_[through[: len(lines)], -surplus * ~is_split])
+
+
+@attrs.frozen(eq=False)
+class SplitModels:
+    """Makes the problem's recipe for any set of couplers."""
+
+    recipe: Recipe  # on the network as given, with its baseline if it needs one
+    stations: Mapping[int, Station]
+    tuning: Tuning
+
+    def network(self, splits: Mapping[int, Assignment | None]) -> Network:
+        return with_couplers(self.recipe.problem.network, [(self.stations[at], moved) for at, moved in splits.items()])
+
+    def on(self, network: Network) -> Recipe:
+        recipe, baseline = self.recipe.varied(network=network), self.recipe.baseline
+        if baseline is None:
+            return recipe
+        points = {name: _unsplit(point, self.recipe.problem.network, network) for name, point in baseline.points.items()}
+        return attrs.evolve(recipe, baseline=attrs.evolve(baseline, points=points))
+
+    def source(self, network: Network) -> Shared:
+        return Shared(compile_ac, self.on(network), self.tuning, family="splits")
+
+
+def _unsplit(point: Point, given: Network, network: Network) -> Point:
+    """A point of the network as given, on that with station switches, which form a tree in each station."""
+    count, lines, branches = len(given.buses), len(given.branches), network.branches
+    parent, through = np.arange(len(network.buses)), np.zeros(len(branches), complex)
+    through[:lines] = point.through
+    for each in network.given.busbars:
+        parent[np.r_[branches.to_bus[each.coupler], branches.from_bus[each.selectors[0]]]] = each.station.at
+    extra = np.r_[np.broadcast_to(point.extra, count), np.zeros(len(parent) - count)]
+    closed = np.r_[point.closed, network.closed_as_given[lines:]]
+    moved = attrs.evolve(point, vm=point.vm[parent], va=point.va[parent], closed=closed, extra=extra, through=through)
+    surplus, tail, head = moved.surplus(network), branches.from_bus[lines:], branches.to_bus[lines:]
+    carried = np.where(tail < count, -surplus[head], surplus[tail]) * closed[lines:]
+    return attrs.evolve(moved, through=np.r_[through[:lines], carried])
+
+
+# What the workers do
+
+
+def realised(source: Shared, plan: SplitPlan, clock: Clock) -> Plan | None:
+    """The plan in a model that has its couplers, checked anew."""
+    ac = source.get()
+    ac.clock, x = Clock(clock.left), _vector(ac, plan)
+    if not ac.switching.allows(x[ac.integers[ac.switching.columns]] > 0.5):
+        return None
+    return ac.plan_near(x) or ac.plan(ac.solve(x[ac.integers], warm=Result(x)))
+
+
+def resolved(source: Shared, plan: SplitPlan, lines: Array, clock: Clock) -> SplitPlan | None:
+    """The plan with these lines closed, and with only those of its splits that the model has."""
+    ac = source.get()
+    ac.clock, network, x = Clock(clock.left), ac.model.declared.main_grid.posed, _vector(ac, plan)
+    closed = np.r_[lines, np.zeros(len(network.given.busbars), bool)]
+    found = ac.plan(Trials(ac).solve(closed, Result(x)).result) if ac.switching.allows(closed) else None
+    return found and SplitPlan.of(found, network)
+
+
+def screened(
+    source: Shared, base: SplitPlan, buses: Sequence[int], cutoff: float, clock: Clock
+) -> tuple[dict[int, float] | None, SplitPlan | None]:
+    """Add to the plan the split at each of these buses in turn. Returns the costs of those tried, and the best plan.
+
+    A cost is infinite if the split is not allowed, or seems to cost more than `cutoff`. There are none if the
+    limits on actions leave no room for a split.
+    """
+    if clock.expired:
+        return {}, None
+    ac = source.get()
+    ac.clock, network, x = Clock(clock.left), ac.model.declared.main_grid.posed, _vector(ac, base)
+    trials, closed = Trials(ac), x[ac.integers[ac.switching.columns]] > 0.5
+    couplers = {each.station.at: each.coupler for each in network.given.busbars}
+    topologies = {at: ac.switching.flipped(closed, [ac.switching.group[couplers[at]]]) for at in buses}
+    costs = {at: np.inf for at in buses if not ac.switching.allows(topologies[at])}
+    if len(costs) == len(buses):
+        return costs if any(_has_room(ac, topologies[at]) for at in buses) else None, None
+    intact = _without_outages(ac)
+    warm, found = intact.solve(x[ac.integers], warm=Result(x)), dict[int, Result]()
+    for at in (at for at in buses if at not in costs and warm.x is not None and not ac.clock.expired):
+        found[at] = Trials(intact).screen(topologies[at], warm, cutoff).result
+    best = None
+    for at in sorted(found, key=lambda at: found[at].value):
+        result = found[at]
+        if result.x is not None and intact is not ac:
+            if ac.clock.expired:
+                continue
+            result = trials.screen(topologies[at], result, min(cutoff, best.value if best else np.inf)).result
+        costs[at] = result.value if result.x is not None else np.inf
+        if costs[at] < (best.value if best else cutoff):
+            best = ac.plan(result) or best
+    return costs, best and SplitPlan.of(best, network)
+
+
+def _vector(ac: ACModel, plan: SplitPlan) -> Array:
+    grid, switching = ac.model.declared.main_grid, ac.switching
+    assert switching is not None
+    point = plan.point_on(grid.posed)
+    x = ac.vector(Guess(plan.variables, {grid.name: point}))
+    x[ac.integers] = x[ac.integers].round().clip(*switching.integer_bounds(point.closed, point.closed))
+    return x
+
+
+def _has_room(ac: ACModel, closed: Array) -> bool:
+    """Whether the problem's own rules allow the topology. The ranking has seen to two branches a busbar."""
+    switching = ac.switching
+    assert switching is not None
+    x = switching.integer_bounds(closed, closed)[0]
+    return bool(switching.others.any() and (x[switching.columns] == closed).all()) or bool(
+        (switching.rules.excess(x) <= 0).all()
+    )
+
+
+def _without_outages(ac: ACModel) -> ACModel:
+    """The same compiled model. Its solves are far quicker, and none is dearer."""
+    if type(ac) is ACModel:
+        return ac
+    intact = ACModel.__new__(ACModel)
+    vars(intact).update(vars(ac))
+    return intact
