@@ -54,6 +54,12 @@ def ids_or_all(value: Iterable[Any] | None) -> Any:
     return value if isinstance(value, str) and value == "all" else ids(value)
 
 
+def buses_or_all(value: Iterable[Any] | None) -> Any:
+    if (isinstance(value, str) and value != "all") or not isinstance(value, Iterable | None):
+        raise InputError(f"buses are named by a list of bus ids, or by 'all', not by {value!r}")
+    return ids_or_all(value)
+
+
 def ids_or_switches(value: Iterable[Any] | None) -> Any:
     return value if isinstance(value, str) and value == "switches" else ids(value)
 

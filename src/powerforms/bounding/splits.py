@@ -42,7 +42,9 @@ class SplitBounding:
                 self._exact = Bounding(relaxation_for(recipe, model, chosen), search, clock, gap, workers)
                 self.jobs.append(Batches(self._exact.steps(), lambda: _CLAIM))
         if chosen and self._exact is None:
-            raise InputError(f"with splittable, {type(chosen).__name__} cannot bound this problem: leave formulation out")
+            raise InputError(
+                f"with splittable, {type(chosen).__name__} cannot bound this problem: leave formulation out"
+            )
 
     @property
     def bound(self) -> float:

@@ -231,7 +231,9 @@ def _switching(command: argparse.ArgumentParser) -> None:
         help="open only these branches, such as 3,7 or line:3,switch:0; or 'switches' for those with one",
     )
     command.add_argument("--closable", metavar="IDS", help="branches out of service that may be closed, or 'all'")
-    command.add_argument("--max-actions", type=int, metavar="K", help="open and close at most this many in all")
+    command.add_argument("--splittable", metavar="IDS", help="buses that may be split into two busbars, or 'all'")
+    command.add_argument("--max-splits", type=int, metavar="K", help="split at most this many buses")
+    command.add_argument("--max-actions", type=int, metavar="K", help="open, close and split at most this many in all")
     command.add_argument("--radial", action="store_true", default=None, help="hang each bus on one source by one path")
     command.add_argument("--open-cost", type=float, metavar="COST", help="the cost of each opening")
     command.add_argument(

@@ -17,6 +17,7 @@ from powerforms.modelling.values import GridValues, Values
 from powerforms.network import graph
 from powerforms.network.actions import Action, switching_to
 from powerforms.network.choices import fused_couplers
+from powerforms.network.stations import Stations
 from powerforms.outages.connection import Dependants
 from powerforms.results.actions import table_of_actions
 from powerforms.results.options import recorded
@@ -87,6 +88,8 @@ def solution_of(recipe: Recipe, model: Model, found: Findings, clock: Clock) -> 
     if not _starts_as_given(model) or fields.get("all_closed") is None:
         fields["all_closed"] = found.as_given
     fields |= {"radial": declared.is_radial, **security_fields(recipe, model, values)}
+    if declared.topologies and not (declared.may_split or declared.is_radial):
+        fields["splittable_stations"] = Stations(declared.main_grid.posed).count()
     fields = (_described(model, values, found.worths) if values else {}) | fields
     return Solution(
         case=problem.network.name,

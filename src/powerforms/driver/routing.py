@@ -11,8 +11,10 @@ from powerforms.driver.convex import priced_in_ac, solve_convex
 from powerforms.driver.exact import solve_exact
 from powerforms.driver.findings import Findings, solution_of
 from powerforms.driver.secure import with_baseline
+from powerforms.driver.splitting import solve_splitting, split_models
 from powerforms.errors import InputError
 from powerforms.formulations.model import Model
+from powerforms.formulations.splitting import NeedsBusbars
 from powerforms.modelling.recipe import Recipe
 from powerforms.network.given import among
 from powerforms.results.solution import Solution
@@ -51,7 +53,11 @@ def solve(
         raise InputError("model is what problem.build() returns")
     given, tuning, bounds = model is not None, tuning or Tuning(), recipe.problem.bounds
     with working(executor, workers) as pool:
-        model = model or recipe.varied(reduced=recipe.problem.formulation.kind != "exact").build()
+        try:
+            model = model or recipe.varied(reduced=recipe.problem.formulation.kind != "exact").build()
+        except NeedsBusbars as needed:
+            models = split_models(recipe, needed.stations, attrs.evolve(tuning, by_name=solver == "ipopt"), clock)
+            return solve_splitting(models, pool, clock, solver, gap, seed)
         recipe = with_baseline(recipe, model, clock)
         as_given = Findings() if given or recipe.any_cost else cost_as_given(recipe, model, clock)
         if bounds is not None and bounds.empty:

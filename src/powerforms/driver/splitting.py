@@ -23,7 +23,7 @@ from powerforms.runtime.clock import Clock
 from powerforms.runtime.parallel import Pool
 from powerforms.runtime.scheduling import Job, run_jobs
 from powerforms.search.secure_model import fallback_plan
-from powerforms.search.split_plans import SplitModels, SplitPlan, realised
+from powerforms.search.split_plans import SplitModels, SplitPlan
 from powerforms.search.split_search import SplitSearch
 from powerforms.security.scope import Scope
 from powerforms.solvers.program import Tuning
@@ -49,6 +49,17 @@ def split_models(recipe: Recipe, stations: list[Station], tuning: Tuning, clock:
             raise InputError(f"the outages {some(faults)} take out a bus that may be split: leave it out of splittable")
     recipe = attrs.evolve(recipe, baseline=with_baseline(unsplit, model, clock).baseline)
     return SplitModels(recipe, {station.at: station for station in stations}, tuning)
+
+
+def solve_splitting(
+    models: SplitModels, pool: Pool, clock: Clock, solver: str | None, gap: float, seed: int
+) -> Solution:
+    """In the problem's own formulation."""
+    if models.recipe.problem.formulation.kind != "exact":
+        return solve_with_selectors(models, solver, gap, clock)
+    if solver not in (None, "ipopt"):
+        raise InputError(f"the solver for the AC model is ipopt, not {solver!r}")
+    return search_splits(models, pool, clock, seed)
 
 
 def search_splits(
@@ -101,17 +112,16 @@ def search_splits(
 def _findings(
     models: SplitModels, search: SplitSearch, clock: Clock, notes: list[str], history: list, proof: dict[str, Any]
 ) -> tuple[Recipe, Model, Findings]:
-    """On the model of the search that holds the best plan."""
-    last, couplers = search.last
-    if search.best and (last.best is None or last.best.value > search.best.value + 1e-5 * abs(search.best.value)):
-        last, couplers = search.holding(search.best)
-    recipe = models.on(models.network(couplers))
-    model = recipe.build()
-    if last.best is None:
-        last.offer(fallback_plan(recipe))
-    last.first = search.first
-    found = Findings.of_search(last, clock, notes, history, **proof)
-    return recipe, model, attrs.evolve(found, fields=found.fields | {"all_closed": search.as_given})
+    """On the model in which the best plan was found."""
+    best, latest = search.best, search.latest
+    recipe = models.on(models.network(best.couplers if best else {}))
+    values = best.whole if best else (plan := fallback_plan(recipe)) and plan.values
+    if values is None and latest is not None:
+        latest.first = search.first
+        notes = Findings.of_search(latest, clock, notes, history, **proof).notes
+    fields = {"history": history, "all_closed": search.as_given}
+    found = Findings(values=values, bounded=bool(proof), worths=search.worths, notes=notes, fields=fields, **proof)
+    return recipe, recipe.build(), found
 
 
 def solve_with_selectors(models: SplitModels, solver: str | None, gap: float, clock: Clock) -> Solution:
@@ -143,10 +153,3 @@ def solve_with_selectors(models: SplitModels, solver: str | None, gap: float, cl
 
 def _reported(recipe: Recipe, model: Model, found: Findings, clock: Clock) -> Solution:
     return with_splits_for_couplers(solution_of(recipe, model, found, clock), model.declared.main_grid.posed)
-
-
-def checked_start(models: SplitModels, start: SplitPlan, clock: Clock) -> SplitPlan:
-    network = models.network(start.splits)
-    if (plan := realised(models.source(network), start, clock)) is None:
-        raise InputError("the saved result is no plan that this problem allows")
-    return SplitPlan.of(plan, network)

@@ -133,6 +133,8 @@ class Declarations:
     grids: list[Grid] = attrs.Factory(list)
     states: dict[str, Any] = attrs.Factory(dict)
     statuses: list[Status] = attrs.Factory(list)
+    may_split: bool = False  # the problem has asked for splits
+    splittable: Any = None  # a `Splittable`, while its stations have no second busbars
     restrictions: list[str] = attrs.Factory(list)
     security: Security = Security()
     reports: dict[str, Callable[[Mapping[str, Array]], Any]] = attrs.Factory(dict)

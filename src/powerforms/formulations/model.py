@@ -14,6 +14,8 @@ from powerforms.basics.arrays import Array
 from powerforms.errors import InputError
 from powerforms.formulations.declarations import Declarations, Level, Security, Status
 from powerforms.formulations.pairs import Pairs, Products
+from powerforms.formulations.splitting import count_splits
+from powerforms.network.busbars import station_switches
 from powerforms.network.choices import Choices, check_radial, taken_in
 from powerforms.network.data import Network
 from powerforms.network.given import Id, among
@@ -144,7 +146,7 @@ class Model(Program):
 
     def branch_status(
         self, switchable: Iterable[Id] | None = None, closable: Iterable[Id] | None = None
-    ) -> cp.Variable:
+    ) -> cp.Expression:
         """The variable "z", which is 1 at each closed branch. The arguments are those of `OTS`.
 
         Those in `switchable` may open, by default all that can. Those in `closable` may close, by default those that
@@ -156,10 +158,26 @@ class Model(Program):
         closed = given & ~network.switchable_mask(choices.switchable)
         named = attrs.evolve(choices, radial=network.given.radial).closable_in(network)
         usable = given | (closable is None or among({*named}, network.branches.id))
+        in_stations = station_switches(network)
+        closed, usable = closed & ~in_stations, usable | in_stations
         bridges = Connected(network).narrowed(closed, usable)[0] & usable
         z = self.variable("z", len(given), bridges, usable, integer=True, start=given)
-        self.declared.statuses.append(Status(z, z, self, choices))
-        return z
+        stated = cp.multiply(~in_stations, z) + (given & in_stations) if in_stations.any() else z
+        self.declared.statuses.append(Status(z, stated, self, choices))
+        return stated
+
+    def bus_splits(self, z: Any, splittable: Iterable[Id] | Literal["all"]) -> cp.Expression:
+        """Let a plan split these buses, and return how many it splits. `z` is from `branch_status`.
+
+        `define` then runs on networks with further buses and switches, at which `z` is a constant. So take all sizes
+        from `model.network`. What the problem injects at a bus stays at its first busbar.
+        """
+        status, named = self.status_of(z), validators.buses_or_all(splittable)
+        if status.choices is None or self.declared.may_split:
+            raise InputError("call bus_splits once, with the z that branch_status returned")
+        count, self.declared.splittable = count_splits(self, self.network, status.variable, named or ())
+        self.declared.may_split = True
+        return count
 
     def keep_radial(self, z: Any) -> None:
         """Require that each bus hang on exactly one source, by one path: Σ z = buses - sources."""

@@ -20,8 +20,6 @@ class SplitSOC(Lifted):
     whichever busbar the branch is at. Parallel circuits have a product each, since a split may part them.
     """
 
-    relaxes_splits = True
-
     def variable_voltage(self, model: Model, z: cp.Expression) -> None:
         network, stations = model.network, model.declared.splittable.stations
         buses, branches = network.buses, network.branches

@@ -15,6 +15,8 @@ from powerforms.formulations.declarations import BuildSettings, Declarations, Se
 from powerforms.formulations.grids import bring_into_force, integer_rules, register
 from powerforms.formulations.model import Model, NeedsChoices
 from powerforms.formulations.radial import add_spanning_forest
+from powerforms.formulations.split_soc import SplitSOC
+from powerforms.formulations.splitting import NeedsBusbars
 from powerforms.modelling.tightened import Bounds
 from powerforms.network.choices import Choices, taken_in
 from powerforms.network.data import Network
@@ -91,6 +93,8 @@ def settle(model: Model, bounds: Bounds | None) -> None:
     """Once the problem is stated: bring the tightened limits into force, and work out what each topology must obey."""
     declared = model.declared
     topologies = declared.topologies
+    if declared.splittable and not isinstance(declared.formulation, SplitSOC):
+        raise NeedsBusbars(declared.splittable.stations)
     if declared.foreign_bounds:
         raise InputError("the bounds hold for the problem as it was then, not for this one")
     if {key for key, shapes in declared.shapes_by_status.items() if shapes} - {each.status.id for each in topologies}:

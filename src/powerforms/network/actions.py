@@ -4,6 +4,7 @@ from typing import Any, ClassVar
 
 import attrs
 
+from powerforms.network.busbars import with_splits
 from powerforms.network.choices import closable_ids, with_choices
 from powerforms.network.data import Network
 from powerforms.network.edits import with_status
@@ -89,17 +90,26 @@ class Split:
     gens: tuple[Id, ...] = attrs.field(default=(), converter=tuple)
     loads: tuple[Id, ...] = attrs.field(default=(), converter=tuple)
     shunts: tuple[Id, ...] = attrs.field(default=(), converter=tuple)
+    open_switches: tuple[Id, ...] = attrs.field(default=(), converter=tuple)  # in a node-breaker station
+    close_switches: tuple[Id, ...] = attrs.field(default=(), converter=tuple)  # before any is opened
 
     def apply(self, network: Network) -> Network:
+        if network.given.switchgear is not None:
+            return with_splits(network, [self])
         return network.with_split(self.bus, new_bus=self.new_bus, **self._moved())
 
     def as_row(self) -> dict[str, Any]:
         head = {"id": self.bus, "action": self.kind, "from_bus": self.bus, "to_bus": self.new_bus, "name": None}
-        return head | {"bus": self.bus, "new_bus": self.new_bus} | self._moved()
+        switches = {"open_switches": list(self.open_switches), "close_switches": list(self.close_switches)}
+        return head | {"bus": self.bus, "new_bus": self.new_bus} | self._moved() | switches
 
     def __str__(self) -> str:
         moved = "; ".join(f"{kind} {', '.join(map(str, ids))}" for kind, ids in self._moved().items() if ids)
-        return f"split bus {bare(self.bus)}, moving to the new bus {bare(self.new_bus)}: {moved}"
+        operations = ("close", self.close_switches), ("open", self.open_switches)
+        how = ", then ".join(f"{verb} {', '.join(map(str, ids))}" for verb, ids in operations if ids)
+        return f"split bus {bare(self.bus)}, moving to the new bus {bare(self.new_bus)}: {moved}" + f" ({how})" * bool(
+            how
+        )
 
     def _moved(self) -> dict[str, Any]:
         return {kind: list(getattr(self, kind)) for kind in ("branches", "gens", "loads", "shunts")}

@@ -56,6 +56,9 @@ class Given:
     with_switch: frozenset[Id] = frozenset()
     idle: Mapping[Id, tuple[complex, complex]] = attrs.Factory(dict)  # while open: what it still draws at either end
 
+    switchgear: Any = None  # a `Switchgear`, where the source tells a bus's elements and switches apart
+    busbars: Any = None  # a tuple of `Busbars`, once an engine has settled which second busbars there are
+
     # Set when branches that may close are taken in.
     open: frozenset[Id] = frozenset()  # the network's branches that are open as given
     anchors: frozenset[Id] = frozenset()  # buses that may each have an island of their own

@@ -205,7 +205,9 @@ class Stations:
             each._replace(kind="gens") if ("gens", each.id) in present and each.kind == "loads" else each
             for each in self._at_bus.get(at, ())
         ]
-        found = [each for each in found if (each.kind, each.id) in present or each.load or each.shunt or each.id in fixed]
+        found = [
+            each for each in found if (each.kind, each.id) in present or each.load or each.shunt or each.id in fixed
+        ]
         if lacking := [label for kind, label in wanted if (kind, label) not in {each[1::-1] for each in found}]:
             return f"its switches do not connect {some(lacking)} at present"
         load, shunt = sum(each.load for each in found), sum(each.shunt for each in found)

@@ -6,9 +6,11 @@ import attrs
 import cvxpy as cp
 
 from powerforms.basics import validators
+from powerforms.errors import InputError
 from powerforms.formulations.model import Model
 from powerforms.modelling.building import ADDED
 from powerforms.network.choices import Choices, check_radial, taken_in
+from powerforms.network.stations import Stations
 from powerforms.problems.heuristics import keep_spanning_tree, switch_parallel_together
 from powerforms.problems.opf import OPF
 
@@ -19,6 +21,7 @@ class OTS(OPF):
 
     At most `max_open` branches open, only those in `switchable`, and each costs `open_cost`. Those in `closable` may
     close, and `max_actions` counts both. With `radial`, each bus hangs on one source by one path.
+    At most `max_splits` of the buses in `splittable` become two busbars each, and those count as actions too.
 
     Two heuristics restrict the model, so that its bound is reported as `restricted_bound`: `parallel_together`
     switches parallel circuits as one, and `spanning_tree` keeps the most loaded spanning tree closed.
@@ -32,6 +35,8 @@ class OTS(OPF):
     closable: Any = attrs.field(default=None, converter=validators.ids_or_all, metadata=ADDED)
     max_actions: int | None = attrs.field(default=None, validator=validators.count, metadata=ADDED)
     radial: bool = attrs.field(default=False, validator=validators.flag, metadata=ADDED)
+    splittable: Any = attrs.field(default=None, converter=validators.buses_or_all, metadata=ADDED)
+    max_splits: int | None = attrs.field(default=None, validator=validators.count, metadata=ADDED)
 
     def define(self, model: Model) -> None:
         closable = Choices(self.closable, self.switchable, self.radial).closable_in(self.network)
@@ -39,8 +44,14 @@ class OTS(OPF):
         opened, closed = (given.sum() - given @ z, (1 - given) @ z) if z.size else (cp.Constant(0.0),) * 2
         if self.max_open is not None:
             model.add("max open", opened <= self.max_open)
+        splittable, max_splits = self._option("splittable"), self._option("max_splits")
+        splits = cp.Constant(0.0)
+        if splittable is not None and 0 not in (max_splits, self.max_actions):
+            splits = model.bus_splits(z, splittable)
+            if max_splits is not None:
+                model.add("max splits", splits <= max_splits)
         if self.max_actions is not None:
-            model.add("max actions", opened + closed <= self.max_actions)
+            model.add("max actions", opened + closed + splits <= self.max_actions)
         if self.radial:
             model.keep_radial(z)
         if self.spanning_tree:
@@ -58,3 +69,7 @@ class OTS(OPF):
         kept = network.closed_as_given & ~network.switchable_mask(self.switchable)
         if self.radial:
             check_radial(network, kept)
+        if (splittable := self._option("splittable")) is None and self._option("max_splits") is not None:
+            raise InputError("max_splits needs splittable: the buses that may be split, or 'all'")
+        if isinstance(splittable, tuple) and network.given.busbars is None:
+            Stations(network).named(splittable)

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from powerforms.network.actions import Action, from_row
+from powerforms.network.actions import Action, Split, from_row
 from powerforms.results.columns import COLUMNS, as_rows, table
 
 
@@ -20,4 +20,9 @@ def table_of_actions(taken: Iterable[tuple[Action, float, str | None]]) -> pd.Da
 
 def actions_in(solution: Any) -> list[Action]:
     """In the order of the table's rows."""
-    return [from_row(row) for row in as_rows(solution.actions)]
+    splits = {split.bus: split for split in splits_in(solution)}
+    return [splits[row["id"]] if row["action"] == "split" else from_row(row) for row in as_rows(solution.actions)]
+
+
+def splits_in(solution: Any) -> list[Split]:
+    return [Split(**row) for row in as_rows(solution.splits)]

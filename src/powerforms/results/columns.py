@@ -12,6 +12,7 @@ COLUMNS = {
     "devices": ["capacitors", "inductors", "q_mvar"],
     "violations": ["element", "limit", "value", "needed", "unit"],
     "actions": ["action", "from_bus", "to_bus", "name", "worth", "state"],
+    "splits": ["bus", "new_bus", "branches", "gens", "loads", "shunts", "open_switches", "close_switches"],
     "redispatch": ["setpoint_mw", "p_mw", "move_mw"],
     "voltage_setpoints": ["setpoint_pu", "vm_pu"],
     "steps": [
@@ -37,7 +38,7 @@ COLUMNS = {
 
 def table(name: str, ids: Any = (), columns: Any = None) -> pd.DataFrame:
     data = dict(zip(COLUMNS[name], columns, strict=True)) if columns is not None else None
-    if name == "remaining":  # its rows have no id
+    if name in ("remaining", "splits"):  # its rows have no id
         return pd.DataFrame(data, columns=COLUMNS[name])
     return pd.DataFrame(data, index=pd.Index(list(ids), name="id"), columns=COLUMNS[name])
 
@@ -51,6 +52,8 @@ def from_rows(name: str, rows: list[dict[str, Any]]) -> pd.DataFrame:
     """The actions in files of earlier releases name no state, and the table then has no such column."""
     lacking = ["state"] if name == "actions" and rows and "state" not in rows[0] else []
     rows = [dict.fromkeys(lacking) | row for row in rows]
+    if name == "splits":  # those without switches may be written by hand
+        rows = [{"open_switches": [], "close_switches": []} | row for row in rows]
     values = [[math.nan if row[key] is None else row[key] for row in rows] for key in COLUMNS[name]]
-    frame = table(name, [row["id"] for row in rows if name != "remaining"], values if rows else None)
+    frame = table(name, [row["id"] for row in rows if name not in ("remaining", "splits")], values if rows else None)
     return frame.drop(columns=lacking)

@@ -76,6 +76,8 @@ class Solution:
 
     closed_branches: list[int | str] = attrs.field(factory=list, metadata=_ADDED)
     actions: pd.DataFrame = attrs.field(factory=lambda: table("actions"), metadata=_ADDED)  # the most valuable first
+    splits: pd.DataFrame = attrs.field(factory=lambda: table("splits"), metadata=_ADDED)  # what moves to each new bus
+    splittable_stations: int | None = attrs.field(default=None, metadata=_ADDED)  # of switching that split none
     new_bridges: list[int | str] = attrs.field(factory=list, metadata=_ADDED)
     exposed_mw: float = attrs.field(default=0.0, metadata=_ADDED)  # the load that hangs on those
     redispatch: pd.DataFrame = attrs.field(factory=lambda: table("redispatch"), metadata=_ADDED)  # the largest first

@@ -34,7 +34,9 @@ def with_splits_for_couplers(solution: Solution, network: Network) -> Solution:
         branch=solution.branch.drop(list(couplers)).pipe(_with_plain_index),
         open_branches=[label for label in solution.open_branches if label not in couplers],
         new_bridges=[label for label in solution.new_bridges if label not in couplers],
-        variables={name: value[: -len(couplers)] if name == "z" else value for name, value in solution.variables.items()},
+        variables={
+            name: value[: -len(couplers)] if name == "z" else value for name, value in solution.variables.items()
+        },
     )
 
 

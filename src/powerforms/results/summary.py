@@ -5,7 +5,8 @@ from collections.abc import Iterator
 from typing import Any
 
 from powerforms.errors import printable
-from powerforms.network.actions import bare, from_row
+from powerforms.network.actions import bare
+from powerforms.results.actions import actions_in
 from powerforms.results.columns import as_rows
 from powerforms.results.security_summary import what_remains, what_was_asked
 from powerforms.results.steps_summary import what_order
@@ -68,6 +69,8 @@ def _facts(solution: Any) -> Iterator[Fact]:
         change = f" from {row.value:.6g} to {row.needed:.6g} {row.unit}" if row.unit else ""
         yield "Would have to give", f"{name}: {row.limit}{change}"
     yield from _rest(solution.violations, _VIOLATIONS)
+    if count := solution.splittable_stations:
+        yield "Not tried", f"{count} station{'s' * (count > 1)} could be split; --splittable all lets a plan do that"
     yield "Time", f"{solution.seconds:.1f} s"
     yield from (("Note", note) for note in solution.notes)
 
@@ -79,6 +82,8 @@ def _plan(solution: Any) -> Iterator[Fact]:
         yield "Lines to open", opened or "none"
     if closed := _lines(solution, "closed_branches"):
         yield "Lines to close", closed
+    if len(solution.splits):
+        yield "Buses to split", ", ".join(map(bare, solution.splits.bus))
     if solution.saving is not None:
         share = f"  ({round(solution.saving / abs(solution.all_closed), 4) + 0.0:.2%})" if solution.all_closed else ""
         yield "Saving", number(solution.saving) + share
@@ -104,10 +109,12 @@ def _lines(solution: Any, field: str) -> str:
 
 def _actions(solution: Any) -> Iterator[Fact]:
     states = _by_state(solution)
-    for place, row in enumerate(as_rows(solution.actions.head(_ACTIONS))):
+    for place, (row, action) in enumerate(
+        zip(as_rows(solution.actions.head(_ACTIONS)), actions_in(solution), strict=False)
+    ):
         state = f"in {row['state']}: " if len(states) > 1 and row["state"] else ""
         worth = "" if row["worth"] is None else f", worth {number(row['worth'])}"
-        yield "" if place else "Actions", f"{state}{from_row(row)}{worth}"
+        yield "" if place else "Actions", f"{state}{action}{worth}"
     yield from _rest(solution.actions, _ACTIONS)
     advice = "; --security meshed avoids that" * (solution.security == "none" and not solution.radial)
     exposed = {name: state for name, state in states.items() if state.new_bridges}

@@ -7,7 +7,7 @@ import numpy as np
 
 from powerforms.basics.arrays import Array
 from powerforms.modelling.recipe import Recipe
-from powerforms.modelling.values import GridValues, Guess
+from powerforms.modelling.values import GridValues, Guess, Values
 from powerforms.network.busbars import Assignment, with_couplers
 from powerforms.network.data import Network
 from powerforms.network.point import Point
@@ -29,7 +29,8 @@ class SplitPlan:
     value: float
     splits: Splits
     values: GridValues
-    variables: Mapping[str, Array]
+    whole: Values  # as it was found,
+    couplers: Splits  # in the model that has these
     binding: tuple[int, ...] = ()
 
     @classmethod
@@ -48,7 +49,14 @@ class SplitPlan:
         )
         splits = {each.station.at: each.moved for each, is_open in zip(busbars, split, strict=True) if is_open}
         kept_values = GridValues(point=kept, flows=values.flows[:, rows], prices=values.prices[:, buses])
-        return cls(plan.value, splits, kept_values, plan.values.variables, plan.binding)
+        return cls(
+            plan.value,
+            splits,
+            kept_values,
+            plan.values,
+            {each.station.at: each.moved for each in busbars},
+            plan.binding,
+        )
 
     @property
     def lines(self) -> Array:
@@ -89,7 +97,9 @@ class SplitModels:
         recipe, baseline = self.recipe.varied(network=network), self.recipe.baseline
         if baseline is None:
             return recipe
-        points = {name: _unsplit(point, self.recipe.problem.network, network) for name, point in baseline.points.items()}
+        points = {
+            name: _unsplit(point, self.recipe.problem.network, network) for name, point in baseline.points.items()
+        }
         return attrs.evolve(recipe, baseline=attrs.evolve(baseline, points=points))
 
     def source(self, network: Network) -> Shared:
@@ -171,7 +181,7 @@ def _vector(ac: ACModel, plan: SplitPlan) -> Array:
     grid, switching = ac.model.declared.main_grid, ac.switching
     assert switching is not None
     point = plan.point_on(grid.posed)
-    x = ac.vector(Guess(plan.variables, {grid.name: point}))
+    x = ac.vector(Guess(plan.whole.variables, {grid.name: point}))
     x[ac.integers] = x[ac.integers].round().clip(*switching.integer_bounds(point.closed, point.closed))
     return x
 

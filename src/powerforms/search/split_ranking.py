@@ -77,7 +77,9 @@ class SplitRanking:
         shifts = -self._incidence @ self._factors.solve(self._weighted[rows].toarray().T)
         shifts[rows, np.arange(len(rows))] += 1
         shifts *= sign  # of each branch's angle, as each of these ends is turned
-        unit = {label: row for row in np.flatnonzero(network.generators.bus == at) for label in [network.generators.id[row]]}
+        unit = {
+            label: row for row in np.flatnonzero(network.generators.bus == at) for label in [network.generators.id[row]]
+        }
         injected = [
             sum(self._point.generation[unit[label]] for label in each.ids("gens") if label in unit)
             - each.load

@@ -39,7 +39,7 @@ _NOISE = 0.6  # log-normal, on the estimates after the first round
 
 
 class SplitSearch:
-    """A job that runs one phase after another. `last` is the usual search on the model that has the best plan."""
+    """A job that runs one phase after another."""
 
     share = 1.0
 
@@ -47,7 +47,8 @@ class SplitSearch:
         self.best: SplitPlan | None = start
         self.as_given: float | None = None
         self.first: FirstSolve | None = None
-        self.last: tuple[Search, Splits] | None = None
+        self.worths: dict[int, float] = {}  # of the best plan's actions, in the model that it was found in
+        self.latest: Search | None = None
         self.is_finished = False
         self.on_change: Callable[[], None] = lambda: None
         self._models, self._clock, self._workers, self._seed = models, clock, workers, seed
@@ -114,7 +115,7 @@ class SplitSearch:
             return found.value + SEARCH.least_saving * abs(found.value) * len(self._actions(found))
 
         if plan and (self.best is None or cost(plan) < cost(self.best)):
-            self.best = plan
+            self.best, self.worths = plan, {}
             self.on_change()
 
     def _all_phases(self) -> Phases:
@@ -122,7 +123,9 @@ class SplitSearch:
         if given is None and self.best is None:
             given = yield from self._usual({}, None, self._part(_JOINT_SHARE, 10))
         base, rounds, idle, joint_seconds = given or self.best, 0, 0, 0.0
-        while not self._is_ending and idle < _PATIENCE * (1 + min(len(self._actions(self.best)) if self.best else 3, 3)):
+        while not self._is_ending and idle < _PATIENCE * (
+            1 + min(len(self._actions(self.best)) if self.best else 3, 3)
+        ):
             before, plan = self.best, base and (yield from self._greedy(base, noise=_NOISE * (rounds > 0)))
             is_due = joint_seconds < (0.5 if self._lines_are_free else 0.15) * self._clock.elapsed
             if not self._is_ending and (plan is None or is_due):
@@ -130,16 +133,21 @@ class SplitSearch:
                 yield from self._usual(self._couplers(start), start, self._part(_JOINT_SHARE, 30))
                 joint_seconds += self._clock.elapsed - begun
             has_gained = self.best is not before and (
-                before is None or self.best is None or self.best.value < before.value - SEARCH.progress * abs(before.value)
+                before is None
+                or self.best is None
+                or self.best.value < before.value - SEARCH.progress * abs(before.value)
             )
             rounds, idle = rounds + 1, 0 if has_gained else idle + 1
             base = self.best and (yield from self._loosened(self.best, idle))
         log.info("Split search ended after %d rounds.", rounds)
-        while self.best and not (self.last and self.last[1] == self.best.splits and self.last[0].is_finished):
-            before = self.best
-            yield from self._usual(self.best.splits, self.best, self._clock, is_last=True)
-            if self.best.splits == before.splits:
-                break
+        while self.best and (self.best.couplers or self._actions(self.best)):
+            tidied = yield from self._usual(self.best.splits, self.best, self._clock, is_last=True)
+            if tidied is None or tidied.value > self.best.value + SEARCH.progress * abs(self.best.value):
+                return
+            assert self.latest is not None
+            self.best, self.worths = tidied, self.latest.worths
+            if tidied.couplers == tidied.splits:
+                return
 
     def _usual(self, couplers: Splits, start: SplitPlan | None, clock: Clock, is_last: bool = False) -> Phases:
         """The search among lines and these couplers. If it `is_last`, it only tidies and values its first plan."""
@@ -149,13 +157,7 @@ class SplitSearch:
         self._lines_are_free = bool((switching.free_groups < len(self._given)).any())
         search = Search(source, switching, clock, self._workers, self._seed + int(self._random.integers(1000)))
 
-        def on_change() -> None:
-            assert search.best is not None
-            self._offer(plan := SplitPlan.of(search.best, network))
-            if self.best and plan.key == self.best.key and plan.value <= self.best.value + 1e-5 * abs(plan.value):
-                self.last = search, couplers
-
-        search.on_change = on_change
+        self.latest, search.on_change = search, lambda: self._offer(search.best and SplitPlan.of(search.best, network))
         if start is not None:
             search.offer((yield from _call((split_plans.realised, source, start, self._clock))))
         if is_last:
@@ -179,7 +181,8 @@ class SplitSearch:
             if len(chosen) < most and at not in chosen:
                 station = self._models.stations[at]
                 drawn = filter(station.allows, random.permutation(station.assignments(random)))
-                chosen |= {at: tuple(moved.tolist()) for moved in [next(drawn, None)] if moved is not None}
+                if (drawn_first := next(drawn, None)) is not None:
+                    chosen[at] = tuple(drawn_first.tolist())
         return chosen
 
     def _loosened(self, plan: SplitPlan, idle: int) -> Phases:
@@ -192,7 +195,9 @@ class SplitSearch:
             return plan
         undone = [actions[at] for at in random.choice(len(actions), count, replace=False, p=weights / weights.sum())]
         splits = {at: moved for at, moved in plan.splits.items() if ("split", at) not in undone}
-        lines = np.where(np.isin(np.arange(len(plan.lines)), [r for k, r in undone if k == "line"]), self._given, plan.lines)
+        lines = np.where(
+            np.isin(np.arange(len(plan.lines)), [r for k, r in undone if k == "line"]), self._given, plan.lines
+        )
         key = lines.tobytes(), *sorted(splits.items())
         if key not in self._known and not self._is_ending:
             source = self._models.source(self._models.network(splits))
@@ -240,7 +245,9 @@ class SplitSearch:
             ranked.sort(key=lambda pair: -pair[0] * random.lognormal(0, noise))
             new = (pair for pair in ranked if (station.at, pair[1]) not in tried and station.allows(pair[1]))
             for place, (saving, moved) in zip(range(depth), new, strict=False):
-                listed.append((saving * random.lognormal(0, noise) * 0.85 ** (place * np.sign(saving)), station.at, moved))
+                listed.append(
+                    (saving * random.lognormal(0, noise) * 0.85 ** (place * np.sign(saving)), station.at, moved)
+                )
         batches: list[dict[int, Assignment]] = []
         for _, at, moved in sorted(listed, reverse=True)[:_CANDIDATES]:
             batch = next((batch for batch in batches if at not in batch and len(batch) < _COUPLERS), None)

@@ -13,8 +13,10 @@ from powerforms.bounding.choice import relaxation_for
 from powerforms.driver.findings import Findings, solution_of
 from powerforms.driver.routing import check_gap, cost_as_given, working
 from powerforms.driver.secure import with_baseline
+from powerforms.driver.splitting import search_splits, split_models
 from powerforms.formulations.ac_polar import ACPolar
 from powerforms.formulations.base import Formulation, as_formulation
+from powerforms.formulations.splitting import NeedsBusbars
 from powerforms.modelling.recipe import Recipe
 from powerforms.problems.base import Problem, instantiate
 from powerforms.results.solution import Solution, relative_gap
@@ -30,6 +32,7 @@ from powerforms.solvers.accuracy import cost_error
 from powerforms.solvers.program import Tuning
 from powerforms.studies.diagnose import with_diagnosis
 from powerforms.studies.saved_plan import plan_from
+from powerforms.studies.saved_splits import split_plan_from
 
 log = logging.getLogger("powerforms")
 
@@ -72,7 +75,13 @@ def certify(
         stated = instantiate(problem, network, options)
         exact, chosen, notes = _formulations(stated, formulation and as_formulation(formulation))
         recipe = Recipe(attrs.evolve(stated, formulation=exact))
-        model = recipe.build()  # an error in the problem shows here, and not in a worker
+        try:
+            model = recipe.build()  # an error in the problem shows here, and not in a worker
+        except NeedsBusbars as needed:
+            models = split_models(recipe, needed.stations, tuning, clock)
+            saved = None if start is None else split_plan_from(models, start, clock)
+            split = search_splits(models, pool, clock, seed, gap=gap, relaxation=chosen, start=saved, progress=progress)
+            return attrs.evolve(split, notes=[*split.notes, *notes])
         recipe = with_baseline(recipe, model, clock)
         as_given = cost_as_given(recipe, model, clock)
         notes += as_given.notes

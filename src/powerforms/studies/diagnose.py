@@ -16,6 +16,7 @@ from powerforms.errors import InputError
 from powerforms.formulations.declarations import Grid
 from powerforms.formulations.model import Model
 from powerforms.formulations.soc import SOC
+from powerforms.formulations.splitting import NeedsBusbars
 from powerforms.modelling.recipe import Recipe
 from powerforms.problems.base import Problem
 from powerforms.problems.opf import OPF
@@ -50,7 +51,10 @@ def with_diagnosis(recipe: Recipe, solution: Solution, clock: Clock, model: Mode
     if clock.left <= setup:
         return solution
     with routing.working(workers=1):
-        model = model or recipe.build()
+        try:
+            model = model or recipe.build()
+        except NeedsBusbars:  # what must give in the grid as given says nothing of one that is split
+            return solution
         recipe, grids = with_baseline(recipe, model, clock), model.declared.posed_grids
         secure = with_remainder(recipe, model, attrs.evolve(solution, notes=[]), Clock(_FOR_REMAINDER * clock.left))
         found, notes = secure.violations, secure.notes
