@@ -41,6 +41,11 @@ class View:
     outside: Array  # per bus: whether its voltage is beyond a limit
     is_planned: bool  # the plan's splits are made
     marks: Sequence[Mark] = ()
+    remark: str = ""
+
+    @property
+    def overloaded(self) -> Array:
+        return self.loading > 100 * (1 + ROUNDING)
 
 
 class Scene:
@@ -56,6 +61,9 @@ class Scene:
     @classmethod
     def of(cls, network: Network, plan: Solution | None) -> "Scene":
         return cls(network, () if plan is None else actions_in(plan))
+
+    def position_of(self, bus: Id) -> int:
+        return position_of(self.network, bus)
 
     def paths(self, is_planned: bool) -> Array:
         """By branch: its from end, its middle and its to end. Parallel circuits bow apart."""
@@ -89,7 +97,7 @@ class Scene:
         """The grid as given, without any flow."""
         by_branch, by_bus = np.full(len(self.network.branches), np.nan), np.full(len(self.parent), np.nan)
         closed = self.network.closed_as_given
-        return View(closed=closed, loading=by_branch, p_mw=by_branch, vm=by_bus, outside=by_bus > 0, is_planned=False)
+        return View(remark='No power flow was found.', closed=closed, loading=by_branch, p_mw=by_branch, vm=by_bus, outside=by_bus > 0, is_planned=False)
 
     def on_branches(self, other: Network, values: Array, default: Any = np.nan) -> Array:
         """From values by the branches of another network."""
@@ -108,7 +116,7 @@ class Scene:
         marks = []
         for action in actions:
             if isinstance(action, Split):
-                marks.append(Mark("split", f"split bus {bare(action.bus)}", bus=position_of(self.network, action.bus)))
+                marks.append(Mark("split", f"split bus {bare(action.bus)}", bus=self.position_of(action.bus)))
             elif action.kind in ("open", "close", "tap") and action.id in rows:
                 marks.append(Mark(action.kind, f"{action.kind} {action.id}{_setting(action)}", branch=rows[action.id]))
         return marks
@@ -124,7 +132,7 @@ class Scene:
 
     def marks_of_plan(self, plan: Solution) -> list[Mark]:
         devices = [
-            Mark("device", f"{row.q_mvar:+.1f} Mvar", bus=position_of(self.network, row.Index))
+            Mark("device", f"{row.q_mvar:+.1f} Mvar", bus=self.position_of(row.Index))
             for row in plan.devices.itertuples()
         ]
         return self.marks_of(self.actions) + devices

@@ -1,0 +1,243 @@
+"""The first page of a report, in words: what to do, what that gives, and what was and was not checked."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import attrs
+import pandas as pd
+
+from powerforms.errors import some
+from powerforms.network.actions import Action, bare
+from powerforms.network.data import Network
+from powerforms.presentation.contents import Contents
+from powerforms.presentation.scene import View, called
+from powerforms.results.actions import actions_in
+from powerforms.results.solution import Solution
+from powerforms.results.steps_summary import verdict
+from powerforms.results.columns import as_rows
+
+NOTICED = 0.005  # MW
+UNSAFE = ("violated", "splits", "diverged")
+
+_VERBS = {
+    "close": ("close", "branch"),
+    "open": ("open", "branch"),
+    "split": ("split", "bus"),
+    "tap": ("move", "tap"),
+    "shunt": ("switch", "shunt"),
+}
+_PROMISES = {
+    "meshed": "cuts no bus off",
+    "no-worse": "cuts no bus off, and breaks no limit by more than at the AC-OPF of the grid as given, plus 2% of a "
+    "rating or 0.01 pu",
+    "strict": "cuts no bus off, and breaks no limit",
+    "best-effort": "cuts no bus off; whatever is beyond a limit is paid for in the objective",
+}
+_NO_PLAN = {
+    "infeasible": "There is no plan: it is proven that none meets the limits.",
+    "interrupted": "There is no plan: the run was interrupted before it had one.",
+}
+
+
+@attrs.frozen
+class Figure:
+    name: str
+    value: str
+    remark: str = ""
+
+
+@attrs.frozen
+class Answer:
+    headline: str
+    figures: list[Figure]
+    warnings: list[str]
+    to_do: list[str]  # besides the actions
+    checked: list[str]
+    unchecked: list[str]
+
+
+def answer_of(contents: Contents) -> Answer:
+    checked, unchecked = list[str](), list[str]()
+    for holds, text in _coverage(contents):
+        (checked if holds else unchecked).append(text)
+    to_do = list(_to_do(contents.plan)) if contents.plan is not None else []
+    return Answer(_headline(contents), list(_figures(contents)), list(_warnings(contents)), to_do, checked, unchecked)
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}" + ("es" if noun.endswith(("s", "ch")) else "s") * (count != 1)
+
+
+def amount(value: float) -> str:
+    """For the eye: four figures or whole units."""
+    return f"{value:,.0f}" if abs(value) >= 1000 else f"{round(value, 6) + 0.0:.4g}"
+
+
+def in_words(network: Network, action: Action) -> str:
+    """With the names that the source has."""
+    text, row = str(action), action.as_row()
+    if action.kind == "split":
+        name = network.given.bus_names.get(row["id"])
+        return text.replace(",", f" ({name}),", 1) if name else text
+    if action.kind not in ("open", "close", "tap") or row["from_bus"] is None:
+        return text
+    setting = f":{text.rpartition(':')[2]}" * (action.kind == "tap")
+    return f"{action.kind} {branch_in_words(row['id'], row['name'], network, row['from_bus'], row['to_bus'])}{setting}"
+
+
+def branch_in_words(label: Any, name: str | None, network: Network, *ends: Any) -> str:
+    names = network.given.bus_names
+    near, far = (bare(end) + f" ({names.get(end)})" * (names.get(end, bare(end)) != bare(end)) for end in ends)
+    return f"{called('branch', label)}{f' ({name})' * bool(name)}, bus {near} to {far}"
+
+
+def _headline(contents: Contents) -> str:
+    result, plan, table = contents.result, contents.plan, contents.outages
+    if result is None:
+        if table is None or table.empty:
+            return "There is no outage to check."
+        unsafe = table.status.isin(UNSAFE).sum()
+        verb = "breaks a limit or cuts" if unsafe <= 1 else "break a limit or cut"
+        return f"{f'{unsafe:,}' if unsafe else 'None'} of {counted(len(table), 'outage')} {verb} a bus off."
+    if plan is None:
+        return _NO_PLAN.get(result.status, "No plan was found, which does not prove that there is none.")
+    if not plan.ac_feasible:
+        return f"This is no plan to carry out: the point of the model {plan.formulation} is not AC-feasible."
+    kinds = [action.kind for action in actions_in(plan)] or ["open"] * len(plan.open_branches)
+    parts = [f"{verb} {counted(kinds.count(kind), noun)}" for kind, (verb, noun) in _VERBS.items() if kind in kinds]
+    if len(plan.devices):
+        parts.append(f"place {counted(round(plan.devices[['capacitors', 'inductors']].sum().sum()), 'device')}")
+    moves = plan.redispatch.move_mw.abs()
+    if (moves >= NOTICED).any():
+        parts.append(f"redispatch {amount(moves.sum())} MW")
+    elif len(plan.voltage_setpoints) and len(plan.redispatch):
+        parts.append(f"change {counted(len(plan.voltage_setpoints), 'voltage setpoint')}")
+    if not parts:
+        return "Nothing needs to change." if len(plan.redispatch) else "Switch nothing, and run the dispatch below."
+    sentence = " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
+    return f"{sentence[0].upper()}{sentence[1:]}."
+
+
+def _figures(contents: Contents) -> Iterator[Figure]:
+    result, table = contents.result, contents.outages
+    outages = list(_outage_figures(table, contents.plan)) if table is not None and len(table) else []
+    if result is None or contents.plan is None:
+        yield from outages
+        if result is not None and result.lower_bound is not None:
+            yield Figure("Lower bound", amount(result.lower_bound), "proven: no plan is better")
+        return
+    yield from outages * (result.security == "best-effort")
+    yield from _money(result)
+    yield from outages[:1] * (result.security != "best-effort")
+    if result.gap is not None and result.lower_bound is not None:
+        yield Figure("Gap", f"{result.gap:.2%}", f"proven: no objective is below {amount(result.lower_bound)}")
+    elif result.lower_bound is not None:
+        yield Figure("Lower bound", amount(result.lower_bound), "proven: no plan is better")
+    else:
+        yield Figure("Gap", "not known", "no bound was proven")
+
+
+def _money(result: Solution) -> Iterator[Figure]:
+    objective, value = result.options.get("objective"), result.objective or 0.0
+    name, unit = {"losses": ("Losses", " MW"), "redispatch": ("Redispatch", " MW")}.get(str(objective), ("Objective", ""))
+    paid = (result.violation_mva or 0) * (result.violation_cost or 0)
+    remark = ""
+    if paid > 1e-6 * abs(value):
+        name, unit, remark = "Objective", "", f"{amount(paid)} of it for the violation"
+    elif result.options.get("open_cost"):
+        name, unit, remark = "Objective", "", "with the cost of the openings"
+    if not result.ac_feasible:
+        remark = "of the model" + (f"; in AC {amount(result.ac_objective)}" if result.ac_objective is not None else "")
+    if result.saving is None or result.all_closed is None or not (len(result.actions) or result.open_branches):
+        yield Figure(name, amount(value) + unit, remark)
+        return
+    share = f" ({result.saving / abs(result.all_closed):.2%})" if result.all_closed else ""
+    saved = f"{'saves' if result.saving >= 0 else 'changes by'} {amount(result.saving)}{unit}{share} over no switching"
+    yield Figure(name, f"{amount(result.all_closed)} → {amount(value)}{unit}", "; ".join(filter(None, [saved, remark])))
+
+
+def _outage_figures(table: pd.DataFrame, plan: Solution | None) -> Iterator[Figure]:
+    unsafe, violation = table.status.isin(UNSAFE), amount(table.violation_mva.sum())
+    remark, remedied = f"of {len(table):,} checked", 0 if plan is None else (unsafe & table.id.isin(plan.remedies.index)).sum()
+    how = "summed over the outages; 0.001 pu counts as 1 MVA"
+    if "change" not in table:
+        yield Figure("Outages beyond limits", f"{unsafe.sum():,}", remark)
+        yield Figure("Violation", f"{violation} MVA", how)
+        if table.loading_percent.notna().any():
+            worst = table.loc[table.loading_percent.idxmax()]
+            where = f"{called('branch', worst.loading_branch)}, after the loss of {worst.id}"
+            yield Figure("Worst loading", f"{worst.loading_percent:.1f}%", where)
+        if table.vm_min_pu.notna().any():
+            worst = table.loc[table.vm_min_pu.idxmin()]
+            where = f"{called('bus', worst.vm_min_bus)}, after the loss of {worst.id}"
+            yield Figure("Lowest voltage", f"{worst.vm_min_pu:.3f} pu", where)
+        return
+    changes = [f"{count:,} {name}" for name in ("cleared", "new", "worse") if (count := (table.change == name).sum())]
+    remark += f": {', '.join(changes)}" * bool(changes) + f"; {remedied:,} with a remedy" * bool(remedied)
+    yield Figure("Outages beyond limits", f"{table.given_status.isin(UNSAFE).sum():,} → {unsafe.sum():,}", remark)
+    before = ", before any remedy" * bool(remedied)
+    yield Figure(f"Violation{before}", f"{amount(table.given_violation_mva.sum())} → {violation} MVA", how)
+
+
+def _warnings(contents: Contents) -> Iterator[str]:
+    plan, table = contents.plan, contents.outages
+    if contents.steps is not None and contents.steps.breaks_limits.any():
+        yield verdict(as_rows(contents.steps))
+    if table is not None:
+        if len(unsolved := table.id[table.limit == "power flow"]):
+            yield f"No power flow was found after {counted(len(unsolved), 'outage')}: the loss of {some(unsolved, 5)}."
+        if (missed := (table.status == "interrupted").sum()) > 0:
+            yield f"The analysis was interrupted, with {counted(missed, 'outage')} not checked."
+    if plan is not None and plan.new_bridges and not plan.radial:
+        yield (
+            f"With the plan, {amount(plan.exposed_mw)} MW of load hangs on a single branch where it did not before: "
+            f"{some((called('branch', label) for label in plan.new_bridges), 5)}."
+        )
+    if plan is None and contents.intact.given is not None and (beyond := _beyond(contents, contents.intact.given)):
+        yield f"Beyond their limits even without an outage: {some(beyond, 5)}."
+
+
+def _beyond(contents: Contents, view: View) -> list[str]:
+    network = contents.scene.network
+    branches, buses = network.branches.id[view.overloaded], network.buses.id[view.outside]
+    return [called("branch", label) for label in branches] + [called("bus", label) for label in buses]
+
+
+def _to_do(plan: Solution) -> Iterator[str]:
+    for row in plan.devices.itertuples():
+        kind = "capacitor" if row.capacitors else "inductor"
+        yield f"Place {counted(round(row.capacitors or row.inductors), kind)} at bus {bare(row.Index)}."
+    moves = plan.redispatch.move_mw[plan.redispatch.move_mw.abs() >= NOTICED]
+    if len(moves):
+        largest = some((f"{called('generator', label)} {move:+,.2f} MW" for label, move in moves.items()), 3)
+        yield f"Redispatch {counted(len(moves), 'unit')}: {largest}."
+    elif plan.redispatch.empty:
+        yield "Run the units at the dispatch below."
+    if len(plan.voltage_setpoints):
+        yield f"Change the voltage setpoints of {counted(len(plan.voltage_setpoints), 'unit')}, as listed below."
+    if len(plan.remedies):
+        yield f"Keep the remedies for {counted(len(plan.remedies), 'outage')} at hand."
+
+
+def _coverage(contents: Contents) -> Iterator[tuple[bool, str]]:
+    """Each sentence, and whether it says what was checked."""
+    plan, table = contents.plan, contents.outages
+    if plan is not None and plan.ac_feasible:
+        yield True, "The plan meets the AC power flow equations, and every limit of the grid without an outage."
+        count = "each outage" if plan.outages_checked is None else f"each of {counted(plan.outages_checked, 'outage')}"
+        if plan.security == "none":
+            yield False, "The plan was not required to withstand any outage."
+        elif plan.outages_checked != 0:
+            remedy = ", once its remedy is applied" * (plan.short_term_factor is not None)
+            yield True, f"Security “{plan.security}”: {count} {_PROMISES.get(plan.security, '')}{remedy}."
+        if plan.security == "meshed":
+            yield False, "The plan was not required to keep any limit after an outage."
+    if table is not None:
+        for note in table.attrs["notes"]:
+            if note.startswith(("Checked", "Passed over", "No branch", "Without a rating", "There is no outage")):
+                yield note.startswith("Checked"), note.replace("Checked", "An AC power flow for", 1)
+    if contents.steps is not None and len(contents.steps):
+        yield True, "An AC power flow after each step, with every bus supplied."
+        yield False, "Outages between the steps."
+    yield from ((False, text) for text in contents.omissions)
+    yield False, "Stability, short-circuit currents and protection."

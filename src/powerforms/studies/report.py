@@ -1,0 +1,219 @@
+"""The report on a plan, or on the outages of a grid as given."""
+
+import hashlib
+import os
+from collections.abc import Mapping
+from importlib import metadata
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from powerforms.basics.files import PathLike, read_bytes, write_atomically
+from powerforms.errors import InputError
+from powerforms.formats.choices import as_solved
+from powerforms.formats.load import load
+from powerforms.network.data import Network
+from powerforms.network.given import Id
+from powerforms.outages.operation import at_setpoints
+from powerforms.outages.rules import Response, Slack
+from powerforms.outages.switching import Stage
+from powerforms.presentation.answer import NOTICED, UNSAFE
+from powerforms.presentation.contents import Contents, Views
+from powerforms.presentation.html import as_html, check_report
+from powerforms.presentation.scene import Scene, View
+from powerforms.results.columns import as_rows
+from powerforms.results.options import restored
+from powerforms.results.solution import Solution
+from powerforms.results.tables import balanced_point, tables_in_order, tables_of
+from powerforms.studies.before_and_after import AsGiven, as_given, beside_given
+from powerforms.studies.contingencies import Findings, OutageStudy
+from powerforms.studies.outage_views import loss_in_words, view_after_remedy, views_after
+from powerforms.studies.steps import switching_steps
+
+_DRAWN = 100  # outages
+_MOVES = 5  # that the picture marks
+
+
+def report(
+    network: Any,
+    solution: Solution | PathLike | None,
+    path: PathLike,
+    *,
+    outages: Any = None,
+    emergency_factor: float | None = None,
+    enforce_q_limits: bool | None = None,
+    slack: Slack | None = None,
+    state: str | None = None,
+    workers: int | None = None,
+    executor: Any = None,
+) -> None:
+    """Write one HTML file that opens offline: the answer, the grid before and after, the outages and the steps.
+
+    Without a `solution` it shows the outages of the grid at its own setpoints. The outages and their rules are those
+    that the plan was made with, unless they are given here, as for `contingencies`. `state` picks one of a result's
+    several states; of periods, the default is the one with the most load.
+    """
+    check_report(path)
+    if isinstance(network, str | os.PathLike) and os.path.realpath(network) == os.path.realpath(path):
+        raise InputError(f"the report would overwrite the case: {path}")
+    result = solution if solution is None or isinstance(solution, Solution) else Solution.load(solution)
+    given = {"outages": outages, "emergency_factor": emergency_factor, "enforce_q_limits": enforce_q_limits}
+    study = study_for(result, given | {"slack": slack, "workers": workers, "executor": executor})
+    grid = load(network)
+    Reporting(grid, result, study, state, origin_of(network, grid)).write(path)
+
+
+def study_for(result: Solution | None, options: Mapping[str, Any]) -> OutageStudy:
+    """With the result's own rules, but for the options that are not None."""
+    own: dict[str, Any] = {}
+    if result is not None:
+        own = {name: restored(result.options)[name] for name in ("outages", "emergency_factor")}
+        own |= {"slack": result.slack, "enforce_q_limits": result.enforce_q_limits} if result.slack else {}
+    return OutageStudy(**own | {name: value for name, value in options.items() if value is not None})
+
+
+def origin_of(source: Any, network: Network, command: str | None = None, **files: Any) -> dict[str, str]:
+    """It names no folder that the user has not typed."""
+    origin = {"Command": command} if command else {}
+    origin["Version"] = f"powerforms {metadata.version('powerforms')}"
+    for name, path in {"case": source, **files}.items():
+        if isinstance(path, str | os.PathLike) and os.path.isfile(path):  # noqa: PTH113
+            origin[f"SHA-256 of the {name} file"] = hashlib.sha256(read_bytes(path)).hexdigest()
+    return origin | {"Digest of the grid as read": network.fingerprint()}
+
+
+@attrs.define(eq=False)
+class Reporting:
+    network: Network
+    result: Solution | None
+    study: OutageStudy
+    state: str | None
+    origin: Mapping[str, str]
+    findings: Findings | None = None  # if the outages have been analysed already
+    how: AsGiven | None = None  # how the grid as given was run for those
+    _rules: list[str] = attrs.field(factory=list, init=False)
+    _omissions: list[str] = attrs.field(factory=list, init=False)
+
+    def write(self, path: PathLike) -> None:
+        with np.errstate(all="ignore"):
+            write_atomically(path, as_html(self.contents()))
+
+    def contents(self) -> Contents:
+        plan = self._plan()
+        solved = self.network if plan is None else as_solved(self.network, plan)
+        if plan is not None:
+            tables_in_order(solved, plan)
+        scene = Scene.of(solved, plan)
+        intact, findings, steps = self._without_plan(scene) if plan is None else self._with_plan(scene, plan)
+        if self.study.emergency_factor != 1:
+            self._rules.append(f"After an outage, the ratings are multiplied by {self.study.emergency_factor:g}.")
+        outages = {} if findings is None else self._outages(scene, plan, findings)
+        return Contents(
+            scene=scene,
+            result=self.result,
+            plan=plan,
+            state=self.state,
+            intact=intact,
+            steps=steps,
+            rules=self._rules,
+            omissions=self._omissions,
+            origin=self.origin,
+            **outages,
+        )
+
+    def _plan(self) -> Solution | None:
+        result = self.result
+        if result is None and self.state:
+            raise InputError(f"the state {self.state!r} is one of a result: give that result too")
+        if result is None or result.objective is None:
+            return None
+        if not self.state and len(result.periods):
+            self.state = str(result.periods.load_mw.idxmax())
+        if len(result.states) > 1:
+            shown = f"the state {self.state}" if self.state else "the main state"
+            self._omissions.append(f"The grid, the outages and the steps are shown only for {shown}, of {len(result.states)}.")
+        return result.in_state(self.state)
+
+    def _without_plan(self, scene: Scene) -> tuple[Views, Findings | None, None]:
+        response = Response.of(self.network, self.study.enforce_q_limits, self.study.slack)
+        try:
+            view = self._at_setpoints(scene, self.network, response)
+        except InputError:
+            if self.result is None:
+                raise
+            self._omissions.append("The outages, since the grid has no power flow at its own setpoints either.")
+            return Views(scene.bare_view()), None, None
+        self._rules.append("As given, the grid runs at its own setpoints.")
+        return Views(view), self.findings or self.study.of(self.network, None), None
+
+    def _with_plan(self, scene: Scene, plan: Solution) -> tuple[Views, Findings | None, pd.DataFrame | None]:
+        moves = plan.redispatch.move_mw[plan.redispatch.move_mw.abs() >= NOTICED].head(_MOVES)
+        planned = scene.view(plan, True, scene.marks_of_plan(plan) + scene.marks_of_moves(moves.items()))
+        try:
+            balanced_point(scene.network, plan)
+        except InputError:
+            if plan.ac_feasible and plan.problem in ("OPF", "OTS", "CAP", "TNEP") and not (self.result and self.result.states):
+                raise
+            why = "the result's tables alone are no power flow of this grid" if plan.ac_feasible else "there is no AC plan"
+            self._omissions.append(f"Flows after outages, and the order of the actions, since {why}.")
+            return Views(None, planned), None, None
+        findings, network = self.findings or self.study.of(self.network, plan), self.network
+        how = self.how or as_given(network, plan, findings.response, optimised=True)
+        if self.how is None and len(findings.table):
+            findings = beside_given(self.study, network, findings, how)
+        self._rules.append(how.note)
+        given = None
+        if how.runs_at:
+            given = scene.view(how.optimum, False) if how.optimum else self._at_setpoints(scene, network, findings.response)
+        return Views(given, planned), findings, self._steps(plan)
+
+    def _steps(self, plan: Solution) -> pd.DataFrame | None:
+        if len(plan.steps):
+            return plan.steps
+        try:
+            steps = switching_steps(self.network, plan)
+        except InputError as error:
+            self._omissions.append(f"The order of the actions: {error}.")
+            return None
+        self._rules += steps.attrs["notes"]
+        return steps
+
+    @staticmethod
+    def _at_setpoints(scene: Scene, network: Network, response: Response) -> View:
+        point = Stage(network, at_setpoints(network, response)).point
+        near, far = np.where(network.branches.ideal, np.nan, point.flows(network))
+        flows, prices = np.array([near.real, near.imag, far.real, far.imag]), np.zeros((2, len(network.buses)))
+        return scene.view(tables_of(network, point, flows, prices), False)
+
+    def _outages(self, scene: Scene, plan: Solution | None, findings: Findings) -> dict[str, Any]:
+        remedies = {} if plan is None else {row["id"]: row for row in as_rows(plan.remedies)}
+        table, outages = _worst_first(findings.table, remedies), {outage.id: outage for outage in findings.outages}
+        drawn = table.id[table.status != "interrupted"].head(_DRAWN).tolist()
+        views: dict[Id, dict[str, View]] = {label: {} for label in drawn}
+        sides = {"given": findings} if plan is None else {"given": findings.as_given, "planned": findings}
+        for side, found in sides.items():
+            if found is not None:
+                marks = scene.marks_of_plan(plan) if plan is not None and side == "planned" else None
+                chosen = [outage for outage in found.outages if outage.id in views]
+                for label, view in views_after(scene, found.analysis, chosen, marks):
+                    views[label][side] = view
+        for label in views.keys() & remedies.keys():
+            remedied = view_after_remedy(scene, findings.analysis, outages[label], remedies[label], self.study.emergency_factor)
+            views[label]["remedied"] = remedied
+        return {
+            "outages": table,
+            "lost": {label: loss_in_words(findings.analysis.network, outage) for label, outage in outages.items()},
+            "after_outage": {label: Views(**each) for label, each in views.items()},
+        }
+
+
+def _worst_first(table: pd.DataFrame, remedies: Mapping[Id, Any]) -> pd.DataFrame:
+    """Those still beyond a limit, then those that were as given. No power flow is the worst, then load cut off."""
+    keys = [table.id.isin(list(remedies)), table.status.isin(UNSAFE), table.limit == "power flow", table.cut_off_mw]
+    keys.append(table.violation_mva)
+    if "change" in table:
+        keys += [table.given_status.isin(UNSAFE), table.given_status == "diverged", table.given_violation_mva]
+    keys += [table.loading_percent, -table.vm_min_pu]
+    return table.iloc[np.lexsort([-np.nan_to_num(key.to_numpy(float)) for key in reversed(keys)])]
