@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from powerforms.modelling.tightened import Bounds as Bounds
     from powerforms.network.contingency import Contingency as Contingency
     from powerforms.network.data import Network as Network
+    from powerforms.presentation.day import plot_day as plot_day
     from powerforms.presentation.plots import plot_actions as plot_actions
     from powerforms.presentation.plots import plot_contingencies as plot_contingencies
     from powerforms.presentation.plots import plot_gaps as plot_gaps
@@ -53,6 +54,7 @@ if TYPE_CHECKING:
     from powerforms.studies.drop_in import runopp as runopp
     from powerforms.studies.drop_in import runots as runots
     from powerforms.studies.pictures import plot_grid as plot_grid
+    from powerforms.studies.report import report as report
     from powerforms.studies.steps import switching_steps as switching_steps
     from powerforms.studies.tighten import tighten as tighten
 
@@ -84,6 +86,7 @@ _MODULES = {
     "problems.opf": "OPF",
     "problems.ots": "OTS",
     "problems.tnep": "TNEP",
+    "presentation.day": "plot_day",
     "presentation.plots": "plot_actions plot_contingencies plot_gaps plot_history plot_load_sweep",
     "presentation.tables": "write_table",
     "results.solution": "Solution",
@@ -96,6 +99,7 @@ _MODULES = {
     "studies.delivery": "apply_plan export",
     "studies.drop_in": "rundcopp runopp runots",
     "studies.pictures": "plot_grid",
+    "studies.report": "report",
     "studies.steps": "switching_steps",
     "studies.tighten": "tighten",
 }

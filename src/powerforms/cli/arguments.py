@@ -82,6 +82,7 @@ def parser() -> argparse.ArgumentParser:
     _switching(actions)
     _objective(actions)
     _table_files(actions)
+    _report(actions, "the best plan")
     actions.add_argument("--json", action="store_true", help="print the table as one JSON object")
     actions.add_argument("--seed", type=int, default=0, metavar="N", help="of the plan search (default 0)")
     _flow_limit(actions)
@@ -97,6 +98,7 @@ def parser() -> argparse.ArgumentParser:
         "--tolerance", type=float, metavar="T", help="hide what passes a limit by less: a share of a rating, or pu"
     )
     _violations(outages)
+    _report(outages, "the outages")
     _where(outages)
     _table_files(outages)
     outages.add_argument("--json", action="store_true", help="print all rows as one JSON object")
@@ -156,6 +158,9 @@ def _solving(command: argparse.ArgumentParser) -> argparse.ArgumentParser:
         help="write the solved, switched case: as .m, or what pypowsybl writes if it read it",
     )
     _violations(command)
+    command.add_argument("--steps", action="store_true", help="put the plan's actions in order, and check each step")
+    _report(command, "the plan")
+    command.add_argument("--plot-day", metavar="FILE", help="with --periods: draw load, dispatch and storage over them")
     command.add_argument("--start", metavar="FILE", help="go on from the plan of a saved result")
     command.add_argument("--seed", type=int, default=0, metavar="N", help="of the plan search (default 0)")
     _flow_limit(command)
@@ -215,6 +220,10 @@ def _outages(command: argparse.ArgumentParser) -> None:
         choices=("single", "shared"),
         help="who takes up the imbalance after an outage (default: as the case says, else single)",
     )
+
+
+def _report(command: argparse.ArgumentParser, subject: str) -> None:
+    command.add_argument("--report", metavar="FILE", help=f"write a report on {subject}: one .html that opens offline")
 
 
 def _violations(command: argparse.ArgumentParser) -> None:

@@ -16,7 +16,7 @@ import attrs
 import pandas as pd
 
 import powerforms as pf
-from powerforms.cli import names, options
+from powerforms.cli import names, options, reports
 from powerforms.cli.outputs import Writer, table_writers, write_all
 from powerforms.errors import InputError
 from powerforms.presentation.outage_text import outage_text
@@ -24,6 +24,7 @@ from powerforms.presentation.tables import as_text
 from powerforms.results.solution import FORMAT, as_rows, relative_gap
 from powerforms.results.summary import number
 from powerforms.runtime.clock import Clock, check_limit, interrupted, interruptible
+from powerforms.studies.actions import swept_actions
 from powerforms.studies.before_and_after import as_given, beside_given
 from powerforms.studies.certify import Progress
 from powerforms.studies.contingencies import OutageStudy, plan_in
@@ -55,12 +56,16 @@ def solve(arguments: argparse.Namespace, output: TextIO, clock: Clock) -> int:
             solution = problem.solve(solver=arguments.solver, time_limit=clock.left, **running)
     notes = [*solution.notes, *([repr(problem.bounds).strip("<>") + "."] if problem.bounds else [])]
     solution = attrs.evolve(solution, seconds=clock.elapsed, notes=notes)
+    if arguments.steps and solution.objective is not None:
+        solution = reports.with_any_steps(arguments, network, solution)
     writers: dict[str, Writer] = {"output": solution.save}
     if solution.objective is not None:
         writers["export"] = functools.partial(pf.export, network, solution)
         writers["violations"] = functools.partial(_write_violations, network, solution, arguments)
         writers["plot"] = functools.partial(pf.plot_grid, network, solution)
         writers["plot_history"] = functools.partial(pf.plot_history, solution)
+        writers["plot_day"] = functools.partial(pf.plot_day, solution)
+    writers["report"] = functools.partial(reports.write_for_plan, arguments, network, solution)
     try:
         print(json.dumps(solution.to_dict(), allow_nan=False) if arguments.json else solution, file=output, flush=True)
     finally:
@@ -92,9 +97,16 @@ def sweep(arguments: argparse.Namespace, output: TextIO, _: Clock) -> int:
 def actions(arguments: argparse.Namespace, output: TextIO, _: Clock) -> int:
     network = pf.load(arguments.case, flow_limit=arguments.flow_limit)
     settings = options.of_problem(arguments) | options.of_running(arguments)
-    table = pf.sweep_actions(network, time_limit=arguments.time_limit, seed=arguments.seed, **settings)
+    table, best = swept_actions(network, time_limit=arguments.time_limit, seed=arguments.seed, **settings)
     text = _as_json(network, "plans", table) if arguments.json else _filled(table)
-    _deliver(arguments, output, text, table, pf.plot_actions)
+    _deliver(
+        arguments,
+        output,
+        text,
+        table,
+        pf.plot_actions,
+        report=functools.partial(reports.write_for_plan, arguments, network, best),
+    )
     return int(table.objective.isna().all())
 
 
@@ -103,8 +115,9 @@ def contingencies(arguments: argparse.Namespace, output: TextIO, _: Clock) -> in
     study = OutageStudy(**options.of_outages(arguments))
     with interruptible():
         findings = study.of(network, plan, lists_violations=bool(arguments.violations))
+        how = None
         if plan is not None and len(findings.table) and not interrupted.is_set():
-            findings = beside_given(study, network, findings, as_given(network, plan, findings.response))
+            findings = beside_given(study, network, findings, how := as_given(network, plan, findings.response))
     table = findings.table
     checked = dict(table.attrs)
     checked["outages_passed_over"] = [
@@ -112,7 +125,8 @@ def contingencies(arguments: argparse.Namespace, output: TextIO, _: Clock) -> in
     ]
     text = _as_json(network, "outages", table, checked) if arguments.json else outage_text(network.name, table)
     violations = functools.partial(pf.write_table, findings.violations)
-    _deliver(arguments, output, text, table, pf.plot_contingencies, violations=violations)
+    report = functools.partial(reports.write_for_outages, arguments, network, plan, study, findings, how)
+    _deliver(arguments, output, text, table, pf.plot_contingencies, violations=violations, report=report)
     return int(len(table) > 0 and (table.status == "interrupted").all())
 
 
@@ -199,6 +213,8 @@ def _check_combination(arguments: argparse.Namespace) -> None:
         raise InputError("--solver and --tighten apply to one model: add -f. Certifying picks its own methods")
     if arguments.formulation is not None and arguments.start:
         raise InputError("--start applies to certifying: leave out -f")
+    if arguments.plot_day and not getattr(arguments, "periods", None):
+        raise InputError("--plot-day applies to --periods")
     if arguments.cutoff is not None and not arguments.tighten:
         raise InputError("--cutoff applies to --tighten")
 

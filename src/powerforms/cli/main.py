@@ -6,6 +6,7 @@ import gc
 import importlib
 import logging
 import os
+import shlex
 import sys
 from collections.abc import Iterator, Sequence
 from typing import TextIO
@@ -26,6 +27,7 @@ def main(argv: Sequence[str] | None = None, *, own_process: bool = False) -> int
     clock = Clock()
     try:
         arguments = parser().parse_args(argv)
+        arguments.typed = shlex.join(["powerforms", *(sys.argv[1:] if argv is None else argv)])
         with _own_output() as output, contextlib.ExitStack() as stack:
             if arguments.log:
                 stack.enter_context(_logging(clock))

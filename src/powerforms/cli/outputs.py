@@ -15,10 +15,17 @@ import pandas as pd
 from powerforms.basics.files import check_writable, write_atomically
 from powerforms.errors import InputError, printable
 from powerforms.presentation.figure import check_picture
+from powerforms.presentation.html import check_report
 from powerforms.presentation.tables import as_csv, as_latex, as_markdown, check_table
 
 TABLES = {"csv": as_csv, "markdown": as_markdown, "latex": as_latex}
-_CHECKS = {"violations": check_table, "plot": check_picture, "plot_history": check_picture}
+_CHECKS = {
+    "violations": check_table,
+    "plot": check_picture,
+    "plot_history": check_picture,
+    "plot_day": check_picture,
+    "report": check_report,
+}
 _INPUTS = {
     "case": "the case",
     "cases": "the case",

@@ -12,9 +12,9 @@ from powerforms.network.data import Network
 from powerforms.presentation.contents import Contents
 from powerforms.presentation.scene import View, called
 from powerforms.results.actions import actions_in
+from powerforms.results.columns import as_rows
 from powerforms.results.solution import Solution
 from powerforms.results.steps_summary import verdict
-from powerforms.results.columns import as_rows
 
 NOTICED = 0.005  # MW
 UNSAFE = ("violated", "splits", "diverged")
@@ -139,7 +139,9 @@ def _figures(contents: Contents) -> Iterator[Figure]:
 
 def _money(result: Solution) -> Iterator[Figure]:
     objective, value = result.options.get("objective"), result.objective or 0.0
-    name, unit = {"losses": ("Losses", " MW"), "redispatch": ("Redispatch", " MW")}.get(str(objective), ("Objective", ""))
+    name, unit = {"losses": ("Losses", " MW"), "redispatch": ("Redispatch", " MW")}.get(
+        str(objective), ("Objective", "")
+    )
     paid = (result.violation_mva or 0) * (result.violation_cost or 0)
     remark = ""
     if paid > 1e-6 * abs(value):
@@ -158,7 +160,10 @@ def _money(result: Solution) -> Iterator[Figure]:
 
 def _outage_figures(table: pd.DataFrame, plan: Solution | None) -> Iterator[Figure]:
     unsafe, violation = table.status.isin(UNSAFE), amount(table.violation_mva.sum())
-    remark, remedied = f"of {len(table):,} checked", 0 if plan is None else (unsafe & table.id.isin(plan.remedies.index)).sum()
+    remark, remedied = (
+        f"of {len(table):,} checked",
+        0 if plan is None else (unsafe & table.id.isin(plan.remedies.index)).sum(),
+    )
     how = "summed over the outages; 0.001 pu counts as 1 MVA"
     if "change" not in table:
         yield Figure("Outages beyond limits", f"{unsafe.sum():,}", remark)

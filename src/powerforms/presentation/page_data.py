@@ -36,7 +36,9 @@ def _grid(scene: Scene) -> dict[str, Any]:
 
     def points(place: Array) -> list:
         place = (place - scene.place.mean()) / size
-        return np.stack([place.real, place.imag], axis=-1).round(6).reshape(len(place), -1).tolist() if len(place) else []
+        return (
+            np.stack([place.real, place.imag], axis=-1).round(6).reshape(len(place), -1).tolist() if len(place) else []
+        )
 
     at_bus: list[list[str]] = [[] for _ in scene.place]
     for label, at in zip(network.listing.id, network.listing.position, strict=True):
@@ -97,7 +99,11 @@ def _outages(contents: Contents) -> list[dict[str, Any]]:
     rows = []
     for row in as_rows(contents.outages):
         label = row["id"]
-        cells = {name: _plain(row[name]) for name in (*_MEASURES, "change", *(f"given_{each}" for each in _MEASURES)) if name in row}
+        cells = {
+            name: _plain(row[name])
+            for name in (*_MEASURES, "change", *(f"given_{each}" for each in _MEASURES))
+            if name in row
+        }
         cells |= {"lost": contents.lost[label], "fault": _fault(row)}
         if label in remedies:
             cells["remedy"] = remedy_in_words(remedies[label])

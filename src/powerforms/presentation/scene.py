@@ -97,7 +97,15 @@ class Scene:
         """The grid as given, without any flow."""
         by_branch, by_bus = np.full(len(self.network.branches), np.nan), np.full(len(self.parent), np.nan)
         closed = self.network.closed_as_given
-        return View(remark='No power flow was found.', closed=closed, loading=by_branch, p_mw=by_branch, vm=by_bus, outside=by_bus > 0, is_planned=False)
+        return View(
+            remark="No power flow was found.",
+            closed=closed,
+            loading=by_branch,
+            p_mw=by_branch,
+            vm=by_bus,
+            outside=by_bus > 0,
+            is_planned=False,
+        )
 
     def on_branches(self, other: Network, values: Array, default: Any = np.nan) -> Array:
         """From values by the branches of another network."""

@@ -55,6 +55,23 @@ def sweep_actions(
     Those rows have `rank` 1. The next best single actions that save anything follow their row, up to rank 10.
     `options`, such as `security`, go to `OTS`.
     """
+    running = {"time_limit": time_limit, "gap": gap, "seed": seed, "workers": workers, "executor": executor}
+    return swept_actions(network, max_open, progress=progress, **running, **options)[0]
+
+
+def swept_actions(
+    network: Any,
+    max_open: int = 5,
+    *,
+    time_limit: float | None,
+    gap: float = 1e-3,
+    seed: int,
+    progress: bool = True,
+    workers: int | None,
+    executor: Any,
+    **options: Any,
+) -> tuple[pd.DataFrame, Solution]:
+    """The table, and the last result that has a plan, if any has."""
     check_limit(time_limit)
     check_gap(gap)
     if not isinstance(max_open, int) or max_open < 0:
@@ -76,7 +93,7 @@ def sweep_actions(
             )
             if interrupted.is_set():
                 break
-    return _table(best, singles)
+    return _table(best, singles), next((plan for plan in reversed(best) if plan.objective is not None), best[-1])
 
 
 def _single_actions(problem: OTS, pool: Pool, clock: Clock) -> list[Solution]:

@@ -38,7 +38,10 @@ def view_after_remedy(scene: Scene, analysis: Analysis, outage: Outage, remedy: 
     """`remedy` is a row of a result's `remedies`, and `factor` its emergency factor."""
     actions: list[Action] = [*map(Close, remedy["closed_branches"]), *map(Open, remedy["open_branches"])]
     actions += [from_row({"action": kind, **row}) for kind in ("split", "tap") for row in remedy[f"{kind}s"]]
-    stage, moves = Stage(analysis.network, analysis.operation), {row["id"]: row["move_mw"] for row in remedy["redispatch"]}
+    stage, moves = (
+        Stage(analysis.network, analysis.operation),
+        {row["id"]: row["move_mw"] for row in remedy["redispatch"]},
+    )
     for action in actions:
         stage = stage.with_action(action)
     network, generators = stage.network, stage.network.generators

@@ -129,11 +129,13 @@ class Reporting:
             raise InputError(f"the state {self.state!r} is one of a result: give that result too")
         if result is None or result.objective is None:
             return None
-        if not self.state and len(result.periods):
+        if not self.state and len(result.periods) and self.findings is None:
             self.state = str(result.periods.load_mw.idxmax())
         if len(result.states) > 1:
             shown = f"the state {self.state}" if self.state else "the main state"
-            self._omissions.append(f"The grid, the outages and the steps are shown only for {shown}, of {len(result.states)}.")
+            self._omissions.append(
+                f"The grid, the outages and the steps are shown only for {shown}, of {len(result.states)}."
+            )
         return result.in_state(self.state)
 
     def _without_plan(self, scene: Scene) -> tuple[Views, Findings | None, None]:
@@ -154,9 +156,17 @@ class Reporting:
         try:
             balanced_point(scene.network, plan)
         except InputError:
-            if plan.ac_feasible and plan.problem in ("OPF", "OTS", "CAP", "TNEP") and not (self.result and self.result.states):
+            if (
+                plan.ac_feasible
+                and plan.problem in ("OPF", "OTS", "CAP", "TNEP")
+                and not (self.result and self.result.states)
+            ):
                 raise
-            why = "the result's tables alone are no power flow of this grid" if plan.ac_feasible else "there is no AC plan"
+            why = (
+                "the result's tables alone are no power flow of this grid"
+                if plan.ac_feasible
+                else "there is no AC plan"
+            )
             self._omissions.append(f"Flows after outages, and the order of the actions, since {why}.")
             return Views(None, planned), None, None
         findings, network = self.findings or self.study.of(self.network, plan), self.network
@@ -166,7 +176,9 @@ class Reporting:
         self._rules.append(how.note)
         given = None
         if how.runs_at:
-            given = scene.view(how.optimum, False) if how.optimum else self._at_setpoints(scene, network, findings.response)
+            given = (
+                scene.view(how.optimum, False) if how.optimum else self._at_setpoints(scene, network, findings.response)
+            )
         return Views(given, planned), findings, self._steps(plan)
 
     def _steps(self, plan: Solution) -> pd.DataFrame | None:
@@ -200,7 +212,9 @@ class Reporting:
                 for label, view in views_after(scene, found.analysis, chosen, marks):
                     views[label][side] = view
         for label in views.keys() & remedies.keys():
-            remedied = view_after_remedy(scene, findings.analysis, outages[label], remedies[label], self.study.emergency_factor)
+            remedied = view_after_remedy(
+                scene, findings.analysis, outages[label], remedies[label], self.study.emergency_factor
+            )
             views[label]["remedied"] = remedied
         return {
             "outages": table,

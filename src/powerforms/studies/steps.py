@@ -81,11 +81,6 @@ def switching_steps(
     return found
 
 
-def with_steps(network: Network, plan: Solution, **options: Any) -> Solution:
-    steps = switching_steps(network, plan, **options)
-    return attrs.evolve(plan, steps=steps, notes=[*plan.notes, *steps.attrs["notes"]])
-
-
 @attrs.frozen
 class _Factor:
     short_term_factor: float = attrs.field(validator=validators.positive)
