@@ -54,6 +54,7 @@ if TYPE_CHECKING:
     from powerforms.studies.drop_in import runopp as runopp
     from powerforms.studies.drop_in import runots as runots
     from powerforms.studies.pictures import plot_grid as plot_grid
+    from powerforms.studies.remedies import remedies as remedies
     from powerforms.studies.report import report as report
     from powerforms.studies.steps import switching_steps as switching_steps
     from powerforms.studies.tighten import tighten as tighten
@@ -101,6 +102,7 @@ _MODULES = {
     "studies.pictures": "plot_grid",
     "studies.report": "report",
     "studies.steps": "switching_steps",
+    "studies.remedies": "remedies",
     "studies.tighten": "tighten",
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}

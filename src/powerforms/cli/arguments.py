@@ -104,6 +104,21 @@ def parser() -> argparse.ArgumentParser:
     outages.add_argument("--json", action="store_true", help="print all rows as one JSON object")
     _flow_limit(outages)
 
+    remedies = command("remedies", "what the operator can do after each outage that breaks a limit")
+    remedies.add_argument("case", metavar="CASE", help=_CASE)
+    remedies.add_argument("--plan", metavar="FILE", help="a saved result (default: the grid at its own setpoints)")
+    remedies.add_argument("--state", metavar="NAME", help="which state of a plan that has several")
+    _remedies(remedies, "default: with neither flag, as the plan says, or else 1 action and a ramp of 0.1")
+    remedies.add_argument("--switchable", metavar="IDS", help="open only these branches, or 'switches'")
+    remedies.add_argument("--closable", metavar="IDS", help="branches out of service that may be closed, or 'all'")
+    _outages(remedies)
+    remedies.add_argument("--tolerance", type=float, metavar="T", help="leave alone what passes a limit by less")
+    remedies.add_argument("--time-limit", type=float, metavar="S", help="seconds of wall clock (default: no limit)")
+    remedies.add_argument("--workers", type=int, metavar="N", help="processes to use (default: one a core)")
+    _table_files(remedies)
+    remedies.add_argument("--json", action="store_true", help="print all rows as one JSON object")
+    _flow_limit(remedies)
+
     check = command("check", "test a relaxation on sampled true AC points")
     check.add_argument("formulation", metavar="FORMULATION", help=_FORMULATION)
     check.add_argument(
@@ -198,6 +213,22 @@ def _security(command: argparse.ArgumentParser) -> None:
         help="what best-effort pays for each MVA beyond a limit (default: 100 times the highest marginal cost)",
     )
     _outages(command)
+    _remedies(command, "default 0")
+
+
+def _remedies(command: argparse.ArgumentParser, default: str) -> None:
+    command.add_argument(
+        "--corrective-actions", type=int, metavar="K", help=f"switching actions after an outage ({default})"
+    )
+    command.add_argument(
+        "--corrective-ramp",
+        type=float,
+        metavar="SHARE",
+        help=f"of its range, by which each unit may move after an outage ({default})",
+    )
+    command.add_argument(
+        "--short-term-factor", type=float, metavar="F", help="multiplies the ratings until the remedy (default 1.25)"
+    )
 
 
 def _outages(command: argparse.ArgumentParser) -> None:

@@ -20,6 +20,7 @@ from powerforms.cli import names, options, reports
 from powerforms.cli.outputs import Writer, table_writers, write_all
 from powerforms.errors import InputError
 from powerforms.presentation.outage_text import outage_text
+from powerforms.presentation.remedy_text import remedy_text
 from powerforms.presentation.tables import as_text
 from powerforms.results.solution import FORMAT, as_rows, relative_gap
 from powerforms.results.summary import number
@@ -29,6 +30,7 @@ from powerforms.studies.before_and_after import as_given, beside_given
 from powerforms.studies.certify import Progress
 from powerforms.studies.contingencies import OutageStudy, plan_in
 from powerforms.studies.delivery import check_export
+from powerforms.studies.remedies import RemedyStudy, in_words
 
 
 def solve(arguments: argparse.Namespace, output: TextIO, clock: Clock) -> int:
@@ -119,15 +121,33 @@ def contingencies(arguments: argparse.Namespace, output: TextIO, _: Clock) -> in
         if plan is not None and len(findings.table) and not interrupted.is_set():
             findings = beside_given(study, network, findings, how := as_given(network, plan, findings.response))
     table = findings.table
-    checked = dict(table.attrs)
-    checked["outages_passed_over"] = [
-        {"id": label, "reason": why} for label, why in checked["outages_passed_over"].items()
-    ]
+    checked = _checked(table)
     text = _as_json(network, "outages", table, checked) if arguments.json else outage_text(network.name, table)
     violations = functools.partial(pf.write_table, findings.violations)
     report = functools.partial(reports.write_for_outages, arguments, network, plan, study, findings, how)
     _deliver(arguments, output, text, table, pf.plot_contingencies, violations=violations, report=report)
     return int(len(table) > 0 and (table.status == "interrupted").all())
+
+
+def remedies(arguments: argparse.Namespace, output: TextIO, clock: Clock) -> int:
+    clock.limit = check_limit(arguments.time_limit)
+    network, plan = pf.load(arguments.case, flow_limit=arguments.flow_limit), plan_in(arguments.plan, arguments.state)
+    rules = options.of_outages(arguments)
+    levers = {name: value for name, value in options.of_problem(arguments).items() if name not in rules}
+    with interruptible():
+        table = RemedyStudy(OutageStudy(**rules), **levers).of(network, plan, clock).table
+    text = _as_json(network, "remedies", table, _checked(table)) if arguments.json else remedy_text(network.name, table)
+    writers = table_writers(in_words(table))
+    try:
+        print(text, end="", file=output, flush=True)
+    finally:
+        write_all(arguments, writers, writers["csv"], ".csv")
+    return int(len(table) > 0 and (table.status == "interrupted").all())
+
+
+def _checked(table: pd.DataFrame) -> dict[str, Any]:
+    passed_over = [{"id": label, "reason": why} for label, why in table.attrs["outages_passed_over"].items()]
+    return table.attrs | {"outages_passed_over": passed_over}
 
 
 def check(arguments: argparse.Namespace, output: TextIO, _: Clock) -> int:
@@ -139,7 +159,7 @@ def check(arguments: argparse.Namespace, output: TextIO, _: Clock) -> int:
 
 
 COMMANDS = dict.fromkeys(("opf", "ots", "cap", "tnep"), solve) | {
-    command.__name__: command for command in (compare, sweep, actions, contingencies, check)
+    command.__name__: command for command in (compare, sweep, actions, contingencies, remedies, check)
 }
 
 

@@ -68,7 +68,10 @@ def _prepare(arguments: argparse.Namespace, stack: contextlib.ExitStack, own_pro
 
 
 def _needs_workers(arguments: argparse.Namespace) -> bool:
-    return arguments.command not in ("check", "contingencies") and getattr(arguments, "formulation", None) is None
+    return (
+        arguments.command not in ("check", "contingencies", "remedies")
+        and getattr(arguments, "formulation", None) is None
+    )
 
 
 def _connect(address: str) -> contextlib.AbstractContextManager:

@@ -9,7 +9,8 @@ from powerforms.cli import names
 from powerforms.errors import InputError
 
 _AS_THEY_ARE = """objective security emergency_factor max_open open_cost parallel_together spanning_tree vm_min vm_max
-device_size max_splits max_actions radial costs slack violation_cost tolerance"""
+device_size max_splits max_actions radial costs slack violation_cost tolerance corrective_actions corrective_ramp
+short_term_factor"""
 
 
 def of_problem(arguments: argparse.Namespace) -> dict[str, Any]:

@@ -45,6 +45,7 @@ class Recipe:
         """What a result records of the problem."""
         security = model.declared.security
         asked = {"outages": security.outages, "emergency_factor": security.emergency_factor}
+        asked |= {name: getattr(security, name) or 0 for name in ("corrective_actions", "corrective_ramp")}
         return self.problem._stated_options() | (asked if security.level != "none" else {})
 
     def unrestricted(self, model: Model) -> "Recipe":

@@ -82,7 +82,7 @@ def _cells(table: pd.DataFrame, escape: Callable[[str], str]) -> list[tuple[str,
     """The header and the rows, padded to equal widths."""
 
     def shown(name: str, value: Any) -> str:
-        if pd.isna(value):
+        if pd.isna(value) is True:
             return ""
         if isinstance(value, float):
             return (

@@ -6,7 +6,15 @@ from typing import Any
 from powerforms.errors import InputError
 from powerforms.network.contingency import Contingency, Numbered
 
-_DEFAULTS = {"objective": "cost", "costs": None, "open_cost": 0, "outages": None, "emergency_factor": 1}
+_DEFAULTS = {
+    "objective": "cost",
+    "costs": None,
+    "open_cost": 0,
+    "outages": None,
+    "emergency_factor": 1,
+    "corrective_actions": 0,
+    "corrective_ramp": 0,
+}
 
 
 def recorded(options: Mapping[str, Any]) -> dict[str, Any]:

@@ -73,7 +73,7 @@ def contingencies(
     flow. The table's `attrs` say what was checked. After Ctrl-C, the rows not reached are "interrupted".
     """
     study = OutageStudy(outages, emergency_factor, enforce_q_limits, slack, tolerance, progress, workers, executor)
-    return study.of(_loaded(network, options, "contingencies"), plan_in(solution, state)).warned().table
+    return study.of(loaded(network, options, "contingencies"), plan_in(solution, state)).warned().table
 
 
 def violations(
@@ -97,7 +97,7 @@ def violations(
     `outage`, what is `allowed`, the value `before`, and their `unit`. An outage without a "power flow" has one row.
     """
     study = OutageStudy(outages, emergency_factor, enforce_q_limits, slack, tolerance, progress, workers, executor)
-    found = study.of(_loaded(network, options, "violations"), plan_in(solution, state), lists_violations=True)
+    found = study.of(loaded(network, options, "violations"), plan_in(solution, state), lists_violations=True)
     if (found.table.status == "interrupted").any():
         warnings.warn("The analysis was interrupted, so violations may be missing.", stacklevel=2)
     return found.warned().violations
@@ -236,7 +236,7 @@ def _table(outages: list[Outage], parts: list[pd.DataFrame]) -> pd.DataFrame:
     return table.reset_index(drop=True)
 
 
-def _loaded(source: Any, options: Mapping[str, Any], function: str) -> Network:
+def loaded(source: Any, options: Mapping[str, Any], function: str) -> Network:
     if not options:
         return load(source)
     from powerforms.formats.pandapower.options import split_keywords

@@ -16,7 +16,7 @@ from powerforms.security.corrective.search import RemedySearch
 from powerforms.security.corrective.state import Aftermath, Remedied
 from powerforms.security.criterion import TOLERANCE, Criterion
 
-_CLEARANCE = 2e-4  # of a rating: how far steps aim below a short-term limit beyond which there is no remedy
+SHORT_TERM_WEIGHT = 10  # under "best-effort": what an MVA beyond a short-term limit counts for while steps are judged
 
 
 class Experience:
@@ -24,6 +24,7 @@ class Experience:
 
     def __init__(self) -> None:
         self.watched = defaultdict[int, set[int]](set)
+        self.gain = defaultdict[int, float](float)  # what its last remedy took off the violation, in MVA
         self._remedies: dict[int, tuple[bytes, Remedy]] = {}
         self._visits = Counter[int]()
 
@@ -39,13 +40,18 @@ class Experience:
         found = RemedySearch(aftermath, "safest" if binds else "any", clock).best(known, not visits & (visits + 1))
         self._visits[number] += binds or not found.is_secure
         self._remedies[number] = topology, found.remedy
+        if aftermath.is_paid and not aftermath.untouched.is_secure:
+            gain = aftermath.untouched.shortfall - max(found.shortfall, 0)
+            self.gain[number] = gain * aftermath.flows.network.base_mva
         return found
 
 
 class CorrectiveAssessment(Assessment):
     """`broken` and `states` are of the time before the remedy, when only the short-term loadings are limited.
 
-    Under "best-effort" an outage beyond those gets no remedy, and there `broken` has the level's own limits.
+    Under "best-effort" an outage beyond those gets no remedy, and there `broken` has the level's own limits. So
+    the violation jumps at a short-term limit. For the steps not to founder on that, an outage that has only just lost
+    its remedy is still treated as one that has it. Only `remaining` and `remedies` say otherwise.
     """
 
     def __init__(self, criterion: Criterion, operation: Operation, experience: Experience) -> None:
@@ -53,14 +59,13 @@ class CorrectiveAssessment(Assessment):
         self._experience, self._is_paid = experience, criterion.level == "best-effort"
         self._pending: dict[int, OutageState] = {}  # they break a limit of the level, and may have a remedy
         self._unremedied: set[int] = set()  # they break one, and may have none
+        self.just_late: set[int] = set()
         self._binding: dict[int, Remedied] = {}
         self.remedied: dict[int, Remedied] = {}  # of those that need a remedy, though it may be empty
 
     def solve(self, outages: Array, wanted: Collection[int], clock: Clock) -> bool:
         if not super().solve(outages, wanted, clock):
             return False
-        if self._is_paid:
-            self.broken = self.broken.rows(np.isin(self.broken.outage, [*self._unremedied, *self.diverged]))
         for outage in sorted(self._pending.keys() & {*outages.tolist()} - self.remedied.keys()):
             self.remedied[outage] = self._remedy(outage, self._pending[outage], outage in wanted, clock)
         self._pending = {}
@@ -88,15 +93,21 @@ class CorrectiveAssessment(Assessment):
 
     @property
     def remaining(self) -> Broken:
-        parts = [attrs.astuple(self.broken)]
+        parts = [attrs.astuple(self.broken.rows(~np.isin(self.broken.outage, [*self.just_late])))]
         for outage, found in self.remedied.items():
+            found = found.aftermath.untouched if outage in self.just_late else found
             at = np.flatnonzero(found.excess > TOLERANCE)
             parts.append((np.full(len(at), outage), found.limit[at], found.excess[at]))
         return Broken(*map(np.concatenate, zip(*parts, strict=True)))
 
     @property
     def remedies(self) -> dict[int, Remedy]:
-        return {outage: found.remedy for outage, found in self.remedied.items() if not found.remedy.is_empty}
+        found = {outage: each.remedy for outage, each in self.remedied.items() if outage not in self.just_late}
+        return {outage: remedy for outage, remedy in found.items() if not remedy.is_empty}
+
+    def is_short_term(self, outages: Array) -> Array:
+        """Whether the limits of each, in `broken` and `states`, are those until a remedy."""
+        return ~np.isin(outages, [*self._unremedied, *self.diverged])
 
     def _remedy(self, outage: int, state: OutageState, binds: bool, clock: Clock) -> Remedied:
         watched = self._experience.watched[outage]
@@ -110,13 +121,18 @@ class CorrectiveAssessment(Assessment):
         for lost, batch, excess in super()._excesses(outages):
             meanwhile = short_term_excess(self.criterion, self.flows, lost, excess)
             for column in np.flatnonzero(excess.max(axis=0) > TOLERANCE).tolist():
-                if self._is_paid and meanwhile[:, column].max() > TOLERANCE:
-                    self._unremedied.add(int(lost[column]))
+                if self._is_paid and self._is_too_late(int(lost[column]), meanwhile[:, column]):
                     meanwhile[:, column] = excess[:, column]
                 else:
                     self._pending[int(lost[column])] = batch.state(column)
-                    meanwhile[:, column] += _CLEARANCE * self._is_paid
             yield lost, batch, meanwhile
+
+    def _is_too_late(self, outage: int, meanwhile: Array) -> bool:
+        if outage not in self.just_late | self._unremedied and len(at := np.flatnonzero(meanwhile > TOLERANCE)):
+            beyond = self.criterion.mva(np.full(len(at), outage), at) @ meanwhile[at]
+            is_near = SHORT_TERM_WEIGHT * beyond < self._experience.gain[outage]
+            (self.just_late if is_near else self._unremedied).add(outage)
+        return outage in self._unremedied
 
 
 def short_term_excess(criterion: Criterion, flows: OutageFlows, outages: Array, excess: Array) -> Array:

@@ -16,7 +16,7 @@ import scipy.sparse as sp
 from powerforms.basics.arrays import Array
 from powerforms.security.active_set import ActiveSet
 from powerforms.security.assessment import Assessment
-from powerforms.security.corrective.assessment import CorrectiveAssessment
+from powerforms.security.corrective.assessment import SHORT_TERM_WEIGHT, CorrectiveAssessment
 from powerforms.security.corrective.moves import MARGIN, Answer, LinearLimits
 from powerforms.security.criterion import TOLERANCE
 
@@ -97,8 +97,17 @@ class CorrectiveSet(ActiveSet):
         return super().outages | self._worth.keys()
 
     def cost(self, assessment: Assessment, most: float = np.inf) -> float:
-        paid = min(self._weight, most) * sum(_corrective(assessment).shortfalls.values()) if self._is_priced else 0.0
-        return super().cost(assessment, most) + paid
+        found = _corrective(assessment)
+        if not self._is_priced:
+            return super().cost(assessment, most)
+        if most < np.inf:
+            return super().cost(assessment, most) + min(self._weight, most) * sum(found.shortfalls.values())
+        left = found.remaining
+        return float(super().weights(found, left.outage, left.limit) @ left.excess) + self.cost_of_divergence(found)
+
+    def weights(self, assessment: Assessment, outages: Array, limits: Array) -> Array:
+        is_heavier = self._is_priced & _corrective(assessment).is_short_term(outages)
+        return super().weights(assessment, outages, limits) * np.where(is_heavier, SHORT_TERM_WEIGHT, 1)
 
     def missed(self, assessment: Assessment) -> float:
         """After the remedies too, each limit counts in its worst outage."""

@@ -1,0 +1,198 @@
+"""What the operator can do after each outage that breaks a limit, with the grid run as it is or by a plan."""
+
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+from attrs.validators import optional
+from tqdm.auto import tqdm
+
+from powerforms.basics import validators
+from powerforms.basics.files import PathLike
+from powerforms.errors import InputError
+from powerforms.formulations.declarations import Security
+from powerforms.network.choices import Choices, taken_in
+from powerforms.network.data import Network
+from powerforms.network.given import among
+from powerforms.outages.analysis import AT_FAULT
+from powerforms.outages.flows import Batch, OutageFlows
+from powerforms.outages.rules import Slack
+from powerforms.outages.selection import Selection
+from powerforms.outages.violations import violation_mva, violation_rows
+from powerforms.results.security_summary import remedy_in_words
+from powerforms.results.solution import Solution
+from powerforms.runtime.clock import Clock, interruptible
+from powerforms.security.corrective.levers import SHORT_TERM_FACTOR, Levers, Remedy, unbuilt
+from powerforms.security.corrective.search import RemedySearch
+from powerforms.security.corrective.state import Aftermath, Remedied
+from powerforms.security.criterion import Criterion
+from powerforms.security.scope import Scope
+from powerforms.studies.contingencies import Findings, OutageStudy, loaded, plan_in
+
+STEPS = ["open_branches", "closed_branches", "splits", "taps", "redispatch"]
+COLUMNS = ["id", "status", "loading_percent", "violation_mva", "remedy", *STEPS, "redispatch_mw", "remaining_mva"]
+COLUMNS += AT_FAULT
+_USUAL = {"corrective_actions": 1, "corrective_ramp": 0.1}  # where neither the call nor the plan says what may be done
+
+
+def remedies(
+    network: Any,
+    solution: Solution | PathLike | None = None,
+    outages: Any = None,
+    emergency_factor: float = 1,
+    enforce_q_limits: bool | None = None,
+    *,
+    corrective_actions: int | None = None,
+    corrective_ramp: float | None = None,
+    short_term_factor: float | None = None,
+    switchable: Any = None,
+    closable: Any = None,
+    slack: Slack | None = None,
+    tolerance: float = 0,
+    state: str | None = None,
+    time_limit: float | None = None,
+    progress: bool = True,
+    workers: int | None = None,
+    executor: Any = None,
+    **options: Any,
+) -> pd.DataFrame:
+    """A row for each outage that breaks a limit: the remedy that needs the least redispatch, and what remains.
+
+    A remedy takes up to `corrective_actions` switching actions, and moves each unit by up to `corrective_ramp` times
+    its range. Without either, it may do what the plan counted on, or else take one action and a ramp of 0.1. It may
+    open the `switchable` branches, and close the `closable` ones and those that the plan opens. An outage that loads a
+    branch beyond `short_term_factor` times its rating leaves no time for a remedy. The other arguments are those of
+    `contingencies`.
+
+    The `status` is "cleared", "remains", "too late", "splits", "diverged", or "interrupted" if the time ran out.
+    """
+    study = OutageStudy(outages, emergency_factor, enforce_q_limits, slack, tolerance, progress, workers, executor)
+    asked = RemedyStudy(study, corrective_actions, corrective_ramp, short_term_factor, switchable, closable)
+    clock = Clock(time_limit)
+    with interruptible():
+        return asked.of(loaded(network, options, "remedies"), plan_in(solution, state), clock).warned().table
+
+
+@attrs.frozen(eq=False)
+class RemedyStudy:
+    """The arguments of `remedies` that say what a remedy may do."""
+
+    outages: OutageStudy
+    corrective_actions: int | None = attrs.field(default=None, validator=validators.count)
+    corrective_ramp: float | None = attrs.field(default=None, validator=optional(validators.share))
+    short_term_factor: float | None = attrs.field(default=None, validator=optional(validators.one_or_more))
+    switchable: Any = attrs.field(default=None, converter=validators.ids_or_switches)
+    closable: Any = attrs.field(default=None, converter=validators.ids_or_all)
+
+    def of(self, network: Network, plan: Solution | None, clock: Clock) -> Findings:
+        """Those of the analysis of outages, with the table of remedies."""
+        security, choices = self._security(plan), Choices(self.closable, self.switchable)
+        if security.corrective_actions and plan is not None and plan.radial:
+            raise InputError("corrective_actions do not apply to a radial grid: give only corrective_ramp")
+        if plan is None:
+            network = taken_in(network, [choices])
+        else:
+            plan = _with_spares(plan, choices.closable_in(network))
+        found = self.outages.of(network, plan)
+        if taken_in(found.analysis.network, [choices]) is not found.analysis.network:
+            raise InputError(
+                "switchable names switches between buses that the plan did not have: make it with them too"
+            )
+        network, unsafe = found.analysis.network, found.table[found.table.status != "ok"]
+        may_close = among({*choices.closable_in(network), *(plan.open_branches if plan else ())}, network.branches.id)
+        levers = Levers.of(network, security, network.switchable_mask(self.switchable), may_close & ~unbuilt(network))
+        finder = _Finder.of(found, levers)
+        shown = tqdm(
+            unsafe.to_dict("records"), unit="outage", leave=False, disable=None if self.outages.progress else True
+        )
+        table = pd.DataFrame([finder.row(row, clock) for row in shown], columns=COLUMNS)
+        notes = [*_notes(security, levers, table), *found.table.attrs["notes"]]
+        table.attrs = found.table.attrs | {name: getattr(security, name) or 0 for name in _USUAL}
+        table.attrs |= {"short_term_factor": levers.short_term_factor, "notes": notes}
+        return attrs.evolve(found, table=table)
+
+    def _security(self, plan: Solution | None) -> Security:
+        asked = {name: getattr(self, name) for name in _USUAL}
+        if all(value is None for value in asked.values()):
+            planned = {name: plan.options.get(name) for name in _USUAL} if plan else {}
+            asked = planned if any(planned.values()) else _USUAL
+        factor = self.short_term_factor or (plan and plan.short_term_factor) or SHORT_TERM_FACTOR
+        return Security("strict", **asked, short_term_factor=factor)
+
+
+@attrs.frozen(eq=False)
+class _Finder:
+    criterion: Criterion
+    flows: OutageFlows
+    tolerance: float
+    numbers: dict[Any, int]  # of the outages, by id
+
+    @classmethod
+    def of(cls, found: Findings, levers: Levers) -> "_Finder":
+        analysis, outages = found.analysis, found.outages
+        network, operation = analysis.network, analysis.operation
+        scope = Scope(
+            network, Selection(outages, {}), analysis.response, analysis.limits, ~operation.running, [], levers
+        )
+        criterion = Criterion(scope, "strict", None)
+        numbers = {outage.id: number for number, outage in enumerate(outages)}
+        return cls(criterion, criterion.flows(operation), analysis.tolerance, numbers)
+
+    def row(self, before: dict[str, Any], clock: Clock) -> dict[str, Any]:
+        """From the outage's row in the table of `contingencies`."""
+        nothing = self._steps(Remedy(np.zeros(len(self.flows.network.generators))))
+        row, number = before | nothing | {"remaining_mva": before["violation_mva"]}, self.numbers[before["id"]]
+        if before["status"] != "violated":
+            return row
+        if before["loading_percent"] > 100 * (self.criterion.scope.levers.short_term_factor + self.tolerance):  # type: ignore[union-attr]
+            return row | {"status": "too late"}
+        if clock.expired:
+            return row | {"status": "interrupted"}
+        if (state := self.flows.partly(self.criterion.outages[number], 1.0)) is None:
+            return row | {"status": "remains"}
+        aftermath = Aftermath(self.criterion, self.flows, number, state, set(), is_paid=True)
+        found = RemedySearch(aftermath, "least", clock).best()
+        row |= self._steps(found.remedy) | self._remaining(found)
+        return row | {"status": "interrupted"} if clock.expired and row["remaining_mva"] else row
+
+    def _steps(self, remedy: Remedy) -> dict[str, Any]:
+        steps = remedy.as_row(self.flows.network, self.flows.operation.closed)
+        return steps | {"remedy": remedy_in_words(steps), "redispatch_mw": self.flows.network.base_mva * remedy.moved}
+
+    def _remaining(self, found: Remedied) -> dict[str, Any]:
+        state = found.state
+        columns = *found.flows.measured(state), np.array(True), state.voltage, state.side, state.shift
+        batch = Batch(np.arange(1), [state.outage], *(values[..., None] for values in columns))
+        broken = violation_rows(found.flows, batch, self.tolerance)
+        if broken.empty:
+            return {"status": "cleared", "remaining_mva": 0.0} | dict.fromkeys(AT_FAULT)
+        size = violation_mva(broken)
+        return {"status": "remains", "remaining_mva": size.sum()} | broken.iloc[size.argmax()][AT_FAULT].to_dict()
+
+
+def in_words(table: pd.DataFrame) -> pd.DataFrame:
+    """Without lists in its cells, and with every move named in `remedy`."""
+    words = [remedy_in_words(row, len(row["redispatch"])) for row in table.to_dict("records")]
+    return table.drop(columns=STEPS).assign(remedy=words)
+
+
+def _with_spares(plan: Solution, spares: list) -> Solution:
+    """As if it had been free to close them, and had not."""
+    new = [label for label in spares if label not in plan.branch.index]
+    if not new:
+        return plan
+    rows = pd.DataFrame(0.0, pd.Index(new, name="id"), plan.branch.columns).assign(closed=False)
+    return attrs.evolve(plan, branch=pd.concat([plan.branch, rows]))
+
+
+def _notes(security: Security, levers: Levers, table: pd.DataFrame) -> list[str]:
+    actions, late = levers.actions, int((table.status == "too late").sum())
+    note = f"A remedy may take {actions or 'no'} switching action{'s' * (actions > 1)}, and move " + (
+        f"each unit by {100 * ramp:g}% of its range." if (ramp := security.corrective_ramp) else "no unit."
+    )
+    beyond = (
+        f"{late} outage{'s load' if late > 1 else ' loads'} a branch beyond {100 * levers.short_term_factor:g}% of its "
+        "rating, which leaves no time for a remedy; --short-term-factor sets that limit."
+    )
+    return [note] + [beyond] * bool(late)
