@@ -124,7 +124,7 @@ def _starts_as_given(model: Model) -> bool:
 def standing_notes(recipe: Recipe, model: Model) -> list[str]:
     """What was assumed in reading and in posing the problem, whatever came of it."""
     declared, network = model.declared, model.declared.grids[0].posed
-    notes = [*network.notes, *security_notes(recipe, model)]
+    notes = [*network.notes, *(declared.schedule.notes if declared.schedule else ()), *security_notes(recipe, model)]
     if declared.topologies and (spare := network.given.out_of_service) and not network.given.open:
         notes.append(f"Left {len(spare)} branches out of service, as they are; --closable lets a plan close them.")
     if unbuilt := network.given.construction_cost.keys() - network.given.open:
@@ -168,6 +168,7 @@ def _why_no_plan(search: Search, clock: Clock) -> list[str]:
 def _described(model: Model, values: Values, worths: dict[int, float]) -> dict[str, Any]:
     declared, main = model.declared, model.declared.main_grid
     states = {grid.name: _state(grid, values.grids[grid.name]) for grid in declared.posed_grids}
+    scheduled = declared.schedule.described(states, values) if declared.schedule else {}
     variables = {name: values.variables[name] for name in model.variables if name in values.variables}
     ours = [("variables", name) for name in variables.keys() - declared.users_variables]
     ours += [("duals", name) for name in values.duals.keys() - declared.users_groups]
@@ -181,6 +182,7 @@ def _described(model: Model, values: Values, worths: dict[int, float]) -> dict[s
         "variables": variables,
         "duals": values.duals,
         "unsaved": frozenset(ours),
+        **scheduled,
         **{field: make(variables) for field, make in declared.reports.items()},
     }
 

@@ -5,6 +5,7 @@ from powerforms.network.busbars import with_splits
 from powerforms.network.choices import closable_ids, with_choices
 from powerforms.network.data import Network
 from powerforms.network.edits import with_status
+from powerforms.network.periods import with_period
 from powerforms.results.actions import splits_in
 from powerforms.results.solution import Solution
 
@@ -21,6 +22,6 @@ def as_solved(network: Network, solution: Solution) -> Network:
     except InputError as error:
         raise InputError(f"the result for {solution.case} does not fit: {error}") from None
     couplers = [label for label in table.index if label in opened or label not in present]
-    network = with_choices(network, closable, couplers)
+    network = with_period(with_choices(network, closable, couplers), solution.loads, solution.offers)
     network = with_status(network, network.closed_as_given ^ network.branch_mask(fixed)) if fixed else network
     return with_splits(network, splits_in(solution)) if len(solution.splits) else network

@@ -37,13 +37,13 @@ def read_cost_table(data: bytes, name: str) -> Listed:
         raise InputError(f"{table.name}: no row holds a generator's id and its price")
     ids, price, square = _by_heads(table) if table.heads else _by_position(table)
     kinds, found = _table_column(table), dict[str, tuple[float, float]]()
-    marks = _decimal_marks([row.cell(at) for row in table.rows for at in (price, square)])
+    marks = decimal_marks([row.cell(at) for row in table.rows for at in (price, square)])
     for row in table.rows:
         label, where = re.sub(r"^(\d+)[.,]0*$", r"\1", row.cell(ids)), table.where(row)
         label = f"{row.cell(kinds)}:{label}" if kinds is not None and label.isdecimal() else label
         if not label or label in found:
             raise InputError(f"{where}: {f'generator {label} is listed twice' if label else 'the id is missing'}")
-        found[label] = _number(row.cell(price), marks, where), _number(row.cell(square) or "0", marks, where)
+        found[label] = number_in(row.cell(price), marks, where), number_in(row.cell(square) or "0", marks, where)
 
     def shown(at: int) -> str:
         return f"column {table.heads[at]!r}" if table.heads else f"column {at + 1}"
@@ -140,7 +140,7 @@ def _cleaned(cell: str) -> str:
     return re.sub(r"^\((.*)\)$", r"-\1", re.sub(r"^-\s+", "-", cell))
 
 
-def _decimal_marks(cells: list[str]) -> set[str]:
+def decimal_marks(cells: list[str]) -> set[str]:
     figures = (_cleaned(cell) for cell in cells if not isinstance(cell, Number))
     return {
         found[1]
@@ -149,7 +149,7 @@ def _decimal_marks(cells: list[str]) -> set[str]:
     }
 
 
-def _number(cell: str, shown: set[str], where: str) -> float:
+def number_in(cell: str, shown: set[str], where: str) -> float:
     """The decimal mark is the one that the file's other figures show, where this one could be read either way."""
     if isinstance(cell, Number) and math.isfinite(float(cell)):
         return float(cell)

@@ -128,6 +128,7 @@ class Declarations:
     as_given: bool = False
     narrowings: tuple[Narrowing, ...] = ()  # one for each of the first grids
     read_outages: Callable[[Any], Any] = lambda outages: outages  # from what a user gives, such as a file
+    schedule_on: Callable[..., list[Any]] = lambda model, **options: [model]  # what `Model.periods` does
     network: Network | None = None  # the problem's own, if it can still take in more branches
 
     grids: list[Grid] = attrs.Factory(list)
@@ -138,6 +139,8 @@ class Declarations:
     restrictions: list[str] = attrs.Factory(list)
     security: Security = Security()
     reports: dict[str, Callable[[Mapping[str, Array]], Any]] = attrs.Factory(dict)
+    schedule: Any = None  # the periods, and what links them
+    exclusive: list[tuple[cp.Variable, cp.Variable, Array]] = attrs.Factory(list)  # with the entries that it holds for
     foreign_bounds: bool = False  # a narrowing was found for other data
     shapes_by_status: dict[int, list[Shape]] = attrs.Factory(dict)  # by the id of the variable
 

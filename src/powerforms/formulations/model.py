@@ -144,6 +144,51 @@ class Model(Program):
         state = self.declared.states[name] = _State(self, name, network or self.network)
         return state
 
+    def periods(
+        self,
+        periods: Any = None,
+        hours: Any = None,
+        *,
+        ramp: float | None = None,
+        commitment: bool = False,
+        final_soc: float | Literal["initial"] | None = None,
+    ) -> list["Model"]:
+        """A state for each period, to pass to `add_power_flow`. Storage, ramps and commitment link them.
+
+        The arguments are those of `OPF`. Without `periods`, the model itself is the one state.
+        """
+        options = {"ramp": ramp, "commitment": commitment, "final_soc": final_soc}
+        return self.declared.schedule_on(self, periods=periods, hours=hours, **options)
+
+    def total_cost(self) -> cp.Expression:
+        """The cost of all `periods`, each by its hours, with the start-ups."""
+        if self.declared.schedule is None:
+            raise InputError("total_cost is that of the states of model.periods: call that first")
+        return self.declared.schedule.cost()
+
+    def one_at_a_time(self, group: str, first: cp.Variable, second: cp.Variable) -> None:
+        """At most one of two variables is positive, at each entry where both range from 0 to a positive limit.
+
+        A relaxation has the hull, first / its limit + second / its limit ≤ 1, and an approximation a binary. The AC
+        search branches where its optimum uses both, and the AC check confirms it.
+        """
+        if not (self.declared.grids and all(isinstance(item, cp.Variable) for item in (first, second))):
+            raise InputError("one_at_a_time takes two variables of the model, after add_power_flow")
+        one, other, kind = self.domain(first), self.domain(second), self.declared.formulation.kind
+        if first.shape != second.shape or np.isinf([one.upper, other.upper]).any():
+            raise InputError("one_at_a_time takes two variables of one size, with finite upper bounds")
+        at = np.flatnonzero((one.lower == 0) & (other.lower == 0) & (one.upper > 0) & (other.upper > 0))
+        if not len(at):
+            return
+        shares = cp.multiply(1 / one.upper[at], first[at]), cp.multiply(1 / other.upper[at], second[at])
+        if kind == "exact":
+            self.declared.exclusive.append((first, second, at))
+        elif kind == "relaxation":
+            self.add(group, shares[0] + shares[1] <= 1)
+        else:
+            chosen = self.variable(group, len(at), 0, 1, integer=True)
+            self.add(group, shares[0] <= chosen, shares[1] <= 1 - chosen)
+
     def branch_status(
         self, switchable: Iterable[Id] | None = None, closable: Iterable[Id] | None = None
     ) -> cp.Expression:

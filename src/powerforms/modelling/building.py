@@ -49,8 +49,20 @@ class Statement(Protocol):
     def _stated_options(self) -> dict[str, Any]: ...
 
 
+class Scheduling(Protocol):
+    """The statements of periods and storage, which are written on the model's own hooks."""
+
+    def schedule_on(self, model: Model, **options: Any) -> list[Model]: ...
+
+    def finish(self, model: Model) -> None: ...
+
+
 def build_model(
-    problem: Statement, security: Security, read_outages: Callable[[Any], Any], settings: BuildSettings | None
+    problem: Statement,
+    security: Security,
+    read_outages: Callable[[Any], Any],
+    scheduling: Scheduling,
+    settings: BuildSettings | None,
 ) -> Model:
     """An engine that gives `settings` settles the model itself, after all that a subclass's `build` may add.
 
@@ -64,6 +76,7 @@ def build_model(
             narrowings=bounds.narrowings() if bounds else (),
             security=security,
             read_outages=read_outages,
+            schedule_on=scheduling.schedule_on,
             network=problem.network,
         )
         model = Model(problem.posed_network(), declared)
@@ -81,6 +94,7 @@ def build_model(
             raise InputError(f"{type(problem).__name__}.define must call self.formulation.add_power_flow(model)")
         declared.narrowings = ()
         model.switchable = register(model, problem.formulation).switchable | model.switchable
+    scheduling.finish(model)
     if bounds is not None and (declared.foreign_bounds or bounds.problem != signature(problem)):
         held = f"{bounds.problem} on {bounds.network.name}"
         raise InputError(f"the bounds hold for {held} as it was then, not for this problem")

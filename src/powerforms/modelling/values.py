@@ -102,6 +102,9 @@ def faults(model: Model, values: Values) -> dict[str, float]:
         excess[f"the bounds of {name}"] = np.maximum(domain.lower - value, value - domain.upper).max(initial=0)
         if domain.integer and (value != value.round()).any():
             found[f"the integrality of {name}"] = float(abs(value - value.round()).max())
+    for first, second, at in declared.exclusive:
+        if (both := np.minimum(first.value, second.value)[at].max()) > TOLERANCE:
+            found[f"the choice between {first.name()} and {second.name()}"] = float(both)
     return found | {name: float(worst) for name, worst in excess.items() if not worst <= 10 * TOLERANCE}
 
 

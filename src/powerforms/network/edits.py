@@ -50,7 +50,8 @@ def with_load(network: Network, factor: Any) -> Network:
     at_bus |= {label: factors[at] for label, at in _listed(network).items() if at >= 0}
     units = {label: (bus, power * at_bus.get(bus, 1.0)) for label, (bus, power) in given.fixed_units.items()}
     common = float(factors[0]) if len(np.unique(factors)) == 1 else 1.0
-    given = attrs.evolve(given, fixed_units=units, load_factor=given.load_factor * common)
+    loads = {label: (bus, power * at_bus.get(bus, 1.0)) for label, (bus, power) in given.loads.items()}
+    given = attrs.evolve(given, fixed_units=units, loads=loads, load_factor=given.load_factor * common)
     return attrs.evolve(network, buses=attrs.evolve(buses, load=buses.load * factors), given=given)
 
 
@@ -94,6 +95,7 @@ def without(network: Network, ids: Iterable[Id]) -> Network:
         out_of_service=tuple(label for label in given.out_of_service if label not in lines),
         construction_cost={label: cost for label, cost in given.construction_cost.items() if label not in lines},
         fixed_units={label: unit for label, unit in given.fixed_units.items() if label not in units},
+        loads={label: load for label, load in given.loads.items() if label not in units},
     )
     branches, generators = network.branches.rows(~among(lines, network.branches.id)), network.generators
     edited = attrs.evolve(network, buses=attrs.evolve(network.buses, load=load), branches=branches, given=given)
@@ -174,6 +176,7 @@ def _with_buses(network: Network, kept: Array) -> Network:
             open=given.open & {*branches.id},
             anchors=given.anchors & {*network.buses.id[kept]},
             fixed_units={label: unit for label, unit in given.fixed_units.items() if place[listed[unit[0]]] >= 0},
+            loads={label: load for label, load in given.loads.items() if place[listed[load[0]]] >= 0},
         ),
     )
 

@@ -35,6 +35,7 @@ def _arrays(network: Any) -> Iterator[Array]:
         yield from attrs.astuple(table, recurse=False, filter=lambda field, _: field.name != "origin")
     if network.given.open or network.given.anchors:
         yield from (network.closed_as_given, *network.ties)
+    yield from _over_time(network.given)
     matrix = network.couplings.matrix
     yield from (matrix.data, matrix.indices.astype(np.int64), network.couplings.lower, network.couplings.upper)
 
@@ -53,6 +54,7 @@ def _sorted_arrays(network: Any) -> Iterator[Array]:
     yield from (_rounded(costs.polynomial[np.argsort(entry)]), _rounded(costs.constant))
     pieces = np.array([entry[costs.piece_entry], costs.piece_slope, costs.piece_intercept], float)
     yield _rounded(pieces[:, np.lexsort(pieces)])
+    yield from _over_time(network.given)
     limits, matrix = network.couplings, network.couplings.matrix.tocsr()
     rows = [
         (sorted(zip(entry[matrix.indices[a:b]].tolist(), matrix.data[a:b].tolist(), strict=True)), low, high)
@@ -62,6 +64,13 @@ def _sorted_arrays(network: Any) -> Iterator[Array]:
     ]
     anchors = [name for name, label in zip(names, buses.id, strict=True) if label in network.given.anchors]
     yield np.array(repr([sorted(rows), sorted(map(str, network.given.open)), sorted(anchors)]), object)
+
+
+def _over_time(given: Any) -> Iterator[Array]:
+    """Storage and start-up costs, only where they count."""
+    if given.linked or given.running_limits or any(unit.in_snapshot for unit in given.storage.values()):
+        parts = [sorted(map(repr, part.items())) for part in (given.storage, given.startup_cost, given.running_limits)]
+        yield np.array(repr([parts, given.hours]), object)
 
 
 def _bus_names(network: Any) -> Array:

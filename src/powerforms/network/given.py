@@ -7,6 +7,7 @@ import attrs
 import numpy as np
 
 from powerforms.basics.arrays import Array
+from powerforms.network.storage import Store
 
 Id = int | str
 
@@ -30,6 +31,15 @@ class Given:
     terminals: Mapping[Id, tuple[Id, Id]] = attrs.Factory(dict)  # of a branch, where the network has fused buses
     moved_from: Mapping[Id, float] = attrs.Factory(dict)  # of a generator, where the costs measure redispatch
     load_factor: float = 1.0  # by which `with_load` has scaled the source's loads
+
+    # What a problem with periods or commitment needs.
+    loads: Mapping[Id, tuple[Id, complex]] = attrs.Factory(dict)  # fixed ones with an id: the bus, and what they draw
+    storage: Mapping[Id, Store] = attrs.Factory(dict)  # of generators
+    hours: float = 1.0  # the usual length of a period
+    startup_cost: Mapping[Id, float] = attrs.Factory(dict)  # of generators
+    # Of a generator whose limits were widened so that it can be off: (p_min, p_max, q_min, q_max) while it is on.
+    running_limits: Mapping[Id, tuple[float, float, float, float]] = attrs.Factory(dict)
+    linked: bool = False  # the network is that of a period
 
     # What an outage takes out, and how the grid responds to it.
     parts: Mapping[Id, tuple[Id, ...]] = attrs.Factory(dict)  # a three-winding transformer's legs, a DC line's ends

@@ -28,10 +28,12 @@ class Units:
         self.regulating = ~among(given.load_buses, buses.id)[generators.bus] & (
             generators.q_max > generators.q_min if given.regulating is None else among(given.regulating, generators.id)
         )
+        stores = among(given.storage, generators.id)  # they keep their power
+        self.regulating &= ~stores
         coupled = (network.couplings.matrix[:, : len(generators)] != 0).astype(int)
         self.dc_end = dc_end = coupled.T @ (coupled.sum(axis=1) > 1) > 0
         width = np.where(dc_end & np.isinf(generators.p_max), 0, generators.p_max - generators.p_min)
-        producing = (width > 0) & (generators.p_max > 0)
+        producing = (width > 0) & (generators.p_max > 0) & ~stores
         # Beside the slacks that a source names, only a unit that holds its voltage can stand in for them.
         self.can_balance = self.named | (producing & (self.regulating | (not given.slacks)))
         preferred = among(given.references, buses.id)[generators.bus] & (width > 0)

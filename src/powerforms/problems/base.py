@@ -18,6 +18,7 @@ from powerforms.modelling.building import build_model
 from powerforms.modelling.recipe import Recipe
 from powerforms.modelling.tightened import Bounds
 from powerforms.network.data import Network
+from powerforms.problems import schedule
 from powerforms.results.solution import Solution
 from powerforms.runtime.clock import Clock
 from powerforms.solvers.program import Tuning
@@ -46,7 +47,7 @@ class Problem:
 
     def build(self) -> Model:
         """A new model, to inspect or to extend before it goes to `solve(model=...)`."""
-        return build_model(self, self._security_option(), read_outages, self._settings)
+        return build_model(self, self._security_option(), read_outages, schedule, self._settings)
 
     def solve(
         self,

@@ -7,9 +7,10 @@ import cvxpy as cp
 from attrs.validators import optional
 
 from powerforms.basics import validators
-from powerforms.errors import InputError
+from powerforms.errors import InputError, some
 from powerforms.formats.cost_lists import Prices, read_costs, with_costs
 from powerforms.formats.outage_lists import read_outages
+from powerforms.formats.period_tables import read_periods
 from powerforms.formulations.declarations import LEVELS, Level, Security
 from powerforms.formulations.model import Model
 from powerforms.modelling.building import ADDED
@@ -17,6 +18,9 @@ from powerforms.network.data import Network
 from powerforms.outages.rules import Slack
 from powerforms.problems.base import Problem
 from powerforms.problems.objectives import pricing_losses, pricing_redispatch
+from powerforms.problems.options import giving_way
+from powerforms.problems.schedule import Horizon, Schedule, as_hours
+from powerforms.problems.storage import FinalSoc
 
 
 @attrs.frozen(slots=False, eq=False, kw_only=True)
@@ -27,6 +31,10 @@ class OPF(Problem):
     "redispatch" from the source's setpoints, both in MW. `security` says what must hold after the loss of any one of
     the `outages`, with ratings times `emergency_factor`, and with the response that `enforce_q_limits` and `slack`
     describe. The level "best-effort" pays `violation_cost` for each MVA beyond a limit.
+
+    `periods` are load factors, or a table of what varies, each period lasting `hours`. The objective is then the sum
+    over that time. A unit may move by `ramp` of its range in an hour, and with `commitment` it may be off. Storage
+    ends with `final_soc` of its capacity, or with its "initial" energy.
     """
 
     objective: Literal["cost", "losses", "redispatch"] = attrs.field(
@@ -41,6 +49,11 @@ class OPF(Problem):
         default=None, validator=optional(validators.one_of("single", "shared")), metadata=ADDED
     )
     violation_cost: float | None = attrs.field(default=None, validator=optional(validators.positive), metadata=ADDED)
+    periods: Any = attrs.field(default=None, converter=giving_way(read_periods), metadata=ADDED)
+    hours: Any = attrs.field(default=None, converter=giving_way(as_hours), metadata=ADDED)
+    ramp: float | None = attrs.field(default=None, converter=giving_way(), metadata=ADDED)
+    commitment: bool = attrs.field(default=False, converter=giving_way(), metadata=ADDED)
+    final_soc: FinalSoc = attrs.field(default=None, converter=giving_way(), metadata=ADDED)
 
     def define(self, model: Model) -> None:
         for state in self._states(model):
@@ -57,10 +70,24 @@ class OPF(Problem):
 
     def _states(self, model: Model) -> list[Model]:
         """Those that each get a power flow: the periods, or the model itself."""
-        return [model]
+        stated = self._horizon()
+        return Schedule(model, Horizon(**stated), self.objective).states if stated else [model]
+
+    def _horizon(self) -> dict[str, Any]:
+        """The options on periods and commitment that were given."""
+        stated = {name: self._option(name) for name in attrs.fields_dict(Horizon)}
+        return {name: value for name, value in stated.items() if value is not None and value is not False}
 
     def _cost(self, model: Model) -> cp.Expression:
-        return self.formulation.cost(model)
+        return model.total_cost() if model.declared.schedule else self.formulation.cost(model)
+
+    def build(self) -> Model:
+        model, stated = super().build(), self._horizon()
+        if stated and (model.declared.schedule is None or model.declared.schedule.is_implied):
+            raise InputError(
+                f"{type(self).__name__}.define does not use {some(stated)}: call super().define, or model.periods"
+            )
+        return model
 
     def _security_option(self) -> Security:
         asked = isinstance(self.security, str) and self.security in LEVELS[1:]  # a subclass may have its own `security`
@@ -79,4 +106,5 @@ class OPF(Problem):
 
     def _option(self, name: str) -> Any:
         """None where a subclass has an option of its own by that name."""
-        return getattr(self, name) if attrs.fields_dict(type(self))[name].metadata == ADDED else None
+        is_ours = attrs.fields_dict(type(self))[name].metadata == ADDED and not hasattr(type(self), name)
+        return getattr(self, name) if is_ours else None

@@ -1,5 +1,6 @@
 """What a solve returns, and its JSON form."""
 
+import datetime
 import json
 import math
 from typing import Any, Literal
@@ -37,16 +38,22 @@ class StateTables:
     fixed_branches: list[int | str] = attrs.Factory(list)
     new_bridges: list[int | str] = attrs.Factory(list)
     exposed_mw: float = 0.0
+    units_off: list[int | str] = attrs.Factory(list)
+    loads: pd.DataFrame = attrs.Factory(lambda: table("loads"))
+    offers: pd.DataFrame = attrs.Factory(lambda: table("offers"))
 
     def to_dict(self) -> dict[str, Any]:
         """The three tables, and whatever else is not empty."""
         fields = attrs.asdict(self, recurse=False)
         tables = {name: as_rows(fields.pop(name)) for name in ("bus", "gen", "branch")}
+        fields |= {name: as_rows(value) for name, value in fields.items() if name in COLUMNS}
         return tables | {name: value for name, value in fields.items() if value}
 
     @classmethod
     def from_dict(cls, data: dict[str, Any]) -> "StateTables":
-        tables = {name: from_rows(name, data[name]) for name in ("bus", "gen", "branch")}
+        tables = {
+            name: from_rows(name, data[name]) for name in attrs.fields_dict(cls) if name in COLUMNS and name in data
+        }
         return cls(**{name: data[name] for name in attrs.fields_dict(cls) if name in data} | tables)
 
 
@@ -123,15 +130,18 @@ class Solution:
         """all_closed - objective."""
         return None if self.all_closed is None or self.objective is None else self.all_closed - self.objective
 
-    def in_state(self, name: str | None) -> "Solution":
+    def in_state(self, name: Any) -> "Solution":
         """One of the `states` as a result of its own: its tables and actions, with the whole problem's objective."""
-        if not name:
+        if name is None or name == "":
             return self
+        name = self._state_named(name)
         if name not in self.states:
             known = f"its states are {some(self.states)}" if self.states else "it has no named states"
             raise InputError(f"the result for {self.case} has no state {name!r}: {known}")
         state, actions = self.states[name], self.actions
         fields = attrs.asdict(state, recurse=False)
+        if name not in self.periods.index:
+            del fields["units_off"]
         if "state" in actions:
             actions = actions[actions.state.isna() | (actions.state == name)]
             actions = actions[actions.index.isin([*state.open_branches, *state.closed_branches])]
@@ -143,7 +153,16 @@ class Solution:
             fields |= {"redispatch": table("redispatch"), "voltage_setpoints": table("voltage_setpoints")}
         remaining = self.remaining[self.remaining.state.isna() | (self.remaining.state == name)]
         fields["remedies"] = self.remedies[self.remedies.state.isna() | (self.remedies.state == name)]
+        fields["storage"] = self.storage[self.storage.state.isna() | (self.storage.state == name)]
+        fields["periods"] = self.periods[self.periods.index == name]
         return attrs.evolve(self, **fields, actions=actions, remaining=remaining, states={})
+
+    def _state_named(self, name: Any) -> str:
+        """A period may also be given as the number or the time stamp that it is named after."""
+        if not isinstance(name, datetime.datetime):
+            return str(name)
+        forms = [name.strftime(f"%Y-%m-%d %H:%M{end}") for end in (":%S%z", ":%S", "%z", "")]
+        return next((form for form in forms[: 2 if name.second else 4] if form in self.states), str(name))
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data, ready for `json.dumps`. NaN becomes None."""

@@ -15,6 +15,7 @@ from powerforms.formulations.grids import integer_rules
 from powerforms.formulations.model import Model
 from powerforms.modelling.values import Guess, Values, as_verified, faults, read_values
 from powerforms.runtime.clock import Clock
+from powerforms.search import directions
 from powerforms.search.switching import Switching
 from powerforms.solvers.accuracy import cost_error, is_zero
 from powerforms.solvers.compilers.nonlinear import Nonlinear, compile_nonlinear
@@ -58,6 +59,7 @@ class ACModel:
         self.faults: dict[str, float] = {}  # why the last point that a solver found was no plan
         self.is_elastic = False
         self._elastic: ACModel | None = None
+        self._pairs, self._held = self._exclusive_columns(), np.arange(0)  # the second are held at zero
         self._rules = integer_rules(model)[0]
         self._rule_rows = self._rows_of(self._rules.sources)
 
@@ -115,7 +117,27 @@ class ACModel:
         """The result as a plan, if it passes the AC check, after it has been refined if need be."""
         if result.x is None:
             return None
-        return self._checked(result) or self._checked(self.solve(result.x[self.integers], warm=result))
+        if not directions.overlap(self._pairs, result).any():
+            if plan := self._checked(result):
+                return plan
+            result = self.solve(result.x[self.integers], warm=result)
+        if result.x is not None and directions.overlap(self._pairs, result).any():
+            result = directions.one_way(self._pairs, result, self._solve_holding)
+        return self._checked(result)
+
+    def _solve_holding(self, columns: Array, warm: Result) -> Result:
+        assert warm.x is not None
+        self._held = columns
+        try:
+            return self.solve(warm.x[self.integers], warm=warm)
+        finally:
+            self._held = np.arange(0)
+
+    def _exclusive_columns(self) -> Array:
+        """Two rows, with the columns of which at most one may be positive above each other."""
+        columns, declared = self.nonlinear.columns, self.model.declared.exclusive
+        pairs = [[columns[first.id].start + at, columns[second.id].start + at] for first, second, at in declared]
+        return np.hstack([np.zeros((2, 0), int), *pairs])
 
     def resume(self, plan: Plan) -> Plan | None:
         """Go on with the solve that an unfinished plan came from."""
@@ -197,6 +219,7 @@ class ACModel:
     def _bounds(self, lower: Array, upper: Array | None) -> tuple[Array, Array]:
         low, high = self.nonlinear.lower.copy(), self.nonlinear.upper.copy()
         low[self.integers], high[self.integers] = lower, lower if upper is None else upper
+        high[self._held] = 0
         return low, high
 
     def _omitted_rows(self, lower: Array, upper: Array | None) -> Array | None:

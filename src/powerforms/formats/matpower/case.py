@@ -75,7 +75,7 @@ def case_from_fields(fields: Mapping[str, Any], name: str, columns: Mapping[str,
     if base.size != 1 or not 1e-9 < base.item() < 1e12:
         raise InputError(f"{name}: baseMVA must be one positive number")
     tables = {key: _table(fields.get(key, []), key, name) for key in COLUMNS}
-    for key in ("switch", "ne_branch"):
+    for key in ("storage", "switch", "ne_branch"):
         if (heads := [head.upper() for head in (columns or {}).get(key, ())]) and len(tables[key].values):
             if sorted(heads) != sorted(COLUMNS[key]) or len(heads) != tables[key].values.shape[1]:
                 raise InputError(f"{name}: the columns of {key} must be {' '.join(COLUMNS[key]).lower()}, in any order")

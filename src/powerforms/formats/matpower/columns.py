@@ -12,6 +12,9 @@ COLUMNS = {
         "dclinecost": "MODEL STARTUP SHUTDOWN NCOST COST",
         "dcline": "F_BUS T_BUS BR_STATUS PF PT QF QT VF VT PMIN PMAX QMINF QMAXF QMINT QMAXT LOSS0 LOSS1",
         # PowerModels' tables
+        "storage": "STORAGE_BUS PS QS ENERGY ENERGY_RATING CHARGE_RATING DISCHARGE_RATING CHARGE_EFFICIENCY "
+        "DISCHARGE_EFFICIENCY THERMAL_RATING QMIN QMAX R X P_LOSS Q_LOSS STATUS",
+        "time_elapsed": "HOURS",
         "switch": "F_BUS T_BUS PSW QSW STATE THERMAL_RATING STATUS",
         "ne_branch": "F_BUS T_BUS BR_R BR_X BR_B RATE_A RATE_B RATE_C TAP SHIFT BR_STATUS ANGMIN ANGMAX "
         "CONSTRUCTION_COST",
@@ -19,7 +22,7 @@ COLUMNS = {
 }
 
 REQUIRED_WIDTH = {"bus": 13, "gen": 10, "branch": 11, "gencost": 4, "dclinecost": 4, "dcline": 17}
-REQUIRED_WIDTH |= {"switch": 7, "ne_branch": 14}
+REQUIRED_WIDTH |= {"storage": 17, "switch": 7, "ne_branch": 14}
 
 # The values of MATPOWER's index functions, in the order in which they return them.
 INDEX_FUNCTIONS = {

@@ -7,6 +7,7 @@ import numpy as np
 from powerforms.basics.arrays import Array, labels
 from powerforms.errors import InputError
 from powerforms.formats.matpower.case import Case
+from powerforms.formats.matpower.storage import storage_units
 from powerforms.network.assemble import negative_losses
 from powerforms.network.costs import Costs, CostTable
 from powerforms.network.data import Couplings, Generators
@@ -17,7 +18,7 @@ _HIGHEST_DEGREE = 10
 
 
 def read_dispatch(case: Case, locate: Callable[[str, str], Array]) -> tuple[Generators, Costs, Couplings, list[str]]:
-    """Generators come first, then the from ends of the DC lines, then their to ends."""
+    """Generators come first, then the from ends of the DC lines, then their to ends, then storage."""
     bus, tail, head = locate("gen", "GEN_BUS"), locate("dcline", "F_BUS"), locate("dcline", "T_BUS")
     case.require_numbers("gen", np.ones(len(bus), bool), "GEN_STATUS")
     case.require_numbers("dcline", np.ones(len(tail), bool), "BR_STATUS")
@@ -48,6 +49,7 @@ def read_dispatch(case: Case, locate: Callable[[str, str], Array]) -> tuple[Gene
         q_max=np.r_[gen("QMAX"), dcline("QMAXF"), dcline("QMAXT")],
         sign=np.ones(len(rows) + len(ends)),
     )
+    generators = Generators.joined([generators, storage_units(case, locate)])
     count = len(generators)
     loads = list(_power_factors(generators, len(rows)))
     couplings = [*_capability_curves(case, rows, count), *loads]

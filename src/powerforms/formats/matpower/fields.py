@@ -19,13 +19,14 @@ _DESCRIPTIVE = re.compile(
 # MATPOWER's user constraints, costs and extensions, its three-phase tables, PowerModels' tables, and DC grids.
 _NOT_MODELLED = re.compile(
     r"(?:A|l|u|N|Cw|H|fparm|z0|zl|zu|user_constraints|userfcn|reserves|if|softlims|\w+3p|buslink"
-    r"|storage|load|shunt|(?:bus|conv|branch)dc|dc(?:bus|conv|branch))(?:\..*)?"
+    r"|load|shunt|(?:bus|conv|branch)dc|dc(?:bus|conv|branch))(?:\..*)?"
 )
 # PowerModels adds the named columns of a table such as `branch_data` to the elements. These would change its OPF.
 _EXTENDED = re.compile(r"(?:bus|gen|branch|dcline|load|shunt|storage|switch|ne_branch)_data")
 _USED_COLUMNS = re.compile(
     r"(?:c_)?rat(?:e|ing)_[abc]|[pqv]m(?:in|ax)[ft]?|ang(?:min|max)|(?:\w+_)?status|br_[rx]|[gb]_(?:fr|to)|tap|shift"
     r"|[pq]d|[gb]s|loss[01]|bus_type|(?:[ft]|gen|load|shunt)_bus|model|n?cost|thermal_rating|state|construction_cost"
+    r"|energy(?:_rating)?|(?:dis)?charge_(?:rating|efficiency)|[pq]_loss|storage_bus"
 )
 
 

@@ -10,6 +10,7 @@ from powerforms.errors import InputError, some
 from powerforms.formats.matpower.branches import Locate, describe_branches, read_branches
 from powerforms.formats.matpower.case import Case
 from powerforms.formats.matpower.dispatch import read_dispatch
+from powerforms.formats.matpower.storage import hours_of, storage_setpoints, stores
 from powerforms.network.assemble import complete
 from powerforms.network.data import Branches, Buses, BusListing, Network
 from powerforms.network.given import Given, Id, by_id
@@ -81,10 +82,14 @@ def _given(case: Case) -> Given:
         np.r_[case.column("gen", own), sign * case.column("dcline", sent), case.column("dcline", received)]
         for own, sent, received, sign in (("PG", "PF", "PT", -1), ("QG", "QF", "QT", 1), ("VG", "VF", "VT", 1))
     )
+    startup = case.column("gencost", "STARTUP")[: len(case["gen"])]
     return Given(
         voltage=by_id(buses, vm * np.exp(1j * va), (vm > 0) & np.isfinite(vm)),
         references=frozenset(buses[case.column("bus", "BUS_TYPE") == 3]),
-        dispatch=by_id(units, (p + 1j * q) / base, np.isfinite(p + q)),
+        dispatch=by_id(units, (p + 1j * q) / base, np.isfinite(p + q)) | storage_setpoints(case),
+        storage=stores(case),
+        hours=hours_of(case),
+        startup_cost=by_id(units[: len(startup)], startup, startup != 0),
         voltage_setpoint=by_id(units, setpoint, (setpoint > 0) & np.isfinite(setpoint)),
         load_buses=frozenset(buses[case.column("bus", "BUS_TYPE") == 1]),
         unit_buses=dict(enumerate(case.column("gen", "GEN_BUS").astype(int).tolist(), 1)),

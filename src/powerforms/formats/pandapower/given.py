@@ -11,6 +11,7 @@ from powerforms.errors import some
 from powerforms.formats.pandapower.checks import numbers
 from powerforms.formats.pandapower.internals import FLEXIBLE, Converted, marked, reactive_curve_limits
 from powerforms.network.given import Given, Id, by_id
+from powerforms.network.storage import Store
 
 WINDINGS = (":hv", ":mv", ":lv")
 _TERMINALS = {
@@ -91,12 +92,44 @@ def _with_outage_data(net: Any, converted: Converted, bus_ids: Array, given: Giv
             for label in _ids(net, table)
         },
         circuits=circuits,
+        loads=_fixed_loads(net, converted, bus_ids, given),
+        storage=_stores(net),
         units=frozenset(label for table in ("gen", "sgen", "storage") for label in _ids(net, table)),
         fixed_units=fixed,
         slack_weights=weights,
         enforce_q_limits=bool(converted.options["after_outage"]["enforce_q_lims"]),
         shared_slack=bool(converted.options["after_outage"]["distributed_slack"]),
     )
+
+
+def _fixed_loads(net: Any, converted: Converted, bus_ids: Array, given: Given) -> dict[Id, tuple[Id, complex]]:
+    at = converted.position(net.load.bus)
+    on = marked(net.load, "in_service") & ~marked(net.load, "controllable") & (at >= 0)
+    return {
+        label: (bus, -given.dispatch[label]) for label, bus in zip(_ids(net, "load")[on], bus_ids[at[on]], strict=True)
+    }
+
+
+def _stores(net: Any) -> dict[Id, Store]:
+    """Unchecked, since they count only with periods. The efficiencies are columns that pandapower itself lacks."""
+
+    def column(name: str, default: float) -> Array:
+        values = pd.to_numeric(net.storage.get(name, pd.Series(np.nan, net.storage.index)), errors="coerce")
+        return values.astype(float).fillna(default).to_numpy()
+
+    most = column("max_e_mwh", np.nan) / net.sn_mva
+    columns = {
+        "energy": most * (column("soc_percent", np.nan) / 100),
+        "energy_min": column("min_e_mwh", 0) / net.sn_mva,
+        "energy_max": most,
+        "charge_max": column("max_p_mw", np.inf).clip(min=0) / net.sn_mva,
+        "discharge_max": -column("min_p_mw", -np.inf).clip(max=0) / net.sn_mva,
+        **{name: column(name, 1) for name in ("charge_efficiency", "discharge_efficiency")},
+    }
+    return {
+        label: Store(**{name: values[row].item() for name, values in columns.items()})
+        for row, label in enumerate(_ids(net, "storage"))
+    }
 
 
 def notes_on_options(net: Any, options: dict[str, Any]) -> list[str]:

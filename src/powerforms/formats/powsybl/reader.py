@@ -173,6 +173,7 @@ class _Conversion:
         given = attrs.evolve(
             self._with_setpoints(given, units, ids, reference),
             parts=self._parts(),
+            loads=self._fixed_loads(ids),
             slack_weights=slack_weights(self.tables, running).to_dict(),
             emergency_vm_min=by_id(ids, emergency[0]),
             emergency_vm_max=by_id(ids, emergency[1]),
@@ -335,6 +336,12 @@ class _Conversion:
             open=frozenset(self.closable),
         )
         return Branches.joined([lines.rows(used & ~ideal & ~loop), short, chosen]), shunt, given
+
+    def _fixed_loads(self, ids: Array) -> dict[Any, tuple[Any, complex]]:
+        loads = self.tables["loads"]
+        at = self.at(loads.bus_breaker_bus_id)
+        on, drawn = loads.connected.to_numpy(bool) & (at >= 0), (loads.p0 + 1j * loads.q0).to_numpy(complex) / BASE_MVA
+        return dict(zip(loads.index[on], zip(ids[at[on]], drawn[on].tolist(), strict=True), strict=True))
 
     def _with_setpoints(self, given: Given, units: pd.DataFrame, ids: Array, reference: Array) -> Given:
         """A unit that regulates another bus is taken to hold its own, at the voltage that the file has there."""

@@ -1,0 +1,110 @@
+"""What varies from one period to the next, and the network of one period."""
+
+import hashlib
+from collections.abc import Mapping
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from powerforms.basics.arrays import Array
+from powerforms.errors import InputError, some
+from powerforms.network.data import Network
+from powerforms.network.given import Id
+
+
+@attrs.frozen(eq=False, repr=False, kw_only=True)
+class Periods:
+    """A table as it was read. Its heads get their meaning from a network."""
+
+    source: str  # for messages
+    names: tuple[str, ...]
+    heads: tuple[str, ...]
+    values: Array  # by period and head
+    hours: Array | None = None  # of each period, if the table says
+    notes: tuple[str, ...] = ()
+
+    def __repr__(self) -> str:
+        content = repr((self.names, self.heads, self.values.tolist(), np.asarray(self.hours).tolist()))
+        return f"<{len(self.names)} periods #{hashlib.sha256(content.encode()).hexdigest()[:16]}>"
+
+
+def loads_of(network: Network) -> Mapping[Id, tuple[Id, complex]]:
+    """By fixed load: its bus and what it draws. Where the source has only sums by bus, a load has its bus's id."""
+    if network.given.loads:
+        return network.given.loads
+    numbered = (pair for pair in zip(network.buses.id.tolist(), network.buses.load.tolist(), strict=True))
+    return {bus: (bus, load) for bus, load in numbered if isinstance(bus, int)}
+
+
+def drawn_by(network: Network) -> dict[Id, tuple[Id, complex]]:
+    """The same, also for the units that are not dispatched."""
+    return {label: (bus, -power) for label, (bus, power) in network.given.fixed_units.items()} | {**loads_of(network)}
+
+
+def sign_of(label: Id) -> int:
+    """Of a fixed element: 1 where the source counts what it draws, -1 where it counts what it gives."""
+    return -1 if str(label).startswith("sgen:") else 1
+
+
+def with_period(network: Network, loads: pd.DataFrame, offers: pd.DataFrame) -> Network:
+    """With the powers, limits and prices of a result's tables `loads` and `offers`, whatever it had before."""
+    network = _with_loads(network, loads) if len(loads) else network
+    return _with_offers(network, offers) if len(offers) else network
+
+
+def _with_loads(network: Network, loads: pd.DataFrame) -> Network:
+    buses, given, before = network.buses, network.given, drawn_by(network)
+    if unknown := [label for label in loads.index if label not in before]:
+        raise InputError(f"the period does not fit {network.name}, which has no fixed load or unit {some(unknown)}")
+    place = dict(zip(network.listing.id, network.listing.position, strict=True))
+    place |= {label: at for at, label in enumerate(buses.id)}
+    powers = loads[["p_mw", "q_mvar"]].to_numpy(float) @ [1, 1j] / network.base_mva
+    total, drawn = buses.load.copy(), {}
+    for label, power in zip(loads.index.tolist(), powers.tolist(), strict=True):
+        bus, old = before[label]
+        drawn[label] = bus, sign_of(label) * power
+        total[place[bus]] = total[place[bus]] - old + drawn[label][1]
+    injected = {label: (bus, -power) for label, (bus, power) in drawn.items() if isinstance(label, str)}
+    fixed = {**given.fixed_units, **injected}
+    given = attrs.evolve(
+        given,
+        loads=given.loads and {label: drawn.get(label, load) for label, load in given.loads.items()},
+        # A load counts as a unit while it feeds in, if the source's other elements are known as units.
+        fixed_units={
+            label: unit
+            for label, unit in fixed.items()
+            if label in given.dispatch and (label not in (given.loads or ()) or unit[1].real > 0)
+        },
+        dispatch={**given.dispatch, **{label: injected[label][1] for label in injected.keys() & given.dispatch.keys()}},
+    )
+    return attrs.evolve(network, buses=attrs.evolve(buses, load=total), given=given)
+
+
+def _with_offers(network: Network, offers: pd.DataFrame) -> Network:
+    """A price replaces the unit's whole cost of active power. A setpoint is kept within the new limits."""
+    units, costs, base, given = network.generators, network.costs, network.base_mva, network.given
+    at = pd.Index(units.id, dtype=object).get_indexer(offers.index)
+    if (at < 0).any():
+        raise InputError(
+            f"the period does not fit {network.name}, which does not dispatch {some(offers.index[at < 0])}"
+        )
+    least, most, price = offers[["min_p_mw", "max_p_mw", "price"]].to_numpy(float).T
+    sign, p_min, p_max = units.sign[at], units.p_min.copy(), units.p_max.copy()
+    for limits, stated in ((p_min, np.where(sign > 0, least, -most)), (p_max, np.where(sign > 0, most, -least))):
+        limits[at] = np.where(np.isnan(stated), limits[at], stated / base)
+    dispatch = dict(given.dispatch)
+    for row in at[~(np.isnan(least) & np.isnan(most))]:
+        power = dispatch.get(units.id[row], 0j)
+        dispatch[units.id[row]] = complex(np.clip(power.real, p_min[row], p_max[row]), power.imag)
+    priced, polynomial = ~np.isnan(price), costs.polynomial.copy()
+    polynomial[at[priced]] = 0
+    polynomial[at[priced], 1] = (price * base * sign)[priced]
+    kept = ~np.isin(costs.piece_entry, at[priced])
+    pieces = {name: getattr(costs, name)[kept] for name in ("piece_entry", "piece_slope", "piece_intercept")}
+    return attrs.evolve(
+        network,
+        generators=attrs.evolve(units, p_min=p_min, p_max=p_max),
+        costs=attrs.evolve(costs, polynomial=polynomial, **pieces),
+        given=attrs.evolve(given, dispatch=dispatch),
+    )

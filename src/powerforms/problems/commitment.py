@@ -1,0 +1,92 @@
+"""Unit commitment: a unit that is off gives no power of either kind, and costs nothing."""
+
+from collections.abc import Sequence
+
+import attrs
+import cvxpy as cp
+import numpy as np
+
+from powerforms.basics.arrays import Array, reduce_by, selection
+from powerforms.errors import InputError, some
+from powerforms.formulations.model import Model
+from powerforms.formulations.on_off import between
+from powerforms.network.data import Network
+from powerforms.network.given import among, looked_up
+from powerforms.problems.ramps import generating
+
+
+def committable(networks: Sequence[Network], priced: bool) -> Array:
+    """The places of the units for which it matters, in any of the periods, whether they are on.
+
+    Others can give nothing at no cost anyway. A slack that the source names, and a unit that it does not let us
+    dispatch, stay on.
+    """
+    units, given = networks[0].generators, networks[0].given
+    numbered = np.array([isinstance(label, int) for label in units.id], bool)
+    matters = priced & (looked_up(given.startup_cost, units.id, 0.0) != 0)
+    movable, unlimited = numbered.copy(), np.zeros(len(units), bool)
+    for network in networks:
+        each = network.generators
+        matters |= (np.maximum(each.p_min, each.q_min) > 0) | (np.minimum(each.p_max, each.q_max) < 0)
+        matters |= priced & (cost_at_zero(network) != 0)
+        movable |= each.p_min < each.p_max
+        unlimited |= np.isinf([each.p_min, each.p_max, each.q_min, each.q_max]).any(axis=0)
+    chosen = matters & movable & generating(networks[0]) & ~among(given.slacks, units.id)
+    chosen &= numbered | among(given.units, units.id)
+    if len(lacking := units.id[chosen & unlimited]):
+        raise InputError(
+            f"commitment needs finite limits on active and reactive power, and these lack one: {some(lacking)}"
+        )
+    if len(paid := units.id[chosen & priced & (looked_up(given.startup_cost, units.id, 0.0) < 0)]):
+        raise InputError(f"these units have a negative start-up cost: {some(paid)}")
+    couplings = networks[0].couplings
+    at_rest = (couplings.lower > 0) | (couplings.upper < 0)
+    if len(kept := couplings.id[at_rest & (abs(couplings.matrix) @ np.tile(chosen, 2) > 0)]):
+        raise InputError(f"commitment cannot stop a unit whose curve leaves out zero power: {some(kept)}")
+    return np.flatnonzero(chosen)
+
+
+def allowing_zero(network: Network, at: Array) -> Network:
+    """With the limits of these units widened to hold zero."""
+    units, chosen = network.generators, np.isin(np.arange(len(network.generators)), at)
+    limits = {
+        name: np.where(chosen, widen(getattr(units, name), 0), getattr(units, name))
+        for name, widen in (("p_min", np.minimum), ("q_min", np.minimum), ("p_max", np.maximum), ("q_max", np.maximum))
+    }
+    running = {units.id[k]: (units.p_min[k], units.p_max[k], units.q_min[k], units.q_max[k]) for k in at}
+    given = attrs.evolve(network.given, running_limits=running)
+    return attrs.evolve(network, generators=attrs.evolve(units, **limits), given=given)
+
+
+def commit(state: Model, network: Network, at: Array) -> cp.Expression:
+    """on · min ≤ power ≤ on · max, with the limits of `network`. Returns the active power above on · min."""
+    units, on = network.generators, state.variable("on", len(at), 0, 1, integer=True, start=1)
+    state.add("commitment", *between(state.pg[at], (units.p_min[at], units.p_max[at]), on))
+    if hasattr(state, "qg"):
+        state.add("commitment", *between(state.qg[at], (units.q_min[at], units.q_max[at]), on))
+    return state.pg - selection(at, len(units)).T @ cp.multiply(units.p_min[at], on)
+
+
+def commitment_cost(states: Sequence[Model], hours: Array, at: Array) -> cp.Expression:
+    """Σ start-up cost · started, with started ≥ on_t - on_t-1, less what the units that are off would cost at zero.
+
+    Before the first period a unit is on, unless the source has it off.
+    """
+    ids, given = states[0].network.generators.id[at], states[0].network.given
+    price, before, terms = looked_up(given.startup_cost, ids, 0.0), 1.0 * ~among(given.off, ids), []
+    for state, length in zip(states, hours, strict=True):
+        on = state.variables["on"]
+        terms.append(length * cost_at_zero(state.network)[at] @ (on - 1))
+        if len(paid := np.flatnonzero(price)):
+            started = state.variable("started", len(paid), 0, 1)
+            state.add("start-ups", started >= (on - before)[paid])
+            terms.append(price[paid] @ started)
+        before = on
+    return cp.sum(cp.hstack(terms))
+
+
+def cost_at_zero(network: Network) -> Array:
+    """Per generator and hour."""
+    costs = network.costs
+    curves = reduce_by(np.maximum, costs.piece_entry, costs.piece_intercept, len(costs.polynomial), -np.inf)
+    return (costs.polynomial[:, 0] + np.where(np.isfinite(curves), curves, 0)).reshape(2, -1).sum(axis=0)

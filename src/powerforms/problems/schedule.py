@@ -1,0 +1,210 @@
+"""The periods of a problem, and what links them: storage, ramps and commitment."""
+
+import numbers
+from typing import Any
+
+import attrs
+import cvxpy as cp
+import numpy as np
+from attrs.validators import optional
+
+from powerforms.basics import validators
+from powerforms.basics.arrays import Array
+from powerforms.errors import InputError, some
+from powerforms.formats.cost_lists import notes_with_objective
+from powerforms.formats.period_tables import read_periods
+from powerforms.formulations.model import Model
+from powerforms.modelling.values import Values
+from powerforms.network.data import Network
+from powerforms.network.period_columns import Profiles, profiles_in
+from powerforms.network.periods import Periods, with_period
+from powerforms.problems import schedule_tables
+from powerforms.problems.commitment import allowing_zero, commit, commitment_cost, committable
+from powerforms.problems.objectives import pricing_losses, pricing_redispatch
+from powerforms.problems.ramps import generating, limit_ramps
+from powerforms.problems.storage import FinalSoc, Stores, add_storage
+from powerforms.results.solution import StateTables, table
+
+_UNITS = {"cost": "cost", "losses": "losses, in MWh,", "redispatch": "redispatch, in MWh,"}
+
+
+def as_hours(value: Any) -> Any:
+    return tuple(np.asarray(value).tolist()) if np.ndim(value) == 1 else value
+
+
+def _is_within(value: Any, most: float) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool) and 0 <= float(value) <= most
+
+
+_lengths = validators.requiring(
+    lambda value: all(_is_within(each, 1e6) and each > 0 for each in (value if isinstance(value, tuple) else [value])),
+    "a positive number, or one for each period",
+)
+_share = validators.requiring(
+    lambda value: value == "initial" if isinstance(value, str) else _is_within(value, 1),
+    "'initial', or a share of the capacity from 0 to 1",
+)
+
+
+@attrs.frozen(eq=False)
+class Horizon:
+    """The options of `OPF` and of `Model.periods` that say how time passes."""
+
+    periods: Periods | None = attrs.field(default=None, converter=read_periods)
+    hours: Any = attrs.field(default=None, converter=as_hours, validator=optional(_lengths))
+    ramp: float | None = attrs.field(default=None, validator=optional(validators.not_negative))
+    commitment: bool = attrs.field(default=False, validator=validators.flag)
+    final_soc: FinalSoc = attrs.field(default=None, validator=optional(_share))
+
+    def lengths(self, network: Network) -> Array:
+        """The hours of each period."""
+        count, stamped = (len(self.periods.names), self.periods.hours) if self.periods else (1, None)
+        if self.hours is None:
+            return np.full(count, network.given.hours) if stamped is None else stamped
+        if np.shape(self.hours) not in ((), (count,)):
+            raise InputError(f"hours has {len(self.hours)} entries for {count} periods")
+        if stamped is not None and not np.allclose(stamped, self.hours, 1e-3):
+            raise InputError(f"hours is {self.hours}, but the table's own periods last {stamped[0]:g} h: leave it out")
+        return np.full(count, self.hours, float)
+
+
+class Schedule:
+    """Its `states` each need a power flow. Without periods, the model itself is the only one."""
+
+    def __init__(self, model: Model, horizon: Horizon, objective: str = "cost") -> None:
+        if model.declared.schedule is not None:
+            raise InputError("the model already has its periods")
+        self.model, self.horizon, self.objective = model, horizon, objective
+        self.hours, self.stores = horizon.lengths(model.network), Stores.of(model.network, horizon.periods is None)
+        self._check_needs()
+        self.notes = list[str]()
+        self.settings = [(table("loads"), table("offers"))]  # by period
+        self.networks = self._networks(horizon.periods) if horizon.periods else [model.network]
+        self.committed = committable(self.networks, objective == "cost") if horizon.commitment else np.arange(0)
+        posed = [allowing_zero(each, self.committed) if horizon.commitment else each for each in self.networks]
+        if horizon.periods is None:
+            model.network, self.states = posed[0], [model]
+        else:
+            self.states = [model.state(*pair) for pair in zip(horizon.periods.names, posed, strict=True)]
+        self.is_implied = False  # by the network's storage, and not asked for by the problem
+        self._commitment_cost: Any = None
+        model.declared.schedule = self
+
+    def cost(self) -> cp.Expression:
+        """Over all periods, each by its hours. Without periods it is the cost of one hour, as ever."""
+        self.link()
+        formulation = self.model.declared.formulation
+        weighted = [weight * formulation.cost(state) for weight, state in zip(self.weights, self.states, strict=True)]
+        return cp.sum(cp.hstack(weighted)) + self._commitment_cost
+
+    @property
+    def weights(self) -> Array:
+        return self.hours if self.horizon.periods else np.ones(1)
+
+    def link(self) -> None:
+        """Once the periods have their power flows."""
+        if self._commitment_cost is not None:
+            return
+        model, states, at = self.model, self.states, self.committed
+        if not all("pg" in vars(state) for state in states):
+            raise InputError("each state of model.periods needs add_power_flow, before model.total_cost")
+        before, outputs = set(model.variables), [state.pg for state in states]
+        if len(self.stores.id):
+            add_storage(states, model.declared.formulation, self.stores, self.hours, self.horizon.final_soc)
+        if len(at):
+            outputs = [commit(state, network, at) for state, network in zip(states, self.networks, strict=True)]
+        if self.horizon.ramp is not None:
+            limit_ramps(states, outputs, self.hours, self.horizon.ramp, self._ranges())
+        is_paid = len(at) and self.objective == "cost"
+        self._commitment_cost = commitment_cost(states, self.weights, at) if is_paid else 0.0
+        model.declared.users_variables |= model.variables.keys() - before  # saved, for a later start from the result
+
+    def described(self, states: dict[str, StateTables], values: Values) -> dict[str, Any]:
+        """Completes the tables of the states, and returns further fields of the `Solution`."""
+        return schedule_tables.described(self, states, values)
+
+    def _check_needs(self) -> None:
+        horizon, name = self.horizon, self.model.network.name
+        if horizon.periods is None and horizon.ramp is not None:
+            raise InputError("ramp limits the move from one period to the next, so it needs periods")
+        if horizon.periods is None and horizon.hours is not None and not len(self.stores.id):
+            raise InputError("hours is the length of a period, so it needs periods")
+        if horizon.final_soc is not None and not len(self.stores.id):
+            needs = "periods" if horizon.periods is None and self.model.network.given.storage else "storage"
+            raise InputError(f"final_soc needs {needs}: no energy is kept track of in {name}")
+
+    def _networks(self, periods: Periods) -> list[Network]:
+        network, profiles = self.model.network, profiles_in(self.model.network, periods)
+        if is_priced := not np.isnan(profiles.offers[:, :, 2]).all():
+            if self.objective != "cost":
+                raise InputError(f"prices by period play no part in the objective {self.objective!r}: leave out one")
+            if notes_with_objective(network) != network.notes:
+                self.notes.append("The units without a price by period cost 1 for each MWh.")
+        notes = notes_with_objective(network) if is_priced else network.notes
+        network = attrs.evolve(network, notes=notes, given=attrs.evolve(network.given, linked=True))
+        self.notes += [*periods.notes, *profiles.notes, self._note_on_objective(), *self._note_on_storage()]
+        self.settings = [
+            (
+                table("loads", profiles.load_ids, [powers.real, powers.imag]),
+                table("offers", profiles.offer_ids, offers.T),
+            )
+            for powers, offers in zip(profiles.loads, profiles.offers, strict=True)
+        ]
+        return [
+            self._priced(with_period(_with_setpoints(network, profiles, number), *settings), periods.names[number])
+            for number, settings in enumerate(self.settings)
+        ]
+
+    def _priced(self, network: Network, name: str) -> Network:
+        try:
+            if self.objective == "cost":
+                return network
+            return (pricing_losses if self.objective == "losses" else pricing_redispatch)(network)
+        except InputError as error:
+            raise InputError(f"in period {name}: {error}") from None
+
+    def _ranges(self) -> Array:
+        """Of each unit that ramps: the widest that it has in the source or in any period. One that is set has none."""
+        widths = np.array([each.generators.p_max - each.generators.p_min for each in self.networks])
+        source = self.model.network.generators
+        widest = np.maximum(widths.max(axis=0), np.nan_to_num(source.p_max - source.p_min, posinf=0))
+        return np.where(generating(self.model.network) & widths.any(axis=0), widest, 0)
+
+    def _note_on_objective(self) -> str:
+        count, what = len(self.hours), _UNITS[self.objective]
+        return f"The objective is the {what} over {count} period{'s' * (count > 1)} and {self.hours.sum():g} h in all."
+
+    def _note_on_storage(self) -> list[str]:
+        fixed = [label for label in self.model.network.given.fixed_units if str(label).startswith("storage:")]
+        return [f"These are not controllable, so their energy is not kept track of: {some(fixed)}."] * bool(fixed)
+
+
+def _with_setpoints(network: Network, profiles: Profiles, number: int) -> Network:
+    units, dispatch = network.generators, dict(network.given.dispatch)
+    sign = dict(zip(units.id, units.sign / network.base_mva, strict=True))
+    for label, powers in profiles.setpoints.items():
+        dispatch[label] = complex(sign[label] * powers[number], dispatch.get(label, 0j).imag)
+    return attrs.evolve(network, given=attrs.evolve(network.given, dispatch=dispatch))
+
+
+def schedule_on(model: Model, **options: Any) -> list[Model]:
+    return Schedule(model, Horizon(**options)).states
+
+
+def finish(model: Model) -> None:
+    """After `define`. In any state that is no period, PowerModels' storage starts from the source's energy."""
+    schedule = model.declared.schedule
+    if schedule is None and any(grid.model is model and _has_storage(grid.posed) for grid in model.declared.grids):
+        schedule = Schedule(model, Horizon())
+        schedule.is_implied = True
+    if schedule is not None:
+        schedule.link()
+    linked = {id(state) for state in (schedule.states if schedule else ())}
+    for grid in model.declared.posed_grids:
+        if id(grid.model) not in linked and _has_storage(grid.posed):
+            hours = np.array([grid.posed.given.hours])
+            add_storage([grid.model], grid.formulation, Stores.of(grid.posed, True), hours, None)
+
+
+def _has_storage(network: Network) -> bool:
+    return any(unit.in_snapshot and label in network.generators.id for label, unit in network.given.storage.items())

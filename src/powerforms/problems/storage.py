@@ -1,0 +1,104 @@
+"""Storage, as in PowerModels: Geth, Coffrin and Fobes, "A flexible storage model for power network optimization"."""
+
+from collections.abc import Sequence
+from types import SimpleNamespace
+from typing import Literal
+
+import attrs
+import cvxpy as cp
+import numpy as np
+
+from powerforms.basics.arrays import Array, selection
+from powerforms.errors import InputError
+from powerforms.formulations.base import Formulation
+from powerforms.formulations.model import Model
+from powerforms.formulations.on_off import rotated_cone
+from powerforms.network.data import Network
+from powerforms.network.given import among
+from powerforms.network.storage import Store
+
+FinalSoc = float | Literal["initial"] | None
+
+
+class Stores(SimpleNamespace):
+    """An array for each attribute of a `Store`, with the units' `id`, and their places `at` among the generators."""
+
+    @classmethod
+    def of(cls, network: Network, in_snapshot: bool) -> "Stores":
+        counted = {label: unit for label, unit in network.given.storage.items() if unit.in_snapshot or not in_snapshot}
+        at = np.flatnonzero(among(counted, network.generators.id))
+        ids = network.generators.id[at]
+        for label in ids:
+            _check(label, counted[label])
+        columns = {
+            name: np.array([getattr(counted[label], name) for label in ids]) for name in attrs.fields_dict(Store)
+        }
+        return cls(id=ids, at=at, **columns)
+
+
+def add_storage(
+    states: Sequence[Model], formulation: Formulation, units: Stores, hours: Array, final_soc: FinalSoc
+) -> None:
+    """energy_t = energy_t-1 + hours (η_c charge - discharge / η_d), and at most one of the two is positive."""
+    before, count = units.energy, len(units.id)
+    lossless = (units.charge_efficiency == 1) & (units.discharge_efficiency == 1)  # its charge may be negative instead
+    for state, length in zip(states, hours, strict=True):
+        span = (np.maximum(units.energy_max, units.energy) - np.minimum(units.energy_min, units.energy)) / length
+        most_in = np.minimum(units.charge_max, span / units.charge_efficiency)
+        most_out = np.minimum(units.discharge_max, span * units.discharge_efficiency)
+        charge = state.variable("storage charge", count, -most_out * lossless, most_in)
+        discharge = state.variable("storage discharge", count, 0, most_out * ~lossless)
+        limits = _at_the_end(units, final_soc if state is states[-1] else None)
+        energy = state.variable("storage energy", count, *limits, start=units.energy)
+        gained = length * cp.multiply(units.charge_efficiency, charge)
+        spent = length * cp.multiply(1 / units.discharge_efficiency, discharge)
+        state.add("storage energy", energy == before + gained - spent)
+        state.one_at_a_time("storage direction", charge, discharge)
+        if formulation.kind != "exact" and len(at := np.flatnonzero(~lossless)):  # they follow from one direction
+            room = (before + gained)[at] <= units.energy_max[at]
+            state.add("storage room", room, (before - spent)[at] >= np.minimum(units.energy_min, units.energy)[at])
+        _converter(state, formulation, units, charge - discharge)
+        before = energy
+
+
+def _converter(state: Model, formulation: Formulation, units: Stores, net_charge: cp.Expression) -> None:
+    """p = charge - discharge + p_loss + r i², q = a free part + q_loss + x i², with w i² = p² + q² ≤ rating²."""
+    p = -state.pg[units.at]
+    if not formulation.has_reactive_power:
+        state.add("storage power", p == net_charge + units.p_loss)
+        return
+    q, current = -state.qg[units.at], np.zeros(len(units.id))
+    if len(at := np.flatnonzero((units.r != 0) | (units.x != 0))):
+        bus, exact = state.network.generators.bus[units.at[at]], formulation.kind == "exact"
+        with np.errstate(all="ignore"):
+            most = np.nan_to_num((units.rating[at] / state.network.buses.vm_min[bus]) ** 2, posinf=np.inf)
+        squared = state.variable("storage current", len(at), *((-np.inf, np.inf) if exact else (0, most)))
+        product = cp.multiply(state.w[bus], squared) == cp.square(p[at]) + cp.square(q[at])
+        state.add("storage current", product if exact else rotated_cone(state.w[bus], squared, p[at], q[at]))
+        current = selection(at, len(units.id)).T @ squared
+    state.add("storage power", p == net_charge + units.p_loss + cp.multiply(units.r, current))
+    if len(at := np.flatnonzero((units.x != 0) | (units.q_loss != 0))):
+        free = state.variable("storage reactive power", len(at), units.q_min[at], units.q_max[at])
+        state.add("storage reactive power", (q - units.q_loss - cp.multiply(units.x, current))[at] == free)
+    if len(at := np.flatnonzero(np.isfinite(units.rating) & (units.rating > 0))):
+        squares = cp.multiply(1 / units.rating[at], cp.square(p[at]) + cp.square(q[at]))
+        state.add("storage rating", squares <= units.rating[at])
+
+
+def _at_the_end(units: Stores, final_soc: FinalSoc) -> tuple[Array, Array]:
+    if final_soc is None:
+        return units.energy_min, units.energy_max
+    wanted = units.energy if final_soc == "initial" else final_soc * units.energy_max
+    for label in units.id[wanted < units.energy_min - 1e-12]:
+        raise InputError(f"final_soc={final_soc!r} leaves {label} with less than its least energy")
+    return wanted, wanted
+
+
+def _check(label: str, unit: Store) -> None:
+    """A pandapower net is read without these, as they count only with periods."""
+    if not 0 <= unit.energy_min <= unit.energy_max < np.inf:
+        raise InputError(f"{label}: with periods it needs a finite max_e_mwh, and a min_e_mwh from 0 up to that")
+    if not 0 <= unit.energy <= unit.energy_max:
+        raise InputError(f"{label}: with periods it needs a soc_percent from 0 to 100, for its energy at the start")
+    if not (0 < unit.charge_efficiency <= 1 and 0 < unit.discharge_efficiency <= 1):
+        raise InputError(f"{label}: its charge_efficiency and discharge_efficiency must be above 0 and at most 1")
