@@ -55,6 +55,7 @@ class Progress:
     active: list[ActiveSet]  # by state
     likely: list[set[int]]  # by state: the outages that have broken a limit, or come near to one
     limits: MoveLimits
+    columns: Array = attrs.Factory(lambda: np.arange(0))  # the variables that any constraint has had
     best_cost: float = np.inf  # of a point that has passed all outages
     rounds: int = 0
     vain_rounds: float = 0.0  # since the last gain

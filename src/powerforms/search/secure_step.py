@@ -70,7 +70,8 @@ class Stepper:
         sides = [side for active in self._progress.active for side in active.rows(caution)]
         matrix = np.reshape([slopes for slopes, _, _ in sides], (len(sides), len(model.ranges))) / model.penalty
         limit, shares = np.reshape([(limit / model.penalty, share) for _, limit, share in sides], (len(sides), 2)).T
-        columns = np.flatnonzero(abs(matrix).max(axis=0, initial=0) > 0)
+        used = np.flatnonzero(abs(matrix).max(axis=0, initial=0) > 0)
+        columns = self._progress.columns = np.union1d(self._progress.columns, used)
         matrix, x, at_stake = matrix[:, columns], point.result.x[columns], self._at_stake(point)
         bends = _strongest(bends[:, columns], model.ranges[columns], settings.bends)
         proximal = limits.stiffness(columns, settings.proximal * at_stake)
