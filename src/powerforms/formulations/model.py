@@ -286,10 +286,14 @@ class Model(Program):
         enforce_q_limits: bool | None = None,
         slack: Literal["single", "shared"] | None = None,
         violation_cost: float | None = None,
+        corrective_actions: int = 0,
+        corrective_ramp: float = 0.0,
+        short_term_factor: float = 1.25,
     ) -> None:
         """Require that every state survive each of the `outages`. The arguments are those of `OPF`."""
         listed = self.declared.read_outages(outages)
-        self.declared.security = Security(level, listed, emergency_factor, enforce_q_limits, slack, violation_cost)
+        rules = enforce_q_limits, slack, violation_cost, corrective_actions, corrective_ramp, short_term_factor
+        self.declared.security = Security(level, listed, emergency_factor, *rules)
 
     def report(self, field: str, make: Callable[[Mapping[str, Array]], Any]) -> None:
         """Have a field of the `Solution` made from the values of the variables."""

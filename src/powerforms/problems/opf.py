@@ -32,6 +32,9 @@ class OPF(Problem):
     the `outages`, with ratings times `emergency_factor`, and with the response that `enforce_q_limits` and `slack`
     describe. The level "best-effort" pays `violation_cost` for each MVA beyond a limit.
 
+    After an outage, a remedy may take up to `corrective_actions` switching actions, and move each unit by
+    `corrective_ramp` times its range. Until then, loadings may reach `short_term_factor` times their limits.
+
     `periods` are load factors, or a table of what varies, each period lasting `hours`. The objective is then the sum
     over that time. A unit may move by `ramp` of its range in an hour, and with `commitment` it may be off. Storage
     ends with `final_soc` of its capacity, or with its "initial" energy.
@@ -49,6 +52,9 @@ class OPF(Problem):
         default=None, validator=optional(validators.one_of("single", "shared")), metadata=ADDED
     )
     violation_cost: float | None = attrs.field(default=None, validator=optional(validators.positive), metadata=ADDED)
+    corrective_actions: int | None = attrs.field(default=0, validator=validators.count, metadata=ADDED)
+    corrective_ramp: float = attrs.field(default=0.0, validator=validators.share, metadata=ADDED)
+    short_term_factor: float = attrs.field(default=1.25, validator=validators.one_or_more, metadata=ADDED)
     periods: Any = attrs.field(default=None, converter=giving_way(read_periods), metadata=ADDED)
     hours: Any = attrs.field(default=None, converter=giving_way(as_hours), metadata=ADDED)
     ramp: float | None = attrs.field(default=None, converter=giving_way(), metadata=ADDED)
@@ -91,10 +97,11 @@ class OPF(Problem):
 
     def _security_option(self) -> Security:
         asked = isinstance(self.security, str) and self.security in LEVELS[1:]  # a subclass may have its own `security`
+        remedies = {name: self._option(name) for name in ("corrective_actions", "corrective_ramp", "short_term_factor")}
         if not asked:
-            return Security()
+            return Security(**remedies)
         later = {name: self._option(name) for name in ("enforce_q_limits", "slack", "violation_cost")}
-        return Security(self.security, self.outages, self.emergency_factor, **later)
+        return Security(self.security, self.outages, self.emergency_factor, **later, **remedies)
 
     def _stated_options(self) -> dict[str, Any]:
         stated = {name: self._option(name) for name in ("costs", "outages", "emergency_factor")}

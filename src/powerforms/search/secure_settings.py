@@ -36,6 +36,7 @@ class Settings:
     # The solve of a step.
     accuracy: float = 1e-4  # as a share of what it is likely to gain
     first_multiplier: float = 0.1  # of its weight: where to start for a constraint that may prove too hard to meet
+    repeats: int = 8  # while it breaks cuts that stand for remedies
     bends: int = 25  # directions in which the constraints' curvature counts; each costs as much as a constraint
 
 

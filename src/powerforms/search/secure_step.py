@@ -29,15 +29,14 @@ class Stepper:
     def step(self, point: Iterate, restoring: bool) -> Step:
         """One that is `restoring` the limits keeps clear of each by the last error of its tangent."""
         model, progress, limits = self._model, self._progress, self._progress.limits
-        rows, multipliers = self._rows(point, restoring)
-        for method in _METHODS[self._settings.thorough]:
-            reach = limits.reach(rows.columns)
-            cutoff = self._cutoff if np.isinf(reach).all() else np.inf
-            result = model.with_rows(point.result, rows, multipliers, reach, cutoff, method)
-            if result.x is not None or result.estimate > -np.inf or model.clock.expired:
+        bends = self.linearise(point)
+        for left in reversed(range(self._settings.repeats)):
+            rows, multipliers = self._rows(point, restoring, bends)
+            result = self._solved(point, rows, multipliers)
+            if result.x is None or not left or model.clock.expired:
                 break
-            if method != "quick":
-                limits.shrink(self._settings.shrink[1])
+            if not sum(active.cut_off(result.x[: len(model.ranges)]) for active in progress.active):
+                break
         if result.x is None or result.duals is None:
             return Step(Result(estimate=result.estimate))
         shares = iter((result.duals[len(result.duals) - len(rows.limit) :] / model.penalty).tolist())
@@ -58,14 +57,26 @@ class Stepper:
             bends += active.linearise(assessment, controls.slopes(x).tocsr(), x)
         return np.reshape(bends, (len(bends), len(x)))
 
-    def _rows(self, point: Iterate, restoring: bool) -> tuple[SoftRows, Array]:
+    def _solved(self, point: Iterate, rows: SoftRows, multipliers: Array) -> Result:
+        model, limits = self._model, self._progress.limits
+        for method in _METHODS[self._settings.thorough]:
+            reach = limits.reach(rows.columns)
+            cutoff = self._cutoff if np.isinf(reach).all() else np.inf
+            result = model.with_rows(point.result, rows, multipliers, reach, cutoff, method)
+            if result.x is not None or result.estimate > -np.inf or model.clock.expired:
+                break
+            if method != "quick":
+                limits.shrink(self._settings.shrink[1])
+        return result
+
+    def _rows(self, point: Iterate, restoring: bool, bends: Array) -> tuple[SoftRows, Array]:
         """The constraints, each scaled so that one penalty serves all, and where their multipliers start.
 
         Within move limits alone, every variable would run to one for the least gain, and break limits that the step
         knows nothing of. The proximal term makes each move only as far as it is of use.
         """
         assert point.result.x is not None
-        model, settings, limits, bends = self._model, self._settings, self._progress.limits, self.linearise(point)
+        model, settings, limits = self._model, self._settings, self._progress.limits
         caution = min(limits.radius / (limits.last_length or 1), 1) * restoring
         sides = [side for active in self._progress.active for side in active.rows(caution)]
         matrix = np.reshape([slopes for slopes, _, _ in sides], (len(sides), len(model.ranges))) / model.penalty
@@ -82,7 +93,7 @@ class Stepper:
     def _at_stake(self, point: Iterate) -> float:
         """About what a step can gain."""
         model, settings = self._model, self._settings
-        excess = sum(each.broken.worst_of_each_limit() for each in point.assessments)
+        excess = sum(each.remaining.worst_of_each_limit() for each in point.assessments)
         mending = self._progress.lenient_cost(point, model, settings) - point.result.value
         return max(min(mending, settings.least_price * model.penalty * excess), self._progress.last_saving)
 

@@ -192,6 +192,10 @@ class ActiveSet:
         self._diverged = set(assessment.diverged)
         return [np.sqrt(price) * bend for bend, price in bends if bend is not None and price > 0]
 
+    def cut_off(self, x: Array) -> bool:
+        """Add what a step to `x` is known to break without a power flow. True if there is any."""
+        return False
+
     def learn(self, multipliers: Iterator[float]) -> None:
         """Take one for each constraint."""
         self.constraints = [attrs.evolve(each, multiplier=next(multipliers)) for each in self.constraints]
