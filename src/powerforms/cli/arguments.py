@@ -116,6 +116,7 @@ def parser() -> argparse.ArgumentParser:
     remedies.add_argument("--time-limit", type=float, metavar="S", help="seconds of wall clock (default: no limit)")
     remedies.add_argument("--workers", type=int, metavar="N", help="processes to use (default: one a core)")
     _table_files(remedies)
+    _report(remedies, "the outages and their remedies")
     remedies.add_argument("--json", action="store_true", help="print all rows as one JSON object")
     _flow_limit(remedies)
 

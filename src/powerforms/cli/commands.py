@@ -119,12 +119,12 @@ def contingencies(arguments: argparse.Namespace, output: TextIO, _: Clock) -> in
         findings = study.of(network, plan, lists_violations=bool(arguments.violations))
         how = None
         if plan is not None and len(findings.table) and not interrupted.is_set():
-            findings = beside_given(study, network, findings, how := as_given(network, plan, findings.response))
+            findings = beside_given(study, findings, how := as_given(network, plan, findings.response))
     table = findings.table
     checked = _checked(table)
     text = _as_json(network, "outages", table, checked) if arguments.json else outage_text(network.name, table)
     violations = functools.partial(pf.write_table, findings.violations)
-    report = functools.partial(reports.write_for_outages, arguments, network, plan, study, findings, how)
+    report = functools.partial(reports.write_for_outages, arguments, network, study, findings=findings, how=how)
     _deliver(arguments, output, text, table, pf.plot_contingencies, violations=violations, report=report)
     return int(len(table) > 0 and (table.status == "interrupted").all())
 
@@ -135,9 +135,11 @@ def remedies(arguments: argparse.Namespace, output: TextIO, clock: Clock) -> int
     rules = options.of_outages(arguments)
     levers = {name: value for name, value in options.of_problem(arguments).items() if name not in rules}
     with interruptible():
-        table = RemedyStudy(OutageStudy(**rules), **levers).of(network, plan, clock).table
+        found = RemedyStudy(study := OutageStudy(**rules), **levers).of(network, plan, clock)
+    table = found.table
     text = _as_json(network, "remedies", table, _checked(table)) if arguments.json else remedy_text(network.name, table)
     writers = table_writers(in_words(table))
+    writers["report"] = functools.partial(reports.write_for_outages, arguments, network, study, remedies=found)
     try:
         print(text, end="", file=output, flush=True)
     finally:

@@ -1,6 +1,7 @@
 """What `--steps` and `--report` do."""
 
 import argparse
+from typing import Any
 
 import attrs
 
@@ -8,8 +9,7 @@ from powerforms.cli import options
 from powerforms.errors import InputError
 from powerforms.network.data import Network
 from powerforms.results.solution import Solution
-from powerforms.studies.before_and_after import AsGiven
-from powerforms.studies.contingencies import Findings, OutageStudy
+from powerforms.studies.contingencies import OutageStudy
 from powerforms.studies.report import Reporting, origin_of, study_for
 from powerforms.studies.steps import switching_steps
 
@@ -30,18 +30,12 @@ def write_for_plan(arguments: argparse.Namespace, network: Network, solution: So
 
 
 def write_for_outages(
-    arguments: argparse.Namespace,
-    network: Network,
-    plan: Solution | None,
-    study: OutageStudy,
-    findings: Findings,
-    how: AsGiven | None,
-    path: str,
+    arguments: argparse.Namespace, network: Network, study: OutageStudy, path: str, **known: Any
 ) -> None:
-    """It shows the very table that the command has printed."""
-    result = None if plan is None else Solution.load(arguments.plan) if arguments.state else plan
-    state, origin = arguments.state, _origin(arguments, network)
-    Reporting(network, result, study, state, origin, findings, how).write(path)
+    """With what is `known`, it shows the very table that the command has printed."""
+    result = Solution.load(arguments.plan) if arguments.plan else None
+    state = arguments.state or (result and next(iter(result.periods.index), None))
+    Reporting(network, result, study, state, _origin(arguments, network), **known).write(path)
 
 
 def _origin(arguments: argparse.Namespace, network: Network) -> dict[str, str]:

@@ -60,7 +60,7 @@ def answer_of(contents: Contents) -> Answer:
     checked, unchecked = list[str](), list[str]()
     for holds, text in _coverage(contents):
         (checked if holds else unchecked).append(text)
-    to_do = list(_to_do(contents.plan)) if contents.plan is not None else []
+    to_do = list(_to_do(contents.plan, len(contents.remedies))) if contents.plan is not None else []
     return Answer(_headline(contents), list(_figures(contents)), list(_warnings(contents)), to_do, checked, unchecked)
 
 
@@ -115,17 +115,20 @@ def _headline(contents: Contents) -> str:
     if not parts:
         return "Nothing needs to change." if len(plan.redispatch) else "Switch nothing, and run the dispatch below."
     sentence = " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
-    return f"{sentence[0].upper()}{sentence[1:]}."
+    varies = len({(*state.open_branches, *state.closed_branches) for state in result.states.values()}) > 1
+    return f"{sentence[0].upper()}{sentence[1:]}{f' in {contents.state}' * bool(varies and contents.state)}."
 
 
 def _figures(contents: Contents) -> Iterator[Figure]:
     result, table = contents.result, contents.outages
-    outages = list(_outage_figures(table, contents.plan)) if table is not None and len(table) else []
+    outages = list(_outage_figures(table, list(contents.remedies))) if table is not None and len(table) else []
     if result is None or contents.plan is None:
         yield from outages
         if result is not None and result.lower_bound is not None:
             yield Figure("Lower bound", amount(result.lower_bound), "proven: no plan is better")
         return
+    if len(result.states) > 1 and contents.state:
+        outages = [attrs.evolve(figure, name=f"{figure.name} in {contents.state}") for figure in outages]
     yield from outages * (result.security == "best-effort")
     yield from _money(result)
     yield from outages[:1] * (result.security != "best-effort")
@@ -142,6 +145,7 @@ def _money(result: Solution) -> Iterator[Figure]:
     name, unit = {"losses": ("Losses", " MW"), "redispatch": ("Redispatch", " MW")}.get(
         str(objective), ("Objective", "")
     )
+    unit += "h" * bool(unit and len(result.periods))
     paid = (result.violation_mva or 0) * (result.violation_cost or 0)
     remark = ""
     if paid > 1e-6 * abs(value):
@@ -158,15 +162,12 @@ def _money(result: Solution) -> Iterator[Figure]:
     yield Figure(name, f"{amount(result.all_closed)} → {amount(value)}{unit}", "; ".join(filter(None, [saved, remark])))
 
 
-def _outage_figures(table: pd.DataFrame, plan: Solution | None) -> Iterator[Figure]:
+def _outage_figures(table: pd.DataFrame, remedies: list) -> Iterator[Figure]:
     unsafe, violation = table.status.isin(UNSAFE), amount(table.violation_mva.sum())
-    remark, remedied = (
-        f"of {len(table):,} checked",
-        0 if plan is None else (unsafe & table.id.isin(plan.remedies.index)).sum(),
-    )
-    how = "summed over the outages; 0.001 pu counts as 1 MVA"
+    remark, remedied = f"of {len(table):,} checked", f"; {len(remedies):,} with a remedy" * bool(remedies)
+    how = "of all outages with a power flow; 0.001 pu counts as 1 MVA"
     if "change" not in table:
-        yield Figure("Outages beyond limits", f"{unsafe.sum():,}", remark)
+        yield Figure("Outages beyond limits", f"{unsafe.sum():,}", remark + remedied)
         yield Figure("Violation", f"{violation} MVA", how)
         if table.loading_percent.notna().any():
             worst = table.loc[table.loading_percent.idxmax()]
@@ -178,7 +179,7 @@ def _outage_figures(table: pd.DataFrame, plan: Solution | None) -> Iterator[Figu
             yield Figure("Lowest voltage", f"{worst.vm_min_pu:.3f} pu", where)
         return
     changes = [f"{count:,} {name}" for name in ("cleared", "new", "worse") if (count := (table.change == name).sum())]
-    remark += f": {', '.join(changes)}" * bool(changes) + f"; {remedied:,} with a remedy" * bool(remedied)
+    remark += f": {', '.join(changes)}" * bool(changes) + remedied
     yield Figure("Outages beyond limits", f"{table.given_status.isin(UNSAFE).sum():,} → {unsafe.sum():,}", remark)
     before = ", before any remedy" * bool(remedied)
     yield Figure(f"Violation{before}", f"{amount(table.given_violation_mva.sum())} → {violation} MVA", how)
@@ -208,7 +209,7 @@ def _beyond(contents: Contents, view: View) -> list[str]:
     return [called("branch", label) for label in branches] + [called("bus", label) for label in buses]
 
 
-def _to_do(plan: Solution) -> Iterator[str]:
+def _to_do(plan: Solution, remedies: int) -> Iterator[str]:
     for row in plan.devices.itertuples():
         kind = "capacitor" if row.capacitors else "inductor"
         yield f"Place {counted(round(row.capacitors or row.inductors), kind)} at bus {bare(row.Index)}."
@@ -216,12 +217,12 @@ def _to_do(plan: Solution) -> Iterator[str]:
     if len(moves):
         largest = some((f"{called('generator', label)} {move:+,.2f} MW" for label, move in moves.items()), 3)
         yield f"Redispatch {counted(len(moves), 'unit')}: {largest}."
-    elif plan.redispatch.empty:
+    elif plan.redispatch.empty and len(plan.gen) > 1:
         yield "Run the units at the dispatch below."
     if len(plan.voltage_setpoints):
         yield f"Change the voltage setpoints of {counted(len(plan.voltage_setpoints), 'unit')}, as listed below."
-    if len(plan.remedies):
-        yield f"Keep the remedies for {counted(len(plan.remedies), 'outage')} at hand."
+    if remedies:
+        yield f"Keep the remedies for {counted(remedies, 'outage')} at hand."
 
 
 def _coverage(contents: Contents) -> Iterator[tuple[bool, str]]:

@@ -1,6 +1,7 @@
 """All that a report is made from."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import attrs
 import pandas as pd
@@ -29,6 +30,7 @@ class Contents:
     outages: pd.DataFrame | None = None  # from `contingencies`, the worst first
     lost: Mapping[Id, str] = attrs.Factory(dict)  # what each outage takes out, in words
     after_outage: Mapping[Id, Views] = attrs.Factory(dict)
+    remedies: Mapping[Id, dict[str, Any]] = attrs.Factory(dict)  # rows as in a result
     steps: pd.DataFrame | None = None
     rules: Sequence[str] = ()  # how the grid was run for the comparison and the outages
     omissions: Sequence[str] = ()  # what could not be worked out, and why

@@ -3,6 +3,7 @@
 import base64
 import hashlib
 import json
+import re
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -16,7 +17,8 @@ from powerforms.presentation.scene import called
 from powerforms.results.actions import actions_in
 from powerforms.results.columns import as_rows
 from powerforms.results.security_summary import remedy_in_words
-from powerforms.results.steps_summary import verdict
+from powerforms.results.solution import Solution
+from powerforms.results.steps_summary import REDISPATCH_FIRST, verdict
 from powerforms.results.summary import number
 
 _SCRIPTS = ("map.js", "tables.js", "day.js", "start.js")
@@ -63,14 +65,27 @@ def _fixed(value: float | None, digits: int, sign: str = "") -> str:
     return "" if value is None else f"{round(value, digits) + 0.0:{sign},.{digits}f}"
 
 
+def _changes_between(result: Solution) -> list[tuple[str, str]]:
+    """By period: what is switched at its start, if the periods do not all have one topology."""
+    found, before = [], None
+    for name in result.periods.index if result.states else ():
+        closed = result.states[name].branch.closed.astype(bool)
+        if before is not None and len(changed := closed[closed != before].sort_values(ascending=False)):
+            words = (f"{'close' if closes else 'open'} {called('branch', label)}" for label, closes in changed.items())
+            found.append((name, "; ".join(words)))
+        before = closed
+    return found
+
+
 def _tables(contents: Contents) -> dict[str, Any]:
     plan, result, network = contents.plan, contents.result, contents.scene.network
     notes = [*(network.notes if result is None else result.notes), *contents.rules]
     if contents.outages is not None:
         notes += contents.outages.attrs["notes"]
-    tables: dict[str, Any] = {name: [] for name in ("actions", "steps", "units", "setpoints", "remaining", "remedies")}
+    tables: dict[str, Any] = {name: [] for name in ("actions", "steps", "units", "setpoints", "remaining", "changes")}
     tables |= {"notes": list(dict.fromkeys(notes)), "diagnosis": [] if result is None else as_rows(result.violations)}
-    if plan is None:
+    tables["remedies"] = list(contents.remedies.values())
+    if plan is None or result is None:
         return tables
     actions = {(action.kind, action.as_row()["id"]): in_words(network, action) for action in actions_in(plan)}
     worth = {(row["action"], row["id"]): row["worth"] for row in as_rows(plan.actions)}
@@ -83,9 +98,11 @@ def _tables(contents: Contents) -> dict[str, Any]:
         "actions": [(actions.get(key, f"{key[0]} {key[1]}"), worth.get(key)) for key in order],
         "steps": steps,
         "verdict": verdict(steps),
+        "step_notes": [note for note in tables["notes"] if re.search(r"\bsteps?\b", note)],
+        "first": REDISPATCH_FIRST * (REDISPATCH_FIRST in notes),
         "units": as_rows(moves.join(plan.gen.q_mvar) if len(plan.redispatch) else plan.gen.rename_axis("id")),
         "unit_buses": dict(zip(network.generators.id, network.buses.id[network.generators.bus], strict=True)),
         "setpoints": as_rows(plan.voltage_setpoints),
         "remaining": as_rows(plan.remaining),
-        "remedies": as_rows(plan.remedies),
+        "changes": _changes_between(result),
     }

@@ -95,8 +95,7 @@ def _packed(values: Array) -> dict[str, Any]:
 def _outages(contents: Contents) -> list[dict[str, Any]]:
     if contents.outages is None:
         return []
-    remedies = {} if contents.plan is None else {row["id"]: row for row in as_rows(contents.plan.remedies)}
-    rows = []
+    remedies, rows = contents.remedies, []
     for row in as_rows(contents.outages):
         label = row["id"]
         cells = {
@@ -106,7 +105,7 @@ def _outages(contents: Contents) -> list[dict[str, Any]]:
         }
         cells |= {"lost": contents.lost[label], "fault": _fault(row)}
         if label in remedies:
-            cells["remedy"] = remedy_in_words(remedies[label])
+            cells |= {"remedy": remedy_in_words(remedies[label]), "remedied": "yes"}
         if label in contents.after_outage:
             cells["views"] = _views(contents.after_outage[label])
         rows.append(cells)

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 COLUMNS = {
@@ -34,10 +35,13 @@ COLUMNS = {
     "remaining": ["outage", "element", "limit", "value", "allowed", "unit", "state"],
     "remedies": ["open_branches", "closed_branches", "splits", "taps", "redispatch", "state"],  # lists, but the last
 }
+_IDS = {"remaining": "element", "steps": "loading_branch"}  # columns in which a gap must not turn ids into floats
 
 
 def table(name: str, ids: Any = (), columns: Any = None) -> pd.DataFrame:
     data = dict(zip(COLUMNS[name], columns, strict=True)) if columns is not None else None
+    if data and (key := _IDS.get(name)):
+        data[key] = np.array(data[key], object)
     if name in ("remaining", "splits"):  # its rows have no id
         return pd.DataFrame(data, columns=COLUMNS[name])
     return pd.DataFrame(data, index=pd.Index(list(ids), name="id"), columns=COLUMNS[name])

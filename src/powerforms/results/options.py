@@ -14,6 +14,7 @@ _DEFAULTS = {
     "emergency_factor": 1,
     "corrective_actions": 0,
     "corrective_ramp": 0,
+    "commitment": False,
 }
 
 

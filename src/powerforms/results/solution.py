@@ -144,7 +144,8 @@ class Solution:
             del fields["units_off"]
         if "state" in actions:
             actions = actions[actions.state.isna() | (actions.state == name)]
-            actions = actions[actions.index.isin([*state.open_branches, *state.closed_branches])]
+            switched = actions.index.isin([*state.open_branches, *state.closed_branches])
+            actions = actions[switched | ~actions.action.isin(["open", "close"])]
         elif state.branch.closed.equals(self.branch.closed):  # from an earlier release, which knew one topology
             fields = {"bus": state.bus, "gen": state.gen, "branch": state.branch}
         else:

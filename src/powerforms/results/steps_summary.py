@@ -6,6 +6,9 @@ from typing import Any
 from powerforms.errors import some
 from powerforms.results.columns import as_rows
 
+REDISPATCH_FIRST = (
+    "Before the first step, redispatch to the AC-OPF of the grid as given: its own setpoints break a limit."
+)
 _SHOWN = 20  # steps
 
 

@@ -11,6 +11,7 @@ import pandas as pd
 from powerforms.errors import InputError
 from powerforms.network.data import Network
 from powerforms.network.given import looked_up
+from powerforms.network.periods import with_period
 from powerforms.outages.operation import at_setpoints
 from powerforms.outages.rules import Response
 from powerforms.outages.units import Units
@@ -20,7 +21,6 @@ from powerforms.results.solution import Solution
 from powerforms.studies.contingencies import Findings, OutageStudy
 
 _AS_GIVEN = ["status", "loading_percent", "vm_min_pu", "violation_mva"]
-_NO_FLOW = "have no power flow"
 _ALIKE = 0.01  # violations that differ by less than this share, or this many MVA, are the same
 _UNBALANCED = 0.05  # of the load: setpoints that take the slack further beyond its limits are no operating point
 
@@ -29,6 +29,7 @@ _UNBALANCED = 0.05  # of the load: setpoints that take the slack further beyond 
 class AsGiven:
     """How the grid is run without the plan: at its own "setpoints", by its "opf", or not at all."""
 
+    network: Network  # with the loads of the plan's period, if it is one
     runs_at: Literal["setpoints", "opf"] | None
     note: str
     optimum: Solution | None = None
@@ -59,22 +60,28 @@ def as_given(network: Network, plan: Solution, response: Response, optimised: bo
 
     If `optimised`, a plan for costs or losses is instead set beside the optimum from which its saving is measured.
     """
-    flaw = _flaw_of_setpoints(network, response, moved_from=len(plan.redispatch) > 0)
-    optimised = optimised and has_known_objective(plan) and plan.redispatch.empty
+    network, is_period = with_period(network, plan.loads, plan.offers), len(plan.periods) > 0
+    flaw = (
+        "are not those of this period" if is_period else _flaw_of_setpoints(network, response, len(plan.redispatch) > 0)
+    )
+    optimised = optimised and has_known_objective(plan) and plan.redispatch.empty and not is_period
     if not (flaw or optimised):
-        return AsGiven("setpoints", "As given, the grid runs at its own setpoints.")
+        return AsGiven(network, "setpoints", "As given, the grid runs at its own setpoints.")
     why = "for the same objective, without security" if optimised else f"since its own setpoints {flaw}"
     logging.getLogger("powerforms").info("Solving the AC-OPF of the grid as given, %s", why)
-    problem = OPF(network) if flaw == _NO_FLOW and len(plan.redispatch) else unsecured(network, plan)
-    if (optimum := problem.solve(workers=1)).ac_feasible:
-        return AsGiven("opf", f"As given, the grid runs at its AC-OPF, {why}.", optimum)
+    try:
+        optimum = unsecured(network, plan).solve(workers=1)
+    except InputError:  # there is no power flow to measure a redispatch from
+        optimum = OPF(network).solve(workers=1)
+    if optimum.ac_feasible:
+        return AsGiven(network, "opf", f"As given, the grid runs at its AC-OPF, {why}.", optimum)
     if not flaw:
-        return AsGiven("setpoints", "As given, the grid runs at its own setpoints, since no AC-OPF was found.")
+        return AsGiven(network, "setpoints", "As given, the grid runs at its own setpoints, since no AC-OPF was found.")
     note = f"There is nothing to set the plan beside: the grid's own setpoints {flaw}, and no AC-OPF was found."
-    return AsGiven(None, note)
+    return AsGiven(network, None, note)
 
 
-def beside_given(study: OutageStudy, network: Network, findings: Findings, how: AsGiven) -> Findings:
+def beside_given(study: OutageStudy, findings: Findings, how: AsGiven) -> Findings:
     """The plan's table gets the `change` of each outage, and some columns again as `given_...`, by the same rules.
 
     `attrs["as_given"]` says how the grid was run for those. It is None, and the columns are lacking, if it was not.
@@ -82,7 +89,7 @@ def beside_given(study: OutageStudy, network: Network, findings: Findings, how: 
     table, response, found = findings.table.copy(), findings.response, None
     if how.runs_at:
         study = attrs.evolve(study, enforce_q_limits=response.enforce_q_limits, slack=response.slack)
-        found = study.of(network, how.optimum)
+        found = study.of(how.network, how.optimum)
         given = found.table.set_index("id").reindex(table.id)
         table.insert(2, "change", _changes(given, table))
         for name in _AS_GIVEN:
@@ -97,7 +104,7 @@ def _flaw_of_setpoints(network: Network, response: Response, moved_from: bool) -
     try:
         power = at_setpoints(network, response).generation.real
     except InputError:
-        return _NO_FLOW
+        return "have no power flow"
     if moved_from:
         return None
     at = np.flatnonzero(np.isfinite(generators.p_max - generators.p_min) & (generators.p_max > generators.p_min))

@@ -7,6 +7,7 @@ from powerforms.errors import InputError
 from powerforms.formats.choices import as_solved
 from powerforms.formats.load import load
 from powerforms.network.data import Network
+from powerforms.network.periods import with_period
 from powerforms.presentation.grid_plot import draw_plan
 from powerforms.results.solution import Solution
 from powerforms.results.tables import point_of
@@ -34,6 +35,7 @@ def plot_grid(
         return draw_plan(network, solution, None, path)
     if before is not None:
         return draw_plan(network, solution, before.in_state(state) if state in before.states else before, path)
+    given = with_period(given, solution.loads, solution.offers)
     if state and not _is_power_flow(network, solution):  # the grid as given would be drawn at other loads
         return draw_plan(network, solution, None, path)
     before = unsecured(given, solution).solve(time_limit=60)

@@ -30,7 +30,7 @@ from powerforms.results.tables import balanced_point, tables_in_order, tables_of
 from powerforms.studies.before_and_after import AsGiven, as_given, beside_given
 from powerforms.studies.contingencies import Findings, OutageStudy
 from powerforms.studies.outage_views import loss_in_words, view_after_remedy, views_after
-from powerforms.studies.steps import switching_steps
+from powerforms.studies.steps import busiest_period, switching_steps
 
 _DRAWN = 100  # outages
 _MOVES = 5  # that the picture marks
@@ -93,6 +93,7 @@ class Reporting:
     origin: Mapping[str, str]
     findings: Findings | None = None  # if the outages have been analysed already
     how: AsGiven | None = None  # how the grid as given was run for those
+    remedies: Findings | None = None  # those of a study of remedies, in place of the plan's own
     _rules: list[str] = attrs.field(factory=list, init=False)
     _omissions: list[str] = attrs.field(factory=list, init=False)
 
@@ -129,8 +130,7 @@ class Reporting:
             raise InputError(f"the state {self.state!r} is one of a result: give that result too")
         if result is None or result.objective is None:
             return None
-        if not self.state and len(result.periods) and self.findings is None:
-            self.state = str(result.periods.load_mw.idxmax())
+        self.state = busiest_period(result) if self.state is None else self.state
         if len(result.states) > 1:
             shown = f"the state {self.state}" if self.state else "the main state"
             self._omissions.append(
@@ -169,16 +169,18 @@ class Reporting:
             )
             self._omissions.append(f"Flows after outages, and the order of the actions, since {why}.")
             return Views(None, planned), None, None
-        findings, network = self.findings or self.study.of(self.network, plan), self.network
-        how = self.how or as_given(network, plan, findings.response, optimised=True)
-        if self.how is None and len(findings.table):
-            findings = beside_given(self.study, network, findings, how)
+        findings, given = self.findings, None
+        if findings is None and plan.radial and self.study.outages is None:
+            self._omissions.append("Outages, since in a radial grid each of them cuts buses off.")
+        elif findings is None:
+            findings = self.study.of(self.network, plan)
+        response = Response.of(self.network, self.study.enforce_q_limits, self.study.slack)
+        how = self.how or as_given(self.network, plan, response, optimised=True)
+        if self.how is None and findings is not None and len(findings.table):
+            findings = beside_given(self.study, findings, how)
         self._rules.append(how.note)
-        given = None
         if how.runs_at:
-            given = (
-                scene.view(how.optimum, False) if how.optimum else self._at_setpoints(scene, network, findings.response)
-            )
+            given = scene.view(how.optimum, False) if how.optimum else self._at_setpoints(scene, how.network, response)
         return Views(given, planned), findings, self._steps(plan)
 
     def _steps(self, plan: Solution) -> pd.DataFrame | None:
@@ -200,7 +202,11 @@ class Reporting:
         return scene.view(tables_of(network, point, flows, prices), False)
 
     def _outages(self, scene: Scene, plan: Solution | None, findings: Findings) -> dict[str, Any]:
-        remedies = {} if plan is None else {row["id"]: row for row in as_rows(plan.remedies)}
+        source, rows = self.remedies or findings, [] if plan is None else as_rows(plan.remedies)
+        if self.remedies is not None:
+            rows = [row for row in as_rows(self.remedies.table) if row["remedy"]]
+            self._rules += self.remedies.table.attrs["notes"]
+        remedies = {row["id"]: row for row in rows}
         table, outages = _worst_first(findings.table, remedies), {outage.id: outage for outage in findings.outages}
         drawn = table.id[table.status != "interrupted"].head(_DRAWN).tolist()
         views: dict[Id, dict[str, View]] = {label: {} for label in drawn}
@@ -211,12 +217,14 @@ class Reporting:
                 chosen = [outage for outage in found.outages if outage.id in views]
                 for label, view in views_after(scene, found.analysis, chosen, marks):
                     views[label][side] = view
-        for label in views.keys() & remedies.keys():
-            remedied = view_after_remedy(
-                scene, findings.analysis, outages[label], remedies[label], self.study.emergency_factor
-            )
-            views[label]["remedied"] = remedied
+        for outage in source.outages:
+            if outage.id in views and outage.id in remedies:
+                view = view_after_remedy(
+                    scene, source.analysis, outage, remedies[outage.id], self.study.emergency_factor
+                )
+                views[outage.id]["remedied"] = view
         return {
+            "remedies": remedies,
             "outages": table,
             "lost": {label: loss_in_words(findings.analysis.network, outage) for label, outage in outages.items()},
             "after_outage": {label: Views(**each) for label, each in views.items()},
@@ -224,9 +232,9 @@ class Reporting:
 
 
 def _worst_first(table: pd.DataFrame, remedies: Mapping[Id, Any]) -> pd.DataFrame:
-    """Those still beyond a limit, then those that were as given. No power flow is the worst, then load cut off."""
-    keys = [table.id.isin(list(remedies)), table.status.isin(UNSAFE), table.limit == "power flow", table.cut_off_mw]
-    keys.append(table.violation_mva)
+    """Those with a remedy, those beyond a limit, and those that were so as given. No power flow is the worst."""
+    keys = [table.id.isin(list(remedies)), table.status.isin(UNSAFE), table.limit == "power flow"]
+    keys += [table.violation_mva + table.cut_off_mw]
     if "change" in table:
         keys += [table.given_status.isin(UNSAFE), table.given_status == "diverged", table.given_violation_mva]
     keys += [table.loading_percent, -table.vm_min_pu]

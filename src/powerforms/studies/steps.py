@@ -26,14 +26,14 @@ from powerforms.results.actions import actions_in
 from powerforms.results.columns import COLUMNS, table
 from powerforms.results.options import restored
 from powerforms.results.solution import Solution
+from powerforms.results.steps_summary import REDISPATCH_FIRST
 from powerforms.results.tables import balanced_point, point_of, tables_in_order
 from powerforms.runtime.clock import Clock, interruptible
 from powerforms.security.baseline import Baseline
+from powerforms.security.corrective.levers import SHORT_TERM_FACTOR
 from powerforms.studies.before_and_after import as_given, has_known_objective, unsecured
 from powerforms.studies.contingencies import plan_in
 from powerforms.studies.step_order import FEW, Ordering
-
-SHORT_TERM_FACTOR = 1.25
 
 
 def switching_steps(
@@ -49,13 +49,17 @@ def switching_steps(
     Each `step` has the worst loading and the voltages just after it, at the dispatch before it, the angle across the
     breaker while that is open, and the `objective` once the grid is redispatched. It `breaks_limits` if it has no power
     flow, or passes the emergency ratings times `short_term_factor`: the plan's own, or else 1.25. After `time_limit`
-    seconds nothing more is redispatched. The table's `attrs["notes"]` say what was assumed.
+    seconds nothing more is redispatched. `state` picks one of a result's several states; of periods, the default is the
+    one with the most load. The table's `attrs["notes"]` say what was assumed.
     """
-    network, plan, clock = load(network), plan_in(solution, state), Clock(time_limit)
-    if plan is None or plan.objective is None:
+    network, result, clock = load(network), plan_in(solution, None), Clock(time_limit)
+    if result is None or result.objective is None:
         raise InputError("steps need a plan, and this result holds none")
+    if state is None and len({(*each.open_branches, *each.closed_branches) for each in result.states.values()}) > 1:
+        raise InputError("the states of this plan take different actions, so steps need one of them as state=")
+    plan = result.in_state(busiest_period(result) if state is None else state)
     factor = _Factor((plan.short_term_factor or SHORT_TERM_FACTOR) if short_term_factor is None else short_term_factor)
-    _check(network, plan)
+    solved = _solved(network, plan)
     actions, steps, notes = _actions_of(plan), [], []
     if actions:
         response = Response.of(network, plan.enforce_q_limits if plan.slack else None, plan.slack)  # type: ignore[arg-type]
@@ -66,9 +70,10 @@ def switching_steps(
             loading = np.nan_to_num(plan.branch.loading_percent.max() / 100)
             ordering = Ordering(actions, response, short_term, redispatch, clock, loading + 1e-6)
             steps = ordering.steps(start)
-        if plan.ac_feasible:
+        _check_end(steps[-1].stage, solved, plan)
+        if redispatch.ends_at_plan:
             steps[-1] = attrs.evolve(steps[-1], objective=plan.objective)
-        notes = [first_note, f"The short-term limits are the emergency ratings times {short_term:.4g}."]
+        notes = [first_note, f"A step's short-term limits are the emergency ratings times {short_term:.4g}."]
         notes += redispatch.notes([step.objective for step in steps])
         if not ordering.is_least:
             why = f"there are more than {FEW} actions" if len(actions) > FEW else "time ran out"
@@ -81,14 +86,16 @@ def switching_steps(
     return found
 
 
+def busiest_period(result: Solution) -> str | None:
+    return str(result.periods.load_mw.idxmax()) if len(result.periods) and result.states else None
+
+
 @attrs.frozen
 class _Factor:
     short_term_factor: float = attrs.field(validator=validators.positive)
 
 
-def _check(network: Network, plan: Solution) -> None:
-    if "state" in plan.actions and plan.actions.state.notna().any() and len(plan.states) > 1:
-        raise InputError("the states of this plan take different actions, so steps need one of them as state=")
+def _solved(network: Network, plan: Solution) -> Network:
     solved = as_solved(network, plan)
     tables_in_order(solved, plan)
     if plan.ac_feasible and len(plan.actions):
@@ -96,6 +103,19 @@ def _check(network: Network, plan: Solution) -> None:
             balanced_point(solved, plan)
         except InputError as error:
             raise InputError(f"{error}, so its steps cannot be worked out") from None
+    return solved
+
+
+def _check_end(stage: Stage, solved: Network, plan: Solution) -> None:
+    """The last step must leave the grid as the plan has it."""
+    grids = (stage.network, stage.operation.closed), (solved, plan.branch.closed[solved.branches.id].to_numpy(bool))
+    reached, planned = (
+        dict(zip(grid.branches.id[closed], grid.branches.y_ft[closed], strict=True)) for grid, closed in grids
+    )
+    lines = {label for label, admittance in (reached | planned).items() if admittance}
+    shunts = [grid.buses.shunt.sum() for grid, _ in grids]
+    if not np.allclose(*shunts) or not all(np.isclose(reached.get(at, 0), planned.get(at, 0)) for at in lines):
+        raise InputError(f"the plan for {plan.case} changes the grid in a way that its actions do not say")
 
 
 def _actions_of(plan: Solution) -> list[Action]:
@@ -123,34 +143,49 @@ class _Redispatch:
     baseline: Baseline | None = None
     has_own_baselines: bool = False
 
+    @property
+    def ends_at_plan(self) -> bool:
+        """Whether the plan's objective is that of the last step."""
+        return self.plan.ac_feasible and self.plan.periods.empty
+
+    @property
+    def obstacle(self) -> str | None:
+        if not has_known_objective(self.plan):
+            return f"the result does not say how to pose {self.plan.problem}"
+        return "units are not committed anew" if self.options["commitment"] else None
+
     def start(self, network: Network, response: Response) -> tuple[Stage, str]:
         """Its network has the plan's objective for costs, so that every redispatch is measured from the same point."""
         given = as_given(network, self.plan, response, optimised=True)
         if given.runs_at is None:
             raise InputError(f"{network.name} has no power flow as given, from which the steps could start")
-        optimum = given.optimum
+        network, optimum = given.network, given.optimum
         operation = Operation.of(network, point_of(network, optimum)) if optimum else at_setpoints(network, response)
         problem = unsecured(network, self.plan)
         start = "the AC-OPF of the grid as given" if optimum else "the grid's own setpoints"
+        note = f"The first step starts from {start}."
         broken = Stage(network, operation).point.violations(network).keys() & {"rating", "voltage"}
         if broken and has_known_objective(self.plan) and (optimum := problem.solve(workers=1)).ac_feasible:
             operation = Operation.of(network, point_of(network, optimum))
-            start = "the AC-OPF of the grid as given: its own setpoints break a limit, so redispatch before switching"
+            note = REDISPATCH_FIRST
         if self.plan.security == "no-worse" and (optimum := optimum or problem.solve(workers=1)).ac_feasible:
             self.baseline = Baseline({"": point_of(network, optimum)})
         posed = problem.posed_network() if has_known_objective(self.plan) else network
-        return Stage(posed, operation), f"The first step starts from {start}."
+        return Stage(posed, operation), note
 
     def __call__(self, stage: Stage, taken: Sequence[Action]) -> tuple[Stage, float]:
         """NaN, and the stage as it is, if none is found."""
         plan, network = self.plan, stage.network
-        if not has_known_objective(plan) or self.clock.expired or (len(taken) == self.count and plan.ac_feasible):
+        if self.obstacle or self.clock.expired or (len(taken) == self.count and self.ends_at_plan):
             return stage, np.nan
         security: dict[str, Any] = {}
         if plan.security not in ("none", "meshed"):
             security = {name: self.options[name] for name in ("outages", "emergency_factor")}
             security |= {name: getattr(plan, name) for name in ("security", "slack", "enforce_q_limits")}
             security["violation_cost"] = plan.violation_cost
+            if plan.short_term_factor is not None:
+                security |= {name: self.options[name] for name in ("corrective_actions", "corrective_ramp")}
+                security["short_term_factor"] = plan.short_term_factor
         fits = all(isinstance(action, Open | Close) for action in taken)
         self.has_own_baselines |= plan.security == "no-worse" and not fits
         recipe = Recipe(OPF(network, **security), baseline=self.baseline if fits else None)
@@ -163,9 +198,11 @@ class _Redispatch:
     def notes(self, objectives: list[float]) -> list[str]:
         notes = []
         if np.isnan(objectives).any():
-            why = "none was found in the time allowed" if self.clock.limit < np.inf else "none was found"
-            why = why if has_known_objective(self.plan) else f"the result does not say how to pose {self.plan.problem}"
+            why = self.obstacle or "none was found" + " in the time allowed" * (self.clock.limit < np.inf)
             notes.append(f"After a step without an objective there is no redispatch, since {why}.")
+        if len(self.plan.periods):
+            period = self.plan.periods.index[0]
+            notes.append(f"The steps are taken in the period {period}, and their objective is for an hour of it alone.")
         if self.has_own_baselines:
             notes.append('After a split or a tap, "no-worse" is measured against the AC-OPF of that step.')
         return notes

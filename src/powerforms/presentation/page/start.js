@@ -9,10 +9,10 @@
 
   function show(outage) {
     const views = outage ? outage.views : data.intact;
-    map.show(sides.map((side) => side === "planned" && views.remedied && remedied.checked
+    map.show(sides.map((side) => side === sides.at(-1) && views.remedied && remedied.checked
       ? ["After the remedy", views.remedied]
       : [titles[side], views[side], "This is out of service already."]));
-    byId("situation").textContent = outage ? ` after the loss of ${outage.lost}` : "";
+    byId("situation").textContent = outage ? `After the loss of ${outage.lost}` : "Without an outage";
     byId("no-outage").hidden = !outage;
     byId("remedy").hidden = !outage?.remedy;
     document.querySelector("#remedy span").textContent = outage?.remedy ? `Remedy: ${outage.remedy}.` : "";

@@ -1,6 +1,6 @@
 // The table of outages, and sorting.
 
-const STATUS = { ok: "ok", violated: "✖ violated", splits: "✖ cuts off", diverged: "✖ no power flow", interrupted: "not checked" };
+const STATUS = { ok: "ok", violated: "✖ violated", splits: "✖ cuts off", diverged: "✖ diverged", interrupted: "not checked" };
 const FIRST_ROWS = 100;
 const inOrder = new Intl.Collator("en", { numeric: true }).compare;
 
@@ -54,7 +54,7 @@ class OutageTable {
     const groups = [
       ["", [{ key: "lost", title: "Loss of" }]],
       ["As given", measures("given_")],
-      [title, [...measures(""), { key: "change", title: "Change", className: "word" }, { key: "fault", title: "Most at fault" }, { key: "remedy", title: "Remedy" }]],
+      [title, [...measures(""), { key: "change", title: "Change", className: "word" }, { key: "fault", title: "Most at fault", className: "wide" }, { key: "remedied", title: "Remedy" }]],
     ].map(([name, columns]) => [name, columns.filter(({ key }) => has(key))]).filter(([, columns]) => columns.length);
     this.columns = groups.flatMap(([, columns]) => columns);
 
