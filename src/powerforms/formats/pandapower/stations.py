@@ -1,0 +1,109 @@
+"""The elements and switches at the buses of a pandapower net, and the splitting of a bus in it."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from powerforms.formats.pandapower.checks import numbers
+from powerforms.formats.pandapower.given import setpoints
+from powerforms.formats.pandapower.internals import FLEXIBLE, marked
+from powerforms.network.actions import Split
+from powerforms.network.assemble import VOLTAGE_CEILING
+from powerforms.network.stations import KINDS
+from powerforms.network.switchgear import Switch, Switchgear, Terminal
+
+# By table: the columns that name a bus, each with the ending of the id that stands there.
+_BRANCHES = {
+    "line": {"from_bus": "", "to_bus": ""},
+    "impedance": {"from_bus": "", "to_bus": ""},
+    "trafo": {"hv_bus": "", "lv_bus": ""},
+    "trafo3w": {"hv_bus": ":hv", "mv_bus": ":mv", "lv_bus": ":lv"},
+    "xward": {"bus": ""},
+}
+_ENDS = _BRANCHES | {"dcline": {"from_bus": ":from", "to_bus": ":to"}, "switch": {"bus": "", "element": ""}}
+_SWITCHED = {"line": "l", "trafo": "t", "trafo3w": "t3"}
+
+
+def switchgear_of(net: Any, options: dict[str, Any]) -> Switchgear:
+    """A node is the index of a bus."""
+    alive = net.bus.index[marked(net.bus, "in_service", True)]
+    couplers = net.switch[(net.switch.et == "b") & net.switch.bus.isin(alive) & net.switch.element.isin(alive)]
+    closed, terminals, switches = marked(couplers, "closed"), list(_terminals(net, options)), []
+    impedance = couplers.get("z_ohm", pd.Series(0.0, couplers.index)).to_numpy(float) > 0
+    kinds = couplers.get("type", pd.Series(None, couplers.index))
+    for index, one, two, is_closed, is_branch, kind in zip(
+        couplers.index, couplers.bus.tolist(), couplers.element.tolist(), closed, impedance, kinds, strict=True
+    ):
+        if is_branch:
+            terminals += [Terminal(f"switch:{index}", "branches", bus) for bus in (one, two)]
+        else:
+            switches.append(Switch(f"switch:{index}", one, two, bool(is_closed), str(kind) == "CB"))
+    ids = [f"bus:{index}" for index in net.bus.index]
+    limits = numbers(net, "bus", "min_vm_pu", 0).tolist(), numbers(net, "bus", "max_vm_pu", VOLTAGE_CEILING).tolist()
+    return Switchgear(
+        terminals=terminals,
+        switches=switches,
+        bus_of=dict(zip(net.bus.index.tolist(), ids, strict=True)),
+        limits=dict(zip(ids, zip(*limits, strict=True), strict=True)),
+        may_add_busbars=True,
+    )
+
+
+def _terminals(net: Any, options: dict[str, Any]) -> Iterator[Terminal]:
+    def at(table: str, kind: str, column: str = "bus", ending: str = "", **values: Any) -> Iterator[Terminal]:
+        on = marked(net[table], "in_service", True) | (kind == "branches")  # a plan may close a branch
+        own = [np.broadcast_to(values.get(name, usual), len(on))[on] for name, usual in Terminal._field_defaults.items()]
+        for index, bus, *rest in zip(net[table].index[on], net[table][column][on], *map(list, own), strict=True):
+            yield Terminal(f"{table}:{index}{ending}", kind, bus, *rest)
+
+    def power(table: str, p: str, q: str) -> Any:
+        return (numbers(net, table, p, 0) + 1j * numbers(net, table, q, 0)) / net.sn_mva
+
+    for table, columns in _BRANCHES.items():
+        for column, ending in columns.items():
+            yield from at(table, "branches", column, ending)
+    for column, ending in _ENDS["dcline"].items():
+        yield from at("dcline", "gens", column, ending)
+    for table, free in (("ext_grid", False), ("gen", True)):
+        pinned, setpoint = ~marked(net[table], "controllable", free), numbers(net, table, "vm_pu")
+        low, high = (numbers(net, table, f"{side}_vm_pu", none) for side, none in (("min", 0), ("max", np.inf)))
+        low, high = (low, high) if table == "gen" else (0, np.inf)
+        yield from at(table, "gens", vm_min=np.where(pinned, setpoint, low), vm_max=np.where(pinned, setpoint, high))
+    for table, sign in FLEXIBLE.items():
+        drawn = np.where(marked(net[table], "controllable"), 0, -sign * setpoints(net, table, options) / net.sn_mva)
+        yield from at(table, "gens" if sign > 0 else "loads", load=drawn)
+    for table in ("ward", "xward"):
+        own = {"load": power(table, "ps_mw", "qs_mvar"), "shunt": power(table, "pz_mw", "qz_mvar").conj()}
+        yield from at(table, "loads", **own)
+    kv = net.bus.vn_kv.reindex(net.shunt.bus).to_numpy(float)
+    ratio = np.nan_to_num(kv / numbers(net, "shunt", "vn_kv"), nan=1.0) ** 2
+    yield from at("shunt", "shunts", shunt=power("shunt", "p_mw", "q_mvar").conj() * numbers(net, "shunt", "step") * ratio)
+    active = numbers(net, "motor", "pn_mech_mw") * numbers(net, "motor", "loading_percent") / net.sn_mva
+    active *= numbers(net, "motor", "scaling", 1) / numbers(net, "motor", "efficiency_percent")
+    yield from at("motor", "loads", load=active * (1 + 1j * np.tan(np.arccos(numbers(net, "motor", "cos_phi")))))
+
+
+def split_bus(net: Any, split: Split) -> None:
+    """Operate its switches. A bus that has none gets a second busbar, like itself, and the elements move there."""
+    if split.open_switches:
+        for state, ids in ((True, split.close_switches), (False, split.open_switches)):
+            net.switch.loc[[_index(label) for label in ids], "closed"] = state
+        return
+    old, new = _index(split.bus), _index(split.new_bus)
+    net["bus"] = pd.concat([net.bus, net.bus.loc[[old]].set_axis([new])])
+    name = net.bus.at[old, "name"]
+    net.bus["name"] = net.bus["name"].astype(object)
+    net.bus.at[new, "name"] = f"{old if pd.isna(name) else name}, second busbar"
+    for label in dict.fromkeys(str(label) for kind in KINDS for label in getattr(split, kind)):
+        table, index = label.split(":")[0], _index(label)
+        for column, ending in _ENDS.get(table, {"bus": ""}).items():
+            if label.endswith(ending) and net[table].at[index, column] == old:
+                net[table].at[index, column] = new
+        own = (net.switch.et == _SWITCHED.get(table)) & (net.switch.element == index) & (net.switch.bus == old)
+        net.switch.loc[own, "bus"] = new
+
+
+def _index(label: Any) -> int:
+    return int(str(label).split(":")[1])

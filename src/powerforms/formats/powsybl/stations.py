@@ -1,0 +1,66 @@
+"""The elements and switches of a pypowsybl network's voltage levels."""
+
+from collections.abc import Collection
+from typing import Any
+
+import pandas as pd
+
+from powerforms.basics.arrays import Array
+from powerforms.formats.powsybl.bays import Bays
+from powerforms.formats.powsybl.tables import Tables
+from powerforms.formats.powsybl.two_ports import BASE_MVA
+from powerforms.network.actions import Split
+from powerforms.network.given import Id
+from powerforms.network.switchgear import Switch, Switchgear, Terminal
+
+_ENDS = {"ONE": "1", "TWO": "2", "THREE": "3", "NONE": ""}
+_UNITS = "generators", "batteries", "static_var_compensators", "vsc_converter_stations"
+
+
+def switchgear_of(
+    tables: Tables, bays: Bays, ports: pd.DataFrame, lumped: Array, kv: pd.Series, named: Collection[Id]
+) -> Switchgear:
+    """A node is one of a node-breaker level, or else a bus.
+
+    `lumped` is what either end of each branch adds to the shunt of its bus. The `named` switches are branches.
+    """
+    buses, switches = tables["bus_breaker_view_buses"], tables["switches"]
+    plain = buses.index[~buses.voltage_level_id.isin({level for level, _ in bays.nodes.values()})]
+    switches = switches[switches.bus_breaker_bus1_id.isin(plain)]
+    links = [
+        Switch(each.Index, each.bus_breaker_bus1_id, each.bus_breaker_bus2_id, not each.open, True)
+        for each in switches.itertuples()
+    ]
+    terminals = []
+    for end, shunts in zip(("near", "far"), lumped.tolist(), strict=True):
+        columns = ports[end], ports[f"{end}_owner"], ports[f"{end}_side"]
+        for label, bus, owner, side, shunt in zip(ports.index, *map(list, columns), shunts, strict=True):
+            if side:
+                terminals.append(Terminal(label, "branches", bays.nodes.get((owner, _ENDS[side]), bus), shunt=shunt))
+
+    def add(table: str, kind: str, load: Any = 0j, shunt: Any = 0j) -> None:
+        rows = tables[table].assign(load=load, shunt=shunt)
+        for row in rows.itertuples():
+            node = bays.nodes.get((row.Index, ""), row.bus_breaker_bus_id)
+            terminals.append(Terminal(row.Index, kind, node, row.load * row.connected, row.shunt * row.connected))
+
+    loads, shunts = tables["loads"], tables["shunt_compensators"]
+    for table in _UNITS:
+        add(table, "gens")
+    add("lcc_converter_stations", "loads")
+    add("loads", "loads", load=(loads.p0 + 1j * loads.q0) / BASE_MVA)
+    base = shunts.bus_breaker_bus_id.map(kv).fillna(0.0) ** 2 / BASE_MVA
+    add("shunt_compensators", "shunts", shunt=(shunts.g + 1j * shunts.b) * base)
+    return Switchgear(
+        terminals=terminals,
+        switches=[switch for switch in (*bays.switches, *links) if switch.id not in named],
+        bus_of={**{bus: bus for bus in plain}, **bays.buses},
+        levels=buses.voltage_level_id.to_dict(),
+    )
+
+
+def split_bus(net: Any, split: Split) -> None:
+    for label in split.close_switches:
+        net.update_switches(id=label, open=False)
+    for label in split.open_switches:
+        net.update_switches(id=label, open=True)
