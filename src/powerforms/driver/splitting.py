@@ -115,7 +115,8 @@ def _findings(
     """On the model in which the best plan was found."""
     best, latest = search.best, search.latest
     recipe = models.on(models.network(best.couplers if best else {}))
-    values = best.whole if best else (plan := fallback_plan(recipe)) and plan.values
+    fallback = None if best else fallback_plan(recipe)
+    values = best.whole if best else fallback.values if fallback else None
     if values is None and latest is not None:
         latest.first = search.first
         notes = Findings.of_search(latest, clock, notes, history, **proof).notes

@@ -90,6 +90,7 @@ class Stations:
         listing = network.listing
         self._position = dict(zip(listing.id.tolist(), listing.position.tolist(), strict=True))
         self._is_listed = np.isin(np.arange(len(network.buses)), listing.position)
+        self._spare = {*network.given.out_of_service}
         self._ends = np.array([branches.from_bus, branches.to_bus])
         degree = np.bincount(self._ends.ravel(), minlength=len(network.buses))
         self._is_circuit = ((degree > 1) | self._is_listed)[self._ends].all(axis=0)
@@ -102,7 +103,7 @@ class Stations:
         if isinstance(splittable, str):
             found = map(self.at, np.flatnonzero(self._is_listed & (self._circuits >= 4)).tolist())
             return [station for station in found if isinstance(station, Station)]
-        stations = {}
+        stations: dict[int, Station] = {}
         for label in splittable:
             found_here = [self.at(at) if at >= 0 else "it is out of service" for at in self._positions_of(label)]
             if not (usable := {each.at: each for each in found_here if isinstance(each, Station)}):
@@ -208,6 +209,9 @@ class Stations:
         found = [
             each for each in found if (each.kind, each.id) in present or each.load or each.shunt or each.id in fixed
         ]
+        ends = [each.id for each in self._at_bus.get(at, ()) if each.kind == "branches"]
+        if loops := [label for label in dict.fromkeys(ends) if ends.count(label) > 1 and label not in self._spare]:
+            return f"its branch {loops[0]} has both its ends there"
         if lacking := [label for kind, label in wanted if (kind, label) not in {each[1::-1] for each in found}]:
             return f"its switches do not connect {some(lacking)} at present"
         load, shunt = sum(each.load for each in found), sum(each.shunt for each in found)

@@ -157,7 +157,10 @@ class SplitSearch:
         self._lines_are_free = bool((switching.free_groups < len(self._given)).any())
         search = Search(source, switching, clock, self._workers, self._seed + int(self._random.integers(1000)))
 
-        self.latest, search.on_change = search, lambda: self._offer(search.best and SplitPlan.of(search.best, network))
+        self.latest, search.on_change = (
+            search,
+            lambda: self._offer(SplitPlan.of(search.best, network) if search.best else None),
+        )
         if start is not None:
             search.offer((yield from _call((split_plans.realised, source, start, self._clock))))
         if is_last:
@@ -189,7 +192,7 @@ class SplitSearch:
         """The plan without a few of its actions: more, the longer nothing has been gained."""
         actions, random = self._actions(plan), self._random
         is_full = self._tried.get(plan.key) == {} or random.random() < 0.8
-        count = min(len(actions), random.integers(1, 2 + idle // 2)) if is_full else 0
+        count = min(len(actions), int(random.integers(1, 2 + idle // 2))) if is_full else 0
         weights = np.array([3.0 if kind == "split" else 1.0 for kind, _ in actions])
         if not count:
             return plan
@@ -221,7 +224,7 @@ class SplitSearch:
                 costs, best = reply or ({}, None)
                 is_full |= costs is None
                 tried |= {(at, batch[at]): cost for at, cost in (costs or {}).items()}
-                found += [best] * bool(best)
+                found += [best] if best else []
                 self._offer(best)
             for split, cost in tried.items():
                 if cost < cutoff:

@@ -1,5 +1,6 @@
 """Carry a plan out in the grid that it was made for, or write that grid to a file."""
 
+import copy
 from typing import Any
 
 import attrs
@@ -14,14 +15,18 @@ from powerforms.formats.powsybl import delivery as powsybl
 from powerforms.formats.powsybl import files
 from powerforms.formats.powsybl.reader import PowsyblSource
 from powerforms.formats.powsybl.setpoints import nominal_kv
+from powerforms.formats.powsybl.stations import split_bus
+from powerforms.formats.splits import after_splits, checked_splits
 from powerforms.network.data import Network
+from powerforms.results.actions import splits_in
 from powerforms.results.solution import Solution
 
 
 def apply_plan(net: Any, solution: Solution, *, state: str | None = None, **options: Any) -> None:
     """Change a pandapower or pypowsybl network so that its own power flow reproduces the solution.
 
-    A branch is opened or closed by its switches, or by `in_service` if it has none. Setpoints are set, and placed
+    A branch is opened or closed by its switches, or by `in_service` if it has none. A bus is split by its switches, or
+    gets a second busbar if it has none. Setpoints are set, and placed
     devices become shunts. All this is first tried on a copy: if the power flow of that is not the plan's, an error
     says how, and the net stays as it was. `state` picks one of a result's several states. `options` are any keywords
     of pandapower's that the solution was found with.
@@ -30,6 +35,11 @@ def apply_plan(net: Any, solution: Solution, *, state: str | None = None, **opti
         _apply_to_pandapower(net, solution, state, options)
     elif files.is_powsybl_network(net) and not options:
         network = load(net)
+        if splits := splits_in(solution):
+            network, solution = _split_in_powsybl(network, solution)
+            powsybl.apply(network.source.fresh(), network.source, changes_for(network, solution, state))
+        for split in splits:
+            split_bus(net, split)
         powsybl.apply(net, network.source, changes_for(network, solution, state))
     else:
         raise InputError(f"expected a pandapower net, or a pypowsybl network without options, not {type(net).__name__}")
@@ -46,11 +56,30 @@ def export(network: Any, solution: Solution, path: PathLike, *, state: str | Non
     if not isinstance(source := network.source, PowsyblSource):
         matpower.export_matpower(network, solution, path, state=state)
         return
+    if len(solution.splits):
+        if files.format_for(path) == "PSS/E":
+            raise InputError(
+                f"{path}: a plan with splits cannot be written in PSS/E's format; .xiidm keeps its switches"
+            )
+        network, solution = _split_in_powsybl(network, solution)
+        source = network.source
     changes = changes_for(network, solution, state, source.network())
     if files.format_for(path) == "MATPOWER":
         matpower.export_converted(changes, nominal_kv(source.tables).to_dict(), path)
     else:
         powsybl.export(source, changes, path)
+
+
+def _split_in_powsybl(network: Network, solution: Solution) -> tuple[Network, Solution]:
+    """The network of a copy of the source in which the splits are made, and the rest of the plan."""
+
+    def operate(net: Any) -> None:
+        for split in splits_in(solution):
+            split_bus(net, split)
+
+    solved = checked_splits(network, solution)
+    read_again = network.source.after(operate).network().with_load(network.given.load_factor)
+    return read_again, after_splits(solution, solved, read_again)
 
 
 def check_export(network: Network, path: PathLike) -> None:
@@ -67,6 +96,10 @@ def _apply_to_pandapower(net: Any, solution: Solution, state: str | None, option
 
     keywords = split_keywords(options, ["OPF_FLOW_LIM"], "apply_plan")[1]
     network, by_switches = reader.read_pandapower(net, "current", keywords), True
+    if len(solution.splits):
+        rest = writer.split_buses(trial := copy.deepcopy(net), network, solution, keywords)[1]
+        _apply_to_pandapower(trial, rest, state, options)
+        network, solution = writer.split_buses(net, network, solution, keywords)
     try:
         changes = changes_for(network, solution, state)
     except InputError:  # the first release opened a line at both ends, whatever its switches

@@ -33,4 +33,4 @@ def split_plan_from(models: SplitModels, start: Solution | PathLike, clock: Cloc
         splits=table("splits"),
     )
     plan = plan_from(models.on(network), restated, clock)
-    return plan and SplitPlan.of(plan, network)
+    return SplitPlan.of(plan, network) if plan else None

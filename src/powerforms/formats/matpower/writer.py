@@ -16,6 +16,7 @@ from powerforms.errors import InputError
 from powerforms.formats import agreement, read_back
 from powerforms.formats.changes import Changes, changes_for, refuse_edit
 from powerforms.formats.load import load
+from powerforms.formats.matpower.busbars import with_second_busbars
 from powerforms.formats.matpower.case import Case
 from powerforms.formats.matpower.columns import COLUMNS
 from powerforms.formats.matpower.conversion import converted
@@ -29,6 +30,7 @@ from powerforms.network.given import Id, among, looked_up
 from powerforms.outages.operation import Operation
 from powerforms.outages.rules import Response
 from powerforms.outages.units import Units
+from powerforms.results.actions import splits_in
 from powerforms.results.solution import Solution
 
 Tables = dict[str, Array]
@@ -57,12 +59,12 @@ def exportable(network: Any, path: PathLike) -> Case:
 def export_matpower(network: Any, solution: Solution, path: PathLike, *, state: str | None = None) -> None:
     """Write the case with the solution's voltages and dispatch, and with its actions carried out.
 
-    Rows keep their order, and so their ids. Candidates that are built follow as further branches.
+    Rows keep their order, and so their ids. Candidates that are built and second busbars follow as further rows.
     Placed devices are added to the buses' shunts. The file states the network's present loads and taps, and the
     source's limits and costs. It is then read and solved, and a warning says if that does not give the plan.
     """
     network = load(network)
-    case = exportable(network, path)
+    case = with_second_busbars(exportable(network, path), splits_in(solution))
     changes = changes_for(network, solution, state, network_from_case(case))
     tables = {
         name: table.values[:, : _INPUT_WIDTH.get(name)].copy()

@@ -14,6 +14,7 @@ from powerforms.formats.pandapower.dispatch import read_dispatch
 from powerforms.formats.pandapower.given import WINDINGS, notes_on_options, read_given
 from powerforms.formats.pandapower.internals import FLEXIBLE, Converted, marked
 from powerforms.formats.pandapower.options import model_options
+from powerforms.formats.pandapower.stations import switchgear_of
 from powerforms.formats.pandapower.switches import describe_switching, idle_admittances, operate
 from powerforms.network import graph
 from powerforms.network.assemble import VOLTAGE_CEILING, complete
@@ -141,6 +142,7 @@ def _network(net: Any, name: str, converted: Converted, flow_limit: str) -> Netw
         given=attrs.evolve(
             given,
             holders=holders,
+            switchgear=switchgear_of(net, converted.options),
             emergency_from=emergency[0],
             emergency_to=emergency[1],
             emergency_vm_min=low,

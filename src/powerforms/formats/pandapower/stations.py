@@ -54,7 +54,9 @@ def switchgear_of(net: Any, options: dict[str, Any]) -> Switchgear:
 def _terminals(net: Any, options: dict[str, Any]) -> Iterator[Terminal]:
     def at(table: str, kind: str, column: str = "bus", ending: str = "", **values: Any) -> Iterator[Terminal]:
         on = marked(net[table], "in_service", True) | (kind == "branches")  # a plan may close a branch
-        own = [np.broadcast_to(values.get(name, usual), len(on))[on] for name, usual in Terminal._field_defaults.items()]
+        own = [
+            np.broadcast_to(values.get(name, usual), len(on))[on] for name, usual in Terminal._field_defaults.items()
+        ]
         for index, bus, *rest in zip(net[table].index[on], net[table][column][on], *map(list, own), strict=True):
             yield Terminal(f"{table}:{index}{ending}", kind, bus, *rest)
 
@@ -79,7 +81,9 @@ def _terminals(net: Any, options: dict[str, Any]) -> Iterator[Terminal]:
         yield from at(table, "loads", **own)
     kv = net.bus.vn_kv.reindex(net.shunt.bus).to_numpy(float)
     ratio = np.nan_to_num(kv / numbers(net, "shunt", "vn_kv"), nan=1.0) ** 2
-    yield from at("shunt", "shunts", shunt=power("shunt", "p_mw", "q_mvar").conj() * numbers(net, "shunt", "step") * ratio)
+    yield from at(
+        "shunt", "shunts", shunt=power("shunt", "p_mw", "q_mvar").conj() * numbers(net, "shunt", "step") * ratio
+    )
     active = numbers(net, "motor", "pn_mech_mw") * numbers(net, "motor", "loading_percent") / net.sn_mva
     active *= numbers(net, "motor", "scaling", 1) / numbers(net, "motor", "efficiency_percent")
     yield from at("motor", "loads", load=active * (1 + 1j * np.tan(np.arccos(numbers(net, "motor", "cos_phi")))))

@@ -15,11 +15,14 @@ from powerforms.formats.changes import Changes
 from powerforms.formats.pandapower.internals import FLEXIBLE, Converted, clear_results
 from powerforms.formats.pandapower.options import MODEL
 from powerforms.formats.pandapower.reader import read_pandapower
+from powerforms.formats.pandapower.stations import split_bus
 from powerforms.formats.pandapower.switches import operate
+from powerforms.formats.splits import after_splits, checked_splits
 from powerforms.network import graph
 from powerforms.network.actions import Close, Open
 from powerforms.network.data import Network
 from powerforms.network.point import TOLERANCE
+from powerforms.results.actions import splits_in
 from powerforms.results.solution import Solution
 from powerforms.results.tables import point_of
 
@@ -36,6 +39,11 @@ def write_no_results(net: Any) -> None:
 def write_results(net: Any, network: Network, solution: Solution, options: dict[str, Any]) -> None:
     """Those of an AC plan, or else of a DC model's solution."""
     switched = net
+    if len(solution.splits):
+        write_results(switched := copy.deepcopy(net), *split_buses(switched, network, solution, options), options)
+        net.update({key: switched[key] for key in switched if key.startswith("res_")}, OPF_converged=True)
+        net.update(res_bus=switched.res_bus.loc[net.bus.index], converged=False)
+        return
     if solution.ac_feasible:
         if (
             solution.open_branches
@@ -69,6 +77,15 @@ def write_results(net: Any, network: Network, solution: Solution, options: dict[
         ].to_numpy()
     lines["pl_mw"] = lines.p_from_mw + lines.p_to_mw
     net.update(tables, res_cost=solution.objective, OPF_converged=True, converged=False)
+
+
+def split_buses(net: Any, network: Network, solution: Solution, options: dict[str, Any]) -> tuple[Network, Solution]:
+    """Make the plan's splits in the net. Returns its network then, and the rest of the plan."""
+    solved = checked_splits(network, solution)
+    for split in splits_in(solution):
+        split_bus(net, split)
+    read_again = read_pandapower(net, "current", options)
+    return read_again, after_splits(solution, solved, read_again)
 
 
 def apply(net: Any, changes: Changes, options: dict[str, Any], by_switches: bool) -> None:

@@ -6,6 +6,8 @@ from typing import Any
 
 import attrs
 
+from powerforms.network.switchgear import Switch
+
 Node = tuple[str, int]  # a voltage level, and a node of it
 
 _ENDS = {
@@ -33,6 +35,9 @@ class Bays:
     without_breaker: frozenset[str] = frozenset()
     # By branch and end ("1", "2", or "" for a boundary line): the bus that closing the bay's breaker would join it to.
     behind_breaker: dict[tuple[str, str], str] = attrs.Factory(dict)
+    switches: tuple[Switch, ...] = ()
+    nodes: dict[tuple[str, str], Node] = attrs.Factory(dict)  # of each end of all equipment but busbars
+    buses: dict[Node, str] = attrs.Factory(dict)  # of the bus-breaker view, at retained switches and connected ends
 
     @classmethod
     def of(cls, net: Any) -> "Bays":
@@ -45,7 +50,7 @@ class Bays:
                 without.add(label)
             if not connected and (bus := station.bus_behind_breaker(node)):
                 behind[label, end] = bus
-        return cls(frozenset(without), behind)
+        return cls(frozenset(without), behind, tuple(station.switches), station.nodes, station.live)
 
 
 class _Stations:
@@ -56,23 +61,35 @@ class _Stations:
         self.bus: dict[Node, str] = {}  # of the bus-breaker view, where it is known
         self.equipment: dict[Node, str] = {}  # its kind
         self.branch_ends: dict[tuple[str, str], tuple[Node, bool]] = {}
+        self.switches: list[Switch] = []
+        self.nodes: dict[tuple[str, str], Node] = {}
+        self.live: dict[Node, str] = {}
         for switch in net.get_switches(all_attributes=True).itertuples():
             if switch.voltage_level_id in levels:
                 one, two = (switch.voltage_level_id, switch.node1), (switch.voltage_level_id, switch.node2)
                 self._join(
                     one, two, not switch.open, switch.kind == "BREAKER" and not switch.fictitious, switch.retained
                 )
+                if not (switch.fictitious and switch.open):
+                    label = None if switch.fictitious else switch.Index
+                    self.switches.append(Switch(label, one, two, not switch.open, switch.kind == "BREAKER"))
                 if switch.retained:
                     self.bus |= {one: switch.bus_breaker_bus1_id, two: switch.bus_breaker_bus2_id}
+        self.live |= self.bus
         for level in sorted(levels):
             for wire in net.get_node_breaker_topology(level).internal_connections.itertuples():
                 self._join((level, wire.node1), (level, wire.node2))
+                self.switches.append(Switch(None, (level, wire.node1), (level, wire.node2)))
         for kind, ends in _ENDS.items():
             for end in ends:
                 columns = [f"voltage_level{end}_id", f"node{end}", f"bus_breaker_bus{end}_id", f"connected{end}"]
                 table = getattr(net, f"get_{kind}")(attributes=columns)[columns]
                 for label, level, node, bus, connected in table[table[columns[0]].isin(levels)].itertuples(name=None):
                     self.equipment[level, node], self.bus[level, node] = kind, bus
+                    if connected:
+                        self.live[level, node] = bus
+                    if kind != "busbar_sections":
+                        self.nodes[label, end] = level, node
                     if kind in _BRANCHES:
                         self.branch_ends[label, end] = (level, node), connected
 

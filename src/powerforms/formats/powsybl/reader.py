@@ -16,6 +16,7 @@ from powerforms.formats.powsybl import files, psse
 from powerforms.formats.powsybl.bays import Bays
 from powerforms.formats.powsybl.limits import ratings
 from powerforms.formats.powsybl.psse import Supplement
+from powerforms.formats.powsybl.stations import switchgear_of
 from powerforms.formats.powsybl.stored_state import missed_state
 from powerforms.formats.powsybl.tables import Tables, in_steady_order, read_tables
 from powerforms.formats.powsybl.two_ports import BASE_MVA, inner_nodes, two_ports
@@ -82,6 +83,12 @@ class PowsyblSource:
 
     def network(self, closable: Collection[Id] = (), couplers: Collection[Id] = ()) -> Network:
         return attrs.evolve(complete(_Conversion(self, closable, couplers).network()), source=self)
+
+    def after(self, change: Callable[[Any], None]) -> "PowsyblSource":
+        """The source once `change` has operated switches in it."""
+        change(net := self.fresh())
+        tables = read_tables(net, self.name)
+        return attrs.evolve(self, tables=tables, fresh=functools.partial(copy.deepcopy, net), bays=Bays.of(net))
 
     def widened(self, network: Network, closable: set[Id], couplers: set[str]) -> Network:
         check_unchanged(network, self.network())
@@ -334,6 +341,7 @@ class _Conversion:
             with_switch=frozenset(every.index).difference(stuck, ports.index[~ports.switchable.astype(bool)]),
             idle={ids[row]: (idle[0, row], idle[1, row]) for row in np.flatnonzero(used & hanging.any(axis=0))},
             open=frozenset(self.closable),
+            switchgear=switchgear_of(self.tables, self.source.bays, ports, lumped, self.kv, {*named}),
         )
         return Branches.joined([lines.rows(used & ~ideal & ~loop), short, chosen]), shunt, given
 
