@@ -2,7 +2,7 @@
 
 A subproblem goes through these phases:
 
-1. The root solve, of its continuous relaxation.
+1. The root solve, of its continuous relaxation. Then, if outages cost much, states for the worst of them.
 2. Where one action is allowed: branching on which it is.
 3. With free integers: tightening and branching in turn, and the strong relaxation if that stalls. Each leaf that
    still holds the bound becomes a subproblem.
@@ -93,12 +93,21 @@ class Bounding:
         yield from context.solve_root(problem)
         while not self._search.started:  # its plan gives the cutoff
             yield []
+        yield from self._states_first(problem)
         if problem.root.has_choices and can_afford_each_action(context, problem):
             yield from action_by_action(context, problem, self._add)
         if not problem.root.has_choices:
             yield from self._with_integers_fixed(problem)
         elif has_time_for_rounds(context, problem):
             yield from self._with_free_integers(problem)
+
+    def _states_first(self, problem: Subproblem) -> Steps:
+        """Where outages make up most of the cost, their states do more for the bound than anything else."""
+        pays = self._relaxation.secure
+        while pays and (best := self._search.best) and best.value - problem.bound > BOUND.wide_gap * abs(best.value):
+            before = problem.bound
+            has_grown = yield from self._add_states(problem, BOUND.first_state_solves)
+            pays = has_grown and problem.bound - before > BOUND.rising * (best.value - before)
 
     def _with_free_integers(self, problem: Subproblem) -> Steps:
         tree: Tree | None = problem.new_tree() if self._relaxation.exact_at_leaves else None

@@ -23,6 +23,8 @@ class BoundSettings:
     new_states: int = 2  # outages that get a state at a time, since few bind and each slows every solve
     tree_state_solves: int = 800  # that must still fit the time with them, if there are integers to branch on,
     leaf_state_solves: int = 20  # and if there are none
+    first_state_solves: int = 5  # and before all else,
+    wide_gap: float = 0.4  # while the gap is more than this share of the cost
 
     # Tightening and branching in turn
     trial_seconds: tuple[float, ...] = (0.4, 1.5)  # short tries first, in case the tree is small

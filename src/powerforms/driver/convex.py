@@ -46,11 +46,15 @@ def solve_convex(
             reason = [UNBOUNDED] if result.unbounded else [OUT_OF_TIME] * (clock.expired and not interrupted.is_set())
             found, notes = Findings(), reason * (bound < np.inf)
             break
-        found = Findings(values=planes.values(result), worths=worths, fields={"all_closed": as_given})
+        values = planes.values(result)
+        found = Findings(values=values, worths=worths, fields={"all_closed": as_given})
         if not _add_violated(planes, criterion, result):
             break
         if clock.expired:
             found, notes = Findings(), ["The time limit ran out before a point met every outage."]
+            if declared.security.level == "best-effort":  # any point will do there
+                found = Findings(values=values, worths=worths, fields={"all_closed": as_given})
+                notes = ["The time limit ran out, so the objective lacks the violations of some outages."]
             break
     restricted = bool(declared.restrictions)
     return attrs.evolve(

@@ -48,12 +48,14 @@ class Findings:
         if search.best is None and more.get("bound") != np.inf:
             notes = [*notes, *_why_no_plan(search, clock)]
         given = search.as_given.value if search.as_given and first else None
+        outcome = first.plan.values.outcome if first and first.plan else None
+        before = {"outages_violated_before": outcome.violated_before} if outcome else {}
         return cls(
             values=search.best.values if search.best else None,
             bounded="bound" in more,
             worths=search.worths,
             notes=notes,
-            fields={"history": history, "all_closed": given},
+            fields={"history": history, "all_closed": given, **before},
             **more,
         )
 

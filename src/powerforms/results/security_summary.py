@@ -31,7 +31,7 @@ def what_remains(solution: Any) -> Iterator[Fact]:
     for place, row in enumerate(solution.voltage_setpoints.head(_SHOWN).itertuples()):
         yield (
             "" if place else "Voltage setpoints",
-            f"generator {row.Index}: from {row.setpoint_pu:.4f} to {row.vm_pu:.4f} pu",
+            f"{unit(row.Index)}: from {row.setpoint_pu:.4f} to {row.vm_pu:.4f} pu",
         )
     yield from _rest(len(solution.voltage_setpoints))
     if solution.short_term_factor is not None and solution.ac_feasible and solution.remedies.empty:
@@ -43,6 +43,9 @@ def what_remains(solution: Any) -> Iterator[Fact]:
     broken, unsolved = (
         solution.remaining[(solution.remaining.limit == "power flow") == flow] for flow in (False, True)
     )
+    if solution.outages_violated_before and solution.objective is not None and solution.security != "no-worse":
+        before, after = solution.outages_violated_before, len(broken.drop_duplicates(["outage", "state"]))
+        yield "Violated outages", f"{before:,} without security, {after:,} with this plan"
     if solution.violation_mva is not None:
         yield "Violation", _violation(solution, broken)
     groups = broken.groupby(["element", "limit"], sort=False)
@@ -58,8 +61,13 @@ def remedy_in_words(row: dict[str, Any], units: int = 4) -> str:
     steps = [f"open {label}" for label in row["open_branches"]] + [f"close {label}" for label in row["closed_branches"]]
     steps += [str(from_row({"action": "split", **split})) for split in row["splits"]]
     steps += [str(from_row({"action": "tap", **tap})) for tap in row["taps"]]
-    moves = [f"generator {move['id']} {move['move_mw']:+.2f} MW" for move in row["redispatch"]]
+    moves = [f"{unit(move['id'])} {move['move_mw']:+.2f} MW" for move in row["redispatch"]]
     return "; ".join(steps + [some(moves, units)] * bool(moves))
+
+
+def unit(label: Any) -> str:
+    """An id that is a number does not say what it is."""
+    return label if isinstance(label, str) else f"generator {label}"
 
 
 def _violation(solution: Any, broken: Any) -> str:

@@ -95,6 +95,7 @@ class Solution:
     duals: dict[str, Array] = attrs.field(factory=dict, metadata=_ADDED)
     voltage_setpoints: pd.DataFrame = attrs.field(factory=lambda: table("voltage_setpoints"), metadata=_ADDED)
     outages_checked: int | None = attrs.field(default=None, metadata=_ADDED)
+    outages_violated_before: int | None = attrs.field(default=None, metadata=_ADDED)  # as given, without security
     outages_passed_over: pd.DataFrame = attrs.field(factory=lambda: table("outages_passed_over"), metadata=_ADDED)
     unrated_branches: int | None = attrs.field(default=None, metadata=_ADDED)  # after an outage
     slack: str | None = attrs.field(default=None, metadata=_ADDED)  # after an outage: "single" or "shared"

@@ -8,7 +8,7 @@ from powerforms.errors import printable
 from powerforms.network.actions import bare
 from powerforms.results.actions import actions_in
 from powerforms.results.columns import as_rows
-from powerforms.results.security_summary import what_remains, what_was_asked
+from powerforms.results.security_summary import unit, what_remains, what_was_asked
 from powerforms.results.steps_summary import what_order
 
 Fact = tuple[str, str]
@@ -61,7 +61,7 @@ def _facts(solution: Any) -> Iterator[Fact]:
     yield from what_order(solution, number)
     moves = solution.redispatch[solution.redispatch.move_mw.abs() >= _NOTICED]
     for place, row in enumerate(moves.head(_ACTIONS).itertuples()):
-        yield "" if place else "Redispatch", f"generator {row.Index}: {row.move_mw:+.2f} MW, to {row.p_mw:.2f}"
+        yield "" if place else "Redispatch", f"{unit(row.Index)}: {row.move_mw:+.2f} MW, to {row.p_mw:.2f}"
     yield from _rest(moves, _ACTIONS)
     yield from what_remains(solution)
     for label, row in solution.violations.head(_VIOLATIONS).iterrows():

@@ -57,6 +57,8 @@ class SecureDispatch:
         if (first := self.assessor.assess(start)) is None:
             return None
         self.current = first
+        if is_optimum and first.is_complete:
+            self.progress.violated_before = sum(len({*each.violating}) for each in first.assessments)
         goes_on = self._learn_from(first) or not is_optimum
         while goes_on:
             step = self._stepper.step(self.current, self._restoring is not None)

@@ -155,9 +155,8 @@ class SecureACModel(ACModel):
     def _remember(self, point: Iterate, dispatch: SecureDispatch) -> _Verdict:
         assert point.result.x is not None
         assessments = {grid.name: each for grid, each in zip(self.requirement.grids, point.assessments, strict=True)}
-        verdict = _Verdict(
-            Outcome.of(assessments), dispatch.binding(), dispatch.progress if dispatch.is_paused else None
-        )
+        outcome = attrs.evolve(Outcome.of(assessments), violated_before=dispatch.progress.violated_before)
+        verdict = _Verdict(outcome, dispatch.binding(), dispatch.progress if dispatch.is_paused else None)
         self._verdicts[self._key(point.result.x)] = verdict
         if len(self._verdicts) > _REMEMBERED:
             del self._verdicts[next(iter(self._verdicts))]

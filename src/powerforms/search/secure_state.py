@@ -57,6 +57,7 @@ class Progress:
     limits: MoveLimits
     columns: Array = attrs.Factory(lambda: np.arange(0))  # the variables that any constraint has had
     best_cost: float = np.inf  # of a point that has passed all outages
+    violated_before: int | None = None  # how many outages broke a limit at the optimum of the intact grid
     rounds: int = 0
     vain_rounds: float = 0.0  # since the last gain
     last_saving: float = 0.0  # of the last step that was taken

@@ -16,6 +16,7 @@ class Outcome:
     violation_mva: float
     remaining: pd.DataFrame  # a row for each limit that is broken, the worst first, and for each lacking power flow
     remedies: Mapping[str, Mapping[int, Remedy]] = attrs.Factory(dict)  # by state and outage
+    violated_before: int | None = None  # how many outages broke a limit where its solve began, without security
 
     @classmethod
     def of(cls, assessments: Mapping[str, Assessment]) -> "Outcome":
