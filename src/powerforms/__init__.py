@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from powerforms.errors import InputError as InputError
     from powerforms.formats.load import load as load
     from powerforms.formats.matpower.writer import export_matpower as export_matpower
+    from powerforms.formats.pandapower.profiles import read_profiles as read_profiles
     from powerforms.formulations.ac_polar import ACPolar as ACPolar
     from powerforms.formulations.ac_rectangular import ACRectangular as ACRectangular
     from powerforms.formulations.base import Formulation as Formulation
@@ -65,6 +66,7 @@ _MODULES = {
     "errors": "InputError",
     "formats.load": "load",
     "formats.matpower.writer": "export_matpower",
+    "formats.pandapower.profiles": "read_profiles",
     "formulations.ac_polar": "ACPolar",
     "formulations.ac_rectangular": "ACRectangular",
     "formulations.base": "Formulation",

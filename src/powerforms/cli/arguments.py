@@ -197,7 +197,25 @@ def _objective(command: argparse.ArgumentParser) -> None:
         "--objective", choices=("cost", "losses", "redispatch"), help="what to minimise (default cost)"
     )
     command.add_argument("--costs", metavar="FILE", help="a CSV file of generator id, price, and any quadratic term")
+    _periods(command)
     _security(command)
+
+
+def _periods(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "--periods",
+        metavar="WHICH",
+        help="load factors such as 0.7,1,0.9; a CSV or .xlsx file with a row for each period; or a pandapower "
+        ".json file with profiles",
+    )
+    command.add_argument("--hours", type=float, metavar="H", help="of a period (default: by the time stamps, else 1)")
+    command.add_argument("--ramp", type=float, metavar="SHARE", help="of its range that a unit may move in an hour")
+    command.add_argument(
+        "--final-soc",
+        metavar="SHARE",
+        help="of its capacity that storage holds at the end, or 'initial' (default: any)",
+    )
+    command.add_argument("--commitment", action="store_true", default=None, help="units may be off, and pay to start")
 
 
 def _security(command: argparse.ArgumentParser) -> None:
@@ -275,6 +293,9 @@ def _switching(command: argparse.ArgumentParser) -> None:
     command.add_argument("--splittable", metavar="IDS", help="buses that may be split into two busbars, or 'all'")
     command.add_argument("--max-splits", type=int, metavar="K", help="split at most this many buses")
     command.add_argument("--max-actions", type=int, metavar="K", help="open, close and split at most this many in all")
+    command.add_argument(
+        "--max-changes", type=int, metavar="K", help="switchings between the periods, in all (default: one topology)"
+    )
     command.add_argument("--radial", action="store_true", default=None, help="hang each bus on one source by one path")
     command.add_argument("--open-cost", type=float, metavar="COST", help="the cost of each opening")
     command.add_argument(

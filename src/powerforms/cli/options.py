@@ -9,6 +9,7 @@ from powerforms.cli import names
 from powerforms.errors import InputError
 
 _AS_THEY_ARE = """objective security emergency_factor max_open open_cost parallel_together spanning_tree vm_min vm_max
+hours ramp commitment max_changes
 device_size max_splits max_actions radial costs slack violation_cost tolerance corrective_actions corrective_ramp
 short_term_factor"""
 
@@ -23,6 +24,11 @@ def of_problem(arguments: argparse.Namespace) -> dict[str, Any]:
     if (listed := getattr(arguments, "candidates", None)) is not None:
         pairs = (item.partition("=") for item in names.split(listed))
         options["candidates"] = {label.strip(): names.scalar(cost.strip()) for label, _, cost in pairs}
+    if (listed := getattr(arguments, "periods", None)) is not None:
+        is_list = re.fullmatch(r"[\d\s.,eE+-]*", listed) and not os.path.exists(listed)  # noqa: PTH110
+        options["periods"] = [names.scalar(item.strip()) for item in listed.split(",")] if is_list else listed
+    if (share := getattr(arguments, "final_soc", None)) is not None:
+        options["final_soc"] = names.scalar(share.strip())
     if (listed := getattr(arguments, "outages", None)) is not None:
         is_file = os.path.exists(listed) or re.search(r"[/\\]|\.[A-Za-z]+$", listed)  # noqa: PTH110
         options["outages"] = listed if is_file else names.split(listed)

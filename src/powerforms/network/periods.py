@@ -65,7 +65,9 @@ def _with_loads(network: Network, loads: pd.DataFrame) -> Network:
         bus, old = before[label]
         drawn[label] = bus, sign_of(label) * power
         total[place[bus]] = total[place[bus]] - old + drawn[label][1]
-    injected = {label: (bus, -power) for label, (bus, power) in drawn.items() if isinstance(label, str)}
+    injected: dict[Id, tuple[Id, complex]] = {
+        label: (bus, -power) for label, (bus, power) in drawn.items() if isinstance(label, str)
+    }
     fixed = {**given.fixed_units, **injected}
     given = attrs.evolve(
         given,

@@ -28,11 +28,15 @@ def apply_plan(net: Any, solution: Solution, *, state: str | None = None, **opti
     A branch is opened or closed by its switches, or by `in_service` if it has none. A bus is split by its switches, or
     gets a second busbar if it has none. Setpoints are set, and placed
     devices become shunts. All this is first tried on a copy: if the power flow of that is not the plan's, an error
-    says how, and the net stays as it was. `state` picks one of a result's several states. `options` are any keywords
+    says how, and the net stays as it was. `state` picks one of a result's several states, and a period
+    also sets its loads. `options` are any keywords
     of pandapower's that the solution was found with.
     """
     if is_pandapower_net(net):
-        _apply_to_pandapower(net, solution, state, options)
+        from powerforms.formats.pandapower.periods import restarting
+
+        with restarting(net, solution):
+            _apply_to_pandapower(net, solution, state, options)
     elif files.is_powsybl_network(net) and not options:
         network = load(net)
         if splits := splits_in(solution):
@@ -103,7 +107,7 @@ def _apply_to_pandapower(net: Any, solution: Solution, state: str | None, option
     try:
         changes = changes_for(network, solution, state)
     except InputError:  # the first release opened a line at both ends, whatever its switches
-        if state or solution.fixed_branches:
+        if state or solution.fixed_branches or len(solution.periods):
             raise
         network = as_solved(network, solution)
         changes = changes_for(attrs.evolve(network, given=attrs.evolve(network.given, idle={})), solution, state)

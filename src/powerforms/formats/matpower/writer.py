@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
+import attrs
 import numpy as np
 import pandas as pd
 import scipy.io
@@ -20,6 +21,7 @@ from powerforms.formats.matpower.busbars import with_second_busbars
 from powerforms.formats.matpower.case import Case
 from powerforms.formats.matpower.columns import COLUMNS
 from powerforms.formats.matpower.conversion import converted
+from powerforms.formats.matpower.periods import set_period, without_stopped
 from powerforms.formats.matpower.reader import MatpowerSource, network_from_case
 from powerforms.formats.powsybl.files import ENDINGS
 from powerforms.formats.powsybl.reader import PowsyblSource
@@ -74,13 +76,15 @@ def export_matpower(network: Any, solution: Solution, path: PathLike, *, state: 
     _set_buses(tables, changes)
     _set_references(tables, changes)
     _set_dispatch(tables, changes)
+    set_period(tables, changes.solution)
     _set_admittances(tables, changes)
     for action in changes.actions:
         _ACTIONS[type(action)](tables, action)
     tables = dict.fromkeys(("bus", "gen", "branch"), np.zeros((0, 0))) | tables
     binary = Path(path).suffix.lower() == ".mat"
     write_atomically(path, _as_mat(tables, changes) if binary else _as_text(tables, changes, path))
-    read_back.check_file(path, changes, lambda written: _difference_of(written, changes), read_back.LIMITS)
+    stated = attrs.evolve(changes, network=without_stopped(changes.network, changes.solution))
+    read_back.check_file(path, stated, lambda written: _difference_of(written, changes), read_back.LIMITS)
 
 
 def export_converted(changes: Changes, nominal_kv: Mapping[Id, float], path: PathLike) -> None:
@@ -142,6 +146,9 @@ def _set_references(tables: Tables, changes: Changes) -> None:
     count, island = graph.islands(len(network.buses), closed.from_bus, closed.to_bus)
     rows = pd.Index(tables["bus"][:, 0]).get_indexer(network.buses.id.astype(float))
     real = np.array([isinstance(label, int) for label in units.id], bool)
+    off = among({*changes.solution.units_off}, units.id)
+    real &= ~off
+    _put(tables, "bus", rows[np.setdiff1d(units.bus[off], units.bus[real])], BUS_TYPE=1)
     for part in np.setdiff1d(range(count), island[tables["bus"][rows, 1] == 3]):
         if len(own := np.flatnonzero((island[units.bus] == part) & real)):
             _put(tables, "bus", rows[units.bus[own[units.p_max[own].argmax()]]], BUS_TYPE=3)
@@ -154,6 +161,8 @@ def _set_dispatch(tables: Tables, changes: Changes) -> None:
         table, row = _place(label, "gen")
         if table == "gen":
             _put(tables, table, row, PG=power.real, QG=power.imag, VG=vm)
+        elif table == "storage":
+            _put(tables, table, row, PS=-power.real, QS=-power.imag)
         elif label.endswith(":from"):
             _put(tables, table, row, PF=-power.real, QF=power.imag, VF=vm)
         else:
@@ -208,6 +217,9 @@ def _as_text(tables: Tables, changes: Changes, path: PathLike) -> str:
         f"mpc.baseMVA = {_number(changes.network.base_mva)};",
     ]
     for table, values in tables.items():
+        if table == "time_elapsed":
+            text += ["", f"mpc.time_elapsed = {_number(values.item(0))};"]
+            continue
         header = "\t".join(["%", *COLUMNS[table][: values.shape[1]]])
         if table == "ne_branch":  # PowerModels reads its columns from this line
             header = "%column_names%" + header[1:].lower()

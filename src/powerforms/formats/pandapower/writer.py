@@ -14,6 +14,7 @@ from powerforms.formats import agreement
 from powerforms.formats.changes import Changes
 from powerforms.formats.pandapower.internals import FLEXIBLE, Converted, clear_results
 from powerforms.formats.pandapower.options import MODEL
+from powerforms.formats.pandapower.periods import write_loads, write_period
 from powerforms.formats.pandapower.reader import read_pandapower
 from powerforms.formats.pandapower.stations import split_bus
 from powerforms.formats.pandapower.switches import operate
@@ -37,7 +38,13 @@ def write_no_results(net: Any) -> None:
 
 
 def write_results(net: Any, network: Network, solution: Solution, options: dict[str, Any]) -> None:
-    """Those of an AC plan, or else of a DC model's solution."""
+    """Those of an AC plan, or else of a DC model's solution. Of several periods, the tables hold the first."""
+    if len(solution.periods):
+        write_loads(first := copy.deepcopy(net), solution)
+        angles = {"va": solution.variables.get(f"{solution.periods.index[0]}/va", np.zeros(0))}
+        write_results(first, network, attrs.evolve(solution, periods=solution.periods[:0], variables=angles), options)
+        net.update({key: first[key] for key in first if key.startswith("res_")}, OPF_converged=True, converged=False)
+        return
     switched = net
     if len(solution.splits):
         write_results(switched := copy.deepcopy(net), *split_buses(switched, network, solution, options), options)
@@ -104,6 +111,7 @@ def apply(net: Any, changes: Changes, options: dict[str, Any], by_switches: bool
 def _carry_out(net: Any, changes: Changes, by_switches: bool) -> None:
     for kind, write in _ACTIONS.items():
         write(net, [action for action in changes.actions if type(action) is kind], by_switches)
+    write_period(net, changes.solution)
     write_setpoints(net, changes.network, changes.solution)
 
 

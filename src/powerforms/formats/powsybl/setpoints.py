@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from powerforms.basics.arrays import reduce_by
 from powerforms.formats.changes import Changes, refuse_edit
 from powerforms.formats.powsybl.tables import Tables
 from powerforms.formats.powsybl.units import units_of
@@ -94,9 +95,17 @@ def added_loads(tables: Tables, changes: Changes) -> pd.DataFrame:
         },
         [*loads.index, *lines.index],
     )
+    stated = changes.solution.loads  # a period has the power of each load
+    named = (stated.p_mw - rows.p0[stated.index] + 1j * (stated.q_mvar - rows.q0[stated.index])).astype(complex)
+    if len(named) and np.ndim(changes.added_load):
+        added = added - reduce_by(np.add, rows.bus[named.index].to_numpy(), named.to_numpy(), len(added), 0)
+        added *= abs(added) > 1e-7
+    named, everyone = named.reindex(rows.index, fill_value=0j), rows
     rows = rows[rows.bus.isin(np.flatnonzero(added))]
     unserved = np.setdiff1d(np.flatnonzero(added), rows.bus)
     refuse_edit(network, "load at other buses", network.buses.id[unserved])
     size = rows[["p0", "q0"]].abs() + 1e-12
     share = size / size.groupby(rows.bus).transform("sum")
-    return rows.assign(added=added.real[rows.bus] * share.p0 + 1j * added.imag[rows.bus] * share.q0)
+    shared = added.real[rows.bus] * share.p0 + 1j * added.imag[rows.bus] * share.q0
+    changed = everyone.assign(added=named + shared.reindex(named.index, fill_value=0j))
+    return changed[changed.index.isin(rows.index) | (named != 0)]

@@ -1,0 +1,55 @@
+"""Set one period of a result in a pandapower net."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import pandas as pd
+
+from powerforms.results.solution import Solution
+
+
+def write_period(net: Any, solution: Solution) -> None:
+    """Its loads and limits, the charge at its start, and its units that are off. Prices stay as they are."""
+    write_loads(net, solution)
+    for table, rows in _by_table(solution.offers[["min_p_mw", "max_p_mw"]]):
+        for column, stated in rows.items() if table != "dcline" else ():
+            net[table].loc[stated.dropna().index, column] = stated.dropna()
+    for table, rows in _by_table(solution.storage[~solution.storage.index.duplicated()]):
+        share = (100 * rows.start_mwh / net[table].max_e_mwh[rows.index]).dropna().clip(0, 100)
+        net[table].loc[share.index, "soc_percent"] = share
+    for table, index in _stopped(solution.units_off):
+        net[table].loc[index, "in_service"] = False
+
+
+def write_loads(net: Any, solution: Solution) -> None:
+    for table, rows in _by_table(solution.loads):
+        elements = net[table]
+        elements.loc[rows.index[~(elements.scaling[rows.index].abs() > 0)], "scaling"] = 1.0
+        elements.loc[rows.index, ["p_mw", "q_mvar"]] = rows.div(elements.scaling[rows.index], axis=0)
+
+
+@contextlib.contextmanager
+def restarting(net: Any, solution: Solution) -> Iterator[None]:
+    """With the units back in service that any period of the result stops. After an error, they are out again."""
+    stopped = {*solution.units_off, *(label for state in solution.states.values() for label in state.units_off)}
+    off = [(table, at) for table, at in _stopped(stopped) if at in net[table].index and not net[table].in_service[at]]
+    for table, index in off:
+        net[table].loc[index, "in_service"] = True
+    try:
+        yield
+    except BaseException:
+        for table, index in off:
+            net[table].loc[index, "in_service"] = False
+        raise
+
+
+def _stopped(ids: Any) -> list[tuple[str, int]]:
+    parts = (str(label).split(":") for label in ids)
+    return [(part[0], int(part[1])) for part in parts if part[0] in ("gen", "sgen") and len(part) == 2]
+
+
+def _by_table(rows: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:
+    """Under the index of the net's own table."""
+    for table, part in rows.groupby(lambda label: label.split(":")[0]):
+        yield str(table), part.set_axis([int(label.split(":")[1]) for label in part.index])
