@@ -47,6 +47,9 @@ def split_models(recipe: Recipe, stations: list[Station], tuning: Tuning, clock:
         scope, at = Scope.of(declared.main_grid), {station.at for station in stations}
         if faults := [outage.id for outage in scope.outages if at.intersection(outage.buses)]:
             raise InputError(f"the outages {some(faults)} take out a bus that may be split: leave it out of splittable")
+    if declared.security.corrective_actions:
+        network = recipe.problem.network
+        recipe = recipe.varied(network=attrs.evolve(network, given=attrs.evolve(network.given, stations=stations)))
     recipe = attrs.evolve(recipe, baseline=with_baseline(unsplit, model, clock).baseline)
     return SplitModels(recipe, {station.at: station for station in stations}, tuning)
 

@@ -136,6 +136,7 @@ class Declarations:
     statuses: list[Status] = attrs.Factory(list)
     may_split: bool = False  # the problem has asked for splits
     splittable: Any = None  # a `Splittable`, while its stations have no second busbars
+    split_by_remedies: Any = None  # the ids of buses, or "all", that a remedy may split although the plan may not
     restrictions: list[str] = attrs.Factory(list)
     security: Security = Security()
     reports: dict[str, Callable[[Mapping[str, Array]], Any]] = attrs.Factory(dict)

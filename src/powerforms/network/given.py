@@ -68,6 +68,7 @@ class Given:
 
     switchgear: Any = None  # a `Switchgear`, where the source tells a bus's elements and switches apart
     busbars: Any = None  # a tuple of `Busbars`, once an engine has settled which second busbars there are
+    stations: Any = ()  # beside those: each `Station` of the grid as given that a remedy may split
 
     # Set when branches that may close are taken in.
     open: frozenset[Id] = frozenset()  # the network's branches that are open as given

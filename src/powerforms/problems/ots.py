@@ -50,6 +50,8 @@ class OTS(OPF):
             splits = model.bus_splits(z, splittable)
             if max_splits is not None:
                 model.add("max splits", splits <= max_splits)
+        else:
+            model.declared.split_by_remedies = splittable
         if self.max_actions is not None:
             model.add("max actions", opened + closed + splits <= self.max_actions)
         if self.radial:

@@ -15,6 +15,7 @@ from powerforms.formulations.declarations import Security
 from powerforms.network.choices import Choices, taken_in
 from powerforms.network.data import Network
 from powerforms.network.given import among
+from powerforms.network.stations import Stations
 from powerforms.outages.analysis import AT_FAULT
 from powerforms.outages.flows import Batch, OutageFlows
 from powerforms.outages.rules import Slack
@@ -23,7 +24,7 @@ from powerforms.outages.violations import violation_mva, violation_rows
 from powerforms.results.security_summary import remedy_in_words
 from powerforms.results.solution import Solution
 from powerforms.runtime.clock import Clock, interruptible
-from powerforms.security.corrective.levers import SHORT_TERM_FACTOR, Levers, Remedy, unbuilt
+from powerforms.security.corrective.levers import SHORT_TERM_FACTOR, Levers, Remedy
 from powerforms.security.corrective.search import RemedySearch
 from powerforms.security.corrective.state import Aftermath, Remedied
 from powerforms.security.criterion import Criterion
@@ -48,6 +49,7 @@ def remedies(
     short_term_factor: float | None = None,
     switchable: Any = None,
     closable: Any = None,
+    splittable: Any = None,
     slack: Slack | None = None,
     tolerance: float = 0,
     state: str | None = None,
@@ -61,14 +63,14 @@ def remedies(
 
     A remedy takes up to `corrective_actions` switching actions, and moves each unit by up to `corrective_ramp` times
     its range. Without either, it may do what the plan counted on, or else take one action and a ramp of 0.1. It may
-    open the `switchable` branches, and close the `closable` ones and those that the plan opens. An outage that loads a
-    branch beyond `short_term_factor` times its rating leaves no time for a remedy. The other arguments are those of
-    `contingencies`.
+    open the `switchable` branches, close the `closable` ones and those that the plan opens, and split the `splittable`
+    buses. An outage that loads a branch beyond `short_term_factor` times its rating leaves no time for a remedy. The
+    other arguments are those of `contingencies`.
 
     The `status` is "cleared", "remains", "too late", "splits", "diverged", or "interrupted" if the time ran out.
     """
     study = OutageStudy(outages, emergency_factor, enforce_q_limits, slack, tolerance, progress, workers, executor)
-    asked = RemedyStudy(study, corrective_actions, corrective_ramp, short_term_factor, switchable, closable)
+    asked = RemedyStudy(study, corrective_actions, corrective_ramp, short_term_factor, switchable, closable, splittable)
     clock = Clock(time_limit)
     with interruptible():
         return asked.of(loaded(network, options, "remedies"), plan_in(solution, state), clock).warned().table
@@ -84,6 +86,7 @@ class RemedyStudy:
     short_term_factor: float | None = attrs.field(default=None, validator=optional(validators.one_or_more))
     switchable: Any = attrs.field(default=None, converter=validators.ids_or_switches)
     closable: Any = attrs.field(default=None, converter=validators.ids_or_all)
+    splittable: Any = attrs.field(default=None, converter=validators.buses_or_all)
 
     def of(self, network: Network, plan: Solution | None, clock: Clock) -> Findings:
         """Those of the analysis of outages, with the table of remedies."""
@@ -101,7 +104,11 @@ class RemedyStudy:
             )
         network, unsafe = found.analysis.network, found.table[found.table.status != "ok"]
         may_close = among({*choices.closable_in(network), *(plan.open_branches if plan else ())}, network.branches.id)
-        levers = Levers.of(network, security, network.switchable_mask(self.switchable), may_close & ~unbuilt(network))
+        stations = Stations(network).named(self.splittable or ())
+        if plan is not None and network.given.switchgear is not None:  # the source's switches know of no split yet
+            parted = network.listing.position[among({*plan.splits.bus, *plan.splits.new_bus}, network.listing.id)]
+            stations = [station for station in stations if station.at not in parted]
+        levers = Levers.of(network, security, network.switchable_mask(self.switchable), may_close, stations)
         finder = _Finder.of(found, levers)
         shown = tqdm(
             unsafe.to_dict("records"), unit="outage", leave=False, disable=None if self.outages.progress else True
@@ -124,6 +131,7 @@ class RemedyStudy:
 @attrs.frozen(eq=False)
 class _Finder:
     criterion: Criterion
+    levers: Levers
     flows: OutageFlows
     tolerance: float
     numbers: dict[Any, int]  # of the outages, by id
@@ -137,7 +145,7 @@ class _Finder:
         )
         criterion = Criterion(scope, "strict", None)
         numbers = {outage.id: number for number, outage in enumerate(outages)}
-        return cls(criterion, criterion.flows(operation), analysis.tolerance, numbers)
+        return cls(criterion, levers, criterion.flows(operation), analysis.tolerance, numbers)
 
     def row(self, before: dict[str, Any], clock: Clock) -> dict[str, Any]:
         """From the outage's row in the table of `contingencies`."""
@@ -145,7 +153,7 @@ class _Finder:
         row, number = before | nothing | {"remaining_mva": before["violation_mva"]}, self.numbers[before["id"]]
         if before["status"] != "violated":
             return row
-        if before["loading_percent"] > 100 * (self.criterion.scope.levers.short_term_factor + self.tolerance):  # type: ignore[union-attr]
+        if before["loading_percent"] > 100 * (self.levers.short_term_factor + self.tolerance):
             return row | {"status": "too late"}
         if clock.expired:
             return row | {"status": "interrupted"}
@@ -157,7 +165,7 @@ class _Finder:
         return row | {"status": "interrupted"} if clock.expired and row["remaining_mva"] else row
 
     def _steps(self, remedy: Remedy) -> dict[str, Any]:
-        steps = remedy.as_row(self.flows.network, self.flows.operation.closed)
+        steps = self.levers.as_row(self.flows.network, self.flows.operation.closed, remedy)
         return steps | {"remedy": remedy_in_words(steps), "redispatch_mw": self.flows.network.base_mva * remedy.moved}
 
     def _remaining(self, found: Remedied) -> dict[str, Any]:

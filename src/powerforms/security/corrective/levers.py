@@ -1,5 +1,6 @@
 """What a remedy may do in one grid, and one remedy."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import attrs
@@ -8,10 +9,14 @@ import numpy as np
 from powerforms.basics.arrays import Array
 from powerforms.formulations.declarations import Grid, Security
 from powerforms.network.actions import Split
+from powerforms.network.busbars import Assignment, station_switches, with_couplers
 from powerforms.network.contingency import Outage
 from powerforms.network.data import Network
 from powerforms.network.given import among
+from powerforms.network.stations import Station, Stations
 from powerforms.outages.units import Units
+from powerforms.results.columns import COLUMNS
+from powerforms.results.splits import split_of
 
 SHORT_TERM_FACTOR = 1.25
 
@@ -20,7 +25,7 @@ SHORT_TERM_FACTOR = 1.25
 class Remedy:
     moves: Array  # per generator
     switched: tuple[int, ...] = ()  # the branches whose status changes
-    splits: tuple[Split, ...] = ()
+    splits: tuple[tuple[int, Assignment], ...] = ()  # the position of a bus, and which of its feeders move
 
     @property
     def actions(self) -> int:
@@ -34,19 +39,6 @@ class Remedy:
     def is_empty(self) -> bool:
         return not (self.actions or self.moves.any())
 
-    def as_row(self, network: Network, closed: Array) -> dict[str, Any]:
-        """As in `Solution.remedies`. `closed` is the topology before the outage."""
-        ids, moves = network.branches.id, network.base_mva * network.generators.sign * self.moves
-        largest = np.argsort(-abs(moves), kind="stable")[: np.count_nonzero(moves)]
-        keys = "bus", "new_bus", "branches", "gens", "loads", "shunts"
-        return {
-            "open_branches": ids[[at for at in sorted(self.switched) if closed[at]]].tolist(),
-            "closed_branches": ids[[at for at in sorted(self.switched) if not closed[at]]].tolist(),
-            "splits": [{key: split.as_row()[key] for key in keys} for split in self.splits],
-            "taps": [],
-            "redispatch": [{"id": network.generators.id[at], "move_mw": float(moves[at])} for at in largest],
-        }
-
 
 @attrs.frozen(eq=False)
 class Levers:
@@ -55,16 +47,33 @@ class Levers:
     short_term_factor: float
     may_open: Array  # per branch
     may_close: Array
+    stations: dict[int, Station]  # that may be split, by position
+    p_min: Array  # per generator, while it runs
+    p_max: Array
 
     @classmethod
-    def of(cls, network: Network, security: Security, may_open: Array, may_close: Array) -> "Levers":
-        """A unit that is tied to another, or to its own reactive power, does not move: the end of a DC line, say."""
-        units, couplings = network.generators, network.couplings
+    def of(
+        cls, network: Network, security: Security, may_open: Array, may_close: Array, stations: Iterable[Station]
+    ) -> "Levers":
+        """Storage does not move, nor does a unit that is tied to another or to its own reactive power."""
+        units, couplings, given = network.generators, network.couplings, network.given
         tied = abs(couplings.matrix[:, : len(units)]).T @ (couplings.lower == couplings.upper) > 0
-        width = np.where(tied | Units.of(network).dc_end, 0, units.p_max - units.p_min)
-        ramp = security.corrective_ramp * width if security.corrective_ramp else np.zeros(len(units))
-        factor = security.short_term_factor or SHORT_TERM_FACTOR
-        return cls(int(security.corrective_actions or 0), ramp, factor, may_open, may_close)
+        p_min, p_max = units.p_min.copy(), units.p_max.copy()
+        for at in np.flatnonzero(among(given.running_limits, units.id)):
+            p_min[at], p_max[at] = given.running_limits[units.id[at]][:2]
+        width = np.where(tied | Units.of(network).dc_end | among(given.storage, units.id), 0, p_max - p_min)
+        is_ours = station_switches(network)
+        coupled = {each.station.at for each in given.busbars or ()}
+        return cls(
+            int(security.corrective_actions or 0),
+            security.corrective_ramp * width if security.corrective_ramp else np.zeros(len(units)),
+            security.short_term_factor or SHORT_TERM_FACTOR,
+            may_open & ~is_ours,
+            may_close & ~is_ours & ~among(given.construction_cost, network.branches.id),
+            {station.at: station for station in stations if station.at not in coupled},
+            p_min,
+            p_max,
+        )
 
     @classmethod
     def in_model(cls, grid: Grid) -> "Levers | None":
@@ -78,7 +87,10 @@ class Levers:
                 may_open = network.switchable_mask(choices.switchable)
                 spares = among({*choices.closable_in(network)}, network.branches.id)
                 may_close = spares | network.closed_as_given
-        return cls.of(network, declared.security, may_open, may_close & ~unbuilt(network))
+        stations = network.given.stations
+        if declared.security.corrective_actions and declared.split_by_remedies:
+            stations = Stations(network).named(declared.split_by_remedies)
+        return cls.of(network, declared.security, may_open, may_close, stations)
 
     @property
     def changes_grid(self) -> bool:
@@ -90,6 +102,23 @@ class Levers:
         ramp[list(outage.generators)] = 0
         return ramp
 
+    def with_splits(self, network: Network, remedy: Remedy) -> tuple[Network, list[Split]]:
+        """The new busbars follow the buses, in the remedy's order."""
+        if not remedy.splits:
+            return network, []
+        coupled = with_couplers(network, [(self.stations[at], moved) for at, moved in remedy.splits])
+        parted = attrs.evolve(coupled, branches=coupled.branches.rows(np.arange(len(network.branches))))
+        return parted, [split_of(each) for each in coupled.given.busbars]
 
-def unbuilt(network: Network) -> Array:
-    return among(network.given.construction_cost, network.branches.id)
+    def as_row(self, network: Network, closed: Array, remedy: Remedy) -> dict[str, Any]:
+        """As in `Solution.remedies`. `closed` is the topology before the outage."""
+        ids, moves = network.branches.id, network.base_mva * network.generators.sign * remedy.moves
+        largest = np.argsort(-abs(moves), kind="stable")[: np.count_nonzero(moves)]
+        splits = [split.as_row() for split in self.with_splits(network, remedy)[1]]
+        return {
+            "open_branches": ids[[at for at in sorted(remedy.switched) if closed[at]]].tolist(),
+            "closed_branches": ids[[at for at in sorted(remedy.switched) if not closed[at]]].tolist(),
+            "splits": [{key: split[key] for key in COLUMNS["splits"]} for split in splits],
+            "taps": [],
+            "redispatch": [{"id": network.generators.id[at], "move_mw": float(moves[at])} for at in largest],
+        }

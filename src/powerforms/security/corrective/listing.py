@@ -18,10 +18,12 @@ def trimmed(
 
     The search for a plan takes any remedy that holds. The moves of all are trimmed before other actions are tried.
     """
+    levers = criterion.scope.levers
+    assert levers is not None
     flows, found = criterion.flows(criterion.operation(point)), dict(remedies)
     for may_switch in (False, True):
         for number, remedy in found.items():
-            if clock.expired or (may_switch and not criterion.scope.levers.changes_grid):  # type: ignore[union-attr]
+            if clock.expired or (may_switch and not levers.changes_grid):
                 break
             if (state := flows.partly(criterion.outages[number], 1.0)) is not None:
                 aftermath = Aftermath(criterion, flows, number, state, set(), is_paid=False)
@@ -30,4 +32,4 @@ def trimmed(
                     found[number] = least.remedy if least.is_secure else remedy
     for number, remedy in sorted(found.items()):
         if not remedy.is_empty:
-            yield {"id": criterion.outages[number].id, **remedy.as_row(flows.network, flows.operation.closed)}
+            yield {"id": criterion.outages[number].id, **levers.as_row(flows.network, flows.operation.closed, remedy)}

@@ -14,7 +14,8 @@ from powerforms.outages.connection import bridges_in
 from powerforms.outages.flows import OutageFlows
 from powerforms.runtime.clock import Clock
 from powerforms.security.corrective.levers import Remedy
-from powerforms.security.corrective.moves import MARGIN
+from powerforms.security.corrective.moves import MARGIN, Answer
+from powerforms.security.corrective.splits import promising_splits
 from powerforms.security.corrective.state import Aftermath, Remedied
 from powerforms.security.criterion import quantities
 
@@ -83,7 +84,7 @@ class RemedySearch:
             if answer is None:
                 break
             length = abs(answer.moves - current.remedy.moves).max()
-            if length < 1e-8 or self._is_settled(current, answer.moves, answer.shortfall):
+            if length < 1e-8 or self._is_settled(current, answer):
                 break
             trial = aftermath.after(attrs.evolve(current.remedy, moves=answer.moves))
             if trial is None or step >= SETTINGS.free_steps:
@@ -92,11 +93,12 @@ class RemedySearch:
                 current, best = trial, self._better(best, trial)
         return best
 
-    def _is_settled(self, current: Remedied, moves: Array, foreseen: float) -> bool:
+    def _is_settled(self, current: Remedied, answer: Answer) -> bool:
         """Near the limit it takes all digits to tell on which side the best remedy is."""
         if self.aim == "least" and current.is_secure:
-            return current.remedy.moved - abs(moves).sum() < 1e-6
-        share = 1e-4 if self.aftermath.is_paid and not current.is_secure else 0.2 if current.worst < -1e-3 else 0.01
+            return current.remedy.moved - abs(answer.moves).sum() < 1e-6
+        share = 1e-3 if self.aftermath.is_paid and not current.is_secure else 0.2 if current.worst < -1e-3 else 0.01
+        foreseen = answer.shortfall / (answer.shares.sum() if current.is_secure else 1)
         return current.shortfall - max(foreseen, -MARGIN) < 1e-7 + share * abs(current.shortfall)
 
     def _with_actions(self, plain: Remedied) -> Remedied:
@@ -123,7 +125,7 @@ class RemedySearch:
         """With one more action, the best first. For the least redispatch they are judged without any."""
         if self.aim == "least" and parent.is_secure:
             parent = self.aftermath.after(attrs.evolve(parent.remedy, moves=0 * parent.remedy.moves)) or parent
-        scored = [*self._openings(parent), *self._closings(parent)]
+        scored = [*self._openings(parent), *self._tried([*self._closings(parent), *self._splits(parent, 2 * count)])]
         for _, remedy in sorted(scored, key=lambda each: each[0]):
             key = frozenset((*remedy.switched, *remedy.splits))
             if count and key not in seen and (state := self.aftermath.after(remedy)):
@@ -147,9 +149,17 @@ class RemedySearch:
                 switched = *parent.remedy.switched, chosen[batch.at[column]]
                 yield self._score(parent, excess[:, column]), attrs.evolve(parent.remedy, switched=switched)
 
-    def _closings(self, parent: Remedied) -> Iterator[tuple[float, Remedy]]:
+    def _closings(self, parent: Remedied) -> Iterator[Remedy]:
         for at in self._screened(parent, ~parent.flows.operation.closed & self.aftermath.levers.may_close, 1):
-            remedy = attrs.evolve(parent.remedy, switched=(*parent.remedy.switched, at))
+            yield attrs.evolve(parent.remedy, switched=(*parent.remedy.switched, at))
+
+    def _splits(self, parent: Remedied, count: int) -> Iterator[Remedy]:
+        if self.aftermath.levers.stations and (pressure := _pressure(parent)) is not None:
+            for split in promising_splits(parent, pressure, count):
+                yield attrs.evolve(parent.remedy, splits=(*parent.remedy.splits, split))
+
+    def _tried(self, remedies: list[Remedy]) -> Iterator[tuple[float, Remedy]]:
+        for remedy in remedies:
             if not self.clock.expired and (state := self.aftermath.after(remedy)):
                 yield self._score(state, state.excess), remedy
 
@@ -157,9 +167,8 @@ class RemedySearch:
         """The branches at which this change of status does most for the worst limits, to first order."""
         allowed[[*self.aftermath.outage.branches, *parent.remedy.switched]] = False
         at = np.flatnonzero(allowed)
-        if len(at) > SETTINGS.screened and (limits := parent.linearised()) is not None:
-            pressing = (limits.excess - min(parent.worst, 0) + 0.01).clip(min=0)
-            at = at[np.argsort(change * pressing @ limits.slopes[:, -len(allowed) :][:, at], kind="stable")]
+        if len(at) > SETTINGS.screened and (pressure := _pressure(parent)) is not None:
+            at = at[np.argsort(change * pressure[-len(allowed) :][at], kind="stable")]
         return at[: SETTINGS.screened].tolist()
 
     def _score(self, like: Remedied, excess: Array) -> float:
@@ -168,3 +177,9 @@ class RemedySearch:
         return float(
             self.aftermath.weights[like.limit] @ (excess.clip(min=0) + 0.1 * (excess + MARGIN * rated).clip(min=0))
         )
+
+
+def _pressure(state: Remedied) -> Array | None:
+    """The slopes of the worst limits, each weighted by how far it is broken."""
+    limits = state.linearised()
+    return None if limits is None else (limits.excess - min(state.worst, 0) + 0.01).clip(min=0) @ limits.slopes

@@ -40,7 +40,10 @@ class Aftermath:
         self.limits = criterion.limits(np.array([number]))[:, 0]
         network, units, power = flows.network, flows.network.generators, flows.operation.generation.real
         ramp = self.levers.ramp_after(self.outage) * flows.operation.running
-        self.room = Room(ramp, power - units.p_min, units.p_max - power, Units.of(network).island[units.bus])
+        self.room = Room(
+            ramp, power - self.levers.p_min, self.levers.p_max - power, Units.of(network).island[units.bus]
+        )
+        self._networks: dict[tuple, Network] = {}  # by the splits of a remedy
         self.untouched = Remedied(self, Remedy(np.zeros(len(units))), flows, state, np.arange(len(network.buses)))
 
     @functools.cached_property
@@ -55,11 +58,11 @@ class Aftermath:
         if remedy.is_empty:
             return self.untouched
         network, operation, limits = self.flows.network, self.flows.operation, self.flows.limits
-        closed, parent = operation.closed.copy(), self.untouched.parent
+        closed, parent = operation.closed.copy(), np.array([*self.untouched.parent, *dict(remedy.splits)])
         closed[list(remedy.switched)] ^= True
-        for split in remedy.splits:
-            parent = np.r_[parent, network.listing.position[network.listing.id == split.bus]]
-            network = split.apply(network)
+        if remedy.splits not in self._networks:
+            self._networks[remedy.splits] = self.levers.with_splits(network, remedy)[0]
+        network = self._networks[remedy.splits]
         if remedy.actions and not self._stays_whole(network, closed, parent):
             return None
         operation = attrs.evolve(
