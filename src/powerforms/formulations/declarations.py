@@ -140,6 +140,7 @@ class Declarations:
     restrictions: list[str] = attrs.Factory(list)
     security: Security = Security()
     reports: dict[str, Callable[[Mapping[str, Array]], Any]] = attrs.Factory(dict)
+    sequence: list[int] = attrs.Factory(list)  # the ids of the statuses that follow each other in time
     schedule: Any = None  # the periods, and what links them
     exclusive: list[tuple[cp.Variable, cp.Variable, Array]] = attrs.Factory(list)  # with the entries that it holds for
     foreign_bounds: bool = False  # a narrowing was found for other data

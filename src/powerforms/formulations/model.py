@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from powerforms.basics import validators
 from powerforms.basics.arrays import Array
 from powerforms.errors import InputError
+from powerforms.formulations.changes import count_changes
 from powerforms.formulations.declarations import Declarations, Level, Security, Status
 from powerforms.formulations.pairs import Pairs, Products
 from powerforms.formulations.splitting import count_splits
@@ -236,6 +237,14 @@ class Model(Program):
             check_radial(network, network.closed_as_given & (self.domain(z).lower > 0.5))
             self.declared.shapes_by_status.setdefault(z.id, []).append(Radial(network))
             self.add("radial", cp.sum(z) == len(network.buses) - len(network.given.anchors))
+
+    def count_changes(self, statuses: Iterable[Any]) -> cp.Expression:
+        """The number of switchings from each of these statuses to the next, to be limited or priced."""
+        variables = [self.status_of(z).variable for z in statuses]
+        if self.declared.sequence or len({z.size for z in variables}) != 1:
+            raise InputError("count_changes is called once, with statuses of the same branches")
+        self.declared.sequence = [z.id for z in variables]
+        return count_changes(self, variables)
 
     def status_of(self, z: Any) -> Status:
         """The status variable that is `z`, or is tied to it. Expressions that are always equal share one."""

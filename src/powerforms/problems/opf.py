@@ -22,6 +22,8 @@ from powerforms.problems.options import giving_way
 from powerforms.problems.schedule import Horizon, Schedule, as_hours
 from powerforms.problems.storage import FinalSoc
 
+_or_own, _periods_or_own, _hours_or_own = giving_way(), giving_way(read_periods), giving_way(as_hours)
+
 
 @attrs.frozen(slots=False, eq=False, kw_only=True)
 class OPF(Problem):
@@ -55,11 +57,11 @@ class OPF(Problem):
     corrective_actions: int | None = attrs.field(default=0, validator=validators.count, metadata=ADDED)
     corrective_ramp: float = attrs.field(default=0.0, validator=validators.share, metadata=ADDED)
     short_term_factor: float = attrs.field(default=1.25, validator=validators.one_or_more, metadata=ADDED)
-    periods: Any = attrs.field(default=None, converter=giving_way(read_periods), metadata=ADDED)
-    hours: Any = attrs.field(default=None, converter=giving_way(as_hours), metadata=ADDED)
-    ramp: float | None = attrs.field(default=None, converter=giving_way(), metadata=ADDED)
-    commitment: bool = attrs.field(default=False, converter=giving_way(), metadata=ADDED)
-    final_soc: FinalSoc = attrs.field(default=None, converter=giving_way(), metadata=ADDED)
+    periods: Any = attrs.field(default=None, converter=_periods_or_own, metadata=ADDED)
+    hours: Any = attrs.field(default=None, converter=_hours_or_own, metadata=ADDED)
+    ramp: float | None = attrs.field(default=None, converter=_or_own, metadata=ADDED)
+    commitment: bool = attrs.field(default=False, converter=_or_own, metadata=ADDED)
+    final_soc: FinalSoc = attrs.field(default=None, converter=_or_own, metadata=ADDED)
 
     def define(self, model: Model) -> None:
         for state in self._states(model):

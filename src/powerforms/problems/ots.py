@@ -22,6 +22,7 @@ class OTS(OPF):
     At most `max_open` branches open, only those in `switchable`, and each costs `open_cost`. Those in `closable` may
     close, and `max_actions` counts both. With `radial`, each bus hangs on one source by one path.
     At most `max_splits` of the buses in `splittable` become two busbars each, and those count as actions too.
+    All `periods` share one topology, unless `max_changes` allows that many switchings between them.
 
     Two heuristics restrict the model, so that its bound is reported as `restricted_bound`: `parallel_together`
     switches parallel circuits as one, and `spanning_tree` keeps the most loaded spanning tree closed.
@@ -37,8 +38,26 @@ class OTS(OPF):
     radial: bool = attrs.field(default=False, validator=validators.flag, metadata=ADDED)
     splittable: Any = attrs.field(default=None, converter=validators.buses_or_all, metadata=ADDED)
     max_splits: int | None = attrs.field(default=None, validator=validators.count, metadata=ADDED)
+    max_changes: int | None = attrs.field(default=None, validator=validators.count, metadata=ADDED)
 
     def define(self, model: Model) -> None:
+        if max_changes := self._option("max_changes"):
+            states = self._states(model)
+            statuses, opened = zip(*map(self._topology, states), strict=True)
+            changes = model.count_changes(statuses)
+            model.add("max changes", changes <= max_changes)
+            closings_less_openings = cp.sum(statuses[-1] - statuses[0]) if statuses[0].size else 0
+            openings = opened[0] + (changes - closings_less_openings) / 2
+        else:
+            z, openings = self._topology(model)
+            states = self._states(model)
+            statuses = (z,) * len(states)
+        for state, z in zip(states, statuses, strict=True):
+            self.formulation.add_power_flow(state, z)
+        model.minimize(self._cost(model) + self.open_cost * openings)
+
+    def _topology(self, model: Model) -> tuple[cp.Variable, cp.Expression]:
+        """The status with all that limits it, and the number of branches that it opens."""
         closable = Choices(self.closable, self.switchable, self.radial).closable_in(self.network)
         z, given = model.branch_status(self.switchable, closable), 1.0 * model.network.closed_as_given
         opened, closed = (given.sum() - given @ z, (1 - given) @ z) if z.size else (cp.Constant(0.0),) * 2
@@ -60,9 +79,7 @@ class OTS(OPF):
             keep_spanning_tree(model, z)
         if self.parallel_together:
             switch_parallel_together(model, z)
-        for state in self._states(model):
-            self.formulation.add_power_flow(state, z)
-        model.minimize(self._cost(model) + self.open_cost * opened)
+        return z, opened
 
     def __attrs_post_init__(self) -> None:
         """What `define` would have done at its first run, so that a wrong id is refused at once."""
@@ -73,5 +90,9 @@ class OTS(OPF):
             check_radial(network, kept)
         if (splittable := self._option("splittable")) is None and self._option("max_splits") is not None:
             raise InputError("max_splits needs splittable: the buses that may be split, or 'all'")
+        if self._option("max_changes") is not None and self._option("periods") is None:
+            raise InputError("max_changes counts the switchings between periods, so it needs periods")
+        if self._option("max_changes") and splittable is not None:
+            raise InputError("splittable does not work with max_changes")
         if isinstance(splittable, tuple) and network.given.busbars is None:
             Stations(network).named(splittable)

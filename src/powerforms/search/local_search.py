@@ -26,6 +26,7 @@ class Phase(enum.Enum):
     LOOKAHEAD = "completing each of the best single actions"
     RESTARTS = "perturbing the best plan, area by area"
     EXCHANGES = "exchanging branches along the loops of the radial grid"
+    RUNS = "looking for one topology for all periods, and for runs of periods that gain by another"
     DIVES = "relaxing the integer variables, and rounding them one by one"
     EXHAUSTED = "a worker has nothing left to try"
 

@@ -8,6 +8,7 @@ from powerforms.search.branch_exchange import BranchExchange
 from powerforms.search.diving import DivingSearch
 from powerforms.search.iterated import IteratedLocalSearch
 from powerforms.search.local_search import LocalSearch, Phase
+from powerforms.search.over_time import SearchOverTime
 from powerforms.search.settings import SEARCH
 from powerforms.search.switching import Switching
 from powerforms.solvers.program import Result
@@ -24,6 +25,7 @@ class LocalSearches:
         self._kind: type[LocalSearch] = DivingSearch
         if switching and len(switching.free_groups):
             self._kind = BranchExchange if any(part.is_radial for part in switching.parts) else IteratedLocalSearch
+            self._kind = SearchOverTime if switching.in_sequence else self._kind
         self._phases: list[Phase] = []  # of each search so far, when it last came back
         self._logged = {Phase.NEW, Phase.EXHAUSTED}
         self._waiting: list[LocalSearch] = []

@@ -53,6 +53,7 @@ class Switching:
     upper: Array
     leader: Array  # per integer column: the group that it follows, or -1
     inverted: Array  # per integer column: it is 1 while that group's first branch is open
+    in_sequence: bool = False  # the parts follow each other in time, and the changes between them count
 
     @classmethod
     def of(cls, model: Model) -> "Switching | None":
@@ -84,6 +85,7 @@ class Switching:
             upper=upper,
             leader=leader,
             inverted=inverted,
+            in_sequence=len(topologies) > 1 and model.declared.sequence == [item.status.id for item in topologies],
         )
 
     @functools.cached_property

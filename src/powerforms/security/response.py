@@ -33,7 +33,7 @@ class Responders:
     @classmethod
     def of(cls, scope: Scope, outage: Outage) -> "Responders":
         """Where units may be off, their buses may hold nothing, and any unit may be the slack."""
-        network, units, maybe = scope.network, scope.network.generators, scope.may_be_off
+        network, units, maybe = scope.network, scope.units_on_or_off, scope.may_be_off
         left, slack = ~np.isin(np.arange(len(units)), outage.generators), np.zeros(len(units), bool)
         if scope.response.slack == "single":
             slack[single_slack(network, left)] = True
@@ -118,7 +118,7 @@ def imbalance_taken_up(
         and (may_part or not responders.is_sure)
     ):
         at = np.flatnonzero(responders.left)
-    units, spread = network.generators, selection(at, len(network.generators)).T
+    units, spread = scope.units_on_or_off, selection(at, len(network.generators)).T
     if not len(at):
         return cp.Constant(np.zeros(len(units)))
     if scope.response.slack == "single":

@@ -6,8 +6,10 @@ import numpy as np
 from powerforms.basics.arrays import Array
 from powerforms.errors import InputError
 from powerforms.formulations.declarations import Grid
+from powerforms.formulations.model import Model
 from powerforms.network.contingency import Outage
-from powerforms.network.data import Network
+from powerforms.network.data import Generators, Network
+from powerforms.network.given import among
 from powerforms.network.point import Point
 from powerforms.outages.operation import Operation
 from powerforms.outages.rules import EmergencyLimits, Response
@@ -31,7 +33,9 @@ class Scope:
     @classmethod
     def of(cls, grid: Grid) -> "Scope":
         if "security scope" not in grid.model.cache:
-            security, network = grid.model.declared.security, grid.posed
+            security, network = grid.model.declared.security, _while_running(grid.posed)
+            if security.corrective_ramp and network is not grid.posed:
+                raise InputError("corrective_ramp does not work with commitment: leave out one of the two")
             selection, given = _selected(grid, network), network.closed_as_given
             grid.model.cache["security scope"] = cls(
                 network,
@@ -53,9 +57,30 @@ class Scope:
         left_open = [at for at in self.closings if needs_a_closing(self.outages[at], closed)]
         return np.delete(np.arange(len(self.outages)), left_open)
 
+    @property
+    def units_on_or_off(self) -> Generators:
+        """With limits that also hold for those which may be off, as a bound needs them."""
+        units = self.network.generators
+        wider = {"p_min": np.minimum, "q_min": np.minimum, "p_max": np.maximum, "q_max": np.maximum}
+        widened = among(self.network.given.running_limits, units.id)
+        limits = {name: getattr(units, name) for name in wider}
+        return attrs.evolve(
+            units, **{name: np.where(widened, wider[name](old, 0), old) for name, old in limits.items()}
+        )
+
     def running(self, point: Point) -> Array:
         """A unit that may be off is so if it gives no power of either kind."""
         return Operation.of(self.network, point).running & ~(self.may_be_off & (abs(point.generation) < _NO_POWER))
+
+
+def _while_running(network: Network) -> Network:
+    """With the limits that hold for the units which are on. It is these that respond to an outage."""
+    units, stated = network.generators, network.given.running_limits
+    if not stated:
+        return network
+    limits = np.array([units.p_min, units.p_max, units.q_min, units.q_max]).T
+    p_min, p_max, q_min, q_max = np.array([stated.get(*pair) for pair in zip(units.id, limits, strict=True)]).T
+    return attrs.evolve(network, generators=attrs.evolve(units, p_min=p_min, p_max=p_max, q_min=q_min, q_max=q_max))
 
 
 def needs_a_closing(outage: Outage, closed: Array) -> bool:
@@ -85,8 +110,15 @@ def _may_be_off(grid: Grid) -> Array:
     """Where the problem ties the dispatch to integer variables, it can stop any unit whose limits allow zero."""
     model, units = grid.model, grid.posed.generators
     dispatch = {item.id for name in ("pg", "qg") if hasattr(model, name) for item in getattr(model, name).variables()}
-    tied = any(
-        any(item.id in dispatch for item in held) and any(item.size and model.domain(item).integer for item in held)
-        for held in (row.variables() for row in model.declared.own_constraints)
-    )
+    tied = bool(dispatch & _beside_integers(model))
     return tied & (np.maximum(units.p_min, units.q_min) <= 0) & (np.minimum(units.p_max, units.q_max) >= 0)
+
+
+def _beside_integers(model: Model) -> set[int]:
+    """The ids of the variables that share one of the problem's constraints with an integer one. States share this."""
+    rows, cache = model.declared.own_constraints, model.declared.grids[0].model.cache
+    if (key := f"beside integers in {len(rows)} constraints") not in cache:
+        held = (row.variables() for row in rows)
+        mixed = (items for items in held if any(item.size and model.domain(item).integer for item in items))
+        cache[key] = {item.id for items in mixed for item in items}
+    return cache[key]
