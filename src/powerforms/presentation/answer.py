@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import attrs
+import numpy as np
 import pandas as pd
 
 from powerforms.errors import some
@@ -180,8 +181,10 @@ def _outage_figures(table: pd.DataFrame, remedies: list) -> Iterator[Figure]:
         return
     changes = [f"{count:,} {name}" for name in ("cleared", "new", "worse") if (count := (table.change == name).sum())]
     remark += f": {', '.join(changes)}" * bool(changes) + remedied
-    yield Figure("Outages beyond limits", f"{table.given_status.isin(UNSAFE).sum():,} → {unsafe.sum():,}", remark)
-    before = ", before any remedy" * bool(remedied)
+    before = ", before remedies" * bool(remedied)
+    yield Figure(
+        f"Outages beyond limits{before}", f"{table.given_status.isin(UNSAFE).sum():,} → {unsafe.sum():,}", remark
+    )
     yield Figure(f"Violation{before}", f"{amount(table.given_violation_mva.sum())} → {violation} MVA", how)
 
 
@@ -242,6 +245,8 @@ def _coverage(contents: Contents) -> Iterator[tuple[bool, str]]:
         for note in table.attrs["notes"]:
             if note.startswith(("Checked", "Passed over", "No branch", "Without a rating", "There is no outage")):
                 yield note.startswith("Checked"), note.replace("Checked", "An AC power flow for", 1)
+    elif contents.intact.planned is not None and np.isnan(contents.intact.planned.loading).all():
+        yield False, "Loadings, since no branch has a rating."
     if contents.steps is not None and len(contents.steps):
         yield True, "An AC power flow after each step, with every bus supplied."
         yield False, "Outages between the steps."

@@ -25,13 +25,14 @@ class Contents:
     scene: Scene
     result: Solution | None  # with all its states
     plan: Solution | None  # the state that is shown, if it has a point
-    state: str | None = None
+    state: str | None = None  # in words
+    as_given: str = ""  # how the grid is run without the plan
     intact: Views
     outages: pd.DataFrame | None = None  # from `contingencies`, the worst first
     lost: Mapping[Id, str] = attrs.Factory(dict)  # what each outage takes out, in words
     after_outage: Mapping[Id, Views] = attrs.Factory(dict)
     remedies: Mapping[Id, dict[str, Any]] = attrs.Factory(dict)  # rows as in a result
     steps: pd.DataFrame | None = None
-    rules: Sequence[str] = ()  # how the grid was run for the comparison and the outages
+    rules: Sequence[str] = ()  # what else was assumed
     omissions: Sequence[str] = ()  # what could not be worked out, and why
     origin: Mapping[str, str] = attrs.Factory(dict)  # with which to repeat it

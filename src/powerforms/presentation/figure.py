@@ -9,6 +9,7 @@ from typing import Any
 from powerforms.basics.files import PathLike, check_writable, write_atomically
 from powerforms.errors import InputError, import_extra
 
+_DPI = 120
 _FORMATS = ("png", "svg", "pdf", "jpg", "jpeg")
 
 
@@ -35,9 +36,9 @@ def drawing(path: PathLike | None, width: float, height: float) -> Iterator[Any]
         "axes.formatter.useoffset": False,
     }
     with import_extra("matplotlib", "plot").rc_context(style):
-        figure = make(figsize=(width, height), layout="constrained")
+        figure = make(figsize=(width, height), layout="constrained", dpi=_DPI if path else None)
         yield figure
         if path is not None:
             picture = io.BytesIO()
-            figure.savefig(picture, format=Path(path).suffix.lower()[1:], dpi=120)
+            figure.savefig(picture, format=Path(path).suffix.lower()[1:], dpi=_DPI)
             write_atomically(path, picture.getvalue())

@@ -83,8 +83,9 @@ class Scene:
         listed = tables.bus.vm_pu.reindex(listing.id).to_numpy(float)
         known = (listing.position >= 0) & ~np.isnan(listed)
         vm[listing.position[known]] = listed[known]
+        closed = np.where(rows.closed.isna(), network.closed_as_given, rows.closed).astype(bool)
         return View(
-            closed=np.where(rows.closed.isna(), network.closed_as_given, rows.closed).astype(bool),
+            closed=closed & (network.closed_as_given | is_planned),  # as given, an open line may be an energised stub
             loading=rows.loading_percent.to_numpy(float),
             p_mw=rows.p_from_mw.to_numpy(float),
             vm=vm,
@@ -128,6 +129,11 @@ class Scene:
             elif action.kind in ("open", "close", "tap") and action.id in rows:
                 marks.append(Mark(action.kind, f"{action.kind} {action.id}{_setting(action)}", branch=rows[action.id]))
         return marks
+
+    def marks_of_open_points(self) -> list[Mark]:
+        """For the grid as given: the branches that the plan closes."""
+        ids, closings = self.network.branches.id, (mark for mark in self.marks_of(self.actions) if mark.kind == "close")
+        return [Mark("open", f"{called('branch', ids[mark.branch])} is open", mark.branch) for mark in closings]
 
     def marks_of_moves(self, moves: Iterable[tuple[Id, float]]) -> list[Mark]:
         """From generators' ids and their moves in MW."""

@@ -31,7 +31,8 @@ def views_after(
             outage, flow = outages[batch.at[column]], (batch.voltage, batch.vm, batch.loading)
             view = _view(scene, analysis, whole, *(values[:, column] for values in flow))
             shown = (*_marks_of_loss(scene, analysis.network, outage), *(marks or ()))
-            yield outage.id, attrs.evolve(view, is_planned=marks is not None, marks=shown)
+            closed = view.closed & (scene.network.closed_as_given | (marks is not None))
+            yield outage.id, attrs.evolve(view, closed=closed, is_planned=marks is not None, marks=shown)
 
 
 def view_after_remedy(scene: Scene, analysis: Analysis, outage: Outage, remedy: dict[str, Any], factor: float) -> View:

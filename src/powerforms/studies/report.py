@@ -94,6 +94,7 @@ class Reporting:
     findings: Findings | None = None  # if the outages have been analysed already
     how: AsGiven | None = None  # how the grid as given was run for those
     remedies: Findings | None = None  # those of a study of remedies, in place of the plan's own
+    _as_given: str = attrs.field(default="", init=False)
     _rules: list[str] = attrs.field(factory=list, init=False)
     _omissions: list[str] = attrs.field(factory=list, init=False)
 
@@ -115,7 +116,8 @@ class Reporting:
             scene=scene,
             result=self.result,
             plan=plan,
-            state=self.state,
+            state=self._state_in_words(),
+            as_given=self._as_given,
             intact=intact,
             steps=steps,
             rules=self._rules,
@@ -123,6 +125,10 @@ class Reporting:
             origin=self.origin,
             **outages,
         )
+
+    def _state_in_words(self) -> str | None:
+        is_period = self.result is not None and len(self.result.periods) > 0
+        return None if self.state is None else f"{'period' if is_period else 'state'} {self.state}"
 
     def _plan(self) -> Solution | None:
         result = self.result
@@ -132,7 +138,7 @@ class Reporting:
             return None
         self.state = busiest_period(result) if self.state is None else self.state
         if len(result.states) > 1:
-            shown = f"the state {self.state}" if self.state else "the main state"
+            shown = self._state_in_words() or "the main state"
             self._omissions.append(
                 f"The grid, the outages and the steps are shown only for {shown}, of {len(result.states)}."
             )
@@ -147,7 +153,7 @@ class Reporting:
                 raise
             self._omissions.append("The outages, since the grid has no power flow at its own setpoints either.")
             return Views(scene.bare_view()), None, None
-        self._rules.append("As given, the grid runs at its own setpoints.")
+        self._as_given = "As given, the grid runs at its own setpoints."
         return Views(view), self.findings or self.study.of(self.network, None), None
 
     def _with_plan(self, scene: Scene, plan: Solution) -> tuple[Views, Findings | None, pd.DataFrame | None]:
@@ -178,9 +184,10 @@ class Reporting:
         how = self.how or as_given(self.network, plan, response, optimised=True)
         if self.how is None and findings is not None and len(findings.table):
             findings = beside_given(self.study, findings, how)
-        self._rules.append(how.note)
+        self._as_given = how.note
         if how.runs_at:
             given = scene.view(how.optimum, False) if how.optimum else self._at_setpoints(scene, how.network, response)
+            given = attrs.evolve(given, marks=scene.marks_of_open_points())
         return Views(given, planned), findings, self._steps(plan)
 
     def _steps(self, plan: Solution) -> pd.DataFrame | None:

@@ -15,9 +15,7 @@ from powerforms.formats.choices import as_solved
 from powerforms.formats.load import load
 from powerforms.modelling.recipe import Recipe
 from powerforms.network.actions import Action, Close, Open
-from powerforms.network.choices import closable_ids, with_choices
 from powerforms.network.data import Network
-from powerforms.network.edits import with_status
 from powerforms.outages.operation import Operation, at_setpoints
 from powerforms.outages.rules import Response
 from powerforms.outages.switching import Stage
@@ -65,7 +63,7 @@ def switching_steps(
         response = Response.of(network, plan.enforce_q_limits if plan.slack else None, plan.slack)  # type: ignore[arg-type]
         with interruptible(), np.errstate(all="ignore"):
             redispatch = _Redispatch(plan, len(actions), clock)
-            start, first_note = redispatch.start(_with_breakers(network, plan, actions), response)
+            start, first_note = redispatch.start(_with_breakers(network, plan), response)
             short_term = factor.short_term_factor * redispatch.options["emergency_factor"]
             loading = np.nan_to_num(plan.branch.loading_percent.max() / 100)
             ordering = Ordering(actions, response, short_term, redispatch, clock, loading + 1e-6)
@@ -113,7 +111,7 @@ def _check_end(stage: Stage, solved: Network, plan: Solution) -> None:
         dict(zip(grid.branches.id[closed], grid.branches.y_ft[closed], strict=True)) for grid, closed in grids
     )
     lines = {label for label, admittance in (reached | planned).items() if admittance}
-    shunts = [grid.buses.shunt.sum() for grid, _ in grids]
+    shunts = [grid.buses.shunt.sum() + grid.idle[:, ~closed].sum() for grid, closed in grids]
     if not np.allclose(*shunts) or not all(np.isclose(reached.get(at, 0), planned.get(at, 0)) for at in lines):
         raise InputError(f"the plan for {plan.case} changes the grid in a way that its actions do not say")
 
@@ -123,13 +121,9 @@ def _actions_of(plan: Solution) -> list[Action]:
     return actions_in(plan) or [Open(label) for label in plan.open_branches]
 
 
-def _with_breakers(network: Network, plan: Solution, actions: Sequence[Action]) -> Network:
-    """The grid before the first step, with every branch and switch in it that a step operates."""
-    fixed = {label: bool(plan.branch.closed[label]) for label in plan.fixed_branches}
-    switched = {action.id: isinstance(action, Close) for action in actions if isinstance(action, Open | Close)} | fixed
-    closings = closable_ids(network, [label for label, closes in switched.items() if closes])
-    network = with_choices(network, closings, [label for label, closes in switched.items() if not closes])
-    return with_status(network, network.closed_as_given ^ network.branch_mask(fixed)) if fixed else network
+def _with_breakers(network: Network, plan: Solution) -> Network:
+    """The grid before the first step, with every branch and switch in it that the plan had to choose from."""
+    return as_solved(network, attrs.evolve(plan, splits=table("splits")))
 
 
 @attrs.define(eq=False)
