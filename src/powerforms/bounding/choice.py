@@ -67,7 +67,7 @@ def relaxation_for(recipe: Recipe, model: Model, chosen: Formulation | None = No
         light,
         strong,
         model.declared.security.limits_flows,
-        isinstance(light, RadialBranchFlow),
+        isinstance(light, RadialBranchFlow) and not model.declared.taps,
         OneAction.of(model),
     )
 

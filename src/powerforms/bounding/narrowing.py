@@ -22,7 +22,9 @@ from powerforms.runtime.shipping import Shared
 def widest_bounds(problem: Statement, model: Model, cutoff: float) -> Bounds:
     """The bounds that the problem has, or its own limits with angles narrowed by the ratings, for every grid."""
     grids, known = model.declared.grids, problem.bounds
-    network = side_by_side(grids)
+    network = side_by_side(
+        [attrs.evolve(grid, posed=grid.adjustable.unlimited(grid.posed)) if grid.adjustable else grid for grid in grids]
+    )
     angle_min, angle_max = rated_angle_limits(network)
     widest = Bounds(
         problem=signature(problem),

@@ -198,6 +198,9 @@ def _objective(command: argparse.ArgumentParser) -> None:
         "--objective", choices=("cost", "losses", "redispatch"), help="what to minimise (default cost)"
     )
     command.add_argument("--costs", metavar="FILE", help="a CSV file of generator id, price, and any quadratic term")
+    command.add_argument("--taps", metavar="IDS", help="transformers whose tap or phase shift may move, or 'all'")
+    command.add_argument("--shunts", metavar="IDS", help="shunts that may be switched in steps, or 'all'")
+    command.add_argument("--tap-cost", type=float, metavar="COST", help="of each step that a tap or a shunt moves")
     _periods(command)
     _security(command)
 

@@ -11,14 +11,20 @@ from powerforms.errors import InputError
 _AS_THEY_ARE = """objective security emergency_factor max_open open_cost parallel_together spanning_tree vm_min vm_max
 hours ramp commitment max_changes
 device_size max_splits max_actions radial costs slack violation_cost tolerance corrective_actions corrective_ramp
-short_term_factor"""
+short_term_factor tap_cost"""
 
 
 def of_problem(arguments: argparse.Namespace) -> dict[str, Any]:
     options = {name: value for name in _AS_THEY_ARE.split() if (value := getattr(arguments, name, None)) is not None}
     if getattr(arguments, "enforce_q_limits", False) or getattr(arguments, "no_enforce_q_limits", False):
         options["enforce_q_limits"] = arguments.enforce_q_limits
-    for name, word in (("switchable", "switches"), ("closable", "all"), ("splittable", "all")):
+    for name, word in (
+        ("switchable", "switches"),
+        ("closable", "all"),
+        ("taps", "all"),
+        ("shunts", "all"),
+        ("splittable", "all"),
+    ):
         if (listed := getattr(arguments, name, None)) is not None:
             options[name] = word if listed.strip() == word else names.split(listed)
     if (listed := getattr(arguments, "candidates", None)) is not None:

@@ -11,6 +11,7 @@ from powerforms.driver.secure import security_fields, security_notes
 from powerforms.errors import some
 from powerforms.formulations.declarations import Grid
 from powerforms.formulations.model import Model
+from powerforms.formulations.taps import tap_notes
 from powerforms.modelling.copper_plate import copper_plate_bound
 from powerforms.modelling.recipe import Recipe
 from powerforms.modelling.values import GridValues, Values
@@ -23,6 +24,7 @@ from powerforms.results.actions import table_of_actions
 from powerforms.results.options import recorded
 from powerforms.results.solution import Solution, StateTables, Status, relative_gap
 from powerforms.results.tables import moves_of, tables_of
+from powerforms.results.taps import tables_of_setting
 from powerforms.runtime.clock import Clock, interrupted
 from powerforms.search.job import Search
 
@@ -87,7 +89,7 @@ def solution_of(recipe: Recipe, model: Model, found: Findings, clock: Clock) -> 
             f"These switches between buses were kept closed: {some(couplers)}. A plan may open those that "
             "--switchable names."
         )
-    if not _starts_as_given(model) or fields.get("all_closed") is None:
+    if not _starts_as_given(model) or (declared.taps and not declared.as_given) or fields.get("all_closed") is None:
         fields["all_closed"] = found.as_given
     fields |= {"radial": declared.is_radial, **security_fields(recipe, model, values)}
     if declared.topologies and not (declared.may_split or declared.is_radial):
@@ -126,7 +128,12 @@ def _starts_as_given(model: Model) -> bool:
 def standing_notes(recipe: Recipe, model: Model) -> list[str]:
     """What was assumed in reading and in posing the problem, whatever came of it."""
     declared, network = model.declared, model.declared.grids[0].posed
-    notes = [*network.notes, *(declared.schedule.notes if declared.schedule else ()), *security_notes(recipe, model)]
+    notes = [
+        *network.notes,
+        *(declared.schedule.notes if declared.schedule else ()),
+        *security_notes(recipe, model),
+        *tap_notes(model),
+    ]
     if declared.topologies and (spare := network.given.out_of_service) and not network.given.open:
         notes.append(f"Left {len(spare)} branches out of service, as they are; --closable lets a plan close them.")
     if unbuilt := network.given.construction_cost.keys() - network.given.open:
@@ -205,6 +212,7 @@ def _state(grid: Grid, values: GridValues) -> StateTables:
     ids, given = network.branches.id, network.closed_as_given
     tables = tables_of(network, values.point, values.flows, values.prices)
     tables = attrs.evolve(tables, fixed_branches=[] if grid.fixed is None else ids[grid.fixed].tolist())
+    tables = attrs.evolve(tables, **tables_of_setting(values.point.setting))
     if (closed == given).all():
         return tables
     dependants = Dependants(network, closed)

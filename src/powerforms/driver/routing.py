@@ -79,11 +79,11 @@ def solve(
 
 
 def cost_as_given(recipe: Recipe, model: Model, clock: Clock) -> Findings:
-    """For a grid that is to be made radial, and whose own topology may be no point of the model.
+    """For a grid that is to be made radial, and whose own topology may be no point of the model, or whose taps move.
 
     With nothing to dispatch, the grid as given has a cost even if it breaks its limits.
     """
-    if not model.declared.is_radial:
+    if recipe.as_given or not (model.declared.is_radial or model.declared.taps):
         return Findings()
     recipe, network = recipe.varied(as_given=True, bounds=None), recipe.problem.network
     cost = solve(recipe, Clock(clock.left / 8), workers=1).objective
@@ -92,6 +92,7 @@ def cost_as_given(recipe: Recipe, model: Model, clock: Clock) -> Findings:
     at_source = (pinned & among(network.given.anchors, buses.id))[generators.bus]
     if (
         cost is not None
+        or not model.declared.is_radial
         or not (at_source | ((generators.p_min == generators.p_max) & (generators.q_min == generators.q_max))).all()
     ):
         return Findings(as_given=cost)

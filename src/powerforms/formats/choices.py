@@ -8,6 +8,7 @@ from powerforms.network.edits import with_status
 from powerforms.network.periods import with_period
 from powerforms.results.actions import splits_in
 from powerforms.results.solution import Solution
+from powerforms.results.taps import at_taps_of
 
 
 def as_solved(network: Network, solution: Solution) -> Network:
@@ -24,4 +25,5 @@ def as_solved(network: Network, solution: Solution) -> Network:
     couplers = [label for label in table.index if label in opened or label not in present]
     network = with_period(with_choices(network, closable, couplers), solution.loads, solution.offers)
     network = with_status(network, network.closed_as_given ^ network.branch_mask(fixed)) if fixed else network
+    network = at_taps_of(network, solution)
     return with_splits(network, splits_in(solution)) if len(solution.splits) else network

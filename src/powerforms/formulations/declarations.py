@@ -10,6 +10,7 @@ from attrs.validators import optional
 from powerforms.basics import validators
 from powerforms.basics.arrays import Array
 from powerforms.errors import InputError
+from powerforms.network.adjustable import Adjustable, TapChoice
 from powerforms.network.choices import Choices
 from powerforms.network.data import Network
 from powerforms.network.shapes import Radial, Shape
@@ -80,6 +81,7 @@ class Grid:
     narrowing: Narrowing | None = None
     after_outage: bool = False
     fixed: Array | None = None  # True where the problem fixes the status at other than the source has it
+    adjustable: Adjustable | None = None  # the taps and shunts that may move
 
 
 @attrs.define(eq=False, kw_only=True)
@@ -139,6 +141,7 @@ class Declarations:
     split_by_remedies: Any = None  # the ids of buses, or "all", that a remedy may split although the plan may not
     restrictions: list[str] = attrs.Factory(list)
     security: Security = Security()
+    taps: TapChoice | None = None
     reports: dict[str, Callable[[Mapping[str, Array]], Any]] = attrs.Factory(dict)
     sequence: list[int] = attrs.Factory(list)  # the ids of the statuses that follow each other in time
     schedule: Any = None  # the periods, and what links them

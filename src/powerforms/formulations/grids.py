@@ -17,6 +17,8 @@ from powerforms.basics.arrays import Array
 from powerforms.errors import InputError
 from powerforms.formulations.declarations import Grid, Narrowing
 from powerforms.formulations.model import Model
+from powerforms.formulations.taps import inject_changes, tie_changes
+from powerforms.network.adjustable import Adjustable
 from powerforms.network.data import Network
 from powerforms.network.edits import with_status
 from powerforms.network.fingerprint import ordered_fingerprint
@@ -44,16 +46,35 @@ def writing(model: Model, formulation: Any, z: Any) -> Iterator[None]:
     grid.fixed = given != grid.posed.closed_as_given
     model.network, model.switchable, declared.in_formulation = grid.network, grid.switchable, True
     try:
-        yield
+        with _moving_taps(model, grid):
+            yield
     finally:
         model.network, declared.in_formulation = outside
         model.switchable = switchable
+
+
+@contextlib.contextmanager
+def _moving_taps(model: Model, grid: Grid) -> Iterator[None]:
+    extras, changes = (model.p_extra, model.q_extra), grid.adjustable and inject_changes(model, grid)
+    yield
+    if changes:
+        model.p_extra, model.q_extra = extras
+        tie_changes(model, grid, changes)
+
+
+def _adjustable(model: Model) -> Adjustable | None:
+    """The grid as given has its taps as given."""
+    if (choice := model.cache.get("taps", model.declared.taps)) is None or model.declared.as_given:
+        return None
+    return Adjustable.of(model.network, choice.taps, choice.shunts) or None
 
 
 def register(model: Model, formulation: Any) -> Grid:
     declared, posed = model.declared, model.network
     network, (lower, upper) = _without_idle_ratings(posed), _status_bounds(model)
     narrowing = None
+    if adjustable := _adjustable(model):
+        network = adjustable.unlimited(network)
     if len(declared.grids) < len(declared.narrowings):
         narrowing = declared.narrowings[len(declared.grids)]
         if narrowing.fingerprint and narrowing.fingerprint != ordered_fingerprint(posed):
@@ -72,6 +93,7 @@ def register(model: Model, formulation: Any) -> Grid:
         lower=lower,
         upper=upper,
         narrowing=narrowing,
+        adjustable=adjustable,
     )
     declared.grids.append(grid)
     return grid

@@ -16,6 +16,7 @@ from powerforms.formulations.changes import count_changes
 from powerforms.formulations.declarations import Declarations, Level, Security, Status
 from powerforms.formulations.pairs import Pairs, Products
 from powerforms.formulations.splitting import count_splits
+from powerforms.network.adjustable import TapChoice
 from powerforms.network.busbars import station_switches
 from powerforms.network.choices import Choices, check_radial, taken_in
 from powerforms.network.data import Network
@@ -279,6 +280,12 @@ class Model(Program):
             )
         self.network, self.z = wider, cp.Constant(np.ones(len(wider.branches)))
         self.switchable = np.zeros(len(wider.branches), bool)
+
+    def free_taps(self, taps: Any = None, shunts: Any = None, tap_cost: float = 0.0) -> None:
+        """Let each state move these taps and shunts. The arguments are those of `OPF`."""
+        if self.declared.grids:
+            raise InputError("call free_taps before the first add_power_flow")
+        self.declared.taps = TapChoice(taps, shunts, tap_cost)
 
     def restrict(self, reason: str, *constraints: cp.Constraint) -> None:
         """Add constraints as a heuristic: plans obey them, and no bound that rests on them is called proven."""

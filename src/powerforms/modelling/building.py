@@ -17,11 +17,14 @@ from powerforms.formulations.model import Model, NeedsChoices
 from powerforms.formulations.radial import add_spanning_forest
 from powerforms.formulations.split_soc import SplitSOC
 from powerforms.formulations.splitting import NeedsBusbars
+from powerforms.formulations.taps import price_moves
 from powerforms.modelling.tightened import Bounds
+from powerforms.network.adjustable import TapChoice
 from powerforms.network.choices import Choices, taken_in
 from powerforms.network.data import Network
 from powerforms.network.fingerprint import ordered_fingerprint
 from powerforms.network.shapes import Connected
+from powerforms.security.pricing import least_gain_of_a_step
 from powerforms.security.topology import secure_topologies
 from powerforms.solvers.compilers.linear_rules import bounds_of
 
@@ -47,6 +50,8 @@ class Statement(Protocol):
     def _built_with(self, settings: BuildSettings) -> Model: ...
 
     def _stated_options(self) -> dict[str, Any]: ...
+
+    def _tap_option(self) -> TapChoice | None: ...
 
 
 class Scheduling(Protocol):
@@ -75,6 +80,7 @@ def build_model(
             **attrs.asdict(settings or BuildSettings()),
             narrowings=bounds.narrowings() if bounds else (),
             security=security,
+            taps=problem._tap_option(),
             read_outages=read_outages,
             schedule_on=scheduling.schedule_on,
             network=problem.network,
@@ -92,6 +98,8 @@ def build_model(
     if not declared.grids:  # its hooks were called one by one
         if not hasattr(model, "pg"):
             raise InputError(f"{type(problem).__name__}.define must call self.formulation.add_power_flow(model)")
+        if declared.taps:
+            raise InputError("taps and shunts need add_power_flow, and do not work with its hooks called one by one")
         declared.narrowings = ()
         model.switchable = register(model, problem.formulation).switchable | model.switchable
     scheduling.finish(model)
@@ -107,8 +115,12 @@ def settle(model: Model, bounds: Bounds | None) -> None:
     """Once the problem is stated: bring the tightened limits into force, and work out what each topology must obey."""
     declared = model.declared
     topologies = declared.topologies
+    if declared.splittable and declared.taps and declared.taps.shunts:
+        raise InputError("shunts cannot be switched where buses may be split: leave out shunts or splittable")
     if declared.splittable and not isinstance(declared.formulation, SplitSOC):
         raise NeedsBusbars(declared.splittable.stations)
+    if declared.taps:
+        price_moves(model, least_gain_of_a_step(model))
     if declared.foreign_bounds:
         raise InputError("the bounds hold for the problem as it was then, not for this one")
     if {key for key, shapes in declared.shapes_by_status.items() if shapes} - {each.status.id for each in topologies}:

@@ -3,6 +3,7 @@
 import cvxpy as cp
 import numpy as np
 
+from powerforms.formulations.declarations import Grid
 from powerforms.formulations.model import Model
 from powerforms.network.data import Network
 from powerforms.solvers.compilers.affine import Reader
@@ -24,7 +25,7 @@ def copper_plate_bound(model: Model) -> float:
     for grid in model.declared.posed_grids:
         pg, extra = grid.model.pg, grid.model.p_extra
         plain = isinstance(pg, cp.Variable) and not isinstance(extra, cp.Expression) and not np.any(extra)
-        if plain and pg.size and pg.id in read.columns and _is_passive(grid.posed):
+        if plain and pg.size and pg.id in read.columns and _stays_passive(grid):
             least = max(prices[read.columns[pg.id]].min(), 0)
             prices[read.columns[pg.id]] -= least
             terms.append(least * grid.posed.buses.load.real.sum())
@@ -32,6 +33,17 @@ def copper_plate_bound(model: Model) -> float:
     terms += (prices[prices != 0] * np.where(prices > 0, lower, upper)[prices != 0]).tolist()
     bound = sum(terms)
     return 0.0 if abs(bound) <= _ROUNDING * max(map(abs, terms)) < np.inf else float(bound)
+
+
+def _stays_passive(grid: Grid) -> bool:
+    """No ratio or shift changes that, but a step may bring other resistances."""
+    for table in grid.adjustable.tables if grid.adjustable else ():
+        if table.ratio is None and (table.change[0].real - table.change[0, 0].real).min() < 0:
+            return False
+    if not (adjustable := grid.adjustable) or not adjustable.tables:
+        return _is_passive(grid.posed)
+    steps = range(max(len(table.moves) for table in adjustable.tables))
+    return all(_is_passive(adjustable.setting(adjustable.lower + step).on(grid.posed)) for step in steps)
 
 
 def _is_passive(network: Network) -> bool:

@@ -11,6 +11,7 @@ from powerforms.basics.arrays import Array
 from powerforms.formulations.base import ACTIVE_BALANCE, REACTIVE_BALANCE
 from powerforms.formulations.declarations import Grid
 from powerforms.formulations.model import Model
+from powerforms.formulations.taps import MOVES
 from powerforms.network.point import TOLERANCE, Point, angles_from_flows
 from powerforms.solvers.compilers.conic import Conic
 from powerforms.solvers.compilers.nonlinear import Nonlinear
@@ -76,10 +77,13 @@ def read_point(grid: Grid) -> Point:
     closed = _read(grid, "z", branches) > 0.5
     sent = _read(grid, "p_from", branches) + 0j
     sent.imag = _read(grid, "q_from", branches)
+    setting = grid.adjustable.setting(np.asarray(grid.model.variables[MOVES].value)) if grid.adjustable else None
     if grid.formulation.kind == "exact" and np.isnan(va).any():
-        va = angles_from_flows(grid.posed, vm, sent, closed)
+        va = angles_from_flows(setting.on(grid.posed) if setting else grid.posed, vm, sent, closed)
     extra = _read(grid, "p_extra", buses) + 1j * _read(grid, "q_extra", buses)
-    return Point(vm=vm, va=va, generation=generation, closed=closed, extra=extra, through=np.nan_to_num(sent))
+    return Point(
+        vm=vm, va=va, generation=generation, closed=closed, extra=extra, through=np.nan_to_num(sent), setting=setting
+    )
 
 
 def faults(model: Model, values: Values) -> dict[str, float]:
@@ -91,6 +95,9 @@ def faults(model: Model, values: Values) -> dict[str, float]:
     for grid in declared.posed_grids:
         broken = values.grids[grid.name].point.violations(grid.posed)
         found |= {f"{grid.name}/{kind}" if grid.name else kind: excess for kind, excess in broken.items()}
+        if grid.adjustable and (setting := values.grids[grid.name].point.setting):
+            apart = abs(setting.moves - setting.moves.round())[grid.adjustable.whole].max(initial=0)
+            found |= {"whole steps": float(apart)} if apart else {}
     for topology in declared.topologies:
         if not all(shape.holds(values.grids[topology.grids[0].name].point.closed) for shape in topology.shapes):
             found["topology"] = 1.0

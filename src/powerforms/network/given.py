@@ -7,6 +7,7 @@ import attrs
 import numpy as np
 
 from powerforms.basics.arrays import Array
+from powerforms.network.regulation import OnDemand
 from powerforms.network.storage import Store
 
 Id = int | str
@@ -40,6 +41,9 @@ class Given:
     # Of a generator whose limits were widened so that it can be off: (p_min, p_max, q_min, q_max) while it is on.
     running_limits: Mapping[Id, tuple[float, float, float, float]] = attrs.Factory(dict)
     linked: bool = False  # the network is that of a period
+
+    regulators: OnDemand = attrs.Factory(OnDemand)  # called, it gives the tap changers and the switched shunts
+    shunt_steps: Mapping[Id, int] = attrs.Factory(dict)  # of those that have been switched since they were read
 
     # What an outage takes out, and how the grid responds to it.
     parts: Mapping[Id, tuple[Id, ...]] = attrs.Factory(dict)  # a three-winding transformer's legs, a DC line's ends

@@ -6,6 +6,7 @@ import numpy as np
 from powerforms.basics.arrays import Array, reduce_by
 from powerforms.network import graph
 from powerforms.network.data import Network
+from powerforms.network.regulation import Setting
 from powerforms.network.shapes import Connected
 
 TOLERANCE = 1e-6  # per unit and radians
@@ -19,6 +20,7 @@ class Point:
     closed: Array
     extra: Array | float = 0.0  # complex, per bus: what the problem injects besides the generators
     through: Array | float = 0.0  # complex, per branch: what a switch between buses carries from its from end
+    setting: Setting | None = None  # of the taps and shunts, where those are not the network's own
 
     @property
     def voltage(self) -> Array:
@@ -26,6 +28,8 @@ class Point:
 
     def flows(self, network: Network) -> tuple[Array, Array]:
         """The complex power that enters each branch at its from end, and at its to end."""
+        if self.setting:
+            return attrs.evolve(self, setting=None).flows(self.setting.on(network))
         branches = network.branches
         near, far = self.voltage[branches.from_bus], self.voltage[branches.to_bus]
         through, idle = self.through * branches.ideal, network.idle.conj() * abs(np.array([near, far])) ** 2
@@ -36,6 +40,8 @@ class Point:
 
     def surplus(self, network: Network) -> Array:
         """The complex power that each bus takes in and does not pass on."""
+        if self.setting:
+            return attrs.evolve(self, setting=None).surplus(self.setting.on(network))
         buses, branches = network.buses, network.branches
         places = np.r_[network.generators.bus, branches.from_bus, branches.to_bus]
         powers = np.concatenate([self.generation, *(-flow for flow in self.flows(network))])
@@ -45,6 +51,8 @@ class Point:
 
     def violations(self, network: Network) -> dict[str, float]:
         """The worst violation of each kind, where it is above the tolerance or NaN."""
+        if self.setting:
+            return attrs.evolve(self, setting=None).violations(self.setting.on(network))
         buses, generators, branches = network.buses, network.generators, network.branches
         tail, head, closed = branches.from_bus, branches.to_bus, self.closed
         p, q = self.generation.real, self.generation.imag

@@ -12,6 +12,7 @@ from powerforms.errors import InputError
 from powerforms.network.data import Generators, Network
 from powerforms.network.given import among, looked_up
 from powerforms.network.point import TOLERANCE, Point
+from powerforms.network.regulation import Setting
 from powerforms.outages.admittances import Admittances
 from powerforms.outages.power_flow import PowerFlow
 from powerforms.outages.rules import Response
@@ -29,6 +30,7 @@ class Operation:
     running: Array  # per generator; one that is not holds no voltage, and takes no share
     # The voltage that each bus would hold, where some are away from it at a reactive limit.
     setpoint: Array | None = None
+    setting: Setting | None = None  # of a model's taps and shunts, which the network of its flows must have
 
     @classmethod
     def of(cls, network: Network, point: Point, running: Array | None = None) -> "Operation":
@@ -36,7 +38,7 @@ class Operation:
         if running is None:
             running = Units.of(network).running | (abs(point.generation.real) > TOLERANCE)
         extra = np.zeros(len(network.buses), complex) + point.extra
-        return cls(point.closed, point.voltage, point.generation, extra, running)
+        return cls(point.closed, point.voltage, point.generation, extra, running, setting=point.setting)
 
     @property
     def held_at(self) -> Array:

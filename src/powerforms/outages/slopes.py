@@ -7,6 +7,7 @@ from powerforms.network.point import TOLERANCE
 from powerforms.outages.admittances import Admittances
 from powerforms.outages.changes import fixed_units_of
 from powerforms.outages.flows import OutageFlows, OutageState
+from powerforms.outages.tap_slopes import loading_by_move, powers_by_move
 
 WORSE_END, OTHER_END, SIDEWAYS, ANGLE = range(4)
 
@@ -14,8 +15,9 @@ WORSE_END, OTHER_END, SIDEWAYS, ANGLE = range(4)
 def slopes(flows: OutageFlows, state: OutageState, quantities: Array, kinds: Array | int = WORSE_END) -> Array | None:
     """A row for each quantity, which is an index into [loading of each branch, |V| of each bus, -|V| of each bus].
 
-    The columns are the controls: P and Q of each generator; the extra P, the extra Q, |V|² and θ of each bus; and the
-    status of each branch. Whatever is at a limit in `state` stays there. None where the Jacobian is singular.
+    The columns are the controls: P and Q of each generator; the extra P, the extra Q, |V|² and θ of each bus; the
+    moves of any taps and shunts; and the status of each branch.
+    Whatever is at a limit in `state` stays there. None where the Jacobian is singular.
 
     A loading is that at the worse end. `kinds` may ask instead for that at the other end, or for the part of the
     worse end's flow that is at right angles to it in the plane of P and Q.
@@ -58,6 +60,14 @@ def slopes(flows: OutageFlows, state: OutageState, quantities: Array, kinds: Arr
     carried = left_of_branch * across * ((grid.when_closed - grid.when_open) * across).sum(axis=1).conj()
     for node, sent in zip(grid.ends, carried[:, :, None], strict=True):
         by_status -= by_p[node] * sent.real + by_q[node] * sent.imag
+    by_move = np.zeros((0, len(quantities)))
+    if flows.operation.setting:
+        ends, powers = powers_by_move(flows, state, left_of_branch, left_of_bus)
+        by_move = -(by_p[grid.node[ends]] * powers.real[:, :, None] + by_q[grid.node[ends]] * powers.imag[:, :, None])
+        by_move = by_move.sum(axis=0)
+        for column, (quantity, kind) in enumerate(np.broadcast(quantities, kinds)):
+            if quantity in flows.operation.setting.rows and quantity not in outage.opened:
+                by_move[:, column] += _own_tap_slopes(flows, state, quantity, kind)
     to_first_bus = selection(grid.bus, buses).T
     return np.vstack(
         [
@@ -67,6 +77,7 @@ def slopes(flows: OutageFlows, state: OutageState, quantities: Array, kinds: Arr
             by_q[grid.node] * left_of_bus[:, None],
             to_first_bus @ (by_magnitude / (2 * abs(voltage)[:, None])),
             to_first_bus @ by_angle,
+            by_move,
             by_status,
         ]
     ).T
@@ -103,6 +114,14 @@ def _ends(flows: OutageFlows, state: OutageState, branch: int) -> tuple[Array, A
     terms, vm = grid.two_port[:, :, branch] * voltage, abs(voltage)
     rated = abs(terms.sum(axis=1)) * (1 if branches.limits_current[branch] else vm)
     return rated / np.maximum(flows.limits.ratings[:, branch], 1e-12), terms, vm
+
+
+def _own_tap_slopes(flows: OutageFlows, state: OutageState, branch: int, kind: int) -> Array | float:
+    loading, terms, _ = _ends(flows, state, branch)
+    if loading[end := int(loading.argmax()) ^ (kind == OTHER_END)] == 0:
+        return 0.0
+    found = loading_by_move(flows, state, branch, end, loading[end], terms[end].sum())
+    return found.imag if kind == SIDEWAYS else found.real
 
 
 def _loading_slopes(

@@ -17,6 +17,7 @@ from powerforms.formulations.model import Model
 from powerforms.modelling.building import build_model
 from powerforms.modelling.recipe import Recipe
 from powerforms.modelling.tightened import Bounds
+from powerforms.network.adjustable import TapChoice
 from powerforms.network.data import Network
 from powerforms.problems import schedule
 from powerforms.results.solution import Solution
@@ -93,6 +94,10 @@ class Problem:
     def _stated_options(self) -> dict[str, Any]:
         """Those of `results.options` that the problem has."""
         return {}
+
+    def _tap_option(self) -> TapChoice | None:
+        """Like security, it holds for a subclass with a whole `define` of its own."""
+        return None
 
     def _security_option(self) -> Security:
         """It holds even for a subclass that writes a whole `define` of its own."""

@@ -14,6 +14,7 @@ from powerforms.formats.period_tables import read_periods
 from powerforms.formulations.declarations import LEVELS, Level, Security
 from powerforms.formulations.model import Model
 from powerforms.modelling.building import ADDED
+from powerforms.network.adjustable import TapChoice
 from powerforms.network.data import Network
 from powerforms.outages.rules import Slack
 from powerforms.problems.base import Problem
@@ -37,6 +38,8 @@ class OPF(Problem):
     After an outage, a remedy may take up to `corrective_actions` switching actions, and move each unit by
     `corrective_ramp` times its range. Until then, loadings may reach `short_term_factor` times their limits.
 
+    The `taps` and `shunts`, each "all" or a list of ids, may move, at `tap_cost` a step.
+
     `periods` are load factors, or a table of what varies, each period lasting `hours`. The objective is then the sum
     over that time. A unit may move by `ramp` of its range in an hour, and with `commitment` it may be off. Storage
     ends with `final_soc` of its capacity, or with its "initial" energy.
@@ -57,6 +60,9 @@ class OPF(Problem):
     corrective_actions: int | None = attrs.field(default=0, validator=validators.count, metadata=ADDED)
     corrective_ramp: float = attrs.field(default=0.0, validator=validators.share, metadata=ADDED)
     short_term_factor: float = attrs.field(default=1.25, validator=validators.one_or_more, metadata=ADDED)
+    taps: Any = attrs.field(default=None, converter=giving_way(validators.ids_or_all), metadata=ADDED)
+    shunts: Any = attrs.field(default=None, converter=giving_way(validators.ids_or_all), metadata=ADDED)
+    tap_cost: float = attrs.field(default=0.0, converter=giving_way(), metadata=ADDED)
     periods: Any = attrs.field(default=None, converter=_periods_or_own, metadata=ADDED)
     hours: Any = attrs.field(default=None, converter=_hours_or_own, metadata=ADDED)
     ramp: float | None = attrs.field(default=None, converter=_or_own, metadata=ADDED)
@@ -96,6 +102,12 @@ class OPF(Problem):
                 f"{type(self).__name__}.define does not use {some(stated)}: call super().define, or model.periods"
             )
         return model
+
+    def _tap_option(self) -> TapChoice | None:
+        choice = TapChoice(self._option("taps"), self._option("shunts"), self._option("tap_cost") or 0.0)
+        if choice.tap_cost and choice.taps is None and choice.shunts is None:
+            raise InputError("tap_cost prices the steps of taps and shunts: name some with taps or shunts")
+        return choice if choice.taps or choice.shunts else None
 
     def _security_option(self) -> Security:
         asked = isinstance(self.security, str) and self.security in LEVELS[1:]  # a subclass may have its own `security`

@@ -13,6 +13,8 @@ COLUMNS = {
     "devices": ["capacitors", "inductors", "q_mvar"],
     "violations": ["element", "limit", "value", "needed", "unit"],
     "actions": ["action", "from_bus", "to_bus", "name", "worth", "state"],
+    "taps": ["position", "ratio", "shift_degree"],
+    "shunts": ["step"],
     "splits": ["bus", "new_bus", "branches", "gens", "loads", "shunts", "open_switches", "close_switches"],
     "redispatch": ["setpoint_mw", "p_mw", "move_mw"],
     "voltage_setpoints": ["setpoint_pu", "vm_pu"],

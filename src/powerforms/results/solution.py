@@ -41,6 +41,8 @@ class StateTables:
     units_off: list[int | str] = attrs.Factory(list)
     loads: pd.DataFrame = attrs.Factory(lambda: table("loads"))
     offers: pd.DataFrame = attrs.Factory(lambda: table("offers"))
+    taps: pd.DataFrame = attrs.Factory(lambda: table("taps"))
+    shunts: pd.DataFrame = attrs.Factory(lambda: table("shunts"))
 
     def to_dict(self) -> dict[str, Any]:
         """The three tables, and whatever else is not empty."""
@@ -83,6 +85,8 @@ class Solution:
 
     closed_branches: list[int | str] = attrs.field(factory=list, metadata=_ADDED)
     actions: pd.DataFrame = attrs.field(factory=lambda: table("actions"), metadata=_ADDED)  # the most valuable first
+    taps: pd.DataFrame = attrs.field(factory=lambda: table("taps"), metadata=_ADDED)  # those that move
+    shunts: pd.DataFrame = attrs.field(factory=lambda: table("shunts"), metadata=_ADDED)  # likewise
     splits: pd.DataFrame = attrs.field(factory=lambda: table("splits"), metadata=_ADDED)  # what moves to each new bus
     splittable_stations: int | None = attrs.field(default=None, metadata=_ADDED)  # of switching that split none
     new_bridges: list[int | str] = attrs.field(factory=list, metadata=_ADDED)

@@ -10,6 +10,7 @@ from powerforms.results.actions import actions_in
 from powerforms.results.columns import as_rows
 from powerforms.results.security_summary import unit, what_remains, what_was_asked
 from powerforms.results.steps_summary import what_order
+from powerforms.results.taps import what_moves
 
 Fact = tuple[str, str]
 
@@ -49,7 +50,10 @@ def _facts(solution: Any) -> Iterator[Fact]:
             state.branch.closed.sum() + len(state.open_branches) - len(state.closed_branches) == len(state.branch)
             for state in _by_state(solution).values()
         )
-        yield "All lines closed" if whole else "As given", number(solution.all_closed)
+        yield (
+            "All lines closed" if whole and solution.taps.empty and solution.shunts.empty else "As given",
+            number(solution.all_closed),
+        )
     if solution.objective is not None:
         yield from _plan(solution)
     values = {"Its cost in AC": solution.ac_objective, "Lower bound": solution.lower_bound}
@@ -58,6 +62,7 @@ def _facts(solution: Any) -> Iterator[Fact]:
     if solution.gap is not None:
         yield "Gap", f"{solution.gap:.3%}"
     yield from _actions(solution)
+    yield from what_moves(solution)
     yield from what_order(solution, number)
     moves = solution.redispatch[solution.redispatch.move_mw.abs() >= _NOTICED]
     for place, row in enumerate(moves.head(_ACTIONS).itertuples()):

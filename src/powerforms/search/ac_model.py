@@ -1,8 +1,9 @@
 """One compiled AC model, solved for many values of its integer variables."""
 
+import contextlib
 import copy
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import attrs
@@ -17,6 +18,7 @@ from powerforms.modelling.values import Guess, Values, as_verified, faults, read
 from powerforms.runtime.clock import Clock
 from powerforms.search import directions
 from powerforms.search.switching import Switching
+from powerforms.search.tap_rounding import Rounding, TapColumns
 from powerforms.solvers.accuracy import cost_error, is_zero
 from powerforms.solvers.compilers.nonlinear import Nonlinear, compile_nonlinear
 from powerforms.solvers.local import Local
@@ -60,6 +62,8 @@ class ACModel:
         self.is_elastic = False
         self._elastic: ACModel | None = None
         self._pairs, self._held = self._exclusive_columns(), np.arange(0)  # the second are held at zero
+        self.taps = TapColumns.of(model, self.nonlinear)
+        self._fixed = self.taps.fixing(self.taps.free) if self.taps else (np.arange(0), np.zeros(0))
         self._rules = integer_rules(model)[0]
         self._rule_rows = self._rows_of(self._rules.sources)
 
@@ -117,6 +121,23 @@ class ACModel:
         """The result as a plan, if it passes the AC check, after it has been refined if need be."""
         if result.x is None:
             return None
+        return Rounding(self, self._refined).plan(result) if self.taps else self._refined(result)
+
+    def plan_if_feasible(self, result: Result) -> Plan | None:
+        return self._checked(result)
+
+    @contextlib.contextmanager
+    def holding(self, moves: Array) -> Iterator[None]:
+        """The solves inside keep the taps and shunts at these moves, where those are not NaN."""
+        assert self.taps is not None
+        before, self._fixed = self._fixed, self.taps.fixing(moves)
+        try:
+            yield
+        finally:
+            self._fixed = before
+
+    def _refined(self, result: Result) -> Plan | None:
+        assert result.x is not None
         if not directions.overlap(self._pairs, result).any():
             if plan := self._checked(result):
                 return plan
@@ -150,6 +171,9 @@ class ACModel:
             self._checked(attrs.evolve(given, duals=None)),
             self.plan(self.solve(x[self.integers], warm=given)),
         )
+        if self.taps and plan is None:
+            kept = Rounding(self, self._refined).plan_at(given)
+            return min(filter(None, (refined, kept)), key=lambda found: found.value, default=None)
         if plan is None or (refined and refined.value <= plan.value + 1e-6 * abs(plan.value)):
             return refined
         return attrs.evolve(plan, result=attrs.evolve(given, value=plan.value))
@@ -169,6 +193,8 @@ class ACModel:
             if isinstance(item, cp.Variable) and item.id in columns and np.size(value) == item.size:
                 value = np.ravel(value, order="F")
                 x[columns[item.id]] = np.where(np.isfinite(value), value, x[columns[item.id]])
+        if self.taps:
+            self.taps.put(guess, x)
         return x
 
     def elastic(self) -> "ACModel":
@@ -220,6 +246,7 @@ class ACModel:
         low, high = self.nonlinear.lower.copy(), self.nonlinear.upper.copy()
         low[self.integers], high[self.integers] = lower, lower if upper is None else upper
         high[self._held] = 0
+        low[self._fixed[0]] = high[self._fixed[0]] = self._fixed[1]
         return low, high
 
     def _omitted_rows(self, lower: Array, upper: Array | None) -> Array | None:

@@ -6,13 +6,14 @@ import scipy.sparse as sp
 
 from powerforms.basics.arrays import Array
 from powerforms.formulations.declarations import Grid
+from powerforms.formulations.taps import MOVES
 from powerforms.network.contingency import Outage
 from powerforms.network.point import Point, angles_from_flows
 from powerforms.solvers.compilers.nonlinear import CompiledExpression, Nonlinear
 
 
 class Controls:
-    """Of one state, in the order of `outages.slopes`: pg, qg, the problem's own injections, w, θ and z."""
+    """Of one state, in the order of `outages.slopes`: pg, qg, the problem's own injections, w, θ, taps and z."""
 
     def __init__(self, nonlinear: Nonlinear, grid: Grid) -> None:
         state, none = grid.model, np.zeros(len(grid.posed.buses))
@@ -23,8 +24,10 @@ class Controls:
             none + state.q_extra,
             state.w,
             getattr(state, "va", none),
+            *([state.variables[MOVES]] if grid.adjustable else []),
             state.z,
         ]
+        self._adjustable = grid.adjustable
         self._network, self._ends = grid.posed, np.cumsum([part.size for part in parts[:-1]])
         self._controls = CompiledExpression(nonlinear, cp.hstack(parts))
         self._has_angles, self._flows = (
@@ -47,7 +50,11 @@ class Controls:
         return values, np.vstack([compiled.slopes(x).tocsr()[rows].toarray() for compiled, rows in parts])
 
     def point(self, x: Array) -> Point:
-        pg, qg, p_extra, q_extra, w, va, z = np.split(self.values(x).copy(), self._ends)
+        pg, qg, p_extra, q_extra, w, va, *moves, z = np.split(self.values(x).copy(), self._ends)
+        setting = self._adjustable.setting(moves[0]) if self._adjustable else None
         if not self._has_angles:
-            va = angles_from_flows(self._network, np.sqrt(w), [1, 1j] @ self._flows.values(x).reshape(2, -1), z > 0.5)
-        return Point(vm=np.sqrt(w), va=va, generation=pg + 1j * qg, closed=z > 0.5, extra=p_extra + 1j * q_extra)
+            network = setting.on(self._network) if setting else self._network
+            va = angles_from_flows(network, np.sqrt(w), [1, 1j] @ self._flows.values(x).reshape(2, -1), z > 0.5)
+        return Point(
+            vm=np.sqrt(w), va=va, generation=pg + 1j * qg, closed=z > 0.5, extra=p_extra + 1j * q_extra, setting=setting
+        )

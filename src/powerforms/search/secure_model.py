@@ -195,6 +195,6 @@ def fallback_plan(recipe: Recipe, model: Model | None = None) -> Plan | None:
     assert isinstance(ac, SecureACModel)
     ac.clock, x = Uninterrupted(), ac.vector(Guess(points=baseline.points))
     for name, variable in ac.model.keyed_variables().items():
-        if variable.id in ac.nonlinear.columns and np.size(value := baseline.variables.get(name)) == variable.size:
+        if variable.id in ac.nonlinear.columns and np.size(value := baseline.variables.get(name, ())) == variable.size:
             x[ac.nonlinear.columns[variable.id]] = np.ravel(value, order="F")
     return ac.as_it_is(x)

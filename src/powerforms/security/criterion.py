@@ -38,7 +38,8 @@ class Criterion:
         return Operation.of(self.network, point, self.scope.running(point))
 
     def flows(self, operation: Operation) -> OutageFlows:
-        return OutageFlows(self.network, operation, self.scope.response, self.scope.limits)
+        network = operation.setting.on(self.network) if operation.setting else self.network
+        return OutageFlows(network, operation, self.scope.response, self.scope.limits)
 
     def limits(self, outages: Array) -> Array:
         """A column for each outage. Under "no-worse", all are infinite for one that is excused."""

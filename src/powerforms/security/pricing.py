@@ -1,4 +1,4 @@
-"""What "best-effort" pays for each MVA of violation."""
+"""What "best-effort" pays for each MVA of violation, and what a tap's step must gain."""
 
 import numpy as np
 
@@ -6,6 +6,12 @@ from powerforms.formulations.model import Model
 from powerforms.network.data import Network
 
 _MW_FOR_ONE_MVA = 100  # by default, so much redispatch of the dearest unit is worth one MVA less
+_STEP_GAIN = 1e-7  # per unit of power, at the price of the dearest unit
+
+
+def least_gain_of_a_step(model: Model) -> float:
+    network = model.declared.grids[0].posed
+    return _STEP_GAIN * network.base_mva * (max(_highest_marginal_cost(network), 0) or 1.0)
 
 
 def violation_cost(model: Model) -> float:

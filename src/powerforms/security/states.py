@@ -11,6 +11,7 @@ from powerforms.basics.arrays import Array, labels, selection
 from powerforms.formulations.declarations import Grid
 from powerforms.formulations.grids import bring_into_force
 from powerforms.formulations.model import Model
+from powerforms.formulations.taps import constraint_same_moves
 from powerforms.network import graph
 from powerforms.network.assemble import VOLTAGE_CEILING
 from powerforms.network.contingency import Outage
@@ -80,6 +81,7 @@ def _add_state(
     hard = (np.inf + ratings, 0 * vm_min, np.inf + vm_max) if violation_cost else (ratings, vm_min, vm_max)
     network = _network(criterion.network, outage, responders, hard, buses, branches)
     state = model.state(name, network)
+    state.cache["taps"] = base.adjustable.within(network) if base.adjustable else None
     declared.in_formulation = True
     try:
         z = _status(state, before, branches)
@@ -91,6 +93,7 @@ def _add_state(
         p = (at_bus @ p + before.p_extra)[buses]
         q = (at_bus @ cp.multiply(1.0 * responders.keeps_q, before.qg) + before.q_extra)[buses] if reactive else 0.0
         base.formulation.add_power_flow(state, z, p, q)
+        constraint_same_moves(declared.grids[-1], base)
         if reactive:
             constraint_held_voltages(state, before.w[buses], base.posed.buses.rows(buses), responders.rows(buses))
         _constraint_held_angles(state, base, buses, responders.keeps_angle[buses])
@@ -172,6 +175,7 @@ def _network(
             q_max=own.q_max[at],
             sign=none + 1,
         ),
+        listing=attrs.evolve(whole.listing, position=np.r_[place, -1][whole.listing.position]),
         costs=total_injection(len(at), whole.base_mva),
         couplings=Couplings.of([], len(at)),
         given=attrs.evolve(

@@ -5,6 +5,7 @@ import numpy as np
 
 from powerforms.basics.files import PathLike
 from powerforms.errors import InputError
+from powerforms.formulations.declarations import Grid
 from powerforms.modelling.recipe import Recipe
 from powerforms.modelling.values import Guess
 from powerforms.network import graph
@@ -12,6 +13,7 @@ from powerforms.network.data import Network
 from powerforms.network.point import Point
 from powerforms.results.solution import Solution
 from powerforms.results.tables import devices_by_bus, point_of
+from powerforms.results.taps import at_taps_of
 from powerforms.runtime.clock import Clock
 from powerforms.search.ac_model import Plan
 from powerforms.search.secure_model import compile_ac
@@ -34,6 +36,16 @@ def _at_references(network: Network, point: Point) -> Point:
     return attrs.evolve(point, va=point.va + np.nan_to_num(fixed - point.va)[roots][island])
 
 
+def _point_in(grid: Grid, solution: Solution) -> Point:
+    tables = solution.states.get(grid.name, solution)
+    tapped = at_taps_of(grid.posed, tables)
+    point, adjustable = point_of(tapped, solution, grid.name), grid.adjustable
+    setting = adjustable.setting(adjustable.moves_to(tapped)) if adjustable else None
+    if not adjustable and tapped is not grid.posed and point.violations(grid.posed):
+        raise InputError("the saved result moves taps or shunts that this problem does not: see taps and shunts")
+    return attrs.evolve(point, setting=setting)
+
+
 def plan_from(recipe: Recipe, start: Solution | PathLike, clock: Clock) -> Plan | None:
     """Only the point is read. Its cost is worked out again, and the file's own claims count for nothing."""
     solution = start if isinstance(start, Solution) else Solution.load(start)
@@ -41,7 +53,7 @@ def plan_from(recipe: Recipe, start: Solution | PathLike, clock: Clock) -> Plan 
     ac.clock, declared, points = clock, ac.model.declared, {}
     for grid in declared.posed_grids:
         solution = solution if grid.name else _with_rows_of(grid.posed, solution)
-        points[grid.name] = _at_references(grid.posed, point_of(grid.posed, solution, grid.name))
+        points[grid.name] = _at_references(grid.posed, _point_in(grid, solution))
         broken = points[grid.name].violations(grid.posed)
         if any(
             np.any(extra) if isinstance(extra, float | int | np.ndarray) else True

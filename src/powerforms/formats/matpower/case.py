@@ -1,5 +1,6 @@
 """A MATPOWER case as checked tables, whether it came from `.m`, `.mat` or a PYPOWER dict."""
 
+import contextlib
 import io
 import zlib
 from collections.abc import Mapping, Sequence
@@ -27,6 +28,7 @@ class Case:
     tables: dict[str, Table]
     notes: tuple[str, ...] = ()
     names: Mapping[str, Mapping[Any, str]] = attrs.Factory(dict)  # by table and 1-based row
+    tap_ranges: tuple[Array, Sequence[str]] | None = None  # PowerModels' branch_oltc_pst, and the names of its columns
 
     def __getitem__(self, table: str) -> Array:
         return self.tables[table].values
@@ -82,6 +84,11 @@ def case_from_fields(fields: Mapping[str, Any], name: str, columns: Mapping[str,
             tables[key].values = tables[key].values[:, [heads.index(head) for head in COLUMNS[key]]]
     names = {key: row_names(fields, key, len(tables[key].values)) for key in ("bus", "gen", "branch")}
     case = Case(name, base.item(), tables, notes, names)
+    if "branch_oltc_pst" in fields:
+        with contextlib.suppress(InputError):  # it is refused only where taps are asked for
+            case = attrs.evolve(case, tap_ranges=(np.zeros(0), ()))
+            ranges = _table(fields["branch_oltc_pst"], "branch_oltc_pst", name).values
+            case = attrs.evolve(case, tap_ranges=(ranges, (columns or {}).get("branch_oltc_pst", ())))
     check_size(len(case["bus"]), name)
     for key, width in REQUIRED_WIDTH.items():
         if len(case[key]) and case[key].shape[1] < width:

@@ -13,7 +13,7 @@ from powerforms.formats.matpower.text import Table
 
 # They describe a case or an earlier solution, and are too common to be worth a note.
 _DESCRIPTIVE = re.compile(
-    r"version|name|areas|gentype|genfuel|internal|(?:\w+_)?(?:names?|ids?|geo|coords?|coordinates|xy|latlon|locations?)"
+    r"version|name|branch_oltc_pst|areas|gentype|genfuel|internal|(?:\w+_)?(?:names?|ids?|geo|coords?|coordinates|xy|latlon|locations?)"
     r"|f|x|et|success|iterations|(?:order|om|mu|var|lin|nln|nle|nli|qdc|raw|cost)(?:\..*)?"
 )
 # MATPOWER's user constraints, costs and extensions, its three-phase tables, PowerModels' tables, and DC grids.

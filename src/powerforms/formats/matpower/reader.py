@@ -1,5 +1,6 @@
 """Give MATPOWER's tables the meaning that MATPOWER gives them."""
 
+import functools
 from pathlib import Path
 
 import attrs
@@ -11,9 +12,11 @@ from powerforms.formats.matpower.branches import Locate, describe_branches, read
 from powerforms.formats.matpower.case import Case
 from powerforms.formats.matpower.dispatch import read_dispatch
 from powerforms.formats.matpower.storage import hours_of, storage_setpoints, stores
+from powerforms.formats.matpower.taps import read_regulators
 from powerforms.network.assemble import complete
 from powerforms.network.data import Branches, Buses, BusListing, Network
 from powerforms.network.given import Given, Id, by_id
+from powerforms.network.regulation import OnDemand
 
 
 @attrs.frozen(eq=False)
@@ -91,6 +94,7 @@ def _given(case: Case) -> Given:
         hours=hours_of(case),
         startup_cost=by_id(units[: len(startup)], startup, startup != 0),
         voltage_setpoint=by_id(units, setpoint, (setpoint > 0) & np.isfinite(setpoint)),
+        regulators=OnDemand(functools.partial(read_regulators, case), travels=True),
         load_buses=frozenset(buses[case.column("bus", "BUS_TYPE") == 1]),
         unit_buses=dict(enumerate(case.column("gen", "GEN_BUS").astype(int).tolist(), 1)),
         names=case.names.get("branch", {}),

@@ -1,6 +1,7 @@
 """From a pandapower net to a `Network`: the physics as `runpp` has it, the limits as `runopp` means them."""
 
 import copy
+import functools
 import json
 from typing import Any
 
@@ -16,11 +17,13 @@ from powerforms.formats.pandapower.internals import FLEXIBLE, Converted, marked
 from powerforms.formats.pandapower.options import model_options
 from powerforms.formats.pandapower.stations import switchgear_of
 from powerforms.formats.pandapower.switches import describe_switching, idle_admittances, operate
+from powerforms.formats.pandapower.taps import read_regulators
 from powerforms.network import graph
 from powerforms.network.assemble import VOLTAGE_CEILING, complete
 from powerforms.network.choices import check_unchanged
 from powerforms.network.data import Branches, Buses, BusListing, Network
 from powerforms.network.given import Id, among, by_id
+from powerforms.network.regulation import OnDemand
 
 SWITCHABLE = ("line", "trafo", "impedance")
 _RATED = ("line", "trafo", "trafo3w")
@@ -118,7 +121,7 @@ def _network(net: Any, name: str, converted: Converted, flow_limit: str) -> Netw
     if len(cut_off := listed[(position < 0) & net.bus.in_service.to_numpy(bool)]):
         notes.append(f"Left out {len(cut_off)} buses that are cut off from every slack: {some(cut_off)}.")
     if "controller" in net and marked(net.controller, "in_service").any():
-        notes.append("Controllers are not run: taps and steps stay as they are.")
+        notes.append("Controllers are not run: taps and steps stay as they are, unless a plan moves them.")
     (buses, holders), (branches, emergency) = (
         _buses(net, converted, listed, position),
         _branches(net, converted, flow_limit),
@@ -142,6 +145,7 @@ def _network(net: Any, name: str, converted: Converted, flow_limit: str) -> Netw
         given=attrs.evolve(
             given,
             holders=holders,
+            regulators=OnDemand(functools.partial(read_regulators, converted.net, converted.options)),
             switchgear=switchgear_of(net, converted.options),
             emergency_from=emergency[0],
             emergency_to=emergency[1],

@@ -18,6 +18,7 @@ from powerforms.formats.pandapower.periods import write_loads, write_period
 from powerforms.formats.pandapower.reader import read_pandapower
 from powerforms.formats.pandapower.stations import split_bus
 from powerforms.formats.pandapower.switches import operate
+from powerforms.formats.pandapower.taps import set_positions
 from powerforms.formats.splits import after_splits, checked_splits
 from powerforms.network import graph
 from powerforms.network.actions import Close, Open
@@ -26,6 +27,7 @@ from powerforms.network.point import TOLERANCE
 from powerforms.results.actions import splits_in
 from powerforms.results.solution import Solution
 from powerforms.results.tables import point_of
+from powerforms.results.taps import at_taps_of
 
 _DISPATCHED = {"ext_grid": 1, "gen": 1, **FLEXIBLE}
 
@@ -51,6 +53,9 @@ def write_results(net: Any, network: Network, solution: Solution, options: dict[
         net.update({key: switched[key] for key in switched if key.startswith("res_")}, OPF_converged=True)
         net.update(res_bus=switched.res_bus.loc[net.bus.index], converged=False)
         return
+    if len(solution.taps) or len(solution.shunts):
+        set_positions(switched := copy.deepcopy(net), solution.taps, solution.shunts)
+        network = at_taps_of(network, solution)
     if solution.ac_feasible:
         if (
             solution.open_branches
@@ -58,7 +63,7 @@ def write_results(net: Any, network: Network, solution: Solution, options: dict[
             or not solution.branch.closed.all()
             or solution.closed_branches
         ):
-            operate(switched := copy.deepcopy(net), solution.open_branches, solution.closed_branches)
+            operate(switched := copy.deepcopy(switched), solution.open_branches, solution.closed_branches)
             network = read_pandapower(switched, "current", options)
             solution = attrs.evolve(
                 solution, branch=solution.branch.loc[network.branches.id], open_branches=[], closed_branches=[]
@@ -112,6 +117,7 @@ def _carry_out(net: Any, changes: Changes, by_switches: bool) -> None:
     for kind, write in _ACTIONS.items():
         write(net, [action for action in changes.actions if type(action) is kind], by_switches)
     write_period(net, changes.solution)
+    set_positions(net, changes.solution.taps, changes.solution.shunts)
     write_setpoints(net, changes.network, changes.solution)
 
 

@@ -1,0 +1,214 @@
+"""The tap changers and the switched shunts of a source, and the grid at other positions of theirs."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+
+from powerforms.basics.arrays import Array
+from powerforms.errors import InputError
+
+Id = int | str
+Network = Any  # its module imports this one
+ADMITTANCES = ("y_ff", "y_ft", "y_tf", "y_tt")
+
+
+@attrs.frozen(eq=False)
+class TapRange:
+    """A continuous tap changer: the least and the greatest ratio and shift. None stays as it is."""
+
+    ratio: tuple[float, float] | None
+    shift: tuple[float, float] | None
+
+
+@attrs.frozen(eq=False)
+class TapSteps:
+    """A tap changer with the whole positions from `lowest` up, and its branch at each."""
+
+    lowest: int
+    position: int  # as read
+    ratio: Array
+    shift: Array
+    admittances: Array  # [y_ff, y_ft, y_tf, y_tt] by position
+
+    def present(self, branches: Any, row: int) -> int | None:
+        """The place among the steps of a branch that may have been edited since it was read."""
+        ratio = branches.tap[row] * np.exp(1j * branches.shift[row])
+        fitting = np.flatnonzero(abs(self.ratio * np.exp(1j * self.shift) - ratio) < 1e-9)
+        return int(fitting[abs(fitting + self.lowest - self.position).argmin()]) if len(fitting) else None
+
+    def of_branch(self, branches: Any, row: int, present: int) -> tuple[Array, Array]:
+        """The admittances and the shifts, for a branch that may have lost a circuit, or be shifted by whole turns."""
+        own = np.array([getattr(branches, name)[row] for name in ADMITTANCES])[:, None]
+        table, shift = self.admittances * abs(own[1] / self.admittances[1, present]), np.unwrap(self.shift)
+        return own + table - table[:, [present]], branches.shift[row] + shift - shift[present]
+
+
+@attrs.frozen(eq=False)
+class ShuntSteps:
+    bus: Id
+    lowest: int
+    step: int  # as read
+    admittances: Array  # at each step from the lowest up
+
+
+@attrs.frozen(eq=False)
+class Regulators:
+    taps: Mapping[Id, TapRange | TapSteps] = attrs.Factory(dict)  # by the id of the branch
+    shunts: Mapping[Id, ShuntSteps] = attrs.Factory(dict)
+    no_tap: str = "it has no tap changer"  # why a branch is not among the `taps`, unless `reasons` has another
+    no_shunt: str = "it is no shunt with steps, in service"
+    reasons: Mapping[Id, str] = attrs.Factory(dict)  # of those that have steps which cannot be used
+    notes: tuple[str, ...] = ()  # for a result with free taps
+
+
+class OnDemand:
+    """Few runs need the steps, so they are read when first asked for.
+
+    Unless the reader `travels`, a worker gets only what has been read by then.
+    """
+
+    def __init__(
+        self, read: Callable[[], Regulators] | None = Regulators, found: Regulators | None = None, travels: bool = False
+    ) -> None:
+        self._read, self._found, self._travels = read, found, travels
+
+    def __call__(self) -> Regulators:
+        if self._found is None:
+            if self._read is None:
+                raise InputError("a network that was pickled no longer knows its taps and shunts: load it again")
+            self._found = self._read()
+        return self._found
+
+    def __reduce__(self) -> tuple:
+        return OnDemand, (self._read if self._travels else None, self._found, self._travels)
+
+    def __deepcopy__(self, _: Any) -> "OnDemand":
+        return self
+
+
+def tap_changers(network: Network, ids: str | Iterable[Id] | None) -> dict[int, TapRange | TapSteps]:
+    """By the row of the branch. A three-winding transformer stands for its windings that have a tap changer."""
+    if not ids:
+        return {}
+    known, branches = network.given.regulators(), network.branches
+    usable = {row: known.taps[label] for row, label in enumerate(branches.id) if label in known.taps}
+    edited = [row for row, tap in usable.items() if isinstance(tap, TapSteps) and tap.present(branches, row) is None]
+    usable = {row: tap for row, tap in usable.items() if row not in edited}
+    if ids == "all":
+        return usable
+    chosen, parts = set[int](), {str(label).strip(): legs for label, legs in network.given.parts.items()}
+    for label in ids:
+        rows = np.flatnonzero(network.branch_mask(parts.get(str(label).strip(), [label]))).tolist()
+        if not (found := usable.keys() & rows):
+            reasons = [known.reasons[name] for name in branches.id[rows] if name in known.reasons]
+            reasons += ["its ratio was changed to one that no position has"] * bool({*edited} & {*rows})
+            raise InputError(f"branch {label} has no tap to move: {[*reasons, known.no_tap][0]}")
+        chosen |= found
+    return {row: usable[row] for row in sorted(chosen)}
+
+
+def switched_shunts(network: Network, ids: str | Iterable[Id] | None) -> dict[Id, tuple[int, ShuntSteps]]:
+    """By id: the position of its bus, and the shunt at its present step."""
+    if not ids:
+        return {}
+    known, listed = network.given.regulators(), dict(zip(network.listing.id, network.listing.position, strict=True))
+    usable = {
+        label: (int(listed[shunt.bus]), attrs.evolve(shunt, step=network.given.shunt_steps.get(label, shunt.step)))
+        for label, shunt in known.shunts.items()
+        if listed.get(shunt.bus, -1) >= 0
+    }
+    if ids == "all":
+        return usable
+    texts = {str(label).strip() for label in ids}
+    for label in sorted(texts - {str(label).strip() for label in usable}):
+        raise InputError(f"shunt {label} has no step to move: {known.reasons.get(label, known.no_shunt)}")
+    return {label: shunt for label, shunt in usable.items() if str(label).strip() in texts}
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Setting:
+    """What some branches and shunts are with their taps and steps moved. Applying it twice changes nothing more."""
+
+    rows: Array
+    ratio: Array
+    shift: Array
+    admittances: Array  # [y_ff, y_ft, y_tf, y_tt] by row
+    taps: Mapping[Id, tuple[int | None, float, float]]  # of those that have moved: position, ratio, shift in degrees
+    shunts: Mapping[Id, int]  # likewise
+    shunt_at: Mapping[int, complex]  # by the position of a bus: all its shunts together
+
+    # In a model: see `network.adjustable`. A move is either a branch's or a bus's, and has -1 for the other.
+    moves: Array = attrs.Factory(lambda: np.zeros(0))
+    branch_of: Array = attrs.Factory(lambda: np.arange(0))
+    bus_of: Array = attrs.Factory(lambda: np.arange(0))
+    slopes: Array = attrs.Factory(lambda: np.zeros((4, 0)))  # of the admittances in each move; a shunt's comes first
+
+    def on(self, network: Network) -> Network:
+        """An angle limit that is only assumed follows the shift."""
+        old, shunt = network.branches, network.buses.shunt.astype(complex)
+        columns = {name: getattr(old, name).copy() for name in ("tap", "shift", *ADMITTANCES)}
+        for column, values in zip(columns.values(), (self.ratio, self.shift, *self.admittances), strict=True):
+            column[self.rows] = values
+        for name, follows in zip(("angle_min", "angle_max"), assumed_limits(old), strict=True):
+            columns[name] = getattr(old, name) + follows * (columns["shift"] - old.shift)
+        shunt[list(self.shunt_at)] = list(self.shunt_at.values())
+        idle = {label: tuple(y) for label, y in zip(old.id, network.idle.T, strict=True) if label in network.given.idle}
+        return attrs.evolve(
+            network,
+            branches=attrs.evolve(old, **columns, origin=None),
+            buses=attrs.evolve(network.buses, shunt=shunt),
+            given=attrs.evolve(
+                network.given,
+                idle={**network.given.idle, **idle},
+                shunt_steps={**network.given.shunt_steps, **self.shunts},
+            ),
+        )
+
+
+def assumed_limits(branches: Any) -> list[Array]:
+    """True where the lower, and the upper, angle limit is just 90° from the shift for want of any other."""
+    limits = (branches.angle_min, -1), (branches.angle_max, 1)
+    return [branches.angle_assumed & (abs(limit - branches.shift - side * np.pi / 2) < 1e-9) for limit, side in limits]
+
+
+def behind_ratio(admittances: Array, change: Array) -> Array:
+    """With the complex ratio at the from end multiplied by `change`."""
+    return admittances * np.array([abs(change) ** -2, 1 / change.conj(), 1 / change, np.ones_like(change)])
+
+
+def with_positions(
+    network: Network, taps: Mapping[Id, tuple[float | None, float, float]], shunts: Mapping[Id, float]
+) -> Network:
+    """`taps` has each branch's position, ratio and shift in degrees. A position brings its own impedances."""
+    free = {label: tap for label, tap in taps.items() if tap[0] is None or np.isnan(tap[0])}
+    if free:
+        network = network.with_taps(*({label: tap[part] for label, tap in free.items()} for part in (1, 2)))
+    stepped, branches = {str(label): tap[0] for label, tap in taps.items() if label not in free}, network.branches
+    if not (stepped or shunts):
+        return network
+    changers = tap_changers(network, list(stepped))
+    ratio, shift, admittances = np.zeros(len(changers)), np.zeros(len(changers)), np.zeros((4, len(changers)), complex)
+    for column, (row, tap) in enumerate(changers.items()):
+        if not isinstance(tap, TapSteps) or (present := tap.present(branches, row)) is None:
+            raise InputError(f"the tap of branch {branches.id[row]} is continuous, and has no positions")
+        at = _place(stepped[str(branches.id[row])], tap.lowest, len(tap.ratio), f"branch {branches.id[row]}")
+        table, shifts = tap.of_branch(branches, row, present)
+        ratio[column], shift[column], admittances[:, column] = tap.ratio[at], shifts[at], table[:, at]
+    shunt_at, steps = dict[int, complex](), dict[Id, int]()
+    for label, (bus, shunt) in switched_shunts(network, list(shunts)).items():
+        at = _place(shunts[label], shunt.lowest, len(shunt.admittances), f"shunt {label}")
+        steps[label], change = shunt.lowest + at, shunt.admittances[at] - shunt.admittances[shunt.step - shunt.lowest]
+        shunt_at[bus] = shunt_at.get(bus, network.buses.shunt[bus]) + change
+    rows = np.array([*changers], int)
+    moved = Setting(
+        rows=rows, ratio=ratio, shift=shift, admittances=admittances, taps={}, shunts=steps, shunt_at=shunt_at
+    )
+    return moved.on(network)
+
+
+def _place(position: Any, lowest: int, count: int, owner: str) -> int:
+    if position not in range(lowest, lowest + count):
+        raise InputError(f"{owner} has the positions {lowest} to {lowest + count - 1}, and not {position}")
+    return int(position) - lowest
