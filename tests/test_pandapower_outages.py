@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandapower as pp
+import pandapower.networks
 import pytest
 from nets import line
 
@@ -85,3 +86,14 @@ def test_what_feeds_in_does_not_hide_the_load_that_is_cut_off():
     net.sgen.in_service = False
     pp.runpp(net, numba=False)
     assert table.vm_min_pu["sgen:0"] == pytest.approx(net.res_bus.vm_pu.min())
+
+
+def test_units_share_by_their_maxima_where_nobody_has_chosen_weights():
+    """The external grid has little room, and by pandapower's default weights it would stand alone."""
+    net = pandapower.networks.case9()
+    net.ext_grid.max_p_mw, net.gen.max_p_mw, net.gen.p_mw = 200.0, [300.0, 270.0], [100.0, 85.0]
+    row = pf.contingencies(net, outages=["gen:0"], slack="shared").iloc[0]
+    net.gen.in_service = [False, True]
+    net.gen.loc[1, "p_mw"] += (100 + 1) * 270 / 470  # with about 1 MW more of losses
+    pp.runpp(net, numba=False)
+    assert row.loading_percent == pytest.approx(net.res_line.loading_percent.max(), abs=1)

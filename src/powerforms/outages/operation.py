@@ -103,6 +103,9 @@ def at_setpoints(network: Network, response: Response | None = None) -> Operatio
     """The power flow that the source describes, by default with the source's own options."""
     buses, generators, given, units = network.buses, network.generators, network.given, Units.of(network)
     response, closed, running = response or Response.of(network, None, None), network.closed_as_given, ~units.off
+    without_setpoint = units.named & ~among(given.dispatch, generators.id)
+    if not given.slack_weights and np.isfinite(generators.p_max[without_setpoint]).any():
+        response = attrs.evolve(response, slack="single")  # or the others would take a share of all that it supplies
     earlier = looked_up(given.voltage, buses.id, np.exp(1j * buses.va_start))
     generation = looked_up(given.dispatch, generators.id, 0j) * running
     draft = Operation(closed, earlier, generation, np.zeros(len(buses), complex), running)

@@ -68,7 +68,7 @@ def read_given(net: Any, converted: Converted, bus_ids: Array) -> Given:
 
 
 def _with_outage_data(net: Any, converted: Converted, bus_ids: Array, given: Given) -> Given:
-    fixed, circuits, weights = dict[Id, tuple[Id, complex]](), dict[Id, int](), dict[Id, float]()
+    fixed, circuits = dict[Id, tuple[Id, complex]](), dict[Id, int]()
     for table in FLEXIBLE:
         at = converted.position(net[table].bus)
         on = marked(net[table], "in_service") & ~marked(net[table], "controllable") & (at >= 0)
@@ -81,9 +81,7 @@ def _with_outage_data(net: Any, converted: Converted, bus_ids: Array, given: Giv
     for table in ("line", "trafo"):
         parallel = numbers(net, table, "parallel", 1)
         circuits |= by_id(_ids(net, table), parallel.astype(int), parallel >= 2)
-    for table in ("ext_grid", "gen"):
-        weight = numbers(net, table, "slack_weight", 0)
-        weights |= by_id(_ids(net, table), weight, marked(net[table], "in_service") & (weight > 0))
+    shared = bool(converted.options["after_outage"]["distributed_slack"])
     return attrs.evolve(
         given,
         parts={
@@ -96,10 +94,20 @@ def _with_outage_data(net: Any, converted: Converted, bus_ids: Array, given: Giv
         storage=_stores(net),
         units=frozenset(label for table in ("gen", "sgen", "storage") for label in _ids(net, table)),
         fixed_units=fixed,
-        slack_weights=weights,
+        slack_weights=_slack_weights(net, shared),
         enforce_q_limits=bool(converted.options["after_outage"]["enforce_q_lims"]),
-        shared_slack=bool(converted.options["after_outage"]["distributed_slack"]),
+        shared_slack=shared,
     )
+
+
+def _slack_weights(net: Any, in_use: bool) -> dict[Id, float]:
+    """Empty where they are pandapower's defaults and the net does not use them, since nobody has then chosen them."""
+    weights, chosen = dict[Id, float](), in_use
+    for table, default in (("ext_grid", 1), ("gen", 0)):
+        weight, on = numbers(net, table, "slack_weight", default), marked(net[table], "in_service")
+        weights |= by_id(_ids(net, table), weight, on & (weight > 0))
+        chosen |= bool((weight != default)[on].any())
+    return weights if chosen else {}
 
 
 def _fixed_loads(net: Any, converted: Converted, bus_ids: Array, given: Given) -> dict[Id, tuple[Id, complex]]:
