@@ -18,8 +18,10 @@ from powerforms.search.local_search import LocalSearch, Phase
 from powerforms.search.settings import SEARCH
 from powerforms.search.switching import Switching
 from powerforms.search.trials import Trial, Trials
+from powerforms.solvers.program import Result
 
 _HEAD_START = 30  # steps of the search for one topology, before the other moves join in
+_TURNS = 5  # while that search is systematic, the other moves get one step in so many
 _DRAWS = 20  # of moves, for each one that is solved
 _RETURN_CHANCE = 0.2  # to the best plan, from a dearer one
 _UPHILL = 0.05  # how much dearer an accepted plan may typically be, as a share of the saving so far
@@ -60,13 +62,25 @@ class SearchOverTime(LocalSearch):
         self._steps += 1
         steady, trials = self._steady, Trials(ac, self.random)
         is_early = self._steps < _HEAD_START or steady.phase is Phase.DESCENT
-        if steady.phase is not Phase.EXHAUSTED and (is_early or self._steps % 2):
+        turns = _TURNS if steady.phase in (Phase.ENUMERATION, Phase.LOOKAHEAD) else 2
+        if steady.phase is not Phase.EXHAUSTED and (is_early or self._steps % turns):
             with _keeping_one_topology(ac, self._throughout):
                 steady.step(ac)
             self._record(ac, steady.best)
         elif not (self._throughout.others.any() and self._reround(trials)):
             trials.count_a_move()
             self._change_a_run(trials)
+
+    def _record(self, ac: ACModel, result: Result) -> None:
+        """A switching that saves next to nothing is not made."""
+
+        def cost(found: Result) -> float:
+            trial = Trials(ac, self.random).of(found)
+            closed = trial.closed.reshape(len(Trials(ac).switching.parts), -1)
+            return trial.penalised_cost + SEARCH.least_saving * abs(found.value) * (closed[1:] != closed[:-1]).sum()
+
+        if result.x is not None and (self.best.x is None or cost(result) < cost(self.best)):
+            self.best = result
 
     def _change_a_run(self, trials: Trials) -> None:
         random, best = self.random, trials.of(self.best) if self.best.x is not None else None
