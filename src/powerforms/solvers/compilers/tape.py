@@ -117,7 +117,10 @@ class _Recorder(Reader):
         used = np.concatenate([terms.column for terms in arguments])
         depth, columns = self._depth[used[used != CONSTANT]].max(initial=0) + 1, self.size + np.arange(size)
         self.nodes[depth][kind].append((columns, arguments))
-        self.size, self._depth = self.size + size, np.r_[self._depth, np.full(size, depth)]
+        self.size += size
+        if self.size > len(self._depth):  # by doubling, or a model of many states would take quadratic time
+            self._depth = np.pad(self._depth, (0, self.size))
+        self._depth[columns] = depth
         return Terms(np.arange(size), columns, np.ones(size))
 
     def arguments(self, node: cp.Expression) -> list[Terms]:
