@@ -34,7 +34,7 @@ def write_for_outages(
 ) -> None:
     """With what is `known`, it shows the very table that the command has printed."""
     result = Solution.load(arguments.plan) if arguments.plan else None
-    state = arguments.state or (result and next(iter(result.periods.index), None))
+    state = arguments.state or (result.periods.index[0] if result and len(result.periods) else None)
     Reporting(network, result, study, state, _origin(arguments, network), **known).write(path)
 
 

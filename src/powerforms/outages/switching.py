@@ -37,7 +37,7 @@ class Stage:
 
     def balanced(self, response: Response) -> "Stage | None":
         operation = self.operation.balanced(self.network, response)
-        return operation and Stage(self.network, operation)
+        return None if operation is None else Stage(self.network, operation)
 
     @property
     def point(self) -> Point:

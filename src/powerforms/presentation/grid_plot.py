@@ -135,9 +135,7 @@ def _label(figure: Any, panel: Any, scene: Scene, view: View) -> None:
     binding = _at_voltage_limit(scene, view)
     named = binding[: max(0, min(_MOST_VOLTAGES, _MOST_LABELS - len(labels)))]
     labels += [Label(f"{called('bus', network.buses.id[at])}: {view.vm[at]:.3f} pu", place[at], limit) for at in named]
-    numbered = (
-        np.setdiff1d(np.flatnonzero(_shown(scene, view) & scene.listed), named) if len(place) <= _NUMBERED else []
-    )
+    numbered = np.setdiff1d(np.flatnonzero(_shown(scene, view) & scene.listed & (len(place) <= _NUMBERED)), named)
     numbers = [Label(bare(network.buses.id[at]), place[at], is_minor=True) for at in numbered]
     share = np.linspace(0, 1, 12 if len(paths) < 1000 else 2)[:, None, None]
     crowd = (paths[:, :2] * share + paths[:, 1:] * (1 - share)).ravel()

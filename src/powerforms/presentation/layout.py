@@ -86,7 +86,7 @@ def _by_distances(count: int, tail: Array, head: Array, length: Array) -> Array:
 def _pairs(links: sp.csr_array, landmarks: Array, distances: Array) -> tuple[Array, Array, Array, Array]:
     """Each bus with its nearest, and with the landmarks, which stand for their regions. Then distances and weights."""
     count = distances.shape[1]
-    nearest, parts = count if count <= _SCHEMATIC else _NEIGHBOURS, []
+    nearest, parts = count if count <= _SCHEMATIC else _NEIGHBOURS, list[tuple]()
     reach = np.inf if count <= _SCHEMATIC else 8 * np.median(links.data) + links.data.max()
     for rows in np.array_split(np.arange(count), 1 + count // 200):
         found = csgraph.dijkstra(links, directed=False, indices=rows, limit=reach)

@@ -70,7 +70,7 @@ def switching_steps(
             steps = ordering.steps(start)
         _check_end(steps[-1].stage, solved, plan)
         if redispatch.ends_at_plan:
-            steps[-1] = attrs.evolve(steps[-1], objective=plan.objective)
+            steps[-1] = attrs.evolve(steps[-1], objective=result.objective)
         notes = [first_note, f"A step's short-term limits are the emergency ratings times {short_term:.4g}."]
         notes += redispatch.notes([step.objective for step in steps])
         if not ordering.is_least:
