@@ -121,6 +121,35 @@ def test_a_split_is_a_step_with_the_angle_between_its_busbars():
     assert 1 < row.angle_degree < 10
 
 
+def test_taps_and_shunts_are_steps_and_each_is_runpps():
+    net = two_levels()
+    plan = pf.OPF(net, objective="losses", taps="all", shunts="all").solve(workers=1, time_limit=20)
+    steps = pf.switching_steps(net, plan)
+    assert sorted(steps.action) == ["shunt", "tap"]
+    for row in steps.itertuples():
+        if row.action == "tap":
+            net.trafo["tap_pos"] = plan.taps.position[row.Index]
+        else:
+            net.shunt["step"] = plan.shunts.step[row.Index]
+        pp.runpp(net, numba=False)
+        assert (row.vm_min_pu, row.objective) == pytest.approx(
+            (net.res_bus.vm_pu.min(), net.res_ext_grid.p_mw.sum() - 8), abs=1e-5
+        )
+    labels = {text.get_text() for text in pf.plot_grid(two_levels(), plan).axes[1].texts}
+    assert f"tap trafo:0 to {plan.taps.position.iloc[0]:.0f}" in labels
+
+
+def two_levels():
+    net = pp.create_empty_network()
+    buses = [pp.create_bus(net, kv, min_vm_pu=0.9, max_vm_pu=1.05) for kv in (110, 20, 20)]
+    pp.create_ext_grid(net, buses[0])
+    pp.create_transformer(net, *buses[:2], "25 MVA 110/20 kV")
+    pp.create_line(net, *buses[1:], 5, "NA2XS2Y 1x240 RM/25 12/20 kV")
+    pp.create_load(net, buses[2], 8, 4)
+    pp.create_shunt(net, buses[2], -1, step=0, max_step=3)
+    return net
+
+
 def test_the_steps_of_a_day_are_at_the_loads_of_a_period():
     network = pglib("case5_pjm")
     day = pf.OTS(network, periods=[0.9, 1.05, 1], switchable=[5]).solve(workers=1, time_limit=20)

@@ -9,6 +9,7 @@ from powerforms.network.choices import closable_ids, with_choices
 from powerforms.network.data import Network
 from powerforms.network.edits import with_status
 from powerforms.network.given import Id
+from powerforms.network.regulation import with_positions
 
 
 def bare(bus: object) -> str:
@@ -71,11 +72,28 @@ class TapStep(_OnBranch):
     position: int | None = None
 
     def apply(self, network: Network) -> Network:
-        return network.with_taps(ratio={self.id: self.ratio}, shift_degree={self.id: self.shift_degree})
+        return with_positions(network, {self.id: (self.position, self.ratio, self.shift_degree)}, {})
 
     def __str__(self) -> str:
         position = "" if self.position is None else f"position {self.position}, "
         return f"{super().__str__()}: {position}ratio {self.ratio:.5g}, shift {self.shift_degree:.4g}°"
+
+
+@attrs.frozen
+class ShuntStep:
+    kind: ClassVar[str] = "shunt"
+
+    id: Id
+    step: int
+
+    def apply(self, network: Network) -> Network:
+        return with_positions(network, {}, {self.id: self.step})
+
+    def as_row(self) -> dict[str, Any]:
+        return {"id": self.id, "action": self.kind, "step": self.step}
+
+    def __str__(self) -> str:
+        return f"switch {self.id if isinstance(self.id, str) else f'shunt {self.id}'} to step {self.step}"
 
 
 @attrs.frozen
@@ -115,12 +133,12 @@ class Split:
         return {kind: list(getattr(self, kind)) for kind in ("branches", "gens", "loads", "shunts")}
 
 
-Action = Open | Close | TapStep | Split
+Action = Open | Close | TapStep | ShuntStep | Split
 
 
 def from_row(row: dict[str, Any]) -> Action:
     """The reverse of `as_row`. Further keys are ignored."""
-    kind: Any = {each.kind: each for each in (Open, Close, TapStep, Split)}[row["action"]]
+    kind: Any = {each.kind: each for each in (Open, Close, TapStep, ShuntStep, Split)}[row["action"]]
     return kind(**{name: row[name] for name in attrs.fields_dict(kind) if name in row})
 
 

@@ -12,7 +12,6 @@ from powerforms.network.actions import Action, bare
 from powerforms.network.data import Network
 from powerforms.presentation.contents import Contents
 from powerforms.presentation.scene import View, called
-from powerforms.results.actions import actions_in
 from powerforms.results.columns import as_rows
 from powerforms.results.solution import Solution
 from powerforms.results.steps_summary import verdict
@@ -83,7 +82,8 @@ def in_words(network: Network, action: Action) -> str:
     if action.kind not in ("open", "close", "tap") or row["from_bus"] is None:
         return text
     setting = f":{text.rpartition(':')[2]}" * (action.kind == "tap")
-    return f"{action.kind} {branch_in_words(row['id'], row['name'], network, row['from_bus'], row['to_bus'])}{setting}"
+    verb = "move the tap of" if action.kind == "tap" else action.kind
+    return f"{verb} {branch_in_words(row['id'], row['name'], network, row['from_bus'], row['to_bus'])}{setting}"
 
 
 def branch_in_words(label: Any, name: str | None, network: Network, *ends: Any) -> str:
@@ -104,7 +104,7 @@ def _headline(contents: Contents) -> str:
         return _NO_PLAN.get(result.status, "No plan was found, which does not prove that there is none.")
     if not plan.ac_feasible:
         return f"This is no plan to carry out: the point of the model {plan.formulation} is not AC-feasible."
-    kinds = [action.kind for action in actions_in(plan)] or ["open"] * len(plan.open_branches)
+    kinds = [action.kind for action in contents.scene.actions]
     parts = [f"{verb} {counted(kinds.count(kind), noun)}" for kind, (verb, noun) in _VERBS.items() if kind in kinds]
     if len(plan.devices):
         parts.append(f"place {counted(round(plan.devices[['capacitors', 'inductors']].sum().sum()), 'device')}")
@@ -151,15 +151,21 @@ def _money(result: Solution) -> Iterator[Figure]:
     remark = ""
     if paid > 1e-6 * abs(value):
         name, unit, remark = "Objective", "", f"{amount(paid)} of it for the violation"
-    elif result.options.get("open_cost"):
-        name, unit, remark = "Objective", "", "with the cost of the openings"
+    elif result.options.keys() & {"open_cost", "tap_cost"}:
+        name, unit, remark = "Objective", "", "with the cost of the actions"
     if not result.ac_feasible:
         remark = "of the model" + (f"; in AC {amount(result.ac_objective)}" if result.ac_objective is not None else "")
-    if result.saving is None or result.all_closed is None or not (len(result.actions) or result.open_branches):
+    if (
+        result.saving is None
+        or result.all_closed is None
+        or not (len(result.actions) + len(result.taps) + len(result.shunts) or result.open_branches)
+    ):
         yield Figure(name, amount(value) + unit, remark)
         return
     share = f" ({result.saving / abs(result.all_closed):.2%})" if result.all_closed else ""
-    saved = f"{'saves' if result.saving >= 0 else 'changes by'} {amount(result.saving)}{unit}{share} over no switching"
+    saved = (
+        f"{'saves' if result.saving >= 0 else 'changes by'} {amount(result.saving)}{unit}{share} over dispatch alone"
+    )
     yield Figure(name, f"{amount(result.all_closed)} → {amount(value)}{unit}", "; ".join(filter(None, [saved, remark])))
 
 

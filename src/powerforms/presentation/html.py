@@ -4,20 +4,21 @@ import base64
 import hashlib
 import json
 import re
+from collections.abc import Iterator
 from importlib import resources
 from pathlib import Path
 from typing import Any
 
 from powerforms.basics.files import PathLike, check_writable
 from powerforms.errors import InputError, import_extra
+from powerforms.network.actions import from_row
 from powerforms.presentation.answer import NOTICED, answer_of, in_words
 from powerforms.presentation.contents import Contents
 from powerforms.presentation.page_data import broken_limit, page_data
 from powerforms.presentation.scene import called
-from powerforms.results.actions import actions_in
 from powerforms.results.columns import as_rows
 from powerforms.results.security_summary import remedy_in_words
-from powerforms.results.solution import Solution
+from powerforms.results.solution import Solution, StateTables
 from powerforms.results.steps_summary import REDISPATCH_FIRST, verdict
 from powerforms.results.summary import number
 
@@ -66,15 +67,31 @@ def _fixed(value: float | None, digits: int, sign: str = "") -> str:
 
 
 def _changes_between(result: Solution) -> list[tuple[str, str]]:
-    """By period: what is switched at its start, if the periods do not all have one topology."""
+    """By period: what is switched at its start, if anything."""
     found, before = [], None
     for name in result.periods.index if result.states else ():
-        closed = result.states[name].branch.closed.astype(bool)
-        if before is not None and len(changed := closed[closed != before].sort_values(ascending=False)):
-            words = (f"{'close' if closes else 'open'} {called('branch', label)}" for label, closes in changed.items())
+        state = result.states[name]
+        if before is not None and (words := list(_changes(before, state))):
             found.append((name, "; ".join(words)))
-        before = closed
+        before = state
     return found
+
+
+def _changes(before: StateTables, after: StateTables) -> Iterator[str]:
+    closed = after.branch.closed.astype(bool)
+    for label, closes in closed[closed != before.branch.closed].sort_values(ascending=False).items():
+        yield f"{'close' if closes else 'open'} {called('branch', label)}"
+    for table in ("taps", "shunts"):
+        old, new = (
+            {row["id"]: str(from_row({"action": table[:-1], **_whole(row)})) for row in as_rows(getattr(state, table))}
+            for state in (before, after)
+        )
+        yield from (words for label, words in new.items() if words != old.get(label))
+        yield from (f"{table[:-1]} {label} back to where it was as given" for label in old if label not in new)
+
+
+def _whole(row: dict[str, Any]) -> dict[str, Any]:
+    return row | {key: int(row[key]) for key in ("position", "step") if row.get(key) is not None}
 
 
 def _tables(contents: Contents) -> dict[str, Any]:
@@ -87,7 +104,7 @@ def _tables(contents: Contents) -> dict[str, Any]:
     tables["remedies"] = list(contents.remedies.values())
     if plan is None or result is None:
         return tables
-    actions = {(action.kind, action.as_row()["id"]): in_words(network, action) for action in actions_in(plan)}
+    actions = {(action.kind, action.as_row()["id"]): in_words(network, action) for action in contents.scene.actions}
     worth = {(row["action"], row["id"]): row["worth"] for row in as_rows(plan.actions)}
     steps = [] if contents.steps is None else as_rows(contents.steps)
     for row in steps:

@@ -8,13 +8,13 @@ import numpy as np
 
 from powerforms.basics.arrays import Array
 from powerforms.network import graph
-from powerforms.network.actions import Action, Split, bare
+from powerforms.network.actions import Action, ShuntStep, Split, bare
 from powerforms.network.data import Network
 from powerforms.network.given import Id, looked_up
 from powerforms.outages.switching import position_of
 from powerforms.outages.violations import ROUNDING
 from powerforms.presentation.layout import bus_places
-from powerforms.results.actions import actions_in
+from powerforms.results.actions import every_action
 from powerforms.results.solution import Solution
 
 AT_LIMIT = 99.9  # per cent
@@ -60,7 +60,7 @@ class Scene:
 
     @classmethod
     def of(cls, network: Network, plan: Solution | None) -> "Scene":
-        return cls(network, () if plan is None else actions_in(plan))
+        return cls(network, () if plan is None else every_action(network, plan))
 
     def position_of(self, bus: Id) -> int:
         return position_of(self.network, bus)
@@ -126,7 +126,10 @@ class Scene:
         for action in actions:
             if isinstance(action, Split):
                 marks.append(Mark("split", f"split bus {bare(action.bus)}", bus=self.position_of(action.bus)))
-            elif action.kind in ("open", "close", "tap") and action.id in rows:
+            elif isinstance(action, ShuntStep):
+                bus = self.position_of(self.network.given.regulators().shunts[action.id].bus)
+                marks.append(Mark("shunt", f"{called('shunt', action.id)} to step {action.step}", bus=bus))
+            elif action.id in rows:
                 marks.append(Mark(action.kind, f"{action.kind} {action.id}{_setting(action)}", branch=rows[action.id]))
         return marks
 

@@ -118,7 +118,9 @@ class OPF(Problem):
         return Security(self.security, self.outages, self.emergency_factor, **later, **remedies)
 
     def _stated_options(self) -> dict[str, Any]:
-        stated = {name: self._option(name) for name in ("costs", "outages", "emergency_factor", "commitment")}
+        stated = {
+            name: self._option(name) for name in ("costs", "outages", "emergency_factor", "commitment", "tap_cost")
+        }
         if isinstance(self.objective, str):
             stated["objective"] = self.objective
         if isinstance(open_cost := getattr(self, "open_cost", None), int | float):

@@ -15,6 +15,7 @@ _DEFAULTS = {
     "corrective_actions": 0,
     "corrective_ramp": 0,
     "commitment": False,
+    "tap_cost": 0,
 }
 
 

@@ -59,10 +59,13 @@ def as_given(network: Network, plan: Solution, response: Response, optimised: bo
     """At its setpoints if they are an operating point.
 
     If `optimised`, a plan for costs or losses is instead set beside the optimum from which its saving is measured.
+    Otherwise, a plan of redispatch is set beside the setpoints that it moves, even if they are only placeholders.
     """
     network, is_period = with_period(network, plan.loads, plan.offers), len(plan.periods) > 0
     flaw = (
-        "are not those of this period" if is_period else _flaw_of_setpoints(network, response, len(plan.redispatch) > 0)
+        "are not those of this period"
+        if is_period
+        else _flaw_of_setpoints(network, response, len(plan.redispatch) > 0 and not optimised)
     )
     optimised = optimised and has_known_objective(plan) and plan.redispatch.empty and not is_period
     if not (flaw or optimised):

@@ -9,6 +9,7 @@ from powerforms.formats.load import load
 from powerforms.network.data import Network
 from powerforms.network.periods import with_period
 from powerforms.presentation.grid_plot import draw_plan
+from powerforms.results.actions import every_action
 from powerforms.results.solution import Solution
 from powerforms.results.tables import point_of
 from powerforms.studies.before_and_after import unsecured
@@ -31,7 +32,7 @@ def plot_grid(
     network = as_solved(given, solution)
     if set(solution.branch.index) != set(network.branches.id):
         raise InputError(f"the result for {solution.case} holds no point of {network.name} to draw")
-    if not (solution.open_branches or solution.closed_branches or len(solution.actions)):
+    if not (solution.closed_branches or every_action(network, solution)):
         return draw_plan(network, solution, None, path)
     if before is not None:
         return draw_plan(network, solution, before.in_state(state) if state in before.states else before, path)

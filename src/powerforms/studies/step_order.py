@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 from powerforms.errors import InputError
-from powerforms.network.actions import Action, Close
+from powerforms.network.actions import Action, Close, ShuntStep, Split
 from powerforms.network.given import Id
 from powerforms.outages.flows import OutageFlows
 from powerforms.outages.rules import EmergencyLimits, Response
@@ -106,11 +106,14 @@ class Ordering:
         """The steps that cut nothing off. Those that were gentle when they were last tried come first."""
         network, closed, sources = stage.network, stage.operation.closed, source_buses(stage.network)
         left = set(range(len(self.actions))) - {step.number for step in path}
+        shunts = {str(each.id) for at in left if isinstance(each := self.actions[at], ShuntStep)}
         dead = (~supplied(network, closed, sources)).sum()
         for number in sorted(
             left, key=lambda at: (self._last_seen.get(at, (0.0, 0.0)), self.actions[at].kind != "open", at)
         ):
             action = self.actions[number]
+            if isinstance(action, Split) and shunts & set(map(str, action.shunts)):  # it is known by its old bus
+                continue
             try:
                 after = stage.with_action(action)
             except InputError:  # a busbar that needs a closing first

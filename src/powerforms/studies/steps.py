@@ -20,7 +20,7 @@ from powerforms.outages.operation import Operation, at_setpoints
 from powerforms.outages.rules import Response
 from powerforms.outages.switching import Stage
 from powerforms.problems.opf import OPF
-from powerforms.results.actions import actions_in
+from powerforms.results.actions import every_action
 from powerforms.results.columns import COLUMNS, table
 from powerforms.results.options import restored
 from powerforms.results.solution import Solution
@@ -58,7 +58,7 @@ def switching_steps(
     plan = result.in_state(busiest_period(result) if state is None else state)
     factor = _Factor((plan.short_term_factor or SHORT_TERM_FACTOR) if short_term_factor is None else short_term_factor)
     solved = _solved(network, plan)
-    actions, steps, notes = _actions_of(plan), [], []
+    actions, steps, notes = every_action(solved, plan), [], []
     if actions:
         response = Response.of(network, plan.enforce_q_limits if plan.slack else None, plan.slack)  # type: ignore[arg-type]
         with interruptible(), np.errstate(all="ignore"):
@@ -116,14 +116,9 @@ def _check_end(stage: Stage, solved: Network, plan: Solution) -> None:
         raise InputError(f"the plan for {plan.case} changes the grid in a way that its actions do not say")
 
 
-def _actions_of(plan: Solution) -> list[Action]:
-    """A result of the first release has no table of actions."""
-    return actions_in(plan) or [Open(label) for label in plan.open_branches]
-
-
 def _with_breakers(network: Network, plan: Solution) -> Network:
     """The grid before the first step, with every branch and switch in it that the plan had to choose from."""
-    return as_solved(network, attrs.evolve(plan, splits=table("splits")))
+    return as_solved(network, attrs.evolve(plan, splits=table("splits"), taps=table("taps"), shunts=table("shunts")))
 
 
 @attrs.define(eq=False)
@@ -197,6 +192,8 @@ class _Redispatch:
         if len(self.plan.periods):
             period = self.plan.periods.index[0]
             notes.append(f"The steps are taken in the period {period}, and their objective is for an hour of it alone.")
+        if self.options["tap_cost"]:
+            notes.append("The objective of each step but the last leaves out tap_cost.")
         if self.has_own_baselines:
             notes.append('After a split or a tap, "no-worse" is measured against the AC-OPF of that step.')
         return notes
