@@ -16,6 +16,7 @@ from powerforms.security.corrective.search import RemedySearch
 from powerforms.security.corrective.state import Aftermath, Remedied
 from powerforms.security.criterion import TOLERANCE, Criterion
 
+_LEAST_REACH = 0.01  # per unit: how far each move may change in the first step of a search
 SHORT_TERM_WEIGHT = 10  # under "best-effort": what an MVA beyond a short-term limit counts for while steps are judged
 
 
@@ -26,6 +27,7 @@ class Experience:
         self.watched = defaultdict[int, set[int]](set)
         self.gain = defaultdict[int, float](float)  # what its last remedy took off the violation, in MVA
         self._remedies: dict[int, tuple[bytes, Remedy]] = {}
+        self._reach: dict[int, Array] = {}
         self._visits = Counter[int]()
 
     def remedied(self, aftermath: Aftermath, binds: bool, clock: Clock) -> Remedied:
@@ -37,7 +39,10 @@ class Experience:
             known = attrs.evolve(known, switched=tuple(at for at in known.switched if was[at] == now[at]))
             self._visits[number] = 0
         visits = self._visits[number]
-        found = RemedySearch(aftermath, "safest" if binds else "any", clock).best(known, not visits & (visits + 1))
+        reach = self._reach.get(number, np.full(len(aftermath.room.ramp), np.inf))
+        self._reach[number] = reach = np.where(reach < 100, 2 * reach + _LEAST_REACH, np.inf)
+        search = RemedySearch(aftermath, "safest" if binds else "any", clock)
+        found = search.best(known, not visits & (visits + 1), reach)
         self._visits[number] += binds or not found.is_secure
         self._remedies[number] = topology, found.remedy
         if aftermath.is_paid and not aftermath.untouched.is_secure:

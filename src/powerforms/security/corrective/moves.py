@@ -60,7 +60,7 @@ class LinearLimits:
     moves: Array
     room: Room
 
-    def best(self, change: Array | None = None, margin: float = MARGIN, reach: float = np.inf) -> Answer | None:
+    def best(self, change: Array | None = None, margin: float = MARGIN, reach: Array | float = np.inf) -> Answer | None:
         """The least shortfall, down to `-margin`, by the least moves. Each is within `reach` of the present one.
 
         The shortfall is convex in `change`, and `shares` and `by_dispatch` give a plane below it (Benders).

@@ -25,8 +25,8 @@ Aim = Literal["any", "safest", "least"]
 
 @attrs.frozen
 class Settings:
-    steps: int = 10  # linear programs for one set of actions
-    free_steps: int = 3  # of those; each further one may go half as far as the one before
+    steps: int = 20  # linear programs for one set of actions
+    quick_steps: int = 5  # in the search for a plan, whose next round goes on from there
     screened: int = 40  # openings, and closings, that the slopes pass on to an AC power flow
     work: int = 300  # buses times the actions that then get moves of their own
     tried: tuple[int, int] = 3, 12  # the least and the most of those
@@ -46,11 +46,11 @@ class RemedySearch:
     aim: Aim
     clock: Clock
 
-    def best(self, known: Remedy | None = None, may_switch: bool = True) -> Remedied:
+    def best(self, known: Remedy | None = None, may_switch: bool = True, reach: Array | None = None) -> Remedied:
         """It begins with a remedy that is `known` from a similar point. Only if it `may_switch` are others tried."""
         aftermath = self.aftermath
         start = known and aftermath.after(attrs.evolve(known, moves=aftermath.room.fitted(known.moves)))
-        best = plain = self._with_moves(start or aftermath.untouched)
+        best = plain = self._with_moves(start or aftermath.untouched, reach)
         if not self._is_done(best) and may_switch and aftermath.levers.actions:
             plain = self._with_moves(aftermath.untouched) if best.remedy.actions else best
             best = self._better(best, self._with_actions(plain))
@@ -73,31 +73,36 @@ class RemedySearch:
             return second if saved > 0 else first
         return min(first, second, key=lambda found: found.remedy.actions)
 
-    def _with_moves(self, start: Remedied) -> Remedied:
-        aftermath, best, current, reach = self.aftermath, start, start, np.inf
-        least, most = aftermath.room.bounds()
-        for step in range(SETTINGS.steps * bool(least.any() and most.any())):
+    def _with_moves(self, start: Remedied, reach: Array | None = None) -> Remedied:
+        """A unit that turns back has its `reach` cut, in place. So the steps find an optimum that is no vertex."""
+        best, current, last = start, start, np.zeros(len(start.remedy.moves))
+        (least, most), reach = self.aftermath.room.bounds(), np.inf + last if reach is None else reach
+        steps = SETTINGS.steps if self.aim == "least" else SETTINGS.quick_steps
+        for _ in range(steps * bool(least.any() and most.any())):
             if self.clock.expired or (self.aim == "any" and best.is_secure):
                 break
             limits = current.linearised()
             answer = limits and limits.best(margin=0.0 if self.aim == "least" else MARGIN, reach=reach)
             if answer is None:
                 break
-            length = abs(answer.moves - current.remedy.moves).max()
-            if length < 1e-8 or self._is_settled(current, answer):
+            step = answer.moves - current.remedy.moves
+            if abs(step).max() < 1e-8 or self._is_settled(current, answer):
                 break
-            trial = aftermath.after(attrs.evolve(current.remedy, moves=answer.moves))
-            if trial is None or step >= SETTINGS.free_steps:
-                reach = length / 2
-            if trial is not None:
-                current, best = trial, self._better(best, trial)
+            if (trial := current.with_moves(answer.moves)) is None:
+                reach[:] = abs(step).max() / 2
+                continue
+            turned, was_held = (step * last < 0) & (abs(step) > 1e-6), (step * last > 0) & (abs(step) > 0.99 * reach)
+            reach[turned], reach[was_held] = np.maximum(abs(step), abs(last))[turned] / 3, 1.5 * reach[was_held]
+            current, best, last = trial, self._better(best, trial), np.where(abs(step) > 1e-6, step, last)
         return best
 
     def _is_settled(self, current: Remedied, answer: Answer) -> bool:
         """Near the limit it takes all digits to tell on which side the best remedy is."""
         if self.aim == "least" and current.is_secure:
             return current.remedy.moved - abs(answer.moves).sum() < 1e-6
-        share = 1e-3 if self.aftermath.is_paid and not current.is_secure else 0.2 if current.worst < -1e-3 else 0.01
+        share = 0.2 if current.worst < -1e-3 else 0.01
+        if self.aftermath.is_paid and not current.is_secure:
+            share = 1e-4 if self.aim == "least" else 2e-3
         foreseen = answer.shortfall / (answer.shares.sum() if current.is_secure else 1)
         return current.shortfall - max(foreseen, -MARGIN) < 1e-7 + share * abs(current.shortfall)
 
@@ -140,9 +145,8 @@ class RemedySearch:
         chosen = self._screened(parent, left & aftermath.levers.may_open & ~bridges_in(parent.flows.network, left), -1)
         both = [attrs.evolve(outage, branches=(*outage.branches, at), shares=(*outage.shares, 1.0)) for at in chosen]
         flows = parent.flows
-        if not parent.remedy.actions:  # its flow starts after the outage, but the factors must be of the intact grid
-            operation = attrs.evolve(parent.flows.operation, voltage=aftermath.flows.operation.voltage)
-            flows = OutageFlows(flows.network, operation, flows.response, flows.limits)
+        operation = attrs.evolve(flows.operation, voltage=aftermath.flows.operation.voltage[parent.parent])
+        flows = OutageFlows(flows.network, operation, flows.response, flows.limits)
         for batch in flows.batches(both):
             excess = np.fmax(quantities(batch.vm, batch.loading) - aftermath.limits[parent.limit, None], -np.inf)
             for column in np.flatnonzero(batch.solved):

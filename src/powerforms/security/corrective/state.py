@@ -1,5 +1,6 @@
 """The AC power flow after one outage and a remedy, and how far it is from the level's limits."""
 
+import copy
 import functools
 
 import attrs
@@ -43,7 +44,6 @@ class Aftermath:
         self.room = Room(
             ramp, power - self.levers.p_min, self.levers.p_max - power, Units.of(network).island[units.bus]
         )
-        self._networks: dict[tuple, Network] = {}  # by the splits of a remedy
         self.untouched = Remedied(self, Remedy(np.zeros(len(units))), flows, state, np.arange(len(network.buses)))
 
     @functools.cached_property
@@ -55,20 +55,18 @@ class Aftermath:
 
     def after(self, remedy: Remedy) -> "Remedied | None":
         """None if the remedy splits the grid, or leaves it without a power flow."""
-        if remedy.is_empty:
-            return self.untouched
+        if not remedy.actions:
+            return self.untouched.with_moves(remedy.moves) if remedy.moves.any() else self.untouched
         network, operation, limits = self.flows.network, self.flows.operation, self.flows.limits
         closed, parent = operation.closed.copy(), np.array([*self.untouched.parent, *dict(remedy.splits)])
         closed[list(remedy.switched)] ^= True
-        if remedy.splits not in self._networks:
-            self._networks[remedy.splits] = self.levers.with_splits(network, remedy)[0]
-        network = self._networks[remedy.splits]
-        if remedy.actions and not self._stays_whole(network, closed, parent):
+        network = self.levers.with_splits(network, remedy)[0]
+        if not self._stays_whole(network, closed, parent):
             return None
         operation = attrs.evolve(
             operation,
             closed=closed,
-            voltage=(operation.voltage if remedy.actions else self.untouched.state.voltage)[parent],
+            voltage=operation.voltage[parent],
             generation=operation.generation + remedy.moves,
             extra=np.r_[operation.extra, np.zeros(len(remedy.splits))],
             setpoint=operation.held_at[parent],
@@ -135,6 +133,16 @@ class Remedied:
             return self.worst
         broken = self.excess > TOLERANCE
         return float(self.aftermath.weights[self.limit[broken]] @ self.excess[broken])
+
+    def with_moves(self, moves: Array) -> "Remedied | None":
+        """With the same actions. Its `flows` start from this state, and serve for this one outage only."""
+        flows, before = copy.copy(self.flows), self.flows.operation
+        generation = self.aftermath.flows.operation.generation + moves
+        flows.operation = attrs.evolve(
+            before, generation=generation, voltage=self.state.voltage, setpoint=before.held_at
+        )
+        state = flows.partly(self.aftermath.outage, 1.0)
+        return state and attrs.evolve(self, remedy=attrs.evolve(self.remedy, moves=moves), flows=flows, state=state)
 
     def linearised(self) -> LinearLimits | None:
         """None if the Jacobian is singular. It is made anew once further limits have been broken."""
