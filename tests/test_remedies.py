@@ -189,6 +189,48 @@ def test_one_split_equals_enumeration():
         assert row["remaining_mva"] == pytest.approx(min(violation(GRID, s) for s in states if s), abs=0.01)
 
 
+def test_a_phase_shifter_is_a_remedy():
+    grid = case([0, 190], [(1, 400, 10), (2, 200, 50)], [(1, 2, 0.1, rating, 360) for rating in (80, 200, 200)])
+    grid["branch"][1, 9] = 0.1
+    grid["branch"][2, 2:4] = 0.005, 0.05
+    options = {"security": "strict", "taps": [2], "corrective_ramp": 0.01, "short_term_factor": 1.5}
+    problem = pf.OPF(grid, **options, tap_cost=1000)
+    plan = problem.solve(workers=1)
+    assert plan.taps.empty and plan.objective == pytest.approx(pf.OPF(grid).solve().objective, rel=1e-4)
+    assert plan.remedies.taps[3] and not plan.remedies.redispatch[3]
+    assert_secure(grid, plan, 0.01, factor=1.5)
+    assert pf.OPF(grid, pf.SOC(), **options, tap_cost=1000).solve(workers=1).lower_bound <= plan.objective + 1e-3
+
+
+def test_taps_move_by_the_fewest_whole_steps():
+    net = pp.create_empty_network()
+    high, low = pp.create_bus(net, 110), pp.create_bus(net, 20, min_vm_pu=0.97, max_vm_pu=1.05)
+    pp.create_ext_grid(net, high)
+    pp.create_load(net, low, 20, 14)
+    for _ in range(2):
+        pp.create_transformer(net, high, low, "40 MVA 110/20 kV")
+    row = pf.remedies(net, outages=["trafo:0"], taps="all").iloc[0]
+    net.trafo.loc[0, "in_service"] = False
+    for position in range(0, -9, -1):
+        net.trafo.loc[1, "tap_pos"] = position
+        pp.runpp(net, numba=False)
+        if net.res_bus.vm_pu[low] >= 0.97:
+            break
+    assert position < -1
+    assert (row.status, [(tap["id"], tap["position"]) for tap in row.taps]) == ("cleared", [("trafo:1", position)])
+
+
+def test_a_committed_unit_stays_above_its_minimum():
+    grid = two_lines()
+    grid["gen"][0, 9] = 105
+    grid["branch"][:, 5] = 110
+    options = {"security": "strict", "corrective_ramp": 0.05, "commitment": True}
+    plan = pf.OPF(grid, **options).solve(workers=1)
+    assert plan.objective == pytest.approx(cost_of_importing(120), rel=1e-3)
+    grid["branch"][:, 5] = 100  # the remedy would take the first unit below its minimum, so it is off
+    assert pf.OPF(grid, **options).solve(workers=1).objective == pytest.approx(cost_of_importing(0), rel=1e-3)
+
+
 def test_pandapower_s_own_flow_confirms_each_remedy():
     net = pp.create_empty_network()
     near, far = pp.create_buses(net, 2, 110, min_vm_pu=0.9, max_vm_pu=1.1)

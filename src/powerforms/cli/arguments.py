@@ -112,6 +112,7 @@ def parser() -> argparse.ArgumentParser:
     remedies.add_argument("--switchable", metavar="IDS", help="open only these branches, or 'switches'")
     remedies.add_argument("--closable", metavar="IDS", help="branches out of service that may be closed, or 'all'")
     remedies.add_argument("--splittable", metavar="IDS", help="buses that may be split, or 'all'")
+    remedies.add_argument("--taps", metavar="IDS", help="transformers whose tap or phase shift may move, or 'all'")
     _outages(remedies)
     remedies.add_argument("--tolerance", type=float, metavar="T", help="leave alone what passes a limit by less")
     remedies.add_argument("--time-limit", type=float, metavar="S", help="seconds of wall clock (default: no limit)")

@@ -34,8 +34,6 @@ class Scope:
     def of(cls, grid: Grid) -> "Scope":
         if "security scope" not in grid.model.cache:
             security, network = grid.model.declared.security, _while_running(grid.posed)
-            if security.corrective_ramp and network is not grid.posed:
-                raise InputError("corrective_ramp does not work with commitment: leave out one of the two")
             selection, given = _selected(grid, network), network.closed_as_given
             grid.model.cache["security scope"] = cls(
                 network,
@@ -44,7 +42,7 @@ class Scope:
                 EmergencyLimits.of(network, security.emergency_factor),
                 _may_be_off(grid) | ~Units.of(network).running,
                 [at for at, outage in enumerate(selection.outages) if needs_a_closing(outage, given)],
-                Levers.in_model(grid),
+                Levers.in_model(grid, network),
             )
         return grid.model.cache["security scope"]
 

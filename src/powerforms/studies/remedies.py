@@ -12,6 +12,7 @@ from powerforms.basics import validators
 from powerforms.basics.files import PathLike
 from powerforms.errors import InputError
 from powerforms.formulations.declarations import Security
+from powerforms.network.adjustable import Adjustable
 from powerforms.network.choices import Choices, taken_in
 from powerforms.network.data import Network
 from powerforms.network.given import among
@@ -50,6 +51,7 @@ def remedies(
     switchable: Any = None,
     closable: Any = None,
     splittable: Any = None,
+    taps: Any = None,
     slack: Slack | None = None,
     tolerance: float = 0,
     state: str | None = None,
@@ -63,14 +65,16 @@ def remedies(
 
     A remedy takes up to `corrective_actions` switching actions, and moves each unit by up to `corrective_ramp` times
     its range. Without either, it may do what the plan counted on, or else take one action and a ramp of 0.1. It may
-    open the `switchable` branches, close the `closable` ones and those that the plan opens, and split the `splittable`
-    buses. An outage that loads a branch beyond `short_term_factor` times its rating leaves no time for a remedy. The
-    other arguments are those of `contingencies`.
+    open the `switchable` branches, close the `closable` ones and those that the plan opens, split the `splittable`
+    buses, and move the `taps`. An outage that loads a branch beyond `short_term_factor` times its rating leaves no time
+    for a remedy. The other arguments are those of `contingencies`.
 
     The `status` is "cleared", "remains", "too late", "splits", "diverged", or "interrupted" if the time ran out.
     """
     study = OutageStudy(outages, emergency_factor, enforce_q_limits, slack, tolerance, progress, workers, executor)
-    asked = RemedyStudy(study, corrective_actions, corrective_ramp, short_term_factor, switchable, closable, splittable)
+    asked = RemedyStudy(
+        study, corrective_actions, corrective_ramp, short_term_factor, switchable, closable, splittable, taps
+    )
     clock = Clock(time_limit)
     with interruptible():
         return asked.of(loaded(network, options, "remedies"), plan_in(solution, state), clock).warned().table
@@ -87,6 +91,7 @@ class RemedyStudy:
     switchable: Any = attrs.field(default=None, converter=validators.ids_or_switches)
     closable: Any = attrs.field(default=None, converter=validators.ids_or_all)
     splittable: Any = attrs.field(default=None, converter=validators.buses_or_all)
+    taps: Any = attrs.field(default=None, converter=validators.ids_or_all)
 
     def of(self, network: Network, plan: Solution | None, clock: Clock) -> Findings:
         """Those of the analysis of outages, with the table of remedies."""
@@ -108,7 +113,8 @@ class RemedyStudy:
         if plan is not None and network.given.switchgear is not None:  # the source's switches know of no split yet
             parted = network.listing.position[among({*plan.splits.bus, *plan.splits.new_bus}, network.listing.id)]
             stations = [station for station in stations if station.at not in parted]
-        levers = Levers.of(network, security, network.switchable_mask(self.switchable), may_close, stations)
+        taps = Adjustable.of(network, self.taps, None) or None
+        levers = Levers.of(network, security, network.switchable_mask(self.switchable), may_close, stations, taps)
         finder = _Finder.of(found, levers)
         shown = tqdm(
             unsafe.to_dict("records"), unit="outage", leave=False, disable=None if self.outages.progress else True
@@ -121,7 +127,7 @@ class RemedyStudy:
 
     def _security(self, plan: Solution | None) -> Security:
         asked = {name: getattr(self, name) for name in _USUAL}
-        if all(value is None for value in asked.values()):
+        if self.taps is None and all(value is None for value in asked.values()):
             planned = {name: plan.options.get(name) for name in _USUAL} if plan else {}
             asked = planned if any(planned.values()) else _USUAL
         factor = self.short_term_factor or (plan and plan.short_term_factor) or SHORT_TERM_FACTOR
@@ -143,13 +149,15 @@ class _Finder:
         scope = Scope(
             network, Selection(outages, {}), analysis.response, analysis.limits, ~operation.running, [], levers
         )
+        if levers.taps:
+            operation = attrs.evolve(operation, setting=levers.taps.setting(levers.nothing.steps))
         criterion = Criterion(scope, "strict", None)
         numbers = {outage.id: number for number, outage in enumerate(outages)}
         return cls(criterion, levers, criterion.flows(operation), analysis.tolerance, numbers)
 
     def row(self, before: dict[str, Any], clock: Clock) -> dict[str, Any]:
         """From the outage's row in the table of `contingencies`."""
-        nothing = self._steps(Remedy(np.zeros(len(self.flows.network.generators))))
+        nothing = self._steps(self.levers.nothing)
         row, number = before | nothing | {"remaining_mva": before["violation_mva"]}, self.numbers[before["id"]]
         if before["status"] != "violated":
             return row
@@ -165,7 +173,7 @@ class _Finder:
         return row | {"status": "interrupted"} if clock.expired and row["remaining_mva"] else row
 
     def _steps(self, remedy: Remedy) -> dict[str, Any]:
-        steps = self.levers.as_row(self.flows.network, self.flows.operation.closed, remedy)
+        steps = self.levers.as_row(self.flows.network, self.flows.operation, remedy)
         return steps | {"remedy": remedy_in_words(steps), "redispatch_mw": self.flows.network.base_mva * remedy.moved}
 
     def _remaining(self, found: Remedied) -> dict[str, Any]:
@@ -203,4 +211,5 @@ def _notes(security: Security, levers: Levers, table: pd.DataFrame) -> list[str]
         f"{late} outage{'s load' if late > 1 else ' loads'} a branch beyond {100 * levers.short_term_factor:g}% of its "
         "rating, which leaves no time for a remedy; --short-term-factor sets that limit."
     )
+    note += f" It may move {len(levers.taps.rows)} of the taps." if levers.taps else ""
     return [note] + [beyond] * bool(late)

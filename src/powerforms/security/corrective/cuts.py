@@ -61,7 +61,7 @@ class Shortfall:
         if (answer := answer or self.limits.best(self.controls @ (probe - self.at))) is None:
             return None
         slopes = answer.shares @ self.limits.slopes
-        slopes[: len(answer.by_dispatch)] += answer.by_dispatch
+        slopes[self.limits.room.control] += answer.by_room
         slopes = slopes @ self.controls
         return Cut(slopes, float(slopes @ probe) - answer.shortfall - self.offset, probe)
 

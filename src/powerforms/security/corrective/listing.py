@@ -32,4 +32,4 @@ def trimmed(
                     found[number] = least.remedy if least.is_secure else remedy
     for number, remedy in sorted(found.items()):
         if not remedy.is_empty:
-            yield {"id": criterion.outages[number].id, **levers.as_row(flows.network, flows.operation.closed, remedy)}
+            yield {"id": criterion.outages[number].id, **levers.as_row(flows.network, flows.operation, remedy)}

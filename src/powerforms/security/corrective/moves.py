@@ -1,4 +1,4 @@
-"""The moves of the units after one outage, by a linear program on the slopes of its limits."""
+"""The moves of the units and the taps after one outage, by a linear program on the slopes of its limits."""
 
 import attrs
 import highspy
@@ -6,35 +6,51 @@ import numpy as np
 import scipy.sparse as sp
 
 from powerforms.basics.arrays import Array
+from powerforms.security.corrective.levers import STEP_EFFORT
 
 MARGIN = 0.05  # of a rating, and per unit: a remedy is not asked to stay further inside its limits
 PRICE_OF_MOVE = 1e-5  # per unit of power, against a unit of excess: it only tells equally good remedies apart
-_SCALE = 1e4  # of the objective, so that this price is well above the solver's tolerance
+_SCALE = 1e5  # of the objective, so that this price is well above the solver's tolerance
 _FAR = 1e3  # per unit
 
 
 @attrs.frozen(eq=False)
 class Room:
-    """-min(ramp, p - p_min) ≤ move ≤ min(ramp, p_max - p), and the moves in each island add up to zero."""
+    """-min(ramp, p - p_min) ≤ move ≤ min(ramp, p_max - p), and the moves in each island add up to zero.
+
+    The taps follow the units. Their p is their position, and their island is -1, in which nothing must add up.
+    """
 
     ramp: Array
     below: Array  # p - p_min
     above: Array  # p_max - p
     island: Array
+    control: Array  # the column of p in `outages.slopes`
+
+    @property
+    def is_unit(self) -> Array:
+        return self.island >= 0
+
+    @property
+    def is_open(self) -> bool:
+        """Whether anything can move."""
+        least, most = self.bounds()
+        return bool((least[self.is_unit].any() and most[self.is_unit].any()) or (most > least)[~self.is_unit].any())
 
     def bounds(self) -> tuple[Array, Array]:
         ramp = self.ramp.clip(max=_FAR)
         return -self.below.clip(0, ramp), self.above.clip(0, ramp)
 
     def after(self, change: Array) -> "Room":
-        """Of the dispatch."""
-        return attrs.evolve(self, below=self.below + change, above=self.above - change)
+        """Of the controls."""
+        return attrs.evolve(self, below=self.below + change[self.control], above=self.above - change[self.control])
 
     def fitted(self, moves: Array) -> Array:
         """Cut to their bounds, and then on the larger side until they add up to zero."""
         moves = (moves * (abs(moves) > 1e-9)).clip(*self.bounds())
-        up, down = (np.bincount(self.island, (sign * moves).clip(min=0))[self.island] for sign in (1, -1))
-        return moves * np.minimum(up, down) / np.maximum(np.where(moves > 0, up, down), 1e-300)
+        up, down = (np.bincount(self.island + 1, (sign * moves).clip(min=0))[self.island + 1] for sign in (1, -1))
+        kept = np.minimum(up, down) / np.maximum(np.where(moves > 0, up, down), 1e-300)
+        return moves * np.where(self.is_unit, kept, 1)
 
 
 @attrs.frozen(eq=False)
@@ -42,12 +58,12 @@ class Answer:
     moves: Array
     shortfall: float
     shares: Array  # per row: its weight in the shortfall
-    by_dispatch: Array  # per generator: the slope of the shortfall through its room to move
+    by_room: Array  # per unit and tap: the slope of the shortfall through its room to move
 
 
 @attrs.frozen(eq=False)
 class LinearLimits:
-    """excess + slopes @ change + slopes[:, units] @ (moves - self.moves) ≤ 0, for a change of the controls.
+    """excess + slopes @ change + slopes[:, room.control] @ (moves - self.moves) ≤ 0, for a change of the controls.
 
     The shortfall is the largest left side. With `weights` and a limit that stays broken, it is their weighted sum.
     """
@@ -63,22 +79,23 @@ class LinearLimits:
     def best(self, change: Array | None = None, margin: float = MARGIN, reach: Array | float = np.inf) -> Answer | None:
         """The least shortfall, down to `-margin`, by the least moves. Each is within `reach` of the present one.
 
-        The shortfall is convex in `change`, and `shares` and `by_dispatch` give a plane below it (Benders).
+        The shortfall is convex in `change`, and `shares` and `by_room` give a plane below it (Benders).
         """
         units, rows, weights = len(self.moves), len(self.excess), self.weights
-        room = self.room if change is None else self.room.after(change[:units])
+        room = self.room if change is None else self.room.after(change)
         least, most = room.bounds()
         low, high = np.maximum(least, self.moves - reach), np.minimum(most, self.moves + reach)
-        at, by_move = np.flatnonzero(most > least), self.slopes[:, :units]
+        at, by_move = np.flatnonzero(most > least), self.slopes[:, room.control]
         unmoved = self.excess - by_move @ self.moves + (0 if change is None else self.slopes @ change)
-        balance = 1.0 * (np.unique(room.island)[:, None] == room.island)
+        balance = 1.0 * (np.unique(room.island[room.is_unit])[:, None] == room.island)
+        price = PRICE_OF_MOVE * np.where(room.is_unit[at], 1, STEP_EFFORT)
         paid = np.zeros(0) if weights is None else weights
         # The columns are the moves up, those down, the excess that all rows share, and that of each limit.
         both = np.vstack([by_move, balance])[:, at]
         excesses = np.zeros((len(both), 1 + len(paid)))
         excesses[:rows] = -1.0 * np.c_[np.ones(rows), self.limit[:, None] == np.arange(len(paid))]
         found = _solved(
-            np.r_[np.full(2 * len(at), PRICE_OF_MOVE), 1 if weights is None else weights.min() / 2, paid],
+            np.r_[price, price, 1 if weights is None else weights.min() / 2, paid],
             np.hstack([both, -both, excesses]),
             (np.r_[np.full(rows, -np.inf), np.zeros(len(balance))], np.r_[-unmoved, np.zeros(len(balance))]),
             np.r_[low[at].clip(min=0), (-high[at]).clip(min=0), -margin, 0 * paid],

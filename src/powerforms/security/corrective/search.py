@@ -49,7 +49,7 @@ class RemedySearch:
     def best(self, known: Remedy | None = None, may_switch: bool = True, reach: Array | None = None) -> Remedied:
         """It begins with a remedy that is `known` from a similar point. Only if it `may_switch` are others tried."""
         aftermath = self.aftermath
-        start = known and aftermath.after(attrs.evolve(known, moves=aftermath.room.fitted(known.moves)))
+        start = known and aftermath.after(known.with_settings(aftermath.room.fitted(known.settings)))
         best = plain = self._with_moves(start or aftermath.untouched, reach)
         if not self._is_done(best) and may_switch and aftermath.levers.actions:
             plain = self._with_moves(aftermath.untouched) if best.remedy.actions else best
@@ -66,30 +66,45 @@ class RemedySearch:
         if first.is_secure != second.is_secure:
             return first if first.is_secure else second
         alike = first.remedy.actions == second.remedy.actions
-        gain, saved = first.shortfall - second.shortfall, first.remedy.moved - second.remedy.moved
+        gain, saved = first.shortfall - second.shortfall, first.remedy.effort - second.remedy.effort
         if not (first.is_secure and self.aim == "least") and abs(gain) > (1e-9 if alike else SETTINGS.same_shortfall):
             return second if gain > 0 else first
-        if alike or abs(saved) > SETTINGS.same_moves:
+        if alike or abs(first.remedy.moved - second.remedy.moved) > SETTINGS.same_moves:
             return second if saved > 0 else first
         return min(first, second, key=lambda found: found.remedy.actions)
 
     def _with_moves(self, start: Remedied, reach: Array | None = None) -> Remedied:
+        """Taps move freely at first. Then they go to the nearest whole steps, or the further ones, and stay there."""
+        found, taps, room = self._descended(start, reach), self.aftermath.levers.taps, self.aftermath.room
+        if not taps or (found.remedy.steps == found.remedy.steps.round())[taps.whole].all():
+            return found
+        steps, best = found.remedy.steps, self.aftermath.untouched
+        least, most = (bound[~room.is_unit] for bound in room.bounds())
+        for whole in np.unique([steps.round(), np.sign(steps) * np.ceil(abs(steps) - 1e-3)], axis=0):
+            whole = np.where(taps.whole, whole.clip(np.ceil(least - 1e-9), np.floor(most + 1e-9)), steps)
+            if rounded := found.with_settings(np.r_[found.remedy.moves, whole]):
+                reach = np.r_[np.inf + found.remedy.moves, np.where(taps.whole, 0, np.inf)]
+                best = self._better(best, self._descended(rounded, reach))
+        is_whole = (start.remedy.steps == start.remedy.steps.round())[taps.whole].all()
+        return self._better(start, best) if is_whole else best
+
+    def _descended(self, start: Remedied, reach: Array | None) -> Remedied:
         """A unit that turns back has its `reach` cut, in place. So the steps find an optimum that is no vertex."""
-        best, current, last = start, start, np.zeros(len(start.remedy.moves))
-        (least, most), reach = self.aftermath.room.bounds(), np.inf + last if reach is None else reach
+        best, current, last = start, start, np.zeros(len(start.remedy.settings))
+        reach = np.inf + last if reach is None else reach
         steps = SETTINGS.steps if self.aim == "least" else SETTINGS.quick_steps
-        for _ in range(steps * bool(least.any() and most.any())):
+        for _ in range(steps * self.aftermath.room.is_open):
             if self.clock.expired or (self.aim == "any" and best.is_secure):
                 break
             limits = current.linearised()
             answer = limits and limits.best(margin=0.0 if self.aim == "least" else MARGIN, reach=reach)
             if answer is None:
                 break
-            step = answer.moves - current.remedy.moves
+            step = answer.moves - current.remedy.settings
             if abs(step).max() < 1e-8 or self._is_settled(current, answer):
                 break
-            if (trial := current.with_moves(answer.moves)) is None:
-                reach[:] = abs(step).max() / 2
+            if (trial := current.with_settings(answer.moves)) is None:
+                reach[:] = reach.clip(max=abs(step).max() / 2)
                 continue
             turned, was_held = (step * last < 0) & (abs(step) > 1e-6), (step * last > 0) & (abs(step) > 0.99 * reach)
             reach[turned], reach[was_held] = np.maximum(abs(step), abs(last))[turned] / 3, 1.5 * reach[was_held]
@@ -99,7 +114,7 @@ class RemedySearch:
     def _is_settled(self, current: Remedied, answer: Answer) -> bool:
         """Near the limit it takes all digits to tell on which side the best remedy is."""
         if self.aim == "least" and current.is_secure:
-            return current.remedy.moved - abs(answer.moves).sum() < 1e-6
+            return current.remedy.effort - current.remedy.with_settings(answer.moves).effort < 1e-6
         share = 0.2 if current.worst < -1e-3 else 0.01
         if self.aftermath.is_paid and not current.is_secure:
             share = 1e-4 if self.aim == "least" else 2e-3
@@ -124,7 +139,7 @@ class RemedySearch:
         return best
 
     def _rank(self, found: Remedied) -> tuple[float, float]:
-        return 0.0 if self.aim == "least" and found.is_secure else found.shortfall, found.remedy.moved
+        return 0.0 if self.aim == "least" and found.is_secure else found.shortfall, found.remedy.effort
 
     def _promising(self, parent: Remedied, count: int, seen: set[frozenset]) -> Iterator[Remedied]:
         """With one more action, the best first. For the least redispatch they are judged without any."""

@@ -39,12 +39,8 @@ class Aftermath:
         self.criterion, self.flows, self.number, self.levers = criterion, flows, number, criterion.scope.levers
         self.outage, self.watched, self.is_paid = state.outage, watched, is_paid
         self.limits = criterion.limits(np.array([number]))[:, 0]
-        network, units, power = flows.network, flows.network.generators, flows.operation.generation.real
-        ramp = self.levers.ramp_after(self.outage) * flows.operation.running
-        self.room = Room(
-            ramp, power - self.levers.p_min, self.levers.p_max - power, Units.of(network).island[units.bus]
-        )
-        self.untouched = Remedied(self, Remedy(np.zeros(len(units))), flows, state, np.arange(len(network.buses)))
+        self.room = self._room()
+        self.untouched = Remedied(self, self.levers.nothing, flows, state, np.arange(len(flows.network.buses)))
 
     @functools.cached_property
     def weights(self) -> Array:
@@ -55,13 +51,17 @@ class Aftermath:
 
     def after(self, remedy: Remedy) -> "Remedied | None":
         """None if the remedy splits the grid, or leaves it without a power flow."""
-        if not remedy.actions:
-            return self.untouched.with_moves(remedy.moves) if remedy.moves.any() else self.untouched
+        if not (remedy.actions or remedy.steps.any()):
+            return self.untouched.with_settings(remedy.settings) if remedy.moves.any() else self.untouched
         network, operation, limits = self.flows.network, self.flows.operation, self.flows.limits
         closed, parent = operation.closed.copy(), np.array([*self.untouched.parent, *dict(remedy.splits)])
         closed[list(remedy.switched)] ^= True
+        setting = operation.setting
+        if setting and self.levers.taps and remedy.steps.any():
+            setting = self.levers.taps.setting(setting.moves + remedy.steps)
+            network = setting.on(network)
         network = self.levers.with_splits(network, remedy)[0]
-        if not self._stays_whole(network, closed, parent):
+        if remedy.actions and not self._stays_whole(network, closed, parent):
             return None
         operation = attrs.evolve(
             operation,
@@ -70,11 +70,24 @@ class Aftermath:
             generation=operation.generation + remedy.moves,
             extra=np.r_[operation.extra, np.zeros(len(remedy.splits))],
             setpoint=operation.held_at[parent],
+            setting=setting,
         )
         limits = attrs.evolve(limits, vm_min=limits.vm_min[parent], vm_max=limits.vm_max[parent])
         flows = OutageFlows(network, operation, self.flows.response, limits)
         state = flows.partly(self.outage, 1.0)
         return state and Remedied(self, remedy, flows, state, parent)
+
+    def _room(self) -> Room:
+        network, operation, taps = self.flows.network, self.flows.operation, self.levers.taps
+        units, power = network.generators, operation.generation.real
+        ramp, island = self.levers.ramp_after(self.outage) * operation.running, Units.of(network).island[units.bus]
+        parts = [(ramp, power - units.p_min, units.p_max - power, island, np.arange(len(units)))]
+        if taps and (setting := operation.setting):
+            is_free = (setting.branch_of >= 0) & ~np.isin(setting.branch_of, self.outage.opened)
+            control = 2 * len(units) + 4 * len(network.buses) + np.arange(len(taps))
+            below, above = setting.moves - taps.lower, taps.upper - setting.moves
+            parts.append((np.where(is_free, np.inf, 0), below, above, np.full(len(taps), -1), control))
+        return Room(*map(np.concatenate, zip(*parts, strict=True)))
 
     def _stays_whole(self, network: Network, closed: Array, parent: Array) -> bool:
         """All that the outage has left together stays so, and each busbar of a split keeps two branches."""
@@ -134,15 +147,18 @@ class Remedied:
         broken = self.excess > TOLERANCE
         return float(self.aftermath.weights[self.limit[broken]] @ self.excess[broken])
 
-    def with_moves(self, moves: Array) -> "Remedied | None":
+    def with_settings(self, settings: Array) -> "Remedied | None":
         """With the same actions. Its `flows` start from this state, and serve for this one outage only."""
+        remedy = self.remedy.with_settings(settings)
+        if (remedy.steps != self.remedy.steps).any():
+            return self.aftermath.after(remedy)
         flows, before = copy.copy(self.flows), self.flows.operation
-        generation = self.aftermath.flows.operation.generation + moves
+        generation = self.aftermath.flows.operation.generation + remedy.moves
         flows.operation = attrs.evolve(
             before, generation=generation, voltage=self.state.voltage, setpoint=before.held_at
         )
         state = flows.partly(self.aftermath.outage, 1.0)
-        return state and attrs.evolve(self, remedy=attrs.evolve(self.remedy, moves=moves), flows=flows, state=state)
+        return state and attrs.evolve(self, remedy=remedy, flows=flows, state=state)
 
     def linearised(self) -> LinearLimits | None:
         """None if the Jacobian is singular. It is made anew once further limits have been broken."""
@@ -173,7 +189,7 @@ class Remedied:
             limit,
             aftermath.weights[self.limit[at]] if aftermath.is_paid else None,
             bends[limit],
-            self.remedy.moves,
+            self.remedy.settings,
             aftermath.room,
         )
 
