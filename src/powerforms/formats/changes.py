@@ -16,6 +16,7 @@ from powerforms.network.given import Id, among
 from powerforms.network.point import TOLERANCE, Point
 from powerforms.results.solution import Solution
 from powerforms.results.tables import balanced_point, point_of, tables_in_order
+from powerforms.results.taps import at_taps_of
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -79,6 +80,8 @@ def _at_loads_of(network: Network, solution: Solution, state: str, follow: bool)
 
 def _with_edits(plan: Changes, as_read: Network) -> Changes:
     network = plan.network
+    if plan.solution.taps.position.notna().all():  # whole steps are written as such, and are no edit
+        as_read = at_taps_of(as_read, plan.solution)
     buses, units, branches = network.buses, network.generators, network.branches
     old_buses = as_read.buses.rows(_rows_of(network, "other buses", buses.id, as_read.buses.id))
     old_units = as_read.generators.rows(_rows_of(network, "more generators", units.id, as_read.generators.id))

@@ -8,14 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from powerforms.formats.changes import Changes
 from powerforms.formats.powsybl.psse import elements_of
 from powerforms.formats.powsybl.reader import PowsyblSource
 from powerforms.formats.powsybl.records import Case, Record
 from powerforms.formats.powsybl.restating import correction_factor, correction_tables, impedance_of, name_of
 from powerforms.formats.powsybl.setpoints import node_voltages
 from powerforms.formats.powsybl.tables import Tables
+from powerforms.formats.powsybl.two_ports import BASE_MVA
 from powerforms.formats.powsybl.writer import PlanWriter
 from powerforms.network.actions import Close, Open
+from powerforms.network.regulation import Regulators, TapSteps
 
 _DECIMALS = 9
 
@@ -31,6 +34,7 @@ def patched(source: PowsyblSource, writer: PlanWriter, net: Any) -> str:
         if label in records:
             records[label].update(**{"mode" if "mode" in records[label] else "stat": 0})
     _set_switches(case, net, source.tables)
+    _set_taps(case, records, changes)
     for label, added in writer.loads.added.items():
         _update(records[label], pl=records[label]["pl"] + added.real, ql=records[label]["ql"] + added.imag)
     _set_units(case, records, writer.targets, net)
@@ -102,6 +106,26 @@ def _set_switches(case: Case, net: Any, tables: Tables) -> None:
         for record in records[_squeezed(label.removeprefix(f"{switch.voltage_level_id}-"))]:
             if str(bus[record["isub"], record["inode"]]) in numbers:
                 record.update(stat=int(not switch.open))
+
+
+def _set_taps(case: Case, records: dict[Any, Record], changes: Changes) -> None:
+    """A winding's voltage follows its branch's ratio, in whatever unit the record has it."""
+    taps, shunts = changes.solution.taps, changes.solution.shunts
+    known = changes.network.given.regulators() if len(taps) or len(shunts) else Regulators()
+    for label, position in taps.position.items():
+        steps, (whole, _, leg) = known.taps[label], label.rpartition(":")
+        assert isinstance(steps, TapSteps)
+        (record, k), at = (records[label], "1") if label in records else (records[whole], leg), int(position)
+        new, old = at - steps.lowest, steps.position - steps.lowest
+        voltage = record[f"windv{k}"] * steps.ratio[new] / steps.ratio[old]
+        angle = record[f"ang{k}"] + np.degrees(steps.shift[new] - steps.shift[old])
+        _update(record, **{f"windv{k}": voltage, f"ang{k}": angle})
+    switched = {_squeezed(f"B{name_of(each)}-SwSH{each.text('shntid')}"): each for each in case["swshunt"]}
+    for label, step in shunts.step.items():
+        if (record := switched.get(_squeezed(label))) is None:
+            records[label].update(stat=int(step))  # a fixed shunt has one section
+        else:
+            _update(record, binit=BASE_MVA * known.shunts[label].admittances[int(step)].imag)
 
 
 def _set_units(case: Case, records: dict[Any, Record], targets: pd.DataFrame, net: Any) -> None:

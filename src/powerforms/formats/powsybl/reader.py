@@ -19,6 +19,7 @@ from powerforms.formats.powsybl.psse import Supplement
 from powerforms.formats.powsybl.stations import switchgear_of
 from powerforms.formats.powsybl.stored_state import missed_state
 from powerforms.formats.powsybl.tables import Tables, in_steady_order, read_tables
+from powerforms.formats.powsybl.taps import read_regulators
 from powerforms.formats.powsybl.two_ports import BASE_MVA, inner_nodes, two_ports
 from powerforms.formats.powsybl.units import (
     GENERATING,
@@ -37,6 +38,7 @@ from powerforms.network.choices import check_unchanged
 from powerforms.network.costs import NO_COSTS, CostTable
 from powerforms.network.data import Branches, Buses, BusListing, Couplings, Generators, Network
 from powerforms.network.given import Given, Id, by_id
+from powerforms.network.regulation import OnDemand
 
 ASSUMED_BAND = 0.9, 1.1
 _MARGIN = 1e-4  # per unit
@@ -180,6 +182,7 @@ class _Conversion:
         given = attrs.evolve(
             self._with_setpoints(given, units, ids, reference),
             parts=self._parts(),
+            regulators=OnDemand(functools.partial(read_regulators, self.source, self.kv)),
             loads=self._fixed_loads(ids),
             slack_weights=slack_weights(self.tables, running).to_dict(),
             emergency_vm_min=by_id(ids, emergency[0]),
@@ -395,5 +398,5 @@ class _Conversion:
         }
         self.notes += [f"{text}: {some(ids, 5)}." for text, ids in lists.items() if len(ids)]
         if any(controlled) or tables["shunt_compensators"].voltage_regulation_on.any():
-            self.notes.append("Regulators are not run: taps and shunt sections stay as they are.")
+            self.notes.append("Regulators are not run: taps and shunt sections stay, unless a plan moves them.")
         self.notes.append(NO_COSTS)

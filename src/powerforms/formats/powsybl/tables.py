@@ -1,5 +1,6 @@
 """A copy of the tables of a pypowsybl network, in its own units, and the refusal of what is not modelled."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import pandas as pd
@@ -36,16 +37,20 @@ _COLUMNS = {
     "vsc_converter_stations": f"loss_factor {_REGULATING} {_AT_BUS}",
     "lcc_converter_stations": f"loss_factor power_factor {_AT_BUS}",
     "busbar_sections": "bus_breaker_bus_id",
-    "ratio_tap_changers": "regulating tap solved_tap_position",
-    "phase_tap_changers": "regulating tap solved_tap_position",
+    "ratio_tap_changers": "side regulating tap solved_tap_position",
+    "phase_tap_changers": "side regulating tap solved_tap_position",
 }
 _EXTENSIONS = "activePowerControl", "standbyAutomaton", "voltagePerReactivePowerControl", "voltageRegulation"
+
+
+def tables_of(net: Any, kinds: Iterable[str]) -> Tables:
+    return {kind: getattr(net, f"get_{kind}")(attributes=_COLUMNS[kind].split()) for kind in kinds}
 
 
 def read_tables(net: Any, name: str) -> Tables:
     per_unit, net.per_unit = net.per_unit, False
     try:
-        tables = {kind: getattr(net, f"get_{kind}")(attributes=columns.split()) for kind, columns in _COLUMNS.items()}
+        tables = tables_of(net, _COLUMNS)
         tables["generation"] = net.get_boundary_lines_generation(all_attributes=True)
         tables["limits"] = limits_in_force(net)
         tables["curves"] = net.get_reactive_capability_curve_points()

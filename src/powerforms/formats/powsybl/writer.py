@@ -13,6 +13,7 @@ from powerforms.formats.powsybl import files
 from powerforms.formats.powsybl.load_flow import bus_state, terminal_buses
 from powerforms.formats.powsybl.setpoints import INJECTIONS, added_loads, terminal_voltages, unit_targets
 from powerforms.formats.powsybl.tables import Tables
+from powerforms.formats.powsybl.taps import set_positions
 from powerforms.network.actions import Close, Open
 
 
@@ -36,6 +37,7 @@ class PlanWriter:
                 _ACTIONS[type(action)](net, self.tables, action)
             for label in self.changes.lost_units:
                 net.disconnect(label)
+            set_positions(net, self.changes.solution.taps, self.changes.solution.shunts)
             planned = self._in_service(net, before)
             for kind, rows in self.loads.rename_axis("id").groupby("kind"):
                 added = rows.added.to_numpy(complex)
