@@ -19,11 +19,9 @@ from powerforms.network.data import Network
 from powerforms.outages.rules import Slack
 from powerforms.problems.base import Problem
 from powerforms.problems.objectives import pricing_losses, pricing_redispatch
-from powerforms.problems.options import giving_way
+from powerforms.problems.options import later_option
 from powerforms.problems.schedule import Horizon, Schedule, as_hours
 from powerforms.problems.storage import FinalSoc
-
-_or_own, _periods_or_own, _hours_or_own = giving_way(), giving_way(read_periods), giving_way(as_hours)
 
 
 @attrs.frozen(slots=False, eq=False, kw_only=True)
@@ -52,27 +50,25 @@ class OPF(Problem):
     security: Level = attrs.field(default="none", validator=validators.one_of(*LEVELS), metadata=ADDED)
     outages: Any = attrs.field(default=None, converter=read_outages, metadata=ADDED)
     emergency_factor: float = attrs.field(default=1.0, validator=validators.positive, metadata=ADDED)
-    enforce_q_limits: bool | None = attrs.field(default=None, validator=optional(validators.flag), metadata=ADDED)
-    slack: Slack | None = attrs.field(
-        default=None, validator=optional(validators.one_of("single", "shared")), metadata=ADDED
-    )
-    violation_cost: float | None = attrs.field(default=None, validator=optional(validators.positive), metadata=ADDED)
-    corrective_actions: int | None = attrs.field(default=0, validator=validators.count, metadata=ADDED)
-    corrective_ramp: float = attrs.field(default=0.0, validator=validators.share, metadata=ADDED)
-    short_term_factor: float = attrs.field(default=1.25, validator=validators.one_or_more, metadata=ADDED)
-    taps: Any = attrs.field(default=None, converter=giving_way(validators.ids_or_all), metadata=ADDED)
-    shunts: Any = attrs.field(default=None, converter=giving_way(validators.ids_or_all), metadata=ADDED)
-    tap_cost: float = attrs.field(default=0.0, converter=giving_way(), metadata=ADDED)
-    periods: Any = attrs.field(default=None, converter=_periods_or_own, metadata=ADDED)
-    hours: Any = attrs.field(default=None, converter=_hours_or_own, metadata=ADDED)
-    ramp: float | None = attrs.field(default=None, converter=_or_own, metadata=ADDED)
-    commitment: bool = attrs.field(default=False, converter=_or_own, metadata=ADDED)
-    final_soc: FinalSoc = attrs.field(default=None, converter=_or_own, metadata=ADDED)
+    enforce_q_limits: bool | None = later_option(None, validator=optional(validators.flag))
+    slack: Slack | None = later_option(None, validator=optional(validators.one_of("single", "shared")))
+    violation_cost: float | None = later_option(None, validator=optional(validators.positive))
+    corrective_actions: int | None = later_option(0, validator=validators.count)
+    corrective_ramp: float = later_option(0.0, validator=validators.share)
+    short_term_factor: float = later_option(1.25, validator=validators.one_or_more)
+    taps: Any = later_option(None, converter=validators.ids_or_all)
+    shunts: Any = later_option(None, converter=validators.ids_or_all)
+    tap_cost: float = later_option(0.0)
+    periods: Any = later_option(None, converter=read_periods)
+    hours: Any = later_option(None, converter=as_hours)
+    ramp: float | None = later_option(None)
+    commitment: bool = later_option(False)
+    final_soc: FinalSoc = later_option(None)
 
     def define(self, model: Model) -> None:
-        for state in self._states(model):
+        for state in self._states_with_a_flow(model):
             self.formulation.add_power_flow(state)
-        model.minimize(self._cost(model))
+        model.minimize(self._cost_of_all_states(model))
 
     def posed_network(self) -> Network:
         priced = self._option("costs") is not None
@@ -82,21 +78,21 @@ class OPF(Problem):
             raise InputError(f"costs play no part in the objective {self.objective!r}: leave out one of the two")
         return (pricing_losses if self.objective == "losses" else pricing_redispatch)(self.network)
 
-    def _states(self, model: Model) -> list[Model]:
+    def _states_with_a_flow(self, model: Model) -> list[Model]:
         """Those that each get a power flow: the periods, or the model itself."""
-        stated = self._horizon()
+        stated = self._horizon_options()
         return Schedule(model, Horizon(**stated), self.objective).states if stated else [model]
 
-    def _horizon(self) -> dict[str, Any]:
+    def _horizon_options(self) -> dict[str, Any]:
         """The options on periods and commitment that were given."""
         stated = {name: self._option(name) for name in attrs.fields_dict(Horizon)}
         return {name: value for name, value in stated.items() if value is not None and value is not False}
 
-    def _cost(self, model: Model) -> cp.Expression:
+    def _cost_of_all_states(self, model: Model) -> cp.Expression:
         return model.total_cost() if model.declared.schedule else self.formulation.cost(model)
 
     def build(self) -> Model:
-        model, stated = super().build(), self._horizon()
+        model, stated = super().build(), self._horizon_options()
         if stated and (model.declared.schedule is None or model.declared.schedule.is_implied):
             raise InputError(
                 f"{type(self).__name__}.define does not use {some(stated)}: call super().define, or model.periods"

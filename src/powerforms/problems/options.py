@@ -5,14 +5,21 @@ from typing import Any
 
 import attrs
 
+from powerforms.modelling.building import ADDED
 
-def giving_way(convert: Callable[[Any], Any] = lambda value: value) -> Any:
-    """A converter with which a field gives way to a class attribute of its name, such as `hours = 24`."""
+
+def later_option(default: Any, converter: Callable[[Any], Any] = lambda value: value, validator: Any = None) -> Any:
+    """A field that gives way to a class attribute of its name, such as `hours = 24`."""
 
     def converted(value: Any, problem: Any, field: Any) -> Any:
         if not hasattr(type(problem), field.name):
-            return convert(value)
+            return converter(value)
         own = getattr(type(problem), field.name)
         return field.default if isinstance(own, property) else getattr(problem, field.name)
 
-    return attrs.Converter(converted, takes_self=True, takes_field=True)
+    def validate(problem: Any, field: Any, value: Any) -> None:
+        if validator and not hasattr(type(problem), field.name):
+            validator(problem, field, value)
+
+    convert = attrs.Converter(converted, takes_self=True, takes_field=True)
+    return attrs.field(default=default, converter=convert, validator=validate, metadata=ADDED)

@@ -13,6 +13,7 @@ from powerforms.network.choices import Choices, check_radial, taken_in
 from powerforms.network.stations import Stations
 from powerforms.problems.heuristics import keep_spanning_tree, switch_parallel_together
 from powerforms.problems.opf import OPF
+from powerforms.problems.options import later_option
 
 
 @attrs.frozen(slots=False, eq=False, kw_only=True)
@@ -36,27 +37,27 @@ class OTS(OPF):
     closable: Any = attrs.field(default=None, converter=validators.ids_or_all, metadata=ADDED)
     max_actions: int | None = attrs.field(default=None, validator=validators.count, metadata=ADDED)
     radial: bool = attrs.field(default=False, validator=validators.flag, metadata=ADDED)
-    splittable: Any = attrs.field(default=None, converter=validators.buses_or_all, metadata=ADDED)
-    max_splits: int | None = attrs.field(default=None, validator=validators.count, metadata=ADDED)
-    max_changes: int | None = attrs.field(default=None, validator=validators.count, metadata=ADDED)
+    splittable: Any = later_option(None, converter=validators.buses_or_all)
+    max_splits: int | None = later_option(None, validator=validators.count)
+    max_changes: int | None = later_option(None, validator=validators.count)
 
     def define(self, model: Model) -> None:
         if max_changes := self._option("max_changes"):
-            states = self._states(model)
-            statuses, opened = zip(*map(self._topology, states), strict=True)
+            states = self._states_with_a_flow(model)
+            statuses, opened = zip(*map(self._status_and_openings, states), strict=True)
             changes = model.count_changes(statuses)
             model.add("max changes", changes <= max_changes)
             closings_less_openings = cp.sum(statuses[-1] - statuses[0]) if statuses[0].size else 0
             openings = opened[0] + (changes - closings_less_openings) / 2
         else:
-            z, openings = self._topology(model)
-            states = self._states(model)
+            z, openings = self._status_and_openings(model)
+            states = self._states_with_a_flow(model)
             statuses = (z,) * len(states)
         for state, z in zip(states, statuses, strict=True):
             self.formulation.add_power_flow(state, z)
-        model.minimize(self._cost(model) + self.open_cost * openings)
+        model.minimize(self._cost_of_all_states(model) + self.open_cost * openings)
 
-    def _topology(self, model: Model) -> tuple[cp.Variable, cp.Expression]:
+    def _status_and_openings(self, model: Model) -> tuple[cp.Variable, cp.Expression]:
         """The status with all that limits it, and the number of branches that it opens."""
         closable = Choices(self.closable, self.switchable, self.radial).closable_in(self.network)
         z, given = model.branch_status(self.switchable, closable), 1.0 * model.network.closed_as_given
