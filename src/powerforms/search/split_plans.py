@@ -1,5 +1,6 @@
 """Plans with splits. Each model holds the couplers of a few splits only, so a plan is kept in a form that fits all."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 
 import attrs
@@ -16,10 +17,13 @@ from powerforms.runtime.clock import Clock
 from powerforms.runtime.shipping import Shared
 from powerforms.search.ac_model import ACModel, Plan
 from powerforms.search.secure_model import compile_ac
+from powerforms.search.split_ranking import Choice, SplitRanking, proposals
 from powerforms.search.trials import Trials
 from powerforms.solvers.program import Result, Tuning
 
 Splits = Mapping[int, Assignment]  # by the position of the bus
+
+_VALUED = 160  # splits at each step
 
 
 @attrs.frozen(eq=False)
@@ -142,6 +146,20 @@ def resolved(source: Shared, plan: SplitPlan, lines: Array, clock: Clock) -> Spl
     return found and SplitPlan.of(found, network)
 
 
+def proposed(
+    shared: Shared, plan: SplitPlan, known: set[Choice], seed: int, noise: float, place: tuple[int, int], clock: Clock
+) -> dict[Choice, float]:
+    """Further splits for a plan with their estimated savings, from one worker's part of the stations."""
+    models, clock = shared.get(), Clock(clock.left)
+    network = models.on(models.network(plan.splits)).problem.posed_network()
+    stations = [station for at, station in models.stations.items() if at not in plan.splits][place[0] :: place[1]]
+    found = proposals(SplitRanking(network, plan.values), stations, known, np.random.default_rng(seed), noise)
+    timely = (
+        each for number, each in itertools.takewhile(lambda pair: pair[0] < 10 or not clock.expired, enumerate(found))
+    )
+    return dict(itertools.islice(timely, _VALUED // place[1]))
+
+
 def screened(
     source: Shared, base: SplitPlan, buses: Sequence[int], cutoff: float, clock: Clock
 ) -> tuple[dict[int, float] | None, SplitPlan | None]:
@@ -163,11 +181,11 @@ def screened(
     intact = _without_outages(ac)
     warm, found = intact.solve(x[ac.integers], warm=Result(x)), dict[int, Result]()
     for at in (at for at in buses if at not in costs and warm.x is not None and not ac.clock.expired):
-        found[at] = Trials(intact).screen(topologies[at], warm, cutoff).result
+        found[at] = Trials(intact).screen(topologies[at], warm).result  # so far a jump misleads a cutoff
     best = None
     for at in sorted(found, key=lambda at: found[at].value):
         result = found[at]
-        if result.x is not None and intact is not ac:
+        if result.value < cutoff and intact is not ac:
             if ac.clock.expired:
                 continue
             result = trials.screen(topologies[at], result, min(cutoff, best.value if best else np.inf)).result

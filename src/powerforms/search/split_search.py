@@ -6,30 +6,30 @@ best splits seen so far together.
 """
 
 import logging
-import math
 from collections.abc import Callable, Generator
 from typing import Any
 
+import attrs
 import numpy as np
 
 from powerforms.modelling.values import Guess
 from powerforms.network.busbars import Assignment
 from powerforms.runtime.clock import Clock
 from powerforms.runtime.scheduling import Batches, Call, Job, Task
+from powerforms.runtime.shipping import Shared
 from powerforms.search import split_plans
 from powerforms.search.job import FirstSolve, Search
 from powerforms.search.settings import SEARCH
 from powerforms.search.split_plans import SplitModels, SplitPlan, Splits
-from powerforms.search.split_ranking import SplitRanking
+from powerforms.search.split_ranking import Choice
 from powerforms.search.switching import Switching
 
 log = logging.getLogger("powerforms")
 
 Phases = Generator[Job, None, Any]
 
-_RANKED = 60  # stations, at each step
-_CANDIDATES = 36  # solved at each step,
-_AT_A_BUS = 6  # of which so many may share a bus: each of those takes another model
+_BATCHES, _BATCH = 3, 6  # models at each step, and the splits that are solved in each
+_KEPT = 4  # plans that a step leads to
 _COUPLERS = 12  # offered to the usual search, beside those of the plan
 _JOINT_SHARE = 0.12  # of the time limit, for one such search
 _STEP_SHARE = 0.06  # and for the solves of one step
@@ -53,9 +53,11 @@ class SplitSearch:
         self.on_change: Callable[[], None] = lambda: None
         self._models, self._clock, self._workers, self._seed = models, clock, workers, seed
         self._random, self._given = np.random.default_rng(seed), models.recipe.problem.network.closed_as_given
-        self._tried: dict[tuple, dict[tuple[int, Assignment], float]] = {}  # the costs, by the plan that they add to
+        self._steps: dict[tuple, _Step] = {}  # by the key of the plan
+        self._full: set[tuple[int, int, int]] = set()  # numbers of splits, closings and openings that leave no room
+        self._shared = Shared(attrs.evolve, models)
         self._known: dict[tuple, SplitPlan | None] = {}
-        self._savings: dict[tuple[int, Assignment], float] = {}  # the most that each split has saved
+        self._savings: dict[Choice, float] = {}  # the most that each split has saved
         self._is_wound_up, self._running, self._lines_are_free = False, 0, True
         self._phases = self._all_phases()
         self._job: Job | None = next(self._phases)
@@ -191,7 +193,7 @@ class SplitSearch:
     def _loosened(self, plan: SplitPlan, idle: int) -> Phases:
         """The plan without a few of its actions: more, the longer nothing has been gained."""
         actions, random = self._actions(plan), self._random
-        is_full = self._tried.get(plan.key) == {} or random.random() < 0.8
+        is_full = self._counts(plan) in self._full or random.random() < 0.8
         count = min(len(actions), int(random.integers(1, 2 + idle // 2))) if is_full else 0
         weights = np.array([3.0 if kind == "split" else 1.0 for kind, _ in actions])
         if not count:
@@ -210,54 +212,62 @@ class SplitSearch:
 
     def _greedy(self, plan: SplitPlan, noise: float) -> Phases:
         """Add splits while any pays. With `noise`, the first need not be the best."""
-        while not self._is_ending and self._tried.get(plan.key) != {}:
-            tried, clock = self._tried.setdefault(plan.key, {}), self._part(_STEP_SHARE, 8)
-            cutoff = plan.value - SEARCH.least_saving * abs(plan.value)
-            batches = self._batches(plan, tried, noise)
-            sources = [self._models.source(self._models.network({**plan.splits, **batch})) for batch in batches]
-            calls = [
-                (split_plans.screened, source, plan, list(batch), cutoff, clock)
-                for source, batch in zip(sources, batches, strict=True)
-            ]
-            found, is_full = list[SplitPlan](), False
-            for batch, reply in zip(batches, (yield from _calls(calls)), strict=True):
-                costs, best = reply or ({}, None)
-                is_full |= costs is None
-                tried |= {(at, batch[at]): cost for at, cost in (costs or {}).items()}
-                found += [best] if best else []
-                self._offer(best)
-            for split, cost in tried.items():
-                if cost < cutoff:
-                    self._savings[split] = max(self._savings.get(split, 0), plan.value - cost)
-            if not tried and not is_full:
-                del self._tried[plan.key]
-            if not found:
+        while not self._is_ending and self._counts(plan) not in self._full:
+            step = self._steps.setdefault(plan.key, _Step())
+            yield from self._propose(plan, step, noise)
+            yield from self._screen(plan, step, self._batches(step, noise))
+            if not step.found:
                 break
-            plan = min(found, key=lambda each: (each.value - plan.value) * self._random.lognormal(0, noise / 2))
+            gains = [(plan.value - each.value) * self._random.lognormal(0, noise) for each in step.found]
+            plan = step.found[int(np.argmax(gains))]
             log.info("Split search: a cost of %.8g with %d splits.", plan.value, len(plan.splits))
         return plan
 
-    def _batches(self, plan: SplitPlan, tried: dict, noise: float) -> list[dict[int, Assignment]]:
-        """The most promising splits that have not been tried on this plan. A batch has at most one for each bus."""
-        random, ranking = self._random, SplitRanking(self._models.network(plan.splits), plan.values)
-        stations = [station for at, station in self._models.stations.items() if at not in plan.splits]
-        stations.sort(key=lambda station: -ranking.promise(station) * random.lognormal(0, noise))
-        depth, listed = max(_AT_A_BUS, math.ceil(_CANDIDATES / 2 / max(len(stations), 1))), []
-        for station in stations[:_RANKED]:
-            ranked = ranking.ranked(station, station.assignments(random))
-            ranked.sort(key=lambda pair: -pair[0] * random.lognormal(0, noise))
-            new = (pair for pair in ranked if (station.at, pair[1]) not in tried and station.allows(pair[1]))
-            for place, (saving, moved) in zip(range(depth), new, strict=False):
-                listed.append(
-                    (saving * random.lognormal(0, noise) * 0.85 ** (place * np.sign(saving)), station.at, moved)
-                )
-        batches: list[dict[int, Assignment]] = []
-        for _, at, moved in sorted(listed, reverse=True)[:_CANDIDATES]:
-            batch = next((batch for batch in batches if at not in batch and len(batch) < _COUPLERS), None)
-            if batch is None:
-                batches.append(batch := {})
-            batch[at] = moved
-        return batches
+    def _counts(self, plan: SplitPlan) -> tuple[int, int, int]:
+        return len(plan.splits), int((plan.lines & ~self._given).sum()), int((self._given & ~plan.lines).sum())
+
+    def _propose(self, plan: SplitPlan, step: "_Step", noise: float) -> Phases:
+        seed, clock, size = int(self._random.integers(2**31)), self._part(_STEP_SHARE / 2, 2), min(self._workers, 4)
+        arguments = self._shared, plan, set(step.estimates), seed, noise
+        for found in (yield from _calls([(split_plans.proposed, *arguments, (at, size), clock) for at in range(size)])):
+            step.estimates |= found or {}
+
+    def _batches(self, step: "_Step", noise: float) -> list[dict[int, Assignment]]:
+        """The most promising splits that have not been tried. A batch has at most one for each bus."""
+        untried = [choice for choice in step.estimates if choice not in step.tried]
+        untried.sort(key=lambda choice: -step.estimates[choice] * self._random.lognormal(0, noise / 2))
+        batches: list[dict[int, Assignment]] = [{} for _ in range(max(_BATCHES, self._workers))]
+        for at, moved in untried:
+            if (batch := next((each for each in batches if at not in each and len(each) < _BATCH), None)) is not None:
+                batch[at] = moved
+        return [batch for batch in batches if batch]
+
+    def _screen(self, plan: SplitPlan, step: "_Step", batches: list[dict[int, Assignment]]) -> Phases:
+        cutoff, clock = plan.value - SEARCH.least_saving * abs(plan.value), self._part(_STEP_SHARE, 12)
+        sources = [self._models.source(self._models.network({**plan.splits, **batch})) for batch in batches]
+        calls = [
+            (split_plans.screened, source, plan, list(batch), cutoff, clock)
+            for source, batch in zip(sources, batches, strict=True)
+        ]
+        for batch, reply in zip(batches, (yield from _calls(calls)), strict=True):
+            costs, best = reply or ({}, None)
+            if costs is None:
+                self._full.add(self._counts(plan))
+            for at, cost in (costs or {}).items():
+                step.tried.add(choice := (at, batch[at]))
+                if cost < cutoff:
+                    self._savings[choice] = max(self._savings.get(choice, 0), plan.value - cost)
+            step.found = sorted([*step.found, *filter(None, [best])], key=lambda each: each.value)[:_KEPT]
+            self._offer(best)
+
+
+@attrs.define
+class _Step:
+    """What is known of the splits that could be added to one plan."""
+
+    estimates: dict[Choice, float] = attrs.Factory(dict)
+    tried: set[Choice] = attrs.Factory(set)
+    found: list[SplitPlan] = attrs.Factory(list)  # the best of those that pay
 
 
 def _calls(calls: list[Call]) -> Phases:
