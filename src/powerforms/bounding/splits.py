@@ -38,7 +38,8 @@ class SplitBounding:
         if (few or chosen) and is_ours(models.recipe.problem):
             recipe = models.on(models.network(dict.fromkeys(models.stations)))
             model = recipe.build()
-            if model.declared.security.level != "best-effort":  # a voltage would be paid for at each feeder
+            security = model.declared.security
+            if security.level != "best-effort" and not security.corrective_actions:  # they would count each feeder
                 self._exact = Bounding(relaxation_for(recipe, model, chosen), search, clock, gap, workers)
                 self.jobs.append(Batches(self._exact.steps(), lambda: _CLAIM))
         if chosen and self._exact is None:

@@ -137,8 +137,10 @@ def solve_with_selectors(models: SplitModels, solver: str | None, gap: float, cl
         raise InputError(f"node-breaker stations can be split in AC or in certify, not in a solve with {name}")
     recipe = models.on(network := models.network(dict.fromkeys(models.stations)))
     model = recipe.varied(reduced=True).build()
-    if model.declared.security.level == "best-effort":
-        raise InputError(f"under 'best-effort', buses can be split in AC or in certify, not in a solve with {name}")
+    if model.declared.security.level == "best-effort" or model.declared.security.corrective_actions:
+        raise InputError(
+            f"with 'best-effort' or remedies, buses can be split in AC or in certify, not in a solve with {name}"
+        )
     whole = solve_convex(recipe, model, solver, gap, models.tuning, Clock(_FOR_ASSIGNMENTS * clock.left))
     closed = whole.values.point.closed if whole.values else network.closed_as_given
     splits = {

@@ -90,6 +90,7 @@ class _Draft:
         self._switches: list[tuple[str, int, int, bool]] = []
         self._parents: dict[Id, Id] = {}  # of each new id of a bus
         self._terminals, self._fixed_units = dict(given.terminals), dict(given.fixed_units)
+        self._loads = dict(given.loads)
         self._renamed: dict[Id, Id] = {}
 
     def add_busbar(self, station: Station, moved: Assignment, new_bus: Id | None = None) -> tuple[int, tuple[Id, Id]]:
@@ -134,8 +135,9 @@ class _Draft:
         self._buses["vm_min"][at], self._buses["vm_max"][at] = limits
 
     def _place_fixed_units(self, feeders: list[Feeder], bus: Id) -> None:
-        for label in {each.id for feeder in feeders for each in feeder.terminals} & self._fixed_units.keys():
-            self._fixed_units[label] = bus, self._fixed_units[label][1]
+        for powers in (self._fixed_units, self._loads):
+            for label in {each.id for feeder in feeders for each in feeder.terminals} & powers.keys():
+                powers[label] = bus, powers[label][1]
 
     def _unused_id(self, bus: Id) -> Id:
         """The next number, in the source's own form."""
@@ -168,6 +170,7 @@ class _Draft:
             **stated,
             terminals=self._terminals,
             fixed_units=self._fixed_units,
+            loads=self._loads,
             anchors=frozenset(self._renamed.get(bus, bus) for bus in given.anchors),
             closed_couplers=given.closed_couplers | {switch[0] for switch in self._switches if switch[3]},
             open_couplers=given.open_couplers | {switch[0] for switch in self._switches if not switch[3]},

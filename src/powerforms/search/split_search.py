@@ -33,6 +33,7 @@ _KEPT = 4  # plans that a step leads to
 _COUPLERS = 12  # offered to the usual search, beside those of the plan
 _JOINT_SHARE = 0.12  # of the time limit, for one such search
 _STEP_SHARE = 0.06  # and for the solves of one step
+_FINISHING_SHARE = 0.2  # at most
 _HORIZON = 600.0  # seconds that stand for a longer limit
 _PATIENCE = 12  # rounds without a gain, and as many more for each action of the best plan
 _NOISE = 0.6  # log-normal, on the estimates after the first round
@@ -98,15 +99,19 @@ class SplitSearch:
 
     @property
     def _is_ending(self) -> bool:
-        """Time is kept for the worth of each action."""
-        solves = 4 + 2 * min(len(self._actions(self.best)), 10) if self.best else 0
-        needed = 1.0 + solves * (self.first.seconds if self.first else 0) / self._workers
-        return self._is_wound_up or self._clock.left <= min(needed, 0.2 * self._clock.limit)
+        return self._is_wound_up or self._seconds_left <= 0
+
+    @property
+    def _seconds_left(self) -> float:
+        """Less those that are kept for the worth of each action."""
+        solves = 6 + 2 * min(len(self._actions(self.best)), 10) if self.best and self._actions(self.best) else 0
+        needed = 1.5 * bool(solves) + solves * (self.first.seconds if self.first else 0)
+        return self._clock.left - min(needed, _FINISHING_SHARE * self._clock.limit)
 
     def _part(self, share: float, solves: float) -> Clock:
         """So much of the time, but enough for a few solves."""
         seconds = max(share * min(self._clock.limit, _HORIZON), solves * (self.first.seconds if self.first else 0))
-        return Clock(min(seconds, 0.8 * self._clock.left))
+        return Clock(max(min(seconds, 0.8 * self._seconds_left + 0.2), 0))
 
     def _actions(self, plan: SplitPlan) -> list[tuple[str, int]]:
         changed = np.flatnonzero(plan.lines != self._given).tolist()
