@@ -42,7 +42,9 @@ def main() -> None:
             store.with_suffix(".plan").write_text(json.dumps(result))
             pf.export(paths[case], pf.Solution.load(store.with_suffix(".plan")), path := store.with_suffix(".m"))
         buses = " ".join(str(split["bus"]) for split in result["splits"])
-        rows.append({"case": case, "max_splits": splits, "max_open": openings} | measures(path, result) | {"buses": buses})
+        rows.append(
+            {"case": case, "max_splits": splits, "max_open": openings} | measures(path, result) | {"buses": buses}
+        )
         print(*rows[-1].values(), flush=True)
     pf.write_table(pd.DataFrame(rows).round(3), RESULTS / "splits.csv")
 

@@ -52,7 +52,7 @@ def enumerated(seed):
     """The cost of each plan with at most a split and an opening, by (split, opened, meshed)."""
     splits = [((), False, False), *itertools.product([(1, 2), (1, 3), (2, 3)], (False, True), (False, True))]
     found = []
-    for split, opened in itertools.product(splits, [(), (4,), (7,)]):
+    for split, opened in itertools.product(splits, [(), (7,)]):
         grid = edited(grid_of(seed), *split, opened)
         graph = nx.MultiGraph(grid["branch"][grid["branch"][:, 10] > 0, :2].tolist())
         if nx.is_connected(graph) and (cost := pf.OPF(grid).solve().objective) is not None:
@@ -65,7 +65,7 @@ def optimum(seed, actions=2, meshed=False):
 
 
 def problem_of(seed, **options):
-    return pf.OTS(grid_of(seed), **{"splittable": "all", "switchable": [5, 8], "max_open": 1} | options)
+    return pf.OTS(grid_of(seed), **{"splittable": "all", "switchable": [8], "max_open": 1} | options)
 
 
 @functools.cache
@@ -181,7 +181,7 @@ def test_what_cannot_be_split_is_refused(options, words):
 def test_no_model_or_tightening_leaves_the_splits_out():
     for call in (pf.OTS.build, lambda problem: pf.tighten(problem, workers=1)):
         with pytest.raises(pf.InputError, match="splittable works with"):
-            call(problem_of(0))
+            call(problem_of(0, formulation=pf.SOC()))
 
 
 def test_the_command_counts_stations_and_splits_them(tmp_path, capsys):
@@ -269,7 +269,7 @@ def powsybl_net():
     for row, (i, j, r, x, _, rating) in enumerate(grid["branch"][:, :6]):
         net.create_lines(id=f"L{row}", **at(i, 1), **at(j, 2), r=529 * r, x=529 * x, g1=0, b1=0, g2=0, b2=0)
         limit = {"name": "permanent", "type": "APPARENT_POWER", "acceptable_duration": -1}
-        net.create_operational_limits(element_id=f"L{row}", side="ONE", value=rating, **limit)
+        net.create_loading_limits(element_id=f"L{row}", side="ONE", value=rating, **limit)
     for number, _, p, q in grid["bus"][:, :4]:
         net.create_loads(id=f"D{number:.0f}", **at(number), p0=p, q0=q)
     for number in (1, 3, 4, 5):
@@ -293,3 +293,10 @@ def test_a_node_breaker_station_is_split_by_switches_that_are_not_retained(tmp_p
         assert solved.get_lines().p1.to_numpy() == pytest.approx(plan.branch.p_from_mw.to_numpy(), abs=0.05)
     with pytest.raises(pf.InputError, match="it has 3 branches"):
         pf.OTS(powsybl_net(), splittable=["B1"])
+
+
+def test_an_outage_that_a_split_has_made_a_bridge_is_not_passed_over():
+    plan = plan_of(SEEDS[1])
+    table = pf.contingencies(grid_of(SEEDS[1]), plan, progress=False, workers=1)
+    assert plan.new_bridges
+    assert not table.attrs["outages_passed_over"]

@@ -56,6 +56,8 @@ class SplitSearch:
         self._random, self._given = np.random.default_rng(seed), models.recipe.problem.network.closed_as_given
         self._steps: dict[tuple, _Step] = {}  # by the key of the plan
         self._full: set[tuple[int, int, int]] = set()  # numbers of splits, closings and openings that leave no room
+        self._settled: set[tuple] = set()
+        self._solved = 0  # candidates
         self._shared = Shared(attrs.evolve, models)
         self._known: dict[tuple, SplitPlan | None] = {}
         self._savings: dict[Choice, float] = {}  # the most that each split has saved
@@ -133,11 +135,12 @@ class SplitSearch:
         while not self._is_ending and idle < _PATIENCE * (
             1 + min(len(self._actions(self.best)) if self.best else 3, 3)
         ):
+            solved = self._solved
             before, plan = self.best, base and (yield from self._greedy(base, noise=_NOISE * (rounds > 0)))
             is_due = joint_seconds < (0.5 if self._lines_are_free else 0.15) * self._clock.elapsed
-            if not self._is_ending and (plan is None or is_due):
-                begun, start = self._clock.elapsed, plan if rounds % 2 else self.best
-                yield from self._usual(self._couplers(start), start, self._part(_JOINT_SHARE, 30))
+            if not self._is_ending and (plan is None or is_due or solved == self._solved):
+                begun = self._clock.elapsed
+                yield from self._joint(plan if rounds % 2 or solved == self._solved else self.best)
                 joint_seconds += self._clock.elapsed - begun
             has_gained = self.best is not before and (
                 before is None
@@ -155,6 +158,15 @@ class SplitSearch:
             self.best, self.worths = tidied, self.latest.worths
             if tidied.couplers == tidied.splits:
                 return
+
+    def _joint(self, start: SplitPlan | None) -> Phases:
+        """Not again on couplers among which it has finished, nor on one alone that has been solved already."""
+        couplers = self._couplers(start)
+        key = tuple(sorted(couplers.items()))
+        if key not in self._settled and (self._lines_are_free or len(couplers) > 1 or self.as_given is None):
+            yield from self._usual(couplers, start, clock := self._part(_JOINT_SHARE, 30))
+            if clock.left > clock.limit / 4:
+                self._settled.add(key)
 
     def _usual(self, couplers: Splits, start: SplitPlan | None, clock: Clock, is_last: bool = False) -> Phases:
         """The search among lines and these couplers. If it `is_last`, it only tidies and values its first plan."""
@@ -260,6 +272,7 @@ class SplitSearch:
                 self._full.add(self._counts(plan))
             for at, cost in (costs or {}).items():
                 step.tried.add(choice := (at, batch[at]))
+                self._solved += 1
                 if cost < cutoff:
                     self._savings[choice] = max(self._savings.get(choice, 0), plan.value - cost)
             step.found = sorted([*step.found, *filter(None, [best])], key=lambda each: each.value)[:_KEPT]

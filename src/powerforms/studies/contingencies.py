@@ -145,6 +145,7 @@ class OutageStudy:
     executor: Any = None
 
     def of(self, network: Network, plan: Solution | None, lists_violations: bool = False) -> Findings:
+        unsplit = as_solved(network, attrs.evolve(plan, splits=plan.splits[:0])) if plan and len(plan.splits) else None
         network, response = network if plan is None else as_solved(network, plan), self._response(network, plan)
         if plan is None:
             operation = at_setpoints(network, response)
@@ -153,7 +154,7 @@ class OutageStudy:
             operation = Operation.of(network, balanced_point(network, plan), running)
         limits, selection = (
             EmergencyLimits.of(network, self.emergency_factor),
-            self._selection(network, operation.closed),
+            self._selection(network, operation.closed, unsplit),
         )
         _LOG.info("Analysing %d outages of %s", len(selection.outages), network.name)
         tolerance = max(self.tolerance, ROUNDING)
@@ -183,10 +184,14 @@ class OutageStudy:
         limited = plan.enforce_q_limits if self.enforce_q_limits is None else self.enforce_q_limits
         return Response(limited, self.slack or plan.slack)  # type: ignore[arg-type]
 
-    def _selection(self, network: Network, closed: Array) -> Selection:
+    def _selection(self, network: Network, closed: Array, unsplit: Network | None = None) -> Selection:
         """An outage that splits the grid as given has a row if it is named. A branch that stays dead has none."""
         chosen, asked = select(network, self.outages), self.outages
         outages, passed_over, given = chosen.outages, dict(chosen.passed_over), network.closed_as_given
+        if unsplit is not None:  # what a split has made a bridge is no excuse
+            excused = select(unsplit, asked).passed_over
+            passed_over = {label: why for label, why in passed_over.items() if why != SPLITS or label in excused}
+            outages = [outage for outage in outages_in(network, asked)[0] if outage.id not in passed_over]
         if not isinstance(asked, str | None) and SPLITS in passed_over.values():
             named = [entry for entry in asked if not (isinstance(entry, str) and entry in WORDS)]
             for outage in outages_in(network, named)[0]:
