@@ -125,7 +125,8 @@ def test_a_convex_solve_chooses_the_assignment_too():
 def test_a_plan_is_saved_exported_resumed_and_analysed(tmp_path):
     plan, grid = plan_of(SEEDS[0]), grid_of(SEEDS[0])
     plan.save(tmp_path / "plan.json")
-    assert repr(saved := pf.Solution.load(tmp_path / "plan.json")) == repr(plan)
+    saved = pf.Solution.load(tmp_path / "plan.json")
+    assert repr(saved) == repr(plan)
     pf.export(grid, saved, tmp_path / "split.m")
     assert pf.OPF(tmp_path / "split.m").solve().objective == pytest.approx(plan.objective, rel=1e-6)
     again = certified(problem_of(SEEDS[0]), start=saved, gap=0.9)

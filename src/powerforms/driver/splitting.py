@@ -51,7 +51,9 @@ def split_models(recipe: Recipe, stations: list[Station], tuning: Tuning, clock:
         network = recipe.problem.network
         recipe = recipe.varied(network=attrs.evolve(network, given=attrs.evolve(network.given, stations=stations)))
     recipe = attrs.evolve(recipe, baseline=with_baseline(unsplit, model, clock).baseline)
-    return SplitModels(recipe, {station.at: station for station in stations}, tuning)
+    is_held = declared.security.level in ("no-worse", "strict") and not declared.security.corrective_actions
+    limited = Scope.of(declared.main_grid) if is_held else None
+    return SplitModels(recipe, {station.at: station for station in stations}, tuning, limited)
 
 
 def solve_splitting(

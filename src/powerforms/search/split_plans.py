@@ -17,8 +17,10 @@ from powerforms.runtime.clock import Clock
 from powerforms.runtime.shipping import Shared
 from powerforms.search.ac_model import ACModel, Plan
 from powerforms.search.secure_model import compile_ac
+from powerforms.search.split_outages import MOST_BRANCHES
 from powerforms.search.split_ranking import Choice, SplitRanking, proposals
 from powerforms.search.trials import Trials
+from powerforms.security.scope import Scope
 from powerforms.solvers.program import Result, Tuning
 
 Splits = Mapping[int, Assignment]  # by the position of the bus
@@ -93,6 +95,7 @@ class SplitModels:
     recipe: Recipe  # on the network as given, with its baseline if it needs one
     stations: Mapping[int, Station]
     tuning: Tuning
+    scope: Scope | None = None  # of the grid as given, where a plan must hold limits after outages
 
     def network(self, splits: Mapping[int, Assignment | None]) -> Network:
         return with_couplers(self.recipe.problem.network, [(self.stations[at], moved) for at, moved in splits.items()])
@@ -153,7 +156,11 @@ def proposed(
     models, clock = shared.get(), Clock(clock.left)
     network = models.on(models.network(plan.splits)).problem.posed_network()
     stations = [station for at, station in models.stations.items() if at not in plan.splits][place[0] :: place[1]]
-    found = proposals(SplitRanking(network, plan.values), stations, known, np.random.default_rng(seed), noise)
+    baseline = models.recipe.baseline and next(iter(models.recipe.baseline.points.values()))
+    scope = models.scope if len(network.branches) <= MOST_BRANCHES else None
+    found = proposals(
+        SplitRanking(network, plan.values, scope, baseline), stations, known, np.random.default_rng(seed), noise
+    )
     timely = (
         each for number, each in itertools.takewhile(lambda pair: pair[0] < 10 or not clock.expired, enumerate(found))
     )

@@ -10,16 +10,16 @@ from collections.abc import Callable, Container, Iterator
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.optimize import Bounds, LinearConstraint, milp
-from scipy.sparse.linalg import splu
 
-from powerforms.basics.arrays import Array, selection
+from powerforms.basics.arrays import Array
 from powerforms.modelling.values import GridValues
-from powerforms.network import graph
 from powerforms.network.busbars import Assignment
 from powerforms.network.data import Network
+from powerforms.network.point import Point
 from powerforms.network.stations import Station
+from powerforms.search.split_outages import LinearGrid, LinearOutages
+from powerforms.security.scope import Scope
 
 Choice = tuple[int, Assignment]  # the position of a bus, and what moves
 
@@ -28,25 +28,26 @@ _BINDING = 1e-3  # a limit is met within this share of a rating, or so many radi
 _RELIEF = 0.3  # of a limit: beyond so much relief, other limits take over
 _OVERLOAD_PRICE = 0.5  # of a new overload, in multiples of the spread of prices
 _WATCHED = 50  # branches for each station, and as many for the whole grid
+_ROUNDS = 4  # of adding the limits after outages that a redispatch breaks
 _MOVED = 150  # units that may be redispatched: those nearest to the margin
 _VOLTAGE_STEP = 0.03  # per unit, that the units can make up for at a busbar which passes a limit
 
 
 class SplitRanking:
-    """`values` are a plan's on this network."""
+    """`values` are a plan's on this network. With a `scope`, its outages count, under "no-worse" beside a `baseline`."""
 
-    def __init__(self, network: Network, values: GridValues) -> None:
+    def __init__(
+        self, network: Network, values: GridValues, scope: Scope | None = None, baseline: Point | None = None
+    ) -> None:
         self._network, self._point, branches, point = network, values.point, network.branches, values.point
-        count, self._closed = len(network.buses), point.closed & ~branches.ideal
+        self._closed, self._grid = point.closed & ~branches.ideal, LinearGrid(network, point)
+        self._outages = LinearOutages(self._grid, scope, baseline) if scope and scope.outages else None
         tail, head, prices = branches.from_bus, branches.to_bus, np.nan_to_num(values.prices)
         self._flows = near, far = values.flows[0] + 1j * values.flows[1], values.flows[2] + 1j * values.flows[3]
-        turning = 1j * (near - branches.y_ff.conj() * point.vm[tail] ** 2) * self._closed
-        returning = -1j * (far - branches.y_tt.conj() * point.vm[head] ** 2) * self._closed
+        turning, returning = self._grid.turning * self._closed, self._grid.returning * self._closed
         price = prices[0] - 1j * prices[1]
         self._slope = (price[tail] * turning + price[head] * returning).real  # of the cost, by a branch's angle
-        stiffness = np.maximum(abs(turning.real - returning.real) / 2, 0.05 * abs(branches.y_ft))
-        self._stiffness = np.where(branches.ideal, 10 * stiffness.max(), stiffness) * point.closed
-        self._incidence = sp.csr_array(selection(tail, count) - selection(head, count))
+        self._stiffness, self._incidence = self._grid.stiffness, self._grid.incidence
 
         self._angle = point.va[tail] - point.va[head]
         scale = np.where(branches.limits_current, point.vm[[tail, head]], 1)
@@ -64,18 +65,15 @@ class SplitRanking:
             self._duals[self._binding] = np.linalg.lstsq(normal, -rows @ (self._incidence.T @ self._slope))[0]
         self._overload_price = _OVERLOAD_PRICE * (np.ptp(prices[0]) + 0.1 * abs(prices[0]).mean())
 
-        roots = graph.rooted_islands(tail[point.closed], head[point.closed], np.zeros(count, bool))[1]
-        self._weighted = sp.csr_array(sp.diags_array(self._stiffness) @ self._incidence)
-        grounded = self._incidence.T @ self._weighted + sp.diags_array(1.0 * np.isin(np.arange(count), roots))
-        self._factors = splu(sp.csc_array(grounded))
-
         units, p = network.generators, point.generation.real
         self._room = np.array([units.p_min - p, units.p_max - p]).clip(-1e3, 1e3)
         above = _marginal_costs(network, p) - prices[0][units.bus]
         self._reduced = np.where(self._room[0] > -1e-4, above.clip(min=0), above.clip(max=0) * (self._room[1] < 1e-4))
+        if self._outages:  # those hold units off their price too
+            self._reduced = above
         movable = np.flatnonzero(units.p_max > units.p_min)
         self._units = movable[np.argsort(abs(self._reduced[movable]))[:_MOVED]]
-        self._by_unit = self._incidence @ self._factors.solve(selection(units.bus[self._units], count).T.toarray())
+        self._by_unit = self._grid.by_injection(units.bus[self._units])
         headroom = np.minimum(self._up, self._down) / self._span
         self._loaded = np.argsort(np.where(self._closed, headroom, np.inf))[: min(_WATCHED, int(self._closed.sum()))]
 
@@ -94,9 +92,7 @@ class SplitRanking:
         if not kept.any():
             return []
         assignments, moved, sign = assignments[kept], 1.0 * moved[kept], np.where(branches.from_bus[rows] == at, 1, -1)
-        shifts = -self._incidence @ self._factors.solve(self._weighted[rows].toarray().T)
-        shifts[rows, np.arange(len(rows))] += 1
-        shifts *= sign  # of each branch's angle, as each of these ends is turned
+        shifts = self._grid.by_shift(rows) * sign  # of each branch's angle, as each of these ends is turned
         units, outward = self._units_of(station), sign * self._stiffness[rows]
         drawn = [each.load + np.conj(each.shunt) * self._point.vm[at] ** 2 for each in station.feeders]
         surplus = assignments @ (units @ self._point.generation - drawn)
@@ -161,13 +157,25 @@ class SplitRanking:
         """
         angles, units = np.c_[self._by_unit[watched], turned[watched]], self._units
         cost = np.r_[self._reduced[units], (self._slope + self._duals) @ turned] - self._duals[watched] @ angles
-        rows = LinearConstraint(
-            np.vstack([angles * (abs(angles) > 1e-9), balance, np.r_[np.ones(len(units)), 0]]),
-            np.r_[-self._down[watched].clip(min=0), surplus, 0],
-            np.r_[self._up[watched].clip(min=0), surplus, 0],
-        )
+        rows = [
+            LinearConstraint(
+                np.vstack([angles * (abs(angles) > 1e-9), balance, np.r_[np.ones(len(units)), 0]]),
+                np.r_[-self._down[watched].clip(min=0), surplus, 0],
+                np.r_[self._up[watched].clip(min=0), surplus, 0],
+            )
+        ]
         limits = Bounds(np.r_[self._room[0, units].clip(max=0), -1], np.r_[self._room[1, units].clip(min=0), 1])
-        found = milp(cost, constraints=rows, bounds=limits, options={"presolve": False})
+        factors = self._outages.factors_with(turned, balance[-1]) if self._outages else None
+        if self._outages and factors is None:
+            return np.inf
+        for _ in range(_ROUNDS):
+            found = milp(cost, constraints=rows, bounds=limits, options={"presolve": False})
+            if not found.success or self._outages is None or factors is None:
+                break
+            broken = self._outages.broken_rows(factors, np.c_[self._by_unit, turned], found.x, _WATCHED)
+            if not len(broken[0]):
+                break
+            rows.append(LinearConstraint(*broken))
         return float(found.fun) if found.success else np.inf
 
 
