@@ -301,3 +301,16 @@ def test_an_outage_that_a_split_has_made_a_bridge_is_not_passed_over():
     table = pf.contingencies(grid_of(SEEDS[1]), plan, progress=False, workers=1)
     assert plan.new_bridges
     assert not table.attrs["outages_passed_over"]
+
+
+def test_a_split_and_a_tap_are_chosen_together(tmp_path):
+    grid = grid_of(SEEDS[0])
+    grid["branch"][2, 8] = 1.05  # at the station
+    splits = itertools.product([(1, 2), (1, 3), (2, 3)], (False, True), (False, True))
+    best = min(pf.OPF(edited(grid, *split), taps="all").solve().objective or np.inf for split in splits)
+    plan = certified(pf.OTS(grid, splittable=[2], max_open=0, taps="all"), gap=1e-5, time_limit=4)
+    assert plan.lower_bound <= plan.objective == pytest.approx(best, rel=1e-5)
+    assert plan.all_closed == pytest.approx(pypower_cost(grid), rel=1e-5)
+    assert (len(plan.splits), len(plan.taps)) == (1, 1)
+    pf.export(grid, plan, tmp_path / "both.m")
+    assert pf.OPF(tmp_path / "both.m").solve().objective == pytest.approx(best, rel=1e-5)

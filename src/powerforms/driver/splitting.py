@@ -22,9 +22,10 @@ from powerforms.results.splits import with_splits_for_couplers
 from powerforms.runtime.clock import Clock
 from powerforms.runtime.parallel import Pool
 from powerforms.runtime.scheduling import Job, run_jobs
-from powerforms.search.secure_model import fallback_plan
+from powerforms.search.secure_model import compile_ac, fallback_plan
 from powerforms.search.split_plans import SplitModels, SplitPlan
 from powerforms.search.split_search import SplitSearch
+from powerforms.search.starts import Start, solve_from
 from powerforms.security.scope import Scope
 from powerforms.solvers.program import Tuning
 
@@ -50,10 +51,15 @@ def split_models(recipe: Recipe, stations: list[Station], tuning: Tuning, clock:
     if declared.security.corrective_actions:
         network = recipe.problem.network
         recipe = recipe.varied(network=attrs.evolve(network, given=attrs.evolve(network.given, stations=stations)))
+    stepped = declared.main_grid.adjustable.buses if declared.main_grid.adjustable else ()
+    if shared := [unsplit.problem.network.buses.id[each.at] for each in stations if each.at in stepped]:
+        raise InputError(
+            f"{some(shared)}: a bus with a switched shunt cannot be split: leave it out of splittable or shunts"
+        )
     recipe = attrs.evolve(recipe, baseline=with_baseline(unsplit, model, clock).baseline)
     is_held = declared.security.level in ("no-worse", "strict") and not declared.security.corrective_actions
     limited = Scope.of(declared.main_grid) if is_held else None
-    return SplitModels(recipe, {station.at: station for station in stations}, tuning, limited)
+    return SplitModels(recipe, {station.at: station for station in stations}, tuning, limited, bool(declared.taps))
 
 
 def solve_splitting(
@@ -81,6 +87,7 @@ def search_splits(
     """The best plan in AC. With a `gap`, a bound is sought beside it."""
     if gap is None and clock.limit == np.inf:
         clock.limit = SEARCH_SECONDS
+    with_taps_as_given = _cost_with_taps_as_given(models, clock)
     search = SplitSearch(models, clock, pool.size, seed, start)
     bounding = None if gap is None else SplitBounding(models, search, clock, gap, pool.size, relaxation)
     history: list[list[float | None]] = []
@@ -111,7 +118,17 @@ def search_splits(
         notes.append("The bound was dropped, as it is above a verified plan. That is an error in powerforms.")
     proof: dict[str, Any] = {} if gap is None else {"bound": bound(), "gap": gap}
     recipe, model, found = _findings(models, search, clock, notes, history, proof)
-    return _reported(recipe, model, found, clock)
+    return _reported(recipe, model, attrs.evolve(found, as_given=with_taps_as_given), clock)
+
+
+def _cost_with_taps_as_given(models: SplitModels, clock: Clock) -> float | None:
+    """Where taps may move, the search's own plan without actions is not the grid as given."""
+    if not models.moves_taps:
+        return None
+    ac = compile_ac(models.on(models.network({})).varied(as_given=True))
+    ac.clock = Clock(clock.left / 8)
+    plan = solve_from(ac, Start())[0]
+    return plan.value if plan else None
 
 
 def _findings(

@@ -46,10 +46,11 @@ class SplitPlan:
         point, count = values.point, len(busbars)
         split = np.array([not point.closed[each.coupler] for each in busbars], bool)
         buses, rows = (np.r_[np.ones(len(table) - count, bool), split] for table in (point.vm, point.closed))
-        kept = Point(
+        kept = attrs.evolve(
+            point,
             vm=point.vm[buses],
             va=point.va[buses],
-            generation=point.generation,
+            extra=0.0,
             closed=point.closed[rows],
             through=np.broadcast_to(point.through, len(rows))[rows],
         )
@@ -96,6 +97,7 @@ class SplitModels:
     stations: Mapping[int, Station]
     tuning: Tuning
     scope: Scope | None = None  # of the grid as given, where a plan must hold limits after outages
+    moves_taps: bool = False
 
     def network(self, splits: Mapping[int, Assignment | None]) -> Network:
         return with_couplers(self.recipe.problem.network, [(self.stations[at], moved) for at, moved in splits.items()])
@@ -155,11 +157,14 @@ def proposed(
     """Further splits for a plan with their estimated savings, from one worker's part of the stations."""
     models, clock = shared.get(), Clock(clock.left)
     network = models.on(models.network(plan.splits)).problem.posed_network()
+    values, point = plan.values, plan.values.point
+    if point.setting:
+        network, values = point.setting.on(network), attrs.evolve(values, point=attrs.evolve(point, setting=None))
     stations = [station for at, station in models.stations.items() if at not in plan.splits][place[0] :: place[1]]
     baseline = models.recipe.baseline and next(iter(models.recipe.baseline.points.values()))
     scope = models.scope if len(network.branches) <= MOST_BRANCHES else None
     found = proposals(
-        SplitRanking(network, plan.values, scope, baseline), stations, known, np.random.default_rng(seed), noise
+        SplitRanking(network, values, scope, baseline), stations, known, np.random.default_rng(seed), noise
     )
     timely = (
         each for number, each in itertools.takewhile(lambda pair: pair[0] < 10 or not clock.expired, enumerate(found))

@@ -34,7 +34,7 @@ _VOLTAGE_STEP = 0.03  # per unit, that the units can make up for at a busbar whi
 
 
 class SplitRanking:
-    """`values` are a plan's on this network. With a `scope`, its outages count, under "no-worse" beside a `baseline`."""
+    """`values` are a plan's on this network. The outages of a `scope` count, with the limits of any `baseline`."""
 
     def __init__(
         self, network: Network, values: GridValues, scope: Scope | None = None, baseline: Point | None = None
