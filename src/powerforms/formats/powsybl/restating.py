@@ -123,10 +123,13 @@ def _sum_loads(case: Case) -> list[str]:
 
 
 def _hold_at_setting(shunt: Record) -> None:
-    """pypowsybl takes the step nearest to BINIT. Where that may be another value, one block of BINIT stands in."""
+    """pypowsybl takes the step nearest to BINIT. Where that may be another value, one block of BINIT stands in.
+
+    It adds the capacitors to the reactors, which PSS/E switches off first, so its steps hold for one kind alone.
+    """
     steps = [shunt[f"b{k}"] for k in range(1, 9) for _ in range(int(shunt[f"n{k}"]))]
-    steps = [step for step in steps if step * shunt["binit"] > 0]
-    plain = not shunt["adjm"] and all(shunt[f"s{k}"] for k in range(1, 9) if f"s{k}" in shunt and shunt[f"n{k}"])
+    plain = not shunt["adjm"] and all(step * shunt["binit"] > 0 for step in steps)
+    plain &= all(shunt[f"s{k}"] for k in range(1, 9) if f"s{k}" in shunt and shunt[f"n{k}"])
     if shunt["binit"] and not (plain and any(abs(level - shunt["binit"]) < 1e-9 for level in accumulate(steps))):
         shunt.update(**{f"{field}{k}": 0 for k in range(2, 9) for field in "nb"})
         shunt.update(s1=1, n1=1, b1=shunt["binit"], adjm=0)
