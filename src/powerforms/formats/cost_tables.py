@@ -13,7 +13,8 @@ from powerforms.network.contingency import Listed
 # Searched for in a head and its unit, in this order.
 _FIGURES = {
     "other": r"start|shut|no.?load|fixed|const|total|mvar|reactive|co2|capital"
-    r"|btu|/ ?(?:gj|t)\b|(?<!mw)/h\b|\bc[pq]?0|\bcq\d",
+    r"|invest|capex|reserve|ramp|btu|therm\b|(?:/|per) ?(?:[gm]j|t|ton|tonne)\b|\b(?:yr|year|annual)\b(?!.*mwh)"
+    r"|(?<!mw)(?<!mw )(?:/|per) ?(?:h|hr|hour)\b|\bc[pq]?0|\bcq\d",
     "quadratic": r"quad|squar|\bcp?2|²|\^2|mwh?2",
     "price": r"price|cost|linear|\bcp?1|\bbids?\b|offer|marginal|preis|kosten|prix|co[uû]t\b|precio|(?:/|per) ?[km]wh",
 }
@@ -25,6 +26,11 @@ _LABELS = {
     "other": r"(?:\w+ )?(?:bus|node)(?: \w+)?|[pq] ?(?:min|max|g|mw)?|(?:min|max) p(?: mw)?|mw|capacity|type|kind|et",
 }
 _TABLES = "s?gen|generator|ext_grid|storage|load|dcline"
+_PER_OTHER_ENERGY = re.compile(r"(?:/|per) ?[kg]wh\b", re.IGNORECASE)
+_SCALED = re.compile(
+    r"(?<![a-z])(?:[kg]w|[km] ?(?:[$€£]|eur|usd|gbp)|ct\b)|cent|thousand|million|1,?000", re.IGNORECASE
+)
+_NO_PRICE = re.compile(r"^(?!.*(?:/|per)).*(?:%|\b(?:mw|mva|kv|p ?max|rating|output|efficiency)\b)", re.IGNORECASE)
 _UNDERSTOOD = "head the columns id, price (per MWh) and, if there is one, quadratic"
 _NUMBER = re.compile(r"[+-]?(?:\d[\d.,' ]*|[.,]\d+)(?:[eE][+-]?\d+)?")
 
@@ -36,6 +42,7 @@ def read_cost_table(data: bytes, name: str) -> Listed:
     if not table.rows:
         raise InputError(f"{table.name}: no row holds a generator's id and its price")
     ids, price, square = _by_heads(table) if table.heads else _by_position(table)
+    _check_unit(table, price, square)
     kinds, found = _table_column(table), dict[str, tuple[float, float]]()
     marks = decimal_marks([row.cell(at) for row in table.rows for at in (price, square)])
     for row in table.rows:
@@ -53,7 +60,23 @@ def read_cost_table(data: bytes, name: str) -> Listed:
         source += f", with the quadratic terms in {shown(square)}"
     names = [at for at, head in enumerate(table.heads) if _role(head) in ("id", "name")]
     prices = tuple(sorted((label, *terms) for label, terms in found.items()))
-    return table.listed(prices, counted(len(prices), "price"), source, table.doubts_on(ids, names))
+    buses = [at for at, head in enumerate(table.heads) if re.fullmatch(rf"bus(?: id| {COUNTER})?", plain_head(head))]
+    doubts = table.doubts_on(ids, names) + table.doubts_on_places(ids, found, buses[:1])
+    return table.listed(prices, counted(len(prices), "price"), source, doubts)
+
+
+def _check_unit(table: Table, price: int, square: int | None) -> None:
+    """Where the head does not say per MWh, the unit may stand in a title, a comment or a column of its own."""
+    heads = [table.heads[at] for at in (price, square) if table.heads and at is not None]
+    if scaled := [head for head in heads if _SCALED.search(head)]:
+        raise InputError(f"{table.name}: the column {scaled[0]!r} must be in a whole currency per MWh")
+    if heads and "mwh" in heads[0].casefold():
+        return
+    for line, text in [*table.captions(), *((row.line, cell) for row in table.rows for cell in row.cells)]:
+        if _PER_OTHER_ENERGY.search(text) and "mwh" not in text.casefold():
+            raise InputError(f"{table.name}, line {line}: the prices must be per MWh, but it says {text[:40]!r}")
+    if heads and "fuel" in heads[0].casefold() and re.search(r"heat.?rate|efficien", " ".join(table.heads), re.I):
+        raise InputError(f"{table.name}: the column {heads[0]!r} may be the fuel's own price; give one per MWh made")
 
 
 def _table_column(table: Table) -> int | None:
@@ -112,7 +135,8 @@ def _by_heads(table: Table) -> tuple[int, int, int | None]:
             raise InputError(
                 f"{table.name}: two columns could hold the {role}: {heads[twice[0]]!r} and {heads[twice[1]]!r}"
             )
-    prices = having("price") or (having(None)[-1:] if len(roles) == 2 else [])
+    second = having(None)[-1:] if len(roles) == 2 else []
+    prices = having("price") or [at for at in second if not _NO_PRICE.search(heads[at])]
     ids = having("id")
     if not ids:
         rest = [at for at in having(None, "name", "counter") if at not in prices]
@@ -125,8 +149,6 @@ def _by_heads(table: Table) -> tuple[int, int, int | None]:
             f"{table.name}: cannot tell which of the columns {some(map(repr, heads))} holds the "
             f"{'id' if prices else 'price'}: {_UNDERSTOOD}"
         )
-    if re.search(r"kwh?\b|\bct\b|cent", heads[prices[0]], re.IGNORECASE):
-        raise InputError(f"{table.name}: the column {heads[prices[0]]!r} must be in a whole currency per MWh")
     return table.only(ids, "id"), prices[0], next(iter(having("quadratic")), None)
 
 

@@ -17,7 +17,8 @@ _UNIT = re.compile(
     re.IGNORECASE,
 )
 _KIND = re.compile(
-    r"branch|line|trafo(?:3w)?|transformer|impedance|dcline|switch|bus|s?gen|generator|unit|ext_grid|storage|load",
+    r"(?:branch|switch|bus)(?:es)?|g"
+    r"|(?:line|trafo(?:3w)?|transformer|impedance|dcline|s?gen|generator|unit|machine|ext_grid|storage|load)s?",
     re.IGNORECASE,
 )
 _TOTAL = re.compile(r"(?:grand |sub)?totals?:?|sum(?:me)?:?|gesamt|average|mean", re.IGNORECASE)
@@ -46,6 +47,7 @@ class Table:
     titles: list[Row]  # above the heads, and a last row of totals
     comments: list[Row]
     other_sheets: list[str]
+    sheet: str = ""
 
     def where(self, row: Row) -> str:
         return f"{self.name}, line {row.line}"
@@ -65,8 +67,8 @@ class Table:
     def kind_column(self) -> int | None:
         """One that says what each id is the id of, as in `gen,2`."""
         found = (at for at in range(len(self.heads)) if any(map(_KIND.fullmatch, self.column(at))))
-        kinds = [at for at in found if re.search(r"type|kind|table|element|^et$", plain_head(self.heads[at]))]
-        return kinds[0] if kinds else None
+        heads = r"type|kind|table|element|category|class|^et$"
+        return next((at for at in found if re.search(heads, plain_head(self.heads[at]))), None)
 
     def only(self, columns: list[int], what: str) -> int:
         """Of several columns that could hold the ids: the one headed `id`, unless another holds different ids."""
@@ -91,6 +93,20 @@ class Table:
         """Ids that may be running numbers must not disagree with the names beside them."""
         others = [at for at in names if at != ids] if self.counts_rows(ids) else []
         return [Doubt(self.where(row), row.cell(at), row.cell(ids)) for at in others for row in self.rows]
+
+    def doubts_on_places(self, ids: int, labels: Iterable[str], buses: list[int]) -> list[Doubt]:
+        """A bare number may be a circuit or count the rows, so it must agree with the bus numbers beside it."""
+        return [
+            Doubt(self.where(row), label, buses=tuple(int(row.cell(at)) for at in buses))
+            for row, label in zip(self.rows, labels, strict=True)
+            if buses and all(re.fullmatch(r"\d{1,18}", row.cell(at)) for at in (ids, *buses))
+        ]
+
+    def captions(self) -> list[tuple[int, str]]:
+        """The name of the sheet, the titles and the comments, after their lines and in their order."""
+        return sorted(
+            [(0, self.sheet), *((row.line, " ".join(row.cells).strip()) for row in self.titles + self.comments)]
+        )
 
     def listed(self, entries: tuple, what: str, source: str, doubts: Iterable[Doubt] = ()) -> Listed:
         """`what` says how many were read, and `source` from which columns."""
@@ -135,6 +151,7 @@ def read_table(data: bytes, name: str, role: Role, is_value: Callable[[str], obj
         [],
         comments,
         [other.title for other in sheets if other is not sheet],
+        sheet.title,
     )
     return with_heads(table, rows.index(found), is_value) if found else table
 

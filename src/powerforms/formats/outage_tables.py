@@ -1,6 +1,7 @@
 """Outages in a text, a CSV file or a workbook."""
 
 import re
+from bisect import bisect
 from collections import defaultdict
 
 import attrs
@@ -24,7 +25,12 @@ _ROLES = {
     "bus": rf"bus(?:es)?{_TAIL}",
     "kind": r"(?:element )?(?:type|kind)|et",
 }
+# A caption such as "List of generator outages", which says no more than what kind of element follows.
+_FILLER = re.compile(r"\b(?:list|of|the|to|be|trip|tripped|lost|loss|outages?|contingenc(?:y|ies)|n 1|ids?|numbers?)\b")
+_BRANCHES = re.compile(r"branch(?:es)?|(?:line|trafo|transformer|circuit|cable)s?")
+_OTHERS = re.compile(r"(?:s?gen|generator|generation|(?:generating )?unit|machine|plant|busbar|node|load)s?|bus(?:es)?")
 _UNDERSTOOD = "head the one with the outages id, branch, line, transformer, generator, element or name"
+_NUMBER = re.compile(r"(\d+)(?:[.,]0*)?")
 _LIKE_AN_ID = re.compile(r"[^\s\d]*\d\S*|(?:branch|line|trafo|transformer|gen|generator|unit|bus)\W*\d+", re.IGNORECASE)
 
 
@@ -54,7 +60,25 @@ def _bare(table: Table) -> tuple[Table, list, str, list[Doubt]]:
     if wide and (len(table.rows) > 1 or any(len(row.cells) == len(wide[0].cells) for row in table.titles)):
         raise InputError(f"{table.where(wide[0])}: the file has several columns; {_UNDERSTOOD}")
     entries = [cell for row in table.rows for cell in row.cells if cell]
+    _check_captions(table, [(row, cell) for row in table.rows for cell in row.cells])
     return table, entries, f"its only {'row' if wide else 'column'}", []
+
+
+def _check_captions(table: Table, entries: list[tuple[Row, str]]) -> None:
+    """A bare number is a branch, which under a caption such as "Generators" is not what was meant."""
+    words = ((line, text, _FILLER.sub("", plain_head(text)).strip()) for line, text in table.captions())
+    captions = [caption for caption in words if _BRANCHES.fullmatch(caption[2]) or _OTHERS.fullmatch(caption[2])]
+    lines = [line for line, _, _ in captions]
+    for row, label in entries:
+        if (
+            (above := bisect(lines, row.line))
+            and _NUMBER.fullmatch(label)
+            and _OTHERS.fullmatch(captions[above - 1][2])
+        ):
+            raise InputError(
+                f"{table.where(row)}: {label} would be a branch, but stands under {captions[above - 1][1]!r}; "
+                "head the column generator or bus, or write ids such as gen:2"
+            )
 
 
 def _words(cells: list[str]) -> list[str]:
@@ -79,6 +103,9 @@ def _headed(table: Table) -> tuple[list, str, list[Doubt]]:
         used, doubts = [ids] if kinds is None else [kinds, ids], table.doubts_on(ids, named + columns["name"])
         kind = roles[ids] if roles[ids] in ("gen", "trafo", "bus") else ""
         entries = [_label(table, row, ids, row.cell(kinds) or kind or "") for row in table.rows]
+        _check_captions(table, list(zip(table.rows, entries, strict=True)))
+        ends = columns["from"][:1] + columns["to"][:1]
+        doubts += table.doubts_on_places(ids, entries, ends if len(ends) == 2 else columns["bus"][:1])
     source = f"column{'s' * (len(used) > 1)} {', '.join(repr(table.heads[at]) for at in used)}"
     for at in columns["outage"]:
         if at not in used and len(set(table.column(at))) < len(entries):
@@ -104,8 +131,8 @@ def _label(table: Table, row: Row, column: int, kind: str) -> str:
         raise InputError(f"{table.where(row)}: the cell under {table.heads[column]!r} is empty")
     if _role(cell) in ("element", "gen", "trafo", "bus") and cell.isalpha():
         raise InputError(f"{table.where(row)}: {cell!r} starts a second list; write one list, with ids such as gen:2")
-    number = re.fullmatch(r"(\d+)(?:[.,]0*)?", cell)
-    return f"{kind.lower()}:{number[1]}" if number and kind else cell
+    number, kind = _NUMBER.fullmatch(cell), re.sub(r"(?<=ch|us)es$|(?<!u)s$", "", kind.lower())
+    return f"{kind}:{number[1]}" if number and kind else cell
 
 
 def _between(table: Table, row: Row, columns: list[int]) -> Numbered:

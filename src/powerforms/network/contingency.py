@@ -40,11 +40,15 @@ class Numbered:
 
 
 class Doubt(NamedTuple):
-    """A cell that was not read as an entry. That was wrong if it names an element, other than the one `beside` it."""
+    """A cell that was not read as an entry. That was wrong if it names an element, other than the one `beside` it.
+
+    With `buses`, the cell was read as an entry, which was wrong if that element does not stand at them.
+    """
 
     where: str
     text: str
     beside: str | None = None
+    buses: tuple[int, ...] = ()
 
 
 class Listed(tuple):

@@ -77,16 +77,34 @@ class Directory:
 
     def settle(self, doubts: Iterable[Doubt]) -> None:
         """Refuse a file in which a title, or the name beside a running number, turns out to be an entry."""
-        for where, text, beside in doubts:
+        for where, text, beside, buses in doubts:
             try:
                 element = self.find(text)
                 meant = element and beside and self.find(beside)
             except InputError:
                 continue
-            if element and beside is None:
+            if element and buses:
+                self._check_place(element, buses, where)
+            elif element and beside is None:
                 raise InputError(f"{where}: {text!r} could be a title or an entry; put the head 'id' above all entries")
-            if element and element != meant:
+            elif element and element != meant:
                 raise InputError(f"{where}: {text!r} is {element.label}, but its id says {beside}; keep one column")
+
+    def _check_place(self, element: Element, stated: tuple[int, ...], where: str) -> None:
+        """A bus may be stated by its number or index, or by a name that is a number."""
+        given = self.network.given
+        ends: tuple[Id, ...] = given.terminals.get(element.id, ()) if element.kind == "branch" else ()
+        if element.kind == "unit" and element.id in given.unit_buses:
+            ends = (given.unit_buses[element.id],)
+        numbers = [str(end).removeprefix("bus:") for end in ends]
+        readings = numbers, [given.bus_names.get(end) for end in ends]
+        if ends and all(map(str.isdecimal, numbers)) and not any({*map(str, stated)} <= {*known} for known in readings):
+            advice = "head circuit numbers 'circuit', and " * (len(stated) > 1)
+            raise InputError(
+                f"{where}: {'branch ' * isinstance(element.label, int)}{element.label} is at bus "
+                f"{' and '.join(numbers)}, but the row says {' and '.join(map(str, stated))}; "
+                f"{advice}remove a column that holds no ids of this grid"
+            )
 
     def hint_on_numbers(self) -> str:
         known = self._in_order or self._psse_ids
