@@ -96,9 +96,8 @@ class RemedySearch:
         for _ in range(steps * self.aftermath.room.is_open):
             if self.clock.expired or (self.aim == "any" and best.is_secure):
                 break
-            limits = current.linearised()
-            answer = limits and limits.best(margin=0.0 if self.aim == "least" else MARGIN, reach=reach)
-            if answer is None:
+            limits, margin = current.linearised(), 0.0 if self.aim == "least" else MARGIN
+            if limits is None or (answer := limits.best(margin=margin, reach=reach)) is None:
                 break
             step = answer.moves - current.remedy.settings
             if abs(step).max() < 1e-8 or self._is_settled(current, answer):

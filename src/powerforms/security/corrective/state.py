@@ -75,7 +75,7 @@ class Aftermath:
         limits = attrs.evolve(limits, vm_min=limits.vm_min[parent], vm_max=limits.vm_max[parent])
         flows = OutageFlows(network, operation, self.flows.response, limits)
         state = flows.partly(self.outage, 1.0)
-        return state and Remedied(self, remedy, flows, state, parent)
+        return None if state is None else Remedied(self, remedy, flows, state, parent)
 
     def _room(self) -> Room:
         network, operation, taps = self.flows.network, self.flows.operation, self.levers.taps
@@ -158,7 +158,7 @@ class Remedied:
             before, generation=generation, voltage=self.state.voltage, setpoint=before.held_at
         )
         state = flows.partly(self.aftermath.outage, 1.0)
-        return state and attrs.evolve(self, remedy=remedy, flows=flows, state=state)
+        return None if state is None else attrs.evolve(self, remedy=remedy, flows=flows, state=state)
 
     def linearised(self) -> LinearLimits | None:
         """None if the Jacobian is singular. It is made anew once further limits have been broken."""
