@@ -72,7 +72,9 @@ def test_the_report_in_a_browser(named, tmp_path):
         assert ODD_NAME in page.inner_text("#answer")
 
         def picture():
-            return page.evaluate("[...document.querySelectorAll('.map .js-line')].map(line => line.getAttribute('d'))")
+            return page.evaluate(
+                "[...document.querySelectorAll('.map .shapelayer path')].map(line => line.getAttribute('d'))"
+            )
 
         pictures, rows = [picture()], page.locator("#outages tbody tr")
         for row in rows.all():

@@ -41,7 +41,7 @@ def day_charts(solution: Solution) -> list[Chart]:
     states = [solution.states[name] for name in names]
 
     def chart(title: str, lines: dict[str, Any]) -> Chart:
-        held = {name: np.asarray(values, float) for name, values in lines.items()}
+        held = {name: np.asarray(values, float).round(5) for name, values in lines.items()}
         return Chart(title, hours, names, [Line(name, np.r_[values, values[-1]]) for name, values in held.items()])
 
     power = pd.DataFrame([state.gen.p_mw for state in states])
@@ -55,7 +55,7 @@ def day_charts(solution: Solution) -> list[Chart]:
         charts.append(Chart("Stored energy (MWh)", hours, names, lines, holds=False))
     loading = [state.branch.loading_percent.max() for state in states]
     if not np.isnan(loading).all():
-        charts.append(chart("Worst loading (% of the rating)", {"worst branch": loading}))
+        charts.append(chart("Worst loading (% of the rating)", {"worst branch": np.round(loading, 1)}))
     voltages = pd.DataFrame([state.bus.vm_pu for state in states])
     charts.append(chart("Voltage (pu)", {"highest": voltages.max(axis=1), "lowest": voltages.min(axis=1)}))
     if periods.cost.notna().any():

@@ -185,6 +185,10 @@ class Reporting:
         if self.how is None and findings is not None and len(findings.table):
             findings = beside_given(self.study, findings, how)
         self._as_given = how.note
+        if how.runs_at == "setpoints" and (count := plan.outages_violated_before):
+            self._rules.append(
+                f"At the AC-OPF without security, in place of the setpoints, {count:,} outages are violated."
+            )
         if how.runs_at:
             given = scene.view(how.optimum, False) if how.optimum else self._at_setpoints(scene, how.network, response)
             given = attrs.evolve(given, marks=scene.marks_of_open_points())

@@ -205,9 +205,9 @@ class GridMap {
     this.pixels = ([x, y]) => [width / 2 + (x - this.centre[0]) * this.scale, height / 2 - (y - this.centre[1]) * this.scale];
     this.inSight = (point) => this.pixels(point).every((value, at) => value >= 0 && value <= (at ? height : width));
     for (const panel of this.panels) {
-      const { traces, annotations } = panel.view ? this.drawing(panel.view, used) : { traces: [], annotations: [] };
+      const { traces = [], ...drawn } = panel.view ? this.drawing(panel.view, used) : {};
       Plotly.react(panel.plot, traces, {
-        width, height, annotations, xaxis: axis(width, 0), yaxis: axis(height, 1), margin: { l: 0, r: 0, t: 0, b: 0 },
+        ...drawn, width, height, xaxis: axis(width, 0), yaxis: axis(height, 1), margin: { l: 0, r: 0, t: 0, b: 0 },
         showlegend: false, hovermode: false, dragmode: "pan", font: { family: FONT },
       }, QUIET);
       if (!panel.listens) this.listen(panel);
@@ -219,16 +219,13 @@ class GridMap {
     const { places, units, buses: names, parent } = this.grid;
     const buses = view.buses.filter((bus) => this.inSight(places[bus]));
     const thin = buses.length > BUSES_DRAWN ? 0.55 : buses.length > BUSES_NUMBERED ? 0.8 : 1;
-    const lines = Object.fromEntries(Object.keys(LINES).map((kind) => [kind, { x: [], y: [] }]));
-    view.paths.forEach(([a, b, c, d, e, f], branch) => {
-      const line = lines[view.kindOf(branch)];
-      line.x.push(a, c, e, null);
-      line.y.push(b, d, f, null);
-    });
-    const traces = Object.entries(lines).filter(([, line]) => line.x.length).map(([kind, line]) => {
+    // One shape for each kind of line. A trace would make an element of every branch, which is slow in a large grid.
+    const lines = Object.fromEntries(Object.keys(LINES).map((kind) => [kind, ""]));
+    view.paths.forEach(([a, b, c, d, e, f], branch) => (lines[view.kindOf(branch)] += `M${a},${b}L${c},${d}L${e},${f}`));
+    const traces = [], shapes = Object.entries(lines).filter(([, path]) => path).map(([kind, path]) => {
       const { color, width, dash } = LINES[kind];
       used.add(LINES[kind]);
-      return { ...line, name: kind, mode: "lines", line: { color, dash, width: width * thin } };
+      return { type: "path", path, xref: "x", yref: "y", layer: "below", line: { color, dash, width: width * thin } };
     });
 
     const notable = [...(this.found ? [this.found] : []), ...view.notable()].filter((item) => this.inSight(view.placeOf(item)));
@@ -264,7 +261,7 @@ class GridMap {
       numbers.y.push(places[bus][1] - offset[1] / this.scale);
       numbers.text.push(asText(text));
     }
-    return { traces: [...traces, numbers], annotations };
+    return { traces: [...traces, numbers], shapes, annotations };
   }
 
   /** Points along the branches, in pixels. */
