@@ -26,10 +26,13 @@ def factors(count: int) -> list[float]:
 
 def measure(case: Path, count: int, seconds: float, *flags: str, job: str = "opf") -> dict[str, Any]:
     periods = ",".join(map(str, factors(count)))
-    result = run_once(STORE / f"{case.stem}-{count}.json", case, seconds, "--periods", periods, *flags, job=job)
+    result = run_once(
+        STORE / f"{case.stem}-{count}{''.join(flags)}.json", case, seconds, "--periods", periods, *flags, job=job
+    )
     return {
         "case": case.stem,
         "periods": count,
+        "flags": " ".join(flags),
         "objective": result["objective"],
         "bound": result["lower_bound"],
         "seconds": round(result["wall"], 1),
@@ -47,7 +50,7 @@ def growth(cases: dict[str, Path]) -> list[dict[str, Any]]:
 
 
 def large(cases: dict[str, Path]) -> list[dict[str, Any]]:
-    return [measure(cases["case1354_pegase"], 24, 600, "-f", "ac", "--ramp", "0.3")]
+    return [measure(cases["case1354_pegase"], 24, 600, "-f", "ac", *flags) for flags in ([], ["--ramp", "0.3"])]
 
 
 def topology(cases: dict[str, Path]) -> list[dict[str, Any]]:

@@ -92,7 +92,7 @@ def test_other_statements_are_refused_with_their_line(tmp_path, monkeypatch, sta
     assert not (tmp_path / "executed").exists()
 
 
-@pytest.mark.parametrize("field", ["storage = [1 2 3]", "softlims.RATE_A = 1", "A = [1 0; 0 1]", "reserves.req = 50"])
+@pytest.mark.parametrize("field", ["shunt = [1 2 3]", "softlims.RATE_A = 1", "A = [1 0; 0 1]", "reserves.req = 50"])
 def test_what_is_not_modelled_is_refused_by_name(tmp_path, field):
     with pytest.raises(pf.InputError, match=f"{field.split()[0]} is not modelled"):
         pf.load(ring_with(tmp_path, tail=f"mpc.{field};"))

@@ -43,9 +43,8 @@ def test_what_changes_nothing_is_passed_over_with_a_note(tmp_path):
 
 
 def test_what_would_change_the_problem_is_refused_by_name(tmp_path):
-    row = "1 0 0 20 100 50 70 0.8 0.9 100 -50 70 0.1 0 0 0 1"
-    with pytest.raises(pf.InputError, match="storage"):
-        pf.load(as_file(tmp_path, triangle(), tail=f"mpc.storage = [{row}];"))
+    with pytest.raises(pf.InputError, match="shunt"):
+        pf.load(as_file(tmp_path, triangle(), tail="mpc.shunt = [1 0 20 1];"))
 
 
 def test_a_block_counts_only_if_its_condition_holds(tmp_path):
