@@ -157,6 +157,15 @@ def test_a_day_has_its_charts(tmp_path):
         pf.plot_day(pf.OPF(network).solve())
 
 
+def test_what_is_switched_between_periods_is_listed(tmp_path):
+    network = pglib("case5_pjm")
+    day, switched = pf.OPF(network, periods=[1, 1]).solve(workers=1), pf.OTS(network, switchable=[5]).solve(workers=1)
+    early, late = day.states
+    opened = attrs.evolve(day.states[late], branch=switched.branch, open_branches=[5])
+    words, _ = reported(tmp_path, network, attrs.evolve(day, states={early: day.states[early], late: opened}))
+    assert f"Do this {late} open branch 5" in words
+
+
 def test_a_result_without_a_plan_says_why(tmp_path):
     network = pglib("case5_pjm")
     proof = pf.OPF(network.with_load(2), pf.SOC()).solve()

@@ -10,6 +10,7 @@ import pandas as pd
 from powerforms.errors import some
 from powerforms.network.actions import Action, bare
 from powerforms.network.data import Network
+from powerforms.presentation.changes import changes_between
 from powerforms.presentation.contents import Contents
 from powerforms.presentation.scene import View, called
 from powerforms.results.columns import as_rows
@@ -101,7 +102,7 @@ def _headline(contents: Contents) -> str:
         verb = "breaks a limit or cuts" if unsafe <= 1 else "break a limit or cut"
         return f"{f'{unsafe:,}' if unsafe else 'None'} of {counted(len(table), 'outage')} {verb} a bus off."
     if plan is None:
-        return _NO_PLAN.get(result.status, "No plan was found, which does not prove that there is none.")
+        return _NO_PLAN.get(result.status, "No plan was found, but none is ruled out.")
     if not plan.ac_feasible:
         return f"This is no plan to carry out: the point of the model {plan.formulation} is not AC-feasible."
     kinds = [action.kind for action in contents.scene.actions]
@@ -116,7 +117,10 @@ def _headline(contents: Contents) -> str:
     if not parts:
         return "Nothing needs to change." if len(plan.redispatch) else "Switch nothing, and run the dispatch below."
     sentence = " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
-    varies = len({(*state.open_branches, *state.closed_branches) for state in result.states.values()}) > 1
+    varies = (
+        changes_between(result)
+        or len({(*state.open_branches, *state.closed_branches) for state in result.states.values()}) > 1
+    )
     return f"{sentence[0].upper()}{sentence[1:]}{f' in {contents.state}' * bool(varies and contents.state)}."
 
 

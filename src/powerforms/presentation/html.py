@@ -4,21 +4,19 @@ import base64
 import hashlib
 import json
 import re
-from collections.abc import Iterator
 from importlib import resources
 from pathlib import Path
 from typing import Any
 
 from powerforms.basics.files import PathLike, check_writable
 from powerforms.errors import InputError, import_extra
-from powerforms.network.actions import from_row
 from powerforms.presentation.answer import NOTICED, answer_of, in_words
+from powerforms.presentation.changes import changes_between
 from powerforms.presentation.contents import Contents
 from powerforms.presentation.page_data import broken_limit, page_data
 from powerforms.presentation.scene import called
 from powerforms.results.columns import as_rows
 from powerforms.results.security_summary import remedy_in_words
-from powerforms.results.solution import Solution, StateTables
 from powerforms.results.steps_summary import REDISPATCH_FIRST, verdict
 from powerforms.results.summary import number
 
@@ -66,34 +64,6 @@ def _fixed(value: float | None, digits: int, sign: str = "") -> str:
     return "" if value is None else f"{round(value, digits) + 0.0:{sign},.{digits}f}"
 
 
-def _changes_between(result: Solution) -> list[tuple[str, str]]:
-    """By period: what is switched at its start, if anything."""
-    found, before = [], None
-    for name in result.periods.index if result.states else ():
-        state = result.states[name]
-        if before is not None and (words := list(_changes(before, state))):
-            found.append((name, "; ".join(words)))
-        before = state
-    return found
-
-
-def _changes(before: StateTables, after: StateTables) -> Iterator[str]:
-    closed = after.branch.closed.astype(bool)
-    for label, closes in closed[closed != before.branch.closed].sort_values(ascending=False).items():
-        yield f"{'close' if closes else 'open'} {called('branch', label)}"
-    for table in ("taps", "shunts"):
-        old, new = (
-            {row["id"]: str(from_row({"action": table[:-1], **_whole(row)})) for row in as_rows(getattr(state, table))}
-            for state in (before, after)
-        )
-        yield from (words for label, words in new.items() if words != old.get(label))
-        yield from (f"{table[:-1]} {label} back to where it was as given" for label in old if label not in new)
-
-
-def _whole(row: dict[str, Any]) -> dict[str, Any]:
-    return row | {key: int(row[key]) for key in ("position", "step") if row.get(key) is not None}
-
-
 def _tables(contents: Contents) -> dict[str, Any]:
     plan, result, network = contents.plan, contents.result, contents.scene.network
     notes = [*(network.notes if result is None else result.notes), *contents.rules]
@@ -121,5 +91,5 @@ def _tables(contents: Contents) -> dict[str, Any]:
         "unit_buses": dict(zip(network.generators.id, network.buses.id[network.generators.bus], strict=True)),
         "setpoints": as_rows(plan.voltage_setpoints),
         "remaining": as_rows(plan.remaining),
-        "changes": _changes_between(result),
+        "changes": changes_between(result),
     }
