@@ -140,3 +140,10 @@ def test_closing_does_not_undo_an_edit():
 def test_an_edit_that_cannot_be_made_is_refused(edit, words):
     with pytest.raises(pf.InputError, match=words):
         edit(pf.load(meshed()))
+
+
+@pytest.mark.parametrize("value", [1.05, [1.05] * 5, np.ones(1)])
+@pytest.mark.parametrize(("table", "column"), [("buses", "load"), ("branches", "tap"), ("generators", "p_max")])
+def test_a_column_that_is_no_array_of_the_right_length_is_refused(table, column, value):
+    with pytest.raises(pf.InputError, match=f"{column} must be a NumPy array with an entry for each of the . {table}"):
+        attrs.evolve(getattr(pf.load("pglib_opf_case5_pjm"), table), **{column: value})

@@ -2,7 +2,7 @@ import itertools
 
 import pandapower.networks as pn
 import pytest
-from grids import RING, certified, pglib, pypower_cost
+from grids import RING, case, certified, pglib, pypower_cost
 from outage_flows import Setpoints, after, excess, is_meshed, is_whole, meshed_case, outages_of
 from scipy.optimize import minimize
 
@@ -94,19 +94,29 @@ def test_the_secure_dispatch_of_five_buses():
         (pf.OPF, pf.DC()),
         (pf.OPF, pf.QCExtremePoint()),
         (pf.OTS, pf.DC()),
-        (pf.OTS, pf.SOC()),
     ],
 )
 def test_security_composes_with_any_formulation(problem, formulation):
     options = {"switchable": [6, 7]} if problem is pf.OTS else {}
     true = problem(GRID, security="strict", **options).solve(workers=1).objective
     plain, secure = (problem(GRID, formulation, security=at, **options).solve(workers=1) for at in ("none", "strict"))
-    assert secure.objective > plain.objective * (
-        0.9999 if formulation == pf.SOC() else 1.01
-    )  # flows need no angles there
+    assert secure.objective > plain.objective * 1.01
     assert (secure.lower_bound or 0) <= true * (1 + 1e-6)
     if formulation.kind != "relaxation":
         assert secure.objective == pytest.approx(true, rel=1e-5 if formulation.kind == "exact" else 0.1)
+
+
+@pytest.mark.parametrize("problem", [pf.OPF, pf.OTS])
+def test_security_raises_the_soc_bound_to_the_true_cost(problem):
+    """SOC has no angles, so it can reroute any loop flow. It cannot pass the 60 MVA that are left to the cheap unit."""
+    grid = case(
+        [0, 70, 30], [(1, 250, 12), (3, 250, 35)], [(1, 2, 0.08, 60, 30), (1, 2, 0.08, 60, 30), (2, 3, 0.1, 400, 30)]
+    )
+    plain, secure = (problem(grid, pf.SOC(), security=at).solve(workers=1) for at in ("none", "strict"))
+    true = pf.OPF(grid, security="strict").solve()
+    assert excess(grid, true) == pytest.approx(0, abs=1e-5)
+    assert plain.lower_bound == pytest.approx(pypower_cost(grid), rel=0.01)
+    assert 1.5 * plain.lower_bound < 0.97 * true.objective < secure.lower_bound <= true.objective * (1 + 1e-6)
 
 
 def test_fewer_outages_and_higher_ratings_cost_less():

@@ -270,6 +270,6 @@ def probe(source: Shared, targets: list[Target], clock: Clock) -> Array:
         prober.optimum(clock)
     for at, target in enumerate(targets):
         if not clock.expired:
-            solves, watch = prober.solves, Clock()
-            found[:, at] = prober.answer(target, clock), watch.elapsed * (prober.solves > solves)
+            solves, stopwatch = prober.solves, Clock()
+            found[:, at] = prober.answer(target, clock), stopwatch.elapsed * (prober.solves > solves)
     return found

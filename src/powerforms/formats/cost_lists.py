@@ -52,8 +52,8 @@ def with_costs(network: Network, prices: Prices) -> Network:
     notes += notes_of(prices)
     if len(others := generators.id[~listed[: len(generators)] & (generators.p_min < generators.p_max)]):
         notes += (f"The costs do not list these generators, which keep {cost}: {some(others)}.",)
-    if idle := [label for label in by_unit if label not in place]:
-        notes += (f"These are out of service or not controllable, so their prices play no part: {some(idle)}.",)
+    if unused := [label for label in by_unit if label not in place]:
+        notes += (f"These are out of service or not controllable, so their prices play no part: {some(unused)}.",)
     return attrs.evolve(network, costs=attrs.evolve(costs, polynomial=polynomial, origin=origin, **pieces), notes=notes)
 
 

@@ -27,7 +27,7 @@ from powerforms.solvers.compilers.affine import Reader
 from powerforms.solvers.compilers.expressions import spans
 from powerforms.solvers.compilers.linear_rules import Rules, bounds_of
 
-_IDLE = 100  # a rating this many times what its branch can carry stands for none
+_OUT_OF_REACH = 100  # a rating this many times what its branch can carry stands for none
 
 
 @contextlib.contextmanager
@@ -71,7 +71,7 @@ def _adjustable(model: Model) -> Adjustable | None:
 
 def register(model: Model, formulation: Any) -> Grid:
     declared, posed = model.declared, model.network
-    network, (lower, upper) = _without_idle_ratings(posed), _status_bounds(model)
+    network, (lower, upper) = _without_huge_ratings(posed), _status_bounds(model)
     narrowing = None
     if adjustable := _adjustable(model):
         network = adjustable.unlimited(network)
@@ -165,13 +165,13 @@ def _narrowed(network: Network, by: Narrowing) -> Network:
     )
 
 
-def _without_idle_ratings(network: Network) -> Network:
+def _without_huge_ratings(network: Network) -> Network:
     """A huge number for "no limit" would spoil the scaling of every row that it enters."""
     branches = network.branches
     admittance = abs(branches.y_ff) + abs(branches.y_ft) + abs(branches.y_tf) + abs(branches.y_tt)
-    most = _IDLE * admittance * max(network.buses.vm_max.max(), 1) ** 2
-    idle = [np.isfinite(rating) & (rating > most) & (admittance > 0) for _, rating in branches.ends()]
-    if not np.any(idle):
+    most = _OUT_OF_REACH * admittance * max(network.buses.vm_max.max(), 1) ** 2
+    huge = [np.isfinite(rating) & (rating > most) & (admittance > 0) for _, rating in branches.ends()]
+    if not np.any(huge):
         return network
-    ratings = np.where(idle, np.inf, [branches.rating_from, branches.rating_to])
+    ratings = np.where(huge, np.inf, [branches.rating_from, branches.rating_to])
     return attrs.evolve(network, branches=attrs.evolve(branches, rating_from=ratings[0], rating_to=ratings[1]))

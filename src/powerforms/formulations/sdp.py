@@ -62,7 +62,7 @@ class SDP(SOC):
 
     def constraint_semidefinite(self, model: Model, z: cp.Expression) -> None:
         """[[Re W, -Im W], [Im W, Re W]] ⪰ 0 on each clique. Hijazi et al., (41)."""
-        pairs, buses, idle = model.pairs, len(model.network.buses), model.cache["open products"]
+        pairs, buses, when_open = model.pairs, len(model.network.buses), model.cache["open products"]
         groups = _cliques(model, self._also_joined(model))
         if not groups:
             return
@@ -74,8 +74,8 @@ class SDP(SOC):
         reach = magnitude_range(model, tail[new], head[new])[1]
         fill = [model.variable(name, new.sum(), -reach, reach) for name in ("fill wr", "fill wi")]
         spread = selection(np.flatnonzero(pairs.switchable), len(pairs)).T
-        real = cp.hstack([model.w, model.wr + spread @ idle.real, fill[0]])
-        imag = cp.hstack([np.zeros(buses), model.wi + spread @ idle.imag, fill[1]])
+        real = cp.hstack([model.w, model.wr + spread @ when_open.real, fill[0]])
+        imag = cp.hstack([np.zeros(buses), model.wi + spread @ when_open.imag, fill[1]])
         gram = model.cache["gram"] = Gram(buses, np.r_[known, wanted[new]], cp.hstack([real, imag]))
         for group in groups:
             values = gram.rows(*(side.ravel() for side in np.broadcast_arrays(group[:, :, None], group[:, None])))

@@ -39,8 +39,16 @@ class _Table:
         return attrs.asdict(self, recurse=False)  # type: ignore[arg-type]
 
     def __attrs_post_init__(self) -> None:
-        for column in self._columns().values():
+        for column in self._checked_columns():
             column.setflags(write=False)
+
+    def _checked_columns(self) -> list[Array]:
+        columns = {name: column for name, column in self._columns().items() if name != "origin" or column is not None}
+        for name, column in columns.items():
+            if not isinstance(column, np.ndarray) or column.shape[:1] != (len(self),):
+                table = type(self).__name__.lower()
+                raise InputError(f"{name} must be a NumPy array with an entry for each of the {len(self)} {table}")
+        return list(columns.values())
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -90,6 +98,7 @@ class Branches(_Table):
     origin: Array = attrs.field(default=None, repr=False)  # see `network.taps`; never given by hand
 
     def __attrs_post_init__(self) -> None:
+        self._checked_columns()
         for name, column in following_taps(self).items():
             object.__setattr__(self, name, column)
         super().__attrs_post_init__()

@@ -80,7 +80,9 @@ def with_taps(network: Network, ratio: Any, shift_degree: Any) -> Network:
             raise InputError(f"ratios and shifts come as a dict by branch id, not as {type(named).__name__}")
         changed[column] = getattr(branches, column).astype(float)
         for label, value in () if named is None else named.items():
-            changed[column][network.branch_mask([label])] = unit * _numbers(value, "a ratio or a shift")
+            if (number := _numbers(value, "a ratio or a shift")).size != 1:
+                raise InputError(f"branch {label} takes one ratio and one shift, not {number.size}")
+            changed[column][network.branch_mask([label])] = unit * number
     return _with_references(attrs.evolve(network, branches=attrs.evolve(branches, **changed)))
 
 

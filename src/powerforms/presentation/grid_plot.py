@@ -79,7 +79,7 @@ def _draw_branches(panel: Any, scene: Scene, view: View, result: Solution) -> An
         if marked.any():
             panel.add_collection(lines(paths[marked], label=label, **style))
     bridges = points[network.branch_mask(result.new_bridges), 1]
-    _scatter(panel, bridges, "New bridge", s=6 + 9 * size**2, c="magenta", marker="d", zorder=4)
+    _scatter(panel, bridges, "Islanding risk", s=6 + 9 * size**2, c="magenta", marker="d", zorder=4)
     return colours
 
 

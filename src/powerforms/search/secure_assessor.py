@@ -40,10 +40,10 @@ class Assessor:
         if not point.is_complete:
             if point.penalised_cost >= min(progress.best_cost, self._cutoff):
                 return point
-            watch, found = Clock(), self.extended(point, everything=True)
+            stopwatch, found = Clock(), self.extended(point, everything=True)
             if found is None:
                 return None
-            point, progress.sweep_seconds, self._since_sweep = found, watch.elapsed, Clock()
+            point, progress.sweep_seconds, self._since_sweep = found, stopwatch.elapsed, Clock()
             for likely, each in zip(progress.likely, point.assessments, strict=True):
                 likely.update(each.critical(int(self._settings.critical * len(each.criterion.outages))))
         if not point.missed and point.penalised_cost < progress.best_cost:
