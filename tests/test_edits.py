@@ -75,12 +75,12 @@ def test_a_split_bus():
 def test_actions_apply_themselves_and_say_themselves():
     grid = meshed()
     grid["branch"][4, 10] = 0
-    network, actions = pf.load(grid), [Close(5), Open(6, from_bus=2, to_bus=1), TapStep(3, 1.02, 1.5, position=2)]
+    network, actions = pf.load(grid), [Close(5), Open(6, from_bus=2, to_bus=1), TapStep(3, 1.02, 1.5)]
     for action in actions:
         network = action.apply(network)
     grid["branch"][4:, 10], grid["branch"][2, 8:10] = (1, 0), (1.02, 1.5)
     assert cost(network) == pypower_cost(grid)
-    actions.append(Split(1, 5, [4, 6], gens=[1]))
+    actions[2:] = TapStep(3, 1.02, 1.5, position=2), Split(1, 5, [4, 6], gens=[1])
     assert [from_row(action.as_row()) for action in actions] == actions
     assert list(map(str, actions)) == [
         "close 5",
