@@ -56,6 +56,14 @@ def split_models(recipe: Recipe, stations: list[Station], tuning: Tuning, clock:
         raise InputError(
             f"{some(shared)}: a bus with a switched shunt cannot be split: leave it out of splittable or shunts"
         )
+    units, stores = declared.main_grid.posed.generators, declared.main_grid.posed.given.storage
+    lossy = [
+        label
+        for label, bus in zip(units.id, units.bus, strict=True)
+        if label in stores and (stores[label].r or stores[label].x) and any(each.at == bus for each in stations)
+    ]
+    if lossy:
+        raise InputError(f"the losses of {some(lossy)} depend on the voltage: leave its bus out of splittable")
     recipe = attrs.evolve(recipe, baseline=with_baseline(unsplit, model, clock).baseline)
     is_held = declared.security.level in ("no-worse", "strict") and not declared.security.corrective_actions
     limited = Scope.of(declared.main_grid) if is_held else None

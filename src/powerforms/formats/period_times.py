@@ -11,20 +11,26 @@ from powerforms.errors import InputError
 
 _CLOCK = re.compile(r"(?:(\d+) days?,? )?(\d{1,2}):(\d\d)(?::(\d\d)(?:\.\d+)?)?\s*([ap]m)?", re.IGNORECASE)
 _DATED = re.compile(r"\d[-./]\d+[-./]\d|\d:\d\d|\d[ -][A-Za-z]{3,9}[ -]\d|[A-Za-z]{3,9}\.? \d+, \d{4}|\d{8}T\d")
+_SERIALS = 25_569, 73_051  # the years 1970 to 2099, as a spreadsheet counts days
 _SLACK = 1.5 / 3600  # hours; a spreadsheet's times are rounded to seconds
 
 
 def names_and_hours(stamps: list[str], places: list[str], stated: Array | None) -> tuple[tuple[str, ...], Array | None]:
-    """The names of the periods, and their lengths if those are `stated` or follow. A gap or a repeat is refused."""
+    """The names of the periods, and their lengths if those are `stated` or follow. A gap or a repeat is refused.
+
+    The lengths are NaN where numbers go up by other steps than 1, as those could be of any unit.
+    """
     stamps = [" ".join(stamp.split()) for stamp in stamps]
     for stamp, place in zip(stamps, places, strict=True):
         if stamp in ("", "nan", "NaT", "None"):
             raise InputError(f"{place}: the period has no time")
     if all(re.fullmatch(r"-?\d+(?:[.,]\d+)?", stamp) for stamp in stamps):
         counts = np.array([float(stamp.replace(",", ".")) for stamp in stamps])
-        names = [f"{count:.15g}" for count in counts]
-        _steps(counts, names, places, None, is_even=stated is None)
-        return tuple(names), stated
+        if not (_SERIALS[0] < counts.min() < _SERIALS[1] and (counts % 1).any()):
+            names = [f"{count:.15g}" for count in counts]
+            step = _steps(counts, names, places, None, is_even=stated is None)
+            return tuple(names), stated if step in (None, 1) else np.full(len(names), np.nan)
+        stamps = [str(date) for date in pd.to_datetime(counts, unit="D", origin="1899-12-30").round("s")]
     if all(_CLOCK.fullmatch(stamp) for stamp in stamps):
         names, times = _times_of_day(stamps)
     elif any(_DATED.search(stamp) for stamp in stamps):

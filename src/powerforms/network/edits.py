@@ -234,6 +234,13 @@ def with_split(network: Network, bus: Id, new_bus: Id | None, moved: Mapping[str
         terminals={**given.terminals, **terminals},
         load_buses=given.load_buses | ({new_bus} if buses.id[at] in given.load_buses else set()),
         fixed_units={**given.fixed_units, **{label: (new_bus, given.fixed_units[label][1]) for label in fixed}},
+        loads={
+            label: (
+                new_bus if label in fixed or (whole_load and label not in staying and listed[own] == at) else own,
+                s,
+            )
+            for label, (own, s) in given.loads.items()
+        },
     )
     return _with_references(
         attrs.evolve(

@@ -59,6 +59,10 @@ class Horizon:
     def lengths(self, network: Network) -> Array:
         """The hours of each period."""
         count, stamped = (len(self.periods.names), self.periods.hours) if self.periods else (1, None)
+        if stamped is not None and np.isnan(stamped).any():
+            if self.hours is None:
+                raise InputError("the periods' numbers do not go up by 1: say with hours how long one lasts")
+            stamped = None
         if self.hours is None:
             return np.full(count, network.given.hours) if stamped is None else stamped
         if np.shape(self.hours) not in ((), (count,)):
