@@ -103,11 +103,12 @@ class Bounding:
 
     def _states_first(self, problem: Subproblem) -> Steps:
         """Where outages make up most of the cost, their states do more for the bound than anything else."""
-        pays = self._relaxation.secure
-        while pays and (best := self._search.best) and best.value - problem.bound > BOUND.wide_gap * abs(best.value):
+        tries = BOUND.vain_state_rounds if self._relaxation.secure else 0
+        while tries and (best := self._search.best) and best.value - problem.bound > BOUND.wide_gap * abs(best.value):
             before = problem.bound
-            has_grown = yield from self._add_states(problem, BOUND.first_state_solves)
-            pays = has_grown and problem.bound - before > BOUND.rising * (best.value - before)
+            if not (yield from self._add_states(problem, BOUND.first_state_solves)):
+                return
+            tries -= problem.bound - before <= BOUND.rising * min(best.value - before, abs(before))
 
     def _with_free_integers(self, problem: Subproblem) -> Steps:
         tree: Tree | None = problem.new_tree() if self._relaxation.exact_at_leaves else None

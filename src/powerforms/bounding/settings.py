@@ -24,7 +24,8 @@ class BoundSettings:
     tree_state_solves: int = 800  # that must still fit the time with them, if there are integers to branch on,
     leaf_state_solves: int = 20  # and if there are none
     first_state_solves: int = 5  # and before all else,
-    wide_gap: float = 0.4  # while the gap is more than this share of the cost
+    wide_gap: float = 0.4  # while the gap is more than this share of the cost,
+    vain_state_rounds: int = 3  # and until so many rounds have gained little: the dearest outages may be the loosest
 
     # Tightening and branching in turn
     trial_seconds: tuple[float, ...] = (0.4, 1.5)  # short tries first, in case the tree is small
