@@ -40,8 +40,8 @@ def changes_for(network: Network, solution: Solution, state: str | None, as_read
     hanging = spare.intersection((as_read or network).branches.id)  # open at one end, and so in the network
     moved = {*solution.open_branches, *solution.closed_branches, *solution.fixed_branches}
     network = as_solved(network, solution)
-    if state:
-        network = _at_loads_of(network, solution, state, follow=as_read is not None)
+    if state := solution._state:
+        network = at_loads_of(network, solution, state, follow=as_read is not None)
     point = balanced_point(network, solution)
     actions: list[Action] = [
         Close(label) if closed else Open(label)
@@ -63,7 +63,7 @@ def refuse_edit(network: Network, edit: str, ids: Any) -> None:
         )
 
 
-def _at_loads_of(network: Network, solution: Solution, state: str, follow: bool) -> Network:
+def at_loads_of(network: Network, solution: Solution, state: str, follow: bool) -> Network:
     """A result holds no loads, but its flows tell what each bus draws, provided that they are this network's."""
     point = point_of(network, solution)
     if "balance" not in point.violations(network):

@@ -121,6 +121,7 @@ class Solution:
     loads: pd.DataFrame = attrs.field(factory=lambda: table("loads"), metadata=_ADDED)
     offers: pd.DataFrame = attrs.field(factory=lambda: table("offers"), metadata=_ADDED)
     _unsaved: frozenset[tuple[str, str]] = frozenset()  # ("variables" or "duals", name) of those that we named
+    _state: str = ""  # its name, if this is one state of another result
 
     @property
     def gap(self) -> float | None:
@@ -161,7 +162,12 @@ class Solution:
         fields["remedies"] = self.remedies[self.remedies.state.isna() | (self.remedies.state == name)]
         fields["storage"] = self.storage[self.storage.state.isna() | (self.storage.state == name)]
         fields["periods"] = self.periods[self.periods.index == name]
-        return attrs.evolve(self, **fields, actions=actions, remaining=remaining, states={})
+        return attrs.evolve(self, **fields, actions=actions, remaining=remaining, states={}, state=name)
+
+    def _shown_state(self) -> str:
+        """The name of the state that the tables are of, if the problem had several."""
+        shown = (name for name, state in self.states.items() if state.bus.equals(self.bus))
+        return self._state or next(shown, "")
 
     def _state_named(self, name: Any) -> str:
         """A period may also be given as the number or the time stamp that it is named after."""
@@ -172,7 +178,7 @@ class Solution:
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data, ready for `json.dumps`. NaN becomes None."""
-        fields = attrs.asdict(self, recurse=False, filter=lambda field, _: field.name != "_unsaved")
+        fields = attrs.asdict(self, recurse=False, filter=lambda field, _: not field.name.startswith("_"))
         data = {"format": FORMAT, **fields, "gap": self.gap, "saving": self.saving}
         for name in COLUMNS:
             data[name] = as_rows(data.pop(name))
@@ -200,7 +206,7 @@ class Solution:
     def _from_dict(cls, data: dict[str, Any]) -> "Solution":
         if data["format"] != FORMAT:
             raise ValueError(f"its format is {data['format']!r}, and only {FORMAT} is known")
-        stored = [field for field in attrs.fields(cls) if field.name != "_unsaved"]
+        stored = [field for field in attrs.fields(cls) if not field.name.startswith("_")]
         fields = {field.name: data[field.name] for field in stored if field.name in data or not field.metadata}
         for name, value in fields.items():
             if name in COLUMNS:

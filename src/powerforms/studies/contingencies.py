@@ -16,6 +16,7 @@ from powerforms.basics.arrays import Array
 from powerforms.basics.files import PathLike
 from powerforms.driver.routing import working
 from powerforms.errors import InputError, some
+from powerforms.formats.changes import at_loads_of
 from powerforms.formats.choices import as_solved
 from powerforms.formats.load import is_pandapower_net, load
 from powerforms.formats.outage_lists import read_outages
@@ -111,6 +112,19 @@ def plan_in(solution: Solution | PathLike | None, state: str | None) -> Solution
     return (solution if isinstance(solution, Solution) else Solution.load(solution)).in_state(state)
 
 
+def _in_state_of(network: Network, plan: Solution) -> tuple[Network, list[str]]:
+    """The network with the loads of the plan's state, and notes on that."""
+    if not (state := plan._shown_state()):
+        return network, []
+    notes = [f"This is the state {state!r}. The result has {len(plan.states)}, of which `state` picks one."]
+    loaded, notes = at_loads_of(network, plan, state, follow=True), notes * (len(plan.states) > 1)
+    if loaded is network:
+        return network, notes
+    if network.given.fixed_units:  # the flows do not tell their power apart from the loads
+        raise InputError(f"the state {state!r} has other loads than {network.name}: give that state's network")
+    return loaded, [*notes, f"The loads are those of the state {state!r}, not the grid's own."]
+
+
 def _as_flag(value: Any) -> Any:
     return bool(value) if isinstance(value, int | np.bool_) else value
 
@@ -147,9 +161,11 @@ class OutageStudy:
     def of(self, network: Network, plan: Solution | None, lists_violations: bool = False) -> Findings:
         unsplit = as_solved(network, attrs.evolve(plan, splits=plan.splits[:0])) if plan and len(plan.splits) else None
         network, response = network if plan is None else as_solved(network, plan), self._response(network, plan)
+        about_state = list[str]()
         if plan is None:
             operation = at_setpoints(network, response)
         else:
+            network, about_state = _in_state_of(network, plan)
             running = ~among(set(plan.units_off), network.generators.id) if plan.slack or plan.units_off else None
             operation = Operation.of(network, balanced_point(network, plan), running)
         limits, selection = (
@@ -173,7 +189,7 @@ class OutageStudy:
             "slack": response.slack,
             "slack_units": slack_units(network, operation.running) if response.slack == "single" else [],
             "enforce_q_limits": bool(response.enforce_q_limits),
-            "notes": [*already, *notes, *notes_of(self.outages)],
+            "notes": [*about_state, *already, *notes, *notes_of(self.outages)],
         }
         doubts = notes[-1:] * nothing_is_rated(network, limits) if selection.outages else [" ".join(notes)]
         return Findings(table, broken, response, doubts, Analysis(network, *settings), selection.outages)
