@@ -173,38 +173,44 @@ def proposed(
 
 
 def screened(
-    source: Shared, base: SplitPlan, buses: Sequence[int], cutoff: float, clock: Clock
+    source: Shared, base: SplitPlan, buses: Sequence[int], cutoff: float, turn: Clock, clock: Clock
 ) -> tuple[dict[int, float] | None, SplitPlan | None]:
-    """Add to the plan the split at each of these buses in turn. Returns the costs of those tried, and the best plan.
+    """Add to the plan the split at each of these buses. Returns the costs of those tried, and the best plan.
 
     A cost is infinite if the split is not allowed, or seems to cost more than `cutoff`. There are none if the
-    limits on actions leave no room for a split.
+    limits on actions leave no room for a split. After its `turn` it begins no further split.
     """
-    if clock.expired:
-        return {}, None
     ac = source.get()
     ac.clock, network, x = Clock(clock.left), ac.model.declared.main_grid.posed, _vector(ac, base)
-    trials, closed = Trials(ac), x[ac.integers[ac.switching.columns]] > 0.5
+    closed = x[ac.integers[ac.switching.columns]] > 0.5
     couplers = {each.station.at: each.coupler for each in network.given.busbars}
     topologies = {at: ac.switching.flipped(closed, [ac.switching.group[couplers[at]]]) for at in buses}
     costs = {at: np.inf for at in buses if not ac.switching.allows(topologies[at])}
     if len(costs) == len(buses):
         return costs if any(_has_room(ac, topologies[at]) for at in buses) else None, None
-    intact = _without_outages(ac)
-    warm, found = intact.solve(x[ac.integers], warm=Result(x)), dict[int, Result]()
-    for at in (at for at in buses if at not in costs and warm.x is not None and not ac.clock.expired):
-        found[at] = Trials(intact).screen(topologies[at], warm).result  # so far a jump misleads a cutoff
-    best = None
-    for at in sorted(found, key=lambda at: found[at].value):
-        result = found[at]
-        if result.value < cutoff and intact is not ac:
-            if ac.clock.expired:
-                continue
-            result = trials.screen(topologies[at], result, min(cutoff, best.value if best else np.inf)).result
-        costs[at] = result.value if result.x is not None else np.inf
-        if costs[at] < (best.value if best else cutoff):
+    intact, best = _without_outages(ac), None
+    warm = intact.solve(x[ac.integers], warm=Result(x))
+    for at in [at for at in buses if at not in costs and warm.x is not None]:
+        result = Trials(intact).screen(topologies[at], warm).result  # so far a jump misleads a cutoff
+        to_beat = best.value if best else cutoff
+        if result.value < to_beat and intact is not ac:
+            result = Trials(ac).screen(topologies[at], result, to_beat).result
+        if ac.clock.expired:
+            break
+        is_final = result.x is not None and (intact is ac or result.value < to_beat)
+        costs[at] = result.value if is_final else np.inf
+        if costs[at] < to_beat:
             best = ac.plan(result) or best
-    return costs, best and SplitPlan.of(best, network)
+        if turn.expired:
+            break
+    return costs, SplitPlan.of(best, network) if best else None
+
+
+def screened_in_turn(
+    source: Shared, base: SplitPlan, buses: Sequence[int], cutoff: float, turn: Clock, clock: Clock
+) -> tuple[dict[int, float] | None, SplitPlan | None]:
+    """For a further batch, which is left out once the turn is over."""
+    return ({}, None) if turn.expired else screened(source, base, buses, cutoff, turn, clock)
 
 
 def _vector(ac: ACModel, plan: SplitPlan) -> Array:

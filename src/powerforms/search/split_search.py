@@ -33,7 +33,8 @@ _KEPT = 4  # plans that a step leads to
 _COUPLERS = 12  # offered to the usual search, beside those of the plan
 _JOINT_SHARE = 0.12  # of the time limit, for one such search
 _STEP_SHARE = 0.06  # and for the solves of one step
-_FINISHING_SHARE = 0.2  # at most
+_STUCK_SHARE = 0.3  # after which one that has begun is given up
+_FINISHING_SHARE = 0.2  # at most, for the worths
 _HORIZON = 600.0  # seconds that stand for a longer limit
 _PATIENCE = 12  # rounds without a gain, and as many more for each action of the best plan
 _NOISE = 0.6  # log-normal, on the estimates after the first round
@@ -223,7 +224,9 @@ class SplitSearch:
         key = lines.tobytes(), *sorted(splits.items())
         if key not in self._known and not self._is_ending:
             source = self._models.source(self._models.network(splits))
-            self._known[key] = yield from _call((split_plans.resolved, source, plan, lines, self._part(_STEP_SHARE, 5)))
+            self._known[key] = yield from _call(
+                (split_plans.resolved, source, plan, lines, self._part(_STUCK_SHARE, 10))
+            )
             self._offer(self._known[key])
         return self._known.get(key) or plan
 
@@ -260,11 +263,13 @@ class SplitSearch:
         return [batch for batch in batches if batch]
 
     def _screen(self, plan: SplitPlan, step: "_Step", batches: list[dict[int, Assignment]]) -> Phases:
-        cutoff, clock = plan.value - SEARCH.least_saving * abs(plan.value), self._part(_STEP_SHARE, 12)
+        cutoff = plan.value - SEARCH.least_saving * abs(plan.value)
+        clocks = self._part(_STEP_SHARE, 12), self._part(_STUCK_SHARE, 30)
+        first, further = split_plans.screened, split_plans.screened_in_turn
         sources = [self._models.source(self._models.network({**plan.splits, **batch})) for batch in batches]
         calls = [
-            (split_plans.screened, source, plan, list(batch), cutoff, clock)
-            for source, batch in zip(sources, batches, strict=True)
+            (first if number < self._workers else further, source, plan, list(batch), cutoff, *clocks)
+            for number, (source, batch) in enumerate(zip(sources, batches, strict=True))
         ]
         for batch, reply in zip(batches, (yield from _calls(calls)), strict=True):
             costs, best = reply or ({}, None)
