@@ -109,5 +109,6 @@ def balanced_point(network: Network, solution: Solution) -> Point:
     """The solution's point, provided that it is a power flow of this network."""
     point = point_of(network, solution)
     if point.violations(network).keys() & {"balance", "switch"}:
-        raise InputError(f"the result for {solution.case} is no power flow of {network.name} as that is now")
+        hint = "; it has several states, of which `state` picks one" * (len(solution.states) > 1)
+        raise InputError(f"the result for {solution.case} is no power flow of {network.name} as that is now{hint}")
     return point

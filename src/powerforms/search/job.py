@@ -157,7 +157,8 @@ class Search:
                 reason = "it had stopped gaining"
             elif not (searches.is_exhausted or self._wound_up) and self._is_ending:
                 reason = "the time was up"
-            log.info("Search ended after %d AC solves, as %s: %s.", searches.solves, reason, self._in_words(self.best))
+            solves = f"{searches.solves} AC solve{'s' * (searches.solves != 1)}"
+            log.info("Search ended after %s, as %s: %s.", solves, reason, self._in_words(self.best))
 
     # 1. The first solve
 

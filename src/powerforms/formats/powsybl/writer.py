@@ -71,8 +71,8 @@ class PlanWriter:
         closed = {action.id for action in changes.actions if isinstance(action, Close)}
         network, now = changes.network, terminals.index.isin(after.index)
         needed = terminals.index.isin(before.index) & ~terminals.element.isin([*opened, *changes.lost_units])
-        idle = network.branches.id[~changes.point.closed]
-        if len(cut := pd.Index(terminals.element[needed]).difference([*terminals.element[now], *idle])):
+        left_open = network.branches.id[~changes.point.closed]
+        if len(cut := pd.Index(terminals.element[needed]).difference([*terminals.element[now], *left_open])):
             raise InputError(f"{network.name}: the breakers that carry out the plan also cut off {some(cut)}")
         if len(extra := terminals.element[now & ~needed & ~terminals.element.isin(closed)].unique()):
             raise InputError(f"{network.name}: the breakers that carry out the plan leave {some(extra)} connected")
