@@ -113,6 +113,8 @@ def faults(path: Path, result: dict[str, Any]) -> list[str]:
         table[:, column] = [row[number] for number in table[:, column]]
     before = nx.number_connected_components(nx.Graph(branch[branch[:, 10] > 0, :2].tolist()))
     branch[np.array(result["open_branches"], int) - 1, 10] = 0
+    for tap in result.get("taps", ()):
+        branch[tap["id"] - 1, 8:10] = tap["ratio"], tap["shift_degree"]
     branch = branch[branch[:, 10] > 0]
     after = nx.Graph(branch[:, :2].tolist())
     after.add_nodes_from(range(len(bus)))
