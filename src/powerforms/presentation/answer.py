@@ -212,8 +212,10 @@ def _warnings(contents: Contents) -> Iterator[str]:
             f"With the plan, {amount(plan.exposed_mw)} MW of load hangs on a single branch where it did not before: "
             f"{some((called('branch', label) for label in plan.new_bridges), 5)}."
         )
-    if plan is None and contents.intact.given is not None and (beyond := _beyond(contents, contents.intact.given)):
-        yield f"Beyond their limits even without an outage: {some(beyond, 5)}."
+    if contents.intact.given is not None and (beyond := _beyond(contents, contents.intact.given)):
+        count = None if plan is None else plan.outages_violated_before
+        rest = f" Mending only that, without security, would leave {counted(count or 0, 'outage')} violated."
+        yield f"As given, beyond a limit even without an outage: {some(beyond, 5)}." + rest * bool(count)
 
 
 def _beyond(contents: Contents, view: View) -> list[str]:
@@ -257,6 +259,8 @@ def _coverage(contents: Contents) -> Iterator[tuple[bool, str]]:
                 yield note.startswith("Checked"), note.replace("Checked", "An AC power flow for", 1)
     elif contents.intact.planned is not None and np.isnan(contents.intact.planned.loading).all():
         yield False, "Loadings, since no branch has a rating."
+    if table is not None and contents.emergency_factor != 1:
+        yield True, f"After an outage, the ratings are multiplied by {contents.emergency_factor:g}."
     if contents.steps is not None and len(contents.steps):
         yield True, "An AC power flow after each step, with every bus supplied."
         yield False, "Outages between the steps."

@@ -29,6 +29,7 @@ class Contents:
     as_given: str = ""  # how the grid is run without the plan
     intact: Views
     outages: pd.DataFrame | None = None  # from `contingencies`, the worst first
+    emergency_factor: float = 1.0
     lost: Mapping[Id, str] = attrs.Factory(dict)  # what each outage takes out, in words
     after_outage: Mapping[Id, Views] = attrs.Factory(dict)
     remedies: Mapping[Id, dict[str, Any]] = attrs.Factory(dict)  # rows as in a result

@@ -109,8 +109,6 @@ class Reporting:
             tables_in_order(solved, plan)
         scene = Scene.of(solved, plan)
         intact, findings, steps = self._without_plan(scene) if plan is None else self._with_plan(scene, plan)
-        if self.study.emergency_factor != 1:
-            self._rules.append(f"After an outage, the ratings are multiplied by {self.study.emergency_factor:g}.")
         outages = {} if findings is None else self._outages(scene, plan, findings)
         return Contents(
             scene=scene,
@@ -120,6 +118,7 @@ class Reporting:
             as_given=self._as_given,
             intact=intact,
             steps=steps,
+            emergency_factor=self.study.emergency_factor,
             rules=self._rules,
             omissions=self._omissions,
             origin=self.origin,
