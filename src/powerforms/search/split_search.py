@@ -107,8 +107,8 @@ class SplitSearch:
     @property
     def _seconds_left(self) -> float:
         """Less those that are kept for the worth of each action."""
-        solves = 6 + 2 * min(len(self._actions(self.best)), 10) if self.best and self._actions(self.best) else 0
-        needed = 1.5 * bool(solves) + solves * (self.first.seconds if self.first else 0)
+        solves = 8 + 2 * min(len(self._actions(self.best)) if self.best else 0, 10)
+        needed = 1.5 + solves * (self.first.seconds if self.first else 0)
         return self._clock.left - min(needed, _FINISHING_SHARE * self._clock.limit)
 
     def _part(self, share: float, solves: float) -> Clock:
