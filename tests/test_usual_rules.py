@@ -318,3 +318,37 @@ def test_an_option_of_a_subclass_by_the_same_name_stays_its_own():
 
     right = pf.OPF(meshed_case(), security="strict").solve().objective
     assert Own(meshed_case(), security="strict").solve().objective == pytest.approx(right)
+
+
+def with_a_fixed_unit(factor):
+    net = pp.create_empty_network(sn_mva=100)
+    pp.create_buses(net, 3, 110, min_vm_pu=0.9, max_vm_pu=1.1)
+    pp.create_ext_grid(net, 0)
+    for ends in ((0, 1), (0, 1), (1, 2)):
+        pp.create_line(net, *ends, 10, "149-AL1/24-ST1A 110.0", max_loading_percent=100)
+    pp.create_load(net, 2, factor * 120, factor * 10)
+    pp.create_sgen(net, 2, factor * 100)
+    return net
+
+
+def test_a_fixed_unit_of_a_scaled_grid_is_lost_with_what_it_then_produces():
+    scaled, net = pf.load(with_a_fixed_unit(1)).with_load(0.8), with_a_fixed_unit(0.8)
+    table = pf.contingencies(scaled, outages=["sgen:0", "line:2"]).set_index("id")
+    net.sgen["in_service"] = False
+    pp.runpp(net, numba=False)
+    assert table.loading_percent["sgen:0"] == pytest.approx(net.res_line.loading_percent.max(), abs=1e-3)
+    assert table.cut_off_mw["line:2"] == pytest.approx(96)
+    plan = pf.OPF(scaled, security="best-effort", outages=["sgen:0"]).solve()
+    assert plan.remaining.element.tolist() == ["line:2"]
+
+
+def test_the_bound_prices_an_overload_at_the_end_with_the_higher_rating_as_the_plan_does():
+    """Bus 1 feeds a reactive loss, so its end carries much more than that of bus 2."""
+    grid = case([0, 100], [(1, 1000, 10)], [(1, 2, 0.4, 0, 360), (1, 2, 0.4, 0, 360)])
+    grid["gen"][:, 3:5], grid["bus"][:, 11:13] = (1000, -1000), (1.1, 0.5)
+    grid["bus"][:, 3] = 0, 20
+    net = pf.load(grid)
+    given = attrs.evolve(net.given, emergency_from={1: 0.55, 2: 0.55}, emergency_to={1: 0.5, 2: 0.5})
+    net = attrs.evolve(net, given=given)
+    plan, relaxed = (pf.OPF(net, each, security="best-effort").solve() for each in (pf.ACPolar(), pf.SOC()))
+    assert 0.99 * plan.objective < relaxed.lower_bound <= plan.objective * (1 + 1e-6)

@@ -113,7 +113,7 @@ class Analysis:
         position = {label: row for row, label in enumerate(network.buses.id)}
         for bus, power in given.fixed_units.values():
             if bus in position:
-                load[position[bus]] += given.load_factor * max(power.real, 0)
+                load[position[bus]] += max(power.real, 0)
         units = Units.of(network)
         drawn = -self.operation.generation.real.clip(max=0) * (~units.dc_end & ~units.named)
         return load.clip(min=0) + np.bincount(network.generators.bus, drawn * (network.generators.p_min < 0), len(load))

@@ -97,5 +97,5 @@ def fixed_units_of(network: Network, outage: Outage) -> list[tuple[int, complex]
     given, found = network.given, []
     for unit in outage.fixed_units:
         label, power = given.fixed_units[unit]
-        found.append((int(np.flatnonzero(network.buses.id == label)[0]), power * given.load_factor))
+        found.append((int(np.flatnonzero(network.buses.id == label)[0]), power))
     return [(bus, power) for bus, power in found if bus not in outage.buses]

@@ -72,7 +72,9 @@ def unit(label: Any) -> str:
 
 def _violation(solution: Any, broken: Any) -> str:
     if not len(broken):
-        return "none: no outage breaks a limit"
+        lacking = len(solution.remaining)
+        unchecked = f"none where there is a power flow; {_counted(lacking, 'outage')} without one"
+        return unchecked if lacking else "none: no outage breaks a limit"
     paid = solution.violation_mva * solution.violation_cost
     return (
         f"{solution.violation_mva:.6g} MVA, in {_counted(broken.outage.nunique(), 'outage')}; "

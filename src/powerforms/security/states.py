@@ -212,7 +212,7 @@ def _violation(state: Model, ratings: Array, vm_min: Array, vm_max: Array, react
 
     |S| ≤ rating + s. For a limit on current, |S| ≤ rating (1 + w) / 2 + V s, where V is the ceiling of the voltage and
     (1 + w) / 2 ≥ √w. For a voltage, w ≥ (vm_min - s)² ≥ vm_min² - 2 vm_min s, and w ≤ (vm_max + s)² ≤ vm_max² +
-    (vm_max + V) s.
+    (vm_max + V) s. An overload counts as its share of the branch's lower rating, so s is scaled up at the other end.
     """
     network, branches = state.network, state.network.branches
     rated, ceiling = np.flatnonzero(np.isfinite(ratings).any(axis=0)), network.buses.vm_max
@@ -223,7 +223,8 @@ def _violation(state: Model, ratings: Array, vm_min: Array, vm_max: Array, react
             at = rated[own]
             current = 1.0 * (branches.limits_current[at] & reactive)
             allowed = cp.multiply(rating[at], 1 + cp.multiply(current / 2, state.w[bus[at]] - 1))
-            allowed += cp.multiply(np.where(current, ceiling[bus[at]], 1), overload[own])
+            stretch = rating[at] / np.maximum(ratings[:, at].min(axis=0), 1e-12)
+            allowed += cp.multiply(stretch * np.where(current, ceiling[bus[at]], 1), overload[own])
             flows = [getattr(state, f"{part}_{end}")[at] for part in "pq"[: 1 + reactive]]
             limit = (
                 [cp.SOC(allowed, cp.vstack(flows), axis=0)] if reactive else [flows[0] <= allowed, -flows[0] <= allowed]
