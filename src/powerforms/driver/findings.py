@@ -136,6 +136,8 @@ def standing_notes(recipe: Recipe, model: Model) -> list[str]:
     ]
     if declared.topologies and (spare := network.given.out_of_service) and not network.given.open:
         notes.append(f"Left {len(spare)} branches out of service, as they are; --closable lets a plan close them.")
+    if declared.may_split and not declared.splittable and network.given.busbars is None:
+        notes.append("No station can be split. Name a bus in splittable to learn why it cannot.")
     if unbuilt := network.given.construction_cost.keys() - network.given.open:
         notes.append(f"Left out {len(unbuilt)} candidates of the table ne_branch.")
     return notes + [note for grid in declared.posed_grids for note in _cut_off(grid)]

@@ -43,8 +43,8 @@ def with_splits_for_couplers(solution: Solution, network: Network) -> Solution:
 def split_of(busbars: Busbars) -> Split:
     station, moved = busbars.station, busbars.moved or ()
     operations = station.operations(moved)
-    branches, gens, loads, shunts = moved_ids(station.those(moved)).values()
-    return Split(*busbars.buses, branches, gens, loads, shunts, operations.opened, operations.closed)
+    ids: dict[str, Any] = {"open_switches": operations.opened, "close_switches": operations.closed}
+    return Split(busbars.buses[0], busbars.buses[1], **ids | moved_ids(station.those(moved)))
 
 
 def _with_plain_index(frame: pd.DataFrame) -> pd.DataFrame:

@@ -27,7 +27,7 @@ _STATIONS, _FIRST = 30, 3  # that are looked at, and splits that are valued at e
 _BINDING = 1e-3  # a limit is met within this share of a rating, or so many radians
 _RELIEF = 0.3  # of a limit: beyond so much relief, other limits take over
 _OVERLOAD_PRICE = 0.5  # of a new overload, in multiples of the spread of prices
-_WATCHED = 50  # branches for each station, and as many for the whole grid
+_MONITORED = 50  # branches for each station, and as many for the whole grid
 _ROUNDS = 4  # of adding the limits after outages that a redispatch breaks
 _MOVED = 150  # units that may be redispatched: those nearest to the margin
 _VOLTAGE_STEP = 0.03  # per unit, that the units can make up for at a busbar which passes a limit
@@ -75,7 +75,7 @@ class SplitRanking:
         self._units = movable[np.argsort(abs(self._reduced[movable]))[:_MOVED]]
         self._by_unit = self._grid.by_injection(units.bus[self._units])
         headroom = np.minimum(self._up, self._down) / self._span
-        self._loaded = np.argsort(np.where(self._closed, headroom, np.inf))[: min(_WATCHED, int(self._closed.sum()))]
+        self._loaded = np.argsort(np.where(self._closed, headroom, np.inf))[: min(_MONITORED, int(self._closed.sum()))]
 
     def promise(self, station: Station) -> float:
         """A measure of how much a split here could change the cost, for choosing where to look."""
@@ -102,10 +102,10 @@ class SplitRanking:
         turns = moved * (surplus.real / np.where(joined, stiffness, np.inf))[:, None]
 
         reach = self._closed * abs(shifts).sum(axis=1) / (np.minimum(self._up, self._down).clip(min=0) + 1e-3)
-        watched = np.union1d(np.argsort(-reach)[: len(self._loaded)], self._loaded)
-        change = turns @ shifts[watched].T
-        beyond = np.maximum(change - self._up[watched], -change - self._down[watched]).clip(min=0)
-        overload = beyond @ (self._stiffness * (self._duals == 0))[watched]
+        monitored = np.union1d(np.argsort(-reach)[: len(self._loaded)], self._loaded)
+        change = turns @ shifts[monitored].T
+        beyond = np.maximum(change - self._up[monitored], -change - self._down[monitored]).clip(min=0)
+        overload = beyond @ (self._stiffness * (self._duals == 0))[monitored]
         duals, limit = self._duals[self._binding], _RELIEF * self._span[self._binding]
         relief = -np.sign(duals) * (turns @ shifts[self._binding].T)
         saving = np.where(relief > 0, limit * np.tanh(relief / limit), relief) @ abs(duals)
@@ -116,7 +116,7 @@ class SplitRanking:
         def valued(place: int) -> float:
             balance = (moved[place] * outward) @ self._by_unit[rows] - assignments[place] @ units[:, self._units]
             turned = shifts @ moved[place]
-            return -self._cost_of(turned, np.r_[balance, stiffness[place]], surplus[place].real, watched)
+            return -self._cost_of(turned, np.r_[balance, stiffness[place]], surplus[place].real, monitored)
 
         return [
             Candidate(
@@ -149,19 +149,19 @@ class SplitRanking:
             cost += (np.maximum(after - station.vm_max, station.vm_min - after) - _VOLTAGE_STEP).clip(min=0) * stiffness
         return self._overload_price * cost
 
-    def _cost_of(self, turned: Array, balance: Array, surplus: float, watched: Array) -> float:
+    def _cost_of(self, turned: Array, balance: Array, surplus: float, monitored: Array) -> float:
         """The least rise in cost, over the moves of the units and the angle δ.
 
         The angles across the branches change by `turned` for each radian. The second busbar's `balance` is a row in
         the same variables, and must take up the `surplus`.
         """
-        angles, units = np.c_[self._by_unit[watched], turned[watched]], self._units
-        cost = np.r_[self._reduced[units], (self._slope + self._duals) @ turned] - self._duals[watched] @ angles
+        angles, units = np.c_[self._by_unit[monitored], turned[monitored]], self._units
+        cost = np.r_[self._reduced[units], (self._slope + self._duals) @ turned] - self._duals[monitored] @ angles
         rows = [
             LinearConstraint(
                 np.vstack([angles * (abs(angles) > 1e-9), balance, np.r_[np.ones(len(units)), 0]]),
-                np.r_[-self._down[watched].clip(min=0), surplus, 0],
-                np.r_[self._up[watched].clip(min=0), surplus, 0],
+                np.r_[-self._down[monitored].clip(min=0), surplus, 0],
+                np.r_[self._up[monitored].clip(min=0), surplus, 0],
             )
         ]
         limits = Bounds(np.r_[self._room[0, units].clip(max=0), -1], np.r_[self._room[1, units].clip(min=0), 1])
@@ -172,7 +172,7 @@ class SplitRanking:
             found = milp(cost, constraints=rows, bounds=limits, options={"presolve": False})
             if not found.success or self._outages is None or factors is None:
                 break
-            broken = self._outages.broken_rows(factors, np.c_[self._by_unit, turned], found.x, _WATCHED)
+            broken = self._outages.broken_rows(factors, np.c_[self._by_unit, turned], found.x, _MONITORED)
             if not len(broken[0]):
                 break
             rows.append(LinearConstraint(*broken))

@@ -132,8 +132,8 @@ class SplitSearch:
         given = yield from self._usual({}, None, self._clock, is_last=True)
         if given is None and self.best is None:
             given = yield from self._usual({}, None, self._part(_JOINT_SHARE, 10))
-        base, rounds, idle, joint_seconds = given or self.best, 0, 0, 0.0
-        while not self._is_ending and idle < _PATIENCE * (
+        base, rounds, vain_rounds, joint_seconds = given or self.best, 0, 0, 0.0
+        while not self._is_ending and vain_rounds < _PATIENCE * (
             1 + min(len(self._actions(self.best)) if self.best else 3, 3)
         ):
             solved = self._solved
@@ -148,8 +148,8 @@ class SplitSearch:
                 or self.best is None
                 or self.best.value < before.value - SEARCH.progress * abs(before.value)
             )
-            rounds, idle = rounds + 1, 0 if has_gained else idle + 1
-            base = self.best and (yield from self._loosened(self.best, idle))
+            rounds, vain_rounds = rounds + 1, 0 if has_gained else vain_rounds + 1
+            base = self.best and (yield from self._loosened(self.best, vain_rounds))
         log.info("Split search ended after %d rounds.", rounds)
         while self.best and (self.best.couplers or self._actions(self.best)):
             tidied = yield from self._usual(self.best.splits, self.best, self._clock, is_last=True)
@@ -208,11 +208,11 @@ class SplitSearch:
                     chosen[at] = tuple(drawn_first.tolist())
         return chosen
 
-    def _loosened(self, plan: SplitPlan, idle: int) -> Phases:
+    def _loosened(self, plan: SplitPlan, vain_rounds: int) -> Phases:
         """The plan without a few of its actions: more, the longer nothing has been gained."""
         actions, random = self._actions(plan), self._random
         is_full = self._counts(plan) in self._full or random.random() < 0.8
-        count = min(len(actions), int(random.integers(1, 2 + idle // 2))) if is_full else 0
+        count = min(len(actions), int(random.integers(1, 2 + vain_rounds // 2))) if is_full else 0
         weights = np.array([3.0 if kind == "split" else 1.0 for kind, _ in actions])
         if not count:
             return plan

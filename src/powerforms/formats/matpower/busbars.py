@@ -29,7 +29,7 @@ def with_second_busbars(case: Case, splits: Sequence[Split]) -> Case:
                 ends[ends == split.bus] = split.new_bus
         units, kind = tables["gen"][tables["gen"][:, 7] > 0, 0], bus[-1, 1]
         if kind != _PQ:
-            ends = tables["dcline"][:, :2] if len(tables.get("dcline", ())) else ()
+            ends = tables["dcline"][:, :2] if len(tables.get("dcline", ())) else np.zeros(0)
             bus[[rows[0], -1], 1] = [_PV if at in units or at in ends else _PQ for at in (split.bus, split.new_bus)]
         if kind == _REFERENCE:
             bus[-1 if split.new_bus in units and split.bus not in units else rows[0], 1] = _REFERENCE

@@ -54,9 +54,8 @@ def switchgear_of(net: Any, options: dict[str, Any]) -> Switchgear:
 def _terminals(net: Any, options: dict[str, Any]) -> Iterator[Terminal]:
     def at(table: str, kind: str, column: str = "bus", ending: str = "", **values: Any) -> Iterator[Terminal]:
         on = marked(net[table], "in_service", True) | (kind == "branches")  # a plan may close a branch
-        own = [
-            np.broadcast_to(values.get(name, usual), len(on))[on] for name, usual in Terminal._field_defaults.items()
-        ]
+        stated: dict[str, Any] = {"load": 0j, "shunt": 0j, "vm_min": 0.0, "vm_max": np.inf} | values
+        own = [np.broadcast_to(column_values, len(on))[on] for column_values in stated.values()]
         for index, bus, *rest in zip(net[table].index[on], net[table][column][on], *map(list, own), strict=True):
             yield Terminal(f"{table}:{index}{ending}", kind, bus, *rest)
 
@@ -70,8 +69,9 @@ def _terminals(net: Any, options: dict[str, Any]) -> Iterator[Terminal]:
         yield from at("dcline", "gens", column, ending)
     for table, free in (("ext_grid", False), ("gen", True)):
         pinned, setpoint = ~marked(net[table], "controllable", free), numbers(net, table, "vm_pu")
-        low, high = (numbers(net, table, f"{side}_vm_pu", none) for side, none in (("min", 0), ("max", np.inf)))
-        low, high = (low, high) if table == "gen" else (0, np.inf)
+        low, high = (numbers(net, table, f"{side}_vm_pu", none).copy() for side, none in (("min", 0), ("max", np.inf)))
+        if table != "gen":
+            low[:], high[:] = 0, np.inf
         yield from at(table, "gens", vm_min=np.where(pinned, setpoint, low), vm_max=np.where(pinned, setpoint, high))
     for table, sign in FLEXIBLE.items():
         drawn = np.where(marked(net[table], "controllable"), 0, -sign * setpoints(net, table, options) / net.sn_mva)

@@ -51,10 +51,12 @@ def switchgear_of(
     add("loads", "loads", load=(loads.p0 + 1j * loads.q0) / BASE_MVA)
     base = shunts.bus_breaker_bus_id.map(kv).fillna(0.0) ** 2 / BASE_MVA
     add("shunt_compensators", "shunts", shunt=(shunts.g + 1j * shunts.b) * base)
+    bus_of: dict[Any, Id] = {bus: bus for bus in plain}
+    bus_of.update(bays.buses)
     return Switchgear(
         terminals=terminals,
         switches=[switch for switch in (*bays.switches, *links) if switch.id not in named],
-        bus_of={**{bus: bus for bus in plain}, **bays.buses},
+        bus_of=bus_of,
         levels=buses.voltage_level_id.to_dict(),
     )
 
