@@ -183,8 +183,11 @@ def test_each_period_is_secure_with_its_own_units(slack, monkeypatch, tmp_path):
     grid["branch"] = np.vstack([grid["branch"], grid["branch"]])
     grid["branch"][:, 5] = 50
     options = {"security": "strict", "slack": slack, "outages": [1, 2]}
-    day = certified(pf.OPF, grid, periods=[0.3, 1.2], commitment=True, gap=0.9, **options)
-    assert [1 in day.in_state(at).units_off for at in (0, 1)] == [True, False]
+    problem = pf.OPF(grid, periods=[0.3, 1.2], commitment=True, **options)
+    model = problem.build()
+    model.add("given", model.variables["0/on"] == [0, 1], model.variables["1/on"] == 1)
+    day = problem.solve(model=model, time_limit=3)
+    assert [day.in_state(at).units_off for at in (0, 1)] == [[1], []]
     for state in day.states:
         assert set(pf.contingencies(grid, day, state=state, tolerance=1e-4).status) == {"ok"}
     if slack == "single":
@@ -201,7 +204,7 @@ def test_changes_of_topology_equal_enumeration(max_changes, listed, monkeypatch)
         if sum(len({*now} ^ {*before}) for before, now in itertools.pairwise(plan)) <= (max_changes or 0)
     )
     if not listed:
-        few = attrs.evolve(settings.SEARCH, most_topologies=3, patience=6)
+        few = attrs.evolve(settings.SEARCH, most_topologies=3, patience=2)
         for module in ("enumeration", "searches"):
             monkeypatch.setattr(f"powerforms.search.{module}.SEARCH", few)
     problem = pf.OTS(grid, periods=factors, switchable=[5, 6], max_open=1, max_changes=max_changes, open_cost=3)

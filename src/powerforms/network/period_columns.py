@@ -49,7 +49,7 @@ def profiles_in(network: Network, periods: Periods) -> Profiles:
         if (factor < 0).any():
             raise InputError(f"{periods.source}: a load factor must be zero or more, not {factor.min():g}")
         loads = {label: factor * load * network.base_mva for label, (_, load) in loads_of(network).items() if load}
-    offers, setpoints, idle = {}, {}, []
+    offers, setpoints, unused = {}, {}, []
     for (is_load, label), stated in columns.items():
         where = f"{periods.source}: {_shown(is_load, label)}"
         if label in fixed and (is_load or isinstance(label, str)):
@@ -61,7 +61,7 @@ def profiles_in(network: Network, periods: Periods) -> Profiles:
             if stated:
                 offers[label] = _offer(network, place[label], stated, where)
         else:
-            idle.append(_shown(is_load, label))
+            unused.append(_shown(is_load, label))
     count = len(periods.names)
     return Profiles(
         load_ids=list(loads),
@@ -69,7 +69,7 @@ def profiles_in(network: Network, periods: Periods) -> Profiles:
         offer_ids=list(offers),
         offers=np.array(list(offers.values())).reshape(-1, 3, count).transpose(2, 0, 1),
         setpoints=setpoints,
-        notes=[f"These are out of service, so their columns play no part: {some(idle)}."] * bool(idle),
+        notes=[f"These are out of service, so their columns play no part: {some(unused)}."] * bool(unused),
     )
 
 

@@ -57,9 +57,11 @@ def _costs(schedule: Schedule, names: tuple[str, ...], values: Values, on: Array
     )
     if schedule.objective != "cost":
         return schedule.hours * rates
-    ids, idle = networks[0].generators.id[at], np.array([cost_at_zero(each)[at] for each in networks])
+    ids, no_load_cost = networks[0].generators.id[at], np.array([cost_at_zero(each)[at] for each in networks])
     started = on & ~np.vstack([~among(given.off, ids), on[:-1]])
-    return schedule.hours * (rates - (idle * ~on).sum(axis=1)) + started @ looked_up(given.startup_cost, ids, 0.0)
+    return schedule.hours * (rates - (no_load_cost * ~on).sum(axis=1)) + started @ looked_up(
+        given.startup_cost, ids, 0.0
+    )
 
 
 def _storage(

@@ -29,11 +29,13 @@ class DivingSearch(LocalSearch):
 
     def _dive(self, ac: ACModel) -> None:
         random, best, lower = self.random, self.best, ac.lower.copy()
+        schedule = ac.model.declared.schedule  # with all units on, the first plan has nothing that is worth keeping
+        is_afresh = self._current is None and schedule is not None and len(schedule.committed) > 0
         if best.x is not None and (self._current is None or random.random() < SEARCH.diving_return_chance):
             self._current = best.x[ac.integers]
         if self.guesses:
             lower = np.floor(ac.vector(self.guesses.pop())[ac.integers] + SEARCH.guess_round_up).clip(lower, ac.upper)
-        elif self._current is not None and random.random() < 1 - SEARCH.free_dive_chance:
+        elif not is_afresh and self._current is not None and random.random() < 1 - SEARCH.free_dive_chance:
             kept = random.random(len(lower)) > random.uniform(*SEARCH.freed_share)
             lower[kept] = self._current[kept]
         cutoff = np.inf if best.x is None else best.value + SEARCH.diving_margin * abs(best.value)
