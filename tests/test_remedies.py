@@ -130,12 +130,17 @@ def test_best_effort_pays_after_the_remedy_and_has_none_beyond_the_short_term_li
 
 
 @pytest.mark.parametrize("options", [{"corrective_ramp": 0.1}, {"corrective_actions": 1}])
-def test_remedies_lower_the_cost_and_the_bound_stays_below(options):
-    problem = pf.OPF(GRID, security="strict", **options)
-    plan, preventive = problem.solve(workers=1), pf.OPF(GRID, security="strict").solve(workers=1)
+def test_remedies_lower_the_cost(options):
+    plan, preventive = (pf.OPF(GRID, security="strict", **each).solve(workers=1) for each in (options, {}))
     assert plan.objective < 0.99 * preventive.objective
     assert_secure(GRID, plan, options.get("corrective_ramp", 0), options.get("corrective_actions", 0))
-    assert assert_true_bound(problem, plan.objective, batches=4) > pf.OPF(GRID).solve().objective
+
+
+@pytest.mark.parametrize(("actions", "imported"), [(0, 110), (1, 125)])
+def test_the_bound_alone_counts_on_the_ramp_and_with_switching_only_on_the_short_term_limit(actions, imported):
+    problem = pf.OPF(two_lines(), security="strict", corrective_ramp=0.05, corrective_actions=actions)
+    bound = assert_true_bound(problem, problem.solve(workers=1).objective, batches=8)
+    assert bound == pytest.approx(cost_of_importing(imported), rel=2e-3)
 
 
 def test_no_worse_with_an_opening_before_and_remedies_after():
@@ -209,7 +214,8 @@ def test_taps_move_by_the_fewest_whole_steps():
     pp.create_load(net, low, 20, 14)
     for _ in range(2):
         pp.create_transformer(net, high, low, "40 MVA 110/20 kV")
-    row = pf.remedies(net, outages=["trafo:0"], taps="all").iloc[0]
+    with pytest.warns(UserWarning, match="No branch has a rating"):
+        row = pf.remedies(net, outages=["trafo:0"], taps="all").iloc[0]
     net.trafo.loc[0, "in_service"] = False
     for position in range(0, -9, -1):
         net.trafo.loc[1, "tap_pos"] = position
