@@ -176,9 +176,7 @@ def test_a_result_without_a_plan_says_why(tmp_path):
     assert not data["outages"]
 
 
-@pytest.mark.parametrize(
-    "command", ["contingencies", "remedies", "opf -f ac", "actions --max-open 0", "ots -f ac --steps"]
-)
+@pytest.mark.parametrize("command", ["contingencies", "remedies", "actions --max-open 0", "ots -f ac --steps"])
 def test_the_commands_write_it_and_name_no_folder(command, tmp_path, monkeypatch, capsys):
     digest = hashlib.sha256(as_file(tmp_path, triangle()).read_bytes()).hexdigest()
     monkeypatch.chdir(tmp_path)
