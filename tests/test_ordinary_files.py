@@ -68,7 +68,7 @@ def test_a_bent_curve_stops_only_what_minimises_it():
     [
         ("mpc.bus(mpc.bus(:,3)<0,[3,4]) = 0;", [0, 70, 30]),
         ("mpc.bus(mpc.bus(:, 3) >= 70, 3) = 5;", [0, 5, 30]),
-        ("mpc.bus(mpc.bus(:, 2) == 1 & mpc.bus(:, 3) ~= 70 | mpc.bus(:, 1) < 2, 3) = 5;", [5, 70, 5]),
+        ("mpc.bus(mpc.bus(:, 2) == 2 & mpc.bus(:, 3) ~= 70 | mpc.bus(:, 1) < 2, 3) = 5;", [5, 70, 5]),
         ("k = mpc.bus(:, 1) > 0; mpc.bus(k, 3) = mpc.bus(k, 3) * 2;", [0, 140, 60]),
         ("k = mpc.bus(:, 1) > 2; mpc.bus(~k, 3) = 1; mpc.bus(:, 3) = mpc.bus(:, 3) .* (k + k + 1);", [1, 1, 90]),
     ],
