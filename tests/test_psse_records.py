@@ -62,6 +62,24 @@ def test_a_switched_shunt_stands_at_binit(tmp_path, version, record, mvar):
     assert 100 * pf.load(raw(tmp_path, version, swshunt=[record])).buses.shunt.sum() == pytest.approx(1j * mvar)
 
 
+def test_a_file_that_is_cut_off_does_not_pass_for_a_smaller_grid(tmp_path):
+    text = (path := raw(tmp_path, transformer=transformer(winding()))).read_text()
+    path.write_text(text[: text.index(line(1, 3))])
+    with pytest.raises(pf.InputError, match="cut off: the records up to line 15"):
+        pf.load(path)
+    path.write_text(text[: text.index("1,3,0,'1'")])
+    assert noted(pf.load(path), "may be cut off")
+    path.write_text(text.removesuffix("Q\n"))
+    assert not noted(pf.load(path), "may be cut off")
+
+
+def test_a_title_like_a_comment_and_a_voltage_limit_left_out(tmp_path):
+    path = raw(tmp_path, bus=[bus(1, 3, limits="1.05"), bus(2, 2), bus(3)])
+    path.write_text(path.read_text().replace("triangle", "@! triangle"))
+    buses = pf.load(path).buses
+    assert (buses.vm_min[0], buses.vm_max[0]) == (0.9, 1.05)
+
+
 def test_system_switching_devices_are_branches(tmp_path):
     devices = [f"1,{far},'@1',0.0002,90,0,120,{9 * '0,'}{status},1,1,2,'BRK'" for far, status in ((3, 2), (2, 0))]
     grid = pf.load(path := raw(tmp_path, 35, sysswd=devices))

@@ -6,10 +6,13 @@ from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
+from powerforms.errors import InputError
+
 VERSIONS = 32, 33, 35
 
 _CELL = re.compile(r"""\s*(?:(/.*)|('(?:[^']|'')*'|"[^"]*"|[^,\s/]+)\s*,?|,)""")
 _END = re.compile(r"\s*0\s*,?\s*(/.*)?$")
+_QUIT = re.compile(r"\s*Q\s*(/.*)?$")
 _SECTIONS = """bus load fixshunt generator acline +sysswd transformer area twotermdc vscdc impcor ntermdc msline zone
 iatransfer owner facts swshunt gne indmach"""
 _OWNERS = "o1 f1 o2 f2 o3 f3 o4 f4"
@@ -52,6 +55,7 @@ _LAYOUT = {
 _ONE_BY_DEFAULT = """stat ide vm vs cw cz cm wpf gtap vset vmstar mode mode1 mode2 acset1 acset2 windv1 windv2 windv3
 trr tri tapr tapi"""
 _DEFAULTS = dict.fromkeys(_ONE_BY_DEFAULT.split(), 1.0) | {"qt": 9999.0, "qb": -9999.0, "pt": 9999.0, "pb": -9999.0}
+_DEFAULTS |= {"nvlo": 0.9, "evlo": 0.9}
 
 Line = tuple[int, list[str]]  # its number, and its cells
 
@@ -96,6 +100,7 @@ class Case:
         self._tables: list[str] = []  # of impedance correction, that are added
         self._comma = ","
         self._ends: dict[str, int] = {}  # the line that ends a section
+        self.ends_early = False  # without a Q, and before the switched shunts
         if is_json:
             self._read_json()
         else:
@@ -162,10 +167,14 @@ class Case:
         self._comma = "," if "," in lines[0][1].split("/")[0] else " "
         if self.version not in VERSIONS:
             return
-        parts = list(_parts(lines[3:]))
+        parts = list(_parts([(at, line) for at, line in lines if at > lines[0][0] + 2]))  # after two lines of title
         if self.version >= 35 and not (parts[0][1] and parts[0][1][0][1][0].isdigit()):
             del parts[0]  # system-wide data
         sections = self._fields(_SECTIONS)
+        if len(parts) <= sections.index("swshunt") + 1 and not _QUIT.match(self._text.split("\n")[parts[-1][0]]):
+            self.ends_early = True
+            if any(re.match(r"['\"\d]", cells[0]) for _, cells in parts[-1][1]):
+                raise InputError(f"it is cut off: the records up to line {parts[-1][1][-1][0] + 1} have no closing 0")
         for section, (end, rows) in zip(sections, parts, strict=False):
             self._ends[section] = end
             if section == "impcor":
@@ -227,14 +236,14 @@ def _parts(lines: list[tuple[int, str]]) -> Iterator[tuple[int, list[Line]]]:
     """Each section, after the number of the line that ends it."""
     rows: list[Line] = []
     for at, line in lines:
-        if line.strip() == "Q" or _END.match(line):
+        if _QUIT.match(line) or _END.match(line):
             yield at, rows
             rows = []
-            if line.strip() == "Q":
+            if _QUIT.match(line):
                 return
         elif cells := _cells(line):
             rows.append((at, cells))
-    yield lines[-1][0], rows
+    yield (lines[-1][0] if lines else 0), rows
 
 
 def _cells(line: str) -> list[str]:

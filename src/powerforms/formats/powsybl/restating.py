@@ -36,7 +36,8 @@ def restate(case: Case) -> list[str]:
     _correct_impedances(case)
     for unit in case["generator"]:
         _limit_by_power_factor(unit)
-    return [f"{text} {some(list(dict.fromkeys(ids)))}." for text, ids in lists.items() if ids]
+    early = ["The file ends before its last sections, and without a Q: it may be cut off."] * case.ends_early
+    return early + [f"{text} {some(list(dict.fromkeys(ids)))}." for text, ids in lists.items() if ids]
 
 
 def name_of(record: Record) -> str:
