@@ -24,7 +24,7 @@ class Experience:
     """What earlier points of one state have shown about each outage."""
 
     def __init__(self) -> None:
-        self.watched = defaultdict[int, set[int]](set)
+        self.active_limits = defaultdict[int, set[int]](set)
         self.gain = defaultdict[int, float](float)  # what its last remedy took off the violation, in MVA
         self._remedies: dict[int, tuple[bytes, Remedy]] = {}
         self._reach: dict[int, Array] = {}
@@ -115,8 +115,8 @@ class CorrectiveAssessment(Assessment):
         return ~np.isin(outages, [*self._unremedied, *self.diverged])
 
     def _remedy(self, outage: int, state: OutageState, binds: bool, clock: Clock) -> Remedied:
-        watched = self._experience.watched[outage]
-        aftermath = Aftermath(self.criterion, self.flows, outage, state, watched, self._is_paid)
+        active_limits = self._experience.active_limits[outage]
+        aftermath = Aftermath(self.criterion, self.flows, outage, state, active_limits, self._is_paid)
         found = self._experience.remedied(aftermath, binds, clock)
         if binds:
             self._binding[outage] = found

@@ -23,7 +23,7 @@ _ROWS = 60
 class Aftermath:
     """One outage of one operating point. Where `is_paid`, the violation counts, and else the worst excess.
 
-    `watched` are the limits that it has broken, with any remedy. It grows.
+    `active_limits` are the limits that it has broken, with any remedy. It grows.
     """
 
     def __init__(
@@ -32,12 +32,12 @@ class Aftermath:
         flows: OutageFlows,
         number: int,
         state: OutageState,
-        watched: set[int],
+        active_limits: set[int],
         is_paid: bool,
     ) -> None:
         assert criterion.scope.levers is not None
         self.criterion, self.flows, self.number, self.levers = criterion, flows, number, criterion.scope.levers
-        self.outage, self.watched, self.is_paid = state.outage, watched, is_paid
+        self.outage, self.active_limits, self.is_paid = state.outage, active_limits, is_paid
         self.limits = criterion.limits(np.array([number]))[:, 0]
         self.room = self._room()
         self.untouched = Remedied(self, self.levers.nothing, flows, state, np.arange(len(flows.network.buses)))
@@ -128,7 +128,7 @@ class Remedied:
             loading == 0, np.tile(is_held, 2) & (limits[len(loading) :] >= np.r_[buses.vm_max, -buses.vm_min])
         ]
         excess[is_safe & (excess <= TOLERANCE)] = -np.inf
-        self.aftermath.watched.update(self.limit[excess > TOLERANCE].tolist())
+        self.aftermath.active_limits.update(self.limit[excess > TOLERANCE].tolist())
         return excess
 
     @functools.cached_property
@@ -163,15 +163,15 @@ class Remedied:
     def linearised(self) -> LinearLimits | None:
         """None if the Jacobian is singular. It is made anew once further limits have been broken."""
         known = self.__dict__.get("_linearised")
-        if known is None or known[0] != len(self.aftermath.watched):
+        if known is None or known[0] != len(self.aftermath.active_limits):
             found = self._linear_limits()
-            known = self.__dict__["_linearised"] = len(self.aftermath.watched), found
+            known = self.__dict__["_linearised"] = len(self.aftermath.active_limits), found
         return known[1]
 
     def _linear_limits(self) -> LinearLimits | None:
         aftermath, excess, branches = self.aftermath, self.excess, len(self.flows.network.branches)
         near = excess > -np.where(np.arange(len(excess)) < branches, _NEAR_RATING, _NEAR_VOLTAGE)
-        near |= (np.isin(self.limit, [*aftermath.watched]) | (excess == excess.max())) & np.isfinite(excess)
+        near |= (np.isin(self.limit, [*aftermath.active_limits]) | (excess == excess.max())) & np.isfinite(excess)
         if not len(at := np.flatnonzero(near)):
             return None
         at = np.sort(at[np.argsort(-excess[at], kind="stable")[:_ROWS]])
