@@ -11,6 +11,7 @@ import pandapower as pp
 import pytest
 from grids import RELAXATIONS, as_file, case, name_of
 from pypower.api import ppoption, runopf
+from raw_files import line, raw, transformer
 
 import powerforms as pf
 from powerforms.cli.main import main
@@ -223,3 +224,16 @@ def test_pypowsybl_gives_the_plan_at_its_steps():
     pf.apply_plan(net, plan)
     assert net.get_phase_tap_changers().tap.to_dict().items() <= plan.taps.position.to_dict().items()
     assert pf.OPF(net).solve().objective == pytest.approx(plan.objective, rel=1e-6)
+
+
+@pytest.mark.filterwarnings("error:.*is written, but")
+def test_a_raw_file_gets_the_plans_tap_and_shunt(tmp_path):
+    pytest.importorskip("pypowsybl")
+    tapped = transformer("1.0,0,0,0,0,0,1,3,1.05,0.95,1.05,0.95,5,0,0,0,0", z="0.02,0.1,100")
+    path = raw(tmp_path, transformer=tapped, acline=[line(1, 2)], swshunt=["3,1,0,1,1.05,0.95,0,100,'',0,3,10"])
+    plan = pf.OPF(grid := pf.load(path), taps="all", shunts="all").solve()
+    assert len(plan.taps) == len(plan.shunts) == 1 and plan.saving > 0.1
+    pf.export(grid, plan, tmp_path / "solved.raw")
+    written = pf.load(tmp_path / "solved.raw")
+    assert written.branches.tap[-1] == pytest.approx(plan.taps.ratio.iloc[0])
+    assert written.buses.shunt.sum() == pytest.approx(0.1j * plan.shunts.step.iloc[0])

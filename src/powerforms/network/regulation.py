@@ -12,6 +12,7 @@ from powerforms.errors import InputError
 Id = int | str
 Network = Any  # its module imports this one
 ADMITTANCES = ("y_ff", "y_ft", "y_tf", "y_tt")
+MOST_STEPS = 200  # of one tap changer: each is read from the source, and is a cone in a relaxation
 
 
 @attrs.frozen(eq=False)

@@ -11,9 +11,7 @@ from powerforms.formats.pandapower.checks import numbers
 from powerforms.formats.pandapower.given import WINDINGS
 from powerforms.formats.pandapower.internals import Converted, marked
 from powerforms.network.given import Id
-from powerforms.network.regulation import ADMITTANCES, Regulators, ShuntSteps, TapRange, TapSteps
-
-_MOST_STEPS = 200
+from powerforms.network.regulation import ADMITTANCES, MOST_STEPS, Regulators, ShuntSteps, TapRange, TapSteps
 
 
 def read_regulators(net: Any, options: dict[str, Any]) -> Regulators:
@@ -54,7 +52,7 @@ def read_regulators(net: Any, options: dict[str, Any]) -> Regulators:
 def _positions(net: Any, table: str) -> Array:
     """The lowest, the present and the highest, or NaN. The range is widened to hold the present one."""
     low, present, high = values = np.array([numbers(net, table, name) for name in ("tap_min", "tap_pos", "tap_max")])
-    sound = (values == values.round()).all(axis=0) & (low < high) & (np.ptp(values, axis=0) <= _MOST_STEPS)
+    sound = (values == values.round()).all(axis=0) & (low < high) & (np.ptp(values, axis=0) <= MOST_STEPS)
     return np.where(sound, [np.minimum(low, present), present, np.maximum(high, present)], np.nan)
 
 
@@ -73,7 +71,7 @@ def _shunts(net: Any, reasons: dict[Id, str]) -> dict[Id, ShuntSteps]:
         label, bus = f"shunt:{index}", net.shunt.bus[index]
         if not is_on:
             continue
-        if not (step in range(_MOST_STEPS) and most in range(1, _MOST_STEPS)):
+        if not (step in range(MOST_STEPS) and most in range(1, MOST_STEPS)):
             reasons[label] = "it needs whole numbers for step and max_step"
             continue
         steps = np.arange(int(max(step, most)) + 1)

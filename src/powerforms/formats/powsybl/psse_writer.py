@@ -120,7 +120,7 @@ def _set_taps(case: Case, records: dict[Any, Record], changes: Changes) -> None:
         voltage = record[f"windv{k}"] * steps.ratio[new] / steps.ratio[old]
         angle = record[f"ang{k}"] + np.degrees(steps.shift[new] - steps.shift[old])
         _update(record, **{f"windv{k}": voltage, f"ang{k}": angle})
-    switched = {_squeezed(f"B{name_of(each)}-SwSH{each.text('shntid')}"): each for each in case["swshunt"]}
+    switched = {_squeezed(f"B{name_of(each)}-SwSH{each.text('shntid') or 1}"): each for each in case["swshunt"]}
     for label, step in shunts.step.items():
         if (record := switched.get(_squeezed(label))) is None:
             records[label].update(stat=int(step))  # a fixed shunt has one section

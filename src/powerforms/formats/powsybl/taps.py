@@ -12,7 +12,7 @@ from powerforms.formats.powsybl.records import Case
 from powerforms.formats.powsybl.tables import Tables, tables_of
 from powerforms.formats.powsybl.two_ports import BASE_MVA, two_ports
 from powerforms.network.given import Id
-from powerforms.network.regulation import ADMITTANCES, Regulators, ShuntSteps, TapRange, TapSteps
+from powerforms.network.regulation import ADMITTANCES, MOST_STEPS, Regulators, ShuntSteps, TapRange, TapSteps
 
 _LEGS = {"": "", "ONE": ":1", "TWO": ":2", "THREE": ":3"}
 _TRANSFORMERS = ("2_windings_transformers", "3_windings_transformers")
@@ -32,12 +32,15 @@ def read_regulators(source: Any, kv: pd.Series) -> Regulators:
         every["tap"] = [as_read[key] for key in zip(every.kind, every.id, every.side, strict=True)]
         _move(net, every, every.tap)
         changers, ports = _movable(every), []
+        too_fine = changers.index[changers.high_tap - changers.low_tap > MOST_STEPS]
+        changers = changers.drop(too_fine)
         for step in range(int(np.max(changers.high_tap - changers.low_tap)) + 1 if len(changers) else 0):
             _move(net, changers, np.minimum(changers.low_tap + step, changers.high_tap))
             moved = tables_of(net, _TRANSFORMERS)
             ports.append(two_ports(source.tables | moved, kv, source.bays))
         shunts, corrected = _shunts(net, source.tables, kv), _with_correction_tables(source, net)
     taps, reasons = dict[Id, TapRange | TapSteps](), dict[Id, str]()
+    reasons |= dict.fromkeys(too_fine, f"it has more than {MOST_STEPS} steps")
     columns = ["tap", "shift", *ADMITTANCES]
     by_step = np.array([each.loc[changers.index, columns].to_numpy(complex) for each in ports])
     odd = {label for each in ports for label in each.near_owner[each.ideal | each.padded]}
