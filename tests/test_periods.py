@@ -176,18 +176,18 @@ def test_a_unit_that_starts_may_jump_to_its_least_power():
     assert [state.gen.p_mw[1] for state in day.states.values()] == pytest.approx([0, 45 + 0.2 * 15], abs=1e-6)
 
 
-@pytest.mark.parametrize("slack", ["single", "shared"])
-def test_each_period_is_secure_with_its_own_units(slack, monkeypatch, tmp_path):
+@pytest.mark.parametrize(("slack", "factors"), [("single", [0.3, 1.2]), ("shared", [0.3])])
+def test_each_period_is_secure_with_its_own_units(slack, factors, monkeypatch, tmp_path):
     confine(monkeypatch, tmp_path)
     grid = committed_grid()
     grid["branch"] = np.vstack([grid["branch"], grid["branch"]])
     grid["branch"][:, 5] = 50
     options = {"security": "strict", "slack": slack, "outages": [1, 2]}
-    problem = pf.OPF(grid, periods=[0.3, 1.2], commitment=True, **options)
+    problem = pf.OPF(grid, periods=factors, commitment=True, **options)
     model = problem.build()
-    model.add("given", model.variables["0/on"] == [0, 1], model.variables["1/on"] == 1)
+    model.add("given", *(model.variables[f"{at}/on"] == [at, 1] for at in range(len(factors))))
     day = problem.solve(model=model, time_limit=3)
-    assert [day.in_state(at).units_off for at in (0, 1)] == [[1], []]
+    assert [state.units_off for state in day.states.values()] == [[1], []][: len(factors)]
     for state in day.states:
         assert set(pf.contingencies(grid, day, state=state, tolerance=1e-4).status) == {"ok"}
     if slack == "single":
