@@ -29,7 +29,7 @@ def every_action(network: Network, solution: Any) -> list[Action]:
     """With the moves of taps and shunts. A result of the first release has no table of actions, but its openings."""
     actions = actions_in(solution) or [Open(label) for label in solution.open_branches]
     for tap in as_rows(solution.taps):
-        row, position = network.branch_mask([tap["id"]]).argmax(), tap["position"]
+        row, position = int(network.branch_mask([tap["id"]]).argmax()), tap["position"]
         actions.append(
             TapStep.at(network, row, tap["ratio"], tap["shift_degree"], None if position is None else int(position))
         )
