@@ -60,7 +60,8 @@ def topology(cases: dict[str, Path]) -> list[dict[str, Any]]:
         network = pf.load(case)
         hours = (pf.OTS(network.with_load(factor), max_open=3).solve(time_limit=10) for factor in set(factors(24)))
         plans = {tuple(hour.open_branches) for hour in hours}
-        costs = keep(path, [pf.OPF(network.without(plan), periods=factors(24)).solve().objective for plan in plans])
+        days = (pf.OPF(network.without(plan), periods=factors(24)).solve(time_limit=30) for plan in plans)
+        costs = keep(path, [day.objective for day in days])
     best = min(cost for cost in costs if cost is not None)
     return [measure(case, 24, 120, "--max-open", "3", job="ots") | {"best_of_own_plans": best}]
 
