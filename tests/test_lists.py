@@ -188,6 +188,7 @@ def test_names_and_loose_ids(net):
         ("id,type\n1,G\n4,L\n", [4, "gen:1"], "columns 'type', 'id'"),
         ("# generators\ngen:1\n# lines\n4\n# near bus 3\n7\n", [4, 7, "gen:1"], "only column"),
         ("Line,From,To\n4,4,3\n7,1,3\n", [4, 7], "column 'Line'"),
+        ("CTGLabel,Branch\nA,1\nA,6\nB,2\n", ["A", "B"], "lost together"),
         ("From bus,To bus,Ckt\n1,2,3\n4,3,1\n", [4, 6], "'Ckt'"),
     ],
 )
@@ -205,6 +206,7 @@ def test_outages_are_taken_by_their_head(grid, tmp_path, text, ids, words):
         ("id,name\n1,Gas\n2,Hydro\n", "line 2: 'Gas' is gen:3"),
         ("Gas\n4\n", "line 1: 'Gas' could be a title"),
         ("id,name\n4,a\n,b\n", "line 3.*empty"),
+        ("Contingency,Line\nA,1\n,6\nB,2\n", "line 3: the cell under 'Contingency' is empty"),
         ("id\n4,7\n", "line 2.*more cells"),
         ("branch\n4\ngenerators\n1\n", "line 3.*second list"),
         ("4\n#N/A\n", "#N/A"),

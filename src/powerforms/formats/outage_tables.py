@@ -16,7 +16,7 @@ _ROLES = {
     "element": rf"ids?|(?:branch(?:es)?|lines?|elements?|equipment|assets?){_TAIL}",
     "gen": rf"(?:gen|generator|unit|machine)s?{_TAIL}",
     "trafo": rf"(?:trafo|transformer)s?{_TAIL}",
-    "outage": rf"(?:outages?|contingency|contingencies|group){_TAIL}",
+    "outage": rf"(?:outages?|contingency|contingencies|ctg|group)(?:{_TAIL}| ?label)",
     "counter": COUNTER,
     "name": "names?",
     "from": r"f(?:rom)? ?bus(?: no| number)?|from",
@@ -108,7 +108,7 @@ def _headed(table: Table) -> tuple[list, str, list[Doubt]]:
         doubts += table.doubts_on_places(ids, entries, ends if len(ends) == 2 else columns["bus"][:1])
     source = f"column{'s' * (len(used) > 1)} {', '.join(repr(table.heads[at]) for at in used)}"
     for at in columns["outage"]:
-        if at not in used and len(set(table.column(at))) < len(entries):
+        if at not in used and len(set(table.column(at)) - {""}) < len(entries):  # merged cells leave gaps
             return _grouped(table, at, entries), f"{source}; rows of one {table.heads[at]!r} are lost together", doubts
     return entries, source, doubts
 
