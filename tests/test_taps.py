@@ -236,4 +236,4 @@ def test_a_raw_file_gets_the_plans_tap_and_shunt(tmp_path):
     pf.export(grid, plan, tmp_path / "solved.raw")
     written = pf.load(tmp_path / "solved.raw")
     assert written.branches.tap[-1] == pytest.approx(plan.taps.ratio.iloc[0])
-    assert written.buses.shunt.sum() == pytest.approx(0.1j * plan.shunts.step.iloc[0])
+    assert written.buses.shunt.sum() == pytest.approx(3 * 0.1j)

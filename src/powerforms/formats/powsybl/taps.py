@@ -86,7 +86,8 @@ def _move(net: Any, changers: pd.DataFrame, positions: Any) -> None:
 
 def _shunts(net: Any, tables: Tables, kv: pd.Series) -> dict[Id, ShuntSteps]:
     shunts = tables["shunt_compensators"].query("connected")
-    most = net.get_shunt_compensators(attributes=["max_section_count"]).max_section_count[shunts.index]
+    counts = net.get_shunt_compensators(attributes=["max_section_count", "section_count"]).loc[shunts.index]
+    most = counts.max_section_count
     if not len(shunts):
         return {}
     sections = []
@@ -97,7 +98,8 @@ def _shunts(net: Any, tables: Tables, kv: pd.Series) -> dict[Id, ShuntSteps]:
     found = dict[Id, ShuntSteps]()
     for shunt, own, count in zip(shunts.itertuples(), np.transpose(sections), most, strict=True):
         if (own := own[: count + 1]).any():
-            present, bus = int(abs(own - complex(shunt.g, shunt.b)).argmin()), shunt.bus_breaker_bus_id
+            alike = np.flatnonzero((misfit := abs(own - complex(shunt.g, shunt.b))) == misfit.min())
+            present, bus = int(alike[abs(alike - counts.section_count[shunt.Index]).argmin()]), shunt.bus_breaker_bus_id
             found[shunt.Index] = ShuntSteps(bus, 0, present, own * kv[bus] ** 2 / BASE_MVA)
     return found
 
