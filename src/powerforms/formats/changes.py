@@ -14,7 +14,7 @@ from powerforms.network.choices import with_choices
 from powerforms.network.data import Network
 from powerforms.network.given import Id, among
 from powerforms.network.point import TOLERANCE, Point
-from powerforms.results.solution import Solution
+from powerforms.results.solution import Solution, shown_state
 from powerforms.results.tables import balanced_point, point_of, tables_in_order
 from powerforms.results.taps import at_taps_of
 
@@ -40,7 +40,7 @@ def changes_for(network: Network, solution: Solution, state: str | None, as_read
     hanging = spare.intersection((as_read or network).branches.id)  # open at one end, and so in the network
     moved = {*solution.open_branches, *solution.closed_branches, *solution.fixed_branches}
     network = as_solved(network, solution)
-    if state := solution._state:
+    if not solution.states and (state := shown_state(solution)):
         network = at_loads_of(network, solution, state, follow=as_read is not None)
     point = balanced_point(network, solution)
     actions: list[Action] = [

@@ -164,11 +164,6 @@ class Solution:
         fields["periods"] = self.periods[self.periods.index == name]
         return attrs.evolve(self, **fields, actions=actions, remaining=remaining, states={}, state=name)
 
-    def _shown_state(self) -> str:
-        """The name of the state that the tables are of, if the problem had several."""
-        shown = (name for name, state in self.states.items() if state.bus.equals(self.bus))
-        return self._state or next(shown, "")
-
     def _state_named(self, name: Any) -> str:
         """A period may also be given as the number or the time stamp that it is named after."""
         if not isinstance(name, datetime.datetime):
@@ -234,6 +229,12 @@ class Solution:
 
     def _repr_html_(self) -> str:
         return summary.as_html(self)
+
+
+def shown_state(solution: Solution) -> str:
+    """The name of the state that the tables are of, if the problem had several."""
+    shown = (name for name, state in solution.states.items() if state.bus.equals(solution.bus))
+    return solution._state or next(shown, "")
 
 
 def _plain(array: Array) -> list:

@@ -38,7 +38,7 @@ from powerforms.outages.selection import (
     unrated_branches,
 )
 from powerforms.outages.violations import ROUNDING, broken_before, worst_first
-from powerforms.results.solution import Solution
+from powerforms.results.solution import Solution, shown_state
 from powerforms.results.tables import balanced_point
 from powerforms.runtime.clock import Clock
 from powerforms.runtime.parallel import Pool
@@ -114,7 +114,7 @@ def plan_in(solution: Solution | PathLike | None, state: str | None) -> Solution
 
 def _in_state_of(network: Network, plan: Solution) -> tuple[Network, list[str]]:
     """The network with the loads of the plan's state, and notes on that."""
-    if not (state := plan._shown_state()):
+    if not (state := shown_state(plan)):
         return network, []
     notes = [f"This is the state {state!r}. The result has {len(plan.states)}, of which `state` picks one."]
     loaded, notes = at_loads_of(network, plan, state, follow=True), notes * (len(plan.states) > 1)
