@@ -54,11 +54,13 @@ def parser() -> argparse.ArgumentParser:
     cap.add_argument("--vm-min", type=float, metavar="PU", help="the band's lower end (default 0.99)")
     cap.add_argument("--vm-max", type=float, metavar="PU", help="its upper end (default 1.01)")
     cap.add_argument("--device-size", type=float, metavar="PU", help="the reactive power of one device (default 0.30)")
+    _security(cap)
 
     tnep = _solving(command("tnep", "the cheapest set of new branches with which the grid has a solution"))
     tnep.add_argument(
         "--candidates", metavar="ID=COST,...", help="branches out of service (default: the file's ne_branch table)"
     )
+    _security(tnep)
 
     compare = _tabulating(command("compare", "a table of cases by problems by formulations"))
     compare.add_argument("cases", nargs="+", metavar="CASE", help=_CASE)

@@ -14,16 +14,16 @@ from powerforms.errors import InputError
 from powerforms.formulations.model import Model
 from powerforms.network import graph
 from powerforms.network.data import Network
-from powerforms.problems.base import Problem
+from powerforms.problems.option_groups import SecurableProblem
 from powerforms.results.solution import table
 
 
 @attrs.frozen(slots=False, eq=False, kw_only=True)
-class CAP(Problem):
+class CAP(SecurableProblem):
     """The fewest devices that hold every voltage between `vm_min` and `vm_max`. Hijazi et al., (AC-CAP).
 
     A capacitor injects, and an inductor draws, any reactive power up to `device_size`, in per unit. The band takes
-    the place of the buses' own limits, except where those pin the voltage.
+    the place of the buses' own limits, except where those pin the voltage. The options on security are those of `OPF`.
     """
 
     vm_min: float = attrs.field(default=0.99, validator=validators.positive)

@@ -1,31 +1,26 @@
 """Optimal power flow."""
 
-from typing import Any, Literal
+from typing import Any
 
 import attrs
 import cvxpy as cp
-from attrs.validators import optional
 
 from powerforms.basics import validators
 from powerforms.errors import InputError, some
-from powerforms.formats.cost_lists import Prices, read_costs, with_costs
-from powerforms.formats.outage_lists import read_outages
+from powerforms.formats.cost_lists import with_costs
 from powerforms.formats.period_tables import read_periods
-from powerforms.formulations.declarations import LEVELS, Level, Security
 from powerforms.formulations.model import Model
-from powerforms.modelling.building import ADDED
 from powerforms.network.adjustable import TapChoice
 from powerforms.network.data import Network
-from powerforms.outages.rules import Slack
-from powerforms.problems.base import Problem
 from powerforms.problems.objectives import pricing_losses, pricing_redispatch
+from powerforms.problems.option_groups import PricedProblem, SecurableProblem
 from powerforms.problems.options import later_option
 from powerforms.problems.schedule import Horizon, Schedule, as_hours
 from powerforms.problems.storage import FinalSoc
 
 
 @attrs.frozen(slots=False, eq=False, kw_only=True)
-class OPF(Problem):
+class OPF(SecurableProblem, PricedProblem):
     """The cheapest dispatch with every branch closed.
 
     `costs` replaces the prices of the generators that it lists. The `objective` may instead be the "losses", or the
@@ -43,19 +38,6 @@ class OPF(Problem):
     ends with `final_soc` of its capacity, or with its "initial" energy.
     """
 
-    objective: Literal["cost", "losses", "redispatch"] = attrs.field(
-        default="cost", validator=validators.one_of("cost", "losses", "redispatch")
-    )
-    costs: Prices | None = attrs.field(default=None, converter=read_costs, metadata=ADDED)
-    security: Level = attrs.field(default="none", validator=validators.one_of(*LEVELS), metadata=ADDED)
-    outages: Any = attrs.field(default=None, converter=read_outages, metadata=ADDED)
-    emergency_factor: float = attrs.field(default=1.0, validator=validators.positive, metadata=ADDED)
-    enforce_q_limits: bool | None = later_option(None, validator=optional(validators.flag))
-    slack: Slack | None = later_option(None, validator=optional(validators.one_of("single", "shared")))
-    violation_cost: float | None = later_option(None, validator=optional(validators.positive))
-    corrective_actions: int | None = later_option(0, validator=validators.count)
-    corrective_ramp: float = later_option(0.0, validator=validators.share)
-    short_term_factor: float = later_option(1.25, validator=validators.one_or_more)
     taps: Any = later_option(None, converter=validators.ids_or_all)
     shunts: Any = later_option(None, converter=validators.ids_or_all)
     tap_cost: float = later_option(0.0)
@@ -105,25 +87,10 @@ class OPF(Problem):
             raise InputError("tap_cost prices the steps of taps and shunts: name some with taps or shunts")
         return choice if choice.taps or choice.shunts else None
 
-    def _security_option(self) -> Security:
-        asked = isinstance(self.security, str) and self.security in LEVELS[1:]  # a subclass may have its own `security`
-        remedies = {name: self._option(name) for name in ("corrective_actions", "corrective_ramp", "short_term_factor")}
-        if not asked:
-            return Security(**remedies)
-        later = {name: self._option(name) for name in ("enforce_q_limits", "slack", "violation_cost")}
-        return Security(self.security, self.outages, self.emergency_factor, **later, **remedies)
-
     def _stated_options(self) -> dict[str, Any]:
-        stated = {
-            name: self._option(name) for name in ("costs", "outages", "emergency_factor", "commitment", "tap_cost")
-        }
+        stated = super()._stated_options() | {name: self._option(name) for name in ("costs", "commitment", "tap_cost")}
         if isinstance(self.objective, str):
             stated["objective"] = self.objective
         if isinstance(open_cost := getattr(self, "open_cost", None), int | float):
             stated["open_cost"] = open_cost
         return {name: value for name, value in stated.items() if value is not None}
-
-    def _option(self, name: str) -> Any:
-        """None where a subclass has an option of its own by that name."""
-        is_ours = attrs.fields_dict(type(self))[name].metadata == ADDED and not hasattr(type(self), name)
-        return getattr(self, name) if is_ours else None

@@ -9,15 +9,15 @@ from powerforms.errors import InputError
 from powerforms.formulations.model import Model
 from powerforms.network.choices import closable_ids, with_choices
 from powerforms.network.given import Id, looked_up
-from powerforms.problems.base import Problem
+from powerforms.problems.option_groups import SecurableProblem
 
 
 @attrs.frozen(slots=False, eq=False, kw_only=True)
-class TNEP(Problem):
+class TNEP(SecurableProblem):
     """The cheapest set of candidate branches with which the grid has an AC point.
 
     `candidates` gives the cost of each, by the id of a branch that is out of service. By default they are those of
-    the file's `ne_branch` table.
+    the file's `ne_branch` table. The options on security are those of `OPF`.
     """
 
     candidates: Mapping[Id, float] | None = attrs.field(default=None, validator=validators.prices)
