@@ -26,7 +26,8 @@ def test_a_line_is_built_where_that_is_cheaper_than_the_violation():
 
 
 def test_a_capacitor_holds_the_band_after_an_outage():
-    grid, band = case([0, 100], [(1, 300, 10)], [(1, 2, 0.1, 0, 360)] * 2), {"vm_min": 0.985, "vm_max": 1.015}
+    grid = case([0, 100], [(1, 300, 10)], [(1, 2, 0.1, 300, 360)] * 2)
+    band = {"vm_min": 0.985, "vm_max": 1.015}
     assert pf.CAP(grid, **band).solve(workers=1).objective == 0
     plan = certified(pf.CAP, grid, security="best-effort", gap=0.05, **band)
     assert plan.objective == pytest.approx(1)

@@ -28,6 +28,7 @@ from powerforms.network.given import among, looked_up
 from powerforms.network.outage_list import outages_in
 from powerforms.problems.base import Problem
 from powerforms.problems.opf import OPF
+from powerforms.problems.option_groups import PricedProblem, SecurableProblem
 from powerforms.problems.ots import OTS
 from powerforms.results.solution import relative_gap
 from powerforms.runtime.clock import check_limit
@@ -183,6 +184,8 @@ def _key(problem: Problem, *settings: object) -> str:
         parts.append(repr([given.emergency_from, given.emergency_to, given.slacks, sorted(map(str, given.references))]))
         parts += [f"{name}={value!r}" for name, value in _outage_data(problem).items() if value]
     for kind in (*type(problem).__mro__, *type(problem.formulation).__mro__):
+        if kind in (PricedProblem, SecurableProblem):  # the signature has their options
+            continue
         with contextlib.suppress(OSError, TypeError):
             parts.append(kind.__module__ if kind.__module__.startswith("powerforms.") else inspect.getsource(kind))
         parts.append(kind.__qualname__)
