@@ -121,7 +121,7 @@ class Solution:
     loads: pd.DataFrame = attrs.field(factory=lambda: table("loads"), metadata=_ADDED)
     offers: pd.DataFrame = attrs.field(factory=lambda: table("offers"), metadata=_ADDED)
     _unsaved: frozenset[tuple[str, str]] = frozenset()  # ("variables" or "duals", name) of those that we named
-    _state: str = ""  # its name, if this is one state of another result
+    _state_name: str = ""  # if this is one state of another result
 
     @property
     def gap(self) -> float | None:
@@ -162,7 +162,7 @@ class Solution:
         fields["remedies"] = self.remedies[self.remedies.state.isna() | (self.remedies.state == name)]
         fields["storage"] = self.storage[self.storage.state.isna() | (self.storage.state == name)]
         fields["periods"] = self.periods[self.periods.index == name]
-        return attrs.evolve(self, **fields, actions=actions, remaining=remaining, states={}, state=name)
+        return attrs.evolve(self, **fields, actions=actions, remaining=remaining, states={}, state_name=name)
 
     def _state_named(self, name: Any) -> str:
         """A period may also be given as the number or the time stamp that it is named after."""
@@ -234,7 +234,7 @@ class Solution:
 def shown_state(solution: Solution) -> str:
     """The name of the state that the tables are of, if the problem had several."""
     shown = (name for name, state in solution.states.items() if state.bus.equals(solution.bus))
-    return solution._state or next(shown, "")
+    return solution._state_name or next(shown, "")
 
 
 def _plain(array: Array) -> list:
