@@ -161,7 +161,9 @@ def second_own_switching(program):
 def second_raw_to_secure_plan(program):
     plan = program.plan
     assert (plan.security, plan.open_branches) == ("no-worse", ["L-2-4-01"])
-    assert (plan.objective, plan.all_closed) == near((0.7914, 37.3506), abs=1e-3)
+    assert plan.objective == near(0.7914, abs=1e-3)
+    # The release took the file's 45 MVA for a current, and so found 37.35. The true grid has several local optima.
+    assert 57.5 < plan.all_closed < 58.1
     assert 0.999 * plan.objective <= plan.lower_bound <= plan.objective
     assert program.printed[1][0].to_dict() == {"ok": 19}
     assert pf.load("switched.raw").closed_as_given.sum() == 19
