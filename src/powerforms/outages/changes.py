@@ -44,20 +44,20 @@ class Changes:
             for bus, power in fixed_units_of(network, outage):
                 changes.injection[grid.node[bus], column] -= power
             if outage.generators:
-                changes._take_units(network, intact, column, list(outage.generators))
+                changes._take_units(intact, column, list(outage.generators))
             for bus in outage.buses:
                 changes._take_bus(grid.node[bus], network.buses.shunt[bus], voltage, column)
         return changes
 
-    def _take_units(self, network: Network, intact: PowerFlow, column: int, units: list[int]) -> None:
+    def _take_units(self, intact: PowerFlow, column: int, units: list[int]) -> None:
         self.lost[units, column] = True
         np.subtract.at(self.injection[:, column], intact.at[units], intact.generation[units])
         for node in intact.at[units][intact.regulating[units]].tolist():
             left = intact.regulating & (intact.at == node) & ~self.lost[:, column]
             if not (intact.exempt[node] and left.any()):
                 place = np.count_nonzero(intact.held[:node])
-                self.q_min[column, place] = network.generators.q_min[left].sum()
-                self.q_max[column, place] = network.generators.q_max[left].sum()
+                self.q_min[column, place] = intact.unit_q_min[left].sum()
+                self.q_max[column, place] = intact.unit_q_max[left].sum()
 
     def _take_bus(self, node: int, shunt: complex, voltage: Array, column: int) -> None:
         """So that its voltage stays defined, the node hangs on a neighbour by a link that carries no current."""

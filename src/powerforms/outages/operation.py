@@ -9,7 +9,7 @@ from scipy.sparse.linalg import splu
 
 from powerforms.basics.arrays import Array, selection
 from powerforms.errors import InputError
-from powerforms.network.data import Generators, Network
+from powerforms.network.data import Network
 from powerforms.network.given import among, looked_up
 from powerforms.network.point import TOLERANCE, Point
 from powerforms.network.regulation import Setting
@@ -67,7 +67,8 @@ class Operation:
             generation[part.units] += part.moves(flow.shifts[[number]])[:, 0]
         slacks, holders = equations.slacks & equations.balancing[at], np.flatnonzero(equations.regulating)
         generation[slacks] += lacking.real[at[slacks]] / np.bincount(at[slacks])[at[slacks]]
-        generation[holders] += 1j * _divided(lacking.imag, network.generators.rows(holders), at[holders])
+        limits = equations.unit_q_min[holders], equations.unit_q_max[holders]
+        generation[holders] += 1j * _divided(lacking.imag, *limits, at[holders])
         voltage = flow.voltage[grid.node]
         return attrs.evolve(self, voltage=voltage, generation=generation, setpoint=self.held_at)
 
@@ -141,8 +142,8 @@ def _dc_angles(network: Network, equations: PowerFlow, va: Array) -> Array:
     return va
 
 
-def _divided(reactive: Array, units: Generators, at: Array) -> Array:
+def _divided(reactive: Array, q_min: Array, q_max: Array, at: Array) -> Array:
     """Each node's reactive power among its units: all at the same point of their range, or else alike."""
-    bounded = np.bincount(at, np.isinf(units.q_max - units.q_min))[at] == 0
-    least, width = np.where(bounded, units.q_min, 0), np.where(bounded, units.q_max - units.q_min, 1) + 1e-12
+    bounded = np.bincount(at, np.isinf(q_max - q_min))[at] == 0
+    least, width = np.where(bounded, q_min, 0), np.where(bounded, q_max - q_min, 1) + 1e-12
     return least + (reactive[at] - np.bincount(at, least)[at]) * width / np.bincount(at, width)[at]

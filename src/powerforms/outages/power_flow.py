@@ -72,9 +72,10 @@ class PowerFlow:
         self.reference[first[self.unfed[first]]] = exempt[first[self.unfed[first]]] = True
         self.held = exempt | (np.bincount(at, self.regulating, size) > 0)
         self.exempt = exempt | (not response.enforce_q_limits)
+        self.unit_q_min, self.unit_q_max = units.reactive_limits(generation.real)
         self.q_min, self.q_max = (
             np.where(self.exempt, far, np.bincount(at, np.where(self.regulating, limit, 0), size))
-            for limit, far in ((generators.q_min, -np.inf), (generators.q_max, np.inf))
+            for limit, far in ((self.unit_q_min, -np.inf), (self.unit_q_max, np.inf))
         )
         self.generation = np.where(self.regulating, generation.real, generation)
         self.injection = grid.by_node(self.generation, generators.bus) + grid.by_node(others)

@@ -45,12 +45,25 @@ class Units:
         free = (own > 0) & (generators.p_min == generators.p_max)
         self.p_min, self.p_max = np.where(free, -np.inf, generators.p_min), np.where(free, np.inf, generators.p_max)
         self._weights = own, 1.0 * np.isinf(maximum), maximum
+        self._generators, self._curves = generators, _curves(network)
+        self.curved = np.isin(np.arange(len(generators)), self._curves[0])  # its reactive limits depend on its output
 
     @classmethod
     def of(cls, network: Network) -> "Units":
         if network not in _KNOWN:
             _KNOWN[network] = cls(network)
         return _KNOWN[network]
+
+    def reactive_limits(self, power: Array) -> tuple[Array, Array]:
+        """The least and the greatest reactive power of each generator, at this active power."""
+        generators, (unit, by_p, by_q, upper) = self._generators, self._curves
+        if not len(unit):
+            return generators.q_min, generators.q_max
+        limit = (upper - by_p * power.clip(generators.p_min, generators.p_max)[unit]) / by_q
+        least, most = generators.q_min.copy(), generators.q_max.copy()
+        np.maximum.at(least, unit[by_q < 0], limit[by_q < 0])
+        np.minimum.at(most, unit[by_q > 0], limit[by_q > 0])
+        return np.minimum(least, most), most
 
     def slacks(self, running: Array, island: Array | None = None) -> Array:
         """True at each named slack. An island without one has a movable unit at its reference bus, or its widest."""
@@ -69,3 +82,15 @@ class Units:
         for weights in (*self._weights, 1.0 * self.slacks(running, island)):
             shares = np.where((np.bincount(at, shares)[at] == 0) & running, weights, shares)
         return shares
+
+
+def _curves(network: Network) -> tuple[Array, Array, Array, Array]:
+    """Each segment a p + b q ≤ c of a capability curve, as its generator, a, b and c.
+
+    MATPOWER, which does not say which units regulate, runs its power flows without its curves.
+    """
+    couplings, count = network.couplings, len(network.generators)
+    is_curve = np.array([str(label).startswith("capability curve") for label in couplings.id], bool)
+    rows = np.flatnonzero(is_curve & (network.given.regulating is not None))
+    by_p, by_q = couplings.matrix[rows][:, :count], couplings.matrix[rows][:, count:].tocoo()
+    return by_q.col, by_p.sum(axis=1)[by_q.row], by_q.data, couplings.upper[rows][by_q.row]

@@ -6,6 +6,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
+from powerforms.outages.violations import ROUNDING
 from powerforms.results.solution import COLUMNS, table
 from powerforms.security.assessment import Assessment
 from powerforms.security.corrective.levers import Remedy
@@ -24,6 +25,8 @@ class Outcome:
         rows, total = list[tuple](), 0.0
         for name, assessment in assessments.items():
             criterion, broken = assessment.criterion, assessment.remaining
+            total += float(criterion.mva(broken.outage, broken.limit) @ broken.excess)
+            broken = broken.rows(broken.excess > ROUNDING)  # as in the analysis of the plan
             buses, branches, ids = (
                 criterion.network.buses,
                 criterion.network.branches,
@@ -47,7 +50,6 @@ class Outcome:
                 (-np.inf, ids[at], np.nan, "power flow", np.nan, np.nan, np.nan, name or np.nan)
                 for at in assessment.excused
             ]
-            total += float(mva @ broken.excess)
         rows.sort(key=lambda row: row[0])
         remaining = table("remaining")
         if rows:

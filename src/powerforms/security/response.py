@@ -27,7 +27,7 @@ class Responders:
     q_min: Array  # per bus, of its regulating units together
     q_max: Array
     always_held: Array  # per bus: it keeps its voltage
-    held_within_limits: Array  # per bus: it does so until it meets a reactive limit
+    held_within_limits: Array  # per bus: it does so until it meets q_min or q_max, and no curve stops it sooner
     keeps_angle: Array  # per bus
 
     @classmethod
@@ -59,7 +59,7 @@ class Responders:
             q_min=np.where(unlimited, -np.inf, by_bus(units.q_min, regulates)),
             q_max=np.where(unlimited, np.inf, by_bus(units.q_max, regulates)),
             always_held=surely & unlimited & (is_sure or not scope.response.enforce_q_limits),
-            held_within_limits=surely & ~unlimited & ~any_at_bus(regulates & maybe),
+            held_within_limits=surely & ~unlimited & ~any_at_bus(regulates & (maybe | Units.of(network).curved)),
             keeps_angle=any_at_bus(slack & is_sure),
         )
 
