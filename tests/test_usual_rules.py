@@ -352,3 +352,19 @@ def test_the_bound_prices_an_overload_at_the_end_with_the_higher_rating_as_the_p
     net = attrs.evolve(net, given=given)
     plan, relaxed = (pf.OPF(net, each, security="best-effort").solve() for each in (pf.ACPolar(), pf.SOC()))
     assert 0.99 * plan.objective < relaxed.lower_bound <= plan.objective * (1 + 1e-6)
+
+
+def test_a_unit_at_its_maximum_steps_back_for_a_shared_slack():
+    """At its maximum it takes no share of the losses, so the flow after the outage seems not to depend on it."""
+    grid = {
+        "version": "2",
+        "baseMVA": 100.0,
+        "bus": np.array(
+            [[at, kind, p, 0, 0, 0, 1, 1, 0, 230, 1, 1.1, 0.9] for at, kind, p in ((1, 3, 0), (2, 2, 120))]
+        ),
+        "gen": np.array([[at, 0, 0, 200, -200, 1, 100, 1, most, 0] for at, most in ((1, 60), (2, 100))], float),
+        "branch": np.array(2 * [[1, 2, 0.008, 0.08, 0, 50, 0, 0, 0, 0, 1, -360, 360]]),
+        "gencost": np.array([[2, 0, 0, 2, price, 0] for price in (10, 20)], float),
+    }
+    plan = pf.OPF(grid, security="strict", slack="shared").solve(workers=1)
+    assert plan.gen.p_mw[1] == pytest.approx(50, abs=0.2)  # what one circuit carries

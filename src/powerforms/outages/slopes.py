@@ -10,6 +10,7 @@ from powerforms.outages.flows import OutageFlows, OutageState
 from powerforms.outages.tap_slopes import loading_by_move, powers_by_move
 
 WORSE_END, OTHER_END, SIDEWAYS, ANGLE = range(4)
+_BARELY = 0.02  # of a unit's range
 
 
 def slopes(flows: OutageFlows, state: OutageState, quantities: Array, kinds: Array | int = WORSE_END) -> Array | None:
@@ -17,7 +18,8 @@ def slopes(flows: OutageFlows, state: OutageState, quantities: Array, kinds: Arr
 
     The columns are the controls: P and Q of each generator; the extra P, the extra Q, |V|² and θ of each bus; the
     moves of any taps and shunts; and the status of each branch.
-    Whatever is at a limit in `state` stays there. None where the Jacobian is singular.
+    Whatever is at a limit in `state` stays there. But a unit that has barely stopped its share of the slack follows its
+    setpoint, as it does after any but the smallest step back. None where the Jacobian is singular.
 
     A loading is that at the worse end. `kinds` may ask instead for that at the other end, or for the part of the
     worse end's flow that is at right angles to it in the plane of P and Q.
@@ -55,7 +57,9 @@ def slopes(flows: OutageFlows, state: OutageState, quantities: Array, kinds: Arr
     follows, power = left_of_unit.copy(), flows.operation.generation.real
     for part, weights, shift in zip(equations.sharing, moving, shifts, strict=True):
         beyond = power - generators.p_max if shift >= 0 else generators.p_min - power
-        follows[part.units] = (weights > 0) | (beyond[part.units] > TOLERANCE)
+        held_back = abs(part.weight * shift) + beyond[part.units]
+        barely = held_back < _BARELY * (generators.p_max - generators.p_min)[part.units]
+        follows[part.units] = (weights > 0) | barely | (beyond[part.units] > TOLERANCE)
     across = voltage[grid.ends]
     carried = left_of_branch * across * ((grid.when_closed - grid.when_open) * across).sum(axis=1).conj()
     for node, sent in zip(grid.ends, carried[:, :, None], strict=True):
