@@ -43,7 +43,7 @@ class SecureDispatch:
         self.is_paused = False
         self.diverged: set[tuple[int, int]] = set()  # (state, outage) of each that has lacked a power flow
         self._model, self._settings, self._priced = model, settings, bool(model.requirement.violation_cost)
-        self._stepper, self._watch = Stepper(model, settings, self.progress, cutoff), Clock()
+        self._stepper, self._stopwatch = Stepper(model, settings, self.progress, cutoff), Clock()
         self._first_round, self._undone = self.progress.rounds, 0  # steps in a row
         self._restoring: float | None = None  # while the limits are being restored: the radius to go back to
         self._is_ending, self._cost_when_fresh = False, np.inf
@@ -66,7 +66,7 @@ class SecureDispatch:
                 self.estimate = step.result.estimate
                 break
             goes_on = self._judge(trial, step) or self._starts_afresh()
-            if goes_on and may_pause and self.current is self.best and self._watch.elapsed > self._settings.pause:
+            if goes_on and may_pause and self.current is self.best and self._stopwatch.elapsed > self._settings.pause:
                 self.is_paused = True
                 return self.current
         if not self.current.missed:
@@ -95,8 +95,8 @@ class SecureDispatch:
         else:
             self._undo(trial, grown)
         wanted = max(settings.gain * abs(before.penalised_cost), 0.1 * self._model.penalty * trial.missed * stuck)
-        hopeful = settings.thorough and gain < 0 and promise > 10 * wanted
-        progress.vain_rounds = 0 if exploring or gain > wanted else progress.vain_rounds + (0.4 if hopeful else 1)
+        promising = settings.thorough and gain < 0 and promise > 10 * wanted
+        progress.vain_rounds = 0 if exploring or gain > wanted else progress.vain_rounds + (0.4 if promising else 1)
 
         if (stuck and self._is_hopeless(trial, gain)) or progress.rounds > settings.rounds + settings.patience:
             return False
@@ -185,7 +185,7 @@ class SecureDispatch:
 
     def _is_late(self) -> bool:
         """There is just the time to restore the limits, and to assess all outages."""
-        a_round = self._watch.elapsed / (self.progress.rounds - self._first_round)
+        a_round = self._stopwatch.elapsed / (self.progress.rounds - self._first_round)
         return self._model.clock.left < 3 * a_round + self.progress.sweep_seconds
 
     def _is_hopeless(self, trial: Iterate, gain: float) -> bool:
@@ -218,7 +218,7 @@ class SecureDispatch:
     def _starts_afresh(self) -> bool:
         """Kinks can close the move limits far from an optimum. Open them again, while that pays and is cheap."""
         settings, progress, best = self._settings, self.progress, self.best
-        if not (settings.thorough and best and progress.limits.were_met and self._watch.elapsed < settings.pause):
+        if not (settings.thorough and best and progress.limits.were_met and self._stopwatch.elapsed < settings.pause):
             return False
         cost = best.penalised_cost
         if progress.rounds > settings.rounds or cost > self._cost_when_fresh - 10 * settings.gain * abs(cost):
