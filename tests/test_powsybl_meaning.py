@@ -197,3 +197,9 @@ def test_tie_lines_load_in_one_order(tmp_path):
     (tmp_path / "grid.uct").write_text(text)
     orders = {tuple(pf.load(tmp_path / "grid.uct").branches.id) for _ in range(3)}
     assert [len(order) for order in orders] == [6]
+
+
+def test_a_couplers_limit_that_is_not_checked_is_named():
+    net = pn.create_four_substations_node_breaker_network()
+    net.add_elements_properties(id="S1VL2_COUPLER", currentLimit="5000")
+    assert any("couplers are not checked: S1VL2_COUPLER" in note for note in pf.load(net).notes)

@@ -388,6 +388,7 @@ class _Conversion:
             "As in pypowsybl's load flow, these compensators hold their voltage without their slope": (
                 units.index.intersection(tables["voltagePerReactivePowerControl"].query("slope != 0").index)
             ),
+            "The current limits of these busbar couplers are not checked": tables["rated_switches"].index,
             "These HVDC lines stay at their setpoints": tables["hvdc_lines"].index,
             "Assumed for these compensators: the reactive range that they have at their lowest voltage": units.index[
                 units.kind == "static_var_compensators"

@@ -56,6 +56,8 @@ def read_tables(net: Any, name: str) -> Tables:
         tables["curves"] = net.get_reactive_capability_curve_points()
         tables["slack"] = net.get_extensions("slackTerminal")
         tables |= {extension: net.get_extensions(extension) for extension in _EXTENSIONS}
+        rated = net.get_elements_properties().query("key == 'currentLimit'")  # as UCTE's couplers come
+        tables["rated_switches"] = rated[rated.index.isin(tables["switches"].index)]
         droop, grounds = net.get_extensions("hvdcAngleDroopActivePowerControl"), net.get_grounds()
         refused = {
             "an HVDC line that emulates an AC line": droop.index[droop.enabled.astype(bool)],
