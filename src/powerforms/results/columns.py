@@ -1,5 +1,6 @@
 """The tables of a `Solution`: their columns, and their rows in JSON."""
 
+import functools
 import math
 from typing import Any
 
@@ -41,6 +42,16 @@ _IDS = {"remaining": "element", "steps": "loading_branch"}  # columns in which a
 
 
 def table(name: str, ids: Any = (), columns: Any = None) -> pd.DataFrame:
+    return _empty(name).copy() if columns is None and not len(ids) else _made(name, ids, columns)
+
+
+@functools.cache
+def _empty(name: str) -> pd.DataFrame:
+    """Most tables of a result are empty, and pandas copies one ten times as fast as it makes one."""
+    return _made(name, (), None)
+
+
+def _made(name: str, ids: Any, columns: Any) -> pd.DataFrame:
     data = dict(zip(COLUMNS[name], columns, strict=True)) if columns is not None else None
     if data and (key := _IDS.get(name)):
         data[key] = np.array(data[key], object)
