@@ -319,3 +319,21 @@ def test_a_split_and_a_tap_are_chosen_together(tmp_path):
     assert (len(plan.splits), len(plan.taps)) == (1, 1)
     pf.export(grid, plan, tmp_path / "both.m")
     assert pf.OPF(tmp_path / "both.m").solve().objective == pytest.approx(best, rel=1e-5)
+
+
+def test_the_bound_lets_a_busbar_fall_below_a_pinned_voltage():
+    """The cheap unit reaches its low load only from a busbar of its own. There a current takes a wider angle."""
+    net = pp.create_empty_network(sn_mva=100)
+    station, near = pp.create_buses(net, 2, 230, min_vm_pu=0.9, max_vm_pu=1.1)
+    low = pp.create_bus(net, 230, min_vm_pu=0.91, max_vm_pu=0.92)
+    for ends, ohms in [((station, near), 50)] * 2 + [((station, low), 100)] * 2 + [((near, low), 5000)]:
+        pp.create_line_from_parameters(net, *ends, 1, 0, ohms, 0, 0.2, max_loading_percent=100)
+    pp.create_load(net, low, 300)
+    pp.create_poly_cost(net, pp.create_ext_grid(net, station, 1.1, min_p_mw=0, max_p_mw=20), "ext_grid", 10)
+    for bus, price in ((station, 10), (low, 50)):
+        limits = {"min_p_mw": 0, "max_p_mw": 400, "min_q_mvar": -200, "max_q_mvar": 200}
+        pp.create_poly_cost(net, pp.create_sgen(net, bus, 0, **limits, controllable=True), "sgen", price)
+    bound = cone_bound(Recipe(pf.OTS(net, SplitSOC(), splittable=[station], max_open=0)), Clock(), None)[0]
+    net.line.loc[[2, 3], "from_bus"] = net.sgen.loc[0, "bus"] = pp.create_bus(net, 230, min_vm_pu=0.9, max_vm_pu=1.1)
+    cost = pf.OPF(net).solve(workers=1).objective
+    assert 0.99 * cost < bound <= cost + 0.01

@@ -34,7 +34,7 @@ class SplitSOC(Lifted):
             limits, own = squared_range(model, bus), _at_a_busbar(model, f"{name} at a busbar", bus)
             return switched(model, f"on/off {name}", own, z, model.switchable, limits, limits)
 
-        angle_min, angle_max = branch_angle_limits(network)
+        angle_min, angle_max = branch_angle_limits(model.network)  # at the lowest voltage of either busbar
         model.branch_products = Products(
             status=z,
             w_from=at_end("w_from", branches.from_bus),
