@@ -204,6 +204,7 @@ def test_a_phase_shifter_is_a_remedy():
     assert plan.taps.empty and plan.objective == pytest.approx(pf.OPF(grid).solve().objective, rel=1e-4)
     assert plan.remedies.taps[3] and not plan.remedies.redispatch[3]
     assert_secure(grid, plan, 0.01, factor=1.5)
+    assert pf.remedies(grid, plan, workers=1).status.tolist() == ["cleared"] * len(plan.remedies)
     assert pf.OPF(grid, pf.SOC(), **options, tap_cost=1000).solve(workers=1).lower_bound <= plan.objective + 1e-3
 
 

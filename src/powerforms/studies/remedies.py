@@ -95,6 +95,8 @@ class RemedyStudy:
 
     def of(self, network: Network, plan: Solution | None, clock: Clock) -> Findings:
         """Those of the analysis of outages, with the table of remedies."""
+        if plan is not None and self._asks_nothing and any(map(plan.options.get, _USUAL)):
+            return self._like(plan).of(network, plan, clock)
         security, choices = self._security(plan), Choices(self.closable, self.switchable)
         if security.corrective_actions and plan is not None and plan.radial:
             raise InputError("corrective_actions do not apply to a radial grid: give only corrective_ramp")
@@ -125,11 +127,23 @@ class RemedyStudy:
         table.attrs |= {"short_term_factor": levers.short_term_factor, "notes": notes}
         return attrs.evolve(found, table=table)
 
+    @property
+    def _asks_nothing(self) -> bool:
+        return self.taps is None and self.corrective_actions is None and self.corrective_ramp is None
+
+    def _like(self, plan: Solution) -> "RemedyStudy":
+        """With the plan's actions and ramp, and with the taps, buses and spare branches that its own remedies use."""
+        own = plan.remedies
+        used = {
+            "taps": {tap["id"] for taps in own.taps for tap in taps},
+            "splittable": {split["bus"] for splits in own.splits for split in splits},
+            "closable": {label for labels in own.closed_branches for label in labels} - {*plan.open_branches},
+        }
+        missing = {name: sorted(ids, key=str) for name, ids in used.items() if ids and getattr(self, name) is None}
+        return attrs.evolve(self, **{name: plan.options.get(name) for name in _USUAL}, **missing)
+
     def _security(self, plan: Solution | None) -> Security:
-        asked = {name: getattr(self, name) for name in _USUAL}
-        if self.taps is None and all(value is None for value in asked.values()):
-            planned = {name: plan.options.get(name) for name in _USUAL} if plan else {}
-            asked = planned if any(planned.values()) else _USUAL
+        asked = _USUAL if self._asks_nothing else {name: getattr(self, name) for name in _USUAL}
         factor = self.short_term_factor or (plan and plan.short_term_factor) or SHORT_TERM_FACTOR
         return Security("strict", **asked, short_term_factor=factor)
 
