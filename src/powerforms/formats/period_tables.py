@@ -1,5 +1,6 @@
 """Periods from a list of load factors, a DataFrame or dict, a CSV file or workbook, or a pandapower net's profiles."""
 
+import itertools
 import os
 import re
 from collections.abc import Mapping, Sequence
@@ -21,9 +22,11 @@ from powerforms.network.periods import Periods
 MAX_PERIODS = 10_000
 LOAD_FACTOR = "load_factor"
 _TIME = re.compile(
-    r"(?:(?:date|time|stamp|step|period|snapshot|hour|start|index|datum|zeit|t|#|utc)[ _/-]*)+(?:\(\w+\))?|unnamed: 0|",
+    r"(?:(?:date|time|stamp|step|period|snapshot|hour(?:[ _]ending|[ _]beginning)?|start|index|datum|zeit|t|#|utc)"
+    r"[ _/-]*)+(?:\(\w+\))?|unnamed: 0|",
     re.IGNORECASE,
 )
+_FACTOR = re.compile(r"loads?|.*(?:factors?|scaling|scale)", re.IGNORECASE)
 _LENGTH = re.compile(r"hours|duration(?:[ _]h| ?\(h\))?", re.IGNORECASE)
 
 
@@ -69,7 +72,7 @@ def _from_frame(frame: pd.DataFrame, source: str) -> Periods:
     numbers = values.to_numpy(float, na_value=np.nan)
     for row, column in np.argwhere(~np.isfinite(numbers))[:1]:
         raise InputError(f"{places[row]}, column {heads[kept[column]]!r}: {frame.iat[row, kept[column]]} is no number")
-    stamps = [" ".join(map(str, row)) for row in labels]
+    stamps = [_stamp(list(map(str, row)), heads[timed[-1]] if timed else "") for row in labels]
     return _periods(source, stamps, places, [heads[at] for at in kept], numbers, frame.attrs.get("notes", ()))
 
 
@@ -95,9 +98,27 @@ def _from_file(data: bytes, name: str) -> Periods:
     numbers = [
         [_number(row, at, marks, f"{name}, line {row.line}, column {heads[at]!r}") for at in kept] for row in body
     ]
-    stamps = [" ".join(map(row.cell, timed)) if timed else str(number) for number, row in enumerate(body)]
+    for row, at in itertools.product(body, kept):
+        if row.cell(at).endswith("%") and not _FACTOR.fullmatch(heads[at]):
+            raise InputError(
+                f"{name}, line {row.line}: a percentage needs a head that ends in 'factor', not {heads[at]!r}"
+            )
+    if not timed and len(set(steps := np.diff([row.line for row in rows]))) > 1:
+        raise InputError(f"{name}, line {rows[steps.argmax()].line + 1}: the row is empty")
+    stamps = [
+        _stamp(list(map(row.cell, timed)), heads[timed[-1]]) if timed else str(number)
+        for number, row in enumerate(body)
+    ]
     places = [f"{name}, line {row.line}" for row in body]
     return _periods(name, stamps, places, [heads[at] for at in kept], np.array(numbers, float))
+
+
+def _stamp(cells: list[str], last_head: str) -> str:
+    """A date may have its time of day, or the number of its hour, in a column of its own."""
+    *dates, time = cells
+    if dates and time.isdecimal() and last_head.lower().startswith("hour"):
+        time += ":00"
+    return " ".join([*(re.sub(r"(?<=\d)[ T]00:00(?::00)?$", "", date) for date in dates), time])
 
 
 def _table_in(sheets: list[Sheet], name: str) -> list[Row]:
