@@ -145,6 +145,7 @@ class Declarations:
     reports: dict[str, Callable[[Mapping[str, Array]], Any]] = attrs.Factory(dict)
     sequence: list[int] = attrs.Factory(list)  # the ids of the statuses that follow each other in time
     schedule: Any = None  # the periods, and what links them
+    links: list[cp.Constraint] = attrs.Factory(list)  # linear inequalities of one size, in the order of time; few bind
     exclusive: list[tuple[cp.Variable, cp.Variable, Array]] = attrs.Factory(list)  # with the entries that it holds for
     foreign_bounds: bool = False  # a narrowing was found for other data
     shapes_by_status: dict[int, list[Shape]] = attrs.Factory(dict)  # by the id of the variable

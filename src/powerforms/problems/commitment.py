@@ -12,7 +12,7 @@ from powerforms.formulations.model import Model
 from powerforms.formulations.on_off import between
 from powerforms.network.data import Network
 from powerforms.network.given import among, looked_up
-from powerforms.problems.ramps import generating
+from powerforms.problems.ramps import Output, generating
 
 
 def committable(networks: Sequence[Network], priced: bool) -> Array:
@@ -58,13 +58,14 @@ def allowing_zero(network: Network, at: Array) -> Network:
     return attrs.evolve(network, generators=attrs.evolve(units, **limits), given=given)
 
 
-def commit(state: Model, network: Network, at: Array) -> cp.Expression:
-    """on · min ≤ power ≤ on · max, with the limits of `network`. Returns the active power above on · min."""
+def commit(state: Model, network: Network, at: Array) -> Output:
+    """on · min ≤ power ≤ on · max, with the limits of `network`."""
     units, on = network.generators, state.variable("on", len(at), 0, 1, integer=True, start=1)
     state.add("commitment", *between(state.pg[at], (units.p_min[at], units.p_max[at]), on))
     if hasattr(state, "qg"):
         state.add("commitment", *between(state.qg[at], (units.q_min[at], units.q_max[at]), on))
-    return state.pg - selection(at, len(units)).T @ cp.multiply(units.p_min[at], on)
+    spread = selection(at, len(units)).T
+    return Output(state.pg, spread @ on, spread @ units.p_min[at])
 
 
 def commitment_cost(states: Sequence[Model], hours: Array, at: Array) -> cp.Expression:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from itertools import pairwise
 
+import attrs
 import cvxpy as cp
 import numpy as np
 
@@ -20,15 +21,35 @@ def generating(network: Network) -> Array:
     return ~(is_load | Units.of(network).dc_end | among(network.given.storage, units.id))
 
 
-def limit_ramps(
-    states: Sequence[Model], outputs: Sequence[cp.Expression], hours: Array, share: float, ranges: Array
-) -> None:
-    """|output_t - output_t-1| ≤ share · range · the hours between the middles of the two periods.
+@attrs.frozen(eq=False)
+class Output:
+    """The active power of all units in one period. `on` and `least` are zero at those that cannot be off."""
 
-    A unit whose range is zero or unlimited has no such limit.
+    power: cp.Expression
+    on: cp.Expression | None = None
+    least: Array | float = 0.0
+
+    def rise_from(self, other: "Output") -> cp.Expression:
+        """power - other's - least (on - other's on), and a term that frees a unit which is off here."""
+        if self.on is None:
+            return self.power - other.power
+        start = cp.multiply(self.least, self.on - other.on)
+        return self.power - other.power - start - cp.multiply(np.maximum(self.least - other.least, 0), 1 - self.on)
+
+
+def limit_ramps(states: Sequence[Model], outputs: Sequence[Output], hours: Array, share: float, ranges: Array) -> None:
+    """|power_t - power_t-1| ≤ share · range · the hours between the middles of the two periods.
+
+    A unit that starts or stops moves by its least power besides. One whose range is zero or unlimited has no limit.
     """
     at = np.flatnonzero((ranges > 0) & np.isfinite(ranges))
+    if not len(at):
+        return
     for state, (before, now), lengths in zip(states[1:], pairwise(outputs), pairwise(hours), strict=True):
-        if len(at):
-            move, most = now[at] - before[at], share * ranges[at] * sum(lengths) / 2
-            state.add("ramps", *([move <= most, move >= -most] if share else [move == 0]))
+        rise, fall, most = now.rise_from(before)[at], before.rise_from(now)[at], share * ranges[at] * sum(lengths) / 2
+        if share or np.any(now.least != before.least):
+            limits = [rise <= most, fall <= most]
+            state.declared.links += limits
+        else:
+            limits = [rise == 0]
+        state.add("ramps", *limits)

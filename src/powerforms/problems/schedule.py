@@ -21,7 +21,7 @@ from powerforms.network.periods import Periods, with_period
 from powerforms.problems import schedule_tables
 from powerforms.problems.commitment import allowing_zero, commit, commitment_cost, committable
 from powerforms.problems.objectives import pricing_losses, pricing_redispatch
-from powerforms.problems.ramps import generating, limit_ramps
+from powerforms.problems.ramps import Output, generating, limit_ramps
 from powerforms.problems.storage import FinalSoc, Stores, add_storage
 from powerforms.results.solution import StateTables, table
 
@@ -61,7 +61,9 @@ class Horizon:
         count, stamped = (len(self.periods.names), self.periods.hours) if self.periods else (1, None)
         if stamped is not None and np.isnan(stamped).any():
             if self.hours is None:
-                raise InputError("the periods' numbers do not go up by 1: say with hours how long one lasts")
+                raise InputError(
+                    "the periods have no times, nor numbers that go up by 1: say with hours how long one lasts"
+                )
             stamped = None
         if self.hours is None:
             return np.full(count, network.given.hours) if stamped is None else stamped
@@ -112,7 +114,7 @@ class Schedule:
         model, states, at = self.model, self.states, self.committed
         if not all("pg" in vars(state) for state in states):
             raise InputError("each state of model.periods needs add_power_flow, before model.total_cost")
-        before, outputs = set(model.variables), [state.pg for state in states]
+        before, outputs = set(model.variables), [Output(state.pg) for state in states]
         if len(self.stores.id):
             add_storage(states, model.declared.formulation, self.stores, self.hours, self.horizon.final_soc)
         if len(at):
