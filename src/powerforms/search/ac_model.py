@@ -27,6 +27,7 @@ from powerforms.solvers.methods.kkt import KKT
 from powerforms.solvers.program import Result, Tuning
 
 _PENALTY = 20  # on a unit of imbalance, in multiples of the largest marginal cost
+_WIDE_LINK = 100  # so many rows between two periods fill the factors more than it costs to solve several times
 
 
 @attrs.frozen(eq=False)
@@ -68,7 +69,10 @@ class ACModel:
         self._rule_rows = self._rows_of(self._rules.sources)
 
     def _use(self, nonlinear: Nonlinear) -> None:
-        self.nonlinear, self._local = nonlinear, Local(nonlinear, self.tuning)
+        links = [nonlinear.rows[item.id] for item in self.model.declared.links if item.id in nonlinear.rows]
+        lazy = np.array([np.r_[rows] for rows in links])
+        is_wide = len(links) > 2 and lazy.shape[1] >= _WIDE_LINK
+        self.nonlinear, self._local = nonlinear, Local(nonlinear, self.tuning, lazy if is_wide else None)
 
     @property
     def _kkt(self) -> KKT:
@@ -235,7 +239,7 @@ class ACModel:
         self.faults = faults(self.model, values)
         if self.faults:
             return None
-        if is_zero(values.objective, cost_error(self._kkt.scale, len(self.nonlinear.lower))):
+        if is_zero(values.objective, cost_error(self._local.scale, len(self.nonlinear.lower))):
             values = attrs.evolve(values, objective=0.0)
         return Plan(as_verified(self.model, values), result, result.x[self.integers])
 

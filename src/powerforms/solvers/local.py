@@ -9,7 +9,8 @@ from powerforms.basics.arrays import Array
 from powerforms.runtime.clock import Clock
 from powerforms.solvers.compilers.nonlinear import Nonlinear
 from powerforms.solvers.methods import newton
-from powerforms.solvers.methods.kkt import KKT
+from powerforms.solvers.methods.kkt import KKT, scale_of
+from powerforms.solvers.methods.lazy_rows import LazyRows
 from powerforms.solvers.program import Result, Tuning
 
 if TYPE_CHECKING:
@@ -17,10 +18,15 @@ if TYPE_CHECKING:
 
 
 class Local:
-    """With any `tuning`, Ipopt makes every solve."""
+    """With any `tuning`, Ipopt makes every solve. Without, the rows `lazy` are `LazyRows`."""
 
-    def __init__(self, model: Nonlinear, tuning: Tuning | None = None) -> None:
+    def __init__(self, model: Nonlinear, tuning: Tuning | None = None, lazy: Array | None = None) -> None:
         self.model, self._tuning = model, tuning or Tuning()
+        self._lazy = None if lazy is None else LazyRows(model, lazy)
+
+    @functools.cached_property
+    def scale(self) -> float:
+        return scale_of(self.model)
 
     @functools.cached_property
     def kkt(self) -> KKT:
@@ -46,7 +52,10 @@ class Local:
             return Result()
         if not (self._tuning.options or self._tuning.verbose or self._tuning.by_name):
             start = warm if warm is not None and warm.x is not None else Result(self.model.start)
-            found = newton.local_optimum(self.kkt, (lower, upper), start, clock, omitted)
+            if self._lazy is None:
+                found = newton.local_optimum(self.kkt, (lower, upper), start, clock, omitted)
+            else:
+                found = self._lazy.local_optimum((lower, upper), start, clock, omitted)
             if found.x is not None or clock.expired:
                 return found
         return self.ipopt.solve((lower, upper), warm, clock.left, omitted)

@@ -18,21 +18,30 @@ _LEAST_PIVOT, _MOST_PIVOT, _PIVOT_A_SQUARE = 1e-7, 1e-5, 1e-11
 _FOR_OTHERS = 1e-3
 
 
-class KKT:
-    """Set `x` and the duals `y` in place, then `evaluate`. The objective is divided by `scale`."""
+def scale_of(model: Nonlinear) -> float:
+    """The largest marginal cost at the start, where it leaves the derivatives."""
+    model.derivatives.values(model.start)
+    return abs(model.derivatives.gradient(np.r_[1, np.zeros(len(model.equal))])).max() or 1.0
 
-    def __init__(self, model: Nonlinear) -> None:
+
+class KKT:
+    """Set `x` and the duals `y` in place, then `evaluate`. The objective is divided by `scale`.
+
+    The linear rows where `absent` is true get no place in the matrix, and every solve must omit them.
+    """
+
+    def __init__(self, model: Nonlinear, absent: Array | None = None) -> None:
         columns, rows = len(model.lower), len(model.equal)
         self._model, self.equal = model.derivatives, model.equal
-        self._model.values(model.start)
-        self.scale = abs(self._model.gradient(np.r_[1, np.zeros(rows)])).max() or 1.0
+        self.scale = scale_of(model)
         self.x, self._weights = np.zeros(columns), np.r_[1 / self.scale, np.zeros(rows)]
         self.y = self._weights[1:]
 
         # The upper triangle of [[H, Jᵀ], [J, 0]], with a full diagonal, and where each evaluated number goes in it.
         size = columns + rows
         (h_row, h_column), (j_row, j_column) = self._model.hessian_at, self._model.jacobian_at
-        self._in_rows = np.flatnonzero(j_row)  # the first output is the objective
+        present = np.r_[False, np.ones(rows, bool) if absent is None else ~absent]  # the first output is the objective
+        self._in_rows = np.flatnonzero(present[j_row])
         self._row = np.r_[h_row, j_column[self._in_rows]]
         self._column = np.r_[h_column, j_row[self._in_rows] - 1 + columns]
         keys, place = np.unique(

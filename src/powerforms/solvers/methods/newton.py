@@ -17,6 +17,7 @@ _PUSH = 0.05  # how far a warm start is moved off its bounds
 _CENTRING = 3e-3  # the least product of slack and multiplier at the start, in units of the largest marginal cost
 _TOLERANCE = 1e-7
 _CREEPING, _PATIENCE = 1e-5, 5  # a solve creeps if it goes on for so many steps after its gap is this small
+_CLOSE, _BROKEN = 1e-4, 1e-2  # the duality gap, as a share, and the excess of a row that will stay broken
 _MAX_ITERATIONS, _MAX_FROM_COLD = 40, 100
 _LEAST_CURVATURE, _MUCH_CURVATURE = 1e-4, 1e-2  # with much of it added, the duality gap must close slowly
 
@@ -83,8 +84,13 @@ def solve(
     return iterate.result() if convexify and rough else Result(last=iterate.result())
 
 
-def local_optimum(kkt: KKT, bounds: tuple[Array, Array], start: Result, clock: Clock, omitted: Array) -> Result:
-    """To more digits than `solve`, and with the curvature of a minimum. `start` may be a bare point."""
+def local_optimum(
+    kkt: KKT, bounds: tuple[Array, Array], start: Result, clock: Clock, omitted: Array, watched: Array | None = None
+) -> Result:
+    """To more digits than `solve`, and with the curvature of a minimum. `start` may be a bare point.
+
+    It gives up, with its `last` point, if it closes in on one that breaks an omitted row at `watched`.
+    """
     with np.errstate(all="ignore"):
         iterate = _Iterate(kkt, *bounds, start, omitted, _NO_ROWS)
         for steps in range(_MAX_FROM_COLD):
@@ -95,6 +101,9 @@ def local_optimum(kkt: KKT, bounds: tuple[Array, Array], start: Result, clock: C
                 return iterate.result()
             if not np.isfinite(duality_gap + infeasibility) or max(largest, abs(kkt.x).max()) > 1e6 or clock.expired:
                 break
+            is_close = duality_gap < _CLOSE * size and infeasibility < _BROKEN
+            if watched is not None and is_close and kkt.g[watched].max(initial=0) > _BROKEN:
+                return Result(last=iterate.result())
             creeping = (
                 steps > 0.6 * _MAX_FROM_COLD and duality_gap < 1e-5 * size and iterate.curvature < _MUCH_CURVATURE
             )
