@@ -176,6 +176,23 @@ def test_a_unit_that_starts_may_jump_to_its_least_power():
     assert [state.gen.p_mw[1] for state in day.states.values()] == pytest.approx([0, 45 + 0.2 * 15], abs=1e-6)
 
 
+@pytest.mark.parametrize(("available", "powers"), [(80, [36, 60, 36]), (250, [0, 0, 0])])
+def test_a_running_unit_ramps_also_where_its_least_power_varies(available, powers):
+    table = {"gen:2 min_p_mw": [10, 60, 10], "gen:1 available": [available] * 3}
+    grid = triangle()
+    grid["gen"][1, 9] = 10
+    day = pf.OPF(grid, pf.DC(), periods=table, commitment=True, ramp=0.1).solve()
+    assert [state.gen.p_mw[2] for state in day.states.values()] == pytest.approx(powers, abs=1e-5)
+
+
+def test_ramps_that_enter_once_broken_give_the_published_cost(monkeypatch):
+    monkeypatch.setattr("powerforms.search.ac_model._WIDE_LINK", 1)
+    monkeypatch.setattr("powerforms.solvers.methods.lazy_rows._REACH", 0)
+    monkeypatch.setattr("powerforms.solvers.local.Local.ipopt", None)
+    day = pf.OPF(pglib("case5_pjm"), periods=[1, 0.9, 0.8, 0.95, 1], ramp=0.1).solve()
+    assert day.objective == pytest.approx(78491.04, abs=0.02)
+
+
 @pytest.mark.parametrize(("slack", "factors"), [("single", [0.3, 1.2]), ("shared", [0.3])])
 def test_each_period_is_secure_with_its_own_units(slack, factors, monkeypatch, tmp_path):
     confine(monkeypatch, tmp_path)
@@ -298,6 +315,10 @@ def test_a_pypowsybl_network_gets_the_loads_of_its_period():
         "time\tload_2\n6/21/2030 11:30 PM\t35.5\n6/22/2030 12:00 AM\t70\n",
         "time,load:2\n47655.9791666667,35.5\n47656,70\n",
         ",load:2\n23:30,35.5\n00:00,70\n",
+        "time,load:2\n23:30-24:00,35.5\n00:00-00:30,70\n",
+        "time,load:2\n2030-06-21 00:00-00:30,35.5\n2030-06-21 00:30-01:00,70\n",
+        "time,load:2\n21.06.2030 23:30 - 22.06.2030 00:00,35.5\n22.06.2030 00:00 - 22.06.2030 00:30,70\n",
+        "time,load:2\n2030-06-21 00:00:00-05:00,35.5\n2030-06-21 00:30:00-05:00,70\n",
         "period,hours,load:2 factor\nnight,0.5,50.714286%\nday,0.5,100%\n",
     ],
 )
@@ -305,6 +326,27 @@ def test_tables_are_read_as_people_save_them(text, tmp_path):
     (tmp_path / "day.csv").write_text(text, encoding="utf-8")
     day = pf.OPF(triangle(), pf.DC(), periods=tmp_path / "day.csv").solve()
     assert day.objective == pytest.approx(0.5 * 12 * (65.5 + 100))
+
+
+def test_a_date_may_have_its_hour_beside_it():
+    table = {"Date": pd.to_datetime(["2030-01-01", "2030-01-02"]), "Hour Ending": [24, 1], "load": [1, 1]}
+    assert pf.OPF(triangle(), periods=table).periods.names == ("2030-01-02 00:00", "2030-01-02 01:00")
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("hour,load\n1,1\n2,1\nTotal,2\n", "line 4: 'Total' is no number"),
+        ("hour,gen:1\n1,80%\n", "percentage needs a head that ends in 'factor'"),
+        ("load\n1\n\n0.5\n", "line 3: the row is empty"),
+        ("time,load\n0-4,1\n4-8,1\n", "say with hours"),
+        ("time,load\n00:00-01:00,1\n02:00-03:00,1\n", "gap between 00:00 and 02:00"),
+    ],
+)
+def test_a_table_that_could_be_misread_is_refused(text, cause, tmp_path):
+    (tmp_path / "day.csv").write_text(text)
+    with pytest.raises(pf.InputError, match=cause):
+        pf.OPF(triangle(), periods=tmp_path / "day.csv").build()
 
 
 def test_a_workbook_on_the_command_line(tmp_path, capsys):
