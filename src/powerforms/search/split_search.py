@@ -58,6 +58,7 @@ class SplitSearch:
         self._steps: dict[tuple, _Step] = {}  # by the key of the plan
         self._full: set[tuple[int, int, int]] = set()  # numbers of splits, closings and openings that leave no room
         self._settled: set[tuple] = set()
+        self._drawn: set[Choice] = set()  # offered to the usual search, while no plan without actions is known
         self._solved = 0  # candidates
         self._shared = Shared(attrs.evolve, models)
         self._known: dict[tuple, SplitPlan | None] = {}
@@ -142,6 +143,8 @@ class SplitSearch:
             if not self._is_ending and (plan is None or is_due or solved == self._solved):
                 begun = self._clock.elapsed
                 yield from self._joint(plan if rounds % 2 or solved == self._solved else self.best)
+                if self.as_given is None and self.best and self.best.splits and not self._is_ending:
+                    yield from self._joint(None)  # a split that the grid cannot do without is never undone
                 joint_seconds += self._clock.elapsed - begun
             has_gained = self.best is not before and (
                 before is None
@@ -156,6 +159,9 @@ class SplitSearch:
             if tidied is None or tidied.value > self.best.value + SEARCH.progress * abs(self.best.value):
                 return
             assert self.latest is not None
+            if tidied.key == self.best.key and tidied.value > self.best.value + SEARCH.least_saving * abs(tidied.value):
+                self.worths = _worths_in(self.best, tidied, self.latest.worths)  # a new solve may miss its remedies
+                return
             self.best, self.worths = tidied, self.latest.worths
             if tidied.couplers == tidied.splits:
                 return
@@ -203,9 +209,12 @@ class SplitSearch:
         for at in random.permutation(list(self._models.stations)).tolist():
             if len(chosen) < most and at not in chosen:
                 station = self._models.stations[at]
-                drawn = filter(station.allows, random.permutation(station.assignments(random)))
-                if (drawn_first := next(drawn, None)) is not None:
-                    chosen[at] = tuple(drawn_first.tolist())
+                drawn = [(at, tuple(row)) for row in random.permutation(station.assignments(random)).tolist()]
+                new_first = (moved for _, moved in sorted(drawn, key=self._drawn.__contains__))
+                if (drawn_first := next(filter(station.allows, new_first), None)) is not None:
+                    chosen[at] = drawn_first
+        if self.as_given is None:
+            self._drawn.update(chosen.items())
         return chosen
 
     def _loosened(self, plan: SplitPlan, vain_rounds: int) -> Phases:
@@ -291,6 +300,13 @@ class _Step:
     estimates: dict[Choice, float] = attrs.Factory(dict)
     tried: set[Choice] = attrs.Factory(set)
     found: list[SplitPlan] = attrs.Factory(list)  # the best of those that pay
+
+
+def _worths_in(plan: SplitPlan, twin: SplitPlan, worths: dict[int, float]) -> dict[int, float]:
+    """From those of a dearer `twin`, which takes the same actions in a model with other couplers."""
+    lines, own = len(plan.lines), list(plan.couplers)
+    rows = [*range(lines), *(lines + own.index(at) for at in twin.couplers)]
+    return {rows[row]: worth + twin.value - plan.value for row, worth in worths.items()}
 
 
 def _calls(calls: list[Call]) -> Phases:
