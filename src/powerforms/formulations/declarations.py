@@ -32,7 +32,7 @@ class Security:
     )
     violation_cost: float | None = attrs.field(default=None, validator=optional(validators.positive))
     corrective_actions: int | None = attrs.field(default=0, validator=validators.count)
-    corrective_ramp: float | None = attrs.field(default=0.0, validator=optional(validators.share))
+    corrective_ramp: float | None = attrs.field(default=0.0, validator=optional(validators.share))  # type: ignore[arg-type]
     short_term_factor: float | None = attrs.field(default=None, validator=optional(validators.one_or_more))
 
     def __attrs_post_init__(self) -> None:

@@ -44,7 +44,8 @@ def split_of(busbars: Busbars) -> Split:
     station, moved = busbars.station, busbars.moved or ()
     operations = station.operations(moved)
     ids: dict[str, Any] = {"open_switches": operations.opened, "close_switches": operations.closed}
-    return Split(busbars.buses[0], busbars.buses[1], **ids | moved_ids(station.those(moved)))
+    ids |= moved_ids(station.those(moved))
+    return Split(busbars.buses[0], busbars.buses[1], **ids)
 
 
 def _with_plain_index(frame: pd.DataFrame) -> pd.DataFrame:

@@ -75,7 +75,7 @@ def _facts(solution: Any) -> Iterator[Fact]:
         yield "Would have to give", f"{name}: {row.limit}{change}"
     yield from _rest(solution.violations, _VIOLATIONS)
     if count := solution.splittable_stations:
-        yield "Not tried", f"{count} station{'s' * (count > 1)} could be split; --splittable all lets a plan do that"
+        yield "Not tried", f"{count} station{'s' * (count > 1)} could be split, by ots --splittable all"
     yield "Time", f"{solution.seconds:.1f} s"
     yield from (("Note", note) for note in solution.notes)
 

@@ -6,6 +6,7 @@ phase-shift distribution factors. The prices then say what that saves: the dual 
 That ranks all assignments at once. A small linear program, in which the units are redispatched, then values the best.
 """
 
+import functools
 from collections.abc import Callable, Container, Iterator
 from typing import NamedTuple
 
@@ -116,14 +117,15 @@ class SplitRanking:
         def valued(place: int) -> float:
             balance = (moved[place] * outward) @ self._by_unit[rows] - assignments[place] @ units[:, self._units]
             turned = shifts @ moved[place]
-            return -self._cost_of(turned, np.r_[balance, stiffness[place]], surplus[place].real, monitored)
+            cost = self._cost_of(turned, np.r_[balance, stiffness[place]], surplus[place].real, monitored)
+            return -cost - voltage[place]
 
         return [
             Candidate(
                 at,
                 tuple(assignments[place].tolist()),
                 float(saving[place] - voltage[place]),
-                lambda place=place: valued(place) - voltage[place],  # type: ignore[misc]
+                functools.partial(valued, place),
             )
             for place in np.argsort(voltage - saving)
             if joined[place]

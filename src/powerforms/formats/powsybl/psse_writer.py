@@ -122,10 +122,10 @@ def _set_taps(case: Case, records: dict[Any, Record], changes: Changes) -> None:
         _update(record, **{f"windv{k}": voltage, f"ang{k}": angle})
     switched = {_squeezed(f"B{name_of(each)}-SwSH{each.text('shntid') or 1}"): each for each in case["swshunt"]}
     for label, step in shunts.step.items():
-        if (record := switched.get(_squeezed(label))) is None:
+        if (bank := switched.get(_squeezed(label))) is None:
             records[label].update(stat=int(step))  # a fixed shunt has one section
         else:
-            _update(record, binit=BASE_MVA * known.shunts[label].admittances[int(step)].imag)
+            _update(bank, binit=BASE_MVA * known.shunts[label].admittances[int(step)].imag)
 
 
 def _set_units(case: Case, records: dict[Any, Record], targets: pd.DataFrame, net: Any) -> None:
