@@ -37,6 +37,7 @@ def draw_plan(network: Network, solution: Solution, before: Solution | None, pat
     planned = ", ".join(f"{count} {done}" for done, count in counts.items() if count) or given
     views = [(planned, solution, scene.view(solution, True, marks))]
     if before is not None:
+        given += ", without security" * (before.security == "none" and solution.security not in ("none", "meshed"))
         views.insert(0, (given, before, scene.view(before, False)))
     with drawing(path, 1 + 6 * len(views), 6.3) as figure:
         panels = figure.subplots(1, len(views), squeeze=False)[0]
@@ -78,7 +79,7 @@ def _draw_branches(panel: Any, scene: Scene, view: View, result: Solution) -> An
     ):
         if marked.any():
             panel.add_collection(lines(paths[marked], label=label, **style))
-    bridges = points[network.branch_mask(result.new_bridges), 1]
+    bridges = points[network.branch_mask([] if result.radial else result.new_bridges), 1]
     _scatter(panel, bridges, "Islanding risk", s=6 + 9 * size**2, c="magenta", marker="d", zorder=4)
     return colours
 
