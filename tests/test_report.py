@@ -166,6 +166,19 @@ def test_what_is_switched_between_periods_is_listed(tmp_path):
     assert f"Do this {late} open branch 5" in words
 
 
+def test_a_day_that_switches_says_when_and_has_the_steps_of_the_period_shown(tmp_path):
+    words = "ots pglib_opf_case5_pjm -f ac --periods 0.5,1,0.6 --switchable 5,6 --max-changes 1 --workers 1 --steps -o"
+    assert main([*words.split(), str(tmp_path / "day.json")]) == 0
+    day = pf.Solution.load(tmp_path / "day.json")
+    assert [state.open_branches for state in day.states.values()] == [[5], [5], []]
+    assert day.steps.objective[5] == pytest.approx(15174.03, abs=0.01)
+    words, _ = reported(tmp_path, pglib("case5_pjm"), day, state="2", outages=[1])
+    assert "Switch at the start of 2 of 3 periods" in words
+    assert "period 0: open branch 5 At the start of period 2: close branch 5" in words
+    assert "Open branch 5" not in words
+    assert "taken in the period 1" not in words
+
+
 def test_a_result_without_a_plan_says_why(tmp_path):
     network = pglib("case5_pjm")
     proof = pf.OPF(network.with_load(2), pf.SOC()).solve()

@@ -93,6 +93,15 @@ def test_a_feeder_closes_before_it_opens_and_each_step_is_runpps():
         assert found == pytest.approx((net.res_bus.vm_pu.min(), np.ptp(angles), net.res_line.pl_mw.sum()), abs=1e-5)
 
 
+def test_a_voltage_far_beyond_its_limit_on_the_way_is_noted():
+    lax = copy.deepcopy(net := pandapower.networks.case33bw())
+    lax.bus.loc[1:, "min_vm_pu"] = 0.7
+    steps = pf.switching_steps(net, plan_of(lax, [Close("line:35"), Open("line:24")], objective="losses"))
+    net.line.loc[[35, 24], "in_service"] = True, False
+    pp.runpp(net, numba=False)
+    assert f"just after step 2, by up to {0.9 - net.res_bus.vm_pu.min():.3f} pu" in " ".join(steps.attrs["notes"])
+
+
 def tight_triangle():
     """Without the line 1-3, the 100 MW from bus 1 all pass the line 1-2, until bus 3 takes over."""
     return case(

@@ -1,6 +1,6 @@
 """The first page of a report, in words: what to do, what that gives, and what was and was not checked."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import attrs
@@ -10,12 +10,13 @@ import pandas as pd
 from powerforms.errors import some
 from powerforms.network.actions import Action, bare
 from powerforms.network.data import Network
+from powerforms.network.given import Id
 from powerforms.presentation.changes import changes_between
 from powerforms.presentation.contents import Contents
 from powerforms.presentation.scene import View, called
 from powerforms.results.columns import as_rows
 from powerforms.results.solution import Solution
-from powerforms.results.steps_summary import verdict
+from powerforms.results.steps_summary import VOLTAGE_ON_THE_WAY, verdict
 
 NOTICED = 0.005  # MW
 UNSAFE = ("violated", "splits", "diverged")
@@ -61,7 +62,7 @@ def answer_of(contents: Contents) -> Answer:
     checked, unchecked = list[str](), list[str]()
     for holds, text in _coverage(contents):
         (checked if holds else unchecked).append(text)
-    to_do = list(_to_do(contents.plan, len(contents.remedies))) if contents.plan is not None else []
+    to_do = list(_to_do(contents, contents.plan)) if contents.plan is not None else []
     return Answer(_headline(contents), list(_figures(contents)), list(_warnings(contents)), to_do, checked, unchecked)
 
 
@@ -105,6 +106,8 @@ def _headline(contents: Contents) -> str:
         return _NO_PLAN.get(result.status, "No plan was found, but none is ruled out.")
     if not plan.ac_feasible:
         return f"This is no plan to carry out: the point of the model {plan.formulation} is not AC-feasible."
+    if changes := changes_between(result):
+        return f"Switch at the start of {len(changes):,} of {counted(len(result.periods), 'period')}."
     kinds = [action.kind for action in contents.scene.actions]
     parts = [f"{verb} {counted(kinds.count(kind), noun)}" for kind, (verb, noun) in _VERBS.items() if kind in kinds]
     if len(plan.devices):
@@ -114,19 +117,20 @@ def _headline(contents: Contents) -> str:
         parts.append(f"redispatch {amount(moves.sum())} MW")
     elif len(plan.voltage_setpoints) and len(plan.redispatch):
         parts.append(f"change {counted(len(plan.voltage_setpoints), 'voltage setpoint')}")
-    if not parts:
-        return "Nothing needs to change." if len(plan.redispatch) else "Switch nothing, and run the dispatch below."
+    varies = len({(*state.open_branches, *state.closed_branches) for state in result.states.values()}) > 1
+    if not (parts or varies):
+        stays = len(plan.redispatch) > 0 and len(result.states) <= 1
+        return "Nothing needs to change." if stays else "Switch nothing, and run the dispatch below."
+    parts = parts or ["switch nothing"]
     sentence = " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
-    varies = (
-        changes_between(result)
-        or len({(*state.open_branches, *state.closed_branches) for state in result.states.values()}) > 1
-    )
-    return f"{sentence[0].upper()}{sentence[1:]}{f' in {contents.state}' * bool(varies and contents.state)}."
+    is_of_one = varies or (len(result.states) > 1 and (moves >= NOTICED).any())
+    where = f" in {contents.state or 'the main state'}" if is_of_one else ""
+    return f"{sentence[0].upper()}{sentence[1:]}{where}."
 
 
 def _figures(contents: Contents) -> Iterator[Figure]:
     result, table = contents.result, contents.outages
-    outages = list(_outage_figures(table, list(contents.remedies))) if table is not None and len(table) else []
+    outages = list(_outage_figures(table, contents.remedies)) if table is not None and len(table) else []
     if result is None or contents.plan is None:
         yield from outages
         if result is not None and result.lower_bound is not None:
@@ -173,9 +177,11 @@ def _money(result: Solution) -> Iterator[Figure]:
     yield Figure(name, f"{amount(result.all_closed)} → {amount(value)}{unit}", "; ".join(filter(None, [saved, remark])))
 
 
-def _outage_figures(table: pd.DataFrame, remedies: list) -> Iterator[Figure]:
+def _outage_figures(table: pd.DataFrame, remedies: Mapping[Id, dict[str, Any]]) -> Iterator[Figure]:
     unsafe, violation = table.status.isin(UNSAFE), amount(table.violation_mva.sum())
     remark, remedied = f"of {len(table):,} checked", f"; {len(remedies):,} with a remedy" * bool(remedies)
+    if partly := sum(row.get("status") == "remains" for row in remedies.values()):
+        remedied += f", which does not clear {partly:,} of them"
     how = "of all outages with a power flow; 0.001 pu counts as 1 MVA"
     if "change" not in table:
         yield Figure("Outages beyond limits", f"{unsafe.sum():,}", remark + remedied)
@@ -202,14 +208,17 @@ def _warnings(contents: Contents) -> Iterator[str]:
     plan, table = contents.plan, contents.outages
     if contents.steps is not None and contents.steps.breaks_limits.any():
         yield verdict(as_rows(contents.steps))
+    if plan is not None:
+        yield from (note for note in (*plan.notes, *contents.rules) if note.startswith(VOLTAGE_ON_THE_WAY))
     if table is not None:
         if len(unsolved := table.id[table.limit == "power flow"]):
             yield f"No power flow was found after {counted(len(unsolved), 'outage')}: the loss of {some(unsolved, 5)}."
         if (missed := (table.status == "interrupted").sum()) > 0:
             yield f"The analysis was interrupted, with {counted(missed, 'outage')} not checked."
     if plan is not None and plan.new_bridges and not plan.radial:
+        exposed = f"{amount(plan.exposed_mw)} MW of load" if plan.exposed_mw else "a part of the grid without load"
         yield (
-            f"With the plan, {amount(plan.exposed_mw)} MW of load hangs on a single branch where it did not before: "
+            f"With the plan, {exposed} hangs on a single branch where it did not before: "
             f"{some((called('branch', label) for label in plan.new_bridges), 5)}."
         )
     if contents.intact.given is not None and (beyond := _beyond(contents, contents.intact.given)):
@@ -224,7 +233,9 @@ def _beyond(contents: Contents, view: View) -> list[str]:
     return [called("branch", label) for label in branches] + [called("bus", label) for label in buses]
 
 
-def _to_do(plan: Solution, remedies: int) -> Iterator[str]:
+def _to_do(contents: Contents, plan: Solution) -> Iterator[str]:
+    if contents.steps is not None and contents.steps.objective.iloc[:-1].notna().any() and len(plan.gen) > 1:
+        yield "Redispatch between the steps too: their loadings count on it."
     for row in plan.devices.itertuples():
         kind = "capacitor" if row.capacitors else "inductor"
         yield f"Place {counted(round(row.capacitors or row.inductors), kind)} at bus {bare(row.Index)}."
@@ -232,12 +243,12 @@ def _to_do(plan: Solution, remedies: int) -> Iterator[str]:
     if len(moves):
         largest = some((f"{called('generator', label)} {move:+,.2f} MW" for label, move in moves.items()), 3)
         yield f"Redispatch {counted(len(moves), 'unit')}: {largest}."
-    elif plan.redispatch.empty and len(plan.gen) > 1:
+    elif plan.redispatch.empty and (len(plan.gen) > 1 or not contents.scene.actions):
         yield "Run the units at the dispatch below."
     if len(plan.voltage_setpoints):
         yield f"Change the voltage setpoints of {counted(len(plan.voltage_setpoints), 'unit')}, as listed below."
-    if remedies:
-        yield f"Keep the remedies for {counted(remedies, 'outage')} at hand."
+    if contents.remedies:
+        yield f"Keep the remedies for {counted(len(contents.remedies), 'outage')} at hand."
 
 
 def _coverage(contents: Contents) -> Iterator[tuple[bool, str]]:
@@ -262,7 +273,12 @@ def _coverage(contents: Contents) -> Iterator[tuple[bool, str]]:
     if table is not None and contents.emergency_factor != 1:
         yield True, f"After an outage, the ratings are multiplied by {contents.emergency_factor:g}."
     if contents.steps is not None and len(contents.steps):
-        yield True, "An AC power flow after each step, with every bus supplied."
+        if contents.steps.vm_min_pu.notna().all():
+            yield True, "An AC power flow after each step, with every bus supplied."
+        else:
+            yield False, "The flows after some steps, since no power flow was found."
         yield False, "Outages between the steps."
+    if contents.result is not None and changes_between(contents.result):
+        yield False, "The order of the switching between periods, and the flows on the way."
     yield from ((False, text) for text in contents.omissions)
     yield False, "Stability, short-circuit currents and protection."

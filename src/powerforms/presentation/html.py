@@ -3,7 +3,6 @@
 import base64
 import hashlib
 import json
-import re
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -17,7 +16,7 @@ from powerforms.presentation.page_data import broken_limit, page_data
 from powerforms.presentation.scene import called
 from powerforms.results.columns import as_rows
 from powerforms.results.security_summary import remedy_in_words
-from powerforms.results.steps_summary import REDISPATCH_FIRST, verdict
+from powerforms.results.steps_summary import REDISPATCH_FIRST, is_on_steps, verdict
 from powerforms.results.summary import number
 
 _SCRIPTS = ("map.js", "tables.js", "day.js", "start.js")
@@ -85,7 +84,7 @@ def _tables(contents: Contents) -> dict[str, Any]:
         "actions": [(actions.get(key, f"{key[0]} {key[1]}"), worth.get(key)) for key in order],
         "steps": steps,
         "verdict": verdict(steps),
-        "step_notes": [note for note in tables["notes"] if re.search(r"\bsteps?\b", note)],
+        "step_notes": list(filter(is_on_steps, tables["notes"])),
         "first": REDISPATCH_FIRST * (REDISPATCH_FIRST in notes),
         "units": as_rows(moves.join(plan.gen.q_mvar) if len(plan.redispatch) else plan.gen.rename_axis("id")),
         "unit_buses": dict(zip(network.generators.id, network.buses.id[network.generators.bus], strict=True)),

@@ -105,7 +105,8 @@ def _outages(contents: Contents) -> list[dict[str, Any]]:
         }
         cells |= {"lost": contents.lost[label], "fault": _fault(row)}
         if label in remedies:
-            cells |= {"remedy": remedy_in_words(remedies[label]), "remedied": "yes"}
+            clears = "in part" if remedies[label].get("status") == "remains" else "yes"
+            cells |= {"remedy": remedy_in_words(remedies[label]), "remedied": clears}
         if label in contents.after_outage:
             cells["views"] = _views(contents.after_outage[label])
         rows.append(cells)

@@ -1,5 +1,6 @@
 """The lines of a summary that give a plan's actions in their order."""
 
+import re
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -9,7 +10,13 @@ from powerforms.results.columns import as_rows
 REDISPATCH_FIRST = (
     "Before the first step, redispatch to the AC-OPF of the grid as given: its own setpoints break a limit."
 )
+VOLTAGE_ON_THE_WAY = "A voltage is beyond its normal limits just after"
 _SHOWN = 20  # steps
+
+
+def is_on_steps(note: str) -> bool:
+    """A tap's steps are something else."""
+    return bool(re.search(r"\b(first step|the steps|a step|each step but|that step)\b", note, re.IGNORECASE))
 
 
 def what_order(solution: Any, number: Callable[[float], str]) -> Iterator[tuple[str, str]]:

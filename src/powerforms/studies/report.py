@@ -24,8 +24,10 @@ from powerforms.presentation.contents import Contents, Views
 from powerforms.presentation.html import as_html, check_report
 from powerforms.presentation.scene import Scene, View
 from powerforms.results.columns import as_rows
+from powerforms.results.columns import table as result_table
 from powerforms.results.options import restored
 from powerforms.results.solution import Solution
+from powerforms.results.steps_summary import is_on_steps
 from powerforms.results.tables import balanced_point, tables_in_order, tables_of
 from powerforms.studies.before_and_after import AsGiven, as_given, beside_given
 from powerforms.studies.contingencies import Findings, OutageStudy
@@ -136,6 +138,9 @@ class Reporting:
         if result is None or result.objective is None:
             return None
         self.state = busiest_period(result) if self.state is None else self.state
+        if len(result.steps) and self.state != busiest_period(result):  # those of another period
+            notes = [note for note in result.notes if not is_on_steps(note)]
+            result = self.result = attrs.evolve(result, steps=result_table("steps"), notes=notes)
         if len(result.states) > 1:
             shown = self._state_in_words() or "the main state"
             self._omissions.append(
@@ -217,7 +222,8 @@ class Reporting:
             rows = [row for row in as_rows(self.remedies.table) if row["remedy"]]
             self._rules += self.remedies.table.attrs["notes"]
         remedies = {row["id"]: row for row in rows}
-        table, outages = _worst_first(findings.table, remedies), {outage.id: outage for outage in findings.outages}
+        table = _worst_first(findings.table, remedies if self.remedies is None else {})
+        outages = {outage.id: outage for outage in findings.outages}
         drawn = table.id[table.status != "interrupted"].head(_DRAWN).tolist()
         views: dict[Id, dict[str, View]] = {label: {} for label in drawn}
         sides = {"given": findings} if plan is None else {"given": findings.as_given, "planned": findings}
@@ -242,7 +248,7 @@ class Reporting:
 
 
 def _worst_first(table: pd.DataFrame, remedies: Mapping[Id, Any]) -> pd.DataFrame:
-    """Those with a remedy, those beyond a limit, and those that were so as given. No power flow is the worst."""
+    """Those in `remedies`, those beyond a limit, and those that were so as given. No power flow is the worst."""
     keys = [table.id.isin(list(remedies)), table.status.isin(UNSAFE), table.limit == "power flow"]
     keys += [table.violation_mva + table.cut_off_mw]
     if "change" in table:

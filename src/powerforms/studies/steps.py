@@ -10,7 +10,7 @@ import pandas as pd
 from powerforms.basics import validators
 from powerforms.basics.files import PathLike
 from powerforms.driver import routing
-from powerforms.errors import InputError
+from powerforms.errors import InputError, some
 from powerforms.formats.choices import as_solved
 from powerforms.formats.load import load
 from powerforms.modelling.recipe import Recipe
@@ -19,19 +19,22 @@ from powerforms.network.data import Network
 from powerforms.outages.operation import Operation, at_setpoints
 from powerforms.outages.rules import Response
 from powerforms.outages.switching import Stage
+from powerforms.presentation.changes import changes_between
 from powerforms.problems.opf import OPF
 from powerforms.results.actions import every_action
 from powerforms.results.columns import COLUMNS, table
 from powerforms.results.options import restored
 from powerforms.results.solution import Solution
-from powerforms.results.steps_summary import REDISPATCH_FIRST
+from powerforms.results.steps_summary import REDISPATCH_FIRST, VOLTAGE_ON_THE_WAY
 from powerforms.results.tables import balanced_point, point_of, tables_in_order
 from powerforms.runtime.clock import Clock, interruptible
 from powerforms.security.baseline import Baseline
 from powerforms.security.corrective.levers import SHORT_TERM_FACTOR
 from powerforms.studies.before_and_after import as_given, has_known_objective, unsecured
 from powerforms.studies.contingencies import plan_in
-from powerforms.studies.step_order import FEW, Ordering
+from powerforms.studies.step_order import FEW, Ordering, Step
+
+_NOTED = 0.01  # pu beyond a limit. An optimum lies at its limits, so that nearly any step passes one by a little
 
 
 def switching_steps(
@@ -53,9 +56,10 @@ def switching_steps(
     network, result, clock = load(network), plan_in(solution, None), Clock(time_limit)
     if result is None or result.objective is None:
         raise InputError("steps need a plan, and this result holds none")
+    state = busiest_period(result) if state is None else state
     if state is None and len({(*each.open_branches, *each.closed_branches) for each in result.states.values()}) > 1:
         raise InputError("the states of this plan take different actions, so steps need one of them as state=")
-    plan = result.in_state(busiest_period(result) if state is None else state)
+    plan = result.in_state(state)
     factor = _Factor((plan.short_term_factor or SHORT_TERM_FACTOR) if short_term_factor is None else short_term_factor)
     solved = _solved(network, plan)
     actions, steps, notes = every_action(solved, plan), [], []
@@ -73,9 +77,14 @@ def switching_steps(
             steps[-1] = attrs.evolve(steps[-1], objective=result.objective)
         notes = [first_note, f"A step's short-term limits are the emergency ratings times {short_term:.4g}."]
         notes += redispatch.notes([step.objective for step in steps])
+        notes += _notes_on_voltages(steps)
         if not ordering.is_least:
             why = f"there are more than {FEW} actions" if len(actions) > FEW else "time ran out"
             notes.append(f"Not every order of the steps was tried, since {why}.")
+    if changes_between(result):
+        notes.append(
+            f"The steps lead from the grid as given to period {plan.periods.index[0]}, not from the period before."
+        )
     columns = [[getattr(step, name) for step in steps] for name in COLUMNS["steps"][2:]]
     kinds = [actions[step.number].kind for step in steps]
     ids = [actions[step.number].as_row()["id"] for step in steps]
@@ -86,6 +95,14 @@ def switching_steps(
 
 def busiest_period(result: Solution) -> str | None:
     return str(result.periods.load_mw.idxmax()) if len(result.periods) and result.states else None
+
+
+def _notes_on_voltages(steps: Sequence[Step]) -> list[str]:
+    beyond = {number: step.strain[1] for number, step in enumerate(steps, 1) if _NOTED < step.strain[1] < np.inf}
+    if not beyond:
+        return []
+    which = f"step{'s' * (len(beyond) > 1)} {some(beyond)}"
+    return [f"{VOLTAGE_ON_THE_WAY} {which}, by up to {max(beyond.values()):.3f} pu. Voltages do not mark a step."]
 
 
 @attrs.frozen
