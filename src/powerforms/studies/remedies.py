@@ -140,8 +140,8 @@ class RemedyStudy:
             "closable": {label for labels in own.closed_branches for label in labels} - {*plan.open_branches},
         }
         missing = {name: sorted(ids, key=str) for name, ids in used.items() if ids and getattr(self, name) is None}
-        changes: dict[str, Any] = {name: plan.options.get(name) for name in _USUAL}
-        return attrs.evolve(self, **changes | missing)
+        changes: dict[str, Any] = {name: plan.options.get(name) for name in _USUAL} | missing
+        return attrs.evolve(self, **changes)
 
     def _security(self, plan: Solution | None) -> Security:
         asked = _USUAL if self._asks_nothing else {name: getattr(self, name) for name in _USUAL}
