@@ -139,9 +139,9 @@ class RemedyStudy:
             "splittable": {split["bus"] for splits in own.splits for split in splits},
             "closable": {label for labels in own.closed_branches for label in labels} - {*plan.open_branches},
         }
-        missing = {name: sorted(ids, key=str) for name, ids in used.items() if ids and getattr(self, name) is None}
-        changes: dict[str, Any] = {name: plan.options.get(name) for name in _USUAL} | missing
-        return attrs.evolve(self, **changes)
+        asked: dict[str, Any] = {name: plan.options.get(name) for name in _USUAL}
+        asked |= {name: sorted(ids, key=str) for name, ids in used.items() if ids and getattr(self, name) is None}
+        return attrs.evolve(self, **asked)
 
     def _security(self, plan: Solution | None) -> Security:
         asked = _USUAL if self._asks_nothing else {name: getattr(self, name) for name in _USUAL}
