@@ -421,3 +421,9 @@ def test_a_problem_of_ones_own_has_periods():
             model.minimize(model.total_cost())
 
     assert Capped(with_store(), pf.DC()).solve().objective == pytest.approx(200 * 12 + (100 - 18) * 35)
+
+
+def test_a_point_that_may_group_thousands_is_refused(tmp_path):
+    (path := tmp_path / "day.csv").write_text("time;load:2\n00:00;1.200\n01:00;950\n")
+    with pytest.raises(pf.InputError, match="thousands separator"):
+        pf.OPF("pglib_opf_case5_pjm", periods=path)

@@ -62,6 +62,14 @@ def test_a_switched_shunt_stands_at_binit(tmp_path, version, record, mvar):
     assert 100 * pf.load(raw(tmp_path, version, swshunt=[record])).buses.shunt.sum() == pytest.approx(1j * mvar)
 
 
+def test_pypowsybl_finds_the_top_step_of_a_shunt_in_the_export(tmp_path):
+    path = raw(tmp_path, 33, swshunt=["3,1,0,1,1.02,1.02,0,100,'',10.0,2,-5.0,3,5.0"])
+    pf.export(path, pf.OPF(path).solve(workers=1), out := tmp_path / "out.raw")
+    net = pn.load(out)
+    net.per_unit = True
+    assert net.get_shunt_compensators().b.sum() == pytest.approx(0.1)
+
+
 def test_a_file_that_is_cut_off_does_not_pass_for_a_smaller_grid(tmp_path):
     text = (path := raw(tmp_path, transformer=transformer(winding()))).read_text()
     path.write_text(text[: text.index(line(1, 3))])

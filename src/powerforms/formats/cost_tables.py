@@ -44,7 +44,7 @@ def read_cost_table(data: bytes, name: str) -> Listed:
     ids, price, square = _by_heads(table) if table.heads else _by_position(table)
     _check_unit(table, price, square)
     kinds, found = _table_column(table), dict[str, tuple[float, float]]()
-    marks = decimal_marks([row.cell(at) for row in table.rows for at in (price, square)])
+    marks = decimal_marks([[row.cell(at) for row in table.rows] for at in (price, square)])
     for row in table.rows:
         label, where = re.sub(r"^(\d+)[.,]0*$", r"\1", row.cell(ids)), table.where(row)
         label = f"{row.cell(kinds)}:{label}" if kinds is not None and label.isdecimal() else label
@@ -162,13 +162,19 @@ def _cleaned(cell: str) -> str:
     return re.sub(r"^\((.*)\)$", r"-\1", re.sub(r"^-\s+", "-", cell))
 
 
-def decimal_marks(cells: list[str]) -> set[str]:
-    figures = (_cleaned(cell) for cell in cells if not isinstance(cell, Number))
-    return {
+def decimal_marks(columns: list[list[str]]) -> set[str]:
+    """Those that the figures show. Both, if none does and a column has such as 1.200 beside 950."""
+    texts = [[_cleaned(cell) for cell in column if not isinstance(cell, Number)] for column in columns]
+    shown = {
         found[1]
-        for figure in figures
+        for column in texts
+        for figure in column
         if (found := re.search(r"([.,])\d*(?:[eE].*)?$", figure)) and not _could_be_grouped(figure)
     }
+    for column in () if shown else texts:
+        if any(map(_could_be_grouped, column)) and any(re.fullmatch(r"-?\d{3}", figure) for figure in column):
+            return {".", ","}
+    return shown
 
 
 def number_in(cell: str, shown: set[str], where: str) -> float:

@@ -94,7 +94,7 @@ def _from_file(data: bytes, name: str) -> Periods:
     for at in timed:
         if not heads[at] and at != used[0]:
             raise InputError(f"{name}: column {at + 1} has no head")
-    marks = decimal_marks([row.cell(at) for row in body for at in kept])
+    marks = decimal_marks([[row.cell(at) for row in body] for at in kept])
     numbers = [
         [_number(row, at, marks, f"{name}, line {row.line}, column {heads[at]!r}") for at in kept] for row in body
     ]

@@ -40,6 +40,8 @@ def patched(source: PowsyblSource, writer: PlanWriter, net: Any) -> str:
     _set_units(case, records, writer.targets, net)
     _set_voltages(case, records, source, node_voltages(changes))
     _rebase_corrections(case)
+    for shunt in case["swshunt"]:
+        _spell_out_order(shunt)
     return case.text()
 
 
@@ -58,6 +60,16 @@ def with_rating_units(content: bytes, tables: Tables) -> bytes:
     cells = first.split(b",")
     cells[3:5] = (b"%d" % flag for flag in flags.values())
     return b",".join(cells) + b"\n" + rest
+
+
+def _spell_out_order(shunt: Record) -> None:
+    """With ADJM 0, pypowsybl leaves a shunt's reactors on as it adds the capacitors, and so misses the top steps.
+
+    Where all blocks have one step size, ADJM 1 means the same steps to PSS/E, and pypowsybl reads it rightly.
+    """
+    steps = [shunt[f"b{k}"] for k in range(1, 9) for _ in range(int(shunt[f"n{k}"]))]
+    if len({*steps}) == 2 and min(steps) == -max(steps) and shunt["binit"] > max(sum(steps), 0) and "adjm" in shunt:
+        shunt.update(adjm=1)
 
 
 def _update(record: Record, **values: float) -> None:
