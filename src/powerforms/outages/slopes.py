@@ -18,8 +18,8 @@ def slopes(flows: OutageFlows, state: OutageState, quantities: Array, kinds: Arr
 
     The columns are the controls: P and Q of each generator; the extra P, the extra Q, |V|² and θ of each bus; the
     moves of any taps and shunts; and the status of each branch.
-    Whatever is at a limit in `state` stays there. But a unit that has barely stopped its share of the slack follows its
-    setpoint, as it does after any but the smallest step back. None where the Jacobian is singular.
+    Whatever is at a limit in `state` stays there. But a unit whose share of the slack is tiny, as of a change in
+    losses, follows its setpoint, as it does after any but the smallest step back. None where the Jacobian is singular.
 
     A loading is that at the worse end. `kinds` may ask instead for that at the other end, or for the part of the
     worse end's flow that is at right angles to it in the plane of P and Q.
@@ -57,8 +57,7 @@ def slopes(flows: OutageFlows, state: OutageState, quantities: Array, kinds: Arr
     follows, power = left_of_unit.copy(), flows.operation.generation.real
     for part, weights, shift in zip(equations.sharing, moving, shifts, strict=True):
         beyond = power - generators.p_max if shift >= 0 else generators.p_min - power
-        held_back = abs(part.weight * shift) + beyond[part.units]
-        barely = held_back < _BARELY * (generators.p_max - generators.p_min)[part.units]
+        barely = abs(part.weight * shift) < _BARELY * (generators.p_max - generators.p_min)[part.units]
         follows[part.units] = (weights > 0) | barely | (beyond[part.units] > TOLERANCE)
     across = voltage[grid.ends]
     carried = left_of_branch * across * ((grid.when_closed - grid.when_open) * across).sum(axis=1).conj()
