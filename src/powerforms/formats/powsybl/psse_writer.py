@@ -12,7 +12,13 @@ from powerforms.formats.changes import Changes
 from powerforms.formats.powsybl.psse import elements_of
 from powerforms.formats.powsybl.reader import PowsyblSource
 from powerforms.formats.powsybl.records import Case, Record
-from powerforms.formats.powsybl.restating import correction_factor, correction_tables, impedance_of, name_of
+from powerforms.formats.powsybl.restating import (
+    correction_factor,
+    correction_tables,
+    impedance_of,
+    name_of,
+    shunt_steps,
+)
 from powerforms.formats.powsybl.setpoints import node_voltages
 from powerforms.formats.powsybl.tables import Tables
 from powerforms.formats.powsybl.two_ports import BASE_MVA
@@ -67,7 +73,7 @@ def _spell_out_order(shunt: Record) -> None:
 
     Where all blocks have one step size, ADJM 1 means the same steps to PSS/E, and pypowsybl reads it rightly.
     """
-    steps = [shunt[f"b{k}"] for k in range(1, 9) for _ in range(int(shunt[f"n{k}"]))]
+    steps = shunt_steps(shunt)
     if len({*steps}) == 2 and min(steps) == -max(steps) and shunt["binit"] > max(sum(steps), 0) and "adjm" in shunt:
         shunt.update(adjm=1)
 

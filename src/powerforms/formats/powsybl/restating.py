@@ -123,12 +123,17 @@ def _sum_loads(case: Case) -> list[str]:
     return varying
 
 
+def shunt_steps(shunt: Record) -> list[float]:
+    """The Mvar of each step of a switched shunt, in the order of its blocks."""
+    return [shunt[f"b{k}"] for k in range(1, 9) for _ in range(int(shunt[f"n{k}"]))]
+
+
 def _hold_at_setting(shunt: Record) -> None:
     """pypowsybl takes the step nearest to BINIT. Where that may be another value, one block of BINIT stands in.
 
     It adds the capacitors to the reactors, which PSS/E switches off first, so its steps hold for one kind alone.
     """
-    steps = [shunt[f"b{k}"] for k in range(1, 9) for _ in range(int(shunt[f"n{k}"]))]
+    steps = shunt_steps(shunt)
     plain = not shunt["adjm"] and all(step * shunt["binit"] > 0 for step in steps)
     plain &= all(shunt[f"s{k}"] for k in range(1, 9) if f"s{k}" in shunt and shunt[f"n{k}"])
     if shunt["binit"] and not (plain and any(abs(level - shunt["binit"]) < 1e-9 for level in accumulate(steps))):
