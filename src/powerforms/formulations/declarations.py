@@ -108,6 +108,7 @@ class BuildSettings:
     restricted: bool = True  # whether the heuristic restrictions apply
     any_cost: bool = False  # a cost term that is not convex may take any value
     as_given: bool = False  # every topology is the one given, whatever shape the problem asks for
+    kept_periods: dict[int, float] | None = None  # only these, by position, with the hours that each stands for
 
 
 @attrs.frozen(eq=False)
@@ -124,10 +125,11 @@ class Status:
 class Declarations:
     """A model and its states share one of these."""
 
-    # Set before `define`. The first three are those of `BuildSettings`.
+    # Set before `define`. The first four are those of `BuildSettings`.
     restricted: bool = True
     any_cost: bool = False
     as_given: bool = False
+    kept_periods: dict[int, float] | None = None
     narrowings: tuple[Narrowing, ...] = ()  # one for each of the first grids
     read_outages: Callable[[Any], Any] = lambda outages: outages  # from what a user gives, such as a file
     schedule_on: Callable[..., list[Any]] = lambda model, **options: [model]  # what `Model.periods` does

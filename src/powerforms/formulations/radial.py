@@ -1,15 +1,13 @@
 """What a convex model can know of a radial grid."""
 
-import attrs
 import cvxpy as cp
 import numpy as np
 
 from powerforms.basics.arrays import Array, selection
+from powerforms.formulations.feeding import Arcs, Draw, series_currents, voltage_ceiling
 from powerforms.formulations.model import Model
 from powerforms.formulations.on_off import between, rotated_cone
 from powerforms.formulations.soc_branch_flow import SOCBranchFlow, impedance
-from powerforms.network import graph
-from powerforms.network.given import among
 
 
 def add_spanning_forest(model: Model, integer: bool = False) -> None:
@@ -20,37 +18,12 @@ def add_spanning_forest(model: Model, integer: bool = False) -> None:
     """
     if "feeds" in model.variables:
         return
-    arcs, count = _Arcs.of(model), len(model.network.branches)
+    arcs, count = Arcs.of(model.network), len(model.network.branches)
     model.declared.in_formulation, before = True, model.declared.in_formulation
     feeds = model.variable("feeds", 2 * count, arcs.certain, arcs.possible, integer=integer)
     fed = selection(arcs.head, len(arcs.source)).T @ feeds
     model.add("spanning forest", feeds[:count] + feeds[count:] == model.z, fed == 1.0 * ~arcs.source)
     model.declared.in_formulation = before
-
-
-@attrs.frozen(eq=False)
-class _Arcs:
-    """The two ways in which each branch could feed. A bridge has only one."""
-
-    tail: Array
-    head: Array
-    source: Array  # per bus
-    certain: Array
-    possible: Array
-    forest: graph.Forest  # of the bridges alone, each tree from its root in the meshed part or at a source
-
-    @classmethod
-    def of(cls, model: Model) -> "_Arcs":
-        network, branches, buses = model.network, model.network.branches, len(model.network.buses)
-        source, ties = among(network.given.anchors, network.buses.id), network.ties
-        ends = np.r_[branches.from_bus, ties[0]], np.r_[branches.to_bus, ties[1]]
-        bridge, parent = graph.bridges(buses, *ends)[: len(branches)], graph.Forest(buses, *ends, source).parent
-        tail, head = np.r_[branches.from_bus, branches.to_bus], np.r_[branches.to_bus, branches.from_bus]
-        certain = np.tile(bridge, 2) & (parent[head] == tail)
-        possible = (certain | ~np.tile(bridge, 2)) & ~source[head]
-        fed = np.isin(np.arange(buses), head[certain])
-        forest = graph.Forest(buses, tail[certain], head[certain], ~fed)
-        return cls(tail, head, source, certain, possible & (certain | ~fed[head]), forest)
 
 
 class RadialBranchFlow(SOCBranchFlow):
@@ -62,14 +35,11 @@ class RadialBranchFlow(SOCBranchFlow):
     def variable_voltage(self, model: Model, z: cp.Expression) -> None:
         buses = model.network.buses
         add_spanning_forest(model, integer=True)
-        arcs = model.cache["arcs"] = _Arcs.of(model)
-        draws = model.cache["least draws"] = _least_draws(model, arcs)
-        falling = all(draw is not None for draw in draws) and (model.network.branches.tap == 1).all()
-        ceiling = np.minimum(buses.vm_max, buses.vm_max[arcs.source].max()) if falling else buses.vm_max
-        model.cache["range"] = buses.vm_min**2, ceiling**2
+        arcs = model.cache["arcs"] = Arcs.of(model.network)
+        model.cache["range"] = buses.vm_min**2, voltage_ceiling(model, arcs)
         model.w = model.variable("w", len(buses), *model.cache["range"])
         at = model.cache["at"] = np.flatnonzero(arcs.possible)
-        most, typical = _currents(model, arcs)
+        most, typical = series_currents(model, arcs)
         size, ceiling = model.cache.setdefault("size", typical[at]), model.cache["range"][1].max()
         power = most[at] / size * np.sqrt(ceiling) / model.network.branches.tap[at % z.size]
         ranges = [(0, ceiling, 1)] * 2 + [(-power, power, size)] * 2 + [(0, (most[at] / size) ** 2, size**2)]
@@ -87,8 +57,8 @@ class RadialBranchFlow(SOCBranchFlow):
     def constraint_voltage(self, model: Model, z: cp.Expression) -> None:
         """Each direction's share of w_from, w_to, p, q and ℓ obeys the drop and the cone on its own.
 
-        A bus's w is the sum of its shares on the branches that feed it. Its share on one that it feeds lies within
-        the limits times that direction's status, and so does the rest.
+        A bus's w is the sum of its shares on the branches that feed it. Each share lies within the limits times its
+        status, and what a branch's two shares leave of w lies within them times 1 - z: the hull of the three states.
         """
         arcs, at, (low, high), branches = (
             model.cache["arcs"],
@@ -113,15 +83,22 @@ class RadialBranchFlow(SOCBranchFlow):
         near = cp.multiply(forward, w_from) + cp.multiply(1 - forward, w_to)
         far, tail, head = w_from + w_to - near, arcs.tail[at], arcs.head[at]
         loose, sure = np.flatnonzero(~arcs.certain[at]), np.flatnonzero(arcs.certain[at])
-        limits = low[tail[loose]], high[tail[loose]]
+        meeting = loose[np.bincount(head, minlength=len(low))[head[loose]] != 2]  # between two arcs, it is implied
         model.add(
             "voltage shares",
             (selection(head, len(low)).T @ far - model.w)[np.flatnonzero(~arcs.source)] == 0,
             near[sure] == model.w[tail[sure]],
-            *between(near[loose], limits, status[loose]),
-            *between(model.w[tail[loose]] - near[loose], limits, 1 - status[loose]),
+            *between(near[loose], (low[tail[loose]], high[tail[loose]]), status[loose]),
+            *between(far[meeting], (low[head[meeting]], high[head[meeting]]), status[meeting]),
         )
-        for power, loss, draw in zip((p, q), (r, x), model.cache["least draws"], strict=True):
+        on_loops = np.unique(branch[loose])
+        for end, (bus, _) in zip(("w_from", "w_to"), branches.ends(), strict=True):
+            rest, limits = (model.w[bus] - model.cache[end])[on_loops], (low[bus[on_loops]], high[bus[on_loops]])
+            model.add("voltage shares", *between(rest, limits, 1 - z[on_loops]))
+        draws = Draw.both(model, arcs, high)
+        if not (low > 0).all():  # limits on both powers would then give the currents a box too wide for a safe bound
+            draws[1] = None
+        for power, loss, draw in zip((p, q), (r, x), draws, strict=True):
             sent = cp.multiply(2 * forward - 1, power) + cp.multiply((1 - forward) * loss, current)
             if draw is not None and len(loose):
                 self._constraint_feeding(
@@ -129,17 +106,27 @@ class RadialBranchFlow(SOCBranchFlow):
                 )
 
     def _constraint_feeding(
-        self, model: Model, at: Array, sent: cp.Expression, arriving: cp.Expression, draw: Array
+        self, model: Model, at: Array, sent: cp.Expression, arriving: cp.Expression, draw: Draw
     ) -> None:
-        """Where only sources give power: surplus = arriving - feeds · draw ≥ 0 on each arc, and what a bus sends on
-        along a branch is at most the surplus that reaches it along its other branches.
+        """With surplus = arriving - feeds · the bus's draw, and G what the mesh can give back: surplus ≥ -G feeds.
+
+        What a bus sends on along a branch is at most the surplus that reaches it along its others, plus what the
+        rest give back. In a chain there is no such rest, so each direction balances its own power.
         """
-        arcs, buses, count = model.cache["arcs"], len(draw), len(model.network.branches)
-        surplus = arriving - cp.multiply(draw[arcs.head[at]], model.variables["feeds"][at])
-        into = selection(arcs.tail[at], buses) @ selection(arcs.head[at], buses).T
-        others = into - into.multiply(selection(at % count, count) @ selection(at % count, count).T)
-        inner = np.flatnonzero(np.isin(arcs.tail[at], arcs.head[at]))
-        model.add("feeding", surplus >= 0, sent[inner] <= others.tocsr()[inner] @ surplus)
+        arcs, buses, count = model.cache["arcs"], len(draw.at_bus), len(model.network.branches)
+        tail, head, feeds = arcs.tail[at], arcs.head[at], model.variables["feeds"][at]
+        surplus = arriving - cp.multiply(draw.at_bus[head], feeds)
+        leaving, same_branch = selection(tail, buses), selection(at % count, count) @ selection(at % count, count).T
+        into, beside = (
+            both - both.multiply(same_branch) for both in (leaving @ selection(head, buses).T, leaving @ leaving.T)
+        )
+        inner = np.flatnonzero(~arcs.entry[tail])
+        given_back = (draw.given_back[tail] * (np.bincount(head, minlength=buses)[tail] > 2))[inner]
+        model.add(
+            "feeding",
+            surplus >= -cp.multiply(draw.given_back[head], feeds),
+            sent[inner] <= into.tocsr()[inner] @ surplus + cp.multiply(given_back, beside.tocsr()[inner] @ feeds),
+        )
 
     def constraint_angle_limits(self, model: Model, z: cp.Expression) -> None:
         """Limits that are only assumed never bind on a feeder. Leaving them out only relaxes."""
@@ -151,51 +138,3 @@ class RadialBranchFlow(SOCBranchFlow):
 
 
 _SHARED = ("w_from", "w_to", "p", "q", "current")
-
-
-def _currents(model: Model, arcs: _Arcs) -> tuple[Array, Array]:
-    """Per arc: the most current that the buses behind it could draw or give, and a typical one to scale by."""
-    network, count = model.network, len(arcs.source)
-    buses, branches, generators = network.buses, network.branches, network.generators
-    limits = abs(np.array([[generators.p_min, generators.p_max], [generators.q_min, generators.q_max]])).max(axis=1)
-    power = abs(buses.load) + np.bincount(generators.bus, np.hypot(*limits), count)
-    charging = abs(branches.y_ff * branches.tap**2 - branches.series) + abs(branches.y_tt - branches.series)
-    charging = np.maximum(charging, abs(network.idle).sum(axis=0))
-    plain = (
-        isinstance(model.p_extra, float) and isinstance(model.q_extra, float) and not (model.p_extra or model.q_extra)
-    )
-    taps = np.maximum(branches.tap, 1 / branches.tap).prod()
-    most = np.inf
-    if plain and (buses.vm_min > 0).all() and _reciprocal(model):
-        most = taps * (
-            (power / buses.vm_min)[~arcs.source].sum()
-            + taps * buses.vm_max.max() * (abs(buses.shunt).sum() + charging.sum())
-        )
-    total = max(abs(buses.load).sum(), 1e-6)
-    behind = arcs.forest.gathered(abs(buses.load))[arcs.head]
-    return np.full(len(behind), most), np.where(arcs.certain, np.maximum(behind, total / count), total / np.sqrt(count))
-
-
-def _reciprocal(model: Model) -> bool:
-    branches = model.network.branches
-    backward = -branches.y_tf * branches.tap * np.exp(1j * branches.shift)
-    return np.allclose(backward, branches.series, rtol=1e-12, atol=0)
-
-
-def _least_draws(model: Model, arcs: _Arcs) -> list[Array | None]:
-    """[active, reactive] of each bus with all that hangs on it by bridges. None unless only sources give any."""
-    network, source = model.network, arcs.source
-    buses, branches, generators = network.buses, network.branches, network.generators
-    shunts = np.r_[
-        buses.shunt[~source], branches.y_ff * branches.tap**2 - branches.series, branches.y_tt - branches.series
-    ].conj()
-    plain = not branches.ideal.any() and _reciprocal(model)
-    found: list[Array | None] = []
-    for part, most, extra in ((np.real, generators.p_max, model.p_extra), (np.imag, generators.q_max, model.q_extra)):
-        draw = np.where(source, 0, part(buses.load) - np.bincount(generators.bus, most, len(buses)))
-        passive = min(draw.min(), part(impedance(model)).min(initial=0), part(network.idle.conj()).min(initial=0)) >= 0
-        passive &= part(shunts).min(initial=0) >= -1e-15 * abs(branches.y_ft).max(initial=0)
-        found.append(
-            arcs.forest.gathered(draw) if plain and passive and isinstance(extra, float) and not extra else None
-        )
-    return found

@@ -21,9 +21,12 @@ class Recipe:
     secured: bool = True  # with the security that the problem declares
     baseline: Any = None  # what the security level measures against, if anything
     outages: tuple[int, ...] = ()  # those that get a state in the model, by their numbers in the `Requirement`
+    kept_periods: dict[int, float] | None = None  # only these, by position, with the hours that each stands for
 
     def build(self) -> Model:
-        settings = BuildSettings(restricted=self.restricted, any_cost=self.any_cost, as_given=self.as_given)
+        settings = BuildSettings(
+            restricted=self.restricted, any_cost=self.any_cost, as_given=self.as_given, kept_periods=self.kept_periods
+        )
         model = self.problem._built_with(settings)
         if not self.secured:
             model.declared.security = Security()

@@ -56,6 +56,13 @@ class Horizon:
     commitment: bool = attrs.field(default=False, validator=validators.flag)
     final_soc: FinalSoc = attrs.field(default=None, validator=optional(_share))
 
+    def only(self, kept: dict[int, float]) -> "Horizon":
+        """With the periods at these positions, each lasting the given hours."""
+        assert self.periods is not None
+        names, values = tuple(self.periods.names[at] for at in kept), self.periods.values[list(kept)]
+        periods = attrs.evolve(self.periods, names=names, values=values, hours=None)
+        return attrs.evolve(self, periods=periods, hours=tuple(kept.values()))
+
     def lengths(self, network: Network) -> Array:
         """The hours of each period."""
         count, stamped = (len(self.periods.names), self.periods.hours) if self.periods else (1, None)
@@ -80,6 +87,8 @@ class Schedule:
     def __init__(self, model: Model, horizon: Horizon, objective: str = "cost") -> None:
         if model.declared.schedule is not None:
             raise InputError("the model already has its periods")
+        if model.declared.kept_periods:
+            horizon = horizon.only(model.declared.kept_periods)
         self.model, self.horizon, self.objective = model, horizon, objective
         self.hours, self.stores = horizon.lengths(model.network), Stores.of(model.network, horizon.periods is None)
         self._check_needs()

@@ -14,6 +14,7 @@ from powerforms.basics.arrays import Array
 from powerforms.formulations.base import ACTIVE_BALANCE, REACTIVE_BALANCE
 from powerforms.formulations.grids import integer_rules
 from powerforms.formulations.model import Model
+from powerforms.modelling.recipe import Recipe
 from powerforms.modelling.values import Guess, Values, as_verified, faults, read_values
 from powerforms.runtime.clock import Clock
 from powerforms.search import directions
@@ -58,6 +59,7 @@ class ACModel:
         self.integers = self.nonlinear.integers
         self.lower, self.upper = self.nonlinear.lower[self.integers], self.nonlinear.upper[self.integers]
         self.switching = Switching.of(model)
+        self.recipe: Recipe | None = None  # that the model was built from
         self.solves = 0
         self.faults: dict[str, float] = {}  # why the last point that a solver found was no plan
         self.is_elastic = False

@@ -27,6 +27,7 @@ class Phase(enum.Enum):
     RESTARTS = "perturbing the best plan, area by area"
     EXCHANGES = "exchanging branches along the loops of the radial grid"
     RUNS = "looking for one topology for all periods, and for runs of periods that gain by another"
+    TYPICAL_PERIODS = "looking for a topology on a few typical periods, and solving the best for all"
     DIVES = "relaxing the integer variables, and rounding them one by one"
     EXHAUSTED = "a worker has nothing left to try"
 

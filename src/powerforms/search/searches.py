@@ -10,6 +10,7 @@ from powerforms.search.iterated import IteratedLocalSearch
 from powerforms.search.local_search import LocalSearch, Phase
 from powerforms.search.over_time import SearchOverTime
 from powerforms.search.settings import SEARCH
+from powerforms.search.stand_in import SearchWithStandIn
 from powerforms.search.switching import Switching
 from powerforms.solvers.program import Result
 
@@ -25,6 +26,8 @@ class LocalSearches:
         self._kind: type[LocalSearch] = DivingSearch
         if switching and len(switching.free_groups):
             self._kind = BranchExchange if any(part.is_radial for part in switching.parts) else IteratedLocalSearch
+            if self._kind is IteratedLocalSearch and switching.periods >= SEARCH.many_periods:
+                self._kind = SearchWithStandIn
             self._kind = SearchOverTime if switching.in_sequence else self._kind
         self._phases: list[Phase] = []  # of each search so far, when it last came back
         self._logged = {Phase.NEW, Phase.EXHAUSTED}

@@ -181,9 +181,10 @@ class SecureACModel(ACModel):
 
 def compile_ac(recipe: Recipe, tuning: Tuning | None = None, model: Model | None = None) -> ACModel:
     model = model or recipe.build()
-    if model.declared.security.limits_flows:
-        return SecureACModel(model, Requirement(model, recipe.baseline), tuning)
-    return ACModel(model, tuning)
+    is_secure = model.declared.security.limits_flows
+    ac = SecureACModel(model, Requirement(model, recipe.baseline), tuning) if is_secure else ACModel(model, tuning)
+    ac.recipe = recipe
+    return ac
 
 
 def fallback_plan(recipe: Recipe, model: Model | None = None) -> Plan | None:

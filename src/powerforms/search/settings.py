@@ -64,7 +64,7 @@ class SearchSettings:
 
     # Lookahead
     few_actions: int = 10  # under such a limit, one poor action takes the place of a good one
-    lookahead_flips: tuple[int, int] = 40, 20  # tried at the first step and at later ones; the first matters most
+    lookahead_flips: tuple[int, int] = 40, 32  # tried at the first step and at later ones; the best may rank 30th
     lookahead_beginnings: int = 3  # for each worker: the best plan often begins with the second or third best action
 
     # Iterated local search. "The saving" is what switching has saved so far, which scales the rest.
@@ -116,6 +116,13 @@ class SearchSettings:
     free_dive_chance: float = 0.05  # of keeping none, to get away from a poor local optimum
     diving_return_chance: float = 0.02  # of going back to the best point, which another worker may have found
     diving_margin: float = 1e-3  # of the cost: a rough solve may overstate a good point by so much
+
+    # One topology for many periods
+    typical_periods: int = 3  # in the stand-in, beside the peak: a high one, a low one and one between
+    many_periods: int = 10  # with fewer, it would be hardly quicker
+    stand_in_effort: float = 3  # its seconds, for each on all periods
+    stand_in_margin: float = 0.2  # of its best saving: about how wrong it is
+    stand_in_topologies: int = 30  # that wait to be solved for all periods
 
     # Branch exchange
     solved_exchanges: int = 12  # around each good topology, whatever the estimate says: it knows only the losses

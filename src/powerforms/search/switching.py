@@ -54,6 +54,7 @@ class Switching:
     leader: Array  # per integer column: the group that it follows, or -1
     inverted: Array  # per integer column: it is 1 while that group's first branch is open
     in_sequence: bool = False  # the parts follow each other in time, and the changes between them count
+    periods: int = 0  # that share the one topology
 
     @classmethod
     def of(cls, model: Model) -> "Switching | None":
@@ -86,6 +87,7 @@ class Switching:
             leader=leader,
             inverted=inverted,
             in_sequence=len(topologies) > 1 and model.declared.sequence == [item.status.id for item in topologies],
+            periods=len(model.declared.schedule.states) if model.declared.schedule and len(topologies) == 1 else 0,
         )
 
     @functools.cached_property

@@ -1,6 +1,7 @@
 """Local optima of a smooth model: by our own quick method where it succeeds, and else by Ipopt."""
 
 import functools
+import logging
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -15,6 +16,8 @@ from powerforms.solvers.program import Result, Tuning
 
 if TYPE_CHECKING:
     from powerforms.solvers.adapters.ipopt import Ipopt
+
+log = logging.getLogger("powerforms")
 
 
 class Local:
@@ -58,4 +61,5 @@ class Local:
                 found = self._lazy.local_optimum((lower, upper), start, clock, omitted)
             if found.x is not None or clock.expired:
                 return found
+            log.debug("Our interior-point method found no optimum, so Ipopt takes over.")
         return self.ipopt.solve((lower, upper), warm, clock.left, omitted)

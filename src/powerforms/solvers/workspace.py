@@ -110,7 +110,7 @@ class _Setup:
             x[free], solved = outcome.x, outcome.status == "solved"
             if not solved and proves_infeasible(conic, dual, lower, upper):
                 return Result(bound=np.inf)
-            (bound, reduced), value = dual_bound(conic, c, dual, lower, upper, x), float(c @ x)
+            (bound, reduced), value = dual_bound(conic, c, dual, lower, upper, x, solved), float(c @ x)
             if objective is None and bound < 0 and _is_never_negative(c, *conic.box, lower, upper):
                 bound, reduced = 0.0, c  # exact: the bound of the duals y = 0, which needs no margin
             near = abs(value - bound) < max(1e-3 * max(scale, abs(value)), 3 * precision)

@@ -13,6 +13,9 @@ from powerforms.solvers.compilers.nonlinear import Nonlinear
 # QDLDL does not pivot, so no diagonal entry may be zero. A small pivot beside a large admittance y leaves rounding
 # errors of y² / pivot, which drown the true curvature unless the pivot grows with y².
 _LEAST_PIVOT, _MOST_PIVOT, _PIVOT_A_SQUARE = 1e-7, 1e-5, 1e-11
+# The pivot also softens its row, by its product with the change of the dual. Where prices are high, that would make
+# the solve creep, so it shrinks with them, up to this factor. The true curvature grows with them too.
+_MOST_PRICE = 1e3
 # Added curvature goes to the variables that are multiplied by others, and this share of it to the rest. A grid is
 # nonconvex in its voltages, and often in one place alone; damping all its flows for that would stall the solve.
 _FOR_OTHERS = 1e-3
@@ -51,8 +54,8 @@ class KKT:
         self._upper = sp.csc_matrix((np.zeros(len(keys)), (keys % size, keys // size)), (size, size))
         self._lower = self._upper.T
         self._lower.data = self._upper.data  # the transpose, in the same memory
-        pivots = np.clip(_PIVOT_A_SQUARE * self._largest_nearby() ** 2, _LEAST_PIVOT, _MOST_PIVOT)
-        self._shift = np.r_[np.full(columns, _LEAST_PIVOT), -pivots]
+        self._pivots = np.clip(_PIVOT_A_SQUARE * self._largest_nearby() ** 2, _LEAST_PIVOT, _MOST_PIVOT)
+        self._shift = np.r_[np.full(columns, _LEAST_PIVOT), -self._pivots]
         self._upper.data[self._diagonal] = self._shift
         self._factors = qdldl.Solver(self._upper, upper=True)
         self._kept = np.ones(len(self._row))
@@ -84,6 +87,7 @@ class KKT:
             jacobian = self._model.jacobian()[self._in_rows]
             self._entries = self._kept * np.concatenate([self._model.hessian(), jacobian])
         data = self._upper.data
+        self._shift[len(self.x) :] = -self._pivots / np.clip(abs(self.y), 1, _MOST_PRICE)
         data[self._diagonal] = 0
         data[self._place] = self._entries
         data[self._diagonal] += diagonal + self._shift

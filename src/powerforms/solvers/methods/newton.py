@@ -18,7 +18,10 @@ _CENTRING = 3e-3  # the least product of slack and multiplier at the start, in u
 _TOLERANCE = 1e-7
 _CREEPING, _PATIENCE = 1e-5, 5  # a solve creeps if it goes on for so many steps after its gap is this small
 _CLOSE, _BROKEN = 1e-4, 1e-2  # the duality gap, as a share, and the excess of a row that will stay broken
+_PROMISING = 0.03  # a point this much under the cutoff is followed, as its duals overshoot on a long way
 _MAX_ITERATIONS, _MAX_FROM_COLD = 40, 100
+_JAM_STEPS, _JAMMED = 10, 0.7  # a solve is jammed if so many steps leave this share of its infeasibility
+_FAR, _APPROACHES = 3.0, 10  # it then gets at most so many steps to come within this of each equation
 _LEAST_CURVATURE, _MUCH_CURVATURE = 1e-4, 1e-2  # with much of it added, the duality gap must close slowly
 
 
@@ -73,7 +76,8 @@ def solve(
                 iterate.curvature = min(40 * max(iterate.curvature, _LEAST_CURVATURE), 1e3 * largest)
             if stationary and infeasibility < _TOLERANCE and duality_gap < _TOLERANCE * size:
                 return iterate.result()
-            if steps >= 2 and (floor := (iterate.lagrangian() - duality_gap) * kkt.scale) > cutoff:
+            is_promising = kkt.value * kkt.scale < cutoff - _PROMISING * abs(cutoff) and not len(soft.limit)
+            if steps >= 2 and not is_promising and (floor := (iterate.lagrangian() - duality_gap) * kkt.scale) > cutoff:
                 return Result(estimate=floor, last=iterate.result())
             if not np.isfinite(duality_gap + infeasibility) or clock.expired:
                 return Result()
@@ -85,16 +89,32 @@ def solve(
 
 
 def local_optimum(
-    kkt: KKT, bounds: tuple[Array, Array], start: Result, clock: Clock, omitted: Array, watched: Array | None = None
+    kkt: KKT,
+    bounds: tuple[Array, Array],
+    start: Result,
+    clock: Clock,
+    omitted: Array,
+    watched: Array | None = None,
+    may_restart: bool = True,
 ) -> Result:
     """To more digits than `solve`, and with the curvature of a minimum. `start` may be a bare point.
 
-    It gives up, with its `last` point, if it closes in on one that breaks an omitted row at `watched`.
+    It gives up, with its `last` point, if it closes in on one that breaks an omitted row at `watched`. Where its
+    first steps get nowhere, it `may_restart` from a point that is nearer to meeting the equations.
     """
     with np.errstate(all="ignore"):
         iterate = _Iterate(kkt, *bounds, start, omitted, _NO_ROWS)
         for steps in range(_MAX_FROM_COLD):
             iterate.measure()
+            if not steps:
+                at_first = abs(iterate.residual).max(initial=0)
+            elif (
+                steps == _JAM_STEPS
+                and may_restart
+                and abs(iterate.residual).max(initial=0) > max(_JAMMED * at_first, _FAR)
+            ):
+                nearer = _nearer_to_equations(kkt, *bounds, start, omitted)
+                return local_optimum(kkt, bounds, nearer, clock, omitted, watched, may_restart=False)
             duality_gap, size = iterate.slack @ iterate.multiplier, max(abs(kkt.value), 1e-2)
             infeasibility, largest = abs(iterate.residual).max(initial=0), abs(kkt.y).max(initial=1)
             if abs(iterate.dual_residual).max() < 1e-6 * largest and infeasibility < 1e-8 and duality_gap < 1e-9 * size:
@@ -109,6 +129,33 @@ def local_optimum(
             )
             iterate.advance(1e-10 * size, convexify=not creeping)
     return Result()
+
+
+def _nearer_to_equations(kkt: KKT, lower: Array, upper: Array, start: Result, omitted: Array) -> Result:
+    """Levenberg-Marquardt steps towards the equations, within the bounds.
+
+    Across a tiny impedance, a flat start may stand for a flow of hundreds per unit. Newton steps from there are so
+    long that the bounds cut each to nothing.
+    """
+    assert start.x is not None
+    fixed, skipped, push = lower == upper, omitted | ~kkt.equal, _PUSH * np.minimum(1, upper - lower)
+    low, high = lower + push, upper - push
+    kkt.hold(fixed, skipped)
+    kkt.x[:], kkt.y[:] = start.x.clip(low, high), 0
+    best, least = start, np.inf
+    for _ in range(_APPROACHES):
+        kkt.evaluate()
+        missed = np.where(skipped, 0, kkt.g)
+        if (worst := abs(missed).max(initial=0)) < least:
+            best, least = Result(kkt.x.copy()), worst
+        if not _FAR < worst < 3 * least:
+            break
+        room = np.minimum(kkt.x - low, high - kkt.x) + push / 10
+        kkt.factorise(np.r_[np.where(fixed, 1, 1 + 1 / room**2), -np.ones(len(missed))], 0.0)
+        kkt.border(_NO_ROWS.columns, _NO_ROWS.matrix, _NO_ROWS.limit)
+        step = kkt.solve(np.r_[np.zeros(len(low)), -missed], refine=False)
+        kkt.x[:] = (kkt.x + step[: len(low)]).clip(low, high)
+    return best
 
 
 class _Iterate:

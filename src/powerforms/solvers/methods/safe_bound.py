@@ -3,28 +3,32 @@
 import numpy as np
 
 from powerforms.basics.arrays import Array
-from powerforms.solvers.compilers.conic import Conic
+from powerforms.solvers.compilers.conic import HUGE, Conic
 
 REACH = 100  # how far past its value, in multiples of 1 + |value|, a variable without any bound is taken to range
 
 
-def dual_bound(conic: Conic, c: Array, dual: Array, lower: Array, upper: Array, x: Array) -> tuple[float, Array]:
+def dual_bound(
+    conic: Conic, c: Array, dual: Array, lower: Array, upper: Array, x: Array, solved: bool = False
+) -> tuple[float, Array]:
     """A lower bound on `c @ x` from any point of the dual cone, and the reduced costs behind it.
 
     Every feasible x has `dual @ (b - a x) ≥ 0`, so `c x ≥ (c + aᵀ dual) x - b @ dual`, and the right side is at
     least its minimum over the box. Whatever accuracy the solver reached, the bound holds; a poor dual makes it weak.
+    Where `x` is `solved`, a huge limit that interval arithmetic has given to an unlimited variable counts as none.
     """
     reach = REACH * (1 + abs(x))
-    lower, upper = np.maximum(lower, conic.box[0]), np.minimum(upper, conic.box[1])
     reduced = c + conic.transposed[0] @ dual
     magnitude = abs(c) + conic.transposed[1] @ abs(dual)
-    worst = np.where(reduced > 0, lower, upper)
+    worst = np.where(reduced > 0, np.maximum(lower, conic.box[0]), np.minimum(upper, conic.box[1]))
     endless = np.isinf(worst)
-    if endless.any():
+    huge = solved & (abs(worst) > np.maximum(HUGE, abs(x) + reach)) & np.isinf(np.where(reduced > 0, lower, upper))
+    if endless.any() or huge.any():
         # No box holds these variables. That is harmless only where their reduced costs are as good as zero.
-        if (abs(reduced) > 1e-5 * (magnitude + (abs(c).max() or abs(dual).max(initial=0))))[endless].any():
+        harmless = abs(reduced) <= 1e-5 * (magnitude + (abs(c).max() or abs(dual).max(initial=0)))
+        if not harmless[endless].all():
             return -np.inf, reduced
-        worst = np.where(endless, x + np.sign(worst) * reach, worst)
+        worst = np.where(endless | (huge & harmless), x + np.sign(worst) * reach, worst)
     rounding = 16 * np.finfo(float).eps * (abs(conic.b) @ abs(dual) + magnitude @ abs(worst))
     return float(reduced @ worst - conic.b @ dual - rounding), reduced
 
