@@ -10,6 +10,7 @@ from powerforms.runtime.parallel import Pool
 from powerforms.runtime.scheduling import run_jobs
 from powerforms.runtime.shipping import Shared
 from powerforms.search.job import Search
+from powerforms.search.preventive import search_for
 from powerforms.search.secure_model import compile_ac, fallback_plan
 from powerforms.search.switching import Switching
 from powerforms.solvers.program import Tuning
@@ -23,9 +24,12 @@ def solve_exact(recipe: Recipe, model: Model, pool: Pool | None, seed: int, tuni
     integer = bool(model.integer_variables())
     if integer and clock.limit == np.inf:
         clock.limit = SEARCH_SECONDS
-    pool = pool if pool and integer else Pool(workers=1)
+    is_known, pool = pool is not None, pool if pool and integer else Pool(workers=1)
     source = compile_ac(recipe, tuning, model) if pool.is_inline else Shared(compile_ac, recipe, tuning)
-    search = Search(source, Switching.of(model), clock, pool.size, seed)
+    if is_known:
+        search = search_for(recipe, model, tuning, source, clock, pool.size, seed)
+    else:
+        search = Search(source, Switching.of(model), clock, pool.size, seed)
     history: list[list[float | None]] = []
     search.on_change = lambda: history.append([clock.elapsed, search.cost, None])
     notes = run_jobs(pool, [search], clock, lambda: False)

@@ -65,9 +65,12 @@ def split_models(recipe: Recipe, stations: list[Station], tuning: Tuning, clock:
     if lossy:
         raise InputError(f"the losses of {some(lossy)} depend on the voltage: leave its bus out of splittable")
     recipe = attrs.evolve(recipe, baseline=with_baseline(unsplit, model, clock).baseline)
-    is_held = declared.security.level in ("no-worse", "strict") and not declared.security.corrective_actions
-    limited = Scope.of(declared.main_grid) if is_held else None
-    return SplitModels(recipe, {station.at: station for station in stations}, tuning, limited, bool(declared.taps))
+    limited = Scope.of(declared.main_grid) if declared.security.level in ("no-worse", "strict") else None
+    models = SplitModels(recipe, {station.at: station for station in stations}, tuning, limited, bool(declared.taps))
+    if not declared.security.has_remedies:
+        return models
+    preventive = attrs.evolve(models, recipe=recipe.varied(remedied=False))
+    return attrs.evolve(models, scope=None if declared.security.corrective_actions else limited, preventive=preventive)
 
 
 def solve_splitting(

@@ -19,6 +19,7 @@ class Recipe:
     any_cost: bool = False  # a cost term that is not convex may take any value
     as_given: bool = False  # with the topology as given, whatever shape the problem asks for
     secured: bool = True  # with the security that the problem declares
+    remedied: bool = True  # and with its remedies
     baseline: Any = None  # what the security level measures against, if anything
     outages: tuple[int, ...] = ()  # those that get a state in the model, by their numbers in the `Requirement`
     kept_periods: dict[int, float] | None = None  # only these, by position, with the hours that each stands for
@@ -30,6 +31,8 @@ class Recipe:
         model = self.problem._built_with(settings)
         if not self.secured:
             model.declared.security = Security()
+        if not self.remedied:
+            model.declared.security = attrs.evolve(model.declared.security, corrective_actions=0, corrective_ramp=0.0)
         if self.reduced and len((alike := twins(model))[0]):
             z = model.declared.topologies[0].status
             model.add("symmetry", z[alike[0]] >= z[alike[1]])  # the later circuit opens first

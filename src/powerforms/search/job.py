@@ -138,10 +138,10 @@ class Search:
             self.on_change()
 
     def next_task(self) -> Task | None:
-        if _first in self._running or _resume in self._running:
+        if solve_first in self._running or _resume in self._running:
             return None
         if self.first is None:
-            return self._task(self._take_first, _first)
+            return self._task(self._take_first, solve_first)
         if plan := self._unfinished:
             self._resumed.append(plan)
             return self._task(functools.partial(self._take_resumed, plan), _resume, plan)
@@ -315,7 +315,7 @@ def _with_model(source: ACModel | Shared, clock: Clock, function: Callable, *arg
     return function(ac, *arguments)
 
 
-def _first(ac: ACModel) -> FirstSolve:
+def solve_first(ac: ACModel) -> FirstSolve:
     free = int((ac.lower < ac.upper).sum())
     if free:
         ac.clock.limit *= SEARCH.first_solve_share

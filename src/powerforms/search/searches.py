@@ -56,6 +56,10 @@ class LocalSearches:
     def _patience(self) -> int:
         return SEARCH.patience * (self.free_integers + SEARCH.least_size)
 
+    def start_over(self) -> None:
+        """With new searches, as the costs that these have learnt hold no longer."""
+        self._phases, self._waiting, self.solves_since_progress = [], [], 0
+
     def suggest(self, guess: Guess) -> None:
         if self.free_integers and guess.variables:
             self._guesses = [*self._guesses, guess][-SEARCH.waiting_guesses :]

@@ -58,5 +58,8 @@ class Assessor:
             return True
         if not self._settings.thorough:
             return not point.missed
+        has_gained = point.penalised_cost < progress.best_cost - self._settings.banked * abs(progress.best_cost)
+        if has_gained and not point.missed and self._model.requirement.has_remedies:  # such points are rare there
+            return True
         late = self._model.clock.left < 2 * (progress.sweep_seconds + since)
         return late or since > self._settings.between_sweeps * progress.sweep_seconds

@@ -64,6 +64,7 @@ class SecureDispatch:
             step = self._stepper.step(self.current, self._restoring is not None)
             if step.result.x is None or (trial := self.assessor.assess(step.result)) is None:
                 self.estimate = step.result.estimate
+                logger.debug("Secure dispatch: %s.", "no step was found" if step.result.x is None else "out of time")
                 break
             goes_on = self._judge(trial, step) or self._starts_afresh()
             if goes_on and may_pause and self.current is self.best and self._stopwatch.elapsed > self._settings.pause:

@@ -15,9 +15,11 @@ from powerforms.modelling.recipe import Recipe
 from powerforms.modelling.values import Guess
 from powerforms.search.ac_model import ACModel, Plan
 from powerforms.search.controls import Controls
+from powerforms.search.move_limits import MoveLimits
 from powerforms.search.secure_dispatch import SecureDispatch
 from powerforms.search.secure_settings import QUICK, THOROUGH, Settings
 from powerforms.search.secure_state import Iterate, Method, Progress
+from powerforms.search.settings import SEARCH
 from powerforms.security.baseline import Uninterrupted
 from powerforms.security.outcome import Outcome
 from powerforms.security.requirement import Requirement
@@ -27,6 +29,7 @@ from powerforms.solvers.methods.newton import SoftRows
 from powerforms.solvers.program import Result, Tuning
 
 _PENALTY = 300  # on a whole rating or 1 pu too much, in multiples of the largest marginal cost
+WITH_REMEDIES = "with remedies"  # the progress of a plan that was found without them
 _REMEMBERED = 50  # points that have passed an assessment of all outages
 
 
@@ -64,8 +67,19 @@ class SecureACModel(ACModel):
     def resume(self, plan: Plan) -> Plan | None:
         paid = self.requirement.violation_cost * plan.values.outcome.violation_mva
         start = attrs.evolve(plan.result, value=plan.result.value - paid)
-        found = self._secured(start, THOROUGH, progress=plan.progress)
-        return self._checked(found) if found.value < plan.result.value else attrs.evolve(plan, progress=None)
+        is_afresh = plan.progress == WITH_REMEDIES
+        found = self._secured(start, THOROUGH, progress=self._short_steps(start) if is_afresh else plan.progress)
+        if not found.value < plan.result.value:
+            return attrs.evolve(plan, progress=None)
+        return self.plan(found) if self.taps else self._checked(found)
+
+    def _short_steps(self, start: Result) -> Progress:
+        """For a solve that has no constraint yet, by which its move limits would know the setpoints."""
+        assert start.x is not None
+        used = sum(abs(controls.slopes(start.x)).sum(axis=0) for controls in self.controls) > 0
+        limits = MoveLimits(self.ranges, SEARCH.first_remedy_radius)
+        columns = np.setdiff1d(np.flatnonzero(used), self.integers)
+        return attrs.evolve(Progress.of(self, THOROUGH), limits=limits, columns=columns)
 
     def with_rows(
         self, start: Result, rows: SoftRows, multipliers: Array, reach: Array, cutoff: float, method: Method

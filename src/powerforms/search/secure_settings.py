@@ -19,6 +19,7 @@ class Settings:
     suspects: int = 40  # from the start, because they were violated in other topologies
     critical: float = 0.08  # the share of the outages that stay in view because they come near to a limit
     between_sweeps: float = 2.0  # other work between two assessments of all outages, in multiples of one
+    banked: float = 3e-4  # of the cost: with remedies, a point that gains so much gets all outages at once
 
     # The move limits.
     newton_rounds: int = 4  # a solve that goes well is over after so many, and needs no damping

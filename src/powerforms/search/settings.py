@@ -117,6 +117,11 @@ class SearchSettings:
     diving_return_chance: float = 0.02  # of going back to the best point, which another worker may have found
     diving_margin: float = 1e-3  # of the cost: a rough solve may overstate a good point by so much
 
+    # Without remedies first
+    preventive_share: float = 0.45  # of the time left, at most,
+    preventive_solves: float = 30  # and no longer than so many first solves: where those are quick, so are remedies
+    first_remedy_radius: float = 0.1  # of each setpoint's range: a longer step has too many remedies to find
+
     # One topology for many periods
     typical_periods: int = 3  # in the stand-in, beside the peak: a high one, a low one and one between
     many_periods: int = 10  # with fewer, it would be hardly quicker

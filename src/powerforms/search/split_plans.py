@@ -16,7 +16,7 @@ from powerforms.network.stations import Station
 from powerforms.runtime.clock import Clock
 from powerforms.runtime.shipping import Shared
 from powerforms.search.ac_model import ACModel, Plan
-from powerforms.search.secure_model import compile_ac
+from powerforms.search.secure_model import WITH_REMEDIES, compile_ac
 from powerforms.search.split_outages import MOST_BRANCHES
 from powerforms.search.split_ranking import Choice, SplitRanking, proposals
 from powerforms.search.trials import Trials
@@ -98,6 +98,7 @@ class SplitModels:
     tuning: Tuning
     scope: Scope | None = None  # of the grid as given, where a plan must hold limits after outages
     moves_taps: bool = False
+    preventive: "SplitModels | None" = None  # the same without remedies, if there are any
 
     def network(self, splits: Mapping[int, Assignment | None]) -> Network:
         return with_couplers(self.recipe.problem.network, [(self.stations[at], moved) for at, moved in splits.items()])
@@ -140,6 +141,17 @@ def realised(source: Shared, plan: SplitPlan, clock: Clock) -> Plan | None:
     if not ac.switching.allows(x[ac.integers[ac.switching.columns]] > 0.5):
         return None
     return ac.plan_near(x) or ac.plan(ac.solve(x[ac.integers], warm=Result(x)))
+
+
+def with_remedies(source: Shared, plan: SplitPlan, clock: Clock) -> SplitPlan | None:
+    """A plan that was found without remedies, with the dispatch that they allow."""
+    ac = source.get()
+    ac.clock = Clock(clock.left)
+    found = ac.as_it_is(_vector(ac, plan))
+    found = found and attrs.evolve(found, progress=WITH_REMEDIES)
+    while found and found.unfinished and not ac.clock.expired:
+        found = ac.resume(found) or attrs.evolve(found, progress=None)
+    return found and SplitPlan.of(found, ac.model.declared.main_grid.posed)
 
 
 def resolved(source: Shared, plan: SplitPlan, lines: Array, clock: Clock) -> SplitPlan | None:

@@ -19,6 +19,7 @@ from powerforms.runtime.scheduling import Batches, Call, Job, Task
 from powerforms.runtime.shipping import Shared
 from powerforms.search import split_plans
 from powerforms.search.job import FirstSolve, Search
+from powerforms.search.preventive import preventive_clock
 from powerforms.search.settings import SEARCH
 from powerforms.search.split_plans import SplitModels, SplitPlan, Splits
 from powerforms.search.split_ranking import Choice
@@ -37,6 +38,7 @@ _STUCK_SHARE = 0.3  # after which one that has begun is given up
 _FINISHING_SHARE = 0.2  # at most, for the worths
 _HORIZON = 600.0  # seconds that stand for a longer limit
 _PATIENCE = 12  # rounds without a gain, and as many more for each action of the best plan
+_LEAST_SOLVES = 4  # first solves that must fit the time without remedies, or no split is tried in it
 _NOISE = 0.6  # log-normal, on the estimates after the first round
 
 
@@ -53,19 +55,23 @@ class SplitSearch:
         self.latest: Search | None = None
         self.is_finished = False
         self.on_change: Callable[[], None] = lambda: None
-        self._models, self._clock, self._workers, self._seed = models, clock, workers, seed
+        self._clock, self._workers, self._seed = clock, workers, seed
         self._random, self._given = np.random.default_rng(seed), models.recipe.problem.network.closed_as_given
+        self._use(models)
+        self._is_wound_up, self._running, self._lines_are_free = False, 0, True
+        self._phases = self._all_phases()
+        self._job: Job | None = next(self._phases)
+
+    def _use(self, models: SplitModels) -> None:
+        """What has been learnt holds for one set of models only."""
+        self._models, self._shared = models, Shared(attrs.evolve, models)
         self._steps: dict[tuple, _Step] = {}  # by the key of the plan
         self._full: set[tuple[int, int, int]] = set()  # numbers of splits, closings and openings that leave no room
         self._settled: set[tuple] = set()
         self._drawn: set[Choice] = set()  # offered to the usual search, while no plan without actions is known
         self._solved = 0  # candidates
-        self._shared = Shared(attrs.evolve, models)
         self._known: dict[tuple, SplitPlan | None] = {}
         self._savings: dict[Choice, float] = {}  # the most that each split has saved
-        self._is_wound_up, self._running, self._lines_are_free = False, 0, True
-        self._phases = self._all_phases()
-        self._job: Job | None = next(self._phases)
 
     @property
     def started(self) -> bool:
@@ -130,9 +136,34 @@ class SplitSearch:
             self.on_change()
 
     def _all_phases(self) -> Phases:
+        if self._models.preventive and self.best is None:
+            yield from self._without_remedies(self._models.preventive)
+            if self.best and self._is_ending:
+                return
         given = yield from self._usual({}, None, self._clock, is_last=True)
         if given is None and self.best is None:
             given = yield from self._usual({}, None, self._part(_JOINT_SHARE, 10))
+        yield from self._rounds(given)
+        yield from self._finishing()
+
+    def _without_remedies(self, preventive: SplitModels) -> Phases:
+        """As in `search.preventive`. The best plan then gets the dispatch that the remedies allow."""
+        models, clock = self._models, self._clock
+        self._use(preventive)
+        given = yield from self._usual({}, None, clock, is_last=True)
+        if given and self.first:
+            self._clock = preventive_clock(clock, self.first.seconds)
+            if self._clock.limit > _LEAST_SOLVES * self.first.seconds:
+                yield from self._rounds(given)
+                yield from self._finishing()
+        self._use(models)
+        self._clock, self.worths = clock, self.worths if self._is_wound_up else {}
+        if self.best and not self._is_wound_up:
+            log.info("Split search: going on with remedies.")
+            source = models.source(models.network(self.best.splits))
+            self._offer((yield from _call((split_plans.with_remedies, source, self.best, clock))))
+
+    def _rounds(self, given: SplitPlan | None) -> Phases:
         base, rounds, vain_rounds, joint_seconds = given or self.best, 0, 0, 0.0
         while not self._is_ending and vain_rounds < _PATIENCE * (
             1 + min(len(self._actions(self.best)) if self.best else 3, 3)
@@ -154,6 +185,8 @@ class SplitSearch:
             rounds, vain_rounds = rounds + 1, 0 if has_gained else vain_rounds + 1
             base = self.best and (yield from self._loosened(self.best, vain_rounds))
         log.info("Split search ended after %d rounds.", rounds)
+
+    def _finishing(self) -> Phases:
         while self.best and (self.best.couplers or self._actions(self.best)):
             tidied = yield from self._usual(self.best.splits, self.best, self._clock, is_last=True)
             if tidied is None or tidied.value > self.best.value + SEARCH.progress * abs(self.best.value):
@@ -195,7 +228,7 @@ class SplitSearch:
         yield search
         if search.as_given and (self.as_given is None or not couplers or search.as_given.value < self.as_given):
             self.as_given = search.as_given.value
-        self.first = self.first or search.first
+        self.first = search.first if start is None and not couplers and search.best else self.first or search.first
         self._is_wound_up |= bool(self.first and self.first.unbounded)
         return search.best and SplitPlan.of(search.best, network)
 

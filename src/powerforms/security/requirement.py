@@ -30,6 +30,7 @@ class Requirement:
         self.criteria = [Criterion(Scope.of(grid), level, points.get(grid.name)) for grid in self.grids]
         self.first = np.cumsum([0, *(len(criterion.outages) for criterion in self.criteria)])  # number, by state
         self.violation_cost = violation_cost(model)
+        self.has_remedies = model.declared.security.has_remedies
         self._experience = [Experience() for _ in self.grids]
 
     def assessment(self, state: int, point: Point) -> Assessment:

@@ -25,9 +25,8 @@ from powerforms.runtime.clock import Clock
 from powerforms.runtime.scheduling import Batches, run_jobs
 from powerforms.runtime.shipping import Shared
 from powerforms.search.ac_model import Plan
-from powerforms.search.job import Search
+from powerforms.search.preventive import search_for
 from powerforms.search.secure_model import compile_ac, fallback_plan
-from powerforms.search.switching import Switching
 from powerforms.solvers.accuracy import cost_error
 from powerforms.solvers.program import Tuning
 from powerforms.studies.diagnose import with_diagnosis
@@ -85,7 +84,7 @@ def certify(
         recipe = with_baseline(recipe, model, clock)
         as_given = cost_as_given(recipe, model, clock)
         notes += as_given.notes
-        search = Search(Shared(compile_ac, recipe, tuning), Switching.of(model), clock, pool.size, seed)
+        search = search_for(recipe, model, tuning, Shared(compile_ac, recipe, tuning), clock, pool.size, seed)
         search.try_the_usual_starts()
         if start is not None:
             search.offer(plan_from(recipe, start, clock))

@@ -29,6 +29,7 @@ class Experience:
         self._remedies: dict[int, tuple[bytes, Remedy]] = {}
         self._reach: dict[int, Array] = {}
         self._visits = Counter[int]()
+        self._latest: Remedy | None = None  # of any outage, secure and without actions
 
     def remedied(self, aftermath: Aftermath, binds: bool, clock: Clock) -> Remedied:
         """From the last remedy. In one topology, the search for other actions is repeated ever more rarely."""
@@ -39,16 +40,32 @@ class Experience:
             known = attrs.evolve(known, switched=tuple(at for at in known.switched if was[at] == now[at]))
             self._visits[number] = 0
         visits = self._visits[number]
+        if known is None and not binds and (borrowed := self._borrowed(aftermath)):
+            self._remedies[number] = topology, borrowed.remedy
+            return borrowed
         reach = self._reach.get(number, np.full(len(aftermath.room.ramp), np.inf))
         self._reach[number] = reach = np.where(reach < 100, 2 * reach + _LEAST_REACH, np.inf)
         search = RemedySearch(aftermath, "safest" if binds else "any", clock)
         found = search.best(known, not visits & (visits + 1), reach)
         self._visits[number] += binds or not found.is_secure
         self._remedies[number] = topology, found.remedy
+        if found.is_secure and not (found.remedy.actions or found.remedy.is_empty):
+            self._latest = found.remedy
         if aftermath.is_paid and not aftermath.untouched.is_secure:
             gain = aftermath.untouched.shortfall - max(found.shortfall, 0)
             self.gain[number] = gain * aftermath.flows.network.base_mva
         return found
+
+    def _borrowed(self, aftermath: Aftermath) -> Remedied | None:
+        """Many outages break the same limit, and one remedy mends them all."""
+        if self._latest is None or aftermath.is_paid:
+            return None
+        taps, settings = aftermath.levers.taps, aftermath.room.fitted(self._latest.settings)
+        remedy = self._latest.with_settings(settings)
+        if taps and (remedy.steps != remedy.steps.round())[taps.whole].any():
+            return None
+        found = aftermath.after(remedy)
+        return found if found and found.is_secure else None
 
 
 class CorrectiveAssessment(Assessment):
