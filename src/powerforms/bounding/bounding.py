@@ -4,8 +4,8 @@ A subproblem goes through these phases:
 
 1. The root solve, of its continuous relaxation. Then, if outages cost much, states for the worst of them.
 2. Where one action is allowed: branching on which it is.
-3. With free integers: tightening and branching in turn, and the strong relaxation if that stalls. Each leaf that
-   still holds the bound becomes a subproblem.
+3. With free integers: tightening and branching in turn, and the strong relaxation if that stalls. Where a few
+   actions are allowed, branching on regions may come first. Each leaf that still holds the bound becomes a subproblem.
 4. Without: the strong relaxation, tightening, and at last a split of one range, which gives two subproblems.
 
 It departs from the textbook in that it does not tighten at each node. A model with narrower ranges has to be built
@@ -22,6 +22,7 @@ from powerforms.basics.arrays import Array
 from powerforms.bounding.choice import Relaxation
 from powerforms.bounding.context import Context
 from powerforms.bounding.one_action import action_by_action, can_afford_each_action
+from powerforms.bounding.regions import can_afford_regions, region_by_region
 from powerforms.bounding.settings import BOUND
 from powerforms.bounding.subproblem import Subproblem, bounds_for_all_states, grow, violated_outages
 from powerforms.bounding.tightening import has_time_for_rounds, tighten
@@ -115,6 +116,8 @@ class Bounding:
         if tree is None and not self._relaxation.secure:
             tree = yield from self._small_tree(problem)
         if tree is None:
+            if can_afford_regions(self._context, problem):
+                yield from region_by_region(self._context, problem)
             tree = yield from self._tighten_and_branch(problem)
         while self._context.is_open(problem) and (tree.nodes or tree.leaves):
             if tree.nodes and not _leaf_leads(tree):

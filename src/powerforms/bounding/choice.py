@@ -6,6 +6,7 @@ import numpy as np
 
 from powerforms.basics.arrays import Array
 from powerforms.bounding.narrowing import widest_bounds
+from powerforms.bounding.settings import BOUND
 from powerforms.formulations.arctangent import Arctangent, ArctangentSDP
 from powerforms.formulations.base import Formulation
 from powerforms.formulations.model import Model
@@ -20,15 +21,15 @@ _COMMON = ("pg", "qg", "w", "p_from", "q_from", "p_to", "q_to")  # the quantitie
 
 
 @attrs.frozen(eq=False)
-class OneAction:
-    """The topologies of a model that allows no more than one action in all."""
+class FewActions:
+    """The topologies of a model that allows only a few actions in all."""
 
     switching: Switching
     position: Array  # per branch of all states: that of its status in the status vector, or -1 for a constant one
 
     @classmethod
-    def of(cls, model: Model) -> "OneAction | None":
-        if (switching := Switching.of(model)) is None or switching.most_actions != 1:
+    def of(cls, model: Model) -> "FewActions | None":
+        if (switching := Switching.of(model)) is None or not 0 < switching.most_actions <= BOUND.few_actions:
             return None
         positions = {name: np.r_[part.branches] for part in switching.parts for name in part.states}
         grids = model.declared.grids
@@ -37,6 +38,21 @@ class OneAction:
         return cls(
             switching, np.concatenate([positions.get(grid.name, np.full(len(grid.lower), -1)) for grid in grids])
         )
+
+    def free_groups(self, bounds: Bounds) -> Array:
+        return np.unique(self.switching.group[self.position[~bounds.closed & ~bounds.opened]])
+
+    def moved(self, status: Array) -> Array:
+        """From the status of all states' branches: how far each of the status vector is from its start."""
+        moved, varies = np.zeros(len(self.switching.start)), self.position >= 0
+        moved[self.position[varies]] = abs(status - self.switching.start[self.position])[varies]
+        return moved
+
+    def without_actions(self, bounds: Bounds, groups: Array) -> Bounds:
+        """Those of the groups that are still free stay as they were at first."""
+        start = self.switching.start[self.position]
+        settled = ~bounds.closed & ~bounds.opened & np.isin(self.switching.group[self.position], groups)
+        return attrs.evolve(bounds, closed=bounds.closed | settled & start, opened=bounds.opened | settled & ~start)
 
 
 @attrs.frozen(eq=False)
@@ -49,7 +65,7 @@ class Relaxation:
     strong: Formulation | None  # for when the light one stalls
     secure: bool = False  # there are limits after outages
     exact_at_leaves: bool = False  # then branching is all that it takes
-    one_action: OneAction | None = None
+    few_actions: FewActions | None = None
 
 
 class _McCormickSDP(QCRecursiveMcCormick, SDP):
@@ -68,7 +84,7 @@ def relaxation_for(recipe: Recipe, model: Model, chosen: Formulation | None = No
         strong,
         model.declared.security.limits_flows,
         isinstance(light, RadialBranchFlow) and not model.declared.taps,
-        OneAction.of(model),
+        FewActions.of(model),
     )
 
 

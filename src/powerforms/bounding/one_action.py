@@ -10,7 +10,7 @@ from collections.abc import Callable
 import attrs
 import numpy as np
 
-from powerforms.bounding.choice import OneAction
+from powerforms.bounding.choice import FewActions
 from powerforms.bounding.context import Context
 from powerforms.bounding.prober import Prober
 from powerforms.bounding.settings import BOUND
@@ -23,20 +23,22 @@ from powerforms.runtime.shipping import Shared
 def can_afford_each_action(context: Context, problem: Subproblem) -> bool:
     """With outages, each topology would need states of its own."""
     seconds = BOUND.action_solves * problem.bounds.free_lines * context.solve_seconds
-    return bool(context.relaxation.one_action) and not context.relaxation.secure and context.can_afford(seconds)
+    few = context.relaxation.few_actions
+    is_one = few is not None and few.switching.most_actions == 1
+    return is_one and not context.relaxation.secure and context.can_afford(seconds)
 
 
 def action_by_action(context: Context, problem: Subproblem, add: Callable[[Subproblem], None]) -> Steps:
     """The subproblem ends as the topology without any action, unless it is discarded first."""
-    one_action = context.relaxation.one_action
-    assert one_action is not None
+    few = context.relaxation.few_actions
+    assert few is not None
     seconds = BOUND.action_tightening_solves * problem.bounds.free_lines * context.solve_seconds
     yield from tighten(context, problem, min(BOUND.action_tightening_share * context.left, seconds))
     if context.strengthen(problem, BOUND.strong_action_solves * problem.bounds.free_lines):
         yield from context.solve_root(problem)
     while context.is_open(problem) and problem.root.has_choices and problem.bounds.free_lines:
         context.announce("branching on which the one action is")
-        leaves, rest = _split(one_action, problem, BOUND.actions_a_worker * context.workers)
+        leaves, rest = _split(few, problem, BOUND.actions_a_worker * context.workers)
         calls = [
             (
                 first_bound,
@@ -55,21 +57,16 @@ def action_by_action(context: Context, problem: Subproblem, add: Callable[[Subpr
         yield from context.solve_root(problem, root)
 
 
-def _split(one_action: OneAction, problem: Subproblem, count: int) -> tuple[list[Subproblem], Subproblem]:
+def _split(few: FewActions, problem: Subproblem, count: int) -> tuple[list[Subproblem], Subproblem]:
     """A subproblem for each of the `count` likeliest actions, and the rest, in which none of those is taken."""
-    switching, position, bounds, root = one_action.switching, one_action.position, problem.bounds, problem.root
-    free, start = ~bounds.closed & ~bounds.opened, switching.start[position]
-    groups = np.unique(switching.group[position[free]])
+    switching, position, bounds, root = few.switching, few.position, problem.bounds, problem.root
+    groups = few.free_groups(bounds)
     if root.integers is not None:
-        moved = np.zeros(len(switching.start))
-        moved[position[position >= 0]] = abs(root.integers[root.status] - start)[position >= 0]
-        groups = groups[np.argsort(-moved[groups])]
+        groups = groups[np.argsort(-few.moved(root.integers[root.status])[groups])]
     leaves = []
     for group in groups[:count]:
         status = switching.flipped(switching.start, [group])
         closed = np.where(position >= 0, status[position], bounds.closed)
         if switching.allows(status) and not (bounds.closed & ~closed | bounds.opened & closed).any():
             leaves.append(Subproblem(attrs.evolve(bounds, closed=closed, opened=~closed), problem.bound))
-    settled = free & np.isin(switching.group[position], groups[:count])
-    rest = attrs.evolve(bounds, closed=bounds.closed | settled & start, opened=bounds.opened | settled & ~start)
-    return leaves, attrs.evolve(problem, bounds=rest)
+    return leaves, attrs.evolve(problem, bounds=few.without_actions(bounds, groups[:count]))

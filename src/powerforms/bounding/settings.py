@@ -54,6 +54,13 @@ class BoundSettings:
     actions_a_worker: int = 6  # that are split off between two solves of the rest
     rough_precision: float = 1e-3  # of the cutoff; an action that is not discarded is solved again anyway
 
+    # Branching on regions
+    few_actions: int = 5  # with more, there are too many ways to share them out
+    region_solves: int = 60  # strong ones that must fit the time left: fewer leave the regions too large
+    light_gain: float = 0.3  # of the strong one's, from fixing all lines: with more, the usual tree is the quicker
+    region_trial: float = 0.25  # of the time left, in which it must pass the bound of the usual tree
+    least_use: float = 0.1  # of the mean, that a line counts for even if the relaxation leaves it alone
+
     # Rounds of tightening
     round_seconds: float = 0.5  # a round takes this and `round_solves`, to outweigh building the model anew
     round_solves: int = 4

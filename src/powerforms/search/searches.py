@@ -23,6 +23,7 @@ class LocalSearches:
         self.free_integers = 0  # known after the first solve
         self.solves = self.solves_since_progress = 0
         self.solve_seconds = 0.0
+        self._has_few_actions = switching is not None and switching.most_actions <= SEARCH.few_actions
         self._kind: type[LocalSearch] = DivingSearch
         if switching and len(switching.free_groups):
             self._kind = BranchExchange if any(part.is_radial for part in switching.parts) else IteratedLocalSearch
@@ -49,7 +50,7 @@ class LocalSearches:
     @property
     def claim(self) -> float:
         """On the workers, against the bound's 1."""
-        full = SEARCH.full_claim_solves * (self.free_integers + SEARCH.least_size)
+        full = SEARCH.full_claim_solves[self._has_few_actions] * (self.free_integers + SEARCH.least_size)
         return min(1.0, full / (self.solves_since_progress + 1))
 
     @property

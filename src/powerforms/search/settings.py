@@ -19,7 +19,8 @@ class SearchSettings:
     waiting_guesses: int = 4  # older ones come from weaker relaxations
 
     # The search's claim on the workers, against the bound's 1
-    full_claim_solves: int = 10  # for each unit of size; after so many without progress, the claim falls
+    # For each unit of size; after so many without progress, the claim falls. The second is for few actions.
+    full_claim_solves: tuple[int, int] = 10, 2
     claim_range: tuple[float, float] = 0.05, 3.0  # neither side ever stops altogether
     wide_gap: float = 0.03  # where saving and gap both exceed this, a better plan is likelier than a better bound
     rechecking_claim: float = 0.1  # the later passes of an enumeration seldom find anything
