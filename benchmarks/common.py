@@ -1,6 +1,7 @@
 """What the benchmarks share: the published figures, a resumable store, and an independent check of a plan."""
 
 import contextlib
+import copy
 import json
 import os
 import re
@@ -91,35 +92,64 @@ def measures(path: Path, result: dict[str, Any]) -> dict[str, Any]:
 
 
 def read_tables(path: Path) -> dict[str, Any]:
-    """A PGLib or NESTA file as a PYPOWER dict, read without powerforms."""
+    """A PGLib, NESTA or plain MATPOWER file as a PYPOWER dict, read without powerforms."""
     lines = [line.partition("%")[0] for line in path.read_text().splitlines()]
     case: dict[str, Any] = {"version": "2"}
     for at, line in enumerate(lines):
         if found := re.match(r"mpc\.baseMVA\s*=\s*([^;]+)", line):
-            case["baseMVA"] = float(found[1])
+            case["baseMVA"] = _number(found[1])
         elif found := re.match(r"mpc\.(bus|gen|branch|gencost)\s*=", line):
             end = next(row for row in range(at, len(lines)) if "]" in lines[row])
-            case[found[1]] = np.loadtxt([row.replace(";", "") for row in lines[at + 1 : end]], ndmin=2)
+            rows = [row.replace(";", "") for row in lines[at + 1 : end]]
+            case[found[1]] = np.loadtxt(rows, ndmin=2, converters=_number)
     case["gen"] = np.pad(case["gen"], ((0, 0), (0, max(0, 21 - case["gen"].shape[1]))))
     return case
 
 
-def faults(path: Path, result: dict[str, Any]) -> list[str]:
-    """What is wrong with a result's plan, by PYPOWER's admittance matrices. No code of powerforms takes part."""
-    case = read_tables(path)
-    base, bus, gen, branch = (case[key] for key in ("baseMVA", "bus", "gen", "branch"))
+def _number(text: str) -> float:
+    """Also 50/3 and 12/sqrt(3)."""
+    above, _, below = text.partition("/")
+    return float(above) / (float(below[5:-1]) ** 0.5 if below.startswith("sqrt(") else float(below or 1))
+
+
+def with_actions(case: dict[str, Any], actions: dict[str, Any]) -> dict[str, Any]:
+    """A copy of the case after the openings, closings, taps and splits of a plan, or of a remedy."""
+    case = copy.deepcopy(case)
+    for status, key in enumerate(("open_branches", "closed_branches")):
+        case["branch"][np.array(actions.get(key, []), int) - 1, 10] = status
+    for tap in actions.get("taps", ()):
+        case["branch"][tap["id"] - 1, 8:10] = tap["ratio"], tap["shift_degree"]
+    for split in actions.get("splits", ()):
+        is_old = case["bus"][:, 0] == split["bus"]
+        moved = case["bus"][is_old, 2:6] * np.repeat([bool(split["loads"]), bool(split["shunts"])], 2)
+        case["bus"][is_old, 2:6] -= moved
+        case["bus"] = np.vstack([case["bus"], np.c_[split["new_bus"], 2, moved, case["bus"][is_old, 6:]]])
+        for table, ids in ((case["branch"][:, :2], split["branches"]), (case["gen"][:, :1], split["gens"])):
+            rows = np.array(ids, int) - 1
+            table[rows] = np.where(table[rows] == split["bus"], split["new_bus"], table[rows])
+    return case
+
+
+def by_position(case: dict[str, Any]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The tables of buses, units and branches, with each bus numbered by its row."""
+    bus, gen, branch = (case[key].copy() for key in ("bus", "gen", "branch"))
     row = {number: at for at, number in enumerate(bus[:, 0])}
     for table, column in ((gen, 0), (branch, 0), (branch, 1), (bus, 0)):
         table[:, column] = [row[number] for number in table[:, column]]
-    before = nx.number_connected_components(nx.Graph(branch[branch[:, 10] > 0, :2].tolist()))
-    branch[np.array(result["open_branches"], int) - 1, 10] = 0
-    for tap in result.get("taps", ()):
-        branch[tap["id"] - 1, 8:10] = tap["ratio"], tap["shift_degree"]
+    return bus, gen, branch
+
+
+def faults(path: Path, result: dict[str, Any]) -> list[str]:
+    """What is wrong with a result's plan, by PYPOWER's admittance matrices. No code of powerforms takes part."""
+    given = read_tables(path)
+    before = nx.number_connected_components(nx.Graph(given["branch"][given["branch"][:, 10] > 0, :2].tolist()))
+    case = with_actions(given, result)
+    base, (bus, gen, branch) = case["baseMVA"], by_position(case)
     branch = branch[branch[:, 10] > 0]
     after = nx.Graph(branch[:, :2].tolist())
     after.add_nodes_from(range(len(bus)))
 
-    state, units = pd.DataFrame(result["bus"]), pd.DataFrame(result["gen"])
+    state, units = pd.DataFrame(result["bus"]).set_index("id").loc[case["bus"][:, 0]], pd.DataFrame(result["gen"])
     voltage = (state.vm_pu * np.exp(1j * np.radians(state.va_degree))).to_numpy()
     gen, costs = gen[units.id - 1], case["gencost"][units.id - 1]
     injection = -(bus[:, 2] + 1j * bus[:, 3])

@@ -1,66 +1,88 @@
-"""Check a plan against every outage with PYPOWER's power flow. No code of powerforms takes part."""
+"""Check a plan and its remedies against every outage with PYPOWER's power flow.
+
+Only the baseline of "no-worse", the optimum without security, comes from powerforms.
+"""
 
 from pathlib import Path
 from typing import Any
 
 import networkx as nx
 import numpy as np
-import pandas as pd
-from common import TOLERANCE, read_tables
+from common import TOLERANCE, by_position, read_tables, with_actions
 from pypower.makeYbus import makeYbus
 from pypower.newtonpf import newtonpf
 from pypower.ppoption import ppoption
 
+import powerforms as pf
 
-class Outages:
-    def __init__(self, path: Path) -> None:
-        case = read_tables(path)
-        self.base, self.bus, self.gen, self.branch = (case[key] for key in ("baseMVA", "bus", "gen", "branch"))
-        row = {number: at for at, number in enumerate(self.bus[:, 0])}
-        for table, column in ((self.gen, 0), (self.branch, 0), (self.branch, 1), (self.bus, 0)):
-            table[:, column] = [row[number] for number in table[:, column]]
-        online = self.gen[self.gen[:, 7] > 0]
-        at, width = online[:, 0].astype(int), online[:, 8] - online[:, 9]
-        references = at[(self.bus[at, 1] == 3) & (width > 0)]
-        self.slack = references[0] if len(references) else at[width.argmax()]
-        self.held = np.setdiff1d(at[online[:, 3] > online[:, 4]], self.slack)
-        self.given = self.branch[:, 10] > 0
-        self.rows = np.setdiff1d(np.flatnonzero(self.given), self.bridges(self.given))
+SHORT_TERM_FACTOR = 1.25
+NO_REMEDY: dict[str, Any] = {"splits": [], "redispatch": []}
 
-    def bridges(self, closed: np.ndarray) -> list[int]:
-        grid = nx.MultiGraph((*self.branch[row, :2], row) for row in np.flatnonzero(closed))
-        return [next(iter(grid[i][j])) for i, j in nx.bridges(grid)]
 
-    def closed(self, result: dict[str, Any]) -> np.ndarray:
-        return self.given & ~np.isin(np.arange(len(self.given)) + 1, result["open_branches"])
+def failed_outages(path: Path, result: dict[str, Any]) -> list[int]:
+    """The 1-based rows of the outages that split the plan or, at "no-worse" and "strict", break its limits."""
+    level, given = result["security"], read_tables(path)
+    if level == "none":
+        return []
+    given["at_reference"] = np.isin(given["gen"][:, 0], given["bus"][given["bus"][:, 1] == 3, 0])  # splits move units
+    planned = with_actions(given, result)
+    rows = np.setdiff1d(np.flatnonzero(given["branch"][:, 10] > 0), _bridges(given))
+    failed = set(_bridges(planned)) & set(rows)
+    if not failed and level in ("no-worse", "strict"):
+        baseline = pf.OPF(path).solve().to_dict() if level == "no-worse" else None
+        failed = {row for row in rows if not _survives(given, planned, result, baseline, row)}
+    return sorted(int(row) + 1 for row in failed)
 
-    def states(self, result: dict[str, Any]) -> np.ndarray:
-        """For each outage: the loadings, the voltages, and the voltages negated. NaN where there is no flow."""
-        state, units = pd.DataFrame(result["bus"]), pd.DataFrame(result["gen"])
-        start = (state.vm_pu * np.exp(1j * np.radians(state.va_degree))).to_numpy()
-        power = -(self.bus[:, 2] + 1j * self.bus[:, 3])
-        np.add.at(power, self.gen[units.id - 1, 0].astype(int), units.p_mw + 1j * units.q_mvar)
-        rating = np.where(self.branch[:, 7] > 0, self.branch[:, 7], self.branch[:, 5]) / self.base
-        loose, found = np.setdiff1d(np.arange(len(start)), [self.slack, *self.held]), []
-        for row in self.rows:
-            branch = self.branch.copy()
-            branch[:, 10] = self.closed(result) & (np.arange(len(branch)) != row)
-            y_bus, *y_ends = makeYbus(self.base, self.bus, branch)
-            settings = ppoption(VERBOSE=0, PF_MAX_IT=20)
-            voltage, solved, _ = newtonpf(y_bus, power / self.base, start, [self.slack], self.held, loose, settings)
-            ends = [abs(voltage[at] * (y @ voltage)) for at, y in zip(branch[:, :2].astype(int).T, y_ends, strict=True)]
-            values = np.r_[np.maximum(*ends) / np.where(rating > 0, rating, np.inf), abs(voltage), -abs(voltage)]
-            # A bus without injection balances at 0 V, whatever current flows into it. That is no power flow.
-            found.append(values if solved and abs(voltage).min() > TOLERANCE else values * np.nan)
-        return np.array(found)
 
-    def failed(self, result: dict[str, Any], baseline: dict[str, Any] | None) -> list[int]:
-        """The 1-based rows of the outages that split the plan or, given a baseline, leave it worse."""
-        if splitting := sorted(set(self.bridges(self.closed(result))) & set(self.rows)):
-            return [int(row) + 1 for row in splitting]
-        if baseline is None or not len(self.rows):
-            return []
-        ones = np.ones(len(self.branch))
-        before = self.states(baseline) + np.r_[0.02 * ones, np.full(2 * len(self.bus), 0.01)]
-        excess = (self.states(result) - np.maximum(before, np.r_[ones, self.bus[:, 11], -self.bus[:, 12]])).max(axis=1)
-        return (self.rows[~(excess <= TOLERANCE) & ~np.isnan(before[:, 0])] + 1).tolist()
+def _survives(given: dict, planned: dict, result: dict, baseline: dict | None, row: int) -> bool:
+    most, low, high = np.ones(len(given["branch"])), given["bus"][:, 12], given["bus"][:, 11]
+    if baseline:
+        if (before := _flow(given, baseline, row)) is None:
+            return True
+        most = np.maximum(most, before[0] + 0.02)
+        low, high = np.minimum(low, before[1] - 0.01), np.maximum(high, before[1] + 0.01)
+    remedy = next((each for each in result["remedies"] if each["id"] == row + 1), NO_REMEDY)
+    state = _flow(planned, result, row)
+    if remedy is not NO_REMEDY:
+        if state is None or (state[0] > SHORT_TERM_FACTOR * most + TOLERANCE).any():
+            return False
+        state = _flow(with_actions(planned, remedy), result, row, remedy)
+    if state is None:
+        return False
+    numbers = given["bus"][:, 0].tolist()
+    own = [*range(len(numbers)), *(numbers.index(split["bus"]) for split in result["splits"] + remedy["splits"])]
+    return np.r_[state[0] - most, low[own] - state[1], state[1] - high[own]].max() <= TOLERANCE
+
+
+def _flow(case: dict, result: dict, row: int, remedy: dict = NO_REMEDY) -> tuple[np.ndarray, np.ndarray] | None:
+    """The loadings and the voltages without that branch, from the result's setpoints."""
+    base, (bus, gen, branch) = case["baseMVA"], by_position(case)
+    branch[row, 10] = 0
+    voltages = {each["id"]: each["vm_pu"] * np.exp(1j * np.radians(each["va_degree"])) for each in result["bus"]}
+    voltages |= {split["new_bus"]: voltages[split["bus"]] for split in remedy["splits"]}
+    power = -(bus[:, 2] + 1j * bus[:, 3])
+    for unit in result["gen"]:
+        power[int(gen[unit["id"] - 1, 0])] += unit["p_mw"] + 1j * unit["q_mvar"]
+    for move in remedy["redispatch"]:
+        power[int(gen[move["id"] - 1, 0])] += move["move_mw"]
+
+    online = gen[:, 7] > 0
+    at, width = gen[:, 0].astype(int), (gen[:, 8] - gen[:, 9]) * online
+    references = at[case["at_reference"] & (width > 0)]
+    slack = references[0] if len(references) else at[width.argmax()]
+    held = np.setdiff1d(at[online & (gen[:, 3] > gen[:, 4])], slack)
+    loose = np.setdiff1d(np.arange(len(bus)), [slack, *held])
+    y_bus, *y_ends = makeYbus(base, bus, branch)
+    start, settings = np.array([voltages[number] for number in case["bus"][:, 0]]), ppoption(VERBOSE=0, PF_MAX_IT=20)
+    voltage, solved, _ = newtonpf(y_bus, power / base, start, [slack], held, loose, settings)
+    # A bus without injection balances at 0 V, whatever current flows into it. That is no power flow.
+    if not (solved and abs(voltage).min() > TOLERANCE):
+        return None
+    ends = [abs(voltage[end] * (y @ voltage)) for end, y in zip(branch[:, :2].astype(int).T, y_ends, strict=True)]
+    rating = np.where(branch[:, 7] > 0, branch[:, 7], branch[:, 5]) / base
+    return np.maximum(*ends) / np.where(rating > 0, rating, np.inf), abs(voltage)
+
+
+def _bridges(case: dict[str, Any]) -> list[int]:
+    grid = nx.MultiGraph((*case["branch"][row, :2], row) for row in np.flatnonzero(case["branch"][:, 10] > 0))
+    return [next(iter(grid[i][j])) for i, j in nx.bridges(grid)]

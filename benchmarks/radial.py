@@ -12,27 +12,26 @@ from pathlib import Path
 from typing import Any
 
 import networkx as nx
-import numpy as np
 import pandapower as pp
 import pandapower.networks
 import pandas as pd
-from common import RESULTS, RUNS, find_cases, keep, kept, read_tables, run
+from common import RESULTS, RUNS, find_cases, keep, kept, read_tables, run, with_actions
 from pypower.api import ppoption, runpf
 
 import powerforms as pf
 
-FEEDERS = {"case33bw": 139.551, "case118zh": 869.730, "case136ma": 280.193}  # the best known losses, in kW
+FEEDERS = {"case33bw": 139.551, "case118zh": 869.730, "case136ma": 280.193, "case533mt_hi": None}  # best known, kW
 NETS = ("mv_oberrhein", "1-MV-rural--0-sw")
 FLAGS = ("--radial", "--objective", "losses", "--gap", "0.0001")
 
 
 def by_pypower(path: Path, result: dict[str, Any]) -> tuple[float, bool]:
-    """The losses in MW, and whether the grid is a tree. These files are in ohms and kW."""
-    case = read_tables(path)
-    case["branch"][:, 2:4] /= case["bus"][0, 9] ** 2 / case["baseMVA"]
-    case["bus"][:, 2:4] /= 1e3
-    for state, key in enumerate(("open_branches", "closed_branches")):
-        case["branch"][np.array(result[key], int) - 1, 10] = state
+    """The losses in MW, and whether the grid is a tree."""
+    case = with_actions(read_tables(path), result)
+    if "Vbase^2 / Sbase" in path.read_text():  # the file is in ohms and kW
+        case["branch"][:, 2:4] /= case["bus"][0, 9] ** 2 / case["baseMVA"]
+        case["bus"][:, 2:4] /= 1e3
+    case["branch"] = case["branch"][:, :13]
     flow = runpf(case, ppoption(VERBOSE=0, OUT_ALL=0))[0]
     grid = nx.MultiGraph(case["branch"][case["branch"][:, 10] > 0, :2].tolist())
     return flow["gen"][:, 1].sum() - flow["bus"][:, 2].sum(), nx.is_tree(grid) and len(grid) == len(case["bus"])

@@ -10,7 +10,8 @@ import argparse
 from pathlib import Path
 
 import pandas as pd
-from common import RESULTS, RUNS, find_cases, run_once
+from common import RESULTS, RUNS, find_cases, measures, run_once
+from outage_check import failed_outages
 
 import powerforms as pf
 
@@ -35,10 +36,9 @@ def main() -> None:
     for case, job, flags, reference in RUNS_AND_REFERENCES:
         store = RUNS / "remedies" / f"{case}{flags.replace(' ', '_')}.json"
         result = run_once(store, paths[case], SECONDS, *flags.split(), job=job)
-        rows.append(
-            {"case": case, "flags": flags, "reference": reference, "plan": result["objective"]}
-            | {"bound": result["lower_bound"], "remedies": len(result["remedies"]), "seconds": round(result["wall"], 1)}
-        )
+        row = {"case": case, "flags": flags, "reference": reference, "remedies": len(result["remedies"])}
+        failed = " ".join(map(str, failed_outages(paths[case], result)))
+        rows.append(row | measures(paths[case], result) | {"failed_outages": failed})
         print(*rows[-1].values(), flush=True)
     pf.write_table(pd.DataFrame(rows).round(2), RESULTS / "remedies.csv")
 

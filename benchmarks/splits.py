@@ -2,12 +2,11 @@
 
     python benchmarks/splits.py FOLDER
 
-FOLDER holds the PGLib v20.07 cases. Each plan is exported, and the file is checked without powerforms.
+FOLDER holds the PGLib v20.07 cases. Each plan is checked without powerforms.
 Finished runs are kept under benchmarks/runs, and all go to benchmarks/results/splits.csv.
 """
 
 import argparse
-import json
 from pathlib import Path
 
 import pandas as pd
@@ -38,9 +37,6 @@ def main() -> None:
         store, path = RUNS / "splits" / f"{case}_{splits}_{openings}.json", paths[case]
         flags = ["--max-open", str(openings), *["--splittable", "all", "--max-splits", str(splits)] * bool(splits)]
         result = run_once(store, path, seconds, *flags)
-        if result["splits"]:
-            store.with_suffix(".plan").write_text(json.dumps(result))
-            pf.export(paths[case], pf.Solution.load(store.with_suffix(".plan")), path := store.with_suffix(".m"))
         buses = " ".join(str(split["bus"]) for split in result["splits"])
         rows.append(
             {"case": case, "max_splits": splits, "max_open": openings} | measures(path, result) | {"buses": buses}

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import pandas as pd
 from common import RESULTS, RUNS, find_cases, measures, run_once
+from outage_check import failed_outages
 
 import powerforms as pf
 
@@ -31,7 +32,8 @@ def main() -> None:
         flags = "--taps", "all", "--security", level
         result = run_once(RUNS / "taps" / f"{case}_{level}.json", paths[case], SECONDS, *flags, job="opf")
         found = {"case": case, "security": level, "as_given": result["all_closed"], "taps_moved": len(result["taps"])}
-        rows.append(found | measures(paths[case], result))
+        failed = " ".join(map(str, failed_outages(paths[case], result)))
+        rows.append(found | measures(paths[case], result) | {"failed_outages": failed})
         print(*rows[-1].values(), flush=True)
     pf.write_table(pd.DataFrame(rows).round(3), RESULTS / "taps.csv")
 

@@ -8,6 +8,8 @@ import pytest
 from bound_alone import Held, assert_true_bound, bound_alone, costs_of, graph_of, random_grid, statuses
 
 import powerforms as pf
+from powerforms.bounding import regions
+from powerforms.bounding.settings import BOUND
 
 
 def switching(seed, **features):
@@ -104,6 +106,18 @@ def test_the_bound_stays_under_the_optimum(kind, seed):
     problem, optimum = kind(seed)
     assert optimum < np.inf
     assert assert_true_bound(problem, optimum, batches=5 if isinstance(problem, DayAndNight) else 10) > 0.9 * optimum
+
+
+@pytest.mark.parametrize("seed", [0, 3])
+def test_branching_on_regions_stays_under_the_optimum(seed, monkeypatch, caplog):
+    grid = random_grid(seed, spare=seed % 2, one_ended=True)
+    near = [closed for closed in statuses(grid) if (closed != grid.closed_as_given).sum() <= 2]
+    optimum, problem = costs_of(grid, near).min(), pf.OTS(grid, closable="all", max_actions=2)
+    monkeypatch.setattr(regions, "BOUND", attrs.evolve(BOUND, light_gain=1e9))
+    monkeypatch.setattr("powerforms.bounding.bounding.BOUND", attrs.evolve(BOUND, trial_seconds=()))
+    with caplog.at_level("INFO", "powerforms"):
+        assert assert_true_bound(problem, optimum, batches=10) > 0.95 * optimum
+    assert "each region" in caplog.text
 
 
 def test_a_cut_that_removes_the_optimum_shows():

@@ -21,7 +21,7 @@ from scipy.optimize import linprog
 
 import powerforms as pf
 from powerforms.cli.main import main
-from powerforms.search import settings
+from powerforms.search import settings, stand_in
 
 # bus, ps, qs, energy, its rating, charge, discharge, their efficiencies, MVA, qmin, qmax, r, x, p_loss, q_loss, status
 STORE = [2, 0, 0, 20, 40, 30, 25, 0.8, 0.9, 60, 0, 0, 0, 0, 0, 0, 1]
@@ -234,6 +234,27 @@ def _hour(factor, opened, known={}):  # noqa: B006
     if (factor, opened) not in known:
         known[factor, opened] = pf.OPF(pglib("case5_pjm").with_load(factor).without(opened)).solve().objective
     return known[factor, opened]
+
+
+def test_typical_periods_stand_for_all_hours_and_keep_the_peak():
+    factors = [0.5, 0.51, 0.52, 0.7, 0.71, 0.72, 0.9, 0.91, 0.92, 1.0]
+    model = pf.OPF(triangle(), periods=factors, hours=2).build()
+    kept = stand_in.typical_periods(model)
+    assert sum(kept.values()) == 20
+    assert kept[9] == 2
+    assert sorted(at // 3 for at in kept) == [0, 1, 2, 3]
+
+
+def test_one_topology_for_a_day_is_found_by_way_of_typical_periods(monkeypatch, caplog):
+    grid, factors = pglib("case5_pjm"), np.linspace(0.8, 1, 10).tolist()
+    best = min(pf.OPF(grid.without([row]), periods=factors).solve(workers=1).objective or np.inf for row in range(1, 7))
+    few = attrs.evolve(settings.SEARCH, most_topologies=3, patience=2)
+    for module in ("enumeration", "searches"):
+        monkeypatch.setattr(f"powerforms.search.{module}.SEARCH", few)
+    with caplog.at_level("INFO", "powerforms"):
+        plan = pf.OTS(grid, periods=factors, max_open=1).solve(workers=1, time_limit=10)
+    assert plan.objective == pytest.approx(best, rel=1e-6)
+    assert "typical" in caplog.text
 
 
 def test_a_radial_grid_follows_its_load():

@@ -150,6 +150,13 @@ def test_no_worse_with_an_opening_before_and_remedies_after():
     assert plan.objective <= pf.OTS(GRID, switchable=[6], security="no-worse").solve(workers=1).objective + 1e-3
 
 
+def test_a_plan_without_remedies_comes_first_and_is_then_beaten(caplog):
+    with caplog.at_level("INFO", "powerforms"):
+        plan = pf.OPF(pglib("case5_pjm"), security="strict", corrective_ramp=0.1).solve(workers=1)
+    assert caplog.text.index("22896.0") < caplog.text.index("going on with remedies")
+    assert plan.objective == pytest.approx(21361.39, rel=1e-5)
+
+
 def test_the_least_redispatch_equals_a_search_on_power_flows():
     grid = two_lines()
     plan = pf.OPF(grid).solve()

@@ -7,6 +7,7 @@ import powerforms as pf
 from powerforms.formulations.arctangent import Arctangent, ArctangentSDP
 from powerforms.runtime.clock import Clock
 from powerforms.search.ac_model import ACModel
+from powerforms.search.trials import Trials
 from powerforms.solvers import workspace
 from powerforms.solvers.compilers.compile_conic import compile_conic
 from powerforms.solvers.local import Local
@@ -99,6 +100,12 @@ def test_our_local_solver_agrees_with_ipopt(name, monkeypatch):
     assert ours.bus.lam_p.to_numpy() == pytest.approx(theirs.bus.lam_p.to_numpy(), rel=1e-3)
 
 
+def test_a_flat_start_across_tiny_impedances_needs_no_ipopt(caplog):
+    with caplog.at_level("DEBUG", "powerforms"):
+        assert pf.OPF(pglib("case2383wp_k__api")).solve(workers=1).objective == pytest.approx(2.7913e5, rel=1e-4)
+    assert "Ipopt takes over" not in caplog.text
+
+
 def test_ipopt_takes_over_where_our_local_solver_fails(monkeypatch):
     monkeypatch.setattr(newton, "local_optimum", lambda *_: Result())
     assert pf.OPF(pglib("case5_pjm")).solve().objective == pytest.approx(17551.89, abs=0.01)
@@ -139,6 +146,12 @@ def test_the_screening_solver_agrees_with_ipopt():
             assert quick.value == pytest.approx(ipopt.solve(status).value, rel=1e-5)
             agreed += 1
     assert agreed >= 8
+
+
+def test_screening_follows_an_opening_that_moves_much_power_in_many_periods():
+    trials = Trials(ACModel(pf.OTS(pglib("case5_pjm"), periods=np.linspace(0.8, 1, 10).tolist()).build()))
+    given, closed = trials.solve(trials.switching.start).result, np.arange(6) != 4
+    assert trials.screen(closed, given, given.value).result.value == pytest.approx(trials.solve(closed).result.value)
 
 
 def test_a_tree_older_than_the_models_bounds_loses_nothing():

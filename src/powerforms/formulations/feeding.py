@@ -16,6 +16,9 @@ from powerforms.network.given import among
 _CEILING_ROUNDS = 3  # a lower ceiling means less charging, which lowers it again
 _PATH_STEPS = 20_000  # for all buses together, in the search for the path that gives each its highest voltage
 
+# Its rank in the search, a tie-break, its buses, the factor and the rise in w ≤ factor · w_last + rise, and its power
+_Path = tuple[float, int, tuple[int, ...], float, float, complex]
+
 
 @attrs.frozen(eq=False)
 class Arcs:
@@ -153,7 +156,7 @@ class _Paths:
         """A best-first search back to an entry. Each unfinished path counts as the most that its rest could give."""
         mesh, count = self._arcs.mesh[bus], itertools.count(1)
         later_gain, drops = float(self._later_gain[mesh]), complex(self._all_drops[mesh])
-        waiting = [(-np.inf, 0, (bus,), 1.0, 0.0, -complex(self._given_back[bus]))]  # w ≤ factor · w_last + rise
+        waiting: list[_Path] = [(-np.inf, 0, (bus,), 1.0, 0.0, -complex(self._given_back[bus]))]
         while steps and waiting and not self._entry[waiting[0][2][-1]]:
             most, _, path, factor, rise, arriving = heapq.heappop(waiting)
             arriving, steps = arriving + self._drawn[path[-1]], steps - 1

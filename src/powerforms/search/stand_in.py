@@ -32,6 +32,8 @@ class SearchWithStandIn(LocalSearch):
         if (small := _stand_in(ac)) is not None:
             small.clock, trials = ac.clock, Trials(small)
             given = trials.solve(trials.switching.start).result if self.start.x is not None else Result()
+            if self.start.x is not None:
+                self._solved.add(trials.switching.start.tobytes())
             self._quick = _Noting(self._seed(), given, self.place)
         return Phase.DESCENT if self._quick is None else Phase.TYPICAL_PERIODS
 

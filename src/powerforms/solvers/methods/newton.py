@@ -22,6 +22,7 @@ _PROMISING = 0.03  # a point this much under the cutoff is followed, as its dual
 _MAX_ITERATIONS, _MAX_FROM_COLD = 40, 100
 _JAM_STEPS, _JAMMED = 10, 0.7  # a solve is jammed if so many steps leave this share of its infeasibility
 _FAR, _APPROACHES = 3.0, 10  # it then gets at most so many steps to come within this of each equation
+_SHORT, _MOST_SHORT = 0.1, 2  # after so many steps cut to this share, a lack of curvature may be the cause
 _LEAST_CURVATURE, _MUCH_CURVATURE = 1e-4, 1e-2  # with much of it added, the duality gap must close slowly
 
 
@@ -178,6 +179,7 @@ class _Iterate:
         self.moving = np.vstack([soft.matrix, self.bends]) * ~self.fixed[soft.columns]
         ends = np.cumsum([0, len(self.bounded), len(self.loose), len(soft.limit), len(soft.limit)])
         self.at_bounds, self.at_rows, self.at_soft, self.at_miss = map(slice, ends[:-1], ends[1:])
+        self.short_steps = 0  # in a row
         kkt.hold(self.fixed, omitted)
         push = _PUSH * np.minimum(1, upper - lower)
         duals = np.zeros(len(omitted)) if warm.duals is None else warm.duals / kkt.scale
@@ -244,7 +246,7 @@ class _Iterate:
         diagonal[columns + self.loose] = -ratio[self.at_rows]
         self.curvature = self.curvature / 4 if self.curvature > _LEAST_CURVATURE / 30 else 0.0
         kkt.factorise(diagonal, self.curvature)
-        while convexify and self.curvature < 1e6 and not kkt.is_convex():
+        while (convexify or self.short_steps >= _MOST_SHORT) and self.curvature < 1e6 and not kkt.is_convex():
             self.curvature = max(6 * self.curvature, _LEAST_CURVATURE)
             kkt.factorise(diagonal, self.curvature)
         kkt.border(
@@ -266,6 +268,7 @@ class _Iterate:
             centre - slack * multiplier - forward * backward * d_slack * d_multiplier, refine=True
         )
         forward, backward = 0.995 * _room(slack, d_slack), 0.995 * _room(multiplier, d_multiplier)
+        self.short_steps = self.short_steps + 1 if forward < _SHORT else 0
         kkt.x += forward * step[:columns]
         kkt.y += backward * step[columns : columns + len(kkt.y)]
         slack += forward * d_slack
