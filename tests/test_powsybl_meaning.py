@@ -98,6 +98,12 @@ def test_a_compensator_has_its_fixed_part(standby):
     assert_is_its_load_flow(net, solve(net))
 
 
+def test_a_library_with_another_model_of_regulation_is_refused(monkeypatch):
+    monkeypatch.setattr("pypowsybl.network.get_extensions_names", lambda: ["activePowerControl", "standbyAutomaton"])
+    with pytest.raises(pf.InputError, match=r"states voltage regulation in a way .* pip install"):
+        pf.load(triangle())
+
+
 def test_a_battery_holds_its_voltage():
     net = triangle()
     net.create_batteries(id="BAT", voltage_level_id="VC", bus_id="C", min_p=-5.0, max_p=5.0, target_p=0.0, target_q=0.0)

@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 from powerforms.errors import InputError, some
+from powerforms.formats.powsybl.files import library
 from powerforms.formats.powsybl.limits import limits_in_force
 
 Tables = dict[str, pd.DataFrame]
@@ -48,6 +49,11 @@ def tables_of(net: Any, kinds: Iterable[str]) -> Tables:
 
 
 def read_tables(net: Any, name: str) -> Tables:
+    if not set(_EXTENSIONS) <= set(library().network.get_extensions_names()):
+        raise InputError(
+            f"{name}: pypowsybl {library().__version__} states voltage regulation in a way that powerforms does not "
+            "read yet: pip install 'pypowsybl>=1.16.1,<1.17'"
+        )
     per_unit, net.per_unit = net.per_unit, False
     try:
         tables = tables_of(net, _COLUMNS)
