@@ -16,6 +16,7 @@ from scipy.optimize import brentq
 
 import powerforms as pf
 from powerforms.cli.main import main
+from powerforms.search import split_plans
 
 GRID = meshed_case()
 NOTHING = {"open_branches": [], "closed_branches": [], "splits": [], "taps": [], "redispatch": []}
@@ -155,6 +156,21 @@ def test_a_plan_without_remedies_comes_first_and_is_then_beaten(caplog):
         plan = pf.OPF(pglib("case5_pjm"), security="strict", corrective_ramp=0.1).solve(workers=1)
     assert caplog.text.index("22896.0") < caplog.text.index("going on with remedies")
     assert plan.objective == pytest.approx(21361.39, rel=1e-5)
+
+
+def test_a_plan_of_the_split_search_with_moved_taps_goes_on_with_remedies(monkeypatch):
+    gains, with_remedies = [], split_plans.with_remedies
+
+    def noting(source, plan, clock):
+        gains.append(plan.value - (found := with_remedies(source, plan, clock)).value)
+        return found
+
+    monkeypatch.setattr(split_plans, "with_remedies", noting)
+    monkeypatch.setattr("powerforms.search.split_search._PATIENCE", 0)
+    options = {"security": "best-effort", "corrective_ramp": 0.2, "taps": "all", "splittable": [4], "max_open": 0}
+    plan = pf.OTS(pglib("case14_ieee__api"), outages=[2, 10], **options).solve(workers=1, time_limit=60)
+    assert gains[0] > 0.01 * plan.objective
+    assert len(plan.remedies)
 
 
 def test_the_least_redispatch_equals_a_search_on_power_flows():

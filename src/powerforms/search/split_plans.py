@@ -35,9 +35,16 @@ class SplitPlan:
     value: float
     splits: Splits
     values: GridValues
-    whole: Values  # as it was found,
+    found: Plan  # as it was found,
     couplers: Splits  # in the model that has these
-    binding: tuple[int, ...] = ()
+
+    @property
+    def whole(self) -> Values:
+        return self.found.values
+
+    @property
+    def binding(self) -> tuple[int, ...]:
+        return self.found.binding
 
     @classmethod
     def of(cls, plan: Plan, network: Network) -> "SplitPlan":
@@ -56,14 +63,7 @@ class SplitPlan:
         )
         splits = {each.station.at: each.moved for each, is_open in zip(busbars, split, strict=True) if is_open}
         kept_values = GridValues(point=kept, flows=values.flows[:, rows], prices=values.prices[:, buses])
-        return cls(
-            plan.value,
-            splits,
-            kept_values,
-            plan.values,
-            {each.station.at: each.moved for each in busbars},
-            plan.binding,
-        )
+        return cls(plan.value, splits, kept_values, plan, {each.station.at: each.moved for each in busbars})
 
     @property
     def lines(self) -> Array:
@@ -143,15 +143,14 @@ def realised(source: Shared, plan: SplitPlan, clock: Clock) -> Plan | None:
     return ac.plan_near(x) or ac.plan(ac.solve(x[ac.integers], warm=Result(x)))
 
 
-def with_remedies(source: Shared, plan: SplitPlan, clock: Clock) -> SplitPlan | None:
-    """A plan that was found without remedies, with the dispatch that they allow."""
+def with_remedies(source: Shared, plan: SplitPlan, clock: Clock) -> SplitPlan:
+    """A plan that was found without remedies, with the dispatch that they allow. `source` has its couplers."""
     ac = source.get()
     ac.clock = Clock(clock.left)
-    found = ac.as_it_is(_vector(ac, plan))
-    found = found and attrs.evolve(found, progress=WITH_REMEDIES)
-    while found and found.unfinished and not ac.clock.expired:
+    found = attrs.evolve(plan.found, progress=WITH_REMEDIES)
+    while found.unfinished and not ac.clock.expired:
         found = ac.resume(found) or attrs.evolve(found, progress=None)
-    return found and SplitPlan.of(found, ac.model.declared.main_grid.posed)
+    return SplitPlan.of(found, ac.model.declared.main_grid.posed)
 
 
 def resolved(source: Shared, plan: SplitPlan, lines: Array, clock: Clock) -> SplitPlan | None:

@@ -160,7 +160,7 @@ class SplitSearch:
         self._clock, self.worths = clock, self.worths if self._is_wound_up else {}
         if self.best and not self._is_wound_up:
             log.info("Split search: going on with remedies.")
-            source = models.source(models.network(self.best.splits))
+            source = models.source(models.network(self.best.couplers))
             self._offer((yield from _call((split_plans.with_remedies, source, self.best, clock))))
 
     def _rounds(self, given: SplitPlan | None) -> Phases:

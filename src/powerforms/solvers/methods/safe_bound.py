@@ -16,6 +16,7 @@ def dual_bound(
     Every feasible x has `dual @ (b - a x) ≥ 0`, so `c x ≥ (c + aᵀ dual) x - b @ dual`, and the right side is at
     least its minimum over the box. Whatever accuracy the solver reached, the bound holds; a poor dual makes it weak.
     Where `x` is `solved`, a huge limit that interval arithmetic has given to an unlimited variable counts as none.
+    For such variables alone, the bound rests on `REACH`.
     """
     reach = REACH * (1 + abs(x))
     reduced = c + conic.transposed[0] @ dual
