@@ -159,6 +159,7 @@ def faults(path: Path, result: dict[str, Any]) -> list[str]:
     flow = np.max([abs(voltage[at] * np.conj(y @ voltage)) for at, y in zip(ends, y_ends, strict=True)], axis=0)
     across = state.va_degree.to_numpy()[ends[0]] - state.va_degree.to_numpy()[ends[1]]
     cost = sum(np.polyval(line[4 : 4 + int(line[3])], power) for line, power in zip(costs, units.p_mw, strict=True))
+    cost += (result.get("violation_cost") or 0) * (result.get("violation_mva") or 0)
     excess = {
         "balance": abs(voltage * np.conj(y_bus @ voltage) - injection / base),
         "voltage": abs(state.vm_pu - state.vm_pu.clip(bus[:, 12], bus[:, 11])),

@@ -31,6 +31,7 @@ _OVERLOAD_PRICE = 0.5  # of a new overload, in multiples of the spread of prices
 _MONITORED = 50  # branches for each station, and as many for the whole grid
 _ROUNDS = 4  # of adding the limits after outages that a redispatch breaks
 _MOVED = 150  # units that may be redispatched: those nearest to the margin
+_DOUBT = 0.03  # of the first estimate, that a split keeps where the linear program finds no use for it
 _VOLTAGE_STEP = 0.03  # per unit, that the units can make up for at a busbar which passes a limit
 
 
@@ -118,7 +119,9 @@ class SplitRanking:
             balance = (moved[place] * outward) @ self._by_unit[rows] - assignments[place] @ units[:, self._units]
             turned = shifts @ moved[place]
             cost = self._cost_of(turned, np.r_[balance, stiffness[place]], surplus[place].real, monitored)
-            return -cost - voltage[place]
+            first = saving[place] - voltage[place]
+            # The program holds voltages and reactive flows, which on a congested grid make room for much more.
+            return max(-cost - voltage[place], _DOUBT * first if first > 0 and not self._outages else -np.inf)
 
         return [
             Candidate(

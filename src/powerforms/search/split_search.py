@@ -165,9 +165,7 @@ class SplitSearch:
 
     def _rounds(self, given: SplitPlan | None) -> Phases:
         base, rounds, vain_rounds, joint_seconds = given or self.best, 0, 0, 0.0
-        while not self._is_ending and vain_rounds < _PATIENCE * (
-            1 + min(len(self._actions(self.best)) if self.best else 3, 3)
-        ):
+        while not self._is_ending and (vain_rounds < self._patience or self._has_untried(base, given)):
             solved = self._solved
             before, plan = self.best, base and (yield from self._greedy(base, noise=_NOISE * (rounds > 0)))
             is_due = joint_seconds < (0.5 if self._lines_are_free else 0.15) * self._clock.elapsed
@@ -185,6 +183,15 @@ class SplitSearch:
             rounds, vain_rounds = rounds + 1, 0 if has_gained else vain_rounds + 1
             base = self.best and (yield from self._loosened(self.best, vain_rounds))
         log.info("Split search ended after %d rounds.", rounds)
+
+    @property
+    def _patience(self) -> int:
+        return _PATIENCE * (1 + min(len(self._actions(self.best)) if self.best else 3, 3))
+
+    def _has_untried(self, base: SplitPlan | None, given: SplitPlan | None) -> bool:
+        """Whether a round would begin at the grid as given, with a split that promises a saving."""
+        step = self._steps.get(base.key) if base and given and base.key == given.key else None
+        return step is not None and any(saving > 0 for each, saving in step.estimates.items() if each not in step.tried)
 
     def _finishing(self) -> Phases:
         while self.best and (self.best.couplers or self._actions(self.best)):
