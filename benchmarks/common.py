@@ -123,7 +123,8 @@ def with_actions(case: dict[str, Any], actions: dict[str, Any]) -> dict[str, Any
         is_old = case["bus"][:, 0] == split["bus"]
         moved = case["bus"][is_old, 2:6] * np.repeat([bool(split["loads"]), bool(split["shunts"])], 2)
         case["bus"][is_old, 2:6] -= moved
-        case["bus"] = np.vstack([case["bus"], np.c_[split["new_bus"], 2, moved, case["bus"][is_old, 6:]]])
+        kind = np.minimum(case["bus"][is_old, 1], 2)  # there is one reference bus
+        case["bus"] = np.vstack([case["bus"], np.c_[split["new_bus"], kind, moved, case["bus"][is_old, 6:]]])
         for table, ids in ((case["branch"][:, :2], split["branches"]), (case["gen"][:, :1], split["gens"])):
             rows = np.array(ids, int) - 1
             table[rows] = np.where(table[rows] == split["bus"], split["new_bus"], table[rows])

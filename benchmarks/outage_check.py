@@ -70,7 +70,7 @@ def _flow(case: dict, result: dict, row: int, remedy: dict = NO_REMEDY) -> tuple
     at, width = gen[:, 0].astype(int), (gen[:, 8] - gen[:, 9]) * online
     references = at[case["at_reference"] & (width > 0)]
     slack = references[0] if len(references) else at[width.argmax()]
-    held = np.setdiff1d(at[online & (gen[:, 3] > gen[:, 4])], slack)
+    held = np.setdiff1d(at[online & (gen[:, 3] > gen[:, 4]) & (bus[at, 1] != 1)], slack)
     loose = np.setdiff1d(np.arange(len(bus)), [slack, *held])
     y_bus, *y_ends = makeYbus(base, bus, branch)
     start, settings = np.array([voltages[number] for number in case["bus"][:, 0]]), ppoption(VERBOSE=0, PF_MAX_IT=20)

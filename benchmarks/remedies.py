@@ -36,7 +36,12 @@ def main() -> None:
     for case, job, flags, reference in RUNS_AND_REFERENCES:
         store = RUNS / "remedies" / f"{case}{flags.replace(' ', '_')}.json"
         result = run_once(store, paths[case], SECONDS, *flags.split(), job=job)
-        row = {"case": case, "flags": flags, "reference": reference, "remedies": len(result["remedies"])}
+        row = {
+            "case": case,
+            "flags": flags.replace("--", ""),
+            "reference": reference,
+            "remedies": len(result["remedies"]),
+        }
         failed = " ".join(map(str, failed_outages(paths[case], result)))
         rows.append(row | measures(paths[case], result) | {"failed_outages": failed})
         print(*rows[-1].values(), flush=True)

@@ -23,6 +23,9 @@ from powerforms.modelling.recipe import Recipe
 from powerforms.network.stations import Stations
 from powerforms.network.switchgear import Switch, Yard
 from powerforms.runtime.clock import Clock
+from powerforms.search.job import solve_first
+from powerforms.search.secure_model import compile_ac
+from powerforms.search.split_ranking import SplitRanking
 from powerforms.solvers.program import Tuning
 
 ENDS = [(1, 2), (1, 2), (2, 3), (2, 4), (3, 4), (4, 5), (5, 1), (3, 5)]  # only bus 2 has four branches
@@ -337,3 +340,12 @@ def test_the_bound_lets_a_busbar_fall_below_a_pinned_voltage():
     net.line.loc[[2, 3], "from_bus"] = net.sgen.loc[0, "bus"] = pp.create_bus(net, 230, min_vm_pu=0.9, max_vm_pu=1.1)
     cost = pf.OPF(net).solve(workers=1).objective
     assert 0.99 * cost < bound <= cost + 0.01
+
+
+def test_a_split_that_no_linear_redispatch_can_bear_is_still_worth_a_solve(monkeypatch):
+    network = pglib("case30_ieee")
+    given, station = solve_first(compile_ac(Recipe(pf.OPF(network)))).plan, Stations(network).named([2])[0]
+    monkeypatch.setattr(SplitRanking, "_cost_of", lambda *_: np.inf)
+    ranking = SplitRanking(network, *given.values.grids.values())
+    best, *_, worst = ranking.ranked(station, station.assignments(np.random.default_rng(0)))
+    assert 0 < best.valued() < best.estimate and worst.valued() == -np.inf

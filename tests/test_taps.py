@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 import pandapower as pp
 import pytest
-from grids import RELAXATIONS, as_file, case, name_of
+from grids import RELAXATIONS, as_file, case, name_of, pglib
 from pypower.api import ppoption, runopf
 from raw_files import line, raw, transformer
 
@@ -21,6 +21,9 @@ from powerforms.outages.operation import at_setpoints
 from powerforms.outages.rules import EmergencyLimits, Response
 from powerforms.outages.selection import select
 from powerforms.outages.slopes import slopes
+from powerforms.search import job
+from powerforms.solvers.local import Local
+from powerforms.solvers.program import Result
 
 
 def loop(ratio=1.02, shift=1.0, rating=60):
@@ -237,3 +240,20 @@ def test_a_raw_file_gets_the_plans_tap_and_shunt(tmp_path):
     written = pf.load(tmp_path / "solved.raw")
     assert written.branches.tap[-1] == pytest.approx(plan.taps.ratio.iloc[0])
     assert written.buses.shunt.sum() == pytest.approx(3 * 0.1j)
+
+
+@pytest.mark.parametrize("name", ["case179_goc", "case240_pserc__api"])
+def test_taps_that_let_a_voltage_level_float_are_solved_without_ipopt(name, monkeypatch):
+    """Ipopt wanders for minutes on these."""
+    monkeypatch.setattr(Local, "ipopt", property(lambda _: pytest.fail("Ipopt took over")))
+    plan = pf.OPF(pglib(name), taps="all").solve(workers=1)
+    assert plan.objective < (1 - 1e-4) * plan.all_closed
+
+
+def test_a_secure_plan_with_taps_starts_from_the_baseline_if_the_first_solve_fails(monkeypatch):
+    problem = pf.OPF(pglib("case14_ieee"), taps="all", security="no-worse")
+    usual = problem.solve(workers=1)
+    monkeypatch.setattr(job, "solve_from", lambda *_: (None, Result()))
+    plan = problem.solve(workers=1)
+    assert plan.objective < usual.all_closed - 0.1
+    assert plan.objective == pytest.approx(usual.objective, rel=1e-4)

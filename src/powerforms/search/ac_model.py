@@ -27,6 +27,7 @@ from powerforms.solvers.methods import newton
 from powerforms.solvers.methods.kkt import KKT
 from powerforms.solvers.program import Result, Tuning
 
+AFRESH = "afresh"  # the progress of a plan that was found with fewer levers, and is to be improved in short steps
 _PENALTY = 20  # on a unit of imbalance, in multiples of the largest marginal cost
 _WIDE_LINK = 100  # so many rows between two periods fill the factors more than it costs to solve several times
 
@@ -168,6 +169,14 @@ class ACModel:
 
     def resume(self, plan: Plan) -> Plan | None:
         """Go on with the solve that an unfinished plan came from."""
+        return None
+
+    @property
+    def may_start_at_baseline(self) -> bool:
+        """Whether a secure point is known which is not the optimum of the intact grid, as its taps are fixed."""
+        return False
+
+    def plan_at_baseline(self) -> Plan | None:
         return None
 
     def plan_near(self, x: Array) -> Plan | None:

@@ -23,7 +23,7 @@ from powerforms.runtime.clock import Clock
 from powerforms.runtime.scheduling import Task
 from powerforms.runtime.shipping import Shared
 from powerforms.search import finishing
-from powerforms.search.ac_model import ACModel, Plan
+from powerforms.search.ac_model import AFRESH, ACModel, Plan
 from powerforms.search.local_search import LocalSearch, Phase
 from powerforms.search.searches import LocalSearches
 from powerforms.search.settings import SEARCH
@@ -316,10 +316,17 @@ def _with_model(source: ACModel | Shared, clock: Clock, function: Callable, *arg
 
 
 def solve_first(ac: ACModel) -> FirstSolve:
-    free = int((ac.lower < ac.upper).sum())
-    if free:
+    """From the optimum of the intact grid, and where that leads to no secure point, from the baseline."""
+    free, limit = int((ac.lower < ac.upper).sum()), ac.clock.limit
+    if ac.may_start_at_baseline:
+        ac.clock.limit *= SEARCH.before_baseline_share
+    elif free:
         ac.clock.limit *= SEARCH.first_solve_share
     plan, result = solve_from(ac, Start())
+    if plan is None and ac.may_start_at_baseline:
+        ac.clock.limit = limit
+        plan = ac.plan_at_baseline()
+        plan = plan and attrs.evolve(plan, progress=AFRESH)
     return FirstSolve(plan, free, ac.clock.elapsed, result.unbounded, ac.faults, plan is None and ac.clock.expired)
 
 

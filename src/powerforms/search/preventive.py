@@ -14,9 +14,9 @@ from powerforms.modelling.recipe import Recipe
 from powerforms.runtime.clock import Clock
 from powerforms.runtime.scheduling import Task
 from powerforms.runtime.shipping import Shared
-from powerforms.search.ac_model import ACModel
+from powerforms.search.ac_model import AFRESH, ACModel
 from powerforms.search.job import Search, solve_first
-from powerforms.search.secure_model import WITH_REMEDIES, compile_ac
+from powerforms.search.secure_model import compile_ac
 from powerforms.search.settings import SEARCH
 from powerforms.search.switching import Switching
 from powerforms.solvers.program import Tuning
@@ -78,6 +78,6 @@ class PreventiveFirst(Search):
         if self.best is None:
             self.first = None
             return
-        best = attrs.evolve(self.best, progress=WITH_REMEDIES)
+        best = attrs.evolve(self.best, progress=AFRESH)
         self.best, self.as_given = best, best if self.as_given is self.best else self.as_given
         self.worths, self._is_cold_solve_due = {}, True

@@ -13,7 +13,7 @@ from powerforms.basics.arrays import Array
 from powerforms.formulations.model import Model
 from powerforms.modelling.recipe import Recipe
 from powerforms.modelling.values import Guess
-from powerforms.search.ac_model import ACModel, Plan
+from powerforms.search.ac_model import AFRESH, ACModel, Plan
 from powerforms.search.controls import Controls
 from powerforms.search.move_limits import MoveLimits
 from powerforms.search.secure_dispatch import SecureDispatch
@@ -29,7 +29,6 @@ from powerforms.solvers.methods.newton import SoftRows
 from powerforms.solvers.program import Result, Tuning
 
 _PENALTY = 300  # on a whole rating or 1 pu too much, in multiples of the largest marginal cost
-WITH_REMEDIES = "with remedies"  # the progress of a plan that was found without them
 _REMEMBERED = 50  # points that have passed an assessment of all outages
 
 
@@ -67,7 +66,7 @@ class SecureACModel(ACModel):
     def resume(self, plan: Plan) -> Plan | None:
         paid = self.requirement.violation_cost * plan.values.outcome.violation_mva
         start = attrs.evolve(plan.result, value=plan.result.value - paid)
-        is_afresh = plan.progress == WITH_REMEDIES
+        is_afresh = plan.progress == AFRESH
         found = self._secured(start, THOROUGH, progress=self._short_steps(start) if is_afresh else plan.progress)
         if not found.value < plan.result.value:
             return attrs.evolve(plan, progress=None)
@@ -102,10 +101,19 @@ class SecureACModel(ACModel):
         self._is_nonconvex |= convexify and found.x is not None and len(rows.limit) > 1
         return found
 
-    def as_it_is(self, x: Array) -> Plan | None:
-        """The plan at this very point."""
-        value = float(self.nonlinear.derivatives.values(x)[0])
-        plan = self._checked(Result(x, value))
+    @property
+    def may_start_at_baseline(self) -> bool:
+        return self.taps is not None and self.recipe is not None and self.recipe.baseline is not None
+
+    def plan_at_baseline(self) -> Plan | None:
+        """At that very point."""
+        assert self.recipe is not None
+        baseline, columns = self.recipe.baseline, self.nonlinear.columns
+        x = self.vector(Guess(points=baseline.points))
+        for name, variable in self.model.keyed_variables().items():
+            if variable.id in columns and np.size(value := baseline.variables.get(name, ())) == variable.size:
+                x[columns[variable.id]] = np.ravel(value, order="F")
+        plan = self._checked(Result(x, float(self.nonlinear.derivatives.values(x)[0])))
         if plan is None:
             return None
         result = attrs.evolve(plan.result, duals=np.zeros(len(self.nonlinear.equal)), reduced=0 * x)
@@ -207,9 +215,5 @@ def fallback_plan(recipe: Recipe, model: Model | None = None) -> Plan | None:
     if baseline is None or not baseline.is_a_plan:
         return None
     ac = compile_ac(recipe, model=model)
-    assert isinstance(ac, SecureACModel)
-    ac.clock, x = Uninterrupted(), ac.vector(Guess(points=baseline.points))
-    for name, variable in ac.model.keyed_variables().items():
-        if variable.id in ac.nonlinear.columns and np.size(value := baseline.variables.get(name, ())) == variable.size:
-            x[ac.nonlinear.columns[variable.id]] = np.ravel(value, order="F")
-    return ac.as_it_is(x)
+    ac.clock = Uninterrupted()
+    return ac.plan_at_baseline()

@@ -15,8 +15,8 @@ from powerforms.network.point import Point
 from powerforms.network.stations import Station
 from powerforms.runtime.clock import Clock
 from powerforms.runtime.shipping import Shared
-from powerforms.search.ac_model import ACModel, Plan
-from powerforms.search.secure_model import WITH_REMEDIES, compile_ac
+from powerforms.search.ac_model import AFRESH, ACModel, Plan
+from powerforms.search.secure_model import compile_ac
 from powerforms.search.split_outages import MOST_BRANCHES
 from powerforms.search.split_ranking import Choice, SplitRanking, proposals
 from powerforms.search.trials import Trials
@@ -147,7 +147,7 @@ def with_remedies(source: Shared, plan: SplitPlan, clock: Clock) -> SplitPlan:
     """A plan that was found without remedies, with the dispatch that they allow. `source` has its couplers."""
     ac = source.get()
     ac.clock = Clock(clock.left)
-    found = attrs.evolve(plan.found, progress=WITH_REMEDIES)
+    found = attrs.evolve(plan.found, progress=AFRESH)
     while found.unfinished and not ac.clock.expired:
         found = ac.resume(found) or attrs.evolve(found, progress=None)
     return SplitPlan.of(found, ac.model.declared.main_grid.posed)

@@ -24,6 +24,10 @@ _JAM_STEPS, _JAMMED = 10, 0.7  # a solve is jammed if so many steps leave this s
 _FAR, _APPROACHES = 3.0, 10  # it then gets at most so many steps to come within this of each equation
 _SHORT, _MOST_SHORT = 0.1, 2  # after so many steps cut to this share, a lack of curvature may be the cause
 _LEAST_CURVATURE, _MUCH_CURVATURE = 1e-4, 1e-2  # with much of it added, the duality gap must close slowly
+_FLAT_GAP, _FLAT_STEPS = 1e-6, 8  # a solve that goes on for so many steps within this gap is in a flat valley,
+_VALLEY_STEPS = 90, 40  # and gets so many to reach its floor, and then to settle wherever it is
+_VALLEY_CURVATURE, _VALLEY_GAP = 1e-7, 10  # there: the least that is added, and the gap for each unit of dual residual
+_LEVEL, _DAMPING = (1e-5, 1e-3), (1e-3, 10.0)  # the dual residual that counts as level in each, and the damping
 
 
 @attrs.frozen(eq=False)
@@ -71,7 +75,7 @@ def solve(
             size = max(size, soft.accuracy / kkt.scale / _TOLERANCE)
             infeasibility, largest = abs(iterate.residual).max(), max(1, abs(kkt.y).max())
             # A step towards an optimum need not be one, but it must be feasible. Damping ends a solve that creeps.
-            creeping += bool(len(soft.limit)) and (creeping > 0 or duality_gap < _CREEPING * size)
+            creeping += (bool(len(soft.limit)) or not convexify) and (creeping > 0 or duality_gap < _CREEPING * size)
             stationary = abs(iterate.dual_residual).max() < 1e-4 * largest or creeping > _PATIENCE
             if creeping > _PATIENCE:
                 iterate.curvature = min(40 * max(iterate.curvature, _LEAST_CURVATURE), 1e3 * largest)
@@ -104,31 +108,52 @@ def local_optimum(
     first steps get nowhere, it `may_restart` from a point that is nearer to meeting the equations.
     """
     with np.errstate(all="ignore"):
-        iterate = _Iterate(kkt, *bounds, start, omitted, _NO_ROWS)
+        iterate, flat_steps = _Iterate(kkt, *bounds, start, omitted, _NO_ROWS), 0
         for steps in range(_MAX_FROM_COLD):
             iterate.measure()
             if not steps:
-                at_first = abs(iterate.residual).max(initial=0)
-            elif (
-                steps == _JAM_STEPS
-                and may_restart
-                and abs(iterate.residual).max(initial=0) > max(_JAMMED * at_first, _FAR)
-            ):
+                at_first = iterate.infeasibility
+            elif steps == _JAM_STEPS and may_restart and iterate.infeasibility > max(_JAMMED * at_first, _FAR):
                 nearer = _nearer_to_equations(kkt, *bounds, start, omitted)
                 return local_optimum(kkt, bounds, nearer, clock, omitted, watched, may_restart=False)
-            duality_gap, size = iterate.slack @ iterate.multiplier, max(abs(kkt.value), 1e-2)
-            infeasibility, largest = abs(iterate.residual).max(initial=0), abs(kkt.y).max(initial=1)
-            if abs(iterate.dual_residual).max() < 1e-6 * largest and infeasibility < 1e-8 and duality_gap < 1e-9 * size:
+            if iterate.is_optimum:
                 return iterate.result()
-            if not np.isfinite(duality_gap + infeasibility) or max(largest, abs(kkt.x).max()) > 1e6 or clock.expired:
+            if iterate.has_diverged or clock.expired:
                 break
+            duality_gap, size, infeasibility = iterate.duality_gap, iterate.size, iterate.infeasibility
             is_close = duality_gap < _CLOSE * size and infeasibility < _BROKEN
             if watched is not None and is_close and kkt.g[watched].max(initial=0) > _BROKEN:
                 return Result(last=iterate.result())
+            flat_steps = flat_steps + 1 if duality_gap < _FLAT_GAP * size and infeasibility < _FAR else 0
+            if flat_steps > _FLAT_STEPS:
+                return _along_valley(iterate, clock)
             creeping = (
                 steps > 0.6 * _MAX_FROM_COLD and duality_gap < 1e-5 * size and iterate.curvature < _MUCH_CURVATURE
             )
             iterate.advance(1e-10 * size, convexify=not creeping)
+    return Result()
+
+
+def _along_valley(iterate: "_Iterate", clock: Clock) -> Result:
+    """Go on where the cost hardly changes along a curve, as when taps let a whole voltage level float.
+
+    The usual added curvature would make the steps crawl, and a closed duality gap would stop each at a bound. On the
+    level floor, the barrier alone pulls the point along, and each step leaves the curve. Damping ends that.
+    """
+    iterate.least_curvature, damping, before = _VALLEY_CURVATURE, 0.0, np.inf
+    for level in np.repeat(_LEVEL, _VALLEY_STEPS):
+        gap, size, slope, infeasibility = iterate.duality_gap, iterate.size, iterate.dual_error, iterate.infeasibility
+        if slope > level:
+            damping = 0.0
+        elif (gap < 1e-8 * size or level > _LEVEL[0]) and infeasibility > 0.1 * before:
+            damping = float(np.clip(2 * damping, *_DAMPING))
+        is_bent, before = iterate.curvature > 0 and not damping, infeasibility
+        iterate.advance(max(1e-10 * size, min(gap, _VALLEY_GAP * slope) * is_bent), convexify=True, damping=damping)
+        iterate.measure()
+        if iterate.is_optimum or (damping and iterate.is_settled and iterate.dual_error < level):
+            return iterate.result()
+        if iterate.has_diverged or clock.expired:
+            break
     return Result()
 
 
@@ -179,6 +204,7 @@ class _Iterate:
         self.moving = np.vstack([soft.matrix, self.bends]) * ~self.fixed[soft.columns]
         ends = np.cumsum([0, len(self.bounded), len(self.loose), len(soft.limit), len(soft.limit)])
         self.at_bounds, self.at_rows, self.at_soft, self.at_miss = map(slice, ends[:-1], ends[1:])
+        self.least_curvature = _LEAST_CURVATURE
         self.short_steps = 0  # in a row
         kkt.hold(self.fixed, omitted)
         push = _PUSH * np.minimum(1, upper - lower)
@@ -223,6 +249,35 @@ class _Iterate:
         """For the soft rows that are missed."""
         return self.penalty * self.slack[self.at_miss].sum()
 
+    @property
+    def duality_gap(self) -> float:
+        return self.slack @ self.multiplier
+
+    @property
+    def size(self) -> float:
+        return max(abs(self.kkt.value), 1e-2)
+
+    @property
+    def infeasibility(self) -> float:
+        return abs(self.residual).max(initial=0)
+
+    @property
+    def dual_error(self) -> float:
+        return abs(self.dual_residual).max() / abs(self.kkt.y).max(initial=1)
+
+    @property
+    def is_settled(self) -> bool:
+        return self.infeasibility < 1e-8 and self.duality_gap < 1e-9 * self.size
+
+    @property
+    def is_optimum(self) -> bool:
+        return self.is_settled and self.dual_error < 1e-6
+
+    @property
+    def has_diverged(self) -> bool:
+        largest = max(abs(self.kkt.y).max(initial=0), abs(self.kkt.x).max())
+        return not np.isfinite(self.duality_gap + self.infeasibility) or largest > 1e6
+
     def lagrangian(self) -> float:
         multipliers = np.concatenate([self.kkt.y, self.multiplier[self.at_soft]])
         return self.kkt.value + self.paid + multipliers @ self.residual
@@ -237,17 +292,17 @@ class _Iterate:
         self.residual = np.concatenate([~self.omitted * kkt.g, beyond])
         self.residual[self.loose] += slack[self.at_rows]
 
-    def advance(self, least_gap: float, convexify: bool) -> None:
+    def advance(self, least_gap: float, convexify: bool, damping: float = 0.0) -> None:
         """Mehrotra's predictor and corrector."""
         kkt, slack, multiplier, columns = self.kkt, self.slack, self.multiplier, len(self.fixed)
         ratio = slack / multiplier
         diagonal = np.concatenate([self._by_column(1 / ratio[self.at_bounds]) + self.fixed, -1.0 * self.omitted])
         diagonal[self.soft.columns] += self.proximal
         diagonal[columns + self.loose] = -ratio[self.at_rows]
-        self.curvature = self.curvature / 4 if self.curvature > _LEAST_CURVATURE / 30 else 0.0
+        self.curvature = max(self.curvature / 4 if self.curvature > self.least_curvature / 30 else 0.0, damping)
         kkt.factorise(diagonal, self.curvature)
         while (convexify or self.short_steps >= _MOST_SHORT) and self.curvature < 1e6 and not kkt.is_convex():
-            self.curvature = max(6 * self.curvature, _LEAST_CURVATURE)
+            self.curvature = max(6 * self.curvature, self.least_curvature)
             kkt.factorise(diagonal, self.curvature)
         kkt.border(
             self.soft.columns, self.moving, np.r_[ratio[self.at_soft] + ratio[self.at_miss], np.ones(len(self.bends))]
@@ -258,7 +313,7 @@ class _Iterate:
         centre = max(
             np.clip(
                 (reached / now) ** 2,
-                0.6 * (self.curvature > _MUCH_CURVATURE and now > 1e3 * least_gap),
+                0.6 * (self.curvature > max(_MUCH_CURVATURE, damping) and now > 1e3 * least_gap),
                 0.5 + 0.3 * convexify,
             )
             * now,
