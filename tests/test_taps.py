@@ -15,6 +15,7 @@ from raw_files import line, raw, transformer
 
 import powerforms as pf
 from powerforms.cli.main import main
+from powerforms.driver.findings import UNSETTLED
 from powerforms.network.adjustable import Adjustable
 from powerforms.outages.flows import OutageFlows
 from powerforms.outages.operation import at_setpoints
@@ -22,6 +23,7 @@ from powerforms.outages.rules import EmergencyLimits, Response
 from powerforms.outages.selection import select
 from powerforms.outages.slopes import slopes
 from powerforms.search import job
+from powerforms.search.secure_dispatch import SecureDispatch
 from powerforms.solvers.local import Local
 from powerforms.solvers.program import Result
 
@@ -257,3 +259,10 @@ def test_a_secure_plan_with_taps_starts_from_the_baseline_if_the_first_solve_fai
     plan = problem.solve(workers=1)
     assert plan.objective < usual.all_closed - 0.1
     assert plan.objective == pytest.approx(usual.objective, rel=1e-4)
+
+
+def test_a_secure_dispatch_that_has_not_settled_says_so(monkeypatch):
+    problem = pf.OPF(pglib("case14_ieee__api"), taps="all", security="no-worse")
+    assert UNSETTLED not in problem.solve(workers=1).notes
+    monkeypatch.setattr(SecureDispatch, "_is_late", lambda _: True)
+    assert UNSETTLED in problem.solve(workers=1).notes

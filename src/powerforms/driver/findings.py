@@ -29,6 +29,10 @@ from powerforms.runtime.clock import Clock, interrupted
 from powerforms.search.job import Search
 
 OUT_OF_TIME = "The time limit ran out before a feasible point was found."
+UNSETTLED = (
+    "The secure dispatch was stopped before it had settled. More time may lower its cost, and its nodal prices do "
+    "not hold."
+)
 UNBOUNDED = "The problem seems to be unbounded: its objective falls without end. Give the dispatch finite limits."
 
 
@@ -71,6 +75,8 @@ def solution_of(recipe: Recipe, model: Model, found: Findings, clock: Clock) -> 
     if problem.bounds is not None and bound > problem.bounds.cutoff:
         bound = problem.bounds.cutoff
         notes.append("No plan is cheaper than the cutoff of the bounds.")
+    if values and values.outcome and not values.outcome.is_settled:
+        notes.append(UNSETTLED)
     restriction = " and ".join(declared.restrictions) if found.restricted else ""
     approximate = declared.formulation.kind == "approximation"
     if bound == np.inf and (approximate or restriction):

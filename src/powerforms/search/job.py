@@ -316,17 +316,13 @@ def _with_model(source: ACModel | Shared, clock: Clock, function: Callable, *arg
 
 
 def solve_first(ac: ACModel) -> FirstSolve:
-    """From the optimum of the intact grid, and where that leads to no secure point, from the baseline."""
-    free, limit = int((ac.lower < ac.upper).sum()), ac.clock.limit
-    if ac.may_start_at_baseline:
-        ac.clock.limit *= SEARCH.before_baseline_share
-    elif free:
+    """From the optimum of the intact grid. Where that leads to nothing better, the plan is the baseline."""
+    free, baseline = int((ac.lower < ac.upper).sum()), ac.plan_at_baseline() if ac.may_start_at_baseline else None
+    if free:
         ac.clock.limit *= SEARCH.first_solve_share
     plan, result = solve_from(ac, Start())
-    if plan is None and ac.may_start_at_baseline:
-        ac.clock.limit = limit
-        plan = ac.plan_at_baseline()
-        plan = plan and attrs.evolve(plan, progress=AFRESH)
+    if baseline and (plan is None or _beats(baseline, plan, SEARCH.progress)):
+        plan = attrs.evolve(baseline, progress=AFRESH)
     return FirstSolve(plan, free, ac.clock.elapsed, result.unbounded, ac.faults, plan is None and ac.clock.expired)
 
 

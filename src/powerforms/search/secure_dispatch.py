@@ -40,7 +40,7 @@ class SecureDispatch:
         self.assessor = Assessor(model, settings, self.progress, cutoff)
         self.current: Iterate  # the point that steps start from
         self.estimate = -np.inf  # of the cost, if the solve has found no plan
-        self.is_paused = False
+        self.is_paused = self.is_cut_short = False
         self.diverged: set[tuple[int, int]] = set()  # (state, outage) of each that has lacked a power flow
         self._model, self._settings, self._priced = model, settings, bool(model.requirement.violation_cost)
         self._stepper, self._stopwatch = Stepper(model, settings, self.progress, cutoff), Clock()
@@ -63,7 +63,7 @@ class SecureDispatch:
         while goes_on:
             step = self._stepper.step(self.current, self._restoring is not None)
             if step.result.x is None or (trial := self.assessor.assess(step.result)) is None:
-                self.estimate = step.result.estimate
+                self.estimate, self.is_cut_short = step.result.estimate, self._model.clock.expired
                 logger.debug("Secure dispatch: %s.", "no step was found" if step.result.x is None else "out of time")
                 break
             goes_on = self._judge(trial, step) or self._starts_afresh()
@@ -105,9 +105,9 @@ class SecureDispatch:
             return self._goes_on_restoring(trial, stuck)
         if self._is_settled(trial, step) and not sum(active.forget_planes() for active in progress.active):
             return self._finds_more()
-        self._is_ending = (
-            progress.vain_rounds > settings.patience or progress.rounds > settings.rounds or self._is_late()
-        )
+        is_done = progress.vain_rounds > settings.patience or progress.rounds > settings.rounds
+        self.is_cut_short = self.is_cut_short or (not is_done and self._is_late())
+        self._is_ending = is_done or self._is_late()
         if self._breaks_limits() and not stuck and (self._is_ending or (not grown and self._wants_a_plan(promise))):
             self._restoring, progress.vain_rounds = progress.limits.radius, 0
             progress.limits.shrink(settings.restoring)

@@ -117,7 +117,8 @@ class SecureACModel(ACModel):
         if plan is None:
             return None
         result = attrs.evolve(plan.result, duals=np.zeros(len(self.nonlinear.equal)), reduced=0 * x)
-        return attrs.evolve(plan, result=result)
+        values = attrs.evolve(plan.values, outcome=attrs.evolve(plan.values.outcome, is_settled=False))
+        return attrs.evolve(plan, result=result, values=values)
 
     def _secured(
         self, intact: Result, settings: Settings, cutoff: float = np.inf, progress: Progress | None = None
@@ -177,7 +178,8 @@ class SecureACModel(ACModel):
     def _remember(self, point: Iterate, dispatch: SecureDispatch) -> _Verdict:
         assert point.result.x is not None
         assessments = {grid.name: each for grid, each in zip(self.requirement.grids, point.assessments, strict=True)}
-        outcome = attrs.evolve(Outcome.of(assessments), violated_before=dispatch.progress.violated_before)
+        before, is_settled = dispatch.progress.violated_before, not (dispatch.is_paused or dispatch.is_cut_short)
+        outcome = attrs.evolve(Outcome.of(assessments), violated_before=before, is_settled=is_settled)
         verdict = _Verdict(outcome, dispatch.binding(), dispatch.progress if dispatch.is_paused else None)
         self._verdicts[self._key(point.result.x)] = verdict
         if len(self._verdicts) > _REMEMBERED:

@@ -28,7 +28,6 @@ class SearchSettings:
 
     # Time
     first_solve_share: float = 0.8  # leaves time for other integer values, should the given ones be infeasible
-    before_baseline_share: float = 0.4  # likewise for the steps from the baseline, if the first solve finds no plan
     multistart_shares: tuple[float, float] = 0.03, 0.1  # of the limit, and of the time so far: it seldom pays
     multistart_horizon: float = 600  # seconds that stand for a longer limit there
     start_seconds: float = 2.0  # a start is given up after this and `start_solves`, as Ipopt may wander for long

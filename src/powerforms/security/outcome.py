@@ -18,6 +18,7 @@ class Outcome:
     remaining: pd.DataFrame  # a row for each limit that is broken, the worst first, and for each lacking power flow
     remedies: Mapping[str, Mapping[int, Remedy]] = attrs.Factory(dict)  # by state and outage
     violated_before: int | None = None  # how many outages broke a limit where its solve began, without security
+    is_settled: bool = True  # or its solve was cut short, and its duals are those of a step
 
     @classmethod
     def of(cls, assessments: Mapping[str, Assessment]) -> "Outcome":
