@@ -27,6 +27,7 @@ _LEAST_CURVATURE, _MUCH_CURVATURE = 1e-4, 1e-2  # with much of it added, the dua
 _FLAT_GAP, _FLAT_STEPS = 1e-6, 8  # a solve that goes on for so many steps within this gap is in a flat valley,
 _VALLEY_STEPS = 90, 40  # and gets so many to reach its floor, and then to settle wherever it is
 _VALLEY_CURVATURE, _VALLEY_GAP = 1e-7, 10  # there: the least that is added, and the gap for each unit of dual residual
+_VALLEY_DEPTH = 1e-3  # of the cost: what falls by more is a slope, and may have no end
 _LEVEL, _DAMPING = (1e-5, 1e-3), (1e-3, 10.0)  # the dual residual that counts as level in each, and the damping
 
 
@@ -141,6 +142,7 @@ def _along_valley(iterate: "_Iterate", clock: Clock) -> Result:
     level floor, the barrier alone pulls the point along, and each step leaves the curve. Damping ends that.
     """
     iterate.least_curvature, damping, before = _VALLEY_CURVATURE, 0.0, np.inf
+    floor = iterate.kkt.value - _VALLEY_DEPTH * iterate.size
     for level in np.repeat(_LEVEL, _VALLEY_STEPS):
         gap, size, slope, infeasibility = iterate.duality_gap, iterate.size, iterate.dual_error, iterate.infeasibility
         if slope > level:
@@ -150,7 +152,8 @@ def _along_valley(iterate: "_Iterate", clock: Clock) -> Result:
         is_bent, before = iterate.curvature > 0 and not damping, infeasibility
         iterate.advance(max(1e-10 * size, min(gap, _VALLEY_GAP * slope) * is_bent), convexify=True, damping=damping)
         iterate.measure()
-        if iterate.is_optimum or (damping and iterate.is_settled and iterate.dual_error < level):
+        is_level = damping and iterate.dual_error < level and iterate.kkt.value > floor
+        if iterate.is_optimum or (is_level and iterate.is_settled):
             return iterate.result()
         if iterate.has_diverged or clock.expired:
             break
