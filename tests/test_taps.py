@@ -246,7 +246,6 @@ def test_a_raw_file_gets_the_plans_tap_and_shunt(tmp_path):
 
 @pytest.mark.parametrize("name", ["case179_goc", "case240_pserc__api"])
 def test_taps_that_let_a_voltage_level_float_are_solved_without_ipopt(name, monkeypatch):
-    """Ipopt wanders for minutes on these."""
     monkeypatch.setattr(Local, "ipopt", property(lambda _: pytest.fail("Ipopt took over")))
     plan = pf.OPF(pglib(name), taps="all").solve(workers=1)
     assert plan.objective < (1 - 1e-4) * plan.all_closed

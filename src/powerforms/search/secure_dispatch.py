@@ -106,8 +106,8 @@ class SecureDispatch:
         if self._is_settled(trial, step) and not sum(active.forget_planes() for active in progress.active):
             return self._finds_more()
         is_done = progress.vain_rounds > settings.patience or progress.rounds > settings.rounds
-        self.is_cut_short = self.is_cut_short or (not is_done and self._is_late())
         self._is_ending = is_done or self._is_late()
+        self.is_cut_short |= self._is_ending and not is_done
         if self._breaks_limits() and not stuck and (self._is_ending or (not grown and self._wants_a_plan(promise))):
             self._restoring, progress.vain_rounds = progress.limits.radius, 0
             progress.limits.shrink(settings.restoring)

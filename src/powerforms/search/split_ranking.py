@@ -114,23 +114,19 @@ class SplitRanking:
         losses = self._slope @ shifts
         saving -= turns @ losses + self._overload_price * overload
         voltage = self._voltage_cost(station, assignments, surplus.imag, moved, abs(outward))
+        saving -= voltage
 
         def valued(place: int) -> float:
             balance = (moved[place] * outward) @ self._by_unit[rows] - assignments[place] @ units[:, self._units]
             turned = shifts @ moved[place]
             cost = self._cost_of(turned, np.r_[balance, stiffness[place]], surplus[place].real, monitored)
-            first = saving[place] - voltage[place]
             # The program holds voltages and reactive flows, which on a congested grid make room for much more.
-            return max(-cost - voltage[place], _DOUBT * first if first > 0 and not self._outages else -np.inf)
+            least = _DOUBT * saving[place] if saving[place] > 0 and not self._outages else -np.inf
+            return max(-cost - voltage[place], least)
 
         return [
-            Candidate(
-                at,
-                tuple(assignments[place].tolist()),
-                float(saving[place] - voltage[place]),
-                functools.partial(valued, place),
-            )
-            for place in np.argsort(voltage - saving)
+            Candidate(at, tuple(assignments[place].tolist()), float(saving[place]), functools.partial(valued, place))
+            for place in np.argsort(-saving)
             if joined[place]
         ]
 
