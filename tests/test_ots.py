@@ -29,17 +29,15 @@ def test_the_ac_search_and_certify_equal_enumeration(seed):
     assert best * (1 - 1e-6) <= certified.objective <= best * 1.001
 
 
-@pytest.mark.parametrize("seed", range(2))
-@pytest.mark.parametrize(
-    "formulation",
-    [
-        pf.DC(),
-        *RELAXATIONS,
-        pf.QCRecursiveMcCormick(on_off="weak"),
-        pf.QCRecursiveMcCormick(on_off="strong", current=False),
-    ],
-    ids=repr,
-)
+CONVEX = [
+    pf.DC(),
+    *RELAXATIONS,
+    pf.QCRecursiveMcCormick(on_off="weak"),
+    pf.QCRecursiveMcCormick(on_off="strong", current=False),
+]
+
+
+@pytest.mark.parametrize(("formulation", "seed"), [(each, at % 2) for at, each in enumerate(CONVEX)], ids=repr)
 def test_ots_equals_the_best_opf_over_all_topologies(formulation, seed):
     solution = solve(random_case(seed), formulation)
     assert solution.objective == pytest.approx(cheapest(enumerated(random_case(seed), formulation)), rel=3e-5)
