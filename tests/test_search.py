@@ -13,6 +13,7 @@ from powerforms.search.ac_model import ACModel
 from powerforms.search.iterated import IteratedLocalSearch
 from powerforms.search.switching import Switching
 from powerforms.search.trials import Trials
+from powerforms.solvers.methods import newton
 
 
 def some_topology(switching, random):
@@ -33,6 +34,47 @@ def test_a_perturbation_in_an_area_is_allowed_and_leaves_the_rest_alone(options)
         assert (perturbed == switching.flipped(closed, flipped)).all()
         moved += bool(flipped)
     assert moved >= 15
+
+
+def test_a_perturbation_moves_the_open_point_along_lines_in_series():
+    """Branches 180, 182 and 181 form a chain, and opening two of them would cut off a bus."""
+    switching, random = Switching.of(pf.OTS(pglib("case118_ieee")).build()), np.random.default_rng(0)
+    closed, estimates = switching.flipped(switching.start, [180]), 1.0 * (np.arange(186) == 179)
+    drawn = [moves.perturbed(switching, closed, estimates, random)[0] for _ in range(40)]
+    assert all(map(switching.allows, drawn))
+    assert sum(each[180] and not each[179] for each in drawn) >= 20
+
+
+def test_an_opening_that_keeps_failing_is_drawn_rarely_but_not_never():
+    switching = Switching.of(pf.OTS(pglib("case5_pjm")).build())
+    dead_ends, (bad, good, untried) = moves.DeadEnds(switching), np.eye(6, dtype=bool)[:3]
+    for turn in range(10):
+        dead_ends.note(bad, False)
+        dead_ends.note(good, turn % 2 == 0)
+    assert 0 < dead_ends.chance(bad) == dead_ends.chance(bad | good) < 0.05
+    assert dead_ends.chance(good) == dead_ends.chance(untried) == dead_ends.chance(bad & good) == 1
+
+
+def test_hasty_screening_is_rough_only_above_the_best_plan():
+    ac = ACModel(pf.OTS(pglib("case30_as__api")).build())
+    start, signs = ac.solve(ac.upper), set()
+    careful, hasty = Trials(ac), Trials(ac, best=start.value)
+    for closed in filter(ac.switching.allows, ~np.eye(len(ac.upper), dtype=bool)):
+        if (exact := careful.screen(closed, start).result.value) < np.inf:
+            error = abs(hasty.screen(closed, start).result.value - exact)
+            assert error <= 0.03 * max(exact - start.value, 0)
+            signs.add(bool(error))
+    assert signs == {False, True}
+
+
+def test_an_infeasible_topology_is_given_up_soon_even_under_a_high_cutoff(monkeypatch):
+    """Its cost stays low while its duals run away."""
+    ac, steps, advance = ACModel(pf.OTS(pglib("case118_ieee__api")).build()), [], newton._Iterate.advance
+    start = ac.solve(ac.upper)
+    monkeypatch.setattr(newton._Iterate, "advance", lambda *arguments: steps.append(1) or advance(*arguments))
+    trial = Trials(ac).screen(ac.switching.flipped(ac.switching.start, [7]), start, 1.1 * start.value)
+    assert not trial.feasible
+    assert len(steps) < 15
 
 
 def test_the_search_leaves_the_local_optimum_where_single_flips_stall():

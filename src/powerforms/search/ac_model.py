@@ -87,13 +87,20 @@ class ACModel:
         omitted = self._omitted_rows(lower, upper)
         return Result() if omitted is None else self._local.solve(self.clock, self._bounds(lower, upper), warm, omitted)
 
-    def screen(self, lower: Array, upper: Array | None, warm: Result, cutoff: float = np.inf) -> Result:
-        """Like `solve` but quick, and without a point if the value seems to lie above `cutoff`."""
+    def screen(
+        self, lower: Array, upper: Array | None, warm: Result, cutoff: float = np.inf, best: float | None = None
+    ) -> Result:
+        """Like `solve` but quick, and without a point if the value seems to lie above `cutoff`.
+
+        Given the `best` value known, it is quicker still, and an answer above that may be rough.
+        """
         self.solves += 1
         if (omitted := self._omitted_rows(lower, upper)) is None:
             return Result()
         bounds, convexify = self._bounds(lower, upper), upper is not None
-        return newton.solve(self._kkt, bounds, warm, self.clock, omitted=omitted, cutoff=cutoff, convexify=convexify)
+        return newton.solve(
+            self._kkt, bounds, warm, self.clock, omitted=omitted, cutoff=cutoff, convexify=convexify, best=best
+        )
 
     def cost_change_by_integer(self, before: Result, after: Result) -> Array:
         """Per integer column: about how much of the rise in value between two optima is due to it.

@@ -29,6 +29,7 @@ class DescentOptions:
     held: Sequence[int] = ()  # groups that may not flip back until nothing else pays
     target: float = np.inf  # the penalised cost that the descent must reach to be of use
     least: float = 0.0  # flips with a lower estimate are not tried
+    seeks_new: bool = False  # it is dropped, with no `current`, where it would fall back into a known local optimum
 
 
 class Descent:
@@ -41,6 +42,7 @@ class Descent:
         self._held: list[int] = []
         self._joint: list[Array] = []
         self._seen: dict[tuple[bytes, bool], float] = {}  # a floor on the penalised cost of each topology tried
+        self._optima: set[tuple[bytes, bool]] = set()  # where descents have ended
         self._refused = np.zeros(len(switching.group))  # per group: the estimate at its last flip that failed
         self._failures = np.zeros((2, len(switching.group)))  # how often closing, and opening, has failed lately
         self._batch: list[int] = []  # what is left of flips that did not pay together
@@ -54,11 +56,14 @@ class Descent:
 
     def jump(
         self, trials: Trials, closed: Array, warm: Result, cutoff: float, repairs: int, options: DescentOptions
-    ) -> None:
-        """Begin at a topology. If it seems infeasible, allow `repairs` solves to mend it. `current` may end as None."""
+    ) -> bool:
+        """Begin at a topology, and say whether it is feasible within the cutoff.
+
+        If not, allow `repairs` solves to mend it. `current` may end as None.
+        """
         self._seen.setdefault(topology_key(closed, False), -np.inf)
         trial = self._try(trials, closed, warm, cutoff) if warm.x is not None else Trial(closed, Result(), 0)
-        if not trial.feasible and repairs:
+        if not (is_feasible := trial.feasible) and repairs:
             if warm.x is not None:
                 trial = trials.screen(closed, trials.ac.to_elastic(warm), elastic=True)
             else:
@@ -66,6 +71,7 @@ class Descent:
             trial, self._refused[:] = self._if_balanced(trials, trial), 0
         self.begin(trial, options)
         self._repairs = repairs
+        return is_feasible
 
     def follow(self, better: Trial) -> None:
         """Go on from another worker's plan, and try there first the flips that this one has made."""
@@ -76,6 +82,8 @@ class Descent:
         self.current, self._batch = better, made + waiting
 
     def end(self) -> None:
+        assert self.current is not None
+        self._optima.add(topology_key(self.current.closed, self.current.elastic))
         self.current = None
 
     def is_new(self, closed: Array) -> bool:
@@ -102,8 +110,12 @@ class Descent:
         if not len(chosen):
             released, self._held = bool(self._held), []
             return released and not current.elastic
+        closed = switching.flipped(current.closed, chosen)
+        if self.options.seeks_new and not current.elastic and topology_key(closed, False) in self._optima:
+            self.current = None
+            return True
         cutoff = current.penalised_cost + SEARCH.batch_margin * abs(current.penalised_cost) * (len(chosen) > 1)
-        trial = self._try(trials, switching.flipped(current.closed, chosen), current.result, cutoff, current.elastic)
+        trial = self._try(trials, closed, current.result, cutoff, current.elastic)
         if len(chosen) > 1:
             self._sift(trials, trial, chosen, estimates)
         else:

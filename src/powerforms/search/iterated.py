@@ -6,39 +6,19 @@ A dearer local optimum is accepted as in simulated annealing. And each restart e
 the best plan, as in path relinking.
 """
 
-import attrs
 import numpy as np
 
 from powerforms.basics.arrays import Array
 from powerforms.search import moves
-from powerforms.search.ac_model import ACModel
+from powerforms.search.ac_model import ACModel, Plan
 from powerforms.search.descent import Descent, DescentOptions
 from powerforms.search.local_search import LocalSearch, Phase
 from powerforms.search.lookahead import Lookahead
+from powerforms.search.restart import Restart, better_of
 from powerforms.search.settings import SEARCH
 from powerforms.search.switching import Switching
 from powerforms.search.trials import Trial, Trials
 from powerforms.solvers.program import Result
-
-
-@attrs.define
-class _Restart:
-    switching: Switching  # narrowed to its area, until it is widened
-    perturbations: int  # how many are left
-    tolerance: float = 0.0  # how much dearer an accepted local optimum may typically be
-    in_area: bool = False
-    from_guess: bool = False
-    origin: Trial | None = None  # the best plan when it began
-    accepted: Trial | None = None  # the local optimum that is perturbed
-    found: Trial | None = None  # the best local optimum besides the origin
-    recombined: bool = False
-
-    def take(self, optimum: Trial, random: np.random.Generator) -> None:
-        accepted = self.accepted
-        if not accepted or optimum.penalised_cost < accepted.penalised_cost + random.exponential(self.tolerance):
-            self.accepted = optimum
-        if not self.origin or (optimum.closed != self.origin.closed).any():
-            self.found = _better(self.found, optimum)
 
 
 class IteratedLocalSearch(LocalSearch):
@@ -49,14 +29,21 @@ class IteratedLocalSearch(LocalSearch):
 
     _switching: Switching
     _descent: Descent
-    _restart: _Restart
+    _restart: Restart
+    _scanned: float  # the cost at the last thorough descent
+
+    def adopt(self, plan: Plan) -> None:
+        """The search that has found it will make the thorough descent."""
+        if self.phase is Phase.RESTARTS and plan.result.value < self.best.value:
+            self._scanned = min(self._scanned, plan.result.value)
+        super().adopt(plan)
 
     def _begin(self, ac: ACModel) -> Phase:
         trials = Trials(ac, self.random)
         self._switching, self._descent = trials.switching, Descent(trials.switching, self.random)
-        self._restart, self._lookahead = _Restart(trials.switching, SEARCH.first_perturbations), Lookahead(self.place)
-        self._steps = {"grid": 1, "area": 0}
-        self._scanned = np.inf  # the cost at the last thorough descent
+        self._restart, self._lookahead = Restart(trials.switching, SEARCH.first_perturbations), Lookahead(self.place)
+        self._steps, self._dead_ends = {"grid": 1, "area": 0, "guess": 0}, moves.DeadEnds(trials.switching)
+        self._scanned = np.inf
         self._nearest: Trial | None = None  # while no plan is known, the topology that is least infeasible
         self._pools_gains = False  # with the other workers, each of which tries a part of the flips
         if self.start.x is not None and trials.switching.most_actions <= SEARCH.few_actions:
@@ -64,8 +51,10 @@ class IteratedLocalSearch(LocalSearch):
         return Phase.FEASIBILITY if self.best.x is None else self._begin_first_descent(trials)
 
     def _move(self, ac: ACModel) -> None:
-        trials, descent = Trials(ac, self.random), self._descent
-        self._steps["area" if self._restart.in_area else "grid"] += 1
+        descent = self._descent
+        is_hasty = self.phase is Phase.RESTARTS and not descent.options.thorough and not self._lookahead.has_next
+        trials = Trials(ac, self.random, self.best.value if is_hasty else None)
+        self._steps["guess" if self._restart.from_guess else "area" if self._restart.in_area else "grid"] += 1
         if self._reround(trials):
             return
         if descent.current is not None:
@@ -102,7 +91,7 @@ class IteratedLocalSearch(LocalSearch):
         descent.end()
         if self.best.x is None:  # prices may be above the penalty on imbalance
             self._record(trials.ac, trials.solve(optimum.closed).result)
-            self._nearest = _better(self._nearest, optimum)
+            self._nearest = better_of(self._nearest, optimum)
         elif optimum.feasible and self.phase is not Phase.FEASIBILITY:
             self._restart.take(optimum, self.random)
 
@@ -142,11 +131,13 @@ class IteratedLocalSearch(LocalSearch):
         """Perturb a number of times, widen from the area to the grid, recombine, and begin the next restart."""
         trials.count_a_move()
         restart, whole, best = self._restart, self._switching, trials.of(self.best)
+        restart.is_ending = not restart.perturbations
         if restart.perturbations:
             restart.perturbations -= 1
             self._perturb(trials, restart.accepted or best)
-        elif restart.recombined or restart.found is None:
-            self._begin_restart(trials, best, from_guess=bool(self.guesses) and not restart.from_guess)
+        elif restart.recombined or restart.found is None or not restart.has_news:
+            is_due = not restart.from_guess and self._steps["guess"] < SEARCH.guess_effort * sum(self._steps.values())
+            self._begin_restart(trials, best, from_guess=bool(self.guesses) and is_due)
         elif restart.switching is not whole:
             restart.switching = whole
             if restart.found.penalised_cost < best.penalised_cost + SEARCH.widening_margin * self._saving:
@@ -159,12 +150,19 @@ class IteratedLocalSearch(LocalSearch):
 
     def _perturb(self, trials: Trials, trial: Trial) -> None:
         switching, tolerance, cost = self._restart.switching, self._restart.tolerance, trial.penalised_cost
-        closed, flipped = moves.perturbed(switching, trial.closed, trials.estimated_savings(trial), self.random)
-        if self._descent.is_new(closed):
-            repairs = SEARCH.repair_solves if self.random.random() < SEARCH.repair_chance else 0
-            least = SEARCH.least_flip * tolerance
-            options = DescentOptions(switching, held=flipped, target=cost + tolerance, least=least)
-            self._descent.jump(trials, closed, trial.result, cost + SEARCH.uphill_cutoff * abs(cost), repairs, options)
+        estimates = trials.estimated_savings(trial)
+        for _ in range(SEARCH.perturbation_draws):
+            closed, flipped = moves.perturbed(switching, trial.closed, estimates, self.random)
+            if self.random.random() < self._dead_ends.chance(trial.closed & ~closed):
+                break
+        if not self._descent.is_new(closed):
+            return
+        repairs = SEARCH.repair_solves if self.random.random() < SEARCH.repair_chance else 0
+        least = self._restart.least_gain
+        options = DescentOptions(switching, held=flipped, target=cost + tolerance, least=least, seeks_new=True)
+        cutoff = cost + SEARCH.uphill_cutoff * abs(cost)
+        is_bearable = self._descent.jump(trials, closed, trial.result, cutoff, repairs, options)
+        self._dead_ends.note(trial.closed & ~closed, is_bearable)
 
     def _begin_restart(self, trials: Trials, best: Trial, from_guess: bool) -> None:
         """Start from a relaxation's solution, from a dive, from the best plan as it is, or from the grid as given."""
@@ -175,7 +173,8 @@ class IteratedLocalSearch(LocalSearch):
             switching = switching.within(area, best.closed)
         count = random.integers(*SEARCH.area_perturbations) if in_area else random.integers(SEARCH.grid_perturbations)
         tolerance = self._saving * float(np.exp(random.uniform(*np.log(SEARCH.tolerance))))
-        self._restart = _Restart(switching, int(count), tolerance, in_area, from_guess, origin=best)
+        margin = SEARCH.basin_margin * self._saving
+        self._restart = Restart(switching, int(count), tolerance, margin, in_area, from_guess, origin=best)
         draw = random.random()
         if from_guess or draw < SEARCH.dive_chance[in_area]:
             status = trials.status_in(self.guesses.pop()) if from_guess else moves.dive(trials, switching, best.result)
@@ -192,9 +191,5 @@ class IteratedLocalSearch(LocalSearch):
             closed = moves.any_allowed(switching, self.random)
         changed = np.unique(switching.group[closed != best.closed])
         held = changed[self.random.random(len(changed)) < SEARCH.held_share].tolist() if restart.in_area else []
-        options = DescentOptions(switching, noise, afresh=True, held=held, least=SEARCH.least_flip * restart.tolerance)
+        options = DescentOptions(switching, noise, afresh=True, held=held, least=restart.least_gain)
         self._descent.jump(trials, closed, best.result, np.inf, SEARCH.restart_repairs[restart.in_area], options)
-
-
-def _better(first: Trial | None, second: Trial) -> Trial:
-    return first if first and first.penalised_cost <= second.penalised_cost else second

@@ -1,5 +1,7 @@
 """Ways out of a local optimum. `estimates` are the estimated savings of each group's flip."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from powerforms.basics.arrays import Array
@@ -10,6 +12,22 @@ from powerforms.search.trials import Trials
 from powerforms.solvers.program import Result
 
 
+class DeadEnds:
+    """Learns which branches a perturbation can hardly open. On a congested grid, most draws would include one."""
+
+    def __init__(self, switching: Switching) -> None:
+        self._tried, self._feasible = np.zeros((2, len(switching.group)))
+
+    def note(self, opened: Array, is_feasible: bool) -> None:
+        self._tried += opened
+        self._feasible += opened * is_feasible
+
+    def chance(self, opened: Array) -> float:
+        """With which a perturbation that opens these is to be tried. It is never zero."""
+        rate = ((self._feasible + 0.5) / (self._tried + 1))[opened].min(initial=1)
+        return min(1.0, rate / SEARCH.bearable_share) ** SEARCH.dead_end_power
+
+
 def perturbed(
     switching: Switching, closed: Array, estimates: Array, random: np.random.Generator
 ) -> tuple[Array, list[int]]:
@@ -17,14 +35,27 @@ def perturbed(
     if not len(switching.free_groups):
         return closed, []
     choose = _at_a_bus if random.random() < SEARCH.at_a_bus_chance else _in_a_neighbourhood
-    flipped = []
+    flipped: list[int] = []
     for group in sorted(
         choose(switching, closed, estimates, random), key=lambda group: closed[group] == switching.start[group]
     ):
-        if switching.allows(other := switching.flipped(closed, [group])):
-            closed = other
-            flipped.append(int(group))
+        for groups in _ways_to_flip(switching, closed, group, flipped, random):
+            if switching.allows(other := switching.flipped(closed, groups)):
+                closed, flipped = other, flipped + groups
+                break
     return closed, flipped
+
+
+def _ways_to_flip(
+    switching: Switching, closed: Array, group: int, kept: list[int], random: np.random.Generator
+) -> Iterator[list[int]]:
+    """Alone, or else in place of an action nearby: of the lines in a series, only one can be open."""
+    if group in kept:
+        return
+    yield [int(group)]
+    actions = np.setdiff1d(switching.actions_in(closed), [*kept, group])
+    near = around(switching, np.arange(len(closed)) == group, SEARCH.series_radius)
+    yield from ([int(group), int(other)] for other in random.permutation(actions[near[actions]]))
 
 
 def _at_a_bus(switching: Switching, closed: Array, estimates: Array, random: np.random.Generator) -> list[int]:

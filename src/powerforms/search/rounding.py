@@ -11,11 +11,17 @@ _WHOLE = 1e-4  # a value this near a whole number is one
 
 
 def screened(
-    ac: ACModel, lower: Array, upper: Array, warm: Result, cutoff: float, random: np.random.Generator
+    ac: ACModel,
+    lower: Array,
+    upper: Array,
+    warm: Result,
+    cutoff: float,
+    random: np.random.Generator,
+    best: float | None = None,
 ) -> Result:
     """`ACModel.screen`, with whole values for the integers that the bounds leave free."""
     if (lower == upper).all():
-        return ac.screen(lower, None, warm, cutoff)
+        return ac.screen(lower, None, warm, cutoff, best)
     return rounded(ac, lower, upper, warm, cutoff, random, careful=False)
 
 

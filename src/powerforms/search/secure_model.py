@@ -59,7 +59,10 @@ class SecureACModel(ACModel):
         result = super().solve(lower, upper, warm)
         return result if upper is not None else self._secured(result, THOROUGH)
 
-    def screen(self, lower: Array, upper: Array | None, warm: Result, cutoff: float = np.inf) -> Result:
+    def screen(
+        self, lower: Array, upper: Array | None, warm: Result, cutoff: float = np.inf, best: float | None = None
+    ) -> Result:
+        """Never rough, since the outages are solved from its point."""
         result = super().screen(lower, upper, warm, cutoff)
         return result if upper is not None else self._secured(result, QUICK, cutoff)
 

@@ -21,7 +21,7 @@ class SearchSettings:
     # The search's claim on the workers, against the bound's 1
     # For each unit of size; after so many without progress, the claim falls. The second is for few actions.
     full_claim_solves: tuple[int, int] = 10, 2
-    claim_range: tuple[float, float] = 0.05, 3.0  # neither side ever stops altogether
+    claim_range: tuple[float, float] = 0.05, 5.0  # neither side ever stops altogether
     wide_gap: float = 0.03  # where saving and gap both exceed this, a better plan is likelier than a better bound
     rechecking_claim: float = 0.1  # the later passes of an enumeration seldom find anything
     finishing_claim: float = 100  # the result waits for it
@@ -73,31 +73,39 @@ class SearchSettings:
     thorough_gain: tuple[float, float] = 1e-5, 0.002  # of the cost and of the saving: so much earns a thorough descent
     first_perturbations: int = 4  # after the first descent; few, as restarts find more early on
     area_effort: int = 5  # steps within areas, for each on the whole grid
+    guess_effort: float = 0.1  # of all steps, from a relaxation's solutions: later ones seldom differ much
     area_size: tuple[int, int] = 15, 45  # groups: enough for a few meshes, few enough to search well
-    area_perturbations: tuple[int, int] = 15, 45  # about one for each group
+    area_perturbations: tuple[int, int] = 2, 10  # few, since near the best plan they seldom pay
+    new_basin: int = 5  # a local optimum so many flips from the best plan is unexplored,
+    basin_patience: int = 10  # and gets so many perturbations after each gain
+    basin_margin: float = 0.07  # of the saving: they seldom make up for more
     grid_perturbations: int = 10  # at most, since the descent before them has had most of the gain
     tolerance: tuple[float, float] = 0.001, 0.05  # of the saving, for going uphill; drawn, as no one value suits all
     least_flip: float = 0.05  # of the tolerance: smaller gains are left to the final descent
     dive_chance: tuple[float, float] = 0.7, 0.1  # on the grid and in an area, where a dive mostly leads back
-    area_reset_chance: float = 0.4  # of leaving the best plan, by a dive or for the topology as given
+    area_reset_chance: float = 0.8  # of leaving the best plan, by a dive or for the topology as given
     reset_noise: float = 2.0  # from the topology as given, only noise makes a descent end elsewhere
     held_share: float = 0.5  # of the changes in an area: the descent would otherwise lead straight back
     rounding_level: tuple[float, float] = 0.2, 0.7  # a relaxed status is no probability, so no one level is right
     widening_margin: float = 0.02  # of the saving: the rest of the grid may make up for so much
-    uphill_cutoff: float = 0.1  # of the cost: no descent comes back from a dearer topology
+    uphill_cutoff: float = 0.07  # of the cost: no descent comes back from a dearer topology
     repair_solves: int = 15  # for making a perturbed topology feasible,
-    repair_chance: float = 0.15  # which is seldom tried, as a new perturbation is cheaper
+    repair_chance: float = 0.04  # which is seldom tried, as a new perturbation is cheaper
     restart_repairs: tuple[int, int] = 90, 30  # on the grid and in an area, where a restart changes less
     feasibility_repairs: int = 10  # for each branch, while there is no plan and so nothing better to do
     reround_chance: float = 0.15  # of a step going to the problem's other integers, which each solve rounds anyway
     reround_share: tuple[float, float] = 0.2, 1.0  # of those, that are then free
 
     # Perturbations
+    perturbation_draws: int = 8  # at most, for one that is no dead end
+    bearable_share: float = 0.35  # an opening that was feasible less often is tried more rarely,
+    dead_end_power: float = 2  # by this power of the ratio
     at_a_bus_chance: float = 0.6  # the best way to feed a bus may lie several uphill flips away
     bus_neighbours: tuple[int, int] = 2, 5  # a single one is the descent's business
     leaf_discount: float = 0.9  # off a bus's degree: with one branch it has hardly a choice
     failed_flip_chance: float = 0.3  # of centring on a flip that should pay, and may with its neighbours
     radius: tuple[int, int] = 1, 4  # in branches: further ones hardly interact
+    series_radius: int = 2  # likewise, for an action that may give way to one that it forbids
     closings: tuple[int, ...] = (0, 0, 1, 2, 4)  # drawn from these; closing seldom makes a topology infeasible,
     openings: tuple[int, ...] = (0, 0, 1, 1, 2)  # and opening often does
     weight_power: float = 0.75  # below 1, so that the few most sensitive places do not take every draw

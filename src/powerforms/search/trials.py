@@ -29,11 +29,12 @@ class Trial:
 
 
 class Trials:
-    """A view of an AC model that switches."""
+    """A view of an AC model that switches. Given the `best` cost known, it screens in haste."""
 
-    def __init__(self, ac: ACModel, random: np.random.Generator | None = None) -> None:
+    def __init__(self, ac: ACModel, random: np.random.Generator | None = None, best: float | None = None) -> None:
         assert ac.switching is not None
         self.ac, self.switching, self.random = ac, ac.switching, random or np.random.default_rng(0)
+        self._best = best
 
     def of(self, result: Result) -> Trial:
         return self._trial(self.status(result) > 0.5, result)
@@ -52,7 +53,8 @@ class Trials:
     def screen(self, closed: Array, warm: Result, cutoff: float = np.inf, elastic: bool = False) -> Trial:
         """Quickly, and without a point if the cost seems to lie above `cutoff`."""
         ac, bounds = self.ac.elastic() if elastic else self.ac, self.switching.integer_bounds(closed, closed)
-        return self._trial(closed, rounding.screened(ac, *bounds, warm, cutoff, self.random), elastic)
+        best = None if elastic else self._best
+        return self._trial(closed, rounding.screened(ac, *bounds, warm, cutoff, self.random, best), elastic)
 
     def solve(self, closed: Array, start: Result | None = None, elastic: bool = False) -> Trial:
         """To the last digits, and with Ipopt if need be."""

@@ -18,7 +18,10 @@ _CENTRING = 3e-3  # the least product of slack and multiplier at the start, in u
 _TOLERANCE = 1e-7
 _CREEPING, _PATIENCE = 1e-5, 5  # a solve creeps if it goes on for so many steps after its gap is this small
 _CLOSE, _BROKEN = 1e-4, 1e-2  # the duality gap, as a share, and the excess of a row that will stay broken
-_PROMISING = 0.03  # a point this much under the cutoff is followed, as its duals overshoot on a long way
+_PROMISING = 0.03  # a point this much under the cutoff is followed, as its duals overshoot on a long way,
+_RUNAWAY = 0.1  # unless they go on rising beyond this much over it
+_HASTY_GAP = 0.2  # the share of the duality gap that the Lagrangian seldom falls by, after the first steps
+_ROUGH, _ROUGHLY_MET = 0.02, 1e-2  # of the distance from the best value, and the residual that goes with it
 _MAX_ITERATIONS, _MAX_FROM_COLD = 40, 100
 _JAM_STEPS, _JAMMED = 10, 0.7  # a solve is jammed if so many steps leave this share of its infeasibility
 _FAR, _APPROACHES = 3.0, 10  # it then gets at most so many steps to come within this of each equation
@@ -62,19 +65,23 @@ def solve(
     cutoff: float = np.inf,
     convexify: bool = False,
     soft: SoftRows = _NO_ROWS,
+    best: float | None = None,
 ) -> Result:
     """Go on from `warm`. From the second step, give up if the Lagrangian less the duality gap is above `cutoff`.
 
     The rows where `omitted` is true are left out. `convexify` adds curvature where the model lacks it, as with
     relaxed integers, and settles for a rough answer. The duals of the `soft` rows follow those of the others.
+
+    `best` is the least value known, from a search that can afford to miss a gain. The solve then gives up sooner, and
+    the further it ends above that value, the rougher its answer.
     """
     with np.errstate(all="ignore"):
-        iterate, creeping = _Iterate(kkt, *bounds, warm, omitted, soft), 0
+        iterate, creeping, floor = _Iterate(kkt, *bounds, warm, omitted, soft), 0, np.inf
         for steps in range(_MAX_ITERATIONS + 20 * bool(len(soft.limit))):
             iterate.measure()
-            duality_gap, size = iterate.slack @ iterate.multiplier, max(abs(kkt.value) + iterate.paid, 1e-2)
+            duality_gap, size = iterate.duality_gap, max(abs(kkt.value) + iterate.paid, 1e-2)
             size = max(size, soft.accuracy / kkt.scale / _TOLERANCE)
-            infeasibility, largest = abs(iterate.residual).max(), max(1, abs(kkt.y).max())
+            infeasibility, largest = iterate.infeasibility, abs(kkt.y).max(initial=1)
             # A step towards an optimum need not be one, but it must be feasible. Damping ends a solve that creeps.
             creeping += (bool(len(soft.limit)) or not convexify) and (creeping > 0 or duality_gap < _CREEPING * size)
             stationary = abs(iterate.dual_residual).max() < 1e-4 * largest or creeping > _PATIENCE
@@ -82,8 +89,15 @@ def solve(
                 iterate.curvature = min(40 * max(iterate.curvature, _LEAST_CURVATURE), 1e3 * largest)
             if stationary and infeasibility < _TOLERANCE and duality_gap < _TOLERANCE * size:
                 return iterate.result()
+            lagrangian = iterate.lagrangian()
+            doubt = duality_gap + abs(lagrangian - kkt.value)
+            if best is not None and infeasibility < _ROUGHLY_MET and doubt < _ROUGH * (lagrangian - best / kkt.scale):
+                return attrs.evolve(iterate.result(), value=lagrangian * kkt.scale)
+            share = _HASTY_GAP if best is not None and steps > 2 else 1
+            before, floor = floor, (lagrangian - share * duality_gap) * kkt.scale
             is_promising = kkt.value * kkt.scale < cutoff - _PROMISING * abs(cutoff) and not len(soft.limit)
-            if steps >= 2 and not is_promising and (floor := (iterate.lagrangian() - duality_gap) * kkt.scale) > cutoff:
+            runs_away = steps > 2 and floor > max(before, cutoff + _RUNAWAY * abs(cutoff))
+            if steps >= 2 and floor > cutoff and (runs_away or not is_promising):
                 return Result(estimate=floor, last=iterate.result())
             if not np.isfinite(duality_gap + infeasibility) or clock.expired:
                 return Result()
@@ -307,9 +321,8 @@ class _Iterate:
         while (convexify or self.short_steps >= _MOST_SHORT) and self.curvature < 1e6 and not kkt.is_convex():
             self.curvature = max(6 * self.curvature, self.least_curvature)
             kkt.factorise(diagonal, self.curvature)
-        kkt.border(
-            self.soft.columns, self.moving, np.r_[ratio[self.at_soft] + ratio[self.at_miss], np.ones(len(self.bends))]
-        )
+        softness = np.concatenate([ratio[self.at_soft] + ratio[self.at_miss], np.ones(len(self.bends))])
+        kkt.border(self.soft.columns, self.moving, softness)
         _, d_slack, d_multiplier = self._direction(-slack * multiplier, refine=False)
         forward, backward, now = _room(slack, d_slack), _room(multiplier, d_multiplier), slack @ multiplier
         reached = (slack + forward * d_slack) @ (multiplier + backward * d_multiplier)
@@ -340,7 +353,7 @@ class _Iterate:
         right = np.concatenate([pull - self.dual_residual, -self.residual])
         right[rows] -= shift[self.at_rows]
         right[size:] -= shift[self.at_soft] - shift[self.at_miss]
-        step = self.kkt.solve(np.r_[right, np.zeros(len(self.bends))], refine)[: len(right)]
+        step = self.kkt.solve(np.concatenate([right, np.zeros(len(self.bends))]), refine)[: len(right)]
         moved, changed = self.side * step[self.bounded], np.concatenate([step[rows], step[size:], -step[size:]])
         others = slice(bounds.stop, None)
         d_slack = np.concatenate([moved, shift[others] - slack[others] * changed / multiplier[others]])
