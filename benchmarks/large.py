@@ -25,12 +25,14 @@ SWITCHING = [
     ("case2869_pegase", 60, True),
     ("case3120sp_k", 60, True),
     ("case9241_pegase", 180, False),
+    ("case9241_pegase__api", 180, False),
     ("case13659_pegase", 180, False),
 ]
 COMMANDS = [
     ("case3_lmbd", "opf", 5),
     ("case3_lmbd", "ots", 5),
     ("case9241_pegase", "opf -f ac", 1),
+    ("case9241_pegase__api", "opf -f ac", 1),
     ("case10000_goc", "opf -f ac", 1),
     ("case13659_pegase", "opf -f ac", 1),
 ]

@@ -77,6 +77,14 @@ def test_an_infeasible_topology_is_given_up_soon_even_under_a_high_cutoff(monkey
     assert len(steps) < 15
 
 
+def test_a_large_gain_is_followed_although_the_duals_overshoot():
+    ac = ACModel(pf.OTS(pglib("case89_pegase__api")).build())
+    trials, start, closed = Trials(ac), ac.solve(ac.upper), ac.switching.flipped(ac.switching.start, [8])
+    screened = trials.screen(closed, start, start.value).result.value
+    assert screened == pytest.approx(trials.solve(closed).result.value, rel=1e-6)
+    assert screened < 0.9 * start.value
+
+
 def test_the_search_leaves_the_local_optimum_where_single_flips_stall():
     """Single flips from all closed stall some 5% above the published plan, 2925.11. Certify proves 2797.22."""
     ac = ACModel(pf.OTS(pglib("case30_as__api")).build())

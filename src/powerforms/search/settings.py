@@ -14,7 +14,7 @@ class SearchSettings:
 
     # When to stop. The size of a problem is the number of its free integer variables, plus `least_size`.
     least_size: int = 10  # even a tiny problem needs a few restarts
-    patience: int = 100  # solves without progress, for each unit of size
+    patience: int = 60  # solves without progress, for each unit of size
     solves_for_a_guess: int = 2  # for each free integer: a relaxation's new solution revives the search for a descent
     waiting_guesses: int = 4  # older ones come from weaker relaxations
 

@@ -19,7 +19,7 @@ _TOLERANCE = 1e-7
 _CREEPING, _PATIENCE = 1e-5, 5  # a solve creeps if it goes on for so many steps after its gap is this small
 _CLOSE, _BROKEN = 1e-4, 1e-2  # the duality gap, as a share, and the excess of a row that will stay broken
 _PROMISING = 0.03  # a point this much under the cutoff is followed, as its duals overshoot on a long way,
-_RUNAWAY = 0.1  # unless they go on rising beyond this much over it
+_RUNAWAY = 0.1  # unless it is no cheaper than the start, and they go on rising beyond this much over the cutoff
 _HASTY_GAP = 0.2  # the share of the duality gap that the Lagrangian seldom falls by, after the first steps
 _ROUGH, _ROUGHLY_MET = 0.02, 1e-2  # of the distance from the best value, and the residual that goes with it
 _MAX_ITERATIONS, _MAX_FROM_COLD = 40, 100
@@ -95,9 +95,10 @@ def solve(
                 return attrs.evolve(iterate.result(), value=lagrangian * kkt.scale)
             share = _HASTY_GAP if best is not None and steps > 2 else 1
             before, floor = floor, (lagrangian - share * duality_gap) * kkt.scale
-            is_promising = kkt.value * kkt.scale < cutoff - _PROMISING * abs(cutoff) and not len(soft.limit)
             runs_away = steps > 2 and floor > max(before, cutoff + _RUNAWAY * abs(cutoff))
-            if steps >= 2 and floor > cutoff and (runs_away or not is_promising):
+            goal = min(cutoff, warm.value) if runs_away else cutoff
+            is_promising = kkt.value * kkt.scale < goal - _PROMISING * abs(goal) and not len(soft.limit)
+            if steps >= 2 and floor > cutoff and not is_promising:
                 return Result(estimate=floor, last=iterate.result())
             if not np.isfinite(duality_gap + infeasibility) or clock.expired:
                 return Result()
