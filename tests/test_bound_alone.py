@@ -6,10 +6,16 @@ import networkx as nx
 import numpy as np
 import pytest
 from bound_alone import Held, assert_true_bound, bound_alone, costs_of, graph_of, random_grid, statuses
+from grids import case
 
 import powerforms as pf
 from powerforms.bounding import regions
+from powerforms.bounding.choice import relaxation_for
+from powerforms.bounding.context import Context
 from powerforms.bounding.settings import BOUND
+from powerforms.bounding.subproblem import Subproblem
+from powerforms.modelling.recipe import Recipe
+from powerforms.runtime.clock import Clock
 
 
 def switching(seed, **features):
@@ -118,6 +124,15 @@ def test_branching_on_regions_stays_under_the_optimum(seed, monkeypatch, caplog)
     with caplog.at_level("INFO", "powerforms"):
         assert assert_true_bound(problem, optimum, batches=10) > 0.95 * optimum
     assert "each region" in caplog.text
+
+
+@pytest.mark.parametrize(("degree", "seconds", "fits"), [(3, 60, True), (10, 60, False), (10, 3600, True)])
+def test_a_semidefinite_solve_is_not_begun_if_its_cliques_are_too_large_for_the_time(degree, seconds, fits):
+    lines = [(i + 1, j + 1, 0.1, 100, 30) for i, j in nx.random_regular_graph(degree, 60, seed=0).edges]
+    recipe = Recipe(pf.OPF(case([1] * 60, [(1, 400, 10)], lines)))
+    relaxation = relaxation_for(recipe, recipe.build())
+    context = Context(relaxation, None, Clock(seconds), workers=64, cutoff=np.inf, solve_seconds=0.2)
+    assert context.strengthen(Subproblem(relaxation.widest, 0.0), BOUND.strong_root_solves) == fits
 
 
 def test_a_cut_that_removes_the_optimum_shows():

@@ -1,5 +1,7 @@
 """Which relaxations `certify` bounds a problem with."""
 
+import functools
+
 import attrs
 import cvxpy as cp
 import numpy as np
@@ -15,6 +17,7 @@ from powerforms.formulations.radial import RadialBranchFlow
 from powerforms.formulations.sdp import SDP
 from powerforms.modelling.recipe import Recipe
 from powerforms.modelling.tightened import Bounds
+from powerforms.network import graph
 from powerforms.search.switching import Switching
 
 _COMMON = ("pg", "qg", "w", "p_from", "q_from", "p_to", "q_to")  # the quantities that every relaxation has
@@ -66,6 +69,13 @@ class Relaxation:
     secure: bool = False  # there are limits after outages
     exact_at_leaves: bool = False  # then branching is all that it takes
     few_actions: FewActions | None = None
+
+    @functools.cached_property
+    def clique_cost(self) -> float:
+        """About how many light solves the semidefinite blocks add to one. k buses give a dense block of order k²."""
+        branches, (_, _, count) = self.widest.network.branches, self.widest.parts[0]
+        cliques = graph.chordal_cliques(branches.from_bus[:count], branches.to_bus[:count])
+        return sum(len(clique) ** 6 for clique in cliques) / (BOUND.light_work * max(count, 1))
 
 
 class _McCormickSDP(QCRecursiveMcCormick, SDP):

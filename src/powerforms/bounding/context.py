@@ -62,8 +62,12 @@ class Context:
             self.search.suggest(root.guess, whole=True)
 
     def can_afford_strong(self, problem: Subproblem, solves: float) -> bool:
-        seconds = solves * BOUND.strong_cost * self.solve_seconds * (1 + len(problem.outages)) ** BOUND.state_power
-        return bool(self.relaxation.strong) and not problem.strong and self.can_afford(seconds)
+        """With large cliques a single solve may outlast the time, and neither workers nor a deadline shorten it."""
+        states = 1 + len(problem.outages)
+        seconds = solves * BOUND.strong_cost * self.solve_seconds * states**BOUND.state_power
+        if not self.relaxation.strong or problem.strong or not self.can_afford(seconds):
+            return False
+        return states * self.relaxation.clique_cost * self.solve_seconds < self.left
 
     def strengthen(self, problem: Subproblem, solves: float) -> bool:
         """Move to the strong relaxation, if so many solves of it fit the time."""

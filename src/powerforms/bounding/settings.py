@@ -16,7 +16,8 @@ class BoundSettings:
     least_claim: float = 0.1  # so that it never stops altogether
 
     # What can be afforded
-    strong_cost: float = 5  # about how many light solves a semidefinite one takes
+    strong_cost: float = 5  # about how many light solves a semidefinite one takes, while its cliques are small
+    light_work: float = 7000  # a branch, where a clique of k buses is k⁶; fitted to solves of 57 to 2,869 buses
     state_power: float = 1.5  # a solve's time grows with about this power of the number of states
     strong_tree_solves: int = 100  # that must fit the time left: a smaller tree does not catch up with the light one
     strong_root_solves: int = 3  # likewise, for one bound and a little tightening

@@ -4,7 +4,6 @@ from collections import defaultdict
 
 import attrs
 import cvxpy as cp
-import networkx as nx
 import numpy as np
 import scipy.sparse as sp
 
@@ -90,16 +89,10 @@ class SDP(SOC):
 
 def _cliques(model: Model, joined: list[tuple[int, int]]) -> list[Array]:
     """The maximal cliques of three buses or more, one array for each size. The cone covers those of two."""
-    core = nx.k_core(graph.simple_graph(model.pairs.from_bus, model.pairs.to_bus), 2)
-    if not core:
-        return []
-    core.add_edges_from(joined)
-    _, tree = nx.approximation.treewidth_min_degree(core)
     by_size = defaultdict(list)
-    for bag in tree:
-        if len(bag) > 2 and not any(bag < other for other in tree[bag]):
-            by_size[len(bag)].append(sorted(bag))
-    return [np.array(bags) for _, bags in sorted(by_size.items())]
+    for clique in graph.chordal_cliques(model.pairs.from_bus, model.pairs.to_bus, joined):
+        by_size[len(clique)].append(clique)
+    return [np.array(cliques) for _, cliques in sorted(by_size.items())]
 
 
 def _stretch(nominal: Array) -> sp.sparray:

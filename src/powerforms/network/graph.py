@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import networkx as nx
@@ -26,6 +26,16 @@ def islands(nodes: int, tail: Array, head: Array) -> tuple[int, Array]:
 def simple_graph(tail: Array, head: Array) -> nx.Graph:
     """The graph without parallel edges and loops."""
     return nx.Graph((i, j) for i, j in zip(tail.tolist(), head.tolist(), strict=True) if i != j)
+
+
+def chordal_cliques(tail: Array, head: Array, joined: Iterable[tuple[int, int]] = ()) -> list[list[int]]:
+    """The maximal cliques of three nodes or more, in a chordal extension that also has the edges `joined`."""
+    core = nx.k_core(simple_graph(tail, head), 2)
+    if not core:
+        return []
+    core.add_edges_from(joined)
+    _, tree = nx.approximation.treewidth_min_degree(core)
+    return [sorted(bag) for bag in tree if len(bag) > 2 and not any(bag < other for other in tree[bag])]
 
 
 def first_parallel(nodes: int, tail: Array, head: Array) -> Array:
