@@ -17,7 +17,8 @@ class BoundSettings:
 
     # What can be afforded
     strong_cost: float = 5  # about how many light solves a semidefinite one takes, while its cliques are small
-    light_work: float = 7000  # a branch, where a clique of k buses is k⁶; fitted to solves of 57 to 2,869 buses
+    # The work of a light solve for each branch, in units in which a clique of k buses takes k⁶.
+    light_work: float = 7000  # fitted to solves of 57 to 2,869 buses
     state_power: float = 1.5  # a solve's time grows with about this power of the number of states
     strong_tree_solves: int = 100  # that must fit the time left: a smaller tree does not catch up with the light one
     strong_root_solves: int = 3  # likewise, for one bound and a little tightening
