@@ -120,6 +120,7 @@ def test_branching_on_regions_stays_under_the_optimum(seed, monkeypatch, caplog)
     near = [closed for closed in statuses(grid) if (closed != grid.closed_as_given).sum() <= 2]
     optimum, problem = costs_of(grid, near).min(), pf.OTS(grid, closable="all", max_actions=2)
     monkeypatch.setattr(regions, "BOUND", attrs.evolve(BOUND, light_gain=1e9))
+    monkeypatch.setattr(regions, "tighten", lambda *_: iter(()))  # it would close the gap on so small a grid
     monkeypatch.setattr("powerforms.bounding.bounding.BOUND", attrs.evolve(BOUND, trial_seconds=()))
     with caplog.at_level("INFO", "powerforms"):
         assert assert_true_bound(problem, optimum, batches=10) > 0.95 * optimum

@@ -22,6 +22,8 @@ from powerforms.search.switching import Switching
 
 _COMMON = ("pg", "qg", "w", "p_from", "q_from", "p_to", "q_to")  # the quantities that every relaxation has
 
+Region = tuple[Array, int]  # groups of the status vector, and the most actions among them
+
 
 @attrs.frozen(eq=False)
 class FewActions:

@@ -2,6 +2,7 @@
 
 The on/off relaxation spreads the openings thinly over many lines, and so frees every loop. Fixing one line hardly
 changes that. A region without an action has all its lines fixed, and there the strong relaxation holds in full.
+And the fewer actions a region has, the shorter are the detours that limit the angle across an open line.
 """
 
 import heapq
@@ -14,18 +15,19 @@ import scipy.sparse as sp
 from scipy.sparse import csgraph
 
 from powerforms.basics.arrays import Array, selection
-from powerforms.bounding.choice import FewActions
+from powerforms.bounding.choice import FewActions, Region
 from powerforms.bounding.context import Context
+from powerforms.bounding.detours import with_detour_limits
+from powerforms.bounding.narrowing import probe_all, range_targets, status_targets
 from powerforms.bounding.prober import Prober
 from powerforms.bounding.settings import BOUND
 from powerforms.bounding.subproblem import Subproblem, first_bound
+from powerforms.bounding.tightening import tighten
 from powerforms.runtime.clock import Clock
 from powerforms.runtime.scheduling import Call, Steps
 from powerforms.runtime.shipping import Shared
 from powerforms.solvers.methods.branching import TOLERANCE, rounded_bound
 from powerforms.solvers.workspace import Workspace
-
-Region = tuple[Array, int]  # groups of the status vector, and the most actions among them
 
 
 @attrs.frozen(order=True)
@@ -46,18 +48,45 @@ def can_afford_regions(context: Context, problem: Subproblem) -> bool:
 
 
 def region_by_region(context: Context, problem: Subproblem) -> Steps:
-    """Best first. It ends if it does not soon pass the bound that is known, or once a node has only single lines."""
-    few, bounds, known = context.relaxation.few_actions, problem.bounds, problem.bound
-    assert few is not None and problem.root.integers is not None
+    few = context.relaxation.few_actions
+    assert few is not None
     if not (yield from _beats_the_light_tree(context, few, problem)):
+        return
+    context.phase_claim = BOUND.region_claim
+    yield from _tighten_every_line(context, problem)
+    if context.is_open(problem) and problem.bounds.free_lines:
+        yield from _branch(context, few, problem)
+    context.phase_claim = None
+
+
+def _tighten_every_line(context: Context, problem: Subproblem) -> Steps:
+    """Any line may lie on a detour, so each is probed and has its angle tightened, whatever its error at the root."""
+    (for_every_line, as_usual), columns = BOUND.region_tightening_shares, BOUND.region_probing_columns
+    problem.bounds = bounds = attrs.evolve(problem.bounds, cutoff=context.cutoff)
+    part = columns if BOUND.neighbourhood_gain * columns < problem.root.columns else 0
+    wanted = status_targets(bounds) + [target for target in range_targets(bounds) if target.kind == "angle"]
+    targets = [attrs.evolve(target, part=part) for target in sorted(wanted, key=lambda target: target.index)]
+    clock = Clock(for_every_line * context.left)
+    problem.bounds = yield from probe_all(context.source(problem), bounds, targets, context.workers, clock)
+    if problem.bounds.empty:
+        problem.bound = np.inf
+        return
+    yield from context.solve_root(problem)
+    yield from tighten(context, problem, as_usual * context.left)
+
+
+def _branch(context: Context, few: FewActions, problem: Subproblem) -> Steps:
+    """Best first. It ends if it does not soon pass the bound that is known, or once a node has only single lines."""
+    if problem.root.integers is None:
         return
     context.announce("branching on how many actions each region gets")
     source, trial = Shared(attrs.evolve, context.recipe(problem, True)), Clock(BOUND.region_trial * context.left)
-    at_root = few.moved(problem.root.integers[problem.root.status])
-    nodes = [_Node(problem.root.bound, [(few.free_groups(bounds), int(few.switching.most_actions))], at_root)]
+    at_root, known = few.moved(problem.root.integers[problem.root.status]), problem.bound
+    nodes = [_Node(problem.root.bound, [(few.free_groups(problem.bounds), int(few.switching.most_actions))], at_root)]
+    batch = BOUND.regions_a_worker * context.workers
     while nodes and context.is_open(problem) and (problem.bound > known or not trial.expired):
         children = list[_Node]()
-        while nodes and len(children) < 2 * context.workers and (split := _children(few, nodes[0], at_root)):
+        while nodes and len(children) < batch and (split := _children(few, nodes[0], at_root)):
             children += split
             heapq.heappop(nodes)
         if not children:
@@ -126,7 +155,8 @@ def _solve(
     """A node's bound, and how far each status has moved. Its model is built anew, as fixed lines make it tighter."""
     recipe, free = source.get(), np.concatenate([groups for groups, _ in regions])
     settled = np.setdiff1d(few.switching.free_groups, free)
-    prober = Prober(recipe.varied(bounds=few.without_actions(recipe.problem.bounds, settled)))
+    bounds = with_detour_limits(few.without_actions(recipe.problem.bounds, settled), few, regions)
+    prober = Prober(recipe.varied(bounds=bounds))
     conic, start = prober.conic, few.switching.start
     columns = np.concatenate(
         [state.z if len(state.z) else np.zeros(state.state.z.size, int) for state in prober.states]

@@ -60,6 +60,8 @@ class Narrowing:
     vm_max: Array
     angle_min: Array
     angle_max: Array
+    open_min: Array
+    open_max: Array
     ratio_min: Array
     ratio_max: Array
     closed: Array

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from scipy.sparse import csgraph
 
 from powerforms.basics.arrays import Array, reduce_by, selection, with_short_indices
+from powerforms.formulations.declarations import Narrowing
 from powerforms.formulations.on_off import Range, replaced
 from powerforms.network import graph
 from powerforms.network.data import Network
@@ -73,8 +74,7 @@ def make_pairs(program: Program, network: Network, z: cp.Expression, switchable:
     count, direction = len(first), np.where(tail == tail[first][pair], 1, -1)
     free = np.bincount(pair, ~switchable, count) == 0
 
-    low, high = limits
-    low, high = np.where(direction > 0, low, -high), np.where(direction > 0, high, -low)
+    low, high = _along(direction, limits)
     fixed = ~switchable
     angle_min = np.where(
         free,
@@ -107,6 +107,10 @@ def make_pairs(program: Program, network: Network, z: cp.Expression, switchable:
     links = (held, np.full(len(held), buses), offset, offset, np.zeros(len(held), bool))
     joined = map(np.concatenate, zip((*ends, angle_min, angle_max, free), links, strict=True))
     open_min, open_max = (side[:count] for side in _open_limits(buses + 1, *joined))
+    if narrowing := _narrowing(program):
+        down, up = _along(direction, (narrowing.open_min, narrowing.open_max))
+        open_min = reduce_by(np.maximum, pair, down, count, -np.inf).clip(open_min, angle_min)
+        open_max = reduce_by(np.minimum, pair, up, count, np.inf).clip(angle_max, open_max)
     return Pairs(
         from_bus=ends[0],
         to_bus=ends[1],
@@ -122,9 +126,19 @@ def make_pairs(program: Program, network: Network, z: cp.Expression, switchable:
     )
 
 
+def _along(direction: Array, limits: Range) -> Range:
+    """Each branch's angle limits in the direction of its pair."""
+    low, high = limits
+    return np.where(direction > 0, low, -high), np.where(direction > 0, high, -low)
+
+
+def _narrowing(model: Any) -> Narrowing | None:
+    return next((grid.narrowing for grid in model.declared.grids if grid.model is model), None)
+
+
 def ratio_limits(model: Any) -> Range:
     """Of vm_from / vm_to across each closed pair. A pair's circuits share them. Without any, they are 0 and ∞."""
-    pairs, narrowing = model.pairs, next(grid.narrowing for grid in model.declared.grids if grid.model is model)
+    pairs, narrowing = model.pairs, _narrowing(model)
     if narrowing is None:
         return np.zeros(len(pairs)), np.full(len(pairs), np.inf)
     first = np.unique(pairs.of_branch, return_index=True)[1]

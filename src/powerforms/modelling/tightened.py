@@ -10,7 +10,8 @@ from powerforms.basics.arrays import Array, labels
 from powerforms.formulations.declarations import Grid, Narrowing
 from powerforms.network.data import Branches, Buses, Network
 
-PER_BUS, PER_BRANCH = ("vm_min", "vm_max"), ("angle_min", "angle_max", "ratio_min", "ratio_max", "closed", "opened")
+PER_BUS = "vm_min", "vm_max"
+PER_BRANCH = "angle_min", "angle_max", "open_min", "open_max", "ratio_min", "ratio_max", "closed", "opened"
 
 
 @attrs.frozen(eq=False, kw_only=True, repr=False)
@@ -28,6 +29,9 @@ class Bounds:
     vm_max: Array
     angle_min: Array  # these hold while the branch is closed
     angle_max: Array
+    # Of the same angle while the branch is open. Only `certify` finds them.
+    open_min: Array = attrs.Factory(lambda self: np.full(len(self.angle_min), -np.inf), takes_self=True)
+    open_max: Array = attrs.Factory(lambda self: np.full(len(self.angle_min), np.inf), takes_self=True)
     # Of vm_from / vm_to at a pair's first circuit, while any of its circuits is closed. Only `certify` finds them.
     ratio_min: Array = attrs.Factory(lambda self: np.zeros(len(self.angle_min)), takes_self=True)
     ratio_max: Array = attrs.Factory(lambda self: np.full(len(self.angle_min), np.inf), takes_self=True)
