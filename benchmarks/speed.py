@@ -22,8 +22,8 @@ import casadi
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
-from common import RESULTS, RUNS, find_cases, keep, kept, read_tables
-from pypower.api import ppoption, runopf
+from common import RESULTS, RUNS, find_cases, keep, kept
+from yardstick import yardstick
 
 import powerforms as pf
 from powerforms.solvers.compilers.compile_conic import compile_conic
@@ -80,7 +80,7 @@ def build(_: dict[str, Path]) -> Rows:
 def pypower(paths: dict[str, Path]) -> Rows:
     path = paths["case1354_pegase"]
     yield "AC-OPF of case1354_pegase with reading and building, s", seconds(lambda: pf.OPF(path).solve())
-    yield "the same with PYPOWER, s", seconds(lambda: runopf(read_tables(path), ppoption(VERBOSE=0, OUT_ALL=0)), 1)
+    yield "the same with PYPOWER, s", yardstick(path)
 
 
 def tighten(paths: dict[str, Path]) -> Rows:

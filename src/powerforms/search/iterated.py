@@ -153,7 +153,8 @@ class IteratedLocalSearch(LocalSearch):
         estimates = trials.estimated_savings(trial)
         for _ in range(SEARCH.perturbation_draws):
             closed, flipped = moves.perturbed(switching, trial.closed, estimates, self.random)
-            if self.random.random() < self._dead_ends.chance(trial.closed & ~closed):
+            opened = trial.closed & ~closed
+            if self.random.random() < self._dead_ends.chance(opened):
                 break
         if not self._descent.is_new(closed):
             return
@@ -162,7 +163,7 @@ class IteratedLocalSearch(LocalSearch):
         options = DescentOptions(switching, held=flipped, target=cost + tolerance, least=least, seeks_new=True)
         cutoff = cost + SEARCH.uphill_cutoff * abs(cost)
         is_bearable = self._descent.jump(trials, closed, trial.result, cutoff, repairs, options)
-        self._dead_ends.note(trial.closed & ~closed, is_bearable)
+        self._dead_ends.note(opened, is_bearable)
 
     def _begin_restart(self, trials: Trials, best: Trial, from_guess: bool) -> None:
         """Start from a relaxation's solution, from a dive, from the best plan as it is, or from the grid as given."""
