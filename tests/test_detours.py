@@ -16,15 +16,17 @@ from powerforms.bounding.detours import with_detour_limits
 from powerforms.bounding.settings import BOUND
 from powerforms.formulations.arctangent import ArctangentSDP
 from powerforms.modelling.recipe import Recipe
+from powerforms.runtime.clock import Clock
 from powerforms.studies.check import violated_group
 from powerforms.studies.sampling import sample
 
 
-def limits_of(problem, regions=None, **known):
+def limits_of(problem, regions=None, seconds=None, **known):
     recipe = Recipe(problem)
     relaxation = relaxation_for(recipe, recipe.build())
     few, bounds = relaxation.few_actions, attrs.evolve(relaxation.widest, **known)
-    return with_detour_limits(bounds, few, regions or [(few.free_groups(bounds), int(few.switching.most_actions))])
+    regions = regions or [(few.free_groups(bounds), int(few.switching.most_actions))]
+    return with_detour_limits(bounds, few, regions, Clock(seconds))
 
 
 def ring(**options):
@@ -61,9 +63,12 @@ def test_a_second_opening_that_would_split_the_grid_does_not_count():
     assert np.degrees(limits_of(ring(max_open=2)).open_max) == pytest.approx([90, 80, 70, 60])
 
 
-def test_there_is_no_limit_where_too_many_paths_would_have_to_be_tried(monkeypatch):
-    monkeypatch.setattr(detours, "BOUND", attrs.evolve(BOUND, detour_paths=3))
-    assert np.isinf(limits_of(ring(max_open=2)).open_max).all()
+@pytest.mark.parametrize(("settings", "seconds"), [({"detour_paths": 3}, None), ({"detour_actions": 1}, None), ({}, 0)])
+def test_there_is_no_limit_where_it_would_take_too_long_to_find(settings, seconds, monkeypatch):
+    monkeypatch.setattr(detours, "BOUND", attrs.evolve(BOUND, **settings))
+    found = limits_of(ring(max_open=2), seconds=seconds)
+    assert (found.open_min == -np.inf).all()
+    assert (found.open_max == np.inf).all()
 
 
 @pytest.mark.parametrize(("actions", "limited"), [(2, True), (3, False)])
@@ -79,7 +84,7 @@ def test_the_limits_keep_every_ac_point_and_cut_off_one_beyond():
     random, cut_off = np.random.default_rng(0), 0
     for _ in range(12):
         network, point = sample(random, switching=True)
-        if not 0 < (count := int((~point.closed).sum())) <= BOUND.few_actions:
+        if not 0 < (count := int((~point.closed).sum())) <= BOUND.detour_actions:
             continue
         branches, problem = network.branches, pf.OTS(network, max_open=count)
         angle = point.va[branches.from_bus] - point.va[branches.to_bus]

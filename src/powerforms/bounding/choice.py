@@ -74,7 +74,10 @@ class Relaxation:
 
     @functools.cached_property
     def clique_cost(self) -> float:
-        """About how many light solves the semidefinite blocks add to one. k buses give a dense block of order k²."""
+        """About how many light solves the semidefinite blocks add to one.
+
+        k buses give a dense block of order k², whose factorisation takes the cube of that.
+        """
         branches, (_, _, count) = self.widest.network.branches, self.widest.parts[0]
         cliques = graph.chordal_cliques(branches.from_bus[:count], branches.to_bus[:count])
         return sum(len(clique) ** 6 for clique in cliques) / (BOUND.light_work * max(count, 1))

@@ -1,7 +1,8 @@
 """How far the angles at the ends of an open branch can drift apart, where only a few actions are allowed.
 
 Some path of closed branches joins its ends, and the angle limits along that path add up. With any number of openings
-that path may wind through the whole grid. With few, it is the shortest one that the other openings leave.
+that path may wind through the whole grid. With few, the limit is the length of the shortest such path, in the
+worst case over the other openings.
 """
 
 import functools
@@ -15,19 +16,23 @@ import numpy as np
 from powerforms.bounding.choice import FewActions, Region
 from powerforms.bounding.settings import BOUND
 from powerforms.modelling.tightened import Bounds
+from powerforms.runtime.clock import Clock
 
 _STAYS = -1  # in place of the group of a branch that cannot open
 
 
-def with_detour_limits(bounds: Bounds, few: FewActions, regions: list[Region]) -> Bounds:
-    """For the points whose actions are within the regions' counts."""
+def with_detour_limits(bounds: Bounds, few: FewActions, regions: list[Region], clock: Clock) -> Bounds:
+    """For the points whose actions are within the regions' counts. A branch gets none once the time is up."""
     detours, branches = _Detours(bounds, few, regions), bounds.network.branches
     low, high = bounds.open_min.copy(), bounds.open_max.copy()
-    for at in np.flatnonzero(~bounds.closed):
+    crowded = [group for groups, count in regions if count > BOUND.detour_actions for group in groups]
+    for at in np.flatnonzero(~bounds.closed & ~np.isin(few.switching.group[few.position], crowded)):
+        if clock.expired:
+            break
         tail, head, group = int(branches.from_bus[at]), int(branches.to_bus[at]), detours.opened_by[at]
         taken = frozenset([group] if group != _STAYS else [])
-        low[at] = max(low[at], -detours.longest(head, tail, taken))
-        high[at] = min(high[at], detours.longest(tail, head, taken))
+        if (forward := detours.longest(tail, head, taken)) < math.inf:  # or the way back would fail too
+            low[at], high[at] = max(low[at], -detours.longest(head, tail, taken)), min(high[at], forward)
     return attrs.evolve(bounds, open_min=low, open_max=high)
 
 
@@ -51,7 +56,8 @@ class _Detours:
     def longest(self, source: int, target: int, taken: frozenset[int]) -> float:
         """The greatest shortest path that further actions can leave, or infinity if that is too hard to find.
 
-        Further actions either spare the shortest path, or have a first branch on it that they open.
+        Further actions either spare the shortest path, or have a first branch on it that they open. If no allowed
+        topology has the actions `taken`, it may be minus infinity: an empty range, as the branch is never open.
         """
         longest, waiting = -math.inf, [(taken, frozenset([_STAYS]))]
         for _ in range(BOUND.detour_paths):

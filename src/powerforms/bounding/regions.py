@@ -155,7 +155,7 @@ def _solve(
     """A node's bound, and how far each status has moved. Its model is built anew, as fixed lines make it tighter."""
     recipe, free = source.get(), np.concatenate([groups for groups, _ in regions])
     settled = np.setdiff1d(few.switching.free_groups, free)
-    bounds = with_detour_limits(few.without_actions(recipe.problem.bounds, settled), few, regions)
+    bounds = with_detour_limits(few.without_actions(recipe.problem.bounds, settled), few, regions, clock)
     prober = Prober(recipe.varied(bounds=bounds))
     conic, start = prober.conic, few.switching.start
     columns = np.concatenate(

@@ -107,7 +107,7 @@ def make_pairs(program: Program, network: Network, z: cp.Expression, switchable:
     links = (held, np.full(len(held), buses), offset, offset, np.zeros(len(held), bool))
     joined = map(np.concatenate, zip((*ends, angle_min, angle_max, free), links, strict=True))
     open_min, open_max = (side[:count] for side in _open_limits(buses + 1, *joined))
-    if narrowing := _narrowing(program):
+    if narrowing := _narrowing(program):  # its limits are for an open circuit, so they widen to those of a closed pair
         down, up = _along(direction, (narrowing.open_min, narrowing.open_max))
         open_min = reduce_by(np.maximum, pair, down, count, -np.inf).clip(open_min, angle_min)
         open_max = reduce_by(np.minimum, pair, up, count, np.inf).clip(angle_max, open_max)
