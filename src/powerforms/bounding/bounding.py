@@ -58,8 +58,6 @@ class Bounding:
     @property
     def share(self) -> float:
         """Little, on a grid so large that the time holds too few solves, unless tightening is paying."""
-        if self._context.phase_claim is not None:
-            return self._context.phase_claim
         solves = min(self._clock.limit, BOUND.horizon) / (self._context.solve_seconds + 1e-9)
         needed = BOUND.solves_a_branch * len(self._relaxation.widest.closed) + 1
         return float(np.clip(solves / needed, max(self._context.tightening_claim, BOUND.least_claim), 1))

@@ -29,7 +29,6 @@ class Context:
     whole_objective: bool = False  # it takes whole values only
     solve_seconds: float = 0.0  # of the light relaxation
     tightening_claim: float = 1.0  # on the workers; halves with each round that leaves the bound where it was
-    phase_claim: float | None = None  # on the workers, while a phase states its own
     _latest: dict[bool, tuple[tuple, Shared]] = attrs.field(factory=dict, init=False)
     _announced: set[str] = attrs.field(factory=set, init=False)
 

@@ -52,11 +52,9 @@ def region_by_region(context: Context, problem: Subproblem) -> Steps:
     assert few is not None
     if not (yield from _beats_the_light_tree(context, few, problem)):
         return
-    context.phase_claim = BOUND.region_claim
     yield from _tighten_every_line(context, problem)
     if context.is_open(problem) and problem.bounds.free_lines:
         yield from _branch(context, few, problem)
-    context.phase_claim = None
 
 
 def _tighten_every_line(context: Context, problem: Subproblem) -> Steps:
@@ -83,10 +81,9 @@ def _branch(context: Context, few: FewActions, problem: Subproblem) -> Steps:
     source, trial = Shared(attrs.evolve, context.recipe(problem, True)), Clock(BOUND.region_trial * context.left)
     at_root, known = few.moved(problem.root.integers[problem.root.status]), problem.bound
     nodes = [_Node(problem.root.bound, [(few.free_groups(problem.bounds), int(few.switching.most_actions))], at_root)]
-    batch = BOUND.regions_a_worker * context.workers
     while nodes and context.is_open(problem) and (problem.bound > known or not trial.expired):
         children = list[_Node]()
-        while nodes and len(children) < batch and (split := _children(few, nodes[0], at_root)):
+        while nodes and len(children) < 2 * context.workers and (split := _children(few, nodes[0], at_root)):
             children += split
             heapq.heappop(nodes)
         if not children:

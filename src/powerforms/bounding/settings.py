@@ -61,10 +61,8 @@ class BoundSettings:
     region_solves: int = 60  # strong ones that must fit the time left: fewer leave the regions too large
     light_gain: float = 0.3  # of the strong one's, from fixing all lines: with more, the usual tree is the quicker
     region_trial: float = 0.25  # of the time left, in which it must pass the bound of the usual tree
-    region_claim: float = 3  # on the workers: on a grid that affords regions, the few best actions are found by then
     region_probing_columns: int = 400  # a neighbourhood finds most lines that cannot open, in a third of the time
     region_tightening_shares: tuple[float, float] = 0.2, 0.1  # of the time left, at most: for every line, then as usual
-    regions_a_worker: int = 6  # nodes in a batch, since a worker stands idle or goes to the search at the end of each
     detour_actions: int = 3  # in a branch's region: with more, its worst detour takes too many paths to find
     detour_paths: int = 100  # that are tried for each end of a branch: with three actions, nearly all need fewer
     least_use: float = 0.1  # of the mean, that a line counts for even if the relaxation leaves it alone
