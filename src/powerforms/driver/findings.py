@@ -17,6 +17,7 @@ from powerforms.modelling.recipe import Recipe
 from powerforms.modelling.values import GridValues, Values
 from powerforms.network import graph
 from powerforms.network.actions import Action, switching_to
+from powerforms.network.caveats import Topic, notes_on
 from powerforms.network.choices import fused_couplers
 from powerforms.network.stations import Stations
 from powerforms.outages.connection import Dependants
@@ -139,6 +140,7 @@ def standing_notes(recipe: Recipe, model: Model) -> list[str]:
         *(declared.schedule.notes if declared.schedule else ()),
         *security_notes(recipe, model),
         *tap_notes(model),
+        *notes_on(network.given.caveats, _topics(model)),
     ]
     if declared.topologies and (spare := network.given.out_of_service) and not network.given.open:
         notes.append(f"Left {len(spare)} branches out of service, as they are; --closable lets a plan close them.")
@@ -147,6 +149,22 @@ def standing_notes(recipe: Recipe, model: Model) -> list[str]:
     if unbuilt := network.given.construction_cost.keys() - network.given.open:
         notes.append(f"Left out {len(unbuilt)} candidates of the table ne_branch.")
     return notes + [note for grid in declared.posed_grids for note in _cut_off(grid)]
+
+
+def _topics(model: Model) -> list[Topic]:
+    """Return the topics that the problem involves, which decide which of the reader's caveats are shown."""
+    declared = model.declared
+    horizon = declared.schedule.horizon if declared.schedule else None
+    involved: dict[Topic, Any] = {
+        "periods": horizon and horizon.periods,
+        "commitment": horizon and horizon.commitment,
+        "outages": declared.security.level != "none",
+        "taps": declared.taps and declared.taps.taps,
+        "shunts": declared.taps and declared.taps.shunts,
+        "splits": declared.may_split or declared.split_by_remedies,
+        "switching": declared.topologies,
+    }
+    return [topic for topic, is_involved in involved.items() if is_involved]
 
 
 def _cut_off(grid: Grid) -> list[str]:

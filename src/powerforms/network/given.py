@@ -7,6 +7,7 @@ import attrs
 import numpy as np
 
 from powerforms.basics.arrays import Array
+from powerforms.network.caveats import Caveat
 from powerforms.network.regulation import OnDemand
 from powerforms.network.storage import Store
 
@@ -32,6 +33,7 @@ class Given:
     terminals: Mapping[Id, tuple[Id, Id]] = attrs.Factory(dict)  # of a branch, where the network has fused buses
     moved_from: Mapping[Id, float] = attrs.Factory(dict)  # of a generator, where the costs measure redispatch
     load_factor: float = 1.0  # by which `with_load` has scaled the source's loads
+    caveats: tuple[Caveat, ...] = ()  # notes that are shown only with the studies that they concern
 
     # What a problem with periods or commitment needs.
     loads: Mapping[Id, tuple[Id, complex]] = attrs.Factory(dict)  # fixed ones with an id: the bus, and what they draw
@@ -54,6 +56,8 @@ class Given:
     unit_names: Mapping[Id, str] = attrs.Factory(dict)  # of generators and fixed units
     unit_buses: Mapping[Id, Id] = attrs.Factory(dict)  # of every generator in the source's order, if buses have numbers
     off: frozenset[Id] = frozenset()  # generators that are connected, and not started at the source's setpoints
+    # Generators at 0 MW that the source's own power flow leaves out of a shared slack. In a plan they take a share.
+    unloaded: frozenset[Id] = frozenset()
     load_buses: frozenset[Id] = frozenset()  # at which no unit holds the voltage, such as MATPOWER's type 1
     emergency_vm_min: Mapping[Id, float] = attrs.Factory(dict)  # the limits of a bus after an outage
     emergency_vm_max: Mapping[Id, float] = attrs.Factory(dict)

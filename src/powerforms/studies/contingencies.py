@@ -20,6 +20,7 @@ from powerforms.formats.changes import at_loads_of
 from powerforms.formats.choices import as_solved
 from powerforms.formats.load import is_pandapower_net, load
 from powerforms.formats.outage_lists import read_outages
+from powerforms.network.caveats import notes_on
 from powerforms.network.contingency import WORDS, Outage, notes_of
 from powerforms.network.data import Network
 from powerforms.network.given import among
@@ -182,6 +183,7 @@ class OutageStudy:
         notes = coverage_notes(network, (checked, selection.passed_over), response, limits, operation.running)
         early = broken_before(OutageFlows(network, operation, response, limits), tolerance)
         already = [f"Beyond their limits even without an outage: {some(early, 5)}."] * bool(early)
+        caveats = notes_on(network.given.caveats, ["outages"])
         table.attrs = broken.attrs = {
             "outages_checked": checked,
             "outages_passed_over": selection.passed_over,
@@ -189,7 +191,7 @@ class OutageStudy:
             "slack": response.slack,
             "slack_units": slack_units(network, operation.running) if response.slack == "single" else [],
             "enforce_q_limits": bool(response.enforce_q_limits),
-            "notes": [*about_state, *already, *notes, *notes_of(self.outages)],
+            "notes": [*about_state, *already, *notes, *notes_of(self.outages), *caveats],
         }
         doubts = notes[-1:] * nothing_is_rated(network, limits) if selection.outages else [" ".join(notes)]
         return Findings(table, broken, response, doubts, Analysis(network, *settings), selection.outages)
