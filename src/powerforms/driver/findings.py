@@ -137,6 +137,7 @@ def standing_notes(recipe: Recipe, model: Model) -> list[str]:
     declared, network = model.declared, model.declared.grids[0].posed
     notes = [
         *network.notes,
+        *declared.notes,
         *(declared.schedule.notes if declared.schedule else ()),
         *security_notes(recipe, model),
         *tap_notes(model),

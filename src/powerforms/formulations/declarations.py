@@ -144,6 +144,7 @@ class Declarations:
     splittable: Any = None  # a `Splittable`, while its stations have no second busbars
     split_by_remedies: Any = None  # the ids of buses, or "all", that a remedy may split although the plan may not
     restrictions: list[str] = attrs.Factory(list)
+    notes: list[str] = attrs.Factory(list)  # shown with the result, such as on options and hooks that have no effect
     security: Security = Security()
     taps: TapChoice | None = None
     reports: dict[str, Callable[[Mapping[str, Array]], Any]] = attrs.Factory(dict)
