@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from powerforms.basics.arrays import Array
-from powerforms.errors import InputError, some
+from powerforms.errors import InputError, printable, some
 from powerforms.network.data import Network
 from powerforms.network.given import Id
 
@@ -21,12 +21,61 @@ class Periods:
     names: tuple[str, ...]
     heads: tuple[str, ...]
     values: Array  # by period and head
-    hours: Array | None = None  # of each period, if the table says
+    hours: Array | None = None  # of each period if the table says, and NaN if the option `hours` must say
+    counted_hours: float | None = None  # what a column such as `hour` implies; the option `hours` overrides it
+    timed_by: str = ""  # the columns that give `hours` or `counted_hours`, for messages
+    units: Mapping[str, str] = attrs.Factory(dict)  # by head, the unit that its cells show
+    remarks: tuple[str, ...] = ()  # the heads of the columns that were passed over
     notes: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         content = repr((self.names, self.heads, self.values.tolist(), np.asarray(self.hours).tolist()))
         return f"<{len(self.names)} periods #{hashlib.sha256(content.encode()).hexdigest()[:16]}>"
+
+    def lengths(self, option: float | tuple[float, ...] | None, default: float) -> Array:
+        """Return the hours of each period, given the option `hours` and the network's own length of a period."""
+        count, stated = len(self.names), self._stated_hours()
+        if option is not None:
+            if np.shape(option) not in ((), (count,)):
+                raise InputError(f"hours has {np.size(option)} entries for {count} periods")
+            if stated is not None and not np.allclose(stated, option, 1e-3):
+                raise InputError(
+                    f"hours is {option}, but the table's own periods last {shown_hours(stated)}: leave it out"
+                )
+            return np.full(count, option, float)
+        if stated is not None:
+            return stated
+        if self.counted_hours is None and self.hours is not None:
+            raise InputError(
+                f"{self.source}: the length of a period does not follow from {self.timed_by or 'the table'}: "
+                "say with hours how long one lasts"
+            )
+        return np.full(count, self.counted_hours or default)
+
+    def note_on_reading(self, option: float | tuple[float, ...] | None, default: float) -> str:
+        """Say how many periods were read, how long they are, and where that length comes from."""
+        if self._stated_hours() is not None or (option is None and self.counted_hours):
+            origin = f"by {self.timed_by}"
+        elif option is not None:
+            origin = "by the option hours"
+        elif default != 1:
+            origin = "by the case's time_elapsed"
+        else:
+            origin = "by default, since no column gives a length"
+        count, length = len(self.names), shown_hours(self.lengths(option, default))
+        source = "" if self.source == "periods" else f" from {self.source}"
+        if count == 1:
+            return printable(f"Read 1 period{source}. It lasts {length}, {origin}.")
+        return printable(f"Read {count} periods{source}. Each lasts {length}, {origin}.")
+
+    def _stated_hours(self) -> Array | None:
+        return None if self.hours is None or np.isnan(self.hours).any() else self.hours
+
+
+def shown_hours(hours: Array) -> str:
+    """Write one length, or the range of several, for a message."""
+    shortest, longest = f"{hours.min():.4g}", f"{hours.max():.4g}"
+    return f"{shortest} h" if shortest == longest else f"{shortest} to {longest} h"
 
 
 def loads_of(network: Network) -> Mapping[Id, tuple[Id, complex]]:
