@@ -56,11 +56,18 @@ class Listed(tuple):
 
     notes: tuple[str, ...] = ()
     doubts: tuple[Doubt, ...] = ()
+    skipped: tuple[tuple[Id, str], ...] = ()  # the name of each outage that no grid could model, and the reason
 
     @classmethod
-    def of(cls, entries: Iterable, notes: Iterable[str], doubts: Iterable[Doubt] = ()) -> "Listed":
+    def of(
+        cls,
+        entries: Iterable,
+        notes: Iterable[str],
+        doubts: Iterable[Doubt] = (),
+        skipped: Iterable[tuple[Id, str]] = (),
+    ) -> "Listed":
         listed = cls(entries)
-        listed.notes, listed.doubts = tuple(notes), tuple(doubts)
+        listed.notes, listed.doubts, listed.skipped = tuple(notes), tuple(doubts), tuple(skipped)
         return listed
 
 

@@ -11,8 +11,10 @@ from powerforms.errors import InputError, some
 from powerforms.formats.powsybl import files
 from powerforms.formats.powsybl.bays import Bays
 from powerforms.formats.powsybl.psse_dc import set_converters
-from powerforms.formats.powsybl.records import VERSIONS, Case, Record
+from powerforms.formats.powsybl.psse_encoding import text_of
+from powerforms.formats.powsybl.records import VERSIONS, Case, Record, case_of, member_of
 from powerforms.formats.powsybl.restating import name_of, reactive_share, rename_repeats, restate
+from powerforms.network.caveats import Caveat
 
 Band = tuple[float, float]
 
@@ -37,6 +39,8 @@ class Supplement:
     emergency_limits: dict[str, Band] = attrs.Factory(dict)
     buses: dict[int, tuple[str, ...]] = attrs.Factory(dict)  # the library's ids, by bus number
     notes: tuple[str, ...] = ()
+    caveats: tuple[Caveat, ...] = ()
+    parts: dict[str, tuple[str, ...]] = attrs.Factory(dict)  # of each multi-section line: the buses along it
 
 
 @attrs.frozen
@@ -50,11 +54,11 @@ class _Element:
 
 def load(members: dict[str, bytes], name: str) -> tuple[Any, Supplement]:
     """A file of another format is loaded as it is."""
-    member = next((member for member in members if member.endswith((".raw", ".rawx"))), None)
+    member = member_of(members)
     if member is None:
         return files.load_members(members, name), Supplement()
     try:
-        case = Case(members[member].decode(errors="replace"), member.endswith("x"))
+        case = case_of(members, member)
         if case.version not in VERSIONS:
             found = f"is of PSS/E version {case.version}" if case.version else "names no PSS/E version in its header"
             raise InputError(f"it {found}; save the case as version 32, 33 or 35")
@@ -63,7 +67,9 @@ def load(members: dict[str, bytes], name: str) -> tuple[Any, Supplement]:
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
     except (ValueError, LookupError, TypeError, AttributeError, StopIteration) as error:
-        files.load_members(members, name)  # its reason is the more telling
+        files.load_members(
+            members | {member: text_of(members[member]).encode()}, name
+        )  # its reason is the more telling
         raise InputError(f"{name}: cannot read its PSS/E records ({str(error) or 'one is cut off'})") from None
     net = files.load_members(members | {member: case.text().encode()}, name)
     try:

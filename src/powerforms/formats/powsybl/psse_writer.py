@@ -10,8 +10,9 @@ import pandas as pd
 
 from powerforms.formats.changes import Changes
 from powerforms.formats.powsybl.psse import elements_of
+from powerforms.formats.powsybl.psse_encoding import encoded_like
 from powerforms.formats.powsybl.reader import PowsyblSource
-from powerforms.formats.powsybl.records import Case, Record
+from powerforms.formats.powsybl.records import Case, Record, case_of, member_of
 from powerforms.formats.powsybl.restating import (
     correction_factor,
     correction_tables,
@@ -29,10 +30,14 @@ from powerforms.network.regulation import Regulators, TapSteps
 _DECIMALS = 9
 
 
+def patched_file(source: PowsyblSource, writer: PlanWriter, net: Any) -> bytes:
+    """Return the source's file with the plan in its records, in its own encoding and with its own line endings."""
+    return encoded_like(source.members[member_of(source.members) or ""], patched(source, writer, net))
+
+
 def patched(source: PowsyblSource, writer: PlanWriter, net: Any) -> str:
     """`net` is the source's network with the plan carried out."""
-    member = next(name for name in source.members if name.endswith((".raw", ".rawx")))
-    case, changes = Case(source.members[member].decode(errors="replace"), member.endswith("x")), writer.changes
+    case, changes = case_of(source.members, member_of(source.members) or ""), writer.changes
     records = _records_by_id(case, net, source.tables)
     for action in changes.actions:
         _ACTIONS[type(action)](records, action)

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from powerforms.errors import InputError
+from powerforms.formats.powsybl.psse_encoding import text_of
 
 VERSIONS = 32, 33, 35
 
@@ -230,6 +231,16 @@ class Case:
         for table in reversed(self._tables):
             lines[self._ends["impcor"]] = table + "\n" + lines[self._ends["impcor"]]
         return "\n".join(lines)
+
+
+def member_of(members: dict[str, bytes]) -> str | None:
+    """Return the name of the PSS/E file among the files of a grid, or None if the grid has another format."""
+    return next((name for name in members if name.endswith((".raw", ".rawx"))), None)
+
+
+def case_of(members: dict[str, bytes], member: str) -> Case:
+    """Read the records of a file, in whichever encoding it was saved."""
+    return Case(text_of(members[member]), member.endswith("x"))
 
 
 def _parts(lines: list[tuple[int, str]]) -> Iterator[tuple[int, list[Line]]]:

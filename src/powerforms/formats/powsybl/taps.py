@@ -8,7 +8,7 @@ import pandas as pd
 from powerforms.errors import some
 from powerforms.formats.powsybl import files
 from powerforms.formats.powsybl.psse import elements_of
-from powerforms.formats.powsybl.records import Case
+from powerforms.formats.powsybl.records import case_of, member_of
 from powerforms.formats.powsybl.tables import Tables, tables_of
 from powerforms.formats.powsybl.two_ports import BASE_MVA, two_ports
 from powerforms.network.given import Id
@@ -105,10 +105,10 @@ def _shunts(net: Any, tables: Tables, kv: pd.Series) -> dict[Id, ShuntSteps]:
 
 
 def _with_correction_tables(source: Any, net: Any) -> set[str]:
-    member = next((name for name in source.members if name.endswith((".raw", ".rawx"))), None)
+    member = member_of(source.members)
     if member is None:
         return set()
-    case = Case(source.members[member].decode(errors="replace"), member.endswith("x"))
+    case = case_of(source.members, member)
     transformers = {label for kind in _TRANSFORMERS for label in source.tables[kind].index}
     return {
         element.id
