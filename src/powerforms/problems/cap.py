@@ -45,6 +45,7 @@ class CAP(SecurableProblem):
             raise InputError(f"CAP places reactive power, and {type(self.formulation).__name__} has none")
         if self.vm_min > self.vm_max:
             raise InputError(f"vm_min {self.vm_min} is above vm_max {self.vm_max}")
+        super().__attrs_post_init__()
 
     def posed_network(self) -> Network:
         buses = self.network.buses

@@ -12,6 +12,7 @@ from powerforms.formats.period_tables import read_periods
 from powerforms.formulations.model import Model
 from powerforms.network.adjustable import TapChoice
 from powerforms.network.data import Network
+from powerforms.problems.given_options import overrides
 from powerforms.problems.objectives import pricing_losses, pricing_redispatch
 from powerforms.problems.option_groups import PricedProblem, SecurableProblem
 from powerforms.problems.options import later_option
@@ -51,6 +52,11 @@ class OPF(SecurableProblem, PricedProblem):
         for state in self._states_with_a_flow(model):
             self.formulation.add_power_flow(state)
         model.minimize(self._cost_of_all_states(model))
+
+    def __attrs_post_init__(self) -> None:
+        if not overrides(self, "define", "build"):
+            Horizon(**self._horizon_options())  # a bad value is named before any conflict that it is part of
+        super().__attrs_post_init__()
 
     def posed_network(self) -> Network:
         priced = self._option("costs") is not None

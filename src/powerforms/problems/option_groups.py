@@ -12,6 +12,7 @@ from powerforms.formulations.declarations import LEVELS, Level, Security
 from powerforms.modelling.building import ADDED
 from powerforms.outages.rules import Slack
 from powerforms.problems.base import Problem
+from powerforms.problems.conflicts import refuse_conflicts
 from powerforms.problems.options import later_option
 
 
@@ -38,6 +39,9 @@ class SecurableProblem(Problem):
     corrective_actions: int | None = later_option(0, validator=validators.count)
     corrective_ramp: float = later_option(0.0, validator=validators.share)
     short_term_factor: float = later_option(1.25, validator=validators.one_or_more)
+
+    def __attrs_post_init__(self) -> None:
+        refuse_conflicts(self)
 
     def _security_option(self) -> Security:
         asked = isinstance(self.security, str) and self.security in LEVELS[1:]  # a subclass may have its own `security`

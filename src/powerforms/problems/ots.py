@@ -6,7 +6,6 @@ import attrs
 import cvxpy as cp
 
 from powerforms.basics import validators
-from powerforms.errors import InputError
 from powerforms.formulations.model import Model
 from powerforms.modelling.building import ADDED
 from powerforms.network.choices import Choices, check_radial, taken_in
@@ -89,11 +88,7 @@ class OTS(OPF):
         kept = network.closed_as_given & ~network.switchable_mask(self.switchable)
         if self.radial:
             check_radial(network, kept)
-        if (splittable := self._option("splittable")) is None and self._option("max_splits") is not None:
-            raise InputError("max_splits needs splittable: the buses that may be split, or 'all'")
-        if self._option("max_changes") is not None and self._option("periods") is None:
-            raise InputError("max_changes counts the switchings between periods, so it needs periods")
-        if self._option("max_changes") and splittable is not None:
-            raise InputError("splittable does not work with max_changes")
+        super().__attrs_post_init__()
+        splittable = self._option("splittable")
         if isinstance(splittable, tuple) and network.given.busbars is None:
             Stations(network).named(splittable)

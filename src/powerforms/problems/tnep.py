@@ -32,6 +32,7 @@ class TNEP(SecurableProblem):
         if not self._costs():
             raise InputError(f"{self.network.name} has no ne_branch table: name the candidates and their costs")
         object.__setattr__(self, "network", with_choices(self.network, self._costs()))
+        super().__attrs_post_init__()
 
     def _costs(self) -> dict[Id, float]:
         named = self.network.given.construction_cost if self.candidates is None else self.candidates
