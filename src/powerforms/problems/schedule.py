@@ -65,20 +65,11 @@ class Horizon:
 
     def lengths(self, network: Network) -> Array:
         """The hours of each period."""
-        count, stamped = (len(self.periods.names), self.periods.hours) if self.periods else (1, None)
-        if stamped is not None and np.isnan(stamped).any():
-            if self.hours is None:
-                raise InputError(
-                    "the periods have no times, nor numbers that go up by 1: say with hours how long one lasts"
-                )
-            stamped = None
-        if self.hours is None:
-            return np.full(count, network.given.hours) if stamped is None else stamped
-        if np.shape(self.hours) not in ((), (count,)):
-            raise InputError(f"hours has {len(self.hours)} entries for {count} periods")
-        if stamped is not None and not np.allclose(stamped, self.hours, 1e-3):
-            raise InputError(f"hours is {self.hours}, but the table's own periods last {stamped[0]:g} h: leave it out")
-        return np.full(count, self.hours, float)
+        if self.periods is not None:
+            return self.periods.lengths(self.hours, network.given.hours)
+        if np.shape(self.hours) not in ((), (1,)):
+            raise InputError(f"hours has {len(self.hours)} entries for 1 period")
+        return np.full(1, network.given.hours if self.hours is None else self.hours, float)
 
 
 class Schedule:
@@ -157,6 +148,7 @@ class Schedule:
                 self.notes.append("The units without a price by period cost 1 for each MWh.")
         notes = notes_with_objective(network) if is_priced else network.notes
         network = attrs.evolve(network, notes=notes, given=attrs.evolve(network.given, linked=True))
+        self.notes.append(periods.note_on_reading(self.horizon.hours, network.given.hours))
         self.notes += [*periods.notes, *profiles.notes, self._note_on_objective(), *self._note_on_storage()]
         self.settings = [
             (

@@ -44,8 +44,9 @@ def add_storage(
     lossless = (units.charge_efficiency == 1) & (units.discharge_efficiency == 1)  # its charge may be negative instead
     for state, length in zip(states, hours, strict=True):
         span = (np.maximum(units.energy_max, units.energy) - np.minimum(units.energy_min, units.energy)) / length
-        most_in = np.minimum(units.charge_max, span / units.charge_efficiency)
-        most_out = np.minimum(units.discharge_max, span * units.discharge_efficiency)
+        charge_max, discharge_max = _power_limits(units, state.network)
+        most_in = np.minimum(charge_max, span / units.charge_efficiency)
+        most_out = np.minimum(discharge_max, span * units.discharge_efficiency)
         charge = state.variable("storage charge", count, -most_out * lossless, most_in)
         discharge = state.variable("storage discharge", count, 0, most_out * ~lossless)
         limits = _at_the_end(units, final_soc if state is states[-1] else None)
@@ -59,6 +60,17 @@ def add_storage(
             state.add("storage room", room, (before - spent)[at] >= np.minimum(units.energy_min, units.energy)[at])
         _converter(state, formulation, units, charge - discharge)
         before = energy
+
+
+def _power_limits(units: Stores, network: Network) -> tuple[Array, Array]:
+    """Return the most that each store may charge and discharge in the period that has this network.
+
+    PowerModels' ratings hold in every period. A pandapower store has only power limits, which a period may widen.
+    """
+    drawn, given = -network.generators.p_min[units.at], network.generators.p_max[units.at]
+    charge_max = np.where(units.in_snapshot, units.charge_max, np.maximum(units.charge_max, drawn))
+    discharge_max = np.where(units.in_snapshot, units.discharge_max, np.maximum(units.discharge_max, given))
+    return charge_max, discharge_max
 
 
 def _converter(state: Model, formulation: Formulation, units: Stores, net_charge: cp.Expression) -> None:
