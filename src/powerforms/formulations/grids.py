@@ -21,7 +21,7 @@ from powerforms.formulations.taps import inject_changes, tie_changes
 from powerforms.network.adjustable import Adjustable
 from powerforms.network.data import Network
 from powerforms.network.edits import with_status
-from powerforms.network.fingerprint import ordered_fingerprint
+from powerforms.network.fingerprint import complete_fingerprint, ordered_fingerprint
 from powerforms.network.shapes import Connected
 from powerforms.solvers.compilers.affine import Reader
 from powerforms.solvers.compilers.expressions import spans
@@ -69,6 +69,21 @@ def _adjustable(model: Model) -> Adjustable | None:
     return Adjustable.of(model.network, choice.taps, choice.shunts) or None
 
 
+def bounds_fingerprint(model: Model, posed: Network) -> str:
+    """Digest the data that tightened bounds depend on, for one power flow of a model.
+
+    Tap changers and shunts are slow to read, so they count only if they may move. The stations that a remedy may split
+    follow from the problem's options, and an engine fills them in after the bounds were found.
+    """
+    choice = model.cache.get("taps", model.declared.taps)
+    moves = choice is not None and (choice.taps or choice.shunts)
+    return complete_fingerprint(posed, left_out=["stations"] if moves else ["stations", "regulators"])
+
+
+def _belongs_to(fingerprint: str, model: Model, posed: Network) -> bool:
+    return fingerprint in (ordered_fingerprint(posed), bounds_fingerprint(model, posed))
+
+
 def register(model: Model, formulation: Any) -> Grid:
     declared, posed = model.declared, model.network
     network, (lower, upper) = _without_huge_ratings(posed), _status_bounds(model)
@@ -77,7 +92,7 @@ def register(model: Model, formulation: Any) -> Grid:
         network = adjustable.unlimited(network)
     if len(declared.grids) < len(declared.narrowings):
         narrowing = declared.narrowings[len(declared.grids)]
-        if narrowing.fingerprint and narrowing.fingerprint != ordered_fingerprint(posed):
+        if narrowing.fingerprint and not _belongs_to(narrowing.fingerprint, model, posed):
             declared.foreign_bounds, narrowing = True, None
     if narrowing is not None:
         network = _narrowed(network, narrowing)

@@ -272,5 +272,9 @@ class Network:
         return mask
 
     def fingerprint(self) -> str:
-        """A digest of everything that shapes the optimisation problem."""
+        """Return a digest of all the grid's data that a result can depend on, whatever the order of its rows.
+
+        The name, the notes and the coordinates are left out. Branches that are out of service count by their ids only,
+        until a problem takes them in.
+        """
         return fingerprint(self)

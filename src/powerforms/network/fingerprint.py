@@ -1,26 +1,89 @@
-"""Digests of everything that shapes a network's optimisation problem."""
+"""Digests of a network, which tell whether a stored result or a tightened bound still belongs to it.
+
+The digests walk over the fields of `Network` and `Given`, so a field that is added later is covered by default.
+"""
 
 import hashlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping, Set
 from typing import Any
 
 import attrs
 import numpy as np
 
 from powerforms.basics.arrays import Array
+from powerforms.errors import InputError
 from powerforms.network import graph
 
 _KEPT_BITS = 40  # of a number's 53: a sum over elements in another order differs in the last few
+_TABLES = ("buses", "generators", "branches", "costs", "couplings", "listing")
+# The fields of `Network` and `Given` that no result depends on. What is used of the source is in the other fields.
+_NOT_DATA = ("name", "notes", "source", "caveats")
 
 
 def fingerprint(network: Any) -> str:
-    """The same for the same grid, in whatever order its rows stand."""
-    return _digest(_sorted_arrays(network))
+    """Digest everything that a result can depend on. It is the same in whatever order the rows stand."""
+    return _digest([*_sorted_arrays(network), _other_data(network, left_out=())])
 
 
 def ordered_fingerprint(network: Any) -> str:
-    """Changes with the order of the rows too. It guards whatever is kept by row, and is part of stored resume keys."""
+    """Digest only the tables of the optimal power flow, row by row.
+
+    Stored resume keys contain this digest, so what it covers must not change.
+    """
     return _digest(_arrays(network))
+
+
+def complete_fingerprint(network: Any, left_out: Collection[str] = ()) -> str:
+    """Digest what `fingerprint` does, and the order of the rows too. It guards whatever is kept by row.
+
+    `left_out` names fields of `Given` that the caller knows to have no effect.
+    """
+    return _digest([*_arrays(network), _other_data(network, left_out)])
+
+
+def _other_data(network: Any, left_out: Collection[str]) -> Array:
+    """Return all that is not in the tables of the optimal power flow, as one text."""
+    data = {
+        field.name: getattr(owner, field.name)
+        for owner in (network, network.given)
+        for field in attrs.fields(type(owner))
+        if field.name not in (*_TABLES, *_NOT_DATA, "given", *left_out)
+    }
+    if "regulators" in data:
+        try:
+            data["regulators"] = data["regulators"]()
+        except InputError as refusal:  # only a study that moves taps or shunts is refused for this
+            data["regulators"] = str(refusal)
+    data["out_of_service"] = frozenset(network.given.out_of_service)
+    names, listing = _bus_names(network), network.listing
+    data["listing"] = {
+        label: names[position] if 0 <= position < len(names) else None
+        for label, position in zip(listing.id.tolist(), listing.position.tolist(), strict=True)
+    }
+    return np.array(_text(data), object)
+
+
+def _text(value: Any) -> str:
+    """Write a value in a form that is the same in every process. Sets, mappings and lists of records are sorted."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if value is None or isinstance(value, str | int):
+        return repr(value)
+    if isinstance(value, float):
+        return f"{value + 0.0:.12g}"
+    if isinstance(value, complex):
+        return f"{value.real + 0.0:.12g}{value.imag + 0.0:+.12g}j"
+    if isinstance(value, Mapping):
+        return "{" + ",".join(sorted(f"{_text(key)}:{_text(item)}" for key, item in value.items())) + "}"
+    if isinstance(value, Set | list | tuple):
+        items = [_text(item) for item in value]
+        has_no_order = isinstance(value, Set) or all(hasattr(item, "_fields") for item in value)
+        return "[" + ",".join(sorted(items) if has_no_order else items) + "]"
+    if attrs.has(type(value)):
+        return type(value).__name__ + _text(attrs.asdict(value, recurse=False))
+    if hasattr(value, "__dict__"):
+        return type(value).__name__ + _text({name: item for name, item in vars(value).items() if name[0] != "_"})
+    return repr(value)
 
 
 def _digest(arrays: Iterable[Array]) -> str:

@@ -3,7 +3,7 @@
 import concurrent.futures as cf
 import json
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -20,10 +20,16 @@ Row = dict[str, Any]
 _FORMAT = 1
 
 
-def run_cells(cells: dict[str, Call], pool: Pool, resume: PathLike | None, progress: bool) -> dict[str, Row]:
-    """The row of each cell, by its key. Finished cells are written to `resume`, and those found there are not run."""
+def run_cells(
+    cells: dict[str, Call], pool: Pool, resume: PathLike | None, progress: bool, earlier: Mapping[str, str]
+) -> dict[str, Row]:
+    """Return the row of each cell, by its key.
+
+    Finished cells are written to `resume`, and those found there are not run. `earlier` has, for some keys, the key
+    under which an earlier release stored the same cell.
+    """
     kept = _read(resume) if resume is not None else {}
-    rows = {key: kept[key] for key in cells if key in kept}
+    rows = {key: kept[stored] for key in cells for stored in (earlier.get(key), key) if stored in kept}
     waiting, suspects = [key for key in cells if key not in rows], list[str]()
     running: dict[cf.Future, str] = {}
     bar = tqdm(total=len(cells), initial=len(rows), unit="cell", leave=False, disable=None if progress else True)

@@ -23,7 +23,8 @@ from powerforms.formulations.qc_extreme_point import QCExtremePoint
 from powerforms.formulations.soc import SOC
 from powerforms.modelling.building import signature
 from powerforms.network.contingency import Outage
-from powerforms.network.fingerprint import ordered_fingerprint
+from powerforms.network.data import Network
+from powerforms.network.fingerprint import complete_fingerprint, ordered_fingerprint
 from powerforms.network.given import among, looked_up
 from powerforms.network.outage_list import outages_in
 from powerforms.problems.base import Problem
@@ -49,6 +50,16 @@ _NUMBERS = [
     "constraints",
     "seconds",
 ]
+# The options that read data which the keys of earlier releases left out, such as tap ranges and switchgear.
+_BEYOND_THE_SHORT_KEY = {
+    "taps",
+    "shunts",
+    "splittable",
+    "periods",
+    "commitment",
+    "corrective_actions",
+    "corrective_ramp",
+}
 _COMPARISON = ["case", "problem", "formulation", "status", *_NUMBERS, "reason"]
 _SWEEP = [
     "load_factor",
@@ -89,10 +100,11 @@ def compare(
     check_gap(gap)
     formulations = [as_formulation(item) for item in formulations]
     cells: dict[str, Call] = {}
+    earlier: dict[str, str] = {}
     planned: list[tuple[Row, str, str]] = []  # the start of a row, its cell, and the cell of the AC plan
 
     def enter(problem: Problem) -> str:
-        key = _key(problem, time_limit, gap)
+        key = _entered_key(earlier, problem, time_limit, gap)
         cells[key] = (_solve, Shared(_itself, problem), time_limit, gap)
         return key
 
@@ -109,7 +121,7 @@ def compare(
                 planned.append((row if network else row | unread, *keys))  # type: ignore[arg-type]
             except InputError as error:
                 planned.append((row | failed(error), "", ""))
-    results = run_cells(cells, Pool(executor, workers), resume, progress)
+    results = run_cells(cells, Pool(executor, workers), resume, progress, earlier)
     rows = [start | results.get(key, {}) for start, key, _ in planned]
     for row, (_, _, plan) in zip(rows, planned, strict=True):
         found = [results[key].get("ac_cost") for _, key, other in planned if other == plan and key]
@@ -139,12 +151,13 @@ def sweep_load(
     check_gap(gap)
     network, factors = load(network), list(factors)
     problems = [OTS(network.with_load(factor), formulation or ACPolar(), **options) for factor in factors]
-    keys = [_key(problem, time_limit, gap, formulation is None) for problem in problems]
+    earlier: dict[str, str] = {}
+    keys = [_entered_key(earlier, problem, time_limit, gap, formulation is None) for problem in problems]
     cells: dict[str, Call] = {
         key: (_solve, Shared(_itself, problem), time_limit, gap, formulation is None)
         for key, problem in zip(keys, problems, strict=True)
     }
-    results = run_cells(cells, Pool(executor, workers), resume, progress)
+    results = run_cells(cells, Pool(executor, workers), resume, progress, earlier)
     return _frame([{"load_factor": factor} | results[key] for factor, key in zip(factors, keys, strict=True)], _SWEEP)
 
 
@@ -174,8 +187,36 @@ def _solve(shipped: Shared, time_limit: float | None, gap: float, certified: boo
     }
 
 
+def _entered_key(earlier: dict[str, str], problem: Problem, *settings: object) -> str:
+    """Return the key of a cell. It changes with any of the data, the options and the source code of a user's classes.
+
+    Where the key that earlier releases gave this cell can be trusted, it is entered in `earlier`.
+    """
+    short_key = _key(problem, *settings)
+    values = [getattr(problem, field.name) for field in attrs.fields(type(problem))]
+    items = [item for value in values for item in (value if isinstance(value, list | tuple) else [value])]
+    parts = [short_key, *(complete_fingerprint(item) for item in items if isinstance(item, Network))]
+    key = hashlib.sha256("\n".join(parts).encode()).hexdigest()[:32]
+    if _short_key_suffices(problem):
+        earlier[key] = short_key
+    return key
+
+
+def _short_key_suffices(problem: Problem) -> bool:
+    """Tell whether `_key` covers all the data that this problem reads. A user's own problem may read any."""
+    given, kind = problem.network.given, type(problem)
+    if not kind.__module__.startswith("powerforms.") or given.idle or given.storage:
+        return False
+    for field in attrs.fields(kind):
+        if field.name in _BEYOND_THE_SHORT_KEY and repr(getattr(problem, field.name)) != repr(field.default):
+            return False
+    if given.construction_cost or getattr(problem, "switchable", None) == "switches":
+        return False
+    return getattr(problem, "security", "none") == "none" or not given.unloaded
+
+
 def _key(problem: Problem, *settings: object) -> str:
-    """Changes with the data, the options, and the source code of the classes, so that no stale cell is resumed."""
+    """Return the key that earlier releases stored. It covers the options, the classes, and only part of the data."""
     parts = [ordered_fingerprint(problem.network), signature(problem), repr(problem.formulation), repr(settings)]
     given = problem.network.given
     if getattr(problem, "objective", None) == "redispatch":

@@ -58,7 +58,7 @@ class _Workspace:
             if isinstance(self.values.get(key), list):
                 self.values[key] = first_strings(source, line)
         if self.prefix == "":
-            return {key: value for key, value in self.values.items() if key in self.outputs}
+            return {key: value for key, value in self.values.items() if key in (*self.outputs, *self.name_lists)}
         prefix = self.prefix or "mpc."
         return {key.removeprefix(prefix): value for key, value in self.values.items() if key.startswith(prefix)}
 
@@ -94,7 +94,8 @@ class _Workspace:
         before, *after = _ASSIGNS.split(statement.text, maxsplit=1)
         right = "".join(after)
         left, value = before.strip(), right.strip()
-        if left.startswith(self.prefix or "mpc.") and re.fullmatch(r"\w+\.(?:bus|gen|branch)_names?", left):
+        prefix = "mpc." if self.prefix is None else self.prefix
+        if re.fullmatch(rf"{re.escape(prefix)}(?:bus|gen|branch)_names?", left):
             self.name_lists[left] = statement.line
         if self.prefix is None and "." in left and left.partition(".")[2] in ("version", "baseMVA", *COLUMNS):
             self.prefix = left.partition(".")[0] + "."
