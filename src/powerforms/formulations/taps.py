@@ -12,12 +12,14 @@ import cvxpy as cp
 import numpy as np
 
 from powerforms.basics.arrays import Array, selection
-from powerforms.errors import InputError, some
+from powerforms.errors import InputError
 from powerforms.formulations.declarations import Grid
 from powerforms.formulations.on_off import replaced, rotated_cone, switched
 from powerforms.formulations.tap_hull import Terms, changed_flows, hull_of_branches, hull_of_shunts
 from powerforms.network.adjustable import DEGREE, RATIO_STEP, SHIFT_STEP, Adjustable
 from powerforms.network.assemble import VOLTAGE_CEILING
+from powerforms.network.left_out import left_out_notes
+from powerforms.network.regulation import shunts_left_out, taps_left_out
 
 MOVES, TRAVEL, OFF_CURVE = "tap moves", "tap travel", "tap admittances off their curve"
 _FLOWS = ("p_from", "q_from", "p_to", "q_to")
@@ -219,6 +221,7 @@ def price_moves(model: Any, least_price: float) -> None:
 
 
 def tap_notes(model: Any) -> list[str]:
+    """Return what a result must say about its taps and shunts: what was assumed, and which were left out."""
     declared, notes = model.declared, list[str]()
     choice, grid = declared.taps, declared.grids[0]
     if choice is None or declared.as_given:
@@ -228,11 +231,10 @@ def tap_notes(model: Any) -> list[str]:
         notes += known.notes if adjustable and len(adjustable.rows) else ["No branch has a tap that can move."]
     if choice.shunts and not (adjustable and len(adjustable.buses)):
         notes.append("No shunt has steps that can be switched.")
-    branches, stay = {*grid.posed.branches.id}, dict[str, list]()
-    for label, reason in known.reasons.items():
-        if (choice.taps if label in branches else choice.shunts) == "all":
-            stay.setdefault(reason, []).append(label)
-    notes += [f"These stay as they are: {some(ids, 3)}. Of each, {reason}." for reason, ids in stay.items()]
+    if choice.taps == "all":
+        notes += left_out_notes("The taps of these branches stay as they are", "taps", taps_left_out(grid.posed))
+    if choice.shunts == "all":
+        notes += left_out_notes("These shunts stay as they are", "shunts", shunts_left_out(grid.posed))
     if adjustable and adjustable.tables and grid.formulation.kind != "exact":
         notes.append("This model lets taps and shunts stand between their steps. The nearest steps are listed.")
     return notes

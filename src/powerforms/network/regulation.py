@@ -12,6 +12,8 @@ from powerforms.errors import InputError
 Id = int | str
 Network = Any  # its module imports this one
 ADMITTANCES = ("y_ff", "y_ft", "y_tf", "y_tt")
+_EDITED = "its ratio was changed to one that no position has"
+_OUT_OF_SERVICE = "it is out of service"
 MOST_STEPS = 200  # of one tap changer: each is read from the source, and is a cone in a relaxation
 
 
@@ -62,6 +64,8 @@ class Regulators:
     no_shunt: str = "it is no shunt with steps, in service"
     reasons: Mapping[Id, str] = attrs.Factory(dict)  # of those that have steps which cannot be used
     notes: tuple[str, ...] = ()  # for a result with free taps
+    # Like `reasons`, but only for shunts. A source needs it if a shunt can have the same id as a branch.
+    shunt_reasons: Mapping[Id, str] = attrs.Factory(dict)
 
 
 class OnDemand:
@@ -104,7 +108,8 @@ def tap_changers(network: Network, ids: str | Iterable[Id] | None) -> dict[int, 
         rows = np.flatnonzero(network.branch_mask(parts.get(str(label).strip(), [label]))).tolist()
         if not (found := usable.keys() & rows):
             reasons = [known.reasons[name] for name in branches.id[rows] if name in known.reasons]
-            reasons += ["its ratio was changed to one that no position has"] * bool({*edited} & {*rows})
+            if {*edited} & {*rows}:
+                reasons.append(_EDITED)
             raise InputError(f"branch {label} has no tap to move: {[*reasons, known.no_tap][0]}")
         chosen |= found
     return {row: usable[row] for row in sorted(chosen)}
@@ -124,8 +129,33 @@ def switched_shunts(network: Network, ids: str | Iterable[Id] | None) -> dict[Id
         return usable
     texts = {str(label).strip() for label in ids}
     for label in sorted(texts - {str(label).strip() for label in usable}):
-        raise InputError(f"shunt {label} has no step to move: {known.reasons.get(label, known.no_shunt)}")
+        reasons = {str(name).strip(): reason for name, reason in shunts_left_out(network).items()}
+        raise InputError(f"shunt {label} has no step to move: {reasons.get(label, known.no_shunt)}")
     return {label: shunt for label, shunt in usable.items() if str(label).strip() in texts}
+
+
+def taps_left_out(network: Network) -> dict[Id, str]:
+    """Return the reason for each tap changer that `taps="all"` does not move, by the id of its branch."""
+    known, present = network.given.regulators(), {*network.branches.id}
+    moving = {*network.branches.id[list(tap_changers(network, "all"))]}
+    unused = {label: _EDITED if label in present else _OUT_OF_SERVICE for label in known.taps if label not in moving}
+    branches = _branch_ids(network)
+    return {label: reason for label, reason in known.reasons.items() if label in branches} | unused
+
+
+def shunts_left_out(network: Network) -> dict[Id, str]:
+    """Return the reason for each shunt that `shunts="all"` does not switch, by its id."""
+    known, moving, branches = network.given.regulators(), switched_shunts(network, "all"), _branch_ids(network)
+    stated = {label: reason for label, reason in known.reasons.items() if label not in branches}
+    unused = {label: "its bus is out of service" for label in known.shunts if label not in moving}
+    return {**stated, **known.shunt_reasons, **unused}
+
+
+def _branch_ids(network: Network) -> set[Id]:
+    """Return the ids of the source's branches and three-winding transformers, in service or not."""
+    given = network.given
+    windings = (part for parts in given.parts.values() for part in parts)
+    return {*network.branches.id, *given.out_of_service, *given.terminals, *given.parts, *windings}
 
 
 @attrs.frozen(eq=False, kw_only=True)

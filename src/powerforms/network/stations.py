@@ -13,6 +13,7 @@ from powerforms.errors import InputError, some
 from powerforms.network import graph
 from powerforms.network.data import Network
 from powerforms.network.given import Id
+from powerforms.network.left_out import left_out_notes
 from powerforms.network.switchgear import Node, Operations, Switch, Terminal, Yard
 
 KINDS = ("branches", "gens", "loads", "shunts")
@@ -110,6 +111,15 @@ class Stations:
                 raise InputError(f"bus {str(label).removeprefix('bus:')} cannot be split: {found_here[0]}")
             stations |= usable
         return [stations[at] for at in sorted(stations)]
+
+    def left_out(self) -> dict[Id, str]:
+        """Return the reason for each bus in service that cannot be split, by its id."""
+        reasons = {}
+        for at in np.flatnonzero(self._is_listed).tolist():
+            found = self.at(at) if self._circuits[at] >= 4 else "it has fewer than four branches"
+            if isinstance(found, str):
+                reasons[self.network.buses.id[at]] = found
+        return reasons
 
     def count(self) -> int:
         """How many can be split."""
@@ -270,6 +280,11 @@ class Stations:
                 reached += spare
         within = (s for s in self._gear.switches if owner.get(part[s.one], -1) == owner.get(part[s.two], -2))
         return _grouped(within, lambda switch: owner[part[switch.one]])
+
+
+def split_notes(network: Network) -> list[str]:
+    """Return notes on the buses that `splittable="all"` leaves out, for a network without second busbars."""
+    return left_out_notes("These buses cannot be split", "splittable", Stations(network).left_out())
 
 
 def _grouped(items: Iterable[Any], key: Any) -> dict[Any, list[Any]]:
