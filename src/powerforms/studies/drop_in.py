@@ -10,7 +10,8 @@ from pandapower.auxiliary import OPFNotConverged
 from powerforms.errors import InputError
 from powerforms.formats.load import FlowLimit, check_flow_limit, is_pandapower_net
 from powerforms.formats.pandapower import writer
-from powerforms.formats.pandapower.options import model_options, split_keywords
+from powerforms.formats.pandapower.options import model_options, split_keywords, without_effect
+from powerforms.formats.pandapower.profiles import profiles_with_options
 from powerforms.formats.pandapower.reader import read_pandapower
 from powerforms.formulations.ac_polar import ACPolar
 from powerforms.formulations.base import Formulation
@@ -42,7 +43,8 @@ def runopp(
 
     Without an AC-feasible point, as with a relaxation, the tables hold NaN and `net.OPF_converged` is false. If
     there is no solution at all, a warning carries the diagnosis, or with `raise_on_failure` an `OPFNotConverged`.
-    `options` are those of `OPF`, and the keywords of pandapower's `runopp`.
+    `options` are those of `OPF`, and the keywords of pandapower's `runopp`. A keyword that has no effect here, such
+    as `init`, gives a warning and a note.
     """
     if isinstance(formulation, bool):  # pandapower's second argument
         formulation, verbose = None, formulation
@@ -111,6 +113,7 @@ class _Call:
     network: Network
     keywords: dict[str, Any]  # those that shape the grid's model
     problem_options: dict[str, Any]
+    notes: list[str]  # on the keywords that have no effect
 
     @classmethod
     def of(cls, function: str, net: Any, flow_limit: str, problem: type, options: dict[str, Any]) -> "_Call":
@@ -119,14 +122,22 @@ class _Call:
         check_flow_limit(flow_limit)
         names = attrs.fields_dict(problem).keys() - {"network", "formulation"}
         ours, keywords = split_keywords(options, {*names, "OPF_FLOW_LIM"}, function)
+        notes = _notes_on_keywords(function, flow_limit, options, ours)
         if (code := ours.pop("OPF_FLOW_LIM", None)) is not None and function != "rundcopp":
             if code not in _FLOW_LIMITS:
                 raise InputError(f"OPF_FLOW_LIM={code!r} is not modelled: 0 limits apparent power, and 2 current")
             flow_limit = _FLOW_LIMITS[code]
         keywords["dc"] = function == "rundcopp"
-        return cls(net, read_pandapower(net, flow_limit, keywords), keywords, ours)
+        network = read_pandapower(net, flow_limit, keywords)
+        if is_pandapower_net(ours.get("periods")) and keywords.keys() & {"enforce_p_lims", "enforce_q_lims"}:
+            ours["periods"] = profiles_with_options(ours["periods"], None, keywords)
+        for note in notes:
+            warnings.warn(note, stacklevel=3)
+        return cls(net, network, keywords, ours, notes)
 
     def reported(self, solution: Solution, raise_on_failure: bool) -> Solution:
+        if self.notes:
+            solution = attrs.evolve(solution, notes=[*solution.notes, *self.notes])
         if solution.ac_feasible or (self.keywords["dc"] and solution.objective is not None):
             writer.write_results(self.net, self.network, solution, model_options(self.net, self.keywords))
         else:
@@ -138,3 +149,21 @@ class _Call:
         if solution.objective is None:
             warnings.warn(f"no solution:\n{solution}", stacklevel=3)
         return solution
+
+
+def _notes_on_keywords(function: str, flow_limit: str, options: dict[str, Any], ours: dict[str, Any]) -> list[str]:
+    """Return a note for each kind of keyword in `options` that has no effect. `ours` are those that we take."""
+    notes = []
+    if idle := without_effect({key: value for key, value in options.items() if key not in ours}):
+        notes.append(
+            f"These keywords have no effect in {function}, since they only tune pandapower's own solver: "
+            f"{', '.join(idle)}."
+        )
+    code = options.get("OPF_FLOW_LIM")
+    if code is not None and function == "rundcopp":
+        notes.append("OPF_FLOW_LIM has no effect in rundcopp, which always limits active power.")
+    elif code == 2 and flow_limit == "power":
+        notes.append("flow_limit='power' has no effect, since OPF_FLOW_LIM=2 overrides it and limits current.")
+    if options.get("distributed_slack") and options.get("security", "none") == "none":
+        notes.append("distributed_slack has no effect without security: it only shares the imbalance after an outage.")
+    return notes

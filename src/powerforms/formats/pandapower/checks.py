@@ -9,12 +9,10 @@ from typing import Any
 import numpy as np
 import pandapower
 import pandapower.networks
-import pandas as pd
 
-from powerforms.basics.arrays import Array
 from powerforms.basics.files import read_text
 from powerforms.errors import InputError
-from powerforms.formats.pandapower.internals import marked
+from powerforms.formats.pandapower.columns import BUS_COLUMNS, in_use, marked, numbers, refuse
 from powerforms.network.assemble import check_size
 
 _NOT_MODELLED = [
@@ -30,7 +28,6 @@ _NOT_MODELLED = [
     "load_dc",
     "source_dc",
 ]
-_BUS_COLUMNS = ["bus", "from_bus", "to_bus", "hv_bus", "mv_bus", "lv_bus"]
 _ELEMENTS = [
     "ext_grid",
     "gen",
@@ -38,6 +35,8 @@ _ELEMENTS = [
     "load",
     "storage",
     "motor",
+    "asymmetric_load",
+    "asymmetric_sgen",
     "shunt",
     "ward",
     "xward",
@@ -79,56 +78,39 @@ def _from_json(path: Path) -> Any:
         raise InputError(f"{path}: not a readable pandapower file: {error}") from error
 
 
-def refuse(table: str, index: pd.Index, where: Array, cause: str) -> None:
-    for label in index[np.asarray(where, bool)][:1]:
-        raise InputError(f"{table}:{label}: {cause}")
-
-
 def check_net(net: Any, name: str, options: dict[str, Any]) -> None:
     check_size(len(net.bus), name)
     if not 0 < net.sn_mva < np.inf:
         raise InputError(f"{name}: sn_mva must be a positive number, not {net.sn_mva}")
     for table in _NOT_MODELLED:
         if table in net:
-            refuse(table, net[table].index, _in_use(net, table), "this kind of element is not modelled")
-    shares = net.load.filter(regex="^const_[zi]").fillna(0).any(axis=1) & bool(options["voltage_depend_loads"])
-    drawing = marked(net.load, "controllable") | (
-        (net.load.p_mw.ne(0) | net.load.q_mvar.ne(0)) & net.load.scaling.ne(0)
-    )
+            refuse(table, net[table].index, in_use(net, table), "this kind of element is not modelled")
+    dependent = np.zeros(len(net.load), bool)
+    for column in net.load.columns if options["voltage_depend_loads"] else ():
+        if str(column).startswith(("const_z", "const_i")):
+            dependent |= numbers(net, "load", column, 0) != 0
+    has_power = (numbers(net, "load", "p_mw") != 0) | (numbers(net, "load", "q_mvar") != 0)
+    drawing = marked(net.load, "controllable") | (has_power & (numbers(net, "load", "scaling") != 0))
     refuse(
         "load",
         net.load.index,
-        shares & drawing & _in_use(net, "load"),
+        dependent & drawing & in_use(net, "load"),
         "voltage-dependent loads (const_z, const_i) are not modelled; "
         "pandapower.set_user_pf_options(net, voltage_depend_loads=False) makes them constant",
     )
     if options["after_outage"]["distributed_slack"]:
-        sharing = (numbers(net, "xward", "slack_weight", 0) != 0) & _in_use(net, "xward")
+        sharing = (numbers(net, "xward", "slack_weight", 0) != 0) & in_use(net, "xward")
         refuse("xward", net.xward.index, sharing, "its slack_weight under the option distributed_slack is not modelled")
         for table in ("ext_grid", "gen"):
             weight = numbers(net, table, "slack_weight", 0)
-            odd = ((weight < 0) | np.isinf(weight)) & _in_use(net, table)
+            odd = ((weight < 0) | np.isinf(weight)) & in_use(net, table)
             refuse(table, net[table].index, odd, "distributed_slack needs a slack_weight of zero or more")
     for table in ("bus", *_ELEMENTS):
         refuse(table, net[table].index, net[table].index.duplicated(), "the index is repeated")
-        for column in net[table].columns.intersection(_BUS_COLUMNS):
-            refuse(table, net[table].index, ~net[table][column].isin(net.bus.index), f"its {column} does not exist")
+        for column in BUS_COLUMNS:
+            if len(net[table]) and column in net[table]:
+                unknown = net.bus.index.get_indexer(net[table][column].to_numpy()) < 0
+                refuse(table, net[table].index, unknown, f"its {column} does not exist")
     refuse("bus", net.bus.index, ~(net.bus.vn_kv > 0) & net.bus.in_service, "vn_kv must be positive")
     if not (net.ext_grid.in_service.any() or (marked(net.gen, "slack") & net.gen.in_service).any()):
         raise InputError(f"{name}: there is no slack: add an ext_grid, or a gen with slack=True")
-
-
-def _in_use(net: Any, table: str) -> Array:
-    """In service, and at buses that are."""
-    dead = net.bus.index[~marked(net.bus, "in_service", True)]
-    on_dead = net[table][net[table].columns.intersection(_BUS_COLUMNS)].isin(dead).any(axis=1).to_numpy(bool)
-    return marked(net[table], "in_service", True) & ~on_dead
-
-
-def numbers(net: Any, table: str, column: str, default: float = np.nan) -> Array:
-    """A column as floats, with `default` where it is absent or NaN."""
-    if column not in net[table]:
-        return np.full(len(net[table]), default)
-    values = pd.to_numeric(net[table][column], errors="coerce")
-    refuse(table, values.index, values.isna() & net[table][column].notna(), f"{column} is not a number")
-    return values.astype(float).fillna(default).to_numpy()

@@ -6,9 +6,9 @@ import numpy as np
 
 from powerforms.basics.arrays import Array, labels
 from powerforms.errors import InputError, some
-from powerforms.formats.pandapower.checks import numbers, refuse
+from powerforms.formats.pandapower.columns import marked, numbers, refuse
 from powerforms.formats.pandapower.given import setpoints
-from powerforms.formats.pandapower.internals import FLEXIBLE, Converted, marked
+from powerforms.formats.pandapower.internals import FLEXIBLE, Converted
 from powerforms.network.assemble import negative_losses
 from powerforms.network.costs import Costs, CostTable, total_injection
 from powerforms.network.data import Couplings, Generators
@@ -106,7 +106,7 @@ def read_dispatch(net: Any, converted: Converted) -> tuple[Generators, Costs, Co
 def _add_dc_lines(net: Any, converted: Converted, units: _Units) -> list[tuple[str, str, str, float, float]]:
     """Power runs the way that p_mw does, and loses what `runpp` takes. Returns (id, sender, receiver, losses)."""
     ends = {end: converted.position(net.dcline[f"{end}_bus"]) for end in ("from", "to")}
-    on, live = net.dcline.in_service.to_numpy(bool), [bus >= 0 for bus in ends.values()]
+    on, live = marked(net.dcline, "in_service"), [bus >= 0 for bus in ends.values()]
     refuse(
         "dcline", net.dcline.index, on & (live[0] != live[1]), "one end is out of service or cut off from every slack"
     )

@@ -8,8 +8,9 @@ import pandas as pd
 
 from powerforms.basics.arrays import Array, labels
 from powerforms.errors import some
-from powerforms.formats.pandapower.checks import numbers
-from powerforms.formats.pandapower.internals import FLEXIBLE, Converted, marked, reactive_curve_limits
+from powerforms.formats.pandapower.columns import lenient_numbers, marked, numbers
+from powerforms.formats.pandapower.internals import FLEXIBLE, Converted, reactive_curve_limits
+from powerforms.formats.pandapower.loads import OTHER_LOADS, constant_power
 from powerforms.network.given import Given, Id, by_id
 from powerforms.network.storage import Store
 
@@ -41,6 +42,7 @@ def read_given(net: Any, converted: Converted, bus_ids: Array) -> Given:
     dispatch, setpoint, terminals = dict[Id, complex](), dict[Id, float](), dict[Id, tuple[Id, Id]]()
     for table, sign in {"gen": 1, **FLEXIBLE}.items():
         dispatch |= by_id(_ids(net, table), sign * setpoints(net, table, converted.options) / net.sn_mva)
+    dispatch |= by_id(_ids(net, "asymmetric_sgen"), constant_power(net, "asymmetric_sgen") / net.sn_mva)
     for table in ("ext_grid", "gen", "xward"):
         setpoint |= by_id(_ids(net, table), numbers(net, table, "vm_pu"))
     sent = numbers(net, "dcline", "p_mw")
@@ -61,7 +63,7 @@ def read_given(net: Any, converted: Converted, bus_ids: Array) -> Given:
         slacks=by_id(_ids(net, "ext_grid"), angles) | dict.fromkeys(_ids(net, "gen")[marked(net.gen, "slack")], 0.0),
         names=_names(net, *_TERMINALS, "trafo3w", "dcline"),
         bus_names=_names(net, "bus"),
-        unit_names=_names(net, "ext_grid", "gen", *FLEXIBLE),
+        unit_names=_names(net, "ext_grid", "gen", *FLEXIBLE, "asymmetric_sgen"),
         terminals=terminals,
     )
     return _with_outage_data(net, converted, bus_ids, given)
@@ -69,9 +71,11 @@ def read_given(net: Any, converted: Converted, bus_ids: Array) -> Given:
 
 def _with_outage_data(net: Any, converted: Converted, bus_ids: Array, given: Given) -> Given:
     fixed, circuits = dict[Id, tuple[Id, complex]](), dict[Id, int]()
-    for table in FLEXIBLE:
+    for table in (*FLEXIBLE, "asymmetric_sgen"):
         at = converted.position(net[table].bus)
-        on = marked(net[table], "in_service") & ~marked(net[table], "controllable") & (at >= 0)
+        on = marked(net[table], "in_service") & (at >= 0)
+        if table in FLEXIBLE:
+            on &= ~marked(net[table], "controllable")
         if table == "load":  # one that feeds in must not hide the other loads of its bus
             on &= setpoints(net, table, converted.options).real < 0
         fixed |= {
@@ -92,7 +96,7 @@ def _with_outage_data(net: Any, converted: Converted, bus_ids: Array, given: Giv
         circuits=circuits,
         loads=_fixed_loads(net, converted, bus_ids, given),
         storage=_stores(net),
-        units=frozenset(label for table in ("gen", "sgen", "storage") for label in _ids(net, table)),
+        units=frozenset(label for table in ("gen", "sgen", "asymmetric_sgen", "storage") for label in _ids(net, table)),
         fixed_units=fixed,
         slack_weights=_slack_weights(net, shared),
         enforce_q_limits=bool(converted.options["after_outage"]["enforce_q_lims"]),
@@ -111,19 +115,25 @@ def _slack_weights(net: Any, in_use: bool) -> dict[Id, float]:
 
 
 def _fixed_loads(net: Any, converted: Converted, bus_ids: Array, given: Given) -> dict[Id, tuple[Id, complex]]:
+    """Return the bus and the power of each element that a load factor scales."""
     at = converted.position(net.load.bus)
     on = marked(net.load, "in_service") & ~marked(net.load, "controllable") & (at >= 0)
-    return {
+    loads: dict[Id, tuple[Id, complex]] = {
         label: (bus, -given.dispatch[label]) for label, bus in zip(_ids(net, "load")[on], bus_ids[at[on]], strict=True)
     }
+    for table in OTHER_LOADS:
+        at, powers = converted.position(net[table].bus), constant_power(net, table) / net.sn_mva
+        on = marked(net[table], "in_service") & (at >= 0)
+        for label, bus, power in zip(_ids(net, table)[on], bus_ids[at[on]], powers[on].tolist(), strict=True):
+            loads[label] = bus, power
+    return loads
 
 
 def _stores(net: Any) -> dict[Id, Store]:
     """Unchecked, since they count only with periods. The efficiencies are columns that pandapower itself lacks."""
 
     def column(name: str, default: float) -> Array:
-        values = pd.to_numeric(net.storage.get(name, pd.Series(np.nan, net.storage.index)), errors="coerce")
-        return values.astype(float).fillna(default).to_numpy()
+        return lenient_numbers(net, "storage", name, default)
 
     most = column("max_e_mwh", np.nan) / net.sn_mva
     columns = {

@@ -15,10 +15,16 @@ from pandapower.pypower.makeYbus import branch_vectors
 
 from powerforms.basics.arrays import Array
 from powerforms.errors import InputError
+from powerforms.formats.pandapower.characteristics import separate_shared_tables
+from powerforms.formats.pandapower.columns import marked
 
 FLEXIBLE = {"sgen": 1, "load": -1, "storage": -1}  # the sign of their power as an injection
 _CONVERSION = """trafo_model calculate_voltage_angles switch_rx_ratio trafo3w_losses consider_line_temperature
 enforce_q_lims enforce_p_lims"""
+# The limits go too, or an option might move the element off zero.
+_WHILE_DISPATCHED = {"p_mw": 0.0, "q_mvar": 0.0} | dict.fromkeys(
+    ("min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar"), np.nan
+)
 _FIXED_OPTIONS = {
     "mode": "pf",
     "check_connectivity": True,
@@ -29,11 +35,22 @@ _FIXED_OPTIONS = {
 }
 
 
-def marked(table: pd.DataFrame, column: str, default: bool = False) -> Array:
-    """A column of flags that may be absent, or hold NaN."""
-    if column not in table:
-        return np.full(len(table), default)
-    return np.array([default if pd.isna(value) else bool(value) for value in table[column]], bool)
+def working_copy(net: Any) -> Any:
+    """Return a copy whose element tables and options can be changed. It is much quicker to make than a deep copy.
+
+    It shares what neither we nor pandapower's conversion change in place: results, standard types, profiles and the
+    objects of controllers.
+    """
+    copied = copy.copy(net)
+    for name, value in net.items():
+        if isinstance(value, pd.DataFrame):
+            if name == "res_bus" or not name.startswith(("res_", "_empty_res_")):
+                copied[name] = value.copy()
+        elif name.startswith("_ppc"):
+            copied[name] = None
+        elif name.startswith("_") or name == "user_pf_options":
+            copied[name] = copy.deepcopy(value)
+    return copied
 
 
 class Converted:
@@ -41,13 +58,15 @@ class Converted:
 
     def __init__(self, net: Any, options: dict[str, Any]) -> None:
         self.options = options
-        self.net = passive = copy.deepcopy(net)
+        self.net = passive = working_copy(net)
+        separate_shared_tables(passive)
         for name in FLEXIBLE:
-            flexible = marked(passive[name], "controllable")
-            passive[name].loc[flexible, ["p_mw", "q_mvar"]] = 0.0
-            limits = passive[name].columns.intersection(["min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar"])
-            passive[name].loc[flexible, limits] = np.nan  # or an option might move them off zero
-        passive.gen[["p_mw", "vm_pu"]] = passive.ext_grid[["va_degree", "vm_pu"]] = 0.0, 1.0
+            elements, flexible = passive[name], marked(passive[name], "controllable")
+            for column, value in _WHILE_DISPATCHED.items():
+                if flexible.any() and column in elements:
+                    elements[column] = np.where(flexible, value, elements[column].to_numpy(float, na_value=np.nan))
+        passive.gen["p_mw"] = passive.ext_grid["va_degree"] = 0.0
+        passive.gen["vm_pu"] = passive.ext_grid["vm_pu"] = 1.0
         passive.dcline = passive.dcline.iloc[:0]
         passive["_options"] = {}
         try:

@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from powerforms.formats.pandapower.loads import OTHER_LOADS, set_constant_power
 from powerforms.results.solution import Solution
 
 
@@ -24,6 +25,10 @@ def write_period(net: Any, solution: Solution) -> None:
 
 def write_loads(net: Any, solution: Solution) -> None:
     for table, rows in _by_table(solution.loads):
+        if table in (*OTHER_LOADS, "asymmetric_sgen"):
+            for index, active, reactive in rows[["p_mw", "q_mvar"]].itertuples():
+                set_constant_power(net, table, index, complex(active, reactive))
+            continue
         elements = net[table]
         elements.loc[rows.index[~(elements.scaling[rows.index].abs() > 0)], "scaling"] = 1.0
         elements.loc[rows.index, ["p_mw", "q_mvar"]] = rows.div(elements.scaling[rows.index], axis=0)

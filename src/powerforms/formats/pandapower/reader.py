@@ -1,6 +1,5 @@
 """From a pandapower net to a `Network`: the physics as `runpp` has it, the limits as `runopp` means them."""
 
-import copy
 import functools
 import json
 from typing import Any
@@ -10,14 +9,17 @@ import numpy as np
 
 from powerforms.basics.arrays import Array, labels, reduce_by
 from powerforms.errors import InputError, some
-from powerforms.formats.pandapower.checks import check_net, find_net, numbers, refuse
+from powerforms.formats.pandapower.characteristics import check_characteristics, notes_on_shared_tables
+from powerforms.formats.pandapower.checks import check_net, find_net
+from powerforms.formats.pandapower.columns import marked, numbers, refuse
 from powerforms.formats.pandapower.dispatch import read_dispatch
 from powerforms.formats.pandapower.given import WINDINGS, notes_on_options, read_given
-from powerforms.formats.pandapower.internals import FLEXIBLE, Converted, marked
+from powerforms.formats.pandapower.internals import FLEXIBLE, Converted, working_copy
 from powerforms.formats.pandapower.options import model_options
 from powerforms.formats.pandapower.stations import switchgear_of
 from powerforms.formats.pandapower.switches import describe_switching, idle_admittances, operate
 from powerforms.formats.pandapower.taps import read_regulators
+from powerforms.formats.pandapower.unused import caveats_on_unused, notes_on_unused
 from powerforms.network import graph
 from powerforms.network.assemble import VOLTAGE_CEILING, complete
 from powerforms.network.choices import check_unchanged
@@ -37,11 +39,11 @@ def read_pandapower(source: Any, flow_limit: str, keywords: dict[str, Any]) -> N
         options = model_options(net, keywords)
         check_net(net, name, options)
         with np.errstate(all="ignore"):
-            network = _network(net, name, Converted(net, options), flow_limit)
+            network = _network(net, name, options, flow_limit)
         given = network.given
         if not (given.out_of_service or given.open_couplers or given.closed_couplers):
             return network
-        return attrs.evolve(network, source=PandapowerSource(copy.deepcopy(net), flow_limit, options, network))
+        return attrs.evolve(network, source=PandapowerSource(working_copy(net), flow_limit, options, network))
     except (KeyError, AttributeError, TypeError, IndexError) as error:
         raise InputError(
             f"{name}: a table or column of the net is missing or damaged ({type(error).__name__}: {error})"
@@ -65,7 +67,7 @@ class PandapowerSource:
         """Read again, with these branches closed and these switches kept apart from their buses."""
         check_unchanged(network, self.network)
         net, named = (
-            copy.deepcopy(self.net),
+            working_copy(self.net),
             sorted({*couplers, *closable} & {*network.given.closed_couplers, *network.given.open_couplers}, key=str),
         )
         rows = [int(str(label).split(":")[1]) for label in named]
@@ -80,7 +82,7 @@ class PandapowerSource:
         net.switch.loc[[row for row, label in zip(rows, named, strict=True) if label in ideal], "z_ohm"] = (
             1.0  # only to keep them apart
         )
-        wider = _network(net, network.name, Converted(net, self.options), self.flow_limit)
+        wider = _network(net, network.name, self.options, self.flow_limit)
         branches = wider.branches
         if lost := sorted({*closable, *named} - {*branches.id}, key=str):
             raise InputError(f"{some(lost)}: cut off from every slack, even when closed")
@@ -114,7 +116,9 @@ def _switch_ratings(net: Any, ids: Array) -> Array:
     return np.where(mva > 0, mva / net.sn_mva, np.inf)
 
 
-def _network(net: Any, name: str, converted: Converted, flow_limit: str) -> Network:
+def _network(net: Any, name: str, options: dict[str, Any], flow_limit: str) -> Network:
+    check_characteristics(net)
+    converted = Converted(net, options)
     generators, costs, couplings, notes = read_dispatch(net, converted)
     position = converted.position(net.bus.index)
     listed = labels(f"bus:{index}" for index in net.bus.index)
@@ -128,6 +132,7 @@ def _network(net: Any, name: str, converted: Converted, flow_limit: str) -> Netw
     )
     given = describe_switching(net, converted, read_given(net, converted, buses.id))
     notes += [*notes_on_options(net, converted.options), *_note_on_unrated(branches)]
+    notes += [*notes_on_shared_tables(net), *notes_on_unused(net)]
     low, high = _voltage_limits_after_outage(net, buses, position, among(holders, buses.id))
     given = attrs.evolve(given, idle=idle_admittances(net, branches.rows(~among({*given.out_of_service}, branches.id))))
     draft = Network(
@@ -145,6 +150,7 @@ def _network(net: Any, name: str, converted: Converted, flow_limit: str) -> Netw
         given=attrs.evolve(
             given,
             holders=holders,
+            caveats=caveats_on_unused(net),
             regulators=OnDemand(functools.partial(read_regulators, converted.net, converted.options)),
             switchgear=switchgear_of(net, converted.options),
             emergency_from=emergency[0],

@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from powerforms.formats.pandapower.checks import numbers
+from powerforms.formats.pandapower.characteristics import shunt_powers, tabulated
+from powerforms.formats.pandapower.columns import marked, numbers
 from powerforms.formats.pandapower.given import setpoints
-from powerforms.formats.pandapower.internals import FLEXIBLE, marked
+from powerforms.formats.pandapower.internals import FLEXIBLE
+from powerforms.formats.pandapower.loads import OTHER_LOADS, constant_power
 from powerforms.network.actions import Split
 from powerforms.network.assemble import VOLTAGE_CEILING
 from powerforms.network.stations import KINDS
@@ -53,10 +55,14 @@ def switchgear_of(net: Any, options: dict[str, Any]) -> Switchgear:
 
 def _terminals(net: Any, options: dict[str, Any]) -> Iterator[Terminal]:
     def at(table: str, kind: str, column: str = "bus", ending: str = "", **values: Any) -> Iterator[Terminal]:
+        if not len(net[table]):
+            return
         on = marked(net[table], "in_service", True) | (kind == "branches")  # a plan may close a branch
         stated: dict[str, Any] = {"load": 0j, "shunt": 0j, "vm_min": 0.0, "vm_max": np.inf} | values
         own = [np.broadcast_to(column_values, len(on))[on] for column_values in stated.values()]
-        for index, bus, *rest in zip(net[table].index[on], net[table][column][on], *map(list, own), strict=True):
+        for index, bus, *rest in zip(
+            net[table].index[on], net[table][column].to_numpy()[on].tolist(), *map(list, own), strict=True
+        ):
             yield Terminal(f"{table}:{index}{ending}", kind, bus, *rest)
 
     def power(table: str, p: str, q: str) -> Any:
@@ -69,24 +75,24 @@ def _terminals(net: Any, options: dict[str, Any]) -> Iterator[Terminal]:
         yield from at("dcline", "gens", column, ending)
     for table, free in (("ext_grid", False), ("gen", True)):
         pinned, setpoint = ~marked(net[table], "controllable", free), numbers(net, table, "vm_pu")
-        low, high = (numbers(net, table, f"{side}_vm_pu", none).copy() for side, none in (("min", 0), ("max", np.inf)))
+        low, high = (numbers(net, table, f"{side}_vm_pu", none) for side, none in (("min", 0), ("max", np.inf)))
         if table != "gen":
             low[:], high[:] = 0, np.inf
         yield from at(table, "gens", vm_min=np.where(pinned, setpoint, low), vm_max=np.where(pinned, setpoint, high))
     for table, sign in FLEXIBLE.items():
         drawn = np.where(marked(net[table], "controllable"), 0, -sign * setpoints(net, table, options) / net.sn_mva)
         yield from at(table, "gens" if sign > 0 else "loads", load=drawn)
-    for table in ("ward", "xward"):
-        own = {"load": power(table, "ps_mw", "qs_mvar"), "shunt": power(table, "pz_mw", "qz_mvar").conj()}
-        yield from at(table, "loads", **own)
+    for table in OTHER_LOADS:
+        impedance = power(table, "pz_mw", "qz_mvar").conj()  # only wards have one
+        yield from at(table, "loads", load=constant_power(net, table) / net.sn_mva, shunt=impedance)
+    yield from at("asymmetric_sgen", "gens", load=-constant_power(net, "asymmetric_sgen") / net.sn_mva)
     kv = net.bus.vn_kv.reindex(net.shunt.bus).to_numpy(float)
     ratio = np.nan_to_num(kv / numbers(net, "shunt", "vn_kv"), nan=1.0) ** 2
-    yield from at(
-        "shunt", "shunts", shunt=power("shunt", "p_mw", "q_mvar").conj() * numbers(net, "shunt", "step") * ratio
-    )
-    active = numbers(net, "motor", "pn_mech_mw") * numbers(net, "motor", "loading_percent") / net.sn_mva
-    active *= numbers(net, "motor", "scaling", 1) / numbers(net, "motor", "efficiency_percent")
-    yield from at("motor", "loads", load=active * (1 + 1j * np.tan(np.arccos(numbers(net, "motor", "cos_phi")))))
+    steps = numbers(net, "shunt", "step")
+    drawn = power("shunt", "p_mw", "q_mvar") * steps
+    for row in np.flatnonzero(tabulated(net, "shunt") & marked(net.shunt, "in_service", True)):
+        drawn[row] = shunt_powers(net, row, steps[[row]])[0] / net.sn_mva
+    yield from at("shunt", "shunts", shunt=drawn.conj() * ratio)
 
 
 def split_bus(net: Any, split: Split) -> None:

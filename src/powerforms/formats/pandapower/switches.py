@@ -7,7 +7,8 @@ from typing import Any
 import attrs
 import numpy as np
 
-from powerforms.formats.pandapower.internals import Converted, marked
+from powerforms.formats.pandapower.columns import marked
+from powerforms.formats.pandapower.internals import Converted
 from powerforms.network.data import Branches
 from powerforms.network.given import Given, Id
 
