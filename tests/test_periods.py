@@ -357,7 +357,7 @@ def test_a_date_may_have_its_hour_beside_it():
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        ("hour,load\n1,1\n2,1\nTotal,2\n", "line 4: 'Total' is no number"),
+        ("hour,load\n1,1\n2,1\nlate,2\n", "line 4: 'late' is no number"),
         ("hour,gen:1\n1,80%\n", "percentage needs a head that ends in 'factor'"),
         ("load\n1\n\n0.5\n", "line 3: the row is empty"),
         ("time,load\n0-4,1\n4-8,1\n", "say with hours"),

@@ -1,9 +1,11 @@
 """Reading files as people save them, and writing files whole or not at all."""
 
 import codecs
+import io
 import os
 import secrets
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 
 from powerforms.errors import InputError
@@ -11,6 +13,8 @@ from powerforms.errors import InputError
 PathLike = str | os.PathLike[str]
 
 MAX_FILE_BYTES = 256 * 2**20
+MAX_LINE_LENGTH = 4 * 2**20  # characters, in a table
+_CHUNK_BYTES = 2**20
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -23,8 +27,11 @@ _MARKS = (
 def read_bytes(path: PathLike) -> bytes:
     try:
         with Path(path).open("rb") as file:
-            too_large = os.fstat(file.fileno()).st_size > MAX_FILE_BYTES
-            data = b"" if too_large else file.read(MAX_FILE_BYTES + 1)  # a pipe states no size
+            size = os.fstat(file.fileno()).st_size
+            too_large = size > MAX_FILE_BYTES
+            data = b"" if too_large else file.read(size + 1)
+            if len(data) > size:  # a pipe states no size
+                data += file.read(MAX_FILE_BYTES + 1 - len(data))
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from error
     if too_large or len(data) > MAX_FILE_BYTES:
@@ -38,14 +45,46 @@ def read_text(path: PathLike) -> str:
 
 def decoded(data: bytes) -> str:
     """Decode by byte-order mark, else as UTF-8, else as Windows-1252. Every line then ends in a line feed."""
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and data[:200].count(0) > len(data[:200]) // 4:
-        encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
+    encoding = _likely_encoding(data)
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError:
         text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252" if encoding == "utf-8" else encoding, "replace")
     return text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def decoded_lines(data: bytes, name: str) -> Iterator[str]:
+    """Yield the lines of `decoded(data)` one by one, without their ends and without holding the whole text."""
+    encoding, stream = _likely_encoding(data), io.BytesIO(data)
+    if encoding == "utf-8" and not _is_utf8(data):
+        encoding = "cp1252"
+        stream.seek(len(codecs.BOM_UTF8) if data.startswith(codecs.BOM_UTF8) else 0)
+    text = io.TextIOWrapper(stream, encoding, "replace", newline="")
+    follows_return = False
+    while line := text.readline(MAX_LINE_LENGTH + 1):
+        if len(line) > MAX_LINE_LENGTH:
+            raise InputError(f"{name}: a line is longer than the limit of {MAX_LINE_LENGTH:,} characters")
+        if not (follows_return and line == "\r\n"):  # Python's csv module on Windows can end a line with both
+            yield line.rstrip("\r\n").replace("\ufeff", "")
+        follows_return = line.endswith("\r")
+
+
+def _likely_encoding(data: bytes) -> str:
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and data[:200].count(0) > len(data[:200]) // 4:
+        return "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
+    return encoding
+
+
+def _is_utf8(data: bytes) -> bool:
+    decoder = codecs.getincrementaldecoder("utf-8")()
+    try:
+        for start in range(0, len(data), _CHUNK_BYTES):
+            decoder.decode(data[start : start + _CHUNK_BYTES])
+        decoder.decode(b"", final=True)
+    except UnicodeDecodeError:
+        return False
+    return True
 
 
 def check_writable(path: PathLike) -> None:

@@ -1,5 +1,6 @@
 """Prices in a text, a CSV file or a workbook."""
 
+import itertools
 import math
 import re
 
@@ -66,10 +67,15 @@ def read_cost_table(data: bytes, name: str) -> Listed:
 
 
 def _check_unit(table: Table, price: int, square: int | None) -> None:
-    """Where the head does not say per MWh, the unit may stand in a title, a comment or a column of its own."""
+    """Where the head does not say per MWh, the unit may stand in a title, a comment, a column or a number format."""
     heads = [table.heads[at] for at in (price, square) if table.heads and at is not None]
     if scaled := [head for head in heads if _SCALED.search(head)]:
         raise InputError(f"{table.name}: the column {scaled[0]!r} must be in a whole currency per MWh")
+    for row, at in itertools.product(table.rows, (price, square)):
+        if isinstance(cell := row.cell(at), Number) and (unit := "%" if cell.is_percentage else cell.unit):
+            is_per_other = re.search(r"/|per ", unit) and "mw" not in unit.casefold()
+            if is_per_other or _SCALED.search(unit) or _NO_PRICE.search(unit):
+                raise InputError(f"{table.where(row)}: the prices must be per MWh, but the cell is shown in {unit!r}")
     if heads and "mwh" in heads[0].casefold():
         return
     for line, text in [*table.captions(), *((row.line, cell) for row in table.rows for cell in row.cells)]:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 import attrs
 
 from powerforms.errors import InputError, printable, some
-from powerforms.formats.spreadsheet import Row, Sheet, read_sheets
+from powerforms.formats.spreadsheet import Limits, Row, Sheet, read_sheets
 from powerforms.network.contingency import Doubt, Listed
 
 ID = re.compile(r"\d+(?:[.,]0*)?|\w+:[\w:]+")
@@ -24,6 +24,8 @@ _KIND = re.compile(
 _TOTAL = re.compile(r"(?:grand |sub)?totals?:?|sum(?:me)?:?|gesamt|average|mean", re.IGNORECASE)
 LONGEST_HEAD = 200  # characters; any more are not looked at
 _MOST_COLUMNS = 1000
+_MOST_ROWS = 250_000
+_LIMITS = Limits(_MOST_ROWS, 3_000_000, f"more rows than the limit of {_MOST_ROWS:,}")
 _TITLE_ROWS = 30  # the heads are looked for this far down
 
 Role = Callable[[str], str | None]  # what the column under a head holds, if that is understood
@@ -124,7 +126,7 @@ class Table:
 
 def read_table(data: bytes, name: str, role: Role, is_value: Callable[[str], object], subject: str) -> Table:
     """No row of heads has a cell that `is_value`. `subject` is a pattern for the name of the right sheet."""
-    sheets = read_sheets(data, name) or [Sheet("", [], [])]
+    sheets = read_sheets(data, name, _LIMITS) or [Sheet("", [], [])]
     fitting = [sheet for sheet in sheets if re.search(subject, sheet.title, re.IGNORECASE)] or sheets
     if len(fitting) > 1:
         fitting = [

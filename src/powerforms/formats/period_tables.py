@@ -1,33 +1,77 @@
-"""Periods from a list of load factors, a DataFrame or dict, a CSV file or workbook, or a pandapower net's profiles."""
+"""Periods from a list of load factors, a DataFrame or dict, a CSV file or workbook, or a pandapower net's profiles.
+
+Each of these becomes a `_Table` of columns, which is then read in one way.
+"""
 
 import itertools
+import numbers
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Sized
 from pathlib import Path
 from typing import Any
 
+import attrs
 import numpy as np
 import pandas as pd
 
 from powerforms.basics.arrays import Array
 from powerforms.basics.files import read_bytes
-from powerforms.errors import InputError, some
-from powerforms.formats.cost_tables import decimal_marks, number_in
+from powerforms.errors import InputError, printable, some
+from powerforms.formats.cost_tables import number_in
 from powerforms.formats.load import is_pandapower_net
-from powerforms.formats.period_times import names_and_hours
-from powerforms.formats.spreadsheet import Row, Sheet, read_sheets
+from powerforms.formats.period_cells import is_figure, is_missing, marks_of, numbers_in
+from powerforms.formats.period_times import TimeColumn, is_skipped_by_the_clocks, read_times
+from powerforms.formats.spreadsheet import MAX_CELLS, Limits, Number, Row, Sheet, read_sheets
+from powerforms.formats.time_cells import duration_seconds, read_stamps, unit_seconds
+from powerforms.formats.time_heads import read_time_head
+from powerforms.network.period_units import read_unit, split_unit
 from powerforms.network.periods import Periods
 
 MAX_PERIODS = 10_000
 LOAD_FACTOR = "load_factor"
-_TIME = re.compile(
-    r"(?:(?:date|time|stamp|step|period|snapshot|hour(?:[ _]ending|[ _]beginning)?|start|index|datum|zeit|t|#|utc)"
-    r"[ _/-]*)+(?:\(\w+\))?|unnamed: 0|",
+_TOO_MANY = f"there are more periods than the limit of {MAX_PERIODS:,}; take a part of them"
+_LIMITS = Limits(MAX_PERIODS + 1000, MAX_CELLS, _TOO_MANY)  # with room for titles, comments and totals
+_MOST_COLUMNS = 100_000
+_LONGEST_HEAD = 300  # characters
+
+_FACTOR = re.compile(r"(?:(?:total|system)[ _])?(?:loads?|demand)|.*(?:factors?|scaling|scale)", re.IGNORECASE)
+_VALUES = re.compile(r".*(?::|\b(?:load|s?gen)|factor|scal|price|cost|available|mw|mvar).*", re.IGNORECASE)
+_REMARKS = re.compile(r"(?:remark|comment|note|description)s?|bemerkung(?:en)?|kommentar", re.IGNORECASE)
+_TOTAL = re.compile(
+    r"(?:(?:grand|sub|daily|day|weekly)[ -]?)?(?:totals?|sum(?:me)?|gesamt(?:summe)?|Σ)"
+    r"(?: (?:day|energy|hours|[kmg]wh|[\d./-]+))? ?(?:[(\[].*[)\]])?:?",
     re.IGNORECASE,
 )
-_FACTOR = re.compile(r"loads?|.*(?:factors?|scaling|scale)", re.IGNORECASE)
-_LENGTH = re.compile(r"hours|duration(?:[ _]h| ?\(h\))?", re.IGNORECASE)
+_STATISTIC = re.compile(r"(?:average|avg|mean|mittel(?:wert)?|min(?:imum)?|max(?:imum)?|peak)\.?:?", re.IGNORECASE)
+_UNIT_IN_A_TITLE = re.compile(r"(?:\bin |[(\[]|\bunits?\W+)([^\s()\[\],;]+)", re.IGNORECASE)
+
+
+@attrs.frozen(eq=False)
+class _Column:
+    head: str
+    cells: Any  # a list of texts, or an array of numbers from a DataFrame
+    is_index: bool = False
+
+    def texts(self) -> list[str]:
+        return self.cells if isinstance(self.cells, list) else [_as_cell(value) for value in self.cells.tolist()]
+
+    def text(self, row: int) -> str:
+        return _as_cell(self.cells[row])
+
+    def rows(self, kept: list[int]) -> "_Column":
+        cells = [self.cells[row] for row in kept] if isinstance(self.cells, list) else self.cells[kept]
+        return attrs.evolve(self, cells=cells)
+
+
+@attrs.frozen(eq=False)
+class _Table:
+    source: str
+    columns: list[_Column]
+    places: list[str]  # of each row, for messages
+    empty_above: Mapping[int, range] = attrs.Factory(dict)  # by row of a file, the empty lines just above it
+    captions: Sequence[Row] = ()  # the titles and comments of a file
+    notes: Sequence[str] = ()
 
 
 def read_periods(value: Any) -> Periods | None:
@@ -37,9 +81,16 @@ def read_periods(value: Any) -> Periods | None:
     if is_pandapower_net(value) or (is_path and Path(value).suffix.lower() == ".json"):
         from powerforms.formats.pandapower.profiles import read_profiles
 
-        return _from_frame(read_profiles(Path(value) if is_path else value), "the net's profiles")
+        return _periods(_from_frame(read_profiles(Path(value) if is_path else value), "the net's profiles"))
     if is_path:
-        return _from_file(read_bytes(value), str(value))
+        return _periods(_from_file(read_bytes(value), str(value)))
+    return _periods(_from_frame(_as_frame(value), "periods"))
+
+
+def _as_frame(value: Any) -> pd.DataFrame:
+    for part in value.values() if isinstance(value, Mapping) else [value]:
+        if isinstance(part, Sized) and getattr(part, "ndim", 1) and len(part) > _LIMITS.rows:
+            raise InputError(f"periods: {_TOO_MANY}")
     try:
         if isinstance(value, pd.Series):
             value = value.to_frame(value.name if isinstance(value.name, str) else LOAD_FACTOR)
@@ -47,135 +98,333 @@ def read_periods(value: Any) -> Periods | None:
             value = pd.DataFrame({LOAD_FACTOR: list(value)})
         elif isinstance(value, Mapping):
             value = pd.DataFrame(dict(value))
-    except ValueError:
+    except (ValueError, TypeError):
         raise InputError("periods needs one number for each period in each of its columns") from None
     if not isinstance(value, pd.DataFrame):
         raise InputError(
             "periods is a list of load factors, a DataFrame, the path of a CSV or .xlsx file, or a pandapower net "
             f"with profiles, not {value!r:.60}"
         )
-    return _from_frame(value, "periods")
+    return value
 
 
-def _from_frame(frame: pd.DataFrame, source: str) -> Periods:
-    heads = [" ".join(map(str, head)) if isinstance(head, tuple) else str(head) for head in frame.columns]
-    heads = [head.strip() for head in heads]
-    timed = [at for at, head in enumerate(heads) if _TIME.fullmatch(head)]
-    index = frame.index.to_frame().to_numpy(object)
-    labels = frame.iloc[:, timed].to_numpy(object) if timed else index
-    places = [f"{source}, row {row[0]}" for row in index]
-    kept = [at for at in range(len(heads)) if at not in timed]
-    _check_size(len(frame), source)
-    values = frame.iloc[:, kept].apply(pd.to_numeric, errors="coerce")
-    if any(kind.kind not in "iuf" for kind in values.dtypes):
-        raise InputError(f"{source}: its columns must hold real numbers")
-    numbers = values.to_numpy(float, na_value=np.nan)
-    for row, column in np.argwhere(~np.isfinite(numbers))[:1]:
-        raise InputError(f"{places[row]}, column {heads[kept[column]]!r}: {frame.iat[row, kept[column]]} is no number")
-    stamps = [_stamp(list(map(str, row)), heads[timed[-1]] if timed else "") for row in labels]
-    return _periods(source, stamps, places, [heads[at] for at in kept], numbers, frame.attrs.get("notes", ()))
+def _from_frame(frame: pd.DataFrame, source: str) -> _Table:
+    if len(frame) > _LIMITS.rows:
+        raise InputError(f"{source}: {_TOO_MANY}")
+    columns = []
+    for level, name in enumerate(frame.index.names):
+        cells = _cells_of(frame.index.get_level_values(level))
+        columns.append(_Column("" if name is None else str(name), cells, is_index=True))
+    for head, values in frame.items():
+        text = " ".join(map(str, head)) if isinstance(head, tuple) else str(head)
+        columns.append(_Column(text.strip(), _cells_of(values)))
+    places = [f"{source}, row {label}" for label in frame.index.get_level_values(0)]
+    return _Table(source, columns, places, notes=frame.attrs.get("notes", ()))
 
 
-def _from_file(data: bytes, name: str) -> Periods:
-    rows = _table_in(read_sheets(data, name), name)
-    if _is_a_list(rows):
-        heads, body = [LOAD_FACTOR], [Row(row.line, [cell]) for row in rows for cell in row.cells]
+def _cells_of(values: pd.Series | pd.Index) -> Array | list[str]:
+    if values.dtype.kind in "iuf":
+        return values.to_numpy(float, na_value=np.nan)
+    return [_as_cell(value) for value in values]
+
+
+def _as_cell(value: Any) -> str:
+    """Write a value of a DataFrame as a file would hold it, with all that its type says about time."""
+    if isinstance(value, str):
+        return value if isinstance(value, Number) else value.strip()
+    if value is None or value is pd.NA or value is pd.NaT:
+        return ""
+    if isinstance(value, np.timedelta64):
+        return _as_cell(pd.Timedelta(value))
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        return "" if np.isnan(float(value)) else Number(repr(float(value)).removesuffix(".0"))
+    if isinstance(value, pd.Period) and not value.freqstr.startswith(("M", "Q")):  # these keep names like 2030-01
+        return f"{value.start_time} - {(value + 1).start_time}"
+    if isinstance(value, pd.Interval) and isinstance(value.left, pd.Timestamp | pd.Timedelta):
+        return f"{_as_cell(value.left)} - {_as_cell(value.right)}"
+    if isinstance(value, pd.Timestamp) and re.fullmatch(r"[A-Za-z]+/[A-Za-z_/]+", str(value.tz)):
+        return f"{value}[{value.tz}]"
+    return str(value)
+
+
+def _from_file(data: bytes, name: str) -> _Table:
+    sheet = _sheet_with_figures(read_sheets(data, name, _LIMITS), name)
+    start = _first_row_below_titles(sheet.rows)
+    titles, rows = sheet.rows[:start], sheet.rows[start:]
+    if len(rows) == 1 and all(map(is_figure, rows[0].cells)):  # bare load factors in one row
+        if len(rows[0].cells) > MAX_PERIODS:
+            raise InputError(f"{name}: {_TOO_MANY}")
+        heads, body = [LOAD_FACTOR], [Row(rows[0].line, [cell]) for cell in rows[0].cells]
+    elif all(len(row.cells) == 1 for row in rows) and is_figure(rows[0].cells[0]):
+        heads, body = [LOAD_FACTOR], rows
     else:
-        heads, body = rows[0].cells, rows[1:]
-    _check_size(len(body), name)
+        heads, body = _with_units(rows[0].cells, [row for row in rows[1:] if row.cells != rows[0].cells])
+    if len(heads) > _MOST_COLUMNS or len(heads) * len(body) > MAX_CELLS:
+        raise InputError(f"{name}: more than the limit of {_MOST_COLUMNS:,} columns or {MAX_CELLS:,} cells")
     for row in body:
         if len(row.cells) > len(heads):
             raise InputError(f"{name}, line {row.line}: {len(row.cells)} cells stand under {len(heads)} heads")
-    used = [at for at, head in enumerate(heads) if head or any(row.cell(at) for row in body)]
-    kept = [at for at in used if not _TIME.fullmatch(heads[at])]
-    timed = [at for at in used if at not in kept]
-    if len(timed) > 1 and not heads[timed[0]]:  # the row numbers that pandas writes
-        timed = timed[1:]
-    for at in timed:
-        if not heads[at] and at != used[0]:
+    columns = [_Column(" ".join(head.split()), [row.cell(at) for row in body]) for at, head in enumerate(heads)]
+    used = [at for at, column in enumerate(columns) if column.head or any(column.cells)]
+    for at in used[1:]:
+        if not heads[at] and any(map(is_figure, columns[at].cells)):
             raise InputError(f"{name}: column {at + 1} has no head")
-    marks = decimal_marks([[row.cell(at) for row in body] for at in kept])
-    numbers = [
-        [_number(row, at, marks, f"{name}, line {row.line}, column {heads[at]!r}") for at in kept] for row in body
-    ]
-    for row, at in itertools.product(body, kept):
-        if row.cell(at).endswith("%") and not _FACTOR.fullmatch(heads[at]):
-            raise InputError(
-                f"{name}, line {row.line}: a percentage needs a head that ends in 'factor', not {heads[at]!r}"
-            )
-    if not timed and len(set(steps := np.diff([row.line for row in rows]))) > 1:
-        raise InputError(f"{name}, line {rows[steps.argmax()].line + 1}: the row is empty")
-    stamps = [
-        _stamp(list(map(row.cell, timed)), heads[timed[-1]]) if timed else str(number)
-        for number, row in enumerate(body)
-    ]
+    if used and not heads[used[0]]:  # the index that pandas writes
+        columns[used[0]] = attrs.evolve(columns[used[0]], is_index=True)
+    notes = []
+    if titles:
+        notes.append(f"Taken as a title in {name}: {some((repr(' '.join(row.cells)[:40]) for row in titles), 3)}.")
+    if sheet.comments:
+        notes.append(f"Taken as a comment in {name}: line {some((row.line for row in sheet.comments), 5)}.")
     places = [f"{name}, line {row.line}" for row in body]
-    return _periods(name, stamps, places, [heads[at] for at in kept], np.array(numbers, float))
+    filled = sorted(row.line for row in rows + sheet.comments)
+    empty_above = {line: range(before + 1, line) for before, line in itertools.pairwise(filled)}
+    by_row = {at: empty_above[row.line] for at, row in enumerate(body) if row.line > rows[0].line}
+    return _Table(name, [columns[at] for at in used], places, by_row, titles + sheet.comments, notes)
 
 
-def _stamp(cells: list[str], last_head: str) -> str:
-    """A date may have its time of day, or the number of its hour, in a column of its own."""
-    *dates, time = cells
-    if dates and time.isdecimal() and last_head.lower().startswith("hour"):
-        time += ":00"
-    return " ".join([*(re.sub(r"(?<=\d)[ T]00:00(?::00)?$", "", date) for date in dates), time])
-
-
-def _table_in(sheets: list[Sheet], name: str) -> list[Row]:
-    """Without the titles above it, which have one cell."""
-    tables = [sheet for sheet in sheets if any(_is_figure(cell) for row in sheet.rows for cell in row.cells)]
+def _sheet_with_figures(sheets: list[Sheet], name: str) -> Sheet:
+    tables = [sheet for sheet in sheets if any(is_figure(cell) for row in sheet.rows for cell in row.cells)]
     if len(tables) != 1:
         found = f"several sheets hold figures ({some(sheet.title for sheet in tables)}): keep one" if tables else ""
         raise InputError(f"{name}: {found or 'it holds no periods'}")
-    rows = tables[0].rows
-    while (
-        len(rows) > 1 and sum(map(bool, rows[0].cells)) == 1 and not any(map(_is_figure, rows[0].cells + rows[1].cells))
-    ):
-        rows = rows[1:]
-    return rows
+    return tables[0]
 
 
-def _is_a_list(rows: list[Row]) -> bool:
-    """Bare load factors, in one row or one column."""
-    is_thin = len(rows) == 1 or all(len(row.cells) == 1 for row in rows)
-    return is_thin and all(map(_is_figure, rows[0].cells))
+def _first_row_below_titles(rows: list[Row]) -> int:
+    """A title has a single cell. A single head differs from it in that figures follow."""
+    for at, row in enumerate(rows[:-1]):
+        if sum(map(bool, row.cells)) > 1 or any(map(is_figure, row.cells + rows[at + 1].cells)):
+            return at
+        if _is_units(rows[at + 1]):
+            return at
+    return len(rows) - 1
 
 
-def _is_figure(cell: str) -> bool:
-    return bool(re.fullmatch(r"[-+−(]?[$€£]? ?[\d.,' ]*\d[.,]?(?:[eE][-+]?\d+)? ?[%$€£)]?", cell))
+def _is_units(row: Row) -> bool:
+    """Return whether a row holds only units. The cell under the times may be anything but a time or a number."""
+    first = next(filter(None, row.cells))
+    if re.search(r"\d", first) or not any(read_unit(cell.strip("[]() ")) for cell in row.cells):
+        return False
+    others = [cell.strip("[]() ") for cell in row.cells if cell and cell is not first]
+    if others and set(others) == {"-"} and first.isalpha() and not unit_seconds(first):  # a named period without values
+        return False
+    return all(read_unit(cell) or unit_seconds(cell) or re.fullmatch(r"[A-Za-z/:-]+", cell) for cell in others)
 
 
-def _number(row: Row, column: int, marks: set[str], where: str) -> float:
-    if not (cell := row.cell(column)):
-        raise InputError(f"{where}: the cell is empty")
-    return number_in(cell[:-1], marks, where) / 100 if cell.endswith("%") else number_in(cell, marks, where)
+def _with_units(heads: list[str], body: list[Row]) -> tuple[list[str], list[Row]]:
+    """Make a row of units under the heads a part of them."""
+    if not body or not _is_units(body[0]):
+        return heads, body
+    units = [body[0].cell(at).strip("[]()- ") for at in range(len(heads))]
+    heads = [f"{head} [{unit}]" if head and unit else head for head, unit in zip(heads, units, strict=True)]
+    return heads, body[1:]
 
 
-def _check_size(count: int, source: str) -> None:
-    if not count:
-        raise InputError(f"{source}: there is no period")
-    if count > MAX_PERIODS:
-        raise InputError(f"{source}: {count:,} periods are more than the limit of {MAX_PERIODS:,}; take a part of them")
-
-
-def _periods(
-    source: str, stamps: list[str], places: list[str], heads: list[str], values: Array, notes: Sequence[str] = ()
-) -> Periods:
-    lengths = [at for at, head in enumerate(heads) if _LENGTH.fullmatch(head)]
-    stated = values[:, lengths[0]] if lengths else None
-    if stated is not None and not (stated > 0).all():
-        raise InputError(
-            f"{places[np.argmin(stated)]}: {heads[lengths[0]]!r} is a period's length, and must be positive"
-        )
-    if stated is not None and len(stated) > 3 and (np.diff(stated) == 1).all():
-        raise InputError(f"{source}: {heads[lengths[0]]!r} is a period's length; call a column that counts them 'hour'")
-    names, hours = names_and_hours(stamps, places, stated)
-    kept = [at for at in range(len(heads)) if at not in lengths[:1]]
+def _periods(table: _Table) -> Periods:
+    if not table.places:
+        raise InputError(f"{table.source}: there is no period")
+    times, values, remarks = _sorted_columns(table)
+    kept, notes = _rows_of_periods(table, times, values, remarks)
+    if not kept:
+        raise InputError(f"{table.source}: there is no period")
+    if len(kept) > MAX_PERIODS:
+        raise InputError(f"{table.source}: {_TOO_MANY}")
+    places = [table.places[row] for row in kept]
+    times, values = [column.rows(kept) for column in times], [column.rows(kept) for column in values]
+    figures = [*values, *filter(_is_a_length, times)]
+    marks = marks_of([column.cells for column in figures if isinstance(column.cells, list)])
+    matrix, units = _numbers(values, marks, places)
+    _check_units_elsewhere(table, values, units, remarks)
+    if all(map(_is_a_length, times)):
+        _check_no_empty_row(table, kept)
+    found = read_times([_time_column(column, marks, places) for column in times], table.source, places)
+    if remarks:
+        notes.append(f"These columns are taken as remarks, and not read: {some(repr(each.head) for each in remarks)}.")
     return Periods(
-        source=source,
-        names=names,
-        heads=tuple(heads[at] for at in kept),
-        values=values[:, kept],
-        hours=hours,
-        notes=tuple(notes),
+        source=table.source,
+        names=found.names,
+        heads=tuple(column.head for column in values),
+        values=matrix,
+        hours=found.hours,
+        counted_hours=found.counted_hours,
+        timed_by=found.timed_by,
+        units=units,
+        other_heads=tuple(column.head for column in times + remarks if column.head and not column.is_index),
+        notes=tuple(map(printable, [*table.notes, *found.notes, *notes])),
     )
+
+
+def _sorted_columns(table: _Table) -> tuple[list[_Column], list[_Column], list[_Column]]:
+    """Return the columns of times, of values and of remarks."""
+    times, values, remarks = [], [], []
+    for column in table.columns:
+        if len(column.head) > _LONGEST_HEAD:
+            raise InputError(f"{table.source}: the head {column.head[:40]!r} has more than {_LONGEST_HEAD} characters")
+        meaning = read_time_head(column.head)
+        if column.is_index or (column.head and meaning and not meaning.needs_times):
+            times.append(column)
+        elif _REMARKS.fullmatch(column.head):
+            remarks.append(column)
+        elif not isinstance(column.cells, list) or _VALUES.fullmatch(column.head):
+            values.append(column)
+        elif _holds_times(column.cells):
+            times.append(column)
+        elif _holds_remarks(column.cells):
+            remarks.append(column)
+        else:
+            values.append(column)
+    filled = [column for column in times if any(column.texts()) or _is_a_length(column)]
+    if not all(column.is_index or _is_a_length(column) for column in filled):
+        remarks += [column for column in times if column not in filled]
+        times = filled
+    if remarks and not values:
+        raise InputError(f"{table.source}: no column holds numbers; {remarks[0].head!r} holds text")
+    return times, values, remarks
+
+
+def _is_a_length(column: _Column) -> bool:
+    meaning = read_time_head(column.head)
+    return meaning is not None and meaning.role == "length" and not column.is_index
+
+
+def _holds_times(cells: list[str]) -> bool:
+    """Return whether the column begins with times. Those of them that are not are refused later."""
+    top = [cell for cell in cells[:3] if not _TOTAL.fullmatch(cell)]
+    return bool(top) and all(read_stamps(top)) and not any(map(is_figure, top))
+
+
+def _holds_remarks(cells: list[str]) -> bool:
+    """Return whether there is text, and nothing that could be a value, a time or a formula for one."""
+    texts = [cell for cell in dict.fromkeys(cells) if not is_missing(cell)]
+    is_value = (is_figure(text) or text.startswith("=") or duration_seconds(text) for text in texts)
+    return bool(texts) and not any(is_value) and not any(read_stamps(texts))
+
+
+def _rows_of_periods(
+    table: _Table, times: list[_Column], values: list[_Column], remarks: list[_Column]
+) -> tuple[list[int], list[str]]:
+    """Return the rows that are periods, and a note for each kind of row that is passed over."""
+    count = len(table.places)
+    labels = [column.texts() for column in times if not _is_a_length(column)]
+    own = [column for column in times if not column.is_index and not _is_a_length(column)]
+    totals = set[int]()
+    for row in range(count):
+        texts = [column[row] for column in labels]
+        if not any(column.text(row) for column in own):  # then a remark is the label of the row
+            texts += [column.text(row) for column in remarks]
+        if any(_TOTAL.fullmatch(text[:60]) for text in texts):
+            totals.add(row)
+    totals = set() if len(totals) == count else totals
+    for row in range(count - 1, 0, -1):
+        if row not in totals and not _is_a_summary(table, row, labels, values, totals):
+            break
+        totals.add(row)
+    skipped = [
+        row
+        for row in range(count if values else 0)
+        if all(is_missing(column.text(row)) for column in values)
+        and any(is_skipped_by_the_clocks(" ".join(cells[row] for cells in part)) for part in _parts(labels))
+    ]
+    notes = []
+    if totals:
+        notes.append(
+            f"Taken as a total or a footnote, not a period: {some(table.places[row] for row in sorted(totals))}."
+        )
+    if skipped:
+        notes.append(f"Passed over the empty rows of the hour that the clocks skip, from {table.places[skipped[0]]}.")
+    return sorted(set(range(count)) - totals - set(skipped)), notes
+
+
+def _parts(labels: list[list[str]]) -> list[list[list[str]]]:
+    """Return each column, and each pair of neighbours, since a date and its time may have a column each."""
+    return [labels[at : at + size] for size in (1, 2) for at in range(len(labels) - size + 1)]
+
+
+def _is_a_summary(table: _Table, row: int, labels: list[list[str]], values: list[_Column], totals: set[int]) -> bool:
+    """Return whether a row at the end of the table is a sum, an average or a footnote, though not labelled "total"."""
+    cells = [column.text(row) for column in values]
+    if any(isinstance(cell, Number) and cell.is_total for cell in cells):
+        return True
+    for column in labels:
+        label, is_timed = column[row], column[0][:1].isdecimal()
+        if _STATISTIC.fullmatch(label):
+            if is_timed or min(totals, default=row) < row:
+                return True
+            if row > 1 and re.match("av|me|mit", label.lower()) and _is_the_mean(row, values):
+                raise InputError(
+                    f"{table.places[row]}: {label!r} may be a period or the mean of those above; rename it"
+                )
+        if is_timed and label[:1].isalpha() and len(label) > 5 and not any(cells) and values:
+            return True
+    return False
+
+
+def _is_the_mean(row: int, values: list[_Column]) -> bool:
+    try:
+        matrix = np.array([[float(cell.replace(",", ".")) for cell in column.texts()[: row + 1]] for column in values])
+    except ValueError:
+        return False
+    return bool(values) and np.allclose(matrix[:, :-1].mean(axis=1), matrix[:, -1], 1e-3)
+
+
+def _check_no_empty_row(table: _Table, kept: list[int]) -> None:
+    """Without times, an empty row could be a period that lacks its value. Some programs leave one after each row."""
+    gaps = [table.empty_above[row] for row in kept if row in table.empty_above]
+    if len(set(map(len, gaps))) > 1:
+        raise InputError(f"{table.source}, line {max(gaps, key=len)[0]}: the row is empty")
+
+
+def _time_column(column: _Column, marks: set[str], places: list[str]) -> TimeColumn:
+    """Prepare a column for the reader of times. Lengths have the decimal mark of the table's other figures."""
+    cells = column.texts()
+    if _is_a_length(column):
+        cells = [
+            _as_cell(number_in(cell, marks, place)) if type(cell) is str and is_figure(cell) else cell
+            for cell, place in zip(cells, places, strict=True)
+        ]
+    return TimeColumn(column.head, cells, column.is_index)
+
+
+def _numbers(columns: list[_Column], marks: set[str], places: list[str]) -> tuple[Array, dict[str, str]]:
+    """Return the values by period and column, and by head the unit that the cells show."""
+    matrix, units = np.zeros((len(places), len(columns))), {}
+    for at, column in enumerate(columns):
+        if not isinstance(column.cells, list):
+            for row in np.flatnonzero(~np.isfinite(column.cells))[:1]:
+                raise InputError(f"{places[row]}, column {column.head!r}: {column.cells[row]} is no number")
+            matrix[:, at] = column.cells
+            continue
+        matrix[:, at], unit = numbers_in(column.cells, column.head, marks, places)
+        if unit == "p.u." and not _FACTOR.fullmatch(split_unit(column.head)[0]):
+            raise InputError(f"{places[0]}: a percentage needs a head that ends in 'factor', not {column.head!r}")
+        if unit:
+            units[column.head] = unit
+    return matrix, units
+
+
+def _check_units_elsewhere(table: _Table, values: list[_Column], units: dict[str, str], remarks: list[_Column]) -> None:
+    """Refuse a title, comment or remark that states a unit other than MW, unless each column has its own."""
+    bare = [column.head for column in values if column.head not in units and not split_unit(column.head)[1]]
+    stated = [(f"line {row.line}", " ".join(row.cells)) for row in table.captions]
+    for column in remarks:
+        stated += [(f"column {column.head!r}", f"({text})") for text in dict.fromkeys(column.texts())]
+    for place, text in stated:
+        for found in _UNIT_IN_A_TITLE.findall(text):
+            unit = read_unit(found.rstrip(".:"))
+            if unit is None or found == "-" or (unit.scale == 1 and unit.kind not in ("share", "other")):
+                continue
+            for head in bare:
+                if _could_be_in(head, unit.kind, found):
+                    raise InputError(
+                        f"{table.source}, {place}: it says {found!r}, but the column {head!r} shows no unit; "
+                        "put the unit in brackets after each head"
+                    )
+
+
+def _could_be_in(head: str, kind: str, unit: str) -> bool:
+    if _FACTOR.fullmatch(head):
+        return kind == "percent"
+    if re.search("price|cost", head, re.IGNORECASE):
+        return kind == "price"
+    return kind != "price" and unit.lower() not in ("kv", "ka")

@@ -1,125 +1,480 @@
-"""The column that says when each period begins: time stamps, times of day, running numbers or plain names."""
+"""The one reader of times: from the columns that say when the periods are, to their names and lengths.
 
+A column is understood by its head and by what its cells hold. Columns that belong together, such as a date and its
+hour, are joined. All columns that could give the length of a period must agree. What can be read in two ways is
+refused.
+"""
+
+import datetime
 import re
-import warnings
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
 
+import attrs
 import numpy as np
 import pandas as pd
 
 from powerforms.basics.arrays import Array
 from powerforms.errors import InputError
-
-_CLOCK = re.compile(r"(?:(\d+) days?,? )?(\d{1,2}):(\d\d)(?::(\d\d)(?:\.\d+)?)?\s*([ap]m)?", re.IGNORECASE)
-_DATED = re.compile(r"\d[-./]\d+[-./]\d|\d:\d\d|\d[ -][A-Za-z]{3,9}[ -]\d|[A-Za-z]{3,9}\.? \d+, \d{4}|\d{8}T\d")
-_SPAN = re.compile(
-    rf"((?:.*[ T])?({_CLOCK.pattern}))\s*(?:[-–]|to)\s*(?:.*[ T])?(?P<end>{_CLOCK.pattern})", re.IGNORECASE
+from powerforms.formats import local_time
+from powerforms.formats.spreadsheet import Number
+from powerforms.formats.time_cells import (
+    DAY,
+    HOUR,
+    MINUTE,
+    WEEKDAY,
+    Moment,
+    Stamp,
+    day_number,
+    duration_seconds,
+    looks_like_a_time,
+    month_number,
+    read_stamps,
+    unit_seconds,
 )
+from powerforms.formats.time_heads import TimeHead, read_time_head
+from powerforms.formats.time_steps import Axis, Times, dated_times, day_orders, differ, times_of_day
+
+_NUMBER = re.compile(r"(-?\d{1,18}(?:[.,]\d+)?(?:[eE]-?\d\d?)?) ?([a-z]*)")
 _SERIALS = 25_569, 73_051  # the years 1970 to 2099, as a spreadsheet counts days
-_SLACK = 1.5 / 3600  # hours; a spreadsheet's times are rounded to seconds
+_SERIAL_ZERO = datetime.datetime(1899, 12, 30)
+_PERIODS_IN_A_DAY = (24, 48, 96, 144, 288, 1440)
+_LONGEST_HOURS = 1e6
 
 
-def names_and_hours(stamps: list[str], places: list[str], stated: Array | None) -> tuple[tuple[str, ...], Array | None]:
-    """The names of the periods, and their lengths if those are `stated` or follow. A gap or a repeat is refused.
+class TimeColumn(NamedTuple):
+    head: str  # empty for an index without a name
+    cells: list[str]
+    is_index: bool = False
 
-    The lengths are NaN where numbers go up by other steps than 1, as those could be of any unit.
+
+@attrs.frozen(eq=False)
+class _Column:
+    """A column as it is understood, or several that were joined."""
+
+    heads: tuple[str, ...]
+    meaning: TimeHead
+    kind: Literal["stamps", "dates", "clocks", "numbers", "names"]
+    labels: list[str]
+    stamps: list[Stamp] = attrs.Factory(list)
+    numbers: Array = attrs.Factory(lambda: np.zeros(0))
+
+    @property
+    def seconds(self) -> Array:
+        return self.numbers * (self.meaning.unit or np.nan)
+
+
+def read_times(columns: Sequence[TimeColumn], source: str, places: Sequence[str] | None = None) -> Times:
+    """Return the names and lengths of the periods. A gap, a repeat and any doubt raise an `InputError`.
+
+    `places` says for messages where each row is in `source`. Only with `places` may there be no column.
     """
-    stamps = [" ".join(stamp.split()) for stamp in stamps]
-    for stamp, place in zip(stamps, places, strict=True):
-        if stamp in ("", "nan", "NaT", "None"):
+    places = places or [f"{source}, row {at}" for at in range(len(columns[0].cells))]
+    known, parsed = None, []
+    for column in columns:
+        meaning = read_time_head(column.head) or TimeHead()
+        if meaning.role == "length" and not column.is_index:
+            known = Axis((column.head,), places, known).lasting(_stated_hours(column, meaning, places), ())
+        else:
+            parsed.append((column.is_index, _parse(column, meaning, places)))
+    own = [column for is_index, column in parsed if not is_index]
+    index = [column for is_index, column in parsed if is_index and (not own or _tells_time(column))]
+    times = _read(own + index, places, known)
+    if own and index:  # the index gives the length, but a column that can name the periods does so
+        try:
+            return attrs.evolve(times, names=_read(own, places, None).names)
+        except InputError:
+            return times
+    return times
+
+
+def is_skipped_by_the_clocks(cell: str) -> bool:
+    """Return whether the time lies in the hour that is skipped when summer time begins."""
+    (stamp,) = read_stamps([cell])
+    if stamp is None:
+        return False
+    days = filter(None, (day_number(stamp.start.date, day_first) for day_first in (True, False)))
+    walls = [DAY * day + stamp.start.seconds for day in days]
+    return any(not local_time.instants_of(wall, zone) for wall in walls for zone in local_time.usual_zones())
+
+
+def _tells_time(column: _Column) -> bool:
+    return column.kind not in ("numbers", "names") or column.meaning != TimeHead()
+
+
+def _stated_hours(column: TimeColumn, meaning: TimeHead, places: Sequence[str]) -> Array:
+    hours = np.zeros(len(places))
+    for at, (cell, place) in enumerate(zip(column.cells, places, strict=True)):
+        text = _with_its_unit(cell)
+        seconds = duration_seconds(text)
+        number = re.fullmatch(r"[-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?", text)
+        if seconds is None and number:
+            if meaning.unit is None or np.isnan(meaning.unit):
+                raise InputError(
+                    f"{place}: the unit of {column.head!r} is unclear; head it 'hours' or 'duration (min)'"
+                )
+            hours[at] = float(text.replace(",", ".")) * (meaning.unit / HOUR)
+        elif seconds is None:
+            raise InputError(f"{place}, column {column.head!r}: {text!r} is no length of time")
+        else:
+            hours[at] = seconds / HOUR
+        if not 0 < hours[at] <= _LONGEST_HOURS:
+            raise InputError(
+                f"{place}: {column.head!r} is a period's length, and must be positive, up to {_LONGEST_HOURS:,.0f} h"
+            )
+    steps = np.diff(hours)
+    if len(hours) > 3 and (np.allclose(steps, 1) or np.allclose(steps, hours[0])):
+        raise InputError(f"{places[0]}: {column.head!r} is a period's length; call a column that counts them 'hour'")
+    return hours
+
+
+def _with_its_unit(cell: str) -> str:
+    """Add the unit that a workbook's number format shows."""
+    return f"{cell} {cell.unit}" if isinstance(cell, Number) and cell.unit else " ".join(cell.split())
+
+
+def _parse(column: TimeColumn, meaning: TimeHead, places: Sequence[str]) -> _Column:
+    """Find out whether a column holds numbers, times or names. It must not mix them."""
+    cells, heads = [_with_its_unit(cell) for cell in column.cells], (column.head,)
+    if meaning.role == "length":  # an index called "hours" counts them
+        meaning = TimeHead(unit=meaning.unit, is_count=meaning.unit == HOUR)
+    for cell, place in zip(cells, places, strict=True):
+        if cell in ("", "nan", "NaT", "None", "<NA>"):
             raise InputError(f"{place}: the period has no time")
-    stamps, stated = _beginnings(stamps, stated)
-    is_number = [bool(re.fullmatch(r"-?\d+(?:[.,]\d+)?", stamp)) for stamp in stamps]
-    if is_number[0] and not all(is_number):
-        at = is_number.index(False)
-        raise InputError(f"{places[at]}: {stamps[at]!r} is no number like those of the periods before it")
-    if all(is_number):
-        counts = np.array([float(stamp.replace(",", ".")) for stamp in stamps])
-        if not (_SERIALS[0] < counts.min() < _SERIALS[1] and (counts % 1).any()):
-            names = [f"{count:.15g}" for count in counts]
-            step = _steps(counts, names, places, None, is_even=stated is None)
-            return tuple(names), stated if step in (None, 1) else np.full(len(names), np.nan)
-        stamps = [str(date) for date in pd.to_datetime(counts, unit="D", origin="1899-12-30").round("s")]
-    if all(_CLOCK.fullmatch(stamp) for stamp in stamps):
-        names, times = _times_of_day(stamps)
-    elif any(_DATED.search(stamp) for stamp in stamps):
-        names, times = _dates(stamps, places)
+    if meaning.role == "month" and all(map(month_number, cells)):
+        return _Column(heads, meaning, "numbers", cells, numbers=np.array(list(map(month_number, cells)), float))
+    found = [_NUMBER.fullmatch(cell) for cell in cells]
+    if found[0] and not found[0][2] and None in found:
+        at = found.index(None)
+        raise InputError(f"{places[at]}: {cells[at]!r} is no number like those of the periods before it")
+    matches = [match for match in found if match]
+    units = {match[2] for match in matches}
+    if len(matches) == len(cells) and len(units) == 1 and (units == {""} or unit_seconds(*units)):
+        numbers = np.array([float(match[1].replace(",", ".")) for match in matches])
+        if unit := unit_seconds(*units):
+            if meaning.unit not in (None, unit):
+                raise InputError(f"{places[0]}: {cells[0]!r} has another unit than its head {column.head!r}")
+            meaning = meaning._replace(unit=unit)
+        elif dates := _dates_in_numbers(cells, numbers, column.head, meaning):
+            return _parse(TimeColumn(column.head, dates), meaning, places)
+        elif meaning.unit is None and re.fullmatch("date|datum", column.head, re.IGNORECASE):
+            meaning = meaning._replace(unit=np.nan)
+        is_text = unit and not isinstance(column.cells[0], Number)
+        labels = cells if is_text else [f"{number:.15g}" for number in numbers]
+        return _Column(heads, meaning, "numbers", labels, numbers=numbers)
+    stamps = read_stamps(cells)
+    if not any(stamps) and not any(map(looks_like_a_time, cells)):
+        return _Column(heads, meaning, "names", cells)
+    return _column_of_times(heads, meaning, cells, stamps, places)
+
+
+def _dates_in_numbers(cells: list[str], numbers: Array, head: str, meaning: TimeHead) -> list[str] | None:
+    """Recognise a spreadsheet's day numbers, and dates such as 20300621."""
+    if meaning.unit not in (None, DAY) or meaning.role != "time":
+        return None
+    is_date = (numbers % 1).any() or re.search("date|datum", head, re.IGNORECASE)
+    if is_date and _SERIALS[0] < numbers.min() and numbers.max() < _SERIALS[1]:
+        return [str(_SERIAL_ZERO + datetime.timedelta(seconds=round(DAY * number))) for number in numbers]
+    if len(set(map(len, cells))) == 1 and len(cells[0]) >= 8 and all(stamps := read_stamps(cells)):
+        moments = [stamp.start for stamp in stamps if stamp]
+        return [str(local_time.as_datetime(DAY * (day_number(day, True) or 0) + time)) for day, time, *_ in moments]
+    return None
+
+
+def _column_of_times(
+    heads: tuple[str, ...], meaning: TimeHead, cells: list[str], found: list[Stamp | None], places: Sequence[str]
+) -> _Column:
+    if any(stamp and not stamp.start.date for stamp in found):
+        for at, cell in enumerate(cells):  # a workbook gives a time of 24:00 or more as a day in January 1900
+            if cell.startswith("1900-01-") and (seconds := duration_seconds(cell)):
+                found[at] = Stamp(Moment("", round(seconds)))
+    first = found[0]
+    stamps = []
+    for cell, stamp, place in zip(cells, found, places, strict=True):
+        if not (stamp and first and (not stamp.start.date, not stamp.end) == (not first.start.date, not first.end)):
+            likeness = " like the others" if any(found) else ""
+            raise InputError(f"{place}: {cell!r} is no time{likeness}; write it as 2030-06-21 14:00")
+        stamps.append(stamp)
+    if not stamps[0].start.date:
+        return _Column(heads, meaning, "clocks", cells, stamps)
+    is_timed = any(stamp.start.seconds or stamp.end for stamp in stamps)
+    return _Column(heads, meaning, "stamps" if is_timed else "dates", cells, stamps)
+
+
+def _read(columns: list[_Column], places: Sequence[str], known: Times | None) -> Times:
+    columns = _with_spans(_with_clocks_dated(_with_date_of_parts(columns, places)))
+    timed = [column for column in columns if column.kind in ("stamps", "clocks")]
+    dates = [column for column in columns if column.kind == "dates"]
+    numbers = [column for column in columns if column.kind == "numbers"]
+    if timed:
+        return _by_stamps(timed, dates + numbers, places, known)
+    if dates:
+        return _by_dates(dates, numbers, places, known)
+    if counts := [column for column in numbers if not np.isnan(column.seconds).any()]:
+        return _by_counts(counts, places, known)
+    return _by_labels(columns, places, known)
+
+
+def _with_date_of_parts(columns: list[_Column], places: Sequence[str]) -> list[_Column]:
+    """Join the columns for year, month and day. Without a day, each row must have its own month."""
+    numbers = [column for column in columns if column.kind == "numbers"]
+    year = next((column for column in numbers if column.meaning.role == "year"), None)
+    month = next((column for column in numbers if column.meaning.role == "month"), None)
+    day = next((column for column in numbers if column.meaning.unit == DAY), None)
+    if year is None or month is None:
+        return columns
+    parts = [year, month, day] if day else [year, month]
+    rows = zip(year.numbers, month.numbers, day.numbers if day else np.ones(len(places)), strict=True)
+    texts = ["{:04g}-{:02g}-{:02g}".format(*row) for row in rows]
+    if day is None and (len(set(texts)) < len(texts) or len(texts) == 1):
+        return columns
+    heads = tuple(part.heads[0] for part in parts)
+    date = _column_of_times(heads, TimeHead(), texts, read_stamps(texts), places)
+    return [date, *(column for column in columns if column not in parts)]
+
+
+def _with_clocks_dated(columns: list[_Column]) -> list[_Column]:
+    """Join each column of times of day with the column of dates, or of day numbers, that it belongs to."""
+    dates = [column for column in columns if column.kind == "dates"]
+    days = [column for column in columns if column.kind == "numbers" and column.meaning.unit == DAY]
+    joined, used = [], []
+    for column in columns:
+        if column.kind == "clocks" and dates:
+            same_side = [date for date in dates if date.meaning.is_end == column.meaning.is_end]
+            date = (same_side or dates)[0]
+            stamps = [
+                Stamp(Moment(day.start.date, clock.start.seconds), clock.end)
+                for day, clock in zip(date.stamps, column.stamps, strict=True)
+            ]
+            if not same_side and column.meaning.is_end and _has_start(columns):
+                joined.append(column)  # it takes its date from the start
+                continue
+            used.append(date)
+            column = attrs.evolve(column, heads=date.heads + column.heads, kind="stamps", stamps=stamps)
+        elif column.kind == "clocks" and days and not column.stamps[0].end and not column.meaning.is_end:
+            elapsed = days[0].seconds - days[0].seconds[0]
+            stamps = [
+                Stamp(Moment("", clock.start.seconds + round(before)))
+                for before, clock in zip(elapsed, column.stamps, strict=True)
+            ]
+            used.append(days[0])
+            column = attrs.evolve(column, heads=days[0].heads + column.heads, stamps=stamps)
+        joined.append(column)
+    return [column for column in joined if column not in used]
+
+
+def _has_start(columns: list[_Column]) -> bool:
+    return any(column.kind in ("stamps", "clocks") and not column.meaning.is_end for column in columns)
+
+
+def _with_spans(columns: list[_Column]) -> list[_Column]:
+    """Join each column of ends with a column of starts, in their order."""
+    timed = [column for column in columns if column.stamps and not column.stamps[0].end]
+    starts = [column for column in timed if not column.meaning.is_end]
+    ends = [column for column in timed if column.meaning.is_end]
+    for start, end in zip(starts, ends, strict=False):
+        if start.kind != "clocks" or end.kind == "clocks":
+            stamps = [Stamp(first.start, last.start) for first, last in zip(start.stamps, end.stamps, strict=True)]
+            kind: Literal["clocks", "stamps"] = "clocks" if start.kind == "clocks" else "stamps"
+            span = attrs.evolve(start, heads=start.heads + end.heads, kind=kind, stamps=stamps)
+            columns = [span if column is start else column for column in columns if column is not end]
+    return columns
+
+
+def _by_stamps(timed: list[_Column], others: list[_Column], places: Sequence[str], known: Times | None) -> Times:
+    """Read each column of times, spans first. The first dated one names the periods."""
+    readings = {}
+    for column in sorted(timed, key=lambda column: (column.kind == "clocks", column.stamps[0].end is None)):
+        if column.kind == "clocks" and any(_repeats_the_clock(column, other) for other in readings):
+            continue
+        axis = Axis(column.heads, places, known, column.meaning.is_end)
+        readings[column] = (times_of_day if column.kind == "clocks" else dated_times)(column.stamps, axis)
+        if readings[column].has_hours:
+            known = readings[column]
+    main = min(readings, key=lambda column: (column.kind == "clocks", timed.index(column)))
+    for column in others:
+        if known is not None and not any(_repeats_the_clock(column, other) for other in readings):
+            _check_beside_stamps(column, Axis(column.heads, places, known, None))
+    times = readings[main]
+    return times if known is None else attrs.evolve(times, hours=known.hours, timed_by=known.timed_by)
+
+
+def _repeats_the_clock(column: _Column, timed: _Column) -> bool:
+    """Return whether a column only repeats the time of day, hour or minute of the stamps, perhaps in another zone."""
+    shown = np.array([stamp.start.seconds for stamp in timed.stamps])
+    if column.kind == "clocks" and column.stamps[0].end is None:
+        ahead = (np.array([stamp.start.seconds for stamp in column.stamps]) - shown) % DAY
+    elif column.kind == "numbers" and column.meaning.unit == HOUR:
+        ahead = (column.seconds - shown // HOUR * HOUR) % DAY
+    elif column.kind == "numbers" and column.meaning.unit == MINUTE:
+        ahead = (column.seconds - shown) % HOUR
     else:
-        _steps(pd.factorize(np.array(stamps))[0], stamps, places, None, is_even=False)
-        is_unclear = stated is None and all(stamp[0].isdecimal() for stamp in stamps)  # such as 0-4, or 2030-01
-        return tuple(stamps), np.full(len(stamps), np.nan) if is_unclear else stated
-    step = _steps(times, names, places, stated, is_even=stated is None)
-    return tuple(names), stated if stated is not None or step is None else np.full(
-        len(names), round(step * 3600) / 3600
-    )
+        return False
+    return len(set(ahead)) == 1
 
 
-def _beginnings(stamps: list[str], stated: Array | None) -> tuple[list[str], Array | None]:
-    """Of spans such as 00:00-00:15, with their lengths. An offset from UTC looks alike, but stays from row to row."""
-    spans = [span for stamp in stamps if (span := _SPAN.fullmatch(stamp))]
-    if len(spans) < len(stamps):
-        return stamps, stated
-    begin, end = (np.array([_seconds(span[part]) for span in spans]) for part in (2, "end"))
-    if _CLOCK.fullmatch(spans[0][1]) is None and (len(spans) == 1 or not np.diff(end).all()):
-        return stamps, stated
-    return [span[1].strip() for span in spans], (24 - (begin - end) / 3600 % 24) if stated is None else stated
+def _check_beside_stamps(column: _Column, axis: Axis) -> None:
+    """Refuse dates, or numbers with a unit of time, that run at another pace than the time stamps."""
+    assert axis.known is not None and axis.known.hours is not None
+    unit = DAY if column.kind == "dates" else column.meaning.unit
+    if unit is None or np.isnan(unit):
+        return
+    if unit < DAY:
+        steps = np.diff(column.seconds) % DAY if column.seconds.max() <= DAY else np.diff(column.seconds)
+        if differ(steps, HOUR * axis.known.hours[:-1]).any():
+            axis.stepped(column.seconds, column.labels)
+        return
+    changes = sum(column.labels[at] != column.labels[at - 1] for at in range(1, len(column.labels)))
+    if changes > np.ceil((axis.known.hours[:-1].sum() * HOUR + HOUR) / unit):
+        raise InputError(
+            f"{axis.places[0]}: more time passes by {axis.subject} than by {axis.known.timed_by}; the two must agree"
+        )
 
 
-def _steps(times: Array, names: list[str], places: list[str], stated: Array | None, is_even: bool) -> float | None:
-    """The step that they all have."""
-    for at in np.flatnonzero(pd.Index(times).duplicated())[:1]:
-        raise InputError(f"{places[at]}: the time {names[at]} is repeated")
-    steps = np.diff(times)
-    for at in np.flatnonzero(steps < 0)[:1]:
-        raise InputError(f"{places[at + 1]}: {names[at + 1]} comes after {names[at]}; put the periods in order")
-    if not len(steps) or not (is_even or stated is not None):
+def _by_dates(dates: list[_Column], numbers: list[_Column], places: Sequence[str], known: Times | None) -> Times:
+    """Read dates that have no time of day. An hour, or the number of the period in its day, may stand beside them."""
+    date = dates[0]
+    if hours := _summed([column for column in numbers if (column.meaning.unit or DAY) < DAY]):
+        hour = hours[0]
+        stamps = [
+            Stamp(Moment(day.start.date, round(seconds)))
+            for day, seconds in zip(date.stamps, np.clip(hour.seconds, -DAY, 400 * DAY), strict=True)
+        ]
+        axis = Axis(date.heads + hour.heads, places, known, hour.meaning.is_end or None)
+        try:
+            times = dated_times(stamps, axis)
+        except InputError:
+            if hour.meaning.unit != HOUR or _periods_in_a_day(date, hour, axis) != 24:
+                raise
+            times = _numbered_in_days(date, hour, axis)
+        for other in hours[1:] if times.has_hours else ():
+            _check_beside_stamps(other, Axis(other.heads, places, times, None))
+        return times
+    counters = [column for column in numbers if column.meaning.role == "time" and column.meaning.unit is None]
+    is_daily = len(set(date.labels)) == len(places)
+    for counter in sorted(counters, key=lambda column: len(set(column.labels))):
+        axis = Axis(date.heads + counter.heads, places, known)
+        if not is_daily or (np.diff(counter.numbers) < 0).any():
+            return _numbered_in_days(date, counter, axis)
+    return _by_stamps(dates, [], places, known)
+
+
+def _days(date: _Column, axis: Axis) -> Array:
+    """Return the ordinal of each date, in the order of day and month that keeps the days together."""
+    texts = [stamp.start.date for stamp in date.stamps]
+    day_first = day_orders(texts, axis)[0]
+    return np.array([day_number(text, day_first) for text in texts])
+
+
+def _numbered_in_days(date: _Column, counter: _Column, axis: Axis) -> Times:
+    """Read periods that are numbered within their days, as in RTS-GMLC and in settlement data."""
+    days = _days(date, axis)
+    word = "hour" if counter.meaning.unit == HOUR else "period"
+    names = [
+        f"{datetime.date.fromordinal(day)} {word} {label}" for day, label in zip(days, counter.labels, strict=True)
+    ]
+    axis.check_order(pd.factorize(np.array(names))[0], names)
+    for at in np.flatnonzero(~_follows(days, counter.numbers))[:1]:
+        raise InputError(f"{axis.places[at + 1]}: {names[at + 1]} does not follow on {names[at]}")
+    count = _periods_in_a_day(date, counter, axis)
+    if count and days[0] != days[-1]:
+        return axis.lasting(np.full(len(days), 24 / count), names)
+    if axis.known is not None:
+        return attrs.evolve(axis.known, names=tuple(names))
+    if count is None:
+        return Times(tuple(names), np.full(len(days), np.nan), axis.subject)
+    return Times(tuple(names), None, f"{axis.subject}, taking a day to have {count} periods", 24 / count)
+
+
+def _follows(days: Array, numbers: Array) -> Array:
+    """Return for each row but the first whether its number goes on from the row before, or starts the next day."""
+    counts_on, passed = np.diff(numbers) == 1, np.diff(days)
+    return (counts_on & (passed == 0)) | ((passed == 1) & (counts_on | (numbers[1:] == min(numbers.min(), 1))))
+
+
+def _periods_in_a_day(date: _Column, counter: _Column, axis: Axis) -> int | None:
+    """Return into how many periods the days are divided, if the numbers show that.
+
+    A day that ends within the table shows it. A single day is taken to be whole, or in hours if its numbers allow that.
+    """
+    days, numbers = _days(date, axis), counter.numbers
+    if not _follows(days, numbers).all():
         return None
-    wanted = steps.min() if stated is None else stated[:-1]
-    for at in np.flatnonzero(abs(steps - wanted) > _SLACK)[:1]:
-        advice = "; periods of unequal length need a column 'hours'" if stated is None else ", by their lengths"
-        kind = "a gap" if (steps - wanted)[at] > 0 else "an overlap"
-        raise InputError(f"{places[at + 1]}: there is {kind} between {names[at]} and {names[at + 1]}{advice}")
-    return float(steps.mean())
+    distinct, sizes = np.unique(days, return_counts=True)
+    if len(distinct) == 1 or (np.diff(numbers) < 0).any():
+        sizes[0] += int(np.clip(numbers[0] - min(numbers.min(), 1), 0, DAY))  # the first day may begin late
+    zones = local_time.usual_zones()
+    shares = [{1.0, *(local_time.seconds_in_day(int(day), zone) / DAY for zone in zones)} for day in distinct]
+    for count in _PERIODS_IN_A_DAY:
+        is_whole = [size in {round(count * each) for each in share} for size, share in zip(sizes, shares, strict=True)]
+        last_fits = sizes[-1] <= round(count * max(shares[-1]))
+        if all(is_whole[:-1]) and last_fits and (len(distinct) > 1 or is_whole[0] or count == 24):
+            return count
+    return None
 
 
-def _seconds(stamp: str) -> int:
-    days, hour, minute, second, half = _CLOCK.fullmatch(stamp).groups("")  # type: ignore[union-attr]
-    hours = int(hour) % 12 + 12 * (half.lower() == "pm") if half else int(hour)
-    return 86400 * int(days or 0) + 3600 * hours + 60 * int(minute) + int(second or 0)
+def _summed(columns: list[_Column]) -> list[_Column]:
+    """Join counts of which one runs within the other, such as hours and their minutes."""
+    joined = list[_Column]()
+    for column in sorted(columns, key=lambda column: -(column.meaning.unit or 0)):
+        last = joined[-1] if joined else None
+        if last and last.meaning.unit and len(set(last.numbers)) < len(last.numbers) and last.meaning != column.meaning:
+            unit = column.meaning.unit or 1
+            if column.seconds.max() <= last.meaning.unit:
+                labels = [f"{outer} {inner}" for outer, inner in zip(last.labels, column.labels, strict=True)]
+                numbers = (last.seconds + column.seconds) / unit
+                joined[-1] = _Column(last.heads + column.heads, column.meaning, "numbers", labels, numbers=numbers)
+                continue
+        joined.append(column)
+    return joined
 
 
-def _times_of_day(stamps: list[str]) -> tuple[list[str], Array]:
-    """They may pass midnight once."""
-    seconds = list(map(_seconds, stamps))
-    times = np.array(seconds) / 3600
-    names = [f"{each // 3600:02}:{each // 60 % 60:02}" + f":{each % 60:02}" * bool(each % 60) for each in seconds]
-    if len(set(names)) == len(names):
-        times += 24 * np.r_[0, np.diff(times) < -12].cumsum()
-    return names, times
+def _by_counts(columns: list[_Column], places: Sequence[str], known: Times | None) -> Times:
+    """Read numbers whose head or cells show a unit of time."""
+    ends = [column for column in columns if column.meaning.is_end]
+    starts = _summed([column for column in columns if column not in ends])
+    if starts and ends:
+        axis = Axis(starts[-1].heads + ends[0].heads, places, known)
+        known = axis.spanned(starts[-1].seconds, ends[0].seconds - starts[-1].seconds, starts[-1].labels)
+    *others, column = starts or ends
+    seconds = column.seconds
+    if column.meaning.unit == HOUR and 0 <= seconds.min() <= seconds.max() <= DAY and len(set(seconds)) == len(seconds):
+        seconds = seconds + DAY * np.r_[0, np.diff(seconds) < -DAY / 2].cumsum()  # the hours may pass midnight
+    axis = Axis(column.heads, places, known, column.meaning.is_end or None)
+    times = axis.stepped(seconds, column.labels)
+    for other in others if times.has_hours else ():
+        _check_beside_stamps(other, Axis(other.heads, places, times, None))
+    if known is not None or not column.meaning.is_count or others or len(column.heads) > 1:
+        return times
+    # People put "hour" above any running number, so the option `hours` may say otherwise.
+    hours = (column.meaning.unit or HOUR) / HOUR if times.hours is None else float(times.hours[0])
+    counts_by_one = (np.diff(column.numbers) == 1).all()
+    return Times(times.names, None if counts_by_one else np.full(len(places), np.nan), axis.subject, hours)
 
 
-def _dates(stamps: list[str], places: list[str]) -> tuple[list[str], Array]:
-    """Where day and month could be either way round, the reading with the shorter span holds, or else the usual one."""
-    is_iso = bool(re.match(r"\d{4}", stamps[0]))
-    orders = [False] if is_iso else [True, False] if "/" not in stamps[0] else [False, True]
-    readings = [[_date(stamp, day_first) for stamp in stamps] for day_first in orders]
-    for stamp, place, date in zip(stamps, places, readings[0], strict=True):
-        if date is None or (date.tz is None) != (readings[0][0].tz is None):  # type: ignore[union-attr]
-            raise InputError(f"{place}: {stamp!r} is no time like the others; write it as 2030-06-21 14:00")
-    spans = [[(date - dates[0]).total_seconds() / 3600 for date in dates] for dates in readings if None not in dates]  # type: ignore[operator]
-    best = int(np.argmin([np.ptp(span) for span in spans]))
-    dates: list = readings[best]
-    form = "%Y-%m-%d %H:%M" + ":%S" * any(date.round("s").second for date in dates)
-    names = [date.round("s").strftime(form) for date in dates]
-    if len(set(names)) < len(set(spans[best])):  # the clocks go back
-        names = [date.strftime(f"{form}%z") for date in dates]
-    return names, np.array(spans[best])
+def _by_labels(columns: list[_Column], places: Sequence[str], known: Times | None) -> Times:
+    """Read running numbers or names, which give no length. Where they hint at one, the option `hours` must state it."""
+    if not columns:
+        names = [str(number) for number in range(len(places))]
+        return Times(tuple(names)) if known is None else attrs.evolve(known, names=tuple(names))
+    axis = Axis(tuple(head for column in columns for head in column.heads), places)
+    names = [" ".join(labels) for labels in zip(*(column.labels for column in columns), strict=True)]
+    if len(columns) == 1 and columns[0].kind == "numbers":
+        numbers, meaning = columns[0].numbers, columns[0].meaning
+        axis.check_order(numbers, names)
+        if known is None:
+            axis.stepped(HOUR * numbers, names)
+        is_unclear = (np.diff(numbers) != 1).any() or meaning.unit is not None or meaning.role != "time"
+    else:
+        axis.check_order(pd.factorize(np.array(names))[0], names)
+        is_unclear = all(map(_hints_at_a_length, names))
+    if known is not None:
+        return attrs.evolve(known, names=tuple(names))
+    return Times(tuple(names), np.full(len(names), np.nan) if is_unclear else None, axis.subject)
 
 
-def _date(stamp: str, day_first: bool) -> pd.Timestamp | None:
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            text, is_midnight = re.subn(r"(?<=[ T])24:00", "00:00", stamp)
-            date = pd.to_datetime(text, dayfirst=day_first) + pd.Timedelta(days=is_midnight)
-    except (ValueError, OverflowError):
-        return None
-    return None if pd.isna(date) else date
+def _hints_at_a_length(name: str) -> bool:
+    """Return whether a name is like 0-4, 2030-01, January, Monday or week 3."""
+    first_word = re.split(r"[\W\d_]", name)[0]
+    is_numbered = re.match(r"[(\[]?\d|(?:day|week|month|year|[ck]?w|q)[ _-]?\d", name, re.IGNORECASE)
+    return bool(is_numbered or month_number(first_word) or WEEKDAY.fullmatch(first_word))

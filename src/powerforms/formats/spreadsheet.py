@@ -1,6 +1,8 @@
 """Tables as spreadsheets and people save them: text with any separator, or a workbook."""
 
 import csv
+import datetime
+import functools
 import io
 import re
 import warnings
@@ -8,16 +10,34 @@ import zipfile
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from powerforms.basics.files import MAX_FILE_BYTES, decoded
+from powerforms.basics.files import MAX_FILE_BYTES, decoded_lines
 from powerforms.errors import InputError, one_line
 
 MAX_CELLS = 10_000_000
+_MOST_LINES = 2_000_000  # with the empty ones, of which a spreadsheet may save a million
+_MOST_PART_BYTES = 32 * 2**20  # of a workbook's texts or styles, which openpyxl loads whole
+_SEPARATORS = "\t;|,"
 _ZIP, _OLD_OFFICE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _COMMENT = re.compile(r"\s*(?:#(?!N/A|[A-Z]+[!?]|DIV/0|\s*[,;\t|])|%|```)")  # but no error of Excel's, nor the head #
+_TOTAL = re.compile(r"=(?:SUM\(|AVERAGE\(|SUBTOTAL\(\d+,)\$?([A-Z]+)\$?\d+:\$?\1\$?(\d+)\)")
+# The parts of a number format: quoted text, an escaped character, a currency, and then what shows no text.
+_FORMAT_PART = re.compile(r'"([^"]*)"|\\(.)|\[\$([^\]-]*)[^\]]*\]|\[[^\]]*\]|[_*].|General|[eE][+-]|(.)', re.IGNORECASE)
+
+
+class Limits(NamedTuple):
+    """The size at which a kind of table is refused. It is checked before the cells are parsed."""
+
+    rows: int  # that are not empty, in one sheet
+    cells: int
+    too_many_rows: str  # the message
 
 
 class Number(str):
     """A cell that a workbook holds as a number, so that its decimal mark is beyond doubt."""
+
+    unit = ""  # the text that its number format shows beside it
+    is_percentage = False  # it is shown multiplied by 100, with a percent sign
+    is_total = False  # its formula sums up, or averages, the cells above it
 
 
 class Row(NamedTuple):
@@ -38,14 +58,39 @@ def is_workbook(data: bytes) -> bool:
     return data.startswith((_ZIP, _OLD_OFFICE))
 
 
-def read_sheets(data: bytes, name: str) -> list[Sheet]:
-    """Empty rows and sheets are dropped."""
-    return _workbook(data, name) if is_workbook(data) else [_text(decoded(data), name)]
+def read_sheets(data: bytes, name: str, limits: Limits) -> list[Sheet]:
+    """Read a workbook, or a text as one sheet. Empty rows and sheets are dropped."""
+    limits = limits._replace(cells=min(limits.cells, MAX_CELLS))
+    if is_workbook(data):
+        return _workbook(data, name, limits)
+    _check_text_size(data, name, limits)
+    return [_text(data, name)]
 
 
-def _text(text: str, name: str) -> Sheet:
+def _check_text_size(data: bytes, name: str, limits: Limits) -> None:
+    """Count rows and cells without keeping any, so that a table far beyond the limits costs little memory."""
+    rows = cells = 0
+    for number, line in enumerate(decoded_lines(data, name), 1):
+        if number > _MOST_LINES:
+            raise InputError(f"{name}: more lines than the limit of {_MOST_LINES:,}")
+        if filled := line.rstrip(_SEPARATORS + ' "'):
+            rows += 1
+            cells += 1 + max(map(filled.count, _SEPARATORS))
+            _check_size(rows, cells, name, limits)
+
+
+def _check_size(rows: int, cells: int, name: str, limits: Limits) -> None:
+    if rows > limits.rows:
+        raise InputError(f"{name}: {limits.too_many_rows}")
+    if cells > limits.cells:
+        raise InputError(f"{name}: more cells than the limit of {limits.cells:,}")
+
+
+def _text(data: bytes, name: str) -> Sheet:
     """Split at whichever mark the text uses."""
-    lines = text.replace("\x1a", "").replace("\u200b", "").split("\n")
+    lines = [line.replace("\x1a", "").replace("\u200b", "") for line in decoded_lines(data, name)] or [""]
+    while len(lines) > 1 and not lines[-1].strip(_SEPARATORS + " "):
+        lines.pop()
     stated = re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" "), re.IGNORECASE)
     numbered = list(enumerate(lines, 1))[bool(stated) :]
     kept = [(number, line) for number, line in numbered if not _COMMENT.match(line)]
@@ -59,15 +104,22 @@ def _text(text: str, name: str) -> Sheet:
 
 
 def _split(lines: list[tuple[int, str]], mark: str) -> Iterator[Row]:
-    reader = csv.reader([line + "\n" for _, line in lines], delimiter=mark, skipinitialspace=True)
+    reader = csv.reader((line + "\n" for _, line in lines), delimiter=mark, skipinitialspace=True)
     for cells in reader:
-        if cells := _trimmed([re.sub(r"""^'|^="(.*)"$""", r"\1", cell.strip()) for cell in cells]):  # Excel's guards
+        if cells := _trimmed([_unguarded(cell.strip()) for cell in cells]):
             yield Row(lines[reader.line_num - 1][0], cells)
+
+
+def _unguarded(cell: str) -> str:
+    """Remove the marks that keep Excel from converting a text."""
+    if cell.startswith('="') and cell[2:].endswith('"'):
+        return cell[2:-1]
+    return cell.removeprefix("'")
 
 
 def _separator(lines: list[str]) -> str:
     """The least ambiguous mark that most lines have. One that stands in a single cell is part of its text."""
-    counts = {mark: sum(mark in line for line in lines) for mark in "\t;|,"}
+    counts = {mark: sum(mark in line for line in lines) for mark in _SEPARATORS}
     return next((mark for mark, count in counts.items() if count > max(counts.values()) / 2), ",")
 
 
@@ -77,7 +129,7 @@ def _trimmed(cells: list[str]) -> list[str]:
     return cells
 
 
-def _workbook(data: bytes, name: str) -> list[Sheet]:
+def _workbook(data: bytes, name: str, limits: Limits) -> list[Sheet]:
     import openpyxl
 
     advice = "save it as .xlsx or CSV"
@@ -93,20 +145,39 @@ def _workbook(data: bytes, name: str) -> list[Sheet]:
         for member, kind in (("content.xml", "an OpenDocument (.ods)"), ("xl/workbook.bin", "a binary Excel (.xlsb)")):
             if any(member == each.filename for each in members):
                 raise InputError(f"{name}: {kind} workbook is not read: {advice}")
+        _check_workbook_size(data, name, limits)
         with warnings.catch_warnings(action="ignore"):  # on styles and extensions
             values, formulas = (
                 openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=only, keep_links=False).worksheets
                 for only in (True, False)
             )
-            return list(_sheets(values, formulas, name))
+            return list(_sheets(values, formulas, name, limits))
     except InputError:
         raise
     except Exception as error:  # openpyxl reports damage through many types
         raise InputError(f"{name}: not a readable Excel workbook ({one_line(error)}): {advice}") from None
 
 
-def _sheets(values: list[Any], formulas: list[Any], name: str) -> Iterator[Sheet]:
-    room = MAX_CELLS
+def _check_workbook_size(data: bytes, name: str, limits: Limits) -> None:
+    """Count the values in the XML of the sheets, which is far faster than parsing them."""
+    cells = 0
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        for member in archive.infolist():
+            if member.filename.endswith(("sharedStrings.xml", "styles.xml")) and member.file_size > _MOST_PART_BYTES:
+                raise InputError(f"{name}: its texts or styles exceed the limit of {_MOST_PART_BYTES // 2**20} MiB")
+            if "worksheets/" not in member.filename:
+                continue
+            rows = 0
+            with archive.open(member) as sheet:
+                while chunk := sheet.read(2**20):
+                    counts = [len(re.findall(rb"</[vt]>(?<!></[vt]>)", row)) for row in chunk.split(b"</row>")]
+                    rows += sum(map(bool, counts[:-1]))
+                    cells += sum(counts)
+                    _check_size(rows, cells, name, limits)
+
+
+def _sheets(values: list[Any], formulas: list[Any], name: str, limits: Limits) -> Iterator[Sheet]:
+    room = MAX_CELLS  # for the empty cells too, since they take time
     for sheet, typed in zip(values, formulas, strict=True):
         sheet.reset_dimensions()  # many writers state them wrongly
         typed.reset_dimensions()
@@ -116,6 +187,7 @@ def _sheets(values: list[Any], formulas: list[Any], name: str) -> Iterator[Sheet
                 raise InputError(f"{name}: more cells than the limit of {MAX_CELLS:,}")
             if texts := _trimmed([_cell(*pair) for pair in zip(cells, entered, strict=True)]):
                 rows.append(Row(line, texts))
+                _check_size(len(rows), 0, name, limits)
         if rows:
             yield Sheet(sheet.title, rows, [])
 
@@ -126,5 +198,31 @@ def _cell(cell: Any, entered: Any) -> str:
     if value is None:
         return "" if entered is None or cell.data_type == "str" else str(entered)
     if isinstance(value, int | float) and not isinstance(value, bool):
-        return Number(repr(value).removesuffix(".0"))
+        number = Number(repr(value).removesuffix(".0"))
+        unit, is_percentage = _shown_with(cell.number_format or "")
+        if unit or is_percentage:
+            number.unit, number.is_percentage = unit, is_percentage
+        if isinstance(entered, str) and (summed := _TOTAL.fullmatch(entered)) and summed[1] == cell.column_letter:
+            number.is_total = int(summed[2]) < cell.row
+        return number
+    if isinstance(value, datetime.datetime) and value.year == 1904:  # a time of 24:00 or more, in the Mac's date system
+        return str(value - datetime.datetime(1904, 1, 1))
     return str(value).strip()
+
+
+@functools.lru_cache(maxsize=256)
+def _shown_with(number_format: str) -> tuple[str, bool]:
+    """Return the text that a number format shows beside a positive number, and whether it shows a percentage."""
+    text, code = "", ""
+    for quoted, escaped, currency, plain in _FORMAT_PART.findall(number_format):
+        if plain == ";":
+            break
+        text += quoted + escaped + currency
+        if plain in "0#?.,%@":
+            code += plain
+        elif plain != "/" or text.strip():  # the bar of a fraction is no text
+            text += plain
+    text = text.strip(" \xa0+-()'")
+    if text and code.rstrip("%").endswith(","):  # the format divides by 1,000, so the value is in another unit
+        text = f"thousandths of {text}"
+    return text, "%" in code

@@ -25,7 +25,7 @@ class Periods:
     counted_hours: float | None = None  # what a column such as `hour` implies; the option `hours` overrides it
     timed_by: str = ""  # the columns that give `hours` or `counted_hours`, for messages
     units: Mapping[str, str] = attrs.Factory(dict)  # by head, the unit that its cells show
-    remarks: tuple[str, ...] = ()  # the heads of the columns that were passed over
+    other_heads: tuple[str, ...] = ()  # of the times and remarks, none of which may be the name of an element
     notes: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
@@ -93,7 +93,7 @@ def drawn_by(network: Network) -> dict[Id, tuple[Id, complex]]:
 
 def sign_of(label: Id) -> int:
     """Of a fixed element: 1 where the source counts what it draws, -1 where it counts what it gives."""
-    return -1 if str(label).startswith("sgen:") else 1
+    return -1 if str(label).startswith(("sgen:", "asymmetric_sgen:")) else 1
 
 
 def with_period(network: Network, loads: pd.DataFrame, offers: pd.DataFrame) -> Network:
