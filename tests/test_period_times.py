@@ -101,6 +101,7 @@ def test_the_length_follows_from_the_times(read, heads, rows, expected):
         ("hours,duration (min)", "1,30|1,30", "must agree"),
         ("hour,hours", "1,0.25|2,0.25", "must agree"),
         ("timestamp,day", "2029-04-03 06:00,1|2029-04-03 07:00,2|2029-04-03 08:00,3", "must agree"),
+        ("date,hour", "2029-04-03,1|2029-04-04,2", "either could give the length"),
         ("start,end", "00:00,01:00|04:00,05:00", "gap between 00:00 and 04:00"),
         ("period,length", "a,15|b,30", "unit of 'length' is unclear"),
         ("minutes", "15|30|45|60", "counts them"),
@@ -131,8 +132,8 @@ def test_the_transparency_platform_on_the_days_when_clocks_change(read, day, len
     def written(time):
         return time.strftime("%d/%m/%Y %H:%M:%S (%Z)" if style == "labelled" and 1 <= time.hour <= 2 else form)
 
-    rows = [f"{written(start)} - {written(end)},BZN|AT" for start, end in zip(starts, ends, strict=True)]
-    periods = read("MTU (CET/CEST),Area", *rows)
+    rows = [f"{written(start)} - {written(end)},BZN|AT," for start, end in zip(starts, ends, strict=True)]
+    periods = read("MTU (CET/CEST),Area,Intraday Price (EUR/MWh)", *rows)
     assert hours(periods) == [minutes / 60] * len(starts)
     assert periods.names == tuple(starts.strftime("%Y-%m-%d %H:%M%z" if length == 25 else "%Y-%m-%d %H:%M"))
 

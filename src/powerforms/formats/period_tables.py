@@ -264,7 +264,7 @@ def _sorted_columns(table: _Table) -> tuple[list[_Column], list[_Column], list[_
         meaning = read_time_head(column.head)
         if column.is_index or (column.head and meaning and not meaning.needs_times):
             times.append(column)
-        elif _REMARKS.fullmatch(column.head):
+        elif _REMARKS.fullmatch(column.head) or _is_unused(column):
             remarks.append(column)
         elif not isinstance(column.cells, list) or _VALUES.fullmatch(column.head):
             values.append(column)
@@ -279,8 +279,15 @@ def _sorted_columns(table: _Table) -> tuple[list[_Column], list[_Column], list[_
         remarks += [column for column in times if column not in filled]
         times = filled
     if remarks and not values:
-        raise InputError(f"{table.source}: no column holds numbers; {remarks[0].head!r} holds text")
+        raise InputError(f"{table.source}: no column holds numbers; {remarks[0].head!r} holds text or nothing")
     return times, values, remarks
+
+
+def _is_unused(column: _Column) -> bool:
+    """Return whether a column is empty throughout, as exports leave some, and its head is no id and no factor."""
+    if ":" in column.head or _FACTOR.fullmatch(split_unit(column.head)[0]):
+        return False
+    return not any(column.cells) if isinstance(column.cells, list) else bool(np.isnan(column.cells).all())
 
 
 def _is_a_length(column: _Column) -> bool:

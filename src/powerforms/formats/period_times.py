@@ -123,7 +123,7 @@ def _stated_hours(column: TimeColumn, meaning: TimeHead, places: Sequence[str]) 
                 f"{place}: {column.head!r} is a period's length, and must be positive, up to {_LONGEST_HOURS:,.0f} h"
             )
     steps = np.diff(hours)
-    if len(hours) > 3 and (np.allclose(steps, 1) or np.allclose(steps, hours[0])):
+    if len(hours) > 3 and (np.allclose(steps, 1 if meaning.unit == HOUR else hours[0])):
         raise InputError(f"{places[0]}: {column.head!r} is a period's length; call a column that counts them 'hour'")
     return hours
 
@@ -341,6 +341,8 @@ def _by_dates(dates: list[_Column], numbers: list[_Column], places: Sequence[str
             for day, seconds in zip(date.stamps, np.clip(hour.seconds, -DAY, 400 * DAY), strict=True)
         ]
         axis = Axis(date.heads + hour.heads, places, known, hour.meaning.is_end or None)
+        if len(set(date.labels)) == len(places) > 1 and (np.diff(hour.numbers) == 1).all():
+            raise InputError(f"{places[1]}: {axis.subject} both go up in every row, so either could give the length")
         try:
             times = dated_times(stamps, axis)
         except InputError:
@@ -418,15 +420,20 @@ def _summed(columns: list[_Column]) -> list[_Column]:
     joined = list[_Column]()
     for column in sorted(columns, key=lambda column: -(column.meaning.unit or 0)):
         last = joined[-1] if joined else None
-        if last and last.meaning.unit and len(set(last.numbers)) < len(last.numbers) and last.meaning != column.meaning:
-            unit = column.meaning.unit or 1
-            if column.seconds.max() <= last.meaning.unit:
-                labels = [f"{outer} {inner}" for outer, inner in zip(last.labels, column.labels, strict=True)]
-                numbers = (last.seconds + column.seconds) / unit
-                joined[-1] = _Column(last.heads + column.heads, column.meaning, "numbers", labels, numbers=numbers)
-                continue
-        joined.append(column)
+        if last is None or not _runs_within(column, last):
+            joined.append(column)
+            continue
+        labels = [f"{outer} {inner}" for outer, inner in zip(last.labels, column.labels, strict=True)]
+        numbers = (last.seconds + column.seconds) / (column.meaning.unit or 1)
+        joined[-1] = _Column(last.heads + column.heads, column.meaning, "numbers", labels, numbers=numbers)
     return joined
+
+
+def _runs_within(inner: _Column, outer: _Column) -> bool:
+    """Two columns that both go up in every row are rivals instead, and must agree."""
+    if inner.meaning.unit == outer.meaning.unit or inner.seconds.max() > (outer.meaning.unit or 0):
+        return False
+    return len(inner.numbers) == 1 or (np.diff(outer.numbers) == 0).any() or (np.diff(inner.numbers) <= 0).any()
 
 
 def _by_counts(columns: list[_Column], places: Sequence[str], known: Times | None) -> Times:

@@ -19,6 +19,7 @@ _MOST_PART_BYTES = 32 * 2**20  # of a workbook's texts or styles, which openpyxl
 _SEPARATORS = "\t;|,"
 _ZIP, _OLD_OFFICE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _COMMENT = re.compile(r"\s*(?:#(?!N/A|[A-Z]+[!?]|DIV/0|\s*[,;\t|])|%|```)")  # but no error of Excel's, nor the head #
+_NO_SEPARATORS = re.compile(r'"[^"]*"|\b(?:BZN|CTA|CTY)\|')  # quoted text, and ENTSO-E's areas such as BZN|FR
 _TOTAL = re.compile(r"=(?:SUM\(|AVERAGE\(|SUBTOTAL\(\d+,)\$?([A-Z]+)\$?\d+:\$?\1\$?(\d+)\)")
 # The parts of a number format: quoted text, an escaped character, a currency, and then what shows no text.
 _FORMAT_PART = re.compile(r'"([^"]*)"|\\(.)|\[\$([^\]-]*)[^\]]*\]|\[[^\]]*\]|[_*].|General|[eE][+-]|(.)', re.IGNORECASE)
@@ -95,7 +96,7 @@ def _text(data: bytes, name: str) -> Sheet:
     numbered = list(enumerate(lines, 1))[bool(stated) :]
     kept = [(number, line) for number, line in numbered if not _COMMENT.match(line)]
     comments = [(number, line.lstrip(" \t#%`").replace('"', "")) for number, line in numbered if _COMMENT.match(line)]
-    bare = re.sub(r'"[^"]*"', "", "\n".join(line for _, line in kept))
+    bare = _NO_SEPARATORS.sub("", "\n".join(line for _, line in kept))
     mark = stated[1] if stated else _separator(bare.split("\n"))
     try:
         return Sheet("", list(_split(kept, mark)), list(_split(comments, mark)))

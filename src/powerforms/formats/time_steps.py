@@ -256,7 +256,7 @@ class _Clocks:
             possible = [instant + shift for instant in self._instants(wall - shift, stamp.start, at)]
             if not possible:
                 raise InputError(
-                    f"{self.axis.places[at]}: the clocks of {self.zone} skip {local_time.as_datetime(wall):%Y-%m-%d %H:%M}"
+                    f"{self.axis.places[at]}: the clocks of {self.zone} skip {local_time.as_datetime(wall)}"
                 )
             later = [instant for instant in possible if instant > starts[-1]] if starts else possible[fold:]
             starts.append((later or possible)[0])

@@ -244,14 +244,15 @@ def _notes_on_other_limits(network: Network, offers: dict[Id, Array]) -> list[st
     coupled = set(network.couplings.matrix.indices.tolist())
     for at, label in enumerate(units.id):
         low, high = sorted(units.sign[at] * np.array([units.p_min[at], units.p_max[at]]))
-        store = network.given.storage.get(label)
+        store, own_least = network.given.storage.get(label), low
         if store is not None and store.in_snapshot:
             low, high = max(low, -store.discharge_max), min(high, store.charge_max)
         elif at not in coupled:
             continue
         if label in offers:
             least, most = offers[label][:2] / network.base_mva
-            if (least < low - 1e-9).any() or (most > high + 1e-9).any():
+            is_lowered = (least < low - 1e-9) & ~np.isclose(least, own_least)
+            if is_lowered.any() or (most > high + 1e-9).any():
                 held.append(_shown(False, label))
     if not held:
         return []
