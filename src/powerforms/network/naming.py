@@ -210,7 +210,9 @@ class Directory:
             "bus": r"B(\d+)()",
         }
         for element in self.elements:
-            if match := re.fullmatch(patterns[element.kind], str(element.id).strip()):
+            label = str(element.id).strip()
+            multi_section = element.kind == "assembly" and label.startswith("L-")
+            if match := re.fullmatch(patterns["branch" if multi_section else element.kind], label):
                 buses = list(map(int, match[1].split("-")))
                 kind = element.kind.replace("assembly", "branch" if len(buses) > 1 else "bus")
                 found[kind, *sorted(buses), match[2].strip().upper()] = element, buses

@@ -12,6 +12,9 @@ from powerforms.formats.powsybl import files
 from powerforms.formats.powsybl.bays import Bays
 from powerforms.formats.powsybl.psse_dc import set_converters
 from powerforms.formats.powsybl.psse_encoding import text_of
+from powerforms.formats.powsybl.psse_notes import unused_data
+from powerforms.formats.powsybl.psse_shunts import set_sections, shunt_id, take_banks
+from powerforms.formats.powsybl.psse_taps import Winding, add_ratio_steps, branch_id, settle_ranges, windings_of
 from powerforms.formats.powsybl.records import VERSIONS, Case, Record, case_of, member_of
 from powerforms.formats.powsybl.restating import name_of, reactive_share, rename_repeats, restate
 from powerforms.network.caveats import Caveat
@@ -41,6 +44,7 @@ class Supplement:
     notes: tuple[str, ...] = ()
     caveats: tuple[Caveat, ...] = ()
     parts: dict[str, tuple[str, ...]] = attrs.Factory(dict)  # of each multi-section line: the buses along it
+    why_fixed: dict[str, str] = attrs.Factory(dict)  # of each tap changer and shunt that the file does not let move
 
 
 @attrs.frozen
@@ -62,7 +66,10 @@ def load(members: dict[str, bytes], name: str) -> tuple[Any, Supplement]:
         if case.version not in VERSIONS:
             found = f"is of PSS/E version {case.version}" if case.version else "names no PSS/E version in its header"
             raise InputError(f"it {found}; save the case as version 32, 33 or 35")
-        notes = restate(case)
+        unused, caveats = unused_data(case)
+        fixed_taps = settle_ranges(case)
+        notes = restate(case) + unused
+        banks = take_banks(case)
         ratings = {record: _take_ratings(record) for record in case["acline"] + case["transformer"]}
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
@@ -79,8 +86,11 @@ def load(members: dict[str, bytes], name: str) -> tuple[Any, Supplement]:
             _set_ratings(net, case, elements, ratings)
             _set_power_factors(net, elements)
             set_converters(net, case)
+            why_fixed = set_sections(net, banks) | _set_taps(net, case, elements, fixed_taps)
             _take_out_of_service(net, case, elements)
-            return net, _supplement(net, case, elements_of(net, case) if case["subnode"] else [], notes)
+            notes += _note_on_regulators(net, case)
+            supplement = _supplement(net, case, elements_of(net, case) if case["subnode"] else [], notes)
+            return net, attrs.evolve(supplement, caveats=tuple(caveats), why_fixed=why_fixed)
     except ValueError as error:
         raise InputError(f"{name}: {error}") from None
 
@@ -150,6 +160,26 @@ def _set_power_factors(net: Any, elements: list[_Element]) -> None:
             net.create_curve_reactive_limits(id=2 * [element.id], p=p, min_q=least, max_q=share * p)
 
 
+def _set_taps(net: Any, case: Case, elements: list[_Element], fixed: dict[Winding, str]) -> dict[str, str]:
+    """Add the tap changers that pypowsybl leaves out. Return the reasons of the `fixed` windings by branch id."""
+    ids = {element.record: element.id for element in elements}
+    windings = [winding for winding in windings_of(case) if winding.transformer in ids]
+    add_ratio_steps(net, [winding for winding in windings if winding not in fixed], ids)
+    return {branch_id(winding, ids): fixed[winding] for winding in windings if winding in fixed}
+
+
+def _note_on_regulators(net: Any, case: Case) -> list[str]:
+    """The reader notes the regulators that pypowsybl knows, and some files have only others."""
+    automatic = any(winding.value("cod") > 0 for winding in windings_of(case))
+    automatic |= any(shunt["modsw"] and shunt["stat"] for shunt in case["swshunt"])
+    if not automatic or net.get_shunt_compensators(attributes=["voltage_regulation_on"]).any(axis=None):
+        return []
+    changers = net.get_ratio_tap_changers, net.get_phase_tap_changers
+    if any(table(attributes=["regulating"]).any(axis=None) for table in changers):
+        return []
+    return ["Regulators are not run: taps and shunt sections stay, unless a plan moves them."]
+
+
 def _take_out_of_service(net: Any, case: Case, elements: list[_Element]) -> None:
     """Within a substation pypowsybl goes by the switches alone, and overlooks an element's own status."""
     if not case["subnode"]:
@@ -165,7 +195,7 @@ def _take_out_of_service(net: Any, case: Case, elements: list[_Element]) -> None
         leg = {4: 0, 2: 1, 3: 2}.get(int(element.record["stat"]))
         if leg is not None and element.connected[leg]:
             raise InputError(f"{element.id}: a winding that is out of service behind closed switches is not modelled")
-    off = {f"B{name_of(shunt)}-SwSH{shunt.text('shntid')}" for shunt in case["swshunt"] if not shunt["stat"]}
+    off = {shunt_id(shunt) for shunt in case["swshunt"] if not shunt["stat"]}
     off |= {f"FactsDevice-{device.text('name')}".replace(" ", "") for device in case["facts"] if not device["mode"]}
     injections = net.get_injections()
     for label in injections.index[injections.bus_id != ""]:
@@ -186,4 +216,26 @@ def _supplement(net: Any, case: Case, elements: list[_Element], notes: list[str]
         return {label: (bus[low], bus[high]) for bus in stated for label in ids[int(bus["ibus"])]}
 
     buses = {number: tuple(labels) for number, labels in ids.items()}
-    return Supplement(bands("nvlo", "nvhi"), bands("evlo", "evhi"), buses, tuple(notes))
+    parts = _multi_section_lines(case, buses)
+    return Supplement(bands("nvlo", "nvhi"), bands("evlo", "evhi"), buses, tuple(notes), parts=parts)
+
+
+def _multi_section_lines(case: Case, ids: dict[int, tuple[str, ...]]) -> dict[str, tuple[str, ...]]:
+    """Return the dummy buses of each line, by an id such as L-1-3-&1. To lose those is to lose all its sections.
+
+    A grouping is left out unless each of its dummy buses joins just two sections, as PSS/E requires.
+    """
+    if not case["msline"]:
+        return {}
+    neighbours = defaultdict(list)
+    for branch in case["acline"] + case["transformer"]:
+        for bus in branch.buses():
+            neighbours[bus] += [other for other in branch.buses() if other != bus]
+    lines = {}
+    for line in case["msline"]:
+        dummies = [int(line[f"dum{k}"]) for k in range(1, 10) if line[f"dum{k}"]]
+        path = [line.buses()[0], *dummies, line.buses()[-1]]
+        in_series = all(sorted(neighbours[bus]) == sorted((path[k], path[k + 2])) for k, bus in enumerate(dummies))
+        if in_series and (buses := tuple(label for bus in dummies for label in ids.get(bus, ()))):
+            lines[f"L-{name_of(line)}-{line.text('mslid') or '&1'}"] = buses
+    return lines

@@ -10,15 +10,16 @@ import pandas as pd
 
 from powerforms.formats.changes import Changes
 from powerforms.formats.powsybl.psse import elements_of
-from powerforms.formats.powsybl.psse_encoding import encoded_like
+from powerforms.formats.powsybl.psse_encoding import encoded_like, text_of
+from powerforms.formats.powsybl.psse_shunts import blocks_of, shunt_id
 from powerforms.formats.powsybl.reader import PowsyblSource
 from powerforms.formats.powsybl.records import Case, Record, case_of, member_of
 from powerforms.formats.powsybl.restating import (
     correction_factor,
     correction_tables,
     impedance_of,
+    machines_at_load_buses,
     name_of,
-    shunt_steps,
 )
 from powerforms.formats.powsybl.setpoints import node_voltages
 from powerforms.formats.powsybl.tables import Tables
@@ -57,6 +58,25 @@ def patched(source: PowsyblSource, writer: PlanWriter, net: Any) -> str:
 
 
 def with_rating_units(content: bytes, tables: Tables) -> bytes:
+    """Correct a file from pypowsybl's exporter: the units of its ratings, and the type of its machines' buses."""
+    return _with_plant_buses(_with_rating_flags(content, tables))
+
+
+def _with_plant_buses(content: bytes) -> bytes:
+    """pypowsybl writes a machine that holds no voltage at a bus of type 1, where PSS/E would not run it.
+
+    At a bus of type 2, with the bus's own voltage as its setpoint, it gives the same power flow.
+    """
+    case = Case(text_of(content), content.lstrip().startswith(b"{"))
+    buses = {bus["ibus"]: bus for bus in case["bus"]}
+    units = machines_at_load_buses(case)
+    for unit in units:
+        buses[unit["ibus"]].update(ide=2)
+        unit.update(vs=buses[unit["ibus"]]["vm"], ireg=0, nreg=0)
+    return encoded_like(content, case.text()) if units else content
+
+
+def _with_rating_flags(content: bytes, tables: Tables) -> bytes:
     """pypowsybl writes a limit on current as MVA at nominal voltage, and leaves out the flags that say so."""
     limits, flags = tables["limits"], {}
     of_lines = limits.element_id.isin([*tables["lines"].index, *tables["boundary_lines"].index])
@@ -78,8 +98,9 @@ def _spell_out_order(shunt: Record) -> None:
 
     Where all blocks have one step size, ADJM 1 means the same steps to PSS/E, and pypowsybl reads it rightly.
     """
-    steps = shunt_steps(shunt)
-    if len({*steps}) == 2 and min(steps) == -max(steps) and shunt["binit"] > max(sum(steps), 0) and "adjm" in shunt:
+    blocks = blocks_of(shunt)
+    sizes, total = {block.mvar for block in blocks}, sum(block.steps * block.mvar for block in blocks)
+    if len(sizes) == 2 and min(sizes) == -max(sizes) and shunt["binit"] > max(total, 0) and "adjm" in shunt:
         shunt.update(adjm=1)
 
 
@@ -143,12 +164,10 @@ def _set_taps(case: Case, records: dict[Any, Record], changes: Changes) -> None:
         voltage = record[f"windv{k}"] * steps.ratio[new] / steps.ratio[old]
         angle = record[f"ang{k}"] + np.degrees(steps.shift[new] - steps.shift[old])
         _update(record, **{f"windv{k}": voltage, f"ang{k}": angle})
-    switched = {_squeezed(f"B{name_of(each)}-SwSH{each.text('shntid') or 1}"): each for each in case["swshunt"]}
+    switched = {shunt_id(shunt): shunt for shunt in case["swshunt"]}
     for label, step in shunts.step.items():
-        if (bank := switched.get(_squeezed(label))) is None:
-            records[label].update(stat=int(step))  # a fixed shunt has one section
-        else:
-            _update(bank, binit=BASE_MVA * known.shunts[label].admittances[int(step)].imag)
+        bank = known.shunts[label]
+        _update(switched[_squeezed(label)], binit=BASE_MVA * bank.admittances[int(step) - bank.lowest].imag)
 
 
 def _set_units(case: Case, records: dict[Any, Record], targets: pd.DataFrame, net: Any) -> None:

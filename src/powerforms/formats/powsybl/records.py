@@ -18,31 +18,39 @@ _SECTIONS = """bus load fixshunt generator acline +sysswd transformer area twote
 iatransfer owner facts swshunt gne indmach"""
 _OWNERS = "o1 f1 o2 f2 o3 f3 o4 f4"
 _RATES = " ".join(f"{'+' * (k > 3)}{{0}}rate{k}" for k in range(1, 13))
-_WINDING = f"windv# nomv# ang# {_RATES.format('wdg#')} cod# cont# +node# rma# rmi# vma# vmi# ntp# tab#"
+_WINDING = f"windv# nomv# ang# {_RATES.format('wdg#')} cod# cont# +node# rma# rmi# vma# vmi# ntp# tab# cr# cx# cnxa#"
 _BRIDGE = "ip# nb# anmx# anmn# rc# xc# ebas# tr# tap# tmx# tmn# stp# ic# +nd# if# it# id# xcap#"
-_VSC = "ibus# type# mode# dcset# acset# aloss# bloss# minloss# smax# imax# pwf# maxq# minq# vsreg# +nreg#"
-# The lines of a record, as far as we need their fields. Those with a plus came with version 35.
+_VSC = "ibus# type# mode# dcset# acset# aloss# bloss# minloss# smax# imax# pwf# maxq# minq# vsreg# +nreg# rmpct#"
+# The lines of a record and their fields. Those with a plus came with version 35.
 _LAYOUT = {
-    "caseid": ["ic sbase rev xfrrat nxfrat"],
+    "caseid": ["ic sbase rev xfrrat nxfrat basfrq"],
     "bus": ["ibus name baskv ide area zone owner vm va nvhi nvlo evhi evlo"],
-    "load": ["ibus loadid stat area zone pl ql ip iq yp yq owner scale intrpt +dgenp +dgenq +dgenm"],
-    "fixshunt": ["ibus shntid stat"],
+    "load": ["ibus loadid stat area zone pl ql ip iq yp yq owner scale intrpt +dgenp +dgenq +dgenm +loadtype"],
+    "fixshunt": ["ibus shntid stat gl bl"],
     "generator": [
         f"ibus machid pg qg qt qb vs ireg +nreg mbase zr zx rt xt gtap stat rmpct pt pb +baslod {_OWNERS} wmod wpf"
     ],
-    "acline": [f"ibus jbus ckt rpu xpu bpu +name {_RATES.format('')} gi bi gj bj stat met len o1 f1"],
+    "acline": [f"ibus jbus ckt rpu xpu bpu +name {_RATES.format('')} gi bi gj bj stat met len {_OWNERS}"],
     "sysswd": [f"ibus jbus ckt xpu {_RATES.format('')} stat nstat met stype name"],
     "transformer": [
         f"ibus jbus kbus ckt cw cz cm mag1 mag2 nmet name stat {_OWNERS} vecgrp +zcod",
         "r1_2 x1_2 sbase1_2 r2_3 x2_3 sbase2_3 r3_1 x3_1 sbase3_1 vmstar anstar",
         *(_WINDING.replace("#", k) for k in "123"),
     ],
-    "twotermdc": ["name mdc rdc setvl vschd vcmod rcomp", *(_BRIDGE.replace("#", end) for end in "ri")],
-    "vscdc": ["name mdc rdc", *(_VSC.replace("#", end) for end in "12")],
+    "area": ["iarea isw pdes ptol arname"],
+    "twotermdc": [
+        "name mdc rdc setvl vschd vcmod rcomp delti met dcvmin cccitmx cccacc",
+        *(_BRIDGE.replace("#", end) for end in "ri"),
+    ],
+    "vscdc": [f"name mdc rdc {_OWNERS}", *(_VSC.replace("#", end) for end in "12")],
     "ntermdc": ["name nconv ndcbs ndcln mdc"],
-    "msline": ["ibus jbus"],
+    "msline": ["ibus jbus mslid met " + " ".join(f"dum{k}" for k in range(1, 10))],
+    "zone": ["izone zoname"],
+    "iatransfer": ["arfrom arto trid ptran"],
+    "owner": ["iowner owname"],
     "facts": [
         "name ibus jbus mode pdes qdes vset shmx trmx vtmn vtmx vsmx imx linx rmpct owner set1 set2 vsref fcreg +nreg"
+        " mname"
     ],
     "swshunt": [
         "ibus +shntid modsw adjm stat vswhi vswlo swreg +nreg rmpct rmidnt binit "
@@ -53,10 +61,22 @@ _LAYOUT = {
     "subnode": ["inode name ibus stat vm va"],
     "subswd": ["inode jnode swdid name type stat nstat xpu rate1 rate2 rate3"],
 }
+# What RAWX has besides: the fields that RAW has on lines of their own, and tables whose fields do not matter.
+_RAWX_FIELDS = {
+    "caseid": "title1 title2",
+    "impcor": "itable tap refact imfact",
+    "iatrans": _LAYOUT["iatransfer"][0],
+    "sub": "isub name lati long srg",
+    "subnode": "isub",
+    "subswd": "isub",
+    "subterm": "isub inode type eqid ibus jbus kbus",
+}
+_SOLVER_SETTINGS = "general", "gauss", "newton", "adjust", "tysl", "solver", "rating"
+_REFUSED_IN_SERVICE = "ntermdc", "ntermdcconv", "ntermdcbus", "ntermdclink", "gne", "indmach"
 _ONE_BY_DEFAULT = """stat ide vm vs cw cz cm wpf gtap vset vmstar mode mode1 mode2 acset1 acset2 windv1 windv2 windv3
-trr tri tapr tapi"""
+trr tri tapr tapi scale modsw s1 s2 s3 s4 s5 s6 s7 s8"""
 _DEFAULTS = dict.fromkeys(_ONE_BY_DEFAULT.split(), 1.0) | {"qt": 9999.0, "qb": -9999.0, "pt": 9999.0, "pb": -9999.0}
-_DEFAULTS |= {"nvlo": 0.9, "evlo": 0.9}
+_DEFAULTS |= {"nvlo": 0.9, "evlo": 0.9} | dict.fromkeys(("rmpct", "rmpct1", "rmpct2"), 100.0)
 
 Line = tuple[int, list[str]]  # its number, and its cells
 
@@ -101,6 +121,7 @@ class Case:
         self._tables: list[str] = []  # of impedance correction, that are added
         self._comma = ","
         self._ends: dict[str, int] = {}  # the line that ends a section
+        self._unread_lines: list[int] = []  # of records after the last section that the version has
         self.ends_early = False  # without a Q, and before the switched shunts
         if is_json:
             self._read_json()
@@ -117,6 +138,23 @@ class Case:
     @property
     def version(self) -> int:
         return int(self.head["rev"])
+
+    def unknown(self) -> list[str]:
+        """Name the tables, fields and lines that hold data and are no part of the format as we know it."""
+        found = [f"the records from line {at + 1}" for at in self._unread_lines[:1]]
+        for section, records in self._sections.items():
+            if not records or section in (*_SOLVER_SETTINGS, *_REFUSED_IN_SERVICE):
+                continue
+            known = " ".join([*_LAYOUT.get(section, ()), _RAWX_FIELDS.get(section, "")]).replace("+", "").split()
+            if not known:
+                found.append(f"the table {section}")
+                continue
+            stated = {field for record in records for field in record.cells.keys() - known if record.text(field)}
+            if self._is_json:
+                found += [f"the field {field} of {section}" for field in sorted(stated)]
+            elif stated:
+                found.append(f"further fields at the end of {section} records")
+        return found
 
     def add(self, section: str, cells: dict[str, Any]) -> None:
         self[section].append(record := Record(cells))
@@ -183,6 +221,9 @@ class Case:
             elif section in _LAYOUT:
                 self._read_section(section, rows)
         stations = [rows for _, rows in parts[len(sections) :]]
+        if self.version < 35:
+            self._unread_lines = [at for rows in stations for at, cells in rows if cells[0][0] in "'\"0123456789"]
+            return
         for nodes, switches in zip(stations[::3], stations[1::3], strict=False):
             for section, rows in (("subnode", nodes[1:]), ("subswd", switches)):
                 self._read_section(section, rows, isub=nodes[0][1][0] if nodes else 0)
@@ -215,7 +256,7 @@ class Case:
         def line(record: Record, fields: list[str]) -> str:
             last = max(at for at, field in enumerate(fields) if field in record)
             cells = (
-                record.cells[field] if field in record.cells else int(record[field]) for field in fields[: last + 1]
+                record.cells[field] if field in record.cells else f"{record[field]:g}" for field in fields[: last + 1]
             )
             return self._comma.join(map(str, cells))
 

@@ -1,7 +1,7 @@
 """Restate the PSS/E records that pypowsybl would misread or drop, as plainer ones that mean the same."""
 
 from collections import defaultdict
-from itertools import accumulate, count
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -19,8 +19,6 @@ def restate(case: Case) -> list[str]:
     _refuse_devices(case)
     _switching_devices_as_lines(case)
     _isolate(case)
-    for record in case["swshunt"]:
-        _hold_at_setting(record)
     lists = {
         "These records repeat the id of an earlier one, and are taken as further elements:": rename_repeats(case),
         "Assumed for the voltage-dependent loads at these buses: their power at 1 pu.": _sum_loads(case),
@@ -28,14 +26,14 @@ def restate(case: Case) -> list[str]:
         "The machines at these buses have step-up data, which a power flow does not use:": [
             name_of(unit) for unit in case["generator"] if unit["stat"] and (unit["rt"] or unit["xt"])
         ],
-        "The ratings of these switches within substations are not checked:": [
-            switch.text("name") or switch.text("inode") for switch in case["subswd"] if switch["rate1"]
-        ],
         "Each section of these multi-section lines is a branch of its own:": [name_of(line) for line in case["msline"]],
     }
     _correct_impedances(case)
     for unit in case["generator"]:
         _limit_by_power_factor(unit)
+    lists[
+        "The machines at these buses of type 1 stay at PG and QG. PSS/E itself runs a machine only at type 2 or 3:"
+    ] = _hold_machines_at_load_buses(case)
     early = ["The file ends before its last sections, and without a Q: it may be cut off."] * case.ends_early
     return early + [f"{text} {some(list(dict.fromkeys(ids)))}." for text, ids in lists.items() if ids]
 
@@ -123,24 +121,6 @@ def _sum_loads(case: Case) -> list[str]:
     return varying
 
 
-def shunt_steps(shunt: Record) -> list[float]:
-    """The Mvar of each step of a switched shunt, in the order of its blocks."""
-    return [shunt[f"b{k}"] for k in range(1, 9) for _ in range(int(shunt[f"n{k}"]))]
-
-
-def _hold_at_setting(shunt: Record) -> None:
-    """pypowsybl takes the step nearest to BINIT. Where that may be another value, one block of BINIT stands in.
-
-    It adds the capacitors to the reactors, which PSS/E switches off first, so its steps hold for one kind alone.
-    """
-    steps = shunt_steps(shunt)
-    plain = not shunt["adjm"] and all(step * shunt["binit"] > 0 for step in steps)
-    plain &= all(shunt[f"s{k}"] for k in range(1, 9) if f"s{k}" in shunt and shunt[f"n{k}"])
-    if shunt["binit"] and not (plain and any(abs(level - shunt["binit"]) < 1e-9 for level in accumulate(steps))):
-        shunt.update(**{f"{field}{k}": 0 for k in range(2, 9) for field in "nb"})
-        shunt.update(s1=1, n1=1, b1=shunt["binit"], adjm=0)
-
-
 def _default_codes(case: Case) -> list[str]:
     odd = [record for record in case["transformer"] if not (record["cw"] and record["cz"] and record["cm"])]
     for record in odd:
@@ -165,6 +145,20 @@ def _limit_by_power_factor(unit: Record) -> None:
         most, fixed = share * unit["pt"], share * unit["pg"]
         unit.update(pb=max(unit["pb"], 0))
         unit.update(**({"qt": most, "qb": -most} if unit["wmod"] == 2 else dict.fromkeys(("qg", "qt", "qb"), fixed)))
+
+
+def machines_at_load_buses(case: Case) -> list[Record]:
+    """Return the machines in service at buses of type 1."""
+    load_buses = {bus["ibus"] for bus in case["bus"] if bus["ide"] == 1}
+    return [unit for unit in case["generator"] if unit["stat"] and unit["ibus"] in load_buses]
+
+
+def _hold_machines_at_load_buses(case: Case) -> list[str]:
+    """They are not dropped, since other tools write a machine that holds no voltage this way. Return their buses."""
+    units = machines_at_load_buses(case)
+    for unit in units:
+        unit.update(pt=unit["pg"], pb=unit["pg"], qt=unit["qg"], qb=unit["qg"])
+    return [name_of(unit) for unit in units]
 
 
 def correction_tables(case: Case) -> Corrections:

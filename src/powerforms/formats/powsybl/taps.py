@@ -1,5 +1,6 @@
 """The tap changers and the shunt sections of a pypowsybl network, and the writing of their positions."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -7,14 +8,14 @@ import pandas as pd
 
 from powerforms.errors import some
 from powerforms.formats.powsybl import files
-from powerforms.formats.powsybl.psse import elements_of
-from powerforms.formats.powsybl.records import case_of, member_of
+from powerforms.formats.powsybl.records import member_of
 from powerforms.formats.powsybl.tables import Tables, tables_of
 from powerforms.formats.powsybl.two_ports import BASE_MVA, two_ports
 from powerforms.network.given import Id
 from powerforms.network.regulation import ADMITTANCES, MOST_STEPS, Regulators, ShuntSteps, TapRange, TapSteps
 
 _LEGS = {"": "", "ONE": ":1", "TWO": ":2", "THREE": ":3"}
+_FIXED_PSSE_SHUNT = re.compile(r"B\d+-SH.*")
 _TRANSFORMERS = ("2_windings_transformers", "3_windings_transformers")
 
 
@@ -31,16 +32,17 @@ def read_regulators(source: Any, kv: pd.Series) -> Regulators:
         }
         every["tap"] = [as_read[key] for key in zip(every.kind, every.id, every.side, strict=True)]
         _move(net, every, every.tap)
+        reasons = _why_taps_are_fixed(source, net, every)
         changers, ports = _movable(every), []
-        too_fine = changers.index[changers.high_tap - changers.low_tap > MOST_STEPS]
-        changers = changers.drop(too_fine)
+        changers = changers[~changers.index.isin(list(reasons))]
         for step in range(int(np.max(changers.high_tap - changers.low_tap)) + 1 if len(changers) else 0):
             _move(net, changers, np.minimum(changers.low_tap + step, changers.high_tap))
             moved = tables_of(net, _TRANSFORMERS)
             ports.append(two_ports(source.tables | moved, kv, source.bays))
-        shunts, corrected = _shunts(net, source.tables, kv), _with_correction_tables(source, net)
-    taps, reasons = dict[Id, TapRange | TapSteps](), dict[Id, str]()
-    reasons |= dict.fromkeys(too_fine, f"it has more than {MOST_STEPS} steps")
+        shunts = _shunts(net, source.tables, kv)
+        reasons = _why_shunts_are_fixed(net, source.tables, shunts) | reasons
+    shunts = {label: shunt for label, shunt in shunts.items() if label not in reasons}
+    taps = dict[Id, TapRange | TapSteps]()
     columns = ["tap", "shift", *ADMITTANCES]
     by_step = np.array([each.loc[changers.index, columns].to_numpy(complex) for each in ports])
     odd = {label for each in ports for label in each.near_owner[each.ideal | each.padded]}
@@ -48,22 +50,57 @@ def read_regulators(source: Any, kv: pd.Series) -> Regulators:
         own = by_step[: changer.high_tap - changer.low_tap + 1, at].T
         if changer.id in odd or not np.isfinite(own).all():
             reasons[changer.Index] = "one of its windings has no impedance"
-        elif changer.id in corrected:
-            reasons[changer.Index] = "its impedance follows a correction table, which is read at the present tap only"
         else:
             taps[changer.Index] = TapSteps(int(changer.low_tap), int(changer.tap), own[0].real, own[1].real, own[2:])
-    both = every.index[every.index.duplicated()].intersection(changers.index[changers.kind == "phase"])
-    note = f"Where a winding has both, the phase tap changer may move and the ratio tap changer stays: {some(both)}."
-    return Regulators(
-        taps, shunts, "it has no tap changer with several steps", reasons=reasons, notes=(note,) * (len(both) > 0)
-    )
+    notes = _notes_on_taps(source, every, changers[changers.index.isin(list(taps))])
+    return Regulators(taps, shunts, "it has no tap changer with several steps", reasons=reasons, notes=notes)
+
+
+def _why_taps_are_fixed(source: Any, net: Any, every: pd.DataFrame) -> dict[Id, str]:
+    """Return the reasons by branch, and with them those that a PSS/E file gives for its shunts."""
+    single = "its tap changer has a single position"
+    if net.source_format == "PSS/E":
+        single += " as pypowsybl imports it; load the PSS/E file by its path to have the range of its record"
+    changers = _movable(every)
+    too_fine = changers.index[changers.high_tap - changers.low_tap > MOST_STEPS]
+    reasons = dict[Id, str].fromkeys(every.index.difference(changers.index), single)
+    return reasons | dict.fromkeys(too_fine, f"it has more than {MOST_STEPS} steps") | source.supplement.why_fixed
+
+
+def _why_shunts_are_fixed(net: Any, tables: Tables, with_steps: dict[Id, ShuntSteps]) -> dict[Id, str]:
+    reasons = dict[Id, str]()
+    for label, connected in tables["shunt_compensators"].connected.items():
+        if net.source_format == "PSS/E" and _FIXED_PSSE_SHUNT.fullmatch(label):
+            reasons[label] = "it is a fixed shunt, which has no steps"
+        elif not connected:
+            reasons[label] = "it is out of service"
+        elif label not in with_steps:
+            reasons[label] = "its sections have no susceptance, so it is a load or has no effect"
+    return reasons
+
+
+def _notes_on_taps(source: Any, every: pd.DataFrame, movable: pd.DataFrame) -> tuple[str, ...]:
+    notes = []
+    with_ratio_steps = every.index[(every.kind == "ratio") & (every.low_tap < every.high_tap)]
+    if len(both := movable.index[(movable.kind == "phase") & movable.index.isin(with_ratio_steps)]):
+        notes.append(
+            f"Where a winding has both, the phase tap changer may move and the ratio tap changer stays: {some(both)}."
+        )
+    off_load = movable.index[~movable.oltc.astype(bool)]
+    if len(off_load) and member_of(source.members) is None:  # a PSS/E file has no such flag
+        notes.append(
+            "These are off-load tap changers, which move only while their transformer is switched off. A plan does "
+            f"not allow for that, and may give them another position in each period or state: {some(off_load)}."
+        )
+    return tuple(notes)
 
 
 def _changers(net: Any) -> pd.DataFrame:
     """By the id of the branch."""
     columns = ["side", "tap", "low_tap", "high_tap"]
     kinds = [
-        getattr(net, f"get_{kind}_tap_changers")(attributes=columns).assign(kind=kind) for kind in ("ratio", "phase")
+        getattr(net, f"get_{kind}_tap_changers")(attributes=[*columns, "oltc"]).assign(kind=kind)
+        for kind in ("ratio", "phase")
     ]
     found = pd.concat([part.rename_axis("id").reset_index() for part in kinds]).astype(dict.fromkeys(columns[1:], int))
     return found.set_axis([label + _LEGS[side] for label, side in zip(found.id, found.side, strict=True)])
@@ -97,24 +134,14 @@ def _shunts(net: Any, tables: Tables, kv: pd.Series) -> dict[Id, ShuntSteps]:
         sections.append((now.g + 1j * now.b).to_numpy())
     found = dict[Id, ShuntSteps]()
     for shunt, own, count in zip(shunts.itertuples(), np.transpose(sections), most, strict=True):
-        if (own := own[: count + 1]).any():
-            alike = np.flatnonzero((misfit := abs(own - complex(shunt.g, shunt.b))) == misfit.min())
+        if (own := own[: count + 1]).imag.any():
+            # No section at all is the same as the section of 0 Mvar, which stands between reactors and capacitors.
+            lowest = int(count > 1 and own[1] != 0 and (own[2:] == 0).any())
+            misfit = abs(own[lowest:] - complex(shunt.g, shunt.b))
+            alike = lowest + np.flatnonzero(misfit == misfit.min())
             present, bus = int(alike[abs(alike - counts.section_count[shunt.Index]).argmin()]), shunt.bus_breaker_bus_id
-            found[shunt.Index] = ShuntSteps(bus, 0, present, own * kv[bus] ** 2 / BASE_MVA)
+            found[shunt.Index] = ShuntSteps(bus, lowest, present, own[lowest:] * kv[bus] ** 2 / BASE_MVA)
     return found
-
-
-def _with_correction_tables(source: Any, net: Any) -> set[str]:
-    member = member_of(source.members)
-    if member is None:
-        return set()
-    case = case_of(source.members, member)
-    transformers = {label for kind in _TRANSFORMERS for label in source.tables[kind].index}
-    return {
-        element.id
-        for element in elements_of(net, case)
-        if element.id in transformers and any(f"tab{k}" in element.record and element.record[f"tab{k}"] for k in "123")
-    }
 
 
 def set_positions(net: Any, taps: pd.DataFrame, shunts: pd.DataFrame) -> None:
