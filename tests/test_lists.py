@@ -252,8 +252,8 @@ def test_a_con_file_counts_circuits_and_units_in_the_order_of_their_rows(grid, t
 @pytest.mark.parametrize(
     ("old", "new", "words"),
     [
-        ("DISCONNECT BUS 4", "SET BUS 4 LOAD TO 0 MW", "line 11: cannot read 'SET BUS 4"),
-        ("DISCONNECT BUS 4", "REMOVE LOAD 1 FROM BUS 4", "line 11"),
+        ("DISCONNECT BUS 4", "DISCONECT BUS 4", "line 11: cannot read 'DISCONECT BUS 4"),
+        ("DISCONNECT BUS 4", "REMOVE UNIT FROM BUS 4", "line 11"),
         ("DISCONNECT BUS 4", "", "line 10.*takes nothing"),
         ("COM what", "DOUBLE BRANCH IN SUBSYSTEM A\nCOM", "line 2"),
         ("COM what", "SINGLE BRANCH IN AREA 2\nCOM", "line 2"),
@@ -319,8 +319,8 @@ def test_pypowsybl_lists(grid, tmp_path):
         return saved(tmp_path, json.dumps({"type": "default", "contingencies": records}, indent=1), "a.json")
 
     assert lost(grid, listing(("1", "LINE"), ("1", "GENERATOR"))) == {"both": [1, "G 1"]}
-    with pytest.raises(pf.InputError, match="line 12: the loss of the LOAD town"):
-        read_outages(listing(("1", "LINE"), ("town", "LOAD")))
+    with pytest.raises(pf.InputError, match="line 12: town has the unknown type LODE"):
+        read_outages(listing(("1", "LINE"), ("town", "LODE")))
     assert lost(grid, saved(tmp_path, '{"tower": [1, 6]}', "a.json")) == {"tower": [1, 6]}
     with pytest.raises(pf.InputError, match="line 2: not JSON"):
         read_outages(saved(tmp_path, '{"tower":\n [1, 6}', "a.json"))

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from powerforms.errors import InputError, one_line, some
-from powerforms.network.contingency import Contingency
+from powerforms.network.contingency import MOST_OUTAGES, Contingency, Skipped
 
 # By pypowsybl's type: the word that tells an id which is a bare number from a branch's.
 _KINDS = {
@@ -14,10 +14,18 @@ _KINDS = {
     **dict.fromkeys(("GENERATOR", "BATTERY", "STATIC_VAR_COMPENSATOR"), "gen:"),
     "BUS": "bus:",
 }
+_NOT_MODELLED = {
+    "LOAD": "a fixed load",
+    "SHUNT_COMPENSATOR": "a shunt",
+    **dict.fromkeys(("VOLTAGE_SOURCE_CONVERTER", "DC_LINE", "DC_GROUND", "DC_NODE"), "a part of a detailed DC grid"),
+}
+_MOST_VALUES = 16 * MOST_OUTAGES
 
 
-def read_json_outages(text: str, name: str) -> tuple[Any, list[str]]:
-    """The outages as a user would pass them, and notes."""
+def read_json_outages(text: str, name: str) -> tuple[Any, list[str], list[Skipped]]:
+    """Return the outages as a user would pass them, the notes, and the outages skipped."""
+    if sum(map(text.count, ",[{")) > _MOST_VALUES:  # counted first, since parsing takes far more memory
+        raise InputError(f"{name}: more values than the limit of {_MOST_VALUES:,}")
 
     def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         found = dict[str, Any]()
@@ -33,14 +41,21 @@ def read_json_outages(text: str, name: str) -> tuple[Any, list[str]]:
         elif isinstance(content, list) and any(isinstance(item, dict) for item in content):
             records = content
         else:
-            return content, []
+            records = None
     except json.JSONDecodeError as error:
         raise InputError(f"{name}, line {error.lineno}: not JSON: {error.msg}") from None
     except (RecursionError, ValueError) as error:
         raise InputError(f"{name}: not a list of outages: {one_line(error)}") from None
-    outages = [_contingency(record, text, name) for record in records]
+    listed = content if records is None else records
+    if isinstance(listed, list | dict) and len(listed) > MOST_OUTAGES:
+        raise InputError(f"{name}: more outages than the limit of {MOST_OUTAGES:,}")
+    if records is None:
+        return content, [], []
+    found = [_contingency(record, text, name) for record in records]
     extended = [record["id"] for record in records if record.get("extensions")]
-    return outages, [f"The extensions of these outages are not followed: {some(extended)}."] * bool(extended)
+    notes = [f"The extensions of these outages are not followed: {some(extended)}."] if extended else []
+    outages = [outage for outage in found if isinstance(outage, Contingency)]
+    return outages, notes, [outage for outage in found if isinstance(outage, Skipped)]
 
 
 def _records(content: Any, text: str, name: str) -> Iterator[Any]:
@@ -54,20 +69,24 @@ def _records(content: Any, text: str, name: str) -> Iterator[Any]:
         raise InputError(f"{_where(text, name, kind)}: only lists of type 'default', with 'contingencies', are read")
 
 
-def _contingency(record: Any, text: str, name: str) -> Contingency:
+def _contingency(record: Any, text: str, name: str) -> Contingency | Skipped:
     label, elements = (record.get(key) if isinstance(record, dict) else None for key in ("id", "elements"))
     if not (isinstance(label, str | int) and isinstance(elements, list) and elements):
         raise InputError(f"{_where(text, name, label)}: a contingency needs an 'id' and one or more 'elements'")
-    members = []
+    members, events = [], []
     for element in elements:
         if not (isinstance(element, dict) and isinstance(element.get("id"), str | int)):
             raise InputError(f"{_where(text, name, label)}: each element of {label} needs an 'id'")
         member, kind = str(element["id"]), str(element.get("type", "BRANCH"))
-        if kind not in _KINDS or element.get("voltageLevelId"):
-            what = f"the opening of {member} at one end" if kind in _KINDS else f"the loss of the {kind} {member}"
-            raise InputError(f"{_where(text, name, label, element['id'])}: {what} is not modelled")
-        members.append(_KINDS[kind] * member.isdecimal() + member)
-    return Contingency(label, members)
+        if kind in _NOT_MODELLED:
+            events.append(f"the loss of {_NOT_MODELLED[kind]}")
+        elif kind not in _KINDS:
+            raise InputError(f"{_where(text, name, label, element['id'])}: {member} has the unknown type {kind}")
+        elif element.get("voltageLevelId"):
+            events.append("the opening of a branch at one end")
+        else:
+            members.append(_KINDS[kind] * member.isdecimal() + member)
+    return Skipped(label, f"{events[0]} is not modelled") if events else Contingency(label, members)
 
 
 def _where(text: str, name: str, *values: Any) -> str:

@@ -3,20 +3,25 @@
 import numbers
 import os
 import re
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 from powerforms.basics.files import PathLike, decoded, read_bytes
-from powerforms.errors import InputError, printable
+from powerforms.errors import InputError, printable, some
 from powerforms.formats.con_files import is_con, read_con
 from powerforms.formats.json_outages import read_json_outages
 from powerforms.formats.list_tables import counted
 from powerforms.formats.matpower.contab import read_contab
 from powerforms.formats.outage_tables import read_outage_table
 from powerforms.formats.spreadsheet import is_workbook
-from powerforms.network.contingency import WORDS, Contingency, Listed, Numbered
+from powerforms.network.contingency import MOST_OUTAGES, WORDS, Contingency, Listed, Numbered, Skipped
 from powerforms.network.given import Id
+
+_MOST_BYTES = 64 * 2**20
+_MOST_ELEMENTS = 4 * MOST_OUTAGES  # of all the outages of a file together
+_WHOLE_NUMBER = re.compile(r"(\d{1,18})(?:[.,]0*)?")
 
 
 def read_outages(value: Any) -> str | tuple | None:
@@ -35,22 +40,52 @@ def _from_file(path: PathLike) -> Listed:
     if isinstance(path, str) and path.isidentifier() and not os.path.exists(path):  # noqa: PTH110
         raise InputError(f"outages {path!r} is no file, nor one of {', '.join(WORDS)}; ids and names come as a list")
     data, name, ending = read_bytes(path), str(path), Path(path).suffix.lower()
+    if len(data) > _MOST_BYTES:
+        raise InputError(f"{name}: larger than the limit of {_MOST_BYTES // 2**20} MiB for a list of outages")
     text = "" if is_workbook(data) else decoded(data)
     found: Any
-    notes: list[str]
+    notes, skipped = list[str](), list[Skipped]()
     if text and ending == ".m":
-        found, notes = read_contab(text, name), []
+        if max(text.count("\n"), text.count(";")) > MOST_OUTAGES:
+            raise InputError(f"{name}: more rows than the limit of {MOST_OUTAGES:,}")
+        found = read_contab(text, name)
     elif text and (ending == ".json" or text.lstrip().startswith("{")):
-        found, notes = read_json_outages(text, name)
+        found, notes, skipped = read_json_outages(text, name)
     elif text and (ending == ".con" or (ending != ".csv" and is_con(text))):
-        found, notes = read_con(text, name)
+        found, notes, skipped = read_con(text, name)
     else:
         table, found, source, doubts = read_outage_table(data, name)
         entries = _entries(found)
         return table.listed(entries, _tally(found, entries), source, doubts)
-    if not (entries := _entries(found)):
-        raise InputError(f"{name}: the file lists no outage")
-    return Listed.of(entries, map(printable, [f"Read {_tally(found, entries)} from {name}.", *notes]))
+    _check_size(found, name)
+    entries, unchecked = _entries(found), _notes_on(skipped, name)
+    if not entries:
+        detail = f" that can be checked. {' '.join(unchecked)}" if skipped else ""
+        raise InputError(printable(f"{name}: the file lists no outage{detail}"))
+    notes = [f"Read {_tally(found, entries)} from {name}.", *notes, *unchecked]
+    return Listed.of(entries, map(printable, notes), skipped=skipped)
+
+
+def _check_size(found: Any, name: str) -> None:
+    """A few outages may have very many elements."""
+    count = 0
+    for outage in found.values() if isinstance(found, dict) else found if isinstance(found, list) else ():
+        if isinstance(outage, dict):  # pandapower's cases
+            outage = outage.get("index")
+        members = outage.elements if isinstance(outage, Contingency) else outage
+        count += len(members) if isinstance(members, list | tuple) else 1
+    if count > _MOST_ELEMENTS:
+        raise InputError(f"{name}: its outages have more elements than the limit of {_MOST_ELEMENTS:,}")
+
+
+def _notes_on(skipped: list[Skipped], name: str) -> list[str]:
+    by_reason = defaultdict(list)
+    for outage in skipped:
+        by_reason[outage.reason].append(outage.name)
+    return [
+        f"Skipped {counted(len(labels), 'outage')} of {name}, because {reason}: {some(labels)}."
+        for reason, labels in by_reason.items()
+    ]
 
 
 def _tally(found: Any, entries: tuple) -> str:
@@ -111,4 +146,4 @@ def _plain(label: Any) -> Id | Numbered:
     if isinstance(label, Numbered):
         return label
     text = str(label).strip()
-    return int(found[1]) if (found := re.fullmatch(r"(\d{1,18})(?:[.,]0*)?", text)) else text
+    return int(found[1]) if (found := _WHOLE_NUMBER.fullmatch(text)) else text

@@ -8,8 +8,8 @@ import attrs
 
 from powerforms.errors import InputError
 from powerforms.formats.list_tables import COUNTER, ID, Table, plain_head, read_table
-from powerforms.formats.spreadsheet import Row
-from powerforms.network.contingency import Contingency, Doubt, Numbered
+from powerforms.formats.spreadsheet import MAX_CELLS, Row
+from powerforms.network.contingency import MOST_OUTAGES, Contingency, Doubt, Numbered
 
 _TAIL = rf"(?: ?(?:ids?|names?|{COUNTER}))?"
 _ROLES = {
@@ -50,6 +50,8 @@ def _role(head: str) -> str | None:
 def _bare(table: Table) -> tuple[Table, list, str, list[Doubt]]:
     """One row, or one column. What stands above nothing but ids is a title, unless it looks like a mistyped id."""
     rows = [Row(row.line, _words(row.cells)) for row in table.rows]
+    if sum(len(row.cells) for row in rows) > MOST_OUTAGES:  # they may all stand in one row
+        raise InputError(f"{table.name}: more entries than the limit of {MOST_OUTAGES:,}")
     first = next((at for at, row in enumerate(rows) if any(map(ID.fullmatch, row.cells))), 0)
     if not all(ID.fullmatch(cell) for row in rows[first:] for cell in row.cells if cell):
         first = 0
@@ -88,6 +90,8 @@ def _words(cells: list[str]) -> list[str]:
 
 def _headed(table: Table) -> tuple[list, str, list[Doubt]]:
     table.check_width()
+    if len(table.heads) * len(table.rows) > MAX_CELLS:  # with those that short rows leave empty
+        raise InputError(f"{table.name}: more cells than the limit of {MAX_CELLS:,}")
     kinds = table.kind_column()
     roles = ["kind" if at == kinds else _role(head) for at, head in enumerate(table.heads)]
     columns = defaultdict[str | None, list[int]](list)
@@ -129,7 +133,7 @@ def _label(table: Table, row: Row, column: int, kind: str) -> str:
     cell = row.cell(column)
     if not cell:
         raise InputError(f"{table.where(row)}: the cell under {table.heads[column]!r} is empty")
-    if _role(cell) in ("element", "gen", "trafo", "bus") and cell.isalpha():
+    if cell.isalpha() and _role(cell) in ("element", "gen", "trafo", "bus"):
         raise InputError(f"{table.where(row)}: {cell!r} starts a second list; write one list, with ids such as gen:2")
     number, kind = _NUMBER.fullmatch(cell), re.sub(r"(?<=ch|us)es$|(?<!u)s$", "", kind.lower())
     return f"{kind}:{number[1]}" if number and kind else cell

@@ -8,6 +8,7 @@ import attrs
 from powerforms.network.given import Id
 
 WORDS = ("branches", "generators", "all")
+MOST_OUTAGES = 250_000  # in one file
 
 
 def _elements(value: Any) -> tuple:
@@ -51,12 +52,19 @@ class Doubt(NamedTuple):
     buses: tuple[int, ...] = ()
 
 
+class Skipped(NamedTuple):
+    """An outage in a file that does something which is not modelled, such as a change of load."""
+
+    name: Id
+    reason: str
+
+
 class Listed(tuple):
     """The entries of a file, with notes on how it was read. It equals the plain tuple, and has its repr."""
 
     notes: tuple[str, ...] = ()
     doubts: tuple[Doubt, ...] = ()
-    skipped: tuple[tuple[Id, str], ...] = ()  # the name of each outage that no grid could model, and the reason
+    skipped: tuple[Skipped, ...] = ()
 
     @classmethod
     def of(
@@ -64,7 +72,7 @@ class Listed(tuple):
         entries: Iterable,
         notes: Iterable[str],
         doubts: Iterable[Doubt] = (),
-        skipped: Iterable[tuple[Id, str]] = (),
+        skipped: Iterable[Skipped] = (),
     ) -> "Listed":
         listed = cls(entries)
         listed.notes, listed.doubts, listed.skipped = tuple(notes), tuple(doubts), tuple(skipped)

@@ -120,8 +120,10 @@ def _named(network: Network, ids: Iterable[Id]) -> tuple[set[Id], set[Id]]:
     lines = {*network.branches.id, *given.out_of_service, *given.construction_cost}
     units = {*network.generators.id, *given.fixed_units}
     wholes = {part: parts for parts in given.parts.values() for part in parts}
+    buses = {*network.listing.id}  # a busbar or a multi-section line has buses as its parts, and is no branch
+    assemblies = {label: parts for label, parts in given.parts.items() if buses.isdisjoint(parts)}
     known: dict[str, tuple[set[Id], set[Id]]] = {
-        **{str(label).strip(): (lines & {*parts}, units & {*parts}) for label, parts in given.parts.items()},
+        **{str(label).strip(): (lines & {*parts}, units & {*parts}) for label, parts in assemblies.items()},
         **{_unit_label(label): (set(), {*wholes.get(label, [label])} & units) for label in units},
         **{str(label).strip(): ({label}, set()) for label in lines},
     }

@@ -77,9 +77,16 @@ class Directory:
 
     def settle(self, doubts: Iterable[Doubt]) -> None:
         """Refuse a file in which a title, or the name beside a running number, turns out to be an entry."""
+        ambiguous = set[str]()  # each is looked up only once, since it may fit very many elements
         for where, text, beside, buses in doubts:
+            if text in ambiguous:
+                continue
             try:
                 element = self.find(text)
+            except InputError:
+                ambiguous.add(text)
+                continue
+            try:
                 meant = element and beside and self.find(beside)
             except InputError:
                 continue
@@ -178,7 +185,8 @@ class Directory:
         alike = self._in_order.get((record.kind, *sorted(record.buses)), [])
         if not record.circuit.isdecimal():
             return alike[0] if len(alike) == 1 else None
-        return alike[int(record.circuit) - 1] if 1 <= int(record.circuit) <= len(alike) else None
+        number = int(record.circuit) if len(record.circuit) < 10 else 0
+        return alike[number - 1] if 1 <= number <= len(alike) else None
 
     @functools.cached_property
     def _in_order(self) -> dict[tuple, list[Element]]:

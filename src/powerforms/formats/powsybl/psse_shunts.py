@@ -93,6 +93,10 @@ def set_sections(net: Any, banks: dict[Record, Bank]) -> dict[str, str]:
     ids = {label.replace(" ", ""): label for label in kv}
     found = {}
     for shunt, bank in banks.items():
+        if ids.get(shunt_id(shunt)) in found:
+            raise InputError(
+                f"bus {shunt.buses()[0]} has two switched shunts, which needs version 35 and an id for each"
+            )
         if shunt_id(shunt) in ids:
             found[ids[shunt_id(shunt)]] = bank
         elif shunt["stat"] and any(bank.levels):
