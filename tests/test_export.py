@@ -14,6 +14,7 @@ import pytest
 import scipy.io
 from grids import pglib
 from pypower.api import ppoption, runpf
+from test_powsybl import let_battery_regulate
 
 import powerforms as pf
 from powerforms.formats.matpower import writer as matpower_writer
@@ -316,7 +317,7 @@ def test_a_regulating_battery_gets_its_target():
         id="store", voltage_level_id="VE", bus_id="E", min_p=-4.0, max_p=4.0, target_p=0.0, target_q=0.0
     )
     net.create_minmax_reactive_limits(id="store", min_q=-30.0, max_q=30.0)
-    net.create_extensions("voltageRegulation", id="store", voltage_regulator_on=True, target_v=130.0)
+    let_battery_regulate(net, "store", 130.0)
     pf.apply_plan(net, plan := solved(pf.OPF(net)))
     assert_load_flow_is(net, plan)
 

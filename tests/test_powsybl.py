@@ -36,6 +36,14 @@ def assert_is_its_load_flow(net, solution):
     assert vm[ours.index].to_numpy() == pytest.approx(ours.vm_pu.to_numpy(), abs=1e-5)
 
 
+def let_battery_regulate(net, label, kv):
+    if "voltageRegulation" in pn.get_extensions_names():  # pypowsybl 1.16
+        net.create_extensions("voltageRegulation", id=label, voltage_regulator_on=True, target_v=kv)
+    else:
+        net.update_batteries(id=label, local_target_v=kv, regulation_mode="VOLTAGE")
+        net.update_batteries(id=label, regulating=True)
+
+
 def fourteen():
     net = pn.create_ieee14()
     ids = net.get_generators().index
@@ -150,7 +158,7 @@ def test_from_a_raw_file_on_the_command_line(tmp_path, monkeypatch, capsys):
     result = json.loads(capsys.readouterr().out)
     made = np.array([row["p_mw"] for row in result["gen"]])
     assert result["objective"] == pytest.approx(made @ (10.5 + 9 * np.arange(5)))
-    assert pn.load(tmp_path / "new.xiidm").get_generators().target_p.to_numpy() == pytest.approx(made)
+    assert pn.load(tmp_path / "new.xiidm").get_generators().target_p.to_numpy() == pytest.approx(made, abs=3e-4)
 
 
 def test_what_is_not_modelled_is_refused_by_name():

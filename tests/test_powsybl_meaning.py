@@ -4,7 +4,7 @@ import numpy as np
 import pypowsybl.loadflow as lf
 import pypowsybl.network as pn
 import pytest
-from test_powsybl import PLAIN, assert_is_its_load_flow, voltages
+from test_powsybl import PLAIN, assert_is_its_load_flow, let_battery_regulate, voltages
 
 import powerforms as pf
 
@@ -98,16 +98,10 @@ def test_a_compensator_has_its_fixed_part(standby):
     assert_is_its_load_flow(net, solve(net))
 
 
-def test_a_library_with_another_model_of_regulation_is_refused(monkeypatch):
-    monkeypatch.setattr("pypowsybl.network.get_extensions_names", lambda: ["activePowerControl", "standbyAutomaton"])
-    with pytest.raises(pf.InputError, match=r"states voltage regulation in a way .* pip install"):
-        pf.load(triangle())
-
-
 def test_a_battery_holds_its_voltage():
     net = triangle()
     net.create_batteries(id="BAT", voltage_level_id="VC", bus_id="C", min_p=-5.0, max_p=5.0, target_p=0.0, target_q=0.0)
-    net.create_extensions("voltageRegulation", id="BAT", voltage_regulator_on=True, target_v=218.0)
+    let_battery_regulate(net, "BAT", 218.0)
     given = pf.load(net).given
     assert (given.units, given.unit_names) == ({"GA", "GB", "BAT"}, {"GA": "Unit A", "GB": "Unit B"})
     assert_same_outage(net)

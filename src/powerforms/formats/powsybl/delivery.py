@@ -1,6 +1,5 @@
 """`apply_plan` and `export` for grids that pypowsybl has read."""
 
-import copy
 import warnings
 from pathlib import Path
 from typing import Any
@@ -13,17 +12,42 @@ from powerforms.formats import agreement, read_back
 from powerforms.formats.changes import Changes
 from powerforms.formats.powsybl import files, load_flow
 from powerforms.formats.powsybl.load_flow import FROM_DC, FROM_FLAT, FROM_STORED
-from powerforms.formats.powsybl.psse_writer import patched, with_rating_units
+from powerforms.formats.powsybl.psse_writer import patched_file, with_rating_units
 from powerforms.formats.powsybl.reader import PowsyblSource
 from powerforms.formats.powsybl.writer import PlanWriter
 
 
 def apply(net: Any, source: PowsyblSource, changes: Changes) -> None:
-    """The plan is tried on a copy, so that neither a refusal nor the load flow leaves a trace."""
-    writer, trial = PlanWriter(source.tables, changes), _copy(net)
+    """The plan is tried on a copy, so that a refusal leaves no trace."""
+    writer, trial = PlanWriter(source.tables, changes), files.copy_of(net)
     found = _difference(trial, writer, writer.carry_out(trial))
-    agreement.require(changes.network, found, lambda: load_flow.solve(_copy(net), FROM_DC) is not None)
-    writer.carry_out(net)
+    agreement.require(changes.network, found, lambda: load_flow.solve(files.copy_of(net), FROM_DC) is not None)
+    solved_before = _holds_solved_state(net)
+    planned = writer.carry_out(net)
+    if solved_before:
+        _renew_solved_state(net, writer, planned)
+
+
+def _holds_solved_state(net: Any) -> bool:
+    """Return whether an earlier load flow has left tap positions, shunt sections or flows in the network."""
+    results = (
+        net.get_ratio_tap_changers(attributes=["solved_tap_position"]),
+        net.get_phase_tap_changers(attributes=["solved_tap_position"]),
+        net.get_shunt_compensators(attributes=["solved_section_count"]),
+        net.get_injections(attributes=["q"]),
+        net.get_3_windings_transformers(attributes=["q1"]),
+    )
+    return any(table.notna().any(axis=None) for table in results)
+
+
+def _renew_solved_state(net: Any, writer: PlanWriter, planned: pd.DataFrame) -> None:
+    """Only a load flow can write solved tap positions and shunt sections. It also sets the flows that a plan lacks."""
+    per_unit, net.per_unit = net.per_unit, False
+    try:
+        _difference(net, writer, planned)
+    finally:
+        net.per_unit = per_unit
+    writer.set_state(net, planned)
 
 
 def export(source: PowsyblSource, changes: Changes, path: PathLike) -> None:
@@ -31,10 +55,9 @@ def export(source: PowsyblSource, changes: Changes, path: PathLike) -> None:
     net.per_unit = False
     planned = writer.carry_out(net)
     if _is_patched(source, path):
-        content = patched(source, writer, net).encode()
+        content = patched_file(source, writer, net)
     else:
-        _difference(net, writer, planned)  # for the flows and inner voltages that only a load flow sets
-        writer.set_state(net, planned)
+        _renew_solved_state(net, writer, planned)
         content = _exported(net, source, path)
     write_atomically(path, content)
     if (kind := files.format_for(path)) == "AMPL":
@@ -87,10 +110,3 @@ def _difference(net: Any, writer: PlanWriter, planned: pd.DataFrame) -> str:
         found.append(missed)
         writer.set_state(net, planned)
     return next((missed for missed in found if missed != agreement.NOT_SOLVED), agreement.NOT_SOLVED)
-
-
-def _copy(net: Any) -> Any:
-    with files.refusals(f"{net.id}: pypowsybl cannot copy the network"):
-        trial = copy.deepcopy(net)
-    trial.per_unit = False
-    return trial

@@ -1,6 +1,7 @@
 """Hand files to pypowsybl within our limits, and have it write them."""
 
 import contextlib
+import copy
 import io
 import logging
 import os
@@ -19,6 +20,7 @@ TEXT = (".raw", ".rawx", ".uct")
 ENDINGS = (*TEXT, ".xiidm", ".iidm", ".jiidm", ".biidm", ".zip")
 _WRITTEN = {".xiidm": "XIIDM", ".iidm": "XIIDM", ".jiidm": "JIIDM", ".biidm": "BIIDM", ".zip": "CGMES", ".uct": "UCTE"}
 _WRITTEN |= {".raw": "PSS/E", ".rawx": "PSS/E", ".mat": "MATPOWER", ".ampl.zip": "AMPL"}
+_IIDM_VERSIONS = rb"schema/iidm/(?:equipment/)?(\d+)_(\d+)", rb'"version"\s*:\s*"(\d+)\.(\d+)"'  # in XML and JSON
 
 
 def library() -> ModuleType:
@@ -53,9 +55,10 @@ def refusals(subject: str) -> Iterator[None]:
 
 
 def members_of(path: Path) -> dict[str, bytes]:
-    """The files of a grid by name: one alone, or those of a folder or an archive. Text comes as plain UTF-8."""
+    """The files of a grid by name: one alone, or those of a folder or an archive. UCTE comes as plain UTF-8."""
     if path.suffix.lower() in TEXT and not path.is_dir():
-        return {f"grid{path.suffix.lower()}": files.read_text(path).encode()}
+        ending = path.suffix.lower()
+        return {f"grid{ending}": files.read_text(path).encode() if ending == ".uct" else files.read_bytes(path)}
     paths = _files_in(path) if path.is_dir() else [path]
     found, room = dict[str, bytes](), files.MAX_FILE_BYTES
     for name, content in (member for file in paths for member in _unpacked(file.name, files.read_bytes(file), path)):
@@ -98,8 +101,33 @@ def load_members(members: dict[str, bytes], name: str) -> Any:
     with zipfile.ZipFile(packed, "w") as archive:
         for member, content in members.items():
             archive.writestr(member, content)
-    with refusals(f"{name}: pypowsybl cannot read it"):
-        return library().network.load_from_binary_buffer(packed)
+    try:
+        with refusals(f"{name}: pypowsybl cannot read it"):
+            return library().network.load_from_binary_buffer(packed)
+    except InputError:
+        _refuse_newer_iidm(members, name)
+        raise
+
+
+def _refuse_newer_iidm(members: dict[str, bytes], name: str) -> None:
+    """The library calls a file of a later version invalid, so name the version instead."""
+    newest = library().network.get_export_parameters("XIIDM").default["iidm.export.xml.version"]
+    for member, content in members.items():
+        pattern = _IIDM_VERSIONS[member.endswith(".jiidm")]
+        found = re.search(pattern, content[:4096].replace(b"\0", b""))  # without the zeros of UTF-16
+        if found and (version := tuple(map(int, found.groups()))) > tuple(map(int, newest.split("."))):
+            raise InputError(
+                f"{name}: it is of IIDM version {version[0]}.{version[1]}, and pypowsybl {library().__version__} reads "
+                f"up to {newest}. Upgrade pypowsybl, or save the grid with iidm.export.xml.version={newest}"
+            ) from None
+
+
+def copy_of(net: Any) -> Any:
+    """Return a copy that a load flow may change, with its tables in the library's own units."""
+    with refusals(f"{net.id}: pypowsybl cannot copy the network"):
+        trial = copy.deepcopy(net)
+    trial.per_unit = False
+    return trial
 
 
 def format_for(path: files.PathLike) -> str:

@@ -53,6 +53,7 @@ class Ratings:
     temporary: Array
     current: Array  # per branch: they limit current
     notes: list[str]
+    outage_notes: list[str]  # on the temporary ratings
 
 
 def ratings(limits: pd.DataFrame, ports: pd.DataFrame, base: float, band: Array, live: Array) -> Ratings:
@@ -61,6 +62,7 @@ def ratings(limits: pd.DataFrame, ports: pd.DataFrame, base: float, band: Array,
     A branch is rated in one kind, that of its tightest limit. One of the other kind is converted at the voltage of
     `band`, [least, most] by end, at which it is hardest to keep. Since |P| ≤ |S|, a limit on P is kept as one on S.
     """
+    zero = limits[limits.value <= 0]
     limits = limits[(limits.value > 0) & (limits.value < _UNLIMITED)].sort_values("acceptable_duration", kind="stable")
     group = [*_END, "type", "group_name"]
     lasting = limits.acceptable_duration < 0
@@ -89,10 +91,27 @@ def ratings(limits: pd.DataFrame, ports: pd.DataFrame, base: float, band: Array,
         "the limit on active power holds for apparent power, which is stricter": on_active,
         "their limits on current and on power both hold at every voltage allowed, which is stricter": converted,
         "as none of their groups of limits is selected, the tightest limits hold": unselected,
+        "a limit of 0 is no limit": np.isfinite(at_ends(zero)).any(axis=0),
     }
     notes = [
         f"Assumed for these branches: {text}. {some(ports.index[at & live], 5)}."
         for text, at in lists.items()
         if (at & live).any()
     ]
-    return Ratings(both[0], np.where(np.isnan(at_ends(limits[~lasting])), np.nan, both[1]), by_current, notes)
+    temporary = np.where(np.isnan(at_ends(limits[~lasting])), np.nan, both[1])
+    timed = longest[longest.acceptable_duration >= 0]
+    seconds = at_ends(timed.assign(value=timed.acceptable_duration))
+    seconds = np.where((temporary > both[0]) & live, seconds, np.nan)
+    return Ratings(both[0], temporary, by_current, notes, _temporary_notes(ports.index, np.fmin(*seconds)))
+
+
+def _temporary_notes(ids: pd.Index, seconds: Array) -> list[str]:
+    """Say which branches may pass their permanent rating after an outage, and for how long. The shortest come first."""
+    durations = pd.Series(seconds, ids).dropna().sort_index().sort_values(kind="stable")
+    if not len(durations):
+        return []
+    branches = [f"{label} ({duration:.0f} s)" for label, duration in durations.items()]
+    return [
+        "After an outage these branches are held to a temporary rating. An outage that passes may still need action "
+        f"to bring them back within their permanent rating in the time allowed: {some(branches, 5)}."
+    ]

@@ -1,5 +1,6 @@
 """pypowsybl's own load flow, as the check of a plan."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -14,15 +15,22 @@ FROM_DC, FROM_STORED, FROM_FLAT = "DC_VALUES", "PREVIOUS_VALUES", "UNIFORM_VALUE
 _SIDES = {"ONE": "1", "TWO": "2"}
 
 
-def solve(net: Any, start: str) -> float | None:
-    """With one slack and no regulator. Returns the MW by which the slacks leave their setpoints; None if it fails."""
+def solve(net: Any, start: str, slack_buses: Sequence[str] = ()) -> float | None:
+    """Run the load flow with one slack and no regulator, by default at the library's own choice of slack bus.
+
+    Returns the MW by which the slacks leave their setpoints, or None if it fails.
+    """
     library = files.library()
+    options = {"newtonRaphsonConvEpsPerEq": "1e-7", "writeReferenceTerminals": "false"}
+    if slack_buses:
+        options |= {"slackBusSelectionMode": "NAME", "slackBusesIds": ",".join(slack_buses)}
     parameters = library.loadflow.Parameters(
         distributed_slack=False,
         use_reactive_limits=False,
+        read_slack_bus=not slack_buses,
         write_slack_bus=False,
         voltage_init_mode=getattr(library.loadflow.VoltageInitMode, start),
-        provider_parameters={"newtonRaphsonConvEpsPerEq": "1e-7"},
+        provider_parameters=options,
     )
     try:
         results = library.loadflow.run_ac(net, parameters, provider="OpenLoadFlow")

@@ -2,7 +2,7 @@
 
 import copy
 import functools
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,8 @@ import pandas as pd
 
 from powerforms.basics.arrays import Array, labels, reduce_by
 from powerforms.errors import InputError, some
-from powerforms.formats.powsybl import files, psse
+from powerforms.formats.powsybl import files, psse, remote_control
+from powerforms.formats.powsybl.assumptions import equipment_notes, outage_caveats
 from powerforms.formats.powsybl.bays import Bays
 from powerforms.formats.powsybl.limits import ratings
 from powerforms.formats.powsybl.psse import Supplement
@@ -31,9 +32,11 @@ from powerforms.formats.powsybl.units import (
     not_started,
     slack_weights,
     units_of,
+    unloaded,
 )
 from powerforms.network import graph
 from powerforms.network.assemble import check_size, complete
+from powerforms.network.caveats import Caveat
 from powerforms.network.choices import check_unchanged
 from powerforms.network.costs import NO_COSTS, CostTable
 from powerforms.network.data import Branches, Buses, BusListing, Couplings, Generators, Network
@@ -57,12 +60,28 @@ def read_powsybl(source: Any, flow_limit: str) -> Network:
         tables = in_steady_order(read_tables(net, name), net, members) if members else read_tables(net, name)
         origin = PowsyblSource(name, tables, extra, flow_limit, fresh, members, Bays.of(net))
     network = origin.network()
-    if members and (
-        missed := missed_state(network, tables)
-    ):  # a network in memory may have changed since its load flow
-        origin = attrs.evolve(origin, supplement=attrs.evolve(extra, notes=(*missed, *extra.notes)))
-        return attrs.evolve(network, notes=(*missed, *network.notes), source=origin)
-    return network
+    missed = missed_state(network, tables) if members else []  # one in memory may have changed since its load flow
+    notes, remote = list(missed), _remote_units(tables, network)
+    solved = bool(members) and not missed and remote_control.stored_voltages_meet_targets(tables, remote)
+    if len(remote) and not solved:
+        held = remote_control.solved_voltages(net if members else files.copy_of(net), network, tables, remote)
+        if unknown := [label for label in remote.index if label not in held]:
+            notes.append(
+                "pypowsybl's load flow does not converge at the grid's setpoints. So these units hold their own bus at "
+                f"its stored voltage, or else at the per-unit target of the bus that they regulate: {some(unknown, 5)}."
+            )
+        origin = attrs.evolve(origin, held_voltages=held)
+    origin = attrs.evolve(origin, supplement=attrs.evolve(extra, notes=(*notes, *extra.notes)))
+    given = attrs.evolve(network.given, voltage_setpoint={**network.given.voltage_setpoint, **origin.held_voltages})
+    return attrs.evolve(network, notes=(*notes, *network.notes), given=given, source=origin)
+
+
+def _remote_units(tables: Tables, network: Network) -> pd.DataFrame:
+    """Return the rows of `units_of` for the units in service that regulate the voltage of another bus."""
+    position = pd.Series(network.listing.position, network.listing.id)
+    units = units_of(tables, pd.Series(dtype=float))
+    units = units[units.regulating & units.index.isin(network.generators.id) & (units.regulated != units.node)]
+    return units[units.regulated.map(position) != units.node.map(position)]
 
 
 def _loaded(members: dict[str, bytes], name: str) -> Any:
@@ -78,6 +97,7 @@ class PowsyblSource:
     fresh: Callable[[], Any]  # gives a pypowsybl network to change and to save
     members: dict[str, bytes]  # the files that it was read from
     bays: Bays
+    held_voltages: Mapping[str, float] = attrs.Factory(dict)  # by unit: at its own bus, where it regulates another
 
     def __reduce__(self) -> tuple:
         """Workers get a network that has all its branches."""
@@ -110,6 +130,7 @@ class _Conversion:
             closable,
             list(source.supplement.notes),
         )
+        self.caveats = list(source.supplement.caveats)
         self.listed = self.tables["bus_breaker_view_buses"]
         check_size(len(self.listed), source.name)
         self.levels = self.tables["voltage_levels"].loc[self.listed.voltage_level_id].set_axis(self.listed.index)
@@ -179,12 +200,15 @@ class _Conversion:
         reference = np.isin(
             np.arange(self.count), position[self.listed.bus_id.isin(self.tables["slack"].bus_id).to_numpy()]
         )
+        self._note_assumptions(running, position)
         given = attrs.evolve(
             self._with_setpoints(given, units, ids, reference),
             parts=self._parts(),
             regulators=OnDemand(functools.partial(read_regulators, self.source, self.kv)),
             loads=self._fixed_loads(ids),
             slack_weights=slack_weights(self.tables, running).to_dict(),
+            unloaded=frozenset(unloaded(self.tables, units.loc[running.index])),
+            caveats=tuple(self.caveats),
             emergency_vm_min=by_id(ids, emergency[0]),
             emergency_vm_max=by_id(ids, emergency[1]),
         )
@@ -194,7 +218,6 @@ class _Conversion:
             np.flatnonzero(running.kind.isin(GENERATING)),
         )
         costs.add_polynomials(priced, np.tile([0.0, 1.0], (len(priced), 1)), [""] * len(priced))
-        self._note_assumptions(running, position)
         return Network(
             name=self.source.name,
             base_mva=BASE_MVA,
@@ -254,6 +277,7 @@ class _Conversion:
         for number, buses in self.source.supplement.buses.items():
             if buses and buses != (f"B{number}",):  # a PSS/E bus within a substation
                 parts[f"B{number}"] = buses
+        parts |= self.source.supplement.parts
         for line in tables["hvdc_lines"].itertuples():
             parts[line.Index] = line.converter_station1_id, line.converter_station2_id
         for tie in tables["tie_lines"].itertuples():
@@ -296,6 +320,8 @@ class _Conversion:
         band = np.c_[band, [1, 1]][:, ends] if by_current else np.ones((2, *ends.shape))
         rated = ratings(self.tables["limits"], ports, BASE_MVA, band, used)
         self.notes += rated.notes
+        if not any(name.endswith((".raw", ".rawx")) for name in self.source.members):  # PSS/E states no durations
+            self.caveats += [Caveat("outages", text) for text in rated.outage_notes]
         if len(padded := ids[used & ports.padded.to_numpy(bool)]):
             self.notes.append(
                 f"Assumed for these branches, which transform and have no impedance: 1e-5 pu. {some(padded)}."
@@ -355,7 +381,7 @@ class _Conversion:
         return dict(zip(loads.index[on], zip(ids[at[on]], drawn[on].tolist(), strict=True), strict=True))
 
     def _with_setpoints(self, given: Given, units: pd.DataFrame, ids: Array, reference: Array) -> Given:
-        """A unit that regulates another bus is taken to hold its own, at the voltage that the file has there."""
+        """A unit that regulates another bus holds its own: at the voltage that meets its target, or the stored one."""
         voltage = self.listed.v_mag / self.levels.nominal_v * np.exp(1j * np.radians(self.listed.v_angle))
         voltage = voltage.reindex(ids).to_numpy(complex)
         own = abs(np.r_[voltage, np.nan])[self.at(units.node)]
@@ -371,33 +397,12 @@ class _Conversion:
             voltage=by_id(ids, voltage, abs(voltage) > 0),
             references=frozenset(ids[reference]),
             dispatch=by_id(labels(units.index), power / BASE_MVA),
-            voltage_setpoint=by_id(labels(units.index), setpoint),
+            voltage_setpoint={**by_id(labels(units.index), setpoint), **self.source.held_voltages},
             regulating=frozenset(units.index[units.regulating & (units.max_q > units.min_q)]),
         )
 
     def _note_assumptions(self, units: pd.DataFrame, position: Array) -> None:
-        tables, wired = self.tables, self.listed.bus_id != ""
-        controlled = [tables[kind].regulating.any() for kind in ("ratio_tap_changers", "phase_tap_changers")]
-        lists = {
-            "Left out these buses, which are cut off from the main part of the grid": self.listed.index[
-                (position < 0) & wired
-            ],
-            "Assumed for these compensators, which are on standby: the voltage stays within their thresholds": (
-                automata(tables).query("standby").index
-            ),
-            "As in pypowsybl's load flow, these compensators hold their voltage without their slope": (
-                units.index.intersection(tables["voltagePerReactivePowerControl"].query("slope != 0").index)
-            ),
-            "The current limits of these busbar couplers are not checked": tables["rated_switches"].index,
-            "These HVDC lines stay at their setpoints": tables["hvdc_lines"].index,
-            "Assumed for these compensators: the reactive range that they have at their lowest voltage": units.index[
-                units.kind == "static_var_compensators"
-            ],
-            "Assumed for these units, which regulate another bus: after an outage they hold their own": units.index[
-                units.regulating & (self.at(units.regulated) != self.at(units.node))
-            ],
-        }
-        self.notes += [f"{text}: {some(ids, 5)}." for text, ids in lists.items() if len(ids)]
-        if any(controlled) or tables["shunt_compensators"].voltage_regulation_on.any():
-            self.notes.append("Regulators are not run: taps and shunt sections stay, unless a plan moves them.")
-        self.notes.append(NO_COSTS)
+        remote = units.index[units.regulating & (self.at(units.regulated) != self.at(units.node))]
+        cut_off = self.listed.index[(position < 0) & (self.listed.bus_id != "")]
+        self.notes += [*equipment_notes(self.tables, units, remote, cut_off), NO_COSTS]
+        self.caveats += outage_caveats(self.tables, units, remote, self.kv)

@@ -6,7 +6,7 @@ import pandas as pd
 from powerforms.basics.arrays import reduce_by
 from powerforms.formats.changes import Changes, refuse_edit
 from powerforms.formats.powsybl.tables import Tables
-from powerforms.formats.powsybl.units import units_of
+from powerforms.formats.powsybl.units import sharing_targets, units_of
 
 INJECTIONS = (
     "loads",
@@ -61,6 +61,8 @@ def terminal_name(element: str, side: str) -> str:
 def unit_targets(tables: Tables, changes: Changes) -> pd.DataFrame:
     """By unit: `kind`, `regulating`, `p` and `q` injected, the voltage target as `vm` and `kv`, and `made_local`.
 
+    `own_kv` is the voltage of the unit's own bus.
+
     Units at several buses that regulate one would share its reactive power by a key, and not as in the plan. Those,
     and any whose regulated bus is dead, are made to regulate their own.
     """
@@ -73,10 +75,11 @@ def unit_targets(tables: Tables, changes: Changes) -> pd.DataFrame:
     own = made_local | (of < 0)
     vm, power = point.vm[np.where(own, at, of)], network.base_mva * point.generation
     return units[["kind", "regulating"]].assign(
-        p=power.real,
+        p=sharing_targets(units, power.real, ~units.index.isin(changes.solution.units_off)),
         q=power.imag,
         vm=vm,
         kv=vm * units.node.where(own, units.regulated).map(kv).to_numpy(float),
+        own_kv=point.vm[at] * units.node.map(kv).to_numpy(float),
         made_local=made_local,
     )
 

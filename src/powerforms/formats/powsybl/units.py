@@ -20,6 +20,7 @@ _COLUMNS = [
     "connected",
     "regulated",
     "regulating",
+    "regulates_flow",
     "target_p",
     "target_q",
     "target_v",
@@ -31,6 +32,8 @@ _COLUMNS = [
 _UNLIMITED = 1e10
 GENERATING = "generators", "batteries"
 _NO_POWER, _USUAL_DROOP, _PLAUSIBLE_MW = 1e-4, 4.0, 10_000.0  # as in the library's load flow
+_IDLE_MW = 2 * _NO_POWER  # the target of a running unit that a plan leaves at 0 MW
+_SOLVER_SLACK_MW = 1e-3  # how far outside a limit a verified plan may be
 
 
 def units_of(tables: Tables, least_kv: pd.Series) -> pd.DataFrame:
@@ -44,42 +47,50 @@ def units_of(tables: Tables, least_kv: pd.Series) -> pd.DataFrame:
     parts = {
         "generators": tables["generators"],
         "batteries": _batteries(tables),
-        "static_var_compensators": _at_fixed_power(static.drop(columns="regulating"), 0.0).assign(
+        "static_var_compensators": _at_fixed_power(static, 0.0).assign(
             min_q=static.b_min * squared,
             max_q=static.b_max * squared,
             target_q=-static.target_q,
-            voltage_regulator_on=static.regulation_mode == "VOLTAGE",
         ),
         "vsc_converter_stations": _at_fixed_power(tables["vsc_converter_stations"], converted),
         "boundary_lines_generation": _at_fixed_power(boundary, boundary.target_p).assign(
-            bus_breaker_bus_id=boundary.index, regulated_bus_breaker_bus_id=boundary.index, connected=True
+            bus_breaker_bus_id=boundary.index,
+            regulated_bus_breaker_bus_id=boundary.index,
+            connected=True,
+            regulates_flow=False,
         ),
     }
-    frames = [part.rename(columns=_NAMES).assign(kind=kind).reindex(columns=_COLUMNS) for kind, part in parts.items()]
+    frames = [
+        part.drop(columns="regulating", errors="ignore")
+        .rename(columns=_NAMES)
+        .assign(kind=kind)
+        .reindex(columns=_COLUMNS)
+        for kind, part in parts.items()
+    ]
     units = pd.concat([frame.astype({"regulated": object}) for frame in frames if len(frame)] or frames[:1])
     for side, sign in (("min", -1), ("max", 1)):
         for column in (f"{side}_p", f"{side}_q"):
             units[column] = units[column].astype(float).where(units[column].abs() < _UNLIMITED, sign * np.inf)
-    return units.astype({"connected": bool, "regulating": bool})
+    return units.astype({"connected": bool, "regulating": bool, "regulates_flow": bool})
 
 
 def _batteries(tables: Tables) -> pd.DataFrame:
-    batteries, control = tables["batteries"], tables["voltageRegulation"]
-    buses = pd.concat([table.bus_breaker_bus_id for table in tables.values() if "bus_breaker_bus_id" in table])
-    regulated = control.regulated_element_id.map(buses).reindex(batteries.index)
-    return batteries.assign(
-        voltage_regulator_on=batteries.index.isin(control.index[control.voltage_regulator_on.astype(bool)]),
-        target_v=control.target_v.reindex(batteries.index),
-        regulated_bus_breaker_bus_id=regulated.astype(object).where(regulated.notna(), batteries.bus_breaker_bus_id),
-    )
+    """Add the regulated bus, which the library does not show. It is empty where that is at an end of a branch."""
+    batteries = tables["batteries"]
+    buses = pd.concat(
+        [table.bus_breaker_bus_id for table in tables.values() if "bus_breaker_bus_id" in table]
+    ).to_dict()
+    regulated = [
+        buses.get(element, "") if isinstance(element, str) and element else own
+        for element, own in zip(batteries.regulated_element_id, batteries.bus_breaker_bus_id, strict=True)
+    ]
+    return batteries.assign(regulated_bus_breaker_bus_id=pd.Series(regulated, batteries.index, object))
 
 
 def automata(tables: Tables) -> pd.DataFrame:
     """The compensators with a standby automaton. The load flow heeds it only where they regulate voltage."""
     static = tables["static_var_compensators"]
-    static = static[
-        static.regulating.astype(bool) & static.connected.astype(bool) & (static.regulation_mode == "VOLTAGE")
-    ]
+    static = static[static.voltage_regulator_on.astype(bool) & static.connected.astype(bool)]
     return static.join(tables["standbyAutomaton"], how="inner").astype({"standby": bool})
 
 
@@ -104,14 +115,41 @@ def not_started(tables: Tables) -> pd.Index:
 
 
 def slack_weights(tables: Tables, units: pd.DataFrame) -> pd.Series:
-    """The shares of the load flow's distributed slack, maximum over droop. Empty if the source sets none."""
+    """The shares of the load flow's distributed slack, maximum over droop. Empty if they go by the maximum alone."""
     control = tables["activePowerControl"].reindex(units.index)
-    if control.participate.isna().all():
+    implausible = units.kind.isin(GENERATING) & (units.max_p > _PLAUSIBLE_MW)
+    if control.participate.isna().all() and not implausible.any():
         return pd.Series(dtype=float)
     droop = control.droop.astype(float).fillna(_USUAL_DROOP)
     taking = units.kind.isin(GENERATING) & control.participate.ne(False) & (droop > 0)
     taking &= (units.max_p > units.min_p) & (units.max_p > 0) & (units.max_p <= _PLAUSIBLE_MW)
     return (units.max_p * _USUAL_DROOP / droop).where(taking, 0.0)
+
+
+def unloaded(tables: Tables, units: pd.DataFrame) -> pd.Index:
+    """Return the units that the load flow leaves out of its distributed slack because of their present target.
+
+    These are the units at 0 MW, and those outside their limits or the limits of their active power control.
+    """
+    control, target = tables["activePowerControl"].reindex(units.index), units.target_p.astype(float)
+    least = control.min_target_p.astype(float).fillna(units.min_p)
+    most = control.max_target_p.astype(float).fillna(units.max_p)
+    return units.index[units.kind.isin(GENERATING) & ((target.abs() < _NO_POWER) | (target < least) | (target > most))]
+
+
+def sharing_targets(units: pd.DataFrame, planned: Array, running: Array) -> Array:
+    """Return targets in MW, next to the planned powers, at which the load flow lets each running unit share the slack.
+
+    A solver leaves a unit a hair outside a limit, or at 0 MW, and the load flow would pass over it for either reason.
+    """
+    least, most = units.min_p.to_numpy(float), units.max_p.to_numpy(float)
+    within = planned.clip(least, most)
+    target = np.where(abs(within - planned) < _SOLVER_SLACK_MW, within, planned)
+    idle = (abs(target) < _IDLE_MW) & (least < _IDLE_MW) & (most > _IDLE_MW)
+    generating = units.kind.isin(GENERATING).to_numpy()
+    return np.select(
+        [~generating, ~running & (abs(planned) < _SOLVER_SLACK_MW), idle], [planned, 0.0, _IDLE_MW], target
+    )
 
 
 def _at_fixed_power(table: pd.DataFrame, power: object) -> pd.DataFrame:

@@ -14,6 +14,7 @@ from powerforms.formats.powsybl.load_flow import bus_state, terminal_buses
 from powerforms.formats.powsybl.setpoints import INJECTIONS, added_loads, terminal_voltages, unit_targets
 from powerforms.formats.powsybl.tables import Tables
 from powerforms.formats.powsybl.taps import set_positions
+from powerforms.formats.powsybl.voltage_control import write_targets
 from powerforms.network.actions import Close, Open
 
 
@@ -43,7 +44,7 @@ class PlanWriter:
                 added = rows.added.to_numpy(complex)
                 getattr(net, f"update_{kind}")(pd.DataFrame({"p0": rows.p0 + added.real, "q0": rows.q0 + added.imag}))
             for kind, rows in self.targets.rename_axis("id").groupby("kind"):
-                _set_targets(net, kind, rows)
+                write_targets(net, kind, rows)
         self.set_state(net, planned)
         return planned
 
@@ -114,21 +115,3 @@ def _operate(net: Any, tables: Tables, label: Any, closed: bool) -> None:
     net.update_branches(id=label, connected1=closed, connected2=closed)
     if (net.get_branches(id=[label], attributes=["connected1", "connected2"]) != closed).any(axis=None):
         raise InputError(f"{label}: there is no breaker at both ends to operate; leave it out of switchable")
-
-
-def _set_targets(net: Any, kind: str, units: pd.DataFrame) -> None:
-    update = getattr(net, f"update_{kind}")
-    values = pd.DataFrame({"target_p": units.p, "target_q": units.q, "target_v": units.kv})
-    local = units.index[units.made_local]
-    own_bus = pd.DataFrame({"regulated_element_id": local}, local)
-    if kind == "batteries":  # their voltage control is an extension
-        update(values.drop(columns="target_v"))
-        for columns in (own_bus, values.loc[units.regulating, ["target_v"]]):
-            if len(columns):
-                net.update_extensions("voltageRegulation", columns)
-        return
-    if len(own_bus):
-        update(own_bus)
-    if kind == "static_var_compensators":
-        values["target_q"] *= -1
-    update(values if kind == "generators" else values.drop(columns="target_p"))
