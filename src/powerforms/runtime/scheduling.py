@@ -97,7 +97,7 @@ def run_jobs(pool: Pool, jobs: list[Job], clock: Clock, stop: Callable[[], bool]
         ]
         for at in sorted(range(len(jobs)), key=lambda at: (not jobs[at].is_urgent, load[at])):
             if failures[at] < _MAX_FAILURES and (task := jobs[at].next_task()):
-                running[pool.submit(*task.call)] = at, task, now
+                running[pool.submit(_timed, *task.call)] = at, task, now
                 for other in range(len(jobs)):  # a job saves up little while it has nothing to do
                     owed[other] = max(owed[other], owed[at] - 3)
                 return True
@@ -110,12 +110,19 @@ def run_jobs(pool: Pool, jobs: list[Job], clock: Clock, stop: Callable[[], bool]
             break
         for future in cf.wait(running, timeout=0.1, return_when=cf.FIRST_COMPLETED).done:
             at, task, since = running.pop(future)
-            owed[at] += (time.monotonic() - since) / jobs[at].share
             error = cf.CancelledError() if future.cancelled() else future.exception()
+            result, seconds = (None, time.monotonic() - since) if error else future.result()
+            owed[at] += seconds / jobs[at].share
             if isinstance(error, InputError):
                 raise error
             failures[at] = failures[at] + 1 if error else 0
             if error:
                 notes.append(f"A task failed, and the run went on without it: {one_line(error).partition('. ')[0]}")
-            task.done(None if error else future.result())
+            task.done(result)
     return list(dict.fromkeys(notes))
+
+
+def _timed(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+    """Return a task's result and the seconds that it ran. Its job is not charged for the wait for a worker."""
+    started = time.monotonic()
+    return function(*arguments), time.monotonic() - started

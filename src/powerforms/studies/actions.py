@@ -5,7 +5,6 @@ from typing import Any
 import attrs
 import numpy as np
 import pandas as pd
-from tqdm.auto import tqdm
 
 from powerforms.driver.findings import Findings, solution_of
 from powerforms.driver.routing import check_gap, working
@@ -16,6 +15,7 @@ from powerforms.problems.ots import OTS
 from powerforms.results.solution import Solution, relative_gap
 from powerforms.runtime.clock import Clock, check_limit, interrupted
 from powerforms.runtime.parallel import Pool
+from powerforms.runtime.progress import progress_bar
 from powerforms.runtime.scheduling import Batches, Steps, run_jobs
 from powerforms.runtime.shipping import Shared
 from powerforms.search.ac_model import Plan
@@ -78,7 +78,7 @@ def swept_actions(
         raise InputError(f"max_open must be a whole number, zero or more, not {max_open!r}")
     problem, best, singles = OTS(network, **options), list[Solution](), list[Solution]()
     with working(executor, workers) as pool:
-        for count in tqdm(range(max_open + 1), unit="plan", leave=False, disable=None if progress else True):
+        for count in progress_bar(range(max_open + 1), wanted=progress, unit="plan"):
             limited, clock = (
                 attrs.evolve(problem, **{"max_actions" if problem.network.given.open else "max_open": count}),
                 Clock(time_limit),

@@ -6,7 +6,6 @@ import attrs
 import numpy as np
 import pandas as pd
 from attrs.validators import optional
-from tqdm.auto import tqdm
 
 from powerforms.basics import validators
 from powerforms.basics.files import PathLike
@@ -25,6 +24,7 @@ from powerforms.outages.violations import violation_mva, violation_rows
 from powerforms.results.security_summary import remedy_in_words
 from powerforms.results.solution import Solution
 from powerforms.runtime.clock import Clock, interruptible
+from powerforms.runtime.progress import progress_bar
 from powerforms.security.corrective.levers import SHORT_TERM_FACTOR, Levers, Remedy
 from powerforms.security.corrective.search import RemedySearch
 from powerforms.security.corrective.state import Aftermath, Remedied
@@ -118,9 +118,7 @@ class RemedyStudy:
         taps = Adjustable.of(network, self.taps, None) or None
         levers = Levers.of(network, security, network.switchable_mask(self.switchable), may_close, stations, taps)
         finder = _Finder.of(found, levers)
-        shown = tqdm(
-            unsafe.to_dict("records"), unit="outage", leave=False, disable=None if self.outages.progress else True
-        )
+        shown = progress_bar(unsafe.to_dict("records"), wanted=self.outages.progress, unit="outage")
         table = pd.DataFrame([finder.row(row, clock) for row in shown], columns=COLUMNS)
         notes = [*_notes(security, levers, table), *found.table.attrs["notes"]]
         table.attrs = found.table.attrs | {name: getattr(security, name) or 0 for name in _USUAL}

@@ -51,7 +51,7 @@ def solve(conic: Conic, seconds: float, gap: float, start: Result) -> Result:
         solver.setOptionValue("time_limit", min(clock.left, tuning.options.get("time_limit", np.inf)))
         if best.x is not None:
             solver.setSolution(len(best.x), np.arange(len(best.x), dtype=np.int32), best.x)
-        solver.run()
+        _run(solver)
         if solver.getModelStatus() == highspy.HighsModelStatus.kInfeasible:
             return attrs.evolve(best, bound=bound if best.x is not None else np.inf)
         status, info = solver.getModelStatus(), solver.getInfo()
@@ -66,6 +66,13 @@ def solve(conic: Conic, seconds: float, gap: float, start: Result) -> Result:
         if not _add_cuts(solver, conic, _separating_duals(conic, x)):
             break
     return attrs.evolve(best, bound=min(bound, best.value))
+
+
+def _run(solver: highspy.Highs) -> None:
+    """HiGHS keeps one pool of threads between solves, and does not start if it is asked for another number of them."""
+    if solver.run() == highspy.HighsStatus.kError and solver.getModelStatus() == highspy.HighsModelStatus.kNotset:
+        highspy.Highs.resetGlobalScheduler(True)
+        solver.run()
 
 
 def _add_rows(solver: highspy.Highs, matrix: sp.csr_array, lower: Array, upper: Array) -> None:
