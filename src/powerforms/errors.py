@@ -1,6 +1,7 @@
 """The error that bad input raises, and the import of optional packages."""
 
 import importlib
+import warnings
 from collections.abc import Iterable
 from types import ModuleType
 
@@ -12,6 +13,16 @@ class InputError(ValueError):
 class MissingHook(InputError, NotImplementedError):
     def __init__(self, owner: object, hook: str = "") -> None:
         super().__init__(f"{type(owner).__name__} must define {hook}" if hook else owner)  # pickling passes the message
+
+
+class NoEffectWarning(UserWarning):
+    """An option, an argument or a hook was given that has no effect. The result has the same text as a note."""
+
+
+def warn_of_no_effect(notes: Iterable[str], stacklevel: int) -> None:
+    """Warn once for each note. `stacklevel` counts from the caller, as that of `warnings.warn` does."""
+    for note in notes:
+        warnings.warn(note, NoEffectWarning, stacklevel=stacklevel + 1)
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

@@ -9,9 +9,11 @@ import numpy as np
 from powerforms.basics.arrays import Array
 from powerforms.bounding.narrowing import widest_bounds
 from powerforms.bounding.settings import BOUND
+from powerforms.errors import InputError, one_line
 from powerforms.formulations.arctangent import Arctangent, ArctangentSDP
 from powerforms.formulations.base import Formulation
 from powerforms.formulations.model import Model
+from powerforms.formulations.own_hooks import free_cost, has_own, with_cost
 from powerforms.formulations.qc_mccormick import QCRecursiveMcCormick
 from powerforms.formulations.radial import RadialBranchFlow
 from powerforms.formulations.sdp import SDP
@@ -19,6 +21,7 @@ from powerforms.modelling.recipe import Recipe
 from powerforms.modelling.tightened import Bounds
 from powerforms.network import graph
 from powerforms.search.switching import Switching
+from powerforms.solvers.compilers.compile_conic import compile_conic
 
 _COMMON = ("pg", "qg", "w", "p_from", "q_from", "p_to", "q_to")  # the quantities that every relaxation has
 
@@ -89,9 +92,12 @@ class _McCormickSDP(QCRecursiveMcCormick, SDP):
 
 def relaxation_for(recipe: Recipe, model: Model, chosen: Formulation | None = None) -> Relaxation:
     """`model` is the recipe's, in an exact formulation."""
-    free = recipe.unrestricted(model)
+    free, notes = recipe.unrestricted(model), model.declared.notes
     model = model if free is recipe else free.build()
     light, strong = (chosen, None) if chosen else usual_relaxations(model)
+    light = priced_as_posed(light, free, notes)
+    if strong is not None and has_own(free.problem.formulation, "cost"):
+        strong = with_cost(strong, light.cost)
     return Relaxation(
         free,
         widest_bounds(free.problem, model, np.inf),
@@ -101,6 +107,30 @@ def relaxation_for(recipe: Recipe, model: Model, chosen: Formulation | None = No
         isinstance(light, RadialBranchFlow) and not model.declared.taps,
         FewActions.of(model),
     )
+
+
+def priced_as_posed(relaxation: Formulation, recipe: Recipe, notes: list[str]) -> Formulation:
+    """Return the relaxation with the cost that the recipe's exact formulation states, adding to `notes` if it cannot.
+
+    With the grid's own costs in place of a user's hook, the bound would belong to another problem.
+    """
+    exact = recipe.problem.formulation
+    if has_own(relaxation, "cost"):
+        notes.append(
+            f"{type(relaxation).__name__}.cost prices the bound but not the plan. The bound holds only if that cost "
+            "never exceeds the plan's."
+        )
+        return relaxation
+    if not has_own(exact, "cost"):
+        return relaxation
+    priced = with_cost(relaxation, exact.cost)
+    try:
+        compile_conic(recipe.varied(formulation=priced).build())
+    except (InputError, KeyError) as error:
+        hook = f"{type(exact).__name__}.cost"
+        notes.append(f"No bound on the cost can be proven, as a relaxation cannot state {hook}: {one_line(error)}")
+        return with_cost(relaxation, free_cost)
+    return priced
 
 
 def usual_relaxations(model: Model) -> tuple[Formulation, Formulation | None]:

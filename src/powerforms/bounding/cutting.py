@@ -5,7 +5,10 @@ import numpy as np
 
 from powerforms.basics.arrays import Array
 from powerforms.bounding.settings import BOUND
+from powerforms.errors import InputError
+from powerforms.formulations.base import Formulation
 from powerforms.formulations.model import Model
+from powerforms.formulations.own_hooks import has_own
 from powerforms.modelling.values import Values, read_values
 from powerforms.runtime.clock import Clock
 from powerforms.solvers import selection
@@ -16,6 +19,17 @@ from powerforms.solvers.methods.branching import at_integers
 from powerforms.solvers.program import Result, Tuning
 
 
+def _patience(formulation: Formulation) -> int:
+    """Return after how many rounds in a row that leave the value as it was the loop ends.
+
+    Built-in cuts only strengthen a bound. A user's may be lazy constraints, of which many can be needed before the
+    value moves. An approximation is nothing without them, whereas a relaxation's bound holds at any round.
+    """
+    if not has_own(formulation, "separate"):
+        return 2
+    return 10 if formulation.kind == "relaxation" else 200
+
+
 class CuttingPlanes:
     """A convex model with its compiled form, which is renewed whenever cuts are added."""
 
@@ -24,6 +38,8 @@ class CuttingPlanes:
         self.conic = compile_conic(model)
         self._earlier: list[Conic] = []  # without their matrices
         self.notes: list[str] = []
+        self.stopped_early = False  # a loop ended before `separate` had run out of cuts
+        self._patience = _patience(model.declared.formulation)
 
     @property
     def start(self) -> Array:
@@ -35,18 +51,28 @@ class CuttingPlanes:
         last, stalls = Result(), 0
         while True:
             if len(integers):
+                if len(integers) != len(self.conic.integers):
+                    raise InputError(
+                        f"{type(self.model.declared.formulation).__name__}.separate cannot add an integer variable to "
+                        "a model that already has some: make the variable in constraint_voltage"
+                    )
                 result = at_integers(self.conic, integers, self.clock.left)
             else:
                 result, self.notes = selection.solve(self.conic, solver, self.clock.left, 1e-7, Result(), self._tuning)
                 if result.x is not None and result.duals is None:  # the integer solvers give no prices
-                    result = attrs.evolve(result, duals=at_integers(self.conic, integers, self.clock.left).duals)
+                    fixed = at_integers(self.conic, result.x[self.conic.integers], self.clock.left)
+                    result = attrs.evolve(result, duals=fixed.duals)
             if result.x is None:
                 kept = last if result.status == "unknown" and last.x is not None else result
+                self.stopped_early |= kept is last
                 return attrs.evolve(kept, bound=max(last.bound, result.bound))
             stalls = stalls + 1 if result.bound - last.bound < BOUND.cuts_stalled * abs(result.value) else 0
             last = attrs.evolve(result, bound=max(last.bound, result.bound))
             self.model.assign(self.conic.columns, result.x)
-            if stalls > 1 or self.clock.expired or not self._separate():
+            if stalls >= self._patience or self.clock.expired:
+                self.stopped_early = True
+                return last
+            if not self._separate():
                 return last
             previous, self.conic = self.conic, compile_conic(self.model)
             self._earlier.append(attrs.evolve(previous, a=previous.a[:0]))

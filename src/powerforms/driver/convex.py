@@ -11,7 +11,9 @@ from powerforms.driver.findings import OUT_OF_TIME, UNBOUNDED, Findings
 from powerforms.errors import InputError, one_line
 from powerforms.formulations.ac_polar import ACPolar
 from powerforms.formulations.model import Model
+from powerforms.formulations.own_hooks import has_own
 from powerforms.modelling.recipe import Recipe
+from powerforms.results.solution import relative_gap
 from powerforms.runtime.clock import Clock, interrupted
 from powerforms.search.finishing import undo_useless, worths_by
 from powerforms.search.secure_model import compile_ac
@@ -23,6 +25,8 @@ from powerforms.solvers import selection
 from powerforms.solvers.program import Result, Tuning
 
 log = logging.getLogger("powerforms")
+
+_NEARLY_OVER = 0.25  # a solve that ends with less time left than this share of what it took was stopped by the clock
 
 
 def solve_convex(
@@ -56,10 +60,28 @@ def solve_convex(
                 found = Findings(values=values, worths=worths, fields={"all_closed": as_given})
                 notes = ["The time limit ran out, so the objective lacks the violations of some outages."]
             break
-    restricted = bool(declared.restrictions)
-    return attrs.evolve(
-        found, bound=bound, restricted=restricted, gap=max(gap, 1e-5) * 1.01, notes=planes.notes + notes
-    )
+    restricted, accepted_gap = bool(declared.restrictions), max(gap, 1e-5) * 1.01
+    if found.values:
+        notes += _why_unfinished(planes, relative_gap(found.values.objective, bound) <= accepted_gap)
+    return attrs.evolve(found, bound=bound, restricted=restricted, gap=accepted_gap, notes=planes.notes + notes)
+
+
+def _why_unfinished(planes: CuttingPlanes, is_within_gap: bool) -> list[str]:
+    """Return a note if a user's cuts were left unfinished, or if the solver gave up on the gap with time to spare."""
+    formulation, clock = planes.model.declared.formulation, planes.clock
+    if planes.stopped_early and has_own(formulation, "separate"):
+        cause = "The time limit ran out" if clock.expired else "The value stopped rising"
+        return [
+            f"{cause} before {type(formulation).__name__}.separate had run out of cuts, so the solution may violate "
+            "some that it has yet to add."
+        ]
+    has_time_to_spare = clock.left > _NEARLY_OVER * clock.elapsed + 0.1
+    if len(planes.conic.integers) and has_time_to_spare and not is_within_gap:
+        return [
+            "The solver ended before it reached the gap, as its accuracy or its options allow no better bound. "
+            "Tighter bounds on the problem's own variables, or another solver, may close it."
+        ]
+    return []
 
 
 def priced_in_ac(recipe: Recipe, model: Model, found: Findings, clock: Clock) -> Findings:
@@ -74,6 +96,9 @@ def priced_in_ac(recipe: Recipe, model: Model, found: Findings, clock: Clock) ->
     closed = switching.closed_in(found.values.as_guess().points)
     plan = ac.plan(Trials(ac).solve(closed).result)
     log.info("AC solve of its topology: %s.", f"a cost of {plan.value:.8g}" if plan else "no feasible point was found")
+    if plan and has_own(formulation := recipe.problem.formulation, "cost"):
+        note = f"The AC cost of the topology is by the grid's own costs, and not by {type(formulation).__name__}.cost."
+        found = attrs.evolve(found, notes=[*found.notes, note])
     if plan:
         return attrs.evolve(found, fields=found.fields | {"ac_objective": plan.value})
     return attrs.evolve(found, notes=[*found.notes, "No AC-feasible dispatch was found for this topology."])

@@ -7,12 +7,13 @@ from typing import Any
 import attrs
 import numpy as np
 
+from powerforms.driver.arguments import DEFAULT_GAP, ignored_arguments, notes_on_given_model
 from powerforms.driver.convex import priced_in_ac, solve_convex
 from powerforms.driver.exact import solve_exact
 from powerforms.driver.findings import Findings, solution_of
 from powerforms.driver.secure import with_baseline
 from powerforms.driver.splitting import solve_splitting, split_models
-from powerforms.errors import InputError
+from powerforms.errors import InputError, warn_of_no_effect
 from powerforms.formulations.model import Model
 from powerforms.formulations.splitting import NeedsBusbars
 from powerforms.modelling.recipe import Recipe
@@ -41,7 +42,7 @@ def solve(
     *,
     model: Model | None = None,
     solver: str | None = None,
-    gap: float = 1e-4,
+    gap: float = DEFAULT_GAP,
     seed: int = 0,
     tuning: Tuning | None = None,
     workers: int | None = None,
@@ -51,13 +52,20 @@ def solve(
     check_gap(gap)
     if model is not None and not (isinstance(model, Model) and model.declared.grids):
         raise InputError("model is what problem.build() returns")
+    notes = [] if model is None else notes_on_given_model(recipe, model)
     given, tuning, bounds = model is not None, tuning or Tuning(), recipe.problem.bounds
     with working(executor, workers) as pool:
         try:
             model = model or recipe.varied(reduced=recipe.problem.formulation.kind != "exact").build()
         except NeedsBusbars as needed:
             models = split_models(recipe, needed.stations, attrs.evolve(tuning, by_name=solver == "ipopt"), clock)
-            return solve_splitting(models, pool, clock, solver, gap, seed)
+            notes += ignored_arguments(recipe.problem.formulation, True, gap, seed, executor)
+            warn_of_no_effect(notes, stacklevel=3)
+            split = solve_splitting(models, pool, clock, solver, gap, seed)
+            return attrs.evolve(split, notes=[*split.notes, *notes])
+        may_share_work = not given and bool(model.integer_variables())
+        notes += ignored_arguments(model.declared.formulation, may_share_work, gap, seed, executor)
+        warn_of_no_effect(notes, stacklevel=3)
         recipe = with_baseline(recipe, model, clock)
         as_given = Findings() if given or recipe.any_cost else cost_as_given(recipe, model, clock)
         if bounds is not None and bounds.empty:
@@ -73,9 +81,8 @@ def solve(
             found = solve_exact(recipe, model, None if given else pool, seed, tuning, clock)
         else:
             raise InputError(f"the solver for the AC model is ipopt, not {solver!r}")
-        return solution_of(
-            recipe, model, attrs.evolve(found, as_given=as_given.as_given, notes=found.notes + as_given.notes), clock
-        )
+        found = attrs.evolve(found, as_given=as_given.as_given, notes=found.notes + as_given.notes + notes)
+        return solution_of(recipe, model, found, clock)
 
 
 def cost_as_given(recipe: Recipe, model: Model, clock: Clock) -> Findings:

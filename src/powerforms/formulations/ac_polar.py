@@ -3,7 +3,7 @@
 import cvxpy as cp
 import numpy as np
 
-from powerforms.formulations.base import Formulation, branch_ends, branch_flows, variable_angles
+from powerforms.formulations.base import Formulation, add_thermal_limit, branch_ends, branch_flows, variable_angles
 from powerforms.formulations.model import Model
 
 
@@ -39,7 +39,7 @@ class ACPolar(Formulation):
             allowed = cp.multiply(current[at], model.w[bus[at]]) + 1 - current[at]
             # Divided by the rating, the row's residual is a power, whatever the size of the branch.
             squared = cp.multiply(1 / np.maximum(rating[at], 1e-6), cp.square(p[at]) + cp.square(q[at]))
-            model.add("thermal limits", squared <= cp.multiply(rating[at], allowed))
+            add_thermal_limit(model, squared <= cp.multiply(rating[at], allowed), 2 * allowed)
 
     def constraint_angle_limits(self, model: Model, z: cp.Expression) -> None:
         """|z (θ - middle)| ≤ half the width of the limits. Hijazi et al., (AC-OTS), for asymmetric limits."""

@@ -26,13 +26,9 @@ class ACRectangular(ACPolar):
         model.add("reference angle", across == 0, along >= 0)
 
     def variable_flow(self, model: Model, z: cp.Expression) -> None:
-        """S = z · S(V) at both ends, with V_i conj(V_j) = vr_i vr_j + vi_i vi_j + j (vi_i vr_j - vr_i vi_j)."""
+        """S = z · S(V) at both ends."""
         i, j, vr, vi = model.network.branches.from_bus, model.network.branches.to_bus, model.vr, model.vi
-        product = (
-            cp.multiply(vr[i], vr[j]) + cp.multiply(vi[i], vi[j]),
-            cp.multiply(vi[i], vr[j]) - cp.multiply(vr[i], vi[j]),
-        )
-        model.cache["product"], squared = product, cp.square(vr) + cp.square(vi)
+        product, squared = _voltage_product(model), cp.square(vr) + cp.square(vi)
         flows = [model.variable(name, len(i)) for name in ("p_from", "q_from", "p_to", "q_to")]
         model.p_from, model.q_from, model.p_to, model.q_to = flows
         closed = branch_flows(model, squared[i], squared[j], *product)
@@ -43,7 +39,7 @@ class ACRectangular(ACPolar):
 
         Limits that span more than half a turn enclose no such cone, and are left to the AC check.
         """
-        branches, (real, imag) = model.network.branches, model.cache["product"]
+        branches, (real, imag) = model.network.branches, _voltage_product(model)
         at = np.flatnonzero(branches.angle_max - branches.angle_min <= np.pi + 1e-12)
         for sign, limit in ((1, branches.angle_min), (-1, branches.angle_max)):
             sine = sign * _turned(real, imag, limit)[1]
@@ -51,6 +47,17 @@ class ACRectangular(ACPolar):
 
     def lift(self, model: Model, point: Point) -> list[tuple[cp.Expression, Array]]:
         return [*super().lift(model, point), (model.vr, point.voltage.real), (model.vi, point.voltage.imag)]
+
+
+def _voltage_product(model: Model) -> tuple[cp.Expression, cp.Expression]:
+    """Return the parts of V_i conj(V_j) = vr_i vr_j + vi_i vi_j + j (vi_i vr_j - vr_i vi_j), for each branch."""
+    if "product" not in model.cache:
+        i, j, vr, vi = model.network.branches.from_bus, model.network.branches.to_bus, model.vr, model.vi
+        model.cache["product"] = (
+            cp.multiply(vr[i], vr[j]) + cp.multiply(vi[i], vi[j]),
+            cp.multiply(vi[i], vr[j]) - cp.multiply(vr[i], vi[j]),
+        )
+    return model.cache["product"]
 
 
 def _turned(real: cp.Expression, imag: cp.Expression, angle: Array) -> tuple[cp.Expression, cp.Expression]:

@@ -139,7 +139,9 @@ class Formulation:
         costs = model.network.costs
         known = model.cache.setdefault("dispatch cost", [])
         if not known or known[0] is not costs:
-            known[:] = costs, cost.smooth_cost(model) if self.kind == "exact" else cost.conic_cost(model)
+            # An exact formulation's own cost hook also prices the relaxations that bound it.
+            kind = model.declared.formulation.kind if model.declared.grids else self.kind
+            known[:] = costs, cost.smooth_cost(model) if kind == "exact" else cost.conic_cost(model)
         return known[1]
 
     def separate(self, model: Model) -> bool:
@@ -210,6 +212,15 @@ def branch_ends(model: Model) -> list[tuple[cp.Expression, cp.Expression, Array,
         (model.p_from, model.q_from, branches.from_bus, branches.rating_from),
         (model.p_to, model.q_to, branches.to_bus, branches.rating_to),
     ]
+
+
+def add_thermal_limit(model: Model, limit: cp.Constraint, dual_factor: Any) -> None:
+    """Add a limit that is scaled or squared to suit the solver.
+
+    Its dual times `dual_factor`, an array or an expression, is the shadow price of the rating, which a result reports.
+    """
+    model.add("thermal limits", limit)
+    model.declared.dual_factors[limit.id] = dual_factor
 
 
 def variable_angles(model: Model, reach: float = np.inf) -> cp.Variable:

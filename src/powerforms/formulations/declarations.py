@@ -154,8 +154,10 @@ class Declarations:
     exclusive: list[tuple[cp.Variable, cp.Variable, Array]] = attrs.Factory(list)  # with the entries that it holds for
     foreign_bounds: bool = False  # a narrowing was found for other data
     shapes_by_status: dict[int, list[Shape]] = attrs.Factory(dict)  # by the id of the variable
+    dual_factors: dict[int, Any] = attrs.Factory(dict)  # by constraint id: see `base.add_thermal_limit`
 
     # Who wrote what.
+    problem: Any = None  # whose `define` it was
     in_formulation: bool = False
     own_constraints: list[cp.Constraint] = attrs.Factory(list)  # written by the problem, not by a formulation
     of_formulation: set[int] = attrs.Factory(set)  # ids of the variables that a formulation's hooks made

@@ -6,7 +6,7 @@ import numpy as np
 
 from powerforms.basics.arrays import Array
 from powerforms.basics.validators import flag
-from powerforms.formulations.base import Formulation, branch_ends, branch_flows
+from powerforms.formulations.base import Formulation, add_thermal_limit, branch_ends, branch_flows
 from powerforms.formulations.model import Model
 from powerforms.formulations.on_off import Range, between, replaced, rotated_cone, switched
 from powerforms.formulations.pairs import Products, branch_angle_limits, make_pairs
@@ -64,15 +64,20 @@ class Lifted(Formulation):
         for (p, q, _, rating), (squared, scale) in zip(branch_ends(model), squared_currents(model), strict=True):
             at = np.flatnonzero(np.isfinite(rating) & ~current)
             if len(at):
-                model.add("thermal limits", self._apparent_power_limit(p[at], q[at], rating[at], z[at]))
+                limit = self._apparent_power_limit(p[at], q[at], rating[at], z[at])
+                add_thermal_limit(model, limit, self._apparent_power_dual_factor(rating[at], z[at]))
             at = np.flatnonzero(np.isfinite(rating) & current)
-            model.add("thermal limits", squared[at] <= cp.multiply(scale[at] * rating[at] ** 2, z[at]))
+            allowed = cp.multiply(scale[at] * rating[at], z[at])
+            add_thermal_limit(model, squared[at] <= cp.multiply(scale[at] * rating[at] ** 2, z[at]), 2 * allowed)
 
     def _apparent_power_limit(
         self, p: cp.Expression, q: cp.Expression, rating: Array, z: cp.Expression
     ) -> cp.Constraint:
         scale = 1 / np.maximum(rating, 1)
         return cp.SOC(cp.multiply(scale * rating, z), cp.vstack([cp.multiply(scale, p), cp.multiply(scale, q)]), axis=0)
+
+    def _apparent_power_dual_factor(self, rating: Array, z: cp.Expression) -> cp.Expression:
+        return cp.multiply(1 / np.maximum(rating, 1), z)
 
     def constraint_angle_limits(self, model: Model, z: cp.Expression) -> None:
         """|W| sin(θ - angle_min) ≥ 0 and |W| sin(angle_max - θ) ≥ 0: Hijazi et al., (40), without the tangent."""

@@ -1,6 +1,7 @@
 """What one build creates: the variables and constraints of a problem in a formulation."""
 
 import sys
+import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -11,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from powerforms.basics import validators
 from powerforms.basics.arrays import Array
-from powerforms.errors import InputError
+from powerforms.errors import InputError, NoEffectWarning
 from powerforms.formulations.changes import count_changes
 from powerforms.formulations.declarations import Declarations, Level, Security, Status
 from powerforms.formulations.pairs import Pairs, Products
@@ -33,6 +34,21 @@ _NOT_REPORTED = ("case", "problem", "formulation", "status", "lower_bound", "res
 
 class MissingQuantity(InputError, AttributeError):
     """The problem or a hook names an attribute that the formulation has not set."""
+
+
+class MissingEntry(InputError, KeyError):
+    """A hook reads what another hook should have left in `model.cache`."""
+
+    def __str__(self) -> str:
+        return str(self.args[0])
+
+
+class _Cache(dict[str, Any]):
+    def __missing__(self, key: str) -> Any:
+        raise MissingEntry(
+            f"model.cache has no {key!r}: an overridden hook must call super(), or else the hooks that read its "
+            "results must be overridden too"
+        )
 
 
 class NeedsChoices(Exception):
@@ -87,7 +103,7 @@ class Model(Program):
         self.network = network
         self.z = cp.Constant(np.ones(len(network.branches)))
         self.switchable = np.zeros(len(network.branches), bool)
-        self.cache: dict[str, Any] = {}  # what hooks work out once for this model
+        self.cache: dict[str, Any] = _Cache()  # what hooks work out once for this model
         self.declared = declared or Declarations()
 
     def __getattr__(self, name: str) -> Any:
@@ -133,6 +149,20 @@ class Model(Program):
     def minimize(self, objective: cp.Expression) -> None:
         super().minimize(objective)
         self.meet([self.objective])
+
+    def to_cvxpy(self) -> cp.Problem:
+        """The model as a plain CVXPY problem, with bounds and integrality. Solving it gives the variables values.
+
+        It lacks what `solve` adds on demand: the cuts of `separate`, and the constraints of a security level.
+        """
+        if (level := self.declared.security.level) != "none":
+            warnings.warn(
+                f"The CVXPY problem does not enforce the security level {level!r}: solve() adds the constraints of "
+                "each outage only when a solution violates them.",
+                NoEffectWarning,
+                stacklevel=2,
+            )
+        return super().to_cvxpy()
 
     def state(self, name: str, network: Network | None = None) -> "Model":
         """Another state of the grid, such as an hour or a scenario, to pass to `add_power_flow` and `cost`.
@@ -309,7 +339,12 @@ class Model(Program):
         """Require that every state survive each of the `outages`. The arguments are those of `OPF`."""
         listed = self.declared.read_outages(outages)
         rules = enforce_q_limits, slack, violation_cost, corrective_actions, corrective_ramp, short_term_factor
+        earlier = self.declared.security
         self.declared.security = Security(level, listed, emergency_factor, *rules)
+        if earlier.level not in ("none", level):
+            self.declared.notes.append(
+                f"The security level {earlier.level!r} has no effect, as model.secure replaces it with {level!r}."
+            )
 
     def report(self, field: str, make: Callable[[Mapping[str, Array]], Any]) -> None:
         """Have a field of the `Solution` made from the values of the variables."""

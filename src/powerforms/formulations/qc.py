@@ -119,6 +119,9 @@ class QC(Lifted):
             return super()._apparent_power_limit(p, q, rating, z)
         return rotated_cone(cp.multiply(rating, z), rating, p, q)
 
+    def _apparent_power_dual_factor(self, rating: Array, z: cp.Expression) -> cp.Expression:
+        return 4 * z / (z + 1) if self.on_off == "weak" else super()._apparent_power_dual_factor(rating, z)
+
     def _enclose(self, model: Model, group: str, value: cp.Expression, phase: float) -> None:
         """Bound sin(θ + phase), and on asymmetric limits enclose it by its secant and the parallel tangent.
 

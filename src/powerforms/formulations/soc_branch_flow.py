@@ -4,7 +4,7 @@ import cvxpy as cp
 import numpy as np
 
 from powerforms.basics.arrays import Array
-from powerforms.formulations.base import Formulation, branch_ends
+from powerforms.formulations.base import Formulation, add_thermal_limit, branch_ends
 from powerforms.formulations.model import Model
 from powerforms.formulations.on_off import rotated_cone, switched
 from powerforms.network.point import Point
@@ -65,10 +65,9 @@ class SOCBranchFlow(Formulation):
             at = np.flatnonzero(np.isfinite(rating))
             scale, other = 1 / np.maximum(rating[at], 1e-6), cp.multiply(current, w) + cp.multiply(1 - current, z)
             if len(at):
-                model.add(
-                    "thermal limits",
-                    rotated_cone(z[at], other[at], cp.multiply(scale, p[at]), cp.multiply(scale, q[at])),
-                )
+                limit = rotated_cone(z[at], other[at], cp.multiply(scale, p[at]), cp.multiply(scale, q[at]))
+                harmonic = cp.multiply(z[at], other[at]) / (z[at] + other[at] + 1e-12)
+                add_thermal_limit(model, limit, cp.multiply(4 * scale, harmonic))
 
     def constraint_angle_limits(self, model: Model, z: cp.Expression) -> None:
         """|W| sin(θ - angle_min) ≥ 0 ≥ |W| sin(θ - angle_max), where U conj(V_to) = |U|² - (r - jx) S."""

@@ -14,6 +14,7 @@ from powerforms.formulations.base import Formulation
 from powerforms.formulations.declarations import BuildSettings, Declarations, Security, Topology
 from powerforms.formulations.grids import bring_into_force, integer_rules, register
 from powerforms.formulations.model import Model, NeedsChoices
+from powerforms.formulations.own_hooks import connectivity_notes
 from powerforms.formulations.radial import add_spanning_forest
 from powerforms.formulations.split_soc import SplitSOC
 from powerforms.formulations.splitting import NeedsBusbars
@@ -84,6 +85,7 @@ def build_model(
             read_outages=read_outages,
             schedule_on=scheduling.schedule_on,
             network=problem.network,
+            problem=problem,
         )
         model = Model(problem.posed_network(), declared)
         try:
@@ -125,6 +127,7 @@ def settle(model: Model, bounds: Bounds | None) -> None:
         raise InputError("the bounds hold for the problem as it was then, not for this one")
     if {key for key, shapes in declared.shapes_by_status.items() if shapes} - {each.status.id for each in topologies}:
         raise InputError("keep_radial needs an integer status that is also passed to add_power_flow")
+    declared.notes += connectivity_notes(declared)
     _keep_spares_open(declared)
     for each in declared.grids:
         bring_into_force(each)

@@ -57,7 +57,7 @@ def read_values(model: Model, compiled: Conic | Nonlinear, result: Result) -> Va
     duals = {}
     for name, group in model.constraints.items() if result.duals is not None else ():
         if all(item.id in compiled.rows for item in group):
-            duals[name] = np.concatenate([compiled.dual_of(item, result) for item in group])
+            duals[name] = np.concatenate([compiled.dual_of(item, result) * _dual_factor(model, item) for item in group])
             if len(group) == 1 and duals[name].size == group[0].size and len(group[0].shape) == 2:
                 duals[name] = duals[name].reshape(group[0].shape, order="F")
     return Values(
@@ -66,6 +66,11 @@ def read_values(model: Model, compiled: Conic | Nonlinear, result: Result) -> Va
         variables={name: np.array(variable.value) for name, variable in model.keyed_variables().items()},
         duals=duals,
     )
+
+
+def _dual_factor(model: Model, constraint: cp.Constraint) -> Any:
+    factor = model.declared.dual_factors.get(constraint.id, 1.0)
+    return factor.value if isinstance(factor, cp.Expression) else factor
 
 
 def read_point(grid: Grid) -> Point:

@@ -7,19 +7,21 @@ from typing import Any, ClassVar
 import attrs
 
 from powerforms.driver import routing
-from powerforms.errors import InputError, MissingHook
+from powerforms.errors import InputError, MissingHook, warn_of_no_effect
 from powerforms.formats.load import load
 from powerforms.formats.outage_lists import read_outages
 from powerforms.formulations.ac_polar import ACPolar
 from powerforms.formulations.base import Formulation, as_formulation
 from powerforms.formulations.declarations import BuildSettings, Security
 from powerforms.formulations.model import Model
+from powerforms.formulations.own_hooks import ignored_hooks
 from powerforms.modelling.building import build_model
 from powerforms.modelling.recipe import Recipe
 from powerforms.modelling.tightened import Bounds
 from powerforms.network.adjustable import TapChoice
 from powerforms.network.data import Network
 from powerforms.problems import schedule
+from powerforms.problems.ignored import ignored_options
 from powerforms.results.solution import Solution
 from powerforms.runtime.clock import Clock
 from powerforms.solvers.program import Tuning
@@ -48,7 +50,9 @@ class Problem:
 
     def build(self) -> Model:
         """A new model, to inspect or to extend before it goes to `solve(model=...)`."""
-        return build_model(self, self._security_option(), read_outages, schedule, self._settings)
+        model = build_model(self, self._security_option(), read_outages, schedule, self._settings)
+        model.declared.notes += _ignored(self)
+        return model
 
     def solve(
         self,
@@ -71,6 +75,7 @@ class Problem:
         A `model` from `build` is left holding the solution's values.
         """
         clock, tuning = Clock(time_limit), Tuning(solver_options, bool(verbose))
+        warn_of_no_effect(_ignored(self), stacklevel=2)
         return routing.solve(
             Recipe(self),
             clock,
@@ -104,10 +109,18 @@ class Problem:
         return Security()
 
 
+def _ignored(problem: Problem) -> list[str]:
+    """Return a note for each option and each hook that has no effect."""
+    return ignored_options(problem) + ignored_hooks(problem.formulation)
+
+
 def instantiate(problem: type[Problem] | Problem, network: Any, options: dict[str, Any]) -> Problem:
     """A problem from its class, a grid and options, or the instance that was given."""
     if isinstance(problem, Problem) and network is None:
-        return attrs.evolve(problem, **options) if options else problem
-    if isinstance(problem, type) and issubclass(problem, Problem) and network is not None:
-        return problem(network, **options)
-    raise InputError("give a problem class and a network, such as (powerforms.OTS, net), or a problem object alone")
+        stated = attrs.evolve(problem, **options) if options else problem
+    elif isinstance(problem, type) and issubclass(problem, Problem) and network is not None:
+        stated = problem(network, **options)
+    else:
+        raise InputError("give a problem class and a network, such as (powerforms.OTS, net), or a problem object alone")
+    warn_of_no_effect(ignored_options(stated), stacklevel=3)
+    return stated

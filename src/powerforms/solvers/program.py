@@ -87,6 +87,10 @@ class Program:
         """Add a vector of variables. `start` is where a local solver begins."""
         if name in self.variables:
             raise InputError(f"the model already has a variable named {name!r}")
+        if np.ndim(size):
+            raise InputError(
+                f"the size of {name!r} is a number of entries, not {size!r}: for a matrix, cp.reshape a vector"
+            )
         low, high, first = (_per_entry(name, side, size) for side in (lower, upper, start))
         if integer:
             low, high, first = np.ceil(low - 1e-9) + 0.0, np.floor(high + 1e-9), first.round()

@@ -10,9 +10,10 @@ import scipy.sparse as sp
 from powerforms.basics.arrays import Array, selection
 from powerforms.errors import InputError
 from powerforms.solvers.compilers.derivatives import Derivatives
+from powerforms.solvers.compilers.epigraphs import Epigraphs
 from powerforms.solvers.compilers.expressions import spans
 from powerforms.solvers.compilers.tape import Tape, record
-from powerforms.solvers.program import Program, Result
+from powerforms.solvers.program import Domain, Program, Result
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -68,10 +69,20 @@ class Nonlinear:
 def compile_nonlinear(program: Program) -> Nonlinear:
     variables, constraints = program.all_variables(), program.all_constraints()
     domains = [program.domain(variable) for variable in variables]
-    sides = [_left_side(constraint) for constraint in constraints]
+    stated = [_left_side(constraint) for constraint in constraints]
     equal = [isinstance(item, cp.constraints.Equality | cp.Zero) for item in constraints]
+    epigraphs = Epigraphs()
+    objective = epigraphs.smoothed(program.objective)
+    sides = [side if is_equal else epigraphs.smoothed(side) for side, is_equal in zip(stated, equal, strict=True)]
+    rows = spans({item.id: side.size for item, side in zip(constraints, sides, strict=True)})
+    sides += epigraphs.rows
+    equal += [False] * len(epigraphs.rows)
+    for variable in epigraphs.variables:
+        free = np.full(variable.size, np.inf)
+        variables.append(variable)
+        domains.append(Domain(-free, free, False, np.zeros(variable.size)))
     return Nonlinear(
-        tape=record(variables, [program.objective + program.tie_break, *sides]),
+        tape=record(variables, [objective + program.tie_break, *sides]),
         equal=np.repeat(equal, [side.size for side in sides]).astype(bool),
         lower=np.concatenate([domain.lower for domain in domains]),
         upper=np.concatenate([domain.upper for domain in domains]),
@@ -79,7 +90,7 @@ def compile_nonlinear(program: Program) -> Nonlinear:
         integers=np.flatnonzero(np.concatenate([np.full(len(item.lower), item.integer) for item in domains])),
         variables=variables,
         columns=spans({variable.id: variable.size for variable in variables}),
-        rows=spans({item.id: side.size for item, side in zip(constraints, sides, strict=True)}),
+        rows=rows,
     )
 
 

@@ -199,8 +199,12 @@ def solve(conic: Conic, seconds: float, gap: float, start: Result) -> Result:
             best = min(best, at_integers(conic, values, clock.left), key=lambda result: result.value)
         if not fresh:
             brancher.step()
-    for leaf in tree.leaves:
-        if leaf.values is not None and leaf.bound < best.value and (leaf.values.round() + 0.0).tobytes() not in tried:
+    for at, leaf in enumerate(tree.leaves):
+        if (leaf.lower == leaf.upper).all() and leaf.bound < brancher.cutoff and not clock.expired:
+            accurate = at_integers(conic, leaf.lower, clock.left)  # the tree's own solves are too rough for this gap
+            best = min(best, accurate, key=lambda result: result.value)
+            tree.leaves[at] = attrs.evolve(leaf, bound=max(leaf.bound, accurate.bound))
+        elif leaf.values is not None and leaf.bound < best.value and (leaf.values.round() + 0.0).tobytes() not in tried:
             best = min(best, at_integers(conic, leaf.values, clock.left), key=lambda result: result.value)
     return attrs.evolve(best, bound=min(tree.bound, best.value))
 
