@@ -164,15 +164,7 @@ def test_a_variable_is_a_vector():
 
 
 def test_a_solver_that_stops_short_of_the_gap_says_so():
-    class Loose(pf.OTS):
-        def define(self, model):
-            super().define(model)
-            level = model.variable("level", 1, 0, 1e4)
-            model.add("level", level[0] >= model.objective)
-            model.minimize(level[0])
-
-    grid = case(
-        [0, 100, 0], [(1, 200, 10), (2, 200, 40)], [(1, 2, 0.1, 80, 30), (2, 3, 0.1, 9, 30), (1, 3, 0.1, 9, 30)]
-    )
-    result = Loose(grid, pf.DC()).solve(solver="highs", solver_options={"time_limit": 0.0})
+    lines = [(1, 2, 0.1, 80, 30), (2, 3, 0.1, 9, 30), (1, 3, 0.1, 9, 30)]
+    grid = case([0, 100, 0], [(1, 200, 10), (2, 200, 40)], lines)
+    result = pf.OTS(grid, pf.DC()).solve(solver="highs", solver_options={"time_limit": 0.0})
     assert result.status == "feasible" and has_note(result, "before it reached the gap")

@@ -6,8 +6,9 @@ from collections.abc import Callable
 import cvxpy as cp
 
 from powerforms.formulations.base import Formulation
-from powerforms.formulations.declarations import Declarations
+from powerforms.formulations.declarations import Declarations, Topology
 from powerforms.formulations.model import Model
+from powerforms.network.shapes import Connected
 
 
 def has_own(formulation: Formulation, hook: str) -> bool:
@@ -51,14 +52,15 @@ def connectivity_notes(declared: Declarations) -> list[str]:
         if formulation.kind == "exact":
             return [f"The AC search visits connected topologies only, whatever {hook} allows: no plan has an island."]
         return [f"A branch whose opening alone would leave an island stays closed, whatever {hook} allows."]
-    built_in = {
-        status.variable.id
-        for status in declared.statuses
-        if status.choices is not None and status.variable.name() not in declared.users_variables
-    }
-    if all(topology.status.id in built_in for topology in topologies):
+    usual = {status.variable.id for status in declared.statuses if status.choices is not None}  # of `branch_status`
+    if all(topology.status.id in usual and _can_be_connected(topology) for topology in topologies):
         return []
     return [
         "A variable branch status is held connected. Topologies with an island are not searched, and neither the "
         "bound nor a proof of infeasibility covers them. To study one, pass it as a constant z."
     ]
+
+
+def _can_be_connected(topology: Topology) -> bool:
+    """Return whether the branches that the problem leaves usable connect the grid."""
+    return Connected(topology.network).holds(topology.grids[0].upper > 0.5)

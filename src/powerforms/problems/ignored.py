@@ -60,8 +60,8 @@ def _has_parallel_circuits(given: GivenOptions) -> bool:
 
 
 def _notes_on_redeclared(given: GivenOptions) -> list[str]:
-    """Return a note for each attribute of a subclass that looks like a setting of a built-in option, but is none."""
-    owner, notes = type(given.problem), []
+    """Return a note on the attributes of a subclass that look like settings of built-in options, but are none."""
+    owner, lost = type(given.problem), []
     for name, field in given.built_in.items():
         on_class = getattr(owner, name, field.default)
         if name in given.read_by_subclass:
@@ -72,8 +72,10 @@ def _notes_on_redeclared(given: GivenOptions) -> list[str]:
             is_plain = isinstance(on_class, str | int | float | list | tuple | dict)
             is_lost = is_plain and differs(on_class, field.default) and name not in given
         if is_lost:
-            notes.append(
-                f"{owner.__name__} declares {name} itself, which has no effect on the built-in option of that name. "
-                f"To set that option, remove the declaration and pass {name} to the constructor."
-            )
-    return notes
+            lost.append(name)
+    if not lost:
+        return []
+    return [
+        f"{owner.__name__} declares {', '.join(lost)} itself, which has no effect on a built-in option of the same "
+        "name. To set such an option, remove the declaration and pass the value to the constructor."
+    ]
