@@ -4,7 +4,7 @@ import contextlib
 import io
 import zlib
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -14,11 +14,19 @@ from powerforms.basics.arrays import Array
 from powerforms.basics.files import MAX_FILE_BYTES, PathLike, read_bytes
 from powerforms.errors import InputError
 from powerforms.formats.matpower.columns import COLUMNS, REQUIRED_WIDTH
-from powerforms.formats.matpower.fields import passed_over, row_names
+from powerforms.formats.matpower.fields import row_names, tap_range_field, unread_fields
 from powerforms.formats.matpower.text import Table
 from powerforms.network.assemble import check_size
 
 _LARGEST = 1e30
+
+
+class TapRangeTable(NamedTuple):
+    """PowerModels' ranges of taps as the case states them. They are checked only when taps are asked for."""
+
+    field: str
+    values: Array
+    headings: Sequence[str]
 
 
 @attrs.frozen(eq=False)
@@ -26,9 +34,10 @@ class Case:
     name: str
     base_mva: float
     tables: dict[str, Table]
-    notes: tuple[str, ...] = ()
+    unread: tuple[str, ...] = ()  # the fields that hold data and are not read
     names: Mapping[str, Mapping[Any, str]] = attrs.Factory(dict)  # by table and 1-based row
-    tap_ranges: tuple[Array, Sequence[str]] | None = None  # PowerModels' branch_oltc_pst, and the names of its columns
+    headings: Mapping[str, Sequence[str]] = attrs.Factory(dict)  # of the columns, where the file names them
+    tap_ranges: TapRangeTable | None = None
 
     def __getitem__(self, table: str) -> Array:
         return self.tables[table].values
@@ -72,28 +81,51 @@ def case_from_fields(fields: Mapping[str, Any], name: str, columns: Mapping[str,
     missing = [key for key in ("baseMVA", "bus", "gen", "branch") if key not in fields]
     if missing:
         raise InputError(f"{name}: not a complete MATPOWER case: it has no {', '.join(missing)}")
-    notes = tuple(passed_over(fields, columns or {}, name))
+    columns = columns or {}
+    unread = tuple(unread_fields(fields, columns, name))
     base = _table(fields["baseMVA"], "baseMVA", name).values
     if base.size != 1 or not 1e-9 < base.item() < 1e12:
         raise InputError(f"{name}: baseMVA must be one positive number")
     tables = {key: _table(fields.get(key, []), key, name) for key in COLUMNS}
+    _drop_results_of_version_1(fields, tables)
     for key in ("storage", "switch", "ne_branch"):
-        if (heads := [head.upper() for head in (columns or {}).get(key, ())]) and len(tables[key].values):
+        if (heads := [head.upper() for head in columns.get(key, ())]) and len(tables[key].values):
             if sorted(heads) != sorted(COLUMNS[key]) or len(heads) != tables[key].values.shape[1]:
                 raise InputError(f"{name}: the columns of {key} must be {' '.join(COLUMNS[key]).lower()}, in any order")
             tables[key].values = tables[key].values[:, [heads.index(head) for head in COLUMNS[key]]]
     names = {key: row_names(fields, key, len(tables[key].values)) for key in ("bus", "gen", "branch")}
-    case = Case(name, base.item(), tables, notes, names)
-    if "branch_oltc_pst" in fields:
-        with contextlib.suppress(InputError):  # it is refused only where taps are asked for
-            case = attrs.evolve(case, tap_ranges=(np.zeros(0), ()))
-            ranges = _table(fields["branch_oltc_pst"], "branch_oltc_pst", name).values
-            case = attrs.evolve(case, tap_ranges=(ranges, (columns or {}).get("branch_oltc_pst", ())))
+    case = Case(name, base.item(), tables, unread, names, columns, _tap_range_table(fields, columns, name))
     check_size(len(case["bus"]), name)
     for key, width in REQUIRED_WIDTH.items():
         if len(case[key]) and case[key].shape[1] < width:
             raise InputError(f"{case.where(key, 0)}: {case[key].shape[1]} columns, where {width} are needed")
     return case
+
+
+def _tap_range_table(
+    fields: Mapping[str, Any], columns: Mapping[str, Sequence[str]], name: str
+) -> TapRangeTable | None:
+    if (field := tap_range_field(fields, columns)) is None:
+        return None
+    values = np.zeros(0)
+    with contextlib.suppress(InputError):
+        values = _table(fields[field], field, name).values
+    return TapRangeTable(field, values, columns.get(field, ()))
+
+
+def _drop_results_of_version_1(fields: Mapping[str, Any], tables: dict[str, Table]) -> None:
+    """A solved case of version 1 has its results where version 2 has capability curves and angle limits."""
+    gen, branch = tables["gen"], tables["branch"]
+    version = fields.get("version")
+    version = version.values if isinstance(version, Table) else version
+    if version is None:
+        is_version_1 = gen.values.shape[1] == 14 or (gen.values.shape[1] == 10 and branch.values.shape[1] == 15)
+    else:
+        is_version_1 = str(version).strip("[]'") in ("1", "1.", "1.0")
+    if is_version_1 and gen.values.shape[1] == 14:
+        gen.values = gen.values[:, :10]
+    if is_version_1 and branch.values.shape[1] in (15, 17):
+        branch.values = branch.values[:, :11]
 
 
 def read_mat(path: PathLike) -> dict[str, Any]:

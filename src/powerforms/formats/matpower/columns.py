@@ -10,7 +10,8 @@ COLUMNS = {
         "PF QF PT QT MU_SF MU_ST MU_ANGMIN MU_ANGMAX",
         "gencost": "MODEL STARTUP SHUTDOWN NCOST COST",
         "dclinecost": "MODEL STARTUP SHUTDOWN NCOST COST",
-        "dcline": "F_BUS T_BUS BR_STATUS PF PT QF QT VF VT PMIN PMAX QMINF QMAXF QMINT QMAXT LOSS0 LOSS1",
+        "dcline": "F_BUS T_BUS BR_STATUS PF PT QF QT VF VT PMIN PMAX QMINF QMAXF QMINT QMAXT LOSS0 LOSS1 "
+        "MU_PMIN MU_PMAX MU_QMINF MU_QMAXF MU_QMINT MU_QMAXT",
         # PowerModels' tables
         "storage": "STORAGE_BUS PS QS ENERGY ENERGY_RATING CHARGE_RATING DISCHARGE_RATING CHARGE_EFFICIENCY "
         "DISCHARGE_EFFICIENCY THERMAL_RATING QMIN QMAX R X P_LOSS Q_LOSS STATUS",
@@ -23,6 +24,14 @@ COLUMNS = {
 
 REQUIRED_WIDTH = {"bus": 13, "gen": 10, "branch": 11, "gencost": 4, "dclinecost": 4, "dcline": 17}
 REQUIRED_WIDTH |= {"storage": 17, "switch": 7, "ne_branch": 14}
+
+# How many columns hold input data, and how wide a table is once a power flow or an OPF has appended its results.
+INPUT_WIDTH = {"bus": 13, "gen": 21, "branch": 13, "dcline": 17, "storage": 17, "switch": 7, "ne_branch": 14}
+SOLVED_WIDTHS = {"bus": (17,), "gen": (25,), "branch": (17, 21), "dcline": (23,)}
+
+# PowerModels' table with the ranges of ratios and phase shifts, and its columns.
+TAP_RANGES = "branch_oltc_pst"
+TAP_RANGE_COLUMNS = ("tm_min", "tm_max", "ta_min", "ta_max")
 
 # The values of MATPOWER's index functions, in the order in which they return them.
 INDEX_FUNCTIONS = {

@@ -66,11 +66,15 @@ def read_dispatch(case: Case, locate: Callable[[str, str], Array]) -> tuple[Gene
 
 
 def _capability_curves(case: Case, rows: Array, count: int) -> Iterator[Row]:
-    """The sloped sides of the PQ trapezoid through (PC1, QC1) and (PC2, QC2)."""
+    """Yield the sides of the PQ trapezoid through (PC1, QC1) and (PC2, QC2).
+
+    As in MATPOWER, a level side counts too if it lies inside QMIN and QMAX.
+    """
     p1, p2 = (case.column("gen", name)[rows] / case.base_mva for name in ("PC1", "PC2"))
     for side, sign in (("MAX", 1), ("MIN", -1)):
         q1, q2 = (case.column("gen", f"QC{point}{side}")[rows] / case.base_mva for point in "12")
-        for at in np.flatnonzero((p1 != p2) & (q1 != q2)).tolist():
+        is_inside = sign * q1 < sign * case.column("gen", f"Q{side}")[rows] / case.base_mva
+        for at in np.flatnonzero((p1 != p2) & ((q1 != q2) | is_inside)).tolist():
             slope = (q2[at] - q1[at]) / (p2[at] - p1[at])
             terms = {at: -sign * slope, count + at: sign}
             yield f"capability curve of generator {rows[at] + 1}", terms, -np.inf, sign * (q1[at] - slope * p1[at])

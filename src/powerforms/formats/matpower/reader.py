@@ -13,6 +13,7 @@ from powerforms.formats.matpower.case import Case
 from powerforms.formats.matpower.dispatch import read_dispatch
 from powerforms.formats.matpower.storage import hours_of, storage_setpoints, stores
 from powerforms.formats.matpower.taps import read_regulators
+from powerforms.formats.matpower.unused import unused_caveats, unused_notes
 from powerforms.network.assemble import complete
 from powerforms.network.data import Branches, Buses, BusListing, Network
 from powerforms.network.given import Given, Id, by_id
@@ -49,7 +50,9 @@ def network_from_case(case: Case) -> Network:
     buses, position = _buses(case)
     numbers, locate = case.column("bus", "BUS_I"), _locator(case, position)
     generators, costs, couplings, notes = read_dispatch(case, locate)
-    notes = [*case.notes, *notes]
+    if case.unread:
+        notes.append(f"These fields are not read, so no result takes them into account: {some(case.unread, 40)}.")
+    notes += unused_notes(case)
     if len(untyped := numbers[case.column("bus", "BUS_TYPE") == 0]):
         notes.append(f"These buses have type 0, and were taken as in service: {some(untyped.astype(int))}.")
     if (position < 0).any():
@@ -90,6 +93,7 @@ def _given(case: Case) -> Given:
         voltage=by_id(buses, vm * np.exp(1j * va), (vm > 0) & np.isfinite(vm)),
         references=frozenset(buses[case.column("bus", "BUS_TYPE") == 3]),
         dispatch=by_id(units, (p + 1j * q) / base, np.isfinite(p + q)) | storage_setpoints(case),
+        caveats=unused_caveats(case),
         storage=stores(case),
         hours=hours_of(case),
         startup_cost=by_id(units[: len(startup)], startup, startup != 0),

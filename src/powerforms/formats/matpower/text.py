@@ -95,6 +95,11 @@ def first_strings(source: str, line: int) -> list[str]:
     return rows[0] if len(rows) == 1 else [row[0] for row in rows]
 
 
+def quoted(text: str) -> str:
+    """Write a text as a MATLAB string on one line."""
+    return "'" + " ".join(text.translate(_LOOKALIKES).splitlines()).replace("'", "''") + "'"
+
+
 def _plain_row(cells: list[str]) -> list[float]:
     try:
         return list(map(float, cells))

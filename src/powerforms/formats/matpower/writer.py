@@ -2,6 +2,7 @@
 
 import io
 import re
+import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -13,16 +14,18 @@ import scipy.io
 
 from powerforms.basics.arrays import Array
 from powerforms.basics.files import PathLike, write_atomically
-from powerforms.errors import InputError
+from powerforms.errors import InputError, some
 from powerforms.formats import agreement, read_back
 from powerforms.formats.changes import Changes, changes_for, refuse_edit
 from powerforms.formats.load import load
 from powerforms.formats.matpower.busbars import with_second_busbars
 from powerforms.formats.matpower.case import Case
-from powerforms.formats.matpower.columns import COLUMNS
+from powerforms.formats.matpower.columns import COLUMNS, INPUT_WIDTH, TAP_RANGE_COLUMNS, TAP_RANGES
 from powerforms.formats.matpower.conversion import converted
 from powerforms.formats.matpower.periods import set_period, without_stopped
 from powerforms.formats.matpower.reader import MatpowerSource, network_from_case
+from powerforms.formats.matpower.side_tables import not_written, side_tables
+from powerforms.formats.matpower.text import quoted
 from powerforms.formats.powsybl.files import ENDINGS
 from powerforms.formats.powsybl.reader import PowsyblSource
 from powerforms.network import graph
@@ -37,7 +40,6 @@ from powerforms.results.solution import Solution
 
 Tables = dict[str, Array]
 
-_INPUT_WIDTH = {"bus": 13, "gen": 21, "branch": 13, "dcline": 17, "switch": 7, "ne_branch": 14}
 _STATUS = {"branch": "BR_STATUS", "switch": "STATE"}
 
 
@@ -63,13 +65,14 @@ def export_matpower(network: Any, solution: Solution, path: PathLike, *, state: 
 
     Rows keep their order, and so their ids. Candidates that are built and second busbars follow as further rows.
     Placed devices are added to the buses' shunts. The file states the network's present loads and taps, and the
-    source's limits and costs. It is then read and solved, and a warning says if that does not give the plan.
+    source's limits, costs, tap ranges and names. It is then read and solved, and a warning says if that does not give
+    the plan. Another warning names the fields and columns that were not read, and so are not written.
     """
     network = load(network)
     case = with_second_busbars(exportable(network, path), splits_in(solution))
     changes = changes_for(network, solution, state, network_from_case(case))
     tables = {
-        name: table.values[:, : _INPUT_WIDTH.get(name)].copy()
+        name: table.values[:, : INPUT_WIDTH.get(name)].copy()
         for name, table in case.tables.items()
         if len(table.values)
     }
@@ -81,8 +84,11 @@ def export_matpower(network: Any, solution: Solution, path: PathLike, *, state: 
     for action in changes.actions:
         _ACTIONS[type(action)](tables, action)
     tables = dict.fromkeys(("bus", "gen", "branch"), np.zeros((0, 0))) | tables
+    tables |= side_tables(case, tables)
     binary = Path(path).suffix.lower() == ".mat"
     write_atomically(path, _as_mat(tables, changes) if binary else _as_text(tables, changes, path))
+    if lost := not_written(case):
+        warnings.warn(f"{path} is written, but without the data that was not read: {some(lost, 40)}", stacklevel=2)
     stated = attrs.evolve(changes, network=without_stopped(changes.network, changes.solution))
     read_back.check_file(path, stated, lambda written: _difference_of(written, changes), read_back.LIMITS)
 
@@ -181,7 +187,10 @@ def _set_admittances(tables: Tables, changes: Changes) -> None:
     fits &= (abs(charging.real) < 1e-9 * abs(series)) & ~edited.ideal
     refuse_edit(network, "other admittances", edited.id[~fits])
     for label, z, y, tap, shift in zip(edited.id, 1 / series, charging, edited.tap, edited.shift, strict=True):
-        _put(tables, *_place(label), BR_R=z.real, BR_X=z.imag, BR_B=2 * y.imag, TAP=tap, SHIFT=np.degrees(shift))
+        table, row = _place(label)
+        _put(tables, table, row, BR_R=z.real, BR_X=z.imag, BR_B=2 * y.imag, SHIFT=np.degrees(shift))
+        if tables[table][row, COLUMNS[table].index("TAP")] != 0 or abs(tap - 1) > 1e-12:  # 0 means no tap changer
+            _put(tables, table, row, TAP=tap)
 
 
 def _open(tables: Tables, action: Open) -> None:
@@ -220,8 +229,12 @@ def _as_text(tables: Tables, changes: Changes, path: PathLike) -> str:
         if table == "time_elapsed":
             text += ["", f"mpc.time_elapsed = {_number(values.item(0))};"]
             continue
-        header = "\t".join(["%", *COLUMNS[table][: values.shape[1]]])
-        if table == "ne_branch":  # PowerModels reads its columns from this line
+        if values.dtype == object:
+            text += ["", f"mpc.{table} = {{", *(f"\t{quoted(name)};" for name in values[:, 0]), "};"]
+            continue
+        columns = TAP_RANGE_COLUMNS if table == TAP_RANGES else COLUMNS[table][: values.shape[1]]
+        header = "\t".join(["%", *columns])
+        if table in ("ne_branch", TAP_RANGES):  # PowerModels reads their columns from this line
             header = "%column_names%" + header[1:].lower()
         text += [
             "",
