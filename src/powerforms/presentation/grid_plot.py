@@ -51,7 +51,8 @@ def draw_plan(network: Network, solution: Solution, before: Solution | None, pat
             name: handle for panel in panels for handle, name in zip(*panel.get_legend_handles_labels(), strict=True)
         }
         figure.legend(entries.values(), entries, loc="outside lower center", ncols=4 * len(views), frameon=False)
-        figure.suptitle(network.name)
+        period = f", period {solution.periods.index[0]}" if len(solution.periods) else ""
+        figure.suptitle(network.name + period)
         for panel, (_, _, view) in zip(panels, views, strict=True):
             _label(figure, panel, scene, view)
     return figure

@@ -24,9 +24,20 @@ _LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
 
 
 def write_table(table: pd.DataFrame, path: PathLike) -> None:
-    """Write as CSV, Markdown or LaTeX, by the ending: `.csv`, `.md` or `.tex`."""
+    """Write as CSV, Markdown or LaTeX, by the ending: `.csv`, `.md` or `.tex`.
+
+    An index that holds ids, as in a result's tables, becomes the first column. One that only counts rows is left out.
+    """
     check_table(path)
-    write_atomically(path, RENDERERS[Path(path).suffix.lower()](table))
+    write_atomically(path, RENDERERS[Path(path).suffix.lower()](_with_ids(table)))
+
+
+def _with_ids(table: pd.DataFrame) -> pd.DataFrame:
+    if table.index.names == [None]:
+        if pd.api.types.is_integer_dtype(table.index) or table.index.empty:
+            return table
+        table = table.rename_axis("id")
+    return table.reset_index(drop=all(name in table.columns for name in table.index.names), allow_duplicates=True)
 
 
 def check_table(path: PathLike) -> None:

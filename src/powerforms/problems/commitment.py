@@ -16,23 +16,17 @@ from powerforms.problems.ramps import Output, generating
 
 
 def committable(networks: Sequence[Network], priced: bool) -> Array:
-    """The places of the units for which it matters, in any of the periods, whether they are on.
+    """The places of the units and stores for which it matters, in any of the periods, whether they are on.
 
     Others can give nothing at no cost anyway. A slack that the source names, and a unit that it does not let us
-    dispatch, stay on.
+    dispatch, stay on. So does a store that has unlimited power or a reactive standby loss.
     """
     units, given = networks[0].generators, networks[0].given
+    wanted, unlimited = _needing_a_decision(networks, priced), _unlimited(networks)
     numbered = np.array([isinstance(label, int) for label in units.id], bool)
-    matters = priced & (looked_up(given.startup_cost, units.id, 0.0) != 0)
-    movable, unlimited = numbered.copy(), np.zeros(len(units), bool)
-    for network in networks:
-        each = network.generators
-        matters |= (np.maximum(each.p_min, each.q_min) > 0) | (np.minimum(each.p_max, each.q_max) < 0)
-        matters |= priced & (cost_at_zero(network) != 0)
-        movable |= each.p_min < each.p_max
-        unlimited |= np.isinf([each.p_min, each.p_max, each.q_min, each.q_max]).any(axis=0)
-    chosen = matters & movable & generating(networks[0]) & ~among(given.slacks, units.id)
-    chosen &= numbered | among(given.units, units.id)
+    is_unit = generating(networks[0]) & ~among(given.slacks, units.id) & (numbered | among(given.units, units.id))
+    is_store = among({label for label, store in given.storage.items() if not store.q_loss}, units.id)
+    chosen = wanted & (is_unit | (is_store & ~unlimited))
     if len(lacking := units.id[chosen & unlimited]):
         raise InputError(
             f"commitment needs finite limits on active and reactive power, and these lack one: {some(lacking)}"
@@ -44,6 +38,37 @@ def committable(networks: Sequence[Network], priced: bool) -> Array:
     if len(kept := couplings.id[at_rest & (abs(couplings.matrix) @ np.tile(chosen, 2) > 0)]):
         raise InputError(f"commitment cannot stop a unit whose curve leaves out zero power: {some(kept)}")
     return np.flatnonzero(chosen)
+
+
+def notes_on_stores(networks: Sequence[Network], committed: Array, priced: bool) -> list[str]:
+    """Name the stores that stay on although they cannot idle for free."""
+    ids = networks[0].generators.id
+    kept = _needing_a_decision(networks, priced) & among(networks[0].given.storage, ids)
+    kept[committed] = False
+    if not kept.any():
+        return []
+    return [
+        f"These stores stay on, since they lack a limit on power or have a reactive standby loss: {some(ids[kept])}."
+    ]
+
+
+def _needing_a_decision(networks: Sequence[Network], priced: bool) -> Array:
+    """Return a mask of the dispatched generators that, while on, cannot give nothing at no cost."""
+    ids = networks[0].generators.id
+    matters = priced & (looked_up(networks[0].given.startup_cost, ids, 0.0) != 0)
+    movable = np.array([isinstance(label, int) for label in ids], bool)
+    for network in networks:
+        units = network.generators
+        matters |= (np.maximum(units.p_min, units.q_min) > 0) | (np.minimum(units.p_max, units.q_max) < 0)
+        matters |= priced & (cost_at_zero(network) != 0)
+        movable |= units.p_min < units.p_max
+    return matters & movable
+
+
+def _unlimited(networks: Sequence[Network]) -> Array:
+    """Return a mask of the generators that lack a limit on active or reactive power in any period."""
+    periods = [network.generators for network in networks]
+    return np.isinf([[units.p_min, units.p_max, units.q_min, units.q_max] for units in periods]).any(axis=(0, 1))
 
 
 def allowing_zero(network: Network, at: Array) -> Network:
@@ -65,7 +90,7 @@ def commit(state: Model, network: Network, at: Array) -> Output:
     if hasattr(state, "qg"):
         state.add("commitment", *between(state.qg[at], (units.q_min[at], units.q_max[at]), on))
     spread = selection(at, len(units)).T
-    return Output(state.pg, spread @ on, spread @ units.p_min[at])
+    return Output(state.pg, spread @ on, spread @ units.p_min[at], 1 - spread @ np.ones(len(at)))
 
 
 def commitment_cost(states: Sequence[Model], hours: Array, at: Array) -> cp.Expression:

@@ -1,5 +1,7 @@
 """The costs that stand for objectives other than the grid's own."""
 
+from collections.abc import Collection
+
 import attrs
 import numpy as np
 
@@ -8,8 +10,15 @@ from powerforms.errors import InputError
 from powerforms.formats.cost_lists import notes_with_objective
 from powerforms.network.costs import CostTable, total_injection
 from powerforms.network.data import Network
-from powerforms.network.given import among, by_id, looked_up
+from powerforms.network.given import Id, among, by_id, looked_up
+from powerforms.network.point import TOLERANCE
 from powerforms.outages.operation import at_setpoints
+from powerforms.outages.rules import Response
+
+NO_POWER_FLOW = (
+    "There is no power flow at the source's own setpoints, so the redispatch is measured from them as they stand, "
+    "and includes their imbalance."
+)
 
 
 def pricing_losses(network: Network) -> Network:
@@ -19,9 +28,14 @@ def pricing_losses(network: Network) -> Network:
     return attrs.evolve(network, costs=costs, notes=notes_with_objective(network))
 
 
-def pricing_redispatch(network: Network) -> Network:
-    """Σ |p - setpoint|, in MW. A DC line counts once."""
-    generators, base, setpoints = network.generators, network.base_mva, _setpoints(network)
+def pricing_redispatch(network: Network, scheduled: Collection[Id] = ()) -> Network:
+    """Σ |p - setpoint|, in MW. A DC line counts once. The `scheduled` units have a setpoint from a table of periods."""
+    generators, base = network.generators, network.base_mva
+    notes = tuple(note for note in notes_with_objective(network) if note != NO_POWER_FLOW)
+    setpoints = _balanced_setpoints(network, scheduled)
+    if setpoints is None:
+        setpoints = looked_up(network.given.dispatch, generators.id, 0j).real
+        notes += (NO_POWER_FLOW,)
     follows = np.array(
         [str(label).startswith("dcline:") and str(label).endswith(":to") for label in generators.id], bool
     )
@@ -30,19 +44,26 @@ def pricing_redispatch(network: Network) -> Network:
     for at in np.flatnonzero(moves).tolist():
         table.add_curve(at, base * setpoints[at] + np.arange(-1, 2), np.array([1.0, 0.0, 1.0]), "")
     given = attrs.evolve(network.given, moved_from=by_id(generators.id, setpoints, moves))
-    return attrs.evolve(network, costs=table.costs(), given=given, notes=notes_with_objective(network))
+    return attrs.evolve(network, costs=table.costs(), given=given, notes=notes)
 
 
-def _setpoints(network: Network) -> Array:
-    """A slack without one of its own has what it gives in the source's power flow."""
-    generators, given = network.generators, network.given
-    setpoints = looked_up(given.dispatch, generators.id, 0j).real
-    if (unset := among(given.slacks, generators.id)).any():
-        try:
-            operation = at_setpoints(network)
-        except InputError:
-            raise InputError(
-                f"{network.name} has no power flow at its own setpoints to measure a redispatch from"
-            ) from None
-        setpoints[unset] = operation.generation.real[unset].round(9)
-    return setpoints
+def _balanced_setpoints(network: Network, scheduled: Collection[Id]) -> Array | None:
+    """Return the setpoints, in which the units that balance the source's power flow have what they give in it.
+
+    What a file states for such a unit is the result of an earlier power flow, and no order. Only a schedule overrides
+    that, and not for a slack that the source names. Return None if there is no power flow.
+    """
+    ids, given = network.generators.id, network.given
+    stated, is_named = looked_up(given.dispatch, ids, 0j).real, among(given.slacks, ids)
+    try:
+        # A shared slack would move the scheduled units off their schedule.
+        operation = at_setpoints(network, Response.of(network, None, "single" if scheduled else None))
+    except InputError:
+        if not is_named.any():
+            return None
+        raise InputError(
+            f"{network.name} has no power flow at its own setpoints to measure a redispatch from"
+        ) from None
+    solved = operation.generation.real
+    balances = operation.running & (abs(solved - stated) > TOLERANCE) & ~among(scheduled, ids)
+    return np.where(is_named | balances, solved.round(9), stated)

@@ -8,8 +8,9 @@ import cvxpy as cp
 import numpy as np
 
 from powerforms.basics.arrays import Array
+from powerforms.errors import some
 from powerforms.formulations.model import Model
-from powerforms.network.data import Network
+from powerforms.network.data import Generators, Network
 from powerforms.network.given import among
 from powerforms.outages.units import Units
 
@@ -28,6 +29,13 @@ class Output:
     power: cp.Expression
     on: cp.Expression | None = None
     least: Array | float = 0.0
+    stays_on: Array | float = 1.0  # 1 at the units that cannot be off, and 0 at the others
+
+    def while_on(self, amounts: Array) -> cp.Expression | Array:
+        """Return each unit's amount if the unit is on, and zero if it is off."""
+        if self.on is None or not amounts.any():
+            return amounts
+        return cp.multiply(amounts, self.on + self.stays_on)
 
     def rise_from(self, other: "Output") -> cp.Expression:
         """power - other's - least (on - other's on), and a term that frees a unit which is off here."""
@@ -37,19 +45,43 @@ class Output:
         return self.power - other.power - start - cp.multiply(np.maximum(self.least - other.least, 0), 1 - self.on)
 
 
-def limit_ramps(states: Sequence[Model], outputs: Sequence[Output], hours: Array, share: float, ranges: Array) -> None:
+def limit_ramps(
+    states: Sequence[Model],
+    outputs: Sequence[Output],
+    units: Sequence[Generators],
+    hours: Array,
+    share: float,
+    ranges: Array,
+) -> list[str]:
     """|power_t - power_t-1| ≤ share · range · the hours between the middles of the two periods.
 
     A unit that starts or stops moves by its least power besides. One whose range is zero or unlimited has no limit.
+    Where a unit's limits in two periods lie further apart than that, as before and after a planned outage, it may move
+    from the one limit to the other. `units` has the limits in each period. Return the notes for the result.
     """
-    at = np.flatnonzero((ranges > 0) & np.isfinite(ranges))
+    is_limited = (ranges > 0) & np.isfinite(ranges)
+    at, jumps = np.flatnonzero(is_limited), np.zeros(len(ranges), bool)
     if not len(at):
-        return
-    for state, (before, now), lengths in zip(states[1:], pairwise(outputs), pairwise(hours), strict=True):
-        rise, fall, most = now.rise_from(before)[at], before.rise_from(now)[at], share * ranges[at] * sum(lengths) / 2
-        if share or np.any(now.least != before.least):
-            limits = [rise <= most, fall <= most]
+        return []
+    steps = zip(states[1:], pairwise(outputs), pairwise(units), pairwise(hours), strict=True)
+    for state, (before, now), (earlier, later), lengths in steps:
+        most = share * np.where(is_limited, ranges, 0) * sum(lengths) / 2
+        forced_rise = np.maximum(later.p_min - earlier.p_max - most, 0) * is_limited
+        forced_fall = np.maximum(earlier.p_min - later.p_max - most, 0) * is_limited
+        is_forced = (forced_rise > 0) | (forced_fall > 0)
+        jumps |= is_forced
+        rise = (now.rise_from(before) - before.while_on(forced_rise))[at]
+        fall = (before.rise_from(now) - now.while_on(forced_fall))[at]
+        if share or np.any(now.least != before.least) or is_forced.any():
+            limits = [rise <= most[at], fall <= most[at]]
             state.declared.links += limits
         else:
             limits = [rise == 0]
         state.add("ramps", *limits)
+    notes = [f"The ramp limit, {100 * share:g}% of a unit's range in an hour, holds for {len(at)} of the units."]
+    if jumps.any():
+        notes.append(
+            "These units move faster than the ramp where their limits change by more, as at a planned outage: "
+            f"{some(units[0].id[jumps])}."
+        )
+    return notes

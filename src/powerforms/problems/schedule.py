@@ -19,10 +19,10 @@ from powerforms.network.data import Network
 from powerforms.network.period_columns import Profiles, profiles_in
 from powerforms.network.periods import Periods, with_period
 from powerforms.problems import schedule_tables
-from powerforms.problems.commitment import allowing_zero, commit, commitment_cost, committable
-from powerforms.problems.objectives import pricing_losses, pricing_redispatch
+from powerforms.problems.commitment import allowing_zero, commit, commitment_cost, committable, notes_on_stores
+from powerforms.problems.objectives import NO_POWER_FLOW, pricing_losses, pricing_redispatch
 from powerforms.problems.ramps import Output, generating, limit_ramps
-from powerforms.problems.storage import FinalSoc, Stores, add_storage
+from powerforms.problems.storage import FinalSoc, Stores, add_storage, stop_converters
 from powerforms.results.solution import StateTables, table
 
 _UNITS = {"cost": "cost", "losses": "losses, in MWh,", "redispatch": "redispatch, in MWh,"}
@@ -87,6 +87,8 @@ class Schedule:
         self.settings = [(table("loads"), table("offers"))]  # by period
         self.networks = self._networks(horizon.periods) if horizon.periods else [model.network]
         self.committed = committable(self.networks, objective == "cost") if horizon.commitment else np.arange(0)
+        if horizon.commitment:
+            self.notes += notes_on_stores(self.networks, self.committed, objective == "cost")
         posed = [allowing_zero(each, self.committed) if horizon.commitment else each for each in self.networks]
         if horizon.periods is None:
             model.network, self.states = posed[0], [model]
@@ -119,8 +121,11 @@ class Schedule:
             add_storage(states, model.declared.formulation, self.stores, self.hours, self.horizon.final_soc)
         if len(at):
             outputs = [commit(state, network, at) for state, network in zip(states, self.networks, strict=True)]
+            for state in states:
+                stop_converters(state, self.stores, at)
         if self.horizon.ramp is not None:
-            limit_ramps(states, outputs, self.hours, self.horizon.ramp, self._ranges())
+            units = [each.generators for each in self.networks]
+            self.notes += limit_ramps(states, outputs, units, self.hours, self.horizon.ramp, self._ranges())
         is_paid = len(at) and self.objective == "cost"
         self._commitment_cost = commitment_cost(states, self.weights, at) if is_paid else 0.0
         model.declared.users_variables |= model.variables.keys() - before  # saved, for a later start from the result
@@ -157,18 +162,37 @@ class Schedule:
             )
             for powers, offers in zip(profiles.loads, profiles.offers, strict=True)
         ]
-        return [
-            self._priced(with_period(_with_setpoints(network, profiles, number), *settings), periods.names[number])
-            for number, settings in enumerate(self.settings)
+        networks = [
+            self._priced(with_period(_with_setpoints(network, profiles, number), *settings), name, profiles)
+            for number, (name, settings) in enumerate(zip(periods.names, self.settings, strict=True))
         ]
+        self.notes += self._notes_on_setpoints(periods, profiles, networks)
+        return [_without_note(each, NO_POWER_FLOW) for each in networks]
 
-    def _priced(self, network: Network, name: str) -> Network:
+    def _priced(self, network: Network, name: str, profiles: Profiles) -> Network:
         try:
-            if self.objective == "cost":
-                return network
-            return (pricing_losses if self.objective == "losses" else pricing_redispatch)(network)
+            if self.objective == "redispatch":
+                return pricing_redispatch(network, profiles.setpoints)
+            return pricing_losses(network) if self.objective == "losses" else network
         except InputError as error:
             raise InputError(f"in period {name}: {error}") from None
+
+    def _notes_on_setpoints(self, periods: Periods, profiles: Profiles, networks: list[Network]) -> list[str]:
+        if self.objective != "redispatch":
+            return []
+        notes = []
+        if len(networks) > 1:
+            notes.append(
+                f"The result's own tables, such as redispatch, are those of period {periods.names[0]}. "
+                "Each period has its own in states."
+            )
+        if unsolved := [
+            name for name, each in zip(periods.names, networks, strict=True) if NO_POWER_FLOW in each.notes
+        ]:
+            notes.append(f"{NO_POWER_FLOW} That concerns these periods: {some(unsolved)}.")
+        if slacks := [label for label in profiles.setpoints if label in (networks[0].given.slacks or ())]:
+            notes.append(f"A slack's setpoint is what it gives in the power flow, not the table's: {some(slacks)}.")
+        return notes
 
     def _ranges(self) -> Array:
         """Of each unit that ramps: the widest that it has in the source or in any period. One that is set has none."""
@@ -184,6 +208,12 @@ class Schedule:
     def _note_on_storage(self) -> list[str]:
         fixed = [label for label in self.model.network.given.fixed_units if str(label).startswith("storage:")]
         return [f"These are not controllable, so their energy is not kept track of: {some(fixed)}."] * bool(fixed)
+
+
+def _without_note(network: Network, note: str) -> Network:
+    if note not in network.notes:
+        return network
+    return attrs.evolve(network, notes=tuple(other for other in network.notes if other != note))
 
 
 def _with_setpoints(network: Network, profiles: Profiles, number: int) -> Network:

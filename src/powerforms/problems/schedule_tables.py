@@ -7,12 +7,15 @@ import numpy as np
 import pandas as pd
 
 from powerforms.basics.arrays import Array
+from powerforms.formulations.setpoints import moved_setpoints
 from powerforms.modelling.values import Values
+from powerforms.network.data import Network
 from powerforms.network.given import among, looked_up
 from powerforms.network.periods import loads_of
 from powerforms.outages.operation import Operation
 from powerforms.problems.commitment import cost_at_zero
 from powerforms.results.solution import StateTables, table
+from powerforms.results.tables import moves_of
 from powerforms.security.scope import Scope
 
 Schedule = Any  # its module imports this one
@@ -27,11 +30,21 @@ def described(schedule: Schedule, states: dict[str, StateTables], values: Values
         bus, off = states[name].bus, _off(schedule, grids[name], values, running)
         bus = bus.assign(lam_p=bus.lam_p / hours, lam_q=bus.lam_q / hours)
         states[name] = attrs.evolve(states[name], bus=bus, loads=loads, offers=offers, units_off=off)
+        states[name] = attrs.evolve(states[name], **_moves(grids[name].posed, values, name))
     fields = {"storage": _storage(schedule, names, states, values)} if len(schedule.stores.id) else {}
     if schedule.horizon.periods:
         load = [each.base_mva * sum(power.real for _, power in loads_of(each).values()) for each in schedule.networks]
         fields["periods"] = table("periods", names, [schedule.hours, load, _costs(schedule, names, values, on)])
     return fields
+
+
+def _moves(network: Network, values: Values, name: str) -> dict[str, pd.DataFrame]:
+    """Return a period's redispatch and its moves of voltage setpoints. Both are empty with another objective."""
+    point = values.grids[name].point
+    moves = {"redispatch": moves_of(network, point)}
+    if values.verified:
+        moves["voltage_setpoints"] = table("voltage_setpoints", *moved_setpoints(network, point))
+    return moves
 
 
 def _variable(values: Values, state: str, name: str) -> Array:

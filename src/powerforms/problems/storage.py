@@ -89,12 +89,39 @@ def _converter(state: Model, formulation: Formulation, units: Stores, net_charge
         state.add("storage current", product if exact else rotated_cone(state.w[bus], squared, p[at], q[at]))
         current = selection(at, len(units.id)).T @ squared
     state.add("storage power", p == net_charge + units.p_loss + cp.multiply(units.r, current))
-    if len(at := np.flatnonzero((units.x != 0) | (units.q_loss != 0))):
-        free = state.variable("storage reactive power", len(at), units.q_min[at], units.q_max[at])
+    if len(at := _with_reactive_losses(units)):
+        may_be_off = among(state.network.given.running_limits, units.id[at])
+        least = np.where(may_be_off, np.minimum(units.q_min[at], 0), units.q_min[at])
+        most = np.where(may_be_off, np.maximum(units.q_max[at], 0), units.q_max[at])
+        free = state.variable("storage reactive power", len(at), least, most)
         state.add("storage reactive power", (q - units.q_loss - cp.multiply(units.x, current))[at] == free)
     if len(at := np.flatnonzero(np.isfinite(units.rating) & (units.rating > 0))):
         squares = cp.multiply(1 / units.rating[at], cp.square(p[at]) + cp.square(q[at]))
         state.add("storage rating", squares <= units.rating[at])
+
+
+def _with_reactive_losses(units: Stores) -> Array:
+    """Return the places of the stores whose free reactive power differs from what they draw."""
+    return np.flatnonzero((units.x != 0) | (units.q_loss != 0))
+
+
+def stop_converters(state: Model, units: Stores, committed: Array) -> None:
+    """on · q_min ≤ the free reactive power ≤ on · q_max, for the stores among the `committed` generators.
+
+    Their power at the bus is already tied to `on`. As in PowerModels, a store that is off still has its active standby
+    loss, which it then takes from its energy.
+    """
+    if "storage reactive power" not in state.variables:
+        return
+    lossy = _with_reactive_losses(units)
+    rows = np.flatnonzero(np.isin(units.at[lossy], committed))
+    for row, store in zip(rows, lossy[rows], strict=True):
+        free = state.variables["storage reactive power"][row]
+        on = state.variables["on"][np.searchsorted(committed, units.at[store])]
+        if np.isfinite(units.q_min[store]):
+            state.add("commitment", free >= units.q_min[store] * on)
+        if np.isfinite(units.q_max[store]):
+            state.add("commitment", free <= units.q_max[store] * on)
 
 
 def _at_the_end(units: Stores, final_soc: FinalSoc) -> tuple[Array, Array]:

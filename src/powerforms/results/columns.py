@@ -31,6 +31,7 @@ COLUMNS = {
         "breaks_limits",
     ],
     "outages_passed_over": ["reason"],
+    "names": ["element", "name"],
     "periods": ["hours", "load_mw", "cost"],
     "storage": ["p_mw", "q_mvar", "charge_mw", "discharge_mw", "start_mwh", "energy_mwh", "soc_percent", "state"],
     "loads": ["p_mw", "q_mvar"],

@@ -24,6 +24,8 @@ FORMAT = 1
 Status = Literal["optimal", "feasible", "infeasible", "unknown", "interrupted"]
 
 _ADDED = {"added": True}  # a key that files of the first release lack
+_MOVES = ("redispatch", "voltage_setpoints")
+_BY_STATE = ("bus", "gen", "branch", *_MOVES, "taps", "shunts", "loads", "offers")
 
 
 @attrs.frozen(eq=False)
@@ -43,6 +45,8 @@ class StateTables:
     offers: pd.DataFrame = attrs.Factory(lambda: table("offers"))
     taps: pd.DataFrame = attrs.Factory(lambda: table("taps"))
     shunts: pd.DataFrame = attrs.Factory(lambda: table("shunts"))
+    redispatch: pd.DataFrame = attrs.Factory(lambda: table("redispatch"))
+    voltage_setpoints: pd.DataFrame = attrs.Factory(lambda: table("voltage_setpoints"))
 
     def to_dict(self) -> dict[str, Any]:
         """The three tables, and whatever else is not empty."""
@@ -120,6 +124,7 @@ class Solution:
     # What a period sets: the power of loads and of units that are not dispatched, and the limits and prices of others.
     loads: pd.DataFrame = attrs.field(factory=lambda: table("loads"), metadata=_ADDED)
     offers: pd.DataFrame = attrs.field(factory=lambda: table("offers"), metadata=_ADDED)
+    names: pd.DataFrame = attrs.field(factory=lambda: table("names"), metadata=_ADDED)  # see `results.names`
     _unsaved: frozenset[tuple[str, str]] = frozenset()  # ("variables" or "duals", name) of those that we named
     _state_name: str = ""  # if this is one state of another result
 
@@ -156,13 +161,32 @@ class Solution:
             fields = {"bus": state.bus, "gen": state.gen, "branch": state.branch}
         else:
             actions = actions.iloc[:0]
-        if not state.gen.equals(self.gen):  # these were made from another state's dispatch
-            fields |= {"redispatch": table("redispatch"), "voltage_setpoints": table("voltage_setpoints")}
+        fields |= {moves: self._table_in(name, moves) for moves in _MOVES}
         remaining = self.remaining[self.remaining.state.isna() | (self.remaining.state == name)]
         fields["remedies"] = self.remedies[self.remedies.state.isna() | (self.remedies.state == name)]
         fields["storage"] = self.storage[self.storage.state.isna() | (self.storage.state == name)]
         fields["periods"] = self.periods[self.periods.index == name]
         return attrs.evolve(self, **fields, actions=actions, remaining=remaining, states={}, state_name=name)
+
+    def in_all_states(self, name: str) -> pd.DataFrame:
+        """Return one table for all periods or states, in their order, with a column `state` that names each row's.
+
+        `name` is "bus", "gen", "branch", "redispatch", "voltage_setpoints", "taps", "shunts", "loads" or "offers".
+        A result without states gives its own table, in which `state` is None.
+        """
+        if name not in _BY_STATE:
+            raise InputError(f"{name!r} is no table of a state: give one of {some(_BY_STATE)}")
+        parts = [self._table_in(state, name).assign(state=state) for state in self.states]
+        if not any(state.bus.equals(self.bus) for state in self.states.values()):  # its own tables are of none of them
+            parts.insert(0, getattr(self, name).assign(state=self._state_name or None))
+        return pd.concat([part for part in parts if len(part)] or parts[:1])
+
+    def _table_in(self, state: str, name: str) -> pd.DataFrame:
+        """Return a state's table. Earlier releases kept the moves of one state only, as the result's own."""
+        tables = self.states[state]
+        if name in _MOVES and tables.redispatch.empty and tables.gen.equals(self.gen):
+            return getattr(self, name)
+        return getattr(tables, name)
 
     def _state_named(self, name: Any) -> str:
         """A period may also be given as the number or the time stamp that it is named after."""

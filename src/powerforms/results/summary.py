@@ -4,11 +4,13 @@ import html
 from collections.abc import Iterator
 from typing import Any
 
-from powerforms.errors import printable
+from powerforms.errors import printable, some
 from powerforms.network.actions import bare
 from powerforms.results.actions import actions_in
 from powerforms.results.columns import as_rows
-from powerforms.results.security_summary import unit, what_remains, what_was_asked
+from powerforms.results.names import Names
+from powerforms.results.security_summary import what_remains, what_was_asked
+from powerforms.results.state_lines import lines_by_state, states_in_words, table_lines
 from powerforms.results.steps_summary import what_order
 from powerforms.results.taps import what_moves
 
@@ -44,16 +46,15 @@ def _title(solution: Any) -> str:
 
 
 def _facts(solution: Any) -> Iterator[Fact]:
+    yield from _periods(solution)
     yield from what_was_asked(solution)
     if solution.all_closed is not None:
         whole = all(
             state.branch.closed.sum() + len(state.open_branches) - len(state.closed_branches) == len(state.branch)
             for state in _by_state(solution).values()
         )
-        yield (
-            "All lines closed" if whole and solution.taps.empty and solution.shunts.empty else "As given",
-            number(solution.all_closed),
-        )
+        whole = whole and solution.in_all_states("taps").empty and solution.in_all_states("shunts").empty
+        yield "All lines closed" if whole else "As given", number(solution.all_closed)
     if solution.objective is not None:
         yield from _plan(solution)
     values = {"Its cost in AC": solution.ac_objective, "Lower bound": solution.lower_bound}
@@ -64,10 +65,8 @@ def _facts(solution: Any) -> Iterator[Fact]:
     yield from _actions(solution)
     yield from what_moves(solution)
     yield from what_order(solution, number)
-    moves = solution.redispatch[solution.redispatch.move_mw.abs() >= _NOTICED]
-    for place, row in enumerate(moves.head(_ACTIONS).itertuples()):
-        yield "" if place else "Redispatch", f"{unit(row.Index)}: {row.move_mw:+.2f} MW, to {row.p_mw:.2f}"
-    yield from _rest(moves, _ACTIONS)
+    yield from _units_off(solution)
+    yield from _redispatch(solution)
     yield from what_remains(solution)
     for label, row in solution.violations.head(_VIOLATIONS).iterrows():
         name = label if isinstance(label, str) else f"{row.element} {label}"
@@ -78,6 +77,35 @@ def _facts(solution: Any) -> Iterator[Fact]:
         yield "Not tried", f"{count} station{'s' * (count > 1)} could be split, by ots --splittable all"
     yield "Time", f"{solution.seconds:.1f} s"
     yield from (("Note", note) for note in solution.notes)
+
+
+def _periods(solution: Any) -> Iterator[Fact]:
+    """Say so if this is one period of a longer result, whose objective it still has."""
+    if len(solution.periods) and not solution.states:
+        yield "Period", f"{solution.periods.index[0]}; the objective, bounds and totals are those of all periods"
+
+
+def _units_off(solution: Any) -> Iterator[Fact]:
+    if not solution.options.get("commitment"):
+        return
+    names = Names(solution)
+    if solution.states and len(solution.periods):
+        off = {
+            name: [names.of("generator", label) for label in solution.states[name].units_off]
+            for name in solution.periods.index
+        }
+        yield from lines_by_state(solution, "Units off", off)
+    elif solution.units_off:
+        yield "Units off", some(names.of("generator", label) for label in solution.units_off)
+
+
+def _redispatch(solution: Any) -> Iterator[Fact]:
+    names, moves = Names(solution), solution.in_all_states("redispatch")
+
+    def in_words(row: Any) -> str:
+        return f"{names.of('generator', row.Index)}: {row.move_mw:+.2f} MW, to {row.p_mw:.2f}"
+
+    yield from table_lines(solution, "Redispatch", moves[moves.move_mw.abs() >= _NOTICED], in_words, _ACTIONS)
 
 
 def _plan(solution: Any) -> Iterator[Fact]:
@@ -122,11 +150,19 @@ def _actions(solution: Any) -> Iterator[Fact]:
         yield "" if place else "Actions", f"{state}{action}{worth}"
     yield from _rest(solution.actions, _ACTIONS)
     advice = "; --security meshed avoids that" * (solution.security == "none" and not solution.radial)
-    exposed = {name: state for name, state in states.items() if state.new_bridges}
+    exposed = _most_exposed(solution, states)
     for place, (name, state) in enumerate(exposed.items()):
         count = len(state.new_bridges)
         found = f"{count} branch{'es' * (count > 1)} whose loss would now island {number(state.exposed_mw)} MW of load"
         yield "" if place else "Islanding risk", f"in {name}: " * bool(name) + found + advice
+
+
+def _most_exposed(solution: Any, states: dict[str, Any]) -> dict[str, Any]:
+    """Return the states with new bridges. Of periods that share a topology, return that with most load at risk."""
+    if len(states) == 1 and solution.new_bridges and len(solution.periods) > 1 and solution.states:
+        worst = max(solution.periods.index, key=lambda name: solution.states[name].exposed_mw)
+        return {f"{states_in_words(solution, [worst])}, the worst": solution.states[worst]}
+    return {name: state for name, state in states.items() if state.new_bridges}
 
 
 def _rest(rows: Any, shown: int) -> Iterator[Fact]:

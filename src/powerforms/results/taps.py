@@ -10,6 +10,8 @@ from powerforms.errors import InputError
 from powerforms.network.data import Network
 from powerforms.network.regulation import Setting, with_positions
 from powerforms.results.columns import from_rows
+from powerforms.results.names import Names
+from powerforms.results.state_lines import table_lines
 
 _SHOWN = 6
 
@@ -36,12 +38,15 @@ def at_taps_of(network: Network, tables: Any) -> Network:
 
 def what_moves(solution: Any) -> Iterator[tuple[str, str]]:
     """For the summary."""
-    taps = [
-        f"{row.Index}: {'' if math.isnan(row.position) else f'position {row.position:.0f}, '}"
-        f"ratio {row.ratio:.5g}, shift {row.shift_degree:.4g}°"
-        for row in solution.taps.itertuples()
-    ]
-    shunts = [f"{label}: step {step:.0f}" for label, step in solution.shunts.step.items()]
-    for label, lines in (("Taps to move", taps), ("Shunts to switch", shunts)):
-        lines = lines[:_SHOWN] + [f"and {len(lines) - _SHOWN} more"] * (len(lines) > _SHOWN)
-        yield from (("" if place else label, line) for place, line in enumerate(lines))
+    names = Names(solution)
+
+    def tap(row: Any) -> str:
+        position = "" if math.isnan(row.position) else f"position {row.position:.0f}, "
+        name = names.in_brackets("branch", row.Index)
+        return f"{row.Index}{name}: {position}ratio {row.ratio:.5g}, shift {row.shift_degree:.4g}°"
+
+    def shunt(row: Any) -> str:
+        return f"{row.Index}: step {row.step:.0f}"
+
+    yield from table_lines(solution, "Taps to move", solution.in_all_states("taps"), tap, _SHOWN)
+    yield from table_lines(solution, "Shunts to switch", solution.in_all_states("shunts"), shunt, _SHOWN)

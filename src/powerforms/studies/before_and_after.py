@@ -62,14 +62,17 @@ def as_given(network: Network, plan: Solution, response: Response, optimised: bo
     Otherwise, a plan of redispatch is set beside the setpoints that it moves, even if they are only placeholders.
     """
     network, is_period = with_period(network, plan.loads, plan.offers), len(plan.periods) > 0
-    flaw = (
-        "are not those of this period"
-        if is_period
-        else _flaw_of_setpoints(network, response, len(plan.redispatch) > 0 and not optimised)
-    )
+    if not is_period:
+        flaw = _flaw_of_setpoints(network, response, len(plan.redispatch) > 0 and not optimised)
+    elif len(plan.redispatch):
+        network = at_schedule(network, plan)
+        flaw = _flaw_of_setpoints(network, response, moved_from=True)
+    else:
+        flaw = "are not those of this period"
     optimised = optimised and has_known_objective(plan) and plan.redispatch.empty and not is_period
     if not (flaw or optimised):
-        return AsGiven(network, "setpoints", "As given, the grid runs at its own setpoints.")
+        whose = f"the setpoints of period {plan.periods.index[0]}" if is_period else "its own setpoints"
+        return AsGiven(network, "setpoints", f"As given, the grid runs at {whose}.")
     why = "for the same objective, without security" if optimised else f"since its own setpoints {flaw}"
     logging.getLogger("powerforms").info("Solving the AC-OPF of the grid as given, %s", why)
     try:
@@ -82,6 +85,16 @@ def as_given(network: Network, plan: Solution, response: Response, optimised: bo
         return AsGiven(network, "setpoints", "As given, the grid runs at its own setpoints, since no AC-OPF was found.")
     note = f"There is nothing to set the plan beside: the grid's own setpoints {flaw}, and no AC-OPF was found."
     return AsGiven(network, None, note)
+
+
+def at_schedule(network: Network, plan: Solution) -> Network:
+    """Return a period's network with the setpoints from which the plan's redispatch in that period is measured."""
+    units, dispatch = network.generators, dict(network.given.dispatch)
+    per_unit = dict(zip(units.id, units.sign / network.base_mva, strict=True))
+    for label, setpoint in plan.redispatch.setpoint_mw.items():
+        if label in per_unit:
+            dispatch[label] = complex(per_unit[label] * setpoint, dispatch.get(label, 0j).imag)
+    return attrs.evolve(network, given=attrs.evolve(network.given, dispatch=dispatch))
 
 
 def beside_given(study: OutageStudy, findings: Findings, how: AsGiven) -> Findings:
