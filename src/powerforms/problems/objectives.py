@@ -14,7 +14,9 @@ from powerforms.network.given import Id, among, by_id, looked_up
 from powerforms.network.point import TOLERANCE
 from powerforms.outages.operation import at_setpoints
 from powerforms.outages.rules import Response
+from powerforms.outages.switching import Stage
 
+_ROUNDING_MW = 0.01
 NO_POWER_FLOW = (
     "There is no power flow at the source's own setpoints, so the redispatch is measured from them as they stand, "
     "and includes their imbalance."
@@ -65,5 +67,9 @@ def _balanced_setpoints(network: Network, scheduled: Collection[Id]) -> Array | 
             f"{network.name} has no power flow at its own setpoints to measure a redispatch from"
         ) from None
     solved = operation.generation.real
-    balances = operation.running & (abs(solved - stated) > TOLERANCE) & ~among(scheduled, ids)
+    difference = abs(solved - stated)
+    balances = operation.running & (difference > TOLERANCE) & ~among(scheduled, ids)
+    is_rounding = balances.any() and network.base_mva * difference[balances].max() < _ROUNDING_MW
+    if is_rounding and "rating" in Stage(network, operation).point.violations(network):
+        balances[:] = False  # units must move anyway, so the moves are stated from the source's own figures
     return np.where(is_named | balances, solved.round(9), stated)
