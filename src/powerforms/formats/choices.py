@@ -1,5 +1,7 @@
 """The network that a result belongs to."""
 
+import pandas as pd
+
 from powerforms.errors import InputError
 from powerforms.network.busbars import with_splits
 from powerforms.network.choices import closable_ids, with_choices
@@ -26,4 +28,24 @@ def as_solved(network: Network, solution: Solution) -> Network:
     network = with_period(with_choices(network, closable, couplers), solution.loads, solution.offers)
     network = with_status(network, network.closed_as_given ^ network.branch_mask(fixed)) if fixed else network
     network = at_taps_of(network, solution)
-    return with_splits(network, splits_in(solution)) if len(solution.splits) else network
+    if not len(solution.splits):
+        return network
+    renamed = with_splits(network, splits_in(solution))
+    if network.given.switchgear is None or _lists_buses_of(renamed, solution):
+        return renamed
+    try:
+        return with_splits(network, splits_in(solution), rename=False)
+    except InputError:  # it is no result of an earlier release either
+        return renamed
+
+
+def _lists_buses_of(network: Network, solution: Solution) -> bool:
+    """Return whether the result has the network's bus ids, with one voltage for all ids of a bus.
+
+    Earlier releases kept the ids from before a split, also where the source changes them.
+    """
+    position = pd.Series(network.listing.position, network.listing.id)
+    if set(position.index) != set(solution.bus.index):
+        return False
+    voltages = solution.bus[["vm_pu", "va_degree"]].groupby(position[position >= 0]).nunique(dropna=False)
+    return bool((voltages == 1).all(axis=None))

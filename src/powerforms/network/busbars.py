@@ -16,6 +16,7 @@ from powerforms.errors import InputError
 from powerforms.network.data import Branches, Network
 from powerforms.network.given import Id, among
 from powerforms.network.stations import KINDS, Feeder, Station, Stations, moved_ids
+from powerforms.network.switchgear import Renaming
 
 Assignment = tuple[bool, ...]
 _BY_BUS = ("voltage", "holders", "emergency_vm_min", "emergency_vm_max")
@@ -30,13 +31,22 @@ class Busbars:
     buses: tuple[Id, Id]
     coupler: int
     selectors: Array  # [to the first busbar, to the second] for each feeder but the first, or empty
+    renaming: Renaming | None = None  # where the split changes the ids of the source's buses
 
 
 def with_couplers(network: Network, stations: Iterable[tuple[Station, Assignment | None]]) -> Network:
-    """`given.busbars` lists what has been added."""
+    """`given.busbars` lists what has been added.
+
+    Where a split renames buses, the listing has the ids from before and from after it. An id that is among both has
+    its meaning after the split.
+    """
     draft, busbars = _Draft(network), []
     for station, moved in stations:
-        second, ids = draft.add_busbar(station, moved or (False,) * len(station.feeders))
+        if moved and (renaming := _renaming(station, moved)):
+            second, ids = draft.add_renamed_busbar(station, moved, renaming)
+        else:
+            renaming = None
+            second, ids = draft.add_busbar(station, moved or (False,) * len(station.feeders))
         coupler, selectors = draft.add_switch(f"coupler of {ids[0]}", station.at, second), []
         if moved is None:
             draft.set_limits(station.at, station.limits(station.feeders[:1]))
@@ -46,22 +56,48 @@ def with_couplers(network: Network, stations: Iterable[tuple[Station, Assignment
                     draft.add_switch(f"selector {number}{side} of {ids[0]}", node, bar, closed=side == "a")
                     for side, bar in (("a", station.at), ("b", second))
                 ]
-        busbars.append(Busbars(station, moved, ids, coupler, np.array(selectors, int).reshape(-1, 2).T))
+        busbars.append(Busbars(station, moved, ids, coupler, np.array(selectors, int).reshape(-1, 2).T, renaming))
     return draft.network(busbars=tuple(busbars), switchgear=None)
 
 
-def with_splits(network: Network, splits: Sequence[Any]) -> Network:
-    """With these `Split` actions carried out, whichever branches are open."""
+def with_splits(network: Network, splits: Sequence[Any], rename: bool = True) -> Network:
+    """With these `Split` actions carried out, whichever branches are open.
+
+    The buses get the ids that the source gives them afterwards, provided that a split names its busbars by those.
+    Without `rename` they keep their ids, as in the results of earlier releases.
+    """
     draft = _Draft(network)
     for split, (station, moved) in zip(splits, assignments_of(network, splits), strict=True):
-        draft.add_busbar(station, moved, split.new_bus)
+        renaming = _renaming(station, moved) if rename else None
+        if renaming and (split.bus, split.new_bus) == (renaming.first[0], renaming.second[0]):
+            draft.add_renamed_busbar(station, moved, renaming)
+            draft.drop_ids(renaming.vanished)
+        else:
+            draft.add_busbar(station, moved, split.new_bus)
     return draft.network()
+
+
+def _renaming(station: Station, moved: Assignment) -> Renaming | None:
+    if station.yard is None or not any(moved):
+        return None
+    return station.yard.renaming({feeder.node for feeder in station.those(moved)})
+
+
+def _station_of(stations: Stations, split: Any) -> Station:
+    """The id of a busbar may be one that only the split creates. The branches that move then lead to the station."""
+    branches = stations.network.branches
+    rows = among({*split.branches}, branches.id)
+    for at in np.unique([branches.from_bus[rows], branches.to_bus[rows]]).tolist() if split.open_switches else ():
+        found = stations.at(at)
+        if isinstance(found, Station) and found.yard and found.yard.could_have_bus(split.bus):
+            return found
+    return stations.named([split.bus])[0]
 
 
 def assignments_of(network: Network, splits: Sequence[Any]) -> list[tuple[Station, Assignment]]:
     stations, found = Stations(network), []
     for split in splits:
-        station = stations.named([split.bus])[0]
+        station = _station_of(stations, split)
         named = {(kind, str(label)) for kind in KINDS for label in getattr(split, kind)}
         own = [{(each.kind, str(each.id)) for each in feeder.terminals} for feeder in station.feeders]
         moved = tuple(bool(ids & named) for ids in own)
@@ -90,7 +126,7 @@ class _Draft:
         self._switches: list[tuple[str, int, int, bool]] = []
         self._parents: dict[Id, Id] = {}  # of each new id of a bus
         self._terminals, self._fixed_units = dict(given.terminals), dict(given.fixed_units)
-        self._loads = dict(given.loads)
+        self._loads, self._parts = dict(given.loads), dict(given.parts)
         self._renamed: dict[Id, Id] = {}
 
     def add_busbar(self, station: Station, moved: Assignment, new_bus: Id | None = None) -> tuple[int, tuple[Id, Id]]:
@@ -101,13 +137,38 @@ class _Draft:
         if new_bus is not None and new_bus not in going and new_bus in self._listing:
             raise InputError(f"{self._network.name} already has a bus {new_bus}")
         new_bus = new_bus if new_bus is not None else going[0] if going else self._unused_id(old)
-        second = self.add_bus(station, new_bus, station.those(moved))
+        second = self._part(station, moved, first, new_bus)
         self._listing |= dict.fromkeys(going, second)
+        return second, (first, new_bus)
+
+    def add_renamed_busbar(self, station: Station, moved: Assignment, renaming: Renaming) -> tuple[int, tuple[Id, Id]]:
+        """Do as `add_busbar`, and list each bus by the id that the source gives it once the switches are operated."""
+        ids, old = (renaming.first[0], renaming.second[0]), self._buses["id"][station.at]
+        second = self._part(station, moved, *ids)
+        self._listing |= dict.fromkeys(renaming.after.values(), -1)
+        self._listing |= dict.fromkeys(renaming.first, station.at) | dict.fromkeys(renaming.second, second)
+        self._parents |= dict.fromkeys((*renaming.first, *renaming.second), old)
+        gear = self._network.given.switchgear
+        for section, node in gear.sections.items() if gear else ():
+            if node in renaming.after:
+                self._parts[section] = (renaming.after[node],)
+        return second, ids
+
+    def drop_ids(self, ids: Iterable[Id]) -> None:
+        for label in ids:
+            self._listing.pop(label, None)
+
+    def _part(self, station: Station, moved: Assignment, first: Id, new_bus: Id) -> int:
+        """Move the feeders to a new bus, and return its position."""
+        old = self._buses["id"][station.at]
+        for powers in (self._fixed_units, self._loads):  # those of 0 MW are no feeders, and stay
+            powers |= {label: (first, power) for label, (bus, power) in powers.items() if bus == old}
+        second = self.add_bus(station, new_bus, station.those(moved))
         self._buses["id"][station.at], self._parents[first], self._renamed[old] = first, old, first
         staying = station.those(not moves for moves in moved)
         self.set_limits(station.at, station.limits(staying))
         self._place_fixed_units(staying, first)
-        return second, (first, new_bus)
+        return second
 
     def add_bus(self, station: Station, label: Id, feeders: list[Feeder]) -> int:
         buses, at, new, network = self._buses, station.at, len(self._buses["id"]), self._network
@@ -171,6 +232,7 @@ class _Draft:
             terminals=self._terminals,
             fixed_units=self._fixed_units,
             loads=self._loads,
+            parts=self._parts,
             anchors=frozenset(self._renamed.get(bus, bus) for bus in given.anchors),
             closed_couplers=given.closed_couplers | {switch[0] for switch in self._switches if switch[3]},
             open_couplers=given.open_couplers | {switch[0] for switch in self._switches if not switch[3]},

@@ -1,7 +1,7 @@
 """What stands in a source's stations, and which splits the switches of a node-breaker station can make."""
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from itertools import islice
 from typing import NamedTuple
 
@@ -12,6 +12,14 @@ Node = Hashable
 Id = int | str
 
 _COMPARED = 64  # ways to make one split, of which that with the fewest operations is taken
+
+
+class NumberedNode(NamedTuple):
+    """A node of a source that names each bus after its lowest node, so that operating a switch can rename buses."""
+
+    level: str
+    number: int
+    bus_id: str  # of a bus whose lowest node is this one
 
 
 class Terminal(NamedTuple):
@@ -32,6 +40,7 @@ class Switch(NamedTuple):
     two: Node
     closed: bool = True
     breaker: bool = False
+    retained: bool = False  # the source counts its two sides as two buses, even while it is closed
 
 
 @attrs.frozen(eq=False, kw_only=True, repr=False)
@@ -41,6 +50,8 @@ class Switchgear:
     bus_of: Mapping[Node, Id]  # the source's bus that a node belongs to, where that is known
     limits: Mapping[Id, tuple[float, float]] = attrs.Factory(dict)  # of such a bus, without those of its elements
     levels: Mapping[Id, Id] = attrs.Factory(dict)  # the voltage level of such a bus
+    sections: Mapping[Id, Node] = attrs.Factory(dict)  # the node of each busbar section
+    obstacles: Mapping[Id, str] = attrs.Factory(dict)  # why one of the source's buses cannot be split
     may_add_busbars: bool = False  # at a bus without switches
 
 
@@ -48,6 +59,20 @@ class Operations(NamedTuple):
     opened: tuple[Id, ...]  # the breakers last
     closed: tuple[Id, ...]
     moved: frozenset[Node]  # the nodes of the second busbar
+
+
+class Renaming(NamedTuple):
+    """The ids of the source's buses in a yard, before and after a split."""
+
+    before: tuple[Id, ...]
+    live_before: tuple[Id, ...]
+    after: Mapping[Node, Id]  # by node
+    first: tuple[Id, ...]  # the buses that make up the first busbar
+    second: tuple[Id, ...]  # those of the second; any others are dead
+
+    @property
+    def vanished(self) -> list[Id]:
+        return [bus for bus in self.before if bus not in self.after.values()]
 
 
 class _Link(NamedTuple):
@@ -108,6 +133,11 @@ class Yard:
             waiting += near
         return list(dict.fromkeys(link for own in at.values() for link in own))
 
+    def could_have_bus(self, label: Id) -> bool:
+        """Return whether some state of the switches makes a bus with this id."""
+        nodes = (node for switch in self._switches for node in (switch.one, switch.two))
+        return any(isinstance(node, NumberedNode) and node.bus_id == label for node in nodes)
+
     def allows(self, moved: set[Node]) -> bool:
         """Whether these groups can form a busbar, and the rest another."""
         return next(self._sides(moved, self.groups.keys() - moved, self._free), None) is not None
@@ -117,10 +147,38 @@ class Yard:
         opened, closed = min(map(self._operated, ways), key=lambda way: len(way[0]) + len(way[1]))
         after = [each for each in self._switches if each in closed or (each.closed and each not in opened)]
         start = self.groups[next(iter(moved))][0]
-        graph = nx.Graph((switch.one, switch.two) for switch in after)
-        graph.add_node(start)
         ids = (_ids(sorted(opened, key=lambda switch: switch.breaker)), _ids(closed))
-        return Operations(*ids, frozenset(nx.node_connected_component(graph, start)))
+        return Operations(*ids, _reached(after, start))
+
+    def renaming(self, moved: set[Node]) -> Renaming | None:
+        """Return what the source calls the buses once these groups have moved, or None if its ids never change."""
+        if not isinstance(self._switches[0].one, NumberedNode):
+            return None
+        operations = self.operations(moved)
+        closed = [
+            switch
+            for switch in self._switches
+            if switch.id in operations.closed or (switch.closed and switch.id not in operations.opened)
+        ]
+        as_given = [switch for switch in self._switches if switch.closed]
+        start = next(nodes[0] for group, nodes in self.groups.items() if group not in moved)
+        before, after = self._bus_ids(as_given), self._bus_ids(closed)
+        return Renaming(
+            before=_in_order(before, before),
+            live_before=_in_order(before, _reached(as_given, start)),
+            after=after,
+            first=_in_order(after, _reached(closed, start)),
+            second=_in_order(after, operations.moved),
+        )
+
+    def _bus_ids(self, closed: list[Switch]) -> dict[Node, Id]:
+        """Return the id of each node's bus while these switches are closed."""
+        graph = nx.Graph((switch.one, switch.two) for switch in closed if not switch.retained)
+        graph.add_nodes_from(node for switch in self._switches for node in (switch.one, switch.two))
+        ids: dict[Node, Id] = {}
+        for nodes in sorted(nx.connected_components(graph), key=min):
+            ids |= dict.fromkeys(nodes, min(nodes).bus_id)
+        return ids
 
     def _sides(self, moved: set[Node], kept: set[Node], free: list[Node]) -> Iterator[set[Node]]:
         """Each way to share out the free nodes, as the nodes that move."""
@@ -156,6 +214,16 @@ class Yard:
         for link in links:
             joined.union(link.one, link.two)
         return len({joined[node] for node in self.groups})
+
+
+def _reached(closed: Iterable[Switch], start: Node) -> frozenset[Node]:
+    graph = nx.Graph((switch.one, switch.two) for switch in closed)
+    graph.add_node(start)
+    return frozenset(nx.node_connected_component(graph, start))
+
+
+def _in_order(bus_ids: Mapping[Node, Id], nodes: Collection[Node]) -> tuple[Id, ...]:
+    return tuple(dict.fromkeys(bus for node, bus in bus_ids.items() if node in nodes))
 
 
 def _ids(switches: Iterable[Switch]) -> tuple[Id, ...]:

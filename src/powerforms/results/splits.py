@@ -3,6 +3,7 @@
 from typing import Any
 
 import attrs
+import numpy as np
 import pandas as pd
 
 from powerforms.network.actions import Split
@@ -19,8 +20,9 @@ def with_splits_for_couplers(solution: Solution, network: Network) -> Solution:
         return solution
     couplers = {network.branches.id[each.coupler]: each for each in busbars}
     splits = {label: split_of(each) for label, each in couplers.items() if label in solution.open_branches}
-    added = [each.buses[1] for label, each in couplers.items() if label not in splits]
-    added = [bus for bus in added if not any(bus in each.station.nodes for each in busbars)]
+    bus = solution.bus
+    for label, each in couplers.items():
+        bus = _rows_after(bus, each) if label in splits else _rows_as_given(bus, each)
     actions: list[dict[str, Any]] = [
         row | splits[row["id"]].as_row() if row["id"] in splits else row
         for row in solution.actions.reset_index().to_dict("records")
@@ -30,7 +32,7 @@ def with_splits_for_couplers(solution: Solution, network: Network) -> Solution:
         solution,
         splits=pd.DataFrame(rows, columns=COLUMNS["splits"]),
         actions=from_rows("actions", actions),
-        bus=solution.bus.drop(added),
+        bus=bus,
         branch=solution.branch.drop(list(couplers)).pipe(_with_plain_index),
         open_branches=[label for label in solution.open_branches if label not in couplers],
         new_bridges=[label for label in solution.new_bridges if label not in couplers],
@@ -38,6 +40,23 @@ def with_splits_for_couplers(solution: Solution, network: Network) -> Solution:
             name: value[: -len(couplers)] if name == "z" else value for name, value in solution.variables.items()
         },
     )
+
+
+def _rows_after(bus: pd.DataFrame, busbars: Busbars) -> pd.DataFrame:
+    """Drop the rows of the buses that a split does away with."""
+    renaming = busbars.renaming
+    return bus.drop(renaming.vanished) if renaming else bus
+
+
+def _rows_as_given(bus: pd.DataFrame, busbars: Busbars) -> pd.DataFrame:
+    """Restore the rows of a station whose coupler stays closed."""
+    station, renaming = busbars.station, busbars.renaming
+    if renaming is None:
+        return bus if busbars.buses[1] in station.nodes else bus.drop(busbars.buses[1])
+    restored = bus.drop(list({*renaming.after.values()} - {*renaming.before}))
+    restored.loc[list(renaming.before)] = np.nan
+    restored.loc[list(renaming.live_before)] = bus.loc[busbars.buses[0]].to_numpy()
+    return restored
 
 
 def split_of(busbars: Busbars) -> Split:

@@ -23,11 +23,16 @@ def split_plan_from(models: SplitModels, start: Solution | PathLike, clock: Cloc
         raise InputError("the saved result splits a bus that this problem does not allow to be split")
     network = models.network(chosen)
     couplers = [network.branches.id[each.coupler] for each in network.given.busbars]
-    renamed = {split.new_bus: each.buses[1] for split, each in zip(splits, network.given.busbars, strict=True)}
+    rows = {}  # by position: the row of the result that has each busbar's voltage
+    for split, each in zip(splits, network.given.busbars, strict=True):
+        rows[network.branches.from_bus[each.coupler]] = split.bus
+        rows[network.branches.to_bus[each.coupler]] = split.new_bus
+    ids = network.listing.id.tolist()
+    bus = solution.bus.reindex([rows.get(at, label) for label, at in zip(ids, network.listing.position, strict=True)])
     opened = table("branch", couplers, [[False] * len(couplers), *[[0.0] * len(couplers)] * 5])
     restated = attrs.evolve(
         solution,
-        bus=solution.bus.rename(index=renamed),
+        bus=bus.set_axis(pd.Index(ids, name="id")) if splits else solution.bus,
         branch=pd.concat([solution.branch, opened]) if couplers else solution.branch,
         open_branches=[*solution.open_branches, *couplers],
         splits=table("splits"),

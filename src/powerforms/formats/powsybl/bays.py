@@ -1,14 +1,14 @@
 """What the breakers of a node-breaker grid can do for each branch."""
 
+import itertools
 from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
 import attrs
 
+from powerforms.network.switchgear import NumberedNode as Node
 from powerforms.network.switchgear import Switch
-
-Node = tuple[str, int]  # a voltage level, and a node of it
 
 _ENDS = {
     "lines": "12",
@@ -38,6 +38,7 @@ class Bays:
     switches: tuple[Switch, ...] = ()
     nodes: dict[tuple[str, str], Node] = attrs.Factory(dict)  # of each end of all equipment but busbars
     buses: dict[Node, str] = attrs.Factory(dict)  # of the bus-breaker view, at retained switches and connected ends
+    sections: dict[str, Node] = attrs.Factory(dict)  # of each busbar section
 
     @classmethod
     def of(cls, net: Any) -> "Bays":
@@ -50,7 +51,7 @@ class Bays:
                 without.add(label)
             if not connected and (bus := station.bus_behind_breaker(node)):
                 behind[label, end] = bus
-        return cls(frozenset(without), behind, tuple(station.switches), station.nodes, station.live)
+        return cls(frozenset(without), behind, tuple(station.switches), station.nodes, station.live, station.sections)
 
 
 class _Stations:
@@ -64,34 +65,49 @@ class _Stations:
         self.switches: list[Switch] = []
         self.nodes: dict[tuple[str, str], Node] = {}
         self.live: dict[Node, str] = {}
+        self.sections: dict[str, Node] = {}
+        self._taken = set(net.get_identifiables(attributes=[]).index)
         for switch in net.get_switches(all_attributes=True).itertuples():
             if switch.voltage_level_id in levels:
-                one, two = (switch.voltage_level_id, switch.node1), (switch.voltage_level_id, switch.node2)
+                one, two = (self._node(switch.voltage_level_id, number) for number in (switch.node1, switch.node2))
                 self._join(
                     one, two, not switch.open, switch.kind == "BREAKER" and not switch.fictitious, switch.retained
                 )
                 if not (switch.fictitious and switch.open):
                     label = None if switch.fictitious else switch.Index
-                    self.switches.append(Switch(label, one, two, not switch.open, switch.kind == "BREAKER"))
+                    self.switches.append(
+                        Switch(label, one, two, not switch.open, switch.kind == "BREAKER", switch.retained)
+                    )
                 if switch.retained:
                     self.bus |= {one: switch.bus_breaker_bus1_id, two: switch.bus_breaker_bus2_id}
         self.live |= self.bus
         for level in sorted(levels):
             for wire in net.get_node_breaker_topology(level).internal_connections.itertuples():
-                self._join((level, wire.node1), (level, wire.node2))
-                self.switches.append(Switch(None, (level, wire.node1), (level, wire.node2)))
+                one, two = self._node(level, wire.node1), self._node(level, wire.node2)
+                self._join(one, two)
+                self.switches.append(Switch(None, one, two))
         for kind, ends in _ENDS.items():
             for end in ends:
                 columns = [f"voltage_level{end}_id", f"node{end}", f"bus_breaker_bus{end}_id", f"connected{end}"]
                 table = getattr(net, f"get_{kind}")(attributes=columns)[columns]
-                for label, level, node, bus, connected in table[table[columns[0]].isin(levels)].itertuples(name=None):
-                    self.equipment[level, node], self.bus[level, node] = kind, bus
+                rows = table[table[columns[0]].isin(levels)]
+                for label, level, number, bus, connected in rows.itertuples(name=None):
+                    node = self._node(level, number)
+                    self.equipment[node], self.bus[node] = kind, bus
                     if connected:
-                        self.live[level, node] = bus
-                    if kind != "busbar_sections":
-                        self.nodes[label, end] = level, node
+                        self.live[node] = bus
+                    if kind == "busbar_sections":
+                        self.sections[label] = node
+                    else:
+                        self.nodes[label, end] = node
                     if kind in _BRANCHES:
-                        self.branch_ends[label, end] = (level, node), connected
+                        self.branch_ends[label, end] = node, connected
+
+    def _node(self, level: str, number: int) -> Node:
+        """The library names a bus after its level and its lowest node, and adds a count if an element has that id."""
+        plain = f"{level}_{number}"
+        names = itertools.chain([plain], (f"{plain}#{count}" for count in itertools.count()))
+        return Node(level, int(number), next(name for name in names if name not in self._taken))
 
     def _join(self, one: Node, two: Node, *state: bool) -> None:
         self.links[one].append(_Link(two, *state))

@@ -9,12 +9,13 @@ from powerforms.basics.arrays import Array
 from powerforms.formats.powsybl.bays import Bays
 from powerforms.formats.powsybl.tables import Tables
 from powerforms.formats.powsybl.two_ports import BASE_MVA
+from powerforms.formats.powsybl.units import automata, lcc_draws
+from powerforms.formats.powsybl.voltage_control import UNITS
 from powerforms.network.actions import Split
 from powerforms.network.given import Id
 from powerforms.network.switchgear import Switch, Switchgear, Terminal
 
 _ENDS = {"ONE": "1", "TWO": "2", "THREE": "3", "NONE": ""}
-_UNITS = "generators", "batteries", "static_var_compensators", "vsc_converter_stations"
 
 
 def switchgear_of(
@@ -25,7 +26,7 @@ def switchgear_of(
     `lumped` is what either end of each branch adds to the shunt of its bus. The `named` switches are branches.
     """
     buses, switches = tables["bus_breaker_view_buses"], tables["switches"]
-    plain = buses.index[~buses.voltage_level_id.isin({level for level, _ in bays.nodes.values()})]
+    plain = buses.index[~buses.voltage_level_id.isin({node.level for node in bays.nodes.values()})]
     switches = switches[switches.bus_breaker_bus1_id.isin(plain)]
     links = [
         Switch(each.Index, each.bus_breaker_bus1_id, each.bus_breaker_bus2_id, not each.open, True)
@@ -45,12 +46,17 @@ def switchgear_of(
             terminals.append(Terminal(row.Index, kind, node, row.load * row.connected, row.shunt * row.connected))
 
     loads, shunts = tables["loads"], tables["shunt_compensators"]
-    for table in _UNITS:
-        add(table, "gens")
-    add("lcc_converter_stations", "loads")
+    compensators, converters = tables["static_var_compensators"], tables["lcc_converter_stations"]
+
+    def per_unit(table: pd.DataFrame, siemens: pd.Series) -> pd.Series:
+        return siemens * table.bus_breaker_bus_id.map(kv).fillna(0.0) ** 2 / BASE_MVA
+
+    fixed_part = 1j * automata(tables).b0.astype(float).reindex(compensators.index, fill_value=0.0)
+    for table in UNITS:
+        add(table, "gens", shunt=per_unit(compensators, fixed_part) if table == "static_var_compensators" else 0j)
+    add("lcc_converter_stations", "loads", load=lcc_draws(tables, converters) / BASE_MVA)
     add("loads", "loads", load=(loads.p0 + 1j * loads.q0) / BASE_MVA)
-    base = shunts.bus_breaker_bus_id.map(kv).fillna(0.0) ** 2 / BASE_MVA
-    add("shunt_compensators", "shunts", shunt=(shunts.g + 1j * shunts.b) * base)
+    add("shunt_compensators", "shunts", shunt=per_unit(shunts, shunts.g + 1j * shunts.b))
     bus_of: dict[Any, Id] = {bus: bus for bus in plain}
     bus_of.update(bays.buses)
     return Switchgear(
@@ -58,6 +64,19 @@ def switchgear_of(
         switches=[switch for switch in (*bays.switches, *links) if switch.id not in named],
         bus_of=bus_of,
         levels=buses.voltage_level_id.to_dict(),
+        sections=bays.sections,
+        obstacles=_obstacles(tables, plain),
+    )
+
+
+def _obstacles(tables: Tables, plain: pd.Index) -> dict[Id, str]:
+    """Return why buses cannot be split, where the source is the cause. `plain` are those of bus-breaker levels."""
+    buses, switches = tables["bus_breaker_view_buses"], tables["switches"]
+    alone = plain.difference([*switches.bus_breaker_bus1_id, *switches.bus_breaker_bus2_id])
+    injecting = buses.index[(buses[["fictitious_p0", "fictitious_q0"]].fillna(0) != 0).any(axis=1)]
+    reasons: dict[Id, str] = dict.fromkeys(injecting, "it has a fictitious injection, which belongs to no feeder")
+    return reasons | dict.fromkeys(
+        alone, "it has no switches that could part it, as its level has no node-breaker detail"
     )
 
 

@@ -174,6 +174,12 @@ def converter_powers(tables: Tables) -> pd.Series:
     return pd.Series(powers, dtype=float)
 
 
+def lcc_draws(tables: Tables, stations: pd.DataFrame) -> pd.Series:
+    """Return the complex MVA that each of these line-commutated converters draws."""
+    p = -converter_powers(tables).reindex(stations.index, fill_value=0.0)
+    return p + 1j * abs(p * np.tan(np.arccos(stations.power_factor.astype(float))))
+
+
 def fixed_draws(tables: Tables) -> pd.Series:
     """The complex MVA that is drawn whatever the dispatch, by node. A node may stand several times."""
     loads, stations, lines = (
@@ -181,11 +187,10 @@ def fixed_draws(tables: Tables) -> pd.Series:
         for kind in ("loads", "lcc_converter_stations", "boundary_lines")
     )
     lines, buses = lines[~lines.paired.astype(bool)], tables["bus_breaker_view_buses"]
-    p = -converter_powers(tables).reindex(stations.index, fill_value=0.0)
     made = tables["generation"][~tables["generation"].voltage_regulator_on.astype(bool)].reindex(lines.index)
     parts = [
         (loads.bus_breaker_bus_id, loads.p0 + 1j * loads.q0),
-        (stations.bus_breaker_bus_id, p + 1j * abs(p * np.tan(np.arccos(stations.power_factor.astype(float))))),
+        (stations.bus_breaker_bus_id, lcc_draws(tables, stations)),
         (lines.index, lines.p0 + 1j * lines.q0 - np.nan_to_num((made.target_p + 1j * made.target_q).to_numpy(complex))),
         (buses.index, buses.fictitious_p0.fillna(0) + 1j * buses.fictitious_q0.fillna(0)),
     ]
