@@ -151,7 +151,7 @@ def _network(net: Any, name: str, options: dict[str, Any], flow_limit: str) -> N
             given,
             holders=holders,
             caveats=caveats_on_unused(net),
-            regulators=OnDemand(functools.partial(read_regulators, converted.net, converted.options)),
+            regulators=OnDemand(functools.partial(read_regulators, converted)),
             switchgear=switchgear_of(net, converted.options),
             emergency_from=emergency[0],
             emergency_to=emergency[1],

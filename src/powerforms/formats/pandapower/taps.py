@@ -33,10 +33,11 @@ class _Range(NamedTuple):
     is_narrowed: bool = False  # its table ends before the range that the element states
 
 
-def read_regulators(net: Any, options: dict[str, Any]) -> Regulators:
+def read_regulators(converted: Converted) -> Regulators:
     """Return the taps and shunts that a plan can move, and for each of the others the reason why it cannot."""
+    net = converted.net
     ranges = {table: _tap_ranges(net, table) for table in TRANSFORMERS if len(net[table])}
-    converted, by_step = _convert_at_each_step(net, options, ranges)
+    by_step = _convert_at_each_step(converted, ranges)
     taps, reasons, narrowed = dict[Id, TapRange | TapSteps](), dict[Id, str](), list[Id]()
     for table, own_ranges in ranges.items():
         rows, index = converted.branch_rows()[table]
@@ -63,24 +64,23 @@ def read_regulators(net: Any, options: dict[str, Any]) -> Regulators:
     return Regulators(taps, shunts, reasons=reasons, notes=_notes_on(narrowed))
 
 
-def _convert_at_each_step(
-    net: Any, options: dict[str, Any], ranges: dict[str, list[_Range | str]]
-) -> tuple[Converted, Array]:
+def _convert_at_each_step(as_given: Converted, ranges: dict[str, list[_Range | str]]) -> Array:
     """Convert the net once for each position, with all its transformers moved together from their lowest.
 
-    Return the last conversion, and the result of `_branches` with the steps as a further axis.
+    Return the result of `_branches`, with the steps as a further axis.
     """
-    net, models = working_copy(net), []
     widths = [steps.highest - steps.lowest for own in ranges.values() for steps in own if isinstance(steps, _Range)]
-    for step in range(max(widths, default=0) + 1):
+    if not widths:
+        return _branches(as_given)[:, :, None]
+    net, models = working_copy(as_given.net), []
+    for step in range(max(widths) + 1):
         for table, own in ranges.items():
             net[table]["tap_pos"] = [
                 position if isinstance(steps, str) else float(min(steps.lowest + step, steps.highest))
                 for steps, position in zip(own, numbers(net, table, "tap_pos"), strict=True)
             ]
-        converted = Converted(net, options)
-        models.append(_branches(converted))
-    return converted, np.stack(models, axis=2)
+        models.append(_branches(Converted(net, as_given.options)))
+    return np.stack(models, axis=2)
 
 
 def _branches(converted: Converted) -> Array:
