@@ -90,7 +90,7 @@ POLYNOMIAL = dict.fromkeys(
 )
 CONSTANT = {f"const_{kind}_{power}_percent": 0.0 for kind in "zi" for power in "pq"}
 BUS = {"vn_kv": 20.0, "in_service": True, "min_vm_pu": 0.9, "max_vm_pu": 1.1}
-EXT_GRID = {"bus": (0, 1), "vm_pu": 1.0, "va_degree": 5.0, "slack_weight": 1.0, "controllable": False}
+EXT_GRID = {"bus": (0, 1), "vm_pu": 1.0, "va_degree": 5.0, "slack_weight": 2.0, "controllable": False}
 
 SAMPLES = [
     Sample("bus", NAMED | BUS | {"min_vm_nminus1_pu": 0.8, "max_vm_nminus1_pu": 1.2}),

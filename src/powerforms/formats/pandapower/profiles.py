@@ -17,6 +17,7 @@ from powerforms.formats.pandapower.simbench import Series
 
 _TABLES = ("load", "sgen", "gen", "storage", "ext_grid")
 _VARIABLES = ("p_mw", "q_mvar", "scaling", "min_p_mw", "max_p_mw")
+_OFFER = ("min_p_mw", "max_p_mw", "price")
 
 _NOT_RUN = "These controllers are no profiles, and are not run"
 _OWN_CODE = "The data of these controllers is taken as it stands, and the code of their own classes is not run"
@@ -56,7 +57,7 @@ def profiles_with_options(net: Any, steps: Iterable[int] | None, keywords: Mappi
         for (table, index), stated in series.items()
         for quantity, values in _Element(net, table, index, options, remarks).columns(stated).items()
     }
-    frame, notes = pd.DataFrame(columns, indexes[0]), []
+    frame, notes = pd.DataFrame(columns, indexes[0]), list[str]()
     if simbench.simbench_tables(net):
         if controlled:
             remarks[_WITHOUT_CONTROLLER] += [
@@ -160,7 +161,7 @@ class _Element:
     def columns(self, stated: dict[str, pd.Series]) -> dict[str, pd.Series]:
         """Return the columns by quantity. Limits and prices count only for what is dispatched, as in runopp."""
         if self.table in ("ext_grid", "dcline") or self._flag("controllable", self.table == "gen"):
-            columns, used = self._of_dispatched(stated), {"p_mw", "scaling", "min_p_mw", "max_p_mw", "price"}
+            columns, used = self._of_dispatched(stated), {"p_mw", "scaling", *_OFFER}
         else:
             variables = ("p_mw",) if self.table == "gen" else ("p_mw", "q_mvar")
             columns = {name: power for name in variables if (power := self._power(name, stated)) is not None}
@@ -173,7 +174,7 @@ class _Element:
         return columns
 
     def _of_dispatched(self, stated: dict[str, pd.Series]) -> dict[str, pd.Series]:
-        columns = {name: stated[name] for name in ("min_p_mw", "max_p_mw", "price") if name in stated}
+        columns: dict[str, pd.Series] = {name: stated[name] for name in _OFFER if name in stated}
         if "p_mw" not in stated and "scaling" not in stated:
             return columns
         power = self._power("p_mw", stated)

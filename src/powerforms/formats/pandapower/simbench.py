@@ -7,6 +7,7 @@ import pandas as pd
 
 from powerforms.basics.arrays import Array
 from powerforms.errors import InputError
+from powerforms.formats.period_times import TimeColumn, read_times
 
 Series = dict[tuple[str, int], dict[str, pd.Series]]  # by table and index, then by column of that table
 
@@ -85,5 +86,11 @@ def _clock(table: pd.DataFrame, row: int) -> tuple[pd.Timestamp, float]:
     """Return the time of this row, and the hours between the first two rows."""
     if "time" not in table or len(table) < 2:
         raise InputError("the tables of net.profiles need a column 'time' with at least two rows")
-    first, second, start = pd.to_datetime(table.time.iloc[[0, 1, row]], dayfirst=True)
-    return start, (second - first) / pd.Timedelta(hours=1)
+    first, second, own = map(str, table.time.iloc[[0, 1, row]])
+    hours = read_times([TimeColumn("time", [first, second])], "net.profiles").hours
+    start = pd.to_datetime(
+        read_times([TimeColumn("time", [own])], "net.profiles").names[0], errors="coerce", format="ISO8601"
+    )
+    if hours is None or np.isnan(hours[0]) or pd.isna(start):
+        raise InputError(f"the column 'time' of net.profiles needs dates with times of day, not {own!r}")
+    return start, float(hours[0])

@@ -91,7 +91,7 @@ def _terminals(net: Any, options: dict[str, Any]) -> Iterator[Terminal]:
     steps = numbers(net, "shunt", "step")
     drawn = power("shunt", "p_mw", "q_mvar") * steps
     for row in np.flatnonzero(tabulated(net, "shunt") & marked(net.shunt, "in_service", True)):
-        drawn[row] = shunt_powers(net, row, steps[[row]])[0] / net.sn_mva
+        drawn[row] = shunt_powers(net, int(row), steps[[row]])[0] / net.sn_mva
     yield from at("shunt", "shunts", shunt=drawn.conj() * ratio)
 
 
