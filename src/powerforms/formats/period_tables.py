@@ -25,6 +25,7 @@ from powerforms.formats.period_times import TimeColumn, is_skipped_by_the_clocks
 from powerforms.formats.spreadsheet import MAX_CELLS, Limits, Number, Row, Sheet, read_sheets
 from powerforms.formats.time_cells import duration_seconds, read_stamps, unit_seconds
 from powerforms.formats.time_heads import read_time_head
+from powerforms.formats.time_steps import Times
 from powerforms.network.period_units import read_unit, split_unit
 from powerforms.network.periods import Periods
 
@@ -37,14 +38,16 @@ _LONGEST_HEAD = 300  # characters
 
 _FACTOR = re.compile(r"(?:(?:total|system)[ _])?(?:loads?|demand)|.*(?:factors?|scaling|scale)", re.IGNORECASE)
 _VALUES = re.compile(r".*(?::|\b(?:load|s?gen)|factor|scal|price|cost|available|mw|mvar).*", re.IGNORECASE)
-_REMARKS = re.compile(r"(?:remark|comment|note|description)s?|bemerkung(?:en)?|kommentar", re.IGNORECASE)
+_REMARKS = re.compile(r"(?:[\w:]+ )?(?:remark|comment|note|description)s?|bemerkung(?:en)?|kommentar", re.IGNORECASE)
 _TOTAL = re.compile(
     r"(?:(?:grand|sub|daily|day|weekly)[ -]?)?(?:totals?|sum(?:me)?|gesamt(?:summe)?|Σ)"
     r"(?: (?:day|energy|hours|[kmg]wh|[\d./-]+))? ?(?:[(\[].*[)\]])?:?",
     re.IGNORECASE,
 )
+_SEASON = re.compile("win|spr|aut|fal", re.IGNORECASE)  # beside these, "sum" is the summer
+_SHORT_STEPS = re.compile(r"\d ?-?min|quarter.?hour|half.?hour|viertelstund", re.IGNORECASE)
 _STATISTIC = re.compile(r"(?:average|avg|mean|mittel(?:wert)?|min(?:imum)?|max(?:imum)?|peak)\.?:?", re.IGNORECASE)
-_UNIT_IN_A_TITLE = re.compile(r"(?:\bin |[(\[]|\bunits?\W+)([^\s()\[\],;]+)", re.IGNORECASE)
+_UNIT_IN_A_TITLE = re.compile(r"(?:\bin |^(?=\S+$)|[(\[]|\bunits?\W+)([^\s()\[\],;]+)", re.IGNORECASE)
 
 
 @attrs.frozen(eq=False)
@@ -70,7 +73,7 @@ class _Table:
     columns: list[_Column]
     places: list[str]  # of each row, for messages
     empty_above: Mapping[int, range] = attrs.Factory(dict)  # by row of a file, the empty lines just above it
-    captions: Sequence[Row] = ()  # the titles and comments of a file
+    captions: Sequence[Row] = ()  # the name of the sheet as line 0, the titles and the comments
     notes: Sequence[str] = ()
 
 
@@ -117,7 +120,7 @@ def _from_frame(frame: pd.DataFrame, source: str) -> _Table:
         columns.append(_Column("" if name is None else str(name), cells, is_index=True))
     for head, values in frame.items():
         text = " ".join(map(str, head)) if isinstance(head, tuple) else str(head)
-        columns.append(_Column(text.strip(), _cells_of(values)))
+        columns.append(_Column(text.strip() or "Unnamed: 0", _cells_of(values)))  # as pandas reads an empty head
     places = [f"{source}, row {label}" for label in frame.index.get_level_values(0)]
     return _Table(source, columns, places, notes=frame.attrs.get("notes", ()))
 
@@ -180,7 +183,9 @@ def _from_file(data: bytes, name: str) -> _Table:
     filled = sorted(row.line for row in rows + sheet.comments)
     empty_above = {line: range(before + 1, line) for before, line in itertools.pairwise(filled)}
     by_row = {at: empty_above[row.line] for at, row in enumerate(body) if row.line > rows[0].line}
-    return _Table(name, [columns[at] for at in used], places, by_row, titles + sheet.comments, notes)
+    return _Table(
+        name, [columns[at] for at in used], places, by_row, [Row(0, [sheet.title]), *titles, *sheet.comments], notes
+    )
 
 
 def _sheet_with_figures(sheets: list[Sheet], name: str) -> Sheet:
@@ -239,6 +244,8 @@ def _periods(table: _Table) -> Periods:
     if all(map(_is_a_length, times)):
         _check_no_empty_row(table, kept)
     found = read_times([_time_column(column, marks, places) for column in times], table.source, places)
+    if found.hours is None and any(_SHORT_STEPS.search(" ".join(row.cells)) for row in table.captions):
+        found = Times(found.names, np.full(len(kept), np.nan))  # a title says that the default is wrong
     if remarks:
         notes.append(f"These columns are taken as remarks, and not read: {some(repr(each.head) for each in remarks)}.")
     return Periods(
@@ -322,7 +329,8 @@ def _rows_of_periods(
             texts += [column.text(row) for column in remarks]
         if any(_TOTAL.fullmatch(text[:60]) for text in texts):
             totals.add(row)
-    totals = set() if len(totals) == count else totals
+    if len(totals) == count or any(_SEASON.fullmatch(cell) for column in labels for cell in column):
+        totals = {row for row in totals if count > 1 and all(column[row].lower() != "sum" for column in labels)}
     for row in range(count - 1, 0, -1):
         if row not in totals and not _is_a_summary(table, row, labels, values, totals):
             break
@@ -413,7 +421,7 @@ def _numbers(columns: list[_Column], marks: set[str], places: list[str]) -> tupl
 def _check_units_elsewhere(table: _Table, values: list[_Column], units: dict[str, str], remarks: list[_Column]) -> None:
     """Refuse a title, comment or remark that states a unit other than MW, unless each column has its own."""
     bare = [column.head for column in values if column.head not in units and not split_unit(column.head)[1]]
-    stated = [(f"line {row.line}", " ".join(row.cells)) for row in table.captions]
+    stated = [(f"line {row.line}" if row.line else "name of the sheet", " ".join(row.cells)) for row in table.captions]
     for column in remarks:
         stated += [(f"column {column.head!r}", f"({text})") for text in dict.fromkeys(column.texts())]
     for place, text in stated:

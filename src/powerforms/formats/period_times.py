@@ -209,6 +209,9 @@ def _read(columns: list[_Column], places: Sequence[str], known: Times | None) ->
     if timed:
         return _by_stamps(timed, dates + numbers, places, known)
     if dates:
+        is_divided = len(set(dates[0].labels)) < len(places)
+        if is_divided and not numbers and len(columns) > len(dates):  # such as a date with its night and its day
+            return _by_labels(columns, places, known)
         return _by_dates(dates, numbers, places, known)
     if counts := [column for column in numbers if not np.isnan(column.seconds).any()]:
         return _by_counts(counts, places, known)
@@ -483,5 +486,5 @@ def _by_labels(columns: list[_Column], places: Sequence[str], known: Times | Non
 def _hints_at_a_length(name: str) -> bool:
     """Return whether a name is like 0-4, 2030-01, January, Monday or week 3."""
     first_word = re.split(r"[\W\d_]", name)[0]
-    is_numbered = re.match(r"[(\[]?\d|(?:day|week|month|year|[ck]?w|q)[ _-]?\d", name, re.IGNORECASE)
+    is_numbered = re.match(r"[(\[]?\d|(?:day|week|month|year|[ck]w)[ _-]?\d|w\d\d$", name, re.IGNORECASE)
     return bool(is_numbered or month_number(first_word) or WEEKDAY.fullmatch(first_word))

@@ -89,11 +89,10 @@ def _check_size(rows: int, cells: int, name: str, limits: Limits) -> None:
 
 def _text(data: bytes, name: str) -> Sheet:
     """Split at whichever mark the text uses."""
-    lines = [line.replace("\x1a", "").replace("\u200b", "") for line in decoded_lines(data, name)] or [""]
-    while len(lines) > 1 and not lines[-1].strip(_SEPARATORS + " "):
-        lines.pop()
-    stated = re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" "), re.IGNORECASE)
-    numbered = list(enumerate(lines, 1))[bool(stated) :]
+    lines = (line.replace("\x1a", "").replace("\u200b", "") for line in decoded_lines(data, name))
+    numbered = [(number, line) for number, line in enumerate(lines, 1) if line.strip(_SEPARATORS + " ")]
+    stated = re.fullmatch(r'"?sep=(.)"?', numbered[0][1].strip(" "), re.IGNORECASE) if numbered else None
+    numbered = numbered[1:] if stated else numbered
     kept = [(number, line) for number, line in numbered if not _COMMENT.match(line)]
     comments = [(number, line.lstrip(" \t#%`").replace('"', "")) for number, line in numbered if _COMMENT.match(line)]
     bare = _NO_SEPARATORS.sub("", "\n".join(line for _, line in kept))

@@ -19,7 +19,7 @@ _CLOCK = re.compile(
 _ELAPSED_DAYS = re.compile(r"(\d{1,5}) days?", re.IGNORECASE)
 _ZONE = re.compile(r"(?:\(?[A-Z]{1,5})?(?: ?[+-][01]?\d(?::?[0-5]\d)?)?\)?(?:\[[\w/]+\])?")
 _COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)(?:[T ]?(\d\d)(\d\d)?(\d\d)?(Z|[+-][\d:]+)?)?")
-_BARE_HOUR = re.compile(r"(\d+[-./]\d+[-./]\d+[ T]\d{1,2})( ?[ap]m)?", re.IGNORECASE)
+_BARE_HOUR = re.compile(r"(\d+[-./]\d+[-./]\d+[ T]\d{1,2}|.*\d{4},? \d{1,2}(?= ?[ap]m))( ?[ap]m)?", re.IGNORECASE)
 _NUMERIC_DATE = re.compile(r"(\d{1,4})([-./]) ?(\d{1,2})\2 ?(\d{1,4})\.?")
 _BETWEEN = re.compile(r" (?:-|to|bis) | ?[–—] ?|(?<=[\dZ])/(?=\d{4}-)", re.IGNORECASE)
 _TIGHT_SPAN = re.compile(r"(.*\d:\d\d(?: ?[ap]m)?) ?- ?(\d{1,2}:\d\d(?::\d\d)?(?: ?[ap]m)?)", re.IGNORECASE)
@@ -120,6 +120,8 @@ def _moment(text: str) -> Moment | None:
         return Moment("", DAY * int(days[1]) + seconds)
     if not before and not after:
         return Moment("", seconds)
+    if before and re.fullmatch(r"\d{4}", after):  # as in "Fri Jun 21 14:00:00 2030"
+        before, after = f"{before} {after}", ""
     date, zone = (before, after) if before else (after, "")
     if not _is_date(date) or not _ZONE.fullmatch(zone) or seconds > DAY:
         return None
@@ -134,6 +136,7 @@ def _is_date(text: str) -> bool:
 def day_number(date: str, day_first: bool) -> int | None:
     """Return the ordinal of a date, or None if it is none. `day_first` decides a date such as 01/02/2030."""
     date = WEEKDAY.sub("", date).strip(" ,.")
+    date = re.sub(r"^((?:19|20)\d\d)(\d\d)(\d\d)$", r"\1-\2-\3", date)
     if numeric := _NUMERIC_DATE.fullmatch(date):
         first, _, second, third = numeric.groups()
         if len(first) == 4:

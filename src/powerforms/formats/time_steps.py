@@ -125,8 +125,10 @@ def day_orders(dates: list[str], axis: Axis) -> list[bool]:
     heads, distinct = " ".join(axis.heads).lower(), list(dict.fromkeys(dates))
     if re.search(r"mm\W?dd\W?yy", heads):
         orders = [False]
-    elif re.search(r"dd\W?mm\W?yy|mtu|cest|eest|datum", heads) or re.search(r"\d\. ?\d+\.", dates[0]):
+    elif re.search(r"dd\W?mm\W?yy|mtu|cest|eest|datum", heads):
         orders = [True]
+    elif re.search(r"\d\. ?\d+\.", dates[0]):  # with points, the day comes first wherever it can
+        orders = [all(day_number(date, True) for date in distinct)]
     else:
         orders = [False, True] if "/" in dates[0] else [True, False]
     failures, readings = [], dict[tuple, bool]()
