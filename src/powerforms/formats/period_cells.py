@@ -15,6 +15,7 @@ _FIGURE = re.compile(r"[-+−(]?[\d.,'’\s]*\d[.,]?(?:[eE][-+]?\d+)?\)?")
 _AROUND = re.compile(r"(?P<sign>[-−(]?)(?P<before>[^-+−(\d.,]*)(?P<figure>.*\d[.,]?)(?P<after>[^\d)]*)(?P<close>\)?)")
 _PLAIN = re.compile(r"-?\d{1,15}(?:\.\d+)?")
 _MISSING = re.compile(r"|-+|–|n/?[ae]|nan|none|null|#.*", re.IGNORECASE)
+_SHAPE = str.maketrans("23456789", "11111111")
 _LONGEST_FIGURE = 60  # characters
 
 
@@ -28,8 +29,9 @@ def is_figure(cell: str) -> bool:
 
 
 def marks_of(columns: Sequence[list[str]]) -> set[str]:
-    """Return the decimal marks that the figures of a table show."""
-    return decimal_marks([[_split(cell)[0] for cell in dict.fromkeys(column)] for column in columns])
+    """Return the decimal marks that the figures of a table show. One figure of each shape is enough for that."""
+    shapes = [{cell.translate(_SHAPE) for cell in column if not isinstance(cell, Number)} for column in columns]
+    return decimal_marks([[_split(shape)[0] for shape in column] for column in shapes])
 
 
 def numbers_in(cells: list[str], head: str, marks: set[str], places: Sequence[str]) -> tuple[Array, str]:

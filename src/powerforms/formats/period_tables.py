@@ -92,7 +92,7 @@ def read_periods(value: Any) -> Periods | None:
 
 def _as_frame(value: Any) -> pd.DataFrame:
     for part in value.values() if isinstance(value, Mapping) else [value]:
-        if isinstance(part, Sized) and getattr(part, "ndim", 1) and len(part) > _LIMITS.rows:
+        if isinstance(part, Sized) and getattr(part, "ndim", None) != 0 and len(part) > _LIMITS.rows:
             raise InputError(f"periods: {_TOO_MANY}")
     try:
         if isinstance(value, pd.Series):
@@ -101,7 +101,7 @@ def _as_frame(value: Any) -> pd.DataFrame:
             value = pd.DataFrame({LOAD_FACTOR: list(value)})
         elif isinstance(value, Mapping):
             value = pd.DataFrame(dict(value))
-    except (ValueError, TypeError):
+    except (ValueError, TypeError, OverflowError):
         raise InputError("periods needs one number for each period in each of its columns") from None
     if not isinstance(value, pd.DataFrame):
         raise InputError(
@@ -139,6 +139,8 @@ def _as_cell(value: Any) -> str:
         return ""
     if isinstance(value, np.timedelta64):
         return _as_cell(pd.Timedelta(value))
+    if isinstance(value, int) and not isinstance(value, bool):
+        return Number(value)
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
         return "" if np.isnan(float(value)) else Number(repr(float(value)).removesuffix(".0"))
     if isinstance(value, pd.Period) and not value.freqstr.startswith(("M", "Q")):  # these keep names like 2030-01

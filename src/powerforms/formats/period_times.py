@@ -286,7 +286,7 @@ def _with_spans(columns: list[_Column]) -> list[_Column]:
 
 def _by_stamps(timed: list[_Column], others: list[_Column], places: Sequence[str], known: Times | None) -> Times:
     """Read each column of times, spans first. The first dated one names the periods."""
-    readings = {}
+    readings: dict[_Column, Times] = {}
     for column in sorted(timed, key=lambda column: (column.kind == "clocks", column.stamps[0].end is None)):
         if column.kind == "clocks" and any(_repeats_the_clock(column, other) for other in readings):
             continue
@@ -436,7 +436,7 @@ def _runs_within(inner: _Column, outer: _Column) -> bool:
     """Two columns that both go up in every row are rivals instead, and must agree."""
     if inner.meaning.unit == outer.meaning.unit or inner.seconds.max() > (outer.meaning.unit or 0):
         return False
-    return len(inner.numbers) == 1 or (np.diff(outer.numbers) == 0).any() or (np.diff(inner.numbers) <= 0).any()
+    return len(inner.numbers) == 1 or any(np.diff(outer.numbers) == 0) or any(np.diff(inner.numbers) <= 0)
 
 
 def _by_counts(columns: list[_Column], places: Sequence[str], known: Times | None) -> Times:

@@ -100,10 +100,10 @@ def _stamp(cell: str, has_tight_spans: bool) -> Stamp | None:
 
 def _moment(text: str) -> Moment | None:
     if compact := _COMPACT.fullmatch(text):
-        year, month, day, hour, minute, second, zone = compact.groups("")
+        year, month, day, hours, minutes, second, zone = compact.groups("")
         text = f"{year}-{month}-{day}"
-        if hour:
-            text += f" {hour}:{minute or '00'}:{second or '00'}{zone}"
+        if hours:
+            text += f" {hours}:{minutes or '00'}:{second or '00'}{zone}"
     elif bare := _BARE_HOUR.fullmatch(text):
         text = f"{bare[1]}:00{bare[2] or ''}"
     clock = _CLOCK.search(text)
