@@ -24,9 +24,23 @@ _FORMULATION = (
 )
 
 
+def flag(name: str) -> str:
+    """Return the flag that sets the argument of this name."""
+    return f"--{name.replace('_', '-')}"
+
+
+class _Store(argparse.Action):
+    """Store a flag's value, and keep in `given` all the values that were typed for it."""
+
+    def __call__(self, parser: Any, namespace: argparse.Namespace, values: Any, option_string: Any = None) -> None:
+        setattr(namespace, self.dest, values)
+        vars(namespace).setdefault("given", {}).setdefault(self.dest, []).append(values)
+
+
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
         super().__init__(allow_abbrev=False, **options)
+        self.register("action", None, _Store)
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message} (see {self.prog} --help)")
@@ -181,6 +195,12 @@ def _solving(command: argparse.ArgumentParser) -> argparse.ArgumentParser:
     command.add_argument("--steps", action="store_true", help="put the plan's actions in order, and check each step")
     _report(command, "the plan")
     command.add_argument("--plot-day", metavar="FILE", help="with --periods: draw load, dispatch and storage over them")
+    command.add_argument(
+        "--state",
+        metavar="NAME",
+        help="the period for --export and --plot (default: the first), and for --steps and the picture of --report "
+        "(default: that with the most load)",
+    )
     command.add_argument("--start", metavar="FILE", help="go on from the plan of a saved result")
     command.add_argument("--seed", type=int, default=0, metavar="N", help="of the plan search (default 0)")
     _flow_limit(command)
@@ -285,7 +305,9 @@ def _report(command: argparse.ArgumentParser, subject: str) -> None:
 
 def _violations(command: argparse.ArgumentParser) -> None:
     command.add_argument(
-        "--violations", metavar="FILE", help="write a row for every limit that an outage breaks (.csv, .md or .tex)"
+        "--violations",
+        metavar="FILE",
+        help="write a row for every limit that an outage breaks, in any period (.csv, .md or .tex)",
     )
 
 

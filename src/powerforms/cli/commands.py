@@ -16,16 +16,20 @@ import attrs
 import pandas as pd
 
 import powerforms as pf
-from powerforms.cli import names, options, reports
+from powerforms.cli import ignored, names, options, reports
+from powerforms.cli.arguments import flag
 from powerforms.cli.outputs import Writer, table_writers, write_all
-from powerforms.errors import InputError
+from powerforms.errors import InputError, some
+from powerforms.formats.outage_lists import read_outages
 from powerforms.presentation.outage_text import outage_text
 from powerforms.presentation.remedy_text import remedy_text
 from powerforms.presentation.tables import as_text
+from powerforms.results.options import recorded
 from powerforms.results.solution import FORMAT, as_rows, relative_gap
 from powerforms.results.summary import number
 from powerforms.runtime.clock import Clock, check_limit, interrupted, interruptible
 from powerforms.studies.actions import swept_actions
+from powerforms.studies.all_states import states_to_analyse
 from powerforms.studies.before_and_after import as_given, beside_given
 from powerforms.studies.certify import Progress
 from powerforms.studies.contingencies import OutageStudy, plan_in
@@ -37,15 +41,16 @@ def solve(arguments: argparse.Namespace, output: TextIO, clock: Clock) -> int:
     clock.limit = check_limit(arguments.time_limit)
     _check_combination(arguments)
     formulation = names.formulation(arguments.formulation or "ac")
-    network = pf.load(arguments.case, flow_limit=arguments.flow_limit)
+    network = _network(arguments)
     if arguments.export:
         check_export(network, arguments.export)
-    for flag in ("export", "violations"):
-        if getattr(arguments, flag) and formulation.kind != "exact":
-            raise InputError(f"--{flag} needs an AC-feasible plan: leave out -f, or give -f ac")
+    for name in ("export", "violations"):
+        if getattr(arguments, name) and formulation.kind != "exact":
+            raise InputError(f"--{name} needs an AC-feasible plan: leave out -f, or give -f ac")
     if arguments.plot_history and formulation.kind != "exact":
         raise InputError("--plot-history needs a run that records one: leave out -f, or give -f ac")
-    problem = names.problem(arguments.command)(network, formulation, **options.of_problem(arguments))
+    problem = names.problem(arguments.command)(network, formulation, **_for_the_problem(arguments))
+    _check_state(arguments, problem)
     running = options.of_running(arguments) | options.of_solver(arguments) | {"seed": arguments.seed}
     with interruptible():
         if arguments.formulation is None:
@@ -56,20 +61,26 @@ def solve(arguments: argparse.Namespace, output: TextIO, clock: Clock) -> int:
         else:
             problem = _tightened(problem, arguments, clock) if arguments.tighten else problem
             solution = problem.solve(solver=arguments.solver, time_limit=clock.left, **running)
+    if solution.objective is None:
+        ignored.warn_of_missing_plan(arguments)
+    subjects = [flag(name) for name in ("export", "plot") if getattr(arguments, name)]
+    ignored.warn_of_one_state(arguments, solution, subjects)
     notes = [*solution.notes, *([repr(problem.bounds).strip("<>") + "."] if problem.bounds else [])]
-    solution = attrs.evolve(solution, seconds=clock.elapsed, notes=notes)
+    notes += getattr(arguments, "notes", ())
+    solution = _with_rules(arguments, attrs.evolve(solution, seconds=clock.elapsed, notes=notes))
     if arguments.steps and solution.objective is not None:
         solution = reports.with_any_steps(arguments, network, solution)
     writers: dict[str, Writer] = {"output": solution.save}
     if solution.objective is not None:
-        writers["export"] = functools.partial(pf.export, network, solution)
+        writers["export"] = functools.partial(pf.export, network, solution, state=arguments.state)
         writers["violations"] = functools.partial(_write_violations, network, solution, arguments)
-        writers["plot"] = functools.partial(pf.plot_grid, network, solution)
+        writers["plot"] = functools.partial(pf.plot_grid, network, solution, state=arguments.state)
         writers["plot_history"] = functools.partial(pf.plot_history, solution)
         writers["plot_day"] = functools.partial(pf.plot_day, solution)
     writers["report"] = functools.partial(reports.write_for_plan, arguments, network, solution)
     try:
-        print(json.dumps(solution.to_dict(), allow_nan=False) if arguments.json else solution, file=output, flush=True)
+        summary = attrs.evolve(solution, notes=[note for note in solution.notes if note not in arguments.warned])
+        print(json.dumps(solution.to_dict(), allow_nan=False) if arguments.json else summary, file=output, flush=True)
     finally:
         write_all(arguments, writers, solution.save, ".json")
     return int(solution.objective is None and (formulation.kind != "relaxation" or solution.lower_bound is None))
@@ -97,8 +108,8 @@ def sweep(arguments: argparse.Namespace, output: TextIO, _: Clock) -> int:
 
 
 def actions(arguments: argparse.Namespace, output: TextIO, _: Clock) -> int:
-    network = pf.load(arguments.case, flow_limit=arguments.flow_limit)
-    settings = options.of_problem(arguments) | options.of_running(arguments)
+    network = _network(arguments)
+    settings = _for_the_problem(arguments) | options.of_running(arguments)
     table, best = swept_actions(network, time_limit=arguments.time_limit, seed=arguments.seed, **settings)
     text = _as_json(network, "plans", table) if arguments.json else _filled(table)
     _deliver(
@@ -107,23 +118,28 @@ def actions(arguments: argparse.Namespace, output: TextIO, _: Clock) -> int:
         text,
         table,
         pf.plot_actions,
-        report=functools.partial(reports.write_for_plan, arguments, network, best),
+        report=functools.partial(reports.write_for_plan, arguments, network, _with_rules(arguments, best)),
     )
     return int(table.objective.isna().all())
 
 
 def contingencies(arguments: argparse.Namespace, output: TextIO, _: Clock) -> int:
-    network, plan = pf.load(arguments.case, flow_limit=arguments.flow_limit), plan_in(arguments.plan, arguments.state)
-    study = OutageStudy(**options.of_outages(arguments))
+    network, plan = _network(arguments), plan_in(arguments.plan, arguments.state)
+    study, has_states = OutageStudy(**options.of_outages(arguments)), bool(states_to_analyse(plan))
+    ignored.warn_of_one_state(arguments, plan, ["the table of outages"])
     with interruptible():
-        findings = study.of(network, plan, lists_violations=bool(arguments.violations))
+        findings = study.of(network, plan, lists_violations=bool(arguments.violations) and not has_states)
         how = None
         if plan is not None and len(findings.table) and not interrupted.is_set():
             findings = beside_given(study, findings, how := as_given(network, plan, findings.response))
-    table = findings.table
+        table = findings.table
+        violations: Writer = functools.partial(pf.write_table, findings.violations)
+        if plan is not None and has_states:
+            by_state = reports.in_every_state(network, plan, study)
+            table.attrs["notes"] = [*table.attrs["notes"], *reports.notes_by_state(plan, by_state)]
+            violations = functools.partial(reports.write_violations, by_state)
     checked = _checked(table)
     text = _as_json(network, "outages", table, checked) if arguments.json else outage_text(network.name, table)
-    violations = functools.partial(pf.write_table, findings.violations)
     report = functools.partial(reports.write_for_outages, arguments, network, study, findings=findings, how=how)
     _deliver(arguments, output, text, table, pf.plot_contingencies, violations=violations, report=report)
     return int(len(table) > 0 and (table.status == "interrupted").all())
@@ -131,7 +147,8 @@ def contingencies(arguments: argparse.Namespace, output: TextIO, _: Clock) -> in
 
 def remedies(arguments: argparse.Namespace, output: TextIO, clock: Clock) -> int:
     clock.limit = check_limit(arguments.time_limit)
-    network, plan = pf.load(arguments.case, flow_limit=arguments.flow_limit), plan_in(arguments.plan, arguments.state)
+    network, plan = _network(arguments), plan_in(arguments.plan, arguments.state)
+    ignored.warn_of_one_state(arguments, plan, ["the table of remedies"])
     rules = options.of_outages(arguments)
     levers = {name: value for name, value in options.of_problem(arguments).items() if name not in rules}
     with interruptible():
@@ -218,7 +235,44 @@ def _as_json(network: pf.Network, key: str, table: pd.DataFrame, facts: dict[str
 
 
 def _write_violations(network: pf.Network, solution: pf.Solution, arguments: argparse.Namespace, path: str) -> None:
-    pf.write_table(pf.violations(network, solution, **options.of_outages(arguments)), path)
+    study = OutageStudy(**options.of_outages(arguments))
+    reports.write_violations(reports.in_every_state(network, solution, study), path)
+
+
+def _network(arguments: argparse.Namespace) -> pf.Network:
+    network = pf.load(arguments.case, flow_limit=arguments.flow_limit)
+    ignored.warn_of_flow_limit(arguments, network)
+    return network
+
+
+def _for_the_problem(arguments: argparse.Namespace) -> dict[str, Any]:
+    """Return the problem's options, without those that only the analysis after the solve uses."""
+    later = ignored.for_analysis_only(arguments)
+    if later:  # a wrong value is still refused before the work
+        OutageStudy(**options.of_outages(arguments))
+    if not 1 <= later.get("short_term_factor", 1) < math.inf:
+        raise InputError(f"--short-term-factor must be 1 or more, not {later['short_term_factor']}")
+    return {name: value for name, value in options.of_problem(arguments).items() if name not in later}
+
+
+def _with_rules(arguments: argparse.Namespace, solution: pf.Solution) -> pf.Solution:
+    """Record the outages and the emergency factor that only the analysis uses, for its steps and for later reports."""
+    later = ignored.for_analysis_only(arguments)
+    rules = {name: later[name] for name in ("outages", "emergency_factor") if name in later}
+    if "outages" in rules:
+        rules["outages"] = read_outages(rules["outages"])
+    return attrs.evolve(solution, options=solution.options | recorded(rules))
+
+
+def _check_state(arguments: argparse.Namespace, problem: pf.Problem) -> None:
+    """Refuse a `--state` that the result will not have, before the work."""
+    if arguments.state is None:
+        return
+    periods = getattr(problem, "periods", None)
+    if periods is None:
+        raise InputError("--state picks a period, so it needs --periods")
+    if arguments.state not in periods.names:
+        raise InputError(f"--state: there is no period {arguments.state!r}; the periods are {some(periods.names)}")
 
 
 def _tightened(problem: pf.Problem, arguments: argparse.Namespace, clock: Clock) -> pf.Problem:

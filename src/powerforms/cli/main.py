@@ -8,11 +8,12 @@ import logging
 import os
 import shlex
 import sys
+import warnings
 from collections.abc import Iterator, Sequence
-from typing import TextIO
+from typing import Any, TextIO
 
 from powerforms.cli.arguments import parser
-from powerforms.errors import InputError, import_extra, printable
+from powerforms.errors import InputError, NoEffectWarning, import_extra, printable
 from powerforms.runtime.clock import Clock, interrupted, interruptible
 from powerforms.runtime.environment import FOR_WORKERS
 
@@ -29,13 +30,15 @@ def main(argv: Sequence[str] | None = None, *, own_process: bool = False) -> int
         arguments = parser().parse_args(argv)
         arguments.typed = shlex.join(["powerforms", *(sys.argv[1:] if argv is None else argv)])
         with _own_output() as output, contextlib.ExitStack() as stack:
+            arguments.warned = stack.enter_context(_warnings_once())
             if arguments.log:
                 stack.enter_context(_logging(clock))
             with interruptible():  # Ctrl-C in the midst of an import would end in a traceback, or be swallowed
                 _prepare(arguments, stack, own_process)
-                from powerforms.cli import commands, outputs
+                from powerforms.cli import commands, ignored, outputs
 
                 outputs.check_destinations(arguments)
+                ignored.warn_of_flags(arguments)
                 if interrupted.is_set():
                     raise KeyboardInterrupt
             if getattr(arguments, "scheduler", None):
@@ -103,6 +106,23 @@ def _logging(clock: Clock) -> Iterator[None]:
         logger.removeHandler(handler)
         logger.setLevel(level)
         logger.propagate = propagate
+
+
+@contextlib.contextmanager
+def _warnings_once() -> Iterator[set[str]]:
+    """Print each warning once on standard error, without its place in the code. Yield the texts printed so far."""
+    shown = set[str]()
+
+    def show(message: Any, *_: Any, **__: Any) -> None:
+        if str(message) not in shown:
+            shown.add(str(message))
+            over_progress = "\r\x1b[K" * sys.stderr.isatty()
+            print(f"{over_progress}powerforms: {printable(str(message))}", file=sys.stderr)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", NoEffectWarning)
+        warnings.showwarning = show
+        yield shown
 
 
 @contextlib.contextmanager

@@ -3,17 +3,18 @@
 import argparse
 import functools
 import os
-import sys
+import re
 import tempfile
-import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from powerforms.basics.files import check_writable, write_atomically
-from powerforms.errors import InputError, printable
+from powerforms.cli.arguments import flag
+from powerforms.errors import InputError
+from powerforms.formats.powsybl.files import is_cgmes_folder
 from powerforms.presentation.figure import check_picture
 from powerforms.presentation.html import check_report
 from powerforms.presentation.tables import as_csv, as_latex, as_markdown, check_table
@@ -32,22 +33,46 @@ _INPUTS = {
     "plan": "the plan",
     "costs": "the costs",
     "outages": "the list of outages",
+    "periods": "the table of periods",
+    "start": "the start",
 }
+_MODULES = ("formulation", "formulations", "problems")  # the flags that may name a module:Class
+_OUTPUTS = ("output", "export", *TABLES, "resume", *_CHECKS)
 
 Writer = Callable[[str], Any]
 
 
 def check_destinations(arguments: argparse.Namespace) -> None:
-    taken: dict[str, str] = {}
+    """Refuse an output that cannot be written, or that is also an input or another output."""
+    taken = {_identity(path): label for path, label in _inputs(arguments)}
+    for name in _OUTPUTS:
+        if path := getattr(arguments, name, None):
+            if (other := taken.setdefault(_identity(path), flag(name))) != flag(name):
+                raise InputError(f"{flag(name)} would overwrite {other}: {path}")
+            _CHECKS.get(name, check_writable)(path)
+
+
+def _inputs(arguments: argparse.Namespace) -> Iterator[tuple[str | Path, str]]:
+    """Yield each file that the command may read, and what it is."""
     for name, label in _INPUTS.items():
         paths = getattr(arguments, name, None) or []
-        taken |= dict.fromkeys(map(os.path.realpath, [paths] if isinstance(paths, str) else paths), label)
-    for name in ("output", "export", *TABLES, "resume", *_CHECKS):
-        if path := getattr(arguments, name, None):
-            _CHECKS.get(name, check_writable)(path)
-            flag = f"--{name.replace('_', '-')}"
-            if (other := taken.setdefault(os.path.realpath(path), flag)) != flag:
-                raise InputError(f"{flag} would overwrite {other}: {path}")
+        for path in [paths] if isinstance(paths, str) else paths:
+            yield path, label
+            if is_cgmes_folder(Path(path)):
+                files = (file for file in Path(path).iterdir() if file.suffix.lower() in (".xml", ".zip"))
+                yield from ((file, f"a file of {label}") for file in files)
+    for name in _MODULES:
+        for module in re.findall(r"([\w.]+):\w", getattr(arguments, name, None) or ""):
+            yield module.removesuffix(".py").replace(".", os.sep) + ".py", f"the module {module}"
+
+
+def _identity(path: str | Path) -> tuple[int, int] | str:
+    """Return what all names of one file share, be they links or spellings that the file system takes as equal."""
+    try:
+        status = Path(path).stat()
+    except OSError:
+        return os.path.normcase(os.path.realpath(path))
+    return (status.st_dev, status.st_ino) if status.st_ino else os.path.normcase(os.path.realpath(path))
 
 
 def table_writers(table: pd.DataFrame) -> dict[str, Writer]:
@@ -63,11 +88,7 @@ def write_all(arguments: argparse.Namespace, writers: Mapping[str, Writer], resc
     for name, write in writers.items():
         try:
             if path := getattr(arguments, name):
-                with warnings.catch_warnings():
-                    warnings.showwarning = lambda text, *_: print(
-                        f"powerforms: {printable(str(text))}", file=sys.stderr
-                    )
-                    write(path)
+                write(path)
         except InputError as error:
             failures.append(str(error))
     if not failures:

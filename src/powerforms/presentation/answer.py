@@ -13,14 +13,16 @@ from powerforms.network.data import Network
 from powerforms.network.given import Id
 from powerforms.presentation.changes import changes_between
 from powerforms.presentation.contents import Contents
-from powerforms.presentation.scene import View, called
+from powerforms.presentation.scene import Scene, View, called
 from powerforms.results.columns import as_rows
 from powerforms.results.solution import Solution
+from powerforms.results.state_lines import states_in_words
 from powerforms.results.steps_summary import VOLTAGE_ON_THE_WAY, verdict
 
 NOTICED = 0.005  # MW
 UNSAFE = ("violated", "splits", "diverged")
 
+_PERIODS = 4  # whose redispatch the first page lists
 _VERBS = {
     "close": ("close", "branch"),
     "open": ("open", "branch"),
@@ -94,6 +96,17 @@ def branch_in_words(label: Any, name: str | None, network: Network, *ends: Any) 
     return f"{called('branch', label)}{f' ({name})' * bool(name)}, bus {near} to {far}"
 
 
+def noticed_moves(result: Solution) -> pd.DataFrame:
+    """Return the redispatch of all the result's states, without the moves that are only rounding."""
+    moves = result.in_all_states("redispatch")
+    return moves[moves.move_mw.abs() >= NOTICED]
+
+
+def unit_in_words(network: Network, label: Id) -> str:
+    name = network.given.unit_names.get(label)
+    return called("generator", label) + (f" ({name})" if name else "")
+
+
 def _headline(contents: Contents) -> str:
     result, plan, table = contents.result, contents.plan, contents.outages
     if result is None:
@@ -112,18 +125,25 @@ def _headline(contents: Contents) -> str:
     parts = [f"{verb} {counted(kinds.count(kind), noun)}" for kind, (verb, noun) in _VERBS.items() if kind in kinds]
     if len(plan.devices):
         parts.append(f"place {counted(round(plan.devices[['capacitors', 'inductors']].sum().sum()), 'device')}")
-    moves = plan.redispatch.move_mw.abs()
-    if (moves >= NOTICED).any():
-        parts.append(f"redispatch {amount(moves.sum())} MW")
-    elif len(plan.voltage_setpoints) and len(plan.redispatch):
-        parts.append(f"change {counted(len(plan.voltage_setpoints), 'voltage setpoint')}")
+    whole = result if contents.periods else plan
+    moves, setpoints = noticed_moves(whole), whole.in_all_states("voltage_setpoints")
+    if len(moves) and contents.periods:
+        energy = sum(period.hours * (period.redispatch_mw or 0) for period in contents.periods)
+        parts.append(
+            f"redispatch {amount(energy)} MWh in {moves.state.nunique():,} of {len(contents.periods):,} periods"
+        )
+    elif len(moves):
+        parts.append(f"redispatch {amount(plan.redispatch.move_mw.abs().sum())} MW")
+    elif len(setpoints) and len(plan.redispatch):
+        parts.append(f"change {counted(setpoints.index.nunique(), 'voltage setpoint')}")
     varies = len({(*state.open_branches, *state.closed_branches) for state in result.states.values()}) > 1
     if not (parts or varies):
-        stays = len(plan.redispatch) > 0 and len(result.states) <= 1
+        is_known = bool(contents.periods) and all(period.redispatch_mw is not None for period in contents.periods)
+        stays = is_known or (len(plan.redispatch) > 0 and len(result.states) <= 1)
         return "Nothing needs to change." if stays else "Switch nothing, and run the dispatch below."
     parts = parts or ["switch nothing"]
     sentence = " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
-    is_of_one = varies or (len(result.states) > 1 and (moves >= NOTICED).any())
+    is_of_one = varies or (len(result.states) > 1 and len(moves) > 0 and not contents.periods)
     where = f" in {contents.state or 'the main state'}" if is_of_one else ""
     return f"{sentence[0].upper()}{sentence[1:]}{where}."
 
@@ -206,29 +226,53 @@ def _outage_figures(table: pd.DataFrame, remedies: Mapping[Id, dict[str, Any]]) 
 
 def _warnings(contents: Contents) -> Iterator[str]:
     plan, table = contents.plan, contents.outages
+    where = f" in {contents.state}" if contents.periods else ""
     if contents.steps is not None and contents.steps.breaks_limits.any():
         yield verdict(as_rows(contents.steps))
     if plan is not None:
         yield from (note for note in (*plan.notes, *contents.rules) if note.startswith(VOLTAGE_ON_THE_WAY))
     if table is not None:
         if len(unsolved := table.id[table.limit == "power flow"]):
-            yield f"No power flow was found after {counted(len(unsolved), 'outage')}: the loss of {some(unsolved, 5)}."
+            count = counted(len(unsolved), "outage")
+            yield f"No power flow was found after {count}{where}: the loss of {some(unsolved, 5)}."
         if (missed := (table.status == "interrupted").sum()) > 0:
             yield f"The analysis was interrupted, with {counted(missed, 'outage')} not checked."
     if plan is not None and plan.new_bridges and not plan.radial:
         exposed = f"{amount(plan.exposed_mw)} MW of load" if plan.exposed_mw else "a part of the grid without load"
         yield (
-            f"With the plan, {exposed} hangs on a single branch where it did not before: "
+            f"With the plan{where}, {exposed} hangs on a single branch where it did not before: "
             f"{some((called('branch', label) for label in plan.new_bridges), 5)}."
         )
-    if contents.intact.given is not None and (beyond := _beyond(contents, contents.intact.given)):
+    if contents.result is not None and contents.periods:
+        yield from _warnings_on_periods(contents, contents.result)
+    elif contents.intact.given is not None and (beyond := beyond_limits(contents.scene, contents.intact.given)):
         count = None if plan is None else plan.outages_violated_before
         rest = f" Mending only that, without security, would leave {counted(count or 0, 'outage')} violated."
         yield f"As given, beyond a limit even without an outage: {some(beyond, 5)}." + rest * bool(count)
 
 
-def _beyond(contents: Contents, view: View) -> list[str]:
-    network = contents.scene.network
+def _warnings_on_periods(contents: Contents, result: Solution) -> Iterator[str]:
+    """Warn of the schedule's congestion in any period, and of unsafe outages in the periods that are not drawn."""
+    periods = contents.periods
+    congested: dict[str, list[str]] = {}
+    for period in periods:
+        for element in period.given_beyond:
+            congested.setdefault(element, []).append(period.name)
+    if congested:
+        listed = [f"{element} in {states_in_words(result, names)}" for element, names in congested.items()]
+        rest = f"; and {len(listed) - 5} more" if len(listed) > 5 else ""
+        yield f"As given, beyond a limit even without an outage: {'; '.join(listed[:5])}{rest}."
+    if unsolved := [period.name for period in periods if period.has_no_power_flow_as_given]:
+        yield f"As given, the grid has no power flow in {states_in_words(result, unsolved)}."
+    unsafe = [period.name for period in periods if period.unsafe_outages]
+    if any(f"period {name}" != contents.state for name in unsafe):
+        remedy = ", before any remedy" if len(result.remedies) else ""
+        yield f"With the plan, outages break a limit or cut a bus off in {states_in_words(result, unsafe)}{remedy}."
+
+
+def beyond_limits(scene: Scene, view: View) -> list[str]:
+    """Return the branches and buses that are beyond a limit in this view, in words."""
+    network = scene.network
     branches, buses = network.branches.id[view.overloaded], network.buses.id[view.outside]
     return [called("branch", label) for label in branches] + [called("bus", label) for label in buses]
 
@@ -239,24 +283,48 @@ def _to_do(contents: Contents, plan: Solution) -> Iterator[str]:
     for row in plan.devices.itertuples():
         kind = "capacitor" if row.capacitors else "inductor"
         yield f"Place {counted(round(row.capacitors or row.inductors), kind)} at bus {bare(row.Index)}."
-    moves = plan.redispatch.move_mw[plan.redispatch.move_mw.abs() >= NOTICED]
+    whole = contents.result if contents.result is not None and contents.periods else plan
+    moves, setpoints = noticed_moves(whole), whole.in_all_states("voltage_setpoints")
     if len(moves):
-        largest = some((f"{called('generator', label)} {move:+,.2f} MW" for label, move in moves.items()), 3)
-        yield f"Redispatch {counted(len(moves), 'unit')}: {largest}."
+        yield from _moves_to_make(contents, moves)
     elif plan.redispatch.empty and (len(plan.gen) > 1 or not contents.scene.actions):
         yield "Run the units at the dispatch below."
-    if len(plan.voltage_setpoints):
-        yield f"Change the voltage setpoints of {counted(len(plan.voltage_setpoints), 'unit')}, as listed below."
-    if contents.remedies:
+    if stopped := [period.name for period in contents.periods if period.units_off]:
+        yield f"Stop units in {states_in_words(whole, stopped)}, as listed below."
+    if len(setpoints):
+        where = f" in {states_in_words(whole, setpoints.state)}" if contents.periods else ""
+        yield f"Change the voltage setpoints of {counted(setpoints.index.nunique(), 'unit')}{where}, as listed below."
+    if contents.periods and len(whole.remedies):
+        count, where = counted(whole.remedies.index.nunique(), "outage"), states_in_words(whole, whole.remedies.state)
+        yield f"Keep the remedies for {count} at hand in {where}."
+    elif contents.remedies:
         yield f"Keep the remedies for {counted(len(contents.remedies), 'outage')} at hand."
+
+
+def _moves_to_make(contents: Contents, moves: pd.DataFrame) -> Iterator[str]:
+    def in_words(rows: pd.DataFrame) -> str:
+        network = contents.scene.network
+        largest = some((f"{unit_in_words(network, label)} {move:+,.2f} MW" for label, move in rows.move_mw.items()), 3)
+        return f"{counted(len(rows), 'unit')}: {largest}."
+
+    if not contents.periods:
+        yield f"Redispatch {in_words(moves)}"
+        return
+    by_period = list(moves.groupby("state", sort=False))
+    yield from (f"In period {name}, redispatch {in_words(rows)}" for name, rows in by_period[:_PERIODS])
+    if len(by_period) > _PERIODS:
+        yield f"Redispatch in {counted(len(by_period) - _PERIODS, 'more period')}, as listed below."
 
 
 def _coverage(contents: Contents) -> Iterator[tuple[bool, str]]:
     """Each sentence, and whether it says what was checked."""
     plan, table = contents.plan, contents.outages
     if plan is not None and plan.ac_feasible:
-        yield True, "The plan meets the AC power flow equations, and every limit of the grid without an outage."
+        when = ", in every period" if contents.periods else ""
+        yield True, f"The plan meets the AC power flow equations, and every limit of the grid without an outage{when}."
         count = "each outage" if plan.outages_checked is None else f"each of {counted(plan.outages_checked, 'outage')}"
+        if contents.periods and plan.outages_checked is not None:
+            count += f", summed over {len(contents.periods):,} periods,"
         if plan.security == "none":
             yield False, "The plan was not required to withstand any outage."
         elif plan.outages_checked != 0:

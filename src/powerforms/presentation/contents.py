@@ -21,6 +21,26 @@ class Views:
 
 
 @attrs.frozen(eq=False, kw_only=True)
+class PeriodFigures:
+    """One period of a plan. A figure that was not worked out is None."""
+
+    name: str
+    hours: float
+    load_mw: float
+    objective: float
+    loading_percent: float | None  # the worst with the plan
+    redispatch_mw: float | None
+    units_off: Sequence[Id]
+    # The power flow at the setpoints from which a redispatch is measured.
+    given_loading_percent: float | None = None
+    given_beyond: Sequence[str] = ()  # the branches and buses beyond a limit, in words
+    has_no_power_flow_as_given: bool = False
+    # The outages with the plan, before any remedy.
+    unsafe_outages: Sequence[Id] | None = None
+    violation_mva: float | None = None
+
+
+@attrs.frozen(eq=False, kw_only=True)
 class Contents:
     scene: Scene
     result: Solution | None  # with all its states
@@ -28,6 +48,7 @@ class Contents:
     state: str | None = None  # in words
     as_given: str = ""  # how the grid is run without the plan
     intact: Views
+    periods: Sequence[PeriodFigures] = ()  # all of them, if the plan has several
     outages: pd.DataFrame | None = None  # from `contingencies`, the worst first
     emergency_factor: float = 1.0
     lost: Mapping[Id, str] = attrs.Factory(dict)  # what each outage takes out, in words

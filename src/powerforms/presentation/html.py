@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from powerforms.basics.files import PathLike, check_writable
-from powerforms.errors import InputError, import_extra
-from powerforms.presentation.answer import NOTICED, answer_of, in_words
+from powerforms.errors import InputError, import_extra, some
+from powerforms.presentation.answer import answer_of, in_words, noticed_moves
 from powerforms.presentation.changes import changes_between
 from powerforms.presentation.contents import Contents
 from powerforms.presentation.page_data import broken_limit, page_data
@@ -20,6 +20,7 @@ from powerforms.results.steps_summary import REDISPATCH_FIRST, is_on_steps, verd
 from powerforms.results.summary import number
 
 _SCRIPTS = ("map.js", "tables.js", "day.js", "start.js")
+_UNIT_ROWS = 5000  # a longer table of the dispatch holds only the period that is drawn
 
 
 def check_report(path: PathLike) -> None:
@@ -45,6 +46,7 @@ def as_html(contents: Contents) -> str:
     )
     environment.filters |= {"fixed": _fixed, "number": lambda value: "" if value is None else number(value)}
     environment.globals |= {"called": called, "broken_limit": broken_limit, "remedy_in_words": remedy_in_words}
+    environment.globals["some"] = some
     data = json.dumps(page_data(contents), separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")
     page = environment.from_string(own["page.html"]).render(
         contents=contents,
@@ -73,22 +75,27 @@ def _tables(contents: Contents) -> dict[str, Any]:
     tables["remedies"] = list(contents.remedies.values())
     if plan is None or result is None:
         return tables
+    whole = result if contents.periods else plan
+    if contents.periods and len(result.remedies) and not any("status" in row for row in tables["remedies"]):
+        tables["remedies"] = as_rows(result.remedies)
     actions = {(action.kind, action.as_row()["id"]): in_words(network, action) for action in contents.scene.actions}
     worth = {(row["action"], row["id"]): row["worth"] for row in as_rows(plan.actions)}
     steps = [] if contents.steps is None else as_rows(contents.steps)
     for row in steps:
         row["words"] = actions.get((row["action"], row["id"]), f"{row['action']} {row['id']}")
     order = [(row["action"], row["id"]) for row in steps] or list(actions)
-    moves = plan.redispatch[plan.redispatch.move_mw.abs() >= NOTICED]
+    units = noticed_moves(whole) if len(plan.redispatch) else whole.in_all_states("gen").rename_axis("id")
+    if len(units) > _UNIT_ROWS and contents.periods and plan.redispatch.empty:
+        units = plan.in_all_states("gen")
     return tables | {
         "actions": [(actions.get(key, f"{key[0]} {key[1]}"), worth.get(key)) for key in order],
         "steps": steps,
         "verdict": verdict(steps),
         "step_notes": list(filter(is_on_steps, tables["notes"])),
         "first": REDISPATCH_FIRST * (REDISPATCH_FIRST in notes),
-        "units": as_rows(moves.join(plan.gen.q_mvar) if len(plan.redispatch) else plan.gen.rename_axis("id")),
+        "units": as_rows(units),
         "unit_buses": dict(zip(network.generators.id, network.buses.id[network.generators.bus], strict=True)),
-        "setpoints": as_rows(plan.voltage_setpoints),
-        "remaining": as_rows(plan.remaining),
+        "setpoints": as_rows(whole.in_all_states("voltage_setpoints")),
+        "remaining": as_rows(whole.remaining),
         "changes": changes_between(result),
     }

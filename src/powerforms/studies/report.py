@@ -16,11 +16,9 @@ from powerforms.formats.choices import as_solved
 from powerforms.formats.load import load
 from powerforms.network.data import Network
 from powerforms.network.given import Id
-from powerforms.outages.operation import at_setpoints
 from powerforms.outages.rules import Response, Slack
-from powerforms.outages.switching import Stage
 from powerforms.presentation.answer import NOTICED, UNSAFE
-from powerforms.presentation.contents import Contents, Views
+from powerforms.presentation.contents import Contents, PeriodFigures, Views
 from powerforms.presentation.html import as_html, check_report
 from powerforms.presentation.scene import Scene, View
 from powerforms.results.columns import as_rows
@@ -28,11 +26,12 @@ from powerforms.results.columns import table as result_table
 from powerforms.results.options import restored
 from powerforms.results.solution import Solution
 from powerforms.results.steps_summary import is_on_steps
-from powerforms.results.tables import balanced_point, tables_in_order, tables_of
+from powerforms.results.tables import balanced_point, tables_in_order
 from powerforms.studies.before_and_after import AsGiven, as_given, beside_given
 from powerforms.studies.contingencies import Findings, OutageStudy
 from powerforms.studies.outage_views import loss_in_words, view_after_remedy, views_after
-from powerforms.studies.steps import busiest_period, switching_steps
+from powerforms.studies.period_overview import period_figures, view_at_setpoints
+from powerforms.studies.steps import busiest_period, state_of_steps, switching_steps
 
 _DRAWN = 100  # outages
 _MOVES = 5  # that the picture marks
@@ -55,11 +54,13 @@ def report(
 
     Without a `solution` it shows the outages of the grid at its own setpoints. The outages and their rules are those
     that the plan was made with, unless they are given here, as for `contingencies`. `state` picks one of a result's
-    several states; of periods, the default is the one with the most load.
+    several states for the picture; of periods, the default is the one with the most load. The answer and the other
+    tables cover every period.
     """
     check_report(path)
-    if isinstance(network, str | os.PathLike) and os.path.realpath(network) == os.path.realpath(path):
-        raise InputError(f"the report would overwrite the case: {path}")
+    for label, source in (("case", network), ("plan", solution), ("list of outages", outages)):
+        if isinstance(source, str | os.PathLike) and os.path.realpath(source) == os.path.realpath(path):
+            raise InputError(f"the report would overwrite the {label}: {path}")
     result = solution if solution is None or isinstance(solution, Solution) else Solution.load(solution)
     given = {"outages": outages, "emergency_factor": emergency_factor, "enforce_q_limits": enforce_q_limits}
     study = study_for(result, given | {"slack": slack, "workers": workers, "executor": executor})
@@ -119,6 +120,7 @@ class Reporting:
             state=self._state_in_words(),
             as_given=self._as_given,
             intact=intact,
+            periods=self._periods(scene, findings),
             steps=steps,
             emergency_factor=self.study.emergency_factor,
             rules=self._rules,
@@ -126,6 +128,12 @@ class Reporting:
             origin=self.origin,
             **outages,
         )
+
+    def _periods(self, scene: Scene, findings: Findings | None) -> list[PeriodFigures]:
+        if self.result is None or len(self.result.periods) < 2 or not self.result.states:
+            return []
+        known = {} if findings is None else {str(self.state): findings}
+        return period_figures(scene, self.network, self.result, self.study, known)
 
     def _state_in_words(self) -> str | None:
         is_period = self.result is not None and len(self.result.periods) > 0
@@ -138,20 +146,23 @@ class Reporting:
         if result is None or result.objective is None:
             return None
         self.state = busiest_period(result) if self.state is None else self.state
-        if len(result.steps) and self.state != busiest_period(result):  # those of another period
+        plan = result.in_state(self.state)
+        if self.state is not None and len(plan.periods) == 1:  # it may have been given as a number or a time stamp
+            self.state = str(plan.periods.index[0])
+        if len(result.steps) and self.state != state_of_steps(result):  # those of another period
             notes = [note for note in result.notes if not is_on_steps(note)]
             result = self.result = attrs.evolve(result, steps=result_table("steps"), notes=notes)
         if len(result.states) > 1:
             shown = self._state_in_words() or "the main state"
             self._omissions.append(
-                f"The grid, the outages and the steps are shown only for {shown}, of {len(result.states)}."
+                f"The picture, the table of outages and the steps are only for {shown}, of {len(result.states)}."
             )
         return result.in_state(self.state)
 
     def _without_plan(self, scene: Scene) -> tuple[Views, Findings | None, None]:
         response = Response.of(self.network, self.study.enforce_q_limits, self.study.slack)
         try:
-            view = self._at_setpoints(scene, self.network, response)
+            view = view_at_setpoints(scene, self.network, response)
         except InputError:
             if self.result is None:
                 raise
@@ -194,7 +205,7 @@ class Reporting:
                 f"At the AC-OPF without security, in place of the setpoints, {count:,} outages are violated."
             )
         if how.runs_at:
-            given = scene.view(how.optimum, False) if how.optimum else self._at_setpoints(scene, how.network, response)
+            given = scene.view(how.optimum, False) if how.optimum else view_at_setpoints(scene, how.network, response)
             given = attrs.evolve(given, marks=scene.marks_of_open_points())
         return Views(given, planned), findings, self._steps(plan)
 
@@ -208,13 +219,6 @@ class Reporting:
             return None
         self._rules += steps.attrs["notes"]
         return steps
-
-    @staticmethod
-    def _at_setpoints(scene: Scene, network: Network, response: Response) -> View:
-        point = Stage(network, at_setpoints(network, response)).point
-        near, far = np.where(network.branches.ideal, np.nan, point.flows(network))
-        flows, prices = np.array([near.real, near.imag, far.real, far.imag]), np.zeros((2, len(network.buses)))
-        return scene.view(tables_of(network, point, flows, prices), False)
 
     def _outages(self, scene: Scene, plan: Solution | None, findings: Findings) -> dict[str, Any]:
         source, rows = self.remedies or findings, [] if plan is None else as_rows(plan.remedies)

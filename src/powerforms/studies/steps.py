@@ -35,6 +35,7 @@ from powerforms.studies.contingencies import plan_in
 from powerforms.studies.step_order import FEW, Ordering, Step
 
 _NOTED = 0.01  # pu beyond a limit. An optimum lies at its limits, so that nearly any step passes one by a little
+_NOTE_ON_PERIOD = "The steps are taken in the period {}, and their objective is for an hour of it alone."
 
 
 def switching_steps(
@@ -95,6 +96,12 @@ def switching_steps(
 
 def busiest_period(result: Solution) -> str | None:
     return str(result.periods.load_mw.idxmax()) if len(result.periods) and result.states else None
+
+
+def state_of_steps(result: Solution) -> str | None:
+    """Return the period that a result's own table of steps is for, which its notes name."""
+    named = (name for name in result.periods.index if _NOTE_ON_PERIOD.format(name) in result.notes)
+    return next(named, busiest_period(result))
 
 
 def _notes_on_voltages(steps: Sequence[Step]) -> list[str]:
@@ -207,8 +214,7 @@ class _Redispatch:
             why = self.obstacle or "none was found" + " in the time allowed" * (self.clock.limit < np.inf)
             notes.append(f"After a step without an objective there is no redispatch, since {why}.")
         if len(self.plan.periods):
-            period = self.plan.periods.index[0]
-            notes.append(f"The steps are taken in the period {period}, and their objective is for an hour of it alone.")
+            notes.append(_NOTE_ON_PERIOD.format(self.plan.periods.index[0]))
         if self.options["tap_cost"]:
             notes.append("The objective of each step but the last leaves out tap_cost.")
         if self.has_own_baselines:
