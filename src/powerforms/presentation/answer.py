@@ -349,4 +349,5 @@ def _coverage(contents: Contents) -> Iterator[tuple[bool, str]]:
     if contents.result is not None and changes_between(contents.result):
         yield False, "The order of the switching between periods, and the flows on the way."
     yield from ((False, text) for text in contents.omissions)
+    yield from ((False, period.omission) for period in contents.periods if period.omission)
     yield False, "Stability, short-circuit currents and protection."

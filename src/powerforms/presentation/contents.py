@@ -38,6 +38,7 @@ class PeriodFigures:
     # The outages with the plan, before any remedy.
     unsafe_outages: Sequence[Id] | None = None
     violation_mva: float | None = None
+    omission: str = ""  # why they could not be analysed
 
 
 @attrs.frozen(eq=False, kw_only=True)

@@ -50,7 +50,10 @@ def period_figures(
             scheduled = at_schedule(with_period(network, plan.loads, plan.offers), plan)
             figures = _with_schedule(figures, scene, scheduled, response)
         if name in known or (known and not interrupted.is_set()):
-            figures = _with_outages(figures, known.get(str(name)) or study.of(network, plan))
+            try:
+                figures = _with_outages(figures, known.get(str(name)) or study.of(network, plan))
+            except InputError as error:
+                figures = attrs.evolve(figures, omission=f"The outages of period {name}: {error}.")
         found.append(figures)
     return found
 
