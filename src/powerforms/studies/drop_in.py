@@ -25,6 +25,7 @@ from powerforms.studies.certify import certify
 from powerforms.studies.diagnose import explained
 
 _FLOW_LIMITS = {0: "power", 2: "current"}  # by OPF_FLOW_LIM
+_DEFAULT_GAP = 1e-3
 
 
 def runopp(
@@ -80,7 +81,7 @@ def runots(
     flow_limit: FlowLimit = "current",
     solver: str | None = None,
     time_limit: float | None = 60,
-    gap: float = 1e-3,
+    gap: float = _DEFAULT_GAP,
     workers: int | None = None,
     executor: Any = None,
     raise_on_failure: bool = False,
@@ -104,6 +105,8 @@ def runots(
     }
     if formulation is None and solver is None:
         return call.reported(certify(problem, time_limit=clock.left, **settings), raise_on_failure)
+    if problem.formulation.kind == "exact" and gap == _DEFAULT_GAP:
+        del settings["gap"]  # it has no effect there, and only a gap that the user gave deserves a warning
     return call.reported(explained(problem, clock, solver=solver, **settings), raise_on_failure)
 
 
