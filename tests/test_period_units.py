@@ -95,6 +95,7 @@ def test_a_unit_is_followed_in_a_file_and_in_a_dict(saved, head, cell, quantity,
         ("Loads in kW\nhour,load:2\n1,80\n", "line 1: it says 'kW'"),
         ("hour,load:2,unit\n1,80,kW\n", "column 'unit': it says 'kW'"),
         ("hour,load:2,G 2\n1,80,high\n", "also names"),
+        ("period,hours,load:2\nlow,10,20\nhigh,14,50\nwhole day,24,70\n", "line 4: the row is the sum"),
         ("period,load:2\nlow,40\nhigh,60\nMean,50\n", "a period or the mean"),
     ],
 )
@@ -146,6 +147,7 @@ def test_a_column_called_load_is_said_to_be_a_factor():
     "text",
     [
         "period,hours,load:2\nvalley,10,20\npeak,14,50\nSum:,24,70\n",
+        "period,load:2\nsummer,20\nwinter,50\nTotal for the year,70\n",
         "hour,load:2\n1,20\n2,50\n\nTotal (MWh),70\nAverage,35\nMax,50\n",
         "time,load:2,Remark\n06:00,20,ramp 2\n07:00,50,\n,70,Total\n",
         "time,load:2,weather\n06:00,20,fog\n07:00,50,\nSource: our meters\n",

@@ -40,9 +40,7 @@ _FACTOR = re.compile(r"(?:(?:total|system)[ _])?(?:loads?|demand)|.*(?:factors?|
 _VALUES = re.compile(r".*(?::|\b(?:load|s?gen)|factor|scal|price|cost|available|mw|mvar).*", re.IGNORECASE)
 _REMARKS = re.compile(r"(?:[\w:]+ )?(?:remark|comment|note|description)s?|bemerkung(?:en)?|kommentar", re.IGNORECASE)
 _TOTAL = re.compile(
-    r"(?:(?:grand|sub|daily|day|weekly)[ -]?)?(?:totals?|sum(?:me)?|gesamt(?:summe)?|Σ)"
-    r"(?: (?:day|energy|hours|[kmg]wh|[\d./-]+))? ?(?:[(\[].*[)\]])?:?",
-    re.IGNORECASE,
+    r"(?:\w+ )?(?:(?:sub)?tota(?:ls?|le|al)|sum|summ?a|somme|\w*summe|(?:ins)?gesamt|Σ)\b.*", re.IGNORECASE
 )
 _SEASON = re.compile("win|spr|aut|fal", re.IGNORECASE)  # beside these, "sum" is the summer
 _SHORT_STEPS = re.compile(r"\d ?-?min|quarter.?hour|half.?hour|viertelstund", re.IGNORECASE)
@@ -248,6 +246,9 @@ def _periods(table: _Table) -> Periods:
     found = read_times([_time_column(column, marks, places) for column in times], table.source, places)
     if found.hours is None and any(_SHORT_STEPS.search(" ".join(row.cells)) for row in table.captions):
         found = Times(found.names, np.full(len(kept), np.nan))  # a title says that the default is wrong
+    is_numbered = any(column.text(0)[:1].isdecimal() for column in times if not _is_a_length(column))
+    if found.has_hours and not is_numbered:
+        _check_last_row_is_no_sum(found, matrix, places[-1])
     if remarks:
         notes.append(f"These columns are taken as remarks, and not read: {some(repr(each.head) for each in remarks)}.")
     return Periods(
@@ -304,6 +305,10 @@ def _is_a_length(column: _Column) -> bool:
     return meaning is not None and meaning.role == "length" and not column.is_index
 
 
+def _is_a_label(column: _Column) -> bool:
+    return not column.is_index and not _is_a_length(column)
+
+
 def _holds_times(cells: list[str]) -> bool:
     """Return whether the column begins with times. Those of them that are not are refused later."""
     top = [cell for cell in cells[:3] if not _TOTAL.fullmatch(cell)]
@@ -323,7 +328,7 @@ def _rows_of_periods(
     """Return the rows that are periods, and a note for each kind of row that is passed over."""
     count = len(table.places)
     labels = [column.texts() for column in times if not _is_a_length(column)]
-    own = [column for column in times if not column.is_index and not _is_a_length(column)]
+    own = list(filter(_is_a_label, times))
     totals = set[int]()
     for row in range(count):
         texts = [column[row] for column in labels]
@@ -383,6 +388,17 @@ def _is_the_mean(row: int, values: list[_Column]) -> bool:
     except ValueError:
         return False
     return bool(values) and np.allclose(matrix[:, :-1].mean(axis=1), matrix[:, -1], 1e-3)
+
+
+def _check_last_row_is_no_sum(times: Times, values: Array, place: str) -> None:
+    """Refuse a last row that adds up both the lengths and a column of values, whatever its label."""
+    assert times.hours is not None
+    if len(values) > 2 and np.isclose(times.hours[:-1].sum(), times.hours[-1]):
+        is_sum = np.isclose(values[:-1].sum(axis=0), values[-1]) & (values[-1] != 0)
+        if is_sum.any():
+            raise InputError(
+                f"{place}: the row is the sum of those above it; label it 'Total', or number it if it is a period"
+            )
 
 
 def _check_no_empty_row(table: _Table, kept: list[int]) -> None:
