@@ -164,6 +164,8 @@ def test_totals_of_a_frame_and_periods_that_are_named_like_statistics():
     frame = pd.DataFrame({"load:2": [20, 50]}, pd.date_range("2029-04-03", periods=2, freq="2h"))
     frame.loc["Total"] = frame.sum()
     assert read_periods(frame).hours.tolist() == [2, 2]
+    with pytest.raises(pf.InputError, match="row 2: the row is the sum"):
+        read_periods({"period": ["a", "b", "both"], "hours": [9, 15, 24], "load:2": [20, 50, 70]})
     assert len(read_periods({"period": ["min", "average", "max"], "load:2": [20, 30, 50]}).names) == 3
 
 

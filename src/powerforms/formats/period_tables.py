@@ -246,7 +246,8 @@ def _periods(table: _Table) -> Periods:
     found = read_times([_time_column(column, marks, places) for column in times], table.source, places)
     if found.hours is None and any(_SHORT_STEPS.search(" ".join(row.cells)) for row in table.captions):
         found = Times(found.names, np.full(len(kept), np.nan))  # a title says that the default is wrong
-    is_numbered = any(column.text(0)[:1].isdecimal() for column in times if not _is_a_length(column))
+    labels = list(filter(_is_a_label, times)) or [column for column in times if column.is_index]
+    is_numbered = any(column.text(0)[:1].isdecimal() for column in labels)
     if found.has_hours and not is_numbered:
         _check_last_row_is_no_sum(found, matrix, places[-1])
     if remarks:
