@@ -197,3 +197,11 @@ def test_an_export_warns_of_the_data_that_it_lacks(tmp_path):
     grid["bus"] = np.pad(grid["bus"], ((0, 0), (0, 1)), constant_values=4)
     with pytest.warns(UserWarning, match="without the data that was not read: fuel_limits, bus column 14"):
         pf.export(grid, pf.OPF(grid).solve(), tmp_path / "solved.m")
+
+
+def test_a_store_that_a_plan_switches_off_is_exported_out_of_service(tmp_path):
+    store = [2, 0, 0, 1, 10, 5, 5, 0.9, 0.9, 100, 90, 95, 0.02, 0, 0, 0, 1]  # in service it draws 90 Mvar or more
+    grid = triangle() | {"storage": np.array([store], float)}
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        pf.export(grid, pf.OPF(grid, commitment=True).solve(workers=1), tmp_path / "solved.m")
+    assert pf.load(tmp_path / "solved.m").generators.id.tolist() == [1, 2]

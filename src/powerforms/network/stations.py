@@ -193,6 +193,9 @@ class Stations:
         for row in np.flatnonzero(branches.ideal | (branches.from_bus == branches.to_bus)):
             what = "has no impedance" if branches.ideal[row] else "has both its ends there"
             found[self._ends[:, row]] = f"its branch {branches.id[row]} {what}"
+        for bus, reason in self._gear.obstacles.items() if self._gear else ():
+            if self._position.get(bus, -1) >= 0:
+                found[self._position[bus]] = reason
         return found
 
     @functools.cached_property

@@ -7,12 +7,11 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-from tqdm.auto import tqdm
-
 from powerforms.basics.files import PathLike, check_writable, read_text, write_atomically
 from powerforms.errors import InputError, one_line
 from powerforms.runtime.clock import interrupted, interruptible
 from powerforms.runtime.parallel import Pool
+from powerforms.runtime.progress import progress_bar
 from powerforms.runtime.scheduling import Call
 
 Row = dict[str, Any]
@@ -32,7 +31,7 @@ def run_cells(
     rows = {key: kept[stored] for key in cells for stored in (earlier.get(key), key) if stored in kept}
     waiting, suspects = [key for key in cells if key not in rows], list[str]()
     running: dict[cf.Future, str] = {}
-    bar = tqdm(total=len(cells), initial=len(rows), unit="cell", leave=False, disable=None if progress else True)
+    bar = progress_bar(total=len(cells), initial=len(rows), wanted=progress, unit="cell")
     with interruptible(), pool, bar:
         while (waiting or suspects or running) and not interrupted.is_set():
             alone = not waiting and not running

@@ -169,6 +169,8 @@ def _solve(shipped: Shared, time_limit: float | None, gap: float, certified: boo
     problem = shipped.get()
     if certified:
         solution = certify(problem, time_limit=time_limit, gap=gap, workers=1)
+    elif problem.formulation.kind == "exact":  # a local solve has no gap to close
+        solution = problem.solve(time_limit=time_limit, workers=1)
     else:
         solution = problem.solve(time_limit=time_limit, gap=gap, workers=1)
     model = problem.build()

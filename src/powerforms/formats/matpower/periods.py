@@ -10,7 +10,7 @@ from powerforms.network.given import among
 from powerforms.results.solution import Solution
 
 
-def set_period(tables: dict[str, Array], solution: Solution) -> None:
+def set_period(tables: dict[str, Array], network: Network, solution: Solution) -> None:
     """Its generators' limits and prices, those that are off, its length, and the energy stored at its start."""
     gen = COLUMNS["gen"].index
     for label, least, most, price in solution.offers.itertuples():
@@ -24,14 +24,26 @@ def set_period(tables: dict[str, Array], solution: Solution) -> None:
     for label, energy in solution.storage.start_mwh[~solution.storage.index.duplicated()].items():
         row = tables["storage"][int(str(label).split(":")[1]) - 1]
         row[COLUMNS["storage"].index("ENERGY")] = np.clip(energy, 0, row[COLUMNS["storage"].index("ENERGY_RATING")])
+    for store in _stopped_stores(network, solution):
+        tables["storage"][int(store.split(":")[1]) - 1, COLUMNS["storage"].index("STATUS")] = 0
     if len(solution.storage) and len(solution.periods):
         tables["time_elapsed"] = np.array([[solution.periods.hours.iloc[0]]], float)
 
 
 def without_stopped(network: Network, solution: Solution) -> Network:
     """Only to compare its limits with those of the written case, in which these units are out of service."""
-    stopped = {label for label in solution.units_off if isinstance(label, int)}
+    stopped = {label for label in solution.units_off if isinstance(label, int)} | _stopped_stores(network, solution)
     return attrs.evolve(network, generators=network.generators.rows(~among(stopped, network.generators.id)))
+
+
+def _stopped_stores(network: Network, solution: Solution) -> set[str]:
+    """Return the stores that are off and could not idle in service, because their reactive range leaves out zero."""
+    stores = network.given.storage
+    return {
+        str(label)
+        for label in solution.units_off
+        if label in stores and not stores[label].q_min <= 0 <= stores[label].q_max
+    }
 
 
 def _set_price(tables: dict[str, Array], row: int, price: float) -> None:

@@ -54,7 +54,7 @@ def unused_notes(case: Case) -> list[str]:
         model, terms = case.column(table, "MODEL"), case.column(table, "NCOST")
         values = case[table][:, 4:]
         is_beyond = np.arange(values.shape[1]) >= np.where(model == 1, 2 * terms, terms)[:, None]
-        if rows := _rows((is_beyond & _is_stated(values)).any(axis=1)):
+        if rows := _rows(np.count_nonzero(is_beyond & _is_stated(values), axis=1) > 0):
             notes.append(f"These rows of {table} have more values than NCOST says, and the rest is not read: {rows}.")
     if rows := _rows(~np.isin(case.column("branch", "BR_STATUS"), (0, 1))):
         notes.append(

@@ -79,7 +79,7 @@ def export_matpower(network: Any, solution: Solution, path: PathLike, *, state: 
     _set_buses(tables, changes)
     _set_references(tables, changes)
     _set_dispatch(tables, changes)
-    set_period(tables, changes.solution)
+    set_period(tables, changes.network, changes.solution)
     _set_admittances(tables, changes)
     for action in changes.actions:
         _ACTIONS[type(action)](tables, action)
