@@ -258,7 +258,7 @@ def _for_the_problem(arguments: argparse.Namespace) -> dict[str, Any]:
 def _with_rules(arguments: argparse.Namespace, solution: pf.Solution) -> pf.Solution:
     """Record the outages and the emergency factor that only the analysis uses, for its steps and for later reports."""
     later = ignored.for_analysis_only(arguments)
-    rules = {name: later[name] for name in ("outages", "emergency_factor") if name in later}
+    rules: dict[str, Any] = {name: later[name] for name in ("outages", "emergency_factor") if name in later}
     if "outages" in rules:
         rules["outages"] = read_outages(rules["outages"])
     return attrs.evolve(solution, options=solution.options | recorded(rules))

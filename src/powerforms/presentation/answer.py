@@ -233,8 +233,8 @@ def _warnings(contents: Contents) -> Iterator[str]:
         yield from (note for note in (*plan.notes, *contents.rules) if note.startswith(VOLTAGE_ON_THE_WAY))
     if table is not None:
         if len(unsolved := table.id[table.limit == "power flow"]):
-            count = counted(len(unsolved), "outage")
-            yield f"No power flow was found after {count}{where}: the loss of {some(unsolved, 5)}."
+            outages = counted(len(unsolved), "outage")
+            yield f"No power flow was found after {outages}{where}: the loss of {some(unsolved, 5)}."
         if (missed := (table.status == "interrupted").sum()) > 0:
             yield f"The analysis was interrupted, with {counted(missed, 'outage')} not checked."
     if plan is not None and plan.new_bridges and not plan.radial:

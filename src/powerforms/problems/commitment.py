@@ -68,7 +68,8 @@ def _needing_a_decision(networks: Sequence[Network], priced: bool) -> Array:
 def _unlimited(networks: Sequence[Network]) -> Array:
     """Return a mask of the generators that lack a limit on active or reactive power in any period."""
     periods = [network.generators for network in networks]
-    return np.isinf([[units.p_min, units.p_max, units.q_min, units.q_max] for units in periods]).any(axis=(0, 1))
+    limits = np.vstack([[units.p_min, units.p_max, units.q_min, units.q_max] for units in periods])
+    return np.isinf(limits).sum(axis=0) > 0
 
 
 def allowing_zero(network: Network, at: Array) -> Network:

@@ -201,8 +201,9 @@ class Reporting:
             findings = beside_given(self.study, findings, how)
         self._as_given = how.note
         if how.runs_at == "setpoints" and (count := plan.outages_violated_before):
+            summed = ", summed over the periods" if len(plan.periods) else ""
             self._rules.append(
-                f"At the AC-OPF without security, in place of the setpoints, {count:,} outages are violated."
+                f"At the AC-OPF without security, in place of the setpoints, {count:,} outages are violated{summed}."
             )
         if how.runs_at:
             given = scene.view(how.optimum, False) if how.optimum else view_at_setpoints(scene, how.network, response)
