@@ -106,7 +106,7 @@ def elements_of(net: Any, case: Case) -> list[_Element]:
         rows = {label.replace(" ", ""): (label, row) for label, *row in table.itertuples(name=None)}
         for record in case[section]:
             key = start.format(name_of(record)) + (record.text(record.id_field).replace(" ", "") or "1")
-            if len(record.buses()) == len(ends) and key in rows:
+            if key in rows and len(record.buses()) == len(ends):
                 label, row = rows[key]
                 found.append(_Element(kind, label, record, tuple(row[: len(ends)]), tuple(row[len(ends) :])))
     return found

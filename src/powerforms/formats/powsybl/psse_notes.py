@@ -34,8 +34,6 @@ def unused_data(case: Case) -> tuple[list[str], list[Caveat]]:
 
 
 def _name(record: Record) -> str:
-    if "iarea" in record:
-        return record.text("iarea")
     if "arfrom" in record:
         return f"{record.text('arfrom')} to {record.text('arto')}"
     if "inode" in record:
@@ -79,11 +77,6 @@ def _injections(case: Case) -> Iterator[Finding]:
         "periods",
         "The loads at these buses are marked as not scalable (SCALE 0), and follow a load factor like any other",
         [load for load in case["load"] if load["stat"] and not load["scale"]],
-    )
-    yield (
-        None,
-        "The scheduled interchange PDES of these areas is not enforced",
-        [area for area in case["area"] if area["pdes"]],
     )
     yield (
         None,

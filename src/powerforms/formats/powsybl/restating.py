@@ -19,6 +19,8 @@ def restate(case: Case) -> list[str]:
     _refuse_devices(case)
     _switching_devices_as_lines(case)
     _isolate(case)
+    for statcom in case["facts"]:
+        statcom.update(qdes=0)  # it is meant for a series element, and pypowsybl gives it to the shunt element
     lists = {
         "These records repeat the id of an earlier one, and are taken as further elements:": rename_repeats(case),
         "Assumed for the voltage-dependent loads at these buses: their power at 1 pu.": _sum_loads(case),
