@@ -116,7 +116,7 @@ IRRELEVANT = {
     r".*\.n?met": "the metered end only assigns losses to an area",
     r".*\.nstat": "the normal status is not the present one",
     r"load\.intrpt": "no plan sheds load",
-    r"load\.loadtype|sub\.(isub|name)|sub(node|swd)\.name|transformer\.vecgrp": "it is a label; ANG holds any phase shift",
+    r"load\.loadtype|sub\.(isub|name)|sub(node|swd)\.name|transformer\.vecgrp": "it is a label; ANG holds a shift",
     r"sub\.(lati|long|srg)": "it serves maps and studies of geomagnetic currents",
     r"generator\.(mbase|zr|zx)": "the machine's impedance and its base serve fault and dynamic studies",
     r"generator\.gtap": "it counts only with RT or XT, which are noted",

@@ -41,6 +41,7 @@ def grid(tmp_path_factory):
     shunts += [shunt("H", 1, 0, "1,9,0.01,1,9,0.1,1,9,1")]
     firsts = [tapped(1.01, -30), tapped(1.01), tapped(control=0), tapped(control=5), tapped(positions=1)]
     firsts += [tapped(limits="1,1"), tapped(table=1), tapped(angle=30, positions=999), tapped(limits="0.94,1.06")]
+    firsts += [tapped(1.01, angle, control=3, limits="6,-6") for angle in (0, 2)]
     transformers = [text for circuit, first in enumerate(firsts, 1) for text in two_winding(circuit, first)]
     transformers += three_winding([tapped(control=0), tapped(1.02, 30), tapped(0.94, 150, control=-2)])
     path = raw(
@@ -72,14 +73,18 @@ def test_each_shunt_and_tap_that_stays_has_its_reason(grid):
     assert grid.buses.shunt.sum() == pytest.approx((4 + 1j * (15 - 4 + 3 + 5)) / 100)
 
 
-def test_a_winding_with_a_fixed_angle_has_the_ratios_of_its_record(grid):
+def test_a_winding_has_the_steps_of_its_record_whatever_its_angle_and_controlled_bus(grid):
     taps, ratios = grid.given.regulators().taps, np.array([0.94, 0.98, 1.01, 1.02, 1.06])
     shifted, series = taps["T-1-3-1"], 1 / (0.002 + 0.1j)
     assert (shifted.position, shifted.ratio) == (2, pytest.approx(ratios / 0.98))
     assert shifted.admittances[0] == pytest.approx(series / ratios**2 + 0.001 - 0.004j)
     assert shifted.admittances[1] == pytest.approx(-series / ratios / 0.98 * np.exp(-1j * np.pi / 6))
-    assert taps["T-1-3-2"].ratio == pytest.approx(shifted.ratio)
+    assert taps["T-1-3-2"].admittances[0] == pytest.approx(shifted.admittances[0])
     assert taps["T-1-3-9"].ratio * 0.98 == pytest.approx([0.94, 0.98, 1, 1.02, 1.06])
+    for circuit, degrees in ((10, [-6, -2, 0, 2, 6]), (11, [-6, -2, 2, 6])):
+        shifter = taps[f"T-1-3-{circuit}"]
+        assert (shifter.position, np.degrees(shifter.shift)) == (2, pytest.approx(degrees))
+        assert shifter.admittances[0] == pytest.approx(len(degrees) * [shifted.admittances[0, 2]])
     for leg, position, degrees in (("2", 2, 30), ("3", 0, 150)):
         winding = taps[f"T-1-2-3-1:{leg}"]
         assert (winding.position, winding.ratio) == (position, pytest.approx([0.94, 0.98, 1.02, 1.06]))
@@ -111,7 +116,7 @@ def test_an_export_has_the_plans_steps_and_the_bytes_of_its_names(tmp_path):
         transformer=two_winding(1, tapped(angle=30, version=33), far=4),
         swshunt=["4,1,0,1,1.05,0.95,0,100,'',-10,1,-10,2,9"],
     )
-    name = "'Łódź'".encode("cp1250") + b" / \x8d\x81"
+    name = "Łódź, ŤŽ".encode("cp1250")  # one of these bytes means nothing in Windows-1252
     path.write_bytes(
         path.read_bytes().replace(b"triangle", name).replace(b"'N3'", b"'K\xd6LN'").replace(b"\n", b"\r\n")
     )

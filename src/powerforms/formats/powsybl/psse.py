@@ -14,7 +14,7 @@ from powerforms.formats.powsybl.psse_dc import set_converters
 from powerforms.formats.powsybl.psse_encoding import text_of
 from powerforms.formats.powsybl.psse_notes import unused_data
 from powerforms.formats.powsybl.psse_shunts import set_sections, shunt_id, take_banks
-from powerforms.formats.powsybl.psse_taps import Winding, add_ratio_steps, branch_id, settle_ranges, windings_of
+from powerforms.formats.powsybl.psse_taps import Winding, add_missing_steps, branch_id, settle_ranges, windings_of
 from powerforms.formats.powsybl.records import VERSIONS, Case, Record, case_of, member_of
 from powerforms.formats.powsybl.restating import name_of, reactive_share, rename_repeats, restate
 from powerforms.network.caveats import Caveat
@@ -164,7 +164,7 @@ def _set_taps(net: Any, case: Case, elements: list[_Element], fixed: dict[Windin
     """Add the tap changers that pypowsybl leaves out. Return the reasons of the `fixed` windings by branch id."""
     ids = {element.record: element.id for element in elements}
     windings = [winding for winding in windings_of(case) if winding.transformer in ids]
-    add_ratio_steps(net, [winding for winding in windings if winding not in fixed], ids)
+    add_missing_steps(net, [winding for winding in windings if winding not in fixed], ids)
     return {branch_id(winding, ids): fixed[winding] for winding in windings if winding in fixed}
 
 

@@ -6,13 +6,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from powerforms.basics.arrays import Array
 from powerforms.formats.powsybl.records import Case, Record
 from powerforms.network.regulation import MOST_STEPS
 
 _SIDES = {"1": "ONE", "2": "TWO", "3": "THREE"}
 _RATIO_MODES, _ANGLE_MODE = (1, 2), 3  # values of COD; a minus sign only turns the automatic control off
 _USUAL_POSITIONS, _MOST_POSITIONS = 33, 9999  # PSS/E's default and limit for NTP
-_SAME_RATIO = 1e-5
+_SAME_POSITION = 1e-5  # in per unit of the ratio, or in degrees
+_NEUTRAL_STEP = {"rho": 1.0, "r": 0.0, "x": 0.0, "g": 0.0, "b": 0.0}
 _FIXED_MODES = {
     0: "its control mode COD is 0, so the file states no tap range",
     4: "its tap is controlled by a DC line (COD 4)",
@@ -85,33 +87,61 @@ def branch_id(winding: Winding, ids: Mapping[Record, str]) -> str:
     return f"{label}:{winding.number}" if winding.transformer["kbus"] else label
 
 
-def add_ratio_steps(net: Any, windings: list[Winding], ids: Mapping[Record, str]) -> None:
-    """Add a ratio tap changer to each of these movable windings that has a fixed angle, as a delta-wye one has.
+def add_missing_steps(net: Any, windings: list[Winding], ids: Mapping[Record, str]) -> None:
+    """Give each of these movable windings the steps of its record, unless pypowsybl has done so.
 
-    pypowsybl gives such a winding only a phase tap changer of one step, which holds its present ratio. The new steps
-    are relative to that.
+    It makes a single step at most for a winding that names no controlled bus, and for one whose ratio can move beside
+    a fixed angle, as in a delta-wye transformer.
     """
-    shifted = [winding for winding in windings if winding.mode in _RATIO_MODES and winding.value("ang")]
-    for side in ("", *_SIDES.values()):  # one call cannot tell apart the steps of two windings of a transformer
-        changers, steps = [], []
-        for winding in (winding for winding in shifted if _side(winding) == side):
-            label, ratios = ids[winding.transformer], _relative_ratios(winding)
-            changers.append({"id": label, "tap": ratios.index(1), "low_tap": 0, "oltc": True, "side": side})
-            for ratio in ratios:
-                percent = 100 * (ratio**2 - 1)  # this keeps the magnetising admittance at the bus as it is
-                steps.append({"id": label, "rho": 1 / ratio, "r": 0.0, "x": 0.0, "g": percent, "b": percent})
-        if changers:
-            table = pd.DataFrame(changers).set_index("id")
-            net.create_ratio_tap_changers(
-                table if side else table.drop(columns="side"), pd.DataFrame(steps).set_index("id")
-            )
+    for kind in ("ratio", "phase"):
+        of_kind = [winding for winding in windings if (winding.mode == _ANGLE_MODE) == (kind == "phase")]
+        if not of_kind:
+            continue
+        table = getattr(net, f"get_{kind}_tap_changer_steps")(all_attributes=True).reset_index()
+        counts = table.groupby(["id", "side"]).size().to_dict()
+        single = table.drop_duplicates(["id", "side"], keep=False).set_index(["id", "side"]).to_dict("index")
+        for side in ("", *_SIDES.values()):  # one call cannot tell apart the steps of two windings of a transformer
+            lacking = {ids[winding.transformer]: winding for winding in of_kind if _side(winding) == side}
+            steps = {
+                label: _steps(winding, single.get((label, side), _NEUTRAL_STEP))
+                for label, winding in lacking.items()
+                if counts.get((label, side), 0) < 2
+            }
+            if steps:
+                _create(net, kind, side, steps)
 
 
 def _side(winding: Winding) -> str:
     return _SIDES[winding.number] if winding.transformer["kbus"] else ""
 
 
-def _relative_ratios(winding: Winding) -> list[float]:
-    """Return each position's ratio over the present one, which counts as a position even if it lies between two."""
-    ratios = np.linspace(winding.value("rmi"), winding.value("rma"), winding.positions) / winding.value("windv")
-    return sorted([1.0, *ratios[abs(ratios - 1) > _SAME_RATIO].tolist()])
+def _steps(winding: Winding, present: Mapping[str, float]) -> tuple[int, list[dict[str, float]]]:
+    """Return the present position and pypowsybl's columns for each step, given those of the present one.
+
+    The present value counts as a position even if it lies between two.
+    """
+    values = np.linspace(winding.value("rmi"), winding.value("rma"), winding.positions)
+    step = {column: present[column] for column in _NEUTRAL_STEP}
+    if winding.mode == _ANGLE_MODE:
+        angles = _with_present(values, winding.value("ang"))
+        return angles.index(winding.value("ang")), [step | {"alpha": -angle} for angle in angles]
+    factors, steps = _with_present(values / winding.value("windv"), 1.0), []
+    for factor in factors:
+        # These are percentages behind the ratio, and the magnetising admittance at the bus must stay as it is.
+        magnetising = {part: step[part] + (100 + step[part]) * (factor**2 - 1) for part in "gb"}
+        steps.append(step | magnetising | {"rho": step["rho"] / factor})
+    return factors.index(1.0), steps
+
+
+def _with_present(values: Array, present: float) -> list[float]:
+    return sorted([present, *values[abs(values - present) > _SAME_POSITION].tolist()])
+
+
+def _create(net: Any, kind: str, side: str, steps: dict[str, tuple[int, list[dict[str, float]]]]) -> None:
+    """Create tap changers that do not regulate, in place of any of their kind."""
+    columns: dict[str, Any] = {"low_tap": 0, "oltc": True} | ({"side": side} if side else {})
+    if kind == "phase":
+        columns["regulation_mode"] = "CURRENT_LIMITER"
+    changers = pd.DataFrame([{"id": label, "tap": position} | columns for label, (position, _) in steps.items()])
+    rows = pd.DataFrame([{"id": label} | step for label, (_, own) in steps.items() for step in own])
+    getattr(net, f"create_{kind}_tap_changers")(changers.set_index("id"), rows.set_index("id"))

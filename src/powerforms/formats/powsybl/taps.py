@@ -59,7 +59,7 @@ def read_regulators(source: Any, kv: pd.Series) -> Regulators:
 def _why_taps_are_fixed(source: Any, net: Any, every: pd.DataFrame) -> dict[Id, str]:
     """Return the reasons by branch, and with them those that a PSS/E file gives for its shunts."""
     single = "its tap changer has a single position"
-    if net.source_format == "PSS/E":
+    if net.source_format == "PSS/E" and member_of(source.members) is None:
         single += " as pypowsybl imports it; load the PSS/E file by its path to have the range of its record"
     changers = _movable(every)
     too_fine = changers.index[changers.high_tap - changers.low_tap > MOST_STEPS]
