@@ -58,6 +58,7 @@ class Given:
     off: frozenset[Id] = frozenset()  # generators that are connected, and not started at the source's setpoints
     # Generators at 0 MW that the source's own power flow leaves out of a shared slack. In a plan they take a share.
     unloaded: frozenset[Id] = frozenset()
+    undispatched: frozenset[Id] = frozenset()  # generators whose equal limits are their setpoint, not their capacity
     load_buses: frozenset[Id] = frozenset()  # at which no unit holds the voltage, such as MATPOWER's type 1
     emergency_vm_min: Mapping[Id, float] = attrs.Factory(dict)  # the limits of a bus after an outage
     emergency_vm_max: Mapping[Id, float] = attrs.Factory(dict)

@@ -23,6 +23,7 @@ _EQUIVALENT = "the loss of a network equivalent is not modelled"
 _FIXED_LOAD = "the loss of a fixed load is not modelled"
 _FUSED = "the loss of a bus that switches join to others is not modelled"
 _DC_LINE = "a DC line is lost only where it is named"
+_ROUNDING = 1e-13  # as a share of the series admittance
 _WITHOUT_EFFECT = (_OUT, _ABSENT, _LOOP)  # the rest of a group is lost all the same
 
 
@@ -82,9 +83,17 @@ class _Grid:
         self.bus = dict(zip(network.listing.id.tolist(), network.listing.position.tolist(), strict=True))
         self.ideal = network.branches.ideal.tolist()
         self.ends = list(zip(network.branches.from_bus.tolist(), network.branches.to_bus.tolist(), strict=True))
-        self.out = {*self.given.out_of_service, *self.given.open_couplers} - self.given.open
+        self.one_ended = self._open_at_one_end()
+        self.out = {*self.given.out_of_service, *self.given.open_couplers} - self.given.open - self.one_ended
         self.couplers = self.given.closed_couplers | self.given.open_couplers
         self.owner = {part: whole for whole, parts in self.given.parts.items() if len(parts) > 1 for part in parts}
+
+    def _open_at_one_end(self) -> set[Id]:
+        """Return the branches that are out of service, yet draw power from the one end that is connected."""
+        branches = self.network.branches
+        determinant = branches.y_ff * branches.y_tt - branches.y_ft * branches.y_tf
+        draws = abs(determinant) > _ROUNDING * abs(branches.y_ft) ** 2
+        return {*branches.id[draws]}.intersection(self.given.out_of_service) - self.given.open
 
     def every(self, word: str) -> dict[Id, Outage | str]:
         return (self._all_branches() if word != "generators" else {}) | (
@@ -97,6 +106,8 @@ class _Grid:
             if label in self.owner:
                 whole = self.owner[label]
                 found[whole] = found.get(whole) or self.outage(whole, [Element("assembly", whole)])
+            elif label in self.one_ended:
+                found[label] = self.outage(label, [Element("branch", label)])
             elif not (label in self.out or self._is_switch(label) or _is_equivalent(label)):
                 found[label] = _NO_IMPEDANCE if self.ideal[row] else Outage(label, (row,), (self._share(label),))
         return found | {self.owner[label]: _DC_LINE for label in self.generator if label in self.owner}
@@ -113,7 +124,9 @@ class _Grid:
     def plain_outage(self, label: Id) -> Outage | None:
         """The short way for the usual entry: the exact id of a branch with nothing special about it."""
         row = self.branch.get(label)
-        if row is None or self.ideal[row] or label in self.out or label in self._inner_ids or _is_equivalent(label):
+        if row is None or self.ideal[row] or _is_equivalent(label):
+            return None
+        if label in self.out or label in self.one_ended or label in self._inner_ids:
             return None
         return Outage(label, (row,), (self._share(label),))
 
@@ -156,7 +169,9 @@ class _Grid:
             if count < self._listed_at[bus] or any(self.ideal[row] for row in self._branches_at[bus]):
                 return _FUSED
             self._clear(bus, loss)
-        if any(member.kind != "branch" or member.id in self._inner_ids for member in members):
+        if any(
+            member.kind != "branch" or member.id in self._inner_ids or member.id in self.one_ended for member in members
+        ):
             self._take_inner_nodes(loss)
         gone = {self.network.buses.id[bus] for bus in loss.buses}
         branches = sorted(loss.shares)

@@ -127,6 +127,7 @@ class OutageFlows:
             others=others,
             running=running,
             setpoint=operation.held_at,
+            may_share=operation.may_share,
         )
 
     def _batch(self, outages: Sequence[Outage], first: int) -> Batch:

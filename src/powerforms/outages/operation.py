@@ -31,6 +31,7 @@ class Operation:
     # The voltage that each bus would hold, where some are away from it at a reactive limit.
     setpoint: Array | None = None
     setting: Setting | None = None  # of a model's taps and shunts, which the network of its flows must have
+    may_share: Array | None = None  # per generator, if not all that run can take part in a shared slack
 
     @classmethod
     def of(cls, network: Network, point: Point, running: Array | None = None) -> "Operation":
@@ -53,6 +54,7 @@ class Operation:
             others=self.extra - network.buses.load,
             running=self.running,
             setpoint=self.held_at,
+            may_share=self.may_share,
         )
 
     def balanced(self, network: Network, response: Response) -> "Operation | None":
@@ -82,18 +84,6 @@ def regulating(network: Network, running: Array | None = None) -> Array:
     return units.regulating & (units.running if running is None else running)
 
 
-def slack_shares(network: Network, running: Array | None = None) -> Array:
-    """Per generator: its weight in its island's shared slack."""
-    units = Units.of(network)
-    return units.shares(units.running if running is None else running)
-
-
-def slack_limits(network: Network) -> tuple[Array, Array]:
-    """Per generator: the active powers at which its share of the slack stops."""
-    units = Units.of(network)
-    return units.p_min, units.p_max
-
-
 def single_slack(network: Network, running: Array | None = None) -> Array:
     """The positions of the generators that keep their angle, and take up the imbalance unless that is shared."""
     units = Units.of(network)
@@ -109,7 +99,8 @@ def at_setpoints(network: Network, response: Response | None = None) -> Operatio
         response = attrs.evolve(response, slack="single")  # or the others would take a share of all that it supplies
     earlier = looked_up(given.voltage, buses.id, np.exp(1j * buses.va_start))
     generation = looked_up(given.dispatch, generators.id, 0j) * running
-    draft = Operation(closed, earlier, generation, np.zeros(len(buses), complex), running)
+    may_share = ~among(given.unloaded, generators.id)
+    draft = Operation(closed, earlier, generation, np.zeros(len(buses), complex), running, may_share=may_share)
     equations = draft.equations(network, response)
     grid, at = equations.grid, equations.at
     vm, va = abs(earlier), np.where(among(given.voltage, buses.id), np.angle(earlier), buses.va_start)

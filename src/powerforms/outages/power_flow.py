@@ -9,6 +9,7 @@ from powerforms.basics.arrays import Array
 from powerforms.network.assemble import VOLTAGE_CEILING
 from powerforms.network.data import Network
 from powerforms.outages.admittances import Admittances
+from powerforms.outages.roles import Roles
 from powerforms.outages.rules import Response
 from powerforms.outages.sharing import Sharing
 from powerforms.outages.units import Units
@@ -34,7 +35,8 @@ class PowerFlow:
     At a `reference`, the imbalance that it takes up stands for θ; with a shared slack, that of its whole island. At a
     node that holds its voltage, the reactive power stands for |V|. So all states have the same layout.
 
-    `generation` is by generator, of which only the `running` ones respond. `others` and `setpoint` are by bus.
+    `generation` is by generator, of which only the `running` ones respond, each in its `Roles`. `others` and `setpoint`
+    are by bus.
     """
 
     def __init__(
@@ -47,28 +49,26 @@ class PowerFlow:
         others: Array,
         running: Array,
         setpoint: Array,
+        may_share: Array | None = None,
     ) -> None:
         generators, units, size = network.generators, Units.of(network), grid.size
         self.grid, self.setpoint = grid, setpoint[grid.bus]
         self.at = at = grid.node[generators.bus]
-        self.slacks, island = units.slacks(running, grid.island[grid.node]), grid.island[at]
-        self.regulating, unlimited = units.regulating & running, self.slacks
-        references = at[self.slacks]
+        roles = Roles.of(network, response, running, grid.island[grid.node], may_share)
+        self.slacks, self.regulating = roles.slack, roles.regulating
+        references, island = at[self.slacks], grid.island[at]
         self.sharing: list[Sharing] = []
         if response.slack == "shared":
-            shares = units.shares(running, grid.island[grid.node])
             references = references[np.unique(grid.island[references], return_index=True)[1]]
-            down, up = units.p_min - generation.real, units.p_max - generation.real
+            down, up = roles.p_min - generation.real, roles.p_max - generation.real
             for node in references.tolist():
-                members = np.flatnonzero((shares > 0) & (island == grid.island[node]))
-                self.sharing.append(Sharing(down, up, shares, members, node))
-            unlimited = self.slacks & (np.bincount(island, self.regulating)[island] == 0)
-        self.regulating |= unlimited
+                members = np.flatnonzero((roles.share > 0) & (island == grid.island[node]))
+                self.sharing.append(Sharing(down, up, roles.share, members, node))
         # An island without a running unit stays at the voltage of its first node.
         self.unfed = np.bincount(island, running, size)[grid.island] == 0
         first = np.unique(grid.island, return_index=True)[1]
         self.reference, exempt = np.zeros((2, size), bool)
-        self.reference[references] = exempt[at[unlimited]] = True
+        self.reference[references] = exempt[at[roles.unlimited]] = True
         self.reference[first[self.unfed[first]]] = exempt[first[self.unfed[first]]] = True
         self.held = exempt | (np.bincount(at, self.regulating, size) > 0)
         self.exempt = exempt | (not response.enforce_q_limits)

@@ -37,12 +37,11 @@ class Units:
         # Beside the slacks that a source names, only a unit that holds its voltage can stand in for them.
         self.can_balance = self.named | (producing & (self.regulating | (not given.slacks)))
         preferred = among(given.references, buses.id)[generators.bus] & (width > 0)
-        unfit = ~self.can_balance & bool(given.slacks)
-        self._order = np.lexsort((np.where(preferred, 0, -width), ~preferred, unfit))
+        self._order = np.lexsort((np.where(preferred, 0, -width), ~preferred, stores, ~self.can_balance))
         maximum = np.where(producing & ~dc_end & (generators.sign > 0), generators.p_max, 0)
         own = looked_up(given.slack_weights, generators.id, 0.0).clip(0)
         # A unit that is not dispatched has its setpoint as both limits. If the source lets it share, it has none.
-        free = (own > 0) & (generators.p_min == generators.p_max)
+        free = (own > 0) & (generators.p_min == generators.p_max) & among(given.undispatched, generators.id)
         self.p_min, self.p_max = np.where(free, -np.inf, generators.p_min), np.where(free, np.inf, generators.p_max)
         self._weights = own, 1.0 * np.isinf(maximum), maximum
         self._generators, self._curves = generators, _curves(network)
@@ -74,13 +73,14 @@ class Units:
             chosen[first[np.bincount(at, chosen)[at[first]] == 0]] = True
         return chosen
 
-    def shares(self, running: Array, island: Array | None = None) -> Array:
+    def shares(self, running: Array, island: Array, may_share: Array | None = None) -> Array:
         """In each island, the first of these that any running unit has: the source's own weights; equal weights for
         units without a maximum; the maximum of each movable unit; and equal weights for the single slacks.
         """
-        at, shares = (self.island if island is None else island)[self._bus], np.zeros(len(running))
-        for weights in (*self._weights, 1.0 * self.slacks(running, island)):
-            shares = np.where((np.bincount(at, shares)[at] == 0) & running, weights, shares)
+        at, shares = island[self._bus], np.zeros(len(running))
+        taking_part = running if may_share is None else running & may_share
+        for weights in (*(taking_part * each for each in self._weights), 1.0 * self.slacks(running, island)):
+            shares = np.where(np.bincount(at, shares)[at] == 0, weights, shares)
         return shares
 
 

@@ -80,6 +80,8 @@ class LinearOutages:
     def broken_rows(self, factors: Array, angles: Array, x: Array, most: int) -> tuple[Array, Array, Array]:
         """The limits that are broken most where the angles change by `angles @ x`: a matrix in x, and its bounds."""
         grid = self._grid
+        if not len(self._lost):
+            return angles[:0], np.zeros(0), np.zeros(0)
         excess = abs(_after(grid.active + grid.stiffness * (angles @ x), factors, self._lost)) - self.allowed
         worst = excess.argmax(axis=1)
         rows = np.argsort(-excess[np.arange(len(worst)), worst])[:most]

@@ -1,14 +1,17 @@
 """The limits that one state of a plan must hold after each outage, and how far a power flow is from them."""
 
+import contextlib
+import functools
 from collections.abc import Iterator
 
 import numpy as np
 
 from powerforms.basics.arrays import Array
+from powerforms.errors import InputError
 from powerforms.formulations.declarations import Level
 from powerforms.network.point import Point
 from powerforms.outages.flows import Batch, OutageFlows
-from powerforms.outages.operation import Operation
+from powerforms.outages.operation import Operation, at_setpoints
 from powerforms.security.scope import Scope
 
 TOLERANCE = 1e-6  # a share of a rating, and per unit
@@ -31,7 +34,6 @@ class Criterion:
         self._margin = np.r_[np.full(branches, LOADING_MARGIN), np.full(2 * buses, VOLTAGE_MARGIN)]
         self._mva = np.r_[self.network.base_mva * limits.ratings.min(axis=0), np.full(2 * buses, MVA_PER_UNIT)]
         self._baseline_point = baseline if level != "strict" else None
-        self._baseline: OutageFlows | None = None
         self._widened: dict[int, tuple[Array, Array] | None] = {}  # which limits, and to what; None without a flow
 
     def operation(self, point: Point) -> Operation:
@@ -53,9 +55,9 @@ class Criterion:
         return limits
 
     def excused(self, outages: Array) -> Array:
-        """Whether each may lack a power flow. Without a baseline, "best-effort" excuses all and "no-worse" none."""
-        if self._baseline_point is None:
-            return np.full(len(outages), self.level == "best-effort")
+        """Return whether each outage may lack a power flow."""
+        if self._baseline is None:
+            return np.zeros(len(outages), bool)
         return np.array([widened is None for widened in self._in_baseline(outages)], bool)
 
     def excesses(self, flows: OutageFlows, outages: Array) -> Iterator[tuple[Array, Batch, Array]]:
@@ -85,12 +87,20 @@ class Criterion:
             worst[unsolved[~self.excused(unsolved)]] = np.inf
         return np.argsort(-worst, kind="stable")[: (worst > TOLERANCE).sum()]
 
+    @functools.cached_property
+    def _baseline(self) -> OutageFlows | None:
+        """The power flows that excuse outages. Under "best-effort", the source's setpoints stand in for a baseline."""
+        if self._baseline_point is not None:
+            return self.flows(self.operation(self._baseline_point))
+        if self.level == "best-effort":
+            with contextlib.suppress(InputError):  # the setpoints have no power flow, so they excuse nothing
+                return self.flows(at_setpoints(self.network, self.scope.response))
+        return None
+
     def _in_baseline(self, outages: Array) -> list[tuple[Array, Array] | None]:
         if unknown := [at for at in outages.tolist() if at not in self._widened]:
-            assert self._baseline_point is not None
-            flows = self._baseline or self.flows(self.operation(self._baseline_point))
-            self._baseline = flows
-            for batch in flows.batches([self.outages[at] for at in unknown]):
+            assert self._baseline is not None
+            for batch in self._baseline.batches([self.outages[at] for at in unknown]):
                 allowed = quantities(batch.vm, batch.loading) + self._margin[:, None]
                 for place, solved, values in zip(batch.at, batch.solved, allowed.T, strict=True):
                     at = np.flatnonzero(values > self.strict)

@@ -1,4 +1,8 @@
-"""How the units respond to an outage, as convex constraints that every true response obeys."""
+"""The response of the units to an outage, as convex constraints that every true response obeys.
+
+`outages/roles.py` defines the response. A plan can change who has which role, by stopping units or by moving the
+borders between islands. The constraints here therefore allow each unit every role that any plan could give it.
+"""
 
 import attrs
 import cvxpy as cp
@@ -10,20 +14,23 @@ from powerforms.formulations.model import Model
 from powerforms.network import graph
 from powerforms.network.contingency import Outage
 from powerforms.network.data import Buses
+from powerforms.network.given import among
 from powerforms.outages.connection import sources
-from powerforms.outages.operation import regulating, single_slack, slack_shares
+from powerforms.outages.roles import Roles
 from powerforms.outages.units import Units
 from powerforms.security.scope import Scope
 
 
 @attrs.frozen(eq=False)
 class Responders:
-    """Who does what after one outage."""
+    """What the units can do after one outage, in any plan."""
 
     left: Array  # per generator: it is not lost
     keeps_q: Array  # per generator: its reactive power stays as it is
-    share: Array  # per generator: its weight in taking up the imbalance
-    is_sure: bool  # of those weights: no unit may be off
+    share: Array  # per generator: its weight in taking up the imbalance while all units run
+    may_move: Array  # per generator: it takes up some of the imbalance in some plan
+    p_min: Array  # per generator: the active powers at which it stops doing so
+    p_max: Array
     q_min: Array  # per bus, of its regulating units together
     q_max: Array
     always_held: Array  # per bus: it keeps its voltage
@@ -32,14 +39,13 @@ class Responders:
 
     @classmethod
     def of(cls, scope: Scope, outage: Outage) -> "Responders":
-        """Where units may be off, their buses may hold nothing, and any unit may be the slack."""
-        network, units, maybe = scope.network, scope.units_on_or_off, scope.may_be_off
-        left, slack = ~np.isin(np.arange(len(units)), outage.generators), np.zeros(len(units), bool)
-        if scope.response.slack == "single":
-            slack[single_slack(network, left)] = True
-        is_sure = not maybe[slack].any() if slack.any() else not maybe.any()
-        share = slack_shares(network, left) if scope.response.slack == "shared" else 1.0 * (slack if is_sure else left)
-        regulates = regulating(network, left) & left
+        """Start from the roles with all units running, and widen whatever a plan could change."""
+        network, units, response = scope.network, scope.units_on_or_off, scope.response
+        left = ~np.isin(np.arange(len(units)), outage.generators)
+        sure_to_run = left & ~scope.may_be_off
+        known_islands = scope.islands_after(outage)
+        island = Units.of(network).island if known_islands is None else known_islands
+        roles = Roles.of(network, response, left, island)
 
         def by_bus(values: Array, where: Array) -> Array:
             return np.bincount(units.bus[where], values[where], len(network.buses))
@@ -47,20 +53,37 @@ class Responders:
         def any_at_bus(where: Array) -> Array:
             return by_bus(np.ones(len(units)), where) > 0
 
-        unlimited = any_at_bus((share > 0) & slack.any()) | (
-            any_at_bus(regulates) & (not scope.response.enforce_q_limits)
-        )
-        surely = any_at_bus(regulates & ~maybe) | any_at_bus(slack & is_sure)
+        def is_in_every_island(candidates: Array) -> bool:
+            """Whether each island that has a unit has one of these, whichever islands the plan makes."""
+            if known_islands is not None:
+                return bool(np.isin(island[units.bus[left]], island[units.bus[candidates]]).all())
+            roots = sources(network) | among(network.given.anchors, network.buses.id)  # each island has one of them
+            return bool(any_at_bus(candidates)[roots].all())
+
+        can_regulate = Units.of(network).regulating & left
+        if response.slack == "single":
+            is_sure = sure_to_run[roles.slack].all() and is_in_every_island(roles.slack)
+            may_be_unlimited = roles.unlimited if is_sure else left
+        else:
+            is_sure = sure_to_run[left].all() and known_islands is not None
+            has_no_need = is_sure or is_in_every_island(can_regulate & sure_to_run)
+            may_be_unlimited = roles.unlimited & is_sure if has_no_need else left
+        surely_unlimited = any_at_bus(roles.unlimited & is_sure)
+        surely_regulated = any_at_bus(can_regulate & sure_to_run) | surely_unlimited
+        unlimited = any_at_bus(may_be_unlimited | (can_regulate & (not response.enforce_q_limits)))
+        has_other_limits = any_at_bus(can_regulate & (scope.may_be_off | Units.of(network).curved))
         return cls(
             left=left,
-            keeps_q=left & ~regulates,
-            share=share,
-            is_sure=is_sure,
-            q_min=np.where(unlimited, -np.inf, by_bus(units.q_min, regulates)),
-            q_max=np.where(unlimited, np.inf, by_bus(units.q_max, regulates)),
-            always_held=surely & unlimited & (is_sure or not scope.response.enforce_q_limits),
-            held_within_limits=surely & ~unlimited & ~any_at_bus(regulates & (maybe | Units.of(network).curved)),
-            keeps_angle=any_at_bus(slack & is_sure),
+            keeps_q=left & ~can_regulate,
+            share=roles.share,
+            may_move=roles.share > 0 if is_sure else left,
+            p_min=np.minimum(roles.p_min, units.p_min),
+            p_max=np.maximum(roles.p_max, units.p_max),
+            q_min=np.where(unlimited, -np.inf, by_bus(units.q_min, can_regulate)),
+            q_max=np.where(unlimited, np.inf, by_bus(units.q_max, can_regulate)),
+            always_held=surely_unlimited | (surely_regulated & (not response.enforce_q_limits)),
+            held_within_limits=surely_regulated & ~unlimited & ~has_other_limits,
+            keeps_angle=any_at_bus(roles.slack & (is_sure and response.slack == "single")),
         )
 
     def rows(self, buses: Array) -> "Responders":
@@ -110,32 +133,27 @@ def imbalance_taken_up(
     So those that are negative add up to no more than the losses before the outage, plus what the lost elements drew,
     provided that no element makes power. An approximation has the changes in proportion to the shares instead.
     """
-    network, before, at = scope.network, base.model, np.flatnonzero(responders.share > 0)
-    may_part = sources(network).sum() > Units.of(network).island.max() + 1  # then each part has shares of its own
-    if (
-        scope.response.slack == "shared"
-        and base.formulation.kind == "relaxation"
-        and (may_part or not responders.is_sure)
-    ):
-        at = np.flatnonzero(responders.left)
+    network, before = scope.network, base.model
+    is_proportional = scope.response.slack == "shared" and base.formulation.kind == "approximation"
+    at = np.flatnonzero(responders.share > 0 if is_proportional else responders.may_move)
     units, spread = scope.units_on_or_off, selection(at, len(network.generators)).T
     if not len(at):
         return cp.Constant(np.zeros(len(units)))
     if scope.response.slack == "single":
         return spread @ state.variable("slack power", len(at))
-    if base.formulation.kind == "approximation":
+    if is_proportional:
         closed, branches = state.network.closed_as_given, state.network.branches
         part = graph.islands(len(state.network.buses), branches.from_bus[closed], branches.to_bus[closed])[1]
         part = part[np.cumsum(np.isin(network.buses.id, state.network.buses.id))[units.bus[at]] - 1]
         _, island = np.unique(part, return_inverse=True)
         weights = responders.share[at] / np.bincount(island, responders.share[at])[island]
         return spread @ cp.multiply(weights, state.variable("imbalance", island.max() + 1)[island])
-    width = (units.p_max - units.p_min)[at]
-    up, down = (state.variable(f"slack {way}", len(at), 0, width) for way in ("up", "down"))
-    below, above = np.isfinite(units.p_min[at]), np.isfinite(units.p_max[at])
-    state.add("shared slack", (dispatch[at] + up)[above] <= units.p_max[at][above])
-    state.add("shared slack", (dispatch[at] - down)[below] >= units.p_min[at][below])
+    p_min, p_max = responders.p_min[at], responders.p_max[at]
+    up, down = (state.variable(f"slack {way}", len(at), 0, p_max - p_min) for way in ("up", "down"))
+    below, above = np.isfinite(p_min), np.isfinite(p_max)
+    state.add("shared slack", (dispatch[at] + up)[above] <= p_max[above], (dispatch[at] - down)[below] >= p_min[below])
     lost = np.flatnonzero(~responders.left)
+    may_part = sources(network).sum() > Units.of(network).island.max() + 1  # then each part has a sign of its own
     if not may_part and _only_losses_can_fall(scope, state):
         losses = cp.sum(before.p_from + before.p_to) + network.buses.shunt.real @ before.w
         state.add("shared slack", cp.sum(down) <= losses + (-units.p_min[lost]).clip(0, 1e6).sum())

@@ -1,16 +1,19 @@
 """What a security level covers in one state of a model: the grid, its outages, and the units that may be off."""
 
 import attrs
+import cvxpy as cp
 import numpy as np
 
 from powerforms.basics.arrays import Array
 from powerforms.errors import InputError
 from powerforms.formulations.declarations import Grid
 from powerforms.formulations.model import Model
+from powerforms.network import graph
 from powerforms.network.contingency import Outage
 from powerforms.network.data import Generators, Network
 from powerforms.network.given import among
 from powerforms.network.point import Point
+from powerforms.outages.connection import sources
 from powerforms.outages.operation import Operation
 from powerforms.outages.rules import EmergencyLimits, Response
 from powerforms.outages.selection import Selection, select
@@ -29,20 +32,23 @@ class Scope:
     may_be_off: Array  # per generator
     closings: list[int]  # the outages that count only if the plan closes a branch
     levers: Levers | None = None  # of the remedies, if there may be any
+    may_switch: bool = False  # a plan may have another topology than the network
 
     @classmethod
     def of(cls, grid: Grid) -> "Scope":
         if "security scope" not in grid.model.cache:
             security, network = grid.model.declared.security, _while_running(grid.posed)
-            selection, given = _selected(grid, network), network.closed_as_given
+            selection = _selected(grid, network)
+            energised = network.closed_as_given | network.idle.any(axis=0)  # a line that is open at one end is live
             grid.model.cache["security scope"] = cls(
                 network,
                 selection,
                 Response.of(network, security.enforce_q_limits, security.slack),
                 EmergencyLimits.of(network, security.emergency_factor),
                 _may_be_off(grid) | ~Units.of(network).running,
-                [at for at, outage in enumerate(selection.outages) if needs_a_closing(outage, given)],
+                [at for at, outage in enumerate(selection.outages) if needs_a_closing(outage, energised)],
                 Levers.in_model(grid, network),
+                isinstance(grid.model.z, cp.Variable),
             )
         return grid.model.cache["security scope"]
 
@@ -54,6 +60,18 @@ class Scope:
         """The outages of a topology: those of the grid as given, and of the branches that it closes."""
         left_open = [at for at in self.closings if needs_a_closing(self.outages[at], closed)]
         return np.delete(np.arange(len(self.outages)), left_open)
+
+    def islands_after(self, outage: Outage) -> Array | None:
+        """Return the number of each bus's island after the outage, or None if that depends on the plan's topology."""
+        network, branches, as_given = self.network, self.network.branches, Units.of(self.network).island
+        if not self.may_switch:
+            closed = network.closed_as_given
+            closed[outage.opened] = False
+            return graph.islands(len(network.buses), branches.from_bus[closed], branches.to_bus[closed])[1]
+        has_several_sources = sources(network).sum() > as_given.max() + 1
+        if len(network.given.anchors) > 1 or (outage.opened and has_several_sources):
+            return None
+        return as_given
 
     @property
     def units_on_or_off(self) -> Generators:
@@ -82,7 +100,7 @@ def _while_running(network: Network) -> Network:
 
 
 def needs_a_closing(outage: Outage, closed: Array) -> bool:
-    """Whether all that it takes out is open. In the grid as given, such an outage counts only if a plan closes that."""
+    """Return whether the outage takes out nothing but branches that are not `closed`."""
     return bool(outage.branches) and not (
         outage.generators or outage.fixed_units or closed[list(outage.branches)].any()
     )
@@ -95,13 +113,18 @@ def _selected(grid: Grid, network: Network) -> Selection:
         return found
     closings = {outage.id for outage in found.outages if needs_a_closing(outage, given)}
     outages = [outage for outage in found.outages if outage.id not in closings]
-    if any(outage.opened for outage in outages):
+    if any(outage.opened and not _is_a_dead_end(network, outage) for outage in outages):
         raise InputError(
             f"a radial grid survives no outage of a branch, so the security level {declared.security.level!r} does "
             "not apply"
         )
     reasons = found.passed_over | dict.fromkeys(sorted(closings, key=str), "its loss splits a radial grid")
     return attrs.evolve(found, outages=outages, passed_over=reasons)
+
+
+def _is_a_dead_end(network: Network, outage: Outage) -> bool:
+    """Return whether the outage takes out only lines that stay open at one end in every plan."""
+    return {*network.branches.id[outage.opened]} <= {*network.given.out_of_service} - network.given.open
 
 
 def _may_be_off(grid: Grid) -> Array:

@@ -17,6 +17,7 @@ from powerforms.network.assemble import VOLTAGE_CEILING
 from powerforms.network.contingency import Outage
 from powerforms.network.costs import total_injection
 from powerforms.network.data import Couplings, Generators, Network
+from powerforms.network.given import among
 from powerforms.outages.connection import sources
 from powerforms.security.criterion import MVA_PER_UNIT, TOLERANCE, Criterion
 from powerforms.security.response import Responders, constraint_held_voltages, imbalance_taken_up, moved_dispatch
@@ -79,7 +80,7 @@ def _add_state(
     )
     ratings, vm_min, vm_max = limits
     hard = (np.inf + ratings, 0 * vm_min, np.inf + vm_max) if violation_cost else (ratings, vm_min, vm_max)
-    network = _network(criterion.network, outage, responders, hard, buses, branches)
+    network = _network(criterion.network, outage, responders, hard, buses, branches, base.upper > 0)
     state = model.state(name, network)
     state.cache["taps"] = base.adjustable.within(network) if base.adjustable else None
     declared.in_formulation = True
@@ -127,10 +128,12 @@ def _network(
     limits: tuple[Array, Array, Array],
     kept_buses: Array,
     kept_branches: Array,
+    may_be_closed: Array,
 ) -> Network:
     """Angles have no limits, so they range over a whole turn. One generator stands for the regulating units of a bus.
 
-    The sources are the anchors: the outage may part them from each other.
+    The anchors of the intact grid stay anchors. So are the sources, where the outage may part them from each other.
+    Only one angle is fixed among the buses that any plan could join.
     """
     ratings, vm_min, vm_max = limits
     place, left, given = np.full(len(whole.buses), -1), _part_left(whole, outage), whole.given
@@ -149,8 +152,11 @@ def _network(
         angle_max=np.where(old.ideal, old.angle_max, old.shift + np.pi),
         angle_assumed=~old.ideal,
     ).rows(kept_branches)
-    closed, fed = whole.closed_as_given[kept_branches], sources(whole)[kept_buses]
-    _, roots = graph.rooted_islands(branches.from_bus[closed], branches.to_bus[closed], fed)
+    usable, fed = (may_be_closed | whole.closed_as_given)[kept_branches], sources(whole)[kept_buses]
+    _, roots = graph.rooted_islands(branches.from_bus[usable], branches.to_bus[usable], fed)
+    anchors = among(given.anchors, whole.buses.id)[kept_buses]
+    if fed.sum() > len(roots) and not given.radial:
+        anchors |= fed
     vm_min, vm_max = vm_min.clip(0, VOLTAGE_CEILING), vm_max.clip(0, VOLTAGE_CEILING)
     narrow = np.maximum(vm_min, whole.buses.vm_min), np.minimum(vm_max, whole.buses.vm_max)
     held = responders.always_held & (narrow[0] <= narrow[1])
@@ -178,9 +184,7 @@ def _network(
         listing=attrs.evolve(whole.listing, position=np.r_[place, -1][whole.listing.position]),
         costs=total_injection(len(at), whole.base_mva),
         couplings=Couplings.of([], len(at)),
-        given=attrs.evolve(
-            given, anchors=frozenset(buses.id[fed] if fed.sum() > len(roots) else ()), idle={**given.idle, **idle}
-        ),
+        given=attrs.evolve(given, anchors=frozenset(buses.id[anchors]), idle={**given.idle, **idle}),
     )
 
 

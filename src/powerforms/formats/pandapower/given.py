@@ -98,6 +98,7 @@ def _with_outage_data(net: Any, converted: Converted, bus_ids: Array, given: Giv
         storage=_stores(net),
         units=frozenset(label for table in ("gen", "sgen", "asymmetric_sgen", "storage") for label in _ids(net, table)),
         fixed_units=fixed,
+        undispatched=frozenset(_ids(net, "gen")[~marked(net.gen, "controllable", True)]),
         slack_weights=_slack_weights(net, shared),
         enforce_q_limits=bool(converted.options["after_outage"]["enforce_q_lims"]),
         shared_slack=shared,
