@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from bound_alone import graph_of
 from grids import case
+from lifted_points import violated_group
 
 import powerforms as pf
 from powerforms.bounding import detours
@@ -17,7 +18,6 @@ from powerforms.bounding.settings import BOUND
 from powerforms.formulations.arctangent import ArctangentSDP
 from powerforms.modelling.recipe import Recipe
 from powerforms.runtime.clock import Clock
-from powerforms.studies.check import violated_group
 from powerforms.studies.sampling import sample
 
 

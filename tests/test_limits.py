@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 from bound_alone import Held
 from grids import RELAXATIONS, case, certified, name_of, triangle
+from lifted_points import violated_group
 from test_own_problems import with_coupler
 
 import powerforms as pf
 from powerforms.formulations.arctangent import Arctangent, ArctangentSDP
-from powerforms.studies.check import violated_group
 from powerforms.studies.sampling import sample
 
 RELAXED = [*RELAXATIONS, pf.SOCBranchFlow(), Arctangent(), ArctangentSDP()]

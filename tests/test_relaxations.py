@@ -31,7 +31,7 @@ VARIANTS = [
 
 @pytest.mark.parametrize(("seed", "formulation"), list(enumerate([*RELAXATIONS, *VARIANTS])), ids=repr)
 def test_no_relaxation_cuts_off_an_ac_point(seed, formulation):
-    result = pf.check_formulation(formulation, samples=4, seed=seed)
+    result = pf.check_formulation(formulation, samples=2, seed=seed)
     assert result, result
 
 

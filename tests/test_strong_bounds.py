@@ -4,6 +4,7 @@ import attrs
 import numpy as np
 import pytest
 from grids import certified, cheapest, enumerated, pglib, random_case
+from lifted_points import violated_group
 
 import powerforms as pf
 from powerforms.bounding import bounding
@@ -13,7 +14,6 @@ from powerforms.formulations.arctangent import Arctangent, ArctangentSDP
 from powerforms.modelling.recipe import Recipe
 from powerforms.network import graph
 from powerforms.runtime.clock import Clock
-from powerforms.studies.check import violated_group
 from powerforms.studies.sampling import sample
 
 
@@ -59,7 +59,7 @@ def test_a_ratio_limit_cuts_off_a_point_beyond_it():
     bounds = attrs.evolve(widest_bounds(problem, problem.build(), np.inf), angle_min=angle, angle_max=angle + 1e-3)
     assert violated_group(attrs.evolve(problem, bounds=bounds), point) is None
     beyond = attrs.evolve(problem, bounds=attrs.evolve(bounds, ratio_min=ratio + 0.01))
-    assert violated_group(beyond, point)[0] == "voltage ratio"
+    assert violated_group(beyond, point) == "voltage ratio"
 
 
 @pytest.mark.parametrize(

@@ -26,6 +26,7 @@ from powerforms.bounding.regions import can_afford_regions, region_by_region
 from powerforms.bounding.settings import BOUND
 from powerforms.bounding.subproblem import Subproblem, bounds_for_all_states, grow, violated_outages
 from powerforms.bounding.tightening import has_time_for_rounds, tighten
+from powerforms.modelling.recipe import Recipe
 from powerforms.modelling.values import Guess
 from powerforms.runtime.clock import Clock
 from powerforms.runtime.scheduling import Call, Steps
@@ -61,6 +62,15 @@ class Bounding:
         solves = min(self._clock.limit, BOUND.horizon) / (self._context.solve_seconds + 1e-9)
         needed = BOUND.solves_a_branch * len(self._relaxation.widest.closed) + 1
         return float(np.clip(solves / needed, max(self._context.tightening_claim, BOUND.least_claim), 1))
+
+    def root_recipe(self, cost: float) -> Recipe:
+        """Return the root relaxation with all that the bound has used. It must hold each plan of this `cost`."""
+        relaxation, context = self._relaxation, self._context
+        return relaxation.recipe.varied(
+            formulation=relaxation.strong if context.has_used_strong else relaxation.light,
+            bounds=relaxation.widest if cost < relaxation.widest.cutoff else None,
+            outages=tuple(context.outages_used),
+        )
 
     def steps(self) -> Steps:
         replies: dict[Subproblem, Any] = {}

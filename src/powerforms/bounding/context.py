@@ -29,6 +29,9 @@ class Context:
     whole_objective: bool = False  # it takes whole values only
     solve_seconds: float = 0.0  # of the light relaxation
     tightening_claim: float = 1.0  # on the workers; halves with each round that leaves the bound where it was
+    # What the models so far have had in them, for the check of the bound against the plan.
+    outages_used: dict[int, None] = attrs.field(factory=dict, init=False)
+    has_used_strong: bool = attrs.field(default=False, init=False)
     _latest: dict[bool, tuple[tuple, Shared]] = attrs.field(factory=dict, init=False)
     _announced: set[str] = attrs.field(factory=set, init=False)
 
@@ -85,6 +88,8 @@ class Context:
         return self._latest[strong][1]
 
     def recipe(self, problem: Subproblem, strong: bool) -> Recipe:
+        self.outages_used |= dict.fromkeys(problem.outages)
+        self.has_used_strong |= strong
         formulation = self.relaxation.strong if strong else self.relaxation.light
         return self.relaxation.recipe.varied(
             formulation=formulation, bounds=problem.bounds, outages=problem.outages, reduced=True

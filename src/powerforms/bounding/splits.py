@@ -12,13 +12,16 @@ import numpy as np
 from powerforms.bounding.bounding import Bounding
 from powerforms.bounding.choice import relaxation_for
 from powerforms.bounding.cutting import CuttingPlanes
+from powerforms.bounding.lifting import Lifted, Miss
+from powerforms.bounding.plan_check import miss_of, with_cuts
 from powerforms.errors import InputError
 from powerforms.formulations.base import Formulation
+from powerforms.formulations.model import Model
 from powerforms.formulations.split_soc import SplitSOC
 from powerforms.modelling.recipe import Recipe
 from powerforms.runtime.clock import Clock
 from powerforms.runtime.scheduling import Batches, Steps
-from powerforms.search.split_plans import SplitModels
+from powerforms.search.split_plans import SplitModels, SplitPlan
 
 _MOST_FEEDERS = 60  # for the exact statement: with more, its tree stays below the other bound
 _BRANCHING_SHARE = 0.05  # of the time, for the tree of the cone relaxation
@@ -32,7 +35,7 @@ class SplitBounding:
         self, models: SplitModels, search: Any, clock: Clock, gap: float, workers: int, chosen: Formulation | None
     ) -> None:
         self._cone_bound, self._exact = -np.inf, None
-        cone = models.recipe.varied(formulation=SplitSOC(), restricted=False)
+        self._cone = cone = models.recipe.varied(formulation=SplitSOC(), restricted=False)
         self.jobs = [Batches(self._cone_steps(cone, clock, gap))]
         few = sum(len(station.feeders) for station in models.stations.values()) <= _MOST_FEEDERS
         if (few or chosen) and is_ours(models.recipe.problem):
@@ -51,12 +54,39 @@ class SplitBounding:
     def bound(self) -> float:
         return max(self._cone_bound, self._exact.bound if self._exact else -np.inf)
 
+    def miss_of(self, plan: SplitPlan, clock: Clock) -> Miss | None:
+        """Lift the plan into each model that has given a bound, and return the first constraint that cuts it off."""
+        recipes = [self._cone] if self._cone_bound > -np.inf else []
+        if self._exact and self._exact.bound > -np.inf:
+            recipes.append(self._exact.root_recipe(plan.value))
+        for recipe in recipes:
+            model = with_cuts(recipe, clock)
+            if miss := miss_of(model, _lifted(model, plan), plan.value, clock):
+                return miss
+        return None
+
     def _cone_steps(self, recipe: Recipe, clock: Clock, gap: float) -> Steps:
         (reply,) = yield [(cone_bound, recipe, clock, None)]
         self._cone_bound, seconds = reply or (-np.inf, np.inf)
         if _BRANCHING_SOLVES * seconds < (allowed := _BRANCHING_SHARE * min(clock.left, _HORIZON)):
             (reply,) = yield [(cone_bound, recipe, clock, allowed, gap)]
             self._cone_bound = max(self._cone_bound, reply[0] if reply else -np.inf)
+
+
+def _lifted(model: Model, plan: SplitPlan) -> Lifted:
+    """Return what means the same in every model of the splits, whose first rows are those of the grid as given.
+
+    That is the dispatch, the status of each branch, the flows of the closed ones, and the voltage of each bus that is
+    not split.
+    """
+    point, lines = plan.values.point, plan.lines
+    w = point.vm[: len(point.vm) - len(plan.splits)] ** 2
+    w[list(plan.splits)] = np.nan
+    flows = np.where(lines, plan.values.flows[:, : len(lines)], np.nan)
+    known = {"pg": point.generation.real, "qg": point.generation.imag, "z": 1.0 * lines, "w": w}
+    known |= zip(("p_from", "q_from", "p_to", "q_to"), flows, strict=True)
+    pairs = [(getattr(model, name), values) for name, values in known.items()]
+    return [(item, np.r_[values, np.full(item.size - len(values), np.nan)]) for item, values in pairs]
 
 
 def cone_bound(recipe: Recipe, clock: Clock, branching: float | None, gap: float = 0.0) -> tuple[float, float]:

@@ -100,7 +100,7 @@ def priced_in_ac(recipe: Recipe, model: Model, found: Findings, clock: Clock) ->
         note = f"The AC cost of the topology is by the grid's own costs, and not by {type(formulation).__name__}.cost."
         found = attrs.evolve(found, notes=[*found.notes, note])
     if plan:
-        return attrs.evolve(found, fields=found.fields | {"ac_objective": plan.value})
+        return attrs.evolve(found, ac_plan=plan, fields=found.fields | {"ac_objective": plan.value})
     return attrs.evolve(found, notes=[*found.notes, "No AC-feasible dispatch was found for this topology."])
 
 

@@ -6,8 +6,10 @@ from typing import Any
 import attrs
 import numpy as np
 
-from powerforms.basics.arrays import reduce_by
+from powerforms.basics.arrays import Array, reduce_by
+from powerforms.bounding.plan_check import CheckedBound
 from powerforms.driver.secure import security_fields, security_notes
+from powerforms.driver.skipped_outages import skipped_outage_notes
 from powerforms.errors import some
 from powerforms.formulations.declarations import Grid
 from powerforms.formulations.model import Model
@@ -27,7 +29,9 @@ from powerforms.results.solution import Solution, StateTables, Status, relative_
 from powerforms.results.tables import moves_of, tables_of
 from powerforms.results.taps import tables_of_setting
 from powerforms.runtime.clock import Clock, interrupted
-from powerforms.search.job import Search
+from powerforms.search.ac_model import Plan
+from powerforms.search.job import FirstSolve, Search
+from powerforms.search.switching import Switching
 
 OUT_OF_TIME = "The time limit ran out before a feasible point was found."
 UNSETTLED = (
@@ -45,6 +49,7 @@ class Findings:
     restricted: bool = False  # the bound rests on the model's heuristic restrictions
     gap: float = 0.0  # within which the point counts as optimal
     as_given: float | None = None  # the objective of the grid as given, where the model does not allow that topology
+    ac_plan: Plan | None = None  # a verified plan that is known beside the solution of a convex model
     worths: dict[int, float] = attrs.Factory(dict)  # of the actions, by their place in all statuses side by side
     notes: list[str] = attrs.Factory(list)
     fields: dict[str, Any] = attrs.Factory(dict)
@@ -55,16 +60,27 @@ class Findings:
         if search.best is None and more.get("bound") != np.inf:
             notes = [*notes, *_why_no_plan(search, clock)]
         given = search.as_given.value if search.as_given and first else None
-        outcome = first.plan.values.outcome if first and first.plan else None
-        before = {"outages_violated_before": outcome.violated_before} if outcome else {}
         return cls(
             values=search.best.values if search.best else None,
             bounded="bound" in more,
             worths=search.worths,
             notes=notes,
-            fields={"history": history, "all_closed": given, **before},
+            fields={"history": history, "all_closed": given, **violated_before(first)},
             **more,
         )
+
+    def with_checked(self, bound: CheckedBound) -> "Findings":
+        """Replace the bound by its checked value. A bound that was dropped also leaves the history."""
+        fields = dict(self.fields)
+        if bound.value == -np.inf and "history" in fields:
+            fields["history"] = [[seconds, cost, None] for seconds, cost, _ in fields["history"]]
+        return attrs.evolve(self, bound=bound.value, notes=[*self.notes, *bound.notes], fields=fields)
+
+
+def violated_before(first: FirstSolve | None) -> dict[str, Any]:
+    """Return the result's count of the outages that are violated where the first solve began, if it has one."""
+    outcome = first.plan.values.outcome if first and first.plan else None
+    return {"outages_violated_before": outcome.violated_before} if outcome else {}
 
 
 def solution_of(recipe: Recipe, model: Model, found: Findings, clock: Clock) -> Solution:
@@ -78,6 +94,7 @@ def solution_of(recipe: Recipe, model: Model, found: Findings, clock: Clock) -> 
         notes.append("No plan is cheaper than the cutoff of the bounds.")
     if values and values.outcome and not values.outcome.is_settled:
         notes.append(UNSETTLED)
+    notes += skipped_outage_notes(model, values, recipe.baseline)
     restriction = " and ".join(declared.restrictions) if found.restricted else ""
     approximate = declared.formulation.kind == "approximation"
     if bound == np.inf and (approximate or restriction):
@@ -125,11 +142,19 @@ def _raised(bound: float, floor: float, values: Values | None, fields: dict[str,
 
 
 def _starts_as_given(model: Model) -> bool:
+    """Return whether the problem allows the topology as given, so that the first solve is of that topology."""
+    switching = Switching.of(model)
+    if switching and (switching.start != np.concatenate(_as_given_by_topology(model))).any():
+        return False
     return all(
         (model.domain(topology.status).start == topology.network.closed_as_given).all()
         and all(shape.holds(topology.network.closed_as_given) for shape in topology.shapes)
         for topology in model.declared.topologies
     )
+
+
+def _as_given_by_topology(model: Model) -> list[Array]:
+    return [topology.network.closed_as_given for topology in model.declared.topologies]
 
 
 def standing_notes(recipe: Recipe, model: Model) -> list[str]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from powerforms.driver.arguments import DEFAULT_GAP, ignored_arguments, notes_on_given_model
 from powerforms.driver.convex import priced_in_ac, solve_convex
+from powerforms.driver.convex_check import with_bound_checked
 from powerforms.driver.exact import solve_exact
 from powerforms.driver.findings import Findings, solution_of
 from powerforms.driver.secure import with_baseline
@@ -75,7 +76,7 @@ def solve(
             if not (
                 given or recipe.any_cost or recipe.as_given
             ):  # what a user added to the model would be missing in AC
-                found = priced_in_ac(recipe, model, found, clock)
+                found = with_bound_checked(recipe, model, priced_in_ac(recipe, model, found, clock), clock)
         elif solver in (None, "ipopt"):
             tuning = attrs.evolve(tuning, by_name=solver is not None)
             found = solve_exact(recipe, model, None if given else pool, seed, tuning, clock)

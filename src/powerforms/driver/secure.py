@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from powerforms.errors import InputError
+from powerforms.errors import InputError, some
 from powerforms.formulations.ac_polar import ACPolar
 from powerforms.formulations.model import Model
 from powerforms.formulations.setpoints import moved_setpoints
@@ -84,23 +84,38 @@ def security_notes(recipe: Recipe, model: Model) -> list[str]:
     security = model.declared.security
     if security.level == "none":
         return []
+    grids = model.declared.posed_grids
+    states_by_note: dict[str, list[str]] = {}
+    for grid in grids:
+        for note in _coverage_in(Scope.of(grid), security.limits_flows):
+            states_by_note.setdefault(note, []).append(grid.name)
     notes = list(notes_of(security.outages))
-    for grid in model.declared.posed_grids:
-        scope = Scope.of(grid)
-        given = scope.counted(scope.network.closed_as_given)
-        found = coverage_notes(scope.network, (len(given), scope.selection.passed_over), scope.response, scope.limits)
-        if len(given) < len(scope.outages):
-            found = [*found[not len(given) :], "The loss of each branch that the plan closes is checked too."]
-        if not security.limits_flows and len(given):
-            found[0] = f"Checked for {len(given):,} outages that the grid stays supplied. No power flow was solved."
-        notes += found
+    for note, states in states_by_note.items():
+        named = some((name or "the main state" for name in states), 5)
+        notes.append(note if len(states) == len(grids) else f"{note} This applies to {named}.")
     if security.has_remedies and model.declared.formulation.kind == "approximation":
         notes.append("This model counts on remedies, but only an AC-feasible plan lists them.")
     if security.level == "no-worse" and recipe.baseline is None:
         notes.append(
             "No AC-OPF solution of the grid as given was found, so there is no baseline and the limits are strict."
         )
+    if security.level == "best-effort" and recipe.baseline is None:
+        notes.append(
+            "No AC-OPF solution of the grid as given was found, so there is no baseline. Each outage must have a "
+            "power flow, unless it lacks one at the grid's own setpoints."
+        )
     return list(dict.fromkeys(notes))
+
+
+def _coverage_in(scope: Scope, limits_flows: bool) -> list[str]:
+    """Return the notes on what was checked in one state."""
+    given = scope.counted(scope.network.closed_as_given)
+    notes = coverage_notes(scope.network, (len(given), scope.selection.passed_over), scope.response, scope.limits)
+    if len(given) < len(scope.outages):
+        notes = [*notes[not len(given) :], "The loss of each branch that the plan closes is checked too."]
+    if not limits_flows and len(given):
+        notes[0] = f"Checked for {len(given):,} outages that the grid stays supplied. No power flow was solved."
+    return notes
 
 
 def security_fields(recipe: Recipe, model: Model, values: Values | None) -> dict[str, Any]:

@@ -1,15 +1,18 @@
 """Solve a problem whose buses may be split, on networks that each have a few second busbars."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import attrs
 import numpy as np
 
+from powerforms.bounding.plan_check import checked_bound, credible, seconds_to_set_aside
 from powerforms.bounding.splits import SplitBounding, is_ours
 from powerforms.driver.convex import priced_in_ac, solve_convex
+from powerforms.driver.convex_check import with_bound_checked
 from powerforms.driver.exact import SEARCH_SECONDS
-from powerforms.driver.findings import Findings, solution_of
+from powerforms.driver.findings import Findings, solution_of, violated_before
 from powerforms.driver.secure import with_baseline
 from powerforms.errors import InputError, some
 from powerforms.formulations.base import Formulation
@@ -22,6 +25,7 @@ from powerforms.results.splits import with_splits_for_couplers
 from powerforms.runtime.clock import Clock
 from powerforms.runtime.parallel import Pool
 from powerforms.runtime.scheduling import Job, run_jobs
+from powerforms.search.ac_model import Plan
 from powerforms.search.secure_model import compile_ac, fallback_plan
 from powerforms.search.split_plans import SplitModels, SplitPlan
 from powerforms.search.split_search import SplitSearch
@@ -29,7 +33,6 @@ from powerforms.search.starts import Start, solve_from
 from powerforms.security.scope import Scope
 from powerforms.solvers.program import Tuning
 
-_SOLVER_ERROR = 1e-5  # the share of a cost by which two solvers may differ on it
 _FOR_ASSIGNMENTS = 0.8  # of the time of a convex solve; the rest tidies and values its plan
 
 
@@ -104,11 +107,7 @@ def search_splits(
     history: list[list[float | None]] = []
 
     def bound() -> float:
-        """A plan may undercut a true bound by its tolerance. One that does by more shows an error."""
-        proven, best = bounding.bound if bounding else -np.inf, search.best
-        if best is None or proven <= best.value:
-            return proven
-        return best.value if proven - best.value <= _SOLVER_ERROR * (abs(best.value) + 1) else -np.inf
+        return credible(bounding.bound if bounding else -np.inf, search.best.found if search.best else None)
 
     def finished() -> bool:
         now = [search.best.value if search.best else None, bound() if np.isfinite(bound()) else None]
@@ -122,13 +121,17 @@ def search_splits(
         return search.started and bound() == np.inf
 
     jobs: list[Job] = [search, *(bounding.jobs if bounding else ())]
-    notes = run_jobs(pool, jobs, clock, finished)
+    spare = seconds_to_set_aside([models.recipe.problem.network], clock) if bounding else 0.0
+    with clock.ending_early(spare):
+        notes = run_jobs(pool, jobs, clock, finished)
     finished()
-    if bounding and bound() < bounding.bound - _SOLVER_ERROR * (abs(bounding.bound) + 1):
-        history = [[seconds, cost, None] for seconds, cost, _ in history]
-        notes.append("The bound was dropped, as it is above a verified plan. That is an error in powerforms.")
     proof: dict[str, Any] = {} if gap is None else {"bound": bound(), "gap": gap}
-    recipe, model, found = _findings(models, search, clock, notes, history, proof)
+    fallback = None if search.best else fallback_plan(models.on(models.network({})))
+    recipe, model, found = _findings(models, search, fallback, clock, notes, history, proof)
+    if bounding and (best := search.best):
+        found = found.with_checked(checked_bound(bounding.bound, best.found, partial(bounding.miss_of, best), clock))
+    elif bounding:
+        found = found.with_checked(checked_bound(bounding.bound, fallback, lambda _: None, clock))
     return _reported(recipe, model, attrs.evolve(found, as_given=with_taps_as_given), clock)
 
 
@@ -143,17 +146,22 @@ def _cost_with_taps_as_given(models: SplitModels, clock: Clock) -> float | None:
 
 
 def _findings(
-    models: SplitModels, search: SplitSearch, clock: Clock, notes: list[str], history: list, proof: dict[str, Any]
+    models: SplitModels,
+    search: SplitSearch,
+    fallback: Plan | None,
+    clock: Clock,
+    notes: list[str],
+    history: list,
+    proof: dict[str, Any],
 ) -> tuple[Recipe, Model, Findings]:
     """On the model in which the best plan was found."""
     best, latest = search.best, search.latest
     recipe = models.on(models.network(best.couplers if best else {}))
-    fallback = None if best else fallback_plan(recipe)
     values = best.whole if best else fallback.values if fallback else None
     if values is None and latest is not None:
         latest.first = search.first
         notes = Findings.of_search(latest, clock, notes, history, **proof).notes
-    fields = {"history": history, "all_closed": search.as_given}
+    fields = {"history": history, "all_closed": search.as_given, **violated_before(search.first)}
     found = Findings(values=values, bounded=bool(proof), worths=search.worths, notes=notes, fields=fields, **proof)
     return recipe, recipe.build(), found
 
@@ -184,7 +192,7 @@ def solve_with_selectors(models: SplitModels, solver: str | None, gap: float, cl
     if whole.values:
         found = priced_in_ac(recipe, model, solve_convex(recipe, model, solver, gap, models.tuning, clock), clock)
         found = attrs.evolve(found, bound=min(whole.bound, found.values.objective if found.values else np.inf))
-    return _reported(recipe, model, found, clock)
+    return _reported(recipe, model, with_bound_checked(recipe, None, found, clock), clock)
 
 
 def _reported(recipe: Recipe, model: Model, found: Findings, clock: Clock) -> Solution:

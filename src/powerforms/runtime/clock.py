@@ -42,6 +42,16 @@ class Clock:
     def expired(self) -> bool:
         return self.left == 0
 
+    @contextlib.contextmanager
+    def ending_early(self, seconds: float) -> Iterator[None]:
+        """Inside, the limit is lower by so many seconds, which are then left for the work that follows."""
+        limit = self.limit
+        self.limit -= seconds
+        try:
+            yield
+        finally:
+            self.limit = limit
+
 
 @contextlib.contextmanager
 def interruptible() -> Iterator[None]:

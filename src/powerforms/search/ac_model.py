@@ -186,6 +186,14 @@ class ACModel:
     def plan_at_baseline(self) -> Plan | None:
         return None
 
+    def plan_at(self, x: Array) -> Plan | None:
+        """Verify a point without solving anything. Return None if it is no plan."""
+        given = Result(x, float(self.nonlinear.derivatives.values(x)[0]))
+        if (plan := self._checked(given)) is None:
+            return None
+        result = attrs.evolve(plan.result, duals=np.zeros(len(self.nonlinear.equal)), reduced=0 * x)
+        return attrs.evolve(plan, result=result)
+
     def plan_near(self, x: Array) -> Plan | None:
         """The better of a point that comes without duals and what the solver makes of it, which has prices."""
         given = Result(x, duals=np.zeros(len(self.nonlinear.equal)), reduced=0 * x)

@@ -109,19 +109,20 @@ class SecureACModel(ACModel):
         return self.taps is not None and self.recipe is not None and self.recipe.baseline is not None
 
     def plan_at_baseline(self) -> Plan | None:
-        """At that very point."""
+        """Verify the baseline dispatch without re-optimising. Return None if it fails the AC check."""
         assert self.recipe is not None
         baseline, columns = self.recipe.baseline, self.nonlinear.columns
         x = self.vector(Guess(points=baseline.points))
         for name, variable in self.model.keyed_variables().items():
             if variable.id in columns and np.size(value := baseline.variables.get(name, ())) == variable.size:
                 x[columns[variable.id]] = np.ravel(value, order="F")
-        plan = self._checked(Result(x, float(self.nonlinear.derivatives.values(x)[0])))
-        if plan is None:
+        return self.plan_at(x)
+
+    def plan_at(self, x: Array) -> Plan | None:
+        if (plan := super().plan_at(x)) is None:
             return None
-        result = attrs.evolve(plan.result, duals=np.zeros(len(self.nonlinear.equal)), reduced=0 * x)
         values = attrs.evolve(plan.values, outcome=attrs.evolve(plan.values.outcome, is_settled=False))
-        return attrs.evolve(plan, result=result, values=values)
+        return attrs.evolve(plan, values=values)
 
     def _secured(
         self, intact: Result, settings: Settings, cutoff: float = np.inf, progress: Progress | None = None

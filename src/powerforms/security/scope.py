@@ -69,7 +69,8 @@ class Scope:
             closed[outage.opened] = False
             return graph.islands(len(network.buses), branches.from_bus[closed], branches.to_bus[closed])[1]
         has_several_sources = sources(network).sum() > as_given.max() + 1
-        if len(network.given.anchors) > 1 or (outage.opened and has_several_sources):
+        may_join = graph.islands(len(network.buses), branches.from_bus, branches.to_bus)[0] <= as_given.max()
+        if may_join or len(network.given.anchors) > 1 or (outage.opened and has_several_sources):
             return None
         return as_given
 

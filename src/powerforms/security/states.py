@@ -27,6 +27,12 @@ def state_name(grid: Grid, outage: Outage) -> str:
     return f"{grid.name}/outage of {outage.id}" if grid.name else f"outage of {outage.id}"
 
 
+def immediate_state_name(grid: Grid, criterion: Criterion, outage: Outage) -> str:
+    """Return the name of the state right after the outage, before any corrective action."""
+    levers, name = criterion.scope.levers, state_name(grid, outage)
+    return name if levers is None or levers.changes_grid else f"{name}, until its remedy"
+
+
 def can_have_a_state(criterion: Criterion, number: int) -> bool:
     """An excused outage needs no power flow. That of a branch which may stay open is then the intact grid, so it
     gets a state only if the limits after an outage are no narrower than before. Under "best-effort" nothing is sure
@@ -53,11 +59,11 @@ def add_outage_state(model: Model, base: Grid, criterion: Criterion, number: int
         _add_state(model, name, base, criterion, number, limits, violation_cost)
         return
     if not levers.changes_grid:
-        ramp, name_before = levers.ramp_after(criterion.outages[number]), f"{name}, until its remedy"
+        ramp = levers.ramp_after(criterion.outages[number])
         _add_state(model, name, base, criterion, number, limits, violation_cost, ramp)
-        name = name_before
     if not violation_cost:
         short_term = levers.short_term_factor * limits[0], 0 * limits[1], np.inf + limits[2]
+        name = immediate_state_name(base, criterion, criterion.outages[number])
         _add_state(model, name, base, criterion, number, short_term, 0.0)
 
 

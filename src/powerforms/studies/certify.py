@@ -10,6 +10,8 @@ import numpy as np
 from powerforms.basics.files import PathLike
 from powerforms.bounding.bounding import Bounding
 from powerforms.bounding.choice import relaxation_for
+from powerforms.bounding.lifting import Miss
+from powerforms.bounding.plan_check import checked_bound, credible, miss_of_plan, seconds_to_set_aside
 from powerforms.driver.findings import Findings, solution_of
 from powerforms.driver.routing import check_gap, cost_as_given, working
 from powerforms.driver.secure import with_baseline
@@ -20,14 +22,11 @@ from powerforms.formulations.splitting import NeedsBusbars
 from powerforms.modelling.recipe import Recipe
 from powerforms.problems.base import Problem, instantiate
 from powerforms.results.solution import Solution, relative_gap
-from powerforms.results.summary import number
 from powerforms.runtime.clock import Clock
 from powerforms.runtime.scheduling import Batches, run_jobs
 from powerforms.runtime.shipping import Shared
-from powerforms.search.ac_model import Plan
 from powerforms.search.preventive import search_for
 from powerforms.search.secure_model import compile_ac, fallback_plan
-from powerforms.solvers.accuracy import cost_error
 from powerforms.solvers.program import Tuning
 from powerforms.studies.diagnose import with_diagnosis
 from powerforms.studies.saved_plan import plan_from
@@ -38,7 +37,6 @@ log = logging.getLogger("powerforms")
 Progress = Callable[[float, float | None, float | None], None]
 
 _BEFORE_DIAGNOSIS = 0.75  # the share of the time after which a search without any plan gives up
-_SOLVER_ERROR = 1e-5  # the share of a cost by which two solvers may differ on it
 
 
 def certify(
@@ -78,22 +76,23 @@ def certify(
             model = recipe.build()  # an error in the problem shows here, and not in a worker
         except NeedsBusbars as needed:
             models = split_models(recipe, needed.stations, tuning, clock)
-            saved = None if start is None else split_plan_from(models, start, clock)
+            saved = None if start is None else split_plan_from(models, start, clock, notes)
             split = search_splits(models, pool, clock, seed, gap=gap, relaxation=chosen, start=saved, progress=progress)
-            return attrs.evolve(split, notes=[*split.notes, *notes])
+            split = attrs.evolve(split, notes=[*split.notes, *notes])
+            return with_diagnosis(recipe, split, Clock(clock.left))
         recipe = with_baseline(recipe, model, clock)
         as_given = cost_as_given(recipe, model, clock)
         notes += as_given.notes
         search = search_for(recipe, model, tuning, Shared(compile_ac, recipe, tuning), clock, pool.size, seed)
         search.try_the_usual_starts()
         if start is not None:
-            search.offer(plan_from(recipe, start, clock))
+            search.offer(plan_from(recipe, start, clock, notes))
         relaxation = relaxation_for(recipe, model, chosen)
         bounding = Bounding(relaxation, search, clock, gap, pool.size)
         history: list[list[float | None]] = []
 
         def finished() -> bool:
-            cost, search.bound = search.cost, _credible(bounding.bound, search.best)
+            cost, search.bound = search.cost, credible(bounding.bound, search.best)
             now = [cost, search.bound if np.isfinite(search.bound) else None]
             if now != (history[-1][1:] if history else [None, None]):
                 history.append([round(clock.elapsed, 3), *now])
@@ -110,21 +109,21 @@ def certify(
                 return search.is_finished
             return False
 
-        notes += run_jobs(pool, [search, Batches(bounding.steps(), lambda: bounding.share)], clock, finished)
+        def find_miss(time: Clock) -> Miss | None:
+            assert search.best is not None
+            return miss_of_plan(bounding.root_recipe(search.best.value), search.best, time)
+
+        with clock.ending_early(seconds_to_set_aside((grid.posed for grid in model.declared.grids), clock)):
+            notes += run_jobs(pool, [search, Batches(bounding.steps(), lambda: bounding.share)], clock, finished)
         search.log_outcome()
         if search.best is None:
             search.offer(fallback_plan(recipe))
         finished()
-        log.info("Bound ended: %s.", _in_words(search.bound))
-        if search.best and search.bound == -np.inf < bounding.bound:
-            history = [[seconds, cost, None] for seconds, cost, _ in history]
-            notes.append(
-                f"The bound was dropped: at {number(bounding.bound)} it is above a verified plan. That is an error, "
-                "in the problem's or the formulation's class or in powerforms."
-            )
+        checked = checked_bound(bounding.bound, search.best, find_miss, clock)
+        log.info("Bound ended: %s.", _in_words(checked.value))
         found = Findings.of_search(
-            search, clock, notes, history, bound=search.bound, gap=gap, as_given=as_given.as_given
-        )
+            search, clock, notes, history, bound=checked.value, gap=gap, as_given=as_given.as_given
+        ).with_checked(checked)
         solution = solution_of(attrs.evolve(recipe, problem=relaxation.recipe.problem), model, found, clock)
     return with_diagnosis(recipe, solution, Clock(clock.left), model)
 
@@ -148,11 +147,3 @@ def _in_words(bound: float) -> str:
     if np.isfinite(bound):
         return f"no plan costs less than {bound:.8g}"
     return "no plan exists" if bound > 0 else "none was proven"
-
-
-def _credible(bound: float, plan: Plan | None) -> float:
-    """A plan may miss its equations by a tolerance, and so undercut a true bound by that much at its prices."""
-    if plan is None or bound <= plan.value:
-        return bound
-    price = max(np.nan_to_num(abs(grid.prices)).max() for grid in plan.values.grids.values())
-    return plan.value if bound - plan.value <= _SOLVER_ERROR * abs(plan.value) + cost_error(price + 1) else -np.inf

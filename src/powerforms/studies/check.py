@@ -1,27 +1,27 @@
 """Test a relaxation on true AC points."""
 
 import attrs
-import cvxpy as cp
 import numpy as np
 import pandas as pd
 
-from powerforms.bounding.cutting import CuttingPlanes
+from powerforms.bounding.lifting import Miss, cut_off_by, lift
+from powerforms.bounding.plan_check import with_cuts
 from powerforms.errors import InputError
-from powerforms.formulations.base import Formulation, as_formulation, separates
-from powerforms.formulations.model import Model
+from powerforms.formulations.base import Formulation, as_formulation
+from powerforms.modelling.recipe import Recipe
 from powerforms.network.data import Network
 from powerforms.network.point import Point
-from powerforms.problems.base import Problem
-from powerforms.problems.opf import OPF
-from powerforms.problems.ots import OTS
 from powerforms.runtime.clock import Clock
-from powerforms.solvers import workspace
-from powerforms.solvers.compilers.compile_conic import compile_conic
-from powerforms.solvers.program import Program
-from powerforms.studies.sampling import sample
+from powerforms.solvers.methods.least_miss import Undecided
+from powerforms.studies import sampled_problems
 
 _TOLERANCE = 1e-6
-_DEFINITIONS = "definitions of the flows and voltages"
+_SECONDS = 30.0  # for one point
+_FURTHER_SAMPLERS = {
+    "with an outage": sampled_problems.with_an_outage,
+    "with injections": sampled_problems.with_injections,
+    "with taps": sampled_problems.with_taps,
+}
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -50,6 +50,7 @@ class Check:
     formulation: str
     points: int
     failures: list[Failure]
+    undecided: int = 0  # further points, of which the solver could not tell whether they are cut off
 
     def __bool__(self) -> bool:
         return not self.failures
@@ -57,83 +58,60 @@ class Check:
     def __repr__(self) -> str:
         if self.failures:
             return "\n\n".join([f"{self.formulation} is not a valid relaxation.", *map(repr, self.failures)])
-        return f"{self.formulation} keeps all {self.points} sampled AC points, of OPF and of OTS."
+        doubt = f" The solver could not judge {self.undecided} more." if self.undecided else ""
+        return f"{self.formulation} keeps all {self.points} sampled AC points, of OPF and of OTS.{doubt}"
 
 
 def check_formulation(formulation: Formulation, *, samples: int = 40, seed: int = 0) -> Check:
     """Look for a true AC point that the relaxation cuts off, on `samples` random grids each for OPF and OTS.
 
-    What `Formulation.lift` names is fixed at its true value. Any other variable, such as a subclass's own, may take
-    whatever value suits, and counts as continuous. Passing is evidence, not proof.
+    If it keeps all of those, it is also tried with the state after an outage, with injections of the problem's own,
+    and with taps that have moved, on a quarter as many grids each. What `Formulation.lift` names is fixed at its true
+    value. Any other variable, such as a subclass's own, may take whatever value suits, which must be whole if the
+    variable is integer. Passing is evidence, not proof.
     """
     formulation = as_formulation(formulation)
     if formulation.kind != "relaxation":
         raise InputError(f"only a relaxation can be checked, and {type(formulation).__name__} is none")
     if not isinstance(samples, int) or samples < 1:
         raise InputError(f"samples must be a whole number, one or more, not {samples!r}")
-    random, failures = np.random.default_rng(seed), dict[tuple[str, str], Failure]()
-    for kind in (OPF, OTS):
-        for _ in range(samples):
-            network, point = sample(random, switching=kind is OTS)
-            if found := violated_group(kind(network, formulation), point):
-                failures.setdefault((kind.__name__, found[0]), Failure(kind.__name__, *found, network, point))
-    return Check(type(formulation).__name__, 2 * samples, list(failures.values()))
+    trial = _Trial(formulation, np.random.default_rng(seed))
+    trial.run("", sampled_problems.plain, samples)
+    for label, sampler in _FURTHER_SAMPLERS.items() if not trial.failures else ():
+        trial.run(label, sampler, -(-samples // 4))
+    return Check(type(formulation).__name__, trial.points, list(trial.failures.values()), trial.undecided)
 
 
-def violated_group(problem: Problem, point: Point) -> tuple[str, float] | None:
-    """The group that keeps the point out of the problem's model, cuts included, and by how much."""
-    model, formulation = problem.build(), problem.formulation
-    if separates(formulation):
-        planes = CuttingPlanes(model, Clock())
-        planes.at(planes.start)
-    found = _least_miss(model, formulation, point)
-    if found is None and formulation.separate(model):
-        found = _least_miss(model, formulation, point)
-    return found
+@attrs.define
+class _Trial:
+    formulation: Formulation
+    random: np.random.Generator
+    points: int = 0
+    undecided: int = 0
+    failures: dict[tuple[str, str], Failure] = attrs.Factory(dict)
+
+    def run(self, label: str, sampler: sampled_problems.Sampler, samples: int) -> None:
+        for kind in ("OPF", "OTS"):
+            name = f"{kind} {label}".strip()
+            for _ in range(samples):
+                recipe, point = sampler(self.random, self.formulation, kind == "OTS")
+                try:
+                    miss = miss_of_point(recipe, point)
+                except Undecided:
+                    self.undecided += 1
+                    continue
+                self.points += 1
+                if miss is not None:
+                    failure = Failure(name, miss.group, miss.violation, recipe.problem.network, point)
+                    self.failures.setdefault((name, miss.group), failure)
 
 
-def _least_miss(model: Model, formulation: Formulation, point: Point) -> tuple[str, float] | None:
-    """Give each group a slack, and minimise their sum. Leaves the model's variables at the point."""
-    groups: dict[str, list[cp.Constraint]] = {_DEFINITIONS: []}
-    for name, variable in model.variables.items():
-        domain = model.domain(variable)
-        low, high = np.isfinite(domain.lower), np.isfinite(domain.upper)
-        groups[f"bounds of {name}"] = [variable[low] >= domain.lower[low], variable[high] <= domain.upper[high]]
-    soft = Program(borrows=True)
-    for expression, value in [(model.z, 1.0 * point.closed), *formulation.lift(model, point)]:
-        if isinstance(expression, cp.Variable):
-            soft.add("point", expression == value)
-        else:
-            groups[_DEFINITIONS].append(expression == value)
-    groups |= model.constraints
-    slack = soft.variable("slack", len(groups), lower=0)
-    for number, (name, group) in enumerate(groups.items()):
-        soft.add(
-            name, *(loose for constraint in group if constraint.size for loose in _loosened(constraint, slack[number]))
-        )
-    soft.minimize(cp.sum(slack))
-    conic = compile_conic(soft)
-    result, columns = workspace.solve(conic), conic.columns[slack.id]
-    if result.x is not None:
-        model.assign(conic.columns, result.x)
-    if result.bound <= _TOLERANCE:
-        return None
-    # Where groups share a free variable, either could yield. The later one is the likelier to be new.
-    for number, name in reversed(list(enumerate(groups))):
-        upper = conic.upper.copy()
-        upper[columns] = np.where(np.arange(len(groups)) == number, np.inf, _TOLERANCE / 10)
-        if (alone := workspace.solve(conic, (conic.lower, upper))).x is not None:
-            return name, alone.value
-    missed = np.zeros(len(groups)) if result.x is None else result.x[columns]
-    return list(groups)[int(missed.argmax())], float(missed.max())
-
-
-def _loosened(constraint: cp.Constraint, slack: cp.Expression) -> list[cp.Constraint]:
-    if isinstance(constraint, cp.SOC):
-        return [cp.SOC(constraint.args[0] + slack, constraint.args[1], axis=constraint.axis)]
-    if isinstance(constraint, cp.PSD):
-        identity = np.broadcast_to(np.eye(constraint.expr.shape[-1]), constraint.expr.shape)
-        return [cp.PSD(constraint.expr + cp.multiply(identity, slack))]
-    if isinstance(constraint, cp.constraints.Inequality):
-        return [constraint.expr <= slack]
-    return [constraint.expr >= -slack] + ([] if isinstance(constraint, cp.NonNeg) else [constraint.expr <= slack])
+def miss_of_point(recipe: Recipe, point: Point) -> Miss | None:
+    """Return the group that keeps the point out of the recipe's model, cuts included."""
+    clock = Clock(_SECONDS)
+    model = with_cuts(recipe, clock)
+    lifted = lift(model, {"": point})
+    miss = cut_off_by(model, lifted, _TOLERANCE, clock, integer=True)
+    if miss is None and any([grid.formulation.separate(grid.model) for grid in model.declared.grids]):  # noqa: C419
+        miss = cut_off_by(model, lifted, _TOLERANCE, clock, integer=True)
+    return miss

@@ -18,11 +18,12 @@ from powerforms.formulations.model import Model
 from powerforms.formulations.soc import SOC
 from powerforms.formulations.splitting import NeedsBusbars
 from powerforms.modelling.recipe import Recipe
+from powerforms.network.busbars import with_couplers
 from powerforms.problems.base import Problem
 from powerforms.problems.opf import OPF
 from powerforms.results.solution import Solution
 from powerforms.runtime.clock import Clock
-from powerforms.studies.insecurity import with_remainder
+from powerforms.studies.insecurity import FOUND_BY_BEST_EFFORT, with_remainder
 from powerforms.studies.least_violation import LeastViolation, least_violations
 
 _FOR_SOLVING = 0.75  # of the time limit
@@ -50,11 +51,13 @@ def with_diagnosis(recipe: Recipe, solution: Solution, clock: Clock, model: Mode
     begun, setup = clock.elapsed, _SECONDS_A_BRANCH * len(recipe.problem.network.branches)
     if clock.left <= setup:
         return solution
+    may_split = False
     with routing.working(workers=1):
         try:
             model = model or recipe.build()
-        except NeedsBusbars:  # what must give in the grid as given says nothing of one that is split
-            return solution
+        except NeedsBusbars:  # the limits are those of the grid as given, which proves nothing about a split one
+            recipe = recipe.varied(network=with_couplers(recipe.problem.network, []))
+            model, may_split = recipe.build(), True
         recipe, grids = with_baseline(recipe, model, clock), model.declared.posed_grids
         secure = with_remainder(recipe, model, attrs.evolve(solution, notes=[]), Clock(_FOR_REMAINDER * clock.left))
         found, notes = secure.violations, secure.notes
@@ -63,7 +66,17 @@ def with_diagnosis(recipe: Recipe, solution: Solution, clock: Clock, model: Mode
                 found = _joined(
                     found, _limits_in(grid, Clock(clock.left / 2 if solution.status != "infeasible" else clock.left))
                 )
-        if solution.status != "infeasible" and _is_infeasible(recipe, model, clock, setup * len(grids)):
+        if may_split and not found.empty:
+            notes = [*notes, "The limits to relax are those of the grid with no bus split."]
+        if FOUND_BY_BEST_EFFORT in notes:
+            if solution.status == "infeasible":
+                solution = attrs.evolve(solution, status="unknown")
+                notes = [*notes, "The proof of infeasibility was dropped, because that dispatch contradicts it."]
+        elif (
+            solution.status != "infeasible"
+            and not may_split
+            and _is_infeasible(recipe, model, clock, setup * len(grids))
+        ):
             solution = attrs.evolve(
                 solution, status="infeasible", lower_bound=None, notes=standing_notes(recipe, model)
             )

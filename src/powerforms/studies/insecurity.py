@@ -13,6 +13,8 @@ from powerforms.runtime.clock import Clock
 from powerforms.search.secure_model import compile_ac, fallback_plan
 from powerforms.search.starts import Start, solve_from
 
+FOUND_BY_BEST_EFFORT = 'The security level "best-effort" found a dispatch that survives every outage: use that level.'
+
 
 def with_remainder(recipe: Recipe, model: Model, solution: Solution, clock: Clock) -> Solution:
     """For the topology as given. The solution stays as it is if the intact grid has no dispatch either."""
@@ -35,8 +37,7 @@ def with_remainder(recipe: Recipe, model: Model, solution: Solution, clock: Cloc
         return solution
     remaining, advice = plan.values.outcome.remaining, 'The security level "best-effort" returns that plan'
     if remaining.empty:
-        note = 'The security level "best-effort" found a dispatch that survives every outage: use that level.'
-        return attrs.evolve(solution, notes=[*solution.notes, note])
+        return attrs.evolve(solution, notes=[*solution.notes, FOUND_BY_BEST_EFFORT])
     if security.level == "strict":
         advice += ', and "no-worse" asks only that a plan be as safe as the grid is now'
     note = (

@@ -23,7 +23,7 @@ def sample(random: np.random.Generator, switching: bool) -> tuple[Network, Point
     nominal = np.radians(150) * (random.random(buses) < 0.3) * (random.random() < 0.25)
     va = nominal + random.uniform(-1, 1, buses) * random.choice([0.05, 0.2, 0.6])
     point = Point(vm=random.uniform(0.9, 1.1, buses), va=va, generation=_complex(random, buses), closed=closed)
-    ids, below, above = labels(np.arange(1, buses + 1)), _room(random, buses, 0.1), _room(random, buses, 0.1)
+    ids, below, above = labels(np.arange(1, buses + 1)), room(random, buses, 0.1), room(random, buses, 0.1)
     costs = CostTable(buses, 100.0)
     costs.add_polynomials(
         np.arange(2 * buses), random.uniform([0, -10, 0], [0, 40, 0.1], (2 * buses, 3)), [""] * 2 * buses
@@ -49,17 +49,23 @@ def sample(random: np.random.Generator, switching: bool) -> tuple[Network, Point
         couplings=Couplings.of([], buses),
         listing=BusListing(ids, np.arange(buses), np.full(buses, np.nan, complex)),
     )
+    return around(random, network, point), point
+
+
+def around(random: np.random.Generator, network: Network, point: Point) -> Network:
+    """Return the network with the loads that balance the point, and with random ratings that the point keeps."""
+    tail, head, closed = network.branches.from_bus, network.branches.to_bus, point.closed
     ratings = {}
     for name, flow, bus in zip(("rating_from", "rating_to"), point.flows(network), (tail, head), strict=True):
         used = network.branches.rated(flow, point.vm[bus])
         ratings[name] = np.where(
-            random.random(len(tail)) < 0.3, np.inf, np.where(closed, used, 0.5) + _room(random, len(tail), 2)
+            random.random(len(tail)) < 0.3, np.inf, np.where(closed, used, 0.5) + room(random, len(tail), 2)
         )
     return attrs.evolve(
         network,
-        buses=attrs.evolve(network.buses, load=point.surplus(network)),
+        buses=attrs.evolve(network.buses, load=network.buses.load + point.surplus(network)),
         branches=attrs.evolve(network.branches, **ratings),
-    ), point
+    )
 
 
 def _meshed(random: np.random.Generator, buses: int) -> tuple[Array, Array]:
@@ -82,7 +88,7 @@ def _branches(random: np.random.Generator, tail: Array, head: Array, nominal: Ar
     shift = nominal[tail] - nominal[head] + sometimes(random.uniform(-0.2, 0.2, count))
     inside = np.where(point.closed, point.va[tail] - point.va[head], shift + random.uniform(-0.7, 0.7, count))
     reach = random.choice([0.05, 0.3, 0.8, 2.0], p=[0.3, 0.4, 0.2, 0.1])
-    low, high = inside - _room(random, count, reach), inside + _room(random, count, reach)
+    low, high = inside - room(random, count, reach), inside + room(random, count, reach)
     symmetric = (random.random(count) < 0.3) & (abs(shift) < 1)
     widest = np.maximum(abs(low), abs(high))
     return Branches(
@@ -105,7 +111,7 @@ def _branches(random: np.random.Generator, tail: Array, head: Array, nominal: Ar
     )
 
 
-def _room(random: np.random.Generator, count: int, most: float) -> Array:
+def room(random: np.random.Generator, count: int, most: float) -> Array:
     """The distance to a limit. A quarter of the limits bind, since that is where a wrong inequality shows."""
     return random.uniform(0, most, count) * (random.random(count) > 0.25)
 

@@ -1,5 +1,7 @@
 """Take up the plan of an earlier result, once it has been checked against the network."""
 
+import warnings
+
 import attrs
 import numpy as np
 
@@ -17,6 +19,7 @@ from powerforms.results.taps import at_taps_of
 from powerforms.runtime.clock import Clock
 from powerforms.search.ac_model import Plan
 from powerforms.search.secure_model import compile_ac
+from powerforms.security.baseline import Uninterrupted
 from powerforms.solvers.program import Result
 
 
@@ -46,8 +49,11 @@ def _point_in(grid: Grid, solution: Solution) -> Point:
     return attrs.evolve(point, setting=setting)
 
 
-def plan_from(recipe: Recipe, start: Solution | PathLike, clock: Clock) -> Plan | None:
-    """Only the point is read. Its cost is worked out again, and the file's own claims count for nothing."""
+def plan_from(recipe: Recipe, start: Solution | PathLike, clock: Clock, notes: list[str]) -> Plan | None:
+    """Only the point is read. Its cost is worked out again, and the file's own claims count for nothing.
+
+    The point is checked even if the time has run out. If no plan comes of it, `notes` gets the reason.
+    """
     solution = start if isinstance(start, Solution) else Solution.load(start)
     ac = compile_ac(recipe)
     ac.clock, declared, points = clock, ac.model.declared, {}
@@ -80,4 +86,14 @@ def plan_from(recipe: Recipe, start: Solution | PathLike, clock: Clock) -> Plan 
         x[ac.integers] = x[ac.integers].round().clip(*ac.switching.integer_bounds(closed, closed))
     if (plan := ac.plan_near(x)) is None and not clock.expired:
         plan = ac.plan(ac.solve(x[ac.integers], warm=Result(x)))
+    if plan is None and clock.expired:
+        ac.clock = Uninterrupted()
+        plan = ac.plan_at(x)
+    if plan is None:
+        broken = ", ".join(f"{kind} by {value:.3g}" for kind, value in ac.faults.items())
+        notes.append(
+            "The start was not used: it is no plan of this problem, and none was found near it."
+            + (f" It violates {broken}." if broken else "")
+        )
+        warnings.warn(notes[-1], stacklevel=3)
     return plan

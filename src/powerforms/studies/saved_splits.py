@@ -14,7 +14,9 @@ from powerforms.search.split_plans import SplitModels, SplitPlan
 from powerforms.studies.saved_plan import plan_from
 
 
-def split_plan_from(models: SplitModels, start: Solution | PathLike, clock: Clock) -> SplitPlan | None:
+def split_plan_from(
+    models: SplitModels, start: Solution | PathLike, clock: Clock, notes: list[str]
+) -> SplitPlan | None:
     """Each of its splits becomes an open coupler."""
     solution = start if isinstance(start, Solution) else Solution.load(start)
     splits = splits_in(solution)
@@ -37,5 +39,5 @@ def split_plan_from(models: SplitModels, start: Solution | PathLike, clock: Cloc
         open_branches=[*solution.open_branches, *couplers],
         splits=table("splits"),
     )
-    plan = plan_from(models.on(network), restated, clock)
+    plan = plan_from(models.on(network), restated, clock, notes)
     return SplitPlan.of(plan, network) if plan else None
