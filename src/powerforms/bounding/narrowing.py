@@ -8,12 +8,12 @@ import numpy as np
 
 from powerforms.basics.arrays import Array
 from powerforms.bounding.prober import Target, probe
+from powerforms.formulations.grids import bounds_fingerprint
 from powerforms.formulations.model import Model
 from powerforms.formulations.pairs import rated_angle_limits
 from powerforms.modelling.building import Statement, signature
 from powerforms.modelling.tightened import PER_BRANCH, PER_BUS, Bounds, side_by_side
 from powerforms.network import graph
-from powerforms.network.fingerprint import ordered_fingerprint
 from powerforms.runtime.clock import Clock
 from powerforms.runtime.scheduling import Call
 from powerforms.runtime.shipping import Shared
@@ -31,7 +31,7 @@ def widest_bounds(problem: Statement, model: Model, cutoff: float) -> Bounds:
         network=network,
         parts=tuple(
             (
-                "" if grid.after_outage else ordered_fingerprint(grid.posed),
+                "" if grid.after_outage else bounds_fingerprint(grid.model, grid.posed),
                 len(grid.posed.buses),
                 len(grid.posed.branches),
             )

@@ -36,7 +36,7 @@ class SplitBounding:
     ) -> None:
         self._cone_bound, self._exact = -np.inf, None
         self._cone = cone = models.recipe.varied(formulation=SplitSOC(), restricted=False)
-        self.jobs = [Batches(self._cone_steps(cone, clock, gap))]
+        self.steps = [self._cone_steps(cone, clock, gap)]  # for each model
         few = sum(len(station.feeders) for station in models.stations.values()) <= _MOST_FEEDERS
         if (few or chosen) and is_ours(models.recipe.problem):
             recipe = models.on(models.network(dict.fromkeys(models.stations)))
@@ -44,11 +44,15 @@ class SplitBounding:
             security = model.declared.security
             if security.level != "best-effort" and not security.corrective_actions:  # they would count each feeder
                 self._exact = Bounding(relaxation_for(recipe, model, chosen), search, clock, gap, workers)
-                self.jobs.append(Batches(self._exact.steps(), lambda: _CLAIM))
+                self.steps.append(self._exact.steps())
         if chosen and self._exact is None:
             raise InputError(
                 f"with splittable, {type(chosen).__name__} cannot bound this problem: leave formulation out"
             )
+
+    def jobs(self) -> list[Batches]:
+        cone, *exact = self.steps
+        return [Batches(cone), *(Batches(steps, lambda: _CLAIM) for steps in exact)]
 
     @property
     def bound(self) -> float:

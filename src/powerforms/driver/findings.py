@@ -21,7 +21,7 @@ from powerforms.network import graph
 from powerforms.network.actions import Action, switching_to
 from powerforms.network.caveats import Topic, notes_on
 from powerforms.network.choices import fused_couplers
-from powerforms.network.stations import Stations
+from powerforms.network.stations import Stations, split_notes
 from powerforms.outages.connection import Dependants
 from powerforms.results.actions import table_of_actions
 from powerforms.results.options import recorded
@@ -171,7 +171,9 @@ def standing_notes(recipe: Recipe, model: Model) -> list[str]:
     if declared.topologies and (spare := network.given.out_of_service) and not network.given.open:
         notes.append(f"Left {len(spare)} branches out of service, as they are; --closable lets a plan close them.")
     if declared.may_split and not declared.splittable and network.given.busbars is None:
-        notes.append("No station can be split. Name a bus in splittable to learn why it cannot.")
+        notes += ["No station can be split.", *split_notes(network)]
+    elif declared.split_by_remedies == "all" and network.given.busbars is None:
+        notes += split_notes(network)
     if unbuilt := network.given.construction_cost.keys() - network.given.open:
         notes.append(f"Left out {len(unbuilt)} candidates of the table ne_branch.")
     return notes + [note for grid in declared.posed_grids for note in _cut_off(grid)]

@@ -19,7 +19,8 @@ from powerforms.formulations.base import Formulation
 from powerforms.formulations.model import Model
 from powerforms.modelling.recipe import Recipe
 from powerforms.network.busbars import with_couplers
-from powerforms.network.stations import Station
+from powerforms.network.caveats import Caveat
+from powerforms.network.stations import Station, split_notes
 from powerforms.results.solution import Solution, relative_gap
 from powerforms.results.splits import with_splits_for_couplers
 from powerforms.runtime.clock import Clock
@@ -40,6 +41,10 @@ def split_models(recipe: Recipe, stations: list[Station], tuning: Tuning, clock:
     """Refuses what cannot be combined with splits."""
     if recipe.problem.bounds is not None:
         raise InputError("bounds from tighten do not hold once a bus is split: leave out bounds or splittable")
+    if not isinstance(getattr(recipe.problem, "splittable", None), tuple):  # no list names the buses
+        network = recipe.problem.network
+        caveats = (*network.given.caveats, *(Caveat("splits", note) for note in split_notes(network)))
+        recipe = recipe.varied(network=attrs.evolve(network, given=attrs.evolve(network.given, caveats=caveats)))
     unsplit = recipe.varied(network=with_couplers(recipe.problem.network, []))
     model = unsplit.build()
     declared = model.declared
@@ -120,7 +125,7 @@ def search_splits(
             return search.is_finished
         return search.started and bound() == np.inf
 
-    jobs: list[Job] = [search, *(bounding.jobs if bounding else ())]
+    jobs: list[Job] = [search, *(bounding.jobs() if bounding else ())]
     spare = seconds_to_set_aside([models.recipe.problem.network], clock) if bounding else 0.0
     with clock.ending_early(spare):
         notes = run_jobs(pool, jobs, clock, finished)

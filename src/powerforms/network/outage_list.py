@@ -54,6 +54,8 @@ def outages_in(network: Network, asked: Any) -> tuple[list[Outage], dict[Id, str
         outage = grid.outage(name, members)
         if found.setdefault(name, outage) != outage:
             raise InputError(f"two different outages are called {name}")
+    if isinstance(asked, Listed):
+        found |= {name: reason for name, reason in asked.skipped if name not in found}
     return (
         [outage for outage in found.values() if isinstance(outage, Outage)],
         {label: reason for label, reason in found.items() if isinstance(reason, str)},

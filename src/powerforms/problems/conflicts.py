@@ -16,6 +16,7 @@ from powerforms.network.outage_list import outages_in
 from powerforms.network.period_columns import profiles_in
 from powerforms.outages.selection import select
 from powerforms.problems.given_options import GivenOptions, overrides
+from powerforms.security.scope import splits_a_radial_grid
 
 _LEVELS_WITH_FLOWS = ("no-worse", "strict", "best-effort")
 
@@ -57,12 +58,9 @@ def _moves_taps_in_several_periods(given: GivenOptions) -> bool:
 def _loses_a_branch_of_a_radial_grid(given: GivenOptions) -> bool:
     if not (given["radial"] and "security" in given):
         return False
-    closed = given.network.closed_as_given
-    for outage in select(given.network, given["outages"]).outages:
-        loses_a_live_element = outage.generators or outage.fixed_units or closed[list(outage.branches)].any()
-        if outage.opened and (loses_a_live_element or not outage.branches):
-            return True
-    return False
+    return any(
+        splits_a_radial_grid(given.network, outage) for outage in select(given.network, given["outages"]).outages
+    )
 
 
 def _secures_joined_islands(given: GivenOptions) -> bool:

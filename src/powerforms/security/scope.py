@@ -114,7 +114,7 @@ def _selected(grid: Grid, network: Network) -> Selection:
         return found
     closings = {outage.id for outage in found.outages if needs_a_closing(outage, given)}
     outages = [outage for outage in found.outages if outage.id not in closings]
-    if any(outage.opened and not _is_a_dead_end(network, outage) for outage in outages):
+    if any(splits_a_radial_grid(network, outage) for outage in outages):
         raise InputError(
             f"a radial grid survives no outage of a branch, so the security level {declared.security.level!r} does "
             "not apply"
@@ -123,9 +123,11 @@ def _selected(grid: Grid, network: Network) -> Selection:
     return attrs.evolve(found, outages=outages, passed_over=reasons)
 
 
-def _is_a_dead_end(network: Network, outage: Outage) -> bool:
-    """Return whether the outage takes out only lines that stay open at one end in every plan."""
-    return {*network.branches.id[outage.opened]} <= {*network.given.out_of_service} - network.given.open
+def splits_a_radial_grid(network: Network, outage: Outage) -> bool:
+    """Return whether the outage takes out a branch that is closed as given, which no radial grid survives."""
+    always_open = {*network.given.out_of_service} - network.given.open  # such a line may hang on one of its ends
+    is_a_dead_end = {*network.branches.id[outage.opened]} <= always_open
+    return not is_a_dead_end and not needs_a_closing(outage, network.closed_as_given)
 
 
 def _may_be_off(grid: Grid) -> Array:

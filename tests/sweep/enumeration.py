@@ -1,0 +1,44 @@
+"""The cheapest plan that solving every allowed topology finds. No bound and no search over topologies takes part."""
+
+import itertools
+
+import numpy as np
+
+from powerforms.driver.secure import with_baseline
+from powerforms.driver.splitting import split_models
+from powerforms.formulations.splitting import NeedsBusbars
+from powerforms.modelling.recipe import Recipe
+from powerforms.runtime.clock import Clock
+from powerforms.search.secure_model import compile_ac
+from powerforms.search.trials import Trials
+from powerforms.solvers.program import Tuning
+
+
+def enumerated_optimum(problem):
+    """Infinite if no topology has a plan. All periods share the topology, and heuristic restrictions are left out."""
+    recipe = Recipe(problem, restricted=False)
+    try:
+        return _cheapest(with_baseline(recipe, recipe.build(), Clock()))
+    except NeedsBusbars as needed:
+        (station,), models = needed.stations, split_models(recipe, needed.stations, Tuning(), Clock())
+    costs = [_cheapest(models.on(models.network({})))]
+    for moved in station.assignments(np.random.default_rng(0)).tolist():
+        if station.allows(moved):
+            costs.append(_cheapest(models.on(models.network({station.at: tuple(moved)})), last_is_open=True))
+    return min(costs)
+
+
+def _cheapest(recipe, last_is_open=False):
+    """The last branch is the coupler, if there is one."""
+    ac = compile_ac(recipe)
+    switching, costs = ac.switching, [np.inf]
+    first = switching.parts[0].branches
+    status, free = switching.start[first].copy(), ~switching.fixed[first]
+    for choice in itertools.product([True, False], repeat=free.sum()):
+        status[free] = choice
+        closed = np.tile(status, len(switching.parts))
+        if (last_is_open and status[-1]) or not switching.allows(closed):
+            continue
+        if plan := ac.plan(Trials(ac).solve(closed).result):
+            costs.append(plan.value)
+    return min(costs)

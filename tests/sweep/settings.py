@@ -1,0 +1,108 @@
+"""The options of the sweep. A new option of `OPF` or `OTS` gets a line here, or `test_sweep.py` fails."""
+
+import itertools
+
+import attrs
+
+import powerforms as pf
+
+SWITCHABLE = ("AB2", "BC", "AC", "CD", "BD")  # in every OTS, so that all topologies can be enumerated
+
+# What a setting needs in order to have an effect. Of several alternatives, the first that is not refused is taken.
+_SECURITY = ({"security": "strict", "outages": "all"}, {"security": "strict", "outages": "generators"})
+_BEST_EFFORT = tuple(options | {"security": "best-effort"} for options in _SECURITY)
+_REMEDIES = tuple(options | {"corrective_ramp": 0.2} for options in _SECURITY)
+_PERIODS = ({"periods": (0.6, 1.0)},)
+
+
+@attrs.frozen
+class Setting:
+    """One value of one option. A value that is a function gets the grid."""
+
+    option: str
+    value: object
+    freedom: int = 0  # 1 if every plan without it stays a plan at no more cost, and -1 if it is the other way round
+    needs: tuple = ({},)
+    moves_baseline: bool = False  # it changes the optimum of the grid as given, and so the limits of "no-worse"
+
+    @property
+    def name(self):
+        has_siblings = sum(other.option == self.option for other in SETTINGS) > 1
+        return f"{self.option}={self.value}" if has_siblings else self.option
+
+    def on(self, grid):
+        return {self.option: self.value(grid) if callable(self.value) else self.value}
+
+
+SETTINGS = [
+    Setting("objective", "losses"),
+    Setting("objective", "redispatch"),
+    Setting("costs", lambda grid: {grid.units["A"]: 12, grid.units["C"]: 55, grid.units["D"]: 35}),
+    Setting("security", "meshed", -1),
+    Setting("security", "no-worse", -1),
+    Setting("security", "strict", -1),
+    Setting("security", "best-effort", -1),
+    Setting("outages", "generators", needs=({"security": "strict"},)),
+    Setting("emergency_factor", 1.2, 1, _SECURITY),
+    Setting("enforce_q_limits", True, needs=_SECURITY),
+    Setting("slack", "shared", needs=_SECURITY),
+    Setting("violation_cost", 15.0, needs=_BEST_EFFORT),
+    Setting("corrective_actions", 1, 1, _SECURITY),
+    Setting("corrective_ramp", 0.2, 1, _SECURITY),
+    Setting("short_term_factor", 1.05, -1, _REMEDIES),
+    Setting("taps", "all", 1),
+    Setting("shunts", "all", 1),
+    Setting("tap_cost", 0.2, -1, ({"taps": "all"},)),
+    Setting("periods", (0.6, 1.0)),
+    Setting("hours", 0.5, needs=_PERIODS),
+    Setting("ramp", 0.1, -1, _PERIODS, moves_baseline=True),
+    Setting("commitment", True, 1, moves_baseline=True),
+    Setting("final_soc", 0.25, -1, _PERIODS, moves_baseline=True),
+    Setting("switchable", lambda grid: (grid.branches["BC"], grid.branches["AB2"], grid.branches["CD"]), -1),
+    Setting("max_open", 1, -1),
+    Setting("open_cost", 20.0, -1),
+    Setting("parallel_together", True, -1),
+    Setting("spanning_tree", True, -1),
+    Setting("closable", "all", 1),
+    Setting("max_actions", 1, -1),
+    Setting("radial", True),
+    Setting("splittable", lambda grid: (grid.hub,), 1),
+    Setting("max_splits", 1, -1, ({"splittable": lambda grid: (grid.hub,)},)),
+    Setting("max_changes", 2, 1, _PERIODS),
+]
+BY_NAME = {setting.name: setting for setting in SETTINGS}
+OF_SWITCHING = attrs.fields_dict(pf.OTS).keys() - attrs.fields_dict(pf.OPF).keys()
+
+
+def pairs():
+    """The names of every two settings of different options."""
+    return [(a.name, b.name) for a, b in itertools.combinations(SETTINGS, 2) if a.option != b.option]
+
+
+def alternatives(grid, settings):
+    """The options that have these settings and what they need, in the order in which to try them."""
+    stated = {option: value for setting in settings for option, value in setting.on(grid).items()}
+    for needs in itertools.product(*(setting.needs for setting in settings)):
+        needed = {option: value for each in needs for option, value in each.items()}
+        if any(each.get("security") == "best-effort" for each in needs):
+            needed["security"] = "best-effort"
+        yield {option: value(grid) if callable(value) else value for option, value in needed.items()} | stated
+
+
+def problem_with(grid, options, like=()):
+    """An OTS if any of the options, or of those that it is to be `like`, is about switching. Otherwise an OPF."""
+    if not OF_SWITCHING & {*options, *like}:
+        return pf.OPF(grid.network, **options)
+    return pf.OTS(grid.network, **{"switchable": [grid.branches[name] for name in SWITCHABLE]} | options)
+
+
+def accepted(grid, settings):
+    """The first options with these settings that make a problem, and None. Or the last options and their refusal."""
+    for options in alternatives(grid, settings):
+        try:
+            problem_with(grid, options)
+        except pf.InputError as error:
+            refusal = str(error)
+        else:
+            return options, None
+    return options, refusal
