@@ -15,7 +15,9 @@ from powerforms.network.adjustable import Adjustable
 from powerforms.network.choices import Choices, taken_in
 from powerforms.network.data import Network
 from powerforms.network.given import among
-from powerforms.network.stations import Stations
+from powerforms.network.left_out import left_out_notes
+from powerforms.network.regulation import taps_left_out
+from powerforms.network.stations import Stations, split_notes
 from powerforms.outages.analysis import AT_FAULT
 from powerforms.outages.flows import Batch, OutageFlows
 from powerforms.outages.rules import Slack
@@ -120,10 +122,17 @@ class RemedyStudy:
         finder = _Finder.of(found, levers)
         shown = progress_bar(unsafe.to_dict("records"), wanted=self.outages.progress, unit="outage")
         table = pd.DataFrame([finder.row(row, clock) for row in shown], columns=COLUMNS)
-        notes = [*_notes(security, levers, table), *found.table.attrs["notes"]]
+        notes = [*_notes(security, levers, table), *self._left_out(network), *found.table.attrs["notes"]]
         table.attrs = found.table.attrs | {name: getattr(security, name) or 0 for name in _USUAL}
         table.attrs |= {"short_term_factor": levers.short_term_factor, "notes": notes}
         return attrs.evolve(found, table=table)
+
+    def _left_out(self, network: Network) -> list[str]:
+        """Return the notes on the stations and taps that "all" does not include."""
+        notes = split_notes(network) if self.splittable == "all" else []
+        if self.taps == "all":
+            notes += left_out_notes("The taps of these branches stay as they are", "taps", taps_left_out(network))
+        return notes
 
     @property
     def _asks_nothing(self) -> bool:
