@@ -123,3 +123,13 @@ def test_a_problem_that_may_split_counts_the_violated_outages(outages):
     assert plan.outages_violated_before == pf.OTS(star(), **rules).solve(workers=1).outages_violated_before
     assert plan.outages_violated_before is not None and not any("task failed" in note for note in plan.notes)
     assert np.isfinite(plan.objective)
+
+
+class Subsidised(pf.ACPolar):
+    def cost(self, model):
+        return super().cost(model) - 500 * model.pg[0]
+
+
+def test_the_bound_on_splits_has_the_cost_that_the_plan_has():
+    result = certified(pf.OTS, star(), formulation=Subsidised(), splittable=[2], max_open=0, gap=0.5)
+    assert result.lower_bound is not None and result.lower_bound <= result.objective

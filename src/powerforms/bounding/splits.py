@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from powerforms.bounding.bounding import Bounding
-from powerforms.bounding.choice import relaxation_for
+from powerforms.bounding.choice import priced_as_posed, relaxation_for
 from powerforms.bounding.cutting import CuttingPlanes
 from powerforms.bounding.lifting import Lifted, Miss
 from powerforms.bounding.plan_check import miss_of, with_cuts
@@ -35,7 +35,9 @@ class SplitBounding:
         self, models: SplitModels, search: Any, clock: Clock, gap: float, workers: int, chosen: Formulation | None
     ) -> None:
         self._cone_bound, self._exact = -np.inf, None
-        self._cone = cone = models.recipe.varied(formulation=SplitSOC(), restricted=False)
+        self.notes: list[str] = []
+        priced = priced_as_posed(SplitSOC(), models.recipe, self.notes)
+        self._cone = cone = models.recipe.varied(formulation=priced, restricted=False)
         self.steps = [self._cone_steps(cone, clock, gap)]  # for each model
         few = sum(len(station.feeders) for station in models.stations.values()) <= _MOST_FEEDERS
         if (few or chosen) and is_ours(models.recipe.problem):

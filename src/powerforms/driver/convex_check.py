@@ -8,6 +8,7 @@ from powerforms.driver.findings import Findings
 from powerforms.errors import InputError
 from powerforms.formulations.ac_polar import ACPolar
 from powerforms.formulations.model import Model
+from powerforms.formulations.own_hooks import has_own
 from powerforms.modelling.recipe import Recipe
 from powerforms.runtime.clock import Clock
 from powerforms.search.ac_model import Plan
@@ -23,6 +24,8 @@ def with_bound_checked(recipe: Recipe, model: Model | None, found: Findings, clo
     `model` is the relaxation as it was solved, or None if plans of the recipe cannot be lifted into that.
     """
     if recipe.problem.formulation.kind != "relaxation" or found.restricted:
+        return found
+    if found.bound < np.inf and has_own(recipe.problem.formulation, "cost"):  # the AC plan has another objective
         return found
     plan = _first_plan(recipe, clock) if found.bound == np.inf else found.ac_plan
     if plan is None or (recipe.problem.bounds is not None and plan.value >= recipe.problem.bounds.cutoff):

@@ -130,6 +130,7 @@ def search_splits(
     with clock.ending_early(spare):
         notes = run_jobs(pool, jobs, clock, finished)
     finished()
+    notes += bounding.notes if bounding else []
     proof: dict[str, Any] = {} if gap is None else {"bound": bound(), "gap": gap}
     fallback = None if search.best else fallback_plan(models.on(models.network({})))
     recipe, model, found = _findings(models, search, fallback, clock, notes, history, proof)

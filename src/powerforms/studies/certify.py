@@ -16,8 +16,10 @@ from powerforms.driver.findings import Findings, solution_of
 from powerforms.driver.routing import check_gap, cost_as_given, working
 from powerforms.driver.secure import with_baseline
 from powerforms.driver.splitting import search_splits, split_models
+from powerforms.errors import warn_of_no_effect
 from powerforms.formulations.ac_polar import ACPolar
 from powerforms.formulations.base import Formulation, as_formulation
+from powerforms.formulations.own_hooks import ignored_hooks
 from powerforms.formulations.splitting import NeedsBusbars
 from powerforms.modelling.recipe import Recipe
 from powerforms.problems.base import Problem, instantiate
@@ -71,6 +73,7 @@ def certify(
         pool.warm_up()
         stated = instantiate(problem, network, options)
         exact, chosen, notes = _formulations(stated, formulation and as_formulation(formulation))
+        warn_of_no_effect(ignored_hooks(exact), stacklevel=2)
         recipe = Recipe(attrs.evolve(stated, formulation=exact))
         try:
             model = recipe.build()  # an error in the problem shows here, and not in a worker

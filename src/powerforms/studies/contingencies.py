@@ -9,13 +9,12 @@ from typing import Any
 import attrs
 import numpy as np
 import pandas as pd
-from tqdm.auto import tqdm
 
 from powerforms.basics import validators
 from powerforms.basics.arrays import Array
 from powerforms.basics.files import PathLike
 from powerforms.driver.routing import working
-from powerforms.errors import InputError, some
+from powerforms.errors import InputError, some, warn_of_no_effect
 from powerforms.formats.changes import at_loads_of
 from powerforms.formats.choices import as_solved
 from powerforms.formats.load import is_pandapower_net, load
@@ -43,6 +42,7 @@ from powerforms.results.solution import Solution, shown_state
 from powerforms.results.tables import balanced_point
 from powerforms.runtime.clock import Clock
 from powerforms.runtime.parallel import Pool
+from powerforms.runtime.progress import progress_bar
 from powerforms.runtime.scheduling import Batches, Steps, run_jobs
 from powerforms.runtime.shipping import Shared
 
@@ -232,7 +232,7 @@ class OutageStudy:
         job = Batches(steps())
         with (
             working(self.executor, self.workers) as pool,
-            tqdm(total=len(chunks), unit="batch", leave=False, disable=None if self.progress else True) as bar,
+            progress_bar(total=len(chunks), wanted=self.progress, unit="batch") as bar,
         ):
 
             def show() -> bool:
@@ -262,10 +262,13 @@ def _table(outages: list[Outage], parts: list[pd.DataFrame]) -> pd.DataFrame:
 def loaded(source: Any, options: Mapping[str, Any], function: str) -> Network:
     if not options:
         return load(source)
-    from powerforms.formats.pandapower.options import split_keywords
+    from powerforms.formats.pandapower.options import split_keywords, without_effect
     from powerforms.formats.pandapower.reader import read_pandapower
 
     keywords = split_keywords(options, [*attrs.fields_dict(OutageStudy), "state"], function)[1]
+    if idle := without_effect({key: options[key] for key in options if key not in attrs.fields_dict(OutageStudy)}):
+        note = f"These keywords have no effect in {function}, since they only tune pandapower's solver: {some(idle)}."
+        warn_of_no_effect([note], stacklevel=3)
     if not keywords:
         return load(source)
     is_named = isinstance(source, str) and source.isidentifier() and not source.startswith("pglib_")

@@ -1,12 +1,10 @@
 """Take up the plan of an earlier result, once it has been checked against the network."""
 
-import warnings
-
 import attrs
 import numpy as np
 
 from powerforms.basics.files import PathLike
-from powerforms.errors import InputError
+from powerforms.errors import InputError, warn_of_no_effect
 from powerforms.formulations.declarations import Grid
 from powerforms.modelling.recipe import Recipe
 from powerforms.modelling.values import Guess
@@ -95,5 +93,5 @@ def plan_from(recipe: Recipe, start: Solution | PathLike, clock: Clock, notes: l
             "The start was not used: it is no plan of this problem, and none was found near it."
             + (f" It violates {broken}." if broken else "")
         )
-        warnings.warn(notes[-1], stacklevel=3)
+        warn_of_no_effect(notes[-1:], stacklevel=3)
     return plan
