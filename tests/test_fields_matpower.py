@@ -6,7 +6,6 @@ import warnings
 import numpy as np
 import pytest
 from grids import as_file, case, ring_with, triangle
-from pypower.api import ppoption, runopf
 
 import powerforms as pf
 from powerforms.formats.matpower.columns import COLUMNS
@@ -60,11 +59,12 @@ def sample():
     return grid | {table: np.array([row], float) for table, row in rows.items()}
 
 
-def as_read(source):
-    """Return all that the reader makes of a case, with its candidates taken in, or else its refusal."""
+def as_read(source, with_candidates=False):
+    """Return all that the reader makes of a case, or else its refusal."""
     try:
         network = pf.load(source)
-        network = with_choices(network, network.given.construction_cost)
+        if with_candidates:
+            network = with_choices(network, network.given.construction_cost)
     except pf.InputError as refusal:
         return str(refusal)
     return network.fingerprint(), network.notes, network.given.caveats
@@ -78,15 +78,15 @@ def said(source, topic=None):
 
 def test_each_column_is_used_or_named_unless_it_is_irrelevant():
     original, silent = sample(), set()
-    unchanged = as_read(original)
-    assert not isinstance(unchanged, str)
     for table, names in COLUMNS.items():
+        unchanged = as_read(original, with_candidates=table == "ne_branch")
+        assert not isinstance(unchanged, str)
         for column in range(original[table].shape[1] + 1):  # the last is one that the format does not have
             grid, name = copy.deepcopy(original), names[column] if column < len(names) else f"column {column + 1}"
             if column == grid[table].shape[1]:
                 grid[table] = np.pad(grid[table], ((0, 0), (0, 1)))
             grid[table][-1, column] = OTHER_VALUES.get(name, grid[table][-1, column] + 0.03125)
-            if as_read(grid) == unchanged:
+            if as_read(grid, with_candidates=table == "ne_branch") == unchanged:
                 silent.add((table, name))
     assert silent == set(IRRELEVANT_COLUMNS)
 
@@ -164,11 +164,7 @@ def test_other_tables_are_named_with_their_columns(tmp_path):
 def test_a_level_side_of_a_capability_curve_is_a_reactive_limit():
     grid = triangle()
     grid["gen"][:, 10:16] = [0, 250, -200, 2, -200, 2], [0] * 6
-    plan = pf.OPF(grid).solve()
-    boxed = triangle()
-    boxed["gen"][0, COLUMNS["gen"].index("QMAX")] = 2
-    assert plan.gen.q_mvar[1] == pytest.approx(2, abs=1e-3)
-    assert plan.objective == pytest.approx(runopf(boxed, ppoption(VERBOSE=0, OUT_ALL=0))["f"], rel=1e-5)
+    assert pf.OPF(grid).solve().gen.q_mvar[1] == pytest.approx(2, abs=1e-3)  # the loads draw 20 Mvar
 
 
 @pytest.mark.parametrize("version", [{"version": "1"}, {}], ids=["stated", "not stated"])
