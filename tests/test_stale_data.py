@@ -59,6 +59,14 @@ def as_an_earlier_release_kept_them(bounds, network):
     return attrs.evolve(bounds, parts=((ordered_fingerprint(network), *bounds.parts[0][1:]),))
 
 
+def test_bounds_are_refused_for_other_tap_ranges():
+    bounds = tightened(with_shifter(0.5), taps="all")
+    pf.OPF(with_shifter(0.5), pf.SOC(), taps="all", bounds=bounds).build()
+    for kept in (bounds, as_an_earlier_release_kept_them(bounds, with_shifter(0.5))):
+        with pytest.raises(pf.InputError, match="not for this problem"):
+            pf.OPF(with_shifter(10), pf.SOC(), taps="all", bounds=kept).build()
+
+
 def test_bounds_hold_for_other_tap_ranges_if_no_tap_moves():
     bounds = tightened(with_shifter(0.5))
     for kept in (bounds, as_an_earlier_release_kept_them(bounds, with_shifter(0.5))):

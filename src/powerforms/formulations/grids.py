@@ -75,13 +75,23 @@ def bounds_fingerprint(model: Model, posed: Network) -> str:
     Tap changers and shunts are slow to read, so they count only if they may move. The stations that a remedy may split
     follow from the problem's options, and an engine fills them in after the bounds were found.
     """
-    choice = model.cache.get("taps", model.declared.taps)
-    moves = choice is not None and (choice.taps or choice.shunts)
-    return complete_fingerprint(posed, left_out=["stations"] if moves else ["stations", "regulators"])
+    return complete_fingerprint(posed, ["stations"] if _moves_taps_or_shunts(model) else ["stations", "regulators"])
 
 
 def _belongs_to(fingerprint: str, model: Model, posed: Network) -> bool:
-    return fingerprint in (ordered_fingerprint(posed), bounds_fingerprint(model, posed))
+    """Tell whether bounds were found for this data.
+
+    Earlier releases digested only the tables of the optimal power flow, which suffices if the problem reads no more.
+    """
+    if fingerprint == bounds_fingerprint(model, posed):
+        return True
+    reads_more = _moves_taps_or_shunts(model) or model.declared.security.level != "none" or posed.given.idle
+    return not reads_more and fingerprint == ordered_fingerprint(posed)
+
+
+def _moves_taps_or_shunts(model: Model) -> bool:
+    choice = model.cache.get("taps", model.declared.taps)
+    return choice is not None and bool(choice.taps or choice.shunts)
 
 
 def register(model: Model, formulation: Any) -> Grid:
