@@ -4,11 +4,13 @@ import numpy as np
 import pandas as pd
 import pypowsybl.network as pn
 import pytest
-from raw_files import bus, line, raw, three_winding, unit
+from raw_files import bus, line, raw, three_winding
 
 import powerforms as pf
+from powerforms.formats.powsybl.files import exported
 from powerforms.formats.powsybl.psse_encoding import encoded_like, text_of
-from powerforms.formats.powsybl.psse_writer import _with_plant_buses
+from powerforms.formats.powsybl.psse_shunts import bank_of
+from powerforms.formats.powsybl.psse_writer import with_rating_units
 from powerforms.formats.powsybl.records import Case
 from powerforms.network.regulation import shunts_left_out, taps_left_out
 
@@ -98,11 +100,17 @@ def test_a_machine_at_a_load_bus_keeps_its_output(grid):
     assert any("type 1" in note and note.endswith(": 2.") for note in grid.notes)
 
 
-def test_a_new_file_has_no_machine_at_a_load_bus(tmp_path):
-    path = raw(tmp_path, bus=[bus(1, 3), bus(2, 1, vm=1.03), bus(3)], generator=[unit(1, 120), unit(2, 31)])
-    case = Case(_with_plant_buses(path.read_bytes()).decode(), False)
+@pytest.mark.parametrize("name", ["new.raw", "new.rawx"])
+def test_a_new_file_has_the_steps_of_its_shunts_and_no_machine_at_a_load_bus(tmp_path, name):
+    buses = [bus(1, 3), bus(2, 1, vm=1.03), bus(3)]
+    net = pn.load(raw(tmp_path, bus=buses, swshunt=["3,1,0,1,1.05,0.95,0,100,'',10,2,5,1,20"]))
+    tables = {"limits": pd.DataFrame(columns=["element_id", "type"])} | dict.fromkeys(
+        ("lines", "boundary_lines"), pd.DataFrame()
+    )
+    case = Case(with_rating_units(exported(net, name, {}), tables).decode(), name.endswith("x"))
     assert [record["ide"] for record in case["bus"]] == [3, 2, 1]
-    assert [record["vs"] for record in case["generator"]] == [1, 1.03]
+    assert case["generator"][1]["vs"] == pytest.approx(1.03)
+    assert bank_of(case["swshunt"][0]).levels == pytest.approx([0, 5, 10, 30])
 
 
 @pytest.mark.filterwarnings("error:.*is written, but")

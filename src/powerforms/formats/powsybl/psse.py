@@ -17,7 +17,9 @@ from powerforms.formats.powsybl.psse_shunts import set_sections, shunt_id, take_
 from powerforms.formats.powsybl.psse_taps import Winding, add_missing_steps, branch_id, settle_ranges, windings_of
 from powerforms.formats.powsybl.records import VERSIONS, Case, Record, case_of, member_of
 from powerforms.formats.powsybl.restating import name_of, reactive_share, rename_repeats, restate
+from powerforms.formats.powsybl.voltage_control import read_with_regulation
 from powerforms.network.caveats import Caveat
+from powerforms.network.given import Id
 
 Band = tuple[float, float]
 
@@ -43,7 +45,7 @@ class Supplement:
     buses: dict[int, tuple[str, ...]] = attrs.Factory(dict)  # the library's ids, by bus number
     notes: tuple[str, ...] = ()
     caveats: tuple[Caveat, ...] = ()
-    parts: dict[str, tuple[str, ...]] = attrs.Factory(dict)  # of each multi-section line: the buses along it
+    parts: dict[Id, tuple[Id, ...]] = attrs.Factory(dict)  # of each multi-section line: the buses along it
     why_fixed: dict[str, str] = attrs.Factory(dict)  # of each tap changer and shunt that the file does not let move
 
 
@@ -104,7 +106,7 @@ def elements_of(net: Any, case: Case) -> list[_Element]:
         columns = [f"bus_breaker_bus{end}_id" for end in ends] + [f"connected{end}" for end in ends]
         table = getattr(net, f"get_{kind}")(attributes=columns)[columns]
         rows = {label.replace(" ", ""): (label, row) for label, *row in table.itertuples(name=None)}
-        for record in case[section]:
+        for record in case[section] if rows else ():
             key = start.format(name_of(record)) + (record.text(record.id_field).replace(" ", "") or "1")
             if key in rows and len(record.buses()) == len(ends):
                 label, row = rows[key]
@@ -172,7 +174,7 @@ def _note_on_regulators(net: Any, case: Case) -> list[str]:
     """The reader notes the regulators that pypowsybl knows, and some files have only others."""
     automatic = any(winding.value("cod") > 0 for winding in windings_of(case))
     automatic |= any(shunt["modsw"] and shunt["stat"] for shunt in case["swshunt"])
-    if not automatic or net.get_shunt_compensators(attributes=["voltage_regulation_on"]).any(axis=None):
+    if not automatic or read_with_regulation(net, "shunt_compensators", []).voltage_regulation_on.any():
         return []
     changers = net.get_ratio_tap_changers, net.get_phase_tap_changers
     if any(table(attributes=["regulating"]).any(axis=None) for table in changers):
@@ -220,18 +222,18 @@ def _supplement(net: Any, case: Case, elements: list[_Element], notes: list[str]
     return Supplement(bands("nvlo", "nvhi"), bands("evlo", "evhi"), buses, tuple(notes), parts=parts)
 
 
-def _multi_section_lines(case: Case, ids: dict[int, tuple[str, ...]]) -> dict[str, tuple[str, ...]]:
+def _multi_section_lines(case: Case, ids: dict[int, tuple[str, ...]]) -> dict[Id, tuple[Id, ...]]:
     """Return the dummy buses of each line, by an id such as L-1-3-&1. To lose those is to lose all its sections.
 
     A grouping is left out unless each of its dummy buses joins just two sections, as PSS/E requires.
     """
     if not case["msline"]:
         return {}
-    neighbours = defaultdict(list)
+    neighbours = defaultdict[int, list[int]](list)
     for branch in case["acline"] + case["transformer"]:
         for bus in branch.buses():
             neighbours[bus] += [other for other in branch.buses() if other != bus]
-    lines = {}
+    lines = dict[Id, tuple[Id, ...]]()
     for line in case["msline"]:
         dummies = [int(line[f"dum{k}"]) for k in range(1, 10) if line[f"dum{k}"]]
         path = [line.buses()[0], *dummies, line.buses()[-1]]

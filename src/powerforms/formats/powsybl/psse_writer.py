@@ -58,22 +58,38 @@ def patched(source: PowsyblSource, writer: PlanWriter, net: Any) -> str:
 
 
 def with_rating_units(content: bytes, tables: Tables) -> bytes:
-    """Correct a file from pypowsybl's exporter: the units of its ratings, and the type of its machines' buses."""
-    return _with_plant_buses(_with_rating_flags(content, tables))
+    """Correct a file from pypowsybl's exporter: the units of its ratings, its machines' buses and its shunts' steps."""
+    content = _with_rating_flags(content, tables)
+    case = Case(text_of(content), content.lstrip().startswith(b"{"))
+    _make_plant_buses(case)
+    for shunt in case["swshunt"]:
+        _blocks_from_totals(shunt)
+    return encoded_like(content, case.text())
 
 
-def _with_plant_buses(content: bytes) -> bytes:
+def _make_plant_buses(case: Case) -> None:
     """pypowsybl writes a machine that holds no voltage at a bus of type 1, where PSS/E would not run it.
 
     At a bus of type 2, with the bus's own voltage as its setpoint, it gives the same power flow.
     """
-    case = Case(text_of(content), content.lstrip().startswith(b"{"))
     buses = {bus["ibus"]: bus for bus in case["bus"]}
-    units = machines_at_load_buses(case)
-    for unit in units:
+    for unit in machines_at_load_buses(case):
         buses[unit["ibus"]].update(ide=2)
         unit.update(vs=buses[unit["ibus"]]["vm"], ireg=0, nreg=0)
-    return encoded_like(content, case.text()) if units else content
+
+
+def _blocks_from_totals(shunt: Record) -> None:
+    """pypowsybl writes the total of each section of a non-linear shunt as a block, and PSS/E adds blocks up."""
+    blocks = blocks_of(shunt)
+    if len(blocks) < 2 or any(block.steps != 1 for block in blocks):
+        return
+    totals = {block.mvar for block in blocks}
+    reactors = np.diff([0, *sorted((total for total in totals if total < 0), reverse=True)])
+    capacitors = np.diff([0, *sorted(total for total in totals if total > 0)])
+    steps = [*reactors, *capacitors]
+    for k in range(len(blocks)):
+        _update(shunt, **{f"n{k + 1}": k < len(steps), f"b{k + 1}": steps[k] if k < len(steps) else 0})
+    shunt.update(adjm=0)
 
 
 def _with_rating_flags(content: bytes, tables: Tables) -> bytes:

@@ -91,7 +91,8 @@ class Record:
         return self.cells.get(field) not in (None, "")
 
     def __getitem__(self, field: str) -> float:
-        return float(self.cells[field]) if field in self else _DEFAULTS.get(field, 0.0)
+        cell = self.cells.get(field)
+        return _DEFAULTS.get(field, 0.0) if cell is None or cell == "" else float(cell)
 
     def update(self, **values: float) -> None:
         for field, value in values.items():
@@ -108,7 +109,7 @@ class Record:
         return next((field for field in ("ckt", "machid", "loadid", "shntid") if field in self.cells), "ckt")
 
     def buses(self) -> list[int]:
-        return [abs(int(self[field])) for field in ("ibus", "jbus", "kbus") if self[field]]
+        return [abs(int(number)) for field in ("ibus", "jbus", "kbus") if (number := self[field])]
 
 
 class Case:
