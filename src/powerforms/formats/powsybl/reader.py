@@ -61,27 +61,15 @@ def read_powsybl(source: Any, flow_limit: str) -> Network:
         origin = PowsyblSource(name, tables, extra, flow_limit, fresh, members, Bays.of(net))
     network = origin.network()
     missed = missed_state(network, tables) if members else []  # one in memory may have changed since its load flow
-    notes, remote = list(missed), _remote_units(tables, network)
-    solved = bool(members) and not missed and remote_control.stored_voltages_meet_targets(tables, remote)
-    if len(remote) and not solved:
+    notes = list(missed)
+    remote = remote_control.remote_units(tables, network)
+    if len(remote) and (missed or not members or not remote_control.stored_voltages_meet_targets(tables, remote)):
         held = remote_control.solved_voltages(net if members else files.copy_of(net), network, tables, remote)
-        if unknown := [label for label in remote.index if label not in held]:
-            notes.append(
-                "pypowsybl's load flow does not converge at the grid's setpoints. So these units hold their own bus at "
-                f"its stored voltage, or else at the per-unit target of the bus that they regulate: {some(unknown, 5)}."
-            )
         origin = attrs.evolve(origin, held_voltages=held)
+        notes += remote_control.unsolved_notes([label for label in remote.index if label not in held])
     origin = attrs.evolve(origin, supplement=attrs.evolve(extra, notes=(*notes, *extra.notes)))
     given = attrs.evolve(network.given, voltage_setpoint={**network.given.voltage_setpoint, **origin.held_voltages})
     return attrs.evolve(network, notes=(*notes, *network.notes), given=given, source=origin)
-
-
-def _remote_units(tables: Tables, network: Network) -> pd.DataFrame:
-    """Return the rows of `units_of` for the units in service that regulate the voltage of another bus."""
-    position = pd.Series(network.listing.position, network.listing.id)
-    units = units_of(tables, pd.Series(dtype=float))
-    units = units[units.regulating & units.index.isin(network.generators.id) & (units.regulated != units.node)]
-    return units[units.regulated.map(position) != units.node.map(position)]
 
 
 def _loaded(members: dict[str, bytes], name: str) -> Any:

@@ -8,13 +8,37 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from powerforms.errors import some
 from powerforms.formats.powsybl import load_flow
 from powerforms.formats.powsybl.tables import Tables
+from powerforms.formats.powsybl.units import units_of
+from powerforms.formats.powsybl.voltage_control import UNITS
 from powerforms.network.data import Network
 from powerforms.outages.operation import single_slack
 
 _MET = 1e-4  # per unit, between a stored voltage and its target
 _DECIMALS = 7  # so that the order in which a file is loaded does not show in a setpoint
+
+
+def remote_units(tables: Tables, network: Network) -> pd.DataFrame:
+    """Return the rows of `units_of` for the units in service that regulate the voltage of another bus."""
+    stating_bus = (tables[kind] for kind in UNITS if kind != "batteries")
+    all_local = all(table.regulated_bus_breaker_bus_id.equals(table.bus_breaker_bus_id) for table in stating_bus)
+    if all_local and not tables["batteries"].voltage_regulator_on.any():  # the usual case, which is quick to tell
+        return pd.DataFrame()
+    position = pd.Series(network.listing.position, network.listing.id)
+    units = units_of(tables, pd.Series(dtype=float))
+    units = units[units.regulating & units.index.isin(network.generators.id) & (units.regulated != units.node)]
+    return units[units.regulated.map(position) != units.node.map(position)]
+
+
+def unsolved_notes(units: list[str]) -> list[str]:
+    if not units:
+        return []
+    return [
+        "pypowsybl's load flow does not converge at the grid's setpoints. So these units hold their own bus at its "
+        f"stored voltage, or else at the per-unit target of the bus that they regulate: {some(units, 5)}."
+    ]
 
 
 def stored_voltages_meet_targets(tables: Tables, remote: pd.DataFrame) -> bool:
