@@ -118,6 +118,7 @@ def _add_injections(net):
     net.create_extensions("activePowerControl", id="unit", participate=True, droop=4.0)
     net.create_extensions("slackTerminal", voltage_level_id="VA", element_id="unit")
     if HAS_LOCAL_TARGETS:
+        net.update_shunt_compensators(id="linear", regulation_mode="VOLTAGE", target_deadband=1.0)
         net.update_batteries(id="battery", local_target_v=222.0, regulation_mode="VOLTAGE")
         net.update_batteries(id="battery", regulating=True)
     else:
