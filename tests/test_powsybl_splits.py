@@ -102,3 +102,26 @@ def test_a_station_that_is_not_split_keeps_its_rows():
     plain = pf.OPF(grid).solve(workers=1)
     restored = with_splits_for_couplers(pf.OPF(coupled).solve(workers=1), coupled)
     assert restored.bus.vm_pu.to_dict() == pytest.approx(plain.bus.vm_pu.to_dict(), abs=1e-4, nan_ok=True)
+
+
+def test_a_station_says_why_it_cannot_be_split():
+    net = hub(2, retained=False)
+    net.update_buses(id=net.get_lines().bus1_id["HA"], fictitious_p0=3.0)
+    net.create_lines(id="AC", voltage_level1_id="VA", bus1_id="A", voltage_level2_id="VC", bus2_id="C", r=2.0, x=30.0)
+    reasons = Stations(pf.load(net)).left_out()
+    assert "no node-breaker detail" in reasons["A"]
+    assert "fewer than four" in reasons["B"]
+    assert "fictitious injection" in reasons["H_0"]
+
+
+def test_a_converter_moves_to_a_busbar_with_its_power():
+    net = hub(2, retained=False)
+    bar = net.get_busbar_sections(all_attributes=True).node["bar0"]
+    net.create_switches(id="pole", voltage_level_id="H", kind="BREAKER", node1=bar, node2=20, open=False)
+    converter = {"power_factor": 0.8, "loss_factor": 0.0}
+    net.create_lcc_converter_stations(id="near", voltage_level_id="H", node=20, **converter)
+    net.create_lcc_converter_stations(id="far", voltage_level_id="VD", bus_id="D", **converter)
+    link = {"converters_mode": "SIDE_1_RECTIFIER_SIDE_2_INVERTER", "r": 0.0, "nominal_v": 300.0, "max_p": 50.0}
+    net.create_hvdc_lines(id="link", converter_station1_id="near", converter_station2_id="far", target_p=20.0, **link)
+    (station,) = Stations(pf.load(net)).named(["H"])
+    assert [feeder.load for feeder in station.feeders if "near" in feeder.ids("loads")] == [pytest.approx(0.2 + 0.15j)]
