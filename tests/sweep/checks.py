@@ -29,7 +29,7 @@ from sweep.sources import grid_of
 
 _TOO_DEAR = 1e-3  # a cutoff at the optimum would hide a wrong bound, so the bounding gets a plan that costs more
 _BATCHES = 6  # of solves, for the bound
-_SECONDS = 20  # for a search, which on these grids ends far sooner
+_SECONDS = 8  # for a search; the enumeration finds what it misses
 
 
 @attrs.frozen

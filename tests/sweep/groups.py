@@ -39,6 +39,6 @@ def _masks(*names):
         needed = other.needs[0].get("security")
         if one.option == "security" and needed and (one.value == "meshed" or one.value != needed == "best-effort"):
             return True
-        if one.option == "radial" and other.option in ("max_open", "max_actions", "switchable", "parallel_together"):
+        if one.option == "radial" and other.option in ("max_open", "max_actions", "parallel_together"):
             return True
     return False

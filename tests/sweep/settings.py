@@ -12,6 +12,7 @@ SWITCHABLE = ("AB2", "BC", "AC", "CD", "BD")  # in every OTS, so that all topolo
 _SECURITY = ({"security": "strict", "outages": "all"}, {"security": "strict", "outages": "generators"})
 _BEST_EFFORT = tuple(options | {"security": "best-effort"} for options in _SECURITY)
 _REMEDIES = tuple(options | {"corrective_ramp": 0.2} for options in _SECURITY)
+_OUTAGES = ({}, {"outages": "generators"})
 _PERIODS = ({"periods": (0.6, 1.0)},)
 
 
@@ -38,10 +39,10 @@ SETTINGS = [
     Setting("objective", "losses"),
     Setting("objective", "redispatch"),
     Setting("costs", lambda grid: {grid.units["A"]: 12, grid.units["C"]: 55, grid.units["D"]: 35}),
-    Setting("security", "meshed", -1),
-    Setting("security", "no-worse", -1),
-    Setting("security", "strict", -1),
-    Setting("security", "best-effort", -1),
+    Setting("security", "meshed", -1, _OUTAGES),
+    Setting("security", "no-worse", -1, _OUTAGES),
+    Setting("security", "strict", -1, _OUTAGES),
+    Setting("security", "best-effort", -1, _OUTAGES),
     Setting("outages", "generators", needs=({"security": "strict"},)),
     Setting("emergency_factor", 1.2, 1, _SECURITY),
     Setting("enforce_q_limits", True, needs=_SECURITY),
@@ -58,7 +59,7 @@ SETTINGS = [
     Setting("ramp", 0.1, -1, _PERIODS, moves_baseline=True),
     Setting("commitment", True, 1, moves_baseline=True),
     Setting("final_soc", 0.25, -1, _PERIODS, moves_baseline=True),
-    Setting("switchable", lambda grid: (grid.branches["BC"], grid.branches["AB2"], grid.branches["CD"]), -1),
+    Setting("switchable", lambda grid: tuple(grid.branches[name] for name in ("AB2", "AC", "CD", "BD")), -1),
     Setting("max_open", 1, -1),
     Setting("open_cost", 20.0, -1),
     Setting("parallel_together", True, -1),
