@@ -43,6 +43,9 @@ def test_the_report_has_the_congestion_and_the_redispatch_of_periods_that_it_doe
     assert "beyond a limit even without an outage: branch 1 in periods morning, evening." in words
     assert "As given, the grid runs at the setpoints of period noon." in words
     assert "evening generator 2 (HARBOUR) bus 2 10.00 40.0" in words
+    assert "generator 2 (HARBOUR): +30.0" in repr(day)
+    day.save("day.json")
+    assert "generator 1 (HILL)" in repr(pf.Solution.load("day.json"))
 
 
 def test_violations_cover_every_period_and_name_it(capsys):
@@ -54,6 +57,7 @@ def test_violations_cover_every_period_and_name_it(capsys):
     assert left.value.tolist() == pytest.approx([abs(100 + 20j), abs(80 + 16j)], rel=0.01)
     assert "outages break a limit or cut a bus off in periods 1, 2." in words_in("day.html")
     assert pf.Solution.load("day.json").options["outages"] == [2]
+    assert pf.violations("grid.m", "day.json", [2]).state.tolist() == ["1", "2"]
 
     _, text, errors = run(capsys, "contingencies grid.m --plan day.json --outages 2 --violations again.csv")
     assert "In period 0: 1 ok.\nIn period 1: 1 violated." in text

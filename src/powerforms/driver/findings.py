@@ -24,6 +24,7 @@ from powerforms.network.choices import fused_couplers
 from powerforms.network.stations import Stations, split_notes
 from powerforms.outages.connection import Dependants
 from powerforms.results.actions import table_of_actions
+from powerforms.results.names import with_names
 from powerforms.results.options import recorded
 from powerforms.results.solution import Solution, StateTables, Status, relative_gap
 from powerforms.results.tables import moves_of, tables_of
@@ -119,7 +120,7 @@ def solution_of(recipe: Recipe, model: Model, found: Findings, clock: Clock) -> 
     if declared.topologies and not (declared.may_split or declared.is_radial):
         fields["splittable_stations"] = Stations(declared.main_grid.posed).count()
     fields = (_described(model, values, found.worths) if values else {}) | fields
-    return Solution(
+    solution = Solution(
         case=problem.network.name,
         problem=type(problem).__name__,
         formulation=type(declared.formulation).__name__,
@@ -129,6 +130,7 @@ def solution_of(recipe: Recipe, model: Model, found: Findings, clock: Clock) -> 
         notes=notes,
         seconds=clock.elapsed,
     )
+    return with_names(solution, problem.network)
 
 
 def _raised(bound: float, floor: float, values: Values | None, fields: dict[str, Any]) -> float:

@@ -45,6 +45,7 @@ from powerforms.runtime.parallel import Pool
 from powerforms.runtime.progress import progress_bar
 from powerforms.runtime.scheduling import Batches, Steps, run_jobs
 from powerforms.runtime.shipping import Shared
+from powerforms.studies.all_states import findings_by_state, joined_violations, states_to_analyse
 
 _TASK = 500_000  # buses times outages; about half a second
 _WORTH_WORKERS = 10  # tasks; fewer are over before a process has started
@@ -97,12 +98,24 @@ def violations(
 
     The `limit` of an `element` is its "rating", "least voltage" or "greatest voltage", with the `value` after the
     `outage`, what is `allowed`, the value `before`, and their `unit`. An outage without a "power flow" has one row.
+    All periods or states of a result are covered unless `state` picks one, and a last column `state` names each row's.
     """
     study = OutageStudy(outages, emergency_factor, enforce_q_limits, slack, tolerance, progress, workers, executor)
-    found = study.of(loaded(network, options, "violations"), plan_in(solution, state), lists_violations=True)
-    if (found.table.status == "interrupted").any():
+    grid, plan = loaded(network, options, "violations"), plan_in(solution, state)
+    states = states_to_analyse(plan)
+    if plan is not None and states:
+        found = dict(findings_by_state(study, grid, plan))
+    else:
+        found = {None: study.of(grid, plan, lists_violations=True)}
+    if len(found) < len(states) or any((each.table.status == "interrupted").any() for each in found.values()):
         warnings.warn("The analysis was interrupted, so violations may be missing.", stacklevel=2)
-    return found.warned().violations
+    first = next(iter(found.values())).warned()
+    if not states:
+        return first.violations
+    table = joined_violations({name: each.violations for name, each in found.items()})
+    notes = [note for each in found.values() for note in each.table.attrs["notes"]]
+    table.attrs = first.table.attrs | {"notes": list(dict.fromkeys(notes))}
+    return table
 
 
 def plan_in(solution: Solution | PathLike | None, state: str | None) -> Solution | None:
