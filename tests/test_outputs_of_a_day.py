@@ -76,7 +76,7 @@ def test_state_picks_the_period_of_an_export(capsys):
     [
         ("opf grid.m -f ac --periods in.csv --violations in.csv", "the table of periods"),
         ("opf grid.m -f ac --periods in.csv -o ./linked.csv", "the table of periods"),
-        ("opf grid.m -f ac --start in.csv -o in.csv", "the start"),
+        ("opf grid.m --start in.csv --violations in.csv", "the start"),
         ("opf grid.m -f ac --costs in.csv --export in.csv", "the costs"),
         ("actions grid.m --workers 1 --periods in.csv --csv in.csv", "the table of periods"),
         ("contingencies grid.m --outages in.csv --markdown in.csv", "the list of outages"),
@@ -96,6 +96,12 @@ def test_no_output_overwrites_an_input_or_another_output(capsys, words, victim):
     assert status == 2
     assert f"would overwrite {victim}:" in errors
     assert {file.read_text() for file in files} == {"precious"}
+
+
+def test_a_result_may_replace_its_own_start(capsys):
+    pf.OPF("grid.m").solve().save("plan.json")
+    assert run(capsys, "opf grid.m --start plan.json -o plan.json --gap 0.5 --workers 1")[0] == 0
+    assert pf.Solution.load("plan.json").lower_bound is not None
 
 
 @pytest.mark.parametrize(

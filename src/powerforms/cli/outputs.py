@@ -43,8 +43,14 @@ Writer = Callable[[str], Any]
 
 
 def check_destinations(arguments: argparse.Namespace) -> None:
-    """Refuse an output that cannot be written, or that is also an input or another output."""
-    taken = {_identity(path): label for path, label in _inputs(arguments)}
+    """Refuse an output that cannot be written, or that is also an input or another output.
+
+    The one exception is that `--output` may replace the result in `--start`, which improves a plan in place.
+    """
+    start, output = getattr(arguments, "start", None), getattr(arguments, "output", None)
+    is_in_place = start and output and _identity(start) == _identity(output)
+    inputs = [(path, label) for path, label in _inputs(arguments) if not (is_in_place and label == _INPUTS["start"])]
+    taken = {_identity(path): label for path, label in inputs}
     for name in _OUTPUTS:
         if path := getattr(arguments, name, None):
             if (other := taken.setdefault(_identity(path), flag(name))) != flag(name):
