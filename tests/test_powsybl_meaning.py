@@ -179,7 +179,7 @@ def test_the_breakers_of_a_bay_say_what_can_be_operated():
     assert pf.load(net).given.with_switch == {"AB", "BC", "AC", "F1", "F2"}
     with pytest.raises(pf.InputError, match=r"coupler.*retained"):
         pf.OTS(net, switchable=["coupler"])
-    plan = pf.OTS(net, closable="all", max_open=0).solve(workers=1, gap=0.5)
+    plan = pf.OTS(net, closable="all", max_open=0).solve(workers=1)
     assert plan.closed_branches == ["F2"]
     assert_is_its_load_flow(net, plan)
 

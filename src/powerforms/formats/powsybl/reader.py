@@ -85,7 +85,7 @@ class PowsyblSource:
     fresh: Callable[[], Any]  # gives a pypowsybl network to change and to save
     members: dict[str, bytes]  # the files that it was read from
     bays: Bays
-    held_voltages: Mapping[str, float] = attrs.Factory(dict)  # by unit: at its own bus, where it regulates another
+    held_voltages: Mapping[Id, float] = attrs.Factory(dict)  # by unit: at its own bus, where it regulates another
 
     def __reduce__(self) -> tuple:
         """Workers get a network that has all its branches."""

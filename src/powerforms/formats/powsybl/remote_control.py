@@ -14,6 +14,7 @@ from powerforms.formats.powsybl.tables import Tables
 from powerforms.formats.powsybl.units import units_of
 from powerforms.formats.powsybl.voltage_control import UNITS
 from powerforms.network.data import Network
+from powerforms.network.given import Id
 from powerforms.outages.operation import single_slack
 
 _MET = 1e-4  # per unit, between a stored voltage and its target
@@ -48,7 +49,7 @@ def stored_voltages_meet_targets(tables: Tables, remote: pd.DataFrame) -> bool:
     return bool(((own > 0) & (abs(regulated / remote.target_v - 1) < _MET)).all())
 
 
-def solved_voltages(net: Any, network: Network, tables: Tables, remote: pd.DataFrame) -> dict[str, float]:
+def solved_voltages(net: Any, network: Network, tables: Tables, remote: pd.DataFrame) -> dict[Id, float]:
     """Return the voltage of each unit's own bus in per unit, or nothing if pypowsybl's load flow does not converge.
 
     The load flow changes `net`. It has the slack of our own power flow, so that both arrive at the same state.

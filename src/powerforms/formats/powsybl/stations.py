@@ -64,7 +64,7 @@ def switchgear_of(
         switches=[switch for switch in (*bays.switches, *links) if switch.id not in named],
         bus_of=bus_of,
         levels=buses.voltage_level_id.to_dict(),
-        sections=bays.sections,
+        sections=dict(bays.sections.items()),
         obstacles=_obstacles(tables, plain),
     )
 
