@@ -1,7 +1,7 @@
 """Every table, column and extension of a pypowsybl network is used, named in a note or a refusal, or listed here.
 
 A field that none of these lists knows fails the test, so a new version of the library cannot add one unnoticed. Reading
-the sample once for each field takes minutes, so a test run changes only a few of them. For all, run
+the sample once for each field takes minutes, so a test run changes only one of them. For all, run
 
     POWERFORMS_AUDIT=all pytest tests/test_fields_powsybl.py
 """
@@ -270,7 +270,7 @@ else:
         "voltagePerReactivePowerControl.slope": created("voltagePerReactivePowerControl", id="compensator", slope=0.01),
         "voltageRegulation.regulated_element_id": set_to("voltageRegulation", "battery", regulated_element_id="curved"),
     }
-QUICK = ["activePowerControl.max_target_p", "areas.interchange_target"]
+QUICK = ["activePowerControl.max_target_p"]
 
 
 @functools.cache

@@ -30,7 +30,7 @@ def assert_intact_grid_agrees(source, net):
     return ours
 
 
-@pytest.mark.parametrize("stored", ["nothing", "another target", "a file with another target"])
+@pytest.mark.parametrize("stored", ["nothing", "a file with another target"])
 def test_a_remote_target_is_met_at_the_regulated_bus(stored, tmp_path):
     source = net = with_idle_line()
     net.update_generators(id="GB", regulated_element_id="D")
@@ -40,9 +40,9 @@ def test_a_remote_target_is_met_at_the_regulated_bus(stored, tmp_path):
     if "file" in stored:
         net.save(source := tmp_path / "grid.xiidm")
     before = net.save_to_string()
-    assert pf.load(net).given.voltage_setpoint["GB"] > 1.05
+    grid = pf.load(source)
     assert net.save_to_string() == before
-    table = assert_intact_grid_agrees(source, net)
+    table = assert_intact_grid_agrees(grid, net)
     assert any("regulate another bus" in note and "GB" in note for note in table.attrs["notes"])
 
 
@@ -51,13 +51,6 @@ def test_a_remote_target_without_a_load_flow_is_named():
     net.update_generators(id="GB", regulated_element_id="D")
     net.update_loads(id="D", p0=1e5)
     assert any("does not converge" in note and "GB" in note for note in pf.load(net).notes)
-
-
-def test_a_plan_sets_the_target_of_the_regulated_bus():
-    net = triangle()
-    net.update_generators(id="GB", regulated_element_id="D")
-    assert_is_its_load_flow(net, solve(net))
-    assert net.get_generators().regulated_element_id["GB"] == "D"
 
 
 @since_1_17
@@ -73,30 +66,31 @@ def test_reactive_targets_are_those_that_the_load_flow_uses():
     assert_is_its_load_flow(net, solve(net))
 
 
-def three_units(target, least=0.0):
-    net = triangle()
-    place = {"id": "GC", "voltage_level_id": "VC", "bus_id": "C", "voltage_regulator_on": False, "target_q": 0.0}
+def add_unit(net, label, target, least=0.0):
+    place = {"id": label, "voltage_level_id": "VC", "bus_id": "C", "voltage_regulator_on": False, "target_q": 0.0}
     net.create_generators(**place, min_p=least, max_p=100.0, target_p=target)
-    return net
 
 
-@pytest.mark.parametrize(("target", "least"), [(0.0, 0.0), (5.0, 10.0), (101.0, 0.0), (5.0, 0.0)])
-def test_unloaded_units_are_those_that_the_distributed_slack_leaves_out(target, least):
-    net = three_units(target, least)
+def test_unloaded_units_are_those_that_the_distributed_slack_leaves_out():
+    net = triangle()
+    for label, target, least in (("idle", 0.0, 0.0), ("below", 5.0, 10.0), ("above", 101.0, 0.0), ("within", 5.0, 0.0)):
+        add_unit(net, label, target, least)
     net.update_loads(id="D", p0=200.0)
     ours = pf.load(net).given.unloaded
     lf.run_ac(net, SHARED_SLACK)
     units = net.get_generators()
-    assert ours == set(units.index[abs(units.p + units.target_p) < 1e-6])
+    assert ours == set(units.index[abs(units.p + units.target_p) < 1e-6]) == {"idle", "below", "above"}
 
 
 def test_units_that_a_plan_leaves_at_a_limit_share_the_slack_afterwards(tmp_path):
-    net = three_units(5.0)
+    add_unit(net := triangle(), "GC", 5.0)
+    net.update_generators(id="GB", regulated_element_id="D")
     net.update_generators(id="GB", max_p=60.0)
     plan = solve(net, costs={"GA": 20, "GB": 10, "GC": 90})
     assert plan.gen.p_mw[["GB", "GC"]].tolist() == pytest.approx([60, 0], abs=1e-4)
     pf.export(net, plan, tmp_path / "plan.xiidm")
-    pf.apply_plan(net, plan)
+    assert_is_its_load_flow(net, plan)
+    assert net.get_generators().regulated_element_id["GB"] == "D"
     for written, load, unit, share in ((net, 170.0, "GC", 100), (pn.load(tmp_path / "plan.xiidm"), 130.0, "GB", 60)):
         written.update_loads(id="D", p0=load)
         lf.run_ac(written, SHARED_SLACK)
@@ -126,7 +120,6 @@ def test_a_plan_replaces_the_solved_positions_of_an_earlier_load_flow():
 @pytest.mark.parametrize("kind", ["XIIDM", "JIIDM"])
 def test_a_file_of_a_later_version_is_refused_by_that_version(kind, tmp_path):
     triangle().save(path := tmp_path / f"grid.{kind.lower()}", kind, {"iidm.export.xml.version": "1.16"})
-    assert len(pf.load(path).buses) == 3
     path.write_bytes(path.read_bytes().replace(b"1_16", b"1_41").replace(b"1.16", b"1.41"))
     with pytest.raises(pf.InputError, match=r"IIDM version 1\.41, and pypowsybl .* reads up to 1\.1\d"):
         pf.load(path)

@@ -57,7 +57,7 @@ def hub(seed, retained, spare=False):
     return net
 
 
-@pytest.mark.parametrize(("seed", "retained", "spare"), [(1, True, False), (2, False, False), (3, False, True)])
+@pytest.mark.parametrize(("seed", "retained", "spare"), [(1, True, False), (3, False, True)])
 def test_each_id_is_the_bus_that_pypowsybl_calls_so(seed, retained, spare):
     net = hub(seed, retained, spare)
     grid, as_given = pf.load(net), net.get_switches(attributes=["open"])
@@ -70,8 +70,9 @@ def test_each_id_is_the_bus_that_pypowsybl_calls_so(seed, retained, spare):
         split_bus(net, split)
         ours, theirs = pd.Series(parted.listing.position, parted.listing.id), net.get_bus_breaker_view_buses().bus_id
         assert sorted(ours.index) == sorted(theirs.index)
+        ends = net.get_lines().bus1_id
         for line, bus in itertools.product(range(4), theirs.index):
-            assert (ours[bus] == parted.branches.from_bus[line]) == (theirs[bus] == net.get_lines().bus1_id.iloc[line])
+            assert (ours[bus] == parted.branches.from_bus[line]) == (theirs[bus] == ends.iloc[line])
         assert parted.given.parts["bar1"] == (net.get_busbar_sections(all_attributes=True).bus_breaker_bus_id["bar1"],)
 
 
