@@ -25,7 +25,7 @@ from powerforms.solvers.methods.least_miss import Undecided
 
 _SOLVER_ERROR = 1e-5  # the share of a cost by which two solvers may differ on it
 _TOLERANCE = 1e-4  # a verified plan may itself miss a constraint by 1e-5
-_SECONDS_A_BRANCH = 2e-4  # that the check takes, for each branch of each state
+_SECONDS_A_BRANCH = 3e-4  # that the check takes, for each branch of each state
 _SHARE_OF_TIME = 0.1  # the most of a time limit that is set aside for the check
 _LEAST_SECONDS = 5.0  # that the check may take, whatever the time limit
 

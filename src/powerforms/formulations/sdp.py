@@ -13,6 +13,7 @@ from powerforms.formulations.model import Model
 from powerforms.formulations.pairs import Products
 from powerforms.formulations.soc import SOC
 from powerforms.network import graph
+from powerforms.network.point import Point
 
 
 @attrs.frozen(eq=False)
@@ -81,6 +82,18 @@ class SDP(SOC):
             shape = len(group), 2 * group.shape[1], 2 * group.shape[1]
             matrices = _real_form(_stretch(nominal_angles(model)[group]) @ values, *group.shape) @ gram.entries
             model.add("semidefinite", cp.PSD(cp.reshape(matrices, shape, order="F")))
+
+    def lift(self, model: Model, point: Point) -> list[tuple[cp.Expression, Array]]:
+        """A product of two buses in different islands stays free, because the islands' angles are unrelated."""
+        lifted = super().lift(model, point)
+        if (gram := model.cache.get("gram")) is None:
+            return lifted
+        branches = model.network.branches.rows(point.closed)
+        island = graph.islands(gram.buses, branches.from_bus, branches.to_bus)[1]
+        tail, head = np.divmod(gram.keys, gram.buses)
+        product = point.voltage[tail] * point.voltage[head].conj()
+        is_known = np.tile(island[tail] == island[head], 2)
+        return [*lifted, (gram.entries, np.where(is_known, np.r_[product.real, product.imag], np.nan))]
 
     def _also_joined(self, model: Model) -> list[tuple[int, int]]:
         """Further pairs of buses that are to share a clique."""

@@ -15,6 +15,7 @@ from powerforms.solvers.compilers.conic import Cones, Conic, triangle, unpack
 from powerforms.solvers.methods import branching
 from powerforms.solvers.program import Result
 
+_PASSES = 6  # in search of implied values
 _GAP = 1e-4  # of the integer solve, whose objective is 1 plus the slack in units of 1000 tolerances
 
 
@@ -34,23 +35,49 @@ def least_miss(conic: Conic, known: Array, group: Array, tolerance: float, clock
 
     The free integer columns count as continuous unless `integer` is set.
     """
-    relaxed = _Relaxed(conic, known, tolerance)
-    misses = relaxed.misses_of_fixed_cones()
-    if misses.max(initial=0) > tolerance:
-        return Verdict(int(group[relaxed.first_row[misses.argmax()]]), float(misses.max()))
-    common = relaxed.with_slacks(np.zeros(len(group), int), 1)
-    needs_integers = False
-    result = _solved(common, tolerance, clock, needs_integers)
-    if result.bound <= tolerance and integer and len(common.integers):
-        needs_integers = True
-        result = _solved(common, tolerance, clock, needs_integers)
+    # Fixing all that the point implies makes the solve far quicker. But those values carry rounding errors, so a miss
+    # counts only if it remains without them.
+    for fixed in (_with_implied_values(conic, known, tolerance), known):
+        relaxed = _Relaxed(conic, fixed, tolerance)
+        misses = relaxed.misses_of_fixed_cones()
+        if misses.max(initial=0) > tolerance:
+            if fixed is known:
+                return Verdict(int(group[relaxed.first_row[misses.argmax()]]), float(misses.max()))
+            continue
+        common = relaxed.with_slacks(np.zeros(len(group), int), 1)
+        result, needs_integers = _solved(common, tolerance, clock, integer=False), False
+        if result.bound <= tolerance and integer and len(common.integers):
+            result, needs_integers = _solved(common, tolerance, clock, integer=True), True
+        if result.x is not None and result.bound <= tolerance and result.value <= 10 * tolerance:
+            x = fixed.copy()
+            x[relaxed.free] = result.x[: len(relaxed.free)]
+            return Verdict(None, x=x)
     if result.bound > tolerance:
         return _group_at_fault(relaxed, group, result, tolerance, clock, needs_integers)
-    if result.x is None or result.value > 10 * tolerance:
-        raise Undecided
-    x = known.copy()
-    x[relaxed.free] = result.x[: len(relaxed.free)]
-    return Verdict(None, x=x)
+    raise Undecided
+
+
+def _with_implied_values(conic: Conic, known: Array, tolerance: float) -> Array:
+    """Also fix each column that the linear rows in which it is the only free one leave next to no choice."""
+    equalities, linear = conic.cones.zero, conic.cones.zero + conic.cones.nonneg
+    matrix, known = conic.a[:linear], known.copy()
+    for _ in range(_PASSES):
+        free = np.flatnonzero(np.isnan(known))
+        entries = sp.csr_array(matrix[:, free])
+        rows = np.flatnonzero(np.diff(entries.indptr) == 1)
+        column, factor = entries.indices[entries.indptr[rows]], entries.data[entries.indptr[rows]]
+        limit = (conic.b[:linear] - matrix @ np.nan_to_num(known))[rows] / factor
+        is_equality = rows < equalities
+        caps, floors = is_equality | (factor > 0), is_equality | (factor < 0)
+        upper = np.minimum(conic.upper[free], reduce_by(np.minimum, column[caps], limit[caps], len(free), np.inf))
+        lower = np.maximum(conic.lower[free], reduce_by(np.maximum, column[floors], limit[floors], len(free), -np.inf))
+        at = np.flatnonzero(abs(upper - lower) <= tolerance / 10)
+        values = (lower[at] + upper[at]) / 2
+        is_usable = ~np.isin(free[at], conic.integers) | (abs(values - values.round()) <= tolerance)
+        if not is_usable.any():
+            break
+        known[free[at[is_usable]]] = values[is_usable]
+    return known
 
 
 def _group_at_fault(
