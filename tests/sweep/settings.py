@@ -1,5 +1,6 @@
 """The options of the sweep. A new option of `OPF` or `OTS` gets a line here, or `test_sweep.py` fails."""
 
+import functools
 import itertools
 
 import attrs
@@ -94,7 +95,14 @@ def problem_with(grid, options, like=()):
     """An OTS if any of the options, or of those that it is to be `like`, is about switching. Otherwise an OPF."""
     if not OF_SWITCHING & {*options, *like}:
         return pf.OPF(grid.network, **options)
-    return pf.OTS(grid.network, **{"switchable": [grid.branches[name] for name in SWITCHABLE]} | options)
+    network = _with_spare_branches(grid, options.get("closable"), options.get("radial", False))
+    return pf.OTS(network, **{"switchable": [grid.branches[name] for name in SWITCHABLE]} | options)
+
+
+@functools.cache
+def _with_spare_branches(grid, closable, radial):
+    """Each OTS with these options would read the source again, which takes longer than most solves."""
+    return pf.OTS(grid.network, closable=closable, radial=radial).network
 
 
 def accepted(grid, settings):
