@@ -1,8 +1,8 @@
 """Check what the solve of a relaxation has proven against an AC plan."""
 
-import attrs
 import numpy as np
 
+from powerforms.bounding.lifting import Miss
 from powerforms.bounding.plan_check import checked_bound, miss_of_plan
 from powerforms.driver.findings import Findings
 from powerforms.errors import InputError
@@ -30,8 +30,11 @@ def with_bound_checked(recipe: Recipe, model: Model | None, found: Findings, clo
     plan = _first_plan(recipe, clock) if found.bound == np.inf else found.ac_plan
     if plan is None or (recipe.problem.bounds is not None and plan.value >= recipe.problem.bounds.cutoff):
         return found
-    checked = checked_bound(found.bound, plan, lambda time: model and miss_of_plan(recipe, plan, time, model), clock)
-    return attrs.evolve(found.with_checked(checked), ac_plan=plan)
+
+    def find_miss(time: Clock) -> Miss | None:
+        return None if model is None else miss_of_plan(recipe, plan, time, model)
+
+    return found.with_checked(checked_bound(found.bound, plan, find_miss, clock))
 
 
 def _first_plan(recipe: Recipe, clock: Clock) -> Plan | None:

@@ -178,7 +178,8 @@ def standing_notes(recipe: Recipe, model: Model) -> list[str]:
         notes += split_notes(network)
     if unbuilt := network.given.construction_cost.keys() - network.given.open:
         notes.append(f"Left out {len(unbuilt)} candidates of the table ne_branch.")
-    return notes + [note for grid in declared.posed_grids for note in _cut_off(grid)]
+    notes += [note for grid in declared.posed_grids for note in _cut_off(grid)]
+    return list(dict.fromkeys(notes))
 
 
 def _topics(model: Model) -> list[Topic]:

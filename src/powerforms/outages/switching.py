@@ -28,7 +28,7 @@ class Stage:
             closed = np.where(network.branch_mask([action.id]), isinstance(action, Close), closed)
         operation = attrs.evolve(operation, closed=closed)
         if isinstance(action, Split) and (added := len(network.buses) - len(self.network.buses)):
-            like = np.r_[np.arange(len(self.network.buses)), [position_of(self.network, action.bus)] * added]
+            like = np.r_[np.arange(len(self.network.buses)), [position_of(network, action.bus)] * added]
             extra = np.r_[operation.extra, np.zeros(added)]
             operation = attrs.evolve(
                 operation, voltage=operation.voltage[like], setpoint=operation.held_at[like], extra=extra

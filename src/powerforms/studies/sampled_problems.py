@@ -105,7 +105,7 @@ def with_an_outage(random: np.random.Generator, formulation: Formulation, switch
             emergency_vm_min=by_id(network.buses.id, vm - room(random, len(vm), 0.1)),
             emergency_vm_max=by_id(network.buses.id, vm + room(random, len(vm), 0.1)),
         )
-        rules = {"slack": response.slack, "enforce_q_limits": response.enforce_q_limits}
+        rules: dict[str, Any] = {"slack": response.slack, "enforce_q_limits": response.enforce_q_limits}
         problem = (OTS if switching else OPF)(
             attrs.evolve(network, given=given), formulation, security="strict", outages=[outage.id], **rules
         )

@@ -88,10 +88,10 @@ def plan_from(recipe: Recipe, start: Solution | PathLike, clock: Clock, notes: l
         ac.clock = Uninterrupted()
         plan = ac.plan_at(x)
     if plan is None:
-        broken = ", ".join(f"{kind} by {value:.3g}" for kind, value in ac.faults.items())
+        found = ", ".join(f"{kind} by {value:.3g}" for kind, value in ac.faults.items())
         notes.append(
             "The start was not used: it is no plan of this problem, and none was found near it."
-            + (f" It violates {broken}." if broken else "")
+            + (f" It violates {found}." if found else "")
         )
         warn_of_no_effect(notes[-1:], stacklevel=3)
     return plan
