@@ -15,6 +15,8 @@ from powerforms.formats.choices import as_solved
 from powerforms.formats.powsybl.stations import split_bus
 from powerforms.network.busbars import with_couplers, with_splits
 from powerforms.network.stations import Stations
+from powerforms.outages.operation import Operation
+from powerforms.outages.switching import Stage
 from powerforms.results.actions import splits_in
 from powerforms.results.splits import split_of, with_splits_for_couplers
 
@@ -62,10 +64,14 @@ def test_each_id_is_the_bus_that_pypowsybl_calls_so(seed, retained, spare):
     net = hub(seed, retained, spare)
     grid, as_given = pf.load(net), net.get_switches(attributes=["open"])
     (station,) = Stations(grid).named(["H"])
+    count = len(grid.buses)
+    at_rest = np.ones(count, complex), np.zeros(len(grid.generators), complex), np.zeros(count, complex)
+    before = Stage(grid, Operation(grid.closed_as_given, *at_rest, np.ones(len(grid.generators), bool)))
     for partner in (1, 2, 3):
         moved = tuple(feeder not in (0, partner) for feeder in range(4))
         split = split_of(with_couplers(grid, [(station, moved)]).given.busbars[0])
         parted = with_splits(grid, [split])
+        assert len(before.with_action(split).operation.voltage) == len(parted.buses)  # as the steps of a report need
         net.update_switches(as_given)
         split_bus(net, split)
         ours, theirs = pd.Series(parted.listing.position, parted.listing.id), net.get_bus_breaker_view_buses().bus_id
