@@ -19,6 +19,7 @@ IRRELEVANT_COLUMNS = {
     ("gen", "MBASE"): "a unit's data is in MW and Mvar, and not on its own base",
     ("dclinecost", "STARTUP"): "a DC line is never started",
     ("dclinecost", "SHUTDOWN"): "a DC line is never stopped",
+    ("dcline", "PT"): "MATPOWER overwrites it with PF less the losses",
     ("switch", "PSW"): "the starting value of a flow",
     ("switch", "QSW"): "the starting value of a flow",
     **{("bus", name): RESULT for name in ("LAM_P", "LAM_Q")},

@@ -32,13 +32,14 @@ class Units:
         self.regulating &= ~stores
         coupled = (network.couplings.matrix[:, : len(generators)] != 0).astype(int)
         self.dc_end = dc_end = coupled.T @ (coupled.sum(axis=1) > 1) > 0
-        width = np.where(dc_end & np.isinf(generators.p_max), 0, generators.p_max - generators.p_min)
+        # One end of a DC line cannot take up an imbalance: the other end would have to follow it.
+        width = np.where(dc_end, 0, generators.p_max - generators.p_min)
         producing = (width > 0) & (generators.p_max > 0) & ~stores
         # Beside the slacks that a source names, only a unit that holds its voltage can stand in for them.
         self.can_balance = self.named | (producing & (self.regulating | (not given.slacks)))
         preferred = among(given.references, buses.id)[generators.bus] & (width > 0)
         self._order = np.lexsort((np.where(preferred, 0, -width), ~preferred, stores, ~self.can_balance))
-        maximum = np.where(producing & ~dc_end & (generators.sign > 0), generators.p_max, 0)
+        maximum = np.where(producing & (generators.sign > 0), generators.p_max, 0)
         own = looked_up(given.slack_weights, generators.id, 0.0).clip(0)
         # A unit that is not dispatched has its setpoint as both limits. If the source lets it share, it has none.
         free = (own > 0) & (generators.p_min == generators.p_max) & among(given.undispatched, generators.id)

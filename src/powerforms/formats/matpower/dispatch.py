@@ -30,6 +30,7 @@ def read_dispatch(case: Case, locate: Callable[[str, str], Array]) -> tuple[Gene
         case.require_order("gen", online, f"{quantity}MIN", f"{quantity}MAX")
     for low, high in (("PMIN", "PMAX"), ("QMINF", "QMAXF"), ("QMINT", "QMAXT")):
         case.require_order("dcline", linked, low, high)
+    least_sent, most_sent = _limits_at_from_end(case, linked)
 
     def gen(name: str) -> Array:
         return case.column("gen", name)[online] / case.base_mva
@@ -43,8 +44,8 @@ def read_dispatch(case: Case, locate: Callable[[str, str], Array]) -> tuple[Gene
     generators = Generators(
         id=labels([*(rows + 1).tolist(), *ends]),
         bus=np.r_[bus[online], tail[linked], head[linked]],
-        p_min=np.r_[gen("PMIN"), -dcline("PMAX"), -free],
-        p_max=np.r_[gen("PMAX"), -dcline("PMIN"), free],
+        p_min=np.r_[gen("PMIN"), -most_sent / case.base_mva, -free],
+        p_max=np.r_[gen("PMAX"), -least_sent / case.base_mva, free],
         q_min=np.r_[gen("QMIN"), dcline("QMINF"), dcline("QMINT")],
         q_max=np.r_[gen("QMAX"), dcline("QMAXF"), dcline("QMAXT")],
         sign=np.ones(len(rows) + len(ends)),
@@ -57,12 +58,26 @@ def read_dispatch(case: Case, locate: Callable[[str, str], Array]) -> tuple[Gene
         fixed, share = case.column("dcline", "LOSS0")[line] / case.base_mva, case.column("dcline", "LOSS1")[line]
         couplings.append((f"dcline:{line + 1}", {start: 1 - share, start + len(lines): 1}, -fixed, -fixed))
     costs, notes = _costs(case, rows, lines, count)
-    sent = np.array([case.column("dcline", name)[lines] for name in ("PMIN", "PMAX")])
+    sent = np.array([least_sent, most_sent])
     losses = case.column("dcline", "LOSS0")[lines] + np.nan_to_num(case.column("dcline", "LOSS1")[lines] * sent)
     notes += negative_losses([f"dcline:{line + 1}" for line in lines[(losses < 0).any(axis=0)]])
     if loads:
         notes.append(f"{len(loads)} generators are dispatchable loads in MATPOWER's sense and keep their power factor.")
     return generators, costs, Couplings.of(couplings, count), notes
+
+
+def _limits_at_from_end(case: Case, linked: Array) -> tuple[Array, Array]:
+    """Return the least and the greatest PF, in MW, of each DC line in service.
+
+    In MATPOWER and PowerModels a limit holds at the end that sends, so a negative PMIN or PMAX is a limit on PT.
+    """
+    fixed, share = case.column("dcline", "LOSS0"), case.column("dcline", "LOSS1")
+    limits = np.array([case.column("dcline", name) for name in ("PMIN", "PMAX")])
+    is_reverse = (limits < 0) & linked
+    case.require("dcline", (share < 1) | ~is_reverse[0], "LOSS1", "{value} leaves no power, so PMIN cannot be negative")
+    least, most = np.divide(limits + fixed, 1 - share, out=limits, where=is_reverse)
+    case.require("dcline", (least <= most) | ~linked, "PMIN", "with its losses, no flow lies between {value} and PMAX")
+    return least[linked], most[linked]
 
 
 def _capability_curves(case: Case, rows: Array, count: int) -> Iterator[Row]:

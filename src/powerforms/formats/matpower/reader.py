@@ -84,9 +84,10 @@ def _given(case: Case) -> Given:
             *(f"dcline:{row + 1}:{end}" for end in ("from", "to") for row in range(len(case["dcline"]))),
         ]
     )
-    p, q, setpoint = (
-        np.r_[case.column("gen", own), sign * case.column("dcline", sent), case.column("dcline", received)]
-        for own, sent, received, sign in (("PG", "PF", "PT", -1), ("QG", "QF", "QT", 1), ("VG", "VF", "VT", 1))
+    p = np.r_[case.column("gen", "PG"), -case.column("dcline", "PF"), _received_by_dc_lines(case)]
+    q, setpoint = (
+        np.r_[case.column("gen", own), case.column("dcline", at_from_end), case.column("dcline", at_to_end)]
+        for own, at_from_end, at_to_end in (("QG", "QF", "QT"), ("VG", "VF", "VT"))
     )
     startup = case.column("gencost", "STARTUP")[: len(case["gen"])]
     return Given(
@@ -99,7 +100,7 @@ def _given(case: Case) -> Given:
         startup_cost=by_id(units[: len(startup)], startup, startup != 0),
         voltage_setpoint=by_id(units, setpoint, (setpoint > 0) & np.isfinite(setpoint)),
         regulators=OnDemand(functools.partial(read_regulators, case), travels=True),
-        load_buses=frozenset(buses[case.column("bus", "BUS_TYPE") == 1]),
+        load_buses=frozenset(buses[_is_load_bus(case)]),
         unit_buses=dict(enumerate(case.column("gen", "GEN_BUS").astype(int).tolist(), 1)),
         names=case.names.get("branch", {}),
         bus_names={buses[row - 1]: name for row, name in case.names.get("bus", {}).items()},
@@ -108,6 +109,21 @@ def _given(case: Case) -> Given:
             f"dcline:{row}": (f"dcline:{row}:from", f"dcline:{row}:to") for row in range(1, len(case["dcline"]) + 1)
         },
     )
+
+
+def _received_by_dc_lines(case: Case) -> Array:
+    """Return PF less the losses, in MW. MATPOWER's power flow takes that in place of the column PT."""
+    sent, fixed, share = (case.column("dcline", name) for name in ("PF", "LOSS0", "LOSS1"))
+    with np.errstate(invalid="ignore"):
+        return sent - (fixed + share * sent)
+
+
+def _is_load_bus(case: Case) -> Array:
+    """Return a mask of the buses of type 1, without those that MATPOWER makes type 2 because a DC line ends there."""
+    numbers, kind = case.column("bus", "BUS_I"), case.column("bus", "BUS_TYPE")
+    ends = np.array([case.column("dcline", end) for end in ("F_BUS", "T_BUS")])
+    in_service = (case.column("dcline", "BR_STATUS") > 0) & np.isin(ends, numbers[kind != 4]).all(axis=0)
+    return (kind == 1) & ~np.isin(numbers, ends[:, in_service])
 
 
 def _buses(case: Case) -> tuple[Buses, Array]:
