@@ -11,6 +11,7 @@ from powerforms.network.caveats import Caveat
 REMOTE_CONTROL = "Assumed for these units, which regulate another bus: after an outage they hold their own"
 _PLAUSIBLE_TARGET = 0.8, 1.2  # per unit; above 20 kV, the library's load flow drops any other voltage target
 _CHECKED_ABOVE_KV = 20.0
+_LEAST_REACTIVE_RANGE = 1.0  # Mvar; the library's load flow lets no unit with a narrower range hold a voltage
 
 
 def equipment_notes(tables: Tables, units: pd.DataFrame, remote: pd.Index, cut_off: pd.Index) -> list[str]:
@@ -62,8 +63,18 @@ def outage_caveats(tables: Tables, units: pd.DataFrame, remote: pd.Index, kv: pd
     regulated_kv = units.regulated.map(kv).astype(float)
     target = units.target_v.astype(float) / regulated_kv
     implausible = (regulated_kv > _CHECKED_ABOVE_KV) & target.notna() & ~target.between(*_PLAUSIBLE_TARGET)
+    reactive_range = units.max_q - units.min_q
+    holding = units[units.regulating & (reactive_range > 0)]
+    buses = holding.regulated.map(tables["bus_breaker_view_buses"].bus_id)
+    at_odds = holding.target_v.astype(float).groupby(buses).transform("nunique") > 1
     lists = {
         REMOTE_CONTROL: remote,
+        "These units have different targets for the voltage of one bus. Without a plan, the first unit's holds": (
+            holding.index[at_odds]
+        ),
+        "Unlike in pypowsybl's load flow, these units hold a voltage although their range is below 1 Mvar": (
+            holding.index[reactive_range[holding.index] < _LEAST_REACTIVE_RANGE]
+        ),
         "A shared slack goes by maximum power over droop, and not by the participation factors of these units": (
             units.index[sharing & (control.participation_factor.astype(float) > 0)]
         ),

@@ -200,7 +200,8 @@ class _Conversion:
             emergency_vm_min=by_id(ids, emergency[0]),
             emergency_vm_max=by_id(ids, emergency[1]),
         )
-        angle = np.where(reference, np.angle([given.voltage.get(label, 1) for label in ids]), np.nan)
+        fixed = self._one_in_each_island(reference, branches, ids)
+        angle = np.where(fixed, np.angle([given.voltage.get(label, 1) for label in ids]), np.nan)
         costs, priced = (
             CostTable(len(running), BASE_MVA),
             np.flatnonzero(running.kind.isin(GENERATING)),
@@ -220,6 +221,23 @@ class _Conversion:
             notes=tuple(self.notes),
             given=given,
         )
+
+    def _one_in_each_island(self, reference: Array, branches: Branches, ids: Array) -> Array:
+        """Return a mask of the buses whose angle is fixed. The load flow has one slack bus in each island.
+
+        A merged model has a slack terminal for each of its parts, and a coupler that may open divides a slack bus.
+        """
+        island, roots = graph.rooted_islands(branches.from_bus, branches.to_bus, reference)
+        fixed = reference & np.isin(np.arange(self.count), roots)
+        slack_buses = self.listed.bus_id[self.listed.bus_id.isin(self.tables["slack"].bus_id)]
+        stated = self.at(slack_buses.drop_duplicates().index)
+        stated = stated[stated >= 0]
+        if len(crowded := stated[np.bincount(island[stated])[island[stated]] > 1]):
+            self.notes.append(
+                f"These slack buses share an island: {some(ids[crowded])}. As in pypowsybl's load flow, only one bus "
+                "of an island has its angle fixed."
+            )
+        return fixed
 
     def _voltage_limits(self) -> tuple[Array, Array]:
         """An inner node has none."""
@@ -376,17 +394,22 @@ class _Conversion:
         remote = (self.at(units.regulated) != self.at(units.node)) & (own > 0)
         setpoint = np.where(remote, own, units.target_v.to_numpy(float) / units.regulated.map(self.kv).to_numpy(float))
         power = np.nan_to_num(units.target_p.to_numpy(float)) + 1j * np.nan_to_num(units.target_q.to_numpy(float))
+        regulating = (units.regulating & (units.max_q > units.min_q)).to_numpy(bool)
+        off = not_started(self.tables)
+        # Where the units of a bus have different targets, the load flow follows the first.
+        holding = regulating & units.connected.to_numpy(bool) & ~units.index.isin(off)
+        setpoint[holding] = pd.Series(setpoint[holding]).groupby(self.at(units.node)[holding]).transform("first")
         names = {label: name.strip() for kind in GENERATING for label, name in self.tables[kind]["name"].items()}
         return attrs.evolve(
             given,
             units=frozenset(names),
             unit_names={label: name for label, name in names.items() if name},
-            off=frozenset(not_started(self.tables)),
+            off=frozenset(off),
             voltage=by_id(ids, voltage, abs(voltage) > 0),
             references=frozenset(ids[reference]),
             dispatch=by_id(labels(units.index), power / BASE_MVA),
             voltage_setpoint={**by_id(labels(units.index), setpoint), **self.source.held_voltages},
-            regulating=frozenset(units.index[units.regulating & (units.max_q > units.min_q)]),
+            regulating=frozenset(units.index[regulating]),
         )
 
     def _note_assumptions(self, units: pd.DataFrame, position: Array) -> None:
