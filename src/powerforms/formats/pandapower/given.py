@@ -155,6 +155,10 @@ def notes_on_options(net: Any, options: dict[str, Any]) -> list[str]:
     notes = []
     if options["not_followed"]:
         notes.append(f"These options of pf_options_nminus1 are not followed: {some(options['not_followed'])}.")
+    if options["not_followed_intact"]:
+        notes.append(
+            f"As in runpp, these options of pf_options are not followed: {some(options['not_followed_intact'])}."
+        )
     weighted = marked(net.xward, "in_service") & (numbers(net, "xward", "slack_weight", 0) != 0)
     if weighted.any():
         notes.append(

@@ -82,6 +82,10 @@ def model_options(net: Any, keywords: Mapping[str, Any]) -> dict[str, Any]:
         for key, default in (MODEL | _ONLY).items()
         if key not in _RESPONSE and after.get(key, default) != stated.get(key, default)
     ]
+    intact = {**stated, **stated.get("pf_options", {}), **keywords}  # run_contingency's own for the intact grid
+    options["not_followed_intact"] = [
+        key for key, default in (MODEL | _ONLY).items() if intact.get(key, default) != stated.get(key, default)
+    ]
     options["dc"] = keywords.get("dc", False)  # for rundcopp
     for key, choices in _CHOICES.items():
         if options[key] not in choices:

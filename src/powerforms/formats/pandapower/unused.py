@@ -58,6 +58,11 @@ def _unused(net: Any) -> Iterator[tuple[str, _Masks]]:
         {table: _has_idle_tap(net, table, "tap") | _has_idle_tap(net, table, "tap2") for table in TRANSFORMERS},
     )
     yield (
+        "As in runpp, a tap stands at neutral whatever its position says if it lacks tap_neutral or tap_step_percent, "
+        "or lies at the star point and lacks tap_step_degree",
+        {table: _lacks_a_number(net, table, "tap") | _lacks_a_number(net, table, "tap2") for table in TRANSFORMERS},
+    )
+    yield (
         "As in runpp, tap_dependent_impedance is not followed in a table that has the column tap_dependency_table",
         {
             table: marked(net[table], "tap_dependent_impedance") & ~tabulated(net, table)
@@ -128,6 +133,22 @@ def _has_idle_tap(net: Any, table: str, tap: str) -> Array:
     sides = ("hv", "mv", "lv") if table == "trafo3w" else ("hv", "lv")
     has_side = elements.get(f"{tap}_side", pd.Series(None, elements.index)).isin(sides).to_numpy(bool)
     return moved & ~(modelled & has_side)
+
+
+def _lacks_a_number(net: Any, table: str, tap: str) -> Array:
+    """Return a mask of the transformers whose tap is off neutral, and whose voltage step pandapower finds to be NaN."""
+    elements = net[table]
+    if f"{tap}_changer_type" not in elements:
+        return np.zeros(len(elements), bool)
+    neutral, percent, degree = (
+        lenient_numbers(net, table, f"{tap}_{name}", np.nan) for name in ("neutral", "step_percent", "step_degree")
+    )
+    moved = abs(lenient_numbers(net, table, f"{tap}_pos", np.nan) - np.nan_to_num(neutral)) > 0
+    by_formula = elements[f"{tap}_changer_type"].isin(("Ratio", "Symmetrical")).to_numpy(bool)
+    if tap == "tap":
+        by_formula = by_formula & ~tabulated(net, table)
+    lacking = np.isnan(neutral + percent) | (marked(elements, "tap_at_star_point") & np.isnan(degree))
+    return moved & by_formula & lacking
 
 
 def _has_cost(net: Any, table: str) -> Array:
