@@ -29,7 +29,10 @@ class Periods:
     notes: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
+        """Digest all that a result depends on, since this text guards tightened bounds and resumed cells."""
         content = repr((self.names, self.heads, self.values.tolist(), np.asarray(self.hours).tolist()))
+        if self.counted_hours is not None or self.units:
+            content += repr((self.counted_hours, sorted(self.units.items())))
         return f"<{len(self.names)} periods #{hashlib.sha256(content.encode()).hexdigest()[:16]}>"
 
     def lengths(self, option: float | tuple[float, ...] | None, default: float) -> Array:
