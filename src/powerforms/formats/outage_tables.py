@@ -29,6 +29,8 @@ _ROLES = {
 _FILLER = re.compile(r"\b(?:list|of|the|to|be|trip|tripped|lost|loss|outages?|contingenc(?:y|ies)|n 1|ids?|numbers?)\b")
 _BRANCHES = re.compile(r"branch(?:es)?|(?:line|trafo|transformer|circuit|cable)s?")
 _OTHERS = re.compile(r"(?:s?gen|generator|generation|(?:generating )?unit|machine|plant|busbar|node|load)s?|bus(?:es)?")
+_ACTION_HEAD = re.compile(r"(?:action|event|operation)(?: type)?")
+_NO_LOSS = re.compile(r"(?:(?:re)?(?:close|connect)|switch on|add|set|change|increase|decrease|move)\b", re.IGNORECASE)
 _UNDERSTOOD = "head the one with the outages id, branch, line, transformer, generator, element or name"
 _NUMBER = re.compile(r"(\d+)(?:[.,]0*)?")
 _LIKE_AN_ID = re.compile(r"[^\s\d]*\d\S*|(?:branch|line|trafo|transformer|gen|generator|unit|bus)\W*\d+", re.IGNORECASE)
@@ -92,6 +94,7 @@ def _headed(table: Table) -> tuple[list, str, list[Doubt]]:
     table.check_width()
     if len(table.heads) * len(table.rows) > MAX_CELLS:  # with those that short rows leave empty
         raise InputError(f"{table.name}: more cells than the limit of {MAX_CELLS:,}")
+    _check_actions(table)
     kinds = table.kind_column()
     roles = ["kind" if at == kinds else _role(head) for at, head in enumerate(table.heads)]
     columns = defaultdict[str | None, list[int]](list)
@@ -115,6 +118,18 @@ def _headed(table: Table) -> tuple[list, str, list[Doubt]]:
         if at not in used and len(set(table.column(at)) - {""}) < len(entries):  # merged cells leave gaps
             return _grouped(table, at, entries), f"{source}; rows of one {table.heads[at]!r} are lost together", doubts
     return entries, source, doubts
+
+
+def _check_actions(table: Table) -> None:
+    """Refuse a row whose action is no loss, since its element would be lost all the same."""
+    for at, head in enumerate(table.heads):
+        if _ACTION_HEAD.fullmatch(plain_head(head)):
+            for row in table.rows:
+                if _NO_LOSS.match(row.cell(at)):
+                    raise InputError(
+                        f"{table.where(row)}: {row.cell(at)!r} under {head!r} is no outage; "
+                        "a table lists only elements that are lost"
+                    )
 
 
 def _by_elimination(table: Table, columns: dict[str | None, list[int]]) -> int:
