@@ -48,7 +48,8 @@ def exportable(network: Any, path: PathLike) -> Case:
     network = load(network)
     if isinstance(network.source, PowsyblSource):
         raise InputError(f"{network.name} was read by pypowsybl, which writes no .m file: use powerforms.export")
-    if network.source is None:
+    is_pandapower = str(network.buses.id[0]).startswith("bus:")  # such a network seldom keeps its source
+    if network.source is None and not is_pandapower:
         raise InputError(f"{network.name} has lost the source that it was read from: load it again")
     if not isinstance(network.source, MatpowerSource):
         raise InputError(
