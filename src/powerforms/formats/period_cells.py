@@ -49,6 +49,8 @@ def numbers_in(cells: list[str], head: str, marks: set[str], places: Sequence[st
         numbers[at] = number_in(figure, marks, where)
         if isinstance(cell, Number):
             text = "p.u." if cell.is_percentage else cell.unit
+            if text in ("x", "×") and re.search("factor|scal", head, re.IGNORECASE):  # as in 1.2x
+                text = ""
         unit = read_unit(text)
         if text and unit is None:
             raise InputError(f"{where}: its number format shows {text!r}, which is no unit that is understood")

@@ -44,8 +44,12 @@ _TOTAL = re.compile(
 )
 _SEASON = re.compile("win|spr|aut|fal", re.IGNORECASE)  # beside these, "sum" is the summer
 _SHORT_STEPS = re.compile(r"\d ?-?min|quarter.?hour|half.?hour|viertelstund", re.IGNORECASE)
+_MARKET_PERIODS = re.compile(r"(?:settlement|trading).?(?:period|interval)|\bisp\b", re.IGNORECASE)
+_BARE_TOTAL = re.compile(r"(?:\w+ )?\w+\W*")
 _STATISTIC = re.compile(r"(?:average|avg|mean|mittel(?:wert)?|min(?:imum)?|max(?:imum)?|peak)\.?:?", re.IGNORECASE)
 _UNIT_IN_A_TITLE = re.compile(r"(?:\bin |^(?=\S+$)|[(\[]|\bunits?\W+)([^\s()\[\],;]+)", re.IGNORECASE)
+# These are units wherever they stand in a title, unless they follow a figure, as in "500 kW plant".
+_SCALED_POWER = re.compile(r"(?<![^\W_])(?<!\d[ -])(?:[kg]wh?|kvar|(kilo|giga)watts?)(?![^\W_])", re.IGNORECASE)
 
 
 @attrs.frozen(eq=False)
@@ -246,6 +250,9 @@ def _periods(table: _Table) -> Periods:
     found = read_times([_time_column(column, marks, places) for column in times], table.source, places)
     if found.hours is None and any(_SHORT_STEPS.search(" ".join(row.cells)) for row in table.captions):
         found = Times(found.names, np.full(len(kept), np.nan))  # a title says that the default is wrong
+    elif found.hours is None and found.counted_hours in (None, 1) and any(map(_counts_short_steps, times)):
+        found = Times(found.names, np.full(len(kept), np.nan))
+    notes += _notes_on_thousands(values, marks)
     labels = list(filter(_is_a_label, times)) or [column for column in times if column.is_index]
     is_numbered = any(column.text(0)[:1].isdecimal() for column in labels)
     if found.has_hours and not is_numbered:
@@ -264,6 +271,21 @@ def _periods(table: _Table) -> Periods:
         other_heads=tuple(column.head for column in times + remarks if column.head and not column.is_index),
         notes=tuple(map(printable, [*table.notes, *found.notes, *notes])),
     )
+
+
+def _counts_short_steps(column: _Column) -> bool:
+    """Return whether the head names periods that are usually shorter than an hour."""
+    return bool(_SHORT_STEPS.search(column.head) or _MARKET_PERIODS.search(column.head))
+
+
+def _notes_on_thousands(values: list[_Column], marks: set[str]) -> list[str]:
+    """Name a figure such as 12.500, if no other figure of the table shows what its point means."""
+    for column in () if marks else values:
+        if isinstance(column.cells, list) and not _FACTOR.fullmatch(split_unit(column.head)[0]):
+            for cell in column.cells:
+                if type(cell) is str and re.match(r"-?[1-9]\d{0,2}\.\d{3}(?![\d.])", cell):
+                    return [f"The point in figures such as {cell!r} is read as a decimal point, not as thousands."]
+    return []
 
 
 def _sorted_columns(table: _Table) -> tuple[list[_Column], list[_Column], list[_Column]]:
@@ -334,7 +356,8 @@ def _rows_of_periods(
     for row in range(count):
         texts = [column[row] for column in labels]
         if not any(column.text(row) for column in own):  # then a remark is the label of the row
-            texts += [column.text(row) for column in remarks]
+            said = [column.text(row) for column in remarks]  # above the last row, "total outage of PV" is a remark
+            texts += [text for text in said if own or row == count - 1 or _BARE_TOTAL.fullmatch(text)]
         if any(_TOTAL.fullmatch(text[:60]) for text in texts):
             totals.add(row)
     if len(totals) == count or any(_SEASON.fullmatch(cell) for column in labels for cell in column):
@@ -444,7 +467,10 @@ def _check_units_elsewhere(table: _Table, values: list[_Column], units: dict[str
     for column in remarks:
         stated += [(f"column {column.head!r}", f"({text})") for text in dict.fromkeys(column.texts())]
     for place, text in stated:
-        for found in _UNIT_IN_A_TITLE.findall(text):
+        words = _UNIT_IN_A_TITLE.findall(text)
+        if not place.startswith("column"):
+            words += [f"{word[1][0]}W" if word[1] else word[0] for word in _SCALED_POWER.finditer(text)]
+        for found in words:
             unit = read_unit(found.rstrip(".:"))
             if unit is None or found == "-" or (unit.scale == 1 and unit.kind not in ("share", "other")):
                 continue

@@ -36,6 +36,8 @@ from powerforms.formats.time_heads import TimeHead, read_time_head
 from powerforms.formats.time_steps import Axis, Times, dated_times, day_orders, differ, times_of_day
 
 _NUMBER = re.compile(r"(-?\d{1,18}(?:[.,]\d+)?(?:[eE]-?\d\d?)?) ?([a-z]*)")
+_HOURS_AND_MINUTES = re.compile(r"(?:[01]?\d|2[0-4])?[0-5]\d|[05]")
+_OTHER_UNITS_OF_TIME = re.compile(r"m|ms|ns|us|µs|w|a|y|years?|months?|jahre?|monate?|wochen?|tage?", re.IGNORECASE)
 _SERIALS = 25_569, 73_051  # the years 1970 to 2099, as a spreadsheet counts days
 _SERIAL_ZERO = datetime.datetime(1899, 12, 30)
 _PERIODS_IN_A_DAY = (24, 48, 96, 144, 288, 1440)
@@ -58,6 +60,7 @@ class _Column:
     labels: list[str]
     stamps: list[Stamp] = attrs.Factory(list)
     numbers: Array = attrs.Factory(lambda: np.zeros(0))
+    is_padded: bool = False  # its numbers are written with four digits, as in 0015
 
     @property
     def seconds(self) -> Array:
@@ -73,6 +76,7 @@ def read_times(columns: Sequence[TimeColumn], source: str, places: Sequence[str]
     known, parsed = None, []
     for column in columns:
         meaning = read_time_head(column.head) or TimeHead()
+        _check_no_minutes_and_seconds(column, meaning, places)
         if meaning.role == "length" and not column.is_index:
             known = Axis((column.head,), places, known).lasting(_stated_hours(column, meaning, places), ())
         else:
@@ -96,6 +100,18 @@ def is_skipped_by_the_clocks(cell: str) -> bool:
     days = filter(None, (day_number(stamp.start.date, day_first) for day_first in (True, False)))
     walls = [DAY * day + stamp.start.seconds for day in days]
     return any(not local_time.instants_of(wall, zone) for wall in walls for zone in local_time.usual_zones())
+
+
+def _check_no_minutes_and_seconds(column: TimeColumn, meaning: TimeHead, places: Sequence[str]) -> None:
+    """Refuse a cell such as 15:00 under a head which suggests that it is 15 minutes, and not 15 hours."""
+    says_so = re.search(r"(?<![:\w])m+(?:in)?:s", column.head, re.IGNORECASE)
+    if says_so or meaning.unit == MINUTE:
+        for cell, place in zip(column.cells, places, strict=True):
+            found = re.fullmatch(r"(\d+):\d\d(?:[.,]\d+)?", cell)
+            if found and (says_so or (meaning.role == "length" and int(found[1]))):
+                raise InputError(
+                    f"{place}, column {column.head!r}: {cell!r} may be minutes and seconds; write it as hh:mm:ss"
+                )
 
 
 def _tells_time(column: _Column) -> bool:
@@ -133,9 +149,15 @@ def _with_its_unit(cell: str) -> str:
     return f"{cell} {cell.unit}" if isinstance(cell, Number) and cell.unit else " ".join(cell.split())
 
 
+def _is_only_decorated(cell: str) -> bool:
+    """Return whether a workbook shows a number with a text that is no unit of time, as in "HE 1" or "1 Uhr"."""
+    return isinstance(cell, Number) and not unit_seconds(cell.unit) and not _OTHER_UNITS_OF_TIME.fullmatch(cell.unit)
+
+
 def _parse(column: TimeColumn, meaning: TimeHead, places: Sequence[str]) -> _Column:
     """Find out whether a column holds numbers, times or names. It must not mix them."""
-    cells, heads = [_with_its_unit(cell) for cell in column.cells], (column.head,)
+    cells = [str(cell) if _is_only_decorated(cell) else _with_its_unit(cell) for cell in column.cells]
+    heads = (column.head,)
     if meaning.role == "length":  # an index called "hours" counts them
         meaning = TimeHead(unit=meaning.unit, is_count=meaning.unit == HOUR)
     for cell, place in zip(cells, places, strict=True):
@@ -161,7 +183,8 @@ def _parse(column: TimeColumn, meaning: TimeHead, places: Sequence[str]) -> _Col
             meaning = meaning._replace(unit=np.nan)
         is_text = unit and not isinstance(column.cells[0], Number)
         labels = cells if is_text else [f"{number:.15g}" for number in numbers]
-        return _Column(heads, meaning, "numbers", labels, numbers=numbers)
+        is_padded = all(len(cell) == 4 for cell in cells)
+        return _Column(heads, meaning, "numbers", labels, numbers=numbers, is_padded=is_padded)
     stamps = read_stamps(cells)
     if not any(stamps) and not any(map(looks_like_a_time, cells)):
         return _Column(heads, meaning, "names", cells)
@@ -202,7 +225,10 @@ def _column_of_times(
 
 
 def _read(columns: list[_Column], places: Sequence[str], known: Times | None) -> Times:
-    columns = _with_spans(_with_clocks_dated(_with_date_of_parts(columns, places)))
+    columns = _with_date_of_parts(columns, places)
+    if any(column.kind == "dates" for column in columns):
+        columns = [_as_clocks(column) if _holds_clocks_without_colon(column) else column for column in columns]
+    columns = _with_spans(_with_clocks_dated(columns))
     timed = [column for column in columns if column.kind in ("stamps", "clocks")]
     dates = [column for column in columns if column.kind == "dates"]
     numbers = [column for column in columns if column.kind == "numbers"]
@@ -216,6 +242,23 @@ def _read(columns: list[_Column], places: Sequence[str], known: Times | None) ->
     if counts := [column for column in numbers if not np.isnan(column.seconds).any()]:
         return _by_counts(counts, places, known)
     return _by_labels(columns, places, known)
+
+
+def _holds_clocks_without_colon(column: _Column) -> bool:
+    """Return whether the numbers are times of day such as 0015 or 2330, and not a count."""
+    if column.kind != "numbers" or column.meaning.role != "time" or column.meaning.unit not in (None, HOUR):
+        return False
+    if not re.search("time|zeit|hour|hr|stunde", column.heads[0], re.IGNORECASE) or len(column.labels) < 2:
+        return False
+    if not all(map(_HOURS_AND_MINUTES.fullmatch, column.labels)) or (column.numbers % 5).any():
+        return False
+    is_hourly = column.numbers.any() and not (column.numbers % 100).any()
+    return bool(is_hourly or column.is_padded)
+
+
+def _as_clocks(column: _Column) -> _Column:
+    stamps = [Stamp(Moment("", int(HOUR * (number // 100) + MINUTE * (number % 100)))) for number in column.numbers]
+    return attrs.evolve(column, kind="clocks", stamps=stamps)
 
 
 def _with_date_of_parts(columns: list[_Column], places: Sequence[str]) -> list[_Column]:
@@ -246,7 +289,7 @@ def _with_clocks_dated(columns: list[_Column]) -> list[_Column]:
             same_side = [date for date in dates if date.meaning.is_end == column.meaning.is_end]
             date = (same_side or dates)[0]
             stamps = [
-                Stamp(Moment(day.start.date, clock.start.seconds), clock.end)
+                Stamp(clock.start._replace(date=day.start.date), clock.end)
                 for day, clock in zip(date.stamps, column.stamps, strict=True)
             ]
             if not same_side and column.meaning.is_end and _has_start(columns):
@@ -257,7 +300,7 @@ def _with_clocks_dated(columns: list[_Column]) -> list[_Column]:
         elif column.kind == "clocks" and days and not column.stamps[0].end and not column.meaning.is_end:
             elapsed = days[0].seconds - days[0].seconds[0]
             stamps = [
-                Stamp(Moment("", clock.start.seconds + round(before)))
+                Stamp(clock.start._replace(seconds=clock.start.seconds + round(before)))
                 for before, clock in zip(elapsed, column.stamps, strict=True)
             ]
             used.append(days[0])
@@ -457,6 +500,8 @@ def _by_counts(columns: list[_Column], places: Sequence[str], known: Times | Non
     if known is not None or not column.meaning.is_count or others or len(column.heads) > 1:
         return times
     # People put "hour" above any running number, so the option `hours` may say otherwise.
+    if _holds_clocks_without_colon(column):  # 100 may be 01:00
+        return Times(times.names, np.full(len(places), np.nan), axis.subject)
     hours = (column.meaning.unit or HOUR) / HOUR if times.hours is None else float(times.hours[0])
     counts_by_one = (np.diff(column.numbers) == 1).all()
     return Times(times.names, None if counts_by_one else np.full(len(places), np.nan), axis.subject, hours)

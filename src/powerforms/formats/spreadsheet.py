@@ -22,7 +22,9 @@ _COMMENT = re.compile(r"\s*(?:#(?!N/A|[A-Z]+[!?]|DIV/0|\s*[,;\t|])|%|```)")  # b
 _NO_SEPARATORS = re.compile(r'"[^"]*"|\b(?:BZN|CTA|CTY)\|')  # quoted text, and ENTSO-E's areas such as BZN|FR
 _TOTAL = re.compile(r"=(?:SUM\(|AVERAGE\(|SUBTOTAL\(\d+,)\$?([A-Z]+)\$?\d+:\$?\1\$?(\d+)\)")
 # The parts of a number format: quoted text, an escaped character, a currency, and then what shows no text.
-_FORMAT_PART = re.compile(r'"([^"]*)"|\\(.)|\[\$([^\]-]*)[^\]]*\]|\[[^\]]*\]|[_*].|General|[eE][+-]|(.)', re.IGNORECASE)
+_FORMAT_PART = re.compile(
+    r'"([^"]*)"|\\(.)|\[\$([^\]-]*)[^\]]*\]|\[[^\]]*\]|[_*].|General|G/\w\w|[eE][+-]|(.)', re.IGNORECASE
+)
 
 
 class Limits(NamedTuple):

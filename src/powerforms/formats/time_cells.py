@@ -12,7 +12,7 @@ MINUTE, HOUR, DAY, WEEK = 60, 3600, 86_400, 604_800  # in seconds
 
 _LONGEST_CELL = 120  # characters
 _CLOCK = re.compile(
-    r"(?<![\d:])(?P<hour>\d{1,4}):(?P<minute>[0-5]\d)(?::(?P<second>[0-5]\d(?:[.,]\d+)?))?(?![\d:])"
+    r"(?<![\d:])(?P<hour>\d{1,4}):(?P<minute>[0-5]\d|0)(?::(?P<second>(?:[0-5]\d|0)(?:[.,]\d+)?))?(?![\d:])"
     r"(?: ?(?P<half>[ap])\.?m\b\.?| ?(?:h|uhr)\b)?",
     re.IGNORECASE,
 )
@@ -20,7 +20,8 @@ _ELAPSED_DAYS = re.compile(r"(\d{1,5}) days?", re.IGNORECASE)
 _ZONE = re.compile(r"(?:\(?[A-Z]{1,5})?(?: ?[+-][01]?\d(?::?[0-5]\d)?)?\)?(?:\[[\w/]+\])?")
 _COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)(?:[T ]?(\d\d)(\d\d)?(\d\d)?(Z|[+-][\d:]+)?)?")
 _BARE_HOUR = re.compile(r"(\d+[-./]\d+[-./]\d+[ T]\d{1,2}|.*\d{4},? \d{1,2}(?= ?[ap]m))( ?[ap]m)?", re.IGNORECASE)
-_NUMERIC_DATE = re.compile(r"(\d{1,4})([-./]) ?(\d{1,2})\2 ?(\d{1,4})\.?")
+_HOUR_WITHOUT_COLON = re.compile(r"(\d+[-./]\d+[-./]\d+[ T]\d\d)(?:h(\d\d)?|(\d\d)(\d\d)?|(?=Z))(Z|[+-][\d:]+)?")
+_NUMERIC_DATE = re.compile(r"(\d{1,4})([-./ ]) ?(\d{1,2})\2 ?(\d{1,4})\.?")
 _BETWEEN = re.compile(r" (?:-|to|bis) | ?[–—] ?|(?<=[\dZ])/(?=\d{4}-)", re.IGNORECASE)
 _TIGHT_SPAN = re.compile(r"(.*\d:\d\d(?: ?[ap]m)?) ?- ?(\d{1,2}:\d\d(?::\d\d)?(?: ?[ap]m)?)", re.IGNORECASE)
 _LIKE_A_TIME = re.compile(r"\d[-./]\d+[-./]\d|\d:\d\d|\d{8}T\d")
@@ -104,6 +105,8 @@ def _moment(text: str) -> Moment | None:
         text = f"{year}-{month}-{day}"
         if hours:
             text += f" {hours}:{minutes or '00'}:{second or '00'}{zone}"
+    elif joined := _HOUR_WITHOUT_COLON.fullmatch(text):  # such as 14h30, 1430 or 14Z after a date
+        text = f"{joined[1]}:{joined[2] or joined[3] or '00'}:{joined[4] or '00'}{joined[5] or ''}"
     elif bare := _BARE_HOUR.fullmatch(text):
         text = f"{bare[1]}:00{bare[2] or ''}"
     clock = _CLOCK.search(text)
@@ -115,14 +118,17 @@ def _moment(text: str) -> Moment | None:
             return None
         hour = hour % 12 + (12 if clock["half"].lower() == "p" else 0)
     seconds = HOUR * hour + MINUTE * int(clock["minute"]) + round(float((clock["second"] or "0").replace(",", ".")))
-    before, after = text[: clock.start()].rstrip(" ,T_"), text[clock.end() :].strip(" ,")
+    before = re.sub(r"(?<=\d)(?:t|[-/]|,? at)$", "", text[: clock.start()].rstrip(" ,T_"))
+    after = re.sub("^z$", "Z", text[clock.end() :].strip(" ,"))
     if not after and (days := _ELAPSED_DAYS.fullmatch(before)):
         return Moment("", DAY * int(days[1]) + seconds)
     if not before and not after:
         return Moment("", seconds)
-    if before and re.fullmatch(r"\d{4}", after):  # as in "Fri Jun 21 14:00:00 2030"
-        before, after = f"{before} {after}", ""
-    date, zone = (before, after) if before else (after, "")
+    if not before and re.fullmatch(r"Z|UTC|GMT|[A-Z]{1,3}[ESD]T|\+\d\d:\d\d", after):
+        return Moment("", seconds, after)
+    if before and (year := re.fullmatch(r"(?:(\S+) )?(\d{4})", after)):  # as in "Fri Jun 21 14:00:00 UTC 2030"
+        before, after = f"{before} {year[2]}", year[1] or ""
+    date, zone = (before, after) if before else (after.removesuffix(" UTC"), "")
     if not _is_date(date) or not _ZONE.fullmatch(zone) or seconds > DAY:
         return None
     return Moment(date, seconds, re.sub(r"[() ]", "", zone))
@@ -146,7 +152,7 @@ def day_number(date: str, day_first: bool) -> int | None:
         else:
             year, month, day = third, int(first), second
     else:
-        words = re.findall(r"[^\W\d_]+|\d+", re.sub(r"(?<=\d)(?:st|nd|rd|th)\b", "", date))
+        words = re.findall(r"[^\W\d_]+|\d+", re.sub(r"(?<=\d)(?:st|nd|rd|th)\b(?: of)?", "", date))
         numbers = [word for word in words if word.isdecimal()]
         if len(words) != 3 or len(numbers) != 2:
             return None

@@ -17,7 +17,7 @@ import pandas as pd
 from powerforms.basics.arrays import Array
 from powerforms.errors import InputError
 from powerforms.formats import local_time
-from powerforms.formats.time_cells import DAY, HOUR, Moment, Stamp, day_number
+from powerforms.formats.time_cells import DAY, HOUR, MINUTE, Moment, Stamp, day_number
 
 _ROUNDING = 1.5  # seconds, since a spreadsheet's times are rounded to seconds
 
@@ -83,6 +83,9 @@ class Axis:
         self.check_order(starts, names)
         for at in np.flatnonzero(lengths <= 0)[:1]:
             raise InputError(f"{self.places[at]}: the period {names[at]} does not end after it begins")
+        for last in (1, MINUTE):  # an end such as 00:14:59 or 00:14 names the last second or minute of the period
+            if not ((starts + lengths + last) % (5 * MINUTE)).any() and (np.diff(starts) == lengths[:-1] + last).all():
+                lengths = lengths + last * (len(starts) > 1)
         self._check_steps(np.diff(starts), lengths[:-1], names, ", by their lengths")
         return self.lasting(lengths / HOUR, names)
 
@@ -109,6 +112,8 @@ def differ(seconds: Array, wanted: Array) -> Array:
 
 def times_of_day(stamps: list[Stamp], axis: Axis) -> Times:
     """Read times without a date. They may pass midnight once."""
+    if len({stamp.start.zone for stamp in stamps}) > 1:
+        raise InputError(f"{axis.places[0]}: the times of {axis.subject} are in several zones; give each its date")
     starts = np.array([stamp.start.seconds for stamp in stamps])
     names = [f"{each // HOUR:02}:{each // 60 % 60:02}" + (f":{each % 60:02}" if each % 60 else "") for each in starts]
     ends = np.array([stamp.end.seconds for stamp in stamps if stamp.end])
@@ -300,6 +305,8 @@ class _Clocks:
             return None
         if months := _month_bounds(walls, self.axis.marks_ends):
             bounds, labelled = months
+        elif self.offsets and steps[0] < DAY and len(set(np.diff(starts))) == 1:
+            return None  # such stamps step in elapsed time, as pandas' do, even if the clocks change in the last period
         elif (steps == steps[0]).all() and (self.zone or self.offsets):
             labelled = 1 if self.axis.marks_ends else 0
             bounds = [walls[0] + int(steps[0]) * (number - labelled) for number in range(len(walls) + 1)]

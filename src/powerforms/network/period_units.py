@@ -5,8 +5,12 @@ from typing import Literal, NamedTuple
 
 _PREFIXES = {"": 1e-6, "k": 1e-3, "m": 1.0, "g": 1e3}
 _SIGNS = {"€": "EUR", "euro": "EUR", "euros": "EUR", "$": "USD", "us$": "USD", "£": "GBP", "¥": "JPY"}
+_SIGNS |= {"zł": "PLN", "kč": "CZK", "ft": "HUF", "lei": "RON", "r$": "BRL", "₹": "INR", "₩": "KRW", "₺": "TRY"}
 _CURRENCY = r"[€$£¥]|us\$|euros?|eur|usd|gbp|chf|dkk|nok|sek|pln|czk|huf|ron|bgn|aud|cad|nzd|jpy|cny|inr|brl|zar"
-_MONEY = re.compile(rf"(?P<currency>{_CURRENCY})?(?P<cents>ct|cents?|¢)?(?:(?:/|per)(?P<prefix>[kmg])wh)?")
+_LOCAL_CURRENCY = r"[₹₩₺]|(?:r|a|c|nz)\$|kr\.?|zł|kč|ft|lei"  # in a head only within brackets, as they may end a name
+_MONEY = re.compile(
+    rf"(?P<currency>{_CURRENCY}|{_LOCAL_CURRENCY})?(?P<cents>ct|cents?|¢)?(?:(?:/|per)(?P<prefix>[kmg])wh)?"
+)
 _AT_THE_END = re.compile(
     rf"\s*[(\[](?P<bracketed>[^()\[\]]*)[)\]]$|(?:[ _,/]+in)?(?:[ _,/]+|(?=[%€$£¥]))"
     rf"(?P<bare>%|percent|pct|p\.?u\.?|[kmg](?:wh?|var?)|(?:{_CURRENCY}|ct)(?:[ _]*(?:/|per|_)[ _]*[kmg]wh)?)$",
