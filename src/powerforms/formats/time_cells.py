@@ -126,8 +126,8 @@ def _moment(text: str) -> Moment | None:
         return Moment("", seconds)
     if not before and re.fullmatch(r"Z|UTC|GMT|[A-Z]{1,3}[ESD]T|\+\d\d:\d\d", after):
         return Moment("", seconds, after)
-    if before and (year := re.fullmatch(r"(?:(\S+) )?(\d{4})", after)):  # as in "Fri Jun 21 14:00:00 UTC 2030"
-        before, after = f"{before} {year[2]}", year[1] or ""
+    if before and (late := re.fullmatch(r"(?:(\S+) )?(\d{4})", after)):  # as in "Fri Jun 21 14:00:00 UTC 2030"
+        before, after = f"{before} {late[2]}", late[1] or ""
     date, zone = (before, after) if before else (after.removesuffix(" UTC"), "")
     if not _is_date(date) or not _ZONE.fullmatch(zone) or seconds > DAY:
         return None
