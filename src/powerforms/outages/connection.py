@@ -21,6 +21,16 @@ def sources(network: Network) -> Array:
     return found
 
 
+def lost_sources(network: Network, outage: Outage, fed: Array) -> Array:
+    """Return which of the buses `fed`, which are sources, the outage takes out or leaves without a named slack."""
+    lost = np.isin(fed, outage.buses)
+    named, bus = Units.of(network).named, network.generators.bus
+    if named[list(outage.generators)].any():
+        left = np.setdiff1d(np.flatnonzero(named), outage.generators)
+        lost |= np.isin(fed, bus[named]) & ~np.isin(fed, bus[left])
+    return lost
+
+
 def bridges_in(network: Network, closed: Array) -> Array:
     """True at each closed branch whose loss would split an island, even if both parts have a source."""
     branches, found = network.branches, np.zeros(len(closed), bool)

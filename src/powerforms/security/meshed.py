@@ -9,13 +9,15 @@ from powerforms.basics.arrays import Array
 from powerforms.network import graph
 from powerforms.network.contingency import Outage
 from powerforms.network.data import Network
-from powerforms.outages.connection import sources
+from powerforms.outages.connection import lost_sources, sources
+from powerforms.outages.units import Units
 
 
 class Meshed:
     """Judged on a graph with one more node, the root, and an edge from each source to it.
 
-    It takes a connected topology for granted, which another shape sees to.
+    It takes a connected topology for granted, which another shape sees to. An island that loses all its sources must
+    stay in one piece, as in `Dependants.cut_off_by`.
     """
 
     def __init__(self, network: Network, outages: Sequence[Outage]) -> None:
@@ -24,10 +26,19 @@ class Meshed:
         self._tail, self._head = np.r_[branches.from_bus, fed], np.r_[branches.to_bus, np.full(len(fed), self._root)]
         self._single = np.zeros(len(self._tail), bool)  # the branches that are an outage on their own
         self._groups: list[Outage] = []
+        self._island = Units.of(network).island
+        self._feeding: dict[Outage, list[int]] = {}  # the edges to the root that an outage takes with its sources
+        self._orphans: dict[Outage, Array] = {}  # the islands that it leaves with buses but without a source
         for outage in outages:
-            if len(outage.opened) == 1 and not outage.buses:
+            if not outage.opened:
+                continue
+            if (outage.buses or outage.generators) and (lost := lost_sources(network, outage, fed)).any():
+                self._feeding[outage] = (self._count + np.flatnonzero(lost)).tolist()
+                left = np.delete(self._island, list(outage.buses))
+                self._orphans[outage] = np.setdiff1d(left, self._island[fed[~lost]])
+            if len(outage.opened) == 1 and not outage.buses and outage not in self._feeding:
                 self._single[outage.opened] = True
-            elif outage.opened:
+            else:
                 self._groups.append(outage)
 
     def holds(self, closed: Array) -> bool:
@@ -56,7 +67,7 @@ class Meshed:
             left[self._edges(outage)] = False
             _, part = graph.islands(self._root + 1, self._tail[left], self._head[left])
             spare = [] if self._given[outage.opened].any() else [at for at in outage.opened if closed[at]][:1]
-            for cut_off in np.setdiff1d(np.delete(part, list(outage.buses)), part[self._root]):
+            for cut_off in self._parts_cut_off(outage, part):
                 row = 1.0 * ((part[self._tail] == cut_off) != (part[self._head] == cut_off))[: self._count]
                 row[outage.opened] = 0
                 row[spare] = -1
@@ -78,20 +89,25 @@ class Meshed:
         kept = np.flatnonzero((matrix @ ~self._single == 0) & (matrix.sum(axis=1) > 0))
         return matrix[kept][:, : self._count], np.full(len(kept), 2.0)
 
+    def _parts_cut_off(self, outage: Outage, part: Array) -> Array:
+        """Return the parts without a source, except one that is all that is left of its island."""
+        left, island = (np.delete(values, list(outage.buses)) for values in (part[: self._root], self._island))
+        pieces = [np.unique(left[island == orphan]) for orphan in self._orphans.get(outage, ())]
+        return np.setdiff1d(left, [part[self._root], *(piece[0] for piece in pieces if len(piece) == 1)])
+
     def _splitting(self, closed: Array) -> list[Outage]:
         """A set of edges makes as many new parts as its cut labels have linear dependencies."""
         labels = self._labels(closed)
         found = [Outage(branch, (branch,)) for branch in np.flatnonzero(self._single & (labels == 0)).tolist()]
         for outage in self._groups:
             lost = [label for label in labels[self._edges(outage)].tolist() if label >= 0]
-            if len(lost) - _rank(lost) > len(outage.buses):
+            if len(lost) - _rank(lost) > len(outage.buses) + len(self._orphans.get(outage, ())):
                 found.append(outage)
         return found
 
     def _edges(self, outage: Outage) -> list[int]:
         """A source that is lost takes its edge to the root with it."""
-        feeding = np.flatnonzero(np.isin(self._tail[self._count :], outage.buses)) if outage.buses else np.arange(0)
-        return [*outage.opened, *(self._count + feeding).tolist()]
+        return [*outage.opened, *self._feeding.get(outage, ())]
 
     def _in_use(self, closed: Array) -> Array:
         return np.r_[closed, np.ones(len(self._tail) - self._count, bool)]
