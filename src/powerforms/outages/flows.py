@@ -89,7 +89,9 @@ class OutageFlows:
         if self.network.buses.load[stranded].any() or leaves_no_slack(self.network, outage, self.operation.running):
             return None
         flow = equations.solve(self.operation.voltage[grid.bus])
-        return None if flow is None else OutageState(outage, part, *_by_bus(equations, flow))
+        if flow is None or not equations.is_regulated(flow):
+            return None
+        return OutageState(outage, part, *_by_bus(equations, flow))
 
     def measured(self, state: OutageState) -> tuple[Array, Array]:
         """The voltage of each bus and the loading of each branch, as in a batch."""

@@ -16,6 +16,7 @@ from powerforms.outages.units import Units
 
 # By how much a bus must pass its reactive limit to give up its voltage, and its setpoint to take it back.
 PAST_LIMIT, PAST_SETPOINT = 1e-7, 1e-8
+_WRONG_SIDE = 1e-5  # per unit: how far a bus at a reactive limit may end on the wrong side of its setpoint
 _MAX_ITERATIONS = 20
 _MAX_ROUNDS = 20  # in which buses may leave their reactive limits; in as many more they can only reach them
 
@@ -101,6 +102,15 @@ class PowerFlow:
                 covered = abs(totals - moved).max(initial=0) < 100 * self.grid.tolerance
                 return flow if covered and abs(vm).max() <= VOLTAGE_CEILING else None
         return None
+
+    def is_regulated(self, flow: Flow) -> bool:
+        """Return whether each bus that is at a reactive limit lies on the proper side of its setpoint.
+
+        `solve` ends with a bus on the wrong side where more reactive power lowers its voltage. No voltage regulator
+        stays in that state, and the contingency states of a relaxation exclude it.
+        """
+        wrong_way = flow.side * (abs(flow.voltage) - self.setpoint)
+        return not (wrong_way[self.q_min < self.q_max] > _WRONG_SIDE).any()
 
     def factorised(self, jacobian: sp.csc_array, holding: Array, moving: list[Array]) -> SuperLU | None:
         """Of the slopes in the unknowns, from those in all of θ and |V|. None if they are singular.
