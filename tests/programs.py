@@ -2,6 +2,7 @@
 
 import ast
 import builtins
+import functools
 import math
 import re
 import shlex
@@ -10,6 +11,7 @@ import time
 from pathlib import Path
 from types import SimpleNamespace
 
+import powerforms as pf
 from powerforms.runtime import clock
 
 ROOT = Path(__file__).parents[1]
@@ -40,6 +42,22 @@ def confine(monkeypatch, folder, most_seconds=math.inf, patience=1):
     monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")
     monkeypatch.setattr(clock.Clock, "__init__", capped)
     monkeypatch.setattr(clock, "time", SimpleNamespace(monotonic=now))
+
+
+def end_at_cost(monkeypatch, target):
+    """Let the time of `pf.certify` run out once it has a bound, and a plan that costs at most `target`.
+
+    A run that cannot close its gap then ends with the same plan on any machine. Call `confine` first.
+    """
+    running, skipped = clock.time.monotonic, 0
+
+    def progress(seconds, cost, bound):
+        nonlocal skipped
+        if cost is not None and cost <= target and bound is not None:
+            skipped = 3600
+
+    monkeypatch.setattr(clock, "time", SimpleNamespace(monotonic=lambda: running() + skipped))
+    monkeypatch.setattr(pf, "certify", functools.partial(pf.certify, progress=progress))
 
 
 def run(code, name="program"):

@@ -1,7 +1,7 @@
 """What each program under `released/` computed when it was released, as a check of its globals and of what it printed.
 
 Plans and the values of single models are held to the solvers' tolerance. A certified bound may end anywhere within the
-gap that the program asks for, so that is all that is asked of it.
+gap that the program asks for, so that is all that is asked of it. If a time limit ends the run, it need only be true.
 """
 
 from pathlib import Path
@@ -12,6 +12,9 @@ import powerforms as pf
 
 CASE5, CASE5_SWITCHED, CASE5_SOC = 17551.89, 15174.03, 14999.72  # PGLib's, and Guo, Nagarajan and Bodur's
 FEEDER, FEEDER_SWITCHED = 0.202677, 0.139551  # MW of losses in Baran and Wu's feeder, as published
+
+# These programs would spend their whole time limit on the bound. Their time ends once a plan costs no more than this.
+ENDS_AT_COST = {"second_raw_to_secure_plan": 0.7924, "third_manual_security": 149576}
 
 
 def near(value, rel=2e-5, abs=1e-6):
@@ -164,6 +167,126 @@ def second_raw_to_secure_plan(program):
     assert plan.objective == near(0.7914, abs=1e-3)
     # The release took the file's 45 MVA for a current, and so found 37.35. The true grid has several local optima.
     assert 57.5 < plan.all_closed < 58.1
-    assert 0.999 * plan.objective <= plan.lower_bound <= plan.objective
+    assert -1e-6 <= plan.lower_bound <= plan.objective
     assert program.printed[1][0].to_dict() == {"ok": 19}
     assert pf.load("switched.raw").closed_as_given.sum() == 19
+
+
+def third_manual_export(program):
+    assert program.plan.objective == near(5311.912)
+    assert list(program.net.res_bus.p_mw[:3]) == near([-90.120, -134.483, -94.327], abs=0.02)
+    assert list(program.net.res_bus.vm_pu) == near(list(program.plan.bus.vm_pu))
+    assert pf.OPF("light_load.m").solve().objective == near(1947.473)
+
+
+def third_manual_extending(program):
+    (edited,), (actions, opened_at_noon) = program.printed
+    assert edited.objective == near(17405.28)
+    assert (program.day.objective, program.day.all_closed) == near((20203.51, 22581.37))
+    assert actions.to_dict("index") == {5: {"action": "open", "state": "noon"}}
+    assert opened_at_noon == [5]
+
+
+def third_manual_lists(program):
+    table = program.table
+    assert (list(table.id), list(table.status)) == (["tower 12", "busbar"], ["violated", "ok"])
+    assert list(table.loading_percent) == near([104.7303, 58.3585])
+    assert list(table.cut_off_mw) == near([0, 6.1])
+    assert list(table.violation_mva) == near([7.1472, 0], abs=1e-3)
+    assert program.plan.objective == near(5499.543)
+
+
+def third_manual_outages(program):
+    assert program.plan.objective == near(63352.20)
+    table, broken = program.table, program.printed[1][0]
+    assert len(table) == 69
+    assert list(table.id[table.status == "diverged"]) == [10]
+    assert list(table.id[table.violation_mva > 3]) == [7, 9, 13, 27]
+    assert list(broken.outage) == [10, 27, 13, 9]
+    assert list(broken.limit) == ["power flow", "least voltage", "greatest voltage", "greatest voltage"]
+    assert list(broken.value[1:]) == near([0.918985, 1.057731, 1.056420], abs=1e-4)
+
+
+def third_manual_periods(program):
+    (periods, third_hour), (priced,) = program.printed
+    assert program.day.objective == near(78491.04)
+    assert list(periods.load_mw) == near([1000, 900, 800, 950, 1000])
+    assert list(periods.cost) == near([17559.28, 14804.88, 12653.02, 15914.58, 17559.28])
+    assert list(third_hour.p_mw) == near([36, 153, 185.444, 0, 429.071], abs=0.02)
+    assert priced.objective == near(338085.70)
+
+
+def third_manual_remedies(program):
+    """How far the plan's remedies are cut down depends on the time, so only the limits of their moves are checked."""
+    assert program.plan.objective == near(21361.39)
+    assert {1, 2, 3} <= set(program.plan.remedies.index)
+    most_mw = {1: 4, 2: 17, 3: 52, 4: 20, 5: 60}  # a tenth of each generator's range
+    for moves in program.plan.remedies.redispatch:
+        assert all(abs(move["move_mw"]) <= most_mw[move["id"]] + 1e-3 for move in moves)
+    table = program.table
+    assert (list(table.id), list(table.status)) == ([1, 2, 3, 6], ["cleared", "cleared", "remains", "cleared"])
+    assert list(table.remaining_mva) == near([0, 0, 50.694, 0], abs=0.05)
+
+
+def third_manual_report(program):
+    assert program.plan.objective == near(CASE5_SWITCHED)
+    step = program.printed[0][0].loc[5]
+    assert (step.step, step.action, step.loading_branch, step.breaks_limits) == (1, "open", 6, False)
+    assert [step.loading_percent, step.vm_min_pu, step.angle_degree] == near([95.196, 1.06414, 1.2516], rel=1e-3)
+    assert "15174.03" in Path("plan.html").read_text(encoding="utf-8")
+
+
+def third_manual_security(program):
+    plan = program.plan
+    assert program.dispatch.objective == near(22896.03)
+    assert (plan.security, plan.ac_feasible, plan.open_branches) == ("best-effort", True, [])
+    assert plan.objective == near(149574.80)
+    assert plan.lower_bound <= plan.objective
+    assert plan.violation_mva == near(31.6556, abs=0.01)
+    assert list(plan.remaining.outage) == ["gen:5", "gen:3", "gen:3"]
+    assert list(plan.remaining.value[1:]) == near([257.191, 414.465], abs=0.05)
+    assert list(program.printed[1][0].query("rank == 1").objective) == near([CASE5, CASE5])
+
+
+def third_manual_splitting(program):
+    """The run may end at any split within its gap. The release found 6763.11, and proved 6629.72."""
+    plan = program.plan
+    assert (plan.status, plan.ac_feasible, plan.open_branches) == ("optimal", True, [])
+    assert plan.all_closed == near(8208.52)
+    assert 0.95 * plan.objective <= plan.lower_bound <= 6763.11
+    assert plan.objective >= 6629.71
+    assert list(plan.splits.new_bus) == [31]
+
+
+def third_manual_start_pandapower(program):
+    (cost, generators), (outages,), (plan, remaining) = program.printed
+    assert cost == near(5311.912)
+    assert list(generators.p_mw) == near([134.483, 94.327], abs=0.02)
+    assert list(outages.status) == [*4 * ["ok"], *2 * ["violated"]]
+    assert list(outages.violation_mva) == near([0, 0, 0, 0, 9.532, 105.993], abs=0.01)
+    assert_certified(plan, 5312.048, 0.01)
+    assert (plan.outages_violated_before, plan.violation_mva, remaining.empty) == (1, near(0), True)
+    assert list(program.net.res_bus.vm_pu) == near(list(plan.bus.vm_pu))
+
+
+def third_manual_start_researcher(program):
+    (local,), (bound,), (plan,), (table,) = program.printed
+    assert local == near(CASE5)
+    assert bound == within_solver_gap(CASE5_SOC)
+    assert_certified(plan, CASE5_SWITCHED, 0.01, [5])
+    assert list(table.lower_bound) == near([CASE5_SOC, CASE5_SOC, 15001.86, 15873.11, 15873.11, 15874.29])
+    assert list(table.best_plan) == near(3 * [CASE5] + 3 * [17668.42])
+
+
+def third_manual_taps(program):
+    plan = program.plan
+    assert (plan.objective, plan.all_closed) == near((8177.68, 8208.52))
+    assert list(plan.taps.index) == [11, 12, 13, 14, 15, 16, 36]
+    assert list(plan.taps.ratio) == near([1.0937, 0.9842, 0.9430, 0.9, 0.9677, 1.0308, 0.9421], abs=2e-3)
+
+
+def third_simbench_day(program):
+    """The program itself compares each period with pandapower's power flow."""
+    assert program.plan.objective == near(-89.2369)
+    stored_kwh = 1000 * program.plan.storage.groupby("state").energy_mwh.sum()
+    assert list(stored_kwh) == near([64.8, 311.5, 0, 0, 311.5, 311.5, 0, 155.8], abs=0.2)

@@ -1,10 +1,12 @@
 """Programs and files from a release keep working. Nothing under `released/` or `data/` is ever edited.
 
-The files of the first release lie in those folders themselves, and what the second added lies in `second/`.
+The files of the first release lie in those folders themselves. What the later ones added lies in `second/` and
+`third/`.
 """
 
 import functools
 import json
+import math
 import operator
 
 import pandapower as pp
@@ -13,18 +15,20 @@ import programs
 import pypowsybl as pw
 import pytest
 import released_numbers
+import scipy.io
 from grids import DATA, RING, certified
 from programs import RELEASED, statements, text_of
+from pypower.api import ppoption, runpf
 from released_numbers import near
-from stored import STORED, ring_study
+from stored import STORED, STORED_THIRD, levers_study, ring_study, rules_study
 from surface import broken_calls, flags, parameters
 
 import powerforms as pf
 from powerforms.cli.arguments import FORMULATIONS, parser
 from powerforms.cli.main import main
 
-SECOND = DATA / "second"
-SURFACE = json.loads(text_of(SECOND / "surface.json"))
+SECOND, THIRD = DATA / "second", DATA / "third"
+SURFACES = {folder.name: json.loads(text_of(folder / "surface.json")) for folder in (SECOND, THIRD)}
 PROGRAMS = {"_".join(path.relative_to(RELEASED).with_suffix("").parts): path for path in sorted(RELEASED.rglob("*.py"))}
 # The second release changed little in these, so one run serves both: it ends with what only the first one has.
 EARLIER = {"second_manual_extending": "manual_extending", "second_manual_python": "manual_python"}
@@ -32,7 +36,11 @@ EARLIER = {"second_manual_extending": "manual_extending", "second_manual_python"
 
 @pytest.mark.parametrize("name", [name for name in PROGRAMS if name not in EARLIER.values()])
 def test_a_released_program_computes_its_numbers(name, tmp_path, monkeypatch):
-    programs.confine(monkeypatch, tmp_path, patience=3)  # each ends at its gap, also on a slow machine
+    if name in released_numbers.ENDS_AT_COST:
+        programs.confine(monkeypatch, tmp_path, patience=10)
+        programs.end_at_cost(monkeypatch, released_numbers.ENDS_AT_COST[name])
+    else:
+        programs.confine(monkeypatch, tmp_path, patience=3)  # each ends at its gap, also on a slow machine
     code = text_of(PROGRAMS[name])
     program = programs.run(code, PROGRAMS[name])
     getattr(released_numbers, name)(program)
@@ -57,7 +65,11 @@ def as_in(stored, today):
 
 @pytest.mark.parametrize(
     "path",
-    [*sorted(DATA.glob("format-1-*.json")), *(SECOND / f"{name}.json" for name in STORED)],
+    [
+        *sorted(DATA.glob("format-1-*.json")),
+        *(SECOND / f"{name}.json" for name in STORED),
+        *(THIRD / f"{name}.json" for name in STORED_THIRD),
+    ],
     ids=lambda path: path.stem,
 )
 def test_stored_results_open_whole(path):
@@ -113,6 +125,81 @@ def test_a_stored_secure_result_is_exported(tmp_path):
     assert pf.OPF(tmp_path / "switched.m").solve().objective == near(3469.21)
 
 
+@pytest.mark.parametrize("name", STORED_THIRD)
+def test_a_result_of_the_third_release_is_a_start(name, tmp_path, monkeypatch):
+    """The time runs out as soon as there is a bound, and the plan that is left must be the stored one."""
+    programs.confine(monkeypatch, tmp_path, patience=10)
+    programs.end_at_cost(monkeypatch, math.inf)
+    (grid, problem, options), stored = STORED_THIRD[name], pf.Solution.load(THIRD / f"{name}.json")
+    again = certified(problem, grid(), start=THIRD / f"{name}.json", gap=0.5, **options)
+    assert again.history[0][1] == near(stored.objective)
+    assert again.objective == near(stored.objective)
+    assert again.open_branches == stored.open_branches
+    for table in ("taps", "shunts", "splits", "remedies", "storage", "remaining"):
+        assert len(getattr(again, table)) == len(getattr(stored, table)), table
+
+
+@pytest.mark.parametrize(("name", "state"), [("taps", None), ("battery", "1")])
+def test_stored_taps_and_storage_apply_to_their_pandapower_net(name, state):
+    net, plan = STORED_THIRD[name][0](), pf.Solution.load(THIRD / f"{name}.json")
+    pf.apply_plan(net, plan, state=state)
+    pp.runpp(net, numba=False)
+    solved = plan.in_state(state) if state else plan
+    assert list(net.res_bus.vm_pu) == near(list(solved.bus.vm_pu))
+    assert list(net.res_storage.p_mw) == near(list(solved.storage.p_mw))
+    assert (net.trafo.tap_pos[0], net.shunt.step[0]) == ((-3, 3) if name == "taps" else (0, 0))
+
+
+def test_a_stored_split_applies_to_its_node_breaker_station():
+    net, plan = STORED_THIRD["node-breaker"][0](), pf.Solution.load(THIRD / "node-breaker.json")
+    pf.apply_plan(net, plan)
+    assert set(net.get_switches().query("open").index) == {"A1", "B0", "C0", "D1", "coupler"}
+    settings = pw.loadflow.Parameters(distributed_slack=False, use_reactive_limits=False)
+    assert pw.loadflow.run_ac(net, settings)[0].status.name == "CONVERGED"
+    flows = net.get_lines().p1
+    assert list(flows) == near(list(plan.branch.p_from_mw[flows.index]), abs=0.05)
+
+
+@pytest.mark.parametrize(
+    ("name", "state"), [("continuous-taps", None), ("split", None), ("commitment", "0"), ("commitment", "1")]
+)
+def test_a_stored_result_is_exported_with_its_power_flow(name, state, tmp_path):
+    """PYPOWER solves the file that is written."""
+    plan = pf.Solution.load(THIRD / f"{name}.json")
+    pf.export(STORED_THIRD[name][0](), plan, tmp_path / "solved.mat", state=state)
+    solved = plan.in_state(state) if state else plan
+    written = scipy.io.loadmat(tmp_path / "solved.mat", simplify_cells=True)["mpc"]
+    for store in solved.storage.itertuples():  # PYPOWER knows no storage, so the one at bus 2 becomes a load
+        written["bus"][1, 2] += store.p_mw
+    tables = {key: written[key] for key in ("version", "baseMVA", "bus", "gen", "branch")}
+    flow, converged = runpf(tables, ppoption(VERBOSE=0, OUT_ALL=0))
+    assert converged
+    assert list(flow["bus"][:, 7]) == near(list(solved.bus.vm_pu))
+    assert list(flow["branch"][:, 13]) == near(list(solved.branch.p_from_mw), abs=1e-3)
+
+
+def test_a_stored_plan_has_the_same_steps():
+    plan = pf.Solution.load(THIRD / "steps.json")
+    steps = pf.switching_steps(RING, plan)[plan.steps.columns]
+    pd.testing.assert_frame_equal(steps, plan.steps, rtol=1e-4, check_dtype=False, check_index_type=False)
+
+
+def test_a_stored_best_effort_breaks_the_same_limits():
+    plan = pf.Solution.load(THIRD / "best-effort.json")
+    broken = pf.violations(RING, plan, outages=[1, 4])
+    assert list(broken.outage) == list(plan.remaining.outage)
+    assert list(broken.value) == near(list(plan.remaining.value))
+
+
+@pytest.mark.parametrize("name", ["remedy-opening", "remedy-ramp"])
+def test_a_stored_plan_still_has_its_remedy(name):
+    """The kind of remedy and the short-term factor come from the stored result."""
+    plan = pf.Solution.load(THIRD / f"{name}.json")
+    table = pf.remedies(RING, plan, outages=[1], workers=1)
+    assert (list(table.id), list(table.status)) == ([1], ["cleared"])
+    assert list(table.open_branches) == list(plan.remedies.open_branches)
+
+
 def test_a_stored_resume_file_opens(tmp_path):
     stored = text_of(DATA / "resume-1.json")
     (tmp_path / "cells.json").write_text(stored)
@@ -127,8 +214,12 @@ def first_study(resume):
 
 @pytest.mark.parametrize(
     ("path", "study"),
-    [(DATA / "resume-1-problems.json", first_study), (SECOND / "resume.json", ring_study)],
-    ids=["first", "second"],
+    [
+        (DATA / "resume-1-problems.json", first_study),
+        (SECOND / "resume.json", ring_study),
+        (THIRD / "resume.json", rules_study),
+    ],
+    ids=["first", "second", "third"],
 )
 def test_stored_cells_are_not_solved_again(path, study, tmp_path):
     stored = text_of(path)
@@ -140,15 +231,28 @@ def test_stored_cells_are_not_solved_again(path, study, tmp_path):
     assert text_of(tmp_path / "cells.json") == stored
 
 
-def test_released_names_take_the_same_calls():
+def test_cells_that_may_be_stale_are_kept_and_give_the_same_numbers(tmp_path):
+    """The third release's keys left out tap ranges, storage and the like, so such cells are solved again."""
+    stored = json.loads(text_of(THIRD / "resume.json"))["cells"]
+    (tmp_path / "cells.json").write_text(text_of(THIRD / "resume.json"))
+    (table,) = levers_study(tmp_path / "cells.json")
+    assert list(table.lower_bound) == near([3448.796, 6140.343])
+    assert list(table.best_plan) == near([3462.049, 10077.741])
+    assert stored.items() <= json.loads(text_of(tmp_path / "cells.json"))["cells"].items()
+
+
+@pytest.mark.parametrize("release", SURFACES)
+def test_released_names_take_the_same_calls(release):
     """Every public name, and each method and hook that the manual named."""
-    assert {name for name in SURFACE["signatures"] if "." not in name} <= set(pf.__all__)
+    signatures = SURFACES[release]["signatures"]
+    assert {name for name in signatures if "." not in name} <= set(pf.__all__)
     faults = {
         name: broken_calls(released, parameters(operator.attrgetter(name)(pf)))
-        for name, released in SURFACE["signatures"].items()
+        for name, released in signatures.items()
         if released is not None  # a class that only powerforms makes
     }
-    faults["contingencies"].remove("enforce_q_limits defaults to None, not False")  # False unless the source asks
+    if release == "second":
+        faults["contingencies"].remove("enforce_q_limits defaults to None, not False")  # False unless the source asks
     assert {name: found for name, found in faults.items() if found} == {}
 
 
@@ -166,21 +270,25 @@ def test_a_changed_signature_is_noticed(today, fault):
     assert broken_calls(parameters(lambda a, b=1, *, c=2: 0), parameters(today)) == [fault] * bool(fault)
 
 
-@pytest.mark.parametrize("command", SURFACE["flags"])
-def test_released_flags_keep_their_defaults_and_choices(command):
+def commands_under(key):
+    return [(release, command) for release, surface in SURFACES.items() for command in surface[key]]
+
+
+@pytest.mark.parametrize(("release", "command"), commands_under("flags"))
+def test_released_flags_keep_their_defaults_and_choices(release, command):
     today = flags(parser())[command]
-    for flag, (default, count, choices) in SURFACE["flags"][command].items():
+    for flag, (default, count, choices) in SURFACES[release]["flags"][command].items():
         assert today[flag][:2] == [default, count], flag
         assert today[flag][2] is None or (choices and set(choices) <= set(today[flag][2])), flag
-    assert SURFACE["formulations"].items() <= FORMULATIONS.items()
+    assert SURFACES[release]["formulations"].items() <= FORMULATIONS.items()
 
 
-@pytest.mark.parametrize("command", SURFACE["json"])
-def test_released_json_keys_are_still_printed(command, capsys):
+@pytest.mark.parametrize(("release", "command"), commands_under("json"))
+def test_released_json_keys_are_still_printed(release, command, capsys):
     name, *options = command.split()
     assert main([name, str(RING), *options, "--json", "--workers", "1"]) == 0
     printed = json.loads(capsys.readouterr().out)
     assert printed["format"] == 1
-    for key, columns in SURFACE["json"][command].items():
+    for key, columns in SURFACES[release]["json"][command].items():
         assert key in printed
         assert not columns or set(columns) <= set(printed[key][0])
