@@ -33,27 +33,42 @@ def read_regulators(source: Any, kv: pd.Series) -> Regulators:
         every["tap"] = [as_read[key] for key in zip(every.kind, every.id, every.side, strict=True)]
         _move(net, every, every.tap)
         reasons = _why_taps_are_fixed(source, net, every)
-        changers, ports = _movable(every), []
+        changers = _movable(every)
         changers = changers[~changers.index.isin(list(reasons))]
-        for step in range(int(np.max(changers.high_tap - changers.low_tap)) + 1 if len(changers) else 0):
-            _move(net, changers, np.minimum(changers.low_tap + step, changers.high_tap))
-            moved = tables_of(net, _TRANSFORMERS)
-            ports.append(two_ports(source.tables | moved, kv, source.bays))
+        ports = _two_ports_at_each_position(source, net, changers, kv)
         shunts = _shunts(net, source.tables, kv)
         reasons = _why_shunts_are_fixed(net, source.tables, shunts) | reasons
     shunts = {label: shunt for label, shunt in shunts.items() if label not in reasons}
     taps = dict[Id, TapRange | TapSteps]()
     columns = ["tap", "shift", *ADMITTANCES]
-    by_step = np.array([each.loc[changers.index, columns].to_numpy(complex) for each in ports])
-    odd = {label for each in ports for label in each.near_owner[each.ideal | each.padded]}
-    for at, changer in enumerate(changers.itertuples()):
-        own = by_step[: changer.high_tap - changer.low_tap + 1, at].T
+    odd = {label for rows in ports.values() for label in rows.near_owner[rows.ideal | rows.padded]}
+    for changer in changers.itertuples():
+        own = ports[changer.Index][columns].to_numpy(complex)[: changer.high_tap - changer.low_tap + 1].T
         if changer.id in odd or not np.isfinite(own).all():
             reasons[changer.Index] = "one of its windings has no impedance"
         else:
             taps[changer.Index] = TapSteps(int(changer.low_tap), int(changer.tap), own[0].real, own[1].real, own[2:])
     notes = _notes_on_taps(source, every, changers[changers.index.isin(list(taps))])
     return Regulators(taps, shunts, "it has no tap changer with several steps", reasons=reasons, notes=notes)
+
+
+def _two_ports_at_each_position(
+    source: Any, net: Any, changers: pd.DataFrame, kv: pd.Series
+) -> dict[Any, pd.DataFrame]:
+    """Return, for each winding of the transformers that move, a row for each position from the lowest up.
+
+    All positions are converted in one call, since each call has a large fixed cost and a range may have 200 of them.
+    """
+    if changers.empty:
+        return {}
+    stacked: dict[str, list[pd.DataFrame]] = {kind: [] for kind in _TRANSFORMERS}
+    for step in range(int(np.max(changers.high_tap - changers.low_tap)) + 1):
+        _move(net, changers, np.minimum(changers.low_tap + step, changers.high_tap))
+        for kind, table in tables_of(net, _TRANSFORMERS).items():
+            stacked[kind].append(table[table.index.isin(changers.id)])
+    tables = {kind: source.tables[kind].iloc[:0] for kind in ("lines", "boundary_lines", "tie_lines")}
+    tables |= {kind: pd.concat(parts) for kind, parts in stacked.items()}
+    return dict(iter(two_ports(tables, kv, source.bays).groupby(level=0, sort=False)))
 
 
 def _why_taps_are_fixed(source: Any, net: Any, every: pd.DataFrame) -> dict[Id, str]:
