@@ -3,9 +3,11 @@
 import attrs
 import numpy as np
 
+from powerforms.basics.arrays import Array
 from powerforms.basics.files import PathLike
 from powerforms.errors import InputError, warn_of_no_effect
 from powerforms.formulations.declarations import Grid
+from powerforms.formulations.taps import TRAVEL
 from powerforms.modelling.recipe import Recipe
 from powerforms.modelling.values import Guess
 from powerforms.network import graph
@@ -15,7 +17,7 @@ from powerforms.results.solution import Solution
 from powerforms.results.tables import devices_by_bus, point_of
 from powerforms.results.taps import at_taps_of
 from powerforms.runtime.clock import Clock
-from powerforms.search.ac_model import Plan
+from powerforms.search.ac_model import ACModel, Plan
 from powerforms.search.secure_model import compile_ac
 from powerforms.security.baseline import Uninterrupted
 from powerforms.solvers.program import Result
@@ -45,6 +47,36 @@ def _point_in(grid: Grid, solution: Solution) -> Point:
     if not adjustable and tapped is not grid.posed and point.violations(grid.posed):
         raise InputError("the saved result moves taps or shunts that this problem does not: see taps and shunts")
     return attrs.evolve(point, setting=setting)
+
+
+def _with_tap_changes(ac: ACModel, x: Array, points: dict[str, Point]) -> Array:
+    """Fill in the variables that free taps and shunts add, so that the point can be checked without a solve.
+
+    The model has each flow at the given tap, and a further variable for what the move changes in it.
+    """
+    if ac.taps is None:
+        return x
+    x = x.copy()
+    columns, values = ac.taps.fixing(x[ac.taps.moves])
+    x[columns] = values
+    for grid in ac.model.declared.posed_grids:
+        point, adjustable = points[grid.name], grid.adjustable
+        if not adjustable or point.setting is None:
+            continue
+        moves, first_shunt = point.setting.moves, len(adjustable.tables) - len(adjustable.buses)
+        steps = zip(adjustable.tables[first_shunt:], moves[len(moves) - len(adjustable.buses) :], strict=True)
+        drawn = np.conj([table.at(move)[0] for table, move in steps]) * point.vm[adjustable.buses] ** 2
+        known = {TRAVEL: abs(moves), "shunt change of p": drawn.real, "shunt change of q": drawn.imag}
+        at_given_taps = attrs.evolve(point, setting=None).flows(grid.posed)
+        for end, given, moved in zip(("from", "to"), at_given_taps, point.flows(grid.posed), strict=True):
+            change = (moved - given)[adjustable.rows]
+            known |= {f"p_{end}": given.real, f"tap change of p_{end}": change.real}
+            known |= {f"q_{end}": given.imag, f"tap change of q_{end}": change.imag}
+        for name, value in known.items():
+            variable = grid.model.variables.get(name)
+            if variable is not None and variable.id in ac.nonlinear.columns:
+                x[ac.nonlinear.columns[variable.id]] = value
+    return x
 
 
 def plan_from(recipe: Recipe, start: Solution | PathLike, clock: Clock, notes: list[str]) -> Plan | None:
@@ -86,11 +118,12 @@ def plan_from(recipe: Recipe, start: Solution | PathLike, clock: Clock, notes: l
         plan = ac.plan(ac.solve(x[ac.integers], warm=Result(x)))
     if plan is None and clock.expired:
         ac.clock = Uninterrupted()
-        plan = ac.plan_at(x)
+        plan = ac.plan_at(_with_tap_changes(ac, x, points))
     if plan is None:
         found = ", ".join(f"{kind} by {value:.3g}" for kind, value in ac.faults.items())
+        search = "the time ran out before one was found" if clock.expired else "none was found"
         notes.append(
-            "The start was not used: it is no plan of this problem, and none was found near it."
+            f"The start was not used: it is no plan of this problem, and {search} near it."
             + (f" It violates {found}." if found else "")
         )
         warn_of_no_effect(notes[-1:], stacklevel=3)
