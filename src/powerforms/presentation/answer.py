@@ -15,11 +15,11 @@ from powerforms.presentation.changes import changes_between
 from powerforms.presentation.contents import Contents
 from powerforms.presentation.scene import Scene, View, called
 from powerforms.results.columns import as_rows
+from powerforms.results.power_digits import noticed_moves, power_digits
 from powerforms.results.solution import Solution
 from powerforms.results.state_lines import states_in_words
 from powerforms.results.steps_summary import VOLTAGE_ON_THE_WAY, verdict
 
-NOTICED = 0.005  # MW
 UNSAFE = ("violated", "splits", "diverged")
 
 _PERIODS = 4  # whose redispatch the first page lists
@@ -94,12 +94,6 @@ def branch_in_words(label: Any, name: str | None, network: Network, *ends: Any) 
     names = network.given.bus_names
     near, far = (bare(end) + f" ({names.get(end)})" * (names.get(end, bare(end)) != bare(end)) for end in ends)
     return f"{called('branch', label)}{f' ({name})' * bool(name)}, bus {near} to {far}"
-
-
-def noticed_moves(result: Solution) -> pd.DataFrame:
-    """Return the redispatch of all the result's states, without the moves that are only rounding."""
-    moves = result.in_all_states("redispatch")
-    return moves[moves.move_mw.abs() >= NOTICED]
 
 
 def unit_in_words(network: Network, label: Id) -> str:
@@ -303,8 +297,9 @@ def _to_do(contents: Contents, plan: Solution) -> Iterator[str]:
 
 def _moves_to_make(contents: Contents, moves: pd.DataFrame) -> Iterator[str]:
     def in_words(rows: pd.DataFrame) -> str:
-        network = contents.scene.network
-        largest = some((f"{unit_in_words(network, label)} {move:+,.2f} MW" for label, move in rows.move_mw.items()), 3)
+        network, digits = contents.scene.network, power_digits(contents.result)
+        each = (f"{unit_in_words(network, label)} {move:+,.{digits}f} MW" for label, move in rows.move_mw.items())
+        largest = some(each, 3)
         return f"{counted(len(rows), 'unit')}: {largest}."
 
     if not contents.periods:

@@ -9,12 +9,13 @@ from typing import Any
 
 from powerforms.basics.files import PathLike, check_writable
 from powerforms.errors import InputError, import_extra, some
-from powerforms.presentation.answer import answer_of, in_words, noticed_moves
+from powerforms.presentation.answer import answer_of, in_words
 from powerforms.presentation.changes import changes_between
 from powerforms.presentation.contents import Contents
 from powerforms.presentation.page_data import broken_limit, page_data
 from powerforms.presentation.scene import called
 from powerforms.results.columns import as_rows
+from powerforms.results.power_digits import noticed_moves, power_digits
 from powerforms.results.security_summary import remedy_in_words
 from powerforms.results.steps_summary import REDISPATCH_FIRST, is_on_steps, verdict
 from powerforms.results.summary import number
@@ -72,6 +73,7 @@ def _tables(contents: Contents) -> dict[str, Any]:
         notes += contents.outages.attrs["notes"]
     tables: dict[str, Any] = {name: [] for name in ("actions", "steps", "units", "setpoints", "remaining", "changes")}
     tables |= {"notes": list(dict.fromkeys(notes)), "diagnosis": [] if result is None else as_rows(result.violations)}
+    tables["digits"] = 2 if result is None else power_digits(result)
     tables["remedies"] = list(contents.remedies.values())
     if plan is None or result is None:
         return tables

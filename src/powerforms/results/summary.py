@@ -9,6 +9,7 @@ from powerforms.network.actions import bare
 from powerforms.results.actions import actions_in
 from powerforms.results.columns import as_rows
 from powerforms.results.names import Names
+from powerforms.results.power_digits import noticed_moves, power_digits
 from powerforms.results.security_summary import what_remains, what_was_asked
 from powerforms.results.state_lines import lines_by_state, states_in_words, table_lines
 from powerforms.results.steps_summary import what_order
@@ -17,7 +18,6 @@ from powerforms.results.taps import what_moves
 Fact = tuple[str, str]
 
 _VIOLATIONS, _ACTIONS = 8, 10  # rows shown
-_NOTICED = 0.005  # MW
 
 
 def as_text(solution: Any) -> str:
@@ -100,12 +100,12 @@ def _units_off(solution: Any) -> Iterator[Fact]:
 
 
 def _redispatch(solution: Any) -> Iterator[Fact]:
-    names, moves = Names(solution), solution.in_all_states("redispatch")
+    names, digits = Names(solution), power_digits(solution)
 
     def in_words(row: Any) -> str:
-        return f"{names.of('generator', row.Index)}: {row.move_mw:+.2f} MW, to {row.p_mw:.2f}"
+        return f"{names.of('generator', row.Index)}: {row.move_mw:+.{digits}f} MW, to {row.p_mw:.{digits}f}"
 
-    yield from table_lines(solution, "Redispatch", moves[moves.move_mw.abs() >= _NOTICED], in_words, _ACTIONS)
+    yield from table_lines(solution, "Redispatch", noticed_moves(solution), in_words, _ACTIONS)
 
 
 def _plan(solution: Any) -> Iterator[Fact]:

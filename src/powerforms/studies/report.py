@@ -17,13 +17,14 @@ from powerforms.formats.load import load
 from powerforms.network.data import Network
 from powerforms.network.given import Id
 from powerforms.outages.rules import Response, Slack
-from powerforms.presentation.answer import NOTICED, UNSAFE
+from powerforms.presentation.answer import UNSAFE
 from powerforms.presentation.contents import Contents, PeriodFigures, Views
 from powerforms.presentation.html import as_html, check_report
 from powerforms.presentation.scene import Scene, View
 from powerforms.results.columns import as_rows
 from powerforms.results.columns import table as result_table
 from powerforms.results.options import restored
+from powerforms.results.power_digits import noticed_moves
 from powerforms.results.solution import Solution
 from powerforms.results.steps_summary import is_on_steps
 from powerforms.results.tables import balanced_point, tables_in_order
@@ -144,6 +145,11 @@ class Reporting:
         if result is None and self.state:
             raise InputError(f"the state {self.state!r} is one of a result: give that result too")
         if result is None or result.objective is None:
+            if self.state is not None:  # only a plan holds the loads of its periods
+                self._omissions.append(
+                    f"The period or state {self.state}: without a plan, the grid is shown with the source's own loads."
+                )
+                self.state = None
             return None
         self.state = busiest_period(result) if self.state is None else self.state
         plan = result.in_state(self.state)
@@ -172,7 +178,7 @@ class Reporting:
         return Views(view), self.findings or self.study.of(self.network, None), None
 
     def _with_plan(self, scene: Scene, plan: Solution) -> tuple[Views, Findings | None, pd.DataFrame | None]:
-        moves = plan.redispatch.move_mw[plan.redispatch.move_mw.abs() >= NOTICED].head(_MOVES)
+        moves = noticed_moves(attrs.evolve(plan, states={})).move_mw.head(_MOVES)
         planned = scene.view(plan, True, scene.marks_of_plan(plan) + scene.marks_of_moves(moves.items()))
         try:
             balanced_point(scene.network, plan)
