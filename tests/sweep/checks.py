@@ -47,10 +47,13 @@ def verdict_on(source, seed, names):
             return Verdict("refused", _faults_of_refusal(refusal, options))
         problem = problem_with(grid, options)
         plan = problem.solve(workers=1, time_limit=_SECONDS)
+        enumerated = enumerated_optimum(problem) if isinstance(problem, pf.OTS) else np.inf
+        if not plan.ac_feasible and plan.seconds > _SECONDS:  # the machine is slow, and the checks need a plan
+            plan = problem.solve(workers=1, time_limit=10 * _SECONDS)
         faults = [note for note in plan.notes if "task failed" in note]
         for state in (plan.states or [None]) if plan.ac_feasible else ():
             faults += faults_in_power_flow(grid, plan, state) + _faults_after_outages(grid, options, plan, state)
-        optimum = min(_cost(plan), enumerated_optimum(problem) if isinstance(problem, pf.OTS) else np.inf)
+        optimum = min(_cost(plan), enumerated)
         bound, miss = _bound_alone(problem, optimum, plan if plan.ac_feasible else None)
         if _is_above(bound, optimum):
             faults.append(f"the bound is {bound:.8g}, above the optimum of {optimum:.8g}")

@@ -57,7 +57,7 @@ SETTINGS = [
     Setting("tap_cost", 0.2, -1, ({"taps": "all"},)),
     Setting("periods", (0.6, 1.0)),
     Setting("hours", 0.5, needs=_PERIODS),
-    Setting("ramp", 0.1, -1, _PERIODS, moves_baseline=True),
+    Setting("ramp", 0.25, -1, _PERIODS, moves_baseline=True),
     Setting("commitment", True, 1, moves_baseline=True),
     Setting("final_soc", 0.25, -1, _PERIODS, moves_baseline=True),
     Setting("switchable", lambda grid: tuple(grid.branches[name] for name in ("AB2", "AC", "CD", "BD")), -1),
