@@ -129,7 +129,7 @@ def test_bad_outages(grid, asked, words):
 def test_what_an_outage_takes_from_a_pandapower_net(net):
     outages, reasons = outages_in(net, "all")
     by_id = {outage.id: outage for outage in outages}
-    assert {label for label in by_id if "line" in label} == {f"line:{index}" for index in (9, 2, 4, 6, 1, 13)}
+    assert {label for label in by_id if "line" in label} == {f"line:{index}" for index in (9, 2, 4, 6, 1, 11, 13)}
     assert {label for label in by_id if not by_id[label].branches} == {
         "gen:4",
         "gen:1",
@@ -153,10 +153,10 @@ def test_what_an_outage_takes_from_a_pandapower_net(net):
 
 
 def test_what_is_not_modelled_is_passed_over_by_name(net):
-    asked = ["line:0", "line:11", "switch:1", "xward:0", "load:0", "bus:5", ("line:2", "switch:1")]
+    asked = ["line:0", "switch:1", "xward:0", "load:0", "bus:5", ("line:2", "switch:1")]
     outages, reasons = outages_in(net, read_outages(asked))
     assert not outages
-    words = "out of service", "out of service", "switch between", "equivalent", "load", "switches join", "(switch:1)"
+    words = "out of service", "switch between", "equivalent", "load", "switches join", "(switch:1)"
     assert all(word in reasons["+".join(np.atleast_1d(label))] for label, word in zip(asked, words, strict=True))
 
 

@@ -95,7 +95,6 @@ def test_a_unit_is_followed_in_a_file_and_in_a_dict(saved, head, cell, quantity,
         ("Loads in kW\nhour,load:2\n1,80\n", "line 1: it says 'kW'"),
         ("hour,load:2,unit\n1,80,kW\n", "column 'unit': it says 'kW'"),
         ("hour,load:2,G 2\n1,80,high\n", "also names"),
-        ("period,hours,load:2\nlow,10,20\nhigh,14,50\nwhole day,24,70\n", "line 4: the row is the sum"),
         ("period,load:2\nlow,40\nhigh,60\nMean,50\n", "a period or the mean"),
     ],
 )
@@ -164,8 +163,8 @@ def test_totals_of_a_frame_and_periods_that_are_named_like_statistics():
     frame = pd.DataFrame({"load:2": [20, 50]}, pd.date_range("2029-04-03", periods=2, freq="2h"))
     frame.loc["Total"] = frame.sum()
     assert read_periods(frame).hours.tolist() == [2, 2]
-    with pytest.raises(pf.InputError, match="row 2: the row is the sum"):
-        read_periods({"period": ["a", "b", "both"], "hours": [9, 15, 24], "load:2": [20, 50, 70]})
+    doubtful = read_periods({"period": ["a", "b", "both"], "hours": [9, 15, 24], "load:2": [20, 50, 70]})
+    assert len(doubtful.names) == 3 and any("row 2: the row is the sum" in note for note in doubtful.notes)
     assert len(read_periods({"period": ["min", "average", "max"], "load:2": [20, 30, 50]}).names) == 3
 
 

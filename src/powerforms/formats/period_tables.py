@@ -256,7 +256,7 @@ def _periods(table: _Table) -> Periods:
     labels = list(filter(_is_a_label, times)) or [column for column in times if column.is_index]
     is_numbered = any(column.text(0)[:1].isdecimal() for column in labels)
     if found.has_hours and not is_numbered:
-        _check_last_row_is_no_sum(found, matrix, places[-1])
+        notes += _notes_on_a_last_row_of_sums(found, matrix, places[-1])
     if remarks:
         notes.append(f"These columns are taken as remarks, and not read: {some(repr(each.head) for each in remarks)}.")
     return Periods(
@@ -414,15 +414,14 @@ def _is_the_mean(row: int, values: list[_Column]) -> bool:
     return bool(values) and np.allclose(matrix[:, :-1].mean(axis=1), matrix[:, -1], 1e-3)
 
 
-def _check_last_row_is_no_sum(times: Times, values: Array, place: str) -> None:
-    """Refuse a last row that adds up both the lengths and a column of values, whatever its label."""
+def _notes_on_a_last_row_of_sums(times: Times, values: Array, place: str) -> list[str]:
+    """Return a note if the last row adds up both the lengths and a column of values, whatever its label."""
     assert times.hours is not None
-    if len(values) > 2 and np.isclose(times.hours[:-1].sum(), times.hours[-1]):
-        is_sum = np.isclose(values[:-1].sum(axis=0), values[-1]) & (values[-1] != 0)
-        if is_sum.any():
-            raise InputError(
-                f"{place}: the row is the sum of those above it; label it 'Total', or number it if it is a period"
-            )
+    if len(values) <= 2 or not np.isclose(times.hours[:-1].sum(), times.hours[-1]):
+        return []
+    if not (np.isclose(values[:-1].sum(axis=0), values[-1]) & (values[-1] != 0)).any():
+        return []
+    return [f"{place}: the row is the sum of those above it, and is read as a period. If it is none, label it 'Total'."]
 
 
 def _check_no_empty_row(table: _Table, kept: list[int]) -> None:
