@@ -163,7 +163,7 @@ def test_sweep_and_check(capsys):
     assert pd.read_csv("out.csv").lines_opened.tolist() == [0, 1]
     assert run(capsys, "check", "soc", "--samples", 2)[:2] == (
         0,
-        "SOC keeps all 4 sampled AC points, of OPF and of OTS.\n",
+        "SOC keeps all 10 sampled AC points, of OPF and of OTS.\n",
     )
 
 

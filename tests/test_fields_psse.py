@@ -327,12 +327,13 @@ def test_the_header_and_the_references_between_records_are_used():
     def outcome(values):
         sections = [district(section, 35, values) for section in ("bus", "transformer", "sub")]
         try:
-            net, _ = psse.load({"grid.raw": file_text(35, sections, values).encode()}, "grid")
+            net, supplement = psse.load({"grid.raw": file_text(35, sections, values).encode()}, "grid")
         except pf.InputError as refusal:
             return str(refusal)
-        return net.get_lines().x.tolist(), net.get_loading_limits().reset_index().type.tolist()
+        return net.get_lines().x.tolist(), net.get_loading_limits().reset_index().type.tolist(), supplement.notes
 
     before = outcome({})
+    assert not any("left out the nodes" in note for note in before[-1])
     changes = {field: other for field, other in changes_of(35).items() if kind_of(field) == "whole"}
     assert not isinstance(before, str)
     assert [field for field, other in changes.items() if outcome({field: other}) == before] == []

@@ -2,6 +2,7 @@ import itertools
 
 import pandapower.networks as pn
 import pytest
+from bound_alone import assert_true_bound
 from grids import RING, case, certified, pglib, pypower_cost
 from outage_flows import Setpoints, after, excess, is_meshed, is_whole, meshed_case, outages_of
 from scipy.optimize import minimize
@@ -72,12 +73,12 @@ def test_meshed_equals_enumeration():
 @pytest.mark.parametrize("level", ["no-worse", "strict"])
 def test_secure_plans_equal_enumeration(level):
     baseline = pf.OPF(GRID).solve() if level == "no-worse" else None
-    options = {"max_open": 2, "switchable": [6, 7], "security": level, "time_limit": 4}
+    options = {"max_open": 2, "switchable": [6, 7], "security": level}
     best = min(filter(None, (cheapest_secure(opened, baseline) for opened in ((), (6,), (7,), (6, 7)))))
-    found = certified(pf.OTS, GRID, **options)
+    found = pf.OTS(GRID, **options).solve(workers=1)
     assert excess(GRID, found, baseline) < 1e-5
     assert found.objective == pytest.approx(best, rel=1e-3)
-    assert found.lower_bound <= best * (1 + 1e-5)
+    assert assert_true_bound(pf.OTS(GRID, **options), best, batches=4) > 0
     assert found.objective > 1.1 * pf.OPF(without([6, 7])).solve().objective
 
 

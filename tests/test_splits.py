@@ -110,7 +110,7 @@ def test_the_bound_alone_stays_below_enumeration(seed):
     )
     models = split_models(Recipe(problem), Stations(problem.network).named("all"), Tuning(), clock)
     bounding = SplitBounding(models, search, clock, 0.0, 1, None)
-    for job in bounding.jobs:
+    for job in bounding.jobs():
         for _ in range(12):
             if task := job.next_task():
                 task.done(task.call[0](*task.call[1:]))

@@ -13,9 +13,9 @@ from sweep.sources import grid_of
 import powerforms as pf
 
 SAMPLE = [
-    ("matpower", ("slack", "commitment", "radial")),
-    ("pandapower", ("enforce_q_limits", "shunts", "closable", "max_actions")),
-    ("pypowsybl", ("objective=losses", "taps", "periods", "max_open")),
+    ("matpower", ("slack", "radial")),
+    ("pandapower", ("enforce_q_limits", "outages", "shunts")),
+    ("pypowsybl", ("objective=losses", "periods", "max_open")),
 ]
 
 

@@ -90,11 +90,26 @@ def load(members: dict[str, bytes], name: str) -> tuple[Any, Supplement]:
             set_converters(net, case)
             why_fixed = set_sections(net, banks) | _set_taps(net, case, elements, fixed_taps)
             _take_out_of_service(net, case, elements)
-            notes += _note_on_regulators(net, case)
+            notes += _note_on_regulators(net, case) + _note_on_dropped_substations(net, case)
             supplement = _supplement(net, case, elements_of(net, case) if case["subnode"] else [], notes)
             return net, attrs.evolve(supplement, caveats=tuple(caveats), why_fixed=why_fixed)
     except ValueError as error:
         raise InputError(f"{name}: {error}") from None
+
+
+def _note_on_dropped_substations(net: Any, case: Case) -> list[str]:
+    """pypowsybl 1.17 reads a substation whose records do not fit the grid as plain buses, and does not say so."""
+    if not case["subnode"]:
+        return []
+    kinds = net.get_voltage_levels(attributes=["topology_kind"]).topology_kind
+    read = {number for level in kinds.index[kinds == "NODE_BREAKER"] for number in level.removeprefix("VL").split("-")}
+    dropped = sorted({int(node["isub"]) for node in case["subnode"] if str(int(node["ibus"])) not in read})
+    if not dropped:
+        return []
+    return [
+        f"pypowsybl has left out the nodes and switches of these substations, so their buses count as whole and their "
+        f"open switches play no part: {some(dropped)}. Check their node and terminal records."
+    ]
 
 
 def elements_of(net: Any, case: Case) -> list[_Element]:
