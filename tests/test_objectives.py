@@ -68,3 +68,10 @@ def test_bad_prices(text, words, tmp_path):
     (tmp_path / "a.csv").write_text(text)
     with pytest.raises(pf.InputError, match=words):
         pf.OPF(RING, costs=tmp_path / "a.csv").solve()
+
+
+def test_setpoints_that_are_far_from_the_load_count_as_they_are_stated():
+    grid = triangle()
+    grid["gen"][:, 1] = 30, 20  # of 100 MW
+    plan = pf.OPF(grid, objective="redispatch").solve()
+    assert plan.objective == pytest.approx(plan.gen.p_mw.sum() - 50, abs=1e-3)

@@ -17,6 +17,7 @@ from powerforms.outages.rules import Response
 from powerforms.outages.switching import Stage
 
 _ROUNDING_MW = 0.01
+_TIMES_THE_LOSSES = 1.5  # a dispatch that was made without losses, or for other ones, is off by no more
 NO_POWER_FLOW = (
     "There is no power flow at the source's own setpoints, so the redispatch is measured from them as they stand, "
     "and includes their imbalance."
@@ -30,11 +31,11 @@ def pricing_losses(network: Network) -> Network:
     return attrs.evolve(network, costs=costs, notes=notes_with_objective(network))
 
 
-def pricing_redispatch(network: Network, scheduled: Collection[Id] = ()) -> Network:
+def pricing_redispatch(network: Network, scheduled: Collection[Id] = (), is_period: bool = False) -> Network:
     """Σ |p - setpoint|, in MW. A DC line counts once. The `scheduled` units have a setpoint from a table of periods."""
     generators, base = network.generators, network.base_mva
     notes = tuple(note for note in notes_with_objective(network) if note != NO_POWER_FLOW)
-    setpoints = _balanced_setpoints(network, scheduled)
+    setpoints = _balanced_setpoints(network, scheduled, is_period)
     if setpoints is None:
         setpoints = looked_up(network.given.dispatch, generators.id, 0j).real
         notes += (NO_POWER_FLOW,)
@@ -49,11 +50,13 @@ def pricing_redispatch(network: Network, scheduled: Collection[Id] = ()) -> Netw
     return attrs.evolve(network, costs=table.costs(), given=given, notes=notes)
 
 
-def _balanced_setpoints(network: Network, scheduled: Collection[Id]) -> Array | None:
+def _balanced_setpoints(network: Network, scheduled: Collection[Id], is_period: bool) -> Array | None:
     """Return the setpoints, in which the units that balance the source's power flow have what they give in it.
 
     What a file states for such a unit is the result of an earlier power flow, and no order. Only a schedule overrides
-    that, and not for a slack that the source names. Return None if there is no power flow.
+    that, and not for a slack that the source names. But if the setpoints of a snapshot fall short of its load by more
+    than the losses explain, closing that gap is part of the redispatch. A surplus never is, since the cheapest way to
+    absorb it would be to raise the losses. Return None if there is no power flow.
     """
     ids, given = network.generators.id, network.given
     stated, is_named = looked_up(given.dispatch, ids, 0j).real, among(given.slacks, ids)
@@ -69,6 +72,9 @@ def _balanced_setpoints(network: Network, scheduled: Collection[Id]) -> Array | 
     solved = operation.generation.real
     difference = abs(solved - stated)
     balances = operation.running & (difference > TOLERANCE) & ~among(scheduled, ids)
+    losses = solved.sum() - network.buses.load.real.sum()
+    if not is_period and (solved - stated)[balances & ~is_named].sum() > _TIMES_THE_LOSSES * abs(losses):
+        balances[:] = False
     is_rounding = balances.any() and network.base_mva * difference[balances].max() < _ROUNDING_MW
     if is_rounding and "rating" in Stage(network, operation).point.violations(network):
         balances[:] = False  # units must move anyway, so the moves are stated from the source's own figures

@@ -172,7 +172,7 @@ class Schedule:
     def _priced(self, network: Network, name: str, profiles: Profiles) -> Network:
         try:
             if self.objective == "redispatch":
-                return pricing_redispatch(network, profiles.setpoints)
+                return pricing_redispatch(network, profiles.setpoints, self.horizon.periods is not None)
             return pricing_losses(network) if self.objective == "losses" else network
         except InputError as error:
             raise InputError(f"in period {name}: {error}") from None
