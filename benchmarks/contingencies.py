@@ -30,7 +30,7 @@ from common import RESULTS, RUNS, keep, kept
 from pandapower.contingency import run_contingency
 
 import powerforms as pf
-from powerforms.outages.selection import select
+from powerforms.powerflow.selection import select
 
 CASES = ("case118", "case1354pegase", "case9241pegase")
 SAMPLE, MOST = 30, 1500

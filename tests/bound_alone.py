@@ -13,10 +13,10 @@ import numpy as np
 from grids import case
 
 import powerforms as pf
-from powerforms.bounding.bounding import Bounding
-from powerforms.bounding.choice import relaxation_for
-from powerforms.driver.secure import with_baseline
-from powerforms.modelling.recipe import Recipe
+from powerforms.engine.bounding.bounding import Bounding
+from powerforms.engine.bounding.choice import relaxation_for
+from powerforms.engine.secure import with_baseline
+from powerforms.reductions.spec import ModelSpec
 from powerforms.runtime.clock import Clock
 
 TOO_DEAR = 1e-3
@@ -26,10 +26,10 @@ def bound_alone(problem, optimum, batches=40, formulation=None):
     """What is proven after so many batches of solves, given a plan that costs 0.1% more than the optimum."""
     plan = SimpleNamespace(value=optimum + TOO_DEAR * abs(optimum), binding=())
     search = SimpleNamespace(best=plan, started=True, suggest=lambda *_, **__: None)
-    recipe, clock = Recipe(problem), Clock(600)
-    model = recipe.build()
-    recipe = with_baseline(recipe, model, clock)
-    bounding = Bounding(relaxation_for(recipe, model, formulation), search, clock, 0.0, 1)
+    spec, clock = ModelSpec(problem), Clock(600)
+    model = spec.build()
+    spec = with_baseline(spec, model, clock)
+    bounding = Bounding(relaxation_for(spec, model, formulation), search, clock, 0.0, 1)
     steps, replies = bounding.steps(), None
     with np.errstate(all="ignore"):
         for _ in range(batches):

@@ -17,7 +17,6 @@ if TYPE_CHECKING:
     from powerforms.formulations.dc import DC as DC
     from powerforms.formulations.lifted import Lifted as Lifted
     from powerforms.formulations.lpac import LPAC as LPAC
-    from powerforms.formulations.model import Model as Model
     from powerforms.formulations.qc import QC as QC
     from powerforms.formulations.qc_cycles import QCCycles as QCCycles
     from powerforms.formulations.qc_extreme_point import QCExtremePoint as QCExtremePoint
@@ -25,7 +24,8 @@ if TYPE_CHECKING:
     from powerforms.formulations.sdp import SDP as SDP
     from powerforms.formulations.soc import SOC as SOC
     from powerforms.formulations.soc_branch_flow import SOCBranchFlow as SOCBranchFlow
-    from powerforms.modelling.tightened import Bounds as Bounds
+    from powerforms.model.bounds import Bounds as Bounds
+    from powerforms.model.model import Model as Model
     from powerforms.network.contingency import Contingency as Contingency
     from powerforms.network.data import Network as Network
     from powerforms.presentation.day import plot_day as plot_day
@@ -73,7 +73,7 @@ _MODULES = {
     "formulations.dc": "DC",
     "formulations.lifted": "Lifted",
     "formulations.lpac": "LPAC",
-    "formulations.model": "Model",
+    "model.model": "Model",
     "formulations.qc": "QC",
     "formulations.qc_cycles": "QCCycles",
     "formulations.qc_extreme_point": "QCExtremePoint",
@@ -81,7 +81,7 @@ _MODULES = {
     "formulations.sdp": "SDP",
     "formulations.soc": "SOC",
     "formulations.soc_branch_flow": "SOCBranchFlow",
-    "modelling.tightened": "Bounds",
+    "model.bounds": "Bounds",
     "network.contingency": "Contingency",
     "network.data": "Network",
     "problems.base": "Problem",

@@ -9,14 +9,14 @@ import attrs
 import numpy as np
 
 import powerforms as pf
-from powerforms.bounding.bounding import Bounding
-from powerforms.bounding.choice import relaxation_for
-from powerforms.bounding.plan_check import miss_of_plan
-from powerforms.bounding.splits import SplitBounding
-from powerforms.driver.secure import with_baseline
-from powerforms.driver.splitting import split_models
-from powerforms.formulations.splitting import NeedsBusbars
-from powerforms.modelling.recipe import Recipe
+from powerforms.engine.bounding.bounding import Bounding
+from powerforms.engine.bounding.choice import relaxation_for
+from powerforms.engine.bounding.plan_check import miss_of_plan
+from powerforms.engine.bounding.splits import SplitBounding
+from powerforms.engine.secure import with_baseline
+from powerforms.engine.splitting import split_models
+from powerforms.levers.splitting import NeedsBusbars
+from powerforms.reductions.spec import ModelSpec
 from powerforms.runtime.clock import Clock
 from powerforms.security.requirement import Requirement
 from powerforms.solvers.program import Tuning
@@ -159,24 +159,24 @@ def _bound_alone(problem, optimum, solution):
     """
     dearer = SimpleNamespace(value=optimum + _TOO_DEAR * abs(optimum) + 0.01, binding=()) if optimum < np.inf else None
     search = SimpleNamespace(best=dearer, started=True, suggest=lambda *_, **__: None)
-    recipe, clock, notes = Recipe(problem), Clock(600), []
+    spec, clock, notes = ModelSpec(problem), Clock(600), []
     try:
-        model = recipe.build()
+        model = spec.build()
     except NeedsBusbars as needed:
-        models = split_models(recipe, needed.stations, Tuning(), clock)
+        models = split_models(spec, needed.stations, Tuning(), clock)
         bounding = SplitBounding(models, search, clock, 0.0, 1, None)
         for steps in bounding.steps:
             _run(steps)
         plan = solution and split_plan_from(models, solution, clock, notes)
         return bounding.bound, notes or (plan and bounding.miss_of(plan, clock))
-    recipe = with_baseline(recipe, model, clock)
-    relaxation = relaxation_for(recipe, model)
+    spec = with_baseline(spec, model, clock)
+    relaxation = relaxation_for(spec, model)
     bounding = Bounding(relaxation, search, clock, 0.0, 1)
     _run(bounding.steps())
-    if not (plan := solution and plan_from(recipe, solution, clock, notes)):
+    if not (plan := solution and plan_from(spec, solution, clock, notes)):
         return bounding.bound, notes
-    outages = range(*Requirement(model, recipe.baseline).first[-2:]) if relaxation.secure else ()
-    root = attrs.evolve(bounding.root_recipe(plan.value), outages=tuple(outages))
+    outages = range(*Requirement(model, spec.baseline).first[-2:]) if relaxation.secure else ()
+    root = attrs.evolve(bounding.root_spec(plan.value), outages=tuple(outages))
     return bounding.bound, miss_of_plan(root.varied(formulation=relaxation.light), plan, clock)
 
 

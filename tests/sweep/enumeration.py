@@ -4,23 +4,23 @@ import itertools
 
 import numpy as np
 
-from powerforms.driver.secure import with_baseline
-from powerforms.driver.splitting import split_models
-from powerforms.formulations.splitting import NeedsBusbars
-from powerforms.modelling.recipe import Recipe
+from powerforms.engine.heuristics.secure_model import compile_ac
+from powerforms.engine.heuristics.trials import Trials
+from powerforms.engine.secure import with_baseline
+from powerforms.engine.splitting import split_models
+from powerforms.levers.splitting import NeedsBusbars
+from powerforms.reductions.spec import ModelSpec
 from powerforms.runtime.clock import Clock
-from powerforms.search.secure_model import compile_ac
-from powerforms.search.trials import Trials
 from powerforms.solvers.program import Tuning
 
 
 def enumerated_optimum(problem):
     """Infinite if no topology has a plan. All periods share the topology, and heuristic restrictions are left out."""
-    recipe = Recipe(problem, restricted=False)
+    spec = ModelSpec(problem, restricted=False)
     try:
-        return _cheapest(with_baseline(recipe, recipe.build(), Clock()))
+        return _cheapest(with_baseline(spec, spec.build(), Clock()))
     except NeedsBusbars as needed:
-        (station,), models = needed.stations, split_models(recipe, needed.stations, Tuning(), Clock())
+        (station,), models = needed.stations, split_models(spec, needed.stations, Tuning(), Clock())
     costs = [_cheapest(models.on(models.network({})))]
     for moved in station.assignments(np.random.default_rng(0)).tolist():
         if station.allows(moved):
@@ -28,9 +28,9 @@ def enumerated_optimum(problem):
     return min(costs)
 
 
-def _cheapest(recipe, last_is_open=False):
+def _cheapest(spec, last_is_open=False):
     """The last branch is the coupler, if there is one."""
-    ac = compile_ac(recipe)
+    ac = compile_ac(spec)
     switching, costs = ac.switching, [np.inf]
     first = switching.parts[0].branches
     status, free = switching.start[first].copy(), ~switching.fixed[first]

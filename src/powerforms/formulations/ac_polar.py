@@ -4,7 +4,7 @@ import cvxpy as cp
 import numpy as np
 
 from powerforms.formulations.base import Formulation, add_thermal_limit, branch_ends, branch_flows, variable_angles
-from powerforms.formulations.model import Model
+from powerforms.model.model import Model
 
 
 class ACPolar(Formulation):

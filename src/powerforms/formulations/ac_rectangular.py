@@ -6,7 +6,7 @@ import numpy as np
 from powerforms.basics.arrays import Array
 from powerforms.formulations.ac_polar import ACPolar
 from powerforms.formulations.base import branch_flows
-from powerforms.formulations.model import Model
+from powerforms.model.model import Model
 from powerforms.network.point import Point
 
 

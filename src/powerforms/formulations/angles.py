@@ -4,9 +4,9 @@ import cvxpy as cp
 import numpy as np
 
 from powerforms.formulations.base import variable_angles
-from powerforms.formulations.model import Model
 from powerforms.formulations.on_off import between, switched
 from powerforms.formulations.pairs import branch_angle_limits
+from powerforms.model.model import Model
 
 
 def variable_pair_angles(model: Model) -> cp.Variable:

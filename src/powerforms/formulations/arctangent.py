@@ -15,10 +15,10 @@ from powerforms.formulations.lifted import (
     squared_range,
 )
 from powerforms.formulations.loops import add_loop_limits
-from powerforms.formulations.model import Model
 from powerforms.formulations.pairs import ratio_limits
 from powerforms.formulations.sdp import SDP
 from powerforms.formulations.soc import SOC
+from powerforms.model.model import Model
 
 
 class Arctangent(SOC):

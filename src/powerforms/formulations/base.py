@@ -9,9 +9,9 @@ import numpy as np
 from powerforms.basics.arrays import Array, selection
 from powerforms.errors import InputError, MissingHook
 from powerforms.formulations import cost
-from powerforms.formulations.grids import writing
-from powerforms.formulations.model import Model
 from powerforms.formulations.switches import flows_with_switches
+from powerforms.model.grids import writing
+from powerforms.model.model import Model
 from powerforms.network import graph
 from powerforms.network.point import Point
 

@@ -12,8 +12,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from powerforms.basics.arrays import Array, pairings, selection
-from powerforms.formulations.model import Model
 from powerforms.formulations.sdp import Gram
+from powerforms.model.model import Model
 from powerforms.network import graph
 
 # Without some room, a bus with no injection leaves the cone no interior. Rounding takes more at a stiff bus.

@@ -5,8 +5,8 @@ import numpy as np
 
 from powerforms.basics.arrays import Array, reduce_by
 from powerforms.errors import InputError
-from powerforms.formulations.model import Model
 from powerforms.formulations.on_off import rotated_cone
+from powerforms.model.model import Model
 
 
 def injections(model: Model) -> cp.Expression:

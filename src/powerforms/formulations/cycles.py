@@ -7,8 +7,8 @@ import numpy as np
 from powerforms.basics.arrays import Array
 from powerforms.formulations.envelopes import COSINE, value_range
 from powerforms.formulations.lifted import squared_range
-from powerforms.formulations.model import Model
 from powerforms.formulations.qc import angle_range, product_ranges
+from powerforms.model.model import Model
 from powerforms.network import graph
 
 # With X_k the complex quantity on edge k, taken the way round: (a, b, c, d) says X_a X_b = conj(X_c X_d).

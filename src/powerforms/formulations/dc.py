@@ -7,9 +7,9 @@ from powerforms.basics.arrays import Array
 from powerforms.errors import InputError, some
 from powerforms.formulations.angles import variable_pair_angles
 from powerforms.formulations.base import Formulation
-from powerforms.formulations.model import Model
 from powerforms.formulations.on_off import between, switched
 from powerforms.formulations.pairs import make_pairs
+from powerforms.model.model import Model
 from powerforms.network.data import Branches
 
 

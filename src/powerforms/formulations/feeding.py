@@ -7,8 +7,8 @@ import attrs
 import numpy as np
 
 from powerforms.basics.arrays import Array, reduce_by
-from powerforms.formulations.model import Model
 from powerforms.formulations.soc_branch_flow import impedance
+from powerforms.model.model import Model
 from powerforms.network import graph
 from powerforms.network.data import Network
 from powerforms.network.given import among

@@ -7,9 +7,9 @@ import numpy as np
 from powerforms.basics.arrays import Array
 from powerforms.basics.validators import flag
 from powerforms.formulations.base import Formulation, add_thermal_limit, branch_ends, branch_flows
-from powerforms.formulations.model import Model
 from powerforms.formulations.on_off import Range, between, replaced, rotated_cone, switched
 from powerforms.formulations.pairs import Products, branch_angle_limits, make_pairs
+from powerforms.model.model import Model
 from powerforms.network.point import Point
 
 # Neighbouring voltages are nearly equal, so a cone in their products is very thin. Written in their sum and in their

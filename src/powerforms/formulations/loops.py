@@ -4,8 +4,8 @@ import networkx as nx
 import numpy as np
 import scipy.sparse as sp
 
-from powerforms.formulations.model import Model
 from powerforms.formulations.pairs import Pairs
+from powerforms.model.model import Model
 
 Loop = dict[int, int]  # pair → 1 if it runs with the loop, -1 if against
 _LONGEST = 14  # pairs

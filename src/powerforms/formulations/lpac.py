@@ -5,9 +5,9 @@ import numpy as np
 
 from powerforms.formulations.angles import add_angles
 from powerforms.formulations.base import Formulation, branch_ends, branch_flows
-from powerforms.formulations.model import Model
 from powerforms.formulations.on_off import between, rotated_cone, switched
 from powerforms.formulations.pairs import make_pairs
+from powerforms.model.model import Model
 
 
 class LPAC(Formulation):

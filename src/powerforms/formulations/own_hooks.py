@@ -6,8 +6,8 @@ from collections.abc import Callable
 import cvxpy as cp
 
 from powerforms.formulations.base import Formulation
-from powerforms.formulations.declarations import Declarations, Topology
-from powerforms.formulations.model import Model
+from powerforms.model.declarations import Declarations, Topology
+from powerforms.model.model import Model
 from powerforms.network.shapes import Connected
 
 

@@ -10,8 +10,8 @@ import scipy.sparse as sp
 from scipy.sparse import csgraph
 
 from powerforms.basics.arrays import Array, reduce_by, selection, with_short_indices
-from powerforms.formulations.declarations import Narrowing
 from powerforms.formulations.on_off import Range, replaced
+from powerforms.model.declarations import Narrowing
 from powerforms.network import graph
 from powerforms.network.data import Network
 from powerforms.solvers.program import Program

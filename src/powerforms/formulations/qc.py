@@ -15,9 +15,9 @@ from powerforms.formulations.base import branch_ends
 from powerforms.formulations.envelopes import COSINE
 from powerforms.formulations.lifted import Lifted, magnitude_range, pair_status, squared_currents, voltage_range
 from powerforms.formulations.loops import add_loop_limits
-from powerforms.formulations.model import Model
 from powerforms.formulations.on_off import Range, between, rotated_cone, switched
 from powerforms.formulations.pairs import Products
+from powerforms.model.model import Model
 from powerforms.network.point import Point
 
 

@@ -11,10 +11,10 @@ from powerforms.basics.arrays import Array
 from powerforms.basics.validators import as_tuple, one_of, some_of
 from powerforms.formulations.cycle_cuts import Separator, separate_cycles
 from powerforms.formulations.cycles import Cycles, find_cycles
-from powerforms.formulations.model import Model
 from powerforms.formulations.on_off import mccormick, switched
 from powerforms.formulations.qc_extreme_point import QCExtremePoint
 from powerforms.formulations.vertices import box_vertices, weighted
+from powerforms.model.model import Model
 from powerforms.runtime.parallel import active_pool
 from powerforms.runtime.shipping import Shared
 

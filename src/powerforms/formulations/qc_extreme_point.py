@@ -5,9 +5,9 @@ import numpy as np
 
 from powerforms.formulations.envelopes import COSINE, value_range
 from powerforms.formulations.lifted import voltage_range
-from powerforms.formulations.model import Model
 from powerforms.formulations.qc import QC, angle_range
 from powerforms.formulations.vertices import box_vertices, weighted
+from powerforms.model.model import Model
 
 
 class QCExtremePoint(QC):

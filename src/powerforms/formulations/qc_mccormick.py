@@ -4,9 +4,9 @@ import cvxpy as cp
 
 from powerforms.formulations.envelopes import COSINE, value_range
 from powerforms.formulations.lifted import magnitude_range, voltage_range
-from powerforms.formulations.model import Model
 from powerforms.formulations.on_off import mccormick
 from powerforms.formulations.qc import QC, angle_range
+from powerforms.model.model import Model
 
 
 class QCRecursiveMcCormick(QC):

@@ -5,9 +5,9 @@ import numpy as np
 
 from powerforms.basics.arrays import Array, selection
 from powerforms.formulations.feeding import Arcs, Draw, series_currents, voltage_ceiling
-from powerforms.formulations.model import Model
 from powerforms.formulations.on_off import between, rotated_cone
 from powerforms.formulations.soc_branch_flow import SOCBranchFlow, impedance
+from powerforms.model.model import Model
 
 
 def add_spanning_forest(model: Model, integer: bool = False) -> None:

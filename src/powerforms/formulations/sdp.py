@@ -9,9 +9,9 @@ import scipy.sparse as sp
 
 from powerforms.basics.arrays import Array, selection
 from powerforms.formulations.lifted import STRETCH, magnitude_range, nominal_angles
-from powerforms.formulations.model import Model
 from powerforms.formulations.pairs import Products
 from powerforms.formulations.soc import SOC
+from powerforms.model.model import Model
 from powerforms.network import graph
 from powerforms.network.point import Point
 

@@ -4,11 +4,11 @@ import cvxpy as cp
 import numpy as np
 
 from powerforms.basics.arrays import Array
-from powerforms.formulations.model import Model
+from powerforms.model.model import Model
 from powerforms.network.data import Network
 from powerforms.network.given import looked_up
 from powerforms.network.point import Point
-from powerforms.outages.operation import regulating, single_slack
+from powerforms.powerflow.operation import regulating, single_slack
 
 _MW_A_PER_UNIT = 0.1  # what a move must gain: 1 kW for 0.01 pu
 _MOVED = 1e-4  # per unit

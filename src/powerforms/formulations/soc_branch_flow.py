@@ -5,8 +5,8 @@ import numpy as np
 
 from powerforms.basics.arrays import Array
 from powerforms.formulations.base import Formulation, add_thermal_limit, branch_ends
-from powerforms.formulations.model import Model
 from powerforms.formulations.on_off import rotated_cone, switched
+from powerforms.model.model import Model
 from powerforms.network.point import Point
 
 

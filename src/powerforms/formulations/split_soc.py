@@ -6,9 +6,9 @@ import numpy as np
 
 from powerforms.basics.arrays import Array, selection
 from powerforms.formulations.lifted import Lifted, squared_range
-from powerforms.formulations.model import Model
 from powerforms.formulations.on_off import between, replaced, switched
 from powerforms.formulations.pairs import Products, branch_angle_limits
+from powerforms.model.model import Model
 from powerforms.network import graph
 
 

@@ -9,8 +9,8 @@ import cvxpy as cp
 import numpy as np
 
 from powerforms.basics.arrays import Array, selection
-from powerforms.formulations.model import Model
 from powerforms.formulations.on_off import between, rotated_cone, switched
+from powerforms.model.model import Model
 from powerforms.network import graph
 from powerforms.network.assemble import VOLTAGE_CEILING
 from powerforms.solvers.compilers.linear_rules import value_range

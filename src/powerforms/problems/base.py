@@ -6,22 +6,22 @@ from typing import Any, ClassVar
 
 import attrs
 
-from powerforms.driver import routing
+from powerforms.building.build import build_model
+from powerforms.engine import routing
 from powerforms.errors import InputError, MissingHook, warn_of_no_effect
 from powerforms.formats.load import load
 from powerforms.formats.outage_lists import read_outages
 from powerforms.formulations.ac_polar import ACPolar
 from powerforms.formulations.base import Formulation, as_formulation
-from powerforms.formulations.declarations import BuildSettings, Security
-from powerforms.formulations.model import Model
 from powerforms.formulations.own_hooks import ignored_hooks
-from powerforms.modelling.building import build_model
-from powerforms.modelling.recipe import Recipe
-from powerforms.modelling.tightened import Bounds
+from powerforms.model.bounds import Bounds
+from powerforms.model.declarations import BuildSettings, Security
+from powerforms.model.model import Model
 from powerforms.network.adjustable import TapChoice
 from powerforms.network.data import Network
 from powerforms.problems import schedule
 from powerforms.problems.ignored import ignored_options
+from powerforms.reductions.spec import ModelSpec
 from powerforms.results.solution import Solution
 from powerforms.runtime.clock import Clock
 from powerforms.solvers.program import Tuning
@@ -77,7 +77,7 @@ class Problem:
         clock, tuning = Clock(time_limit), Tuning(solver_options, bool(verbose))
         warn_of_no_effect(_ignored(self), stacklevel=2)
         return routing.solve(
-            Recipe(self),
+            ModelSpec(self),
             clock,
             model=model,
             solver=solver,
@@ -103,6 +103,10 @@ class Problem:
     def _tap_option(self) -> TapChoice | None:
         """Like security, it holds for a subclass with a whole `define` of its own."""
         return None
+
+    def _listed_option(self, name: str) -> tuple[Any, ...]:
+        """Return the problem's "levers" or "limits". They also hold for a subclass with a `define` of its own."""
+        return ()
 
     def _security_option(self) -> Security:
         """It holds even for a subclass that writes a whole `define` of its own."""

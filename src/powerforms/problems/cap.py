@@ -11,7 +11,7 @@ import pandas as pd
 from powerforms.basics import validators
 from powerforms.basics.arrays import Array
 from powerforms.errors import InputError
-from powerforms.formulations.model import Model
+from powerforms.model.model import Model
 from powerforms.network import graph
 from powerforms.network.data import Network
 from powerforms.problems.option_groups import SecurableProblem

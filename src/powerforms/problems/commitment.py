@@ -8,8 +8,8 @@ import numpy as np
 
 from powerforms.basics.arrays import Array, reduce_by, selection
 from powerforms.errors import InputError, some
-from powerforms.formulations.model import Model
 from powerforms.formulations.on_off import between
+from powerforms.model.model import Model
 from powerforms.network.data import Network
 from powerforms.network.given import among, looked_up
 from powerforms.problems.ramps import Output, generating

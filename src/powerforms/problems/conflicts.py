@@ -14,7 +14,7 @@ from powerforms.errors import InputError, some
 from powerforms.network.adjustable import Adjustable
 from powerforms.network.outage_list import outages_in
 from powerforms.network.period_columns import profiles_in
-from powerforms.outages.selection import select
+from powerforms.powerflow.selection import select
 from powerforms.problems.given_options import GivenOptions, overrides
 from powerforms.security.scope import splits_a_radial_grid
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import attrs
 
-from powerforms.formulations.declarations import LEVELS
-from powerforms.modelling.building import ADDED
+from powerforms.building.build import ADDED
+from powerforms.model.declarations import LEVELS
 from powerforms.network.data import Network
 from powerforms.network.stations import Station, Stations
 

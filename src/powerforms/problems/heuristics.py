@@ -5,7 +5,7 @@ import numpy as np
 
 from powerforms.basics.arrays import Array
 from powerforms.errors import InputError
-from powerforms.formulations.model import Model
+from powerforms.model.model import Model
 from powerforms.network import graph
 from powerforms.network.data import Network
 from powerforms.network.fingerprint import ordered_fingerprint

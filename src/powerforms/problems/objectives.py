@@ -12,9 +12,9 @@ from powerforms.network.costs import CostTable, total_injection
 from powerforms.network.data import Network
 from powerforms.network.given import Id, among, by_id, looked_up
 from powerforms.network.point import TOLERANCE
-from powerforms.outages.operation import at_setpoints
-from powerforms.outages.rules import Response
-from powerforms.outages.switching import Stage
+from powerforms.powerflow.operation import at_setpoints
+from powerforms.powerflow.rules import Response
+from powerforms.powerflow.switching import Stage
 
 _ROUNDING_MW = 0.01
 _TIMES_THE_LOSSES = 1.5  # a dispatch that was made without losses, or for other ones, is off by no more

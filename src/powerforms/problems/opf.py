@@ -9,7 +9,7 @@ from powerforms.basics import validators
 from powerforms.errors import InputError, some
 from powerforms.formats.cost_lists import with_costs
 from powerforms.formats.period_tables import read_periods
-from powerforms.formulations.model import Model
+from powerforms.model.model import Model
 from powerforms.network.adjustable import TapChoice
 from powerforms.network.data import Network
 from powerforms.problems.given_options import overrides

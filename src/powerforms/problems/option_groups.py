@@ -1,19 +1,22 @@
 """Bases that give the built-in problems a group of options. `OPF` describes them."""
 
+from collections.abc import Sequence
 from typing import Any, Literal
 
 import attrs
 from attrs.validators import optional
 
 from powerforms.basics import validators
+from powerforms.building.build import ADDED
 from powerforms.formats.cost_lists import Prices, read_costs
 from powerforms.formats.outage_lists import read_outages
-from powerforms.formulations.declarations import LEVELS, Level, Security
-from powerforms.modelling.building import ADDED
-from powerforms.outages.rules import Slack
+from powerforms.levers.base import Lever
+from powerforms.limits.base import Limit
+from powerforms.model.declarations import LEVELS, Level, Security
+from powerforms.powerflow.rules import Slack
 from powerforms.problems.base import Problem
 from powerforms.problems.conflicts import refuse_conflicts
-from powerforms.problems.options import later_option
+from powerforms.problems.options import instances_of, later_option
 
 
 @attrs.frozen(slots=False, eq=False, kw_only=True)
@@ -39,6 +42,8 @@ class SecurableProblem(Problem):
     corrective_actions: int | None = later_option(0, validator=validators.count)
     corrective_ramp: float = later_option(0.0, validator=validators.share)
     short_term_factor: float = later_option(1.25, validator=validators.one_or_more)
+    levers: Sequence[Lever] = later_option((), converter=instances_of(Lever, "levers"))
+    limits: Sequence[Limit] = later_option((), converter=instances_of(Limit, "limits"))
 
     def __attrs_post_init__(self) -> None:
         refuse_conflicts(self)
@@ -50,6 +55,9 @@ class SecurableProblem(Problem):
             return Security(**remedies)
         later = {name: self._option(name) for name in ("enforce_q_limits", "slack", "violation_cost")}
         return Security(self.security, self.outages, self.emergency_factor, **later, **remedies)
+
+    def _listed_option(self, name: str) -> tuple[Any, ...]:
+        return self._option(name) or ()
 
     def _stated_options(self) -> dict[str, Any]:
         stated = {name: self._option(name) for name in ("outages", "emergency_factor")}

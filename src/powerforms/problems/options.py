@@ -5,7 +5,8 @@ from typing import Any
 
 import attrs
 
-from powerforms.modelling.building import ADDED
+from powerforms.building.build import ADDED
+from powerforms.errors import InputError
 
 
 def later_option(default: Any, converter: Callable[[Any], Any] = lambda value: value, validator: Any = None) -> Any:
@@ -23,3 +24,16 @@ def later_option(default: Any, converter: Callable[[Any], Any] = lambda value: v
 
     convert = attrs.Converter(converted, takes_self=True, takes_field=True)
     return attrs.field(default=default, converter=convert, validator=validate, metadata=ADDED)
+
+
+def instances_of(kind: type, option: str) -> Callable[[Any], tuple[Any, ...]]:
+    """Return a converter from one instance of a class, from a list of them or from None to a tuple of them."""
+
+    def convert(value: Any) -> tuple[Any, ...]:
+        items = tuple(value) if isinstance(value, list | tuple) else () if value is None else (value,)
+        for item in items:
+            if not isinstance(item, kind):
+                raise InputError(f"{option} is a list of powerforms.{kind.__name__} objects, and {item!r} is none")
+        return items
+
+    return convert

@@ -6,8 +6,8 @@ import attrs
 import cvxpy as cp
 
 from powerforms.basics import validators
-from powerforms.formulations.model import Model
-from powerforms.modelling.building import ADDED
+from powerforms.building.build import ADDED
+from powerforms.model.model import Model
 from powerforms.network.choices import Choices, check_radial, taken_in
 from powerforms.network.stations import Stations
 from powerforms.problems.heuristics import keep_spanning_tree, switch_parallel_together

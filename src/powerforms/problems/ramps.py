@@ -9,10 +9,10 @@ import numpy as np
 
 from powerforms.basics.arrays import Array
 from powerforms.errors import some
-from powerforms.formulations.model import Model
+from powerforms.model.model import Model
 from powerforms.network.data import Generators, Network
 from powerforms.network.given import among
-from powerforms.outages.units import Units
+from powerforms.powerflow.units import Units
 
 
 def generating(network: Network) -> Array:

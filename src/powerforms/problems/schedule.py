@@ -13,8 +13,8 @@ from powerforms.basics.arrays import Array
 from powerforms.errors import InputError, some
 from powerforms.formats.cost_lists import notes_with_objective
 from powerforms.formats.period_tables import read_periods
-from powerforms.formulations.model import Model
-from powerforms.modelling.values import Values
+from powerforms.model.model import Model
+from powerforms.model.values import Values
 from powerforms.network.data import Network
 from powerforms.network.period_columns import Profiles, profiles_in
 from powerforms.network.periods import Periods, with_period

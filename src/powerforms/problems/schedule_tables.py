@@ -8,11 +8,11 @@ import pandas as pd
 
 from powerforms.basics.arrays import Array
 from powerforms.formulations.setpoints import moved_setpoints
-from powerforms.modelling.values import Values
+from powerforms.model.values import Values
 from powerforms.network.data import Network
 from powerforms.network.given import among, looked_up
 from powerforms.network.periods import loads_of
-from powerforms.outages.operation import Operation
+from powerforms.powerflow.operation import Operation
 from powerforms.problems.commitment import cost_at_zero
 from powerforms.results.solution import StateTables, table
 from powerforms.results.tables import moves_of

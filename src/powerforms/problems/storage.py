@@ -11,8 +11,8 @@ import numpy as np
 from powerforms.basics.arrays import Array, selection
 from powerforms.errors import InputError
 from powerforms.formulations.base import Formulation
-from powerforms.formulations.model import Model
 from powerforms.formulations.on_off import rotated_cone
+from powerforms.model.model import Model
 from powerforms.network.data import Network
 from powerforms.network.given import among
 from powerforms.network.storage import Store

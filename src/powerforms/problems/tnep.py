@@ -6,7 +6,7 @@ import attrs
 
 from powerforms.basics import validators
 from powerforms.errors import InputError
-from powerforms.formulations.model import Model
+from powerforms.model.model import Model
 from powerforms.network.choices import closable_ids, with_choices
 from powerforms.network.given import Id, looked_up
 from powerforms.problems.option_groups import SecurableProblem

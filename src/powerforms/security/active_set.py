@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from powerforms.basics.arrays import Array
-from powerforms.outages.slopes import ANGLE, OTHER_END, SIDEWAYS, WORSE_END, loading_at_both_ends, slopes
+from powerforms.powerflow.sensitivities import ANGLE, OTHER_END, SIDEWAYS, WORSE_END, loading_at_both_ends, slopes
 from powerforms.security.assessment import Assessment
 from powerforms.security.criterion import MVA_PER_UNIT, TOLERANCE
 

@@ -6,9 +6,9 @@ import attrs
 import numpy as np
 
 from powerforms.basics.arrays import Array, reduce_by
-from powerforms.outages.flows import Batch, OutageState
-from powerforms.outages.operation import Operation
-from powerforms.outages.slopes import ANGLE, WORSE_END, by_injection, by_rest_of_outage, slopes
+from powerforms.powerflow.flows import Batch, OutageState
+from powerforms.powerflow.operation import Operation
+from powerforms.powerflow.sensitivities import ANGLE, WORSE_END, by_injection, by_rest_of_outage, slopes
 from powerforms.runtime.clock import Clock
 from powerforms.security.corrective.levers import Remedy
 from powerforms.security.criterion import TOLERANCE, Criterion

@@ -7,7 +7,7 @@ import numpy as np
 
 from powerforms.basics.arrays import Array, reduce_by
 from powerforms.formulations.ac_polar import ACPolar
-from powerforms.formulations.model import Model
+from powerforms.model.model import Model
 from powerforms.network.data import Network
 from powerforms.network.point import Point
 from powerforms.runtime.clock import Clock

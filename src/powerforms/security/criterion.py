@@ -8,10 +8,10 @@ import numpy as np
 
 from powerforms.basics.arrays import Array
 from powerforms.errors import InputError
-from powerforms.formulations.declarations import Level
+from powerforms.model.declarations import Level
 from powerforms.network.point import Point
-from powerforms.outages.flows import Batch, OutageFlows
-from powerforms.outages.operation import Operation, at_setpoints
+from powerforms.powerflow.flows import Batch, OutageFlows
+from powerforms.powerflow.operation import Operation, at_setpoints
 from powerforms.security.scope import Scope
 
 TOLERANCE = 1e-6  # a share of a rating, and per unit

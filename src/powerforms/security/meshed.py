@@ -9,8 +9,8 @@ from powerforms.basics.arrays import Array
 from powerforms.network import graph
 from powerforms.network.contingency import Outage
 from powerforms.network.data import Network
-from powerforms.outages.connection import lost_sources, sources
-from powerforms.outages.units import Units
+from powerforms.powerflow.connection import lost_sources, sources
+from powerforms.powerflow.units import Units
 
 
 class Meshed:

@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from powerforms.outages.violations import ROUNDING
+from powerforms.powerflow.violations import ROUNDING
 from powerforms.results.solution import COLUMNS, table
 from powerforms.security.assessment import Assessment
 from powerforms.security.corrective.levers import Remedy

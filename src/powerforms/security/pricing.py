@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from powerforms.formulations.model import Model
+from powerforms.model.model import Model
 from powerforms.network.data import Network
 
 _MW_FOR_ONE_MVA = 100  # by default, so much redispatch of the dearest unit is worth one MVA less

@@ -5,12 +5,12 @@ from collections.abc import Iterable, Mapping
 import attrs
 import numpy as np
 
-from powerforms.formulations.model import Model
+from powerforms.model.model import Model
 from powerforms.network.point import Point
 from powerforms.security.active_set import ActiveSet
 from powerforms.security.assessment import Assessment
 from powerforms.security.baseline import Baseline
-from powerforms.security.corrective.assessment import CorrectiveAssessment, Experience
+from powerforms.security.corrective.assessment import CorrectiveAssessment, RemedyCache
 from powerforms.security.corrective.cuts import CorrectiveSet
 from powerforms.security.criterion import Criterion
 from powerforms.security.pricing import violation_cost
@@ -31,7 +31,7 @@ class Requirement:
         self.first = np.cumsum([0, *(len(criterion.outages) for criterion in self.criteria)])  # number, by state
         self.violation_cost = violation_cost(model)
         self.has_remedies = model.declared.security.has_remedies
-        self._experience = [Experience() for _ in self.grids]
+        self._experience = [RemedyCache() for _ in self.grids]
 
     def assessment(self, state: int, point: Point) -> Assessment:
         criterion = self.criteria[state]

@@ -1,6 +1,6 @@
 """The response of the units to an outage, as convex constraints that every true response obeys.
 
-`outages/roles.py` defines the response. A plan can change who has which role, by stopping units or by moving the
+`powerflow/roles.py` defines the response. A plan can change who has which role, by stopping units or by moving the
 borders between islands. The constraints here therefore allow each unit every role that any plan could give it.
 """
 
@@ -9,15 +9,15 @@ import cvxpy as cp
 import numpy as np
 
 from powerforms.basics.arrays import Array, selection
-from powerforms.formulations.declarations import Grid
-from powerforms.formulations.model import Model
+from powerforms.model.declarations import Grid
+from powerforms.model.model import Model
 from powerforms.network import graph
 from powerforms.network.contingency import Outage
 from powerforms.network.data import Buses
 from powerforms.network.given import among
-from powerforms.outages.connection import sources
-from powerforms.outages.roles import Roles
-from powerforms.outages.units import Units
+from powerforms.powerflow.connection import sources
+from powerforms.powerflow.roles import Roles
+from powerforms.powerflow.units import Units
 from powerforms.security.scope import Scope
 
 

@@ -6,18 +6,18 @@ import numpy as np
 
 from powerforms.basics.arrays import Array
 from powerforms.errors import InputError
-from powerforms.formulations.declarations import Grid
-from powerforms.formulations.model import Model
+from powerforms.model.declarations import Grid
+from powerforms.model.model import Model
 from powerforms.network import graph
 from powerforms.network.contingency import Outage
 from powerforms.network.data import Generators, Network
 from powerforms.network.given import among
 from powerforms.network.point import Point
-from powerforms.outages.connection import sources
-from powerforms.outages.operation import Operation
-from powerforms.outages.rules import EmergencyLimits, Response
-from powerforms.outages.selection import Selection, select
-from powerforms.outages.units import Units
+from powerforms.powerflow.connection import sources
+from powerforms.powerflow.operation import Operation
+from powerforms.powerflow.rules import EmergencyLimits, Response
+from powerforms.powerflow.selection import Selection, select
+from powerforms.powerflow.units import Units
 from powerforms.security.corrective.levers import Levers
 
 _NO_POWER = 1e-5  # per unit

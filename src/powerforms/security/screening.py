@@ -8,8 +8,8 @@ from scipy.sparse.linalg import splu
 from powerforms.basics.arrays import Array, selection
 from powerforms.network import graph
 from powerforms.network.point import Point
-from powerforms.outages.connection import sources
-from powerforms.outages.rules import Response
+from powerforms.powerflow.connection import sources
+from powerforms.powerflow.rules import Response
 from powerforms.security.criterion import TOLERANCE, Criterion
 from powerforms.security.response import Responders
 

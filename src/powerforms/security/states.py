@@ -8,17 +8,17 @@ import cvxpy as cp
 import numpy as np
 
 from powerforms.basics.arrays import Array, labels, selection
-from powerforms.formulations.declarations import Grid
-from powerforms.formulations.grids import bring_into_force
-from powerforms.formulations.model import Model
-from powerforms.formulations.taps import constraint_same_moves
+from powerforms.levers.taps import constraint_same_moves
+from powerforms.model.declarations import Grid
+from powerforms.model.grids import bring_into_force
+from powerforms.model.model import Model
 from powerforms.network import graph
 from powerforms.network.assemble import VOLTAGE_CEILING
 from powerforms.network.contingency import Outage
 from powerforms.network.costs import total_injection
 from powerforms.network.data import Couplings, Generators, Network
 from powerforms.network.given import among
-from powerforms.outages.connection import sources
+from powerforms.powerflow.connection import sources
 from powerforms.security.criterion import MVA_PER_UNIT, TOLERANCE, Criterion
 from powerforms.security.response import Responders, constraint_held_voltages, imbalance_taken_up, moved_dispatch
 

@@ -1,8 +1,8 @@
 """What a security level asks of a model before any flow is solved."""
 
 from powerforms.errors import InputError
-from powerforms.formulations.model import Model
 from powerforms.formulations.setpoints import prefer_given_setpoints
+from powerforms.model.model import Model
 from powerforms.security.meshed import Meshed
 from powerforms.security.scope import Scope
 

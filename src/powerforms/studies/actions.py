@@ -6,21 +6,21 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from powerforms.driver.findings import Findings, solution_of
-from powerforms.driver.routing import check_gap, working
-from powerforms.driver.secure import with_baseline
+from powerforms.engine.findings import Findings, solution_of
+from powerforms.engine.heuristics.ac_model import VerifiedPlan
+from powerforms.engine.heuristics.alternatives import best_single_actions, first_plan
+from powerforms.engine.heuristics.secure_model import compile_ac
+from powerforms.engine.routing import check_gap, working
+from powerforms.engine.secure import with_baseline
 from powerforms.errors import InputError
-from powerforms.modelling.recipe import Recipe
 from powerforms.problems.ots import OTS
+from powerforms.reductions.spec import ModelSpec
 from powerforms.results.solution import Solution, relative_gap
 from powerforms.runtime.clock import Clock, check_limit, interrupted
 from powerforms.runtime.parallel import Pool
 from powerforms.runtime.progress import progress_bar
 from powerforms.runtime.scheduling import Batches, Steps, run_jobs
 from powerforms.runtime.shipping import Shared
-from powerforms.search.ac_model import Plan
-from powerforms.search.alternatives import best_single_actions, first_plan
-from powerforms.search.secure_model import compile_ac
 from powerforms.studies.certify import certify
 
 COLUMNS = [
@@ -97,10 +97,10 @@ def swept_actions(
 
 
 def _single_actions(problem: OTS, pool: Pool, clock: Clock) -> list[Solution]:
-    recipe = Recipe(problem)
-    model = recipe.build()
-    recipe, plans = with_baseline(recipe, model, clock), list[Plan]()
-    source: Shared = Shared(compile_ac, recipe)
+    spec = ModelSpec(problem)
+    model = spec.build()
+    spec, plans = with_baseline(spec, model, clock), list[VerifiedPlan]()
+    source: Shared = Shared(compile_ac, spec)
 
     def steps() -> Steps:
         (first,) = yield [(first_plan, source, clock)]
@@ -113,7 +113,7 @@ def _single_actions(problem: OTS, pool: Pool, clock: Clock) -> list[Solution]:
     run_jobs(pool, [job], clock, lambda: False)
     job.conclude()
     plans.sort(key=lambda plan: plan.value)
-    return [solution_of(recipe, model, Findings(values=plan.values), clock) for plan in plans[:ALTERNATIVES]]
+    return [solution_of(spec, model, Findings(values=plan.values), clock) for plan in plans[:ALTERNATIVES]]
 
 
 def _table(best: list[Solution], singles: list[Solution]) -> pd.DataFrame:

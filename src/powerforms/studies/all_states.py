@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from powerforms.network.data import Network
-from powerforms.outages.violations import worst_first
+from powerforms.powerflow.violations import worst_first
 from powerforms.results.solution import Solution
 from powerforms.runtime.clock import interrupted
 

@@ -12,9 +12,9 @@ from powerforms.errors import InputError
 from powerforms.network.data import Network
 from powerforms.network.given import looked_up
 from powerforms.network.periods import with_period
-from powerforms.outages.operation import at_setpoints
-from powerforms.outages.rules import Response
-from powerforms.outages.units import Units
+from powerforms.powerflow.operation import at_setpoints
+from powerforms.powerflow.rules import Response
+from powerforms.powerflow.units import Units
 from powerforms.problems.opf import OPF
 from powerforms.results.options import restored
 from powerforms.results.solution import Solution

@@ -8,27 +8,27 @@ import attrs
 import numpy as np
 
 from powerforms.basics.files import PathLike
-from powerforms.bounding.bounding import Bounding
-from powerforms.bounding.choice import relaxation_for
-from powerforms.bounding.lifting import Miss
-from powerforms.bounding.plan_check import checked_bound, credible, miss_of_plan, seconds_to_set_aside
-from powerforms.driver.findings import Findings, solution_of
-from powerforms.driver.routing import check_gap, cost_as_given, working
-from powerforms.driver.secure import with_baseline
-from powerforms.driver.splitting import search_splits, split_models
+from powerforms.engine.bounding.bounding import Bounding
+from powerforms.engine.bounding.choice import relaxation_for
+from powerforms.engine.bounding.lifting import Miss
+from powerforms.engine.bounding.plan_check import checked_bound, credible, miss_of_plan, seconds_to_set_aside
+from powerforms.engine.findings import Findings, solution_of
+from powerforms.engine.heuristics.preventive import search_for
+from powerforms.engine.heuristics.secure_model import compile_ac, fallback_plan
+from powerforms.engine.routing import check_gap, cost_as_given, working
+from powerforms.engine.secure import with_baseline
+from powerforms.engine.splitting import search_splits, split_models
 from powerforms.errors import warn_of_no_effect
 from powerforms.formulations.ac_polar import ACPolar
 from powerforms.formulations.base import Formulation, as_formulation
 from powerforms.formulations.own_hooks import ignored_hooks
-from powerforms.formulations.splitting import NeedsBusbars
-from powerforms.modelling.recipe import Recipe
+from powerforms.levers.splitting import NeedsBusbars
 from powerforms.problems.base import Problem, instantiate
+from powerforms.reductions.spec import ModelSpec
 from powerforms.results.solution import Solution, relative_gap
 from powerforms.runtime.clock import Clock
 from powerforms.runtime.scheduling import Batches, run_jobs
 from powerforms.runtime.shipping import Shared
-from powerforms.search.preventive import search_for
-from powerforms.search.secure_model import compile_ac, fallback_plan
 from powerforms.solvers.program import Tuning
 from powerforms.studies.diagnose import with_diagnosis
 from powerforms.studies.saved_plan import plan_from
@@ -74,23 +74,23 @@ def certify(
         stated = instantiate(problem, network, options)
         exact, chosen, notes = _formulations(stated, formulation and as_formulation(formulation))
         warn_of_no_effect(ignored_hooks(exact), stacklevel=2)
-        recipe = Recipe(attrs.evolve(stated, formulation=exact))
+        spec = ModelSpec(attrs.evolve(stated, formulation=exact))
         try:
-            model = recipe.build()  # an error in the problem shows here, and not in a worker
+            model = spec.build()  # an error in the problem shows here, and not in a worker
         except NeedsBusbars as needed:
-            models = split_models(recipe, needed.stations, tuning, clock)
+            models = split_models(spec, needed.stations, tuning, clock)
             saved = None if start is None else split_plan_from(models, start, clock, notes)
             split = search_splits(models, pool, clock, seed, gap=gap, relaxation=chosen, start=saved, progress=progress)
             split = attrs.evolve(split, notes=[*split.notes, *notes])
-            return with_diagnosis(recipe, split, Clock(clock.left))
-        recipe = with_baseline(recipe, model, clock)
-        as_given = cost_as_given(recipe, model, clock)
+            return with_diagnosis(spec, split, Clock(clock.left))
+        spec = with_baseline(spec, model, clock)
+        as_given = cost_as_given(spec, model, clock)
         notes += as_given.notes
-        search = search_for(recipe, model, tuning, Shared(compile_ac, recipe, tuning), clock, pool.size, seed)
+        search = search_for(spec, model, tuning, Shared(compile_ac, spec, tuning), clock, pool.size, seed)
         search.try_the_usual_starts()
         if start is not None:
-            search.offer(plan_from(recipe, start, clock, notes))
-        relaxation = relaxation_for(recipe, model, chosen)
+            search.offer(plan_from(spec, start, clock, notes))
+        relaxation = relaxation_for(spec, model, chosen)
         bounding = Bounding(relaxation, search, clock, gap, pool.size)
         history: list[list[float | None]] = []
 
@@ -114,21 +114,21 @@ def certify(
 
         def find_miss(time: Clock) -> Miss | None:
             assert search.best is not None
-            return miss_of_plan(bounding.root_recipe(search.best.value), search.best, time)
+            return miss_of_plan(bounding.root_spec(search.best.value), search.best, time)
 
         with clock.ending_early(seconds_to_set_aside((grid.posed for grid in model.declared.grids), clock)):
             notes += run_jobs(pool, [search, Batches(bounding.steps(), lambda: bounding.share)], clock, finished)
         search.log_outcome()
         if search.best is None:
-            search.offer(fallback_plan(recipe))
+            search.offer(fallback_plan(spec))
         finished()
         checked = checked_bound(bounding.bound, search.best, find_miss, clock)
         log.info("Bound ended: %s.", _in_words(checked.value))
         found = Findings.of_search(
             search, clock, notes, history, bound=checked.value, gap=gap, as_given=as_given.as_given
         ).with_checked(checked)
-        solution = solution_of(attrs.evolve(recipe, problem=relaxation.recipe.problem), model, found, clock)
-    return with_diagnosis(recipe, solution, Clock(clock.left), model)
+        solution = solution_of(attrs.evolve(spec, problem=relaxation.spec.problem), model, found, clock)
+    return with_diagnosis(spec, solution, Clock(clock.left), model)
 
 
 def _formulations(problem: Problem, chosen: Formulation | None) -> tuple[Formulation, Formulation | None, list[str]]:

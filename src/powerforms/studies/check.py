@@ -4,13 +4,13 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from powerforms.bounding.lifting import Miss, cut_off_by, lift
-from powerforms.bounding.plan_check import with_cuts
+from powerforms.engine.bounding.lifting import Miss, cut_off_by, lift
+from powerforms.engine.bounding.plan_check import with_cuts
 from powerforms.errors import InputError
 from powerforms.formulations.base import Formulation, as_formulation
-from powerforms.modelling.recipe import Recipe
 from powerforms.network.data import Network
 from powerforms.network.point import Point
+from powerforms.reductions.spec import ModelSpec
 from powerforms.runtime.clock import Clock
 from powerforms.solvers.methods.least_miss import Undecided
 from powerforms.studies import sampled_problems
@@ -94,22 +94,22 @@ class _Trial:
         for kind in ("OPF", "OTS"):
             name = f"{kind} {label}".strip()
             for _ in range(samples):
-                recipe, point = sampler(self.random, self.formulation, kind == "OTS")
+                spec, point = sampler(self.random, self.formulation, kind == "OTS")
                 try:
-                    miss = miss_of_point(recipe, point)
+                    miss = miss_of_point(spec, point)
                 except Undecided:
                     self.undecided += 1
                     continue
                 self.points += 1
                 if miss is not None:
-                    failure = Failure(name, miss.group, miss.violation, recipe.problem.network, point)
+                    failure = Failure(name, miss.group, miss.violation, spec.problem.network, point)
                     self.failures.setdefault((name, miss.group), failure)
 
 
-def miss_of_point(recipe: Recipe, point: Point) -> Miss | None:
-    """Return the group that keeps the point out of the recipe's model, cuts included."""
+def miss_of_point(spec: ModelSpec, point: Point) -> Miss | None:
+    """Return the group that keeps the point out of the spec's model, cuts included."""
     clock = Clock(_SECONDS)
-    model = with_cuts(recipe, clock)
+    model = with_cuts(spec, clock)
     lifted = lift(model, {"": point})
     miss = cut_off_by(model, lifted, _TOLERANCE, clock, integer=True)
     if miss is None and any([grid.formulation.separate(grid.model) for grid in model.declared.grids]):  # noqa: C419

@@ -13,7 +13,8 @@ import numpy as np
 import pandas as pd
 
 from powerforms.basics.files import PathLike
-from powerforms.driver.routing import check_gap
+from powerforms.building.build import signature
+from powerforms.engine.routing import check_gap
 from powerforms.errors import InputError
 from powerforms.formats.load import load
 from powerforms.formats.powsybl.reader import PowsyblSource
@@ -21,7 +22,6 @@ from powerforms.formulations.ac_polar import ACPolar
 from powerforms.formulations.base import Formulation, as_formulation
 from powerforms.formulations.qc_extreme_point import QCExtremePoint
 from powerforms.formulations.soc import SOC
-from powerforms.modelling.building import signature
 from powerforms.network.contingency import Outage
 from powerforms.network.data import Network
 from powerforms.network.fingerprint import complete_fingerprint, ordered_fingerprint

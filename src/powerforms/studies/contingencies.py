@@ -13,7 +13,7 @@ import pandas as pd
 from powerforms.basics import validators
 from powerforms.basics.arrays import Array
 from powerforms.basics.files import PathLike
-from powerforms.driver.routing import working
+from powerforms.engine.routing import working
 from powerforms.errors import InputError, some, warn_of_no_effect
 from powerforms.formats.changes import at_loads_of
 from powerforms.formats.choices import as_solved
@@ -24,11 +24,11 @@ from powerforms.network.contingency import WORDS, Outage, notes_of
 from powerforms.network.data import Network
 from powerforms.network.given import among
 from powerforms.network.outage_list import outages_in
-from powerforms.outages.analysis import COLUMNS, Analysis
-from powerforms.outages.flows import OutageFlows
-from powerforms.outages.operation import Operation, at_setpoints
-from powerforms.outages.rules import EmergencyLimits, Response, Slack
-from powerforms.outages.selection import (
+from powerforms.powerflow.analysis import COLUMNS, Analysis
+from powerforms.powerflow.flows import OutageFlows
+from powerforms.powerflow.operation import Operation, at_setpoints
+from powerforms.powerflow.rules import EmergencyLimits, Response, Slack
+from powerforms.powerflow.selection import (
     SPLITS,
     Selection,
     coverage_notes,
@@ -37,7 +37,7 @@ from powerforms.outages.selection import (
     slack_units,
     unrated_branches,
 )
-from powerforms.outages.violations import ROUNDING, broken_before, worst_first
+from powerforms.powerflow.violations import ROUNDING, broken_before, worst_first
 from powerforms.results.solution import Solution, shown_state
 from powerforms.results.tables import balanced_point
 from powerforms.runtime.clock import Clock

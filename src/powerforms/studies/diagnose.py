@@ -8,19 +8,19 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 
-from powerforms.bounding.choice import usual_relaxations
-from powerforms.driver import routing
-from powerforms.driver.findings import OUT_OF_TIME, UNBOUNDED, standing_notes
-from powerforms.driver.secure import with_baseline
+from powerforms.engine import routing
+from powerforms.engine.bounding.choice import usual_relaxations
+from powerforms.engine.findings import OUT_OF_TIME, UNBOUNDED, standing_notes
+from powerforms.engine.secure import with_baseline
 from powerforms.errors import InputError
-from powerforms.formulations.declarations import Grid
-from powerforms.formulations.model import Model
 from powerforms.formulations.soc import SOC
-from powerforms.formulations.splitting import NeedsBusbars
-from powerforms.modelling.recipe import Recipe
+from powerforms.levers.splitting import NeedsBusbars
+from powerforms.model.declarations import Grid
+from powerforms.model.model import Model
 from powerforms.network.busbars import with_couplers
 from powerforms.problems.base import Problem
 from powerforms.problems.opf import OPF
+from powerforms.reductions.spec import ModelSpec
 from powerforms.results.solution import Solution
 from powerforms.runtime.clock import Clock
 from powerforms.studies.insecurity import FOUND_BY_BEST_EFFORT, with_remainder
@@ -41,25 +41,25 @@ def explained(problem: Problem, clock: Clock, **options: Any) -> Solution:
     """The problem's solution, with a diagnosis if there is none."""
     with routing.working(workers=1):
         solution = problem.solve(time_limit=_FOR_SOLVING * clock.left if clock.limit < np.inf else None, **options)
-        return with_diagnosis(Recipe(problem), solution, clock)
+        return with_diagnosis(ModelSpec(problem), solution, clock)
 
 
-def with_diagnosis(recipe: Recipe, solution: Solution, clock: Clock, model: Model | None = None) -> Solution:
+def with_diagnosis(spec: ModelSpec, solution: Solution, clock: Clock, model: Model | None = None) -> Solution:
     """If the solution has no point, add the limits that would have to give, and a proof if one is found."""
     if solution.objective is not None or solution.status == "interrupted" or UNBOUNDED in solution.notes:
         return solution
-    begun, setup = clock.elapsed, _SECONDS_A_BRANCH * len(recipe.problem.network.branches)
+    begun, setup = clock.elapsed, _SECONDS_A_BRANCH * len(spec.problem.network.branches)
     if clock.left <= setup:
         return solution
     may_split = False
     with routing.working(workers=1):
         try:
-            model = model or recipe.build()
+            model = model or spec.build()
         except NeedsBusbars:  # the limits are those of the grid as given, which proves nothing about a split one
-            recipe = recipe.varied(network=with_couplers(recipe.problem.network, []))
-            model, may_split = recipe.build(), True
-        recipe, grids = with_baseline(recipe, model, clock), model.declared.posed_grids
-        secure = with_remainder(recipe, model, attrs.evolve(solution, notes=[]), Clock(_FOR_REMAINDER * clock.left))
+            spec = spec.varied(network=with_couplers(spec.problem.network, []))
+            model, may_split = spec.build(), True
+        spec, grids = with_baseline(spec, model, clock), model.declared.posed_grids
+        secure = with_remainder(spec, model, attrs.evolve(solution, notes=[]), Clock(_FOR_REMAINDER * clock.left))
         found, notes = secure.violations, secure.notes
         for grid in grids if found.empty and not notes else ():
             if clock.left > setup:
@@ -73,13 +73,9 @@ def with_diagnosis(recipe: Recipe, solution: Solution, clock: Clock, model: Mode
                 solution = attrs.evolve(solution, status="unknown")
                 notes = [*notes, "The proof of infeasibility was dropped, because that dispatch contradicts it."]
         elif (
-            solution.status != "infeasible"
-            and not may_split
-            and _is_infeasible(recipe, model, clock, setup * len(grids))
+            solution.status != "infeasible" and not may_split and _is_infeasible(spec, model, clock, setup * len(grids))
         ):
-            solution = attrs.evolve(
-                solution, status="infeasible", lower_bound=None, notes=standing_notes(recipe, model)
-            )
+            solution = attrs.evolve(solution, status="infeasible", lower_bound=None, notes=standing_notes(spec, model))
     notes = [*solution.notes, *notes]
     if clock.expired and found.empty and OUT_OF_TIME not in notes:
         notes.append("The time limit ran out during the diagnosis.")
@@ -87,9 +83,9 @@ def with_diagnosis(recipe: Recipe, solution: Solution, clock: Clock, model: Mode
     return attrs.evolve(solution, violations=found, remaining=secure.remaining, notes=notes, seconds=seconds)
 
 
-def _is_infeasible(recipe: Recipe, model: Model, clock: Clock, setup: float) -> bool:
+def _is_infeasible(spec: ModelSpec, model: Model, clock: Clock, setup: float) -> bool:
     """The proof is for the problem as posed, costs and all, and rests on checked dual bounds alone."""
-    posed = recipe.varied(restricted=False, bounds=None, any_cost=True)
+    posed = spec.varied(restricted=False, bounds=None, any_cost=True)
     light, strong = usual_relaxations(model) if clock.left > 2 * setup else (None, None)
     small = sum(len(grid.posed.buses) for grid in model.declared.grids) <= _SEMIDEFINITE_UP_TO
     # SOC alone copes best with near-zero impedances.

@@ -3,37 +3,37 @@
 import attrs
 import pandas as pd
 
-from powerforms.driver.secure import baseline_of
+from powerforms.engine.heuristics.secure_model import compile_ac, fallback_plan
+from powerforms.engine.heuristics.starts import Start, solve_from
+from powerforms.engine.secure import baseline_of
 from powerforms.errors import some
 from powerforms.formulations.ac_polar import ACPolar
-from powerforms.formulations.model import Model
-from powerforms.modelling.recipe import Recipe
+from powerforms.model.model import Model
+from powerforms.reductions.spec import ModelSpec
 from powerforms.results.solution import Solution, table
 from powerforms.runtime.clock import Clock
-from powerforms.search.secure_model import compile_ac, fallback_plan
-from powerforms.search.starts import Start, solve_from
 
 FOUND_BY_BEST_EFFORT = 'The security level "best-effort" found a dispatch that survives every outage: use that level.'
 
 
-def with_remainder(recipe: Recipe, model: Model, solution: Solution, clock: Clock) -> Solution:
+def with_remainder(spec: ModelSpec, model: Model, solution: Solution, clock: Clock) -> Solution:
     """For the topology as given. The solution stays as it is if the intact grid has no dispatch either."""
     security = model.declared.security
     if not security.limits_flows or security.level == "best-effort":
         return solution
-    recipe = recipe.varied(formulation=ACPolar(), bounds=None, restricted=False)
-    eased = recipe.build()
+    spec = spec.varied(formulation=ACPolar(), bounds=None, restricted=False)
+    eased = spec.build()
     eased.declared.security = attrs.evolve(security, level="best-effort")
-    if (baseline := baseline_of(recipe, eased, clock)) is None:
+    if (baseline := baseline_of(spec, eased, clock)) is None:
         return solution
-    recipe = attrs.evolve(recipe, baseline=baseline)
-    ac = compile_ac(recipe, model=eased)
+    spec = attrs.evolve(spec, baseline=baseline)
+    ac = compile_ac(spec, model=eased)
     ac.clock = clock
     plan = solve_from(ac, Start())[0]
     while plan is not None and plan.unfinished and not clock.expired:
         plan = ac.resume(plan) or attrs.evolve(plan, progress=None)
     is_nearest = plan is not None and not plan.unfinished
-    if (plan := plan or fallback_plan(recipe, eased)) is None:
+    if (plan := plan or fallback_plan(spec, eased)) is None:
         return solution
     remaining, advice = plan.values.outcome.remaining, 'The security level "best-effort" returns that plan'
     if remaining.empty:

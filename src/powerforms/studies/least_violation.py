@@ -9,7 +9,7 @@ import pandas as pd
 
 from powerforms.basics.arrays import Array, selection
 from powerforms.formulations.base import branch_ends
-from powerforms.formulations.model import Model
+from powerforms.model.model import Model
 from powerforms.network.data import Network
 from powerforms.problems.base import Problem
 from powerforms.results.solution import table

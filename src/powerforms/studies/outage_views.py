@@ -11,11 +11,11 @@ from powerforms.network.actions import Action, Close, Open, from_row
 from powerforms.network.contingency import Outage
 from powerforms.network.data import Network
 from powerforms.network.given import Id, looked_up
-from powerforms.outages.analysis import Analysis
-from powerforms.outages.flows import OutageFlows
-from powerforms.outages.rules import EmergencyLimits
-from powerforms.outages.switching import Stage
-from powerforms.outages.violations import ROUNDING
+from powerforms.powerflow.analysis import Analysis
+from powerforms.powerflow.flows import OutageFlows
+from powerforms.powerflow.rules import EmergencyLimits
+from powerforms.powerflow.switching import Stage
+from powerforms.powerflow.violations import ROUNDING
 from powerforms.presentation.answer import branch_in_words
 from powerforms.presentation.scene import Mark, Scene, View, called
 

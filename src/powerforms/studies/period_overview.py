@@ -6,9 +6,9 @@ import numpy as np
 from powerforms.errors import InputError
 from powerforms.network.data import Network
 from powerforms.network.periods import with_period
-from powerforms.outages.operation import at_setpoints
-from powerforms.outages.rules import Response
-from powerforms.outages.switching import Stage
+from powerforms.powerflow.operation import at_setpoints
+from powerforms.powerflow.rules import Response
+from powerforms.powerflow.switching import Stage
 from powerforms.presentation.answer import UNSAFE, beyond_limits
 from powerforms.presentation.contents import PeriodFigures
 from powerforms.presentation.scene import Scene, View

@@ -10,7 +10,7 @@ from attrs.validators import optional
 from powerforms.basics import validators
 from powerforms.basics.files import PathLike
 from powerforms.errors import InputError
-from powerforms.formulations.declarations import Security
+from powerforms.model.declarations import Security
 from powerforms.network.adjustable import Adjustable
 from powerforms.network.choices import Choices, taken_in
 from powerforms.network.data import Network
@@ -18,18 +18,18 @@ from powerforms.network.given import among
 from powerforms.network.left_out import left_out_notes
 from powerforms.network.regulation import taps_left_out
 from powerforms.network.stations import Stations, split_notes
-from powerforms.outages.analysis import AT_FAULT
-from powerforms.outages.flows import Batch, OutageFlows
-from powerforms.outages.rules import Slack
-from powerforms.outages.selection import Selection
-from powerforms.outages.violations import violation_mva, violation_rows
+from powerforms.powerflow.analysis import AT_FAULT
+from powerforms.powerflow.flows import Batch, OutageFlows
+from powerforms.powerflow.rules import Slack
+from powerforms.powerflow.selection import Selection
+from powerforms.powerflow.violations import violation_mva, violation_rows
 from powerforms.results.security_summary import remedy_in_words
 from powerforms.results.solution import Solution
 from powerforms.runtime.clock import Clock, interruptible
 from powerforms.runtime.progress import progress_bar
 from powerforms.security.corrective.levers import SHORT_TERM_FACTOR, Levers, Remedy
 from powerforms.security.corrective.search import RemedySearch
-from powerforms.security.corrective.state import Aftermath, Remedied
+from powerforms.security.corrective.state import PostContingency, Remedied
 from powerforms.security.criterion import Criterion
 from powerforms.security.scope import Scope
 from powerforms.studies.contingencies import Findings, OutageStudy, loaded, plan_in
@@ -189,7 +189,7 @@ class _Finder:
             return row | {"status": "interrupted"}
         if (state := self.flows.partly(self.criterion.outages[number], 1.0)) is None:
             return row | {"status": "remains"}
-        aftermath = Aftermath(self.criterion, self.flows, number, state, set(), is_paid=True)
+        aftermath = PostContingency(self.criterion, self.flows, number, state, set(), is_paid=True)
         found = RemedySearch(aftermath, "least", clock).best()
         row |= self._steps(found.remedy) | self._remaining(found)
         return row | {"status": "interrupted"} if clock.expired and row["remaining_mva"] else row

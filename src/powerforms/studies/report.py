@@ -16,7 +16,7 @@ from powerforms.formats.choices import as_solved
 from powerforms.formats.load import load
 from powerforms.network.data import Network
 from powerforms.network.given import Id
-from powerforms.outages.rules import Response, Slack
+from powerforms.powerflow.rules import Response, Slack
 from powerforms.presentation.answer import UNSAFE
 from powerforms.presentation.contents import Contents, PeriodFigures, Views
 from powerforms.presentation.html import as_html, check_report

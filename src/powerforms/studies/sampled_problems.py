@@ -11,23 +11,23 @@ import attrs
 import numpy as np
 
 from powerforms.formulations.base import Formulation
-from powerforms.formulations.model import Model
-from powerforms.modelling.recipe import Recipe
+from powerforms.model.model import Model
 from powerforms.network.adjustable import Adjustable
 from powerforms.network.given import by_id
 from powerforms.network.point import Point
 from powerforms.network.regulation import OnDemand, Regulators, TapRange
-from powerforms.outages.connection import splits
-from powerforms.outages.flows import OutageFlows
-from powerforms.outages.operation import Operation
-from powerforms.outages.rules import EmergencyLimits, Response
-from powerforms.outages.selection import select
+from powerforms.powerflow.connection import splits
+from powerforms.powerflow.flows import OutageFlows
+from powerforms.powerflow.operation import Operation
+from powerforms.powerflow.rules import EmergencyLimits, Response
+from powerforms.powerflow.selection import select
 from powerforms.problems.base import Problem
 from powerforms.problems.opf import OPF
 from powerforms.problems.ots import OTS
+from powerforms.reductions.spec import ModelSpec
 from powerforms.studies.sampling import around, room, sample
 
-Sample = tuple[Recipe, Point]
+Sample = tuple[ModelSpec, Point]
 Sampler = Callable[[np.random.Generator, Formulation, bool], Sample]
 
 _MOST_INJECTED = 2.0  # per unit
@@ -49,14 +49,14 @@ class _Injecting(Problem):
 
 def plain(random: np.random.Generator, formulation: Formulation, switching: bool) -> Sample:
     network, point = sample(random, switching)
-    return Recipe((OTS if switching else OPF)(network, formulation)), point
+    return ModelSpec((OTS if switching else OPF)(network, formulation)), point
 
 
 def with_injections(random: np.random.Generator, formulation: Formulation, switching: bool) -> Sample:
     network, point = sample(random, switching)
     p, q = random.uniform(-_MOST_INJECTED, _MOST_INJECTED, (2, len(network.buses)))
     point = attrs.evolve(point, extra=p + 1j * q)
-    return Recipe(_Injecting(around(random, network, point), formulation, switching=switching)), point
+    return ModelSpec(_Injecting(around(random, network, point), formulation, switching=switching)), point
 
 
 def with_taps(random: np.random.Generator, formulation: Formulation, switching: bool) -> Sample:
@@ -78,7 +78,7 @@ def with_taps(random: np.random.Generator, formulation: Formulation, switching: 
         point = attrs.evolve(point, setting=adjustable.setting(moves))
         network = around(random, network, point)
         if not point.violations(network):
-            return Recipe((OTS if switching else OPF)(network, formulation, taps="all")), point
+            return ModelSpec((OTS if switching else OPF)(network, formulation, taps="all")), point
 
 
 def with_an_outage(random: np.random.Generator, formulation: Formulation, switching: bool) -> Sample:
@@ -109,4 +109,4 @@ def with_an_outage(random: np.random.Generator, formulation: Formulation, switch
         problem = (OTS if switching else OPF)(
             attrs.evolve(network, given=given), formulation, security="strict", outages=[outage.id], **rules
         )
-        return Recipe(problem, outages=(0,)), point
+        return ModelSpec(problem, outages=(0,)), point

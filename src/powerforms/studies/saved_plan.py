@@ -5,20 +5,20 @@ import numpy as np
 
 from powerforms.basics.arrays import Array
 from powerforms.basics.files import PathLike
+from powerforms.engine.heuristics.ac_model import ACModel, VerifiedPlan
+from powerforms.engine.heuristics.secure_model import compile_ac
 from powerforms.errors import InputError, warn_of_no_effect
-from powerforms.formulations.declarations import Grid
-from powerforms.formulations.taps import TRAVEL
-from powerforms.modelling.recipe import Recipe
-from powerforms.modelling.values import Guess
+from powerforms.levers.taps import TRAVEL
+from powerforms.model.declarations import Grid
+from powerforms.model.values import Guess
 from powerforms.network import graph
 from powerforms.network.data import Network
 from powerforms.network.point import Point
+from powerforms.reductions.spec import ModelSpec
 from powerforms.results.solution import Solution
 from powerforms.results.tables import devices_by_bus, point_of
 from powerforms.results.taps import at_taps_of
 from powerforms.runtime.clock import Clock
-from powerforms.search.ac_model import ACModel, Plan
-from powerforms.search.secure_model import compile_ac
 from powerforms.security.baseline import Uninterrupted
 from powerforms.solvers.program import Result
 
@@ -79,13 +79,13 @@ def _with_tap_changes(ac: ACModel, x: Array, points: dict[str, Point]) -> Array:
     return x
 
 
-def plan_from(recipe: Recipe, start: Solution | PathLike, clock: Clock, notes: list[str]) -> Plan | None:
+def plan_from(spec: ModelSpec, start: Solution | PathLike, clock: Clock, notes: list[str]) -> VerifiedPlan | None:
     """Only the point is read. Its cost is worked out again, and the file's own claims count for nothing.
 
     The point is checked even if the time has run out. If no plan comes of it, `notes` gets the reason.
     """
     solution = start if isinstance(start, Solution) else Solution.load(start)
-    ac = compile_ac(recipe)
+    ac = compile_ac(spec)
     ac.clock, declared, points = clock, ac.model.declared, {}
     for grid in declared.posed_grids:
         solution = solution if grid.name else _with_rows_of(grid.posed, solution)

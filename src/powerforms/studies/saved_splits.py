@@ -4,13 +4,13 @@ import attrs
 import pandas as pd
 
 from powerforms.basics.files import PathLike
+from powerforms.engine.heuristics.splits.plans import SplitModels, SplitPlan
 from powerforms.errors import InputError
 from powerforms.network.busbars import assignments_of
 from powerforms.results.actions import splits_in
 from powerforms.results.columns import table
 from powerforms.results.solution import Solution
 from powerforms.runtime.clock import Clock
-from powerforms.search.split_plans import SplitModels, SplitPlan
 from powerforms.studies.saved_plan import plan_from
 
 
@@ -20,7 +20,7 @@ def split_plan_from(
     """Each of its splits becomes an open coupler."""
     solution = start if isinstance(start, Solution) else Solution.load(start)
     splits = splits_in(solution)
-    chosen = {station.at: moved for station, moved in assignments_of(models.recipe.problem.network, splits)}
+    chosen = {station.at: moved for station, moved in assignments_of(models.spec.problem.network, splits)}
     if chosen.keys() - models.stations.keys():
         raise InputError("the saved result splits a bus that this problem does not allow to be split")
     network = models.network(chosen)

@@ -8,10 +8,10 @@ import numpy as np
 from powerforms.errors import InputError
 from powerforms.network.actions import Action, Close, ShuntStep, Split
 from powerforms.network.given import Id
-from powerforms.outages.flows import OutageFlows
-from powerforms.outages.rules import EmergencyLimits, Response
-from powerforms.outages.switching import Stage, source_buses, supplied
-from powerforms.outages.violations import ROUNDING
+from powerforms.powerflow.flows import OutageFlows
+from powerforms.powerflow.rules import EmergencyLimits, Response
+from powerforms.powerflow.switching import Stage, source_buses, supplied
+from powerforms.powerflow.violations import ROUNDING
 from powerforms.runtime.clock import Clock
 
 FEW = 6  # actions, of which every order is considered

@@ -9,18 +9,18 @@ import pandas as pd
 
 from powerforms.basics import validators
 from powerforms.basics.files import PathLike
-from powerforms.driver import routing
+from powerforms.engine import routing
 from powerforms.errors import InputError, some
 from powerforms.formats.choices import as_solved
 from powerforms.formats.load import load
-from powerforms.modelling.recipe import Recipe
 from powerforms.network.actions import Action, Close, Open
 from powerforms.network.data import Network
-from powerforms.outages.operation import Operation, at_setpoints
-from powerforms.outages.rules import Response
-from powerforms.outages.switching import Stage
+from powerforms.powerflow.operation import Operation, at_setpoints
+from powerforms.powerflow.rules import Response
+from powerforms.powerflow.switching import Stage
 from powerforms.presentation.changes import changes_between
 from powerforms.problems.opf import OPF
+from powerforms.reductions.spec import ModelSpec
 from powerforms.results.actions import every_action
 from powerforms.results.columns import COLUMNS, table
 from powerforms.results.options import restored
@@ -201,8 +201,8 @@ class _Redispatch:
                 security["short_term_factor"] = plan.short_term_factor
         fits = all(isinstance(action, Open | Close) for action in taken)
         self.has_own_baselines |= plan.security == "no-worse" and not fits
-        recipe = Recipe(OPF(network, **security), baseline=self.baseline if fits else None)
-        found = routing.solve(recipe, Clock(self.clock.left), workers=1)
+        spec = ModelSpec(OPF(network, **security), baseline=self.baseline if fits else None)
+        found = routing.solve(spec, Clock(self.clock.left), workers=1)
         if not found.ac_feasible or found.objective is None or self.clock.expired:
             return stage, np.nan
         openings = self.options["open_cost"] * sum(isinstance(action, Open) for action in taken)

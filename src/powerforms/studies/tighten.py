@@ -8,15 +8,21 @@ from typing import Any
 import numpy as np
 
 from powerforms.basics.validators import as_tuple
-from powerforms.bounding.narrowing import narrowing_share, probe_all, range_targets, status_targets, widest_bounds
-from powerforms.bounding.prober import Prober, Target
-from powerforms.bounding.settings import BOUND
-from powerforms.driver.routing import working
+from powerforms.engine.bounding.narrowing import (
+    narrowing_share,
+    probe_all,
+    range_targets,
+    status_targets,
+    widest_bounds,
+)
+from powerforms.engine.bounding.prober import Prober, Target
+from powerforms.engine.bounding.settings import BOUND
+from powerforms.engine.routing import working
 from powerforms.errors import InputError
-from powerforms.modelling.recipe import Recipe
-from powerforms.modelling.tightened import Bounds
+from powerforms.model.bounds import Bounds
 from powerforms.network import graph
 from powerforms.problems.base import Problem
+from powerforms.reductions.spec import ModelSpec
 from powerforms.runtime.clock import Clock
 from powerforms.runtime.scheduling import Batches, Steps, run_jobs
 from powerforms.runtime.shipping import Shared
@@ -51,8 +57,8 @@ def tighten(
         raise InputError(f"the cutoff must be a cost, not {cutoff!r}")
     if not isinstance(rounds, int) or rounds < 0:
         raise InputError(f"rounds must be a whole number, zero or more, not {rounds!r}")
-    recipe = Recipe(problem)
-    bounds = widest_bounds(problem, recipe.build(), np.inf if cutoff is None else float(cutoff))
+    spec = ModelSpec(problem)
+    bounds = widest_bounds(problem, spec.build(), np.inf if cutoff is None else float(cutoff))
 
     def steps() -> Steps:
         nonlocal bounds
@@ -61,7 +67,7 @@ def tighten(
             questions = [target for target in questions if target.kind in {_KINDS[kind] for kind in kinds}]
             if bounds.empty or not questions:
                 return
-            source = Shared(Prober, recipe.varied(bounds=bounds))
+            source = Shared(Prober, spec.varied(bounds=bounds))
             bounds = yield from probe_all(source, bounds, questions, pool.size, clock)
             narrower = narrowing_share(before, bounds)
             found = "no point is that cheap" if bounds.empty else f"the ranges are {narrower:.1%} narrower"

@@ -10,7 +10,7 @@ from powerforms.formats.changes import Changes
 from powerforms.formats.matpower.columns import COLUMNS
 from powerforms.network import graph
 from powerforms.network.given import Id, among, looked_up
-from powerforms.outages.operation import single_slack
+from powerforms.powerflow.operation import single_slack
 
 _UNLIMITED_MW = 1e5  # not every tool reads Inf
 

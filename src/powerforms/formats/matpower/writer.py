@@ -32,9 +32,9 @@ from powerforms.network import graph
 from powerforms.network.actions import Close, Open
 from powerforms.network.data import Network
 from powerforms.network.given import Id, among, looked_up
-from powerforms.outages.operation import Operation
-from powerforms.outages.rules import Response
-from powerforms.outages.units import Units
+from powerforms.powerflow.operation import Operation
+from powerforms.powerflow.rules import Response
+from powerforms.powerflow.units import Units
 from powerforms.results.actions import splits_in
 from powerforms.results.solution import Solution
 

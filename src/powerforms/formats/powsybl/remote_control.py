@@ -15,7 +15,7 @@ from powerforms.formats.powsybl.units import units_of
 from powerforms.formats.powsybl.voltage_control import UNITS
 from powerforms.network.data import Network
 from powerforms.network.given import Id
-from powerforms.outages.operation import single_slack
+from powerforms.powerflow.operation import single_slack
 
 _MET = 1e-4  # per unit, between a stored voltage and its target
 _DECIMALS = 7  # so that the order in which a file is loaded does not show in a setpoint

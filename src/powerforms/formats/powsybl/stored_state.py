@@ -8,7 +8,7 @@ from powerforms.errors import some
 from powerforms.formats.powsybl.tables import Tables
 from powerforms.network.data import Network
 from powerforms.network.given import among, looked_up
-from powerforms.outages.admittances import Admittances
+from powerforms.powerflow.admittances import Admittances
 
 _MUCH = 0.05  # per unit
 _ROUNDING = 2e-5  # of a stored voltage, in per unit

@@ -7,20 +7,20 @@ import attrs
 import numpy as np
 
 from powerforms.basics.arrays import Array
-from powerforms.outages.flows import Batch, OutageFlows, OutageState
-from powerforms.outages.operation import Operation
+from powerforms.powerflow.flows import Batch, OutageFlows, OutageState
+from powerforms.powerflow.operation import Operation
 from powerforms.runtime.clock import Clock
 from powerforms.security.assessment import Assessment, Broken
 from powerforms.security.corrective.levers import Remedy
 from powerforms.security.corrective.search import RemedySearch
-from powerforms.security.corrective.state import Aftermath, Remedied
+from powerforms.security.corrective.state import PostContingency, Remedied
 from powerforms.security.criterion import TOLERANCE, Criterion
 
 _LEAST_REACH = 0.01  # per unit: how far each move may change in the first step of a search
 SHORT_TERM_WEIGHT = 10  # under "best-effort": what an MVA beyond a short-term limit counts for while steps are judged
 
 
-class Experience:
+class RemedyCache:
     """What earlier points of one state have shown about each outage."""
 
     def __init__(self) -> None:
@@ -31,7 +31,7 @@ class Experience:
         self._visits = Counter[int]()
         self._latest: Remedy | None = None  # of any outage, secure and without actions
 
-    def remedied(self, aftermath: Aftermath, binds: bool, clock: Clock) -> Remedied:
+    def remedied(self, aftermath: PostContingency, binds: bool, clock: Clock) -> Remedied:
         """From the last remedy. In one topology, the search for other actions is repeated ever more rarely."""
         number, topology = aftermath.number, aftermath.flows.operation.closed.tobytes()
         before, known = self._remedies.get(number, (topology, None))
@@ -56,7 +56,7 @@ class Experience:
             self.gain[number] = gain * aftermath.flows.network.base_mva
         return found
 
-    def _borrowed(self, aftermath: Aftermath) -> Remedied | None:
+    def _borrowed(self, aftermath: PostContingency) -> Remedied | None:
         """Many outages break the same limit, and one remedy mends them all."""
         if self._latest is None or aftermath.is_paid:
             return None
@@ -76,7 +76,7 @@ class CorrectiveAssessment(Assessment):
     its remedy is still treated as one that has it. Only `remaining` and `remedies` say otherwise.
     """
 
-    def __init__(self, criterion: Criterion, operation: Operation, experience: Experience) -> None:
+    def __init__(self, criterion: Criterion, operation: Operation, experience: RemedyCache) -> None:
         super().__init__(criterion, operation)
         self._experience, self._is_paid = experience, criterion.level == "best-effort"
         self._pending: dict[int, OutageState] = {}  # they break a limit of the level, and may have a remedy
@@ -133,7 +133,7 @@ class CorrectiveAssessment(Assessment):
 
     def _remedy(self, outage: int, state: OutageState, binds: bool, clock: Clock) -> Remedied:
         active_limits = self._experience.active_limits[outage]
-        aftermath = Aftermath(self.criterion, self.flows, outage, state, active_limits, self._is_paid)
+        aftermath = PostContingency(self.criterion, self.flows, outage, state, active_limits, self._is_paid)
         found = self._experience.remedied(aftermath, binds, clock)
         if binds:
             self._binding[outage] = found

@@ -17,7 +17,7 @@ from powerforms.basics.arrays import Array
 from powerforms.security.active_set import ActiveSet
 from powerforms.security.assessment import Assessment
 from powerforms.security.corrective.assessment import SHORT_TERM_WEIGHT, CorrectiveAssessment
-from powerforms.security.corrective.moves import MARGIN, Answer, LinearLimits
+from powerforms.security.corrective.moves import MARGIN, LinearLimits, LPSolution
 from powerforms.security.criterion import TOLERANCE
 
 
@@ -57,7 +57,7 @@ class Shortfall:
     offset: float  # what the linear program promises there, and the AC power flow does not keep
     cuts: list[Cut] = attrs.Factory(list)
 
-    def cut(self, probe: Array, answer: Answer | None = None) -> Cut | None:
+    def cut(self, probe: Array, answer: LPSolution | None = None) -> Cut | None:
         if (answer := answer or self.limits.best(self.controls @ (probe - self.at))) is None:
             return None
         slopes = answer.shares @ self.limits.slopes

@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 
 from powerforms.basics.arrays import Array
-from powerforms.formulations.declarations import Grid, Security
+from powerforms.model.declarations import Grid, Security
 from powerforms.network.actions import Split
 from powerforms.network.adjustable import Adjustable
 from powerforms.network.busbars import Assignment, station_switches, with_couplers
@@ -15,8 +15,8 @@ from powerforms.network.contingency import Outage
 from powerforms.network.data import Network
 from powerforms.network.given import among
 from powerforms.network.stations import Station, Stations
-from powerforms.outages.operation import Operation
-from powerforms.outages.units import Units
+from powerforms.powerflow.operation import Operation
+from powerforms.powerflow.units import Units
 from powerforms.results.columns import COLUMNS
 from powerforms.results.splits import split_of
 

@@ -7,7 +7,7 @@ from powerforms.network.point import Point
 from powerforms.runtime.clock import Clock
 from powerforms.security.corrective.levers import Remedy
 from powerforms.security.corrective.search import RemedySearch
-from powerforms.security.corrective.state import Aftermath
+from powerforms.security.corrective.state import PostContingency
 from powerforms.security.criterion import Criterion
 
 
@@ -26,7 +26,7 @@ def trimmed(
             if clock.expired or (may_switch and not levers.changes_grid):
                 break
             if (state := flows.partly(criterion.outages[number], 1.0)) is not None:
-                aftermath = Aftermath(criterion, flows, number, state, set(), is_paid=False)
+                aftermath = PostContingency(criterion, flows, number, state, set(), is_paid=False)
                 if (known := aftermath.after(remedy)) is not None and known.is_secure:
                     least = RemedySearch(aftermath, "least", clock).best(remedy, may_switch)
                     found[number] = least.remedy if least.is_secure else remedy

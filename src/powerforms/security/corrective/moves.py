@@ -15,7 +15,7 @@ _FAR = 1e3  # per unit
 
 
 @attrs.frozen(eq=False)
-class Room:
+class ControlRange:
     """-min(ramp, p - p_min) ≤ move ≤ min(ramp, p_max - p), and the moves in each island add up to zero.
 
     The taps follow the units. Their p is their position, and their island is -1, in which nothing must add up.
@@ -41,7 +41,7 @@ class Room:
         ramp = self.ramp.clip(max=_FAR)
         return -self.below.clip(0, ramp), self.above.clip(0, ramp)
 
-    def after(self, change: Array) -> "Room":
+    def after(self, change: Array) -> "ControlRange":
         """Of the controls."""
         return attrs.evolve(self, below=self.below + change[self.control], above=self.above - change[self.control])
 
@@ -54,7 +54,7 @@ class Room:
 
 
 @attrs.frozen(eq=False)
-class Answer:
+class LPSolution:
     moves: Array
     shortfall: float
     shares: Array  # per row: its weight in the shortfall
@@ -74,9 +74,11 @@ class LinearLimits:
     weights: Array | None  # per limit
     bends: Array  # per row: its curvature is the outer product of this with itself
     moves: Array
-    room: Room
+    room: ControlRange
 
-    def best(self, change: Array | None = None, margin: float = MARGIN, reach: Array | float = np.inf) -> Answer | None:
+    def best(
+        self, change: Array | None = None, margin: float = MARGIN, reach: Array | float = np.inf
+    ) -> LPSolution | None:
         """The least shortfall, down to `-margin`, by the least moves. Each is within `reach` of the present one.
 
         The shortfall is convex in `change`, and `shares` and `by_room` give a plane below it (Benders).
@@ -113,7 +115,7 @@ class LinearLimits:
         shares, prices = shares / max(full, 1e-300), prices / max(full, 1e-300)
         gradient = shares @ by_move + prices @ balance
         stopped = np.where(gradient < 0, room.above, room.below) < room.ramp
-        return Answer(room.fitted(moves), float(shares @ left), shares, -gradient * stopped)
+        return LPSolution(room.fitted(moves), float(shares @ left), shares, -gradient * stopped)
 
 
 def _solved(

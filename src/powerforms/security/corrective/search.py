@@ -10,13 +10,13 @@ import attrs
 import numpy as np
 
 from powerforms.basics.arrays import Array
-from powerforms.outages.connection import bridges_in
-from powerforms.outages.flows import OutageFlows
+from powerforms.powerflow.connection import bridges_in
+from powerforms.powerflow.flows import OutageFlows
 from powerforms.runtime.clock import Clock
 from powerforms.security.corrective.levers import Remedy
-from powerforms.security.corrective.moves import MARGIN, Answer
+from powerforms.security.corrective.moves import MARGIN, LPSolution
 from powerforms.security.corrective.splits import promising_splits
-from powerforms.security.corrective.state import Aftermath, Remedied
+from powerforms.security.corrective.state import PostContingency, Remedied
 from powerforms.security.criterion import quantities
 
 # Any remedy that holds the limits; the one that stays furthest inside them; or that with the least redispatch.
@@ -42,7 +42,7 @@ SETTINGS = Settings()
 class RemedySearch:
     """Where no remedy holds the limits, every aim is the least shortfall."""
 
-    aftermath: Aftermath
+    aftermath: PostContingency
     aim: Aim
     clock: Clock
 
@@ -110,7 +110,7 @@ class RemedySearch:
             current, best, last = trial, self._better(best, trial), np.where(abs(step) > 1e-6, step, last)
         return best
 
-    def _is_settled(self, current: Remedied, answer: Answer) -> bool:
+    def _is_settled(self, current: Remedied, answer: LPSolution) -> bool:
         """Near the limit it takes all digits to tell on which side the best remedy is."""
         if self.aim == "least" and current.is_secure:
             return current.remedy.effort - current.remedy.with_settings(answer.moves).effort < 1e-6

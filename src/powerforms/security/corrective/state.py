@@ -9,18 +9,18 @@ import numpy as np
 from powerforms.basics.arrays import Array
 from powerforms.network import graph
 from powerforms.network.data import Network
-from powerforms.outages.flows import OutageFlows, OutageState
-from powerforms.outages.slopes import OTHER_END, SIDEWAYS, WORSE_END, loading_at_both_ends, slopes
-from powerforms.outages.units import Units
+from powerforms.powerflow.flows import OutageFlows, OutageState
+from powerforms.powerflow.sensitivities import OTHER_END, SIDEWAYS, WORSE_END, loading_at_both_ends, slopes
+from powerforms.powerflow.units import Units
 from powerforms.security.corrective.levers import Remedy
-from powerforms.security.corrective.moves import LinearLimits, Room
+from powerforms.security.corrective.moves import ControlRange, LinearLimits
 from powerforms.security.criterion import TOLERANCE, Criterion, quantities
 
 _NEAR_RATING, _NEAR_VOLTAGE = 0.1, 0.01  # a limit that is further off gets no row, unless it has been broken
 _ROWS = 60
 
 
-class Aftermath:
+class PostContingency:
     """One outage of one operating point. Where `is_paid`, the violation counts, and else the worst excess.
 
     `active_limits` are the limits that it has broken, with any remedy. It grows.
@@ -77,7 +77,7 @@ class Aftermath:
         state = flows.partly(self.outage, 1.0)
         return None if state is None else Remedied(self, remedy, flows, state, parent)
 
-    def _room(self) -> Room:
+    def _room(self) -> ControlRange:
         network, operation, taps = self.flows.network, self.flows.operation, self.levers.taps
         units, power = network.generators, operation.generation.real
         ramp, island = self.levers.ramp_after(self.outage) * operation.running, Units.of(network).island[units.bus]
@@ -87,7 +87,7 @@ class Aftermath:
             control = 2 * len(units) + 4 * len(network.buses) + np.arange(len(taps))
             below, above = setting.moves - taps.lower, taps.upper - setting.moves
             parts.append((np.where(is_free, np.inf, 0), below, above, np.full(len(taps), -1), control))
-        return Room(*map(np.concatenate, zip(*parts, strict=True)))
+        return ControlRange(*map(np.concatenate, zip(*parts, strict=True)))
 
     def _stays_whole(self, network: Network, closed: Array, parent: Array) -> bool:
         """All that the outage has left together stays so, and each busbar of a split keeps two branches."""
@@ -106,7 +106,7 @@ class Aftermath:
 class Remedied:
     """Its quantities are those of the criterion, with the voltages of any new busbars after those of the buses."""
 
-    aftermath: Aftermath
+    aftermath: PostContingency
     remedy: Remedy
     flows: OutageFlows
     state: OutageState

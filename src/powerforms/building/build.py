@@ -1,0 +1,206 @@
+"""The two ends of `Problem.build`: an empty model with its tightened limits, and the model made ready to solve."""
+
+import hashlib
+import pickle
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import attrs
+import cvxpy as cp
+import numpy as np
+
+from powerforms.errors import InputError
+from powerforms.formulations.base import Formulation
+from powerforms.formulations.own_hooks import connectivity_notes
+from powerforms.formulations.radial import add_spanning_forest
+from powerforms.formulations.split_soc import SplitSOC
+from powerforms.levers.splitting import NeedsBusbars
+from powerforms.levers.taps import price_moves
+from powerforms.model.bounds import Bounds
+from powerforms.model.declarations import BuildSettings, Declarations, Security, Topology
+from powerforms.model.grids import bring_into_force, integer_rules, register
+from powerforms.model.model import Model, NeedsChoices
+from powerforms.network.adjustable import TapChoice
+from powerforms.network.choices import Choices, taken_in
+from powerforms.network.data import Network
+from powerforms.network.fingerprint import ordered_fingerprint
+from powerforms.network.shapes import Connected
+from powerforms.security.pricing import least_gain_of_a_step
+from powerforms.security.topology import secure_topologies
+from powerforms.solvers.compilers.linear_rules import bounds_of
+
+ADDED = {"added": True}  # marks an option that came after the first release, and so counts only away from its default
+
+
+class Statement(Protocol):
+    """All that an engine asks of a problem. The rest it reads from the model."""
+
+    @property
+    def network(self) -> Network: ...
+
+    @property
+    def formulation(self) -> Formulation: ...
+
+    @property
+    def bounds(self) -> Bounds | None: ...
+
+    def posed_network(self) -> Network: ...
+
+    def define(self, model: Model) -> None: ...
+
+    def _built_with(self, settings: BuildSettings) -> Model: ...
+
+    def _stated_options(self) -> dict[str, Any]: ...
+
+    def _tap_option(self) -> TapChoice | None: ...
+    def _listed_option(self, name: str) -> tuple[Any, ...]: ...
+
+
+class Scheduling(Protocol):
+    """The statements of periods and storage, which are written on the model's own hooks."""
+
+    def schedule_on(self, model: Model, **options: Any) -> list[Model]: ...
+
+    def finish(self, model: Model) -> None: ...
+
+
+def build_model(
+    problem: Statement,
+    security: Security,
+    read_outages: Callable[[Any], Any],
+    scheduling: Scheduling,
+    settings: BuildSettings | None,
+) -> Model:
+    """An engine that gives `settings` settles the model itself, after all that a subclass's `build` may add.
+
+    If `define` lets a plan decide on branches that the problem's network was read without, that takes them in, for
+    good, and `define` starts again.
+    """
+    bounds, as_read, choices = problem.bounds, problem.network, list[Choices]()
+    while True:
+        declared = Declarations(
+            **attrs.asdict(settings or BuildSettings()),
+            narrowings=bounds.narrowings() if bounds else (),
+            security=security,
+            taps=problem._tap_option(),
+            levers=list(problem._listed_option("levers")),
+            limits=list(problem._listed_option("limits")),
+            read_outages=read_outages,
+            schedule_on=scheduling.schedule_on,
+            network=problem.network,
+            problem=problem,
+        )
+        model = Model(problem.posed_network(), declared)
+        try:
+            problem.define(model)
+            break
+        except NeedsChoices as needed:
+            if needed.choices in choices:
+                raise InputError(f"{as_read.name} cannot take in the branches that the problem names") from None
+            choices.append(needed.choices)
+            object.__setattr__(problem, "network", taken_in(as_read, choices))
+    declared.network = None
+    if not declared.grids:  # its hooks were called one by one
+        if not hasattr(model, "pg"):
+            raise InputError(f"{type(problem).__name__}.define must call self.formulation.add_power_flow(model)")
+        if declared.taps:
+            raise InputError("taps and shunts need add_power_flow, and do not work with its hooks called one by one")
+        declared.narrowings = ()
+        model.switchable = register(model, problem.formulation).switchable | model.switchable
+    scheduling.finish(model)
+    if bounds is not None and (declared.foreign_bounds or bounds.problem != signature(problem)):
+        held = f"{bounds.problem} on {bounds.network.name}"
+        raise InputError(f"the bounds hold for {held} as it was then, not for this problem")
+    if settings is None:
+        settle(model, bounds)
+    return model
+
+
+def settle(model: Model, bounds: Bounds | None) -> None:
+    """Once the problem is stated: bring the tightened limits into force, and work out what each topology must obey."""
+    declared = model.declared
+    topologies = declared.topologies
+    if declared.splittable and declared.taps and declared.taps.shunts:
+        raise InputError("shunts cannot be switched where buses may be split: leave out shunts or splittable")
+    if declared.splittable and not isinstance(declared.formulation, SplitSOC):
+        raise NeedsBusbars(declared.splittable.stations)
+    if declared.taps:
+        price_moves(model, least_gain_of_a_step(model))
+    if declared.foreign_bounds:
+        raise InputError("the bounds hold for the problem as it was then, not for this one")
+    if {key for key, shapes in declared.shapes_by_status.items() if shapes} - {each.status.id for each in topologies}:
+        raise InputError("keep_radial needs an integer status that is also passed to add_power_flow")
+    declared.notes += connectivity_notes(declared)
+    _keep_spares_open(declared)
+    for each in declared.grids:
+        bring_into_force(each)
+    if bounds is not None:
+        for key, ranges in bounds.integers.items():
+            model.narrow_domain(model.keyed_variables()[key], *ranges)
+        for cycle in bounds.broken_cycles:
+            status = cp.hstack([grid.model.z for grid in declared.grids])
+            model.add("broken cycles", cp.sum(status[list(cycle)]) <= len(cycle) - 1)
+    for topology in topologies:
+        if declared.as_given:
+            model.narrow_domain(topology.status, topology.network.closed_as_given, topology.network.closed_as_given)
+        if not topology.is_radial:
+            topology.shapes.append(Connected(topology.network))
+        elif declared.formulation.kind != "exact":
+            add_spanning_forest(topology.grids[0].model)
+    secure_topologies(model)
+    for topology in topologies:
+        domain = model.domain(topology.status)
+        for shape in topology.shapes:
+            closed, usable = shape.narrowed(domain.lower > 0.5, domain.upper > 0.5)
+            if (closed <= usable).all():
+                model.narrow_domain(topology.status, closed, usable)
+    _start_as_given(model, topologies)
+
+
+def _keep_spares_open(declared: Declarations) -> None:
+    """The branches that were taken in for one topology may not close in another that has not asked for any."""
+    asked = {status.variable.id: status.choices.closable is not None for status in declared.statuses if status.choices}
+    if any(asked.values()) or declared.is_radial:
+        for topology in declared.topologies:
+            if not (asked.get(topology.status.id, True) or topology.is_radial):
+                for grid in topology.grids:
+                    grid.upper = np.minimum(grid.upper, grid.posed.closed_as_given)
+
+
+def _start_as_given(model: Model, topologies: list[Topology]) -> None:
+    """Let each status start from the grid as given, and the other integers from what follows from that."""
+    for topology in topologies:
+        model.narrow_domain(topology.status, start=1.0 * topology.network.closed_as_given)
+    if not (statuses := [topology.status for topology in topologies if topology.status.size]):
+        return
+    variables, (rules, place) = model.integer_variables(), integer_rules(model)
+    if len(rules.limit):
+        lower, upper, start = bounds_of(model, variables)
+        for z in statuses:
+            lower[place[z.id]] = upper[place[z.id]] = start[place[z.id]]
+        lower, upper = rules.narrowed(lower, upper)
+        for variable in variables if (lower <= upper).all() else ():
+            model.narrow_domain(variable, start=start.clip(lower, upper)[place[variable.id]])
+
+
+def signature(problem: Statement) -> str:
+    """The class and the options that shape the AC problem."""
+    shown = [
+        f"{field.name}={_whole_repr(value)}"
+        for field in attrs.fields(type(problem))  # type: ignore[arg-type]
+        if field.name not in ("network", "formulation", "bounds")
+        for value in [getattr(problem, field.name)]
+        if not (field.metadata.get("added") and value == field.default)
+    ]
+    return f"{type(problem).__name__}({', '.join(shown)})"
+
+
+def _whole_repr(value: Any) -> str:
+    """With a digest where the usual text leaves part of the value out."""
+    if isinstance(value, Network):
+        return f"{value!r}#{ordered_fingerprint(value)}"
+    if isinstance(value, list | tuple) and any(isinstance(item, Network) for item in value):
+        return f"[{', '.join(map(_whole_repr, value))}]"
+    if "..." in (text := repr(value)) and hasattr(value, "shape"):
+        return f"{text}#{hashlib.sha256(pickle.dumps(np.asarray(value).tolist())).hexdigest()[:16]}"
+    return text

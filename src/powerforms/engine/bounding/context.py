@@ -1,0 +1,96 @@
+"""What all phases of the bound share: the models of a subproblem, their solves, the cutoff and the time."""
+
+import logging
+
+import attrs
+import numpy as np
+
+from powerforms.engine.bounding.choice import Relaxation
+from powerforms.engine.bounding.prober import Prober
+from powerforms.engine.bounding.settings import BOUND
+from powerforms.engine.bounding.subproblem import RootSolve, Subproblem, solve_root
+from powerforms.engine.heuristics.job import Search
+from powerforms.reductions.spec import ModelSpec
+from powerforms.runtime.clock import Clock
+from powerforms.runtime.scheduling import Steps
+from powerforms.runtime.shipping import Shared
+
+log = logging.getLogger("powerforms")
+
+
+@attrs.define(eq=False)
+class Context:
+    relaxation: Relaxation
+    search: Search
+    clock: Clock
+    workers: int
+    cutoff: float  # points dearer than this are discarded throughout
+    proven: float = -np.inf  # the most that has been proven at any time, with a cutoff or without
+    whole_objective: bool = False  # it takes whole values only
+    solve_seconds: float = 0.0  # of the light relaxation
+    tightening_claim: float = 1.0  # on the workers; halves with each round that leaves the bound where it was
+    # What the models so far have had in them, for the check of the bound against the plan.
+    outages_used: dict[int, None] = attrs.field(factory=dict, init=False)
+    has_used_strong: bool = attrs.field(default=False, init=False)
+    _latest: dict[bool, tuple[tuple, Shared]] = attrs.field(factory=dict, init=False)
+    _announced: set[str] = attrs.field(factory=set, init=False)
+
+    @property
+    def left(self) -> float:
+        return min(self.clock.left, BOUND.horizon)
+
+    def announce(self, phase: str) -> None:
+        """Log a phase when it first begins. Each subproblem goes through the same ones again."""
+        if phase not in self._announced:
+            self._announced.add(phase)
+            log.info("Bound%s: %s.", f" at {self.proven:.8g}" if np.isfinite(self.proven) else "", phase)
+
+    def is_open(self, problem: Subproblem) -> bool:
+        return problem.bound < self.cutoff
+
+    def can_afford(self, seconds: float) -> bool:
+        """Of work, for all workers together."""
+        return seconds < self.workers * self.left
+
+    def solve_root(self, problem: Subproblem, root: RootSolve | None = None) -> Steps:
+        """Solve its relaxation, unless that `root` is at hand already."""
+        while root is None:  # or its worker died
+            (root,) = yield [(solve_root, self.source(problem), self.clock)]
+        problem.root, problem.bound, self.whole_objective = root, max(problem.bound, root.bound), root.whole_objective
+        if problem.bounds is self.relaxation.widest:
+            self.proven = max(self.proven, min(root.bound, problem.bounds.cutoff))
+        if not (problem.strong or problem.outages):
+            self.solve_seconds = root.seconds
+        if root.guess and not root.has_choices and self.is_open(problem):
+            self.search.suggest(root.guess, whole=True)
+
+    def can_afford_strong(self, problem: Subproblem, solves: float) -> bool:
+        """With large cliques a single solve may outlast the time, and neither workers nor a deadline shorten it."""
+        states = 1 + len(problem.outages)
+        seconds = solves * BOUND.strong_cost * self.solve_seconds * states**BOUND.state_power
+        if not self.relaxation.strong or problem.strong or not self.can_afford(seconds):
+            return False
+        return states * self.relaxation.clique_cost * self.solve_seconds < self.left
+
+    def strengthen(self, problem: Subproblem, solves: float) -> bool:
+        """Move to the strong relaxation, if so many solves of it fit the time."""
+        if not (self.can_afford_strong(problem, solves) and self.is_open(problem)):
+            return False
+        self.announce("adding the semidefinite constraints")
+        problem.strong = True
+        return True
+
+    def source(self, problem: Subproblem, strong: bool | None = None) -> Shared:
+        """The same object for the same model, so that the workers do not build it again."""
+        key, strong = (problem.bounds, problem.outages), problem.strong if strong is None else strong
+        if strong not in self._latest or self._latest[strong][0] != key:
+            self._latest[strong] = key, Shared(Prober, self.spec(problem, strong), family="relaxation")
+        return self._latest[strong][1]
+
+    def spec(self, problem: Subproblem, strong: bool) -> ModelSpec:
+        self.outages_used |= dict.fromkeys(problem.outages)
+        self.has_used_strong |= strong
+        formulation = self.relaxation.strong if strong else self.relaxation.light
+        return self.relaxation.spec.varied(
+            formulation=formulation, bounds=problem.bounds, outages=problem.outages, reduced=True
+        )

@@ -1,0 +1,283 @@
+"""From what the engines found to a `Solution` that says no more than they have proven."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import attrs
+import numpy as np
+
+from powerforms.basics.arrays import Array, reduce_by
+from powerforms.engine.bounding.copper_plate import copper_plate_bound
+from powerforms.engine.bounding.plan_check import CheckedBound
+from powerforms.engine.heuristics.ac_model import VerifiedPlan
+from powerforms.engine.heuristics.job import FirstSolve, Search
+from powerforms.engine.heuristics.switching import Switching
+from powerforms.engine.secure import security_fields, security_notes
+from powerforms.engine.skipped_outages import skipped_outage_notes
+from powerforms.errors import some
+from powerforms.levers.taps import tap_notes
+from powerforms.model.declarations import Grid
+from powerforms.model.model import Model
+from powerforms.model.values import GridValues, Values
+from powerforms.network import graph
+from powerforms.network.actions import Action, switching_to
+from powerforms.network.caveats import Topic, notes_on
+from powerforms.network.choices import fused_couplers
+from powerforms.network.stations import Stations, split_notes
+from powerforms.powerflow.connection import Dependants
+from powerforms.reductions.spec import ModelSpec
+from powerforms.results.actions import table_of_actions
+from powerforms.results.names import with_names
+from powerforms.results.options import recorded
+from powerforms.results.solution import Solution, StateTables, Status, relative_gap
+from powerforms.results.tables import moves_of, tables_of
+from powerforms.results.taps import tables_of_setting
+from powerforms.runtime.clock import Clock, interrupted
+
+OUT_OF_TIME = "The time limit ran out before a feasible point was found."
+UNSETTLED = (
+    "The secure dispatch was stopped before it had settled. More time may lower its cost, and its nodal prices do "
+    "not hold."
+)
+UNBOUNDED = "The problem seems to be unbounded: its objective falls without end. Give the dispatch finite limits."
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Findings:
+    values: Values | None = None
+    bound: float = -np.inf  # the dual side of the model that was solved
+    bounded: bool = False  # a relaxation has worked beside an exact model
+    restricted: bool = False  # the bound rests on the model's heuristic restrictions
+    gap: float = 0.0  # within which the point counts as optimal
+    as_given: float | None = None  # the objective of the grid as given, where the model does not allow that topology
+    ac_plan: VerifiedPlan | None = None  # a verified plan that is known beside the solution of a convex model
+    worths: dict[int, float] = attrs.Factory(dict)  # of the actions, by their place in all statuses side by side
+    notes: list[str] = attrs.Factory(list)
+    fields: dict[str, Any] = attrs.Factory(dict)
+
+    @classmethod
+    def of_search(cls, search: Search, clock: Clock, notes: list[str], history: list, **more: Any) -> "Findings":
+        first = search.first
+        if search.best is None and more.get("bound") != np.inf:
+            notes = [*notes, *_why_no_plan(search, clock)]
+        given = search.as_given.value if search.as_given and first else None
+        return cls(
+            values=search.best.values if search.best else None,
+            bounded="bound" in more,
+            worths=search.worths,
+            notes=notes,
+            fields={"history": history, "all_closed": given, **violated_before(first)},
+            **more,
+        )
+
+    def with_checked(self, bound: CheckedBound) -> "Findings":
+        """Replace the bound by its checked value. A bound that was dropped also leaves the history."""
+        fields = dict(self.fields)
+        if bound.value == -np.inf and "history" in fields:
+            fields["history"] = [[seconds, cost, None] for seconds, cost, _ in fields["history"]]
+        return attrs.evolve(self, bound=bound.value, notes=[*self.notes, *bound.notes], fields=fields)
+
+
+def violated_before(first: FirstSolve | None) -> dict[str, Any]:
+    """Return the result's count of the outages that are violated where the first solve began, if it has one."""
+    outcome = first.plan.values.outcome if first and first.plan else None
+    return {"outages_violated_before": outcome.violated_before} if outcome else {}
+
+
+def solution_of(spec: ModelSpec, model: Model, found: Findings, clock: Clock) -> Solution:
+    problem, declared, values, bound = spec.problem, model.declared, found.values, found.bound
+    notes, fields = [*standing_notes(spec, model), *found.notes], dict(found.fields)
+    if (found.bounded or declared.formulation.kind == "relaxation") and bound < (floor := copper_plate_bound(model)):
+        bound = _raised(bound, floor, values, fields)
+    within_gap = values is not None and relative_gap(values.objective, bound) <= found.gap
+    if problem.bounds is not None and bound > problem.bounds.cutoff:
+        bound = problem.bounds.cutoff
+        notes.append("No plan is cheaper than the cutoff of the bounds.")
+    if values and values.outcome and not values.outcome.is_settled:
+        notes.append(UNSETTLED)
+    notes += skipped_outage_notes(model, values, spec.baseline)
+    restriction = " and ".join(declared.restrictions) if found.restricted else ""
+    approximate = declared.formulation.kind == "approximation"
+    if bound == np.inf and (approximate or restriction):
+        notes.append("This model is infeasible, which proves nothing about the AC problem as it was posed.")
+    elif restriction and bound > -np.inf and not approximate:
+        notes.append(f"The bound holds only with {restriction}.")
+    status: Status = "optimal" if within_gap else "feasible" if values else "unknown"
+    if bound == np.inf and not approximate and not restriction:
+        status = "infeasible"
+    elif interrupted.is_set() and not within_gap:
+        status = "interrupted"
+    if np.isfinite(bound) and not approximate:
+        fields["restricted_bound" if restriction else "lower_bound"] = float(bound)
+    if values is None and declared.is_radial and (couplers := fused_couplers(declared.main_grid.posed)):
+        notes.append(
+            f"These switches between buses were kept closed: {some(couplers)}. A plan may open those that "
+            "--switchable names."
+        )
+    if not _starts_as_given(model) or (declared.taps and not declared.as_given) or fields.get("all_closed") is None:
+        fields["all_closed"] = found.as_given
+    fields |= {"radial": declared.is_radial, **security_fields(spec, model, values)}
+    if declared.topologies and not (declared.may_split or declared.is_radial):
+        fields["splittable_stations"] = Stations(declared.main_grid.posed).count()
+    fields = (_described(model, values, found.worths) if values else {}) | fields
+    solution = Solution(
+        case=problem.network.name,
+        problem=type(problem).__name__,
+        formulation=type(declared.formulation).__name__,
+        status=status,
+        **fields,
+        options=recorded(spec.options(model)),
+        notes=notes,
+        seconds=clock.elapsed,
+    )
+    return with_names(solution, problem.network)
+
+
+def _raised(bound: float, floor: float, values: Values | None, fields: dict[str, Any]) -> float:
+    """A solver's bound gives way to a floor that needs no solve. Without one, only losses are said to have a floor."""
+    if bound == -np.inf and floor != 0:
+        return bound
+    floor = min(floor, values.objective) if values and floor != 0 else floor
+    if "history" in fields:
+        fields["history"] = [[*row[:2], row[2] if row[2] is None else max(row[2], floor)] for row in fields["history"]]
+    return floor
+
+
+def _starts_as_given(model: Model) -> bool:
+    """Return whether the problem allows the topology as given, so that the first solve is of that topology."""
+    switching = Switching.of(model)
+    if switching and (switching.start != np.concatenate(_as_given_by_topology(model))).any():
+        return False
+    return all(
+        (model.domain(topology.status).start == topology.network.closed_as_given).all()
+        and all(shape.holds(topology.network.closed_as_given) for shape in topology.shapes)
+        for topology in model.declared.topologies
+    )
+
+
+def _as_given_by_topology(model: Model) -> list[Array]:
+    return [topology.network.closed_as_given for topology in model.declared.topologies]
+
+
+def standing_notes(spec: ModelSpec, model: Model) -> list[str]:
+    """What was assumed in reading and in posing the problem, whatever came of it."""
+    declared, network = model.declared, model.declared.grids[0].posed
+    notes = [
+        *network.notes,
+        *declared.notes,
+        *(declared.schedule.notes if declared.schedule else ()),
+        *security_notes(spec, model),
+        *tap_notes(model),
+        *notes_on(network.given.caveats, _topics(model)),
+    ]
+    if declared.topologies and (spare := network.given.out_of_service) and not network.given.open:
+        notes.append(f"Left {len(spare)} branches out of service, as they are; --closable lets a plan close them.")
+    if declared.may_split and not declared.splittable and network.given.busbars is None:
+        notes += ["No station can be split.", *split_notes(network)]
+    elif declared.split_by_remedies == "all" and network.given.busbars is None:
+        notes += split_notes(network)
+    if unbuilt := network.given.construction_cost.keys() - network.given.open:
+        notes.append(f"Left out {len(unbuilt)} candidates of the table ne_branch.")
+    notes += [note for grid in declared.posed_grids for note in _cut_off(grid)]
+    return list(dict.fromkeys(notes))
+
+
+def _topics(model: Model) -> list[Topic]:
+    """Return the topics that the problem involves, which decide which of the reader's caveats are shown."""
+    declared = model.declared
+    horizon = declared.schedule.horizon if declared.schedule else None
+    involved: dict[Topic, Any] = {
+        "periods": horizon and horizon.periods,
+        "commitment": horizon and horizon.commitment,
+        "outages": declared.security.level != "none",
+        "taps": declared.taps and declared.taps.taps,
+        "shunts": declared.taps and declared.taps.shunts,
+        "splits": declared.may_split or declared.split_by_remedies,
+        "switching": declared.topologies,
+    }
+    return [topic for topic, is_involved in involved.items() if is_involved]
+
+
+def _cut_off(grid: Grid) -> list[str]:
+    """The note on a constant status that splits the grid."""
+    if grid.fixed is None or not grid.fixed.any():
+        return []
+    buses, branches, closed = grid.posed.buses, grid.posed.branches, grid.posed.closed_as_given
+    before, island = (
+        graph.islands(len(buses), branches.from_bus[kept], branches.to_bus[kept])[1]
+        for kept in (closed | grid.fixed, closed)
+    )
+    size = np.bincount(island)[island] - island / len(buses)  # the first of equally large ones counts as larger
+    if not len(apart := buses.id[size < reduce_by(np.maximum, before, size, len(buses), 0)[before]]):
+        return []
+    return [
+        f"The status{f' in {grid.name}' * bool(grid.name)} islands these buses: {some(apart)}. "
+        "Each island must balance its own power, within its voltage limits."
+    ]
+
+
+def _why_no_plan(search: Search, clock: Clock) -> list[str]:
+    first = search.first
+    if interrupted.is_set():
+        return []
+    if first is None or first.timed_out:
+        return [OUT_OF_TIME] if first or clock.expired else []
+    if first.unbounded:
+        return [UNBOUNDED]
+    notes = ["The local solver found no feasible point, which does not prove that there is none."]
+    if first.faults:
+        found = ", ".join(f"{kind} by {value:.3g}" for kind, value in first.faults.items())
+        notes.append(f"The point that it took for one fails the AC check: it violates {found}.")
+    return notes + [OUT_OF_TIME] * (clock.expired and first.free_integers > 0)
+
+
+def _described(model: Model, values: Values, worths: dict[int, float]) -> dict[str, Any]:
+    declared, main = model.declared, model.declared.main_grid
+    states = {grid.name: _state(grid, values.grids[grid.name]) for grid in declared.posed_grids}
+    scheduled = declared.schedule.described(states, values) if declared.schedule else {}
+    variables = {name: values.variables[name] for name in model.variables if name in values.variables}
+    ours = [("variables", name) for name in variables.keys() - declared.users_variables]
+    ours += [("duals", name) for name in values.duals.keys() - declared.users_groups]
+    return {
+        "objective": values.objective,
+        "ac_feasible": values.verified,
+        **attrs.asdict(states[main.name], recurse=False),
+        "actions": table_of_actions(_actions(model, values, worths)),
+        "redispatch": moves_of(main.posed, values.grids[main.name].point),
+        "states": {name: tables for name, tables in states.items() if name},
+        "variables": variables,
+        "duals": values.duals,
+        "unsaved": frozenset(ours),
+        **scheduled,
+        **{field: make(variables) for field, make in declared.reports.items()},
+    }
+
+
+def _actions(model: Model, values: Values, worths: dict[int, float]) -> Iterator[tuple[Action, float, str | None]]:
+    """Each with its worth and its state. What all of several states share is listed once, and names none."""
+    first, states = 0, len(model.declared.posed_grids)
+    for topology in model.declared.topologies:
+        shared = 1 < len(topology.grids) == states
+        for grid in topology.grids[:1] if shared else topology.grids:
+            for row, action in switching_to(grid.posed, values.grids[grid.name].point.closed).items():
+                yield action, worths.get(first + row, np.nan), None if shared else grid.name or None
+        first += topology.status.size
+
+
+def _state(grid: Grid, values: GridValues) -> StateTables:
+    network, closed = grid.posed, values.point.closed
+    ids, given = network.branches.id, network.closed_as_given
+    tables = tables_of(network, values.point, values.flows, values.prices)
+    tables = attrs.evolve(tables, fixed_branches=[] if grid.fixed is None else ids[grid.fixed].tolist())
+    tables = attrs.evolve(tables, **tables_of_setting(values.point.setting))
+    if (closed == given).all():
+        return tables
+    dependants = Dependants(network, closed)
+    new = dependants.bridges & ~Dependants(network, given).bridges
+    return attrs.evolve(
+        tables,
+        open_branches=ids[given & ~closed].tolist(),
+        closed_branches=ids[closed & ~given].tolist(),
+        new_bridges=ids[new].tolist(),
+        exposed_mw=float(network.base_mva * network.buses.load.real.clip(min=0) @ dependants.behind_any(new)),
+    )

@@ -1,0 +1,83 @@
+"""Where remedies are allowed, the search does without them first.
+
+A plan that needs no remedy is found many times sooner, and is a plan for the whole problem too. The search with
+remedies goes on from it in short steps, so that each has few remedies to find. Such steps may end too soon, so
+the grid as given is then solved from the other side too: from its optimum without security.
+"""
+
+import logging
+
+import attrs
+
+from powerforms.engine.heuristics.ac_model import AFRESH, ACModel
+from powerforms.engine.heuristics.job import Search, solve_first
+from powerforms.engine.heuristics.secure_model import compile_ac
+from powerforms.engine.heuristics.settings import SEARCH
+from powerforms.engine.heuristics.switching import Switching
+from powerforms.model.model import Model
+from powerforms.reductions.spec import ModelSpec
+from powerforms.runtime.clock import Clock
+from powerforms.runtime.scheduling import Task
+from powerforms.runtime.shipping import Shared
+from powerforms.solvers.program import Tuning
+
+log = logging.getLogger("powerforms")
+
+
+def search_for(
+    spec: ModelSpec, model: Model, tuning: Tuning, source: ACModel | Shared, clock: Clock, workers: int, seed: int
+) -> Search:
+    """`source` is the compiled `model`, or makes it."""
+    arguments = Switching.of(model), clock, workers, seed
+    if not model.declared.security.has_remedies:
+        return Search(source, *arguments)
+    return PreventiveFirst(Shared(compile_ac, spec.varied(remedied=False), tuning), source, *arguments)
+
+
+def preventive_clock(clock: Clock, solve_seconds: float) -> Clock:
+    """For the search without remedies, after its first solve."""
+    return Clock(min(SEARCH.preventive_share * clock.left, SEARCH.preventive_solves * solve_seconds))
+
+
+class PreventiveFirst(Search):
+    def __init__(
+        self,
+        preventive: Shared,
+        whole: ACModel | Shared,
+        switching: Switching | None,
+        clock: Clock,
+        workers: int,
+        seed: int,
+    ) -> None:
+        super().__init__(preventive, switching, clock, workers, seed)
+        self._whole: ACModel | Shared | None = whole  # until its turn has come
+        self._whole_clock, self._is_cold_solve_due = clock, False
+
+    def next_task(self) -> Task | None:
+        if self._whole is None:
+            if self._is_cold_solve_due and not (self.is_urgent or self._running or self._is_ending):
+                self._is_cold_solve_due = False
+                return self._task(lambda solve: self.offer(solve and solve.plan, SEARCH.least_saving), solve_first)
+            return super().next_task()
+        if self.first and self._clock is self._whole_clock:
+            self._clock = preventive_clock(self._whole_clock, self.first.seconds)
+        has_a_start = self.first is None and self.best is not None
+        is_over = has_a_start or (self.first is not None and (self.best is None or self._clock.expired))
+        task = None if is_over else super().next_task()
+        if task or self._running:
+            return task
+        self._take_up_remedies(self._whole)
+        return self.next_task()
+
+    def _take_up_remedies(self, whole: ACModel | Shared) -> None:
+        self._source, self._clock, self._whole = whole, self._whole_clock, None
+        self._searches.start_over()
+        if self.first is None or self._wound_up:
+            return
+        log.info("Search: going on with remedies.")
+        if self.best is None:
+            self.first = None
+            return
+        best = attrs.evolve(self.best, progress=AFRESH)
+        self.best, self.as_given = best, best if self.as_given is self.best else self.as_given
+        self.worths, self._is_cold_solve_due = {}, True

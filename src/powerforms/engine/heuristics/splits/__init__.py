@@ -1,0 +1,1 @@
+"""The search for plans that split busbars."""

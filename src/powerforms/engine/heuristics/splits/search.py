@@ -1,0 +1,365 @@
+"""The search for plans with splits: a large neighbourhood search that no model of all assignments is needed for.
+
+Each round undoes a few actions of the best plan, and then adds splits greedily. Candidates are ranked by a linear
+estimate, and the best are solved, many to a model. Now and then the usual search chooses among lines and the
+best splits seen so far together.
+"""
+
+import logging
+from collections.abc import Callable, Generator
+from typing import Any
+
+import attrs
+import numpy as np
+
+from powerforms.engine.heuristics.job import FirstSolve, Search
+from powerforms.engine.heuristics.preventive import preventive_clock
+from powerforms.engine.heuristics.settings import SEARCH
+from powerforms.engine.heuristics.splits import plans as split_plans
+from powerforms.engine.heuristics.splits.plans import SplitModels, SplitPlan, Splits
+from powerforms.engine.heuristics.splits.ranking import Choice
+from powerforms.engine.heuristics.switching import Switching
+from powerforms.model.values import Guess
+from powerforms.network.busbars import Assignment
+from powerforms.runtime.clock import Clock
+from powerforms.runtime.scheduling import Batches, Call, Job, Task
+from powerforms.runtime.shipping import Shared
+
+log = logging.getLogger("powerforms")
+
+Phases = Generator[Job, None, Any]
+
+_BATCHES, _BATCH = 3, 6  # models at each step, and the splits that are solved in each
+_KEPT = 4  # plans that a step leads to
+_COUPLERS = 12  # offered to the usual search, beside those of the plan
+_JOINT_SHARE = 0.12  # of the time limit, for one such search
+_STEP_SHARE = 0.06  # and for the solves of one step
+_STUCK_SHARE = 0.3  # after which one that has begun is given up
+_FINISHING_SHARE = 0.2  # at most, for the worths
+_HORIZON = 600.0  # seconds that stand for a longer limit
+_PATIENCE = 12  # rounds without a gain, and as many more for each action of the best plan
+_LEAST_SOLVES = 4  # first solves that must fit the time without remedies, or no split is tried in it
+_NOISE = 0.6  # log-normal, on the estimates after the first round
+
+
+class SplitSearch:
+    """A job that runs one phase after another."""
+
+    share = 1.0
+
+    def __init__(self, models: SplitModels, clock: Clock, workers: int, seed: int, start: SplitPlan | None) -> None:
+        self.best: SplitPlan | None = start
+        self.as_given: float | None = None
+        self.first: FirstSolve | None = None
+        self.worths: dict[int, float] = {}  # of the best plan's actions, in the model that it was found in
+        self.latest: Search | None = None
+        self.is_finished = False
+        self.on_change: Callable[[], None] = lambda: None
+        self._clock, self._workers, self._seed = clock, workers, seed
+        self._random, self._given = np.random.default_rng(seed), models.spec.problem.network.closed_as_given
+        self._use(models)
+        self._is_wound_up, self._running, self._lines_are_free = False, 0, True
+        self._phases = self._all_phases()
+        self._job: Job | None = next(self._phases)
+
+    def _use(self, models: SplitModels) -> None:
+        """What has been learnt holds for one set of models only."""
+        self._models, self._shared = models, Shared(attrs.evolve, models)
+        self._steps: dict[tuple, _Step] = {}  # by the key of the plan
+        self._full: set[tuple[int, int, int]] = set()  # numbers of splits, closings and openings that leave no room
+        self._settled: set[tuple] = set()
+        self._drawn: set[Choice] = set()  # offered to the usual search, while no plan without actions is known
+        self._solved = 0  # candidates
+        self._known: dict[tuple, SplitPlan | None] = {}
+        self._savings: dict[Choice, float] = {}  # the most that each split has saved
+
+    @property
+    def started(self) -> bool:
+        return self.first is not None
+
+    @property
+    def is_urgent(self) -> bool:
+        return not self.started or self._is_ending
+
+    def suggest(self, guess: Guess, whole: bool) -> None:
+        """The bound's models have other switches, so their points are of no use here."""
+
+    def wind_up(self) -> None:
+        self._is_wound_up = True
+
+    def next_task(self) -> Task | None:
+        while self._job is not None:
+            if isinstance(self._job, Search) and self._is_ending:
+                self._job.wind_up()
+            if task := self._job.next_task():
+                return self._counted(task)
+            if self._running:
+                return None
+            self._job = next(self._phases, None)
+        self.is_finished = True
+        return None
+
+    def _counted(self, task: Task) -> Task:
+        def done(result: Any) -> None:
+            self._running -= 1
+            task.done(result)
+
+        self._running += 1
+        return Task(task.call, done)
+
+    @property
+    def _is_ending(self) -> bool:
+        return self._is_wound_up or self._seconds_left <= 0
+
+    @property
+    def _seconds_left(self) -> float:
+        """Less those that are kept for the worth of each action."""
+        solves = 8 + 2 * min(len(self._actions(self.best)) if self.best else 0, 10)
+        needed = 1.5 + solves * (self.first.seconds if self.first else 0)
+        return self._clock.left - min(needed, _FINISHING_SHARE * self._clock.limit)
+
+    def _part(self, share: float, solves: float) -> Clock:
+        """So much of the time, but enough for a few solves."""
+        seconds = max(share * min(self._clock.limit, _HORIZON), solves * (self.first.seconds if self.first else 0))
+        return Clock(max(min(seconds, 0.8 * self._seconds_left + 0.2), 0))
+
+    def _actions(self, plan: SplitPlan) -> list[tuple[str, int]]:
+        changed = np.flatnonzero(plan.lines != self._given).tolist()
+        return [*(("split", at) for at in plan.splits), *(("line", row) for row in changed)]
+
+    def _offer(self, plan: SplitPlan | None) -> None:
+        def cost(found: SplitPlan) -> float:
+            return found.value + SEARCH.least_saving * abs(found.value) * len(self._actions(found))
+
+        if plan and (self.best is None or cost(plan) < cost(self.best)):
+            self.best, self.worths = plan, {}
+            self.on_change()
+
+    def _all_phases(self) -> Phases:
+        if self._models.preventive and self.best is None:
+            yield from self._without_remedies(self._models.preventive)
+            if self.best and self._is_ending:
+                return
+        given = yield from self._usual({}, None, self._clock, is_last=True)
+        if given is None and self.best is None:
+            given = yield from self._usual({}, None, self._part(_JOINT_SHARE, 10))
+        yield from self._rounds(given)
+        yield from self._finishing()
+
+    def _without_remedies(self, preventive: SplitModels) -> Phases:
+        """As in `search.preventive`. The best plan then gets the dispatch that the remedies allow."""
+        models, clock = self._models, self._clock
+        self._use(preventive)
+        given = yield from self._usual({}, None, clock, is_last=True)
+        if given and self.first:
+            self._clock = preventive_clock(clock, self.first.seconds)
+            if self._clock.limit > _LEAST_SOLVES * self.first.seconds:
+                yield from self._rounds(given)
+                yield from self._finishing()
+        self._use(models)
+        self._clock, self.worths = clock, self.worths if self._is_wound_up else {}
+        if self.best and not self._is_wound_up:
+            log.info("Split search: going on with remedies.")
+            source = models.source(models.network(self.best.couplers))
+            self._offer((yield from _call((split_plans.with_remedies, source, self.best, clock))))
+
+    def _rounds(self, given: SplitPlan | None) -> Phases:
+        base, rounds, stalled_iterations, joint_seconds = given or self.best, 0, 0, 0.0
+        while not self._is_ending and (stalled_iterations < self._patience or self._has_untried(base, given)):
+            solved = self._solved
+            before, plan = self.best, base and (yield from self._greedy(base, noise=_NOISE * (rounds > 0)))
+            is_due = joint_seconds < (0.5 if self._lines_are_free else 0.15) * self._clock.elapsed
+            if not self._is_ending and (plan is None or is_due or solved == self._solved):
+                begun = self._clock.elapsed
+                yield from self._joint(plan if rounds % 2 or solved == self._solved else self.best)
+                if self.as_given is None and self.best and self.best.splits and not self._is_ending:
+                    yield from self._joint(None)  # a split that the grid cannot do without is never undone
+                joint_seconds += self._clock.elapsed - begun
+            has_gained = self.best is not before and (
+                before is None
+                or self.best is None
+                or self.best.value < before.value - SEARCH.progress * abs(before.value)
+            )
+            rounds, stalled_iterations = rounds + 1, 0 if has_gained else stalled_iterations + 1
+            base = self.best and (yield from self._loosened(self.best, stalled_iterations))
+        log.info("Split search ended after %d rounds.", rounds)
+
+    @property
+    def _patience(self) -> int:
+        return _PATIENCE * (1 + min(len(self._actions(self.best)) if self.best else 3, 3))
+
+    def _has_untried(self, base: SplitPlan | None, given: SplitPlan | None) -> bool:
+        """Whether a round would begin at the grid as given, with a split that promises a saving."""
+        step = self._steps.get(base.key) if base and given and base.key == given.key else None
+        return step is not None and any(saving > 0 for each, saving in step.estimates.items() if each not in step.tried)
+
+    def _finishing(self) -> Phases:
+        while self.best and (self.best.couplers or self._actions(self.best)):
+            tidied = yield from self._usual(self.best.splits, self.best, self._clock, is_last=True)
+            if tidied is None or tidied.value > self.best.value + SEARCH.progress * abs(self.best.value):
+                return
+            assert self.latest is not None
+            if tidied.key == self.best.key and tidied.value > self.best.value + SEARCH.least_saving * abs(tidied.value):
+                self.worths = _worths_in(self.best, tidied, self.latest.worths)  # a new solve may miss its remedies
+                return
+            self.best, self.worths = tidied, self.latest.worths
+            if tidied.couplers == tidied.splits:
+                return
+
+    def _joint(self, start: SplitPlan | None) -> Phases:
+        """Not again on couplers among which it has finished, nor on one alone that has been solved already."""
+        couplers = self._couplers(start)
+        key = tuple(sorted(couplers.items()))
+        if key not in self._settled and (self._lines_are_free or len(couplers) > 1 or self.as_given is None):
+            yield from self._usual(couplers, start, clock := self._part(_JOINT_SHARE, 30))
+            if clock.left > clock.limit / 4:
+                self._settled.add(key)
+
+    def _usual(self, couplers: Splits, start: SplitPlan | None, clock: Clock, is_last: bool = False) -> Phases:
+        """The search among lines and these couplers. If it `is_last`, it only tidies and values its first plan."""
+        network = self._models.network(couplers)
+        source, switching = self._models.source(network), Switching.of(self._models.on(network).build())
+        assert switching is not None
+        self._lines_are_free = bool((switching.free_groups < len(self._given)).any())
+        search = Search(source, switching, clock, self._workers, self._seed + int(self._random.integers(1000)))
+
+        self.latest, search.on_change = (
+            search,
+            lambda: self._offer(SplitPlan.of(search.best, network) if search.best else None),
+        )
+        if start is not None:
+            search.offer((yield from _call((split_plans.realised, source, start, self._clock))))
+        if is_last:
+            search.wind_up()
+            search.first = self.first if search.best else None
+        yield search
+        if search.as_given and (self.as_given is None or not couplers or search.as_given.value < self.as_given):
+            self.as_given = search.as_given.value
+        self.first = search.first if start is None and not couplers and search.best else self.first or search.first
+        self._is_wound_up |= bool(self.first and self.first.unbounded)
+        return search.best and SplitPlan.of(search.best, network)
+
+    def _couplers(self, start: SplitPlan | None) -> Splits:
+        """The plan's own, the splits that have saved most, and random ones where those are few."""
+        chosen, random = dict(start.splits if start else {}), self._random
+        most = len(chosen) + _COUPLERS
+        for at, moved in sorted(self._savings, key=lambda key: -self._savings[key] * random.lognormal(0, _NOISE)):
+            if len(chosen) < most and (len(self._models.stations) > _COUPLERS or random.random() < 0.5):
+                chosen.setdefault(at, moved)
+        for at in random.permutation(list(self._models.stations)).tolist():
+            if len(chosen) < most and at not in chosen:
+                station = self._models.stations[at]
+                drawn = [(at, tuple(row)) for row in random.permutation(station.assignments(random)).tolist()]
+                new_first = (moved for _, moved in sorted(drawn, key=self._drawn.__contains__))
+                if (drawn_first := next(filter(station.allows, new_first), None)) is not None:
+                    chosen[at] = drawn_first
+        if self.as_given is None:
+            self._drawn.update(chosen.items())
+        return chosen
+
+    def _loosened(self, plan: SplitPlan, stalled_iterations: int) -> Phases:
+        """The plan without a few of its actions: more, the longer nothing has been gained."""
+        actions, random = self._actions(plan), self._random
+        is_full = self._counts(plan) in self._full or random.random() < 0.8
+        count = min(len(actions), int(random.integers(1, 2 + stalled_iterations // 2))) if is_full else 0
+        weights = np.array([3.0 if kind == "split" else 1.0 for kind, _ in actions])
+        if not count:
+            return plan
+        undone = [actions[at] for at in random.choice(len(actions), count, replace=False, p=weights / weights.sum())]
+        splits = {at: moved for at, moved in plan.splits.items() if ("split", at) not in undone}
+        lines = np.where(
+            np.isin(np.arange(len(plan.lines)), [r for k, r in undone if k == "line"]), self._given, plan.lines
+        )
+        key = lines.tobytes(), *sorted(splits.items())
+        if key not in self._known and not self._is_ending:
+            source = self._models.source(self._models.network(splits))
+            self._known[key] = yield from _call(
+                (split_plans.resolved, source, plan, lines, self._part(_STUCK_SHARE, 10))
+            )
+            self._offer(self._known[key])
+        return self._known.get(key) or plan
+
+    def _greedy(self, plan: SplitPlan, noise: float) -> Phases:
+        """Add splits while any pays. With `noise`, the first need not be the best."""
+        while not self._is_ending and self._counts(plan) not in self._full:
+            step = self._steps.setdefault(plan.key, _Step())
+            yield from self._propose(plan, step, noise)
+            yield from self._screen(plan, step, self._batches(step, noise))
+            if not step.found:
+                break
+            gains = [(plan.value - each.value) * self._random.lognormal(0, noise) for each in step.found]
+            plan = step.found[int(np.argmax(gains))]
+            log.info("Split search: a cost of %.8g with %d splits.", plan.value, len(plan.splits))
+        return plan
+
+    def _counts(self, plan: SplitPlan) -> tuple[int, int, int]:
+        return len(plan.splits), int((plan.lines & ~self._given).sum()), int((self._given & ~plan.lines).sum())
+
+    def _propose(self, plan: SplitPlan, step: "_Step", noise: float) -> Phases:
+        seed, clock, size = int(self._random.integers(2**31)), self._part(_STEP_SHARE / 2, 2), min(self._workers, 4)
+        arguments = self._shared, plan, set(step.estimates), seed, noise
+        for found in (yield from _calls([(split_plans.proposed, *arguments, (at, size), clock) for at in range(size)])):
+            step.estimates |= found or {}
+
+    def _batches(self, step: "_Step", noise: float) -> list[dict[int, Assignment]]:
+        """The most promising splits that have not been tried. A batch has at most one for each bus."""
+        untried = [choice for choice in step.estimates if choice not in step.tried]
+        untried.sort(key=lambda choice: -step.estimates[choice] * self._random.lognormal(0, noise / 2))
+        batches: list[dict[int, Assignment]] = [{} for _ in range(max(_BATCHES, self._workers))]
+        for at, moved in untried:
+            if (batch := next((each for each in batches if at not in each and len(each) < _BATCH), None)) is not None:
+                batch[at] = moved
+        return [batch for batch in batches if batch]
+
+    def _screen(self, plan: SplitPlan, step: "_Step", batches: list[dict[int, Assignment]]) -> Phases:
+        cutoff = plan.value - SEARCH.least_saving * abs(plan.value)
+        clocks = self._part(_STEP_SHARE, 12), self._part(_STUCK_SHARE, 30)
+        first, further = split_plans.screened, split_plans.screened_in_turn
+        sources = [self._models.source(self._models.network({**plan.splits, **batch})) for batch in batches]
+        calls = [
+            (first if number < self._workers else further, source, plan, list(batch), cutoff, *clocks)
+            for number, (source, batch) in enumerate(zip(sources, batches, strict=True))
+        ]
+        for batch, reply in zip(batches, (yield from _calls(calls)), strict=True):
+            costs, best = reply or ({}, None)
+            if costs is None:
+                self._full.add(self._counts(plan))
+            for at, cost in (costs or {}).items():
+                step.tried.add(choice := (at, batch[at]))
+                self._solved += 1
+                if cost < cutoff:
+                    self._savings[choice] = max(self._savings.get(choice, 0), plan.value - cost)
+            step.found = sorted([*step.found, *filter(None, [best])], key=lambda each: each.value)[:_KEPT]
+            self._offer(best)
+
+
+@attrs.define
+class _Step:
+    """What is known of the splits that could be added to one plan."""
+
+    estimates: dict[Choice, float] = attrs.Factory(dict)
+    tried: set[Choice] = attrs.Factory(set)
+    found: list[SplitPlan] = attrs.Factory(list)  # the best of those that pay
+
+
+def _worths_in(plan: SplitPlan, twin: SplitPlan, worths: dict[int, float]) -> dict[int, float]:
+    """From those of a dearer `twin`, which takes the same actions in a model with other couplers."""
+    lines, own = len(plan.lines), list(plan.couplers)
+    rows = [*range(lines), *(lines + own.index(at) for at in twin.couplers)]
+    return {rows[row]: worth + twin.value - plan.value for row, worth in worths.items()}
+
+
+def _calls(calls: list[Call]) -> Phases:
+    """Run these side by side, and return their results."""
+    results: list[Any] = [None] * len(calls)
+
+    def steps() -> Any:
+        results[:] = yield calls
+
+    if calls:
+        yield Batches(steps())
+    return results
+
+
+def _call(call: Call) -> Phases:
+    return (yield from _calls([call]))[0]

@@ -1,0 +1,166 @@
+"""From a point with continuous taps to a plan: whole steps, and no move that gains nothing.
+
+The search runs on continuous moves. Each point that is to become a plan is rounded a few taps at a time, with a solve
+after each, and then tried one step up and down at each tap.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import attrs
+import numpy as np
+
+from powerforms.basics.arrays import Array
+from powerforms.levers.taps import MOVES, OFF_CURVE
+from powerforms.model.model import Model
+from powerforms.model.values import Guess
+from powerforms.network.adjustable import Table
+from powerforms.runtime.clock import Clock
+from powerforms.solvers.compilers.nonlinear import Nonlinear
+from powerforms.solvers.program import Result
+
+_UNMOVED = 0.02  # steps
+_TRIFLE = 1e-7  # of the cost
+_TRIALS, _TRIAL_SHARE = 120, 0.15  # solves for single steps up and down, and their share of the time left
+
+
+@attrs.frozen(eq=False)
+class TapColumns:
+    """Where the moves of all states stand in a compiled AC model."""
+
+    moves: Array
+    tables: dict[int, tuple[Table, Array]]  # by the place among the moves, with the columns of what is off its curve
+    by_state: dict[str, Array]
+
+    @classmethod
+    def of(cls, model: Model, nonlinear: Nonlinear) -> "TapColumns | None":
+        by_state, tables, count = dict[str, Array](), dict[int, tuple[Table, Array]](), 0
+        for grid in model.declared.posed_grids:
+            if adjustable := grid.adjustable:
+                by_state[grid.name] = np.r_[nonlinear.columns[grid.model.variables[MOVES].id]]
+                if adjustable.tables:
+                    off = np.r_[nonlinear.columns[grid.model.variables[OFF_CURVE].id]].reshape(-1, 8)
+                    tables |= enumerate(zip(adjustable.tables, off, strict=True), count + 2 * adjustable.continuous)
+                count += len(adjustable)
+        return cls(np.concatenate([*by_state.values()]), tables, by_state) if by_state else None
+
+    @property
+    def free(self) -> Array:
+        return np.full(len(self.moves), np.nan)
+
+    @property
+    def whole(self) -> Array:
+        return np.isin(np.arange(len(self.moves)), [*self.tables])
+
+    def fixing(self, held: Array) -> tuple[Array, Array]:
+        """Columns and their values, for moves that are NaN where free."""
+        columns, values = [self.moves[~np.isnan(held)]], [held[~np.isnan(held)]]
+        for at, (table, off) in self.tables.items():
+            columns.append(off)
+            values.append(
+                np.zeros(8) if np.isnan(move := held[at]) else (table.at(move) - table.on_curve(move)).view(float)
+            )
+        return np.concatenate(columns), np.concatenate(values)
+
+    def put(self, guess: Guess, x: Array) -> None:
+        for name, columns in self.by_state.items():
+            if name in guess.points and (setting := guess.points[name].setting) and len(setting.moves) == len(columns):
+                x[columns] = setting.moves
+
+
+class Rounding:
+    """`checked` makes a plan of a result, with the moves held that the AC model is told to hold."""
+
+    def __init__(self, ac: Any, checked: Callable[[Result], Any]) -> None:
+        self._ac, self._taps, self._checked = ac, ac.taps, checked
+
+    def plan(self, relaxed: Result) -> Any:
+        assert relaxed.x is not None
+        taps, moves = self._taps, relaxed.x[self._taps.moves]
+        held = np.where(abs(moves) < _UNMOVED, 0.0, np.nan)
+        if not taps.tables:
+            return self._without_trifles(relaxed, held)
+        held, result = self._rounded(relaxed, held)
+        if result.x is None:
+            held = np.where(taps.whole, 0.0, np.nan)
+            result = self._solved(held, relaxed)
+        if result.x is None:
+            return None
+        plan = self.plan_holding(held, result)
+        other, better = self._improved(held, result)
+        plan = plan if better is result else self.plan_holding(other, better) or plan
+        return plan and attrs.evolve(plan, result=relaxed, progress=None)
+
+    def plan_at(self, start: Result) -> Any:
+        """With every tap where the start has it."""
+        assert start.x is not None
+        held = np.where(self._taps.whole, start.x[self._taps.moves].round(), start.x[self._taps.moves])
+        plan = self.plan_holding(held, self._solved(held, start, careful=True))
+        return plan and attrs.evolve(plan, progress=None)
+
+    def plan_holding(self, held: Array, result: Result) -> Any:
+        with self._ac.holding(held):
+            return None if result.x is None else self._checked(result)
+
+    def _without_trifles(self, relaxed: Result, held: Array) -> Any:
+        """The solver leaves a tap that should stay a hair away from where it stands."""
+        assert relaxed.x is not None
+        plan = self._checked(relaxed)
+        if plan is None or plan.unfinished or not plan.result.x[self._taps.moves][held == 0].any():
+            return plan
+        x = plan.result.x.copy()
+        x[self._taps.moves[held == 0]] = 0
+        if near := self._ac.plan_if_feasible(attrs.evolve(plan.result, x=x)):
+            return near
+        other = self.plan_holding(held, self._solved(held, relaxed))
+        return other if other and other.value <= plan.value + 10 * _TRIFLE * abs(plan.value) else plan
+
+    def _rounded(self, result: Result, held: Array) -> tuple[Array, Result]:
+        """Half of those that are left, the nearest to a step first. If that fails, one alone, to either side."""
+        taps = self._taps
+        if not (taps.whole & np.isnan(held)).any():
+            return held, self._solved(held, result)
+        while result.x is not None and len(left := np.flatnonzero(taps.whole & np.isnan(held))):
+            moves, before, kept = result.x[taps.moves], result, held
+            nearest = moves.round()
+            left = left[np.argsort(abs(moves - nearest)[left], kind="stable")]
+            batch = left[: max((len(left) + 1) // 2, (abs(moves - nearest)[left] < _UNMOVED).sum())]
+            beyond = (nearest + np.sign(moves - nearest)).clip(*self._limits)
+            for at, values in [(batch, nearest), *[(left[:1], nearest)] * (len(batch) > 1), (left[:1], beyond)]:
+                held = kept.copy()
+                held[at] = values[at]
+                if (result := self._solved(held, before)).x is not None:
+                    break
+        return held, result
+
+    def _improved(self, held: Array, result: Result) -> tuple[Array, Result]:
+        """A step towards where the tap stands is taken unless it costs more, and one away if it gains."""
+        clock, trials, has_changed = Clock(_TRIAL_SHARE * self._ac.clock.left), 0, True
+        lower, upper = self._limits
+        while has_changed:
+            has_changed = False
+            for at in sorted(self._taps.tables, key=lambda at: held[at] == 0):
+                now = held[at]
+                for move in sorted({0.0, max(now - 1, lower[at]), min(now + 1, upper[at])} - {now}, key=abs):
+                    if (trials := trials + 1) > _TRIALS or clock.expired:
+                        return held, result
+                    other = np.where(np.arange(len(held)) == at, move, held)
+                    cutoff = result.value + _TRIFLE * abs(result.value) * np.sign(abs(now) - abs(move))
+                    assert result.x is not None
+                    with self._ac.holding(other):
+                        trial = self._ac.screen(result.x[self._ac.integers], None, result, cutoff)
+                    if trial.x is not None and trial.value <= cutoff:
+                        held, result, has_changed = other, trial, True
+                        break
+        return held, result
+
+    @property
+    def _limits(self) -> tuple[Array, Array]:
+        return self._ac.nonlinear.lower[self._taps.moves], self._ac.nonlinear.upper[self._taps.moves]
+
+    def _solved(self, held: Array, warm: Result, careful: bool = False) -> Result:
+        assert warm.x is not None
+        integers = warm.x[self._ac.integers]
+        with self._ac.holding(held):
+            found = Result() if careful or warm.duals is None else self._ac.screen(integers, None, warm)
+            return found if found.x is not None else self._ac.solve(integers, warm=warm)

@@ -1,0 +1,162 @@
+"""What a solve needs for its security level before it starts, and says of it afterwards."""
+
+import logging
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from powerforms.engine.heuristics.ac_model import ACModel, VerifiedPlan
+from powerforms.engine.heuristics.rounding import rounded
+from powerforms.engine.heuristics.starts import Start, solve_from
+from powerforms.errors import InputError, some
+from powerforms.formulations.ac_polar import ACPolar
+from powerforms.formulations.setpoints import moved_setpoints
+from powerforms.model.model import Model
+from powerforms.model.values import Values
+from powerforms.network.contingency import notes_of
+from powerforms.powerflow.selection import coverage_notes, slack_units, unrated_branches
+from powerforms.reductions.spec import ModelSpec
+from powerforms.results.columns import from_rows, table
+from powerforms.runtime.clock import Clock
+from powerforms.security.baseline import Baseline, Uninterrupted, cheapest_point
+from powerforms.security.corrective.listing import trimmed
+from powerforms.security.pricing import violation_cost
+from powerforms.security.requirement import Requirement
+from powerforms.security.scope import Scope
+
+logger = logging.getLogger("powerforms")
+
+_FOR_A_FIRST_PLAN = 30.0  # seconds that "best-effort" may take for its baseline, whatever the time limit
+_FOR_TRIMMING = 3.0  # seconds in which the remedies of the final plan are cut down to the least redispatch
+
+
+def with_baseline(spec: ModelSpec, model: Model, clock: Clock) -> ModelSpec:
+    """It is found once, here, so that every worker holds plans to the same limits."""
+    level = model.declared.security.level
+    if level not in ("no-worse", "best-effort") or spec.baseline is not None:
+        return spec
+    return attrs.evolve(spec, baseline=baseline_of(spec, model, clock))
+
+
+def baseline_of(spec: ModelSpec, model: Model, clock: Clock) -> Baseline | None:
+    """The problem's own optimum without security or switching. Where it has none, that of the grid's own costs."""
+    is_a_plan = model.declared.security.level == "best-effort"
+    clock = Uninterrupted(max(clock.left, _FOR_A_FIRST_PLAN)) if is_a_plan else clock
+    plan, is_plain = _optimum_as_given(spec, clock)
+    if plan is not None:
+        logger.info("Baseline: the grid as given costs %.8g without security.", plan.value)
+        return Baseline(
+            {name: grid.point for name, grid in plan.values.grids.items()}, plan.values.variables, is_a_plan
+        )
+    found = {} if is_plain else {grid.name: cheapest_point(grid.posed, clock) for grid in model.declared.posed_grids}
+    points = {name: point for name, point in found.items() if point is not None}
+    logger.info("Baseline: %s.", "the cheapest dispatch of the grid as given" if points else "none was found")
+    return Baseline(points) if points else None
+
+
+def _optimum_as_given(spec: ModelSpec, clock: Clock) -> tuple[VerifiedPlan | None, bool]:
+    """Also whether the problem says nothing that could keep it from the grid's own optimum."""
+    stated = spec.problem.formulation
+    plain = spec.varied(
+        formulation=stated if stated.kind == "exact" else ACPolar(),
+        bounds=None,
+        as_given=True,
+        secured=False,
+        restricted=False,
+        reduced=False,
+        outages=(),
+    )
+    try:
+        ac = ACModel(plain.build())
+    except InputError:  # it is written for convex models alone
+        return None, False
+    ac.clock = clock
+    plan = solve_from(ac, Start())[0]
+    if ac.switching is None and (ac.lower < ac.upper).any() and (root := ac.solve(ac.lower, ac.upper)).x is not None:
+        other = ac.plan(rounded(ac, ac.lower, ac.upper, root, np.inf, np.random.default_rng(0), careful=True))
+        plan = min(filter(None, (plan, other)), key=lambda found: found.value, default=None)
+    return plan, not ac.model.declared.own_constraints
+
+
+def security_notes(spec: ModelSpec, model: Model) -> list[str]:
+    security = model.declared.security
+    if security.level == "none":
+        return []
+    grids = model.declared.posed_grids
+    states_by_note: dict[str, list[str]] = {}
+    for grid in grids:
+        for note in _coverage_in(Scope.of(grid), security.limits_flows):
+            states_by_note.setdefault(note, []).append(grid.name)
+    notes = list(notes_of(security.outages))
+    for note, states in states_by_note.items():
+        named = some((name or "the main state" for name in states), 5)
+        notes.append(note if len(states) == len(grids) else f"{note} This applies to {named}.")
+    if security.has_remedies and model.declared.formulation.kind == "approximation":
+        notes.append("This model counts on remedies, but only an AC-feasible plan lists them.")
+    if security.level == "no-worse" and spec.baseline is None:
+        notes.append(
+            "No AC-OPF solution of the grid as given was found, so there is no baseline and the limits are strict."
+        )
+    if security.level == "best-effort" and spec.baseline is None:
+        notes.append(
+            "No AC-OPF solution of the grid as given was found, so there is no baseline. Each outage must have a "
+            "power flow, unless it lacks one at the grid's own setpoints."
+        )
+    return list(dict.fromkeys(notes))
+
+
+def _coverage_in(scope: Scope, limits_flows: bool) -> list[str]:
+    """Return the notes on what was checked in one state."""
+    given = scope.counted(scope.network.closed_as_given)
+    notes = coverage_notes(scope.network, (len(given), scope.selection.passed_over), scope.response, scope.limits)
+    if len(given) < len(scope.outages):
+        notes = [*notes[not len(given) :], "The loss of each branch that the plan closes is checked too."]
+    if not limits_flows and len(given):
+        notes[0] = f"Checked for {len(given):,} outages that the grid stays supplied. No power flow was solved."
+    return notes
+
+
+def security_fields(spec: ModelSpec, model: Model, values: Values | None) -> dict[str, Any]:
+    """Those of a `Solution`. With several states, the outages of all are counted, and the rest is of the first."""
+    security, grids = model.declared.security, model.declared.posed_grids
+    fields: dict[str, Any] = {"security": security.level}
+    if values is not None and values.verified:
+        fields["voltage_setpoints"] = table("voltage_setpoints", *moved_setpoints(grids[0].posed, values.point))
+    if security.level == "none":
+        return fields
+    scopes = [Scope.of(grid) for grid in grids]
+    closed = [
+        values.grids[grid.name].point.closed if values else scope.network.closed_as_given
+        for grid, scope in zip(grids, scopes, strict=True)
+    ]
+    first, outcome = scopes[0], values.outcome if values else None
+    passed = {label: reason for scope in scopes for label, reason in scope.selection.passed_over.items()}
+    running = first.running(values.point) if values and values.verified else None
+    return fields | {
+        "outages_checked": sum(len(scope.counted(each)) for scope, each in zip(scopes, closed, strict=True)),
+        "outages_passed_over": table("outages_passed_over", passed, [list(passed.values())] if passed else None),
+        "unrated_branches": unrated_branches(first.network, first.limits),
+        "slack": first.response.slack,
+        "slack_units": slack_units(first.network, running) if first.response.slack == "single" else [],
+        "enforce_q_limits": first.response.enforce_q_limits,
+        "units_off": [] if running is None else first.network.generators.id[~running].tolist(),
+        "violation_cost": violation_cost(model) or None,
+        "violation_mva": outcome.violation_mva if outcome and security.level == "best-effort" else None,
+        "remaining": outcome.remaining if outcome else table("remaining"),
+        "remedies": _remedies(spec, model, values) if values and security.has_remedies else table("remedies"),
+        "short_term_factor": first.levers and first.levers.short_term_factor,
+    }
+
+
+def _remedies(spec: ModelSpec, model: Model, values: Values) -> pd.DataFrame:
+    if not values.outcome:
+        return table("remedies")
+    requirement, clock = Requirement(model, spec.baseline), Clock(_FOR_TRIMMING)
+    rows = [
+        row | {"state": grid.name or None}
+        for grid, criterion in zip(requirement.grids, requirement.criteria, strict=True)
+        for row in trimmed(criterion, values.grids[grid.name].point, values.outcome.remedies[grid.name], clock)
+    ]
+    return from_rows("remedies", rows)

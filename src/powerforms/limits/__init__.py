@@ -1,0 +1,1 @@
+"""What a plan must respect: ratings, voltage limits, and the base class for limits of your own."""

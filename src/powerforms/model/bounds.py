@@ -1,0 +1,106 @@
+"""Limits narrowed by bound tightening, with the problem and the cutoff that they hold for."""
+
+from collections.abc import Mapping, Sequence
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from powerforms.basics.arrays import Array, labels
+from powerforms.model.declarations import Grid, Narrowing
+from powerforms.network.data import Branches, Buses, Network
+
+PER_BUS = "vm_min", "vm_max"
+PER_BRANCH = "angle_min", "angle_max", "open_min", "open_max", "ratio_min", "ratio_max", "closed", "opened"
+
+
+@attrs.frozen(eq=False, kw_only=True, repr=False)
+class Bounds:
+    """Every AC-feasible point of `problem` that costs no more than `cutoff` lies within these limits.
+
+    Pass it to the same problem as `bounds=`, with any formulation.
+    """
+
+    problem: str  # the class and its options
+    network: Network  # with the limits as they were posed; several states stand side by side in it
+    parts: tuple[tuple[str, int, int], ...]  # per state: the fingerprint of its network, its buses and its branches
+    cutoff: float
+    vm_min: Array
+    vm_max: Array
+    angle_min: Array  # these hold while the branch is closed
+    angle_max: Array
+    # Of the same angle while the branch is open. Only `certify` finds them.
+    open_min: Array = attrs.Factory(lambda self: np.full(len(self.angle_min), -np.inf), takes_self=True)
+    open_max: Array = attrs.Factory(lambda self: np.full(len(self.angle_min), np.inf), takes_self=True)
+    # Of vm_from / vm_to at a pair's first circuit, while any of its circuits is closed. Only `certify` finds them.
+    ratio_min: Array = attrs.Factory(lambda self: np.zeros(len(self.angle_min)), takes_self=True)
+    ratio_max: Array = attrs.Factory(lambda self: np.full(len(self.angle_min), np.inf), takes_self=True)
+    closed: Array  # per branch: is closed in every such point
+    opened: Array  # per branch: is open in every such point
+    broken_cycles: tuple[tuple[int, ...], ...] = ()  # positions of branches that are never all closed
+    integers: Mapping[str, tuple[Array, Array]] = attrs.Factory(dict)  # the ranges of the problem's integer variables
+    empty: bool = False  # there is no such point
+
+    @property
+    def bus(self) -> pd.DataFrame:
+        index = pd.Index(self.network.buses.id.tolist(), name="id")
+        return pd.DataFrame({"vm_min_pu": self.vm_min, "vm_max_pu": self.vm_max}, index)
+
+    @property
+    def branch(self) -> pd.DataFrame:
+        columns = {
+            "angle_min_degree": np.degrees(self.angle_min),
+            "angle_max_degree": np.degrees(self.angle_max),
+            "status": np.where(self.closed, "closed", np.where(self.opened, "open", "free")),
+        }
+        return pd.DataFrame(columns, pd.Index(self.network.branches.id.tolist(), name="id"))
+
+    @property
+    def voltage_reduction(self) -> float:
+        """The share of the total width of the voltage ranges that is gone."""
+        buses = self.network.buses
+        return _reduction(self.vm_max - self.vm_min, buses.vm_max - buses.vm_min)
+
+    @property
+    def angle_reduction(self) -> float:
+        branches = self.network.branches
+        return _reduction(self.angle_max - self.angle_min, branches.angle_max - branches.angle_min)
+
+    @property
+    def free_lines(self) -> int:
+        """How many branches may still be either open or closed."""
+        return int((~self.closed & ~self.opened).sum())
+
+    def __repr__(self) -> str:
+        found = (
+            f"voltage ranges {self.voltage_reduction:.1%} and angle ranges {self.angle_reduction:.1%} narrower, "
+            f"{self.free_lines} of {len(self.closed)} lines free"
+        )
+        subject = f"{self.problem.partition('(')[0]} on {self.network.name}, cutoff {self.cutoff:.8g}"
+        return f"<Bounds for {subject}: {'no point is that cheap' if self.empty else found}>"
+
+    def narrowings(self) -> tuple[Narrowing, ...]:
+        """One for each state."""
+        found, bus, branch = [], 0, 0
+        for fingerprint, buses, branches in self.parts:
+            limits = {name: getattr(self, name)[bus : bus + buses] for name in PER_BUS}
+            limits |= {name: getattr(self, name)[branch : branch + branches] for name in PER_BRANCH}
+            found.append(Narrowing(fingerprint=fingerprint, **limits))
+            bus, branch = bus + buses, branch + branches
+        return tuple(found)
+
+
+def side_by_side(grids: Sequence[Grid]) -> Network:
+    """The buses and branches of all states as those of one network, each id after the name of its state."""
+    buses, branches, first = [], [], 0
+    for grid in grids:
+        own = grid.posed.buses, grid.posed.branches
+        ids = [labels(f"{grid.name}/{label}" for label in table.id) if grid.name else table.id for table in own]
+        buses.append(attrs.evolve(own[0], id=ids[0]))
+        branches.append(attrs.evolve(own[1], id=ids[1], from_bus=own[1].from_bus + first, to_bus=own[1].to_bus + first))
+        first += len(own[0])
+    return attrs.evolve(grids[0].posed, buses=Buses.joined(buses), branches=Branches.joined(branches))
+
+
+def _reduction(now: Array, before: Array) -> float:
+    return float(1 - now.sum() / before.sum()) if before.sum() else 0.0

@@ -1,0 +1,1 @@
+"""The security-constrained optimal power flow (SCOPF) of one topology."""
