@@ -38,8 +38,11 @@ COLUMNS = {
     "offers": ["min_p_mw", "max_p_mw", "price"],
     "remaining": ["outage", "element", "limit", "value", "allowed", "unit", "state"],
     "remedies": ["open_branches", "closed_branches", "splits", "taps", "redispatch", "state"],  # lists, but the last
+    "levers": ["lever", "value", "given", "unit", "outage", "state"],
+    "limits": ["limit", "value", "lower", "upper", "worst", "worst_outage", "unit", "state"],
 }
-_IDS = {"remaining": "element", "steps": "loading_branch"}  # columns in which a gap must not turn ids into floats
+# Columns in which a gap must not turn ids into floats.
+_IDS = {"remaining": "element", "steps": "loading_branch", "levers": "outage", "limits": "worst_outage"}
 
 
 def table(name: str, ids: Any = (), columns: Any = None) -> pd.DataFrame:

@@ -125,6 +125,9 @@ class Solution:
     loads: pd.DataFrame = attrs.field(factory=lambda: table("loads"), metadata=_ADDED)
     offers: pd.DataFrame = attrs.field(factory=lambda: table("offers"), metadata=_ADDED)
     names: pd.DataFrame = attrs.field(factory=lambda: table("names"), metadata=_ADDED)  # see `results.names`
+    levers: pd.DataFrame = attrs.field(factory=lambda: table("levers"), metadata=_ADDED)
+    limits: pd.DataFrame = attrs.field(factory=lambda: table("limits"), metadata=_ADDED)
+    statistics: dict[str, Any] = attrs.field(factory=dict, metadata=_ADDED)
     _unsaved: frozenset[tuple[str, str]] = frozenset()  # ("variables" or "duals", name) of those that we named
     _state_name: str = ""  # if this is one state of another result
 
@@ -163,8 +166,9 @@ class Solution:
             actions = actions.iloc[:0]
         fields |= {moves: self._table_in(name, moves) for moves in _MOVES}
         remaining = self.remaining[self.remaining.state.isna() | (self.remaining.state == name)]
-        fields["remedies"] = self.remedies[self.remedies.state.isna() | (self.remedies.state == name)]
-        fields["storage"] = self.storage[self.storage.state.isna() | (self.storage.state == name)]
+        for key in ("remedies", "storage", "levers", "limits"):
+            rows = getattr(self, key)
+            fields[key] = rows[rows.state.isna() | (rows.state == name)]
         fields["periods"] = self.periods[self.periods.index == name]
         return attrs.evolve(self, **fields, actions=actions, remaining=remaining, states={}, state_name=name)
 
