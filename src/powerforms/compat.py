@@ -1,0 +1,152 @@
+"""Workarounds that keep programs written against earlier releases working.
+
+Nothing here is a pattern for new code. Each item states the released behaviour that needs it. This module imports
+nothing of the package but its errors, so that every layer may use it.
+"""
+
+import copy
+import sys
+import types
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import attrs
+
+from powerforms.errors import NoEffectWarning
+
+# Metadata of a field that came after the first release.
+# Released behaviour: resume files identify a problem by its options, and stored results lack the later keys. So such a
+# field counts only where it differs from its default.
+ADDED = {"added": True}
+
+# Metadata of an option that also gives way to a subclass's own attribute of the same name: see `give_way`.
+LATER = {"added": True, "gives way": True}
+
+_SETTINGS = "_settings_of_this_build"
+_PLAIN_VALUES = (str, int, float, list, tuple, dict, type(None))
+
+
+def is_built_in(owner: type) -> bool:
+    """Return whether a class is defined by powerforms, and not by a user.
+
+    Released behaviour: a subclass overrides any hook without declaring it, so only its module tells whose it is.
+    """
+    return owner.__module__.startswith("powerforms.")
+
+
+def overrides(instance: object, *methods: str) -> bool:
+    """Return whether a user's subclass has its own version of any of these methods.
+
+    Released behaviour: the result has a note where an engine does not follow an overridden hook.
+    """
+    return any(name in vars(owner) for owner in _users_classes(instance) for name in methods)
+
+
+def names_used_by_subclass(instance: object) -> set[str]:
+    """Return the attribute names that occur in the methods of a user's subclass.
+
+    Released behaviour: a subclass may put a built-in option to its own use, and then gets no warning about it.
+    """
+    names: set[str] = set()
+    for owner in _users_classes(instance):
+        for member in vars(owner).values():
+            function = getattr(member, "fget", None) or getattr(member, "func", member)  # a property, cached or not
+            code = getattr(getattr(function, "__wrapped__", function), "__code__", None)
+            if code is not None and not code.co_filename.startswith("<attrs generated"):
+                names.update(_names_in(code))
+    return names
+
+
+def called_by_a_user() -> bool:
+    """Return whether the calling module was entered from code outside powerforms.
+
+    Released behaviour: a saved result holds the variables and duals that a user's code added, and not the far more
+    numerous built-in ones. Both are added through `Model.variable` and `Model.add`, often within one hook that calls
+    `super()`, so only the call stack tells them apart.
+    """
+    frame = sys._getframe(1)
+    calling_module = frame.f_globals
+    while frame.f_back and frame.f_globals is calling_module:
+        frame = frame.f_back
+    return not frame.f_globals.get("__name__", "").startswith("powerforms.")
+
+
+def give_way(owner: type, fields: list[Any]) -> list[Any]:
+    """Make the options marked `LATER` give way to a subclass's class attributes. This is a field transformer of attrs.
+
+    Released behaviour: a subclass from before an option existed may use its name for something else, such as
+    `hours = 24`. That attribute keeps its value, is not validated, and does not set the option.
+    """
+    return [_giving_way(field) if field.metadata == LATER and not field.inherited else field for field in fields]
+
+
+def is_taken_by_subclass(problem: Any, option: str) -> bool:
+    """Return whether a subclass has a field or a class attribute of its own with the name of a later option.
+
+    Released behaviour: see `give_way`.
+    """
+    owner = type(problem)
+    return not attrs.fields_dict(owner)[option].metadata.get("added") or hasattr(owner, option)
+
+
+def build_with_settings(problem: Any, settings: Any) -> Any:
+    """Call `build` on a copy of the problem that carries an engine's settings, and return the model.
+
+    Released behaviour: a subclass may override `Problem.build`, which takes no arguments.
+    """
+    carrier = copy.copy(problem)
+    object.__setattr__(carrier, _SETTINGS, settings)
+    model = carrier.build()
+    replace_network(problem, carrier.network)
+    return model
+
+
+def settings_of_build(problem: Any) -> Any:
+    """Return the settings that `build_with_settings` attached, or None if the user called `build`."""
+    return getattr(problem, _SETTINGS, None)
+
+
+def replace_network(problem: Any, network: Any) -> None:
+    """Replace the network of a frozen problem by one that also holds the branches that its plans may close.
+
+    Released behaviour: `define` may name branches that were out of service when the grid was read. From then on,
+    `problem.network` has the same branches as `model.network`, within `define` and after `build`.
+    """
+    object.__setattr__(problem, "network", network)
+
+
+def _users_classes(instance: object) -> list[type]:
+    return [owner for owner in type(instance).__mro__ if not is_built_in(owner)]
+
+
+def _names_in(code: types.CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for constant in code.co_consts:
+        if isinstance(constant, types.CodeType):
+            yield from _names_in(constant)
+
+
+def _giving_way(option: Any) -> Any:
+    """Return the field with a converter and a validator that leave a subclass's class attribute alone."""
+
+    def convert(value: Any, problem: Any) -> Any:
+        if not hasattr(type(problem), option.name):
+            return option.converter(value) if option.converter else value
+        own = getattr(type(problem), option.name)
+        if isinstance(own, property):
+            return option.default
+        if isinstance(own, _PLAIN_VALUES) and repr(value) not in (repr(option.default), repr(own)):
+            warnings.warn(
+                f"The argument {option.name} has no effect, because {type(problem).__name__} has a class attribute "
+                "of that name. Remove or rename the attribute.",
+                NoEffectWarning,
+                stacklevel=3,
+            )
+        return getattr(problem, option.name)
+
+    def validate(problem: Any, field: Any, value: Any) -> None:
+        if option.validator and not hasattr(type(problem), option.name):
+            option.validator(problem, field, value)
+
+    return option.evolve(converter=attrs.Converter(convert, takes_self=True), validator=validate)
