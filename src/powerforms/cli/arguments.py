@@ -5,6 +5,7 @@ from typing import Any, NoReturn
 
 from powerforms import __version__
 from powerforms.errors import InputError
+from powerforms.runtime.clock import DefaultSeconds
 
 FORMULATIONS = {
     "ac": "ACPolar",
@@ -132,6 +133,7 @@ def parser() -> argparse.ArgumentParser:
     _outages(remedies)
     remedies.add_argument("--tolerance", type=float, metavar="T", help="leave alone what passes a limit by less")
     remedies.add_argument("--time-limit", type=float, metavar="S", help="seconds of wall clock (default: no limit)")
+    _work_limit(remedies)
     remedies.add_argument("--workers", type=int, metavar="N", help="processes to use (default: one a core)")
     _table_files(remedies)
     _report(remedies, "the outages and their remedies")
@@ -147,10 +149,24 @@ def parser() -> argparse.ArgumentParser:
     return top
 
 
+def _work_limit(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "--work-limit",
+        type=float,
+        metavar="W",
+        help="like --time-limit, in counted work of about a second a unit; with --workers 1 the run is repeatable",
+    )
+
+
 def _running(command: argparse.ArgumentParser, scope: str) -> None:
     command.add_argument(
-        "--time-limit", type=float, default=60, metavar="S", help=f"seconds of wall clock {scope} (default 60)"
+        "--time-limit",
+        type=float,
+        default=DefaultSeconds(60),
+        metavar="S",
+        help=f"seconds of wall clock {scope} (default 60, or none with --work-limit)",
     )
+    _work_limit(command)
     command.add_argument(
         "--gap",
         type=float,

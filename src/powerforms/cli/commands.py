@@ -27,7 +27,14 @@ from powerforms.presentation.tables import as_text
 from powerforms.results.options import recorded
 from powerforms.results.solution import FORMAT, as_rows, relative_gap
 from powerforms.results.summary import number
-from powerforms.runtime.clock import Clock, check_limit, interrupted, interruptible
+from powerforms.runtime.clock import (
+    Clock,
+    check_limit,
+    interrupted,
+    interruptible,
+    limited,
+    time_limit_in_force,
+)
 from powerforms.studies.actions import swept_actions
 from powerforms.studies.all_states import states_to_analyse
 from powerforms.studies.before_and_after import as_given, beside_given
@@ -37,8 +44,24 @@ from powerforms.studies.delivery import check_export
 from powerforms.studies.remedies import RemedyStudy, in_words
 
 
-def solve(arguments: argparse.Namespace, output: TextIO, clock: Clock) -> int:
-    clock.limit = check_limit(arguments.time_limit)
+@contextlib.contextmanager
+def _limited(arguments: argparse.Namespace, since_start: Clock) -> Iterator[Clock]:
+    """Yield the clock of a command's run. The time limit counts from the start of the process."""
+    since_start.limit = check_limit(time_limit_in_force(arguments.time_limit, arguments.work_limit))
+    if arguments.work_limit is None:
+        yield since_start
+    else:
+        with limited(since_start.left, arguments.work_limit) as clock:
+            yield clock
+
+
+def solve(arguments: argparse.Namespace, output: TextIO, since_start: Clock) -> int:
+    """Run `opf`, `ots`, `cap` or `tnep`."""
+    with _limited(arguments, since_start) as clock:
+        return _solve(arguments, output, clock, since_start)
+
+
+def _solve(arguments: argparse.Namespace, output: TextIO, clock: Clock, since_start: Clock) -> int:
     _check_combination(arguments)
     formulation = names.formulation(arguments.formulation or "ac")
     network = _network(arguments)
@@ -67,7 +90,7 @@ def solve(arguments: argparse.Namespace, output: TextIO, clock: Clock) -> int:
     ignored.warn_of_one_state(arguments, solution, subjects)
     notes = [*solution.notes, *([repr(problem.bounds).strip("<>") + "."] if problem.bounds else [])]
     notes += getattr(arguments, "notes", ())
-    solution = _with_rules(arguments, attrs.evolve(solution, seconds=clock.elapsed, notes=notes))
+    solution = _with_rules(arguments, attrs.evolve(solution, seconds=since_start.wall_seconds, notes=notes))
     if arguments.steps and solution.objective is not None:
         solution = reports.with_any_steps(arguments, network, solution)
     writers: dict[str, Writer] = {"output": solution.save}
@@ -110,7 +133,9 @@ def sweep(arguments: argparse.Namespace, output: TextIO, _: Clock) -> int:
 def actions(arguments: argparse.Namespace, output: TextIO, _: Clock) -> int:
     network = _network(arguments)
     settings = _for_the_problem(arguments) | options.of_running(arguments)
-    table, best = swept_actions(network, time_limit=arguments.time_limit, seed=arguments.seed, **settings)
+    table, best = swept_actions(
+        network, time_limit=arguments.time_limit, work_limit=arguments.work_limit, seed=arguments.seed, **settings
+    )
     text = _as_json(network, "plans", table) if arguments.json else _filled(table)
     _deliver(
         arguments,
@@ -145,13 +170,13 @@ def contingencies(arguments: argparse.Namespace, output: TextIO, _: Clock) -> in
     return int(len(table) > 0 and (table.status == "interrupted").all())
 
 
-def remedies(arguments: argparse.Namespace, output: TextIO, clock: Clock) -> int:
-    clock.limit = check_limit(arguments.time_limit)
+def remedies(arguments: argparse.Namespace, output: TextIO, since_start: Clock) -> int:
+    time_limit_in_force(arguments.time_limit, arguments.work_limit)  # refuse a bad limit before reading the grid
     network, plan = _network(arguments), plan_in(arguments.plan, arguments.state)
     ignored.warn_of_one_state(arguments, plan, ["the table of remedies"])
     rules = options.of_outages(arguments)
     levers = {name: value for name, value in options.of_problem(arguments).items() if name not in rules}
-    with interruptible():
+    with _limited(arguments, since_start) as clock, interruptible():
         found = RemedyStudy(study := OutageStudy(**rules), **levers).of(network, plan, clock)
     table = found.table
     text = _as_json(network, "remedies", table, _checked(table)) if arguments.json else remedy_text(network.name, table)
@@ -193,7 +218,14 @@ def _tabulate(
 ) -> int:
     own = Path(f"powerforms-{hashlib.sha256(repr([arguments.command, cases]).encode()).hexdigest()[:8]}.resume.json")
     resume = arguments.resume or (own if os.access(".", os.W_OK) else None)
-    table = make(*inputs, time_limit=arguments.time_limit, resume=resume, **options.of_running(arguments), **settings)
+    table = make(
+        *inputs,
+        time_limit=arguments.time_limit,
+        work_limit=arguments.work_limit,
+        resume=resume,
+        **options.of_running(arguments),
+        **settings,
+    )
     if (table.status == "interrupted").any():
         print(_filled(table), end="", file=output, flush=True)
         print("powerforms: interrupted; run the same command again to go on", file=sys.stderr)

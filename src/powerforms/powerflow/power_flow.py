@@ -13,6 +13,7 @@ from powerforms.powerflow.roles import Roles
 from powerforms.powerflow.rules import Response
 from powerforms.powerflow.sharing import Sharing
 from powerforms.powerflow.units import Units
+from powerforms.runtime import work
 
 # By how much a bus must pass its reactive limit to give up its voltage, and its setpoint to take it back.
 PAST_LIMIT, PAST_SETPOINT = 1e-7, 1e-8
@@ -53,6 +54,7 @@ class PowerFlow:
         may_share: Array | None = None,
     ) -> None:
         generators, units, size = network.generators, Units.of(network), grid.size
+        work.POWER_FLOW_SETUP.charge(size)
         self.grid, self.setpoint = grid, setpoint[grid.bus]
         self.at = at = grid.node[generators.bus]
         roles = Roles.of(network, response, running, grid.island[grid.node], may_share)
@@ -117,6 +119,7 @@ class PowerFlow:
 
         `moving` has, for each shared slack, the weights of its units.
         """
+        work.POWER_FLOW_FACTORISATION.charge(jacobian.nnz)
         replaced = np.concatenate([self.reference, holding])
         own = np.flatnonzero(np.concatenate([self.balancing, holding]))
         columns = np.repeat(np.arange(len(replaced)), np.diff(jacobian.indptr))

@@ -14,6 +14,7 @@ from powerforms.powerflow.changes import Changes
 from powerforms.powerflow.power_flow import PAST_LIMIT, PAST_SETPOINT, Flow, PowerFlow
 from powerforms.powerflow.reactive_limits import ReactiveLimits, Stiffness
 from powerforms.powerflow.substitution import Substitution
+from powerforms.runtime import work
 
 _MAX_STEPS = 30
 _TYPICAL = np.array([0.1, -0.1])  # per unit: imbalances that show who usually takes a share
@@ -105,6 +106,7 @@ class _Iteration:
         voltage, least = np.repeat(sweep.voltage[:, None], len(live), axis=1), np.full(len(live), np.inf)
         before: tuple[Array, Array] | None = None
         for steps in range(_MAX_STEPS * bool(len(live))):
+            work.OUTAGE_BATCH_STEP.charge(size * len(live))
             missed, shifts, uncovered = self._mismatch(live, voltage, injection, state[2 * size :])
             reactive = missed[size + sweep.held].T
             missed[size + sweep.held] = missed[np.flatnonzero(intact.balancing)] = 0

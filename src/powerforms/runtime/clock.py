@@ -1,4 +1,4 @@
-"""Wall-clock budgets, and Ctrl-C as a budget that has run out."""
+"""Budgets of time or of counted work, and Ctrl-C as a budget that has run out."""
 
 import contextlib
 import math
@@ -7,36 +7,107 @@ import signal
 import threading
 import time
 from collections.abc import Iterator
+from typing import Any
 
 from powerforms.errors import InputError
+from powerforms.runtime import work
 
 interrupted = threading.Event()
 
 
+class DefaultSeconds(int):
+    """A time limit that the user did not give. It does not apply to a run with a work limit."""
+
+
 def check_limit(limit: float | None) -> float:
+    """Return a time limit as a number, which is infinite for None."""
     if limit is not None and not (isinstance(limit, numbers.Real) and float(limit) >= 0):
         raise InputError(f"the time limit must be a number of seconds, not {limit!r}")
     return math.inf if limit is None else float(limit)
 
 
+def check_work_limit(limit: float | None) -> None:
+    """Raise an InputError unless the work limit is None or a finite number, zero or more."""
+    is_number = isinstance(limit, numbers.Real) and not isinstance(limit, bool)
+    if limit is not None and not (is_number and 0 <= float(limit) < math.inf):
+        raise InputError(f"the work limit must be a finite number of work units, zero or more, not {limit!r}")
+
+
+def time_limit_in_force(time_limit: float | None, work_limit: float | None) -> float | None:
+    """Check both limits, and return the time limit, or None if it is a default that the work limit replaces."""
+    check_limit(time_limit)
+    check_work_limit(work_limit)
+    return None if work_limit is not None and isinstance(time_limit, DefaultSeconds) else time_limit
+
+
+@contextlib.contextmanager
+def limited(time_limit: float | None, work_limit: float | None) -> Iterator["Clock"]:
+    """Yield the clock of a run with these limits.
+
+    With a work limit, every clock that is made inside counts work instead of seconds. That includes the clock of a
+    nested call with `time_limit=clock.left`, so such a call needs no work limit of its own.
+    """
+    time_limit = time_limit_in_force(time_limit, work_limit)
+    if work_limit is None:
+        yield Clock(time_limit)
+    else:
+        with work.counting(check_limit(time_limit)):
+            yield Clock(work_limit)
+
+
+def limit_name() -> str:
+    """Return "time limit" or "work limit", whichever ends the run in progress."""
+    meter = work.current_meter()
+    return "time limit" if meter is None or meter.is_overdue else "work limit"
+
+
 class Clock:
-    """Counts the seconds since it was made, against an optional limit."""
+    """Counts the seconds since it was made against an optional limit, or the units of work in a run that counts them.
+
+    If such a run also has a time limit, all the clocks that have a limit and are running at that moment expire.
+    """
 
     def __init__(self, limit: float | None = None) -> None:
         self.limit = check_limit(limit)
-        self._start = time.monotonic()
+        self._wall_start = time.monotonic()
+        self._meter = work.current_meter()
+        self._work_start = 0.0 if self._meter is None else self._meter.spent
+        self._began_in_time = self._meter is not None and not self._meter.is_overdue
 
-    def __reduce__(self) -> tuple[type, tuple[float]]:
-        """Another process gets the time that is left when the clock is sent."""
-        return Clock, (self.left,)
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Send another process the time that is left. A task's meter goes on from the run's, so work needs no shift."""
+        if self._meter is None:
+            return _wall_clock, (self.left,)
+        return Clock, (), vars(self)
+
+    @property
+    def counts_work(self) -> bool:
+        """Whether `limit`, `elapsed` and `left` are units of work."""
+        return self._meter is not None
+
+    @property
+    def wall_seconds(self) -> float:
+        """The real time since the clock was made. It is for reports, and no decision may depend on it."""
+        return time.monotonic() - self._wall_start
 
     @property
     def elapsed(self) -> float:
-        return time.monotonic() - self._start
+        if self._meter is None:
+            return self.wall_seconds
+        return max(0.0, (work.current_meter() or self._meter).spent - self._work_start)
 
     @property
     def left(self) -> float:
-        return 0.0 if interrupted.is_set() else max(0.0, self.limit - self.elapsed)
+        if interrupted.is_set() or (self._began_in_time and self.limit < math.inf and self.wall_seconds_left == 0):
+            return 0.0
+        return max(0.0, self.limit - self.elapsed)
+
+    @property
+    def wall_seconds_left(self) -> float:
+        """The time limit to give a solver library. Under a work limit alone, it is infinite."""
+        if self._meter is None:
+            return self.left
+        return (work.current_meter() or self._meter).seconds_left
 
     @property
     def expired(self) -> bool:
@@ -51,6 +122,13 @@ class Clock:
             yield
         finally:
             self.limit = limit
+
+
+def _wall_clock(seconds: float) -> Clock:
+    """Return a clock that counts seconds, even in a thread that counts work."""
+    clock = Clock(seconds)
+    clock._meter, clock._began_in_time = None, False
+    return clock
 
 
 @contextlib.contextmanager

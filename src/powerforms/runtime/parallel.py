@@ -17,6 +17,7 @@ import numpy as np
 from loky.backend import resource_tracker
 
 from powerforms.errors import InputError
+from powerforms.runtime import work
 from powerforms.runtime.environment import FOR_WORKERS
 
 _local = threading.local()
@@ -98,9 +99,14 @@ class Pool:
         return self._own.submit(_run, *call)
 
     def map(self, function: Callable[..., Any], tasks: Iterable[tuple]) -> list[Any]:
-        """The results in order. A task whose worker dies is run again in this process."""
-        futures = [(self.submit(function, *task), task) for task in tasks]
-        return [function(*task) if future.exception() else future.result() for future, task in futures]
+        """Return the results in order. A task whose worker dies is run again in this process."""
+        futures = [(self.submit(work.measured, work.meter_for_task(), function, *task), task) for task in tasks]
+        results = []
+        for future, task in futures:
+            result, spent = (function(*task), 0.0) if future.exception() else future.result()
+            work.charge(spent)
+            results.append(result)
+        return results
 
 
 def can_fork() -> bool:

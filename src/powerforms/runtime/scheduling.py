@@ -1,13 +1,13 @@
 """Share a pool between jobs that each hand out short tasks, until the time is up."""
 
 import concurrent.futures as cf
-import time
 from collections.abc import Callable, Generator
 from typing import Any, Protocol
 
 import attrs
 
 from powerforms.errors import InputError, one_line
+from powerforms.runtime import work
 from powerforms.runtime.clock import Clock, interrupted
 from powerforms.runtime.parallel import Pool
 
@@ -90,14 +90,15 @@ def run_jobs(pool: Pool, jobs: list[Job], clock: Clock, stop: Callable[[], bool]
     grace = 0.5 + 0.03 * min(clock.limit, 1e4)
 
     def start_one() -> bool:
-        now = time.monotonic()
+        now = clock.elapsed
         load = [
             owed[at] + sum((now - since + 0.1) for job, _, since in running.values() if job == at) / jobs[at].share
             for at in range(len(jobs))
         ]
         for at in sorted(range(len(jobs)), key=lambda at: (not jobs[at].is_urgent, load[at])):
             if failures[at] < _MAX_FAILURES and (task := jobs[at].next_task()):
-                running[pool.submit(_timed, *task.call)] = at, task, now
+                work.TASK.charge()
+                running[pool.submit(work.measured, work.meter_for_task(), *task.call)] = at, task, now
                 for other in range(len(jobs)):  # a job saves up little while it has nothing to do
                     owed[other] = max(owed[other], owed[at] - 3)
                 return True
@@ -111,7 +112,9 @@ def run_jobs(pool: Pool, jobs: list[Job], clock: Clock, stop: Callable[[], bool]
         for future in cf.wait(running, timeout=0.1, return_when=cf.FIRST_COMPLETED).done:
             at, task, since = running.pop(future)
             error = cf.CancelledError() if future.cancelled() else future.exception()
-            result, seconds = (None, time.monotonic() - since) if error else future.result()
+            result, seconds = (None, clock.elapsed - since) if error else future.result()
+            if not error:
+                work.charge(seconds)
             owed[at] += seconds / jobs[at].share
             if isinstance(error, InputError):
                 raise error
@@ -120,9 +123,3 @@ def run_jobs(pool: Pool, jobs: list[Job], clock: Clock, stop: Callable[[], bool]
                 notes.append(f"A task failed, and the run went on without it: {one_line(error).partition('. ')[0]}")
             task.done(result)
     return list(dict.fromkeys(notes))
-
-
-def _timed(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
-    """Return a task's result and the seconds that it ran. Its job is not charged for the wait for a worker."""
-    started = time.monotonic()
-    return function(*arguments), time.monotonic() - started

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from powerforms.basics.arrays import Array, selection
+from powerforms.runtime import work
 from powerforms.runtime.clock import Clock
 from powerforms.solvers.adapters.clarabel import Clarabel
 from powerforms.solvers.compilers.conic import HUGE, Conic
@@ -72,6 +73,7 @@ class _Setup:
 
     def __init__(self, conic: Conic, tolerance: float, refine: bool, regularisation: float, quick: bool) -> None:
         self.conic, self._accuracy = conic, (tolerance, refine, regularisation)
+        work.CONIC_SETUP.charge(conic.a.nnz)
         fixed, size = conic.lower == conic.upper, len(conic.c)
         self._x, self._free = np.where(fixed, conic.lower, 0.0), np.flatnonzero(~fixed)
         self._below, self._above = (np.flatnonzero(np.isfinite(side) & ~fixed) for side in (conic.lower, conic.upper))
@@ -91,6 +93,7 @@ class _Setup:
         self, lower: Array, upper: Array, objective: Array | None, precision: float, enough: float, clock: Clock
     ) -> Result:
         conic, free = self.conic, self._free
+        work.CONIC_SOLVE.charge(conic.a.nnz)
         lower, upper = np.maximum(lower, conic.lower), np.minimum(upper, conic.upper)
         if (lower > upper).any() or self._broken:
             return Result(bound=np.inf)

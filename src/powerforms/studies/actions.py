@@ -16,7 +16,13 @@ from powerforms.errors import InputError
 from powerforms.problems.ots import OTS
 from powerforms.reductions.spec import ModelSpec
 from powerforms.results.solution import Solution, relative_gap
-from powerforms.runtime.clock import Clock, check_limit, interrupted
+from powerforms.runtime.clock import (
+    Clock,
+    DefaultSeconds,
+    interrupted,
+    limited,
+    time_limit_in_force,
+)
 from powerforms.runtime.parallel import Pool
 from powerforms.runtime.progress import progress_bar
 from powerforms.runtime.scheduling import Batches, Steps, run_jobs
@@ -42,7 +48,8 @@ def sweep_actions(
     network: Any,
     max_open: int = 5,
     *,
-    time_limit: float | None = 60,
+    time_limit: float | None = DefaultSeconds(60),
+    work_limit: float | None = None,
     gap: float = 1e-3,
     seed: int = 0,
     progress: bool = True,
@@ -55,7 +62,14 @@ def sweep_actions(
     Those rows have `rank` 1. The next best single actions that save anything follow their row, up to rank 10.
     `options`, such as `security`, go to `OTS`.
     """
-    running = {"time_limit": time_limit, "gap": gap, "seed": seed, "workers": workers, "executor": executor}
+    running = {
+        "time_limit": time_limit,
+        "work_limit": work_limit,
+        "gap": gap,
+        "seed": seed,
+        "workers": workers,
+        "executor": executor,
+    }
     return swept_actions(network, max_open, progress=progress, **running, **options)[0]
 
 
@@ -64,6 +78,7 @@ def swept_actions(
     max_open: int = 5,
     *,
     time_limit: float | None,
+    work_limit: float | None = None,
     gap: float = 1e-3,
     seed: int,
     progress: bool = True,
@@ -72,25 +87,23 @@ def swept_actions(
     **options: Any,
 ) -> tuple[pd.DataFrame, Solution]:
     """The table, and the last result that has a plan, if any has."""
-    check_limit(time_limit)
+    time_limit = time_limit_in_force(time_limit, work_limit)
     check_gap(gap)
     if not isinstance(max_open, int) or max_open < 0:
         raise InputError(f"max_open must be a whole number, zero or more, not {max_open!r}")
     problem, best, singles = OTS(network, **options), list[Solution](), list[Solution]()
     with working(executor, workers) as pool:
         for count in progress_bar(range(max_open + 1), wanted=progress, unit="plan"):
-            limited, clock = (
-                attrs.evolve(problem, **{"max_actions" if problem.network.given.open else "max_open": count}),
-                Clock(time_limit),
-            )
-            if count == 1:
-                singles = _single_actions(limited, pool, Clock(clock.left / 2))
-            plans = [plan for plan in (*best, *singles[:1]) if plan.objective is not None]
-            start = min(plans, key=lambda plan: plan.objective or 0, default=None)
-            settings = {"gap": gap, "seed": seed, "workers": workers, "executor": executor}
-            best.append(
-                attrs.evolve(certify(limited, time_limit=clock.left, start=start, **settings), seconds=clock.elapsed)
-            )
+            name = "max_actions" if problem.network.given.open else "max_open"
+            restricted = attrs.evolve(problem, **{name: count})
+            with limited(time_limit, work_limit) as clock:
+                if count == 1:
+                    singles = _single_actions(restricted, pool, Clock(clock.left / 2))
+                plans = [plan for plan in (*best, *singles[:1]) if plan.objective is not None]
+                start = min(plans, key=lambda plan: plan.objective or 0, default=None)
+                settings = {"gap": gap, "seed": seed, "workers": workers, "executor": executor}
+                found = certify(restricted, time_limit=clock.left, start=start, **settings)
+            best.append(attrs.evolve(found, seconds=clock.wall_seconds))
             if interrupted.is_set():
                 break
     return _table(best, singles), next((plan for plan in reversed(best) if plan.objective is not None), best[-1])

@@ -32,7 +32,7 @@ from powerforms.problems.opf import OPF
 from powerforms.problems.option_groups import PricedProblem, SecurableProblem
 from powerforms.problems.ots import OTS
 from powerforms.results.solution import relative_gap
-from powerforms.runtime.clock import check_limit
+from powerforms.runtime.clock import DefaultSeconds, limited, time_limit_in_force
 from powerforms.runtime.parallel import Pool
 from powerforms.runtime.scheduling import Call
 from powerforms.runtime.shipping import Shared
@@ -81,7 +81,8 @@ def compare(
     problems: Sequence[Callable[..., Problem]] = (OPF,),
     formulations: Sequence[Formulation] = (SOC(), QCExtremePoint()),
     *,
-    time_limit: float | None = 60,
+    time_limit: float | None = DefaultSeconds(60),
+    work_limit: float | None = None,
     gap: float = 1e-4,
     resume: PathLike | None = None,
     progress: bool = True,
@@ -94,9 +95,10 @@ def compare(
     cost found for the case and problem, and `gap` the distance of `lower_bound` from it. `saving` is that of OTS
     over all lines closed, in the same formulation. A cell that fails has the status "failed" and a `reason`.
 
-    `time_limit` is for each cell. Finished cells are kept in the file `resume`, and are not solved again.
+    Each cell has the whole `time_limit` and `work_limit`. Finished cells are kept in the file `resume`, and are not
+    solved again.
     """
-    check_limit(time_limit)
+    time_limit = time_limit_in_force(time_limit, work_limit)
     check_gap(gap)
     formulations = [as_formulation(item) for item in formulations]
     cells: dict[str, Call] = {}
@@ -104,8 +106,8 @@ def compare(
     planned: list[tuple[Row, str, str]] = []  # the start of a row, its cell, and the cell of the AC plan
 
     def enter(problem: Problem) -> str:
-        key = _entered_key(earlier, problem, time_limit, gap)
-        cells[key] = (_solve, Shared(_itself, problem), time_limit, gap)
+        key = _entered_key(earlier, problem, _limits_in_key(time_limit, work_limit), gap)
+        cells[key] = (_solve, Shared(_itself, problem), time_limit, work_limit, gap)
         return key
 
     for source in networks if isinstance(networks, list | tuple) else [networks]:
@@ -138,7 +140,8 @@ def sweep_load(
     factors: Iterable[float],
     formulation: Formulation | None = None,
     *,
-    time_limit: float | None = 60,
+    time_limit: float | None = DefaultSeconds(60),
+    work_limit: float | None = None,
     gap: float = 1e-3,
     resume: PathLike | None = None,
     progress: bool = True,
@@ -147,14 +150,17 @@ def sweep_load(
     **options: Any,
 ) -> pd.DataFrame:
     """OTS with every load scaled by each factor: certified, or in the one `formulation`. `options` go to `OTS`."""
-    check_limit(time_limit)
+    time_limit = time_limit_in_force(time_limit, work_limit)
     check_gap(gap)
     network, factors = load(network), list(factors)
     problems = [OTS(network.with_load(factor), formulation or ACPolar(), **options) for factor in factors]
     earlier: dict[str, str] = {}
-    keys = [_entered_key(earlier, problem, time_limit, gap, formulation is None) for problem in problems]
+    keys = [
+        _entered_key(earlier, problem, _limits_in_key(time_limit, work_limit), gap, formulation is None)
+        for problem in problems
+    ]
     cells: dict[str, Call] = {
-        key: (_solve, Shared(_itself, problem), time_limit, gap, formulation is None)
+        key: (_solve, Shared(_itself, problem), time_limit, work_limit, gap, formulation is None)
         for key, problem in zip(keys, problems, strict=True)
     }
     results = run_cells(cells, Pool(executor, workers), resume, progress, earlier)
@@ -165,14 +171,24 @@ def _itself(problem: Problem) -> Problem:
     return problem
 
 
-def _solve(shipped: Shared, time_limit: float | None, gap: float, certified: bool = False) -> Row:
+def _limits_in_key(time_limit: float | None, work_limit: float | None) -> object:
+    """Return the limits as a cell's key states them. Without a work limit, the key is that of earlier releases."""
+    return time_limit if work_limit is None else (time_limit, float(work_limit))
+
+
+def _solve(
+    shipped: Shared, time_limit: float | None, work_limit: float | None, gap: float, certified: bool = False
+) -> Row:
+    """Solve one cell. The work limit is not passed on by name, since a user's `solve` may not take it."""
     problem = shipped.get()
-    if certified:
-        solution = certify(problem, time_limit=time_limit, gap=gap, workers=1)
-    elif problem.formulation.kind == "exact":  # a local solve has no gap to close
-        solution = problem.solve(time_limit=time_limit, workers=1)
-    else:
-        solution = problem.solve(time_limit=time_limit, gap=gap, workers=1)
+    with limited(time_limit, work_limit):
+        limit = time_limit if work_limit is None else work_limit
+        if certified:
+            solution = certify(problem, time_limit=limit, gap=gap, workers=1)
+        elif problem.formulation.kind == "exact":  # a local solve has no gap to close
+            solution = problem.solve(time_limit=limit, workers=1)
+        else:
+            solution = problem.solve(time_limit=limit, gap=gap, workers=1)
     model = problem.build()
     names = ["status", "objective", "lower_bound", "gap", "all_closed", "saving", "seconds"]
     return {name: getattr(solution, name) for name in names} | {

@@ -20,7 +20,7 @@ from powerforms.network.data import Network
 from powerforms.problems.opf import OPF
 from powerforms.problems.ots import OTS
 from powerforms.results.solution import Solution
-from powerforms.runtime.clock import Clock
+from powerforms.runtime.clock import DefaultSeconds, limited
 from powerforms.studies.certify import certify
 from powerforms.studies.diagnose import explained
 
@@ -35,6 +35,7 @@ def runopp(
     flow_limit: FlowLimit = "current",
     solver: str | None = None,
     time_limit: float | None = None,
+    work_limit: float | None = None,
     raise_on_failure: bool = False,
     solver_options: Mapping[str, Any] | None = None,
     verbose: bool = False,
@@ -49,11 +50,12 @@ def runopp(
     """
     if isinstance(formulation, bool):  # pandapower's second argument
         formulation, verbose = None, formulation
-    clock, call = Clock(time_limit), _Call.of("runopp", net, flow_limit, OPF, options)
-    problem = OPF(call.network, formulation or ACPolar(), **call.problem_options)
-    return call.reported(
-        explained(problem, clock, solver=solver, solver_options=solver_options, verbose=verbose), raise_on_failure
-    )
+    with limited(time_limit, work_limit) as clock:
+        call = _Call.of("runopp", net, flow_limit, OPF, options)
+        problem = OPF(call.network, formulation or ACPolar(), **call.problem_options)
+        return call.reported(
+            explained(problem, clock, solver=solver, solver_options=solver_options, verbose=verbose), raise_on_failure
+        )
 
 
 def rundcopp(
@@ -62,6 +64,7 @@ def rundcopp(
     *,
     solver: str | None = None,
     time_limit: float | None = None,
+    work_limit: float | None = None,
     raise_on_failure: bool = False,
     solver_options: Mapping[str, Any] | None = None,
     **options: Any,
@@ -70,7 +73,8 @@ def rundcopp(
     keywords = {"switch_rx_ratio": 0.5, "voltage_depend_loads": False} | options  # pandapower's defaults here
     call = _Call.of("rundcopp", net, "power", OPF, keywords)
     problem = OPF(call.network, TappedDC(), **call.problem_options)
-    solution = problem.solve(solver=solver, time_limit=time_limit, solver_options=solver_options, verbose=verbose)
+    with limited(time_limit, work_limit) as clock:
+        solution = problem.solve(solver=solver, time_limit=clock.left, solver_options=solver_options, verbose=verbose)
     return call.reported(solution, raise_on_failure)
 
 
@@ -80,7 +84,8 @@ def runots(
     *,
     flow_limit: FlowLimit = "current",
     solver: str | None = None,
-    time_limit: float | None = 60,
+    time_limit: float | None = DefaultSeconds(60),
+    work_limit: float | None = None,
     gap: float = _DEFAULT_GAP,
     workers: int | None = None,
     executor: Any = None,
@@ -94,20 +99,21 @@ def runots(
     The results are those with the plan carried out. The net's own lines stay as they are until `apply_plan`.
     `options` are those of `OTS`, and the keywords of pandapower's `runopp`.
     """
-    clock, call = Clock(time_limit), _Call.of("runots", net, flow_limit, OTS, options)
-    problem = OTS(call.network, formulation or ACPolar(), **call.problem_options)
-    settings = {
-        "gap": gap,
-        "workers": workers,
-        "executor": executor,
-        "solver_options": solver_options,
-        "verbose": verbose,
-    }
-    if formulation is None and solver is None:
-        return call.reported(certify(problem, time_limit=clock.left, **settings), raise_on_failure)
-    if problem.formulation.kind == "exact" and gap == _DEFAULT_GAP:
-        del settings["gap"]  # it has no effect there, and only a gap that the user gave deserves a warning
-    return call.reported(explained(problem, clock, solver=solver, **settings), raise_on_failure)
+    with limited(time_limit, work_limit) as clock:
+        call = _Call.of("runots", net, flow_limit, OTS, options)
+        problem = OTS(call.network, formulation or ACPolar(), **call.problem_options)
+        settings = {
+            "gap": gap,
+            "workers": workers,
+            "executor": executor,
+            "solver_options": solver_options,
+            "verbose": verbose,
+        }
+        if formulation is None and solver is None:
+            return call.reported(certify(problem, time_limit=clock.left, **settings), raise_on_failure)
+        if problem.formulation.kind == "exact" and gap == _DEFAULT_GAP:
+            del settings["gap"]  # it has no effect there, and only a gap that the user gave deserves a warning
+        return call.reported(explained(problem, clock, solver=solver, **settings), raise_on_failure)
 
 
 @attrs.frozen(eq=False)

@@ -25,7 +25,7 @@ from powerforms.powerflow.selection import Selection
 from powerforms.powerflow.violations import violation_mva, violation_rows
 from powerforms.results.security_summary import remedy_in_words
 from powerforms.results.solution import Solution
-from powerforms.runtime.clock import Clock, interruptible
+from powerforms.runtime.clock import Clock, interruptible, limited
 from powerforms.runtime.progress import progress_bar
 from powerforms.security.corrective.levers import SHORT_TERM_FACTOR, Levers, Remedy
 from powerforms.security.corrective.search import RemedySearch
@@ -58,6 +58,7 @@ def remedies(
     tolerance: float = 0,
     state: str | None = None,
     time_limit: float | None = None,
+    work_limit: float | None = None,
     progress: bool = True,
     workers: int | None = None,
     executor: Any = None,
@@ -71,14 +72,13 @@ def remedies(
     buses, and move the `taps`. An outage that loads a branch beyond `short_term_factor` times its rating leaves no time
     for a remedy. The other arguments are those of `contingencies`.
 
-    The `status` is "cleared", "remains", "too late", "splits", "diverged", or "interrupted" if the time ran out.
+    The `status` is "cleared", "remains", "too late", "splits", "diverged", or "interrupted" if a limit ran out.
     """
     study = OutageStudy(outages, emergency_factor, enforce_q_limits, slack, tolerance, progress, workers, executor)
     asked = RemedyStudy(
         study, corrective_actions, corrective_ramp, short_term_factor, switchable, closable, splittable, taps
     )
-    clock = Clock(time_limit)
-    with interruptible():
+    with limited(time_limit, work_limit) as clock, interruptible():
         return asked.of(loaded(network, options, "remedies"), plan_in(solution, state), clock).warned().table
 
 

@@ -18,7 +18,7 @@ from powerforms.reductions.spec import ModelSpec
 from powerforms.results.solution import Solution
 from powerforms.results.tables import devices_by_bus, point_of
 from powerforms.results.taps import at_taps_of
-from powerforms.runtime.clock import Clock
+from powerforms.runtime.clock import Clock, limit_name
 from powerforms.security.baseline import Uninterrupted
 from powerforms.solvers.program import Result
 
@@ -121,7 +121,7 @@ def plan_from(spec: ModelSpec, start: Solution | PathLike, clock: Clock, notes: 
         plan = ac.plan_at(_with_tap_changes(ac, x, points))
     if plan is None:
         found = ", ".join(f"{kind} by {value:.3g}" for kind, value in ac.faults.items())
-        search = "the time ran out before one was found" if clock.expired else "none was found"
+        search = f"the {limit_name()} ran out before one was found" if clock.expired else "none was found"
         notes.append(
             f"The start was not used: it is no plan of this problem, and {search} near it."
             + (f" It violates {found}." if found else "")

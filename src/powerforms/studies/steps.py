@@ -27,7 +27,7 @@ from powerforms.results.options import restored
 from powerforms.results.solution import Solution
 from powerforms.results.steps_summary import REDISPATCH_FIRST, VOLTAGE_ON_THE_WAY
 from powerforms.results.tables import balanced_point, point_of, tables_in_order
-from powerforms.runtime.clock import Clock, interruptible
+from powerforms.runtime.clock import Clock, DefaultSeconds, interruptible, limit_name, limited
 from powerforms.security.baseline import Baseline
 from powerforms.security.corrective.levers import SHORT_TERM_FACTOR
 from powerforms.studies.before_and_after import as_given, has_known_objective, unsecured
@@ -43,7 +43,8 @@ def switching_steps(
     solution: Solution | PathLike,
     *,
     short_term_factor: float | None = None,
-    time_limit: float | None = 30,
+    time_limit: float | None = DefaultSeconds(30),
+    work_limit: float | None = None,
     state: str | None = None,
 ) -> pd.DataFrame:
     """The plan's actions, by id, in the order that keeps the grid supplied and has the least worst loading on the way.
@@ -54,7 +55,14 @@ def switching_steps(
     seconds nothing more is redispatched. `state` picks one of a result's several states; of periods, the default is the
     one with the most load. The table's `attrs["notes"]` say what was assumed.
     """
-    network, result, clock = load(network), plan_in(solution, None), Clock(time_limit)
+    with limited(time_limit, work_limit) as clock:
+        return _steps_of(load(network), plan_in(solution, None), short_term_factor, state, clock)
+
+
+def _steps_of(
+    network: Network, result: Solution | None, short_term_factor: float | None, state: str | None, clock: Clock
+) -> pd.DataFrame:
+    """Return the table of `switching_steps`."""
     if result is None or result.objective is None:
         raise InputError("steps need a plan, and this result holds none")
     state = busiest_period(result) if state is None else state
@@ -80,7 +88,7 @@ def switching_steps(
         notes += redispatch.notes([step.objective for step in steps])
         notes += _notes_on_voltages(steps)
         if not ordering.is_least:
-            why = f"there are more than {FEW} actions" if len(actions) > FEW else "time ran out"
+            why = f"there are more than {FEW} actions" if len(actions) > FEW else f"the {limit_name()} ran out"
             notes.append(f"Not every order of the steps was tried, since {why}.")
     if changes_between(result):
         notes.append(

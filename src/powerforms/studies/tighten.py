@@ -23,7 +23,8 @@ from powerforms.model.bounds import Bounds
 from powerforms.network import graph
 from powerforms.problems.base import Problem
 from powerforms.reductions.spec import ModelSpec
-from powerforms.runtime.clock import Clock
+from powerforms.runtime.clock import Clock, limited
+from powerforms.runtime.parallel import Pool
 from powerforms.runtime.scheduling import Batches, Steps, run_jobs
 from powerforms.runtime.shipping import Shared
 
@@ -39,6 +40,7 @@ def tighten(
     rounds: int = 10,
     targets: Iterable[str] = ("voltage", "angle", "status", "cycles"),
     time_limit: float | None = None,
+    work_limit: float | None = None,
     workers: int | None = None,
     executor: Any = None,
 ) -> Bounds:
@@ -48,7 +50,7 @@ def tighten(
     It also finds the branches that must stay closed or open, and the short cycles that cannot be all closed. The
     rounds end early when one narrows the ranges by less than 0.5%. The result holds whenever the run is stopped.
     """
-    clock, kinds = Clock(time_limit), as_tuple(targets if isinstance(targets, str) else list(targets))
+    kinds = as_tuple(targets if isinstance(targets, str) else list(targets))
     if not isinstance(problem, Problem) or problem.formulation.kind != "relaxation":
         raise InputError("tightening needs a problem with a relaxation, such as powerforms.OPF(net, powerforms.SOC())")
     if not set(kinds) <= set(_KINDS):
@@ -57,6 +59,17 @@ def tighten(
         raise InputError(f"the cutoff must be a cost, not {cutoff!r}")
     if not isinstance(rounds, int) or rounds < 0:
         raise InputError(f"rounds must be a whole number, zero or more, not {rounds!r}")
+    with limited(time_limit, work_limit) as clock, working(executor, workers) as pool:
+        bounds, notes = _in_rounds(problem, cutoff, rounds, kinds, pool, clock)
+    for note in notes:
+        warnings.warn(note, stacklevel=2)
+    return bounds
+
+
+def _in_rounds(
+    problem: Problem, cutoff: float | None, rounds: int, kinds: tuple[str, ...], pool: Pool, clock: Clock
+) -> tuple[Bounds, list[str]]:
+    """Return the tightened bounds, and notes on any tasks that failed."""
     spec = ModelSpec(problem)
     bounds = widest_bounds(problem, spec.build(), np.inf if cutoff is None else float(cutoff))
 
@@ -75,13 +88,10 @@ def tighten(
             if narrower < BOUND.last_round:
                 return
 
-    with working(executor, workers) as pool:
-        job = Batches(steps())
-        notes = run_jobs(pool, [job], clock, lambda: False)
-        job.conclude()
-    for note in notes:
-        warnings.warn(note, stacklevel=2)
-    return bounds
+    job = Batches(steps())
+    notes = run_jobs(pool, [job], clock, lambda: False)
+    job.conclude()
+    return bounds, notes
 
 
 def _cycle_targets(bounds: Bounds) -> list[Target]:

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from powerforms.basics.arrays import Array
+from powerforms.runtime import work
 from powerforms.security.corrective.levers import STEP_EFFORT
 
 MARGIN = 0.05  # of a rating, and per unit: a remedy is not asked to stay further inside its limits
@@ -131,6 +132,7 @@ def _solved(
     for name, value in (("output_flag", False), ("presolve", "off"), ("primal_feasibility_tolerance", 1e-9)):
         solver.setOptionValue(name, value)
     solver.passModel(program)
+    work.LINEAR_PROGRAM.charge(columns.nnz)
     solver.run()
     if solver.getModelStatus() != highspy.HighsModelStatus.kOptimal:
         return None

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from powerforms.errors import InputError
+from powerforms.runtime import work
 from powerforms.runtime.clock import Clock
 from powerforms.solvers.compilers.conic import Conic
 from powerforms.solvers.engine import Job, Outcome
@@ -33,6 +34,8 @@ class Clarabel:
             except (AttributeError, TypeError, OverflowError):
                 raise InputError(f"clarabel has no option {name} that takes {value!r}") from None
         self._solver: Any = None
+        orders = conic.cones.psd
+        self._size = matrix.nnz + int(((orders * (orders + 1) // 2) ** 2).sum())
 
     def run(self, job: Job, clock: Clock) -> Outcome:
         try:
@@ -65,6 +68,7 @@ class Clarabel:
             self._solver.update(q=job.c.tolist(), b=job.limit.tolist())
 
         def will_do(state: Any) -> bool:
+            work.CLARABEL_ITERATION.charge(self._size)
             close = state.gap_abs < job.precision and max(state.res_primal, state.res_dual) < 1e-3 * job.precision
             return close or clock.expired
 

@@ -3,7 +3,8 @@
 import numpy as np
 
 from powerforms.errors import InputError, import_extra
-from powerforms.runtime.clock import interrupted
+from powerforms.runtime import work
+from powerforms.runtime.clock import Clock, interrupted
 from powerforms.solvers.compilers.conic import Conic
 from powerforms.solvers.program import Result
 
@@ -13,6 +14,8 @@ class Refused(Exception):
 
 
 def solve(conic: Conic, seconds: float, gap: float, start: Result) -> Result:
+    """Solve the model. Gurobi's own deterministic work units are about a second too, and are taken as they are."""
+    clock = Clock(seconds)
     gp = import_extra("gurobipy", "gurobi")
     try:
         with (
@@ -32,19 +35,25 @@ def solve(conic: Conic, seconds: float, gap: float, start: Result) -> Result:
             if start.x is not None:
                 x[conic.integers].Start = start.x[conic.integers]
             model.Params.TimeLimit, model.Params.MIPGap, model.Params.DualReductions = seconds, gap, 0
+            if clock.counts_work:
+                model.Params.TimeLimit, model.Params.WorkLimit = clock.wall_seconds_left, seconds
             for name, value in conic.tuning.options.items():
                 try:
                     setattr(model.Params, name, value)
                 except (AttributeError, TypeError, ValueError, gp.GurobiError):
                     raise InputError(f"gurobi has no option {name} that takes {value!r}") from None
             model.optimize()
+            work.CONIC_SETUP.charge(conic.a.nnz)
+            work.charge(model.Work)
             if model.Status == gp.GRB.UNBOUNDED:
                 return Result(unbounded=True)
             if model.Status == gp.GRB.INTERRUPTED:
                 interrupted.set()
             if model.Status == gp.GRB.INFEASIBLE:
                 return Result(bound=np.inf)
-            trusted = model.Status in (gp.GRB.OPTIMAL, gp.GRB.TIME_LIMIT) and hasattr(model, "ObjBound")
+            trusted = model.Status in (gp.GRB.OPTIMAL, gp.GRB.TIME_LIMIT, gp.GRB.WORK_LIMIT) and hasattr(
+                model, "ObjBound"
+            )
             bound = model.ObjBound if trusted and abs(model.ObjBound) < 1e90 else -np.inf
             return Result(x.X, model.ObjVal, bound) if model.SolCount else Result(bound=bound)
     except gp.GurobiError as error:

@@ -1,5 +1,7 @@
 """Integer models on HiGHS: directly when linear, and by outer approximation of the cones otherwise."""
 
+from typing import Any
+
 import attrs
 import highspy
 import numpy as np
@@ -7,6 +9,7 @@ import scipy.sparse as sp
 
 from powerforms.basics.arrays import Array
 from powerforms.errors import InputError
+from powerforms.runtime import work
 from powerforms.runtime.clock import Clock
 from powerforms.solvers import workspace
 from powerforms.solvers.compilers.conic import Conic, triangle, unpack
@@ -35,7 +38,7 @@ def solve(conic: Conic, seconds: float, gap: float, start: Result) -> Result:
     solver.changeColsIntegrality(
         len(conic.integers), conic.integers.astype(np.int32), np.ones(len(conic.integers), np.uint8)
     )
-    solver.cbMipInterrupt.subscribe(lambda event: event.interrupt(clock.expired))
+    watch = _Watch(solver, clock, conic.a.nnz)
     tuning, conic = conic.tuning, attrs.evolve(conic, tuning=Tuning())  # the options are not Clarabel's
     solver.setOptionValue("mip_rel_gap", gap / 2)
     for name, value in {"output_flag": tuning.verbose, **tuning.options}.items():
@@ -48,10 +51,10 @@ def solve(conic: Conic, seconds: float, gap: float, start: Result) -> Result:
     for result in (root, start):
         _add_cuts(solver, conic, result.duals)
     while not clock.expired and bound < best.value - gap * abs(min(best.value, 1e300)):
-        solver.setOptionValue("time_limit", min(clock.left, tuning.options.get("time_limit", np.inf)))
+        solver.setOptionValue("time_limit", min(clock.wall_seconds_left, tuning.options.get("time_limit", np.inf)))
         if best.x is not None:
             solver.setSolution(len(best.x), np.arange(len(best.x), dtype=np.int32), best.x)
-        _run(solver)
+        watch.run()
         if solver.getModelStatus() == highspy.HighsModelStatus.kInfeasible:
             return attrs.evolve(best, bound=bound if best.x is not None else np.inf)
         status, info = solver.getModelStatus(), solver.getInfo()
@@ -66,6 +69,38 @@ def solve(conic: Conic, seconds: float, gap: float, start: Result) -> Result:
         if not _add_cuts(solver, conic, _separating_duals(conic, x)):
             break
     return attrs.evolve(best, bound=min(bound, best.value))
+
+
+class _Watch:
+    """Runs HiGHS, charges its work as it goes, and interrupts it when the clock runs out."""
+
+    def __init__(self, solver: highspy.Highs, clock: Clock, nonzeros: int) -> None:
+        self._solver, self._clock, self._nonzeros = solver, clock, nonzeros
+        self._charged = 0  # simplex iterations of the current run
+        solver.cbMipInterrupt.subscribe(self._in_branch_and_bound)
+        if clock.counts_work:
+            solver.cbSimplexInterrupt.subscribe(self._in_simplex)
+
+    def run(self) -> None:
+        """Solve the model as it is now."""
+        self._charged = 0
+        work.LINEAR_PROGRAM.charge(self._nonzeros)
+        _run(self._solver)
+        self._charge_up_to(self._solver.getInfo().simplex_iteration_count)
+
+    def _in_branch_and_bound(self, event: Any) -> None:
+        work.INTEGER_SOLVER_EVENT.charge(self._nonzeros)
+        self._charge_up_to(getattr(event.data_out, "mip_total_lp_iterations", 0))
+        event.interrupt(self._clock.expired)
+
+    def _in_simplex(self, event: Any) -> None:
+        self._charge_up_to(event.data_out.simplex_iteration_count)
+        event.interrupt(self._clock.expired)
+
+    def _charge_up_to(self, iterations: int) -> None:
+        if iterations > self._charged:
+            work.SIMPLEX_ITERATION.charge(self._nonzeros, steps=iterations - self._charged)
+            self._charged = iterations
 
 
 def _run(solver: highspy.Highs) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from powerforms.basics.arrays import Array
 from powerforms.errors import InputError
+from powerforms.runtime import work
 from powerforms.runtime.clock import Clock
 from powerforms.solvers.compilers.conic import HUGE
 from powerforms.solvers.compilers.nonlinear import Nonlinear
@@ -53,7 +54,7 @@ class Ipopt:
     def __init__(self, model: Nonlinear, tuning: Tuning | None = None) -> None:
         self.model, self._tuning = model, tuning or Tuning()
         self._solvers: dict[str, Any] = {}
-        self._deadline = _Deadline()
+        self._deadline = _Deadline(len(model.derivatives.jacobian_at[0]) + len(model.derivatives.hessian_at[0]))
 
     def solve(
         self,
@@ -204,10 +205,11 @@ class _Function(ca.Callback):
 
 
 class _Deadline(ca.Callback):
-    """Stops Ipopt when the clock runs out. Its own time limit cannot change once the solver is built."""
+    """Charges each iteration, and stops Ipopt when the clock runs out. Its own limits are fixed once it is built."""
 
-    def __init__(self) -> None:
+    def __init__(self, nonzeros: int) -> None:
         super().__init__()
+        self._nonzeros = nonzeros
         self.clock = Clock()
         self.construct("watch", {})
 
@@ -218,4 +220,5 @@ class _Deadline(ca.Callback):
         return ca.Sparsity(0, 0)
 
     def eval(self, _: Any) -> list[int]:
+        work.IPOPT_ITERATION.charge(self._nonzeros)
         return [int(self.clock.expired)]

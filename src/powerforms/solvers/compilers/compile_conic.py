@@ -7,6 +7,7 @@ from cvxpy.constraints import Equality, Inequality
 from cvxpy.reductions import Dcp2Cone
 
 from powerforms.errors import InputError
+from powerforms.runtime import work
 from powerforms.solvers.compilers.affine import CONSTANT, Reader, Terms, stacked
 from powerforms.solvers.compilers.atom_domains import without_hidden_domains
 from powerforms.solvers.compilers.conic import Cones, Conic, triangle
@@ -25,6 +26,7 @@ def compile_conic(program: Program) -> Conic:
     constraints.sort(key=lambda constraint: _ORDER[type(constraint)])
     blocks = [_slack(constraint, read) for constraint in constraints]
     sizes = [count * rows for _, count, rows in blocks]
+    work.CONSTRAINT_GROUP.charge(sum(sizes) / max(len(sizes), 1), steps=len(sizes))
     slack = stacked([terms for terms, _, _ in blocks], sizes)
     if not (np.isfinite(slack.value).all() and np.isfinite(cost.value).all()):
         raise InputError("the model holds a number that is infinite or NaN")

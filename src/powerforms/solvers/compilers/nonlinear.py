@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from powerforms.basics.arrays import Array, selection
 from powerforms.errors import InputError
+from powerforms.runtime import work
 from powerforms.solvers.compilers.derivatives import Derivatives
 from powerforms.solvers.compilers.epigraphs import Epigraphs
 from powerforms.solvers.compilers.expressions import spans
@@ -76,6 +77,7 @@ def compile_nonlinear(program: Program) -> Nonlinear:
     sides = [side if is_equal else epigraphs.smoothed(side) for side, is_equal in zip(stated, equal, strict=True)]
     rows = spans({item.id: side.size for item, side in zip(constraints, sides, strict=True)})
     sides += epigraphs.rows
+    work.CONSTRAINT_GROUP.charge(sum(side.size for side in sides) / max(len(sides), 1), steps=len(sides))
     equal += [False] * len(epigraphs.rows)
     for variable in epigraphs.variables:
         free = np.full(variable.size, np.inf)

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from scipy.linalg import lapack
 
 from powerforms.basics.arrays import Array, reduce_by
+from powerforms.runtime import work
 from powerforms.solvers.compilers.nonlinear import Nonlinear
 
 # QDLDL does not pivot, so no diagonal entry may be zero. A small pivot beside a large admittance y leaves rounding
@@ -87,6 +88,7 @@ class KKT:
             jacobian = self._model.jacobian()[self._in_rows]
             self._entries = self._kept * np.concatenate([self._model.hessian(), jacobian])
         data = self._upper.data
+        work.KKT_FACTORISATION.charge(len(data))
         self._shift[len(self.x) :] = -self._pivots / np.clip(abs(self.y), 1, _MOST_PRICE)
         data[self._diagonal] = 0
         data[self._place] = self._entries
@@ -102,6 +104,7 @@ class KKT:
         """Make the matrix [[K, Gᵀ], [G, -diagonal]], for dense rows G over some columns, by a Schur complement."""
         self._border = None
         if len(rows):
+            work.KKT_SOLVE.charge(len(self._upper.data), steps=len(rows))
             unit, solved = np.zeros(self._upper.shape[0]), []
             for row in rows:
                 unit[columns] = row
@@ -115,6 +118,7 @@ class KKT:
         return step + self._solve_once(right - self._times(step)) if refine else step
 
     def _solve_once(self, right: Array) -> Array:
+        work.KKT_SOLVE.charge(len(self._upper.data))
         if self._border is None:
             return self._factors.solve(right)
         columns, rows, _, across, complement = self._border

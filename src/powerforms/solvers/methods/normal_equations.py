@@ -9,6 +9,7 @@ import qdldl
 import scipy.sparse as sp
 
 from powerforms.basics.arrays import Array, counting, pairings, reduce_by, selection
+from powerforms.runtime import work
 from powerforms.solvers.compilers.conic import Conic, triangle
 from powerforms.solvers.methods.cone_scaling import Hermitian, Linear, Scaling, SecondOrder
 
@@ -91,6 +92,7 @@ class NormalEquations:
 
     def factorise(self, slack: Array, dual: Array) -> Array:
         """Scale for this point, and return its centre."""
+        work.CONIC_ITERATION.charge(self._map.nnz)
         weights = [item.update(slack[span], dual[span]) for item, span in zip(self.cones, self.spans, strict=True)]
         self.scaling.data[self.equalities :] = np.concatenate([item.matrix for item in self.cones])
         data, free = self._constant + self._map @ np.concatenate(weights), self.a.shape[1]

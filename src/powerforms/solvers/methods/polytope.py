@@ -4,6 +4,7 @@ import highspy
 import numpy as np
 
 from powerforms.basics.arrays import Array
+from powerforms.runtime import work
 from powerforms.solvers.adapters.highs import linear_program
 
 _STRICT = 1e3  # the price of missing a coordinate that must be zero
@@ -27,6 +28,7 @@ class Polytope:
         The duals give the direction. b is then worked out from the vertices, so it does not rest on their accuracy.
         """
         self._program.changeRowsBounds(self._size, np.arange(self._size, dtype=np.int32), point, point)
+        work.LINEAR_PROGRAM.charge(self._vertices.size)
         self._program.run()
         if self._program.getModelStatus() != highspy.HighsModelStatus.kOptimal:
             return None
