@@ -17,12 +17,12 @@ import powerforms as pf
 from powerforms.cli.main import main
 from powerforms.engine.findings import UNSETTLED
 from powerforms.engine.heuristics import job
+from powerforms.limits.layout import LimitLayout
 from powerforms.network.adjustable import Adjustable
 from powerforms.powerflow.flows import OutageFlows
 from powerforms.powerflow.operation import at_setpoints
 from powerforms.powerflow.rules import EmergencyLimits, Response
 from powerforms.powerflow.selection import select
-from powerforms.powerflow.sensitivities import slopes
 from powerforms.security.scopf.dispatch import SecureDispatch
 from powerforms.solvers.local import Local
 from powerforms.solvers.program import Result
@@ -199,7 +199,7 @@ def test_a_tap_that_gains_nothing_stays():
 
 
 @pytest.mark.parametrize("source", [loop, substation])
-def test_slopes_after_an_outage_equal_differences(source):
+def test_sensitivities_after_an_outage_equal_differences(source):
     network = pf.load(source())
     network = attrs.evolve(network, branches=attrs.evolve(network.branches, rating_to=np.ones(len(network.branches))))
     adjustable, before = Adjustable.of(network, "all", "all"), at_setpoints(network)
@@ -217,7 +217,9 @@ def test_slopes_after_an_outage_equal_differences(source):
 
     moves, steps = np.full(len(adjustable), 0.4), 1e-3 * np.eye(len(adjustable))
     truth = np.transpose([(quantities(moves + step) - quantities(moves - step)) / 2e-3 for step in steps])
-    found = slopes(*solved(moves), np.arange(len(truth)))[:, -len(network.branches) - len(moves) :][:, : len(moves)]
+    flows, state = solved(moves)
+    found = LimitLayout.of(network, flows.limits).sensitivities(flows, state, np.arange(len(truth)))
+    found = found[:, flows.controls["taps"]]
     assert abs(truth).max() > 0.01 and np.allclose(found, truth, atol=1e-4)
 
 

@@ -1,4 +1,4 @@
-"""The flows after outages against PYPOWER and against their definition, and their slopes against differences."""
+"""The flows after outages against PYPOWER and against their definition, and their sensitivities."""
 
 import copy
 
@@ -10,13 +10,13 @@ from outage_flows import meshed_case
 from pypower.api import case30, makeYbus, ppoption, runpf
 
 import powerforms as pf
+from powerforms.limits.layout import LimitLayout
 from powerforms.network.contingency import Outage
 from powerforms.powerflow.connection import Dependants, splits
 from powerforms.powerflow.flows import OutageFlows
 from powerforms.powerflow.operation import Operation, at_setpoints
 from powerforms.powerflow.rules import EmergencyLimits, Response
 from powerforms.powerflow.selection import NO_SLACK, SPLITS, select
-from powerforms.powerflow.sensitivities import slopes
 from powerforms.results.tables import balanced_point
 
 RESPONSES = [Response(limited, slack) for limited in (False, True) for slack in ("single", "shared")]
@@ -101,7 +101,7 @@ def test_the_sweep_gives_what_newton_gives_with_many_units_at_their_limits(respo
     ],
     ids=lambda value: getattr(value, "id", ""),
 )
-def test_slopes_agree_with_differences(response, outage, part):
+def test_sensitivities_agree_with_differences(response, outage, part):
     network, random = pf.load(tight_case()), np.random.default_rng(0)
     flows, (units, buses, branches) = flows_of(network, response), (6, 30, 41)
     operation, quantities = flows.operation, np.r_[1, 3, 20, branches + 7, branches + 26, branches + buses + 1]
@@ -120,7 +120,7 @@ def test_slopes_agree_with_differences(response, outage, part):
         vm, loading = other.measured(other.partly(outage, part))
         return np.r_[loading, vm, -vm][quantities]
 
-    found = slopes(flows, flows.partly(outage, part), quantities)
+    found = LimitLayout.of(network, flows.limits).sensitivities(flows, flows.partly(outage, part), quantities)
     change = 1e-5 * random.normal(size=found.shape[1])
     assert found @ change == pytest.approx((measured(change) - measured(-change)) / 2, rel=1e-3, abs=1e-8)
 

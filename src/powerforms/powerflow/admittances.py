@@ -1,4 +1,4 @@
-"""The admittance matrix of one topology, and the slopes of the powers that it gives."""
+"""The admittance matrix of one topology, and the derivatives of the powers that it gives."""
 
 import copy
 
@@ -53,18 +53,18 @@ class Admittances:
         """What each node sends into the grid."""
         return voltage * (self.matrix @ voltage).conj()
 
-    def slopes(self, voltage: Array) -> Array:
+    def derivatives(self, voltage: Array) -> Array:
         """dS_i/dθ_j and dS_i/d|V_j|, at the entries (i, j) = (`row`, `column`) of the matrix."""
         terms = voltage[self.row] * (self.matrix.data * voltage[self.column]).conj()
         total = np.add.reduceat(terms, self.matrix.indptr[:-1])
-        slopes = np.array([-1j * terms, terms / abs(voltage)[self.column]])
-        slopes[:, self._diagonal] += np.array([1j * total, total / abs(voltage)])
-        return slopes
+        derivatives = np.array([-1j * terms, terms / abs(voltage)[self.column]])
+        derivatives[:, self._diagonal] += np.array([1j * total, total / abs(voltage)])
+        return derivatives
 
     def jacobian(self, voltage: Array) -> sp.csc_array:
         """d[P, Q] / d[θ, |V|], of all nodes."""
-        slopes, halves = self.slopes(voltage), np.array([0, self.size])
-        values = np.array([slopes.real, slopes.imag])
+        derivatives, halves = self.derivatives(voltage), np.array([0, self.size])
+        values = np.array([derivatives.real, derivatives.imag])
         rows = np.broadcast_to(halves[:, None, None] + self.row, values.shape)
         columns = np.broadcast_to(halves[:, None] + self.column, values.shape)
         return sp.csc_array((values.ravel(), (rows.ravel(), columns.ravel())), (2 * self.size, 2 * self.size))

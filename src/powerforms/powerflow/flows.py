@@ -12,6 +12,7 @@ from powerforms.network.contingency import Outage
 from powerforms.network.data import Network
 from powerforms.powerflow.admittances import Admittances
 from powerforms.powerflow.changes import Changes, fixed_units_of, is_small
+from powerforms.powerflow.controls import ControlLayout
 from powerforms.powerflow.operation import Operation
 from powerforms.powerflow.power_flow import Flow, PowerFlow
 from powerforms.powerflow.rules import EmergencyLimits, Response
@@ -74,6 +75,12 @@ class OutageFlows:
         # The bus whose voltage turns a current into what the rating limits; one past the end stands for 1 pu.
         self._turning = np.where(branches.limits_current[at], buses, ends).ravel()
 
+    @functools.cached_property
+    def controls(self) -> ControlLayout:
+        """The columns of the sensitivities of these flows."""
+        setting = self.operation.setting
+        return ControlLayout.of(self.network, len(setting.moves) if setting else 0)
+
     def batches(self, outages: Sequence[Outage]) -> Iterator[Batch]:
         """In the order of the list."""
         size = min(max(16, _BATCH // len(self.network.buses)), 200)
@@ -97,6 +104,17 @@ class OutageFlows:
         """The voltage of each bus and the loading of each branch, as in a batch."""
         vm, loading = self._measured([state.outage], state.voltage[:, None])
         return vm[:, 0], loading[:, 0]
+
+    def as_batch(self, state: OutageState) -> Batch:
+        """Return a batch that holds this one state."""
+        columns = *self.measured(state), np.array(True), state.voltage, state.side, state.shift
+        return Batch(np.arange(1), [state.outage], *(values[..., None] for values in columns))
+
+    def part_left(self, state: OutageState) -> Array:
+        """Return the share of each branch that the state's outage has not taken out."""
+        left = np.ones(len(self.network.branches))
+        left[list(state.outage.branches)] -= state.part * np.array(state.outage.shares)
+        return left
 
     def before(self) -> tuple[Array, Array]:
         """The same without an outage."""

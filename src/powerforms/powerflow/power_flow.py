@@ -115,7 +115,7 @@ class PowerFlow:
         return not (wrong_way[self.q_min < self.q_max] > _WRONG_SIDE).any()
 
     def factorised(self, jacobian: sp.csc_array, holding: Array, moving: list[Array]) -> SuperLU | None:
-        """Of the slopes in the unknowns, from those in all of θ and |V|. None if they are singular.
+        """Of the derivatives in the unknowns, from those in all of θ and |V|. None if they are singular.
 
         `moving` has, for each shared slack, the weights of its units.
         """

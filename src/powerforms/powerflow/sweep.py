@@ -27,7 +27,7 @@ class Sweep:
         self.intact, self.voltage = intact, voltage
         self.solver, self.transposed = Substitution(factors), Substitution(factors, transposed=True)
         self.held = np.flatnonzero(intact.held)
-        self.by_held = by_held  # sparse: the slopes of all equations in the held voltages
+        self.by_held = by_held  # sparse: the derivatives of all equations in the held voltages
         self.stiffness = Stiffness(len(self.held), self._stiffness_rows)
         self.spread = [selection(intact.at[part.units], len(voltage)).T.tocsr() for part in intact.sharing]
 
@@ -65,8 +65,8 @@ class _Iteration:
         units = np.zeros((2 * size, len(needed)))
         units[needed, np.arange(len(needed))] = 1
         self._columns = sweep.solver.solve(units)
-        slopes = _block_slopes(changes.admittance, sweep.voltage[changes.nodes])
-        block = slopes * ~np.concatenate([intact.reference, intact.held])[local][:, None]
+        derivatives = _block_derivatives(changes.admittance, sweep.voltage[changes.nodes])
+        block = derivatives * ~np.concatenate([intact.reference, intact.held])[local][:, None]
         identity = np.eye(local.shape[1])
         loop = identity - block @ self._columns[local[:, :, None], which[:, None]]
         self._usable = abs(np.linalg.det(loop)) > 1e-12
@@ -79,7 +79,7 @@ class _Iteration:
             # How w follows the held voltages: through the intact grid, and directly at the outage's own nodes.
             through = (sweep.by_held.T @ sweep.transposed.solve(units)).T
             own = changes.nodes[:, :, None] == sweep.held
-            self._by_move = self._gain @ through[which] - opened @ slopes[:, :, own.shape[1] :] @ own
+            self._by_move = self._gain @ through[which] - opened @ derivatives[:, :, own.shape[1] :] @ own
             self._effect = self._columns[size + sweep.held].T[which]
             limited = np.isfinite(np.where(to_setpoint > 0, changes.q_max, changes.q_min))
             side = np.sign(to_setpoint) * (abs(to_setpoint) > PAST_SETPOINT) * limited
@@ -182,9 +182,9 @@ class _Iteration:
         return np.vstack([step, totals]) if len(totals) else step
 
 
-def _block_slopes(admittance: Array, voltage: Array) -> Array:
+def _block_derivatives(admittance: Array, voltage: Array) -> Array:
     """For each outage, d[P, Q] / d[θ, |V|] of what it loses, at its own nodes."""
     terms = voltage[:, :, None] * (admittance * voltage[:, None]).conj()
     own = terms.sum(axis=2)[:, :, None] * np.eye(voltage.shape[1])
-    slopes = np.concatenate([1j * (own - terms), (own + terms) / abs(voltage)[:, None]], axis=2)
-    return np.concatenate([slopes.real, slopes.imag], axis=1)
+    derivatives = np.concatenate([1j * (own - terms), (own + terms) / abs(voltage)[:, None]], axis=2)
+    return np.concatenate([derivatives.real, derivatives.imag], axis=1)

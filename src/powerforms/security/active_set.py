@@ -9,9 +9,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from powerforms.basics.arrays import Array
-from powerforms.powerflow.sensitivities import ANGLE, OTHER_END, SIDEWAYS, WORSE_END, loading_at_both_ends, slopes
+from powerforms.limits.voltages import MVA_PER_UNIT
 from powerforms.security.assessment import Assessment
-from powerforms.security.criterion import MVA_PER_UNIT, TOLERANCE
+from powerforms.security.criterion import TOLERANCE
 
 _DIVERGED = 5  # the excess that a lacking power flow counts for, besides its distance from one
 
@@ -38,14 +38,14 @@ SETTINGS = Settings()
 
 @attrs.frozen(eq=False)
 class Constraint:
-    """excess + slopes @ (x - at) ≤ 0, missed at `weight` a unit. Without a `pair`, it is a sum over several.
+    """excess + sensitivities @ (x - at) ≤ 0, missed at `weight` a unit. Without a `pair`, it is a sum over several.
 
     A limit may have several, and is then broken by the largest. Where its violation is paid for, each further one
     counts only for what it adds to the first, which is its `base`: max(a, b) = a + max(b - a, 0).
     """
 
     pair: Pair | None
-    slopes: Array
+    sensitivities: Array
     excess: float
     at: Array
     weight: float
@@ -55,12 +55,12 @@ class Constraint:
     age: int = 0  # linearisations since it last bound
 
     def value(self, x: Array) -> float:
-        return self.excess + float(self.slopes @ (x - self.at))
+        return self.excess + float(self.sensitivities @ (x - self.at))
 
     def row(self) -> tuple[Array, float]:
-        """slopes @ x ≤ limit."""
-        slopes, limit = self.base.row() if self.base else (0.0, 0.0)
-        return self.slopes - slopes, float(self.slopes @ self.at) - self.excess - limit
+        """sensitivities @ x ≤ limit."""
+        sensitivities, limit = self.base.row() if self.base else (0.0, 0.0)
+        return self.sensitivities - sensitivities, float(self.sensitivities @ self.at) - self.excess - limit
 
 
 class ActiveSet:
@@ -125,13 +125,13 @@ class ActiveSet:
         ]
 
     def rows(self, caution: float) -> list[tuple[Array, float, float]]:
-        """(slopes, limit, multiplier) of each constraint times its weight. `caution` multiplies the last errors."""
+        """Return each weighted constraint as (row, limit, multiplier). `caution` multiplies the last errors."""
         found = []
         for each in self.constraints:
-            (slopes, limit), margin = each.row(), 0.0
+            (sensitivities, limit), margin = each.row(), 0.0
             if each.pair and not self._is_paid(self.pairs[each.pair]):
                 margin = caution * self._errors.get(each.pair, 0.0)
-            found.append((each.weight * slopes, each.weight * (limit - margin), each.multiplier))
+            found.append((each.weight * sensitivities, each.weight * (limit - margin), each.multiplier))
         return found
 
     def cost_of_divergence(self, assessment: Assessment) -> float:
@@ -156,8 +156,8 @@ class ActiveSet:
     def linearise(self, assessment: Assessment, controls: sp.csr_array, at: Array) -> list[Array]:
         """Renew the constraints. Returns rows v with which they add Σ (v @ (x - at))² / 2 to the Lagrangian.
 
-        `controls` holds their slopes in the variables, whose values are `at`. A loading is the length of a vector in
-        P and Q. It bends by 1 / loading at right angles to that vector, and this dwarfs all other curvature.
+        `controls` holds their derivatives in the variables, whose values are `at`. A loading is the length of a vector
+        in P and Q. Its curvature is 1 / loading at right angles to that vector, and this dwarfs all other curvature.
         """
         own = self._worth_a_constraint(assessment)
         summed, groups = self._summed(assessment, own) if self._violation_cost else ({}, {})
@@ -172,7 +172,7 @@ class ActiveSet:
             own, self.weights(assessment, *np.array(own, int).reshape(-1, 2).T).tolist(), strict=True
         ):
             limit, multiplier = found[pair], self.pairs[pair]
-            tangent = Constraint(pair, limit.slopes, limit.excess, at, weight, min(multiplier, 1))
+            tangent = Constraint(pair, limit.sensitivities, limit.excess, at, weight, min(multiplier, 1))
             further = earlier.get(pair, [])
             if limit.other_end is not None:
                 further.append(
@@ -185,12 +185,12 @@ class ActiveSet:
         for members, cost in groups.values():
             if members := [pair for pair in members if pair in found]:
                 weight = sum(summed[pair] for pair in members)
-                mean = np.sum([summed[pair] / weight * found[pair].slopes for pair in members], axis=0)
+                mean = np.sum([summed[pair] / weight * found[pair].sensitivities for pair in members], axis=0)
                 constraints.append(Constraint(None, mean, cost / weight, at, weight, 1.0))
-        bends = [(found[pair].bend, price) for pair, price in prices.items()]
+        curved = [(found[pair].curvature, price) for pair, price in prices.items()]
         self.constraints = constraints + self._collapse_planes(assessment)
         self._diverged = set(assessment.diverged)
-        return [np.sqrt(price) * bend for bend, price in bends if bend is not None and price > 0]
+        return [np.sqrt(price) * row for row, price in curved if row is not None and price > 0]
 
     def cut_off(self, x: Array) -> bool:
         """Add what a step to `x` is known to break without a power flow. True if there is any."""
@@ -227,7 +227,7 @@ class ActiveSet:
         return [*kept, *(attrs.evolve(each, pair=None, kind="collapse") for each in new)][-SETTINGS.sums :]
 
     def _cutting_planes(self, found: "dict[Pair, _Limit]", x: Array) -> dict[Pair, list[Constraint]]:
-        """Earlier tangents of the limits that matter. They show where a limit bends, or has a kink because a unit
+        """Earlier tangents of the limits that matter. They show where a limit is curved, or has a kink because a unit
         meets a reactive limit. One that exceeds the limit's true value here is lowered to as far below it.
         """
         ranked = list[tuple[int, float, int, Pair, Constraint]]()
@@ -236,7 +236,7 @@ class ActiveSet:
                 continue
             limit, price = found[each.pair], each.weight * self.pairs[each.pair]
             age = 0 if each.kind == "tangent" or each.multiplier > TOLERANCE else each.age + 1
-            differs = abs(each.slopes - limit.slopes).max() > 1e-3 * abs(limit.slopes).max()
+            differs = abs(each.sensitivities - limit.sensitivities).max() > 1e-3 * abs(limit.sensitivities).max()
             if age <= SETTINGS.age and differs and (self.pairs[each.pair] > TOLERANCE or each.pair in self._tried):
                 lowered = each.excess + 2 * min(limit.excess - each.value(x), 0)
                 plane = attrs.evolve(each, excess=lowered, multiplier=0.0, kind="earlier", age=age)
@@ -251,7 +251,7 @@ class ActiveSet:
         return bool(self._violation_cost) and multiplier >= 0.99
 
     def _are_in(self, assessment: Assessment) -> Array:
-        size, broken = len(assessment.criterion.strict), assessment.broken
+        size, broken = len(assessment.criterion.layout), assessment.broken
         return np.isin(broken.outage * size + broken.limit, [outage * size + limit for outage, limit in self.pairs])
 
     def _worth_a_constraint(self, assessment: Assessment) -> list[Pair]:
@@ -274,7 +274,7 @@ class ActiveSet:
 
         A group is the sampled members and the cost of all, for one quantity or for all the lesser ones.
         """
-        broken, size = assessment.broken, len(assessment.criterion.strict)
+        broken, size = assessment.broken, len(assessment.criterion.layout)
         broken = broken.rows(~np.isin(broken.outage * size + broken.limit, [at * size + limit for at, limit in own]))
         weights = self.weights(assessment, broken.outage, broken.limit)
         chief = np.argsort(-np.bincount(broken.limit, weights * broken.excess, size))[: SETTINGS.sums - 1]
@@ -300,9 +300,9 @@ class ActiveSet:
 @attrs.frozen(eq=False)
 class _Limit:
     excess: float
-    slopes: Array
-    bend: Array | None = None  # of a loading: its curvature is the outer product of this with itself
-    other_end: Array | None = None  # the slopes of the loading there
+    sensitivities: Array
+    curvature: Array | None = None  # of a loading: its Hessian is the outer product of this with itself
+    other_end: Array | None = None  # the sensitivities of the loading there
     behind: float = 0.0  # the loading there, less that at the worse end
 
 
@@ -314,23 +314,20 @@ def _differentiated(
     for outage, limit in pairs:
         by_outage[outage].append(limit)
     for outage, (state, excess) in assessment.states(by_outage).items():
-        branches = [limit for limit in by_outage[outage] if limit < len(assessment.criterion.network.branches)]
-        ends = {branch: np.sort(loading_at_both_ends(assessment.flows, state, branch)) for branch in branches}
-        close = [at for at in branches if (outage, at) in binding and np.ptp(ends[at]) < SETTINGS.other_end]
-        asked = [
-            (limit, kind)
-            for kind, limits in ((WORSE_END, by_outage[outage]), (SIDEWAYS, branches), (OTHER_END, close))
-            for limit in limits
-        ]
-        wanted = [(limit, ANGLE if outage in assessment.by_angle else kind) for limit, kind in asked]
-        if (matrix := slopes(assessment.flows, state, *np.array(wanted).T)) is None:
+        limits = by_outage[outage]
+        within = np.array([SETTINGS.other_end if (outage, limit) in binding else 0.0 for limit in limits])
+        by_angle = outage in assessment.by_angle
+        linear = assessment.criterion.layout.linearise(assessment.flows, state, np.array(limits), within, by_angle)
+        if linear is None:
             continue
-        rows = dict(zip(asked, assessment.diverged.get(outage, 1) * matrix @ controls, strict=True))
-        for limit in by_outage[outage]:
-            found[outage, limit] = _Limit(float(excess[limit]), rows[limit, WORSE_END])
-        for branch, (less, more) in ends.items():
-            bend, other = rows[branch, SIDEWAYS] / np.sqrt(max(more, 1e-3)), rows.get((branch, OTHER_END))
-            found[outage, branch] = attrs.evolve(found[outage, branch], bend=bend, other_end=other, behind=less - more)
+        matrix = np.vstack([linear.gradient, linear.curvature, linear.other_side])
+        rows = iter(assessment.diverged.get(outage, 1) * matrix @ controls)
+        each = [_Limit(float(excess[limit]), next(rows)) for limit in limits]
+        for at in linear.curved.tolist():
+            each[at] = attrs.evolve(each[at], curvature=next(rows))
+        for at, behind in zip(linear.kinked.tolist(), linear.behind.tolist(), strict=True):
+            each[at] = attrs.evolve(each[at], other_end=next(rows), behind=behind)
+        found |= {(outage, limit): item for limit, item in zip(limits, each, strict=True)}
     return found
 
 

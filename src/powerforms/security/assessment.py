@@ -6,15 +6,17 @@ import attrs
 import numpy as np
 
 from powerforms.basics.arrays import Array, reduce_by
+from powerforms.limits.layout import LEAST_VOLTAGE
+from powerforms.limits.rows import ANGLE, VALUE
 from powerforms.powerflow.flows import Batch, OutageState
 from powerforms.powerflow.operation import Operation
-from powerforms.powerflow.sensitivities import ANGLE, WORSE_END, by_injection, by_rest_of_outage, slopes
+from powerforms.powerflow.sensitivities import by_injection, by_rest_of_outage
 from powerforms.runtime.clock import Clock
 from powerforms.security.corrective.levers import Remedy
 from powerforms.security.criterion import TOLERANCE, Criterion
 
 _KEPT_VOLTAGES = 5_000_000  # in the states that are kept; any other is solved again when it is needed
-_NEAR, _A_VOLTAGE = 0.25, 10  # a share of a rating, and what a per unit of voltage counts for against that
+_NEAR = 0.25  # a share of a rating
 _HALVINGS = 6  # in search of the largest part of an outage that has a power flow
 _FALL = 0.02  # per unit: with a smaller fall of the voltages, it is the angles that collapse
 _MARGIN = 0.01  # per unit of power: how far inside the limit of loadability a step should aim
@@ -55,13 +57,13 @@ class Assessment:
         self.excused: list[int] = []  # they have none, and need none
         self.broken = Broken(np.arange(0), np.arange(0), np.zeros(0))
         # By limit: its greatest excess so far, and in which outage.
-        self._nearest = np.full(len(criterion.strict), -np.inf), np.zeros(len(criterion.strict), int)
+        self._nearest = np.full(len(criterion.layout), -np.inf), np.zeros(len(criterion.layout), int)
         self._states: dict[int, tuple[OutageState, Array]] = {}  # with the excess of every limit
 
     def solve(self, outages: Array, wanted: Collection[int], clock: Clock) -> bool:
         """Those among `outages` that are left. The `wanted` states are kept. False if the time ran out."""
         outages, found = np.intersect1d(outages, self.left), [attrs.astuple(self.broken)]
-        room = _KEPT_VOLTAGES // len(self.criterion.strict)
+        room = _KEPT_VOLTAGES // len(self.criterion.layout)
         for lost, batch, excess in self._excesses(outages):
             if clock.expired:
                 return False
@@ -84,7 +86,7 @@ class Assessment:
     def critical(self, most: int) -> list[int]:
         """The outages that break a limit, and up to `most` more, each of which comes nearest to one."""
         excess, outage = self._nearest
-        scaled = excess * np.where(np.arange(len(excess)) < len(self.criterion.network.branches), 1, _A_VOLTAGE)
+        scaled = excess * self.criterion.layout.emphasis
         near = outage[np.argsort(-scaled, kind="stable")[: (scaled > -_NEAR).sum()]]
         return [*self.violating, *[*dict.fromkeys(near.tolist())][:most]]
 
@@ -117,7 +119,7 @@ class Assessment:
 
     def _without_flow(self, outage: int) -> Array:
         criterion, flows, lost = self.criterion, self.flows, np.array([outage])
-        excess = np.full(len(criterion.strict), -np.inf)
+        excess = np.full(len(criterion.layout), -np.inf)
         if criterion.excused(lost)[0]:
             self.excused.append(outage)
             return excess
@@ -125,15 +127,17 @@ class Assessment:
         for step in 0.5 ** np.arange(1, _HALVINGS + 1):
             if (solved := flows.partly(criterion.outages[outage], part + step)) is not None:
                 part, state = part + step, solved
-        weakest, needed, self.diverged[outage] = len(excess) - 1, 1.0, 1.0
+        weakest = criterion.layout.position(LEAST_VOLTAGE, len(flows.network.buses) - 1)
+        needed, self.diverged[outage] = 1.0, 1.0
         if state is not None:
             vm = flows.measured(state)[0]
             before = flows.operation.voltage
             fall, turn = abs(before) - vm, abs(np.angle(state.voltage / before)) * ~np.isnan(vm)
             if np.nanmax(fall) < _FALL:
                 self.by_angle.add(outage)
-            weakest = len(excess) - len(vm) + int(np.nanargmax(turn if outage in self.by_angle else fall))
-            rows = slopes(flows, state, np.array([weakest]), ANGLE if outage in self.by_angle else WORSE_END)
+            gives_way, kind = (turn, ANGLE) if outage in self.by_angle else (fall, VALUE)
+            weakest = criterion.layout.position(LEAST_VOLTAGE, int(np.nanargmax(gives_way)))
+            rows = criterion.layout.sensitivities(flows, state, np.array([weakest]), kind)
             if rows is not None and (steepest := abs(by_injection(flows, rows[0])).max()) > 0:
                 change = by_rest_of_outage(flows, state, rows[0]) / steepest
                 needed, self.diverged[outage] = abs(change), np.copysign(1 / steepest, change)

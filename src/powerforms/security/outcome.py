@@ -6,6 +6,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
+from powerforms.limits.layout import GREATEST_VOLTAGE, LEAST_VOLTAGE
 from powerforms.powerflow.violations import ROUNDING
 from powerforms.results.solution import COLUMNS, table
 from powerforms.security.assessment import Assessment
@@ -33,9 +34,10 @@ class Outcome:
                 criterion.network.branches,
                 [each.id for each in criterion.outages],
             )
-            kind = np.searchsorted([len(branches), len(branches) + len(buses)], broken.limit, "right")
+            starts = [criterion.layout[name].start for name in (GREATEST_VOLTAGE, LEAST_VOLTAGE)]
+            kind = np.searchsorted(starts, broken.limit, "right")
             mva = criterion.mva(broken.outage, broken.limit)
-            scale, allowed = np.where(kind == 0, mva, 1), criterion.strict[broken.limit]
+            scale, allowed = np.where(kind == 0, mva, 1), criterion.layout.allowed[broken.limit]
             rows += zip(
                 (-mva * broken.excess).tolist(),
                 [ids[at] for at in broken.outage.tolist()],

@@ -28,7 +28,7 @@ def _highest_marginal_cost(network: Network) -> float:
     units, costs, load = network.generators, network.costs, abs(network.buses.load.real).sum()
     ends = np.nan_to_num([units.p_min, units.p_max], posinf=load, neginf=-load)
     degree = np.arange(1, costs.polynomial.shape[1])
-    slopes = (degree * costs.polynomial[: len(units), 1:] * ends[:, :, None] ** (degree - 1)).sum(axis=2).max(axis=0)
+    marginal = (degree * costs.polynomial[: len(units), 1:] * ends[:, :, None] ** (degree - 1)).sum(axis=2).max(axis=0)
     active, steepest = costs.piece_entry < len(units), np.full(len(units), -np.inf)
     np.maximum.at(steepest, costs.piece_entry[active], costs.piece_slope[active])
-    return float((slopes + np.where(np.isinf(steepest), 0, steepest)).max(initial=0)) / network.base_mva
+    return float((marginal + np.where(np.isinf(steepest), 0, steepest)).max(initial=0)) / network.base_mva

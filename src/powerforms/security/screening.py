@@ -6,6 +6,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from powerforms.basics.arrays import Array, selection
+from powerforms.limits.layout import RATING
 from powerforms.network import graph
 from powerforms.network.point import Point
 from powerforms.powerflow.connection import sources
@@ -64,7 +65,7 @@ def violated_in_dc(criterion: Criterion, point: Point, susceptance: Array) -> Ar
                     (p_from + shares * p_from[branch] / (1 - shares[branch])) * (np.arange(len(closed)) != branch)
                 )
         loading = abs(np.array(after).T) / criterion.scope.limits.ratings.min(axis=0)[:, None]
-        excess = loading - criterion.limits(plain[first : first + _BATCH])[: len(branches)]
+        excess = loading - criterion.limits(plain[first : first + _BATCH])[criterion.layout[RATING]]
         worst[plain[first : first + _BATCH]] = np.nan_to_num(excess.max(axis=0), nan=1.0)
     return np.argsort(-worst, kind="stable")[: (worst > 10 * TOLERANCE).sum()]
 

@@ -9,6 +9,8 @@ import numpy as np
 
 from powerforms.basics.arrays import Array, labels, selection
 from powerforms.levers.taps import constraint_same_moves
+from powerforms.limits.layout import GREATEST_VOLTAGE, LEAST_VOLTAGE, RATING
+from powerforms.limits.voltages import MVA_PER_UNIT
 from powerforms.model.declarations import Grid
 from powerforms.model.grids import bring_into_force
 from powerforms.model.model import Model
@@ -19,7 +21,7 @@ from powerforms.network.costs import total_injection
 from powerforms.network.data import Couplings, Generators, Network
 from powerforms.network.given import among
 from powerforms.powerflow.connection import sources
-from powerforms.security.criterion import MVA_PER_UNIT, TOLERANCE, Criterion
+from powerforms.security.criterion import TOLERANCE, Criterion
 from powerforms.security.response import Responders, constraint_held_voltages, imbalance_taken_up, moved_dispatch
 
 
@@ -116,7 +118,7 @@ def _add_state(
 def _limits(criterion: Criterion, number: int) -> tuple[Array, Array, Array]:
     """The ratings, and the least and the greatest voltages, with the tolerance of the AC check."""
     network, limits = criterion.network, criterion.limits(np.array([number]))[:, 0] + TOLERANCE
-    loading, ceiling, floor = np.split(limits, [len(network.branches), len(network.branches) + len(network.buses)])
+    loading, ceiling, floor = (limits[criterion.layout[name]] for name in (RATING, GREATEST_VOLTAGE, LEAST_VOLTAGE))
     return criterion.scope.limits.ratings * loading * _part_left(network, criterion.outages[number]), -floor, ceiling
 
 

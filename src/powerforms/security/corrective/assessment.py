@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 
 from powerforms.basics.arrays import Array
-from powerforms.powerflow.flows import Batch, OutageFlows, OutageState
+from powerforms.powerflow.flows import Batch, OutageState
 from powerforms.powerflow.operation import Operation
 from powerforms.runtime.clock import Clock
 from powerforms.security.assessment import Assessment, Broken
@@ -141,7 +141,7 @@ class CorrectiveAssessment(Assessment):
 
     def _excesses(self, outages: Array) -> Iterator[tuple[Array, Batch, Array]]:
         for lost, batch, excess in super()._excesses(outages):
-            meanwhile = short_term_excess(self.criterion, self.flows, lost, excess)
+            meanwhile = short_term_excess(self.criterion, lost, excess)
             for column in np.flatnonzero(excess.max(axis=0) > TOLERANCE).tolist():
                 if self._is_paid and self._is_too_late(int(lost[column]), meanwhile[:, column]):
                     meanwhile[:, column] = excess[:, column]
@@ -157,10 +157,10 @@ class CorrectiveAssessment(Assessment):
         return outage in self._unremedied
 
 
-def short_term_excess(criterion: Criterion, flows: OutageFlows, outages: Array, excess: Array) -> Array:
+def short_term_excess(criterion: Criterion, outages: Array, excess: Array) -> Array:
     """From the excess over the level's limits, with a column for each outage."""
     assert criterion.scope.levers is not None
-    branches, meanwhile = len(flows.network.branches), np.full(excess.shape, -np.inf)
-    limits = np.nan_to_num(criterion.limits(outages)[:branches], posinf=0)
-    meanwhile[:branches] = excess[:branches] - (criterion.scope.levers.short_term_factor - 1) * limits
+    limited, meanwhile = criterion.layout.has_short_term, np.full(excess.shape, -np.inf)
+    limits = np.nan_to_num(criterion.limits(outages)[limited], posinf=0)
+    meanwhile[limited] = excess[limited] - (criterion.scope.levers.short_term_factor - 1) * limits
     return meanwhile

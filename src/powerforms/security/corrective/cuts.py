@@ -35,16 +35,16 @@ SETTINGS = Settings()
 
 @attrs.define(eq=False)
 class Cut:
-    """slopes @ x ≤ limit. It touches the linearised shortfall at `probe`."""
+    """sensitivities @ x ≤ limit. It touches the linearised shortfall at `probe`."""
 
-    slopes: Array
+    sensitivities: Array
     limit: float
     probe: Array
     multiplier: float = 0.0  # as a share of the weight
     age: int = 0  # linearisations since it last bound
 
     def value(self, x: Array) -> float:
-        return float(self.slopes @ x) - self.limit
+        return float(self.sensitivities @ x) - self.limit
 
 
 @attrs.define(eq=False)
@@ -60,10 +60,10 @@ class Shortfall:
     def cut(self, probe: Array, answer: LPSolution | None = None) -> Cut | None:
         if (answer := answer or self.limits.best(self.controls @ (probe - self.at))) is None:
             return None
-        slopes = answer.shares @ self.limits.slopes
-        slopes[self.limits.room.control] += answer.by_room
-        slopes = slopes @ self.controls
-        return Cut(slopes, float(slopes @ probe) - answer.shortfall - self.offset, probe)
+        sensitivities = answer.shares @ self.limits.sensitivities
+        sensitivities[self.limits.room.control] += answer.by_room
+        sensitivities = sensitivities @ self.controls
+        return Cut(sensitivities, float(sensitivities @ probe) - answer.shortfall - self.offset, probe)
 
     def value(self, x: Array) -> float:
         return max(cut.value(x) for cut in self.cuts)
@@ -71,8 +71,8 @@ class Shortfall:
     def renew(self, earlier: Cut) -> None:
         """Its multiplier passes to the cut at the same probe, which may be one that is there already."""
         if (cut := self.cut(earlier.probe)) is not None:
-            size = 1e-6 * abs(cut.slopes).max()
-            same = next((each for each in self.cuts if abs(each.slopes - cut.slopes).max() <= size), None)
+            size = 1e-6 * abs(cut.sensitivities).max()
+            same = next((each for each in self.cuts if abs(each.sensitivities - cut.sensitivities).max() <= size), None)
             (same or cut).multiplier += earlier.multiplier
             if same is None:
                 cut.age = 0 if earlier.multiplier > TOLERANCE else earlier.age + 1
@@ -143,10 +143,16 @@ class CorrectiveSet(ActiveSet):
             for cut in shortfall.cuts:
                 adds = is_paid and cut is not first
                 found.append(
-                    (cut.slopes - adds * first.slopes, cut.limit - adds * first.limit - margin, cut.multiplier)
+                    (
+                        cut.sensitivities - adds * first.sensitivities,
+                        cut.limit - adds * first.limit - margin,
+                        cut.multiplier,
+                    )
                 )
-        found += [(cut.slopes, cut.limit, cut.multiplier) for cut in self._sum]
-        weighted = [(self._weight * slopes, self._weight * limit, share) for slopes, limit, share in found]
+        found += [(cut.sensitivities, cut.limit, cut.multiplier) for cut in self._sum]
+        weighted = [
+            (self._weight * sensitivities, self._weight * limit, share) for sensitivities, limit, share in found
+        ]
         return [*super().rows(caution), *weighted]
 
     def grow(self, assessment: Assessment) -> bool:
@@ -162,7 +168,7 @@ class CorrectiveSet(ActiveSet):
         return grown
 
     def linearise(self, assessment: Assessment, controls: sp.csr_array, at: Array) -> list[Array]:
-        found, bends = _corrective(assessment), super().linearise(assessment, controls, at)
+        found, curvature = _corrective(assessment), super().linearise(assessment, controls, at)
         earlier, self._shortfalls, shortfalls = self._shortfalls, {}, found.shortfalls
         ranked = sorted(self._worth, key=lambda each: (not 0 < self._worth[each] < 0.99, -shortfalls.get(each, 0)))
         others = []
@@ -172,8 +178,8 @@ class CorrectiveSet(ActiveSet):
                 continue
             if (linear := self._linearised(found, outage, controls, at)) is None:
                 continue
-            shortfall, bend = linear
-            bends += bend
+            shortfall, rows = linear
+            curvature += rows
             if not is_own:
                 others += shortfall.cuts
                 continue
@@ -184,9 +190,9 @@ class CorrectiveSet(ActiveSet):
                 for cut in sorted(before.cuts, key=lambda cut: (-cut.multiplier, cut.age))[: SETTINGS.kept]:
                     if cut.age < 2 or cut.multiplier > TOLERANCE:
                         shortfall.renew(cut)
-        total = np.sum([cut.slopes for cut in others], axis=0), sum(cut.limit for cut in others)
+        total = np.sum([cut.sensitivities for cut in others], axis=0), sum(cut.limit for cut in others)
         self._sum, self._is_after_step = [Cut(*total, at, 1.0)] * bool(others), False
-        return bends
+        return curvature
 
     def cut_off(self, x: Array) -> bool:
         added = False
@@ -219,8 +225,8 @@ class CorrectiveSet(ActiveSet):
         shortfall.cuts += filter(None, [shortfall.cut(at, answer)])
         guess = min(SETTINGS.first_multiplier * self._penalty, self._weight) * (not found.is_secure)
         prices = (self._weight * worth if worth > TOLERANCE else guess) * answer.shares
-        bends = np.sqrt(prices[prices > 0, None]) * limits.bends[prices > 0] @ controls
-        return shortfall, [bend for bend in bends if bend.any()]
+        curvature = np.sqrt(prices[prices > 0, None]) * limits.curvature[prices > 0] @ controls
+        return shortfall, [row for row in curvature if row.any()]
 
 
 def _corrective(assessment: Assessment) -> CorrectiveAssessment:

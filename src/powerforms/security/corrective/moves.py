@@ -1,4 +1,4 @@
-"""The moves of the units and the taps after one outage, by a linear program on the slopes of its limits."""
+"""The moves of the units and the taps after one outage, by a linear program on the sensitivities of its limits."""
 
 import attrs
 import highspy
@@ -26,7 +26,7 @@ class ControlRange:
     below: Array  # p - p_min
     above: Array  # p_max - p
     island: Array
-    control: Array  # the column of p in `outages.slopes`
+    control: Array  # the position of p in the `ControlLayout`
 
     @property
     def is_unit(self) -> Array:
@@ -59,21 +59,22 @@ class LPSolution:
     moves: Array
     shortfall: float
     shares: Array  # per row: its weight in the shortfall
-    by_room: Array  # per unit and tap: the slope of the shortfall through its room to move
+    by_room: Array  # per unit and tap: the derivative of the shortfall through its room to move
 
 
 @attrs.frozen(eq=False)
 class LinearLimits:
-    """excess + slopes @ change + slopes[:, room.control] @ (moves - self.moves) ≤ 0, for a change of the controls.
+    """excess + S @ change + S[:, room.control] @ (moves - self.moves) ≤ 0, where S holds the `sensitivities`.
 
+    `change` is a change of the controls.
     The shortfall is the largest left side. With `weights` and a limit that stays broken, it is their weighted sum.
     """
 
     excess: Array
-    slopes: Array  # as in `outages.slopes`
+    sensitivities: Array  # to the controls of the `ControlLayout`
     limit: Array  # per row, counted from zero: the two ends of a branch are one limit
     weights: Array | None  # per limit
-    bends: Array  # per row: its curvature is the outer product of this with itself
+    curvature: Array  # per row: its Hessian is the outer product of this with itself
     moves: Array
     room: ControlRange
 
@@ -88,8 +89,8 @@ class LinearLimits:
         room = self.room if change is None else self.room.after(change)
         least, most = room.bounds()
         low, high = np.maximum(least, self.moves - reach), np.minimum(most, self.moves + reach)
-        at, by_move = np.flatnonzero(most > least), self.slopes[:, room.control]
-        unmoved = self.excess - by_move @ self.moves + (0 if change is None else self.slopes @ change)
+        at, by_move = np.flatnonzero(most > least), self.sensitivities[:, room.control]
+        unmoved = self.excess - by_move @ self.moves + (0 if change is None else self.sensitivities @ change)
         balance = 1.0 * (np.unique(room.island[room.is_unit])[:, None] == room.island)
         price = PRICE_OF_MOVE * np.where(room.is_unit[at], 1, STEP_EFFORT)
         paid = np.zeros(0) if weights is None else weights

@@ -17,7 +17,6 @@ from powerforms.security.corrective.levers import Remedy
 from powerforms.security.corrective.moves import MARGIN, LPSolution
 from powerforms.security.corrective.splits import promising_splits
 from powerforms.security.corrective.state import PostContingency, Remedied
-from powerforms.security.criterion import quantities
 
 # Any remedy that holds the limits; the one that stays furthest inside them; or that with the least redispatch.
 Aim = Literal["any", "safest", "least"]
@@ -27,7 +26,7 @@ Aim = Literal["any", "safest", "least"]
 class Settings:
     steps: int = 20  # linear programs for one set of actions
     quick_steps: int = 5  # in the search for a plan, whose next round goes on from there
-    screened: int = 40  # openings, and closings, that the slopes pass on to an AC power flow
+    screened: int = 40  # openings, and closings, that the sensitivities pass on to an AC power flow
     work: int = 300  # buses times the actions that then get moves of their own
     tried: tuple[int, int] = 3, 12  # the least and the most of those
     beam: int = 3  # sets of actions to which a further one is added
@@ -162,7 +161,7 @@ class RemedySearch:
         operation = attrs.evolve(flows.operation, voltage=aftermath.flows.operation.voltage[parent.parent])
         flows = OutageFlows(flows.network, operation, flows.response, flows.limits)
         for batch in flows.batches(both):
-            excess = np.fmax(quantities(batch.vm, batch.loading) - aftermath.limits[parent.limit, None], -np.inf)
+            excess = parent.layout.excess(parent.layout.values(flows, batch), aftermath.limits[parent.limit, None])
             for column in np.flatnonzero(batch.solved):
                 switched = *parent.remedy.switched, chosen[batch.at[column]]
                 yield self._score(parent, excess[:, column]), attrs.evolve(parent.remedy, switched=switched)
@@ -186,18 +185,16 @@ class RemedySearch:
         allowed[[*self.aftermath.outage.branches, *parent.remedy.switched]] = False
         at = np.flatnonzero(allowed)
         if len(at) > SETTINGS.screened and (pressure := _pressure(parent)) is not None:
-            at = at[np.argsort(change * pressure[-len(allowed) :][at], kind="stable")]
+            at = at[np.argsort(change * pressure[self.aftermath.flows.controls["z"]][at], kind="stable")]
         return at[: SETTINGS.screened].tolist()
 
     def _score(self, like: Remedied, excess: Array) -> float:
-        """The violation. Loadings count from a little below their limits, to tell secure states apart."""
-        rated = np.arange(len(excess)) < len(like.flows.network.branches)
-        return float(
-            self.aftermath.weights[like.limit] @ (excess.clip(min=0) + 0.1 * (excess + MARGIN * rated).clip(min=0))
-        )
+        """Return the violation. To tell secure states apart, short-term limits count from a little inside."""
+        near = (excess + MARGIN * like.layout.has_short_term).clip(min=0)
+        return float(self.aftermath.weights[like.limit] @ (excess.clip(min=0) + 0.1 * near))
 
 
 def _pressure(state: Remedied) -> Array | None:
-    """The slopes of the worst limits, each weighted by how far it is broken."""
+    """The sensitivities of the worst limits, each weighted by how far it is broken."""
     limits = state.linearised()
-    return None if limits is None else (limits.excess - min(state.worst, 0) + 0.01).clip(min=0) @ limits.slopes
+    return None if limits is None else (limits.excess - min(state.worst, 0) + 0.01).clip(min=0) @ limits.sensitivities

@@ -1,7 +1,7 @@
 """Which splits may help after an outage, to first order.
 
 A split sends what the coupler carried out through the branches of one busbar, and takes it from those of the other.
-Here each busbar's branches share that by their admittances, and the slopes of the limits in their flows do the rest.
+Here each busbar's branches share that by their admittances, and the limits follow from their flows.
 """
 
 import numpy as np
@@ -16,7 +16,7 @@ _STATIONS = 20  # those whose branches differ most in what their flows do to the
 
 
 def promising_splits(state: Remedied, pressure: Array, count: int) -> list[tuple[int, Assignment]]:
-    """The best first. `pressure` is a row of `outages.slopes`, of a quantity that should fall."""
+    """The best first. `pressure` holds the sensitivities of a quantity that should fall."""
     estimate, taken = _Estimate(state, pressure), {*dict(state.remedy.splits), *state.aftermath.outage.buses}
     stations = [station for at, station in state.aftermath.levers.stations.items() if at not in taken]
     ranked = [each for station in sorted(stations, key=estimate.spread)[-_STATIONS:] for each in estimate.of(station)]
@@ -36,8 +36,8 @@ class _Estimate:
         self._closed[state.aftermath.outage.opened] = False
         point = Point(vm=abs(voltage), va=np.angle(voltage), generation=operation.generation, closed=self._closed)
         self._sent, self._tail = np.real(point.flows(network)), branches.from_bus  # [from, to] by branch
-        by_status = pressure[-len(branches) :]
-        by_power = pressure[2 * len(network.generators) :][state.parent]
+        controls = state.aftermath.flows.controls
+        by_status, by_power = pressure[controls["z"]], pressure[controls["p_extra"]][state.parent]
         across = by_power[branches.to_bus] - by_power[branches.from_bus]
         is_loaded = abs(self._sent[0]) > 1e-3
         self._by_flow = np.where(is_loaded, by_status / np.where(is_loaded, self._sent[0], 1), across)
@@ -67,5 +67,5 @@ class _Estimate:
         ]
 
     def _outward(self, station: Station, rows: list[int]) -> Array:
-        """The slopes in the flows that leave the station."""
+        """The sensitivities in the flows that leave the station."""
         return np.where(self._tail[rows] == station.at, 1, -1) * self._by_flow[rows]

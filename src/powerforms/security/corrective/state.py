@@ -7,16 +7,16 @@ import attrs
 import numpy as np
 
 from powerforms.basics.arrays import Array
+from powerforms.limits.layout import LimitLayout
 from powerforms.network import graph
 from powerforms.network.data import Network
 from powerforms.powerflow.flows import OutageFlows, OutageState
-from powerforms.powerflow.sensitivities import OTHER_END, SIDEWAYS, WORSE_END, loading_at_both_ends, slopes
 from powerforms.powerflow.units import Units
 from powerforms.security.corrective.levers import Remedy
 from powerforms.security.corrective.moves import ControlRange, LinearLimits
-from powerforms.security.criterion import TOLERANCE, Criterion, quantities
+from powerforms.security.criterion import TOLERANCE, Criterion
 
-_NEAR_RATING, _NEAR_VOLTAGE = 0.1, 0.01  # a limit that is further off gets no row, unless it has been broken
+_NEAR = 0.1  # of a rating: a limit that is further off gets no row, unless it has been broken
 _ROWS = 60
 
 
@@ -81,10 +81,10 @@ class PostContingency:
         network, operation, taps = self.flows.network, self.flows.operation, self.levers.taps
         units, power = network.generators, operation.generation.real
         ramp, island = self.levers.ramp_after(self.outage) * operation.running, Units.of(network).island[units.bus]
-        parts = [(ramp, power - units.p_min, units.p_max - power, island, np.arange(len(units)))]
+        parts = [(ramp, power - units.p_min, units.p_max - power, island, self.flows.controls.columns("pg"))]
         if taps and (setting := operation.setting):
             is_free = (setting.branch_of >= 0) & ~np.isin(setting.branch_of, self.outage.opened)
-            control = 2 * len(units) + 4 * len(network.buses) + np.arange(len(taps))
+            control = self.flows.controls.columns("taps")
             below, above = setting.moves - taps.lower, taps.upper - setting.moves
             parts.append((np.where(is_free, np.inf, 0), below, above, np.full(len(taps), -1), control))
         return ControlRange(*map(np.concatenate, zip(*parts, strict=True)))
@@ -104,7 +104,7 @@ class PostContingency:
 
 @attrs.frozen(eq=False, slots=False)
 class Remedied:
-    """Its quantities are those of the criterion, with the voltages of any new busbars after those of the buses."""
+    """The state after a corrective action. Its limits are those of the criterion, and those of any new busbars."""
 
     aftermath: PostContingency
     remedy: Remedy
@@ -113,21 +113,26 @@ class Remedied:
     parent: Array  # per bus: the bus of the plan that it belongs to
 
     @functools.cached_property
+    def _layout_and_origin(self) -> tuple[LimitLayout, Array]:
+        layout = self.aftermath.criterion.layout
+        return layout.with_busbars(self.parent) if self.remedy.splits else (layout, np.arange(len(layout)))
+
+    @property
+    def layout(self) -> LimitLayout:
+        """The limits of this state."""
+        return self._layout_and_origin[0]
+
+    @property
     def limit(self) -> Array:
-        """Per quantity: the criterion's limit on it."""
-        branches, buses = len(self.flows.network.branches), len(self.aftermath.flows.network.buses)
-        return np.r_[np.arange(branches), branches + self.parent, branches + buses + self.parent]
+        """The position of each of this state's limits among those of the criterion."""
+        return self._layout_and_origin[1]
 
     @functools.cached_property
     def excess(self) -> Array:
-        """-∞ where there is no value, and at a voltage that is held where the limits before an outage keep it."""
-        (vm, loading), buses = self.flows.measured(self.state), self.flows.network.buses
-        limits, is_held = self.aftermath.limits[self.limit], abs(vm - self.flows.operation.held_at) < 1e-12
-        excess = np.fmax(quantities(vm, loading) - limits, -np.inf)
-        is_safe = np.r_[
-            loading == 0, np.tile(is_held, 2) & (limits[len(loading) :] >= np.r_[buses.vm_max, -buses.vm_min])
-        ]
-        excess[is_safe & (excess <= TOLERANCE)] = -np.inf
+        """The excess of each limit. It is -∞ where there is no value, or where no redispatch can break the limit."""
+        batch, allowed = self.flows.as_batch(self.state), self.aftermath.limits[self.limit]
+        excess = self.layout.excess(self.layout.values(self.flows, batch)[:, 0], allowed)
+        excess[self.layout.is_out_of_reach(self.flows, batch, allowed) & (excess <= TOLERANCE)] = -np.inf
         self.aftermath.active_limits.update(self.limit[excess > TOLERANCE].tolist())
         return excess
 
@@ -169,38 +174,25 @@ class Remedied:
         return known[1]
 
     def _linear_limits(self) -> LinearLimits | None:
-        aftermath, excess, branches = self.aftermath, self.excess, len(self.flows.network.branches)
-        near = excess > -np.where(np.arange(len(excess)) < branches, _NEAR_RATING, _NEAR_VOLTAGE)
+        aftermath, excess = self.aftermath, self.excess
+        near = excess > -_NEAR / self.layout.emphasis
         near |= (np.isin(self.limit, [*aftermath.active_limits]) | (excess == excess.max())) & np.isfinite(excess)
         if not len(at := np.flatnonzero(near)):
             return None
         at = np.sort(at[np.argsort(-excess[at], kind="stable")[:_ROWS]])
-        rated = at[at < branches]
-        kinds = np.repeat([WORSE_END, OTHER_END, SIDEWAYS], [len(at), len(rated), len(rated)])
-        if (matrix := slopes(self.flows, self.state, np.r_[at, rated, rated], kinds)) is None:
+        if (linear := self.layout.linearise(self.flows, self.state, at)) is None:
             return None
-        matrix, limit = self._in_controls_of_plan(matrix), np.r_[np.arange(len(at)), np.arange(len(rated))]
-        ends = np.sort(np.reshape([loading_at_both_ends(self.flows, self.state, each) for each in rated], (-1, 2)))
-        bends = np.zeros((len(at), matrix.shape[1]))
-        bends[: len(rated)] = matrix[len(limit) :] / np.sqrt(ends[:, 1:].clip(min=1e-3))
+        limit, curvature = np.r_[np.arange(len(at)), linear.kinked], np.zeros(linear.gradient.shape)
+        curvature[linear.curved] = linear.curvature
         return LinearLimits(
-            np.r_[excess[at], excess[rated] + ends[:, 0] - ends[:, 1]],
-            matrix[: len(limit)],
+            np.r_[excess[at], excess[at[linear.kinked]] + linear.behind],
+            self._in_controls_of_plan(np.vstack([linear.gradient, linear.other_side])),
             limit,
             aftermath.weights[self.limit[at]] if aftermath.is_paid else None,
-            bends[limit],
+            self._in_controls_of_plan(curvature[limit]),
             self.remedy.settings,
             aftermath.room,
         )
 
     def _in_controls_of_plan(self, matrix: Array) -> Array:
-        """A new busbar has the voltage of its bus, and none of the problem's own injections."""
-        if not self.remedy.splits:
-            return matrix
-        first, size, buses = 2 * len(self.remedy.moves), len(self.parent), len(self.aftermath.flows.network.buses)
-        by_bus = matrix[:, first : first + 4 * size].reshape(len(matrix), 4, size).copy()
-        for busbar in range(buses, size):
-            by_bus[:, 2:, self.parent[busbar]] += by_bus[:, 2:, busbar]
-        return np.hstack(
-            [matrix[:, :first], by_bus[:, :, :buses].reshape(len(matrix), -1), matrix[:, first + 4 * size :]]
-        )
+        return self.flows.controls.without_busbars(matrix, self.parent) if self.remedy.splits else matrix

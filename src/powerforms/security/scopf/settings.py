@@ -38,7 +38,7 @@ class Settings:
     accuracy: float = 1e-4  # as a share of what it is likely to gain
     first_multiplier: float = 0.1  # of its weight: where to start for a constraint that may prove too hard to meet
     repeats: int = 8  # while it breaks cuts that stand for remedies
-    bends: int = 25  # directions in which the constraints' curvature counts; each costs as much as a constraint
+    curved_directions: int = 25  # in which the constraints' curvature counts; each costs as much as a constraint
 
 
 THOROUGH = Settings(thorough=True, patience=4, gain=1e-5, settled=1e-7)

@@ -29,9 +29,9 @@ class Stepper:
     def step(self, point: Iterate, restoring: bool) -> Step:
         """One that is `restoring` the limits keeps clear of each by the last error of its tangent."""
         model, progress, limits = self._model, self._progress, self._progress.limits
-        bends = self.linearise(point)
+        curvature = self.linearise(point)
         for left in reversed(range(self._settings.repeats)):
-            rows, multipliers = self._rows(point, restoring, bends)
+            rows, multipliers = self._rows(point, restoring, curvature)
             result = self._solved(point, rows, multipliers)
             if result.x is None or not left or model.clock.expired:
                 break
@@ -44,18 +44,18 @@ class Stepper:
             active.learn(shares)
         move = result.x[rows.columns] - rows.centre
         limits.record(rows.columns, move, damp=progress.rounds > self._settings.newton_rounds)
-        bent = 0.5 * float(np.sum((rows.bends @ move) ** 2))
-        expected = result.value + model.penalty * result.missed + bent * bool(model.requirement.violation_cost)
+        curved = 0.5 * float(np.sum((rows.bends @ move) ** 2))
+        expected = result.value + model.penalty * result.missed + curved * bool(model.requirement.violation_cost)
         expected += sum(active.cost_of_divergence(each) for active, each in progress.by_state(point))
-        return Step(result, expected, bent + float(np.sum(rows.proximal * move**2)))
+        return Step(result, expected, curved + float(np.sum(rows.proximal * move**2)))
 
     def linearise(self, point: Iterate) -> Array:
         """Renew the active sets' constraints, and return the rows of their curvature."""
         assert point.result.x is not None
-        x, bends = point.result.x[: len(self._model.ranges)], []
+        x, curvature = point.result.x[: len(self._model.ranges)], []
         for (active, assessment), controls in zip(self._progress.by_state(point), self._model.controls, strict=True):
-            bends += active.linearise(assessment, controls.slopes(x).tocsr(), x)
-        return np.reshape(bends, (len(bends), len(x)))
+            curvature += active.linearise(assessment, controls.slopes(x).tocsr(), x)
+        return np.reshape(curvature, (len(curvature), len(x)))
 
     def _solved(self, point: Iterate, rows: SoftRows, multipliers: Array) -> Result:
         model, limits = self._model, self._progress.limits
@@ -69,7 +69,7 @@ class Stepper:
                 limits.shrink(self._settings.shrink[1])
         return result
 
-    def _rows(self, point: Iterate, restoring: bool, bends: Array) -> tuple[SoftRows, Array]:
+    def _rows(self, point: Iterate, restoring: bool, curvature: Array) -> tuple[SoftRows, Array]:
         """The constraints, each scaled so that one penalty serves all, and where their multipliers start.
 
         Within move limits alone, every variable would run to one for the least gain, and break limits that the step
@@ -79,14 +79,17 @@ class Stepper:
         model, settings, limits = self._model, self._settings, self._progress.limits
         caution = min(limits.radius / (limits.last_length or 1), 1) * restoring
         sides = [side for active in self._progress.active for side in active.rows(caution)]
-        matrix = np.reshape([slopes for slopes, _, _ in sides], (len(sides), len(model.ranges))) / model.penalty
+        matrix = (
+            np.reshape([sensitivities for sensitivities, _, _ in sides], (len(sides), len(model.ranges)))
+            / model.penalty
+        )
         limit, shares = np.reshape([(limit / model.penalty, share) for _, limit, share in sides], (len(sides), 2)).T
         used = np.flatnonzero(abs(matrix).max(axis=0, initial=0) > 0)
         columns = self._progress.columns = np.union1d(self._progress.columns, used)
         matrix, x, at_stake = matrix[:, columns], point.result.x[columns], self._at_stake(point)
-        bends = _strongest(bends[:, columns], model.ranges[columns], settings.bends)
+        curvature = _strongest(curvature[:, columns], model.ranges[columns], settings.curved_directions)
         proximal = limits.stiffness(columns, settings.proximal * at_stake)
-        rows = SoftRows(columns, matrix, limit, model.penalty, bends, x, proximal, settings.accuracy * at_stake)
+        rows = SoftRows(columns, matrix, limit, model.penalty, curvature, x, proximal, settings.accuracy * at_stake)
         may_fail = (shares == 0) & (matrix @ x > limit) & bool(model.requirement.violation_cost or limits.radius < 1)
         return rows, model.penalty * np.where(may_fail, settings.first_multiplier, shares)
 
