@@ -1,7 +1,7 @@
 """Workarounds that keep programs written against earlier releases working.
 
 Nothing here is a pattern for new code. Each item states the released behaviour that needs it. This module imports
-nothing of the package but its errors, so that every layer may use it.
+only from `basics` and `errors`, so that every other layer may use it.
 """
 
 import copy

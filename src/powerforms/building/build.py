@@ -9,6 +9,7 @@ import attrs
 import cvxpy as cp
 import numpy as np
 
+from powerforms import compat
 from powerforms.errors import InputError
 from powerforms.formulations.base import Formulation
 from powerforms.formulations.own_hooks import connectivity_notes
@@ -28,8 +29,6 @@ from powerforms.network.shapes import Connected
 from powerforms.security.pricing import least_gain_of_a_step
 from powerforms.security.topology import secure_topologies
 from powerforms.solvers.compilers.linear_rules import bounds_of
-
-ADDED = {"added": True}  # marks an option that came after the first release, and so counts only away from its default
 
 
 class Statement(Protocol):
@@ -98,7 +97,7 @@ def build_model(
             if needed.choices in choices:
                 raise InputError(f"{as_read.name} cannot take in the branches that the problem names") from None
             choices.append(needed.choices)
-            object.__setattr__(problem, "network", taken_in(as_read, choices))
+            compat.replace_network(problem, taken_in(as_read, choices))
     declared.network = None
     if not declared.grids:  # its hooks were called one by one
         if not hasattr(model, "pg"):

@@ -3,11 +3,12 @@
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, Protocol
 
 import numpy as np
 
-from powerforms.basics.files import read_text
+from powerforms.basics.files import PathLike, read_text
+from powerforms.basics.inputs import Costs
 from powerforms.errors import InputError, import_extra
 from powerforms.formats.cost_lists import read_costs, with_costs
 from powerforms.formats.matpower.case import case_from_fields, read_mat
@@ -20,15 +21,37 @@ from powerforms.network.data import Network
 FlowLimit = Literal["current", "power"]
 
 
-def load(source: Any, *, flow_limit: FlowLimit = "current", costs: Any = None) -> Network:
+class _PowsyblNetwork(Protocol):
+    def get_busbar_sections(self) -> Any: ...
+
+
+NetworkSource = Network | PathLike | Mapping[str, Any] | _PowsyblNetwork  # a pandapower net is a mapping
+
+
+def load(source: NetworkSource, *, flow_limit: FlowLimit = "current", costs: Costs | None = None) -> Network:
     """Read a grid.
 
-    `source` is the path of a MATPOWER, pandapower, PSS/E, CGMES, UCTE or XIIDM file, a pandapower or pypowsybl
-    network, a PYPOWER dict, the name of a PGLib case (`"pglib_opf_case30_ieee"`), the name of a network that
-    pandapower ships (`"case39"`), or a `Network`, which is returned as it is.
+    Parameters
+    ----------
+    source : path, str, pandapower net, pypowsybl network, dict or Network
+        The path of a MATPOWER, pandapower, PSS/E, CGMES, UCTE or XIIDM file, a pandapower or pypowsybl network, a
+        PYPOWER dict, the name of a PGLib case (`"pglib_opf_case30_ieee"`) or the name of a network that pandapower
+        ships (`"case39"`). A `Network` is returned as it is.
+    flow_limit : {"current", "power"}, default "current"
+        Whether a limit on a branch's current is kept as such, or taken as a limit on apparent power.
+    costs : path or dict, optional
+        Prices that replace the costs of the generators that they list: a CSV or .xlsx file, or a dict by generator id.
 
-    `flow_limit` says how to take a limit on current: as such, or as one on apparent power. `costs` is a CSV file of
-    generator ids and prices, or a dict of them.
+    Returns
+    -------
+    Network
+        The grid in per unit, with notes on whatever the source holds that is not modelled.
+
+    Examples
+    --------
+    >>> import powerforms as pf
+    >>> len(pf.load("pglib_opf_case5_pjm").buses)
+    5
     """
     check_flow_limit(flow_limit)
     with np.errstate(all="ignore"):  # what is no number gets an error of its own

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import cvxpy as cp
 
+from powerforms import compat
 from powerforms.formulations.base import Formulation
 from powerforms.model.declarations import Declarations, Topology
 from powerforms.model.model import Model
@@ -13,8 +14,7 @@ from powerforms.network.shapes import Connected
 
 def has_own(formulation: Formulation, hook: str) -> bool:
     """Return whether a class from outside this package overrides the hook."""
-    own_classes = [owner for owner in type(formulation).__mro__ if not owner.__module__.startswith("powerforms.")]
-    return any(hook in vars(owner) for owner in own_classes)
+    return compat.overrides(formulation, hook)
 
 
 def with_cost(formulation: Formulation, cost: Callable[[Model], cp.Expression]) -> Formulation:

@@ -1,11 +1,11 @@
-"""What every problem shares."""
+"""The base class of all problems."""
 
-import copy
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import Any
 
 import attrs
 
+from powerforms import compat
 from powerforms.building.build import build_model
 from powerforms.engine import routing
 from powerforms.errors import InputError, MissingHook, warn_of_no_effect
@@ -15,7 +15,7 @@ from powerforms.formulations.ac_polar import ACPolar
 from powerforms.formulations.base import Formulation, as_formulation
 from powerforms.formulations.own_hooks import ignored_hooks
 from powerforms.model.bounds import Bounds
-from powerforms.model.declarations import BuildSettings, Security
+from powerforms.model.declarations import Security
 from powerforms.model.model import Model
 from powerforms.network.adjustable import TapChoice
 from powerforms.network.data import Network
@@ -29,28 +29,95 @@ from powerforms.solvers.program import Tuning
 
 @attrs.frozen(slots=False, eq=False)
 class Problem:
-    """An optimisation problem on a grid, in a formulation. A subclass states it in `define`.
+    """An optimisation problem on a grid, in a formulation of the power flow.
 
-    `network` is anything that `powerforms.load` takes. `bounds` are those that `powerforms.tighten` found.
+    A subclass states its variables, constraints and objective in `define`. It declares its options as attrs fields,
+    under `@attrs.frozen(slots=False, eq=False, kw_only=True)`.
+
+    Parameters
+    ----------
+    network : Network, path, str, pandapower net, pypowsybl network or dict
+        The grid, as anything that `powerforms.load` takes.
+    formulation : Formulation, default ACPolar()
+        The model of the power flow: exact, a convex relaxation or an approximation.
+    bounds : Bounds, optional
+        Tightened limits that `powerforms.tighten` found for this same problem.
+
+    Examples
+    --------
+    >>> import cvxpy as cp
+    >>> import powerforms as pf
+    >>> class LeastGeneration(pf.Problem):
+    ...     def define(self, model):
+    ...         self.formulation.add_power_flow(model)
+    ...         model.minimize(model.network.base_mva * cp.sum(model.pg))
+    >>> round(LeastGeneration("pglib_opf_case5_pjm", pf.DC()).solve().objective)
+    1000
     """
 
     network: Network = attrs.field(converter=load)
     formulation: Formulation = attrs.field(default=ACPolar(), converter=as_formulation)
     bounds: Bounds | None = attrs.field(default=None, kw_only=True)
 
-    _settings: ClassVar[BuildSettings | None] = None  # set on the copy that an engine builds
-
     def define(self, model: Model) -> None:
-        """Add the variables, the formulation's power flow, any further constraints, and the objective."""
+        """Add the variables, the formulation's power flow, any further constraints and the objective to the model.
+
+        This is the hook that a subclass writes. It runs once for each model that an engine builds, in any
+        formulation, and it must state the same problem each time.
+
+        Parameters
+        ----------
+        model : Model
+            An empty model. Take all sizes and limits from `model.network`.
+
+        Examples
+        --------
+        >>> import powerforms as pf
+        >>> class CappedOPF(pf.OPF):
+        ...     def define(self, model):
+        ...         super().define(model)
+        ...         model.add("cap", model.pg[4] <= 4.0)  # per unit
+        >>> "cap" in CappedOPF("pglib_opf_case5_pjm").build().constraints
+        True
+        """
         raise MissingHook(self, "the hook define(model)")
 
     def posed_network(self) -> Network:
-        """The grid with the limits and costs that this problem gives it."""
+        """Return the grid with the limits and costs that this problem gives it.
+
+        A subclass overrides this hook to change the data before `define` runs.
+
+        Returns
+        -------
+        Network
+            The grid that `define` sees as `model.network`. By default it is the problem's own.
+
+        Examples
+        --------
+        >>> import powerforms as pf
+        >>> float(pf.CAP("pglib_opf_case5_pjm", vm_max=1.02).posed_network().buses.vm_max.max())
+        1.02
+        """
         return self.network
 
     def build(self) -> Model:
-        """A new model, to inspect or to extend before it goes to `solve(model=...)`."""
-        model = build_model(self, self._security_option(), read_outages, schedule, self._settings)
+        """Build a new model of the problem, to inspect it or to extend it before `solve(model=...)`.
+
+        Returns
+        -------
+        Model
+            The variables, constraints and objective, in the problem's formulation.
+
+        Examples
+        --------
+        >>> import powerforms as pf
+        >>> problem = pf.OPF("pglib_opf_case5_pjm", pf.DC())
+        >>> model = problem.build()
+        >>> model.add("cap", model.pg[4] <= 4.0)
+        >>> problem.solve(model=model).status
+        'optimal'
+        """
+        model = build_model(self, self._security_option(), read_outages, schedule, compat.settings_of_build(self))
         model.declared.notes += _ignored(self)
         return model
 
@@ -67,12 +134,42 @@ class Problem:
         solver_options: Mapping[str, Any] | None = None,
         verbose: bool = False,
     ) -> Solution:
-        """Solve this one model. `powerforms.certify` gives both a plan and a bound.
+        """Solve the problem in its one formulation. `powerforms.certify` gives a plan and a bound together.
 
-        `solver` is `"ipopt"` for the AC model, and `"clarabel"`, `"highs"`, `"scip"` or `"gurobi"` for a convex one.
-        It gets the `solver_options`, and prints its log if `verbose`. `gap` is where an integer solver may stop.
-        The AC search over integer variables takes `seed`, and ends after 60 s unless `time_limit` says otherwise.
-        A `model` from `build` is left holding the solution's values.
+        Parameters
+        ----------
+        solver : {"ipopt", "clarabel", "highs", "scip", "gurobi"}, optional
+            Ipopt solves the AC model, and the others a convex one. By default the model decides.
+        time_limit : float, optional
+            Seconds of wall clock. The AC search over integer variables ends after 60 s by default, and every other
+            solve has no limit.
+        gap : float, default 1e-4
+            The relative gap at which a mixed-integer convex solve may stop.
+        model : Model, optional
+            A model from `build` to solve in place of a new one. Its variables are left holding the solution.
+        seed : int, default 0
+            The seed of the AC search over integer variables.
+        workers : int, optional
+            The most processes that the AC search uses. The default is one for each core.
+        executor : concurrent.futures.Executor or dask.distributed.Client, optional
+            Where the AC search runs its tasks, in place of local processes.
+        solver_options : dict, optional
+            Options for the solver, under the solver's own names.
+        verbose : bool, default False
+            Whether the solver prints its log.
+
+        Returns
+        -------
+        Solution
+            The status, the objective and the tables of buses, generators and branches. An exact formulation gives a
+            verified plan, and a relaxation gives a lower bound.
+
+        Examples
+        --------
+        >>> import powerforms as pf
+        >>> solution = pf.OPF("pglib_opf_case5_pjm").solve()
+        >>> round(solution.objective), solution.ac_feasible
+        (17552, True)
         """
         clock, tuning = Clock(time_limit), Tuning(solver_options, bool(verbose))
         warn_of_no_effect(_ignored(self), stacklevel=2)
@@ -88,28 +185,23 @@ class Problem:
             executor=executor,
         )
 
-    def _built_with(self, settings: BuildSettings) -> Model:
-        """A subclass may override `build`, which takes no arguments. So a copy of the problem carries the settings."""
-        twin = copy.copy(self)
-        object.__setattr__(twin, "_settings", settings)
-        model = twin.build()
-        object.__setattr__(self, "network", twin.network)
-        return model
+    def _built_with(self, settings: Any) -> Model:
+        return compat.build_with_settings(self, settings)
 
     def _stated_options(self) -> dict[str, Any]:
-        """Those of `results.options` that the problem has."""
+        """Return the options that a result records: see `results.options`."""
         return {}
 
     def _tap_option(self) -> TapChoice | None:
-        """Like security, it holds for a subclass with a whole `define` of its own."""
+        """Return the taps and shunts that may move. They also apply to a subclass with its own `define`."""
         return None
 
     def _listed_option(self, name: str) -> tuple[Any, ...]:
-        """Return the problem's "levers" or "limits". They also hold for a subclass with a `define` of its own."""
+        """Return the problem's "levers" or "limits". They also apply to a subclass with its own `define`."""
         return ()
 
     def _security_option(self) -> Security:
-        """It holds even for a subclass that writes a whole `define` of its own."""
+        """Return the security requirement. It also applies to a subclass with its own `define`."""
         return Security()
 
 
@@ -119,7 +211,7 @@ def _ignored(problem: Problem) -> list[str]:
 
 
 def instantiate(problem: type[Problem] | Problem, network: Any, options: dict[str, Any]) -> Problem:
-    """A problem from its class, a grid and options, or the instance that was given."""
+    """Return a problem made from its class, a grid and options, or the given instance with these options."""
     if isinstance(problem, Problem) and network is None:
         stated = attrs.evolve(problem, **options) if options else problem
     elif isinstance(problem, type) and issubclass(problem, Problem) and network is not None:

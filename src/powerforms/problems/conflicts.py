@@ -4,34 +4,37 @@ A pair is listed only where no call could solve it, so some conditions look at t
 with nothing in a grid that has no bus to split. The engines keep their own checks for what a user's `define` declares.
 """
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
 import attrs
 import numpy as np
 
+from powerforms import compat
 from powerforms.errors import InputError, some
 from powerforms.network.adjustable import Adjustable
 from powerforms.network.outage_list import outages_in
 from powerforms.network.period_columns import profiles_in
 from powerforms.powerflow.selection import select
-from powerforms.problems.given_options import GivenOptions, overrides
+from powerforms.problems.given_options import GivenOptions
 from powerforms.security.scope import splits_a_radial_grid
 
 _LEVELS_WITH_FLOWS = ("no-worse", "strict", "best-effort")
+_MODEL_HOOKS = ("define", "build", "posed_network")
 
 
 @attrs.frozen
 class Conflict:
-    """Two options, the test of whether they conflict in a problem, and the message, which names both.
+    """Two options, a test of whether they conflict in a problem, and a message that names both.
 
-    Where `found` returns a list of ids, they take the place of `{}` in the message.
+    If `found` returns a list of ids, they replace `{}` in the message.
     """
 
     options: tuple[str, str]
     found: Callable[[GivenOptions], Any]
     message: str
-    for_any_subclass: bool = False  # otherwise a subclass that states its own model may give the pair a meaning
+    for_any_subclass: bool = False  # otherwise a subclass with a model of its own may give the pair a meaning
 
 
 def _lacks_flow_limits(given: GivenOptions) -> bool:
@@ -206,11 +209,36 @@ CONFLICTS = (
 
 
 def refuse_conflicts(problem: Any) -> None:
-    """Raise an `InputError` for the first pair of the problem's options that do not work together."""
+    """Raise an `InputError` for the first pair of a new problem's options that do not work together.
+
+    For a subclass that overrides a hook of the model, most pairs wait for `refuse_conflicts_of_subclass`.
+    """
+    has_own_hooks = compat.overrides(problem, *_MODEL_HOOKS)
+    conflicts = [conflict for conflict in CONFLICTS if conflict.for_any_subclass or not has_own_hooks]
+    _refuse(conflicts, GivenOptions(problem))
+
+
+def refuse_conflicts_of_subclass(problem: Any) -> None:
+    """Give a subclass that builds on the built-in `define` the refusals of its parent, when its model is built.
+
+    A pair is exempt if the subclass reads one of the two options itself, because it may then give the pair a meaning.
+    """
+    if not compat.overrides(problem, *_MODEL_HOOKS):
+        return
     given = GivenOptions(problem)
-    states_its_own_model = overrides(problem, "define", "build", "posed_network")
-    for conflict in CONFLICTS:
-        if states_its_own_model and not conflict.for_any_subclass:
-            continue
+    if not given.runs_built_in("define"):
+        return
+    conflicts = [conflict for conflict in CONFLICTS if given.read_by_subclass.isdisjoint(conflict.options)]
+    if compat.overrides(problem, "posed_network"):
+        # The subclass may change the grid, and a conflict that depends on the grid may then be gone.
+        conflicts = [conflict for conflict in conflicts if conflict.found(given)]
+        if conflicts:
+            with contextlib.suppress(InputError):  # the conflict may be the very reason that no grid can be posed
+                given = GivenOptions(problem, problem.posed_network())
+    _refuse(conflicts, given)
+
+
+def _refuse(conflicts: list[Conflict], given: GivenOptions) -> None:
+    for conflict in conflicts:
         if found := conflict.found(given):
             raise InputError(conflict.message.format(some(found) if isinstance(found, list) else ""))

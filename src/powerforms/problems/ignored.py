@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from powerforms.network import graph
-from powerforms.problems.given_options import GivenOptions, differs, overrides
+from powerforms.problems.given_options import GivenOptions, differs
 
 _OF_OUTAGE_FLOWS = ("emergency_factor", "enforce_q_limits", "slack")
 _OF_SECURITY = ("outages", *_OF_OUTAGE_FLOWS, "violation_cost", "short_term_factor")
@@ -18,7 +18,7 @@ _OF_POSED_NETWORK = ("objective", "costs", "vm_min", "vm_max")
 
 
 def ignored_options(problem: Any) -> list[str]:
-    """Return a note for each option that was given in vain. One that a subclass's own methods read is in use."""
+    """Return a note for each option that has no effect. An option that a subclass's methods read counts as used."""
     given = GivenOptions(problem)
     notes = [
         f"The option {name} has no effect {reason}."
@@ -47,7 +47,7 @@ def _reasons(given: GivenOptions) -> dict[str, str]:
     if given["parallel_together"] and not _has_parallel_circuits(given):
         reasons["parallel_together"] = "as the grid has no parallel circuits"
     for method, options in (("define", _OF_DEFINE), ("posed_network", _OF_POSED_NETWORK)):
-        if overrides(given.problem, method) and method not in given.read_by_subclass:
+        if not given.runs_built_in(method):
             reason = f"as {type(given.problem).__name__}.{method} does not call super().{method}"
             reasons |= dict.fromkeys(options, reason)
     return reasons
@@ -60,8 +60,9 @@ def _has_parallel_circuits(given: GivenOptions) -> bool:
 
 
 def _notes_on_redeclared(given: GivenOptions) -> list[str]:
-    """Return a note on the attributes of a subclass that look like settings of built-in options, but are none."""
-    owner, lost = type(given.problem), []
+    """Return a note on the attributes of a subclass that seem to set built-in options, but do not."""
+    owner = type(given.problem)
+    lost = []
     for name, field in given.built_in.items():
         on_class = getattr(owner, name, field.default)
         if name in given.read_by_subclass:

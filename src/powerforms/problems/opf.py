@@ -5,74 +5,133 @@ from typing import Any
 import attrs
 import cvxpy as cp
 
-from powerforms.basics import validators
+from powerforms import compat
+from powerforms.compat import LATER
 from powerforms.errors import InputError, some
 from powerforms.formats.cost_lists import with_costs
-from powerforms.formats.period_tables import read_periods
 from powerforms.model.model import Model
 from powerforms.network.adjustable import TapChoice
 from powerforms.network.data import Network
-from powerforms.problems.given_options import overrides
+from powerforms.network.periods import Periods
+from powerforms.problems import options
+from powerforms.problems.given_options import GivenOptions
 from powerforms.problems.objectives import pricing_losses, pricing_redispatch
 from powerforms.problems.option_groups import PricedProblem, SecurableProblem
-from powerforms.problems.options import later_option
 from powerforms.problems.schedule import Horizon, Schedule, as_hours
 from powerforms.problems.storage import FinalSoc
 
 
-@attrs.frozen(slots=False, eq=False, kw_only=True)
+@attrs.frozen(slots=False, eq=False, kw_only=True, field_transformer=compat.give_way)
 class OPF(SecurableProblem, PricedProblem):
-    """The cheapest dispatch with every branch closed.
+    """Optimal power flow: the cheapest dispatch, with the topology as given.
 
-    `costs` replaces the prices of the generators that it lists. The `objective` may instead be the "losses", or the
-    "redispatch" from the source's setpoints, both in MW. `security` says what must hold after the loss of any one of
-    the `outages`, with ratings times `emergency_factor`, and with the response that `enforce_q_limits` and `slack`
-    describe. The level "best-effort" pays `violation_cost` for each MVA beyond a limit.
+    Parameters
+    ----------
+    network : Network, path, str, pandapower net, pypowsybl network or dict
+        The grid, as anything that `powerforms.load` takes.
+    formulation : Formulation, default ACPolar()
+        The model of the power flow: exact, a convex relaxation or an approximation.
+    bounds : Bounds, optional
+        Tightened limits that `powerforms.tighten` found for this same problem.
+    objective : {"cost", "losses", "redispatch"}, default "cost"
+        What to minimise: the cost per hour, the active losses in MW, or the MW moved from the source's setpoints.
+    costs : path or dict, optional
+        Prices that replace the costs of the generators that they list: a CSV or .xlsx file, or a dict by generator id.
+    security : {"none", "meshed", "no-worse", "strict", "best-effort"}, default "none"
+        What must hold after each contingency. Under "meshed", every bus keeps its supply. Under "strict", every limit
+        holds too. "no-worse" excuses the violations that the optimum without security has, and "best-effort" pays for
+        each violation.
+    outages : {"branches", "generators", "all"}, list, dict or path, optional
+        The contingencies. A list holds ids, tuples of ids that are lost together, or `Contingency` objects. The
+        default is every single branch.
+    emergency_factor : float, default 1
+        The factor on the ratings after a contingency.
+    enforce_q_limits : bool, optional
+        Whether a generator at its reactive limit gives up its voltage after a contingency. The default is the
+        source's setting, or else False.
+    slack : {"single", "shared"}, optional
+        Whether one generator or all of them take up the imbalance after a contingency. The default is the source's
+        setting, or else "single".
+    violation_cost : float, optional
+        What "best-effort" pays for each MVA beyond a limit. The default is 100 times the highest marginal cost.
+    corrective_actions : int, default 0
+        The most switching actions after a contingency.
+    corrective_ramp : float, default 0
+        The share of its range by which each generator may be redispatched after a contingency.
+    short_term_factor : float, default 1.25
+        The factor on the ratings between a contingency and its corrective action.
+    levers : list of Lever, optional
+        Further controls that a plan may use.
+    limits : list of Limit, optional
+        Further limits that a plan must respect.
+    taps : "all" or list of ids, optional
+        The transformers whose tap or phase shift may move.
+    shunts : "all" or list of ids, optional
+        The shunts that may be switched in steps.
+    tap_cost : float, default 0
+        The cost of each step that a tap or a shunt moves.
+    periods : list of float, DataFrame, dict, path or pandapower net, optional
+        A load factor for each period, a table with a row for each period, or a net with profiles. The objective is
+        then the sum over all periods.
+    hours : float or list of float, optional
+        The length of a period, or of each one. The default follows from the table's time stamps, or else from the
+        source, or else it is 1.
+    ramp : float, optional
+        The share of its range by which a generator may move in an hour. By default there is no limit.
+    commitment : bool, default False
+        Whether generators may be off, and pay to start.
+    final_soc : float or "initial", optional
+        The state of charge of each storage unit at the end, as a share of its capacity. By default it is free.
 
-    After an outage, a remedy may take up to `corrective_actions` switching actions, and move each unit by
-    `corrective_ramp` times its range. Until then, loadings may reach `short_term_factor` times their limits.
-
-    The `taps` and `shunts`, each "all" or a list of ids, may move, at `tap_cost` a step.
-
-    `periods` are load factors, or a table of what varies, each period lasting `hours`. The objective is then the sum
-    over that time. A unit may move by `ramp` of its range in an hour, and with `commitment` it may be off. Storage
-    ends with `final_soc` of its capacity, or with its "initial" energy.
+    Examples
+    --------
+    >>> import powerforms as pf
+    >>> net = pf.load("pglib_opf_case5_pjm")
+    >>> round(pf.OPF(net).solve().objective)
+    17552
+    >>> day = pf.OPF(net, pf.DC(), periods=[0.8, 1.0], ramp=0.5).solve()
+    >>> len(day.periods)
+    2
     """
 
-    taps: Any = later_option(None, converter=validators.ids_or_all)
-    shunts: Any = later_option(None, converter=validators.ids_or_all)
-    tap_cost: float = later_option(0.0)
-    periods: Any = later_option(None, converter=read_periods)
-    hours: Any = later_option(None, converter=as_hours)
-    ramp: float | None = later_option(None)
-    commitment: bool = later_option(False)
-    final_soc: FinalSoc = later_option(None)
+    taps: options.Selection = attrs.field(default=None, converter=options.as_branches, metadata=LATER)
+    shunts: options.Selection = attrs.field(default=None, converter=options.as_branches, metadata=LATER)
+    tap_cost: float = attrs.field(default=0.0, converter=options.as_number, metadata=LATER)
+    periods: Periods | None = attrs.field(default=None, converter=options.as_periods, metadata=LATER)
+    hours: float | tuple[float, ...] | None = attrs.field(default=None, converter=as_hours, metadata=LATER)
+    ramp: float | None = attrs.field(default=None, converter=options.as_optional_number, metadata=LATER)
+    commitment: bool = attrs.field(default=False, metadata=LATER)
+    final_soc: FinalSoc = attrs.field(default=None, converter=options.as_final_soc, metadata=LATER)
 
     def define(self, model: Model) -> None:
+        """Add a power flow for each period, and minimise the total cost. See `Problem.define`."""
         for state in self._states_with_a_flow(model):
             self.formulation.add_power_flow(state)
         model.minimize(self._cost_of_all_states(model))
 
     def __attrs_post_init__(self) -> None:
-        if not overrides(self, "define", "build"):
-            Horizon(**self._horizon_options())  # a bad value is named before any conflict that it is part of
+        if not compat.overrides(self, "define", "build"):
+            Horizon(**self._horizon_options())  # report a bad value before any conflict that involves it
         super().__attrs_post_init__()
 
     def posed_network(self) -> Network:
+        """Return the grid with the costs that `costs` or `objective` give it. See `Problem.posed_network`."""
         priced = self._option("costs") is not None
         if self.objective == "cost":
             return with_costs(self.network, self.costs or ()) if priced else self.network
         if priced:
             raise InputError(f"costs play no part in the objective {self.objective!r}: leave out one of the two")
-        return (pricing_losses if self.objective == "losses" else pricing_redispatch)(self.network)
+        if self.objective == "losses":
+            return pricing_losses(self.network)
+        return pricing_redispatch(self.network)
 
     def _states_with_a_flow(self, model: Model) -> list[Model]:
-        """Those that each get a power flow: the periods, or the model itself."""
+        """Return the states that each get a power flow: the periods, or else the model itself."""
         stated = self._horizon_options()
         return Schedule(model, Horizon(**stated), self.objective).states if stated else [model]
 
     def _horizon_options(self) -> dict[str, Any]:
-        """The options on periods and commitment that were given."""
+        """Return the options on periods and commitment that were given."""
         stated = {name: self._option(name) for name in attrs.fields_dict(Horizon)}
         return {name: value for name, value in stated.items() if value is not None and value is not False}
 
@@ -80,7 +139,11 @@ class OPF(SecurableProblem, PricedProblem):
         return model.total_cost() if model.declared.schedule else self.formulation.cost(model)
 
     def build(self) -> Model:
-        model, stated = super().build(), self._horizon_options()
+        """Build a new model, and refuse options on periods that `define` does not use. See `Problem.build`."""
+        stated = self._horizon_options()
+        if stated and GivenOptions(self).runs_built_in("define"):
+            Horizon(**stated)  # report a bad value before any conflict that involves it
+        model = super().build()
         if stated and (model.declared.schedule is None or model.declared.schedule.is_implied):
             raise InputError(
                 f"{type(self).__name__}.define does not use {some(stated)}: call super().define, or model.periods"

@@ -10,6 +10,7 @@ from attrs.validators import optional
 
 from powerforms.basics import validators
 from powerforms.basics.arrays import Array
+from powerforms.basics.inputs import Items, Number
 from powerforms.errors import InputError, some
 from powerforms.formats.cost_lists import notes_with_objective
 from powerforms.formats.period_tables import read_periods
@@ -28,8 +29,10 @@ from powerforms.results.solution import StateTables, table
 _UNITS = {"cost": "cost", "losses": "losses, in MWh,", "redispatch": "redispatch, in MWh,"}
 
 
-def as_hours(value: Any) -> Any:
-    return tuple(np.asarray(value).tolist()) if np.ndim(value) == 1 else value
+def as_hours(value: Number | Items[Number] | None) -> Any:
+    """Convert a list of period lengths to a tuple. Keep a single number and None."""
+    hours: Any = value
+    return tuple(np.asarray(hours).tolist()) if np.ndim(hours) == 1 else hours
 
 
 def _is_within(value: Any, most: float) -> bool:
@@ -48,7 +51,7 @@ _share = validators.requiring(
 
 @attrs.frozen(eq=False)
 class Horizon:
-    """The options of `OPF` and of `Model.periods` that say how time passes."""
+    """The options of `OPF` and of `Model.periods` that describe the time horizon."""
 
     periods: Periods | None = attrs.field(default=None, converter=read_periods)
     hours: Any = attrs.field(default=None, converter=as_hours, validator=optional(_lengths))
@@ -57,14 +60,15 @@ class Horizon:
     final_soc: FinalSoc = attrs.field(default=None, validator=optional(_share))
 
     def only(self, kept: dict[int, float]) -> "Horizon":
-        """With the periods at these positions, each lasting the given hours."""
+        """Return a horizon of only the periods at these positions, each lasting the given hours."""
         assert self.periods is not None
-        names, values = tuple(self.periods.names[at] for at in kept), self.periods.values[list(kept)]
+        names = tuple(self.periods.names[at] for at in kept)
+        values = self.periods.values[list(kept)]
         periods = attrs.evolve(self.periods, names=names, values=values, hours=None)
         return attrs.evolve(self, periods=periods, hours=tuple(kept.values()))
 
     def lengths(self, network: Network) -> Array:
-        """The hours of each period."""
+        """Return the length of each period, in hours."""
         if self.periods is not None:
             return self.periods.lengths(self.hours, network.given.hours)
         if np.shape(self.hours) not in ((), (1,)):
@@ -73,15 +77,21 @@ class Horizon:
 
 
 class Schedule:
-    """Its `states` each need a power flow. Without periods, the model itself is the only one."""
+    """The periods of one model, with the constraints and costs that link them.
+
+    The problem adds a power flow to each of the `states`. Without periods, the model itself is the only state.
+    """
 
     def __init__(self, model: Model, horizon: Horizon, objective: str = "cost") -> None:
         if model.declared.schedule is not None:
             raise InputError("the model already has its periods")
         if model.declared.kept_periods:
             horizon = horizon.only(model.declared.kept_periods)
-        self.model, self.horizon, self.objective = model, horizon, objective
-        self.hours, self.stores = horizon.lengths(model.network), Stores.of(model.network, horizon.periods is None)
+        self.model = model
+        self.horizon = horizon
+        self.objective = objective
+        self.hours = horizon.lengths(model.network)
+        self.stores = Stores.of(model.network, horizon.periods is None)
         self._check_needs()
         self.notes = list[str]()
         self.settings = [(table("loads"), table("offers"))]  # by period
@@ -91,15 +101,16 @@ class Schedule:
             self.notes += notes_on_stores(self.networks, self.committed, objective == "cost")
         posed = [allowing_zero(each, self.committed) if horizon.commitment else each for each in self.networks]
         if horizon.periods is None:
-            model.network, self.states = posed[0], [model]
+            model.network = posed[0]
+            self.states = [model]
         else:
             self.states = [model.state(*pair) for pair in zip(horizon.periods.names, posed, strict=True)]
-        self.is_implied = False  # by the network's storage, and not asked for by the problem
+        self.is_implied = False  # True if only the network's storage calls for it, and the problem did not
         self._commitment_cost: Any = None
         model.declared.schedule = self
 
     def cost(self) -> cp.Expression:
-        """Over all periods, each by its hours. Without periods it is the cost of one hour, as ever."""
+        """Return the cost of all periods, each weighted by its hours. Without periods it is the cost of one hour."""
         self.link()
         formulation = self.model.declared.formulation
         weighted = [weight * formulation.cost(state) for weight, state in zip(self.weights, self.states, strict=True)]
@@ -107,16 +118,19 @@ class Schedule:
 
     @property
     def weights(self) -> Array:
+        """The weight of each period in the objective."""
         return self.hours if self.horizon.periods else np.ones(1)
 
     def link(self) -> None:
-        """Once the periods have their power flows."""
+        """Add storage, commitment and ramp limits, after each period has its power flow. A second call does nothing."""
         if self._commitment_cost is not None:
             return
-        model, states, at = self.model, self.states, self.committed
+        model, states = self.model, self.states
+        at = self.committed
         if not all("pg" in vars(state) for state in states):
             raise InputError("each state of model.periods needs add_power_flow, before model.total_cost")
-        before, outputs = set(model.variables), [Output(state.pg) for state in states]
+        before = set(model.variables)
+        outputs = [Output(state.pg) for state in states]
         if len(self.stores.id):
             add_storage(states, model.declared.formulation, self.stores, self.hours, self.horizon.final_soc)
         if len(at):
@@ -131,7 +145,7 @@ class Schedule:
         model.declared.users_variables |= model.variables.keys() - before  # saved, for a later start from the result
 
     def described(self, states: dict[str, StateTables], values: Values) -> dict[str, Any]:
-        """Completes the tables of the states, and returns further fields of the `Solution`."""
+        """Complete the tables of the states, and return further fields of the `Solution`."""
         return schedule_tables.described(self, states, values)
 
     def _check_needs(self) -> None:
@@ -145,7 +159,9 @@ class Schedule:
             raise InputError(f"final_soc needs {needs}: no energy is kept track of in {name}")
 
     def _networks(self, periods: Periods) -> list[Network]:
-        network, profiles = self.model.network, profiles_in(self.model.network, periods)
+        """Return the network of each period, and record the notes on how the table was read."""
+        network = self.model.network
+        profiles = profiles_in(network, periods)
         if is_priced := not np.isnan(profiles.offers[:, :, 2]).all():
             if self.objective != "cost":
                 raise InputError(f"prices by period play no part in the objective {self.objective!r}: leave out one")
@@ -195,19 +211,24 @@ class Schedule:
         return notes
 
     def _ranges(self) -> Array:
-        """Of each unit that ramps: the widest that it has in the source or in any period. One that is set has none."""
+        """Return the range to which each generator's ramp limit refers.
+
+        It is the widest range in the source or in any period. It is zero for a unit whose output is always fixed.
+        """
         widths = np.array([each.generators.p_max - each.generators.p_min for each in self.networks])
         source = self.model.network.generators
         widest = np.maximum(widths.max(axis=0), np.nan_to_num(source.p_max - source.p_min, posinf=0))
         return np.where(generating(self.model.network) & widths.any(axis=0), widest, 0)
 
     def _note_on_objective(self) -> str:
-        count, what = len(self.hours), _UNITS[self.objective]
-        return f"The objective is the {what} over {count} period{'s' * (count > 1)} and {self.hours.sum():g} h in all."
+        periods = "1 period" if len(self.hours) == 1 else f"{len(self.hours)} periods"
+        return f"The objective is the {_UNITS[self.objective]} over {periods} and {self.hours.sum():g} h in all."
 
     def _note_on_storage(self) -> list[str]:
         fixed = [label for label in self.model.network.given.fixed_units if str(label).startswith("storage:")]
-        return [f"These are not controllable, so their energy is not kept track of: {some(fixed)}."] * bool(fixed)
+        if not fixed:
+            return []
+        return [f"These are not controllable, so their energy is not kept track of: {some(fixed)}."]
 
 
 def _without_note(network: Network, note: str) -> Network:
@@ -217,7 +238,9 @@ def _without_note(network: Network, note: str) -> Network:
 
 
 def _with_setpoints(network: Network, profiles: Profiles, number: int) -> Network:
-    units, dispatch = network.generators, dict(network.given.dispatch)
+    """Return the network with the setpoints that the table gives for one period."""
+    units = network.generators
+    dispatch = dict(network.given.dispatch)
     sign = dict(zip(units.id, units.sign / network.base_mva, strict=True))
     for label, powers in profiles.setpoints.items():
         dispatch[label] = complex(sign[label] * powers[number], dispatch.get(label, 0j).imag)
@@ -225,11 +248,15 @@ def _with_setpoints(network: Network, profiles: Profiles, number: int) -> Networ
 
 
 def schedule_on(model: Model, **options: Any) -> list[Model]:
+    """Add the periods to a model, and return their states. This is what `Model.periods` does."""
     return Schedule(model, Horizon(**options)).states
 
 
 def finish(model: Model) -> None:
-    """After `define`. In any state that is no period, PowerModels' storage starts from the source's energy."""
+    """Link the periods after `define` has run.
+
+    In a state that is not a period, storage from a PowerModels case starts from the energy that the source gives.
+    """
     schedule = model.declared.schedule
     if schedule is None and any(grid.model is model and _has_storage(grid.posed) for grid in model.declared.grids):
         schedule = Schedule(model, Horizon())
