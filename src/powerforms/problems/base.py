@@ -23,7 +23,7 @@ from powerforms.problems import schedule
 from powerforms.problems.ignored import ignored_options
 from powerforms.reductions.spec import ModelSpec
 from powerforms.results.solution import Solution
-from powerforms.runtime.clock import Clock
+from powerforms.runtime.clock import limited
 from powerforms.solvers.program import Tuning
 
 
@@ -126,6 +126,7 @@ class Problem:
         *,
         solver: str | None = None,
         time_limit: float | None = None,
+        work_limit: float | None = None,
         gap: float = 1e-4,
         model: Model | None = None,
         seed: int = 0,
@@ -143,6 +144,9 @@ class Problem:
         time_limit : float, optional
             Seconds of wall clock. The AC search over integer variables ends after 60 s by default, and every other
             solve has no limit.
+        work_limit : float, optional
+            Units of counted work, each about a second on one core. It replaces the default time limit. With one
+            worker, the same seed then gives the same result however loaded the machine is.
         gap : float, default 1e-4
             The relative gap at which a mixed-integer convex solve may stop.
         model : Model, optional
@@ -171,19 +175,20 @@ class Problem:
         >>> round(solution.objective), solution.ac_feasible
         (17552, True)
         """
-        clock, tuning = Clock(time_limit), Tuning(solver_options, bool(verbose))
+        tuning = Tuning(solver_options, bool(verbose))
         warn_of_no_effect(_ignored(self), stacklevel=2)
-        return routing.solve(
-            ModelSpec(self),
-            clock,
-            model=model,
-            solver=solver,
-            gap=gap,
-            seed=seed,
-            tuning=tuning,
-            workers=workers,
-            executor=executor,
-        )
+        with limited(time_limit, work_limit) as clock:
+            return routing.solve(
+                ModelSpec(self),
+                clock,
+                model=model,
+                solver=solver,
+                gap=gap,
+                seed=seed,
+                tuning=tuning,
+                workers=workers,
+                executor=executor,
+            )
 
     def _built_with(self, settings: Any) -> Model:
         return compat.build_with_settings(self, settings)

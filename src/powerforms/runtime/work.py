@@ -100,19 +100,19 @@ class Price(NamedTuple):
 
 # Each price includes the Python code that usually surrounds the step. The size is the number of nonzeros in the
 # step's matrix unless a comment names another.
-TASK = Price(500)
+TASK = Price(1000)
 SEARCH_STEP = Price(300)
-CONSTRAINT_GROUP = Price(1000, 5)  # to state and compile it; by rows
-KKT_FACTORISATION = Price(200, 0.12)
+CONSTRAINT_GROUP = Price(2000, 5)  # to state and compile it; by rows
+KKT_FACTORISATION = Price(450, 0.09)
 KKT_SOLVE = Price(25, 0.015)
-IPOPT_ITERATION = Price(800, 0.8)
+IPOPT_ITERATION = Price(1200, 0.35)
 CONIC_SETUP = Price(1500, 0.5)
-CONIC_SOLVE = Price(500, 0.1)  # apart from its iterations
+CONIC_SOLVE = Price(500, 0.3)  # apart from its iterations
 CONIC_ITERATION = Price(700, 0.1)  # of our own method
-CLARABEL_ITERATION = Price(15, 0.12)  # the nonzeros include the dense block of each semidefinite cone
-LINEAR_PROGRAM = Price(500, 0.5)  # a small one, solved whole
-SIMPLEX_ITERATION = Price(20, 0.02)  # with its share of the cuts and heuristics of an integer solver
-INTEGER_SOLVER_EVENT = Price(100, 0.05)  # a call back from HiGHS or SCIP
+CLARABEL_ITERATION = Price(80, 0.1)  # the nonzeros include the dense block of each semidefinite cone
+LINEAR_PROGRAM = Price(1000, 0.5)  # a small one, solved whole
+SIMPLEX_ITERATION = Price(40, 0.02)  # with its share of the cuts and heuristics of an integer solver
+INTEGER_SOLVER_EVENT = Price(20, 0.005)  # a call back from HiGHS or SCIP
 POWER_FLOW_SETUP = Price(1000, 1)  # by buses
-POWER_FLOW_FACTORISATION = Price(500, 0.2)
-OUTAGE_BATCH_STEP = Price(300, 0.1)  # by buses times outages
+POWER_FLOW_FACTORISATION = Price(1100, 0.2)
+OUTAGE_BATCH_STEP = Price(700, 0.1)  # by buses times outages
