@@ -16,7 +16,7 @@ from grids import as_file, case, certified, pglib, pypower_cost
 
 import powerforms as pf
 from powerforms.cli.main import main
-from powerforms.engine.bounding.splits import SplitBounding, cone_bound
+from powerforms.engine.bounding.splits import cone_bound, split_bounding_methods
 from powerforms.engine.heuristics.job import solve_first
 from powerforms.engine.heuristics.secure_model import compile_ac
 from powerforms.engine.heuristics.splits.ranking import SplitRanking
@@ -26,6 +26,7 @@ from powerforms.network.stations import Stations
 from powerforms.network.switchgear import Switch, Yard
 from powerforms.reductions.spec import ModelSpec
 from powerforms.runtime.clock import Clock
+from powerforms.runtime.scheduling import Batches
 from powerforms.solvers.program import Tuning
 
 ENDS = [(1, 2), (1, 2), (2, 3), (2, 4), (3, 4), (4, 5), (5, 1), (3, 5)]  # only bus 2 has four branches
@@ -109,12 +110,12 @@ def test_the_bound_alone_stays_below_enumeration(seed):
         best=SimpleNamespace(value=1.001 * best, binding=()), started=True, suggest=lambda *_, **__: 0
     )
     models = split_models(ModelSpec(problem), Stations(problem.network).named("all"), Tuning(), clock)
-    bounding = SplitBounding(models, search, clock, 0.0, 1, None)
-    for job in bounding.jobs():
+    for method in split_bounding_methods(models, search, clock, 0.0, 1, None, []):
+        job = Batches(method.steps())
         for _ in range(12):
             if task := job.next_task():
                 task.done(task.call[0](*task.call[1:]))
-        assert 0.7 * best < bounding.bound <= best * (1 + 2e-5)
+        assert 0.7 * best < method.bound <= best * (1 + 2e-5)
 
 
 def test_a_convex_solve_chooses_the_assignment_too():

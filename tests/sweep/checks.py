@@ -9,13 +9,10 @@ import attrs
 import numpy as np
 
 import powerforms as pf
-from powerforms.engine.bounding.bounding import Bounding
 from powerforms.engine.bounding.choice import relaxation_for
 from powerforms.engine.bounding.plan_check import miss_of_plan
-from powerforms.engine.bounding.splits import SplitBounding
-from powerforms.engine.secure import with_baseline
-from powerforms.engine.splitting import split_models
-from powerforms.levers.splitting import NeedsBusbars
+from powerforms.engine.routing import search_space
+from powerforms.engine.splitting import SplitSpace
 from powerforms.reductions.spec import ModelSpec
 from powerforms.runtime.clock import Clock
 from powerforms.security.requirement import Requirement
@@ -160,24 +157,21 @@ def _bound_alone(problem, optimum, solution):
     dearer = SimpleNamespace(value=optimum + _TOO_DEAR * abs(optimum) + 0.01, binding=()) if optimum < np.inf else None
     search = SimpleNamespace(best=dearer, started=True, suggest=lambda *_, **__: None)
     spec, clock, notes = ModelSpec(problem), Clock(600), []
-    try:
-        model = spec.build()
-    except NeedsBusbars as needed:
-        models = split_models(spec, needed.stations, Tuning(), clock)
-        bounding = SplitBounding(models, search, clock, 0.0, 1, None)
-        for steps in bounding.steps:
-            _run(steps)
-        plan = solution and split_plan_from(models, solution, clock, notes)
-        return bounding.bound, notes or (plan and bounding.miss_of(plan, clock))
-    spec = with_baseline(spec, model, clock)
-    relaxation = relaxation_for(spec, model)
-    bounding = Bounding(relaxation, search, clock, 0.0, 1)
-    _run(bounding.steps())
-    if not (plan := solution and plan_from(spec, solution, clock, notes)):
-        return bounding.bound, notes
-    outages = range(*Requirement(model, spec.baseline).first[-2:]) if relaxation.secure else ()
-    root = attrs.evolve(bounding.root_spec(plan.value), outages=tuple(outages))
-    return bounding.bound, miss_of_plan(root.varied(formulation=relaxation.light), plan, clock)
+    space = search_space(spec, Tuning(), clock)
+    methods = space.bounding_methods(search, clock, 0.0, 1, None)
+    for method in methods:
+        _run(method.steps())
+    bound = max(method.bound for method in methods)
+    if isinstance(space, SplitSpace):
+        plan = solution and split_plan_from(space.models, solution, clock, notes)
+        misses = (method.miss_of(plan, clock) for method in methods if plan and method.bound > -np.inf)
+        return bound, notes or next(filter(None, misses), None)
+    if not (plan := solution and plan_from(space.spec, solution, clock, notes)):
+        return bound, notes
+    relaxation = relaxation_for(space.spec, space.model)
+    outages = range(*Requirement(space.model, space.spec.baseline).first[-2:]) if relaxation.secure else ()
+    root = methods[0].root_spec(plan.value).varied(outages=tuple(outages), formulation=relaxation.light)
+    return bound, miss_of_plan(root, plan, clock)
 
 
 def _run(steps):

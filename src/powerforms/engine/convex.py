@@ -14,7 +14,6 @@ from powerforms.engine.heuristics.settings import SEARCH
 from powerforms.engine.heuristics.switching import Switching
 from powerforms.engine.heuristics.trials import Trials
 from powerforms.errors import InputError, one_line
-from powerforms.formulations.ac_polar import ACPolar
 from powerforms.formulations.own_hooks import has_own
 from powerforms.model.model import Model
 from powerforms.reductions.spec import ModelSpec
@@ -60,10 +59,10 @@ def solve_convex(
                 found = Findings(values=values, worths=worths, fields={"all_closed": as_given})
                 notes = ["The time limit ran out, so the objective lacks the violations of some outages."]
             break
-    restricted, accepted_gap = bool(declared.restrictions), max(gap, 1e-5) * 1.01
+    accepted_gap = max(gap, 1e-5) * 1.01
     if found.values:
         notes += _why_unfinished(planes, relative_gap(found.values.objective, bound) <= accepted_gap)
-    return attrs.evolve(found, bound=bound, restricted=restricted, gap=accepted_gap, notes=planes.notes + notes)
+    return attrs.evolve(found, gap=accepted_gap, notes=planes.notes + notes).with_model_bound(bound, spec, model)
 
 
 def _why_unfinished(planes: CuttingPlanes, is_within_gap: bool) -> list[str]:
@@ -89,7 +88,7 @@ def priced_in_ac(spec: ModelSpec, model: Model, found: Findings, clock: Clock) -
     if found.values is None or (switching := Switching.of(model)) is None:
         return found
     try:
-        ac = compile_ac(spec.varied(formulation=ACPolar(), bounds=None, restricted=False, reduced=False))
+        ac = compile_ac(spec.in_ac())
     except InputError as error:  # the problem may be written for convex models alone
         return attrs.evolve(found, notes=[*found.notes, f"The topology was not priced in AC: {one_line(error)}"])
     ac.clock = Clock(clock.left + min(1.0, 0.05 * clock.limit))

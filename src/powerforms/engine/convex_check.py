@@ -9,7 +9,6 @@ from powerforms.engine.heuristics.ac_model import VerifiedPlan
 from powerforms.engine.heuristics.secure_model import compile_ac, fallback_plan
 from powerforms.engine.heuristics.starts import Start, solve_from
 from powerforms.errors import InputError
-from powerforms.formulations.ac_polar import ACPolar
 from powerforms.formulations.own_hooks import has_own
 from powerforms.model.model import Model
 from powerforms.reductions.spec import ModelSpec
@@ -23,23 +22,23 @@ def with_bound_checked(spec: ModelSpec, model: Model | None, found: Findings, cl
 
     `model` is the relaxation as it was solved, or None if plans of the spec cannot be lifted into that.
     """
-    if spec.problem.formulation.kind != "relaxation" or found.restricted:
+    if spec.problem.formulation.kind != "relaxation" or found.bound.restrictions:
         return found
-    if found.bound < np.inf and has_own(spec.problem.formulation, "cost"):  # the AC plan has another objective
+    if found.model_bound < np.inf and has_own(spec.problem.formulation, "cost"):  # the AC plan has another objective
         return found
-    plan = _first_plan(spec, clock) if found.bound == np.inf else found.ac_plan
+    plan = _first_plan(spec, clock) if found.model_bound == np.inf else found.ac_plan
     if plan is None or (spec.problem.bounds is not None and plan.value >= spec.problem.bounds.cutoff):
         return found
 
     def find_miss(time: Clock) -> Miss | None:
         return None if model is None else miss_of_plan(spec, plan, time, model)
 
-    return found.with_checked(checked_bound(found.bound, plan, find_miss, clock))
+    return found.with_checked(checked_bound(found.bound.value, plan, find_miss, clock))
 
 
 def _first_plan(spec: ModelSpec, clock: Clock) -> VerifiedPlan | None:
     """Solve the AC model once, with the topology as given."""
-    spec = spec.varied(formulation=ACPolar(), bounds=None, restricted=False, reduced=False)
+    spec = spec.in_ac()
     try:
         ac = compile_ac(spec)
     except InputError:  # the problem is written for convex models alone

@@ -6,11 +6,11 @@ from typing import Any
 import attrs
 import numpy as np
 
-from powerforms.basics.arrays import Array, reduce_by
+from powerforms.basics.arrays import reduce_by
 from powerforms.engine.bounding.copper_plate import copper_plate_bound
 from powerforms.engine.bounding.plan_check import CheckedBound
 from powerforms.engine.heuristics.ac_model import VerifiedPlan
-from powerforms.engine.heuristics.job import FirstSolve, Search
+from powerforms.engine.heuristics.job import FirstSolve
 from powerforms.engine.heuristics.switching import Switching
 from powerforms.engine.secure import security_fields, security_notes
 from powerforms.engine.skipped_outages import skipped_outage_notes
@@ -25,6 +25,7 @@ from powerforms.network.caveats import Topic, notes_on
 from powerforms.network.choices import fused_couplers
 from powerforms.network.stations import Stations, split_notes
 from powerforms.powerflow.connection import Dependants
+from powerforms.reductions.carry_back import Bound, carry_back
 from powerforms.reductions.spec import ModelSpec
 from powerforms.results.actions import table_of_actions
 from powerforms.results.names import with_names
@@ -44,38 +45,32 @@ UNBOUNDED = "The problem seems to be unbounded: its objective falls without end.
 
 @attrs.frozen(eq=False, kw_only=True)
 class Findings:
+    """What a solve has found and proven, before it is put in the ids and units of the source."""
+
     values: Values | None = None
-    bound: float = -np.inf  # the dual side of the model that was solved
-    bounded: bool = False  # a relaxation has worked beside an exact model
-    restricted: bool = False  # the bound rests on the model's heuristic restrictions
+    bound: Bound = attrs.Factory(Bound)  # of the posed AC problem
+    model_bound: float = -np.inf  # of the convex model that was solved, whatever that model stands for
+    is_certified: bool = False  # a relaxation has worked beside the AC model
     gap: float = 0.0  # within which the point counts as optimal
     as_given: float | None = None  # the objective of the grid as given, where the model does not allow that topology
     ac_plan: VerifiedPlan | None = None  # a verified plan that is known beside the solution of a convex model
     worths: dict[int, float] = attrs.Factory(dict)  # of the actions, by their place in all statuses side by side
     notes: list[str] = attrs.Factory(list)
-    fields: dict[str, Any] = attrs.Factory(dict)
+    fields: dict[str, Any] = attrs.Factory(dict)  # further ones of the `Solution`
 
-    @classmethod
-    def of_search(cls, search: Search, clock: Clock, notes: list[str], history: list, **more: Any) -> "Findings":
-        first = search.first
-        if search.best is None and more.get("bound") != np.inf:
-            notes = [*notes, *_why_no_plan(search, clock)]
-        given = search.as_given.value if search.as_given and first else None
-        return cls(
-            values=search.best.values if search.best else None,
-            bounded="bound" in more,
-            worths=search.worths,
-            notes=notes,
-            fields={"history": history, "all_closed": given, **violated_before(first)},
-            **more,
-        )
+    def with_model_bound(self, value: float, spec: ModelSpec, model: Model) -> "Findings":
+        """Return the findings with a bound on the optimum of this model, and with what that proves."""
+        return attrs.evolve(self, model_bound=value, bound=carry_back(value, spec, model))
 
-    def with_checked(self, bound: CheckedBound) -> "Findings":
+    def with_checked(self, checked: CheckedBound) -> "Findings":
         """Replace the bound by its checked value. A bound that was dropped also leaves the history."""
+        notes = [*self.notes, *checked.notes]
+        if checked.value > -np.inf:
+            return attrs.evolve(self, bound=attrs.evolve(self.bound, value=checked.value), notes=notes)
         fields = dict(self.fields)
-        if bound.value == -np.inf and "history" in fields:
+        if "history" in fields:
             fields["history"] = [[seconds, cost, None] for seconds, cost, _ in fields["history"]]
-        return attrs.evolve(self, bound=bound.value, notes=[*self.notes, *bound.notes], fields=fields)
+        return attrs.evolve(self, bound=Bound(), model_bound=-np.inf, notes=notes, fields=fields)
 
 
 def violated_before(first: FirstSolve | None) -> dict[str, Any]:
@@ -85,30 +80,21 @@ def violated_before(first: FirstSolve | None) -> dict[str, Any]:
 
 
 def solution_of(spec: ModelSpec, model: Model, found: Findings, clock: Clock) -> Solution:
-    problem, declared, values, bound = spec.problem, model.declared, found.values, found.bound
-    notes, fields = [*standing_notes(spec, model), *found.notes], dict(found.fields)
-    if (found.bounded or declared.formulation.kind == "relaxation") and bound < (floor := copper_plate_bound(model)):
-        bound = _raised(bound, floor, values, fields)
-    within_gap = values is not None and relative_gap(values.objective, bound) <= found.gap
-    if problem.bounds is not None and bound > problem.bounds.cutoff:
-        bound = problem.bounds.cutoff
+    """Describe what was found in a model, in the ids and units of the source."""
+    problem, declared, values = spec.problem, model.declared, found.values
+    found = _with_copper_plate_bound(spec, model, found)
+    notes, fields, bound = [*standing_notes(spec, model), *found.notes], dict(found.fields), found.bound
+    if bound.is_cutoff:
         notes.append("No plan is cheaper than the cutoff of the bounds.")
     if values and values.outcome and not values.outcome.is_settled:
         notes.append(UNSETTLED)
     notes += skipped_outage_notes(model, values, spec.baseline)
-    restriction = " and ".join(declared.restrictions) if found.restricted else ""
-    approximate = declared.formulation.kind == "approximation"
-    if bound == np.inf and (approximate or restriction):
+    if found.model_bound == np.inf and not bound.proves_infeasibility and not bound.is_cutoff:
         notes.append("This model is infeasible, which proves nothing about the AC problem as it was posed.")
-    elif restriction and bound > -np.inf and not approximate:
-        notes.append(f"The bound holds only with {restriction}.")
-    status: Status = "optimal" if within_gap else "feasible" if values else "unknown"
-    if bound == np.inf and not approximate and not restriction:
-        status = "infeasible"
-    elif interrupted.is_set() and not within_gap:
-        status = "interrupted"
-    if np.isfinite(bound) and not approximate:
-        fields["restricted_bound" if restriction else "lower_bound"] = float(bound)
+    elif bound.restrictions and bound.value > -np.inf:
+        notes.append(f"The bound holds only with {' and '.join(bound.restrictions)}.")
+    if np.isfinite(bound.value):
+        fields["restricted_bound" if bound.restrictions else "lower_bound"] = float(bound.value)
     if values is None and declared.is_radial and (couplers := fused_couplers(declared.main_grid.posed)):
         notes.append(
             f"These switches between buses were kept closed: {some(couplers)}. A plan may open those that "
@@ -124,39 +110,59 @@ def solution_of(spec: ModelSpec, model: Model, found: Findings, clock: Clock) ->
         case=problem.network.name,
         problem=type(problem).__name__,
         formulation=type(declared.formulation).__name__,
-        status=status,
+        status=_status(found),
         **fields,
         options=recorded(spec.options(model)),
         notes=notes,
-        seconds=clock.elapsed,
+        seconds=clock.wall_seconds,
     )
     return with_names(solution, problem.network)
 
 
-def _raised(bound: float, floor: float, values: Values | None, fields: dict[str, Any]) -> float:
-    """A solver's bound gives way to a floor that needs no solve. Without one, only losses are said to have a floor."""
-    if bound == -np.inf and floor != 0:
-        return bound
-    floor = min(floor, values.objective) if values and floor != 0 else floor
+def _status(found: Findings) -> Status:
+    if found.bound.proves_infeasibility:
+        return "infeasible"
+    bound = max(found.model_bound, found.bound.value)
+    if found.values is not None and relative_gap(found.values.objective, bound) <= found.gap:
+        return "optimal"
+    if interrupted.is_set():
+        return "interrupted"
+    return "feasible" if found.values else "unknown"
+
+
+def _with_copper_plate_bound(spec: ModelSpec, model: Model, found: Findings) -> Findings:
+    """Raise a solver's bound to the one that needs no solve. Without a solver's bound, only a floor of 0 is stated."""
+    if not (found.is_certified or model.declared.formulation.kind == "relaxation"):
+        return found
+    if model.declared.restrictions and not found.bound.restrictions:
+        spec = spec.unrestricted(model)
+        model = spec.build()
+    floor = copper_plate_bound(model)
+    if found.bound.value >= floor or (found.bound.value == -np.inf and floor != 0):
+        return found
+    if found.values and floor != 0:
+        floor = min(floor, found.values.objective)
+    bound = carry_back(floor, spec, model)
+    if bound.value < found.bound.value:
+        return found
+    fields = dict(found.fields)
     if "history" in fields:
-        fields["history"] = [[*row[:2], row[2] if row[2] is None else max(row[2], floor)] for row in fields["history"]]
-    return floor
+        fields["history"] = [
+            [seconds, cost, None if proven is None else max(proven, bound.value)]
+            for seconds, cost, proven in fields["history"]
+        ]
+    return attrs.evolve(found, bound=bound, fields=fields)
 
 
 def _starts_as_given(model: Model) -> bool:
     """Return whether the problem allows the topology as given, so that the first solve is of that topology."""
-    switching = Switching.of(model)
-    if switching and (switching.start != np.concatenate(_as_given_by_topology(model))).any():
-        return False
-    return all(
-        (model.domain(topology.status).start == topology.network.closed_as_given).all()
-        and all(shape.holds(topology.network.closed_as_given) for shape in topology.shapes)
-        for topology in model.declared.topologies
+    switching, topologies = Switching.of(model), model.declared.topologies
+    if switching is None:
+        return True
+    given = [topology.network.closed_as_given for topology in topologies]
+    return bool((switching.start == np.concatenate(given)).all()) and all(
+        shape.holds(closed) for topology, closed in zip(topologies, given, strict=True) for shape in topology.shapes
     )
-
-
-def _as_given_by_topology(model: Model) -> list[Array]:
-    return [topology.network.closed_as_given for topology in model.declared.topologies]
 
 
 def standing_notes(spec: ModelSpec, model: Model) -> list[str]:
@@ -216,8 +222,8 @@ def _cut_off(grid: Grid) -> list[str]:
     ]
 
 
-def _why_no_plan(search: Search, clock: Clock) -> list[str]:
-    first = search.first
+def why_no_plan(first: FirstSolve | None, clock: Clock) -> list[str]:
+    """Return the notes on a search that has ended without a plan."""
     if interrupted.is_set():
         return []
     if first is None or first.timed_out:
@@ -228,7 +234,9 @@ def _why_no_plan(search: Search, clock: Clock) -> list[str]:
     if first.faults:
         found = ", ".join(f"{kind} by {value:.3g}" for kind, value in first.faults.items())
         notes.append(f"The point that it took for one fails the AC check: it violates {found}.")
-    return notes + [OUT_OF_TIME] * (clock.expired and first.free_integers > 0)
+    if clock.expired and first.free_integers > 0:
+        notes.append(OUT_OF_TIME)
+    return notes
 
 
 def _described(model: Model, values: Values, worths: dict[int, float]) -> dict[str, Any]:

@@ -8,21 +8,23 @@ import attrs
 import numpy as np
 
 from powerforms.engine.arguments import DEFAULT_GAP, ignored_arguments, notes_on_given_model
-from powerforms.engine.convex import priced_in_ac, solve_convex
-from powerforms.engine.convex_check import with_bound_checked
-from powerforms.engine.exact import solve_exact
-from powerforms.engine.findings import Findings, solution_of
+from powerforms.engine.findings import Findings
+from powerforms.engine.run import Run
+from powerforms.engine.search_space import OneModel, SearchSpace
 from powerforms.engine.secure import with_baseline
-from powerforms.engine.splitting import solve_splitting, split_models
+from powerforms.engine.splitting import SplitSpace, split_models
 from powerforms.errors import InputError, warn_of_no_effect
-from powerforms.levers.splitting import NeedsBusbars
 from powerforms.model.model import Model
 from powerforms.network.given import among
 from powerforms.reductions.spec import ModelSpec
+from powerforms.reductions.standard import AnyCost, GridAsGiven
+from powerforms.reductions.symmetry import OrderedCircuits
 from powerforms.results.solution import Solution
 from powerforms.runtime.clock import Clock, interruptible
 from powerforms.runtime.parallel import Pool
 from powerforms.solvers.program import Tuning
+
+SEARCH_SECONDS = 60.0  # for an AC search over integer variables that is given no limit
 
 
 def check_gap(gap: float) -> None:
@@ -37,6 +39,16 @@ def working(executor: Any = None, workers: int | None = None) -> Iterator[Pool]:
         yield pool
 
 
+def search_space(spec: ModelSpec, tuning: Tuning, clock: Clock) -> SearchSpace:
+    """Build the problem's model, so that an error in it shows here and not in a worker, and find its baseline."""
+    model = spec.declare()
+    if model.declared.splittable:
+        return SplitSpace(split_models(spec, model.declared.splittable.stations, tuning, clock))
+    is_convex = spec.problem.formulation.kind != "exact"
+    model = (spec.reduced_by(OrderedCircuits()) if is_convex else spec).complete(model)
+    return OneModel(with_baseline(spec, model, clock), model, tuning)
+
+
 def solve(
     spec: ModelSpec,
     clock: Clock,
@@ -49,49 +61,48 @@ def solve(
     workers: int | None = None,
     executor: Any = None,
 ) -> Solution:
-    """The model itself says how it is to be solved, and what its value means."""
+    """Solve a problem in its own formulation. The arguments are those of `Problem.solve`."""
     check_gap(gap)
     if model is not None and not (isinstance(model, Model) and model.declared.grids):
         raise InputError("model is what problem.build() returns")
     notes = [] if model is None else notes_on_given_model(spec, model)
-    given, tuning, bounds = model is not None, tuning or Tuning(), spec.problem.bounds
-    with working(executor, workers) as pool:
-        try:
-            model = model or spec.varied(reduced=spec.problem.formulation.kind != "exact").build()
-        except NeedsBusbars as needed:
-            models = split_models(spec, needed.stations, attrs.evolve(tuning, by_name=solver == "ipopt"), clock)
-            notes += ignored_arguments(spec.problem.formulation, True, gap, seed, executor)
-            warn_of_no_effect(notes, stacklevel=3)
-            split = solve_splitting(models, pool, clock, solver, gap, seed)
-            return attrs.evolve(split, notes=[*split.notes, *notes])
-        may_share_work = not given and bool(model.integer_variables())
-        notes += ignored_arguments(model.declared.formulation, may_share_work, gap, seed, executor)
-        warn_of_no_effect(notes, stacklevel=3)
-        spec = with_baseline(spec, model, clock)
-        as_given = Findings() if given or spec.any_cost else cost_as_given(spec, model, clock)
-        if bounds is not None and bounds.empty:
-            found = Findings(bound=np.inf, restricted=bool(model.declared.restrictions))
-        elif model.declared.formulation.kind != "exact":
-            found = solve_convex(spec, model, solver, gap, tuning, clock)
-            if not (given or spec.any_cost or spec.as_given):  # what a user added to the model would be missing in AC
-                found = with_bound_checked(spec, model, priced_in_ac(spec, model, found, clock), clock)
-        elif solver in (None, "ipopt"):
-            tuning = attrs.evolve(tuning, by_name=solver is not None)
-            found = solve_exact(spec, model, None if given else pool, seed, tuning, clock)
-        else:
+    formulation = spec.problem.formulation if model is None else model.declared.formulation
+    tuning, tightened = tuning or Tuning(), spec.problem.bounds
+    if formulation.kind == "exact":
+        if solver not in (None, "ipopt"):
             raise InputError(f"the solver for the AC model is ipopt, not {solver!r}")
+        tuning = attrs.evolve(tuning, by_name=solver is not None)
+    with working(executor, workers) as pool:
+        if model is None:
+            space = search_space(spec, tuning, clock)
+        else:
+            space = OneModel(with_baseline(spec, model, clock), model, tuning, is_given=True)
+        may_share_work = model is None and space.has_choices
+        notes += ignored_arguments(space.model.declared.formulation, may_share_work, gap, seed, executor)
+        warn_of_no_effect(notes, stacklevel=3)
+        as_given = cost_as_given(space, clock) if model is None else Findings()
+        if tightened is not None and tightened.empty:
+            found, plan = Findings().with_model_bound(np.inf, spec, space.model), None
+        elif space.model.declared.formulation.kind != "exact":
+            found, plan = space.solve_convex(solver, gap, clock)
+        else:
+            if space.has_choices and clock.limit == np.inf:
+                clock.limit = SEARCH_SECONDS
+            run = Run(space, clock, pool if may_share_work else Pool(workers=1), seed=seed)
+            found, plan = run.execute(), run.best
         found = attrs.evolve(found, as_given=as_given.as_given, notes=found.notes + as_given.notes + notes)
-        return solution_of(spec, model, found, clock)
+        return space.solution(found, plan, clock)
 
 
-def cost_as_given(spec: ModelSpec, model: Model, clock: Clock) -> Findings:
-    """For a grid that is to be made radial, and whose own topology may be no point of the model, or whose taps move.
+def cost_as_given(space: SearchSpace, clock: Clock) -> Findings:
+    """Find the cost of the grid as given, where the search does not: if it is to be made radial, or its taps move.
 
     With nothing to dispatch, the grid as given has a cost even if it breaks its limits.
     """
-    if spec.as_given or not (model.declared.is_radial or model.declared.taps):
+    spec, model = space.spec, space.model
+    if spec.has(GridAsGiven, AnyCost) or not (model.declared.is_radial or model.declared.taps):
         return Findings()
-    spec, network = spec.varied(as_given=True, bounds=None), spec.problem.network
+    spec, network = spec.varied(bounds=None).reduced_by(GridAsGiven()), spec.problem.network
     cost = solve(spec, Clock(clock.left / 8), workers=1).objective
     buses, branches, generators = network.buses, network.branches, network.generators
     pinned = buses.vm_min == buses.vm_max
@@ -112,4 +123,4 @@ def cost_as_given(spec: ModelSpec, model: Model, clock: Clock) -> Findings:
     )
     cost = solve(spec.varied(network=loose), Clock(clock.left / 8), workers=1).objective
     note = "The grid as given breaks its limits. Its cost, and so the saving, are those of its power flow all the same."
-    return Findings(as_given=cost, notes=[note] * (cost is not None))
+    return Findings(as_given=cost, notes=[] if cost is None else [note])

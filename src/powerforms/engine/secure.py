@@ -18,6 +18,7 @@ from powerforms.model.values import Values
 from powerforms.network.contingency import notes_of
 from powerforms.powerflow.selection import coverage_notes, slack_units, unrated_branches
 from powerforms.reductions.spec import ModelSpec
+from powerforms.reductions.standard import GridAsGiven, WithoutSecurity
 from powerforms.results.columns import from_rows, table
 from powerforms.runtime.clock import Clock
 from powerforms.security.baseline import Baseline, Uninterrupted, cheapest_point
@@ -59,15 +60,8 @@ def baseline_of(spec: ModelSpec, model: Model, clock: Clock) -> Baseline | None:
 def _optimum_as_given(spec: ModelSpec, clock: Clock) -> tuple[VerifiedPlan | None, bool]:
     """Also whether the problem says nothing that could keep it from the grid's own optimum."""
     stated = spec.problem.formulation
-    plain = spec.varied(
-        formulation=stated if stated.kind == "exact" else ACPolar(),
-        bounds=None,
-        as_given=True,
-        secured=False,
-        restricted=False,
-        reduced=False,
-        outages=(),
-    )
+    plain = spec.in_ac().varied(formulation=stated if stated.kind == "exact" else ACPolar(), outages=())
+    plain = plain.reduced_by(GridAsGiven(), WithoutSecurity())
     try:
         ac = ACModel(plain.build())
     except InputError:  # it is written for convex models alone

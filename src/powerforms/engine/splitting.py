@@ -1,36 +1,32 @@
 """Solve a problem whose buses may be split, on networks that each have a few second busbars."""
 
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Mapping
 from typing import Any
 
 import attrs
 import numpy as np
 
-from powerforms.engine.bounding.plan_check import checked_bound, credible, seconds_to_set_aside
-from powerforms.engine.bounding.splits import SplitBounding, is_ours
+from powerforms.engine.bounding.method import BoundingMethod, Incumbent
+from powerforms.engine.bounding.splits import is_ours, split_bounding_methods
 from powerforms.engine.convex import priced_in_ac, solve_convex
 from powerforms.engine.convex_check import with_bound_checked
-from powerforms.engine.exact import SEARCH_SECONDS
-from powerforms.engine.findings import Findings, solution_of, violated_before
-from powerforms.engine.heuristics.ac_model import VerifiedPlan
-from powerforms.engine.heuristics.secure_model import compile_ac, fallback_plan
-from powerforms.engine.heuristics.splits.plans import SplitModels, SplitPlan
+from powerforms.engine.findings import Findings, solution_of
+from powerforms.engine.heuristics.secure_model import fallback_plan
+from powerforms.engine.heuristics.splits.plans import SplitModels, SplitPlan, Splits
 from powerforms.engine.heuristics.splits.search import SplitSearch
-from powerforms.engine.heuristics.starts import Start, solve_from
 from powerforms.engine.secure import with_baseline
 from powerforms.errors import InputError, some
 from powerforms.formulations.base import Formulation
-from powerforms.model.model import Model
-from powerforms.network.busbars import with_couplers
+from powerforms.network.busbars import Assignment, with_couplers
 from powerforms.network.caveats import Caveat
 from powerforms.network.stations import Station, split_notes
 from powerforms.reductions.spec import ModelSpec
-from powerforms.results.solution import Solution, relative_gap
+from powerforms.reductions.standard import WithoutCorrectiveActions
+from powerforms.reductions.symmetry import OrderedCircuits
+from powerforms.results.solution import Solution
 from powerforms.results.splits import with_splits_for_couplers
 from powerforms.runtime.clock import Clock
 from powerforms.runtime.parallel import Pool
-from powerforms.runtime.scheduling import Job, run_jobs
 from powerforms.security.scope import Scope
 from powerforms.solvers.program import Tuning
 
@@ -77,129 +73,72 @@ def split_models(spec: ModelSpec, stations: list[Station], tuning: Tuning, clock
     models = SplitModels(spec, {station.at: station for station in stations}, tuning, limited, bool(declared.taps))
     if not declared.security.has_remedies:
         return models
-    preventive = attrs.evolve(models, spec=spec.varied(remedied=False))
+    preventive = attrs.evolve(models, spec=spec.reduced_by(WithoutCorrectiveActions()))
     return attrs.evolve(models, scope=None if declared.security.corrective_actions else limited, preventive=preventive)
 
 
-def solve_splitting(
-    models: SplitModels, pool: Pool, clock: Clock, solver: str | None, gap: float, seed: int
-) -> Solution:
-    """In the problem's own formulation."""
-    if models.spec.problem.formulation.kind != "exact":
-        return solve_with_selectors(models, solver, gap, clock)
-    if solver not in (None, "ipopt"):
-        raise InputError(f"the solver for the AC model is ipopt, not {solver!r}")
-    return search_splits(models, pool, clock, seed)
+class SplitSpace:
+    """The plans of a problem whose buses may be split. Each model of the search holds the couplers of a few splits."""
 
+    has_choices = True
 
-def search_splits(
-    models: SplitModels,
-    pool: Pool,
-    clock: Clock,
-    seed: int,
-    *,
-    gap: float | None = None,
-    relaxation: Formulation | None = None,
-    start: SplitPlan | None = None,
-    progress: Callable[[float, float | None, float | None], None] | None = None,
-) -> Solution:
-    """The best plan in AC. With a `gap`, a bound is sought beside it."""
-    if gap is None and clock.limit == np.inf:
-        clock.limit = SEARCH_SECONDS
-    with_taps_as_given = _cost_with_taps_as_given(models, clock)
-    search = SplitSearch(models, clock, pool.size, seed, start)
-    bounding = None if gap is None else SplitBounding(models, search, clock, gap, pool.size, relaxation)
-    history: list[list[float | None]] = []
+    def __init__(self, models: SplitModels) -> None:
+        self.models = models
+        self.spec = self._spec_with({})
+        self.model = self.spec.build()
+        self._notes: list[str] = []
 
-    def bound() -> float:
-        return credible(bounding.bound if bounding else -np.inf, search.best.found if search.best else None)
+    def search(self, clock: Clock, pool: Pool, seed: int, start: Any, is_thorough: bool) -> SplitSearch:
+        """Set up the large neighbourhood search."""
+        return SplitSearch(self.models, clock, pool.size, seed, start)
 
-    def finished() -> bool:
-        now = [search.best.value if search.best else None, bound() if np.isfinite(bound()) else None]
-        if now != (history[-1][1:] if history else [None, None]):
-            history.append([round(clock.elapsed, 3), *now])
-        if progress:
-            progress(clock.elapsed, *now)
-        if search.best and gap is not None and relative_gap(search.best.value, bound()) <= gap:
-            search.wind_up()
-            return search.is_finished
-        return search.started and bound() == np.inf
+    def fallback_plan(self) -> SplitPlan | None:
+        """Verify the baseline, which is a plan under "best-effort"."""
+        plan = fallback_plan(self.spec, self.model)
+        return SplitPlan.of(plan, self.spec.problem.network) if plan else None
 
-    jobs: list[Job] = [search, *(bounding.jobs() if bounding else ())]
-    spare = seconds_to_set_aside([models.spec.problem.network], clock) if bounding else 0.0
-    with clock.ending_early(spare):
-        notes = run_jobs(pool, jobs, clock, finished)
-    finished()
-    notes += bounding.notes if bounding else []
-    proof: dict[str, Any] = {} if gap is None else {"bound": bound(), "gap": gap}
-    fallback = None if search.best else fallback_plan(models.on(models.network({})))
-    spec, model, found = _findings(models, search, fallback, clock, notes, history, proof)
-    if bounding and (best := search.best):
-        found = found.with_checked(checked_bound(bounding.bound, best.found, partial(bounding.miss_of, best), clock))
-    elif bounding:
-        found = found.with_checked(checked_bound(bounding.bound, fallback, lambda _: None, clock))
-    return _reported(spec, model, attrs.evolve(found, as_given=with_taps_as_given), clock)
+    def bounding_methods(
+        self, incumbent: Incumbent, clock: Clock, gap: float, workers: int, chosen: Formulation | None
+    ) -> list[BoundingMethod]:
+        """Set up the relaxations that hold every split."""
+        return split_bounding_methods(self.models, incumbent, clock, gap, workers, chosen, self._notes)
 
+    def solve_convex(self, solver: str | None, gap: float, clock: Clock) -> tuple[Findings, Splits]:
+        """Solve the model with a binary for each feeder, and then value its splits in a model with their couplers."""
+        models, name = self.models, type(self.spec.problem.formulation).__name__
+        if not is_ours(models.spec.problem):
+            raise InputError(f"a problem of your own can split buses in AC or in certify, not in a solve with {name}")
+        if any(station.yard for station in models.stations.values()):
+            raise InputError(f"node-breaker stations can be split in AC or in certify, not in a solve with {name}")
+        whole_spec = self._spec_with(dict.fromkeys(models.stations))
+        whole_model, network = whole_spec.reduced_by(OrderedCircuits()).build(), whole_spec.problem.network
+        security = whole_model.declared.security
+        if security.level == "best-effort" or security.corrective_actions:
+            raise InputError(
+                f"with 'best-effort' or remedies, buses can be split in AC or in certify, not in a solve with {name}"
+            )
+        share = Clock(_FOR_ASSIGNMENTS * clock.left)
+        found = whole = solve_convex(whole_spec, whole_model, solver, gap, models.tuning, share)
+        closed = whole.values.point.closed if whole.values else network.closed_as_given
+        splits = {
+            each.station.at: (False, *closed[each.selectors[1]].tolist())
+            for each in network.given.busbars
+            if not closed[each.coupler]
+        }
+        spec = self._spec_with(splits)
+        if whole.values:
+            model = spec.reduced_by(OrderedCircuits()).build()
+            found = priced_in_ac(spec, model, solve_convex(spec, model, solver, gap, models.tuning, clock), clock)
+            bound = min(whole.model_bound, found.values.objective if found.values else np.inf)
+            found = found.with_model_bound(bound, whole_spec, whole_model)
+        return with_bound_checked(spec, None, found, clock), splits
 
-def _cost_with_taps_as_given(models: SplitModels, clock: Clock) -> float | None:
-    """Where taps may move, the search's own plan without actions is not the grid as given."""
-    if not models.moves_taps:
-        return None
-    ac = compile_ac(models.on(models.network({})).varied(as_given=True))
-    ac.clock = Clock(clock.left / 8)
-    plan = solve_from(ac, Start())[0]
-    return plan.value if plan else None
+    def solution(self, found: Findings, plan: SplitPlan | Splits | None, clock: Clock) -> Solution:
+        """Describe the findings in the model that has the plan's couplers, with a split for each open one."""
+        spec = self._spec_with(plan.couplers if isinstance(plan, SplitPlan) else plan or {})
+        model = spec.build()
+        solution = solution_of(spec, model, attrs.evolve(found, notes=[*found.notes, *self._notes]), clock)
+        return with_splits_for_couplers(solution, model.declared.main_grid.posed)
 
-
-def _findings(
-    models: SplitModels,
-    search: SplitSearch,
-    fallback: VerifiedPlan | None,
-    clock: Clock,
-    notes: list[str],
-    history: list,
-    proof: dict[str, Any],
-) -> tuple[ModelSpec, Model, Findings]:
-    """On the model in which the best plan was found."""
-    best, latest = search.best, search.latest
-    spec = models.on(models.network(best.couplers if best else {}))
-    values = best.whole if best else fallback.values if fallback else None
-    if values is None and latest is not None:
-        latest.first = search.first
-        notes = Findings.of_search(latest, clock, notes, history, **proof).notes
-    fields = {"history": history, "all_closed": search.as_given, **violated_before(search.first)}
-    found = Findings(values=values, bounded=bool(proof), worths=search.worths, notes=notes, fields=fields, **proof)
-    return spec, spec.build(), found
-
-
-def solve_with_selectors(models: SplitModels, solver: str | None, gap: float, clock: Clock) -> Solution:
-    """In a convex formulation, with a binary for each feeder of each station."""
-    name = type(models.spec.problem.formulation).__name__
-    if not is_ours(models.spec.problem):
-        raise InputError(f"a problem of your own can split buses in AC or in certify, not in a solve with {name}")
-    if any(station.yard for station in models.stations.values()):
-        raise InputError(f"node-breaker stations can be split in AC or in certify, not in a solve with {name}")
-    spec = models.on(network := models.network(dict.fromkeys(models.stations)))
-    model = spec.varied(reduced=True).build()
-    if model.declared.security.level == "best-effort" or model.declared.security.corrective_actions:
-        raise InputError(
-            f"with 'best-effort' or remedies, buses can be split in AC or in certify, not in a solve with {name}"
-        )
-    whole = solve_convex(spec, model, solver, gap, models.tuning, Clock(_FOR_ASSIGNMENTS * clock.left))
-    closed = whole.values.point.closed if whole.values else network.closed_as_given
-    splits = {
-        each.station.at: (False, *closed[each.selectors[1]].tolist())
-        for each in network.given.busbars
-        if not closed[each.coupler]
-    }
-    spec = models.on(models.network(splits))
-    model = spec.varied(reduced=True).build()
-    found = whole
-    if whole.values:
-        found = priced_in_ac(spec, model, solve_convex(spec, model, solver, gap, models.tuning, clock), clock)
-        found = attrs.evolve(found, bound=min(whole.bound, found.values.objective if found.values else np.inf))
-    return _reported(spec, model, with_bound_checked(spec, None, found, clock), clock)
-
-
-def _reported(spec: ModelSpec, model: Model, found: Findings, clock: Clock) -> Solution:
-    return with_splits_for_couplers(solution_of(spec, model, found, clock), model.declared.main_grid.posed)
+    def _spec_with(self, splits: Mapping[int, Assignment | None]) -> ModelSpec:
+        return self.models.on(self.models.network(splits))

@@ -4,6 +4,7 @@ import enum
 from typing import Any, ClassVar
 
 from powerforms.errors import InputError
+from powerforms.model.declarations import BuildSettings
 from powerforms.model.model import Model
 
 
@@ -46,7 +47,14 @@ class Reduction:
 
     def apply(self, spec: Any) -> Any:
         """Return the `ModelSpec` of the reduced problem."""
-        raise NotImplementedError
+        return spec
+
+    def configure(self, settings: BuildSettings) -> BuildSettings:
+        """Return the settings under which the problem is to state its model."""
+        return settings
+
+    def modify(self, model: Model) -> None:
+        """Change the model once the problem has stated it."""
 
     def invert(self, plan: Any) -> Any:
         """Return a plan of the reduced problem in the terms of the original one."""

@@ -6,7 +6,21 @@ import numpy as np
 
 from powerforms.basics.arrays import Array
 from powerforms.model.model import Model
+from powerforms.reductions.base import Kind, Reduction
 from powerforms.solvers.compilers.affine import Reader
+
+
+class OrderedCircuits(Reduction):
+    """Of two identical parallel circuits, let the later one open first."""
+
+    kind = Kind.EQUIVALENT
+
+    def modify(self, model: Model) -> None:
+        """Add z_first ≥ z_second for each such pair."""
+        first, second = twins(model)
+        if len(first):
+            z = model.declared.topologies[0].status
+            model.add("symmetry", z[first] >= z[second])
 
 
 def twins(model: Model) -> tuple[Array, Array]:

@@ -21,6 +21,7 @@ from powerforms.network.busbars import with_couplers
 from powerforms.problems.base import Problem
 from powerforms.problems.opf import OPF
 from powerforms.reductions.spec import ModelSpec
+from powerforms.reductions.standard import AnyCost
 from powerforms.results.solution import Solution
 from powerforms.runtime.clock import Clock
 from powerforms.studies.insecurity import FOUND_BY_BEST_EFFORT, with_remainder
@@ -85,7 +86,7 @@ def with_diagnosis(spec: ModelSpec, solution: Solution, clock: Clock, model: Mod
 
 def _is_infeasible(spec: ModelSpec, model: Model, clock: Clock, setup: float) -> bool:
     """The proof is for the problem as posed, costs and all, and rests on checked dual bounds alone."""
-    posed = spec.varied(restricted=False, bounds=None, any_cost=True)
+    posed = spec.varied(restricted=False, bounds=None).reduced_by(AnyCost())
     light, strong = usual_relaxations(model) if clock.left > 2 * setup else (None, None)
     small = sum(len(grid.posed.buses) for grid in model.declared.grids) <= _SEMIDEFINITE_UP_TO
     # SOC alone copes best with near-zero impedances.

@@ -7,7 +7,6 @@ from powerforms.engine.heuristics.secure_model import compile_ac, fallback_plan
 from powerforms.engine.heuristics.starts import Start, solve_from
 from powerforms.engine.secure import baseline_of
 from powerforms.errors import some
-from powerforms.formulations.ac_polar import ACPolar
 from powerforms.model.model import Model
 from powerforms.reductions.spec import ModelSpec
 from powerforms.results.solution import Solution, table
@@ -21,7 +20,7 @@ def with_remainder(spec: ModelSpec, model: Model, solution: Solution, clock: Clo
     security = model.declared.security
     if not security.limits_flows or security.level == "best-effort":
         return solution
-    spec = spec.varied(formulation=ACPolar(), bounds=None, restricted=False)
+    spec = spec.in_ac()
     eased = spec.build()
     eased.declared.security = attrs.evolve(security, level="best-effort")
     if (baseline := baseline_of(spec, eased, clock)) is None:

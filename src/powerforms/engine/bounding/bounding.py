@@ -21,12 +21,15 @@ import numpy as np
 from powerforms.basics.arrays import Array
 from powerforms.engine.bounding.choice import Relaxation
 from powerforms.engine.bounding.context import Context
+from powerforms.engine.bounding.lifting import Miss
+from powerforms.engine.bounding.method import Incumbent
 from powerforms.engine.bounding.one_action import action_by_action, can_afford_each_action
+from powerforms.engine.bounding.plan_check import miss_of_plan
 from powerforms.engine.bounding.regions import can_afford_regions, region_by_region
 from powerforms.engine.bounding.settings import BOUND
 from powerforms.engine.bounding.subproblem import Subproblem, bounds_for_all_states, grow, violated_outages
 from powerforms.engine.bounding.tightening import has_time_for_rounds, tighten
-from powerforms.engine.heuristics.job import Search
+from powerforms.engine.verify import VerifiedPlan
 from powerforms.model.values import Guess
 from powerforms.reductions.spec import ModelSpec
 from powerforms.runtime.clock import Clock
@@ -42,11 +45,16 @@ class Bounding:
     whole problem is the least of the subproblems' bounds and the cutoff.
     """
 
-    def __init__(self, relaxation: Relaxation, search: Search, clock: Clock, gap: float, workers: int) -> None:
+    def __init__(self, relaxation: Relaxation, search: Incumbent, clock: Clock, gap: float, workers: int) -> None:
         self._relaxation, self._search, self._clock, self._gap = relaxation, search, clock, gap
         self._context = Context(relaxation, search, clock, workers, relaxation.widest.cutoff)
         self._problems: dict[Subproblem, Steps] = {}
         self._add(Subproblem(relaxation.widest, -np.inf))
+
+    @property
+    def spec(self) -> ModelSpec:
+        """The problem that the bound holds for."""
+        return self._relaxation.spec
 
     @property
     def bound(self) -> float:
@@ -71,6 +79,10 @@ class Bounding:
             bounds=relaxation.widest if cost < relaxation.widest.cutoff else None,
             outages=tuple(context.outages_used),
         )
+
+    def miss_of(self, plan: VerifiedPlan, clock: Clock) -> Miss | None:
+        """Lift a plan into the root relaxation, and return the constraint that cuts it off, if any does."""
+        return miss_of_plan(self.root_spec(plan.value), plan, clock)
 
     def steps(self) -> Steps:
         replies: dict[Subproblem, Any] = {}

@@ -6,11 +6,12 @@ import attrs
 import numpy as np
 
 from powerforms.engine.bounding.choice import Relaxation
+from powerforms.engine.bounding.method import Incumbent
 from powerforms.engine.bounding.prober import Prober
 from powerforms.engine.bounding.settings import BOUND
 from powerforms.engine.bounding.subproblem import RootSolve, Subproblem, solve_root
-from powerforms.engine.heuristics.job import Search
 from powerforms.reductions.spec import ModelSpec
+from powerforms.reductions.symmetry import OrderedCircuits
 from powerforms.runtime.clock import Clock
 from powerforms.runtime.scheduling import Steps
 from powerforms.runtime.shipping import Shared
@@ -21,7 +22,7 @@ log = logging.getLogger("powerforms")
 @attrs.define(eq=False)
 class Context:
     relaxation: Relaxation
-    search: Search
+    search: Incumbent
     clock: Clock
     workers: int
     cutoff: float  # points dearer than this are discarded throughout
@@ -91,6 +92,5 @@ class Context:
         self.outages_used |= dict.fromkeys(problem.outages)
         self.has_used_strong |= strong
         formulation = self.relaxation.strong if strong else self.relaxation.light
-        return self.relaxation.spec.varied(
-            formulation=formulation, bounds=problem.bounds, outages=problem.outages, reduced=True
-        )
+        spec = self.relaxation.spec.varied(formulation=formulation, bounds=problem.bounds, outages=problem.outages)
+        return spec.reduced_by(OrderedCircuits())

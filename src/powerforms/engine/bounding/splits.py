@@ -13,6 +13,7 @@ from powerforms.engine.bounding.bounding import Bounding
 from powerforms.engine.bounding.choice import priced_as_posed, relaxation_for
 from powerforms.engine.bounding.cutting import CuttingPlanes
 from powerforms.engine.bounding.lifting import Lifted, Miss
+from powerforms.engine.bounding.method import BoundingMethod, Incumbent
 from powerforms.engine.bounding.plan_check import miss_of, with_cuts
 from powerforms.engine.heuristics.splits.plans import SplitModels, SplitPlan
 from powerforms.errors import InputError
@@ -21,7 +22,7 @@ from powerforms.formulations.split_soc import SplitSOC
 from powerforms.model.model import Model
 from powerforms.reductions.spec import ModelSpec
 from powerforms.runtime.clock import Clock
-from powerforms.runtime.scheduling import Batches, Steps
+from powerforms.runtime.scheduling import Steps
 
 _MOST_FEEDERS = 60  # for the exact statement: with more, its tree stays below the other bound
 _BRANCHING_SHARE = 0.05  # of the time, for the tree of the cone relaxation
@@ -30,53 +31,69 @@ _HORIZON = 600.0  # seconds that stand for a longer limit
 _CLAIM = 0.7  # on the workers, against the search's 1
 
 
-class SplitBounding:
-    def __init__(
-        self, models: SplitModels, search: Any, clock: Clock, gap: float, workers: int, chosen: Formulation | None
-    ) -> None:
-        self._cone_bound, self._exact = -np.inf, None
-        self.notes: list[str] = []
-        priced = priced_as_posed(SplitSOC(), models.spec, self.notes)
-        self._cone = cone = models.spec.varied(formulation=priced, restricted=False)
-        self.steps = [self._cone_steps(cone, clock, gap)]  # for each model
-        few = sum(len(station.feeders) for station in models.stations.values()) <= _MOST_FEEDERS
-        if (few or chosen) and is_ours(models.spec.problem):
-            spec = models.on(models.network(dict.fromkeys(models.stations)))
-            model = spec.build()
-            security = model.declared.security
-            if security.level != "best-effort" and not security.corrective_actions:  # they would count each feeder
-                self._exact = Bounding(relaxation_for(spec, model, chosen), search, clock, gap, workers)
-                self.steps.append(self._exact.steps())
-        if chosen and self._exact is None:
-            raise InputError(
-                f"with splittable, {type(chosen).__name__} cannot bound this problem: leave formulation out"
-            )
+def split_bounding_methods(
+    models: SplitModels,
+    incumbent: Incumbent,
+    clock: Clock,
+    gap: float,
+    workers: int,
+    chosen: Formulation | None,
+    notes: list[str],
+) -> list[BoundingMethod]:
+    """Set up the cone relaxation, and the exact statement where it is valid and may pay. `notes` gets their caveats."""
+    cone = models.spec.varied(formulation=priced_as_posed(SplitSOC(), models.spec, notes), restricted=False)
+    methods: list[BoundingMethod] = [ConeBounding(cone, clock, gap)]
+    few = sum(len(station.feeders) for station in models.stations.values()) <= _MOST_FEEDERS
+    if (few or chosen) and is_ours(models.spec.problem):
+        spec = models.on(models.network(dict.fromkeys(models.stations)))
+        model = spec.build()
+        security = model.declared.security
+        if security.level != "best-effort" and not security.corrective_actions:  # they would count each feeder
+            return [*methods, SelectorBounding(relaxation_for(spec, model, chosen), incumbent, clock, gap, workers)]
+    if chosen:
+        raise InputError(f"with splittable, {type(chosen).__name__} cannot bound this problem: leave formulation out")
+    return methods
 
-    def jobs(self) -> list[Batches]:
-        cone, *exact = self.steps
-        return [Batches(cone), *(Batches(steps, lambda: _CLAIM) for steps in exact)]
 
-    @property
-    def bound(self) -> float:
-        return max(self._cone_bound, self._exact.bound if self._exact else -np.inf)
+class ConeBounding:
+    """The cone relaxation with one binary for each bus: its root, and a short tree if the time allows."""
+
+    share = 1.0
+
+    def __init__(self, spec: ModelSpec, clock: Clock, gap: float) -> None:
+        self.spec, self.bound = spec, -np.inf
+        self._clock, self._gap = clock, gap
+
+    def steps(self) -> Steps:
+        """Solve the root, and then branch."""
+        (reply,) = yield [(cone_bound, self.spec, self._clock, None)]
+        self.bound, seconds = reply or (-np.inf, np.inf)
+        allowed = _BRANCHING_SHARE * min(self._clock.left, _HORIZON)
+        if _BRANCHING_SOLVES * seconds < allowed:
+            (reply,) = yield [(cone_bound, self.spec, self._clock, allowed, self._gap)]
+            self.bound = max(self.bound, reply[0] if reply else -np.inf)
 
     def miss_of(self, plan: SplitPlan, clock: Clock) -> Miss | None:
-        """Lift the plan into each model that has given a bound, and return the first constraint that cuts it off."""
-        specs = [self._cone] if self._cone_bound > -np.inf else []
-        if self._exact and self._exact.bound > -np.inf:
-            specs.append(self._exact.root_spec(plan.value))
-        for spec in specs:
-            model = with_cuts(spec, clock)
-            if miss := miss_of(model, _lifted(model, plan), plan.value, clock):
-                return miss
-        return None
+        """Lift a plan into the relaxation, and return the constraint that cuts it off, if any does."""
+        return _miss_in(self.spec, plan, clock)
 
-    def _cone_steps(self, spec: ModelSpec, clock: Clock, gap: float) -> Steps:
-        (reply,) = yield [(cone_bound, spec, clock, None)]
-        self._cone_bound, seconds = reply or (-np.inf, np.inf)
-        if _BRANCHING_SOLVES * seconds < (allowed := _BRANCHING_SHARE * min(clock.left, _HORIZON)):
-            (reply,) = yield [(cone_bound, spec, clock, allowed, gap)]
-            self._cone_bound = max(self._cone_bound, reply[0] if reply else -np.inf)
+
+class SelectorBounding(Bounding):
+    """Branch and reduce on the network that has a selector for each feeder."""
+
+    @property
+    def share(self) -> float:
+        """The scheduling weight, against the search's 1."""
+        return _CLAIM
+
+    def miss_of(self, plan: Any, clock: Clock) -> Miss | None:
+        """Lift a plan with splits into the root relaxation, and return the constraint that cuts it off, if any does."""
+        return _miss_in(self.root_spec(plan.value), plan, clock)
+
+
+def _miss_in(spec: ModelSpec, plan: SplitPlan, clock: Clock) -> Miss | None:
+    model = with_cuts(spec, clock)
+    return miss_of(model, _lifted(model, plan), plan.value, clock)
 
 
 def _lifted(model: Model, plan: SplitPlan) -> Lifted:

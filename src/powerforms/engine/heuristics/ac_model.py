@@ -4,7 +4,6 @@ import contextlib
 import copy
 import functools
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import attrs
 import cvxpy as cp
@@ -14,13 +13,14 @@ from powerforms.basics.arrays import Array
 from powerforms.engine.heuristics import directions
 from powerforms.engine.heuristics.switching import Switching
 from powerforms.engine.heuristics.tap_rounding import Rounding, TapColumns
+from powerforms.engine.verify import ContingencyCheck, Faults, VerifiedPlan, verify
 from powerforms.formulations.base import ACTIVE_BALANCE, REACTIVE_BALANCE
 from powerforms.model.grids import integer_rules
 from powerforms.model.model import Model
-from powerforms.model.values import Guess, Values, as_verified, faults, read_values
+from powerforms.model.values import Guess
 from powerforms.reductions.spec import ModelSpec
 from powerforms.runtime.clock import Clock
-from powerforms.solvers.accuracy import cost_error, is_zero
+from powerforms.solvers.accuracy import cost_error
 from powerforms.solvers.compilers.nonlinear import Nonlinear, compile_nonlinear
 from powerforms.solvers.local import Local
 from powerforms.solvers.methods import newton
@@ -30,25 +30,6 @@ from powerforms.solvers.program import Result, Tuning
 AFRESH = "afresh"  # the progress of a plan that was found with fewer levers, and is to be improved in short steps
 _PENALTY = 20  # on a unit of imbalance, in multiples of the largest marginal cost
 _WIDE_LINK = 100  # so many rows between two periods fill the factors more than it costs to solve several times
-
-
-@attrs.frozen(eq=False)
-class VerifiedPlan:
-    """A verified point, with what a search needs to go on from it."""
-
-    values: Values
-    result: Result
-    integers: Array
-    binding: tuple[int, ...] = ()  # the outages that its cost depends on, the dearest first
-    progress: Any = None  # of a solve that has paused, for `ACModel.resume`
-
-    @property
-    def unfinished(self) -> bool:
-        return self.progress is not None
-
-    @property
-    def value(self) -> float:
-        return self.values.objective
 
 
 class ACModel:
@@ -258,16 +239,25 @@ class ACModel:
             return None
         return attrs.evolve(result, x=result.x[:size], reduced=result.reduced[:size])
 
+    @property
+    def cost_accuracy(self) -> float:
+        """The error of a cost that the solver finds."""
+        return cost_error(self._local.scale, len(self.nonlinear.lower))
+
+    def check_contingencies(self, result: Result) -> ContingencyCheck | Faults:
+        """Report that no contingency was solved, as this model has no limits after them."""
+        return ContingencyCheck(result)
+
     def _checked(self, result: Result) -> VerifiedPlan | None:
+        """Verify the result, and keep its faults if it is no plan."""
         if result.x is None:
             return None
-        values = read_values(self.model, self.nonlinear, result)
-        self.faults = faults(self.model, values)
-        if self.faults:
-            return None
-        if is_zero(values.objective, cost_error(self._local.scale, len(self.nonlinear.lower))):
-            values = attrs.evolve(values, objective=0.0)
-        return VerifiedPlan(as_verified(self.model, values), result, result.x[self.integers])
+        verdict = verify(self, result)
+        if isinstance(verdict, VerifiedPlan):
+            self.faults = {}
+            return verdict
+        self.faults = verdict
+        return None
 
     def _rows_of(self, constraints: Sequence[cp.Constraint]) -> Array:
         return np.r_[(np.arange(0), *(self.nonlinear.rows[item.id] for item in constraints))]

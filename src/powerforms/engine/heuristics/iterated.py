@@ -85,7 +85,7 @@ class IteratedLocalSearch(LocalSearch):
         gain = max(of_cost * abs(optimum.penalised_cost), of_saving * self._saving)
         has_gained = descent.options.switching is self._switching and optimum.result.value < self._scanned - gain
         if optimum.feasible and has_gained and not self._lookahead.has_next:
-            self._scanned = optimum.result.value
+            self._scanned, self.heuristic = optimum.result.value, "thorough descent"
             descent.begin(optimum, DescentOptions(self._switching, descent.options.noise, afresh=True, thorough=True))
             return
         descent.end()
@@ -134,16 +134,17 @@ class IteratedLocalSearch(LocalSearch):
         restart.is_ending = not restart.perturbations
         if restart.perturbations:
             restart.perturbations -= 1
+            self.heuristic = "perturbation of an area" if restart.in_area else "perturbation"
             self._perturb(trials, restart.accepted or best)
         elif restart.recombined or restart.found is None or not restart.has_news:
             is_due = not restart.from_guess and self._steps["guess"] < SEARCH.guess_effort * sum(self._steps.values())
             self._begin_restart(trials, best, from_guess=bool(self.guesses) and is_due)
         elif restart.switching is not whole:
-            restart.switching = whole
+            restart.switching, self.heuristic = whole, "descent beyond an area"
             if restart.found.penalised_cost < best.penalised_cost + SEARCH.widening_margin * self._saving:
                 self._descent.begin(restart.found, DescentOptions(whole, target=best.penalised_cost))
         else:
-            restart.recombined = True
+            restart.recombined, self.heuristic = True, "recombination"
             better, other = sorted((restart.found, best), key=lambda trial: trial.penalised_cost)
             differences = moves.differences(whole, better.closed, other.closed, self.random)
             self._descent.begin(better, DescentOptions(whole, joint=differences))
@@ -177,7 +178,10 @@ class IteratedLocalSearch(LocalSearch):
         margin = SEARCH.basin_margin * self._saving
         self._restart = Restart(switching, int(count), tolerance, margin, in_area, from_guess, origin=best)
         draw = random.random()
+        scope = " in an area" if in_area else ""
+        self.heuristic = f"restart{scope} from the grid as given"
         if from_guess or draw < SEARCH.dive_chance[in_area]:
+            self.heuristic = "restart from the relaxation" if from_guess else f"diving{scope}"
             status = trials.status_in(self.guesses.pop()) if from_guess else moves.dive(trials, switching, best.result)
             closed = moves.towards(switching, status, random.uniform(*SEARCH.rounding_level))
             self._descend_from(trials, closed, best, SEARCH.ranking_noise)

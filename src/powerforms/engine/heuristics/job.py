@@ -24,6 +24,7 @@ from powerforms.engine.heuristics.searches import LocalSearches
 from powerforms.engine.heuristics.settings import SEARCH
 from powerforms.engine.heuristics.starts import USUAL, Multistart, Start, solve_from
 from powerforms.engine.heuristics.switching import Switching
+from powerforms.engine.statistics import Statistics, timed
 from powerforms.model.values import Guess
 from powerforms.results.solution import relative_gap
 from powerforms.runtime.clock import Clock
@@ -51,6 +52,17 @@ class FirstSolve:
         return f"its point violates {', '.join(self.faults)}" if self.faults else "no feasible point was found"
 
 
+@attrs.frozen
+class _Advance:
+    """What one task of a local search has done."""
+
+    search: LocalSearch
+    plan: VerifiedPlan | None = None  # if it has found a better one
+    solves: int = 0
+    seconds: float = 0.0
+    statistics: Statistics = attrs.Factory(Statistics)
+
+
 @attrs.define
 class _Finishing:
     plan: VerifiedPlan | None = None
@@ -69,6 +81,7 @@ class Search:
         self.worths: dict[int, float] = {}  # of the best plan's actions, by position in the status vector
         self.bound = math.inf  # a proven bound on the cost, if one is being sought
         self.on_change: Callable[[], None] = lambda: None
+        self.statistics = Statistics()
         self._source, self._switching, self._clock = source, switching, clock
         self._multistart, self._searches, self._finishing = (
             Multistart(),
@@ -86,6 +99,16 @@ class Search:
     @property
     def cost(self) -> float | None:
         return self.best.value if self.best else None
+
+    @property
+    def verified_best(self) -> VerifiedPlan | None:
+        """The best plan, which this search keeps in the form that `verify` gives it."""
+        return self.best
+
+    @property
+    def cost_as_given(self) -> float | None:
+        """The cost of the best plan that keeps the topology as given."""
+        return self.as_given.value if self.as_given and self.first else None
 
     @property
     def is_urgent(self) -> bool:
@@ -141,10 +164,10 @@ class Search:
         if solve_first in self._running or _resume in self._running:
             return None
         if self.first is None:
-            return self._task(self._take_first, solve_first)
+            return self._task("first solve", self._take_first, solve_first)
         if plan := self._unfinished:
             self._resumed.append(plan)
-            return self._task(functools.partial(self._take_resumed, plan), _resume, plan)
+            return self._task("secure dispatch", functools.partial(self._take_resumed, plan), _resume, plan)
         if self._is_ending:
             return self._finishing_task(self.first)
         return self._multistart_task(self.first) or self._local_search_task() or self._finishing_task(self.first)
@@ -185,6 +208,7 @@ class Search:
         self.offer(plan)
         if plan and plan.value <= before.value and not plan.unfinished:
             self.best, self.as_given = (plan if kept is before else kept for kept in (self.best, self.as_given))
+            self.on_change()
         self._resumed = [kept for kept in self._resumed if kept in (self.best, self.as_given)]
 
     # 3. Multistart
@@ -203,7 +227,8 @@ class Search:
 
         self._multistart.made += 1
         seconds = SEARCH.start_seconds + SEARCH.start_solves * first.seconds if self.best else math.inf
-        return self._task(take, _solve_from, start, seconds)
+        name = f"start from {start.guess}" if isinstance(start.guess, str) else "start from another solution"
+        return self._task(name, take, _solve_from, start, seconds)
 
     # 4. Local search
 
@@ -211,15 +236,16 @@ class Search:
         if (search := self._searches.next_search(self.as_given, self.best)) is None:
             return None
 
-        def take(result: tuple[LocalSearch, VerifiedPlan | None, int, float] | None) -> None:
-            advanced, plan, solves, seconds = result or (search, None, 0, 0.0)
-            self._searches.take_back(advanced, solves, seconds)
-            self.offer(plan)
+        def take(result: _Advance | None) -> None:
+            advance, before = result or _Advance(search), self.cost
+            self._searches.take_back(advance.search, advance.solves, advance.seconds)
+            self.offer(advance.plan)
+            self.statistics.merge(advance.statistics, _gain(before, self.cost))
 
         (shortest, longest), (solves, further) = SEARCH.task_seconds, SEARCH.task_solves
         room, pace = max(self._clock.left - self._finishing_seconds, 0), self._searches.solve_seconds
         seconds = min(max(shortest, solves * pace), longest + further * pace, room)
-        return self._task(take, _advance, search, seconds, room)
+        return self._task(None, take, _advance, search, seconds, room)
 
     # 5. Finishing
 
@@ -260,10 +286,12 @@ class Search:
 
         def value(number: int) -> Task:
             take = functools.partial(self._take_worths, self.best)
-            return self._task(take, finishing.worths, self.best, (number, self._searches.size))
+            return self._task("worths of the actions", take, finishing.worths, self.best, (number, self._searches.size))
 
         return [
-            lambda: self._task(self._take_tidied, finishing.tidied, plan, can_spare_a_solve()),
+            lambda: self._task(
+                "undoing useless actions", self._take_tidied, finishing.tidied, plan, can_spare_a_solve()
+            ),
             *(functools.partial(solve_as_given, start) for start in starts),
             *(functools.partial(value, number) for number in range(self._searches.size)),
         ]
@@ -281,15 +309,23 @@ class Search:
         if plan is self.best:
             self.worths |= worths or {}
 
-    def _task(self, take: Callable[[Any], None], function: Callable, *arguments: object) -> Task:
-        """`function` gets the AC model and the arguments, in a worker. `take` gets its result, or None if it failed."""
+    def _task(self, name: str | None, take: Callable[[Any], None], function: Callable, *arguments: object) -> Task:
+        """Make a task that calls `function` with the AC model and the arguments, in a worker.
 
-        def done(result: object) -> None:
+        `take` gets the result, or None if the task failed. The statistics count the task under its `name`, if it has
+        one.
+        """
+
+        def done(reply: tuple[object, float] | None) -> None:
+            (result, seconds), before = reply or (None, 0.0), self.cost
             self._running.remove(function)
             take(result)
+            if name is not None:
+                self.statistics.add_call(name, seconds)
+                self.statistics.add_gain(name, _gain(before, self.cost))
 
         self._running.append(function)
-        return Task((_with_model, self._source, self._clock, function, *arguments), done)
+        return Task((timed, _with_model, self._source, self._clock, function, *arguments), done)
 
     def _actions_of(self, plan: VerifiedPlan | None) -> int:
         switching = self._switching
@@ -300,6 +336,13 @@ class Search:
             return "no feasible point was found"
         actions = self._actions_of(plan)
         return f"a cost of {plan.value:.8g}" + (f" with {actions} action{'s' * (actions > 1)}" if actions else "")
+
+
+def _gain(before: float | None, after: float | None) -> float:
+    """Return the fall in cost, which is infinite for a first plan."""
+    if after is None:
+        return 0.0
+    return math.inf if before is None else before - after
 
 
 def _beats(plan: VerifiedPlan, other: VerifiedPlan | None, share: float) -> bool:
@@ -335,16 +378,18 @@ def _solve_from(ac: ACModel, start: Start, seconds: float) -> tuple[VerifiedPlan
     return solve_from(ac, start)[0], ac.clock.elapsed
 
 
-def _advance(
-    ac: ACModel, search: LocalSearch, seconds: float, room: float
-) -> tuple[LocalSearch, VerifiedPlan | None, int, float]:
+def _advance(ac: ACModel, search: LocalSearch, seconds: float, room: float) -> _Advance:
     """Search for about `seconds`. A step that is still under way after `room` seconds is cut short."""
-    clock, pause, before, known = ac.clock, Clock(seconds), ac.solves, search.best
+    clock, pause, statistics = ac.clock, Clock(seconds), Statistics()
+    solves_before, known = ac.solves, search.best
     ac.clock = Clock(min(room, clock.left))
     while not (pause.expired or ac.clock.expired or search.phase is Phase.EXHAUSTED):
-        search.step(ac)
+        before = search.best.value
+        _, step_seconds = timed(search.step, ac)
+        statistics.add_call(search.heuristic, step_seconds)
+        statistics.add_gain(search.heuristic, before - search.best.value)
     ac.clock = clock
     plan = ac.plan(search.best) if search.best is not known else None
     if plan is None:
         search.best = known
-    return search, plan, ac.solves - before, pause.elapsed
+    return _Advance(search, plan, ac.solves - solves_before, pause.elapsed, statistics)

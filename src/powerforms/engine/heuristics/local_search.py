@@ -12,6 +12,7 @@ from powerforms.engine.heuristics.enumeration import Enumeration
 from powerforms.engine.heuristics.settings import SEARCH
 from powerforms.engine.heuristics.trials import Trials
 from powerforms.model.values import Guess
+from powerforms.runtime import work
 from powerforms.solvers.program import Result
 
 
@@ -32,6 +33,20 @@ class Phase(enum.Enum):
     EXHAUSTED = "a worker has nothing left to try"
 
 
+_HEURISTICS = {
+    Phase.NEW: "enumeration",
+    Phase.RECHECK: "second pass of the enumeration",
+    Phase.FEASIBILITY: "feasibility search",
+    Phase.DESCENT: "first descent",
+    Phase.LOOKAHEAD: "lookahead",
+    Phase.RESTARTS: "perturbation",
+    Phase.EXCHANGES: "branch exchange",
+    Phase.RUNS: "runs of periods",
+    Phase.TYPICAL_PERIODS: "representative periods",
+    Phase.DIVES: "diving",
+}
+
+
 class LocalSearch:
     """Holds only what pickles. The compiled model is passed in.
 
@@ -42,6 +57,7 @@ class LocalSearch:
         self.random = np.random.default_rng(seed)
         self.start, self.best, self.place = start, start, place
         self.guesses: list[Guess] = []  # values of the integer variables from a relaxation, whole or not
+        self.heuristic = _HEURISTICS[Phase.NEW]  # what its last step belonged to, for the statistics
         self.phases = [Phase.NEW]  # all that it has entered
         self._enumeration = Enumeration([], complete=False)
 
@@ -51,6 +67,7 @@ class LocalSearch:
 
     def step(self, ac: ACModel) -> None:
         """Make one move, of a few solves."""
+        work.SEARCH_STEP.charge()
         if self.phase is Phase.NEW:
             self._enumeration = Enumeration.of(ac, self.best if self.start.x is None else self.start, self.place)
             self._enter(Phase.ENUMERATION if self._enumeration.has_next else self._after_enumeration(ac))
@@ -74,6 +91,7 @@ class LocalSearch:
     def _enter(self, phase: Phase) -> None:
         if phase is not self.phase:
             self.phases.append(phase)
+            self.heuristic = _HEURISTICS.get(phase, self.heuristic)
 
     def _enumerate(self, ac: ACModel) -> None:
         enumeration = self._enumeration

@@ -10,12 +10,13 @@ import logging
 import attrs
 
 from powerforms.engine.heuristics.ac_model import AFRESH, ACModel
-from powerforms.engine.heuristics.job import Search, solve_first
+from powerforms.engine.heuristics.job import FirstSolve, Search, solve_first
 from powerforms.engine.heuristics.secure_model import compile_ac
 from powerforms.engine.heuristics.settings import SEARCH
 from powerforms.engine.heuristics.switching import Switching
 from powerforms.model.model import Model
 from powerforms.reductions.spec import ModelSpec
+from powerforms.reductions.standard import WithoutCorrectiveActions
 from powerforms.runtime.clock import Clock
 from powerforms.runtime.scheduling import Task
 from powerforms.runtime.shipping import Shared
@@ -29,9 +30,10 @@ def search_for(
 ) -> Search:
     """`source` is the compiled `model`, or makes it."""
     arguments = Switching.of(model), clock, workers, seed
-    if not model.declared.security.has_remedies:
+    preventive = WithoutCorrectiveActions()
+    if not preventive.accepts(model):
         return Search(source, *arguments)
-    return PreventiveFirst(Shared(compile_ac, spec.varied(remedied=False), tuning), source, *arguments)
+    return PreventiveFirst(Shared(compile_ac, spec.reduced_by(preventive), tuning), source, *arguments)
 
 
 def preventive_clock(clock: Clock, solve_seconds: float) -> Clock:
@@ -57,7 +59,7 @@ class PreventiveFirst(Search):
         if self._whole is None:
             if self._is_cold_solve_due and not (self.is_urgent or self._running or self._is_ending):
                 self._is_cold_solve_due = False
-                return self._task(lambda solve: self.offer(solve and solve.plan, SEARCH.least_saving), solve_first)
+                return self._task("cold start with corrective actions", self._take_cold_solve, solve_first)
             return super().next_task()
         if self.first and self._clock is self._whole_clock:
             self._clock = preventive_clock(self._whole_clock, self.first.seconds)
@@ -68,6 +70,9 @@ class PreventiveFirst(Search):
             return task
         self._take_up_remedies(self._whole)
         return self.next_task()
+
+    def _take_cold_solve(self, solve: FirstSolve | None) -> None:
+        self.offer(solve.plan if solve else None, SEARCH.least_saving)
 
     def _take_up_remedies(self, whole: ACModel | Shared) -> None:
         self._source, self._clock, self._whole = whole, self._whole_clock, None

@@ -17,6 +17,7 @@ from powerforms.engine.heuristics.secure_model import compile_ac
 from powerforms.engine.heuristics.settings import SEARCH
 from powerforms.engine.heuristics.trials import Trials
 from powerforms.model.model import Model
+from powerforms.reductions.standard import RepresentativePeriods
 from powerforms.runtime.clock import Clock
 from powerforms.solvers.program import Result
 
@@ -44,17 +45,18 @@ class RepresentativePeriodSearch(LocalSearch):
         if is_quick:
             small = _stand_in(ac)
             assert quick is not None and small is not None
-            small.clock = ac.clock
+            small.clock, self.heuristic = ac.clock, "representative periods"
             quick.step(small)
             Trials(ac).count_a_move()
         elif (closed := self._proposal()) is not None:
-            trials = Trials(ac, self.random)
+            trials, self.heuristic = Trials(ac, self.random), "representative periods"
             trial = trials.solve(closed) if self.best.x is None else trials.screen(closed, self.best)
             self._record(ac, trial.result)
         else:
             self._own.best = min(self._own.best, self.best, key=lambda result: result.value)
             self._own.guesses, self.guesses = self._own.guesses + self.guesses, []
             self._own.step(ac)
+            self.heuristic = self._own.heuristic
             self._record(ac, self._own.best)
         self._seconds[int(is_quick)] += stopwatch.elapsed
 
@@ -99,7 +101,7 @@ def _compiled(ac: ACModel) -> ACModel | None:
     if ac.spec is None or ac.switching is None:
         return None
     try:
-        small = compile_ac(ac.spec.varied(kept_periods=typical_periods(ac.model), bounds=None))
+        small = compile_ac(ac.spec.varied(bounds=None).reduced_by(RepresentativePeriods(typical_periods(ac.model))))
     except Exception as error:  # a problem's own terms may need every period
         log.debug("The problem cannot be stated on a few of its periods: %s", error)
         return None

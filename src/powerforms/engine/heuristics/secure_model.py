@@ -12,6 +12,7 @@ import numpy as np
 from powerforms.basics.arrays import Array
 from powerforms.engine.heuristics.ac_model import AFRESH, ACModel, VerifiedPlan
 from powerforms.engine.heuristics.settings import SEARCH
+from powerforms.engine.verify import ContingencyCheck, Faults
 from powerforms.model.model import Model
 from powerforms.model.values import Guess
 from powerforms.reductions.spec import ModelSpec
@@ -190,21 +191,19 @@ class SecureACModel(ACModel):
             del self._verdicts[next(iter(self._verdicts))]
         return verdict
 
-    def _checked(self, result: Result) -> VerifiedPlan | None:
-        """A plan has also passed a full AC flow of every outage."""
-        if (plan := super()._checked(result)) is None:
-            return None
+    def check_contingencies(self, result: Result) -> ContingencyCheck | Faults:
+        """Solve the power flow after every contingency, unless the secure dispatch has just done so at this point."""
         assert result.x is not None
-        if (verdict := self._verdicts.get(self._key(result.x))) is None:
+        verdict = self._verdicts.get(self._key(result.x))
+        if verdict is None:
             dispatch = SecureDispatch(self, THOROUGH)
             point = dispatch.assessor.assess(result)
             if point is None or dispatch.best is None:
-                self.faults = {"the limits after an outage": point.missed} if point else {}
-                return None
-            verdict, result = self._remember(point, dispatch), attrs.evolve(result, value=point.penalised_cost)
-        objective = plan.value + self.requirement.violation_cost * verdict.outcome.violation_mva
-        values = attrs.evolve(plan.values, objective=objective, outcome=verdict.outcome)
-        return attrs.evolve(plan, values=values, result=result, binding=verdict.binding, progress=verdict.progress)
+                return {"the limits after an outage": point.missed} if point else {}
+            verdict = self._remember(point, dispatch)
+            result = attrs.evolve(result, value=point.penalised_cost)
+        cost = self.requirement.violation_cost * verdict.outcome.violation_mva
+        return ContingencyCheck(result, verdict.outcome, cost, verdict.binding, verdict.progress)
 
 
 def compile_ac(spec: ModelSpec, tuning: Tuning | None = None, model: Model | None = None) -> ACModel:

@@ -19,6 +19,8 @@ from powerforms.engine.heuristics.splits import plans as split_plans
 from powerforms.engine.heuristics.splits.plans import SplitModels, SplitPlan, Splits
 from powerforms.engine.heuristics.splits.ranking import Choice
 from powerforms.engine.heuristics.switching import Switching
+from powerforms.engine.statistics import Statistics, timed
+from powerforms.engine.verify import VerifiedPlan
 from powerforms.model.values import Guess
 from powerforms.network.busbars import Assignment
 from powerforms.runtime.clock import Clock
@@ -53,6 +55,9 @@ class SplitSearch:
         self.first: FirstSolve | None = None
         self.worths: dict[int, float] = {}  # of the best plan's actions, in the model that it was found in
         self.latest: Search | None = None
+        self.bound = np.inf  # a proven bound on the cost, if one is being sought
+        self.statistics = Statistics()
+        self._heuristic = "first solve"  # what the statistics count the present phase as
         self.is_finished = False
         self.on_change: Callable[[], None] = lambda: None
         self._clock, self._workers, self._seed = clock, workers, seed
@@ -78,6 +83,19 @@ class SplitSearch:
         return self.first is not None
 
     @property
+    def verified_best(self) -> VerifiedPlan | None:
+        """The best plan, in the model that it was found in."""
+        return self.best.found if self.best else None
+
+    @property
+    def cost_as_given(self) -> float | None:
+        """The cost of the best plan that keeps the topology as given."""
+        return self.as_given
+
+    def log_outcome(self) -> None:
+        """Log nothing more, as each phase has logged its own end."""
+
+    @property
     def is_urgent(self) -> bool:
         return not self.started or self._is_ending
 
@@ -100,12 +118,15 @@ class SplitSearch:
         return None
 
     def _counted(self, task: Task) -> Task:
-        def done(result: Any) -> None:
+        def done(reply: tuple[Any, float] | None) -> None:
+            result, seconds = reply or (None, 0.0)
             self._running -= 1
+            self.statistics.add_call(name, seconds)
             task.done(result)
 
         self._running += 1
-        return Task(task.call, done)
+        name = self._heuristic
+        return Task((timed, *task.call), done)
 
     @property
     def _is_ending(self) -> bool:
@@ -127,11 +148,12 @@ class SplitSearch:
         changed = np.flatnonzero(plan.lines != self._given).tolist()
         return [*(("split", at) for at in plan.splits), *(("line", row) for row in changed)]
 
-    def _offer(self, plan: SplitPlan | None) -> None:
+    def offer(self, plan: SplitPlan | None) -> None:
         def cost(found: SplitPlan) -> float:
             return found.value + SEARCH.least_saving * abs(found.value) * len(self._actions(found))
 
         if plan and (self.best is None or cost(plan) < cost(self.best)):
+            self.statistics.add_gain(self._heuristic, self.best.value - plan.value if self.best else np.inf)
             self.best, self.worths = plan, {}
             self.on_change()
 
@@ -160,8 +182,8 @@ class SplitSearch:
         self._clock, self.worths = clock, self.worths if self._is_wound_up else {}
         if self.best and not self._is_wound_up:
             log.info("Split search: going on with remedies.")
-            source = models.source(models.network(self.best.couplers))
-            self._offer((yield from _call((split_plans.with_remedies, source, self.best, clock))))
+            source, self._heuristic = models.source(models.network(self.best.couplers)), "secure dispatch"
+            self.offer((yield from _call((split_plans.with_remedies, source, self.best, clock))))
 
     def _rounds(self, given: SplitPlan | None) -> Phases:
         base, rounds, stalled_iterations, joint_seconds = given or self.best, 0, 0, 0.0
@@ -203,6 +225,7 @@ class SplitSearch:
                 self.worths = _worths_in(self.best, tidied, self.latest.worths)  # a new solve may miss its remedies
                 return
             self.best, self.worths = tidied, self.latest.worths
+            self.on_change()
             if tidied.couplers == tidied.splits:
                 return
 
@@ -217,6 +240,9 @@ class SplitSearch:
 
     def _usual(self, couplers: Splits, start: SplitPlan | None, clock: Clock, is_last: bool = False) -> Phases:
         """The search among lines and these couplers. If it `is_last`, it only tidies and values its first plan."""
+        self._heuristic = "search among lines and couplers"
+        if is_last:
+            self._heuristic = "undoing useless actions" if start else "first solve"
         network = self._models.network(couplers)
         source, switching = self._models.source(network), Switching.of(self._models.on(network).build())
         assert switching is not None
@@ -225,7 +251,7 @@ class SplitSearch:
 
         self.latest, search.on_change = (
             search,
-            lambda: self._offer(SplitPlan.of(search.best, network) if search.best else None),
+            lambda: self.offer(SplitPlan.of(search.best, network) if search.best else None),
         )
         if start is not None:
             search.offer((yield from _call((split_plans.realised, source, start, self._clock))))
@@ -273,10 +299,11 @@ class SplitSearch:
         key = lines.tobytes(), *sorted(splits.items())
         if key not in self._known and not self._is_ending:
             source = self._models.source(self._models.network(splits))
+            self._heuristic = "undoing random actions"
             self._known[key] = yield from _call(
                 (split_plans.resolved, source, plan, lines, self._part(_STUCK_SHARE, 10))
             )
-            self._offer(self._known[key])
+            self.offer(self._known[key])
         return self._known.get(key) or plan
 
     def _greedy(self, plan: SplitPlan, noise: float) -> Phases:
@@ -297,6 +324,7 @@ class SplitSearch:
 
     def _propose(self, plan: SplitPlan, step: "_Step", noise: float) -> Phases:
         seed, clock, size = int(self._random.integers(2**31)), self._part(_STEP_SHARE / 2, 2), min(self._workers, 4)
+        self._heuristic = "split ranking"
         arguments = self._shared, plan, set(step.estimates), seed, noise
         for found in (yield from _calls([(split_plans.proposed, *arguments, (at, size), clock) for at in range(size)])):
             step.estimates |= found or {}
@@ -314,6 +342,7 @@ class SplitSearch:
     def _screen(self, plan: SplitPlan, step: "_Step", batches: list[dict[int, Assignment]]) -> Phases:
         cutoff = plan.value - SEARCH.least_saving * abs(plan.value)
         clocks = self._part(_STEP_SHARE, 12), self._part(_STUCK_SHARE, 30)
+        self._heuristic = "greedy splits"
         first, further = split_plans.screened, split_plans.screened_in_turn
         sources = [self._models.source(self._models.network({**plan.splits, **batch})) for batch in batches]
         calls = [
@@ -330,7 +359,7 @@ class SplitSearch:
                 if cost < cutoff:
                     self._savings[choice] = max(self._savings.get(choice, 0), plan.value - cost)
             step.found = sorted([*step.found, *filter(None, [best])], key=lambda each: each.value)[:_KEPT]
-            self._offer(best)
+            self.offer(best)
 
 
 @attrs.define
