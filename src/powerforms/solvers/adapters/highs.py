@@ -16,6 +16,9 @@ from powerforms.solvers.compilers.conic import Conic, triangle, unpack
 from powerforms.solvers.methods.branching import at_integers
 from powerforms.solvers.program import Result, Tuning
 
+_ITERATIONS_PER_NODE = 30
+_NONZEROS_PER_ROOT_ITERATION = 10  # a round of cuts, with its share of the heuristics
+
 
 def linear_program(
     cost: Array, matrix: sp.sparray, rows: tuple[Array, Array], columns: tuple[Array, Array]
@@ -72,35 +75,43 @@ def solve(conic: Conic, seconds: float, gap: float, start: Result) -> Result:
 
 
 class _Watch:
-    """Runs HiGHS, charges its work as it goes, and interrupts it when the clock runs out."""
+    """Runs HiGHS, charges its work, and interrupts it when the clock runs out.
+
+    In branch and bound, HiGHS reports its simplex iterations only at the end. Until then they are estimated from the
+    nodes, and from the rounds of cuts at the root.
+    """
 
     def __init__(self, solver: highspy.Highs, clock: Clock, nonzeros: int) -> None:
         self._solver, self._clock, self._nonzeros = solver, clock, nonzeros
-        self._charged = 0  # simplex iterations of the current run
+        self._charged = self._nodes = 0  # simplex iterations and nodes of the current run
         solver.cbMipInterrupt.subscribe(self._in_branch_and_bound)
         if clock.counts_work:
             solver.cbSimplexInterrupt.subscribe(self._in_simplex)
 
     def run(self) -> None:
         """Solve the model as it is now."""
-        self._charged = 0
+        self._charged = self._nodes = 0
         work.LINEAR_PROGRAM.charge(self._nonzeros)
         _run(self._solver)
-        self._charge_up_to(self._solver.getInfo().simplex_iteration_count)
+        self._charge(self._solver.getInfo().simplex_iteration_count - self._charged)
 
     def _in_branch_and_bound(self, event: Any) -> None:
-        work.INTEGER_SOLVER_EVENT.charge(self._nonzeros)
-        self._charge_up_to(getattr(event.data_out, "mip_total_lp_iterations", 0))
+        nodes = event.data_out.mip_node_count
+        if nodes:
+            self._charge(_ITERATIONS_PER_NODE * (nodes - self._nodes))
+        else:
+            self._charge(self._nonzeros // _NONZEROS_PER_ROOT_ITERATION)
+        self._nodes = nodes
         event.interrupt(self._clock.expired)
 
     def _in_simplex(self, event: Any) -> None:
-        self._charge_up_to(event.data_out.simplex_iteration_count)
+        self._charge(event.data_out.simplex_iteration_count - self._charged)
         event.interrupt(self._clock.expired)
 
-    def _charge_up_to(self, iterations: int) -> None:
-        if iterations > self._charged:
-            work.SIMPLEX_ITERATION.charge(self._nonzeros, steps=iterations - self._charged)
-            self._charged = iterations
+    def _charge(self, iterations: int) -> None:
+        if iterations > 0:
+            work.SIMPLEX_ITERATION.charge(self._nonzeros, steps=iterations)
+            self._charged += iterations
 
 
 def _run(solver: highspy.Highs) -> None:
