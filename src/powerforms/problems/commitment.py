@@ -1,4 +1,4 @@
-"""Unit commitment: a unit that is off gives no power of either kind, and costs nothing."""
+"""Unit commitment: a unit that is off produces no active or reactive power, and costs nothing."""
 
 from collections.abc import Sequence
 
@@ -16,13 +16,14 @@ from powerforms.problems.ramps import Output, generating
 
 
 def committable(networks: Sequence[Network], priced: bool) -> Array:
-    """The places of the units and stores for which it matters, in any of the periods, whether they are on.
+    """Return the positions of the generators and storage units that need an on/off decision in any period.
 
-    Others can give nothing at no cost anyway. A slack that the source names, and a unit that it does not let us
-    dispatch, stay on. So does a store that has unlimited power or a reactive standby loss.
+    A unit that can idle at no cost needs none. A slack that the source names stays on, and so do units that cannot be
+    dispatched and storage with unlimited power or a reactive standby loss.
     """
     units, given = networks[0].generators, networks[0].given
-    wanted, unlimited = _needing_a_decision(networks, priced), _unlimited(networks)
+    wanted = _needing_a_decision(networks, priced)
+    unlimited = _unlimited(networks)
     numbered = np.array([isinstance(label, int) for label in units.id], bool)
     is_unit = generating(networks[0]) & ~among(given.slacks, units.id) & (numbered | among(given.units, units.id))
     is_store = among({label for label, store in given.storage.items() if not store.q_loss}, units.id)
@@ -34,14 +35,14 @@ def committable(networks: Sequence[Network], priced: bool) -> Array:
     if len(paid := units.id[chosen & priced & (looked_up(given.startup_cost, units.id, 0.0) < 0)]):
         raise InputError(f"these units have a negative start-up cost: {some(paid)}")
     couplings = networks[0].couplings
-    at_rest = (couplings.lower > 0) | (couplings.upper < 0)
-    if len(kept := couplings.id[at_rest & (abs(couplings.matrix) @ np.tile(chosen, 2) > 0)]):
+    excludes_zero = (couplings.lower > 0) | (couplings.upper < 0)
+    if len(kept := couplings.id[excludes_zero & (abs(couplings.matrix) @ np.tile(chosen, 2) > 0)]):
         raise InputError(f"commitment cannot stop a unit whose curve leaves out zero power: {some(kept)}")
     return np.flatnonzero(chosen)
 
 
 def notes_on_stores(networks: Sequence[Network], committed: Array, priced: bool) -> list[str]:
-    """Name the stores that stay on although they cannot idle for free."""
+    """Return a note that names the storage units which stay on although they cannot idle at no cost."""
     ids = networks[0].generators.id
     kept = _needing_a_decision(networks, priced) & among(networks[0].given.storage, ids)
     kept[committed] = False
@@ -53,7 +54,7 @@ def notes_on_stores(networks: Sequence[Network], committed: Array, priced: bool)
 
 
 def _needing_a_decision(networks: Sequence[Network], priced: bool) -> Array:
-    """Return a mask of the dispatched generators that, while on, cannot give nothing at no cost."""
+    """Return a mask of the dispatched generators that cannot idle at no cost while they are on."""
     ids = networks[0].generators.id
     matters = priced & (looked_up(networks[0].given.startup_cost, ids, 0.0) != 0)
     movable = np.array([isinstance(label, int) for label in ids], bool)
@@ -73,8 +74,9 @@ def _unlimited(networks: Sequence[Network]) -> Array:
 
 
 def allowing_zero(network: Network, at: Array) -> Network:
-    """With the limits of these units widened to hold zero."""
-    units, chosen = network.generators, np.isin(np.arange(len(network.generators)), at)
+    """Return the network with the limits of these units widened to include zero."""
+    units = network.generators
+    chosen = np.isin(np.arange(len(units)), at)
     limits = {
         name: np.where(chosen, widen(getattr(units, name), 0), getattr(units, name))
         for name, widen in (("p_min", np.minimum), ("q_min", np.minimum), ("p_max", np.maximum), ("q_max", np.maximum))
@@ -85,8 +87,9 @@ def allowing_zero(network: Network, at: Array) -> Network:
 
 
 def commit(state: Model, network: Network, at: Array) -> Output:
-    """on · min ≤ power ≤ on · max, with the limits of `network`."""
-    units, on = network.generators, state.variable("on", len(at), 0, 1, integer=True, start=1)
+    """Add the on/off variables of one period: on · min ≤ power ≤ on · max, with the limits of `network`."""
+    units = network.generators
+    on = state.variable("on", len(at), 0, 1, integer=True, start=1)
     state.add("commitment", *between(state.pg[at], (units.p_min[at], units.p_max[at]), on))
     if hasattr(state, "qg"):
         state.add("commitment", *between(state.qg[at], (units.q_min[at], units.q_max[at]), on))
@@ -95,12 +98,15 @@ def commit(state: Model, network: Network, at: Array) -> Output:
 
 
 def commitment_cost(states: Sequence[Model], hours: Array, at: Array) -> cp.Expression:
-    """Σ start-up cost · started, with started ≥ on_t - on_t-1, less what the units that are off would cost at zero.
+    """Return the start-up costs, less the no-load costs of the units that are off.
 
+    The start-up costs are Σ price · started, with started ≥ on_t - on_t-1.
     Before the first period a unit is on, unless the source has it off.
     """
     ids, given = states[0].network.generators.id[at], states[0].network.given
-    price, before, terms = looked_up(given.startup_cost, ids, 0.0), 1.0 * ~among(given.off, ids), []
+    price = looked_up(given.startup_cost, ids, 0.0)
+    before = 1.0 * ~among(given.off, ids)
+    terms = []
     for state, length in zip(states, hours, strict=True):
         on = state.variables["on"]
         terms.append(length * cost_at_zero(state.network)[at] @ (on - 1))
@@ -113,7 +119,7 @@ def commitment_cost(states: Sequence[Model], hours: Array, at: Array) -> cp.Expr
 
 
 def cost_at_zero(network: Network) -> Array:
-    """Per generator and hour."""
+    """Return the no-load cost of each generator, per hour."""
     costs = network.costs
     curves = reduce_by(np.maximum, costs.piece_entry, costs.piece_intercept, len(costs.polynomial), -np.inf)
     return (costs.polynomial[:, 0] + np.where(np.isfinite(curves), curves, 0)).reshape(2, -1).sum(axis=0)

@@ -12,11 +12,11 @@ from powerforms.network.fingerprint import ordered_fingerprint
 from powerforms.runtime.clock import Clock
 from powerforms.security.baseline import cheapest_point
 
-_trees: dict[str, Array] = {}  # the latest, by the fingerprint of its network
+_trees: dict[str, Array] = {}  # a cache of the latest tree, by the fingerprint of its network
 
 
 def switch_parallel_together(model: Model, z: cp.Expression) -> None:
-    """z_k = z_l for circuits between the same buses."""
+    """Restrict the model to z_k = z_l for all circuits k and l between the same two buses."""
     branches = model.network.branches
     first = graph.first_parallel(len(model.network.buses), branches.from_bus, branches.to_bus)
     followers = np.flatnonzero(first != np.arange(z.size))
@@ -24,7 +24,7 @@ def switch_parallel_together(model: Model, z: cp.Expression) -> None:
 
 
 def keep_spanning_tree(model: Model, z: cp.Expression) -> None:
-    """z = 1 on the spanning tree that is loaded most in the AC-OPF solution."""
+    """Restrict the model to z = 1 on the spanning tree that is most loaded in the AC-OPF solution."""
     if model.declared.restricted:
         key = ordered_fingerprint(model.network)
         tree = _trees[key] if key in _trees else _most_loaded_tree(model.network)
@@ -34,8 +34,9 @@ def keep_spanning_tree(model: Model, z: cp.Expression) -> None:
 
 
 def _most_loaded_tree(network: Network) -> Array:
-    """Branches without a rating come after the others, in the order of their flows."""
-    point, branches = cheapest_point(network, Clock()), network.branches
+    """Return a mask of the most loaded spanning tree. Unrated branches rank last, in the order of their flows."""
+    branches = network.branches
+    point = cheapest_point(network, Clock())
     if point is None:
         raise InputError("the spanning tree heuristic needs an AC-OPF solution, and none was found")
     flows = point.flows(network)

@@ -1,4 +1,4 @@
-"""The costs that stand for objectives other than the grid's own."""
+"""The objectives "losses" and "redispatch", each stated as a table of generator costs."""
 
 from collections.abc import Collection
 
@@ -17,7 +17,7 @@ from powerforms.powerflow.rules import Response
 from powerforms.powerflow.switching import Stage
 
 _ROUNDING_MW = 0.01
-_TIMES_THE_LOSSES = 1.5  # a dispatch that was made without losses, or for other ones, is off by no more
+_TIMES_THE_LOSSES = 1.5  # the largest imbalance of a dispatch that ignored or misjudged the losses
 NO_POWER_FLOW = (
     "There is no power flow at the source's own setpoints, so the redispatch is measured from them as they stand, "
     "and includes their imbalance."
@@ -25,14 +25,17 @@ NO_POWER_FLOW = (
 
 
 def pricing_losses(network: Network) -> Network:
-    """Generation less load, in MW."""
+    """Return the network with costs that equal its active losses: generation less load, in MW."""
     base = network.base_mva
     costs = total_injection(len(network.generators), base, -base * network.buses.load.real.sum())
     return attrs.evolve(network, costs=costs, notes=notes_with_objective(network))
 
 
 def pricing_redispatch(network: Network, scheduled: Collection[Id] = (), is_period: bool = False) -> Network:
-    """Σ |p - setpoint|, in MW. A DC line counts once. The `scheduled` units have a setpoint from a table of periods."""
+    """Return the network with costs that equal the redispatch: Σ |p - setpoint|, in MW.
+
+    A DC line counts once. The `scheduled` units have their setpoint from a table of periods.
+    """
     generators, base = network.generators, network.base_mva
     notes = tuple(note for note in notes_with_objective(network) if note != NO_POWER_FLOW)
     setpoints = _balanced_setpoints(network, scheduled, is_period)
@@ -51,15 +54,16 @@ def pricing_redispatch(network: Network, scheduled: Collection[Id] = (), is_peri
 
 
 def _balanced_setpoints(network: Network, scheduled: Collection[Id], is_period: bool) -> Array | None:
-    """Return the setpoints, in which the units that balance the source's power flow have what they give in it.
+    """Return the setpoints, with each slack unit at its output in the source's own power flow.
 
-    What a file states for such a unit is the result of an earlier power flow, and no order. Only a schedule overrides
+    What a file states for a slack unit is the result of an earlier power flow, not a target. Only a schedule overrides
     that, and not for a slack that the source names. But if the setpoints of a snapshot fall short of its load by more
     than the losses explain, closing that gap is part of the redispatch. A surplus never is, since the cheapest way to
     absorb it would be to raise the losses. Return None if there is no power flow.
     """
     ids, given = network.generators.id, network.given
-    stated, is_named = looked_up(given.dispatch, ids, 0j).real, among(given.slacks, ids)
+    stated = looked_up(given.dispatch, ids, 0j).real
+    is_named = among(given.slacks, ids)
     try:
         # A shared slack would move the scheduled units off their schedule.
         operation = at_setpoints(network, Response.of(network, None, "single" if scheduled else None))

@@ -16,7 +16,7 @@ from powerforms.powerflow.units import Units
 
 
 def generating(network: Network) -> Array:
-    """True at the generators that are neither storage, nor loads, nor ends of DC lines."""
+    """Return a mask of the generators that are not storage, loads or ends of DC lines."""
     units = network.generators
     is_load = (units.sign < 0) | ((units.p_min < 0) & (units.p_max <= 0))
     return ~(is_load | Units.of(network).dc_end | among(network.given.storage, units.id))
@@ -24,7 +24,10 @@ def generating(network: Network) -> Array:
 
 @attrs.frozen(eq=False)
 class Output:
-    """The active power of all units in one period. `on` and `least` are zero at those that cannot be off."""
+    """The active power of all units in one period.
+
+    `on` is the commitment, and `least` the minimum output while on. Both are zero at the units that cannot be off.
+    """
 
     power: cp.Expression
     on: cp.Expression | None = None
@@ -38,7 +41,11 @@ class Output:
         return cp.multiply(amounts, self.on + self.stays_on)
 
     def rise_from(self, other: "Output") -> cp.Expression:
-        """power - other's - least (on - other's on), and a term that frees a unit which is off here."""
+        """Return the rise in output from another period that counts against the ramp limit.
+
+        It is power - other.power - least · (on - other.on), so a unit may start at its minimum output. A last term
+        lifts the limit from a unit that is off in this period.
+        """
         if self.on is None:
             return self.power - other.power
         start = cp.multiply(self.least, self.on - other.on)
@@ -53,14 +60,15 @@ def limit_ramps(
     share: float,
     ranges: Array,
 ) -> list[str]:
-    """|power_t - power_t-1| ≤ share · range · the hours between the middles of the two periods.
+    """Add the ramp limits |power_t - power_t-1| ≤ share · range · the hours between the middles of the two periods.
 
-    A unit that starts or stops moves by its least power besides. One whose range is zero or unlimited has no limit.
+    A unit that starts or stops may also move by its minimum output. One with a zero or infinite range has no limit.
     Where a unit's limits in two periods lie further apart than that, as before and after a planned outage, it may move
     from the one limit to the other. `units` has the limits in each period. Return the notes for the result.
     """
     is_limited = (ranges > 0) & np.isfinite(ranges)
-    at, jumps = np.flatnonzero(is_limited), np.zeros(len(ranges), bool)
+    at = np.flatnonzero(is_limited)
+    jumps = np.zeros(len(ranges), bool)
     if not len(at):
         return []
     steps = zip(states[1:], pairwise(outputs), pairwise(units), pairwise(hours), strict=True)

@@ -1,4 +1,4 @@
-"""What a result says of its periods."""
+"""The tables of a result that describe its periods."""
 
 from typing import Any
 
@@ -18,16 +18,20 @@ from powerforms.results.solution import StateTables, table
 from powerforms.results.tables import moves_of
 from powerforms.security.scope import Scope
 
-Schedule = Any  # its module imports this one
+Schedule = Any  # the class cannot be imported, because its module imports this one
 
 
 def described(schedule: Schedule, states: dict[str, StateTables], values: Values) -> dict[str, Any]:
-    """Each period gets what it sets and its units that are off, and its prices become those of one MWh."""
+    """Complete the tables of each period in place, and return the result's `periods` and `storage`.
+
+    Each period gets its loads, offers, redispatch and units that are off. Its nodal prices are scaled to one MWh.
+    """
     names = schedule.horizon.periods.names if schedule.horizon.periods else ("",)
     grids = {grid.name: grid for grid in schedule.model.declared.posed_grids}
     on = np.array([_variable(values, name, "on") > 0.5 if len(schedule.committed) else [] for name in names], bool)
     for name, (loads, offers), hours, running in zip(names, schedule.settings, schedule.weights, on, strict=True):
-        bus, off = states[name].bus, _off(schedule, grids[name], values, running)
+        off = _off(schedule, grids[name], values, running)
+        bus = states[name].bus
         bus = bus.assign(lam_p=bus.lam_p / hours, lam_q=bus.lam_q / hours)
         states[name] = attrs.evolve(states[name], bus=bus, loads=loads, offers=offers, units_off=off)
         states[name] = attrs.evolve(states[name], **_moves(grids[name].posed, values, name))
@@ -52,7 +56,9 @@ def _variable(values: Values, state: str, name: str) -> Array:
 
 
 def _off(schedule: Schedule, grid: Any, values: Values, on: Array) -> list:
-    point, off = values.grids[grid.name].point, np.zeros(len(grid.posed.generators), bool)
+    """Return the ids of the generators that are off in one period."""
+    point = values.grids[grid.name].point
+    off = np.zeros(len(grid.posed.generators), bool)
     if values.verified and grid.model.declared.security.level != "none":
         off = ~Scope.of(grid).running(point)
     elif values.verified and not on.all():
@@ -62,30 +68,33 @@ def _off(schedule: Schedule, grid: Any, values: Values, on: Array) -> list:
 
 
 def _costs(schedule: Schedule, names: tuple[str, ...], values: Values, on: Array) -> Array:
-    """Each period's part of the objective, with the start-ups at its beginning."""
-    at, networks, given = schedule.committed, schedule.networks, schedule.networks[0].given
+    """Return each period's part of the objective, including the start-ups at its beginning."""
+    at, networks = schedule.committed, schedule.networks
+    given = networks[0].given
     powers = [values.grids[name].point.generation for name in names]
     rates = np.array(
         [each.costs(np.nan_to_num(np.r_[s.real, s.imag])) for each, s in zip(networks, powers, strict=True)]
     )
     if schedule.objective != "cost":
         return schedule.hours * rates
-    ids, no_load_cost = networks[0].generators.id[at], np.array([cost_at_zero(each)[at] for each in networks])
+    ids = networks[0].generators.id[at]
+    no_load_cost = np.array([cost_at_zero(each)[at] for each in networks])
     started = on & ~np.vstack([~among(given.off, ids), on[:-1]])
-    return schedule.hours * (rates - (no_load_cost * ~on).sum(axis=1)) + started @ looked_up(
-        given.startup_cost, ids, 0.0
-    )
+    running_cost = schedule.hours * (rates - (no_load_cost * ~on).sum(axis=1))
+    return running_cost + started @ looked_up(given.startup_cost, ids, 0.0)
 
 
 def _storage(
     schedule: Schedule, names: tuple[str, ...], states: dict[str, StateTables], values: Values
 ) -> pd.DataFrame:
+    """Return the table of storage, with a row for each unit and period."""
     units, base = schedule.stores, schedule.model.network.base_mva
     charge, discharge, energy = (
         base * np.array([_variable(values, name, f"storage {part}") for name in names])
         for part in ("charge", "discharge", "energy")
     )
-    # A lossless unit has one variable for both ways. A verified plan has only the solver's rounding in the other way.
+    # A lossless unit has one variable for both directions. In a verified plan, simultaneous charging and discharging
+    # is only the solver's rounding.
     both = np.minimum(charge, discharge) if values.verified else np.minimum(charge, 0)
     powers = np.vstack([states[name].gen.to_numpy()[units.at] for name in names])
     start = np.vstack([base * units.energy, energy[:-1]])
