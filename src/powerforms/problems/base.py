@@ -1,7 +1,7 @@
 """The base class of all problems."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import attrs
 
@@ -58,6 +58,11 @@ class Problem:
     network: Network = attrs.field(converter=load)
     formulation: Formulation = attrs.field(default=ACPolar(), converter=as_formulation)
     bounds: Bounds | None = attrs.field(default=None, kw_only=True)
+
+    if TYPE_CHECKING:  # see `problems.own_options`
+        _subclass_marker = cast(Any, None)
+
+        def _is_base_of(self, other: Self, /) -> None: ...
 
     def define(self, model: Model) -> None:
         """Add the variables, the formulation's power flow, any further constraints and the objective to the model.

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 import attrs
 import cvxpy as cp
@@ -16,6 +17,7 @@ from powerforms.network import graph
 from powerforms.network.data import Network
 from powerforms.problems.option_groups import SecurableProblem
 from powerforms.problems.options import as_number
+from powerforms.problems.own_options import SubclassMarker
 from powerforms.results.solution import table
 
 
@@ -52,6 +54,9 @@ class CAP(SecurableProblem):
     vm_min: float = attrs.field(default=0.99, converter=as_number, validator=validators.positive)
     vm_max: float = attrs.field(default=1.01, converter=as_number, validator=validators.positive)
     device_size: float = attrs.field(default=0.30, converter=as_number, validator=validators.positive)
+
+    if TYPE_CHECKING:
+        _subclass_marker = SubclassMarker["CAP"]()
 
     def define(self, model: Model) -> None:
         """Add the devices at each bus and the power flow, and minimise their number. See `Problem.define`."""

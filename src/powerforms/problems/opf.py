@@ -1,6 +1,6 @@
 """Optimal power flow."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import attrs
 import cvxpy as cp
@@ -17,6 +17,7 @@ from powerforms.problems import options
 from powerforms.problems.given_options import GivenOptions
 from powerforms.problems.objectives import pricing_losses, pricing_redispatch
 from powerforms.problems.option_groups import PricedProblem, SecurableProblem
+from powerforms.problems.own_options import SubclassMarker
 from powerforms.problems.schedule import Horizon, Schedule, as_hours
 from powerforms.problems.storage import FinalSoc
 
@@ -102,6 +103,9 @@ class OPF(SecurableProblem, PricedProblem):
     ramp: float | None = attrs.field(default=None, converter=options.as_optional_number, metadata=LATER)
     commitment: bool = attrs.field(default=False, metadata=LATER)
     final_soc: FinalSoc = attrs.field(default=None, converter=options.as_final_soc, metadata=LATER)
+
+    if TYPE_CHECKING:
+        _subclass_marker = SubclassMarker["OPF"]()
 
     def define(self, model: Model) -> None:
         """Add a power flow for each period, and minimise the total cost. See `Problem.define`."""

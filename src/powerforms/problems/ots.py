@@ -1,6 +1,6 @@
 """Optimal transmission switching."""
 
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 import attrs
 import cvxpy as cp
@@ -15,6 +15,7 @@ from powerforms.network.stations import Stations
 from powerforms.problems import options
 from powerforms.problems.heuristics import keep_spanning_tree, switch_parallel_together
 from powerforms.problems.opf import OPF
+from powerforms.problems.own_options import SubclassMarker
 
 
 @attrs.frozen(slots=False, eq=False, kw_only=True, field_transformer=compat.give_way)
@@ -82,6 +83,9 @@ class OTS(OPF):
     max_changes: int | None = attrs.field(
         default=None, converter=options.as_count, validator=validators.count, metadata=LATER
     )
+
+    if TYPE_CHECKING:
+        _subclass_marker = SubclassMarker["OTS"]()  # type: ignore[assignment]
 
     def define(self, model: Model) -> None:
         """Add the branch statuses and a power flow for each period, and minimise the cost. See `Problem.define`."""

@@ -1,7 +1,7 @@
 """Transmission network expansion planning."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import attrs
 
@@ -12,6 +12,7 @@ from powerforms.model.model import Model
 from powerforms.network.choices import closable_ids, with_choices
 from powerforms.network.given import Id, looked_up
 from powerforms.problems.option_groups import SecurableProblem
+from powerforms.problems.own_options import SubclassMarker
 
 
 @attrs.frozen(slots=False, eq=False, kw_only=True)
@@ -43,6 +44,9 @@ class TNEP(SecurableProblem):
     """
 
     candidates: Mapping[Any, Number] | None = attrs.field(default=None, validator=validators.prices)
+
+    if TYPE_CHECKING:
+        _subclass_marker = SubclassMarker["TNEP"]()
 
     def define(self, model: Model) -> None:
         """Add a status for each candidate and the power flow, and minimise the cost. See `Problem.define`."""

@@ -1,6 +1,6 @@
 """How much the first few switching actions give."""
 
-from typing import Any
+from typing import Any, Unpack
 
 import attrs
 import numpy as np
@@ -13,6 +13,9 @@ from powerforms.engine.heuristics.secure_model import compile_ac
 from powerforms.engine.routing import check_gap, working
 from powerforms.engine.secure import with_baseline
 from powerforms.errors import InputError
+from powerforms.formats.load import NetworkSource
+from powerforms.formulations.base import Formulation
+from powerforms.problems.options import SwitchingOptions
 from powerforms.problems.ots import OTS
 from powerforms.reductions.spec import ModelSpec
 from powerforms.results.solution import Solution, relative_gap
@@ -44,8 +47,12 @@ COLUMNS = [
 ALTERNATIVES = 10
 
 
+class _SweepOptions(SwitchingOptions, total=False):
+    formulation: Formulation | type[Formulation]
+
+
 def sweep_actions(
-    network: Any,
+    network: NetworkSource,
     max_open: int = 5,
     *,
     time_limit: float | None = DefaultSeconds(60),
@@ -55,7 +62,7 @@ def sweep_actions(
     progress: bool = True,
     workers: int | None = None,
     executor: Any = None,
-    **options: Any,
+    **options: Unpack[_SweepOptions],
 ) -> pd.DataFrame:
     """The best plan with at most 0, 1, ... `max_open` actions, each certified within `time_limit`.
 

@@ -6,7 +6,7 @@ import inspect
 import itertools
 import os
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, Unpack
 
 import attrs
 import numpy as np
@@ -14,9 +14,10 @@ import pandas as pd
 
 from powerforms.basics.files import PathLike
 from powerforms.building.build import signature
+from powerforms.compat import is_built_in
 from powerforms.engine.routing import check_gap
 from powerforms.errors import InputError
-from powerforms.formats.load import load
+from powerforms.formats.load import NetworkSource, load
 from powerforms.formats.powsybl.reader import PowsyblSource
 from powerforms.formulations.ac_polar import ACPolar
 from powerforms.formulations.base import Formulation, as_formulation
@@ -30,6 +31,7 @@ from powerforms.network.outage_list import outages_in
 from powerforms.problems.base import Problem
 from powerforms.problems.opf import OPF
 from powerforms.problems.option_groups import PricedProblem, SecurableProblem
+from powerforms.problems.options import OTSOptions
 from powerforms.problems.ots import OTS
 from powerforms.results.solution import relative_gap
 from powerforms.runtime.clock import DefaultSeconds, limited, time_limit_in_force
@@ -77,7 +79,7 @@ _SWEEP = [
 
 
 def compare(
-    networks: Any,
+    networks: NetworkSource | list[Any] | tuple[NetworkSource, ...],
     problems: Sequence[Callable[..., Problem]] = (OPF,),
     formulations: Sequence[Formulation] = (SOC(), QCExtremePoint()),
     *,
@@ -136,7 +138,7 @@ def compare(
 
 
 def sweep_load(
-    network: Any,
+    network: NetworkSource,
     factors: Iterable[float],
     formulation: Formulation | None = None,
     *,
@@ -147,7 +149,7 @@ def sweep_load(
     progress: bool = True,
     workers: int | None = None,
     executor: Any = None,
-    **options: Any,
+    **options: Unpack[OTSOptions],
 ) -> pd.DataFrame:
     """OTS with every load scaled by each factor: certified, or in the one `formulation`. `options` go to `OTS`."""
     time_limit = time_limit_in_force(time_limit, work_limit)
@@ -223,7 +225,7 @@ def _entered_key(earlier: dict[str, str], problem: Problem, *settings: object) -
 def _short_key_suffices(problem: Problem) -> bool:
     """Tell whether `_key` covers all the data that this problem reads. A user's own problem may read any."""
     given, kind = problem.network.given, type(problem)
-    if not kind.__module__.startswith("powerforms.") or given.idle or given.storage:
+    if not is_built_in(kind) or given.idle or given.storage:
         return False
     for field in attrs.fields(kind):
         if field.name in _BEYOND_THE_SHORT_KEY and repr(getattr(problem, field.name)) != repr(field.default):
@@ -246,7 +248,7 @@ def _key(problem: Problem, *settings: object) -> str:
         if kind in (PricedProblem, SecurableProblem):  # the signature has their options
             continue
         with contextlib.suppress(OSError, TypeError):
-            parts.append(kind.__module__ if kind.__module__.startswith("powerforms.") else inspect.getsource(kind))
+            parts.append(kind.__module__ if is_built_in(kind) else inspect.getsource(kind))
         parts.append(kind.__qualname__)
     return hashlib.sha256("\n".join(parts).encode()).hexdigest()[:32]
 

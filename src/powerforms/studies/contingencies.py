@@ -4,7 +4,7 @@ import logging
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 import attrs
 import numpy as np
@@ -13,14 +13,16 @@ import pandas as pd
 from powerforms.basics import validators
 from powerforms.basics.arrays import Array
 from powerforms.basics.files import PathLike
+from powerforms.basics.inputs import Outages
 from powerforms.engine.routing import working
 from powerforms.errors import InputError, some, warn_of_no_effect
 from powerforms.formats.changes import at_loads_of
 from powerforms.formats.choices import as_solved
-from powerforms.formats.load import is_pandapower_net, load
+from powerforms.formats.load import NetworkSource, is_pandapower_net, load
 from powerforms.formats.outage_lists import read_outages
+from powerforms.formats.pandapower.keywords import PowerFlowKeywords
 from powerforms.network.caveats import notes_on
-from powerforms.network.contingency import WORDS, Outage, notes_of
+from powerforms.network.contingency import WORDS, Contingency, Outage, notes_of
 from powerforms.network.data import Network
 from powerforms.network.given import among
 from powerforms.network.outage_list import outages_in
@@ -53,9 +55,9 @@ _LOG = logging.getLogger("powerforms")
 
 
 def contingencies(
-    network: Any,
+    network: NetworkSource,
     solution: Solution | PathLike | None = None,
-    outages: Any = None,
+    outages: Outages | Contingency | None = None,
     emergency_factor: float = 1,
     enforce_q_limits: bool | None = None,
     *,
@@ -65,7 +67,7 @@ def contingencies(
     progress: bool = True,
     workers: int | None = None,
     executor: Any = None,
-    **options: Any,
+    **options: Unpack[PowerFlowKeywords],
 ) -> pd.DataFrame:
     """A row for each outage, with its `status`: "ok", "violated", "splits" or "diverged", and the limit most at fault.
 
@@ -80,9 +82,9 @@ def contingencies(
 
 
 def violations(
-    network: Any,
+    network: NetworkSource,
     solution: Solution | PathLike | None = None,
-    outages: Any = None,
+    outages: Outages | Contingency | None = None,
     emergency_factor: float = 1,
     enforce_q_limits: bool | None = None,
     *,
@@ -92,7 +94,7 @@ def violations(
     progress: bool = True,
     workers: int | None = None,
     executor: Any = None,
-    **options: Any,
+    **options: Unpack[PowerFlowKeywords],
 ) -> pd.DataFrame:
     """A row for every limit that an outage breaks, the worst first. The arguments are those of `contingencies`.
 

@@ -1,7 +1,7 @@
 """Carry a plan out in the grid that it was made for, or write that grid to a file."""
 
 import copy
-from typing import Any
+from typing import Any, Unpack
 
 import attrs
 
@@ -9,8 +9,9 @@ from powerforms.basics.files import PathLike, check_writable
 from powerforms.errors import InputError
 from powerforms.formats.changes import changes_for
 from powerforms.formats.choices import as_solved
-from powerforms.formats.load import is_pandapower_net, load
+from powerforms.formats.load import NetworkSource, is_pandapower_net, load
 from powerforms.formats.matpower import writer as matpower
+from powerforms.formats.pandapower.keywords import OptimalPowerFlowKeywords
 from powerforms.formats.powsybl import delivery as powsybl
 from powerforms.formats.powsybl import files
 from powerforms.formats.powsybl.reader import PowsyblSource
@@ -22,7 +23,9 @@ from powerforms.results.actions import splits_in
 from powerforms.results.solution import Solution
 
 
-def apply_plan(net: Any, solution: Solution, *, state: str | None = None, **options: Any) -> None:
+def apply_plan(
+    net: Any, solution: Solution, *, state: str | None = None, **options: Unpack[OptimalPowerFlowKeywords]
+) -> None:
     """Change a pandapower or pypowsybl network so that its own power flow reproduces the solution.
 
     A branch is opened or closed by its switches, or by `in_service` if it has none. A bus is split by its switches, or
@@ -36,7 +39,7 @@ def apply_plan(net: Any, solution: Solution, *, state: str | None = None, **opti
         from powerforms.formats.pandapower.periods import restarting
 
         with restarting(net, solution):
-            _apply_to_pandapower(net, solution, state, options)
+            _apply_to_pandapower(net, solution, state, dict(options))
     elif files.is_powsybl_network(net) and not options:
         network = load(net)
         if splits := splits_in(solution):
@@ -49,7 +52,7 @@ def apply_plan(net: Any, solution: Solution, *, state: str | None = None, **opti
         raise InputError(f"expected a pandapower net, or a pypowsybl network without options, not {type(net).__name__}")
 
 
-def export(network: Any, solution: Solution, path: PathLike, *, state: str | None = None) -> None:
+def export(network: NetworkSource, solution: Solution, path: PathLike, *, state: str | None = None) -> None:
     """Write the solved grid, in the format that the name's ending stands for.
 
     The file is then read and solved, and a warning says if that does not give the plan, or if data is lost. `state`

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Unpack
 
 import attrs
 from pandapower.auxiliary import OPFNotConverged
@@ -10,6 +10,7 @@ from pandapower.auxiliary import OPFNotConverged
 from powerforms.errors import InputError
 from powerforms.formats.load import FlowLimit, check_flow_limit, is_pandapower_net
 from powerforms.formats.pandapower import writer
+from powerforms.formats.pandapower.keywords import OptimalPowerFlowKeywords
 from powerforms.formats.pandapower.options import model_options, split_keywords, without_effect
 from powerforms.formats.pandapower.profiles import profiles_with_options
 from powerforms.formats.pandapower.reader import read_pandapower
@@ -18,6 +19,7 @@ from powerforms.formulations.base import Formulation
 from powerforms.formulations.dc import TappedDC
 from powerforms.network.data import Network
 from powerforms.problems.opf import OPF
+from powerforms.problems.options import OPFOptions, OTSOptions
 from powerforms.problems.ots import OTS
 from powerforms.results.solution import Solution
 from powerforms.runtime.clock import DefaultSeconds, limited
@@ -26,6 +28,14 @@ from powerforms.studies.diagnose import explained
 
 _FLOW_LIMITS = {0: "power", 2: "current"}  # by OPF_FLOW_LIM
 _DEFAULT_GAP = 1e-3
+
+
+class _OPFKeywords(OPFOptions, OptimalPowerFlowKeywords, total=False):
+    """The options of `OPF`, and pandapower's keywords."""
+
+
+class _OTSKeywords(OTSOptions, OptimalPowerFlowKeywords, total=False):
+    """The options of `OTS`, and pandapower's keywords."""
 
 
 def runopp(
@@ -39,7 +49,7 @@ def runopp(
     raise_on_failure: bool = False,
     solver_options: Mapping[str, Any] | None = None,
     verbose: bool = False,
-    **options: Any,
+    **options: Unpack[_OPFKeywords],
 ) -> Solution:
     """Solve the AC-OPF of a pandapower net, and fill its `res_*` tables and `res_cost`. Nothing else changes.
 
@@ -67,10 +77,10 @@ def rundcopp(
     work_limit: float | None = None,
     raise_on_failure: bool = False,
     solver_options: Mapping[str, Any] | None = None,
-    **options: Any,
+    **options: Unpack[_OPFKeywords],
 ) -> Solution:
     """Like `runopp`, in pandapower's DC model. The tables hold that model's flows, which are no AC power flow."""
-    keywords = {"switch_rx_ratio": 0.5, "voltage_depend_loads": False} | options  # pandapower's defaults here
+    keywords = {"switch_rx_ratio": 0.5, "voltage_depend_loads": False, **options}  # pandapower's defaults here
     call = _Call.of("rundcopp", net, "power", OPF, keywords)
     problem = OPF(call.network, TappedDC(), **call.problem_options)
     with limited(time_limit, work_limit) as clock:
@@ -92,7 +102,7 @@ def runots(
     raise_on_failure: bool = False,
     solver_options: Mapping[str, Any] | None = None,
     verbose: bool = False,
-    **options: Any,
+    **options: Unpack[_OTSKeywords],
 ) -> Solution:
     """Like `runopp`, for switching: certify a plan, or solve the one model of `formulation`.
 
@@ -125,7 +135,7 @@ class _Call:
     notes: list[str]  # on the keywords that have no effect
 
     @classmethod
-    def of(cls, function: str, net: Any, flow_limit: str, problem: type, options: dict[str, Any]) -> "_Call":
+    def of(cls, function: str, net: Any, flow_limit: str, problem: type, options: Mapping[str, Any]) -> "_Call":
         if not is_pandapower_net(net):
             raise InputError(f"expected a pandapower net, not {type(net).__name__}; other sources go to OPF or OTS")
         check_flow_limit(flow_limit)
@@ -160,7 +170,7 @@ class _Call:
         return solution
 
 
-def _notes_on_keywords(function: str, flow_limit: str, options: dict[str, Any], ours: dict[str, Any]) -> list[str]:
+def _notes_on_keywords(function: str, flow_limit: str, options: Mapping[str, Any], ours: dict[str, Any]) -> list[str]:
     """Return a note for each kind of keyword in `options` that has no effect. `ours` are those that we take."""
     notes = []
     if idle := without_effect({key: value for key, value in options.items() if key not in ours}):

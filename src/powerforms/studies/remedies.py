@@ -1,6 +1,6 @@
 """What the operator can do after each outage that breaks a limit, with the grid run as it is or by a plan."""
 
-from typing import Any
+from typing import Any, Unpack
 
 import attrs
 import numpy as np
@@ -9,10 +9,14 @@ from attrs.validators import optional
 
 from powerforms.basics import validators
 from powerforms.basics.files import PathLike
+from powerforms.basics.inputs import IdsOrAll, IdsOrSwitches, Outages
 from powerforms.errors import InputError
+from powerforms.formats.load import NetworkSource
+from powerforms.formats.pandapower.keywords import PowerFlowKeywords
 from powerforms.model.declarations import Security
 from powerforms.network.adjustable import Adjustable
 from powerforms.network.choices import Choices, taken_in
+from powerforms.network.contingency import Contingency
 from powerforms.network.data import Network
 from powerforms.network.given import among
 from powerforms.network.left_out import left_out_notes
@@ -41,19 +45,19 @@ _USUAL = {"corrective_actions": 1, "corrective_ramp": 0.1}  # where neither the 
 
 
 def remedies(
-    network: Any,
+    network: NetworkSource,
     solution: Solution | PathLike | None = None,
-    outages: Any = None,
+    outages: Outages | Contingency | None = None,
     emergency_factor: float = 1,
     enforce_q_limits: bool | None = None,
     *,
     corrective_actions: int | None = None,
     corrective_ramp: float | None = None,
     short_term_factor: float | None = None,
-    switchable: Any = None,
-    closable: Any = None,
-    splittable: Any = None,
-    taps: Any = None,
+    switchable: IdsOrSwitches | None = None,
+    closable: IdsOrAll | None = None,
+    splittable: IdsOrAll | None = None,
+    taps: IdsOrAll | None = None,
     slack: Slack | None = None,
     tolerance: float = 0,
     state: str | None = None,
@@ -62,7 +66,7 @@ def remedies(
     progress: bool = True,
     workers: int | None = None,
     executor: Any = None,
-    **options: Any,
+    **options: Unpack[PowerFlowKeywords],
 ) -> pd.DataFrame:
     """A row for each outage that breaks a limit: the remedy that needs the least redispatch, and what remains.
 

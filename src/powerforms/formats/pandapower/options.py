@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from powerforms.errors import InputError
+from powerforms.formats.pandapower.keywords import LoopKeywords, TuningKeywords
 
 # With runpp's defaults.
 MODEL = {
@@ -26,17 +27,7 @@ _CHOICES = {
 }
 _ONLY = {"tdpf": False, "neglect_open_switch_branches": False, "ac": True, "PF_DC": False}  # other values are refused
 _RESPONSE = ("enforce_q_lims", "distributed_slack")  # these may differ after an outage
-_TUNING = """cost_function
-algorithm check_connectivity copy_constraints_to_ppc delta delta_q init init_results init_va_degree
-init_vm_pu lightsim2grid max_iteration mode numba permc_spec run_control suppress_warnings
-tdpf_delay_s tdpf_update_r_theta tolerance_mva use_umfpack v_debug
-PF_ALG PF_TOL PF_MAX_IT PF_MAX_IT_FD PF_MAX_IT_GS ENFORCE_Q_LIMS OPF_ALG OPF_ALG_DC OPF_VIOLATION OPF_IGNORE_ANG_LIM
-RETURN_RAW_DER PDIPM_FEASTOL PDIPM_GRADTOL PDIPM_COMPTOL PDIPM_COSTTOL PDIPM_MAX_IT SCPDIPM_RED_IT GRB_METHOD
-GRB_TIMELIMIT GRB_THREADS GRB_OPT"""
-# What run_timeseries and run_control hand on to the function that they run.
-_OF_LOOPS = """run continue_on_divergence check_each_level output_writer progress_function start_step stop_step
-recycle only_v_results"""
-_PASSED_OVER = frozenset((*_TUNING.split(), *_OF_LOOPS.split()))
+_PASSED_OVER = TuningKeywords.__optional_keys__ | LoopKeywords.__optional_keys__
 
 
 def split_keywords(
@@ -58,7 +49,7 @@ def without_effect(keywords: Mapping[str, Any]) -> list[str]:
 
     Those that pandapower's loops hand on to the function that they run are not among them.
     """
-    idle = [key for key in keywords if key in _TUNING.split() or key.startswith("OUT_")]
+    idle = [key for key in keywords if key in TuningKeywords.__optional_keys__ or key.startswith("OUT_")]
     if keywords.get("check_connectivity"):  # connectivity is always checked
         idle.remove("check_connectivity")
     return idle
