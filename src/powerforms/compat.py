@@ -5,6 +5,7 @@ only from `basics` and `errors`, so that every other layer may use it.
 """
 
 import copy
+import re
 import sys
 import types
 import warnings
@@ -22,6 +23,34 @@ ADDED = {"added": True}
 
 # Metadata of an option that also gives way to a subclass's own attribute of the same name: see `give_way`.
 LATER = {"added": True, "gives way": True}
+
+# The texts of released notes, by the code that they have today. The first match counts.
+_RELEASED_NOTES = {
+    "steps_redispatch_first": r"^Before the first step, redispatch",
+    "steps_voltage": r"^A voltage is beyond its normal limits just after",
+    "steps": r"(?i)\b(first step|the steps|a step|each step but|that step)\b",
+    "out_of_time": r"^The time limit ran out",
+    "no_point_found": r"^The local solver found no feasible point",
+    "unbounded": r"^The problem seems to be unbounded",
+    "unsettled": r"^The secure dispatch was stopped",
+    "task_failed": r"^A task failed",
+    "start_rejected": r"^The start was not used",
+    "bound_dropped": r"^The bound was dropped",
+    "bound_restricted": r"^The bound holds only with",
+    "cutoff": r"^No plan is cheaper than the cutoff",
+    "model_infeasible": r"^This model is infeasible",
+    "no_ac_cost": r"^No AC-feasible dispatch was found for this topology|^The topology was not priced",
+    "default_costs": r"^The \w+ has no (gen)?costs?:",
+    "angle_limits_assumed": r"^Assumed for \d+ branches without angle limits",
+    "negative_resistance": r"^These branches have a negative resistance",
+    "no_power_flow": r"^There is no power flow at the source's own setpoints",
+    "contingencies_checked": r"^Checked (for )?[\d,]+ outage",
+    "no_contingencies": r"^There is no outage to check",
+    "contingencies_skipped": r"^Passed over [\d,]+ outage",
+    "unrated_branches": r"^No branch has a rating|^Without a rating after an outage",
+    "no_baseline": r"^No AC-OPF solution of the grid as given",
+}
+_RELEASED_NOTE_ON_PERIOD = re.compile(r"The steps are taken in the period (.*), and their objective is for an hour")
 
 _SETTINGS = "_settings_of_this_build"
 _PLAIN_VALUES = (str, int, float, list, tuple, dict, type(None))
@@ -114,6 +143,31 @@ def replace_network(problem: Any, network: Any) -> None:
     `problem.network` has the same branches as `model.network`, within `define` and after `build`.
     """
     object.__setattr__(problem, "network", network)
+
+
+def code_of_released_note(text: str) -> str:
+    """Return the code for a note in a stored result, by its text.
+
+    Released behaviour: notes had no codes. Those that name a flag stay "other", as they hold their own advice.
+    """
+    return next((code for code, pattern in _RELEASED_NOTES.items() if re.search(pattern, text)), "other")
+
+
+def period_of_released_steps(notes: list[str]) -> str | None:
+    """Return the period in which the steps of a stored result are taken, or None if it names none.
+
+    Released behaviour: only a note recorded that period.
+    """
+    matches = (_RELEASED_NOTE_ON_PERIOD.match(note) for note in notes)
+    return next((match[1] for match in matches if match), None)
+
+
+def built_in_problem_of_released_result(class_name: str) -> str | None:
+    """Return the built-in problem that a stored result solves, or None if it may be a user's own.
+
+    Released behaviour: a result recorded only the name of its problem's class.
+    """
+    return class_name if class_name in ("OPF", "OTS", "CAP", "TNEP") else None
 
 
 def _users_classes(instance: object) -> list[type]:

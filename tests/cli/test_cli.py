@@ -121,7 +121,7 @@ def test_an_infeasible_case_says_so_and_exits_1(capsys, tmp_path):
     status, out, _ = run(capsys, "ots", ring_with(tmp_path, "\t120\t", "\t1200\t"))
     assert status == 1
     assert "infeasible (proven)" in out
-    assert "Would have to give" in out
+    assert "Limits to relax" in out
 
 
 @pytest.mark.parametrize(

@@ -29,6 +29,8 @@ CODES = {
     "no_ac_cost": "The topology of a convex model could not be priced in AC",
     # The grid as given.
     "default_costs": "The source has no costs, so a default price is used",
+    "angle_limits_assumed": "Branches without angle limits were given default ones",
+    "negative_resistance": "Some branches have a negative resistance, and so can produce power",
     "no_power_flow": "The grid has no power flow at its own setpoints",
     "given_breaks_limits": "The grid as given breaks its limits, and the saving is measured from it all the same",
     "out_of_service": "Branches that are out of service were not offered to the plan",
@@ -46,7 +48,6 @@ CODES = {
     "beyond_short_term": "Some contingencies break the short-term limits, which leaves no time for a corrective action",
     # Switching steps.
     "steps": "An assumption behind the table of switching steps",
-    "steps_period": "The period in which the switching steps are taken",
     "steps_redispatch_first": "The grid must be redispatched before the first step",
     "steps_voltage": "A voltage is beyond its normal limits just after a step",
     OTHER: "Any other note. A later release may give it a code of its own",
@@ -86,7 +87,7 @@ def code_of(note: str) -> str:
     return note.code if isinstance(note, Note) else OTHER
 
 
-def as_notes(texts: Iterable[str], code: str = OTHER) -> list[Note]:
+def as_notes(texts: Iterable[str], code: str = OTHER) -> list[str]:
     """Return the texts as notes. Those that have no code of their own get `code`."""
     return [Note(text, code if code_of(text) == OTHER else code_of(text)) for text in texts]
 

@@ -16,6 +16,7 @@ import attrs
 import pandas as pd
 
 import powerforms as pf
+from powerforms.basics.notes import code_of
 from powerforms.cli import ignored, names, options, reports
 from powerforms.cli.arguments import flag
 from powerforms.cli.outputs import Writer, table_writers, write_all
@@ -26,7 +27,8 @@ from powerforms.presentation.remedy_text import remedy_text
 from powerforms.presentation.tables import as_text
 from powerforms.results.options import recorded
 from powerforms.results.solution import FORMAT, as_rows, relative_gap
-from powerforms.results.summary import number
+from powerforms.results.summary import as_text as summary_text
+from powerforms.results.wording import number
 from powerforms.runtime.clock import (
     Clock,
     check_limit,
@@ -102,7 +104,8 @@ def _solve(arguments: argparse.Namespace, output: TextIO, clock: Clock, since_st
         writers["plot_day"] = functools.partial(pf.plot_day, solution)
     writers["report"] = functools.partial(reports.write_for_plan, arguments, network, solution)
     try:
-        summary = attrs.evolve(solution, notes=[note for note in solution.notes if note not in arguments.warned])
+        not_yet_shown = [note for note in solution.notes if note not in arguments.warned]
+        summary = summary_text(attrs.evolve(solution, notes=not_yet_shown), "command line")
         print(json.dumps(solution.to_dict(), allow_nan=False) if arguments.json else summary, file=output, flush=True)
     finally:
         write_all(arguments, writers, solution.save, ".json")
@@ -263,7 +266,8 @@ def _as_json(network: pf.Network, key: str, table: pd.DataFrame, facts: dict[str
         for row in as_rows(table)
     ]
     notes = [*facts.get("notes", ()), *network.notes]
-    return json.dumps({"format": FORMAT, "case": network.name, key: rows, **facts, "notes": notes}) + "\n"
+    facts = facts | {"notes": notes, "note_codes": [code_of(note) for note in notes]}
+    return json.dumps({"format": FORMAT, "case": network.name, key: rows, **facts}) + "\n"
 
 
 def _write_violations(network: pf.Network, solution: pf.Solution, arguments: argparse.Namespace, path: str) -> None:

@@ -4,6 +4,7 @@ import argparse
 from collections.abc import Iterator
 from typing import Any
 
+from powerforms.basics.notes import Note
 from powerforms.cli import options
 from powerforms.cli.arguments import flag
 from powerforms.errors import warn_of_no_effect
@@ -18,7 +19,7 @@ _NEED_A_PLAN = ("export", "violations", "plot", "plot_history", "plot_day", "ste
 
 def warn(arguments: argparse.Namespace, note: str) -> None:
     """Warn of this, and keep it in `arguments.notes` for the result."""
-    vars(arguments).setdefault("notes", []).append(note)
+    vars(arguments).setdefault("notes", []).append(Note(note, "no_effect"))
     warn_of_no_effect([note], stacklevel=2)
 
 

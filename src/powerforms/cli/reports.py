@@ -27,7 +27,7 @@ def with_any_steps(arguments: argparse.Namespace, network: Network, solution: So
     except InputError as error:
         return attrs.evolve(solution, notes=[*solution.notes, f"There are no steps: {error}."])
     notes = steps.attrs["notes"] or ["The plan has no action, and so no steps."]
-    return attrs.evolve(solution, steps=steps, notes=[*solution.notes, *notes])
+    return attrs.evolve(solution, steps=steps, steps_state=steps.attrs["state"], notes=[*solution.notes, *notes])
 
 
 def in_every_state(network: Network, result: Solution, study: OutageStudy) -> dict[str | None, Findings]:

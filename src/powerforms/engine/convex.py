@@ -6,6 +6,7 @@ import attrs
 import numpy as np
 
 from powerforms.basics.arrays import Array
+from powerforms.basics.notes import Note
 from powerforms.engine.bounding.cutting import CuttingPlanes
 from powerforms.engine.findings import OUT_OF_TIME, UNBOUNDED, Findings
 from powerforms.engine.heuristics.finishing import undo_useless, worths_by
@@ -54,10 +55,14 @@ def solve_convex(
         if not _add_violated(planes, criterion, result):
             break
         if clock.expired:
-            found, notes = Findings(), ["The time limit ran out before a point met every outage."]
+            found, notes = Findings(), [Note("The time limit ran out before a point met every outage.", "out_of_time")]
             if declared.security.level == "best-effort":  # any point will do there
                 found = Findings(values=values, worths=worths, fields={"all_closed": as_given})
-                notes = ["The time limit ran out, so the objective lacks the violations of some outages."]
+                notes = [
+                    Note(
+                        "The time limit ran out, so the objective lacks the violations of some outages.", "out_of_time"
+                    )
+                ]
             break
     accepted_gap = max(gap, 1e-5) * 1.01
     if found.values:
@@ -70,10 +75,11 @@ def _why_unfinished(planes: CuttingPlanes, is_within_gap: bool) -> list[str]:
     formulation, clock = planes.model.declared.formulation, planes.clock
     if planes.stopped_early and has_own(formulation, "separate"):
         cause = "The time limit ran out" if clock.expired else "The value stopped rising"
-        return [
+        text = (
             f"{cause} before {type(formulation).__name__}.separate had run out of cuts, so the solution may violate "
             "some that it has yet to add."
-        ]
+        )
+        return [Note(text, "out_of_time") if clock.expired else text]
     has_time_to_spare = clock.left > _NEARLY_OVER * clock.elapsed + 0.1
     if len(planes.conic.integers) and has_time_to_spare and not is_within_gap:
         return [
@@ -90,7 +96,9 @@ def priced_in_ac(spec: ModelSpec, model: Model, found: Findings, clock: Clock) -
     try:
         ac = compile_ac(spec.in_ac())
     except InputError as error:  # the problem may be written for convex models alone
-        return attrs.evolve(found, notes=[*found.notes, f"The topology was not priced in AC: {one_line(error)}"])
+        return attrs.evolve(
+            found, notes=[*found.notes, Note(f"The topology was not priced in AC: {one_line(error)}", "no_ac_cost")]
+        )
     ac.clock = Clock(clock.left + min(1.0, 0.05 * clock.limit))
     closed = switching.closed_in(found.values.as_guess().points)
     plan = ac.plan(Trials(ac).solve(closed).result)
@@ -100,7 +108,9 @@ def priced_in_ac(spec: ModelSpec, model: Model, found: Findings, clock: Clock) -
         found = attrs.evolve(found, notes=[*found.notes, note])
     if plan:
         return attrs.evolve(found, ac_plan=plan, fields=found.fields | {"ac_objective": plan.value})
-    return attrs.evolve(found, notes=[*found.notes, "No AC-feasible dispatch was found for this topology."])
+    return attrs.evolve(
+        found, notes=[*found.notes, Note("No AC-feasible dispatch was found for this topology.", "no_ac_cost")]
+    )
 
 
 def _in_words(result: Result) -> str:

@@ -7,6 +7,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
+from powerforms.basics.notes import Note, code_of
 from powerforms.engine.heuristics.ac_model import ACModel, VerifiedPlan
 from powerforms.engine.heuristics.rounding import rounded
 from powerforms.engine.heuristics.starts import Start, solve_from
@@ -86,17 +87,23 @@ def security_notes(spec: ModelSpec, model: Model) -> list[str]:
     notes = list(notes_of(security.outages))
     for note, states in states_by_note.items():
         named = some((name or "the main state" for name in states), 5)
-        notes.append(note if len(states) == len(grids) else f"{note} This applies to {named}.")
+        notes.append(note if len(states) == len(grids) else Note(f"{note} This applies to {named}.", code_of(note)))
     if security.has_remedies and model.declared.formulation.kind == "approximation":
         notes.append("This model counts on remedies, but only an AC-feasible plan lists them.")
     if security.level == "no-worse" and spec.baseline is None:
         notes.append(
-            "No AC-OPF solution of the grid as given was found, so there is no baseline and the limits are strict."
+            Note(
+                "No AC-OPF solution of the grid as given was found, so there is no baseline and the limits are strict.",
+                "no_baseline",
+            )
         )
     if security.level == "best-effort" and spec.baseline is None:
         notes.append(
-            "No AC-OPF solution of the grid as given was found, so there is no baseline. Each outage must have a "
-            "power flow, unless it lacks one at the grid's own setpoints."
+            Note(
+                "No AC-OPF solution of the grid as given was found, so there is no baseline. Each outage must have a "
+                "power flow, unless it lacks one at the grid's own setpoints.",
+                "no_baseline",
+            )
         )
     return list(dict.fromkeys(notes))
 
@@ -108,7 +115,10 @@ def _coverage_in(scope: Scope, limits_flows: bool) -> list[str]:
     if len(given) < len(scope.outages):
         notes = [*notes[not len(given) :], "The loss of each branch that the plan closes is checked too."]
     if not limits_flows and len(given):
-        notes[0] = f"Checked for {len(given):,} outages that the grid stays supplied. No power flow was solved."
+        notes[0] = Note(
+            f"Checked for {len(given):,} outages that the grid stays supplied. No power flow was solved.",
+            "contingencies_checked",
+        )
     return notes
 
 

@@ -6,6 +6,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
+from powerforms.basics.notes import Note
 from powerforms.errors import InputError, some
 from powerforms.model.model import Model
 from powerforms.model.values import Values
@@ -83,20 +84,23 @@ def _violations(scope: Scope, operation: Operation, outages: list[Outage], clock
 def _in_words(found: _Findings) -> list[str]:
     worse = dict.fromkeys(found.worse)
     others = dict.fromkeys(label for label in found.violated if label not in worse)
-    notes = []
+    notes: list[str] = []
     if worse:
-        notes.append(
+        text = (
             "The plan does not secure the outages that split the grid. These are worse with the plan than without it, "
             f"for the part that keeps its supply: {some(worse, 5)}. Name them in an outage analysis to see how."
         )
+        notes.append(Note(text, "skipped_violated"))
     if others:
-        notes.append(
+        text = (
             "After these skipped outages, the part of the grid that keeps its supply breaks a limit or has no power "
             f"flow: {some(others, 5)}."
         )
+        notes.append(Note(text, "skipped_violated"))
     if found.unchecked:
-        notes.append(
+        text = (
             f"There was no time to see what the plan does to {found.unchecked:,} of the outages that split the grid. "
             "Name them in an outage analysis to find out."
         )
+        notes.append(Note(text, "out_of_time"))
     return notes

@@ -3,7 +3,6 @@
 import math
 import numbers
 import os
-import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,6 +10,7 @@ import attrs
 import numpy as np
 
 from powerforms.basics.files import read_bytes
+from powerforms.basics.notes import without_code
 from powerforms.errors import InputError, some
 from powerforms.formats.cost_tables import read_cost_table
 from powerforms.network.contingency import Listed, notes_of
@@ -74,8 +74,8 @@ def _by_unit(network: Network, prices: Prices) -> dict[Id, tuple[float, float]]:
 
 
 def notes_with_objective(network: Network) -> tuple[str, ...]:
-    """Without the note that the source has no costs, for when something else is minimised."""
-    return tuple(note for note in network.notes if not re.match(r"The \w+ has no (?:gen)?costs?:", note))
+    """Return the grid's notes without that on default costs, for when something else is minimised."""
+    return tuple(without_code(network.notes, "default_costs"))
 
 
 def _is_number(value: Any) -> bool:

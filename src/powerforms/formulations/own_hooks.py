@@ -6,6 +6,7 @@ from collections.abc import Callable
 import cvxpy as cp
 
 from powerforms import compat
+from powerforms.basics.notes import Note
 from powerforms.formulations.base import Formulation
 from powerforms.model.declarations import Declarations, Topology
 from powerforms.model.model import Model
@@ -36,8 +37,11 @@ def ignored_hooks(formulation: Formulation) -> list[str]:
     if formulation.kind != "exact" or not has_own(formulation, "separate"):
         return []
     return [
-        f"The hook {type(formulation).__name__}.separate has no effect, as only convex models are solved with cuts. "
-        "Add those constraints in constraint_voltage instead."
+        Note(
+            f"The hook {type(formulation).__name__}.separate has no effect, as only convex models are solved with "
+            "cuts. Add those constraints in constraint_voltage instead.",
+            "no_effect",
+        )
     ]
 
 

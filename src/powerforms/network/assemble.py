@@ -1,17 +1,15 @@
 """What every reader does last: references, the stated assumptions, and starting angles."""
 
-import re
-
 import attrs
 import numpy as np
 
 from powerforms.basics.arrays import Array
+from powerforms.basics.notes import Note, without_code
 from powerforms.errors import InputError, some
 from powerforms.network import graph
 from powerforms.network.data import MAX_BUSES, Network
 
 VOLTAGE_CEILING = 2.0
-_STATED_HERE = re.compile(r"Assumed for \d+ branches|These branches have a negative")  # a second pass counts anew
 
 
 def check_size(buses: int, name: str) -> None:
@@ -28,7 +26,8 @@ def negative_losses(lines: list[str]) -> list[str]:
 
 def complete(draft: Network) -> Network:
     """Give each island a reference angle, and replace the infinite limits that relaxations cannot take."""
-    buses, branches, notes = draft.buses, draft.branches, [note for note in draft.notes if not _STATED_HERE.match(note)]
+    buses, branches = draft.buses, draft.branches
+    notes = without_code(draft.notes, "angle_limits_assumed", "negative_resistance")  # a second pass counts anew
     tail, head = branches.from_bus, branches.to_bus
     island, roots = graph.rooted_islands(tail, head, ~np.isnan(buses.va_fixed))
     va_fixed = buses.va_fixed.copy()
@@ -43,11 +42,19 @@ def complete(draft: Network) -> Network:
     assumed = open_below | open_above | branches.angle_assumed
     if assumed.any():
         notes.append(
-            f"Assumed for {assumed.sum()} branches without angle limits: "
-            "a closed branch stays within 90° of its own phase shift."
+            Note(
+                f"Assumed for {assumed.sum()} branches without angle limits: "
+                "a closed branch stays within 90° of its own phase shift.",
+                "angle_limits_assumed",
+            )
         )
     if len(active := branches.id[_makes_power(draft)]):
-        notes.append(f"These branches have a negative resistance, and so can make power: {some(active)}.")
+        notes.append(
+            Note(
+                f"These branches have a negative resistance, and so can make power: {some(active)}.",
+                "negative_resistance",
+            )
+        )
     uncapped = np.isinf(buses.vm_max)
     if uncapped.any():
         notes.append(f"Assumed for {uncapped.sum()} buses without an upper voltage limit: {VOLTAGE_CEILING:g} pu.")

@@ -4,9 +4,10 @@ import attrs
 import numpy as np
 
 from powerforms.basics.arrays import Array, reduce_by
+from powerforms.basics.notes import Note
 from powerforms.errors import InputError
 
-NO_COSTS = "The grid has no costs: total generation in MW is minimised."
+NO_COSTS = Note("The grid has no costs: total generation in MW is minimised.", "default_costs")
 
 
 @attrs.frozen(eq=False, kw_only=True)

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Mapping
 
+from powerforms.basics.notes import as_notes
 from powerforms.errors import some
 
 Id = int | str
@@ -26,4 +27,4 @@ def left_out_notes(heading: str, option: str, reasons: Mapping[Id, str]) -> list
         notes.append(f"{heading}: {some(ids, _MOST_IDS)}. {lead_in} {reason}.")
     if rest := [label for _, ids in ranked[_MOST_REASONS:] for label in ids]:
         notes.append(f"{heading}: {some(rest, _MOST_IDS)}. Their reasons differ; name one in {option} to learn it.")
-    return notes
+    return as_notes(notes, "left_out")

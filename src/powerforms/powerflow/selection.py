@@ -7,6 +7,7 @@ import attrs
 import numpy as np
 
 from powerforms.basics.arrays import Array
+from powerforms.basics.notes import Note
 from powerforms.errors import some
 from powerforms.network.contingency import Outage
 from powerforms.network.data import Network
@@ -16,6 +17,7 @@ from powerforms.powerflow.connection import splits
 from powerforms.powerflow.operation import single_slack
 from powerforms.powerflow.rules import EmergencyLimits, Response
 from powerforms.powerflow.units import Units
+from powerforms.results.wording import counted
 
 SPLITS = "it splits the grid as given"
 NO_SLACK = "it leaves no unit to take up the slack"
@@ -79,26 +81,43 @@ def coverage_notes(
     limits: EmergencyLimits,
     running: Array | None = None,
 ) -> list[str]:
-    """What was checked, and what was not. In place of a selection: the number checked, and those passed over."""
-    checked, passed_over = (
+    """Return the notes on which contingencies were checked, and on what was not.
+
+    In place of a `Selection`, give the number that were checked and the reason for each that was skipped.
+    """
+    checked, skipped = (
         (len(selection.outages), selection.passed_over) if isinstance(selection, Selection) else selection
     )
-    slack = "a shared slack" if response.slack == "shared" else f"the slack at {_units(network, running)}"
-    reactive = "with" if response.enforce_q_limits else "without"
-    notes = [f"Checked {_counted(checked, 'outage')}, with {slack} and {reactive} reactive limits."]
-    if not checked:
-        notes = ["There is no outage to check, so nothing is known about the grid after one."]
+    notes: list[str] = []
+    if checked:
+        slack = "a shared slack" if response.slack == "shared" else f"the slack at {_units(network, running)}"
+        reactive = "with" if response.enforce_q_limits else "without"
+        text = f"Checked {counted(checked, 'outage')} by AC power flow, with {slack} and {reactive} reactive limits."
+        notes.append(Note(text, "contingencies_checked"))
+    else:
+        text = "There is no outage to check, so nothing is known about the grid after one."
+        notes.append(Note(text, "no_contingencies"))
     by_reason: dict[str, list[Id]] = {}
-    for label, reason in passed_over.items():
+    for label, reason in skipped.items():
         by_reason.setdefault(reason, []).append(label)
-    for reason, labels in by_reason.items():
-        notes.append(f"Passed over {_counted(len(labels), 'outage')} ({reason}): {some(labels, 5)}.")
+    notes += [_note_on_skipped(labels, reason) for reason, labels in by_reason.items()]
     if nothing_is_rated(network, limits):
         hint = " (max_loading_percent)" if any(str(label).startswith("line:") for label in network.branches.id) else ""
-        notes.append(f"No branch has a rating{hint}, so no loading was checked after an outage.")
+        text = f"No branch has a rating{hint}, so no loading was checked after an outage."
+        notes.append(Note(text, "unrated_branches"))
     elif unrated := unrated_branches(network, limits):
-        notes.append(f"Without a rating after an outage: {unrated} of {_ratable(network).sum()} branches.")
+        verb = "has" if unrated == 1 else "have"
+        text = f"{unrated} of {_ratable(network).sum()} branches {verb} no rating after an outage."
+        notes.append(Note(text, "unrated_branches"))
     return notes
+
+
+def _note_on_skipped(labels: list[Id], reason: str) -> Note:
+    """Return the note on the contingencies that were skipped for one reason."""
+    clause = f"it is {reason}" if reason.startswith("already") else reason
+    because = " because" if len(labels) == 1 else ", each because"
+    text = f"Skipped {counted(len(labels), 'contingency')}{because} {clause}: {some(labels, 5)}."
+    return Note(text, "contingencies_skipped")
 
 
 def _ratable(network: Network) -> Array:
@@ -110,7 +129,3 @@ def _ratable(network: Network) -> Array:
 def _units(network: Network, running: Array | None) -> str:
     labels = slack_units(network, running)
     return some((label if isinstance(label, str) else f"generator {label}" for label in labels), 5) or "no unit"
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"

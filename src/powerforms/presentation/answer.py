@@ -7,6 +7,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
+from powerforms.basics.notes import code_of, with_code
 from powerforms.errors import some
 from powerforms.network.actions import Action, bare
 from powerforms.network.data import Network
@@ -18,11 +19,14 @@ from powerforms.results.columns import as_rows
 from powerforms.results.power_digits import noticed_moves, power_digits
 from powerforms.results.solution import Solution
 from powerforms.results.state_lines import states_in_words
-from powerforms.results.steps_summary import VOLTAGE_ON_THE_WAY, verdict
+from powerforms.results.steps_summary import verdict
+from powerforms.results.wording import counted
 
 UNSAFE = ("violated", "splits", "diverged")
 
-_PERIODS = 4  # whose redispatch the first page lists
+_PERIODS_SHOWN = 4  # whose redispatch the first page lists
+_NOT_COVERED = ("no_contingencies", "contingencies_skipped", "unrated_branches")  # the codes of notes
+_OBJECTIVE_NAMES = {"losses": "Losses", "redispatch": "Redispatch"}
 _VERBS = {
     "close": ("close", "branch"),
     "open": ("open", "branch"),
@@ -45,6 +49,8 @@ _NO_PLAN = {
 
 @attrs.frozen
 class Figure:
+    """A key figure on the first page, such as the saving or the gap."""
+
     name: str
     value: str
     remark: str = ""
@@ -52,6 +58,8 @@ class Figure:
 
 @attrs.frozen
 class Answer:
+    """The text of the first page."""
+
     headline: str
     figures: list[Figure]
     warnings: list[str]
@@ -61,85 +69,123 @@ class Answer:
 
 
 def answer_of(contents: Contents) -> Answer:
-    checked, unchecked = list[str](), list[str]()
-    for holds, text in _coverage(contents):
-        (checked if holds else unchecked).append(text)
-    to_do = list(_to_do(contents, contents.plan)) if contents.plan is not None else []
-    return Answer(_headline(contents), list(_figures(contents)), list(_warnings(contents)), to_do, checked, unchecked)
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}" + ("es" if noun.endswith(("s", "ch")) else "s") * (count != 1)
+    """Write the first page of a report."""
+    coverage = list(_coverage(contents))
+    return Answer(
+        headline=_headline(contents),
+        figures=list(_figures(contents)),
+        warnings=list(_warnings(contents)),
+        to_do=[] if contents.plan is None else list(_to_do(contents, contents.plan)),
+        checked=[text for is_checked, text in coverage if is_checked],
+        unchecked=[text for is_checked, text in coverage if not is_checked],
+    )
 
 
 def amount(value: float) -> str:
-    """For the eye: four figures or whole units."""
+    """Format a number with four significant digits, or in whole units from 1,000 upwards."""
     return f"{value:,.0f}" if abs(value) >= 1000 else f"{round(value, 6) + 0.0:.4g}"
 
 
 def in_words(network: Network, action: Action) -> str:
-    """With the names that the source has."""
-    text, row = str(action), action.as_row()
+    """Describe an action, with the names that the source gives its elements."""
+    text = str(action)
+    row = action.as_row()
     if action.kind == "split":
         name = network.given.bus_names.get(row["id"])
         return text.replace(",", f" ({name}),", 1) if name else text
     if action.kind not in ("open", "close", "tap") or row["from_bus"] is None:
         return text
-    setting = f":{text.rpartition(':')[2]}" * (action.kind == "tap")
-    verb = "move the tap of" if action.kind == "tap" else action.kind
-    return f"{verb} {branch_in_words(row['id'], row['name'], network, row['from_bus'], row['to_bus'])}{setting}"
+    branch = branch_in_words(row["id"], row["name"], network, row["from_bus"], row["to_bus"])
+    if action.kind == "tap":
+        setting = text.rpartition(":")[2]
+        return f"move the tap of {branch}:{setting}"
+    return f"{action.kind} {branch}"
 
 
-def branch_in_words(label: Any, name: str | None, network: Network, *ends: Any) -> str:
-    names = network.given.bus_names
-    near, far = (bare(end) + f" ({names.get(end)})" * (names.get(end, bare(end)) != bare(end)) for end in ends)
-    return f"{called('branch', label)}{f' ({name})' * bool(name)}, bus {near} to {far}"
+def branch_in_words(label: Any, name: str | None, network: Network, from_bus: Any, to_bus: Any) -> str:
+    """Return words such as "branch 3 (North), bus 1 (Alder) to 2"."""
+
+    def bus_in_words(bus: Any) -> str:
+        bus_name = network.given.bus_names.get(bus, bare(bus))
+        return bare(bus) if bus_name == bare(bus) else f"{bare(bus)} ({bus_name})"
+
+    branch = called("branch", label) + (f" ({name})" if name else "")
+    return f"{branch}, bus {bus_in_words(from_bus)} to {bus_in_words(to_bus)}"
 
 
 def unit_in_words(network: Network, label: Id) -> str:
+    """Return words such as "generator 3 (Cedar)"."""
     name = network.given.unit_names.get(label)
     return called("generator", label) + (f" ({name})" if name else "")
 
 
 def _headline(contents: Contents) -> str:
-    result, plan, table = contents.result, contents.plan, contents.outages
+    result, plan = contents.result, contents.plan
     if result is None:
-        if table is None or table.empty:
-            return "There is no outage to check."
-        unsafe = table.status.isin(UNSAFE).sum()
-        verb = "breaks a limit or cuts" if unsafe <= 1 else "break a limit or cut"
-        return f"{f'{unsafe:,}' if unsafe else 'None'} of {counted(len(table), 'outage')} {verb} a bus off."
+        return _headline_of_outages(contents.outages)
     if plan is None:
         return _NO_PLAN.get(result.status, "No plan was found, but none is ruled out.")
     if not plan.ac_feasible:
         return f"This is no plan to carry out: the point of the model {plan.formulation} is not AC-feasible."
     if changes := changes_between(result):
         return f"Switch at the start of {len(changes):,} of {counted(len(result.periods), 'period')}."
-    kinds = [action.kind for action in contents.scene.actions]
-    parts = [f"{verb} {counted(kinds.count(kind), noun)}" for kind, (verb, noun) in _VERBS.items() if kind in kinds]
-    if len(plan.devices):
-        parts.append(f"place {counted(round(plan.devices[['capacitors', 'inductors']].sum().sum()), 'device')}")
+    return _headline_of_plan(contents, result, plan)
+
+
+def _headline_of_outages(table: pd.DataFrame | None) -> str:
+    if table is None or table.empty:
+        return "There is no outage to check."
+    unsafe = table.status.isin(UNSAFE).sum()
+    count = f"{unsafe:,}" if unsafe else "None"
+    verb = "breaks a limit or cuts" if unsafe <= 1 else "break a limit or cut"
+    return f"{count} of {counted(len(table), 'outage')} {verb} a bus off."
+
+
+def _headline_of_plan(contents: Contents, result: Solution, plan: Solution) -> str:
     whole = result if contents.periods else plan
-    moves, setpoints = noticed_moves(whole), whole.in_all_states("voltage_setpoints")
+    parts = list(_changes_in_brief(contents, plan, whole))
+    topologies = {(*state.open_branches, *state.closed_branches) for state in result.states.values()}
+    states_differ = len(topologies) > 1
+    if not (parts or states_differ):
+        if contents.periods:
+            keeps_dispatch = all(period.redispatch_mw is not None for period in contents.periods)
+        else:
+            keeps_dispatch = len(plan.redispatch) > 0 and len(result.states) <= 1
+        return "Nothing needs to change." if keeps_dispatch else "Switch nothing, and run the dispatch below."
+    *others, last = parts or ["switch nothing"]
+    sentence = f"{', '.join(others)} and {last}" if others else last
+    moves_in_one_state = len(result.states) > 1 and not contents.periods and len(noticed_moves(whole)) > 0
+    if states_differ or moves_in_one_state:
+        sentence += f" in {contents.state or 'the main state'}"
+    return f"{sentence[0].upper()}{sentence[1:]}."
+
+
+def _changes_in_brief(contents: Contents, plan: Solution, whole: Solution) -> Iterator[str]:
+    """Yield clauses such as "open 2 branches". `whole` is the result with all the periods that are reported."""
+    kinds = [action.kind for action in contents.scene.actions]
+    for kind, (verb, noun) in _VERBS.items():
+        if kind in kinds:
+            yield f"{verb} {counted(kinds.count(kind), noun)}"
+    if len(plan.devices):
+        devices = round(plan.devices[["capacitors", "inductors"]].sum().sum())
+        yield f"place {counted(devices, 'device')}"
+    if levers := _preventive_levers(whole):
+        yield f"use {counted(len(levers), 'lever')}"
+    moves = noticed_moves(whole)
+    setpoints = whole.in_all_states("voltage_setpoints")
     if len(moves) and contents.periods:
         energy = sum(period.hours * (period.redispatch_mw or 0) for period in contents.periods)
-        parts.append(
-            f"redispatch {amount(energy)} MWh in {moves.state.nunique():,} of {len(contents.periods):,} periods"
-        )
+        yield f"redispatch {amount(energy)} MWh in {moves.state.nunique():,} of {len(contents.periods):,} periods"
     elif len(moves):
-        parts.append(f"redispatch {amount(plan.redispatch.move_mw.abs().sum())} MW")
+        yield f"redispatch {amount(plan.redispatch.move_mw.abs().sum())} MW"
     elif len(setpoints) and len(plan.redispatch):
-        parts.append(f"change {counted(setpoints.index.nunique(), 'voltage setpoint')}")
-    varies = len({(*state.open_branches, *state.closed_branches) for state in result.states.values()}) > 1
-    if not (parts or varies):
-        is_known = bool(contents.periods) and all(period.redispatch_mw is not None for period in contents.periods)
-        stays = is_known or (len(plan.redispatch) > 0 and len(result.states) <= 1)
-        return "Nothing needs to change." if stays else "Switch nothing, and run the dispatch below."
-    parts = parts or ["switch nothing"]
-    sentence = " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
-    is_of_one = varies or (len(result.states) > 1 and len(moves) > 0 and not contents.periods)
-    where = f" in {contents.state or 'the main state'}" if is_of_one else ""
-    return f"{sentence[0].upper()}{sentence[1:]}{where}."
+        yield f"change {counted(setpoints.index.nunique(), 'voltage setpoint')}"
+
+
+def _preventive_levers(plan: Solution) -> list[str]:
+    """Return the names of the levers that change something before any contingency."""
+    levers = plan.levers
+    return list(levers.lever[levers.outage.isna() & (levers.value != levers.given)].unique())
 
 
 def _figures(contents: Contents) -> Iterator[Figure]:
@@ -148,74 +194,82 @@ def _figures(contents: Contents) -> Iterator[Figure]:
     if result is None or contents.plan is None:
         yield from outages
         if result is not None and result.lower_bound is not None:
-            yield Figure("Lower bound", amount(result.lower_bound), "proven: no plan is better")
+            yield _bound_figure(result)
         return
     if len(result.states) > 1 and contents.state:
         outages = [attrs.evolve(figure, name=f"{figure.name} in {contents.state}") for figure in outages]
-    yield from outages * (result.security == "best-effort")
-    yield from _money(result)
-    yield from outages[:1] * (result.security != "best-effort")
-    if result.gap is not None and result.lower_bound is not None:
-        yield Figure("Gap", f"{result.gap:.2%}", f"proven: no objective is below {amount(result.lower_bound)}")
-    elif result.lower_bound is not None:
-        yield Figure("Lower bound", amount(result.lower_bound), "proven: no plan is better")
+    if result.security == "best-effort":  # the violations are what such a plan is about
+        yield from (*outages, _objective_figure(result))
     else:
-        yield Figure("Gap", "not known", "no bound was proven")
+        yield from (_objective_figure(result), *outages[:1])
+    yield _bound_figure(result)
 
 
-def _money(result: Solution) -> Iterator[Figure]:
-    objective, value = result.options.get("objective"), result.objective or 0.0
-    name, unit = {"losses": ("Losses", " MW"), "redispatch": ("Redispatch", " MW")}.get(
-        str(objective), ("Objective", "")
-    )
-    unit += "h" * bool(unit and len(result.periods))
+def _bound_figure(result: Solution) -> Figure:
+    if result.lower_bound is None:
+        return Figure("Gap", "not known", "no bound was proven")
+    if result.gap is None:
+        return Figure("Lower bound", amount(result.lower_bound), "proven: no plan is better")
+    return Figure("Gap", f"{result.gap:.2%}", f"proven: no objective is below {amount(result.lower_bound)}")
+
+
+def _objective_figure(result: Solution) -> Figure:
+    """State the objective, and the saving if the plan has any action."""
+    value = result.objective or 0.0
     paid = (result.violation_mva or 0) * (result.violation_cost or 0)
-    remark = ""
+    name, unit, remark = "Objective", "", ""
     if paid > 1e-6 * abs(value):
-        name, unit, remark = "Objective", "", f"{amount(paid)} of it for the violation"
+        remark = f"{amount(paid)} of it for the violation"
     elif result.options.keys() & {"open_cost", "tap_cost"}:
-        name, unit, remark = "Objective", "", "with the cost of the actions"
+        remark = "with the cost of the actions"
+    elif (objective := str(result.options.get("objective"))) in _OBJECTIVE_NAMES and "levers" not in result.options:
+        name = _OBJECTIVE_NAMES[objective]
+        unit = " MWh" if len(result.periods) else " MW"
     if not result.ac_feasible:
         remark = "of the model" + (f"; in AC {amount(result.ac_objective)}" if result.ac_objective is not None else "")
-    if (
-        result.saving is None
-        or result.all_closed is None
-        or not (len(result.actions) + len(result.taps) + len(result.shunts) or result.open_branches)
-    ):
-        yield Figure(name, amount(value) + unit, remark)
-        return
+    has_actions = any(len(rows) for rows in (result.actions, result.taps, result.shunts, result.open_branches))
+    if result.saving is None or result.all_closed is None or not has_actions:
+        return Figure(name, amount(value) + unit, remark)
+    verb = "saves" if result.saving >= 0 else "changes by"
     share = f" ({result.saving / abs(result.all_closed):.2%})" if result.all_closed else ""
-    saved = (
-        f"{'saves' if result.saving >= 0 else 'changes by'} {amount(result.saving)}{unit}{share} over dispatch alone"
-    )
-    yield Figure(name, f"{amount(result.all_closed)} → {amount(value)}{unit}", "; ".join(filter(None, [saved, remark])))
+    saved = f"{verb} {amount(result.saving)}{unit}{share} over dispatch alone"
+    before_and_after = f"{amount(result.all_closed)} → {amount(value)}{unit}"
+    return Figure(name, before_and_after, f"{saved}; {remark}" if remark else saved)
 
 
 def _outage_figures(table: pd.DataFrame, remedies: Mapping[Id, dict[str, Any]]) -> Iterator[Figure]:
-    unsafe, violation = table.status.isin(UNSAFE), amount(table.violation_mva.sum())
-    remark, remedied = f"of {len(table):,} checked", f"; {len(remedies):,} with a remedy" * bool(remedies)
+    """State how many contingencies are unsafe and by how much, beside the grid as given if the table has that."""
+    unsafe = table.status.isin(UNSAFE).sum()
+    violation = amount(table.violation_mva.sum())
+    checked = f"of {len(table):,} checked"
+    remedied = f"; {len(remedies):,} with a remedy" if remedies else ""
     if partly := sum(row.get("status") == "remains" for row in remedies.values()):
         remedied += f", which does not clear {partly:,} of them"
     how = "of all outages with a power flow; 0.001 pu counts as 1 MVA"
     if "change" not in table:
-        yield Figure("Outages beyond limits", f"{unsafe.sum():,}", remark + remedied)
+        yield Figure("Outages beyond limits", f"{unsafe:,}", checked + remedied)
         yield Figure("Violation", f"{violation} MVA", how)
-        if table.loading_percent.notna().any():
-            worst = table.loc[table.loading_percent.idxmax()]
-            where = f"{called('branch', worst.loading_branch)}, after the loss of {worst.id}"
-            yield Figure("Worst loading", f"{worst.loading_percent:.1f}%", where)
-        if table.vm_min_pu.notna().any():
-            worst = table.loc[table.vm_min_pu.idxmin()]
-            where = f"{called('bus', worst.vm_min_bus)}, after the loss of {worst.id}"
-            yield Figure("Lowest voltage", f"{worst.vm_min_pu:.3f} pu", where)
+        yield from _extremes(table)
         return
-    changes = [f"{count:,} {name}" for name in ("cleared", "new", "worse") if (count := (table.change == name).sum())]
-    remark += f": {', '.join(changes)}" * bool(changes) + remedied
-    before = ", before remedies" * bool(remedied)
-    yield Figure(
-        f"Outages beyond limits{before}", f"{table.given_status.isin(UNSAFE).sum():,} → {unsafe.sum():,}", remark
-    )
-    yield Figure(f"Violation{before}", f"{amount(table.given_violation_mva.sum())} → {violation} MVA", how)
+    counts = table.change.value_counts()
+    if changes := [f"{counts[name]:,} {name}" for name in ("cleared", "new", "worse") if name in counts]:
+        checked += f": {', '.join(changes)}"
+    when = ", before remedies" if remedies else ""
+    unsafe_as_given = table.given_status.isin(UNSAFE).sum()
+    yield Figure(f"Outages beyond limits{when}", f"{unsafe_as_given:,} → {unsafe:,}", checked + remedied)
+    yield Figure(f"Violation{when}", f"{amount(table.given_violation_mva.sum())} → {violation} MVA", how)
+
+
+def _extremes(table: pd.DataFrame) -> Iterator[Figure]:
+    """State the worst loading and the lowest voltage after any contingency."""
+    if table.loading_percent.notna().any():
+        worst = table.loc[table.loading_percent.idxmax()]
+        where = f"{called('branch', worst.loading_branch)}, after the loss of {worst.id}"
+        yield Figure("Worst loading", f"{worst.loading_percent:.1f}%", where)
+    if table.vm_min_pu.notna().any():
+        worst = table.loc[table.vm_min_pu.idxmin()]
+        where = f"{called('bus', worst.vm_min_bus)}, after the loss of {worst.id}"
+        yield Figure("Lowest voltage", f"{worst.vm_min_pu:.3f} pu", where)
 
 
 def _warnings(contents: Contents) -> Iterator[str]:
@@ -224,7 +278,7 @@ def _warnings(contents: Contents) -> Iterator[str]:
     if contents.steps is not None and contents.steps.breaks_limits.any():
         yield verdict(as_rows(contents.steps))
     if plan is not None:
-        yield from (note for note in (*plan.notes, *contents.rules) if note.startswith(VOLTAGE_ON_THE_WAY))
+        yield from with_code([*plan.notes, *contents.rules], "steps_voltage")
     if table is not None:
         if len(unsolved := table.id[table.limit == "power flow"]):
             outages = counted(len(unsolved), "outage")
@@ -234,15 +288,17 @@ def _warnings(contents: Contents) -> Iterator[str]:
     if plan is not None and plan.new_bridges and not plan.radial:
         exposed = f"{amount(plan.exposed_mw)} MW of load" if plan.exposed_mw else "a part of the grid without load"
         yield (
-            f"With the plan{where}, {exposed} hangs on a single branch where it did not before: "
+            f"With the plan{where}, {exposed} depends on a single branch where it did not before: "
             f"{some((called('branch', label) for label in plan.new_bridges), 5)}."
         )
     if contents.result is not None and contents.periods:
         yield from _warnings_on_periods(contents, contents.result)
     elif contents.intact.given is not None and (beyond := beyond_limits(contents.scene, contents.intact.given)):
-        count = None if plan is None else plan.outages_violated_before
-        rest = f" Mending only that, without security, would leave {counted(count or 0, 'outage')} violated."
-        yield f"As given, beyond a limit even without an outage: {some(beyond, 5)}." + rest * bool(count)
+        warning = f"As given, beyond a limit even without an outage: {some(beyond, 5)}."
+        if plan is not None and plan.outages_violated_before:
+            violated = counted(plan.outages_violated_before, "outage")
+            warning += f" Fixing only that, without security, would leave {violated} violated."
+        yield warning
 
 
 def _warnings_on_periods(contents: Contents, result: Solution) -> Iterator[str]:
@@ -266,19 +322,23 @@ def _warnings_on_periods(contents: Contents, result: Solution) -> Iterator[str]:
 
 def beyond_limits(scene: Scene, view: View) -> list[str]:
     """Return the branches and buses that are beyond a limit in this view, in words."""
-    network = scene.network
-    branches, buses = network.branches.id[view.overloaded], network.buses.id[view.outside]
+    branches = scene.network.branches.id[view.overloaded]
+    buses = scene.network.buses.id[view.outside]
     return [called("branch", label) for label in branches] + [called("bus", label) for label in buses]
 
 
 def _to_do(contents: Contents, plan: Solution) -> Iterator[str]:
+    """List what the operator must do besides the switching actions."""
     if contents.steps is not None and contents.steps.objective.iloc[:-1].notna().any() and len(plan.gen) > 1:
         yield "Redispatch between the steps too: their loadings count on it."
     for row in plan.devices.itertuples():
         kind = "capacitor" if row.capacitors else "inductor"
         yield f"Place {counted(round(row.capacitors or row.inductors), kind)} at bus {bare(row.Index)}."
     whole = contents.result if contents.result is not None and contents.periods else plan
-    moves, setpoints = noticed_moves(whole), whole.in_all_states("voltage_setpoints")
+    if levers := _preventive_levers(whole):
+        yield f"Set these levers as listed below: {some(levers, 5)}."
+    moves = noticed_moves(whole)
+    setpoints = whole.in_all_states("voltage_setpoints")
     if len(moves):
         yield from _moves_to_make(contents, moves)
     elif plan.redispatch.empty and (len(plan.gen) > 1 or not contents.scene.actions):
@@ -289,8 +349,8 @@ def _to_do(contents: Contents, plan: Solution) -> Iterator[str]:
         where = f" in {states_in_words(whole, setpoints.state)}" if contents.periods else ""
         yield f"Change the voltage setpoints of {counted(setpoints.index.nunique(), 'unit')}{where}, as listed below."
     if contents.periods and len(whole.remedies):
-        count, where = counted(whole.remedies.index.nunique(), "outage"), states_in_words(whole, whole.remedies.state)
-        yield f"Keep the remedies for {count} at hand in {where}."
+        outages = counted(whole.remedies.index.nunique(), "outage")
+        yield f"Keep the remedies for {outages} at hand in {states_in_words(whole, whole.remedies.state)}."
     elif contents.remedies:
         yield f"Keep the remedies for {counted(len(contents.remedies), 'outage')} at hand."
 
@@ -306,31 +366,19 @@ def _moves_to_make(contents: Contents, moves: pd.DataFrame) -> Iterator[str]:
         yield f"Redispatch {in_words(moves)}"
         return
     by_period = list(moves.groupby("state", sort=False))
-    yield from (f"In period {name}, redispatch {in_words(rows)}" for name, rows in by_period[:_PERIODS])
-    if len(by_period) > _PERIODS:
-        yield f"Redispatch in {counted(len(by_period) - _PERIODS, 'more period')}, as listed below."
+    yield from (f"In period {name}, redispatch {in_words(rows)}" for name, rows in by_period[:_PERIODS_SHOWN])
+    if len(by_period) > _PERIODS_SHOWN:
+        yield f"Redispatch in {counted(len(by_period) - _PERIODS_SHOWN, 'more period')}, as listed below."
 
 
 def _coverage(contents: Contents) -> Iterator[tuple[bool, str]]:
-    """Each sentence, and whether it says what was checked."""
+    """Yield the sentences for the lists "Checked", marked True, and "Not checked", marked False."""
     plan, table = contents.plan, contents.outages
     if plan is not None and plan.ac_feasible:
-        when = ", in every period" if contents.periods else ""
-        yield True, f"The plan meets the AC power flow equations, and every limit of the grid without an outage{when}."
-        count = "each outage" if plan.outages_checked is None else f"each of {counted(plan.outages_checked, 'outage')}"
-        if contents.periods and plan.outages_checked is not None:
-            count += f", summed over {len(contents.periods):,} periods,"
-        if plan.security == "none":
-            yield False, "The plan was not required to withstand any outage."
-        elif plan.outages_checked != 0:
-            remedy = ", once its remedy is applied" * (plan.short_term_factor is not None)
-            yield True, f"Security “{plan.security}”: {count} {_PROMISES.get(plan.security, '')}{remedy}."
-        if plan.security == "meshed":
-            yield False, "The plan was not required to keep any limit after an outage."
+        yield from _coverage_of_plan(plan, len(contents.periods))
     if table is not None:
-        for note in table.attrs["notes"]:
-            if note.startswith(("Checked", "Passed over", "No branch", "Without a rating", "There is no outage")):
-                yield note.startswith("Checked"), note.replace("Checked", "An AC power flow for", 1)
+        for note in with_code(table.attrs["notes"], "contingencies_checked", *_NOT_COVERED):
+            yield code_of(note) not in _NOT_COVERED, note
     elif contents.intact.planned is not None and np.isnan(contents.intact.planned.loading).all():
         yield False, "Loadings, since no branch has a rating."
     if table is not None and contents.emergency_factor != 1:
@@ -346,3 +394,21 @@ def _coverage(contents: Contents) -> Iterator[tuple[bool, str]]:
     yield from ((False, text) for text in contents.omissions)
     yield from ((False, period.omission) for period in contents.periods if period.omission)
     yield False, "Stability, short-circuit currents and protection."
+
+
+def _coverage_of_plan(plan: Solution, periods: int) -> Iterator[tuple[bool, str]]:
+    """Say what the solve itself has verified, by the plan's security level."""
+    when = ", in every period" if periods else ""
+    yield True, f"The plan meets the AC power flow equations, and every limit of the grid without an outage{when}."
+    if plan.security == "none":
+        yield False, "The plan was not required to withstand any outage."
+    elif plan.outages_checked != 0:
+        outages = "each outage"
+        if plan.outages_checked is not None:
+            outages = f"each of {counted(plan.outages_checked, 'outage')}"
+            if periods:
+                outages += f", summed over {periods:,} periods,"
+        remedy = "" if plan.short_term_factor is None else ", once its remedy is applied"
+        yield True, f"Security “{plan.security}”: {outages} {_PROMISES.get(plan.security, '')}{remedy}."
+    if plan.security == "meshed":
+        yield False, "The plan was not required to keep any limit after an outage."

@@ -13,7 +13,7 @@ from powerforms.presentation.figure import drawing
 from powerforms.presentation.labels import Label, add_labels
 from powerforms.presentation.scene import AT_LIMIT, Scene, View, called
 from powerforms.results.solution import Solution
-from powerforms.results.summary import number
+from powerforms.results.wording import number
 
 _NUMBERED = 60  # buses; more numbers than this would hide the grid
 _MOST_LABELS, _MOST_VOLTAGES = 40, 6

@@ -5,17 +5,31 @@ import pandas as pd
 from powerforms.errors import printable
 from powerforms.presentation.outage_text import status_counts
 from powerforms.presentation.tables import as_text
+from powerforms.results.advice import with_advice
 
-_SHOWN = 20  # outages
-_HEADS = {"id": "outage", "status": "status", "violation_mva": "MVA beyond", "remaining_mva": "remains"}
-_HEADS |= {"redispatch_mw": "MW moved", "remedy": "remedy"}
+_OUTAGES_SHOWN = 20
+_HEADINGS = {
+    "id": "outage",
+    "status": "status",
+    "violation_mva": "MVA beyond",
+    "remaining_mva": "remains",
+    "redispatch_mw": "MW moved",
+    "remedy": "remedy",
+}
 
 
 def remedy_text(case: str, table: pd.DataFrame) -> str:
-    count, checked = len(table), table.attrs["outages_checked"]
-    title = f"{case}: {count or 'none'} of {checked} outages {'needs' if count < 2 else 'need'} a remedy"
-    worst = table.sort_values(["remaining_mva", "violation_mva"], ascending=False, na_position="first").head(_SHOWN)
-    rows = f"\n{as_text(worst[[*_HEADS]].round(2).rename(columns=_HEADS))}" if count else ""
-    rows += f"and {count - _SHOWN} more\n" * (count > _SHOWN)
-    notes = "".join(f"{printable(note)}\n" for note in table.attrs["notes"])
-    return printable(title + f": {status_counts(table.status)}" * bool(count)) + f"\n{rows}\n{notes}"
+    """Return the text that the command `remedies` prints."""
+    count = len(table)
+    verb = "needs" if count < 2 else "need"
+    title = f"{case}: {count or 'none'} of {table.attrs['outages_checked']} outages {verb} a remedy"
+    rows = ""
+    if count:
+        title += f": {status_counts(table.status)}"
+        worst = table.sort_values(["remaining_mva", "violation_mva"], ascending=False, na_position="first")
+        shown = worst.head(_OUTAGES_SHOWN)[list(_HEADINGS)].round(2).rename(columns=_HEADINGS)
+        rows = f"\n{as_text(shown)}"
+    if count > _OUTAGES_SHOWN:
+        rows += f"and {count - _OUTAGES_SHOWN} more\n"
+    notes = "".join(f"{printable(with_advice(note, 'command line'))}\n" for note in table.attrs["notes"])
+    return f"{printable(title)}\n{rows}\n{notes}"

@@ -9,7 +9,7 @@ import pandas as pd
 
 from powerforms.basics.files import PathLike, check_writable, write_atomically
 from powerforms.errors import InputError, printable
-from powerforms.results.summary import number
+from powerforms.results.wording import number
 
 _LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",

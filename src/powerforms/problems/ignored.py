@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from powerforms.basics.notes import as_notes
 from powerforms.network import graph
 from powerforms.problems.given_options import GivenOptions, differs
 
@@ -25,7 +26,7 @@ def ignored_options(problem: Any) -> list[str]:
         for name, reason in _reasons(given).items()
         if name in given and name not in given.read_by_subclass
     ]
-    return notes + _notes_on_redeclared(given)
+    return as_notes(notes + _notes_on_redeclared(given), "no_effect")
 
 
 def _reasons(given: GivenOptions) -> dict[str, str]:

@@ -11,6 +11,7 @@ from attrs.validators import optional
 from powerforms.basics import validators
 from powerforms.basics.arrays import Array
 from powerforms.basics.inputs import Items, Number
+from powerforms.basics.notes import Note
 from powerforms.errors import InputError, some
 from powerforms.formats.cost_lists import notes_with_objective
 from powerforms.formats.period_tables import read_periods
@@ -205,7 +206,7 @@ class Schedule:
         if unsolved := [
             name for name, each in zip(periods.names, networks, strict=True) if NO_POWER_FLOW in each.notes
         ]:
-            notes.append(f"{NO_POWER_FLOW} That concerns these periods: {some(unsolved)}.")
+            notes.append(Note(f"{NO_POWER_FLOW} That concerns these periods: {some(unsolved)}.", "no_power_flow"))
         if slacks := [label for label in profiles.setpoints if label in (networks[0].given.slacks or ())]:
             notes.append(f"A slack's setpoint is what it gives in the power flow, not the table's: {some(slacks)}.")
         return notes

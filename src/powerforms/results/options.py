@@ -1,12 +1,20 @@
-"""`Solution.options`: what a problem was asked, as plain data, so that a saved plan is judged by its own rules."""
+"""The statement of a problem that its result stores, so that a saved plan is judged by its own rules."""
 
+import numbers
+import os
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
+from powerforms import compat
 from powerforms.errors import InputError
 from powerforms.network.contingency import Contingency, Numbered
 
-_DEFAULTS = {
+CUSTOM = "custom"  # `Solution.posed_as` where a user's code has changed the model
+
+# The options from which the steps and the report pose the problem again, with their defaults.
+_RESTORED = {
     "objective": "cost",
     "costs": None,
     "open_cost": 0,
@@ -20,31 +28,56 @@ _DEFAULTS = {
 
 
 def recorded(options: Mapping[str, Any]) -> dict[str, Any]:
-    """Those that are not at their default."""
-    return {name: _plain(value) for name, value in options.items() if value != _DEFAULTS[name]}
+    """Return options as plain data for `Solution.options`. Those that can be restored are left out at their default."""
+    return {name: _plain(value) for name, value in options.items() if name not in _RESTORED or value != _RESTORED[name]}
 
 
 def restored(options: Mapping[str, Any]) -> dict[str, Any]:
-    """All of them, as the keywords of a problem."""
+    """Return the options that are needed to pose a stored problem again, as its keywords."""
     try:
-        return {name: _entry(options.get(name, default)) for name, default in _DEFAULTS.items()}
+        return {name: _from_plain(options.get(name, default)) for name, default in _RESTORED.items()}
     except (TypeError, KeyError, AttributeError):
         raise InputError("the options in this result are not as powerforms writes them") from None
 
 
+def described_only(options: Mapping[str, Any]) -> list[str]:
+    """Return the options that change the OPF, but are stored only as text from which they cannot be restored."""
+    return [name for name in ("levers", "limits") if name in options]
+
+
+def built_in_problem(solution: Any) -> str | None:
+    """Return the name of the built-in problem that a result solves, or None if a user's code posed or changed it."""
+    posed_as = solution.posed_as or compat.built_in_problem_of_released_result(solution.problem)
+    return None if posed_as == CUSTOM else posed_as
+
+
 def _plain(value: Any) -> Any:
+    """Return the value as JSON data. An object that has no such form becomes its repr."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
     if isinstance(value, Contingency):
         return {"name": value.name, "elements": _plain(value.elements)}
     if isinstance(value, Numbered):
         return {"kind": value.kind, "buses": [int(bus) for bus in value.buses], "circuit": value.circuit}
     if isinstance(value, tuple | list):
         return [_plain(entry) for entry in value]
-    return value if isinstance(value, int | str) else float(value)
+    if isinstance(value, dict):
+        return {str(key): _plain(entry) for key, entry in value.items()}
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if value is None or isinstance(value, int | str):
+        return value
+    if isinstance(value, numbers.Real):
+        return float(value)
+    return repr(value)
 
 
-def _entry(value: Any) -> Any:
+def _from_plain(value: Any) -> Any:
+    """Return the value that `_plain` has stored, with tuples for its lists."""
     if isinstance(value, dict) and "elements" in value:
-        return Contingency(value["name"], _entry(value["elements"]))
+        return Contingency(value["name"], _from_plain(value["elements"]))
     if isinstance(value, dict):
         return Numbered(value["kind"], tuple(value["buses"]), value["circuit"])
-    return tuple(map(_entry, value)) if isinstance(value, list) else value
+    if isinstance(value, list):
+        return tuple(_from_plain(entry) for entry in value)
+    return value

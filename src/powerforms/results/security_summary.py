@@ -1,66 +1,92 @@
-"""The lines of a summary that speak of outages, and of voltage setpoints."""
+"""The lines of a summary on contingencies: what was checked, the corrective actions, and what stays violated."""
 
+import itertools
 from collections.abc import Iterable, Iterator
 from typing import Any
+
+import pandas as pd
 
 from powerforms.errors import some
 from powerforms.network.actions import from_row
 from powerforms.results.columns import as_rows
 from powerforms.results.names import Names
-from powerforms.results.state_lines import states_in_words, table_lines
+from powerforms.results.state_lines import states_in_words
+from powerforms.results.wording import Fact, counted, labelled, rows_left_out
 
-Fact = tuple[str, str]
+_ROWS_SHOWN = 8
+_MOST_DIGITS = 7
 
-_SHOWN = 8  # rows
 
-
-def what_was_asked(solution: Any) -> Iterator[Fact]:
+def security_level_facts(solution: Any) -> Iterator[Fact]:
+    """State the security level, and how many contingencies were checked and skipped."""
     if solution.security == "none":
         return
-    count, passed = solution.outages_checked, len(solution.outages_passed_over)
-    if count is None:  # a stored result of an earlier release
+    checked = solution.outages_checked
+    if checked is None:  # a stored result of an earlier release
         yield "Security", solution.security
-    elif count == 0:
+    elif checked == 0:
         yield "Security", f"{solution.security}, but there is NO outage to check"
     else:
-        skipped = f" ({passed:,} passed over)" if passed else ""
-        yield "Security", f"{solution.security}, for {_counted(count, 'outage')}{_in_all(solution)}{skipped}"
+        text = f"{solution.security}, for {counted(checked, 'outage')}{_summed(solution)}"
+        if skipped := len(solution.outages_passed_over):
+            text += f" ({skipped:,} skipped)"
+        yield "Security", text
 
 
-def _in_all(solution: Any) -> str:
+def contingency_facts(solution: Any) -> Iterator[Fact]:
+    """List the corrective actions, and the limits that are still broken after contingencies."""
+    names = Names(solution)
+    yield from _remedies(solution, names)
+    has_no_power_flow = solution.remaining.limit == "power flow"
+    broken = solution.remaining[~has_no_power_flow]
+    unsolved = solution.remaining[has_no_power_flow]
+    before = solution.outages_violated_before
+    if before and solution.objective is not None and solution.security != "no-worse":
+        after = len(broken.drop_duplicates(["outage", "state"]))
+        yield "Violated outages", f"{before:,} without security, {after:,} with this plan{_summed(solution)}"
+    if solution.violation_mva is not None:
+        yield "Violation", _violation(solution, broken)
+    by_limit = broken.groupby(["element", "limit"], sort=False)
+    lines = [_broken_limit(solution, rows, names) for _, rows in itertools.islice(by_limit, _ROWS_SHOWN)]
+    yield from labelled("Still broken", lines)
+    states_left_out = broken.state[by_limit.ngroup() >= _ROWS_SHOWN]
+    yield from rows_left_out(by_limit.ngroups, _ROWS_SHOWN, _where(solution, states_left_out))
+    if len(unsolved):
+        lost = some(unsolved.outage.unique(), 5)
+        yield "No power flow", f"after the loss of {lost}{_where(solution, unsolved.state)}, nor in the grid as given"
+
+
+def remedy_in_words(row: dict[str, Any], units: int = 4, names: Names | None = None) -> str:
+    """Describe a row of the table `remedies`, naming at most so many `units` of its redispatch."""
+    names = names or Names()
+    actions = [f"open {label}" for label in row["open_branches"]]
+    actions += [f"close {label}" for label in row["closed_branches"]]
+    actions += [str(from_row({"action": "split", **split})) for split in row["splits"]]
+    actions += [str(from_row({"action": "tap", **tap})) for tap in row["taps"]]
+    moves = [f"{names.of('generator', move['id'])} {move['move_mw']:+.2f} MW" for move in row["redispatch"]]
+    if moves:
+        actions.append(some(moves, units))
+    return "; ".join(actions)
+
+
+def _remedies(solution: Any, names: Names) -> Iterator[Fact]:
+    remedies = solution.remedies
+    were_allowed = solution.short_term_factor is not None
+    has_corrective_levers = solution.levers.outage.notna().any()
+    if were_allowed and solution.ac_feasible and remedies.empty and not has_corrective_levers:
+        yield "Remedies", "none is needed" if solution.remaining.empty else "none"
+    lines = []
+    for row in as_rows(remedies.head(_ROWS_SHOWN)):
+        actions = remedy_in_words(row, names=names) or "see the corrective levers"
+        lines.append(f"after the loss of {row['id']}{_where(solution, [row['state']])}: {actions}")
+    yield from labelled("Remedies", lines)
+    yield from rows_left_out(len(remedies), _ROWS_SHOWN, _where(solution, remedies.state[_ROWS_SHOWN:]))
+
+
+def _summed(solution: Any) -> str:
     """Return the words that mark a count as the sum over the periods."""
     count = len(solution.periods)
     return f", summed over {count} periods" if count > 1 else ""
-
-
-def what_remains(solution: Any) -> Iterator[Fact]:
-    names = Names(solution)
-
-    def setpoint(row: Any) -> str:
-        return f"{names.of('generator', row.Index)}: from {row.setpoint_pu:.4f} to {row.vm_pu:.4f} pu"
-
-    yield from table_lines(solution, "Voltage setpoints", solution.in_all_states("voltage_setpoints"), setpoint, _SHOWN)
-    if solution.short_term_factor is not None and solution.ac_feasible and solution.remedies.empty:
-        yield "Remedies", "none is needed" if solution.remaining.empty else "none"
-    for place, row in enumerate(as_rows(solution.remedies.head(_SHOWN))):
-        state = _where(solution, [row["state"]])
-        yield "" if place else "Remedies", f"after the loss of {row['id']}{state}: {remedy_in_words(row, names=names)}"
-    yield from _rest(len(solution.remedies), _where(solution, solution.remedies.state[_SHOWN:]))
-    broken, unsolved = (
-        solution.remaining[(solution.remaining.limit == "power flow") == flow] for flow in (False, True)
-    )
-    if solution.outages_violated_before and solution.objective is not None and solution.security != "no-worse":
-        before, after = solution.outages_violated_before, len(broken.drop_duplicates(["outage", "state"]))
-        yield "Violated outages", f"{before:,} without security, {after:,} with this plan{_in_all(solution)}"
-    if solution.violation_mva is not None:
-        yield "Violation", _violation(solution, broken)
-    groups = broken.groupby(["element", "limit"], sort=False)
-    for place, (_, rows) in zip(range(_SHOWN), groups, strict=False):
-        yield "" if place else "Still broken", _broken_limit(solution, rows, names)
-    yield from _rest(groups.ngroups, _where(solution, broken.state[groups.ngroup() >= _SHOWN]))
-    if len(unsolved):
-        lost, where = some(unsolved.outage.unique(), 5), _where(solution, unsolved.state)
-        yield "No power flow", f"after the loss of {lost}{where}, nor in the grid as given"
 
 
 def _where(solution: Any, states: Iterable[Any]) -> str:
@@ -69,47 +95,31 @@ def _where(solution: Any, states: Iterable[Any]) -> str:
     return f" in {states_in_words(solution, named)}" if named else ""
 
 
-def remedy_in_words(row: dict[str, Any], units: int = 4, names: Names | None = None) -> str:
-    """From a row of `remedies`. It names so many `units`."""
-    steps = [f"open {label}" for label in row["open_branches"]] + [f"close {label}" for label in row["closed_branches"]]
-    steps += [str(from_row({"action": "split", **split})) for split in row["splits"]]
-    steps += [str(from_row({"action": "tap", **tap})) for tap in row["taps"]]
-    names = names or Names()
-    moves = [f"{names.of('generator', move['id'])} {move['move_mw']:+.2f} MW" for move in row["redispatch"]]
-    return "; ".join(steps + [some(moves, units)] * bool(moves))
-
-
-def _violation(solution: Any, broken: Any) -> str:
-    if not len(broken):
-        lacking = len(solution.remaining)
-        unchecked = f"none where there is a power flow; {_counted(lacking, 'outage')} without one"
-        return unchecked if lacking else "none: no outage breaks a limit"
+def _violation(solution: Any, broken: pd.DataFrame) -> str:
+    """State the violation that "best-effort" leaves, and its share of the objective."""
+    if solution.remaining.empty:
+        return "none: no outage breaks a limit"
+    if broken.empty:
+        return f"none where there is a power flow; {counted(len(solution.remaining), 'outage')} without one"
     paid = solution.violation_mva * solution.violation_cost
     return (
-        f"{solution.violation_mva:.6g} MVA, in {_counted(broken.outage.nunique(), 'outage')}{_in_all(solution)}; "
-        f"at {solution.violation_cost:.6g} an MVA, that is {paid:.2f} of the objective"
+        f"{solution.violation_mva:.6g} MVA, in {counted(broken.outage.nunique(), 'outage')}{_summed(solution)}; "
+        f"at {solution.violation_cost:.6g} per MVA, that is {paid:.2f} of the objective"
     )
 
 
-def _broken_limit(solution: Any, rows: Any, names: Names) -> str:
-    """The worst row of one limit, and the outages that break it."""
+def _broken_limit(solution: Any, rows: pd.DataFrame, names: Names) -> str:
+    """Describe the worst violation of one limit, and name the contingencies that break it."""
     worst = next(rows.itertuples())
-    kind, digits = ("branch", 2) if worst.limit == "rating" else ("bus", 4)
-    name = names.of(kind, worst.element)
-    while digits < 7 and round(worst.value, digits) == round(worst.allowed, digits):
+    name = names.of_limit(worst.limit, worst.element)
+    digits = 4 if worst.unit == "pu" else 2
+    while digits < _MOST_DIGITS and round(worst.value, digits) == round(worst.allowed, digits):
         digits += 1
-    is_alike = rows.state.fillna("") == (worst.state if isinstance(worst.state, str) else "")
-    state, others = _where(solution, [worst.state]), _where(solution, rows.state[~is_alike])
-    return (
-        f"{name}: {worst.value:.{digits}f} {worst.unit}, {worst.limit} {worst.allowed:.{digits}f}{state}, "
-        f"after the loss of {some(rows.outage[is_alike].unique(), 3)}{'; also' if others else ''}{others}"
+    in_worst_state = rows.state.fillna("") == (worst.state if isinstance(worst.state, str) else "")
+    text = (
+        f"{name}: {worst.value:.{digits}f} {worst.unit}, {worst.limit} {worst.allowed:.{digits}f}"
+        f"{_where(solution, [worst.state])}, after the loss of {some(rows.outage[in_worst_state].unique(), 3)}"
     )
-
-
-def _rest(count: int, where: str) -> Iterator[Fact]:
-    if count > _SHOWN:
-        yield "", f"and {count - _SHOWN} more{where}"
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    if elsewhere := _where(solution, rows.state[~in_worst_state]):
+        text += f"; also{elsewhere}"
+    return text

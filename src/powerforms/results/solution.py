@@ -1,31 +1,49 @@
-"""What a solve returns, and its JSON form."""
+"""The result of a solve."""
+
+# ruff: noqa: RUF009 (`_key` returns a field, whose factory makes a new default for each result)
 
 import datetime
+import functools
 import json
 import math
 from typing import Any, Literal
 
 import attrs
-import numpy as np
 import pandas as pd
 
+from powerforms import compat
 from powerforms.basics.arrays import Array
 from powerforms.basics.files import PathLike, read_text, write_atomically
+from powerforms.basics.notes import Note, as_notes, code_of
 from powerforms.errors import InputError, some
 from powerforms.results import summary
 from powerforms.results.columns import COLUMNS as COLUMNS
 from powerforms.results.columns import as_rows as as_rows
-from powerforms.results.columns import from_rows
 from powerforms.results.columns import table as table
+from powerforms.results.json_form import from_json, to_json
+from powerforms.results.schema import KEYS
 from powerforms.solvers.accuracy import is_zero
 
 FORMAT = 1
 
 Status = Literal["optimal", "feasible", "infeasible", "unknown", "interrupted"]
 
-_ADDED = {"added": True}  # a key that files of the first release lack
+_POWER_FLOW = ("bus", "gen", "branch")
 _MOVES = ("redispatch", "voltage_setpoints")
-_BY_STATE = ("bus", "gen", "branch", *_MOVES, "taps", "shunts", "loads", "offers")
+_TABLES_OF_A_STATE = (*_POWER_FLOW, *_MOVES, "taps", "shunts", "loads", "offers")
+_ROWS_BY_STATE = ("remaining", "remedies", "storage", "levers", "limits")  # one table, with a column `state`
+
+
+def _key(name: str, **options: Any) -> Any:
+    """Return the field for a key, with the default that the schema gives it."""
+    key = KEYS[name]
+    if key.kind == "table":
+        return attrs.field(factory=functools.partial(table, name), **options)
+    if key.kind == "list":
+        return attrs.field(factory=list, **options)
+    if key.kind in ("object", "arrays", "states"):
+        return attrs.field(factory=dict, **options)
+    return attrs.field(default=key.default, **options)
 
 
 @attrs.frozen(eq=False)
@@ -35,105 +53,146 @@ class StateTables:
     bus: pd.DataFrame
     gen: pd.DataFrame
     branch: pd.DataFrame
-    open_branches: list[int | str] = attrs.Factory(list)
-    closed_branches: list[int | str] = attrs.Factory(list)
-    fixed_branches: list[int | str] = attrs.Factory(list)
-    new_bridges: list[int | str] = attrs.Factory(list)
-    exposed_mw: float = 0.0
-    units_off: list[int | str] = attrs.Factory(list)
-    loads: pd.DataFrame = attrs.Factory(lambda: table("loads"))
-    offers: pd.DataFrame = attrs.Factory(lambda: table("offers"))
-    taps: pd.DataFrame = attrs.Factory(lambda: table("taps"))
-    shunts: pd.DataFrame = attrs.Factory(lambda: table("shunts"))
-    redispatch: pd.DataFrame = attrs.Factory(lambda: table("redispatch"))
-    voltage_setpoints: pd.DataFrame = attrs.Factory(lambda: table("voltage_setpoints"))
+    open_branches: list[int | str] = _key("open_branches")
+    closed_branches: list[int | str] = _key("closed_branches")
+    fixed_branches: list[int | str] = _key("fixed_branches")
+    new_bridges: list[int | str] = _key("new_bridges")
+    exposed_mw: float = _key("exposed_mw")
+    units_off: list[int | str] = _key("units_off")
+    loads: pd.DataFrame = _key("loads")
+    offers: pd.DataFrame = _key("offers")
+    taps: pd.DataFrame = _key("taps")
+    shunts: pd.DataFrame = _key("shunts")
+    redispatch: pd.DataFrame = _key("redispatch")
+    voltage_setpoints: pd.DataFrame = _key("voltage_setpoints")
 
     def to_dict(self) -> dict[str, Any]:
-        """The three tables, and whatever else is not empty."""
-        fields = attrs.asdict(self, recurse=False)
-        tables = {name: as_rows(fields.pop(name)) for name in ("bus", "gen", "branch")}
-        fields |= {name: as_rows(value) for name, value in fields.items() if name in COLUMNS}
-        return tables | {name: value for name, value in fields.items() if value}
+        """Return the tables `bus`, `gen` and `branch` as plain data, with any other attribute that is not empty."""
+        data = {name: to_json(name, getattr(self, name)) for name in attrs.fields_dict(StateTables)}
+        return {name: value for name, value in data.items() if value or name in _POWER_FLOW}
 
     @classmethod
     def from_dict(cls, data: dict[str, Any]) -> "StateTables":
-        tables = {
-            name: from_rows(name, data[name]) for name in attrs.fields_dict(cls) if name in COLUMNS and name in data
-        }
-        return cls(**{name: data[name] for name in attrs.fields_dict(cls) if name in data} | tables)
+        """Return the state from the data that `to_dict` gave."""
+        return cls(**{name: from_json(name, data[name]) for name in attrs.fields_dict(cls) if name in data})
 
 
 @attrs.frozen(eq=False, kw_only=True, repr=False)
 class Solution:
-    """A result, in the source's own ids and units. The attributes are the keys of its JSON form."""
+    """The result of a solve, in the ids and units of the grid's source.
 
+    The attributes are the keys of the JSON form. The main ones are listed here, and the manual's page on results
+    describes them all. Printing a result shows a summary.
+
+    Attributes
+    ----------
+    status : {"optimal", "feasible", "infeasible", "unknown", "interrupted"}
+        "optimal" means within the requested gap, and "infeasible" is proven.
+    objective : float or None
+        The objective at the reported point.
+    ac_feasible : bool
+        Whether that point has passed the AC check.
+    lower_bound : float or None
+        A bound that is proven for the AC problem as it was posed.
+    bus, gen, branch : pandas.DataFrame
+        The operating point, indexed by the source's ids.
+    actions : pandas.DataFrame
+        The switching actions, the most valuable first.
+    notes : list of str
+        The assumptions that were made, and anything that went wrong. Each note has a `code` for programs to test.
+    options : dict
+        The options of the problem that are not at their default.
+
+    Examples
+    --------
+    >>> import powerforms as pf
+    >>> result = pf.OPF("pglib_opf_case5_pjm").solve()
+    >>> result.ac_feasible, round(result.objective)
+    (True, 17552)
+    >>> "out_of_time" in result.note_codes
+    False
+    """
+
+    # The outcome.
     case: str
+    status: Status
+    objective: float | None = _key("objective")
+    ac_feasible: bool = _key("ac_feasible")
+    lower_bound: float | None = _key("lower_bound")
+    restricted_bound: float | None = _key("restricted_bound")
+    all_closed: float | None = _key("all_closed")
+    ac_objective: float | None = _key("ac_objective")
+    notes: list[str] = _key("notes", converter=as_notes)  # so that a plain string also has a code
+    violations: pd.DataFrame = _key("violations")
+
+    # The problem.
     problem: str
     formulation: str
-    status: Status
-    objective: float | None = None
-    lower_bound: float | None = None  # proven, for the AC problem as it was posed
-    restricted_bound: float | None = None  # holds only under a heuristic restriction that was asked for
-    ac_feasible: bool = False  # the reported point has passed the AC check
-    all_closed: float | None = None  # with switching: the objective of the grid as given, in the same formulation
-    ac_objective: float | None = None  # with switching in a convex formulation: what its topology costs in AC
-    open_branches: list[int | str] = attrs.Factory(list)
-    bus: pd.DataFrame = attrs.Factory(lambda: table("bus"))
-    gen: pd.DataFrame = attrs.Factory(lambda: table("gen"))
-    branch: pd.DataFrame = attrs.Factory(lambda: table("branch"))
-    devices: pd.DataFrame = attrs.Factory(lambda: table("devices"))  # CAP: the buses that get any
-    violations: pd.DataFrame = attrs.Factory(lambda: table("violations"))  # a diagnosis: limits that would have to give
-    history: list[list[float | None]] = attrs.Factory(list)  # [seconds, objective, lower bound] at each change
-    notes: list[str] = attrs.Factory(list)
-    seconds: float = 0.0
+    posed_as: str | None = _key("posed_as")
+    options: dict[str, Any] = _key("options")
+    radial: bool = _key("radial")
+    splittable_stations: int | None = _key("splittable_stations")
 
-    closed_branches: list[int | str] = attrs.field(factory=list, metadata=_ADDED)
-    actions: pd.DataFrame = attrs.field(factory=lambda: table("actions"), metadata=_ADDED)  # the most valuable first
-    taps: pd.DataFrame = attrs.field(factory=lambda: table("taps"), metadata=_ADDED)  # those that move
-    shunts: pd.DataFrame = attrs.field(factory=lambda: table("shunts"), metadata=_ADDED)  # likewise
-    splits: pd.DataFrame = attrs.field(factory=lambda: table("splits"), metadata=_ADDED)  # what moves to each new bus
-    splittable_stations: int | None = attrs.field(default=None, metadata=_ADDED)  # of switching that split none
-    new_bridges: list[int | str] = attrs.field(factory=list, metadata=_ADDED)
-    exposed_mw: float = attrs.field(default=0.0, metadata=_ADDED)  # the load that hangs on those
-    redispatch: pd.DataFrame = attrs.field(factory=lambda: table("redispatch"), metadata=_ADDED)  # the largest first
-    security: str = attrs.field(default="none", metadata=_ADDED)
-    radial: bool = attrs.field(default=False, metadata=_ADDED)  # the plan was required to be
-    states: dict[str, StateTables] = attrs.field(factory=dict, metadata=_ADDED)
-    variables: dict[str, Array] = attrs.field(factory=dict, metadata=_ADDED)
-    duals: dict[str, Array] = attrs.field(factory=dict, metadata=_ADDED)
-    voltage_setpoints: pd.DataFrame = attrs.field(factory=lambda: table("voltage_setpoints"), metadata=_ADDED)
-    outages_checked: int | None = attrs.field(default=None, metadata=_ADDED)
-    outages_violated_before: int | None = attrs.field(default=None, metadata=_ADDED)  # as given, without security
-    outages_passed_over: pd.DataFrame = attrs.field(factory=lambda: table("outages_passed_over"), metadata=_ADDED)
-    unrated_branches: int | None = attrs.field(default=None, metadata=_ADDED)  # after an outage
-    slack: str | None = attrs.field(default=None, metadata=_ADDED)  # after an outage: "single" or "shared"
-    slack_units: list[int | str] = attrs.field(factory=list, metadata=_ADDED)  # those of a single slack
-    enforce_q_limits: bool = attrs.field(default=False, metadata=_ADDED)
-    units_off: list[int | str] = attrs.field(factory=list, metadata=_ADDED)  # they hold no voltage after an outage
-    violation_mva: float | None = attrs.field(default=None, metadata=_ADDED)  # what "best-effort" pays for
-    violation_cost: float | None = attrs.field(default=None, metadata=_ADDED)
-    remaining: pd.DataFrame = attrs.field(factory=lambda: table("remaining"), metadata=_ADDED)  # the worst first
-    remedies: pd.DataFrame = attrs.field(factory=lambda: table("remedies"), metadata=_ADDED)  # by outage
-    short_term_factor: float | None = attrs.field(default=None, metadata=_ADDED)  # None unless remedies were allowed
-    steps: pd.DataFrame = attrs.field(factory=lambda: table("steps"), metadata=_ADDED)  # only if they were asked for
-    options: dict[str, Any] = attrs.field(factory=dict, metadata=_ADDED)  # see `results.options`
-    # Those whose status the problem has fixed at other than as given, such as an outage that it studies.
-    fixed_branches: list[int | str] = attrs.field(factory=list, metadata=_ADDED)
-    periods: pd.DataFrame = attrs.field(factory=lambda: table("periods"), metadata=_ADDED)  # by the name of the state
-    storage: pd.DataFrame = attrs.field(factory=lambda: table("storage"), metadata=_ADDED)  # by unit and period
-    # What a period sets: the power of loads and of units that are not dispatched, and the limits and prices of others.
-    loads: pd.DataFrame = attrs.field(factory=lambda: table("loads"), metadata=_ADDED)
-    offers: pd.DataFrame = attrs.field(factory=lambda: table("offers"), metadata=_ADDED)
-    names: pd.DataFrame = attrs.field(factory=lambda: table("names"), metadata=_ADDED)  # see `results.names`
-    levers: pd.DataFrame = attrs.field(factory=lambda: table("levers"), metadata=_ADDED)
-    limits: pd.DataFrame = attrs.field(factory=lambda: table("limits"), metadata=_ADDED)
-    statistics: dict[str, Any] = attrs.field(factory=dict, metadata=_ADDED)
-    _unsaved: frozenset[tuple[str, str]] = frozenset()  # ("variables" or "duals", name) of those that we named
-    _state_name: str = ""  # if this is one state of another result
+    # The operating point.
+    bus: pd.DataFrame = _key("bus")
+    gen: pd.DataFrame = _key("gen")
+    branch: pd.DataFrame = _key("branch")
+    limits: pd.DataFrame = _key("limits")
+    variables: dict[str, Array] = _key("variables")
+    duals: dict[str, Array] = _key("duals")
+    names: pd.DataFrame = _key("names")
+
+    # The plan.
+    open_branches: list[int | str] = _key("open_branches")
+    closed_branches: list[int | str] = _key("closed_branches")
+    fixed_branches: list[int | str] = _key("fixed_branches")
+    new_bridges: list[int | str] = _key("new_bridges")
+    exposed_mw: float = _key("exposed_mw")
+    actions: pd.DataFrame = _key("actions")
+    splits: pd.DataFrame = _key("splits")
+    taps: pd.DataFrame = _key("taps")
+    shunts: pd.DataFrame = _key("shunts")
+    redispatch: pd.DataFrame = _key("redispatch")
+    voltage_setpoints: pd.DataFrame = _key("voltage_setpoints")
+    levers: pd.DataFrame = _key("levers")
+    devices: pd.DataFrame = _key("devices")
+    steps: pd.DataFrame = _key("steps")
+    steps_state: str | None = _key("steps_state")
+
+    # Security.
+    security: str = _key("security")
+    outages_checked: int | None = _key("outages_checked")
+    outages_passed_over: pd.DataFrame = _key("outages_passed_over")
+    unrated_branches: int | None = _key("unrated_branches")
+    slack: str | None = _key("slack")
+    slack_units: list[int | str] = _key("slack_units")
+    enforce_q_limits: bool = _key("enforce_q_limits")
+    units_off: list[int | str] = _key("units_off")
+    outages_violated_before: int | None = _key("outages_violated_before")
+    violation_mva: float | None = _key("violation_mva")
+    violation_cost: float | None = _key("violation_cost")
+    remaining: pd.DataFrame = _key("remaining")
+    remedies: pd.DataFrame = _key("remedies")
+    short_term_factor: float | None = _key("short_term_factor")
+
+    # Periods and states.
+    states: dict[str, StateTables] = _key("states")
+    periods: pd.DataFrame = _key("periods")
+    storage: pd.DataFrame = _key("storage")
+    loads: pd.DataFrame = _key("loads")
+    offers: pd.DataFrame = _key("offers")
+
+    # The run.
+    seconds: float = _key("seconds")
+    history: list[list[float | None]] = _key("history")
+    statistics: dict[str, Any] = _key("statistics")
+
+    _unsaved: frozenset[tuple[str, str]] = frozenset()  # ("variables" or "duals", name) for the built-in ones
+    _state_name: str = ""  # set if this result is one state of another
 
     @property
     def gap(self) -> float | None:
-        """(objective - lower_bound) / |objective|, for an AC-feasible point."""
+        """The relative gap (objective - lower_bound) / |objective|, or None without an AC-feasible point."""
         if not self.ac_feasible or self.objective is None or self.lower_bound is None:
             return None
         gap = relative_gap(self.objective, self.lower_bound)
@@ -141,49 +200,90 @@ class Solution:
 
     @property
     def saving(self) -> float | None:
-        """all_closed - objective."""
-        return None if self.all_closed is None or self.objective is None else self.all_closed - self.objective
+        """The saving over the grid as given, all_closed - objective, or None if either is unknown."""
+        if self.all_closed is None or self.objective is None:
+            return None
+        return self.all_closed - self.objective
+
+    @property
+    def note_codes(self) -> list[str]:
+        """The code of each note, in the order of `notes`."""
+        return [code_of(note) for note in self.notes]
 
     def in_state(self, name: Any) -> "Solution":
-        """One of the `states` as a result of its own: its tables and actions, with the whole problem's objective."""
+        """Return one period or state as a result of its own.
+
+        Parameters
+        ----------
+        name : str, int, datetime or None
+            A key of `states`. A period may also be given as the number or the time stamp that it is named after.
+            None gives this result itself.
+
+        Returns
+        -------
+        Solution
+            It has the tables and actions of that state, and the objective and bounds of the whole problem.
+
+        Examples
+        --------
+        >>> import powerforms as pf
+        >>> day = pf.OPF("pglib_opf_case5_pjm", periods=[0.5, 1.0]).solve()
+        >>> day.in_state(1).periods.index.tolist()
+        ['1']
+        """
         if name is None or name == "":
             return self
         name = self._state_named(name)
         if name not in self.states:
             known = f"its states are {some(self.states)}" if self.states else "it has no named states"
             raise InputError(f"the result for {self.case} has no state {name!r}: {known}")
-        state, actions = self.states[name], self.actions
+        state = self.states[name]
         fields = attrs.asdict(state, recurse=False)
         if name not in self.periods.index:
             del fields["units_off"]
-        if "state" in actions:
-            actions = actions[actions.state.isna() | (actions.state == name)]
-            switched = actions.index.isin([*state.open_branches, *state.closed_branches])
-            actions = actions[switched | ~actions.action.isin(["open", "close"])]
-        elif state.branch.closed.equals(self.branch.closed):  # from an earlier release, which knew one topology
-            fields = {"bus": state.bus, "gen": state.gen, "branch": state.branch}
+        if "state" in self.actions:
+            actions = _rows_in_state(self.actions, name)
+            is_taken = actions.index.isin([*state.open_branches, *state.closed_branches])
+            fields["actions"] = actions[is_taken | ~actions.action.isin(["open", "close"])]
+        elif state.branch.closed.equals(self.branch.closed):  # an earlier release, which had only one topology
+            fields = {key: fields[key] for key in _POWER_FLOW}
         else:
-            actions = actions.iloc[:0]
-        fields |= {moves: self._table_in(name, moves) for moves in _MOVES}
-        remaining = self.remaining[self.remaining.state.isna() | (self.remaining.state == name)]
-        for key in ("remedies", "storage", "levers", "limits"):
-            rows = getattr(self, key)
-            fields[key] = rows[rows.state.isna() | (rows.state == name)]
+            fields["actions"] = self.actions.iloc[:0]
+        for key in _MOVES:
+            fields[key] = self._table_in(name, key)
+        for key in _ROWS_BY_STATE:
+            fields[key] = _rows_in_state(getattr(self, key), name)
         fields["periods"] = self.periods[self.periods.index == name]
-        return attrs.evolve(self, **fields, actions=actions, remaining=remaining, states={}, state_name=name)
+        return attrs.evolve(self, **fields, states={}, state_name=name)
 
     def in_all_states(self, name: str) -> pd.DataFrame:
-        """Return one table for all periods or states, in their order, with a column `state` that names each row's.
+        """Return one table for all periods or states.
 
-        `name` is "bus", "gen", "branch", "redispatch", "voltage_setpoints", "taps", "shunts", "loads" or "offers".
-        A result without states gives its own table, in which `state` is None.
+        Parameters
+        ----------
+        name : str
+            "bus", "gen", "branch", "redispatch", "voltage_setpoints", "taps", "shunts", "loads" or "offers".
+
+        Returns
+        -------
+        pandas.DataFrame
+            The rows of all states in their order, with a column `state`. That is None if the result has no states.
+
+        Examples
+        --------
+        >>> import powerforms as pf
+        >>> day = pf.OPF("pglib_opf_case5_pjm", periods=[0.5, 1.0]).solve()
+        >>> len(day.in_all_states("bus"))
+        10
         """
-        if name not in _BY_STATE:
-            raise InputError(f"{name!r} is no table of a state: give one of {some(_BY_STATE)}")
+        if name not in _TABLES_OF_A_STATE:
+            raise InputError(f"{name!r} is no table of a state: give one of {some(_TABLES_OF_A_STATE)}")
         parts = [self._table_in(state, name).assign(state=state) for state in self.states]
-        if not any(state.bus.equals(self.bus) for state in self.states.values()):  # its own tables are of none of them
+        shows_a_named_state = any(state.bus.equals(self.bus) for state in self.states.values())
+        if not shows_a_named_state:
             parts.insert(0, getattr(self, name).assign(state=self._state_name or None))
-        return pd.concat([part for part in parts if len(part)] or parts[:1])
+        filled = [part for part in parts if len(part)]
+        return pd.concat(filled or parts[:1])
 
     def _table_in(self, state: str, name: str) -> pd.DataFrame:
         """Return a state's table. Earlier releases kept the moves of one state only, as the result's own."""
@@ -193,30 +293,74 @@ class Solution:
         return getattr(tables, name)
 
     def _state_named(self, name: Any) -> str:
-        """A period may also be given as the number or the time stamp that it is named after."""
+        """Return the key in `states` for a name, a number or a time stamp."""
         if not isinstance(name, datetime.datetime):
             return str(name)
-        forms = [name.strftime(f"%Y-%m-%d %H:%M{end}") for end in (":%S%z", ":%S", "%z", "")]
-        return next((form for form in forms[: 2 if name.second else 4] if form in self.states), str(name))
+        endings = [":%S%z", ":%S"]
+        if not name.second:
+            endings += ["%z", ""]
+        spellings = (name.strftime(f"%Y-%m-%d %H:%M{ending}") for ending in endings)
+        return next((spelling for spelling in spellings if spelling in self.states), str(name))
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain data, ready for `json.dumps`. NaN becomes None."""
-        fields = attrs.asdict(self, recurse=False, filter=lambda field, _: not field.name.startswith("_"))
-        data = {"format": FORMAT, **fields, "gap": self.gap, "saving": self.saving}
-        for name in COLUMNS:
-            data[name] = as_rows(data.pop(name))
-        data["states"] = {name: state.to_dict() for name, state in self.states.items()}
-        for kind in ("variables", "duals"):
-            arrays = {name: array for name, array in data[kind].items() if (kind, name) not in self._unsaved}
-            data[kind] = {name: _plain(array) for name, array in arrays.items()}
+        """Return the result as plain data for `json.dumps`.
+
+        Returns
+        -------
+        dict
+            Each table is a list of rows. NaN and infinity become None.
+
+        Examples
+        --------
+        >>> import powerforms as pf
+        >>> pf.OPF("pglib_opf_case5_pjm").solve().to_dict()["bus"][0]["id"]
+        1
+        """
+        data: dict[str, Any] = {"format": FORMAT}
+        for name, key in KEYS.items():
+            value = getattr(self, name)
+            if key.kind == "arrays":
+                value = {label: array for label, array in value.items() if (name, label) not in self._unsaved}
+            data[name] = to_json(name, value)
         return data
 
     def save(self, path: PathLike) -> None:
+        """Write the result as JSON.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file to write. An existing file is replaced only once the new one is complete.
+
+        Examples
+        --------
+        >>> result.save("plan.json")  # doctest: +SKIP
+        """
         write_atomically(path, json.dumps(self.to_dict(), allow_nan=False) + "\n")
 
     @classmethod
     def load(cls, path: PathLike) -> "Solution":
-        """Read what `save` or `--json` wrote."""
+        """Read a result that this release or an earlier one has written.
+
+        Parameters
+        ----------
+        path : str or path-like
+            A file from `save`, or from the command line's `-o` or `--json`.
+
+        Returns
+        -------
+        Solution
+            Keys that the file lacks have their defaults.
+
+        Raises
+        ------
+        InputError
+            If the file cannot be read or is not a result.
+
+        Examples
+        --------
+        >>> plan = pf.Solution.load("plan.json")  # doctest: +SKIP
+        """
         text = read_text(path)
         try:
             return cls._from_dict(json.loads(text))
@@ -229,27 +373,15 @@ class Solution:
     def _from_dict(cls, data: dict[str, Any]) -> "Solution":
         if data["format"] != FORMAT:
             raise ValueError(f"its format is {data['format']!r}, and only {FORMAT} is known")
-        stored = [field for field in attrs.fields(cls) if not field.name.startswith("_")]
-        fields = {field.name: data[field.name] for field in stored if field.name in data or not field.metadata}
-        for name, value in fields.items():
-            if name in COLUMNS:
-                fields[name] = from_rows(name, value)
-            elif name in (
-                "objective",
-                "lower_bound",
-                "restricted_bound",
-                "all_closed",
-                "ac_objective",
-                "seconds",
-                "exposed_mw",
-            ):
-                fields[name] = None if value is None else float(value)
-            elif name in ("open_branches", "closed_branches", "new_bridges", "history", "notes"):
-                fields[name] = list(value)
-            elif name in ("variables", "duals"):
-                fields[name] = {key: np.array(entries, float) for key, entries in value.items()}
-            elif name == "states":
-                fields[name] = {key: StateTables.from_dict(state) for key, state in value.items()}
+        fields = {
+            name: from_json(name, data[name])
+            for name, key in KEYS.items()
+            if not key.is_derived and (key.is_required or name in data)
+        }
+        fields["states"] = {name: StateTables.from_dict(state) for name, state in fields.get("states", {}).items()}
+        fields["notes"] = _stored_notes(fields["notes"], data.get("note_codes", ()))
+        if "steps_state" not in data:
+            fields["steps_state"] = compat.period_of_released_steps(fields["notes"])
         return cls(**fields)
 
     def __repr__(self) -> str:
@@ -259,19 +391,28 @@ class Solution:
         return summary.as_html(self)
 
 
+def _rows_in_state(rows: pd.DataFrame, name: str) -> pd.DataFrame:
+    """Return the rows of this state, and those that hold in every state."""
+    return rows[rows.state.isna() | (rows.state == name)]
+
+
+def _stored_notes(texts: list[str], codes: list[str]) -> list[Note]:
+    """Join the stored notes with their codes. Released files have none, and edited notes may no longer match them."""
+    if len(codes) != len(texts):
+        codes = [compat.code_of_released_note(text) for text in texts]
+    return [Note(text, code) for text, code in zip(texts, codes, strict=True)]
+
+
 def shown_state(solution: Solution) -> str:
-    """The name of the state that the tables are of, if the problem had several."""
+    """Return the name of the state that the result's own tables describe, or "" if it has none."""
     shown = (name for name, state in solution.states.items() if state.bus.equals(solution.bus))
     return solution._state_name or next(shown, "")
 
 
-def _plain(array: Array) -> list:
-    entries = array.astype(object)
-    entries[~np.isfinite(array)] = None
-    return entries.tolist()
-
-
 def relative_gap(objective: float, bound: float) -> float:
+    """Return (objective - bound) / |objective|. It is never negative, and infinite where it is not defined."""
     if objective <= bound or (is_zero(objective) and is_zero(bound)):
         return 0.0
-    return (objective - bound) / abs(objective) if 0 < abs(objective) < math.inf else math.inf
+    if 0 < abs(objective) < math.inf:
+        return (objective - bound) / abs(objective)
+    return math.inf

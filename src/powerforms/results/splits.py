@@ -15,7 +15,7 @@ from powerforms.results.solution import Solution
 
 
 def with_splits_for_couplers(solution: Solution, network: Network) -> Solution:
-    """From a result on a network with couplers, the result on the grid as given."""
+    """Restate a result on a network with bus couplers as one on the grid as given, with a table of splits."""
     if solution.objective is None or not (busbars := network.given.busbars):
         return solution
     couplers = {network.branches.id[each.coupler]: each for each in busbars}
@@ -60,6 +60,7 @@ def _rows_as_given(bus: pd.DataFrame, busbars: Busbars) -> pd.DataFrame:
 
 
 def split_of(busbars: Busbars) -> Split:
+    """Return the action that separates these two busbars."""
     station, moved = busbars.station, busbars.moved or ()
     operations = station.operations(moved)
     ids: dict[str, Any] = {"open_switches": operations.opened, "close_switches": operations.closed}

@@ -1,35 +1,30 @@
 """The lines of a summary that give a plan's actions in their order."""
 
-import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 from powerforms.errors import some
 from powerforms.results.columns import as_rows
+from powerforms.results.wording import Fact, labelled, number, rows_left_out
 
-REDISPATCH_FIRST = (
-    "Before the first step, redispatch to the AC-OPF of the grid as given: its own setpoints break a limit."
-)
-VOLTAGE_ON_THE_WAY = "A voltage is beyond its normal limits just after"
-_SHOWN = 20  # steps
+STEP_CODES = ("steps", "steps_redispatch_first", "steps_voltage")  # of the notes that belong to a table of steps
 
-
-def is_on_steps(note: str) -> bool:
-    """A tap's steps are something else."""
-    return bool(re.search(r"\b(first step|the steps|a step|each step but|that step)\b", note, re.IGNORECASE))
+_STEPS_SHOWN = 20
 
 
-def what_order(solution: Any, number: Callable[[float], str]) -> Iterator[tuple[str, str]]:
+def step_facts(solution: Any) -> Iterator[Fact]:
+    """List the switching steps, and say whether any breaks the short-term limits."""
     rows = as_rows(solution.steps)
-    for row in rows[:_SHOWN]:
-        yield "Steps" * (row["step"] == 1), f"{row['step']}. {row['action']} {row['id']}: {_after(row, number)}"
-    if len(rows) > _SHOWN:
-        yield "", f"and {len(rows) - _SHOWN} more"
-    if rows:
-        yield "", verdict(rows)
+    if not rows:
+        return
+    lines = [f"{row['step']}. {row['action']} {row['id']}: {_state_after(row)}" for row in rows[:_STEPS_SHOWN]]
+    yield from labelled("Steps", lines)
+    yield from rows_left_out(len(rows), _STEPS_SHOWN)
+    yield "", verdict(rows)
 
 
 def verdict(rows: list[dict[str, Any]]) -> str:
+    """Say in one sentence which of these steps break the short-term limits."""
     if marked := [row["step"] for row in rows if row["breaks_limits"]]:
         subject = f"Steps {some(marked)} break" if len(marked) > 1 else f"Step {marked[0]} breaks"
         return f"{subject} the short-term limits."
@@ -38,9 +33,15 @@ def verdict(rows: list[dict[str, Any]]) -> str:
     return "No step breaks the short-term limits."
 
 
-def _after(row: dict[str, Any], number: Callable[[float], str]) -> str:
-    forms = {"loading_percent": "loading {:.1f}%", "angle_degree": "{:.1f}° across the breaker"}
-    flow = "no power flow" if row["vm_min_pu"] is None else f"{row['vm_min_pu']:.3f} to {row['vm_max_pu']:.3f} pu"
-    parts = [flow, *(form.format(row[name]) for name, form in forms.items() if row[name] is not None)]
-    objective = "" if row["objective"] is None else f"; objective {number(row['objective'])}"
-    return ", ".join(parts) + objective + "; BREAKS THE SHORT-TERM LIMITS" * bool(row["breaks_limits"])
+def _state_after(row: dict[str, Any]) -> str:
+    """Describe the grid just after one step."""
+    text = "no power flow" if row["vm_min_pu"] is None else f"{row['vm_min_pu']:.3f} to {row['vm_max_pu']:.3f} pu"
+    if row["loading_percent"] is not None:
+        text += f", loading {row['loading_percent']:.1f}%"
+    if row["angle_degree"] is not None:
+        text += f", {row['angle_degree']:.1f}° across the breaker"
+    if row["objective"] is not None:
+        text += f"; objective {number(row['objective'])}"
+    if row["breaks_limits"]:
+        text += "; BREAKS THE SHORT-TERM LIMITS"
+    return text

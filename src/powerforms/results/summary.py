@@ -1,4 +1,4 @@
-"""A solution in words, for a terminal and for a notebook."""
+"""The summary of a result, as text for a terminal and as HTML for a notebook."""
 
 import html
 from collections.abc import Iterator
@@ -7,37 +7,38 @@ from typing import Any
 from powerforms.errors import printable, some
 from powerforms.network.actions import bare
 from powerforms.results.actions import actions_in
+from powerforms.results.advice import FrontEnd, with_advice
 from powerforms.results.columns import as_rows
+from powerforms.results.lever_summary import lever_facts, limit_facts
 from powerforms.results.names import Names
 from powerforms.results.power_digits import noticed_moves, power_digits
-from powerforms.results.security_summary import what_remains, what_was_asked
+from powerforms.results.security_summary import contingency_facts, security_level_facts
 from powerforms.results.state_lines import lines_by_state, states_in_words, table_lines
-from powerforms.results.steps_summary import what_order
-from powerforms.results.taps import what_moves
+from powerforms.results.steps_summary import step_facts
+from powerforms.results.taps import tap_facts
+from powerforms.results.wording import Fact, counted, labelled, number, rows_left_out
 
-Fact = tuple[str, str]
+_LIMITS_SHOWN = 8
+_SETPOINTS_SHOWN = 8
+_ROWS_SHOWN = 10
 
-_VIOLATIONS, _ACTIONS = 8, 10  # rows shown
 
-
-def as_text(solution: Any) -> str:
-    facts = list(_facts(solution))
+def as_text(solution: Any, front_end: FrontEnd = "python") -> str:
+    """Return the summary as aligned lines, with advice in the words of the front end."""
+    facts = list(_facts(solution, front_end))
     width = max(len(label) for label, _ in facts)
-    return "\n".join(map(printable, [_title(solution), *(f"  {label:{width}}  {text}" for label, text in facts)]))
+    lines = [_title(solution), *(f"  {label:{width}}  {text}" for label, text in facts)]
+    return "\n".join(printable(line) for line in lines)
 
 
 def as_html(solution: Any) -> str:
-    cell = '<{0} style="text-align:left">{1}</{0}>'.format
-    rows = (
-        f"<tr>{cell('th', html.escape(label))}{cell('td', html.escape(text))}</tr>" for label, text in _facts(solution)
+    """Return the summary as an HTML table for a notebook."""
+    left = 'style="text-align:left"'
+    rows = "".join(
+        f"<tr><th {left}>{html.escape(label)}</th><td {left}>{html.escape(text)}</td></tr>"
+        for label, text in _facts(solution, "python")
     )
-    return f"<table><caption>{html.escape(_title(solution))}</caption>{''.join(rows)}</table>"
-
-
-def number(value: float) -> str:
-    if abs(value) >= 100:
-        return f"{value:.2f}"
-    return f"{round(value, 9) + 0.0:.6g}"
+    return f"<table><caption>{html.escape(_title(solution))}</caption>{rows}</table>"
 
 
 def _title(solution: Any) -> str:
@@ -45,44 +46,135 @@ def _title(solution: Any) -> str:
     return f"{solution.case}: {solution.problem} with {solution.formulation}, {solution.status}{proof}"
 
 
-def _facts(solution: Any) -> Iterator[Fact]:
-    yield from _periods(solution)
-    yield from what_was_asked(solution)
-    if solution.all_closed is not None:
-        whole = all(
-            state.branch.closed.sum() + len(state.open_branches) - len(state.closed_branches) == len(state.branch)
-            for state in _by_state(solution).values()
-        )
-        whole = whole and solution.in_all_states("taps").empty and solution.in_all_states("shunts").empty
-        yield "All lines closed" if whole else "As given", number(solution.all_closed)
-    if solution.objective is not None:
-        yield from _plan(solution)
-    values = {"Its cost in AC": solution.ac_objective, "Lower bound": solution.lower_bound}
-    values["Restricted bound"] = solution.restricted_bound
-    yield from ((label, number(value)) for label, value in values.items() if value is not None)
-    if solution.gap is not None:
-        yield "Gap", f"{solution.gap:.3%}"
+def _facts(solution: Any, front_end: FrontEnd) -> Iterator[Fact]:
+    yield from _single_period(solution)
+    yield from security_level_facts(solution)
+    yield from _objective_as_given(solution)
+    yield from _plan(solution)
+    yield from _bounds(solution)
     yield from _actions(solution)
-    yield from what_moves(solution)
-    yield from what_order(solution, number)
+    yield from _islanding_risk(solution, front_end)
+    yield from tap_facts(solution)
+    yield from step_facts(solution)
     yield from _units_off(solution)
     yield from _redispatch(solution)
-    yield from what_remains(solution)
-    for label, row in solution.violations.head(_VIOLATIONS).iterrows():
-        name = label if isinstance(label, str) else f"{row.element} {label}"
-        change = f" from {row.value:.6g} to {row.needed:.6g} {row.unit}" if row.unit else ""
-        yield "Would have to give", f"{name}: {row.limit}{change}"
-    yield from _rest(solution.violations, _VIOLATIONS)
-    if count := solution.splittable_stations:
-        yield "Not tried", f"{count} station{'s' * (count > 1)} could be split, by ots --splittable all"
+    yield from _voltage_setpoints(solution)
+    yield from lever_facts(solution)
+    yield from limit_facts(solution)
+    yield from contingency_facts(solution)
+    yield from _limits_to_relax(solution)
+    if solution.splittable_stations:
+        text = f"{counted(solution.splittable_stations, 'station')} could be split."
+        yield "Not tried", with_advice(text, front_end, "splittable_stations")
     yield "Time", f"{solution.seconds:.1f} s"
-    yield from (("Note", note) for note in solution.notes)
+    for note in solution.notes:
+        yield "Note", with_advice(note, front_end)
 
 
-def _periods(solution: Any) -> Iterator[Fact]:
+def _single_period(solution: Any) -> Iterator[Fact]:
     """Say so if this is one period of a longer result, whose objective it still has."""
     if len(solution.periods) and not solution.states:
         yield "Period", f"{solution.periods.index[0]}; the objective, bounds and totals are those of all periods"
+
+
+def _objective_as_given(solution: Any) -> Iterator[Fact]:
+    if solution.all_closed is None:
+        return
+    was_all_closed = all(
+        state.branch.closed.sum() + len(state.open_branches) - len(state.closed_branches) == len(state.branch)
+        for state in _distinct_topologies(solution).values()
+    )
+    only_switches = solution.in_all_states("taps").empty and solution.in_all_states("shunts").empty
+    label = "All lines closed" if was_all_closed and only_switches else "As given"
+    yield label, number(solution.all_closed)
+
+
+def _plan(solution: Any) -> Iterator[Fact]:
+    if solution.objective is None:
+        return
+    label = "Devices" if len(solution.devices) else "Objective"
+    kind = "AC-feasible, verified" if solution.ac_feasible else "of this model; not an AC-feasible point"
+    yield label, f"{number(solution.objective)}  ({kind})"
+    opened = _branch_ids(solution, "open_branches")
+    if opened or solution.all_closed is not None:
+        yield "Lines to open", opened or "none"
+    if closed := _branch_ids(solution, "closed_branches"):
+        yield "Lines to close", closed
+    if len(solution.splits):
+        yield "Buses to split", ", ".join(map(bare, solution.splits.bus))
+    if solution.saving is not None:
+        saving = number(solution.saving)
+        if solution.all_closed:
+            share = round(solution.saving / abs(solution.all_closed), 4) + 0.0
+            saving += f"  ({share:.2%})"
+        yield "Saving", saving
+    for bus, row in solution.devices.iterrows():
+        kind = "capacitors" if row.capacitors else "inductors"
+        yield f"At bus {bare(bus)}", f"{kind}: {row[kind]:.0f}, {row.q_mvar:+.1f} Mvar"
+
+
+def _bounds(solution: Any) -> Iterator[Fact]:
+    values = {
+        "Its cost in AC": solution.ac_objective,
+        "Lower bound": solution.lower_bound,
+        "Restricted bound": solution.restricted_bound,
+    }
+    for label, value in values.items():
+        if value is not None:
+            yield label, number(value)
+    if solution.gap is not None:
+        yield "Gap", f"{solution.gap:.3%}"
+
+
+def _distinct_topologies(solution: Any) -> dict[str, Any]:
+    """Return the states by name if they take different actions, and otherwise the result itself under no name."""
+    plans = {(*state.open_branches, *state.closed_branches) for state in solution.states.values()}
+    own = (*solution.open_branches, *solution.closed_branches)
+    if "state" not in solution.actions or plans <= {own}:
+        return {"": solution}
+    unnamed = {"": solution} if solution.actions.state.isna().any() else {}
+    return unnamed | solution.states
+
+
+def _branch_ids(solution: Any, key: str) -> str:
+    """List the ids in `open_branches` or `closed_branches`, by state where the states differ."""
+    parts = []
+    for name, state in _distinct_topologies(solution).items():
+        if ids := ", ".join(map(str, getattr(state, key))):
+            parts.append(f"{ids} in {name}" if name else ids)
+    return "; ".join(parts)
+
+
+def _actions(solution: Any) -> Iterator[Fact]:
+    states_differ = len(_distinct_topologies(solution)) > 1
+    lines = []
+    for row, action in zip(as_rows(solution.actions.head(_ROWS_SHOWN)), actions_in(solution), strict=False):
+        state = f"in {row['state']}: " if states_differ and row["state"] else ""
+        worth = "" if row["worth"] is None else f", worth {number(row['worth'])}"
+        lines.append(f"{state}{action}{worth}")
+    yield from labelled("Actions", lines)
+    yield from rows_left_out(len(solution.actions), _ROWS_SHOWN)
+
+
+def _islanding_risk(solution: Any, front_end: FrontEnd) -> Iterator[Fact]:
+    lines = []
+    for name, state in _most_exposed(solution).items():
+        where = f"in {name}: " if name else ""
+        branches = counted(len(state.new_bridges), "branch")
+        text = f"{where}{branches} whose loss would now island {number(state.exposed_mw)} MW of load."
+        if solution.security == "none" and not solution.radial:
+            text = with_advice(text, front_end, "new_bridges")
+        lines.append(text)
+    return labelled("Islanding risk", lines)
+
+
+def _most_exposed(solution: Any) -> dict[str, Any]:
+    """Return the states with new bridges. Of periods that share a topology, return that with most load at risk."""
+    states = _distinct_topologies(solution)
+    if len(states) == 1 and solution.new_bridges and len(solution.periods) > 1 and solution.states:
+        worst = max(solution.periods.index, key=lambda name: solution.states[name].exposed_mw)
+        return {f"{states_in_words(solution, [worst])}, the worst": solution.states[worst]}
+    return {name: state for name, state in states.items() if state.new_bridges}
 
 
 def _units_off(solution: Any) -> Iterator[Fact]:
@@ -100,71 +192,30 @@ def _units_off(solution: Any) -> Iterator[Fact]:
 
 
 def _redispatch(solution: Any) -> Iterator[Fact]:
-    names, digits = Names(solution), power_digits(solution)
+    names = Names(solution)
+    digits = power_digits(solution)
 
     def in_words(row: Any) -> str:
         return f"{names.of('generator', row.Index)}: {row.move_mw:+.{digits}f} MW, to {row.p_mw:.{digits}f}"
 
-    yield from table_lines(solution, "Redispatch", noticed_moves(solution), in_words, _ACTIONS)
+    return table_lines(solution, "Redispatch", noticed_moves(solution), in_words, _ROWS_SHOWN)
 
 
-def _plan(solution: Any) -> Iterator[Fact]:
-    kind = "AC-feasible, verified" if solution.ac_feasible else "of this model; not an AC-feasible point"
-    yield "Devices" if len(solution.devices) else "Objective", f"{number(solution.objective)}  ({kind})"
-    if (opened := _lines(solution, "open_branches")) or solution.all_closed is not None:
-        yield "Lines to open", opened or "none"
-    if closed := _lines(solution, "closed_branches"):
-        yield "Lines to close", closed
-    if len(solution.splits):
-        yield "Buses to split", ", ".join(map(bare, solution.splits.bus))
-    if solution.saving is not None:
-        share = f"  ({round(solution.saving / abs(solution.all_closed), 4) + 0.0:.2%})" if solution.all_closed else ""
-        yield "Saving", number(solution.saving) + share
-    for bus, row in solution.devices.iterrows():
-        kind = "capacitors" if row.capacitors else "inductors"
-        yield f"At bus {bare(bus)}", f"{kind}: {row[kind]:.0f}, {row.q_mvar:+.1f} Mvar"
+def _voltage_setpoints(solution: Any) -> Iterator[Fact]:
+    names = Names(solution)
+
+    def in_words(row: Any) -> str:
+        return f"{names.of('generator', row.Index)}: from {row.setpoint_pu:.4f} to {row.vm_pu:.4f} pu"
+
+    rows = solution.in_all_states("voltage_setpoints")
+    return table_lines(solution, "Voltage setpoints", rows, in_words, _SETPOINTS_SHOWN)
 
 
-def _by_state(solution: Any) -> dict[str, Any]:
-    """The result itself under no name, or its states if they do not all take the same actions."""
-    plans = {(*state.open_branches, *state.closed_branches) for state in solution.states.values()}
-    own = (*solution.open_branches, *solution.closed_branches)
-    if "state" not in solution.actions or plans <= {own}:
-        return {"": solution}
-    unnamed = {"": solution} if solution.actions.state.isna().any() else {}
-    return unnamed | solution.states
-
-
-def _lines(solution: Any, field: str) -> str:
-    listed = {name: ", ".join(map(str, getattr(state, field))) for name, state in _by_state(solution).items()}
-    return "; ".join(f"{ids} in {name}" if name else ids for name, ids in listed.items() if ids)
-
-
-def _actions(solution: Any) -> Iterator[Fact]:
-    states = _by_state(solution)
-    for place, (row, action) in enumerate(
-        zip(as_rows(solution.actions.head(_ACTIONS)), actions_in(solution), strict=False)
-    ):
-        state = f"in {row['state']}: " if len(states) > 1 and row["state"] else ""
-        worth = "" if row["worth"] is None else f", worth {number(row['worth'])}"
-        yield "" if place else "Actions", f"{state}{action}{worth}"
-    yield from _rest(solution.actions, _ACTIONS)
-    advice = "; --security meshed avoids that" * (solution.security == "none" and not solution.radial)
-    exposed = _most_exposed(solution, states)
-    for place, (name, state) in enumerate(exposed.items()):
-        count = len(state.new_bridges)
-        found = f"{count} branch{'es' * (count > 1)} whose loss would now island {number(state.exposed_mw)} MW of load"
-        yield "" if place else "Islanding risk", f"in {name}: " * bool(name) + found + advice
-
-
-def _most_exposed(solution: Any, states: dict[str, Any]) -> dict[str, Any]:
-    """Return the states with new bridges. Of periods that share a topology, return that with most load at risk."""
-    if len(states) == 1 and solution.new_bridges and len(solution.periods) > 1 and solution.states:
-        worst = max(solution.periods.index, key=lambda name: solution.states[name].exposed_mw)
-        return {f"{states_in_words(solution, [worst])}, the worst": solution.states[worst]}
-    return {name: state for name, state in states.items() if state.new_bridges}
-
-
-def _rest(rows: Any, shown: int) -> Iterator[Fact]:
-    if len(rows) > shown:
-        yield "", f"and {len(rows) - shown} more"
+def _limits_to_relax(solution: Any) -> Iterator[Fact]:
+    lines = []
+    for label, row in solution.violations.head(_LIMITS_SHOWN).iterrows():
+        name = label if isinstance(label, str) else f"{row.element} {label}"
+        change = f" from {row.value:.6g} to {row.needed:.6g} {row.unit}" if row.unit else ""
+        lines.append(f"{name}: {row.limit}{change}")
+    yield from labelled("Limits to relax", lines)
+    yield from rows_left_out(len(solution.violations), _LIMITS_SHOWN)

@@ -1,4 +1,4 @@
-"""From a point to the tables of a `Solution`, and back."""
+"""The conversion of an operating point to the tables of a `Solution` and back."""
 
 import numpy as np
 import pandas as pd
@@ -12,12 +12,17 @@ from powerforms.results.solution import Solution, StateTables, table
 
 
 def tables_of(network: Network, point: Point, flows: Array, prices: Array) -> StateTables:
-    """`flows` are [p_from, q_from, p_to, q_to], and `prices` [active, reactive], in per unit."""
+    """Return the tables of buses, units and branches, in the source's ids and units.
+
+    `flows` holds [p_from, q_from, p_to, q_to], and `prices` holds [active, reactive], both in per unit.
+    """
     base, branches, generators = network.base_mva, network.branches, network.generators
     by_bus = np.array([point.vm, np.degrees(point.va), *(prices / base)])
     listed = np.where(network.listing.position >= 0, by_bus[:, network.listing.position], np.nan)
     dispatch = [base * generators.sign * part + 0.0 for part in (point.generation.real, point.generation.imag)]
-    flows = np.where(point.closed | np.repeat(network.idle != 0, 2, axis=0), flows, 0 * flows) + 0.0
+    # An open branch that stays energised from one end still draws its charging power there.
+    carries_power = point.closed | np.repeat(network.idle != 0, 2, axis=0)
+    flows = np.where(carries_power, flows, 0 * flows) + 0.0  # keeps NaN, and turns -0.0 into 0.0
     loading = np.full(len(branches), np.nan)
     for (p, q), (bus, rating) in zip((flows[:2], flows[2:]), branches.ends(), strict=True):
         used = branches.rated(np.hypot(p, np.nan_to_num(q)), point.vm[bus])
@@ -30,19 +35,20 @@ def tables_of(network: Network, point: Point, flows: Array, prices: Array) -> St
 
 
 def moves_of(network: Network, point: Point) -> pd.DataFrame:
-    """Of every unit whose redispatch counts, in the source's own sign."""
+    """Return the table `redispatch` of every unit whose moves count, in the source's own sign."""
     generators = network.generators
     at = np.flatnonzero(among(network.given.moved_from, generators.id))
+    if not len(at):
+        return table("redispatch")
     powers = np.array([looked_up(network.given.moved_from, generators.id[at], 0.0), point.generation.real[at]])
     before, after = network.base_mva * generators.sign[at] * powers
     order = np.argsort(-abs(after - before), kind="stable")
-    return table(
-        "redispatch", generators.id[at][order], np.array([before, after, after - before])[:, order] if len(at) else None
-    )
+    columns = np.array([before, after, after - before])
+    return table("redispatch", generators.id[at][order], columns[:, order])
 
 
 def tables_in_order(network: Network, solution: Solution, state: str = "") -> StateTables:
-    """The result's tables with their rows matched to the network's by id."""
+    """Return the result's tables with their rows matched to the network's by id."""
     if state and state not in solution.states:
         raise InputError(f"the result for {solution.case} has no state {state!r}")
     tables = solution.states[state] if state else solution
@@ -50,7 +56,9 @@ def tables_in_order(network: Network, solution: Solution, state: str = "") -> St
     for name, ids in (("bus", network.listing.id), ("gen", network.generators.id), ("branch", network.branches.id)):
         rows, wanted = getattr(tables, name), ids.tolist()
         if rows.index.tolist() != wanted:
-            odd = sorted({*rows.index} ^ {*wanted} | {*rows.index[rows.index.duplicated()]}, key=str)
+            unmatched = set(rows.index) ^ set(wanted)
+            repeated = set(rows.index[rows.index.duplicated()])
+            odd = sorted(unmatched | repeated, key=str)
             if odd or len(rows) != len(wanted):
                 raise InputError(
                     f"the result for {solution.case} does not fit {network.name}: "
@@ -62,7 +70,7 @@ def tables_in_order(network: Network, solution: Solution, state: str = "") -> St
 
 
 def devices_by_bus(network: Network, solution: Solution) -> pd.DataFrame:
-    """A row for each of the network's buses. Of fused buses, the result may name any."""
+    """Return the table `devices` with a row for each bus. Of buses that are fused, the result may name any."""
     devices, ids = solution.devices, network.buses.id
     if len(devices):
         listed = zip(network.listing.id, network.listing.position, strict=True)
@@ -71,8 +79,8 @@ def devices_by_bus(network: Network, solution: Solution) -> pd.DataFrame:
 
 
 def point_of(network: Network, solution: Solution, state: str = "") -> Point:
-    """The reverse of `tables_of`. Inner nodes, which no table lists, get their voltages from the flows."""
-    base, listing, branches, generators = network.base_mva, network.listing, network.branches, network.generators
+    """Return the operating point of a result. This is the reverse of `tables_of`."""
+    base, listing, generators = network.base_mva, network.listing, network.generators
     if solution.objective is None or not solution.ac_feasible:
         raise InputError(f"the result for {solution.case} holds no AC-feasible plan")
     tables = tables_in_order(network, solution, state)
@@ -86,18 +94,7 @@ def point_of(network: Network, solution: Solution, state: str = "") -> Point:
         extra = 1j * devices_by_bus(network, solution).q_mvar.to_numpy(float) / base
     except (ValueError, TypeError) as error:
         raise InputError(f"the result for {solution.case} holds a value that is not a number: {error}") from None
-    ends = (
-        (branches.from_bus, branches.to_bus, branches.y_ff, branches.y_ft, flows[:, :2] @ [1, 1j], -branches.shift),
-        (branches.to_bus, branches.from_bus, branches.y_tt, branches.y_tf, flows[:, 2:] @ [1, 1j], branches.shift),
-    )
-    for near, far, own, other, flow, turn in 2 * ends:  # no inner node is more than two branches from a bus
-        at = np.flatnonzero((vm[near] > 0) & np.isnan(vm[far]))
-        ideal = branches.ideal[at]  # its ends have one voltage
-        ratio = np.where(ideal, 1, (flow[at].conj() / vm[near[at]] ** 2 - own[at]) / np.where(ideal, 1, other[at]))
-        vm[far[at]], va[far[at]] = (
-            vm[near[at]] * abs(ratio),
-            va[near[at]] + turn[at] + np.angle(ratio * np.exp(-1j * turn[at])),
-        )
+    _fill_inner_voltages(network, flows, vm, va)
     closed = tables.branch.closed.to_numpy(bool)
     if not state:
         closed = network.closed_as_given | network.branch_mask(solution.closed_branches)
@@ -105,10 +102,29 @@ def point_of(network: Network, solution: Solution, state: str = "") -> Point:
     return Point(vm=vm, va=va, generation=generation, closed=closed, extra=extra, through=flows[:, :2] @ [1, 1j])
 
 
+def _fill_inner_voltages(network: Network, flows: Array, vm: Array, va: Array) -> None:
+    """Work out the voltages of the inner nodes, which no table lists, from the flows that lead to them.
+
+    The power into the near end is S = |V|² conj(y_own + y_other V_far / V), which gives the ratio V_far / V.
+    """
+    branches = network.branches
+    ends = (
+        (branches.from_bus, branches.to_bus, branches.y_ff, branches.y_ft, flows[:, :2] @ [1, 1j], -branches.shift),
+        (branches.to_bus, branches.from_bus, branches.y_tt, branches.y_tf, flows[:, 2:] @ [1, 1j], branches.shift),
+    )
+    for near, far, y_own, y_other, flow, shift in 2 * ends:  # no inner node is more than two branches from a bus
+        at = np.flatnonzero((vm[near] > 0) & np.isnan(vm[far]))
+        ideal = branches.ideal[at]  # both ends have the same voltage
+        coupling = flow[at].conj() / vm[near[at]] ** 2 - y_own[at]
+        ratio = np.where(ideal, 1, coupling / np.where(ideal, 1, y_other[at]))
+        vm[far[at]] = vm[near[at]] * abs(ratio)
+        va[far[at]] = va[near[at]] + shift[at] + np.angle(ratio * np.exp(-1j * shift[at]))
+
+
 def balanced_point(network: Network, solution: Solution) -> Point:
-    """The solution's point, provided that it is a power flow of this network."""
+    """Return the result's operating point, or raise an error if it is no power flow of this network."""
     point = point_of(network, solution)
     if point.violations(network).keys() & {"balance", "switch"}:
-        hint = "; it has several states, of which `state` picks one" * (len(solution.states) > 1)
+        hint = "; it has several states, of which `state` picks one" if len(solution.states) > 1 else ""
         raise InputError(f"the result for {solution.case} is no power flow of {network.name} as that is now{hint}")
     return point

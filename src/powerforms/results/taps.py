@@ -12,11 +12,13 @@ from powerforms.network.regulation import Setting, with_positions
 from powerforms.results.columns import from_rows
 from powerforms.results.names import Names
 from powerforms.results.state_lines import table_lines
+from powerforms.results.wording import Fact
 
 _SHOWN = 6
 
 
 def tables_of_setting(setting: Setting | None) -> dict[str, pd.DataFrame]:
+    """Return the tables `taps` and `shunts` for the positions of a plan."""
     if setting is None:
         return {}
     keys = "id", "position", "ratio", "shift_degree"
@@ -26,7 +28,7 @@ def tables_of_setting(setting: Setting | None) -> dict[str, pd.DataFrame]:
 
 
 def at_taps_of(network: Network, tables: Any) -> Network:
-    """The grid with the taps and the shunts of a result, or of one of its states."""
+    """Return the grid with the taps and the shunts of a result, or of one of its states."""
     if tables.taps.empty and tables.shunts.empty:
         return network
     try:
@@ -36,8 +38,8 @@ def at_taps_of(network: Network, tables: Any) -> Network:
         raise InputError(f"the taps and shunts of the result do not fit {network.name}: {error}") from None
 
 
-def what_moves(solution: Any) -> Iterator[tuple[str, str]]:
-    """For the summary."""
+def tap_facts(solution: Any) -> Iterator[Fact]:
+    """List the taps and shunts that move, for the summary."""
     names = Names(solution)
 
     def tap(row: Any) -> str:

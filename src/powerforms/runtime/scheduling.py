@@ -6,6 +6,7 @@ from typing import Any, Protocol
 
 import attrs
 
+from powerforms.basics.notes import Note
 from powerforms.errors import InputError, one_line
 from powerforms.runtime import work
 from powerforms.runtime.clock import Clock, interrupted
@@ -120,6 +121,11 @@ def run_jobs(pool: Pool, jobs: list[Job], clock: Clock, stop: Callable[[], bool]
                 raise error
             failures[at] = failures[at] + 1 if error else 0
             if error:
-                notes.append(f"A task failed, and the run went on without it: {one_line(error).partition('. ')[0]}")
+                notes.append(
+                    Note(
+                        f"A task failed, and the run went on without it: {one_line(error).partition('. ')[0]}",
+                        "task_failed",
+                    )
+                )
             task.done(result)
     return list(dict.fromkeys(notes))

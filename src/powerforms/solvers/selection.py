@@ -5,6 +5,7 @@ import importlib.util
 
 import attrs
 
+from powerforms.basics.notes import Note
 from powerforms.errors import InputError
 from powerforms.runtime.clock import Clock
 from powerforms.solvers import workspace
@@ -21,7 +22,7 @@ def solve(
 ) -> tuple[Result, list[str]]:
     """The result, and notes on any change of solver. `start` is a known integer point, or an empty result."""
     conic = attrs.evolve(conic, tuning=tuning) if tuning.options or tuning.verbose else conic
-    clock, notes = Clock(seconds), []
+    clock, notes = Clock(seconds), list[str]()
     integer, semidefinite = len(conic.integers) > 0, len(conic.cones.psd) > 0
     if solver not in (None, *SOLVERS):
         raise InputError(f"the solver for a convex model is one of {', '.join(SOLVERS)}, not {solver!r}")
@@ -33,7 +34,11 @@ def solve(
         try:
             result = gurobi.solve(conic, clock.left, gap, start)
         except gurobi.Refused as refusal:
-            notes = [f"Gurobi refused the model ({refusal}), so an open solver took it."] if solver else []
+            notes = (
+                [Note(f"Gurobi refused the model ({refusal}), so an open solver took it.", "solver_changed")]
+                if solver
+                else []
+            )
             solver, conic = None, attrs.evolve(conic, tuning=Tuning(verbose=tuning.verbose))
     if result is None:
         solver = solver or ("highs" if integer and not semidefinite and not len(conic.cones.soc) else "clarabel")

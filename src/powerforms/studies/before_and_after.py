@@ -16,7 +16,7 @@ from powerforms.powerflow.operation import at_setpoints
 from powerforms.powerflow.rules import Response
 from powerforms.powerflow.units import Units
 from powerforms.problems.opf import OPF
-from powerforms.results.options import restored
+from powerforms.results.options import built_in_problem, described_only, restored
 from powerforms.results.solution import Solution
 from powerforms.studies.contingencies import Findings, OutageStudy
 
@@ -36,18 +36,21 @@ class AsGiven:
 
 
 def has_known_objective(plan: Solution) -> bool:
-    return plan.problem in ("OPF", "OTS")
+    """Return whether the result says enough to pose an OPF with the same objective and limits."""
+    return built_in_problem(plan) in ("OPF", "OTS") and not described_only(plan.options)
 
 
 def unsecured(network: Network, plan: Solution) -> OPF:
-    """The AC-OPF with the plan's objective and prices."""
+    """Return the AC-OPF with the plan's objective and prices."""
     options = restored(plan.options)
-    objective = plan.options.get("objective") or _objective_shown(network, plan)
+    objective = options["objective"]
+    if "objective" not in plan.options and (plan.posed_as is None or not has_known_objective(plan)):
+        objective = _objective_shown(network, plan)
     return OPF(network, objective=objective, costs=options["costs"] if objective == "cost" else None)
 
 
 def _objective_shown(network: Network, plan: Solution) -> Literal["cost", "losses", "redispatch"]:
-    """For results of earlier releases, which do not name it."""
+    """Infer the objective of a result that does not state it: one of an earlier release, or of a user's problem."""
     dispatch = plan.gen.p_mw.reindex(network.generators.id)
     losses = network.generators.sign @ dispatch - network.base_mva * network.buses.load.real.sum()
     if len(plan.redispatch):

@@ -3,6 +3,7 @@
 import attrs
 import pandas as pd
 
+from powerforms.basics.notes import Note
 from powerforms.engine.heuristics.secure_model import compile_ac, fallback_plan
 from powerforms.engine.heuristics.starts import Start, solve_from
 from powerforms.engine.secure import baseline_of
@@ -12,7 +13,10 @@ from powerforms.reductions.spec import ModelSpec
 from powerforms.results.solution import Solution, table
 from powerforms.runtime.clock import Clock
 
-FOUND_BY_BEST_EFFORT = 'The security level "best-effort" found a dispatch that survives every outage: use that level.'
+FOUND_BY_BEST_EFFORT = Note(
+    'The security level "best-effort" found a dispatch that survives every outage: use that level.',
+    "secure_dispatch_exists",
+)
 
 
 def with_remainder(spec: ModelSpec, model: Model, solution: Solution, clock: Clock) -> Solution:

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from powerforms.basics.files import PathLike, read_bytes, write_atomically
+from powerforms.basics.notes import without_code
 from powerforms.errors import InputError
 from powerforms.formats.choices import as_solved
 from powerforms.formats.load import load
@@ -23,10 +24,10 @@ from powerforms.presentation.html import as_html, check_report
 from powerforms.presentation.scene import Scene, View
 from powerforms.results.columns import as_rows
 from powerforms.results.columns import table as result_table
-from powerforms.results.options import restored
+from powerforms.results.options import built_in_problem, restored
 from powerforms.results.power_digits import noticed_moves
 from powerforms.results.solution import Solution
-from powerforms.results.steps_summary import is_on_steps
+from powerforms.results.steps_summary import STEP_CODES
 from powerforms.results.tables import balanced_point, tables_in_order
 from powerforms.studies.before_and_after import AsGiven, as_given, beside_given
 from powerforms.studies.contingencies import Findings, OutageStudy
@@ -156,8 +157,8 @@ class Reporting:
         if self.state is not None and len(plan.periods) == 1:  # it may have been given as a number or a time stamp
             self.state = str(plan.periods.index[0])
         if len(result.steps) and self.state != state_of_steps(result):  # those of another period
-            notes = [note for note in result.notes if not is_on_steps(note)]
-            result = self.result = attrs.evolve(result, steps=result_table("steps"), notes=notes)
+            notes = without_code(result.notes, *STEP_CODES)
+            result = self.result = attrs.evolve(result, steps=result_table("steps"), steps_state=None, notes=notes)
         if len(result.states) > 1:
             shown = self._state_in_words() or "the main state"
             self._omissions.append(
@@ -183,11 +184,9 @@ class Reporting:
         try:
             balanced_point(scene.network, plan)
         except InputError:
-            if (
-                plan.ac_feasible
-                and plan.problem in ("OPF", "OTS", "CAP", "TNEP")
-                and not (self.result and self.result.states)
-            ):
+            # A user's own problem, or a lever, may inject power that the result's tables do not show.
+            tables_are_complete = built_in_problem(plan) is not None and "levers" not in plan.options
+            if plan.ac_feasible and tables_are_complete and not (self.result and self.result.states):
                 raise
             why = (
                 "the result's tables alone are no power flow of this grid"

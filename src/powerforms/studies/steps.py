@@ -9,6 +9,7 @@ import pandas as pd
 
 from powerforms.basics import validators
 from powerforms.basics.files import PathLike
+from powerforms.basics.notes import Note, as_notes
 from powerforms.engine import routing
 from powerforms.errors import InputError, some
 from powerforms.formats.choices import as_solved
@@ -23,9 +24,8 @@ from powerforms.problems.opf import OPF
 from powerforms.reductions.spec import ModelSpec
 from powerforms.results.actions import every_action
 from powerforms.results.columns import COLUMNS, table
-from powerforms.results.options import restored
+from powerforms.results.options import described_only, restored
 from powerforms.results.solution import Solution
-from powerforms.results.steps_summary import REDISPATCH_FIRST, VOLTAGE_ON_THE_WAY
 from powerforms.results.tables import balanced_point, point_of, tables_in_order
 from powerforms.runtime.clock import Clock, DefaultSeconds, interruptible, limit_name, limited
 from powerforms.security.baseline import Baseline
@@ -35,7 +35,6 @@ from powerforms.studies.contingencies import plan_in
 from powerforms.studies.step_order import FEW, Ordering, Step
 
 _NOTED = 0.01  # pu beyond a limit. An optimum lies at its limits, so that nearly any step passes one by a little
-_NOTE_ON_PERIOD = "The steps are taken in the period {}, and their objective is for an hour of it alone."
 
 
 def switching_steps(
@@ -98,7 +97,10 @@ def _steps_of(
     kinds = [actions[step.number].kind for step in steps]
     ids = [actions[step.number].as_row()["id"] for step in steps]
     found = table("steps", ids, [list(range(1, len(steps) + 1)), kinds, *columns] if steps else None)
-    found.attrs = {"notes": notes}
+    found.attrs = {
+        "notes": as_notes(notes, "steps"),
+        "state": str(plan.periods.index[0]) if len(plan.periods) else None,
+    }
     return found
 
 
@@ -107,17 +109,20 @@ def busiest_period(result: Solution) -> str | None:
 
 
 def state_of_steps(result: Solution) -> str | None:
-    """Return the period that a result's own table of steps is for, which its notes name."""
-    named = (name for name in result.periods.index if _NOTE_ON_PERIOD.format(name) in result.notes)
-    return next(named, busiest_period(result))
+    """Return the period that a result's own table of steps is for."""
+    return result.steps_state or busiest_period(result)
 
 
 def _notes_on_voltages(steps: Sequence[Step]) -> list[str]:
     beyond = {number: step.strain[1] for number, step in enumerate(steps, 1) if _NOTED < step.strain[1] < np.inf}
     if not beyond:
         return []
-    which = f"step{'s' * (len(beyond) > 1)} {some(beyond)}"
-    return [f"{VOLTAGE_ON_THE_WAY} {which}, by up to {max(beyond.values()):.3f} pu. Voltages do not mark a step."]
+    which = f"{'steps' if len(beyond) > 1 else 'step'} {some(beyond)}"
+    text = (
+        f"A voltage is beyond its normal limits just after {which}, by up to {max(beyond.values()):.3f} pu. "
+        "Voltages do not mark a step."
+    )
+    return [Note(text, "steps_voltage")]
 
 
 @attrs.frozen
@@ -171,6 +176,8 @@ class _Redispatch:
 
     @property
     def obstacle(self) -> str | None:
+        if objects := described_only(self.plan.options):
+            return f"the result holds only a description of its {' and '.join(objects)}"
         if not has_known_objective(self.plan):
             return f"the result does not say how to pose {self.plan.problem}"
         return "units are not committed anew" if self.options["commitment"] else None
@@ -188,7 +195,11 @@ class _Redispatch:
         broken = Stage(network, operation).point.violations(network).keys() & {"rating", "voltage"}
         if broken and has_known_objective(self.plan) and (optimum := problem.solve(workers=1)).ac_feasible:
             operation = Operation.of(network, point_of(network, optimum))
-            note = REDISPATCH_FIRST
+            note = Note(
+                "Before the first step, redispatch to the AC-OPF of the grid as given: "
+                "its own setpoints break a limit.",
+                "steps_redispatch_first",
+            )
         if self.plan.security == "no-worse" and (optimum := optimum or problem.solve(workers=1)).ac_feasible:
             self.baseline = Baseline({"": point_of(network, optimum)})
         posed = problem.posed_network() if has_known_objective(self.plan) else network
@@ -222,7 +233,8 @@ class _Redispatch:
             why = self.obstacle or "none was found" + " in the time allowed" * (self.clock.limit < np.inf)
             notes.append(f"After a step without an objective there is no redispatch, since {why}.")
         if len(self.plan.periods):
-            notes.append(_NOTE_ON_PERIOD.format(self.plan.periods.index[0]))
+            period = self.plan.periods.index[0]
+            notes.append(f"The steps are taken in the period {period}, and their objective is for an hour of it alone.")
         if self.options["tap_cost"]:
             notes.append("The objective of each step but the last leaves out tap_cost.")
         if self.has_own_baselines:

@@ -7,6 +7,7 @@ import cvxpy as cp
 import numpy as np
 
 from powerforms.basics.arrays import Array
+from powerforms.basics.notes import Note
 from powerforms.engine.bounding.narrowing import widest_bounds
 from powerforms.engine.bounding.settings import BOUND
 from powerforms.engine.heuristics.switching import Switching
@@ -128,7 +129,12 @@ def priced_as_posed(relaxation: Formulation, spec: ModelSpec, notes: list[str]) 
         compile_conic(spec.varied(formulation=priced).build())
     except (InputError, KeyError) as error:
         hook = f"{type(exact).__name__}.cost"
-        notes.append(f"No bound on the cost can be proven, as a relaxation cannot state {hook}: {one_line(error)}")
+        notes.append(
+            Note(
+                f"No bound on the cost can be proven, as a relaxation cannot state {hook}: {one_line(error)}",
+                "no_bound",
+            )
+        )
         return with_cost(relaxation, free_cost)
     return priced
 

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterable
 import attrs
 import numpy as np
 
+from powerforms.basics.notes import Note
 from powerforms.engine.bounding.cutting import CuttingPlanes
 from powerforms.engine.bounding.lifting import Lifted, Miss, cut_off_by, lift
 from powerforms.engine.heuristics.ac_model import VerifiedPlan
@@ -17,7 +18,7 @@ from powerforms.formulations.base import separates
 from powerforms.model.model import Model
 from powerforms.network.data import Network
 from powerforms.reductions.spec import ModelSpec
-from powerforms.results.summary import number
+from powerforms.results.wording import number
 from powerforms.runtime.clock import Clock
 from powerforms.security.baseline import Uninterrupted
 from powerforms.solvers.accuracy import cost_error
@@ -29,7 +30,10 @@ _SECONDS_A_BRANCH = 3e-4  # that the check takes, for each branch of each state
 _SHARE_OF_TIME = 0.1  # the most of a time limit that is set aside for the check
 _LEAST_SECONDS = 5.0  # that the check may take, whatever the time limit
 
-UNCHECKED = "The check of the bound against the plan did not finish. The bound rests on the relaxation alone."
+UNCHECKED = Note(
+    "The check of the bound against the plan did not finish. The bound rests on the relaxation alone.",
+    "bound_unchecked",
+)
 
 
 @attrs.frozen
@@ -76,9 +80,10 @@ def checked_bound(
         reason = "the relaxation is infeasible, although a plan has been verified"
     else:
         reason = f"at {number(bound)} it is above a verified plan"
-    note = (
+    note = Note(
         f"The bound was dropped: {reason}. That is an error, in the problem's or the formulation's class or in "
-        "powerforms."
+        "powerforms.",
+        "bound_dropped",
     )
     return CheckedBound(-np.inf, [note])
 

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from powerforms.basics.arrays import Array, labels
+from powerforms.basics.notes import Note
 from powerforms.errors import InputError
 from powerforms.formats.matpower.case import Case
 from powerforms.formats.matpower.storage import storage_units
@@ -112,7 +113,7 @@ def _costs(case: Case, rows: Array, lines: Array, count: int) -> tuple[Costs, li
     entries = np.arange(len(rows))
     if not priced:
         table.add_polynomials(entries, np.tile([0.0, 1.0], (len(rows), 1)), [""] * len(rows))
-        notes.append("The case has no gencost: total generation in MW is minimised.")
+        notes.append(Note("The case has no gencost: total generation in MW is minimised.", "default_costs"))
     elif priced not in (listed, 2 * listed):
         raise InputError(f"{case.where('gencost', 0)}: {priced} cost rows for {listed} generators")
     else:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from powerforms.basics.arrays import Array, labels
+from powerforms.basics.notes import Note
 from powerforms.errors import InputError, some
 from powerforms.formats.pandapower.columns import marked, numbers, refuse
 from powerforms.formats.pandapower.given import setpoints
@@ -99,7 +100,7 @@ def read_dispatch(net: Any, converted: Converted) -> tuple[Generators, Costs, Co
     if len(net.poly_cost) or len(net.pwl_cost):
         costs = _costs(net, converted, generators, entry)
         return generators, costs.costs(), couplings, notes + costs.notes()
-    notes.append("The net has no costs: each MW generated costs 1.")
+    notes.append(Note("The net has no costs: each MW generated costs 1.", "default_costs"))
     return generators, total_injection(len(generators), net.sn_mva), couplings, notes
 
 
