@@ -19,12 +19,17 @@ from powerforms.runtime.environment import FOR_WORKERS
 
 
 def run() -> None:
-    for name, value in FOR_WORKERS.items():  # the cores go to the workers
+    """Run the command as its own process, and exit with its status."""
+    for name, value in FOR_WORKERS.items():  # one thread for each process, as the workers use the cores
         os.environ.setdefault(name, value)
     sys.exit(main(own_process=True))
 
 
 def main(argv: Sequence[str] | None = None, *, own_process: bool = False) -> int:
+    """Run the command with these arguments, by default those of the process, and return its exit status.
+
+    `own_process` says that nothing else runs in this process, so that the command may fork and tune the collector.
+    """
     clock = Clock()
     try:
         arguments = parser().parse_args(argv)
@@ -55,12 +60,13 @@ def main(argv: Sequence[str] | None = None, *, own_process: bool = False) -> int
 
 
 def _prepare(arguments: argparse.Namespace, stack: contextlib.ExitStack, own_process: bool) -> None:
-    """Import the library and start the workers, in whichever order is faster."""
+    """Import the library and start the workers. If they can be forked, import first, so that they need not."""
     if own_process:
-        gc.disable()  # what imports make lives to the end, and need never be looked at
+        gc.disable()  # imported objects live until the end, so collecting them only wastes time
     from powerforms.runtime.parallel import Pool, can_fork
 
-    arguments.executor, fork = None, own_process and can_fork()
+    arguments.executor = None
+    fork = own_process and can_fork()
     if fork:
         importlib.import_module("powerforms.cli.commands")
         gc.freeze()
@@ -85,16 +91,21 @@ def _connect(address: str) -> contextlib.AbstractContextManager:
         raise InputError(f"cannot reach the Dask scheduler at {address}: {error}") from None
 
 
+def _erase_progress_line() -> str:
+    """Return the control sequence that erases the progress line, which only a terminal has."""
+    return "\r\x1b[K" if sys.stderr.isatty() else ""
+
+
 @contextlib.contextmanager
 def _logging(clock: Clock) -> Iterator[None]:
-    """The library's account of its work on standard error, each line with the seconds since the start."""
+    """Print the library's log on standard error, each line with the seconds since the start."""
 
     class Lines(logging.Formatter):
         def format(self, record: logging.LogRecord) -> str:
-            over_progress = "\r\x1b[K" * sys.stderr.isatty()
-            return f"{over_progress}{clock.elapsed:5.1f} s  {printable(record.getMessage())}"
+            return f"{_erase_progress_line()}{clock.elapsed:5.1f} s  {printable(record.getMessage())}"
 
-    logger, handler = logging.getLogger("powerforms"), logging.StreamHandler()
+    logger = logging.getLogger("powerforms")
+    handler = logging.StreamHandler()
     level, propagate = logger.level, logger.propagate
     handler.setFormatter(Lines())
     logger.addHandler(handler)
@@ -116,8 +127,7 @@ def _warnings_once() -> Iterator[set[str]]:
     def show(message: Any, *_: Any, **__: Any) -> None:
         if str(message) not in shown:
             shown.add(str(message))
-            over_progress = "\r\x1b[K" * sys.stderr.isatty()
-            print(f"{over_progress}powerforms: {printable(str(message))}", file=sys.stderr)
+            print(f"{_erase_progress_line()}powerforms: {printable(str(message))}", file=sys.stderr)
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", NoEffectWarning)
@@ -127,11 +137,11 @@ def _warnings_once() -> Iterator[set[str]]:
 
 @contextlib.contextmanager
 def _own_output() -> Iterator[TextIO]:
-    """Standard output for the result alone. Whatever a solver or a user's module prints goes to standard error."""
+    """Yield standard output for the result alone, and send what a solver or a user's module prints to stderr."""
     if id(sys.stdout) != id(sys.__stdout__):  # a caller captures it, so there is no descriptor to guard
         yield sys.stdout
         return
     sys.stdout.flush()
     with os.fdopen(os.dup(1), "w", encoding=sys.stdout.encoding, errors="replace") as output:
-        os.dup2(2, 1)  # for good: a C library may flush its buffer as late as at exit
+        os.dup2(2, 1)  # never undone, because a C library may flush its buffer as late as at exit
         yield output

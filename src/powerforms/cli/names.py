@@ -1,4 +1,4 @@
-"""From names on the command line to classes and settings."""
+"""Conversion of names on the command line to classes and settings."""
 
 import importlib
 import re
@@ -17,12 +17,15 @@ from powerforms.problems.base import Problem
 
 
 def split(names: str) -> list[str]:
-    """At the commas outside brackets."""
+    """Split a list at the commas that are outside brackets."""
     return [name.strip() for name in re.split(r",(?![^()]*\))", names) if name.strip()]
 
 
 def formulation(text: str) -> Formulation:
-    """`name` or `name(key=value,...)`. A value is true, false, a number, a word, or several joined by +."""
+    """Return the formulation that is written as `name` or `name(key=value,...)`.
+
+    A value is true, false, a number, a word, or several of those joined by +.
+    """
     found = re.fullmatch(r"([^()]+)(?:\(([^()]*)\))?", text.strip())
     if not found:
         raise InputError(f"cannot read the formulation {text!r}")
@@ -41,6 +44,7 @@ def formulation(text: str) -> Formulation:
 
 
 def problem(name: str) -> type[Problem]:
+    """Return the problem class that has this short name, or that is written as `module:Class`."""
     return _find(name, {"opf": "OPF", "ots": "OTS", "cap": "CAP", "tnep": "TNEP"}, Problem)
 
 
@@ -57,7 +61,7 @@ def _find(name: str, short: dict[str, str], base: type) -> Any:
 
 
 def _import(name: str) -> Any:
-    """Looks in the current folder first, as `python -m` does."""
+    """Import a user's module. Look in the current folder first, as `python -m` does."""
     folder = Path.cwd()
     if str(folder) not in sys.path:
         sys.path.insert(0, str(folder))
@@ -77,6 +81,7 @@ def _value(text: str) -> Any:
 
 
 def scalar(text: str) -> Any:
+    """Return the integer, number, truth value or word that a text stands for."""
     for convert in (int, float):
         try:
             return convert(text)

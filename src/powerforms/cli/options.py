@@ -1,4 +1,4 @@
-"""From flags to the keywords of the Python interface."""
+"""Conversion of flags to the keywords of the Python interface."""
 
 import argparse
 import os
@@ -8,23 +8,25 @@ from typing import Any
 from powerforms.cli import names
 from powerforms.errors import InputError
 
-_AS_THEY_ARE = """objective security emergency_factor max_open open_cost parallel_together spanning_tree vm_min vm_max
-hours ramp commitment max_changes
-device_size max_splits max_actions radial costs slack violation_cost tolerance corrective_actions corrective_ramp
-short_term_factor tap_cost"""
+# The flags whose parsed values are already what the Python interface takes.
+_AS_THEY_ARE = (
+    *("objective", "costs", "tap_cost", "hours", "ramp", "commitment"),
+    *("security", "emergency_factor", "slack", "violation_cost", "tolerance"),
+    *("corrective_actions", "corrective_ramp", "short_term_factor"),
+    *("max_open", "max_splits", "max_actions", "max_changes", "open_cost"),
+    *("radial", "parallel_together", "spanning_tree"),
+    *("vm_min", "vm_max", "device_size"),
+)
+# The flags that take a list of ids, each with the word that it takes in place of a list.
+_LISTS_OF_IDS = {"switchable": "switches", "closable": "all", "taps": "all", "shunts": "all", "splittable": "all"}
 
 
 def of_problem(arguments: argparse.Namespace) -> dict[str, Any]:
-    options = {name: value for name in _AS_THEY_ARE.split() if (value := getattr(arguments, name, None)) is not None}
+    """Return the options of the problem that were given as flags."""
+    options = {name: value for name in _AS_THEY_ARE if (value := getattr(arguments, name, None)) is not None}
     if getattr(arguments, "enforce_q_limits", False) or getattr(arguments, "no_enforce_q_limits", False):
         options["enforce_q_limits"] = arguments.enforce_q_limits
-    for name, word in (
-        ("switchable", "switches"),
-        ("closable", "all"),
-        ("taps", "all"),
-        ("shunts", "all"),
-        ("splittable", "all"),
-    ):
+    for name, word in _LISTS_OF_IDS.items():
         if (listed := getattr(arguments, name, None)) is not None:
             options[name] = word if listed.strip() == word else names.split(listed)
     if (listed := getattr(arguments, "candidates", None)) is not None:
@@ -42,17 +44,19 @@ def of_problem(arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 def of_outages(arguments: argparse.Namespace) -> dict[str, Any]:
-    """For the analysis of outages, also after a command that makes a plan."""
+    """Return the options of an outage analysis, which may also follow a command that makes a plan."""
     wanted = "outages", "emergency_factor", "enforce_q_limits", "slack", "tolerance", "workers", "executor"
     return {name: value for name, value in (of_problem(arguments) | of_running(arguments)).items() if name in wanted}
 
 
 def of_running(arguments: argparse.Namespace) -> dict[str, Any]:
+    """Return the workers, the executor and any gap that was given."""
     gap = {} if getattr(arguments, "gap", None) is None else {"gap": arguments.gap}
     return {"workers": arguments.workers, "executor": arguments.executor, **gap}
 
 
 def of_solver(arguments: argparse.Namespace) -> dict[str, Any]:
+    """Return the solver's options, and whether it prints its log."""
     options = {}
     for key, equals, value in (item.partition("=") for item in arguments.solver_option):
         if not (key.strip() and equals):

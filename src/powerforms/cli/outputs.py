@@ -1,4 +1,4 @@
-"""The files that a command writes: checked before the work, and never at the cost of its result."""
+"""The files that a command writes. They are checked before the solve, and a failure to write loses no result."""
 
 import argparse
 import functools
@@ -73,7 +73,7 @@ def _inputs(arguments: argparse.Namespace) -> Iterator[tuple[str | Path, str]]:
 
 
 def _identity(path: str | Path) -> tuple[int, int] | str:
-    """Return what all names of one file share, be they links or spellings that the file system takes as equal."""
+    """Return a key that is equal for all names of one file, such as links and different spellings."""
     try:
         status = Path(path).stat()
     except OSError:
@@ -82,6 +82,8 @@ def _identity(path: str | Path) -> tuple[int, int] | str:
 
 
 def table_writers(table: pd.DataFrame) -> dict[str, Writer]:
+    """Return a function for each format of tables, which writes this table to a path."""
+
     def write(render: Callable[[pd.DataFrame], str], path: str) -> None:
         write_atomically(path, render(table))
 
@@ -89,7 +91,10 @@ def table_writers(table: pd.DataFrame) -> dict[str, Writer]:
 
 
 def write_all(arguments: argparse.Namespace, writers: Mapping[str, Writer], rescue: Writer, ending: str) -> None:
-    """Try every file. If any fails, `rescue` saves the result in the temporary folder, and the error says where."""
+    """Write every file that the flags ask for.
+
+    If any cannot be written, `rescue` saves the result in the temporary folder, and the error says where.
+    """
     failures = []
     for name, write in writers.items():
         try:
