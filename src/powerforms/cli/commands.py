@@ -1,4 +1,4 @@
-"""What each command does. Each returns its exit status."""
+"""The commands. Each returns its exit status."""
 
 import argparse
 import contextlib
@@ -90,7 +90,9 @@ def _solve(arguments: argparse.Namespace, output: TextIO, clock: Clock, since_st
         ignored.warn_of_missing_plan(arguments)
     subjects = [flag(name) for name in ("export", "plot") if getattr(arguments, name)]
     ignored.warn_of_one_state(arguments, solution, subjects)
-    notes = [*solution.notes, *([repr(problem.bounds).strip("<>") + "."] if problem.bounds else [])]
+    notes = list(solution.notes)
+    if problem.bounds:
+        notes.append(repr(problem.bounds).strip("<>") + ".")
     notes += getattr(arguments, "notes", ())
     solution = _with_rules(arguments, attrs.evolve(solution, seconds=since_start.wall_seconds, notes=notes))
     if arguments.steps and solution.objective is not None:
@@ -109,10 +111,12 @@ def _solve(arguments: argparse.Namespace, output: TextIO, clock: Clock, since_st
         print(json.dumps(solution.to_dict(), allow_nan=False) if arguments.json else summary, file=output, flush=True)
     finally:
         write_all(arguments, writers, solution.save, ".json")
-    return int(solution.objective is None and (formulation.kind != "relaxation" or solution.lower_bound is None))
+    has_a_bound = formulation.kind == "relaxation" and solution.lower_bound is not None
+    return 0 if solution.objective is not None or has_a_bound else 1
 
 
 def compare(arguments: argparse.Namespace, output: TextIO, _: Clock) -> int:
+    """Run `compare`."""
     problems = [names.problem(name) for name in names.split(arguments.problems)]
     formulations = [names.formulation(name) for name in names.split(arguments.formulations)]
     if not problems or not formulations:
@@ -122,6 +126,7 @@ def compare(arguments: argparse.Namespace, output: TextIO, _: Clock) -> int:
 
 
 def sweep(arguments: argparse.Namespace, output: TextIO, _: Clock) -> int:
+    """Run `sweep`."""
     try:
         factors = [float(factor) for factor in arguments.factors.split(",")]
     except ValueError:
@@ -134,6 +139,7 @@ def sweep(arguments: argparse.Namespace, output: TextIO, _: Clock) -> int:
 
 
 def actions(arguments: argparse.Namespace, output: TextIO, _: Clock) -> int:
+    """Run `actions`."""
     network = _network(arguments)
     settings = _for_the_problem(arguments) | options.of_running(arguments)
     table, best = swept_actions(
@@ -152,14 +158,18 @@ def actions(arguments: argparse.Namespace, output: TextIO, _: Clock) -> int:
 
 
 def contingencies(arguments: argparse.Namespace, output: TextIO, _: Clock) -> int:
-    network, plan = _network(arguments), plan_in(arguments.plan, arguments.state)
-    study, has_states = OutageStudy(**options.of_outages(arguments)), bool(states_to_analyse(plan))
+    """Run `contingencies`, beside the grid as given if there is a plan."""
+    network = _network(arguments)
+    plan = plan_in(arguments.plan, arguments.state)
+    study = OutageStudy(**options.of_outages(arguments))
+    has_states = bool(states_to_analyse(plan))
     ignored.warn_of_one_state(arguments, plan, ["the table of outages"])
     with interruptible():
         findings = study.of(network, plan, lists_violations=bool(arguments.violations) and not has_states)
         how = None
         if plan is not None and len(findings.table) and not interrupted.is_set():
-            findings = beside_given(study, findings, how := as_given(network, plan, findings.response))
+            how = as_given(network, plan, findings.response)
+            findings = beside_given(study, findings, how)
         table = findings.table
         violations: Writer = functools.partial(pf.write_table, findings.violations)
         if plan is not None and has_states:
@@ -174,13 +184,16 @@ def contingencies(arguments: argparse.Namespace, output: TextIO, _: Clock) -> in
 
 
 def remedies(arguments: argparse.Namespace, output: TextIO, since_start: Clock) -> int:
+    """Run `remedies`."""
     time_limit_in_force(arguments.time_limit, arguments.work_limit)  # refuse a bad limit before reading the grid
-    network, plan = _network(arguments), plan_in(arguments.plan, arguments.state)
+    network = _network(arguments)
+    plan = plan_in(arguments.plan, arguments.state)
     ignored.warn_of_one_state(arguments, plan, ["the table of remedies"])
     rules = options.of_outages(arguments)
     levers = {name: value for name, value in options.of_problem(arguments).items() if name not in rules}
     with _limited(arguments, since_start) as clock, interruptible():
-        found = RemedyStudy(study := OutageStudy(**rules), **levers).of(network, plan, clock)
+        study = OutageStudy(**rules)
+        found = RemedyStudy(study, **levers).of(network, plan, clock)
     table = found.table
     text = _as_json(network, "remedies", table, _checked(table)) if arguments.json else remedy_text(network.name, table)
     writers = table_writers(in_words(table))
@@ -193,11 +206,13 @@ def remedies(arguments: argparse.Namespace, output: TextIO, since_start: Clock) 
 
 
 def _checked(table: pd.DataFrame) -> dict[str, Any]:
+    """Return the facts about an outage analysis that its JSON holds besides the rows."""
     passed_over = [{"id": label, "reason": why} for label, why in table.attrs["outages_passed_over"].items()]
     return table.attrs | {"outages_passed_over": passed_over}
 
 
 def check(arguments: argparse.Namespace, output: TextIO, _: Clock) -> int:
+    """Run `check`."""
     result = pf.check_formulation(
         names.formulation(arguments.formulation), samples=arguments.samples, seed=arguments.seed
     )
@@ -219,7 +234,9 @@ def _tabulate(
     *inputs: Any,
     **settings: Any,
 ) -> int:
-    own = Path(f"powerforms-{hashlib.sha256(repr([arguments.command, cases]).encode()).hexdigest()[:8]}.resume.json")
+    """Make a table cell by cell with a resume file, then print and write it. Return the exit status."""
+    digest = hashlib.sha256(repr([arguments.command, cases]).encode()).hexdigest()[:8]
+    own = Path(f"powerforms-{digest}.resume.json")
     resume = arguments.resume or (own if os.access(".", os.W_OK) else None)
     table = make(
         *inputs,
@@ -247,6 +264,7 @@ def _deliver(
     plot: Callable[..., Any],
     **others: Writer,
 ) -> None:
+    """Print the text, and write the files that the flags ask for, even if printing fails."""
     writers = table_writers(table) | others
     try:
         print(text, end="", file=output, flush=True)
@@ -255,7 +273,7 @@ def _deliver(
 
 
 def _filled(table: pd.DataFrame) -> str:
-    """As text, without the columns that are empty."""
+    """Return the table as text, without the columns that are empty."""
     return as_text(table.loc[:, (table.astype("string").fillna("") != "").any()])
 
 
@@ -312,8 +330,12 @@ def _check_state(arguments: argparse.Namespace, problem: pf.Problem) -> None:
 
 
 def _tightened(problem: pf.Problem, arguments: argparse.Namespace, clock: Clock) -> pf.Problem:
-    """A fifth of the time goes to a plan for the cutoff, and half of the rest to tightening."""
-    cutoff, where = arguments.cutoff, {"workers": arguments.workers, "executor": arguments.executor}
+    """Return the problem with tightened bounds.
+
+    A fifth of the time goes to finding a plan for the cutoff, and half of the rest to tightening.
+    """
+    cutoff = arguments.cutoff
+    where = {"workers": arguments.workers, "executor": arguments.executor}
     if cutoff is None and problem.formulation.kind == "relaxation":
         plan = attrs.evolve(problem, formulation=pf.ACPolar()).solve(time_limit=min(clock.left / 5, 60), **where)
         cutoff = None if plan.objective is None else plan.objective + 1e-6 * abs(plan.objective)
@@ -321,6 +343,7 @@ def _tightened(problem: pf.Problem, arguments: argparse.Namespace, clock: Clock)
 
 
 def _check_combination(arguments: argparse.Namespace) -> None:
+    """Refuse flags that do not work together."""
     if arguments.formulation is None and (arguments.solver or arguments.tighten):
         raise InputError("--solver and --tighten apply to one model: add -f. Certifying picks its own methods")
     if arguments.formulation is not None and arguments.start:
@@ -333,6 +356,7 @@ def _check_combination(arguments: argparse.Namespace) -> None:
 
 @contextlib.contextmanager
 def _progress_line() -> Iterator[Progress | None]:
+    """Yield a callback that shows the plan, the bound and the gap on one line, or None if there is no terminal."""
     if not sys.stderr.isatty():
         yield None
         return

@@ -18,13 +18,13 @@ _NEED_A_PLAN = ("export", "violations", "plot", "plot_history", "plot_day", "ste
 
 
 def warn(arguments: argparse.Namespace, note: str) -> None:
-    """Warn of this, and keep it in `arguments.notes` for the result."""
+    """Give a warning, and keep its text in `arguments.notes` for the result."""
     vars(arguments).setdefault("notes", []).append(Note(note, "no_effect"))
     warn_of_no_effect([note], stacklevel=2)
 
 
 def warn_of_flags(arguments: argparse.Namespace) -> None:
-    """Warn of what can be told from the flags alone."""
+    """Warn of the flags that other flags overrule, whatever the grid."""
     for note in (*_repeated(arguments), *_overruled(arguments)):
         warn(arguments, note)
 
@@ -52,7 +52,8 @@ def warn_of_one_state(arguments: argparse.Namespace, result: Solution | None, su
 
 def for_analysis_only(arguments: argparse.Namespace) -> dict[str, Any]:
     """Return the options that the problem would ignore, but that `--violations`, `--report` or `--steps` use."""
-    stated, used = options.of_problem(arguments), set[str]()
+    stated = options.of_problem(arguments)
+    used: set[str] = set()
     level = stated.get("security", "none")
     is_analysed = getattr(arguments, "violations", None) or arguments.report
     has_steps = getattr(arguments, "steps", False)

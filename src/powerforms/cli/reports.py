@@ -1,4 +1,4 @@
-"""What `--steps`, `--violations` and `--report` do."""
+"""The outputs of `--steps`, `--violations` and `--report`."""
 
 import argparse
 import warnings
@@ -20,7 +20,7 @@ from powerforms.studies.steps import switching_steps
 
 
 def with_any_steps(arguments: argparse.Namespace, network: Network, solution: Solution) -> Solution:
-    """A plan whose steps cannot be worked out is kept all the same, and a note says why."""
+    """Return the solution with its switching steps, or with a note if they cannot be worked out."""
     try:
         factor, state = getattr(arguments, "short_term_factor", None), arguments.state
         steps = switching_steps(network, solution, short_term_factor=factor, state=state)
@@ -57,6 +57,7 @@ def write_violations(found: dict[str | None, Findings], path: str) -> None:
 
 
 def write_for_plan(arguments: argparse.Namespace, network: Network, solution: Solution, path: str) -> None:
+    """Write the HTML report on a plan."""
     study = study_for(solution, options.of_outages(arguments))
     state = getattr(arguments, "state", None)
     Reporting(network, solution, study, state, _origin(arguments, network)).write(path)
@@ -65,12 +66,13 @@ def write_for_plan(arguments: argparse.Namespace, network: Network, solution: So
 def write_for_outages(
     arguments: argparse.Namespace, network: Network, study: OutageStudy, path: str, **known: Any
 ) -> None:
-    """With what is `known`, it shows the very table that the command has printed."""
+    """Write the HTML report on an outage analysis. `known` holds the results that the command has printed."""
     result = Solution.load(arguments.plan) if arguments.plan else None
     state = arguments.state or (result.periods.index[0] if result and len(result.periods) else None)
     Reporting(network, result, study, state, _origin(arguments, network), **known).write(path)
 
 
 def _origin(arguments: argparse.Namespace, network: Network) -> dict[str, str]:
+    """Return the command line and the input files, which a report names as its origin."""
     files = {name: getattr(arguments, name, None) for name in ("plan", "start", "outages", "costs", "periods")}
     return origin_of(arguments.case, network, arguments.typed, **files)
