@@ -1,4 +1,4 @@
-"""All that a report is made from."""
+"""The data from which a report is rendered."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -13,7 +13,7 @@ from powerforms.results.solution import Solution
 
 @attrs.frozen(eq=False)
 class Views:
-    """The grid in one situation: as given, with the plan, and after the plan's remedy. Any may be lacking."""
+    """The grid in one situation: as given, with the plan, and after the plan's remedy. Any may be missing."""
 
     given: View | None = None
     planned: View | None = None
@@ -43,6 +43,8 @@ class PeriodFigures:
 
 @attrs.frozen(eq=False, kw_only=True)
 class Contents:
+    """The data of a report. `studies.report` gathers it, and `presentation.html` renders it."""
+
     scene: Scene
     result: Solution | None  # with all its states
     plan: Solution | None  # the state that is shown, if it has a point
@@ -58,4 +60,4 @@ class Contents:
     steps: pd.DataFrame | None = None
     rules: Sequence[str] = ()  # what else was assumed
     omissions: Sequence[str] = ()  # what could not be worked out, and why
-    origin: Mapping[str, str] = attrs.Factory(dict)  # with which to repeat it
+    origin: Mapping[str, str] = attrs.Factory(dict)  # the command, version and digests that repeat the run

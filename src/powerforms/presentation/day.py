@@ -1,5 +1,6 @@
 """The charts of a result that has periods, for matplotlib and for the browser."""
 
+import math
 from typing import Any
 
 import attrs
@@ -20,12 +21,16 @@ _DASHES = ("-", "--", "-.", ":")
 
 @attrs.frozen(eq=False)
 class Line:
+    """One line of a chart."""
+
     name: str
     values: Array  # at each of the chart's hours
 
 
 @attrs.frozen(eq=False)
 class Chart:
+    """A chart of some quantities over the periods."""
+
     title: str
     hours: Array  # since the start: where each period begins, and where the last ends
     periods: list[str]
@@ -34,10 +39,12 @@ class Chart:
 
 
 def day_charts(solution: Solution) -> list[Chart]:
+    """Return the charts of a result, or none if it has no periods."""
     periods = solution.periods
     if periods.empty or not solution.states:
         return []
-    names, hours = [str(name) for name in periods.index], np.r_[0, periods.hours.to_numpy(float).cumsum()]
+    names = [str(name) for name in periods.index]
+    hours = np.r_[0, periods.hours.to_numpy(float).cumsum()]
     states = [solution.states[name] for name in names]
 
     def chart(title: str, lines: dict[str, Any]) -> Chart:
@@ -64,15 +71,35 @@ def day_charts(solution: Solution) -> list[Chart]:
 
 
 def _largest(by_unit: pd.DataFrame) -> dict[str, pd.Series]:
-    """The columns that are largest on average, and the sum of the others."""
+    """Return the columns that are largest on average, and the sum of the others, by their names in the legend."""
     size = by_unit.abs().mean().sort_values(ascending=False, kind="stable")
     own, others = size.index[:_UNITS], size.index[_UNITS:]
     lines = {called("generator", label): by_unit[label] for label in own}
-    return lines | ({f"{len(others)} others": by_unit[others].sum(axis=1)} if len(others) else {})
+    if len(others):
+        lines[f"{len(others)} others"] = by_unit[others].sum(axis=1)
+    return lines
 
 
 def plot_day(solution: Solution, path: PathLike | None = None) -> Any:
-    """Load, dispatch, storage, the worst loading and the voltages, over the periods of a result."""
+    """Plot the load, the dispatch, storage, the worst loading and the voltages over the periods.
+
+    Parameters
+    ----------
+    solution : Solution
+        A plan with periods.
+    path : str or path-like, optional
+        Where to save the picture, as PNG, SVG, PDF or JPEG. Without it, the figure belongs to pyplot.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The figure.
+
+    Examples
+    --------
+    >>> import powerforms as pf
+    >>> pf.plot_day(pf.OPF("pglib_opf_case5_pjm", periods=[0.5, 1.0]).solve(), "day.png")  # doctest: +SKIP
+    """
     if not (charts := day_charts(solution)):
         raise InputError(f"the result for {solution.case} holds no plan with periods")
     with drawing(path, 9, 0.8 + 1.9 * len(charts)) as figure:
@@ -84,7 +111,7 @@ def plot_day(solution: Solution, path: PathLike | None = None) -> Any:
             panel.set_title(chart.title, loc="left", fontsize=10)
             panel.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, fontsize=8)
             panel.margins(x=0)
-        every = -(-len(chart.periods) // _TICKS)
+        every = math.ceil(len(chart.periods) / _TICKS)
         panel.set_xticks(chart.hours[:-1:every], map(printable, chart.periods[::every]), rotation=20, ha="right")
         panel.set_xlabel("Period")
         figure.suptitle(solution.case)

@@ -1,4 +1,4 @@
-"""Make a matplotlib figure, and save it whole."""
+"""The creation and saving of matplotlib figures."""
 
 import contextlib
 import io
@@ -23,12 +23,12 @@ def check_picture(path: PathLike) -> None:
 
 @contextlib.contextmanager
 def drawing(path: PathLike | None, width: float, height: float) -> Iterator[Any]:
-    """A figure that is saved to `path` on leaving, or that belongs to pyplot if there is none."""
+    """Yield a figure that is saved to `path` on leaving. Without a path, the figure belongs to pyplot."""
     if path is not None:
         check_picture(path)
-    make = (
-        import_extra("matplotlib.figure", "plot").Figure if path else import_extra("matplotlib.pyplot", "plot").figure
-    )
+        make = import_extra("matplotlib.figure", "plot").Figure
+    else:
+        make = import_extra("matplotlib.pyplot", "plot").figure
     style = {
         "text.parse_math": False,
         "axes.spines.top": False,

@@ -16,7 +16,8 @@ from powerforms.results.solution import Solution
 from powerforms.results.wording import number
 
 _NUMBERED = 60  # buses; more numbers than this would hide the grid
-_MOST_LABELS, _MOST_VOLTAGES = 40, 6
+_MOST_LABELS = 40
+_MOST_VOLTAGES = 6
 _BINDING = 1e-4  # pu
 _COLOURS = {"open": "crimson", "close": "#0077b6", "split": "darkviolet", "tap": "saddlebrown", "limit": "#b35900"}
 _SYMBOLS = {
@@ -28,6 +29,7 @@ _SYMBOLS = {
 
 
 def draw_plan(network: Network, solution: Solution, before: Solution | None, path: PathLike | None) -> Any:
+    """Draw the grid with a plan, beside the result `before` if there is one, and return the figure."""
     scene = Scene.of(network, solution)
     marks = scene.marks_of_plan(solution)
     counts = {"opened": len(solution.open_branches), "closed": len(solution.closed_branches)}
@@ -37,15 +39,15 @@ def draw_plan(network: Network, solution: Solution, before: Solution | None, pat
     planned = ", ".join(f"{count} {done}" for done, count in counts.items() if count) or given
     views = [(planned, solution, scene.view(solution, True, marks))]
     if before is not None:
-        given += ", without security" * (before.security == "none" and solution.security not in ("none", "meshed"))
+        if before.security == "none" and solution.security not in ("none", "meshed"):
+            given += ", without security"
         views.insert(0, (given, before, scene.view(before, False)))
     with drawing(path, 1 + 6 * len(views), 6.3) as figure:
         panels = figure.subplots(1, len(views), squeeze=False)[0]
         for panel, (title, result, view) in zip(panels, views, strict=True):
             colours = _draw_branches(panel, scene, view, result)
             _draw_buses(panel, scene, view)
-            value = "no solution" if result.objective is None else f"objective {number(result.objective)}"
-            panel.set_title(f"{title}: {value}{'' if result.ac_feasible or result.objective is None else ' (not AC)'}")
+            panel.set_title(f"{title}: {_objective_in_words(result)}")
         figure.colorbar(colours, ax=panels, shrink=0.7, label="Loading (% of the limit); grey: no limit")
         entries = {
             name: handle for panel in panels for handle, name in zip(*panel.get_legend_handles_labels(), strict=True)
@@ -58,15 +60,26 @@ def draw_plan(network: Network, solution: Solution, before: Solution | None, pat
     return figure
 
 
+def _objective_in_words(result: Solution) -> str:
+    if result.objective is None:
+        return "no solution"
+    return f"objective {number(result.objective)}" + ("" if result.ac_feasible else " (not AC)")
+
+
 def _size(scene: Scene) -> float:
+    """Return the scale of lines and symbols, which shrinks as the grid grows."""
     return float(np.clip(14 / np.sqrt(len(scene.place)), 0.35, 2.6))
 
 
 def _draw_branches(panel: Any, scene: Scene, view: View, result: Solution) -> Any:
-    lines, network, size = import_extra("matplotlib.collections", "plot").LineCollection, scene.network, _size(scene)
-    points, closed = scene.paths(view.is_planned), view.closed
+    """Draw the branches in the colours of their loading, and return the collection for the colour bar."""
+    lines = import_extra("matplotlib.collections", "plot").LineCollection
+    size = _size(scene)
+    points = scene.paths(view.is_planned)
+    network, closed = scene.network, view.closed
     paths = np.stack([points.real, points.imag], axis=2)
-    opened, newly = network.branch_mask(result.open_branches), network.branch_mask(result.closed_branches)
+    opened = network.branch_mask(result.open_branches)
+    newly_closed = network.branch_mask(result.closed_branches)
     shades = import_extra("matplotlib", "plot").colormaps["viridis_r"].with_extremes(bad="0.7")
     loading = np.ma.masked_invalid(view.loading[closed])
     colours = lines(paths[closed], array=loading, cmap=shades, clim=(0, 100), linewidths=1.2 * size)
@@ -76,7 +89,7 @@ def _draw_branches(panel: Any, scene: Scene, view: View, result: Solution) -> An
         ("At its limit", view.loading > AT_LIMIT, {"colors": "orange", **halo}),
         ("Opened", opened, {"colors": "crimson", "linewidths": max(size, 1.4), "linestyles": (0, (2, 1.2))}),
         ("Left open", ~closed & ~opened, {"colors": "0.6", "linewidths": 0.6 * size, "linestyles": ":"}),
-        ("Closed", newly, {"colors": "deepskyblue", **halo}),
+        ("Closed", newly_closed, {"colors": "deepskyblue", **halo}),
     ):
         if marked.any():
             panel.add_collection(lines(paths[marked], label=label, **style))
@@ -86,7 +99,9 @@ def _draw_branches(panel: Any, scene: Scene, view: View, result: Solution) -> An
 
 
 def _draw_buses(panel: Any, scene: Scene, view: View) -> None:
-    generators, place, size, shown = scene.network.generators, scene.place, _size(scene), _shown(scene, view)
+    generators, place = scene.network.generators, scene.place
+    size = _size(scene)
+    shown = _shown(scene, view)
     at = generators.bus[generators.p_max > 0]
     supplying = np.isin(np.arange(len(place)), at if view.is_planned else scene.parent[at])
     _scatter(panel, place[shown & ~supplying], "Bus", s=5 * size**2, c="0.25")
@@ -110,12 +125,12 @@ def _scatter(panel: Any, places: Array, label: str, **style: Any) -> None:
 
 
 def _shown(scene: Scene, view: View) -> Array:
-    """Per bus. A new busbar is not there before the plan."""
+    """Return a mask of the buses to draw. A new busbar does not exist before the plan."""
     return (scene.parent == np.arange(len(scene.parent))) | view.is_planned
 
 
 def _at_voltage_limit(scene: Scene, view: View) -> Array:
-    """The buses, those at their least voltage first. A voltage that is pinned is no limit."""
+    """Return the buses at a voltage limit, those at the lower one first. A fixed voltage does not count."""
     buses = scene.network.buses
     free = buses.vm_min < buses.vm_max - 2 * _BINDING
     low, high = view.vm < buses.vm_min + _BINDING, view.vm > buses.vm_max - _BINDING
@@ -127,8 +142,10 @@ def _place_of(scene: Scene, mark: Any) -> complex:
 
 
 def _label(figure: Any, panel: Any, scene: Scene, view: View) -> None:
-    """The actions, then the limits that bind, and then the buses."""
-    network, paths, place, limit = scene.network, scene.paths(view.is_planned), scene.place, _COLOURS["limit"]
+    """Label the actions, then the binding limits, and then the buses, as far as there is room."""
+    network, place = scene.network, scene.place
+    paths = scene.paths(view.is_planned)
+    limit = _COLOURS["limit"]
     labels = [Label(mark.text, _place_of(scene, mark), _COLOURS.get(mark.kind, "crimson")) for mark in view.marks]
     labels += [
         Label(f"{called('branch', network.branches.id[row])}: {view.loading[row]:.0f}%", paths[row, 1], limit)
@@ -141,7 +158,8 @@ def _label(figure: Any, panel: Any, scene: Scene, view: View) -> None:
     numbers = [Label(bare(network.buses.id[at]), place[at], is_minor=True) for at in numbered]
     share = np.linspace(0, 1, 12 if len(paths) < 1000 else 2)[:, None, None]
     crowd = (paths[:, :2] * share + paths[:, 1:] * (1 - share)).ravel()
-    left_out = add_labels(figure, panel, labels[:_MOST_LABELS] + numbers, crowd) + len(labels[_MOST_LABELS:])
-    if left_out := left_out + len(binding) - len(named):
+    without_room = add_labels(figure, panel, labels[:_MOST_LABELS] + numbers, crowd)
+    left_out = without_room + len(labels[_MOST_LABELS:]) + len(binding) - len(named)
+    if left_out:
         words = f"{left_out} more marked without a label"
         panel.text(0.5, 0, words, transform=panel.transAxes, ha="center", va="top", fontsize=7, color="0.4")

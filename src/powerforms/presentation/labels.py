@@ -10,13 +10,16 @@ from powerforms.basics.arrays import Array
 from powerforms.errors import printable
 
 _DIRECTIONS = np.exp(2j * np.pi * (np.arange(12) + 1.5) / 12)
-_NEAR, _FAR = (5.0,), (7.0, 16.0, 28.0, 44.0, 64.0, 90.0)  # points from the thing to its label
+_NEAR = (5.0,)  # the distance of a minor label from its element, in points
+_FAR = (7.0, 16.0, 28.0, 44.0, 64.0, 90.0)  # the distances that are tried for the other labels
 _MARGIN = 2.5  # points
 _LONGEST = 40  # characters
 
 
 @attrs.frozen
 class Label:
+    """A text to place near a point of a panel."""
+
     text: str
     at: complex  # in the panel's data
     colour: str = "0.15"
@@ -24,25 +27,30 @@ class Label:
 
 
 def add_labels(figure: Any, panel: Any, labels: Iterable[Label], crowd: Array) -> int:
-    """The first have the first choice, and cover as few of the points in `crowd` as they can.
+    """Place the labels in their order, each where it hides no other label and few of the points in `crowd`.
 
-    Returns how many found no room, other than minor ones. The figure's layout is final from here on.
+    Return how many found no room, not counting minor ones. The figure's layout is fixed from here on.
     """
     if figure.get_layout_engine().__class__.__name__ == "ConstrainedLayoutEngine":
         figure.draw_without_rendering()
         figure.set_layout_engine("none")
-    labels, pixels, frame = list(labels), figure.dpi / 72, panel.get_window_extent()
-    crowd, anchors = _in_pixels(panel, crowd), _in_pixels(panel, np.array([label.at for label in labels], complex))
+    labels = list(labels)
+    pixels = figure.dpi / 72  # in a point
+    frame = panel.get_window_extent()
+    crowd = _in_pixels(panel, crowd)
+    anchors = _in_pixels(panel, np.array([label.at for label in labels], complex))
     # Boxes, as their centres and half their sizes. Symbols that have a label stay in sight.
     centres = [at for at, label in zip(anchors, labels, strict=True) if not label.is_minor]
     halves = [(1 + 1j) * pixels] * len(centres)
     if legend := panel.get_legend():
         box = legend.get_window_extent()
-        centres, halves = [*centres, complex(*(box.p0 + box.p1) / 2)], [*halves, complex(*box.size / 2)]
+        centres.append(complex(*(box.p0 + box.p1) / 2))
+        halves.append(complex(*box.size / 2))
     left_out = 0
     for label, anchor in zip(labels, anchors, strict=True):
         text = _text(panel, label)
-        half = complex(*text.get_window_extent().size / 2) + (1 + 1j) * _MARGIN * pixels / (1 + label.is_minor)
+        margin = _MARGIN / 2 if label.is_minor else _MARGIN
+        half = complex(*text.get_window_extent().size / 2) + (1 + 1j) * margin * pixels
         reach = np.repeat(_NEAR if label.is_minor else _FAR, len(_DIRECTIONS)) * pixels - _MARGIN * pixels
         way = np.resize(_DIRECTIONS, len(reach))
         edge = way / np.maximum(abs(way.real), abs(way.imag))
@@ -51,11 +59,13 @@ def add_labels(figure: Any, panel: Any, labels: Iterable[Label], crowd: Array) -
         free = inside & ~_within(spots[:, None] - np.array(centres), half + np.array(halves)).any(axis=1)
         if not free.any():
             text.remove()
-            left_out += not label.is_minor
+            if not label.is_minor:
+                left_out += 1
             continue
         covered = _within(spots[:, None] - crowd[abs(crowd - anchor) < reach.max() + 2 * abs(half)], half).sum(axis=1)
         best = np.where(free, np.sqrt(covered) + reach / pixels / 15, np.inf).argmin()
-        centres, halves = [*centres, spots[best]], [*halves, half]
+        centres.append(spots[best])
+        halves.append(half)
         x, y = panel.transData.inverted().transform([spots[best].real, spots[best].imag])
         text.set_position((x, y))
         if reach[best] > _FAR[0] * pixels:
@@ -79,4 +89,5 @@ def _in_pixels(panel: Any, points: Array) -> Array:
 
 
 def _within(offset: Array, half: Any) -> Array:
+    """Return whether each offset from the centre of a box lies inside it, given half its size as x + jy."""
     return (abs(offset.real) < np.real(half)) & (abs(offset.imag) < np.imag(half))

@@ -9,19 +9,23 @@ from powerforms.network import graph
 from powerforms.network.data import Network
 
 _SCHEMATIC = 300  # buses; up to here all branches are drawn equally long, and every pair of buses counts
-_LANDMARKS, _NEIGHBOURS, _SWEEPS = 50, 30, 150
+_LANDMARKS = 50
+_NEIGHBOURS = 30
+_SWEEPS = 150
 _APART = 0.3  # of its shortest branch: how far a new busbar stands from the old one
 
 
 def bus_places(network: Network, parent: Array) -> Array:
-    """x + jy for each bus. `parent` has the bus that each was split from, or else the bus itself."""
-    branches, whole = network.branches, np.flatnonzero(parent == np.arange(len(parent)))
+    """Return x + jy for each bus. `parent` has the bus that each was split from, or else the bus itself."""
+    branches = network.branches
+    whole = np.flatnonzero(parent == np.arange(len(parent)))
     node = np.searchsorted(whole, parent)
     tail, head = node[branches.from_bus], node[branches.to_bus]
     place = _from_coordinates(network, node, tail, head)
     if place is None:
         place = _by_distances(len(whole), tail, head, _lengths(network))
-    place, near, far = place[node], *_both_ways(branches.from_bus, branches.to_bus)
+    place = place[node]
+    near, far = _both_ways(branches.from_bus, branches.to_bus)
     for bus in np.flatnonzero(parent != np.arange(len(parent))):
         towards = place[far[near == bus]] - place[bus]
         if len(towards := towards[towards != 0]):
@@ -34,8 +38,9 @@ def _both_ways(tail: Array, head: Array) -> tuple[Array, Array]:
 
 
 def _from_coordinates(network: Network, node: Array, tail: Array, head: Array) -> Array | None:
-    """A bus without any goes to the mean of its neighbours."""
-    listing, (near, far) = network.listing, _both_ways(tail, head)
+    """Return the source's coordinates, or None if it has too few. A bus without any goes between its neighbours."""
+    listing = network.listing
+    near, far = _both_ways(tail, head)
     known = (listing.position >= 0) & np.isfinite(listing.coordinates)
     place = np.full(node.max() + 1, np.nan, complex)
     place[node[listing.position[known]]] = listing.coordinates[known]
@@ -48,7 +53,10 @@ def _from_coordinates(network: Network, node: Array, tail: Array, head: Array) -
 
 
 def _lengths(network: Network) -> Array:
-    """A line's reactance times its charging grows with the square of its length, at any voltage."""
+    """Estimate the relative length of each branch.
+
+    A line's reactance times its charging susceptance grows with the square of its length, at any voltage.
+    """
     branches = network.branches
     length = np.sqrt(abs((branches.y_tt - branches.series).imag) / np.maximum(abs(branches.series), 1e-9))
     if len(network.buses) <= _SCHEMATIC or (length > 1e-6).mean() < 0.5:
@@ -57,12 +65,13 @@ def _lengths(network: Network) -> Array:
 
 
 def _by_distances(count: int, tail: Array, head: Array, length: Array) -> Array:
-    """Distances in the picture follow those along the branches, by majorising a sparse stress function."""
+    """Place the buses so that distances follow those along the branches, by sparse stress majorisation."""
     if count < 3:
         return np.arange(count).astype(complex)
     roots = graph.rooted_islands(tail, head, np.zeros(count, bool))[1]  # linked only to keep islands in one picture
     tail, head = np.r_[tail, roots[:1].repeat(len(roots) - 1)], np.r_[head, roots[1:]]
-    length, single = np.r_[length, np.full(len(roots) - 1, 3.0)], np.unique(graph.first_parallel(count, tail, head))
+    length = np.r_[length, np.full(len(roots) - 1, 3.0)]
+    single = np.unique(graph.first_parallel(count, tail, head))  # one of each set of parallel circuits
     links = with_short_indices(sp.csr_array((length[single], (tail[single], head[single])), (count, count)))
     landmarks, rows = [0], list[Array]()
     for _ in range(min(_LANDMARKS, count)):
@@ -76,7 +85,8 @@ def _by_distances(count: int, tail: Array, head: Array, length: Array) -> Array:
     averaging = sp.csr_array((weight / np.bincount(bus, weight)[bus], (bus, np.arange(len(bus)))), (count, len(bus)))
     moved = np.zeros(count, complex)
     for _ in range(_SWEEPS):
-        gap = place[bus] - (anchor := place[other])
+        anchor = place[other]
+        gap = place[bus] - anchor
         moved = 0.8 * moved + averaging @ (anchor + gap * (wanted / np.maximum(abs(gap), 1e-9))) - place
         place = place + 0.8 * moved
     place -= place.mean()
@@ -84,9 +94,13 @@ def _by_distances(count: int, tail: Array, head: Array, length: Array) -> Array:
 
 
 def _pairs(links: sp.csr_array, landmarks: Array, distances: Array) -> tuple[Array, Array, Array, Array]:
-    """Each bus with its nearest, and with the landmarks, which stand for their regions. Then distances and weights."""
+    """Return the terms of the stress function: two buses, the distance wanted between them, and a weight.
+
+    Each bus is paired with its nearest neighbours, and with the landmarks, which stand for their regions.
+    """
     count = distances.shape[1]
-    nearest, parts = count if count <= _SCHEMATIC else _NEIGHBOURS, list[tuple]()
+    nearest = count if count <= _SCHEMATIC else _NEIGHBOURS
+    parts = list[tuple]()
     reach = np.inf if count <= _SCHEMATIC else 8 * np.median(links.data) + links.data.max()
     for rows in np.array_split(np.arange(count), 1 + count // 200):
         found = csgraph.dijkstra(links, directed=False, indices=rows, limit=reach)
@@ -107,7 +121,7 @@ def _pairs(links: sp.csr_array, landmarks: Array, distances: Array) -> tuple[Arr
 
 
 def _main_directions(distances: Array) -> Array:
-    """Of the buses' distances from the landmarks, as x + jy."""
+    """Return a first layout as x + jy: the two principal components of the distances from the landmarks."""
     squares = np.square(distances)
     squares -= squares.mean(axis=0)
     squares -= squares.mean(axis=1, keepdims=True)

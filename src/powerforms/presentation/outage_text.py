@@ -7,6 +7,8 @@ import pandas as pd
 
 from powerforms.errors import printable
 from powerforms.presentation.tables import as_text
+from powerforms.results.advice import with_advice
+from powerforms.results.names import Names
 
 CHANGES = ("cleared", "better", "the same", "worse", "new")
 _HEADS = ("outage", "status", "change", "cut off", "limit most at fault", "value", "allowed", "beyond by", "others")
@@ -14,38 +16,52 @@ _SHOWN = 20  # outages that are not "ok"
 
 
 def outage_text(case: str, table: pd.DataFrame) -> str:
-    counts = status_counts(table.status)
-    lines = [f"{case}: {len(table)} outage{'s' * (len(table) != 1)}{': ' * bool(counts)}{counts}"]
+    """Return the text that the command `contingencies` prints."""
+    lines = [f"{case}: {len(table)} {'outage' if len(table) == 1 else 'outages'}"]
+    if len(table):
+        lines[0] += f": {status_counts(table.status)}"
     if "change" in table and len(table):
-        lines += [f"  As given       {status_counts(table.given_status)}", f"  With the plan  {change_counts(table)}"]
+        lines.append(f"  As given       {status_counts(table.given_status)}")
+        lines.append(f"  With the plan  {change_counts(table)}")
         if table.given_violation_mva.any() or table.violation_mva.any():
             before, after = table.given_violation_mva.sum(), table.violation_mva.sum()
             lines.append(f"  Violation      {after:,.2f} MVA in all, from {before:,.2f}")
-    unsafe, worst = table[~table.status.isin(["ok", "interrupted"])], ""
+    paragraphs = ["".join(f"{printable(line)}\n" for line in lines)]
+    unsafe = table[~table.status.isin(["ok", "interrupted"])]
     if len(unsafe):
-        shown = pd.DataFrame([_row(row) for row in _chosen(unsafe).itertuples()]).fillna("")
-        shown = shown[[name for name in _HEADS if name in shown]]
-        worst = f"\n{as_text(shown)}" + f"and {len(unsafe) - _SHOWN} more\n" * (len(unsafe) > _SHOWN)
-    notes = "".join(f"{printable(note)}\n" for note in table.attrs.get("notes", ()))
-    return "".join(f"{printable(line)}\n" for line in lines) + worst + "\n" * bool(notes) + notes
+        paragraphs.append(_worst_outages(unsafe))
+    if notes := table.attrs.get("notes"):
+        paragraphs.append("".join(f"{printable(with_advice(note, 'command line'))}\n" for note in notes))
+    return "\n".join(paragraphs)
 
 
 def status_counts(statuses: pd.Series) -> str:
+    """Return words such as "12 ok, 3 violated"."""
     return ", ".join(f"{count} {status}" for status, count in statuses.value_counts().items())
 
 
 def change_counts(table: pd.DataFrame) -> str:
+    """Return how many contingencies a plan has cleared, made better, left the same, made worse or caused."""
     return ", ".join(f"{(table.change == change).sum()} {change}" for change in CHANGES)
 
 
+def _worst_outages(unsafe: pd.DataFrame) -> str:
+    shown = pd.DataFrame([_row(row) for row in _chosen(unsafe).itertuples()]).fillna("")
+    text = as_text(shown[[name for name in _HEADS if name in shown]])
+    if len(unsafe) > _SHOWN:
+        text += f"and {len(unsafe) - _SHOWN} more\n"
+    return text
+
+
 def _chosen(unsafe: pd.DataFrame) -> pd.DataFrame:
-    """The worst first. Half of the places are kept for those that a plan has made worse."""
+    """Return the rows to show, the worst first. Up to half of them are kept for those that a plan has made worse."""
     unsafe = unsafe.sort_values(["violation_mva", "cut_off_mw"], ascending=False, na_position="first")
     if "change" not in unsafe:
         return unsafe.head(_SHOWN)
     harmed = unsafe.change.isin(["new", "worse"])
-    kept = harmed & (harmed.cumsum() <= _SHOWN // 2)
-    return unsafe[kept | ((~kept).cumsum() <= _SHOWN - kept.sum())]
+    reserved = harmed & (harmed.cumsum() <= _SHOWN // 2)
+    fills_the_rest = (~reserved).cumsum() <= _SHOWN - reserved.sum()
+    return unsafe[reserved | fills_the_rest]
 
 
 def _row(row: Any) -> dict[str, str]:
@@ -57,9 +73,10 @@ def _row(row: Any) -> dict[str, str]:
     if row.limit == "power flow":
         cells["limit most at fault"] = "no power flow"
     elif row.limits_broken:
-        beyond, is_rating = abs(row.value - row.allowed), row.limit == "rating"
-        digits = max(1 if is_rating else 3, 1 - math.floor(math.log10(beyond)))
-        element = row.element if isinstance(row.element, str) else f"{'branch' if is_rating else 'bus'} {row.element}"
+        beyond = abs(row.value - row.allowed)
+        is_rating = row.limit == "rating"
+        digits = max(3 if row.unit == "pu" else 1, 1 - math.floor(math.log10(beyond)))
+        element = Names().of_limit(row.limit, row.element)
         share = f" ({100 * beyond / row.allowed:.3g}%)" if is_rating and row.allowed else ""
         cells |= {
             "limit most at fault": f"{row.limit} {'of' if is_rating else 'at'} {element}",

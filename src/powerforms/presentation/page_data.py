@@ -11,7 +11,7 @@ from powerforms.basics.arrays import Array
 from powerforms.presentation.answer import amount, branch_in_words
 from powerforms.presentation.contents import Contents, Views
 from powerforms.presentation.day import day_charts
-from powerforms.presentation.scene import Scene, View, called
+from powerforms.presentation.scene import Scene, View, called, violated_element
 from powerforms.results.columns import as_rows
 from powerforms.results.security_summary import remedy_in_words
 
@@ -20,6 +20,7 @@ _MEASURES = ("status", "loading_percent", "vm_min_pu", "violation_mva")
 
 
 def page_data(contents: Contents) -> dict[str, Any]:
+    """Return the grid, its views and the charts as plain data for the page's script."""
     charts = [] if contents.result is None else day_charts(contents.result)
     return {
         "grid": _grid(contents.scene),
@@ -36,9 +37,9 @@ def _grid(scene: Scene) -> dict[str, Any]:
 
     def points(place: Array) -> list:
         place = (place - scene.place.mean()) / size
-        return (
-            np.stack([place.real, place.imag], axis=-1).round(6).reshape(len(place), -1).tolist() if len(place) else []
-        )
+        if not len(place):
+            return []
+        return np.stack([place.real, place.imag], axis=-1).round(6).reshape(len(place), -1).tolist()
 
     at_bus: list[list[str]] = [[] for _ in scene.place]
     for label, at in zip(network.listing.id, network.listing.position, strict=True):
@@ -73,7 +74,7 @@ def _views(views: Views) -> dict[str, Any]:
 
 
 def _view(view: View) -> dict[str, Any]:
-    """What is beyond a limit is listed, so that no rounding decides it."""
+    """Return one view as plain data. What is beyond a limit is listed, so that no rounding decides it."""
     masks = {"open": ~view.closed, "overloaded": view.overloaded, "outside": view.outside}
     return {
         **{name: np.flatnonzero(mask).tolist() for name, mask in masks.items()},
@@ -85,7 +86,7 @@ def _view(view: View) -> dict[str, Any]:
 
 
 def _packed(values: Array) -> dict[str, Any]:
-    """As 16-bit multiples of a step, in Base64. That keeps two hundred states of a large grid within a few MB."""
+    """Encode values as 16-bit multiples of a step in Base64, so that 200 states of a large grid take a few MB."""
     known = np.isfinite(values)
     step = float(abs(values[known]).max(initial=0)) / _LARGEST or 1.0
     whole = np.where(known, values / step, _UNKNOWN).round().astype("<i2")
@@ -95,7 +96,8 @@ def _packed(values: Array) -> dict[str, Any]:
 def _outages(contents: Contents) -> list[dict[str, Any]]:
     if contents.outages is None:
         return []
-    remedies, rows = contents.remedies, []
+    remedies = contents.remedies
+    rows = []
     for row in as_rows(contents.outages):
         label = row["id"]
         cells = {
@@ -114,18 +116,21 @@ def _outages(contents: Contents) -> list[dict[str, Any]]:
 
 
 def _fault(row: dict[str, Any]) -> str:
+    """Describe what a contingency does: the load that it cuts off, and its worst violation."""
     parts = [f"{amount(row['cut_off_mw'])} MW cut off"] if row["cut_off_mw"] else []
     if row["limits_broken"]:
-        more = f", and {row['limits_broken'] - 1:.0f} more" * (row["limits_broken"] > 1)
+        more = f", and {row['limits_broken'] - 1:.0f} more" if row["limits_broken"] > 1 else ""
         parts.append(broken_limit(row) + more)
     return "; ".join(parts)
 
 
 def broken_limit(row: dict[str, Any]) -> str:
-    """From a row with `element`, `limit`, `value`, `allowed` and `unit`."""
-    is_rating, value, allowed = row["limit"] == "rating", row["value"], row["allowed"]
-    digits = min(max(1 if is_rating else 3, -math.floor(math.log10(abs(value - allowed) or 1))), 6)
-    element = called("branch" if is_rating else "bus", row["element"])
+    """Describe a row of violations, such as "branch 3: 120.0 > 100.0 MVA"."""
+    value, allowed = row["value"], row["allowed"]
+    usual_digits = 3 if row["unit"] == "pu" else 1
+    digits_that_differ = -math.floor(math.log10(abs(value - allowed) or 1))
+    digits = min(max(usual_digits, digits_that_differ), 6)
+    element = violated_element(row["limit"], row["element"])
     return f"{element}: {value:.{digits}f} {'>' if value > allowed else '<'} {allowed:.{digits}f} {row['unit']}"
 
 

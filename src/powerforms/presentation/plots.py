@@ -1,4 +1,4 @@
-"""Charts of comparisons, sweeps and runs. Each returns its figure, and saves it if given a path."""
+"""Charts of comparisons, sweeps, runs and contingency analyses."""
 
 from typing import Any
 
@@ -10,12 +10,31 @@ from powerforms.errors import InputError
 from powerforms.presentation.figure import drawing
 from powerforms.presentation.labels import Label, add_labels
 from powerforms.presentation.outage_text import CHANGES, status_counts
-from powerforms.presentation.scene import called
+from powerforms.presentation.scene import violated_element
 from powerforms.results.solution import Solution
 
 
 def plot_gaps(table: pd.DataFrame, path: PathLike | None = None) -> Any:
-    """The gap of each formulation in a table from `compare`, with one panel for each problem."""
+    """Plot the gap of each formulation, with one panel for each problem.
+
+    Parameters
+    ----------
+    table : pandas.DataFrame
+        A table from `powerforms.compare`.
+    path : str or path-like, optional
+        Where to save the picture, as PNG, SVG, PDF or JPEG. Without it, the figure belongs to pyplot.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The figure.
+
+    Examples
+    --------
+    >>> import powerforms as pf
+    >>> table = pf.compare("pglib_opf_case5_pjm", [pf.OPF], [pf.SOC(), pf.SDP()])  # doctest: +SKIP
+    >>> pf.plot_gaps(table, "gaps.png")  # doctest: +SKIP
+    """
     cases, problems, formulations = (list(dict.fromkeys(table[name])) for name in ("case", "problem", "formulation"))
     height = 1.6 + len(cases) * (0.25 + 0.3 * len(formulations))
     with drawing(path, 3 + 4 * len(problems), min(height, 200)) as figure:
@@ -24,15 +43,11 @@ def plot_gaps(table: pd.DataFrame, path: PathLike | None = None) -> Any:
             bars = []
             for number, formulation in enumerate(formulations):
                 rows = table[(table.problem == problem) & (table.formulation == formulation)]
-                places = (
-                    np.array([cases.index(case) for case in rows.case])
-                    + (number + 0.5) / len(formulations) * 0.84
-                    - 0.42
-                )
+                offset = 0.84 * ((number + 0.5) / len(formulations) - 0.5)  # within the group of bars of a case
+                places = np.array([cases.index(case) for case in rows.case]) + offset
                 bars.append(panel.barh(places, 100 * rows.gap.fillna(0), 0.78 / len(formulations), color=f"C{number}"))
-                panel.bar_label(
-                    bars[-1], ["no gap" if pd.isna(gap) else f"{gap:.2%}" for gap in rows.gap], padding=3, fontsize=9
-                )
+                texts = ["no gap" if pd.isna(gap) else f"{gap:.2%}" for gap in rows.gap]
+                panel.bar_label(bars[-1], texts, padding=3, fontsize=9)
             panel.set(title=problem, xlabel="Gap to the best AC plan (%)", yticks=range(len(cases)), yticklabels=cases)
             panel.set_ylim(len(cases) - 0.5, -0.5)
             panel.margins(x=0.18)
@@ -48,10 +63,29 @@ def plot_gaps(table: pd.DataFrame, path: PathLike | None = None) -> Any:
 
 
 def plot_history(solution: Solution, path: PathLike | None = None) -> Any:
-    """The best plan and the proven bound over the time of a run."""
+    """Plot the best plan and the proven bound over the time of a run.
+
+    Parameters
+    ----------
+    solution : Solution
+        A result of `powerforms.certify` or of the AC search, which record a history.
+    path : str or path-like, optional
+        Where to save the picture, as PNG, SVG, PDF or JPEG. Without it, the figure belongs to pyplot.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The figure.
+
+    Examples
+    --------
+    >>> import powerforms as pf
+    >>> pf.plot_history(pf.certify(pf.OTS, "pglib_opf_case5_pjm"), "history.png")  # doctest: +SKIP
+    """
     if not solution.history:
         raise InputError("the result has no history: only certify and the AC search record one")
-    seconds, plan, bound = np.array([*solution.history, [solution.seconds, *solution.history[-1][1:]]], float).T
+    at_the_end = [solution.seconds, *solution.history[-1][1:]]
+    seconds, plan, bound = np.array([*solution.history, at_the_end], float).T
     with drawing(path, 7.5, 4.2) as figure:
         panel = figure.subplots()
         panel.step(seconds, plan, where="post", label="Best verified plan")
@@ -66,7 +100,25 @@ def plot_history(solution: Solution, path: PathLike | None = None) -> Any:
 
 
 def plot_load_sweep(table: pd.DataFrame, path: PathLike | None = None) -> Any:
-    """Lines opened and saving against load, from a table of `sweep_load`."""
+    """Plot the saving and the number of opened lines against the load.
+
+    Parameters
+    ----------
+    table : pandas.DataFrame
+        A table from `powerforms.sweep_load`.
+    path : str or path-like, optional
+        Where to save the picture, as PNG, SVG, PDF or JPEG. Without it, the figure belongs to pyplot.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The figure.
+
+    Examples
+    --------
+    >>> import powerforms as pf
+    >>> pf.plot_load_sweep(pf.sweep_load("pglib_opf_case5_pjm", [0.9, 1.0]), "sweep.png")  # doctest: +SKIP
+    """
     table = table.sort_values("load_factor")
     with drawing(path, 7, 5.5) as figure:
         upper, lower = figure.subplots(2, sharex=True)
@@ -83,39 +135,74 @@ def plot_load_sweep(table: pd.DataFrame, path: PathLike | None = None) -> Any:
 
 
 def plot_actions(table: pd.DataFrame, path: PathLike | None = None) -> Any:
-    """Saving against the number of actions, and the best single ones, from a table of `sweep_actions`."""
-    best, singles = table[table["rank"] == 1], table[(table.actions == 1) & table.objective.notna()]
+    """Plot the saving against the number of actions, beside the best single actions.
+
+    Parameters
+    ----------
+    table : pandas.DataFrame
+        A table from `powerforms.sweep_actions`.
+    path : str or path-like, optional
+        Where to save the picture, as PNG, SVG, PDF or JPEG. Without it, the figure belongs to pyplot.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The figure.
+
+    Examples
+    --------
+    >>> import powerforms as pf
+    >>> pf.plot_actions(pf.sweep_actions("pglib_opf_case5_pjm", 2), "actions.png")  # doctest: +SKIP
+    """
+    best = table[table["rank"] == 1]
+    singles = table[(table.actions == 1) & table.objective.notna()]
     given = best.objective.iloc[0]
-    known = np.isfinite(given) and given != 0
-    reference, scale = (given, -100 / abs(given)) if known else (0, 1)
-    label = "Saving (% of the cost as given)" if known else "Objective"
+    if np.isfinite(given) and given != 0:
+        label, reference, scale = "Saving (% of the cost as given)", given, -100 / abs(given)
+    else:
+        label, reference, scale = "Objective", 0, 1
     with drawing(path, 11, 4.2) as figure:
         left, right = figure.subplots(1, 2)
         left.plot(best.actions, scale * (best.objective - reference), "o-", label="Best verified plan")
         left.plot(best.actions, scale * (best.lower_bound - reference), "_--", label="Proven limit")
         left.set(xlabel="Actions, at most", ylabel=label, xticks=best.actions)
         left.legend(frameon=False)
-        names = [
-            " ".join(
-                f"{verb} {ids}" for verb, ids in (("open", row.open_branches), ("close", row.closed_branches)) if ids
-            )
-            for row in singles.fillna("").itertuples()
-        ]
-        right.barh(
-            range(len(names)), scale * (singles.objective - reference), tick_label=[name or "none" for name in names]
-        )
+        names = [_actions_in_words(row) for row in singles.fillna("").itertuples()]
+        right.barh(range(len(names)), scale * (singles.objective - reference), tick_label=names)
         right.set(title="The best single actions", xlabel=label, ylim=(max(len(names), 5) - 0.5, -0.5))
     return figure
 
 
-def plot_contingencies(table: pd.DataFrame, path: PathLike | None = None) -> Any:
-    """The worst loading against the lowest voltage after each outage, from a table of `contingencies`.
+def _actions_in_words(row: Any) -> str:
+    actions = [f"{verb} {ids}" for verb, ids in (("open", row.open_branches), ("close", row.closed_branches)) if ids]
+    return " ".join(actions) or "none"
 
-    If the table sets a plan beside the grid as given, a second panel has each outage's violation in both.
+
+def plot_contingencies(table: pd.DataFrame, path: PathLike | None = None) -> Any:
+    """Plot the worst loading against the lowest voltage after each contingency.
+
+    If the table compares a plan with the grid as given, a second panel shows each contingency's violation in both.
+
+    Parameters
+    ----------
+    table : pandas.DataFrame
+        A table from `powerforms.contingencies`.
+    path : str or path-like, optional
+        Where to save the picture, as PNG, SVG, PDF or JPEG. Without it, the figure belongs to pyplot.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The figure.
+
+    Examples
+    --------
+    >>> import powerforms as pf
+    >>> pf.plot_contingencies(pf.contingencies("pglib_opf_case5_pjm"), "outages.png")  # doctest: +SKIP
     """
     compared = "change" in table
-    with drawing(path, 7.5 + 4.5 * compared, 4.8) as figure:
-        panels = figure.subplots(1, 1 + compared, squeeze=False)[0]
+    with drawing(path, 12 if compared else 7.5, 4.8) as figure:
+        panels = figure.subplots(1, 2 if compared else 1, squeeze=False)[0]
         if compared:
             given = table.given_loading_percent.fillna(0), table.given_vm_min_pu
             panels[0].scatter(*given, 18, "none", edgecolors="0.6", linewidths=0.7, label="as given")
@@ -126,14 +213,13 @@ def plot_contingencies(table: pd.DataFrame, path: PathLike | None = None) -> Any
 
 
 def _label_worst(figure: Any, panel: Any, table: pd.DataFrame) -> None:
-    """Each with the element that is most at fault."""
+    """Label the worst contingencies, each with the element whose limit it breaks most."""
     solved = table[table.vm_min_pu.notna()]
     solved = solved.assign(at=solved.loading_percent.fillna(0).to_numpy(float) + 1j * solved.vm_min_pu.to_numpy(float))
     worst = solved[solved.status == "violated"]
     named = pd.concat([worst.nlargest(5, "loading_percent"), worst.nsmallest(3, "vm_min_pu")]).drop_duplicates("id")
     labels = [
-        Label(f"loss of {row.id}: {called('branch' if row.limit == 'rating' else 'bus', row.element)}", row.at)
-        for row in named.itertuples()
+        Label(f"loss of {row.id}: {violated_element(row.limit, row.element)}", row.at) for row in named.itertuples()
     ]
     add_labels(figure, panel, labels, solved["at"].to_numpy())
 
@@ -154,7 +240,7 @@ def _draw_outages(panel: Any, table: pd.DataFrame) -> None:
 
 
 def _draw_changes(panel: Any, table: pd.DataFrame) -> None:
-    """Below the diagonal, the plan is the better. An outage without a power flow stands at the far edge."""
+    """Plot the violations with the plan against those as given. No power flow is drawn at the far edge."""
     sizes = table[["given_violation_mva", "violation_mva"]].astype(float)
     edge = 3 * max(sizes.fillna(0).to_numpy().max(initial=0), 1)
     sizes.loc[table.given_status.isna(), "given_violation_mva"] = 0

@@ -15,6 +15,7 @@ from powerforms.powerflow.switching import position_of
 from powerforms.powerflow.violations import ROUNDING
 from powerforms.presentation.layout import bus_places
 from powerforms.results.actions import every_action
+from powerforms.results.names import element_of_limit
 from powerforms.results.solution import Solution
 
 AT_LIMIT = 99.9  # per cent
@@ -22,7 +23,7 @@ AT_LIMIT = 99.9  # per cent
 
 @attrs.frozen
 class Mark:
-    """A symbol with a label, on the branch or at the bus in this position."""
+    """A symbol with a label, at the branch or the bus that has this position in the network."""
 
     kind: str  # that of an action, or "lost", "up", "down" or "device"
     text: str
@@ -45,14 +46,17 @@ class View:
 
     @property
     def overloaded(self) -> Array:
+        """A mask of the branches that are loaded beyond their rating."""
         return self.loading > 100 * (1 + ROUNDING)
 
 
 class Scene:
-    """`network` is the grid with the plan's actions. Views of the grid as given are drawn on it too."""
+    """The layout of a grid with a plan's actions. Views of the grid as given are drawn on it too."""
 
     def __init__(self, network: Network, actions: Sequence[Action] = ()) -> None:
-        self.network, self.actions, self.parent = network, actions, np.arange(len(network.buses))
+        self.network = network
+        self.actions = actions
+        self.parent = np.arange(len(network.buses))  # the bus that each was split from, or else the bus itself
         for split in (action for action in actions if isinstance(action, Split)):
             self.parent[position_of(network, split.new_bus)] = self.parent[position_of(network, split.bus)]
         self.place = bus_places(network, self.parent)
@@ -60,16 +64,20 @@ class Scene:
 
     @classmethod
     def of(cls, network: Network, plan: Solution | None) -> "Scene":
+        """Return the scene for a plan, on the network that already has its splits."""
         return cls(network, () if plan is None else every_action(network, plan))
 
     def position_of(self, bus: Id) -> int:
+        """Return the position of the bus with this id."""
         return position_of(self.network, bus)
 
     def paths(self, is_planned: bool) -> Array:
-        """By branch: its from end, its middle and its to end. Parallel circuits bow apart."""
-        branches, bus = self.network.branches, np.arange(len(self.parent)) if is_planned else self.parent
+        """Return the from end, the middle and the to end of each branch. Parallel circuits bow apart."""
+        branches = self.network.branches
+        bus = np.arange(len(self.parent)) if is_planned else self.parent
         ends = bus[branches.from_bus], bus[branches.to_bus]
-        tail, head, first = self.place[ends[0]], self.place[ends[1]], graph.first_parallel(len(bus), *ends)
+        tail, head = self.place[ends[0]], self.place[ends[1]]
+        first = graph.first_parallel(len(bus), *ends)
         order = np.argsort(first, kind="stable")
         rank = np.empty(len(first))
         rank[order] = np.arange(len(first)) - np.searchsorted(first[order], first[order])
@@ -77,9 +85,10 @@ class Scene:
         return np.stack([tail, (tail + head) / 2 + 1j * bow * (head[first] - tail[first]), head], axis=1)
 
     def view(self, tables: Any, is_planned: bool, marks: Iterable[Mark] = ()) -> View:
-        """From the tables `bus` and `branch` of a result. A branch that they lack is as given."""
+        """Return the view of the tables `bus` and `branch` of a result. A branch that they lack is as given."""
         network, listing = self.network, self.network.listing
-        rows, vm = tables.branch.reindex(network.branches.id), np.full(len(network.buses), np.nan)
+        rows = tables.branch.reindex(network.branches.id)
+        vm = np.full(len(network.buses), np.nan)
         listed = tables.bus.vm_pu.reindex(listing.id).to_numpy(float)
         known = (listing.position >= 0) & ~np.isnan(listed)
         vm[listing.position[known]] = listed[known]
@@ -95,7 +104,7 @@ class Scene:
         )
 
     def bare_view(self) -> View:
-        """The grid as given, without any flow."""
+        """Return the view of the grid as given, without any flow."""
         by_branch, by_bus = np.full(len(self.network.branches), np.nan), np.full(len(self.parent), np.nan)
         closed = self.network.closed_as_given
         return View(
@@ -109,18 +118,20 @@ class Scene:
         )
 
     def on_branches(self, other: Network, values: Array, default: Any = np.nan) -> Array:
-        """From values by the branches of another network."""
+        """Reorder values from the branches of another network to the scene's."""
         if other is self.network:
             return values
         return looked_up(dict(zip(other.branches.id, values.tolist(), strict=True)), self.network.branches.id, default)
 
     def on_buses(self, other: Network, values: Array, default: Any = np.nan) -> Array:
+        """Reorder values from the buses of another network to the scene's."""
         if other is self.network:
             return values
         by_id = dict(zip(other.listing.id, np.r_[values, default][other.listing.position].tolist(), strict=True))
         return looked_up(by_id, self.network.buses.id, default)
 
     def marks_of(self, actions: Iterable[Action]) -> list[Mark]:
+        """Return a mark for each action."""
         rows = {label: row for row, label in enumerate(self.network.branches.id)}
         marks = []
         for action in actions:
@@ -134,20 +145,24 @@ class Scene:
         return marks
 
     def marks_of_open_points(self) -> list[Mark]:
-        """For the grid as given: the branches that the plan closes."""
-        ids, closings = self.network.branches.id, (mark for mark in self.marks_of(self.actions) if mark.kind == "close")
+        """Return the marks, for the grid as given, of the branches that the plan closes."""
+        ids = self.network.branches.id
+        closings = [mark for mark in self.marks_of(self.actions) if mark.kind == "close"]
         return [Mark("open", f"{called('branch', ids[mark.branch])} is open", mark.branch) for mark in closings]
 
     def marks_of_moves(self, moves: Iterable[tuple[Id, float]]) -> list[Mark]:
-        """From generators' ids and their moves in MW."""
+        """Return a mark for each pair of a generator's id and its move in MW."""
         buses = dict(zip(self.network.generators.id, self.network.generators.bus.tolist(), strict=True))
-        return [
-            Mark("up" if move > 0 else "down", f"{called('generator', label)} {move:+.4g} MW", bus=buses[label])
-            for label, move in ((label, round(move, 1 if abs(move) >= 1 else 3)) for label, move in moves)
-            if label in buses
-        ]
+        marks = []
+        for label, move in moves:
+            if label in buses:
+                shown = round(move, 1 if abs(move) >= 1 else 3)
+                text = f"{called('generator', label)} {shown:+.4g} MW"
+                marks.append(Mark("up" if shown > 0 else "down", text, bus=buses[label]))
+        return marks
 
     def marks_of_plan(self, plan: Solution) -> list[Mark]:
+        """Return the marks of the actions and the devices of a plan."""
         devices = [
             Mark("device", f"{row.q_mvar:+.1f} Mvar", bus=self.position_of(row.Index))
             for row in plan.devices.itertuples()
@@ -156,8 +171,14 @@ class Scene:
 
 
 def called(kind: str, label: object) -> str:
-    """An id that is text says itself what it is."""
+    """Return words such as "branch 3". An id that is text already names its kind, unless it is that of a bus."""
     return f"{kind} {bare(label)}" if kind == "bus" or not isinstance(label, str) else label
+
+
+def violated_element(limit: str, label: object) -> str:
+    """Return the words for the element in a row of violations. A limit that the user gave goes by its own name."""
+    kind = element_of_limit(limit)
+    return called(kind, label) if kind else str(label)
 
 
 def _setting(action: Any) -> str:
@@ -165,4 +186,5 @@ def _setting(action: Any) -> str:
         return ""
     if action.position is not None:
         return f" to {action.position}"
-    return f" to {action.ratio:.3f}" + f", {action.shift_degree:.1f}°" * (abs(action.shift_degree) >= 0.05)
+    shift = f", {action.shift_degree:.1f}°" if abs(action.shift_degree) >= 0.05 else ""
+    return f" to {action.ratio:.3f}{shift}"

@@ -24,9 +24,20 @@ _LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
 
 
 def write_table(table: pd.DataFrame, path: PathLike) -> None:
-    """Write as CSV, Markdown or LaTeX, by the ending: `.csv`, `.md` or `.tex`.
+    """Write a table as CSV, Markdown or LaTeX.
 
-    An index that holds ids, as in a result's tables, becomes the first column. One that only counts rows is left out.
+    Parameters
+    ----------
+    table : pandas.DataFrame
+        Any table. An index that holds ids, as in a result's tables, becomes the first column. An index that only counts
+        the rows is left out.
+    path : str or path-like
+        The file to write. Its ending, `.csv`, `.md` or `.tex`, selects the format.
+
+    Examples
+    --------
+    >>> import powerforms as pf
+    >>> pf.write_table(pf.OPF("pglib_opf_case5_pjm").solve().bus, "buses.csv")  # doctest: +SKIP
     """
     check_table(path)
     write_atomically(path, RENDERERS[Path(path).suffix.lower()](_with_ids(table)))
@@ -48,7 +59,7 @@ def check_table(path: PathLike) -> None:
 
 
 def as_csv(table: pd.DataFrame) -> str:
-    """Numbers keep all their digits. Text that a spreadsheet would run as a formula gets an apostrophe."""
+    """Render CSV with all digits. Text that a spreadsheet would run as a formula gets an apostrophe."""
 
     def inert(value: Any) -> Any:
         return re.sub(r"^(?=\s*[=+\-@])", "'", printable(value)) if isinstance(value, str) else value
@@ -60,10 +71,12 @@ def as_csv(table: pd.DataFrame) -> str:
 
 
 def as_text(table: pd.DataFrame) -> str:
+    """Render aligned columns for a terminal."""
     return "".join("  ".join(row).rstrip() + "\n" for row in _cells(table, str))
 
 
 def as_markdown(table: pd.DataFrame) -> str:
+    """Render a Markdown table, with any markup in its cells escaped."""
     header, *rows = _cells(table, lambda text: re.sub(r"([\\`*_\[\]<>|&~$!#:@])", r"\\\1", text))
     rule = [
         "-" * max(len(name) - 1, 2) + (":" if right else "-")
@@ -73,6 +86,7 @@ def as_markdown(table: pd.DataFrame) -> str:
 
 
 def as_latex(table: pd.DataFrame) -> str:
+    """Render a LaTeX tabular, with any special characters in its cells escaped."""
     header, *rows = (
         " & ".join(row) + r" \\" for row in _cells(table, lambda text: text.translate(str.maketrans(_LATEX)))
     )
@@ -89,25 +103,24 @@ def _numeric(table: pd.DataFrame) -> list[bool]:
     return [pd.api.types.is_numeric_dtype(kind) for kind in table.dtypes]
 
 
-def _cells(table: pd.DataFrame, escape: Callable[[str], str]) -> list[tuple[str, ...]]:
-    """The header and the rows, padded to equal widths."""
-
-    def shown(name: str, value: Any) -> str:
-        if pd.isna(value) is True:
-            return ""
-        if isinstance(value, float):
-            return (
-                f"{round(value, 5) + 0.0:.3%}"
-                if name == "gap"
-                else f"{value:.1f}"
-                if name == "seconds"
-                else number(value)
-            )
+def _shown(column: str, value: Any) -> str:
+    """Format one cell. The columns `gap` and `seconds` have formats of their own."""
+    if pd.isna(value) is True:
+        return ""
+    if not isinstance(value, float):
         return printable(str(value))
+    if column == "gap":
+        return f"{round(value, 5) + 0.0:.3%}"
+    if column == "seconds":
+        return f"{value:.1f}"
+    return number(value)
 
+
+def _cells(table: pd.DataFrame, escape: Callable[[str], str]) -> list[tuple[str, ...]]:
+    """Return the header and the rows as text, padded to equal widths."""
     columns = []
     for (name, values), right in zip(table.items(), _numeric(table), strict=True):
-        texts = [escape(text) for text in (printable(str(name)), *(shown(str(name), value) for value in values))]
+        texts = [escape(text) for text in (printable(str(name)), *(_shown(str(name), value) for value in values))]
         width = max(map(len, texts))
         columns.append([text.rjust(width) if right else text.ljust(width) for text in texts])
     return list(zip(*columns, strict=True))
