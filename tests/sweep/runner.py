@@ -15,6 +15,7 @@ from sweep.checks import verdict_on
 from sweep.groups import groups_for
 from sweep.settings import BY_NAME
 from sweep.sources import SOURCES, grid_of
+from sweep.subclasses import faults_of_subclass
 
 
 def cases_of(source, seed, size):
@@ -27,7 +28,7 @@ def judged(case):
     begun = time.process_time()
     try:
         verdict = verdict_on(*case)
-        outcome, faults = verdict.outcome, verdict.faults
+        outcome, faults = verdict.outcome, verdict.faults + faults_of_subclass(*case)
     except Exception:  # this includes a refusal that comes only after the problem was constructed
         outcome, faults = "error", [traceback.format_exc(limit=-3)]
     return {"case": case, "outcome": outcome, "faults": faults, "seconds": round(time.process_time() - begun, 2)}

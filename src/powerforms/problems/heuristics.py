@@ -9,6 +9,7 @@ from powerforms.model.model import Model
 from powerforms.network import graph
 from powerforms.network.data import Network
 from powerforms.network.fingerprint import ordered_fingerprint
+from powerforms.runtime import work
 from powerforms.runtime.clock import Clock
 from powerforms.security.baseline import cheapest_point
 
@@ -27,7 +28,9 @@ def keep_spanning_tree(model: Model, z: cp.Expression) -> None:
     """Restrict the model to z = 1 on the spanning tree that is most loaded in the AC-OPF solution."""
     if model.declared.restricted:
         key = ordered_fingerprint(model.network)
-        tree = _trees[key] if key in _trees else _most_loaded_tree(model.network)
+        tree = _trees.get(key)
+        if tree is None:  # on a meter of its own, or else a run's counted work would depend on the cache
+            tree, _ = work.measured(work.Meter(), _most_loaded_tree, model.network)
         _trees.clear()
         _trees[key] = tree
         model.restrict("a spanning tree kept closed", z[np.flatnonzero(tree)] == 1)
