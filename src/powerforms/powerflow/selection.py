@@ -92,7 +92,7 @@ def coverage_notes(
     if checked:
         slack = "a shared slack" if response.slack == "shared" else f"the slack at {_units(network, running)}"
         reactive = "with" if response.enforce_q_limits else "without"
-        text = f"Checked {counted(checked, 'outage')} by AC power flow, with {slack} and {reactive} reactive limits."
+        text = f"Checked {counted(checked, 'outage')}, with {slack} and {reactive} reactive limits."
         notes.append(Note(text, "contingencies_checked"))
     else:
         text = "There is no outage to check, so nothing is known about the grid after one."

@@ -378,7 +378,10 @@ def _coverage(contents: Contents) -> Iterator[tuple[bool, str]]:
         yield from _coverage_of_plan(plan, len(contents.periods))
     if table is not None:
         for note in with_code(table.attrs["notes"], "contingencies_checked", *_NOT_COVERED):
-            yield code_of(note) not in _NOT_COVERED, note
+            if code_of(note) in _NOT_COVERED:
+                yield False, note
+            else:
+                yield True, f"{note} Each has its own AC power flow."
     elif contents.intact.planned is not None and np.isnan(contents.intact.planned.loading).all():
         yield False, "Loadings, since no branch has a rating."
     if table is not None and contents.emergency_factor != 1:

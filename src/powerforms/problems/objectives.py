@@ -6,6 +6,7 @@ import attrs
 import numpy as np
 
 from powerforms.basics.arrays import Array
+from powerforms.basics.notes import Note, without_code
 from powerforms.errors import InputError
 from powerforms.formats.cost_lists import notes_with_objective
 from powerforms.network.costs import CostTable, total_injection
@@ -18,9 +19,10 @@ from powerforms.powerflow.switching import Stage
 
 _ROUNDING_MW = 0.01
 _TIMES_THE_LOSSES = 1.5  # the largest imbalance of a dispatch that ignored or misjudged the losses
-NO_POWER_FLOW = (
+NO_POWER_FLOW = Note(
     "There is no power flow at the source's own setpoints, so the redispatch is measured from them as they stand, "
-    "and includes their imbalance."
+    "and includes their imbalance.",
+    "no_power_flow",
 )
 
 
@@ -37,7 +39,7 @@ def pricing_redispatch(network: Network, scheduled: Collection[Id] = (), is_peri
     A DC line counts once. The `scheduled` units have their setpoint from a table of periods.
     """
     generators, base = network.generators, network.base_mva
-    notes = tuple(note for note in notes_with_objective(network) if note != NO_POWER_FLOW)
+    notes = tuple(without_code(notes_with_objective(network), "no_power_flow"))
     setpoints = _balanced_setpoints(network, scheduled, is_period)
     if setpoints is None:
         setpoints = looked_up(network.given.dispatch, generators.id, 0j).real

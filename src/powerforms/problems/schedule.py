@@ -11,7 +11,7 @@ from attrs.validators import optional
 from powerforms.basics import validators
 from powerforms.basics.arrays import Array
 from powerforms.basics.inputs import Items, Number
-from powerforms.basics.notes import Note
+from powerforms.basics.notes import Note, with_code, without_code
 from powerforms.errors import InputError, some
 from powerforms.formats.cost_lists import notes_with_objective
 from powerforms.formats.period_tables import read_periods
@@ -184,7 +184,7 @@ class Schedule:
             for number, (name, settings) in enumerate(zip(periods.names, self.settings, strict=True))
         ]
         self.notes += self._notes_on_setpoints(periods, profiles, networks)
-        return [_without_note(each, NO_POWER_FLOW) for each in networks]
+        return [_without_notes(each, "no_power_flow") for each in networks]
 
     def _priced(self, network: Network, name: str, profiles: Profiles) -> Network:
         try:
@@ -204,7 +204,7 @@ class Schedule:
                 "Each period has its own in states."
             )
         if unsolved := [
-            name for name, each in zip(periods.names, networks, strict=True) if NO_POWER_FLOW in each.notes
+            name for name, each in zip(periods.names, networks, strict=True) if with_code(each.notes, "no_power_flow")
         ]:
             notes.append(Note(f"{NO_POWER_FLOW} That concerns these periods: {some(unsolved)}.", "no_power_flow"))
         if slacks := [label for label in profiles.setpoints if label in (networks[0].given.slacks or ())]:
@@ -232,10 +232,11 @@ class Schedule:
         return [f"These are not controllable, so their energy is not kept track of: {some(fixed)}."]
 
 
-def _without_note(network: Network, note: str) -> Network:
-    if note not in network.notes:
+def _without_notes(network: Network, code: str) -> Network:
+    """Return the network without its notes of this code."""
+    if not with_code(network.notes, code):
         return network
-    return attrs.evolve(network, notes=tuple(other for other in network.notes if other != note))
+    return attrs.evolve(network, notes=tuple(without_code(network.notes, code)))
 
 
 def _with_setpoints(network: Network, profiles: Profiles, number: int) -> Network:

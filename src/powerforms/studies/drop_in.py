@@ -7,6 +7,7 @@ from typing import Any, Unpack
 import attrs
 from pandapower.auxiliary import OPFNotConverged
 
+from powerforms.basics.notes import as_notes
 from powerforms.errors import InputError
 from powerforms.formats.load import FlowLimit, check_flow_limit, is_pandapower_net
 from powerforms.formats.pandapower import writer
@@ -141,7 +142,7 @@ class _Call:
         check_flow_limit(flow_limit)
         names = attrs.fields_dict(problem).keys() - {"network", "formulation"}
         ours, keywords = split_keywords(options, {*names, "OPF_FLOW_LIM"}, function)
-        notes = _notes_on_keywords(function, flow_limit, options, ours)
+        notes = as_notes(_notes_on_keywords(function, flow_limit, options, ours), "no_effect")
         if (code := ours.pop("OPF_FLOW_LIM", None)) is not None and function != "rundcopp":
             if code not in _FLOW_LIMITS:
                 raise InputError(f"OPF_FLOW_LIM={code!r} is not modelled: 0 limits apparent power, and 2 current")
