@@ -1,10 +1,11 @@
 """From a point with continuous taps to a plan: whole steps, and no move that gains nothing.
 
 The search runs on continuous moves. Each point that is to become a plan is rounded a few taps at a time, with a solve
-after each, and then tried one step up and down at each tap.
+after each, and then tried one step up and down at each tap. Where the steps between periods have a price, a tap is
+also moved in several periods at once.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import attrs
@@ -31,6 +32,7 @@ class TapColumns:
     moves: Array
     tables: dict[int, tuple[Table, Array]]  # by the place among the moves, with the columns of what is off its curve
     by_state: dict[str, Array]
+    periods: int = 1  # how many consecutive states pay for the steps from one to the next
 
     @classmethod
     def of(cls, model: Model, nonlinear: Nonlinear) -> "TapColumns | None":
@@ -42,7 +44,10 @@ class TapColumns:
                     off = np.r_[nonlinear.columns[grid.model.variables[OFF_CURVE].id]].reshape(-1, 8)
                     tables |= enumerate(zip(adjustable.tables, off, strict=True), count + 2 * adjustable.continuous)
                 count += len(adjustable)
-        return cls(np.concatenate([*by_state.values()]), tables, by_state) if by_state else None
+        if not by_state:
+            return None
+        is_linked = model.declared.taps and model.declared.taps.tap_cost and len({*map(len, by_state.values())}) == 1
+        return cls(np.concatenate([*by_state.values()]), tables, by_state, len(by_state) if is_linked else 1)
 
     @property
     def free(self) -> Array:
@@ -134,18 +139,20 @@ class Rounding:
         return held, result
 
     def _improved(self, held: Array, result: Result) -> tuple[Array, Result]:
-        """A step towards where the tap stands is taken unless it costs more, and one away if it gains."""
+        """Try the neighbouring positions of each tap until none is better.
+
+        A step towards the given position is taken unless it costs more, and a step away from it only if it gains.
+        """
         clock, trials, has_changed = Clock(_TRIAL_SHARE * self._ac.clock.left), 0, True
-        lower, upper = self._limits
         while has_changed:
             has_changed = False
             for at in sorted(self._taps.tables, key=lambda at: held[at] == 0):
-                now = held[at]
-                for move in sorted({0.0, max(now - 1, lower[at]), min(now + 1, upper[at])} - {now}, key=abs):
-                    if (trials := trials + 1) > _TRIALS or clock.expired:
+                for other in self._neighbours(held, at):
+                    trials += 1
+                    if trials > _TRIALS * self._taps.periods or clock.expired:
                         return held, result
-                    other = np.where(np.arange(len(held)) == at, move, held)
-                    cutoff = result.value + _TRIFLE * abs(result.value) * np.sign(abs(now) - abs(move))
+                    is_nearer = np.sign(np.nansum(abs(held) - abs(other)))
+                    cutoff = result.value + _TRIFLE * abs(result.value) * (is_nearer or -1)
                     assert result.x is not None
                     with self._ac.holding(other):
                         trial = self._ac.screen(result.x[self._ac.integers], None, result, cutoff)
@@ -153,6 +160,23 @@ class Rounding:
                         held, result, has_changed = other, trial, True
                         break
         return held, result
+
+    def _neighbours(self, held: Array, at: int) -> Iterator[Array]:
+        """Yield the positions that differ from `held` at one tap, from the period of the move `at` onwards.
+
+        The tap goes one step up, one step down, or back to the given position. If the periods are linked, it may also
+        go to its position in another period, and stay there for the rest of its run or of the day.
+        """
+        (lower, upper), now = self._limits, held[at]
+        stride = len(held) // self._taps.periods
+        later = np.arange(at, len(held), stride)
+        run = later[np.logical_and.accumulate(held[later] == now)]
+        targets = {0.0, max(now - 1, lower[at]), min(now + 1, upper[at]), *held[at % stride :: stride].tolist()}
+        for length in sorted({1, len(run), len(later)}):
+            moved = later[:length]
+            for target in sorted(targets, key=abs):
+                if (held[moved] != target).any():
+                    yield np.where(np.isin(np.arange(len(held)), moved), target, held)
 
     @property
     def _limits(self) -> tuple[Array, Array]:
