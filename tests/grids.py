@@ -1,7 +1,9 @@
 """Small grids, and answers for them that do not come from the code under test."""
 
 import copy
+import functools
 import itertools
+import pickle
 from pathlib import Path
 
 import networkx as nx
@@ -61,8 +63,9 @@ def as_file(folder, grid, head="", tail=""):
 
 
 def certified(problem, *grid, **options):
-    """In this process, which spares the tests the start of workers."""
-    return pf.certify(problem, *grid, **{"workers": 1, "time_limit": 20} | options)
+    """Certify in this process, within a work limit unless the test gives a time limit."""
+    limit = {} if "time_limit" in options else {"work_limit": 10}
+    return pf.certify(problem, *grid, **{"workers": 1} | limit | options)
 
 
 def random_case(seed):
@@ -89,6 +92,21 @@ def topologies(grid):
             yield [row + 1 for row in opened], other
 
 
+def remembered(function):
+    """Compute a reference result once for equal arguments, which may hold arrays. No test may change the result."""
+    known = {}
+
+    @functools.wraps(function)
+    def looked_up(*arguments, **options):
+        key = pickle.dumps((arguments, options))
+        if key not in known:
+            known[key] = function(*arguments, **options)
+        return known[key]
+
+    return looked_up
+
+
+@remembered
 def enumerated(grid, formulation, most=np.inf):
     """The OPF solution of each connected topology that has one, by its opened branches, which are at most `most`."""
     solutions = {
@@ -101,6 +119,7 @@ def cheapest(solutions):
     return min(solution.objective for solution in solutions.values())
 
 
+@remembered
 def pypower_cost(grid):
     result = runopf(copy.deepcopy(grid), ppoption(VERBOSE=0, OUT_ALL=0))
     assert result["success"]

@@ -7,12 +7,11 @@ import math
 import re
 import shlex
 import textwrap
-import time
 from pathlib import Path
 from types import SimpleNamespace
 
 import powerforms as pf
-from powerforms.runtime import clock
+from powerforms.runtime import clock, work
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -21,12 +20,8 @@ FENCED = re.compile(r"^ *```(\w*)\n(.*?)^ *```", re.S | re.M)
 FILE_NAME = re.compile(r"[\w/-]+\.[a-z]\w*")
 
 
-def confine(monkeypatch, folder, most_seconds=math.inf, patience=1):
-    """An empty folder, one worker, and time limits of at most `most_seconds`.
-
-    The limits count this process's own seconds, so that a loaded machine gets as far as an idle one. A little of the
-    wall clock is added, which ends a program that only waits. With `patience`, each second lasts that many.
-    """
+def confine(monkeypatch, folder, most_seconds=math.inf):
+    """Give a program an empty folder, and cap its time limits, which count work in a test, at `most_seconds`."""
     start = clock.Clock.__init__
 
     def capped(self, limit=None):
@@ -34,29 +29,19 @@ def confine(monkeypatch, folder, most_seconds=math.inf, patience=1):
         if math.isfinite(self.limit):
             self.limit = min(self.limit, most_seconds)
 
-    def now():
-        return (time.process_time() + time.monotonic() / 50) / patience
-
     monkeypatch.chdir(folder)
     monkeypatch.setattr("sys.argv", ["program.py"])
-    monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")
     monkeypatch.setattr(clock.Clock, "__init__", capped)
-    monkeypatch.setattr(clock, "time", SimpleNamespace(monotonic=now))
 
 
 def end_at_cost(monkeypatch, target):
-    """Let the time of `pf.certify` run out once it has a bound, and a plan that costs at most `target`.
-
-    A run that cannot close its gap then ends with the same plan on any machine. Call `confine` first.
-    """
-    running, skipped = clock.time.monotonic, 0
+    """Let the limit of `pf.certify` run out once it has a bound, and a plan that costs at most `target`."""
+    use_up_the_limit = functools.cache(lambda: work.charge(3600))
 
     def progress(seconds, cost, bound):
-        nonlocal skipped
         if cost is not None and cost <= target and bound is not None:
-            skipped = 3600
+            use_up_the_limit()
 
-    monkeypatch.setattr(clock, "time", SimpleNamespace(monotonic=lambda: running() + skipped))
     monkeypatch.setattr(pf, "certify", functools.partial(pf.certify, progress=progress))
 
 

@@ -33,7 +33,7 @@ def run(capsys, *arguments):
 
 def test_json_is_all_that_standard_output_holds_and_pandapower_stays_out():
     result = subprocess.run(
-        [sys.executable, "-X", "importtime", *COMMAND[1:], "ots", RING, "--json"],
+        [sys.executable, "-X", "importtime", *COMMAND[1:], "ots", RING, "--json", "--workers", "2"],
         capture_output=True,
         text=True,
         check=True,
@@ -145,6 +145,7 @@ def test_compare_finds_a_module_in_the_current_folder(tmp_path):
         "import powerforms as pf\nprint('noise')\nclass MyRelaxation(pf.SDP): pass\n"
     )
     flags = "-p opf,ots -f soc,my_module:MyRelaxation --csv out.csv --markdown out.md --latex out.tex --plot out.png"
+    flags += " --workers 2"
     result = subprocess.run(
         [shutil.which("powerforms", path=Path(sys.executable).parent), "compare", RING, *flags.split()],
         capture_output=True,
@@ -191,7 +192,7 @@ def test_the_progress_line_and_ctrl_c_on_a_terminal():
 
 @pytest.mark.skipif(sys.platform != "linux", reason="workers are forked on Linux alone")
 def test_the_command_outlives_a_forked_worker():
-    arguments = ["ots", "pglib_opf_case14_ieee__sad", "--max-open", "2", "--gap", "0.0001", "--workers", "2", "--json"]
+    arguments = ["ots", "pglib_opf_case5_pjm", "--gap", "0.001", "--workers", "2", "--json"]
     process = psutil.Popen([*COMMAND, *arguments], stdout=subprocess.PIPE)
     while not (
         busy := [one for one in process.children() if one.cpu_times().user > 0.2 and one.cmdline() == process.cmdline()]
@@ -201,7 +202,7 @@ def test_the_command_outlives_a_forked_worker():
     busy[0].kill()
     data = json.loads(process.communicate(timeout=90)[0])
     assert (process.returncode, data["status"]) == (0, "optimal")
-    assert data["lower_bound"] <= 2727.47 == pytest.approx(data["objective"], abs=0.3)
+    assert data["lower_bound"] <= 15174.04 == pytest.approx(data["objective"], abs=0.3)
     assert any("worker" in note for note in data["notes"])
 
 

@@ -36,11 +36,9 @@ EARLIER = {"second_manual_extending": "manual_extending", "second_manual_python"
 
 @pytest.mark.parametrize("name", [name for name in PROGRAMS if name not in EARLIER.values()])
 def test_a_released_program_computes_its_numbers(name, tmp_path, monkeypatch):
+    programs.confine(monkeypatch, tmp_path)
     if name in released_numbers.ENDS_AT_COST:
-        programs.confine(monkeypatch, tmp_path, patience=10)
         programs.end_at_cost(monkeypatch, released_numbers.ENDS_AT_COST[name])
-    else:
-        programs.confine(monkeypatch, tmp_path, patience=3)  # each ends at its gap, also on a slow machine
     code = text_of(PROGRAMS[name])
     program = programs.run(code, PROGRAMS[name])
     getattr(released_numbers, name)(program)
@@ -128,7 +126,7 @@ def test_a_stored_secure_result_is_exported(tmp_path):
 @pytest.mark.parametrize("name", STORED_THIRD)
 def test_a_result_of_the_third_release_is_a_start(name, tmp_path, monkeypatch):
     """The time runs out as soon as there is a bound, and the plan that is left must be the stored one."""
-    programs.confine(monkeypatch, tmp_path, patience=10)
+    programs.confine(monkeypatch, tmp_path)
     programs.end_at_cost(monkeypatch, math.inf)
     (grid, problem, options), stored = STORED_THIRD[name], pf.Solution.load(THIRD / f"{name}.json")
     again = certified(problem, grid(), start=THIRD / f"{name}.json", gap=0.5, **options)

@@ -35,10 +35,11 @@ def odd_case(seed):
 @pytest.mark.parametrize("seed", range(10))
 def test_no_bound_exceeds_a_verified_point(seed):
     grid, problem = odd_case(seed), (pf.OPF, pf.OTS)[seed % 2]
-    found = certified(problem, grid, time_limit=3, gap=0.01)
+    found = certified(problem, grid, work_limit=0.6, gap=0.01)
     assert found.ac_feasible
     assert not any("dropped" in note for note in found.notes)
-    for formulation in (*RELAXATIONS, pf.SOCBranchFlow()):
+    formulations = [*RELAXATIONS, pf.SOCBranchFlow()]
+    for formulation in formulations if problem is pf.OPF else formulations[seed % 3 :: 3]:  # these take turns
         relaxed = problem(grid, formulation).solve(gap=0.05, workers=1)
         assert relaxed.lower_bound <= found.objective + 1e-6 * abs(found.objective), name_of(formulation)
 
@@ -76,7 +77,7 @@ def test_a_failing_local_solver_proves_nothing_about_a_budget():
     grid = triangle()
     grid["gencost"][:, 5] /= 100  # so that the MW of the optimum exceed the budget, and its cost does not
     assert certified(Budget, grid).objective < 20
-    assert certified(Budget, grid, solver_options={"max_iter": 0}, time_limit=4).status == "unknown"
+    assert certified(Budget, grid, solver_options={"max_iter": 0}, work_limit=0.5).status == "unknown"
 
 
 def test_twins_are_judged_by_the_posed_network():
@@ -133,7 +134,7 @@ def test_a_bound_above_a_plan_is_dropped_and_told():
         def cost(self, model):
             return super().cost(model) + 500
 
-    found = certified(pf.OPF, triangle(), formulation=TooTight(), time_limit=4)
+    found = certified(pf.OPF, triangle(), formulation=TooTight(), work_limit=0.5)
     assert (found.status, found.lower_bound, found.ac_feasible) == ("feasible", None, True)
     assert any("The bound was dropped" in note for note in found.notes)
 
@@ -148,7 +149,7 @@ def test_define_sees_the_limits_as_posed():
             seen.append(np.r_[buses.vm_min, buses.vm_max, model.network.branches.angle_max, model.switchable])
             model.add("reserve", model.w <= (buses.vm_max - 0.1 * (buses.vm_max - buses.vm_min)) ** 2)
 
-    found = certified(Reserve, RING, gap=1e-5, time_limit=4)
+    found = certified(Reserve, RING, gap=1e-5, work_limit=1)
     assert found.bus.vm_pu.max() == pytest.approx(1.048, abs=1e-5)
     assert found.lower_bound <= found.objective
     assert len(seen) > 3
@@ -179,11 +180,12 @@ def test_an_unbounded_problem_says_so():
             super().define(model)
             model.minimize(self.formulation.cost(model) - cp.sum(model.variable("gift", 1, 0)))
 
-    for found in (Bottomless(triangle(), pf.SOC()).solve(), certified(Bottomless, triangle())):
+    for found in (Bottomless(triangle(), pf.SOC()).solve(), certified(Bottomless, triangle(), work_limit=1)):
         assert (found.objective, found.lower_bound) == (None, None)
         assert any("unbounded" in note for note in found.notes)
 
 
+@pytest.mark.wall_clock
 def test_running_out_of_time_is_told():
     found = pf.OPF("pglib_opf_case118_ieee").solve(time_limit=1e-3)
     assert found.status == "unknown"

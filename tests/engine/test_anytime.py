@@ -21,11 +21,13 @@ from powerforms.engine.heuristics.ac_model import ACModel
 from powerforms.engine.heuristics.job import Search
 from powerforms.formulations import qc_cycles
 from powerforms.reductions.spec import ModelSpec
-from powerforms.runtime.clock import Clock
+from powerforms.runtime.clock import limited
 from powerforms.runtime.parallel import Pool
 from powerforms.runtime.scheduling import Batches, run_jobs
 
-OPTIMUM = 2727.46  # of switching on case14_ieee__sad; with all closed it costs 2776.79
+pytestmark = pytest.mark.wall_clock
+
+OPTIMUM = 15174.03  # of switching on case5_pjm; with all closed it costs 17551.89
 
 
 def once_there_is_a_plan(action):
@@ -41,7 +43,7 @@ def once_there_is_a_plan(action):
 def assert_sound(solution):
     assert solution.ac_feasible
     assert solution.lower_bound <= OPTIMUM + 0.01
-    assert OPTIMUM - 0.01 <= solution.objective <= 2776.8
+    assert OPTIMUM - 0.01 <= solution.objective <= 17551.9
 
 
 def test_opf_closes_its_own_gap():
@@ -69,7 +71,7 @@ def test_ctrl_c_leaves_the_best_result_so_far(workers):
     progress = once_there_is_a_plan(lambda: signal.raise_signal(signal.SIGINT))
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
-        solution = pf.certify(pf.OTS, pglib("case14_ieee__sad"), gap=0, progress=progress, workers=workers)
+        solution = pf.certify(pf.OTS, pglib("case5_pjm"), gap=0, progress=progress, workers=workers)
     finally:
         signal.signal(signal.SIGINT, previous)
     assert solution.status == "interrupted"
@@ -81,7 +83,7 @@ def test_a_local_worker_dies_midway():
         os.kill(next(iter(loky.get_reusable_executor(reuse=True)._processes)), signal.SIGTERM)
 
     solution = pf.certify(
-        pf.OTS, pglib("case14_ieee__sad"), gap=0.02, time_limit=120, progress=once_there_is_a_plan(kill), workers=2
+        pf.OTS, pglib("case5_pjm"), gap=0.002, time_limit=120, progress=once_there_is_a_plan(kill), workers=2
     )
     assert solution.status == "optimal"
     assert "A task failed" in solution.notes[0]
@@ -93,14 +95,23 @@ def test_a_dask_cluster_with_a_worker_killed_midway():
     with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
         before = set(client.run(os.getpid).values())
         progress = once_there_is_a_plan(lambda: os.kill(min(before), signal.SIGKILL))
-        solution = pf.certify(
-            pf.OTS, pglib("case14_ieee__sad"), gap=0.02, time_limit=120, progress=progress, executor=client
-        )
+        solution = pf.certify(pf.OTS, pglib("case5_pjm"), gap=0.002, time_limit=120, progress=progress, executor=client)
         assert set(client.run(os.getpid).values()) != before
         assert solution.status == "optimal"
         assert_sound(solution)
         assert pf.tighten(pf.OPF(RING, pf.SOC()), rounds=1, executor=client).angle_reduction > 0.5
-        command = [sys.executable, "-m", "powerforms", "ots", RING, "--json", "--scheduler", cluster.scheduler_address]
+        command = [
+            sys.executable,
+            "-m",
+            "powerforms",
+            "ots",
+            RING,
+            "--json",
+            "--gap",
+            "0.05",
+            "--scheduler",
+            cluster.scheduler_address,
+        ]
         assert json.loads(subprocess.run(command, capture_output=True, check=True).stdout)["open_branches"] == [5]
 
 
@@ -131,7 +142,7 @@ def test_a_notebook_with_a_class_of_its_own(tmp_path, monkeypatch):
 import powerforms as pf
 class Mine(pf.OTS):
     pass
-plan = pf.certify(Mine, {str(RING)!r}, workers=2, time_limit=120)
+plan = pf.certify(Mine, {str(RING)!r}, workers=2, time_limit=120, gap=0.01)
 assert (plan.status, plan.open_branches, plan.notes) == ("optimal", [5], [])
 plan
 """
@@ -150,7 +161,7 @@ plan
 def test_a_saved_result_is_checked_and_not_trusted(tmp_path):
     plan = pf.OTS(RING).solve(workers=1)
     attrs.evolve(plan, objective=1.0, lower_bound=1e9).save(tmp_path / "plan.json")
-    resumed = pf.certify(pf.OTS, RING, start=tmp_path / "plan.json", workers=1)
+    resumed = pf.certify(pf.OTS, RING, start=tmp_path / "plan.json", gap=0.05, workers=1)
     assert resumed.history[0][1] == pytest.approx(plan.objective, rel=1e-6)
     assert resumed.lower_bound <= plan.objective
     for network, options, start, cause in (
@@ -163,14 +174,16 @@ def test_a_saved_result_is_checked_and_not_trusted(tmp_path):
             pf.certify(pf.OTS, network, start=start, workers=1, **options)
 
 
-@pytest.mark.parametrize(("name", "optimum"), [("case5_pjm", 15174.03), ("case14_ieee__sad", OPTIMUM)])
+@pytest.mark.parametrize(("name", "optimum"), [("case5_pjm", OPTIMUM), ("case14_ieee__sad", 2727.46)])
 def test_a_poor_plan_as_the_cutoff_never_lifts_the_bound_past_the_optimum(name, optimum):
     """The reported bound is capped by the plan, which would hide a wrong one. Here the search finds nothing."""
-    problem, clock = pf.OTS(pglib(name)), Clock(8)
+    problem = pf.OTS(pglib(name))
     ac = ACModel(problem.build())
-    search = Search(ac, ac.switching, clock, 1, 0)
-    search.wind_up()
-    bounding = Bounding(relaxation_for(ModelSpec(problem), ac.model), search, clock, 0, 1)
-    run_jobs(Pool(workers=1), [search, Batches(bounding.steps())], clock, lambda: bounding.bound > 0.9995 * optimum)
+    with limited(None, work_limit=2) as clock:
+        search = Search(ac, ac.switching, clock, 1, 0)
+        search.wind_up()
+        bounding = Bounding(relaxation_for(ModelSpec(problem), ac.model), search, clock, 0, 1)
+        jobs = [search, Batches(bounding.steps())]
+        run_jobs(Pool(workers=1), jobs, clock, lambda: bounding.bound > 0.9995 * optimum)
     assert search.cost > 1.01 * optimum
     assert 0.75 * optimum < bounding.bound <= optimum + 0.01

@@ -162,7 +162,7 @@ def test_commitment_equals_enumeration(tmp_path, monkeypatch):
         for plan in itertools.product(rates[0], repeat=3)
     )
     problem = pf.OPF(grid, periods=factors, hours=2, commitment=True)
-    day = stored(problem.solve(time_limit=2), tmp_path)
+    day = stored(problem.solve(work_limit=0.6), tmp_path)
     assert day.objective == pytest.approx(optimum, rel=1e-6)
     assert day.periods.cost.sum() == pytest.approx(optimum, rel=1e-6)
     assert [state.units_off for state in day.states.values()] == [[1], [2], []]
@@ -204,7 +204,7 @@ def test_each_period_is_secure_with_its_own_units(slack, factors, monkeypatch, t
     problem = pf.OPF(grid, periods=factors, commitment=True, **options)
     model = problem.build()
     model.add("given", *(model.variables[f"{at}/on"] == [at, 1] for at in range(len(factors))))
-    day = problem.solve(model=model, time_limit=3)
+    day = problem.solve(model=model, work_limit=1)
     assert [state.units_off for state in day.states.values()] == [[1], []][: len(factors)]
     for state in day.states:
         assert set(pf.contingencies(grid, day, state=state, tolerance=1e-4).status) == {"ok"}
@@ -247,13 +247,13 @@ def test_typical_periods_stand_for_all_hours_and_keep_the_peak():
 
 
 def test_one_topology_for_a_day_is_found_by_way_of_typical_periods(monkeypatch, caplog):
-    grid, factors = pglib("case5_pjm"), np.linspace(0.8, 1, 10).tolist()
-    best = min(pf.OPF(grid.without([row]), periods=factors).solve(workers=1).objective or np.inf for row in range(1, 7))
+    grid, factors = pglib("case5_pjm"), [0.8, 0.9, 1, 0.9, 0.8] * 2
+    best = min(sum(_hour(factor, (row,)) or np.inf for factor in factors) for row in range(1, 7))
     few = attrs.evolve(settings.SEARCH, most_topologies=3, patience=2)
     for module in ("enumeration", "searches"):
         monkeypatch.setattr(f"powerforms.engine.heuristics.{module}.SEARCH", few)
     with caplog.at_level("INFO", "powerforms"):
-        plan = pf.OTS(grid, periods=factors, max_open=1).solve(workers=1, time_limit=10)
+        plan = pf.OTS(grid, periods=factors, max_open=1).solve(workers=1, work_limit=2)
     assert plan.objective == pytest.approx(best, rel=1e-6)
     assert "typical" in caplog.text
 
