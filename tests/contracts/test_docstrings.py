@@ -10,7 +10,7 @@ import powerforms as pf
 
 # These names do not have such a docstring yet. The set may only shrink.
 NOT_YET_DOCUMENTED = {
-    *("ACPolar", "ACRectangular", "Bounds", "Contingency", "DC", "Formulation", "InputError", "LPAC", "Lifted"),
+    *("ACPolar", "ACRectangular", "Contingency", "DC", "Formulation", "InputError", "LPAC", "Lifted"),
     *("Model", "Network", "QC", "QCCycles", "QCExtremePoint", "QCRecursiveMcCormick", "SDP", "SOC"),
     *("SOCBranchFlow", "Solution", "apply_plan", "certify", "check_formulation", "compare", "contingencies"),
     *("diagnose", "export", "export_matpower", "plot_actions", "plot_contingencies", "plot_day", "plot_gaps"),

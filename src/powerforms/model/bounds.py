@@ -16,38 +16,76 @@ PER_BRANCH = "angle_min", "angle_max", "open_min", "open_max", "ratio_min", "rat
 
 @attrs.frozen(eq=False, kw_only=True, repr=False)
 class Bounds:
-    """Every AC-feasible point of `problem` that costs no more than `cutoff` lies within these limits.
+    """Limits that `tighten` has proven. Pass them to the same problem as `bounds=`, with any formulation.
 
-    Pass it to the same problem as `bounds=`, with any formulation.
+    Every AC-feasible point of the problem that costs no more than the cutoff lies within them. The properties `bus` and
+    `branch` show them as tables.
+
+    Attributes
+    ----------
+    problem : str
+        The class and the options of the problem that they hold for.
+    network : Network
+        The grid with its limits as posed. Several states stand side by side in it.
+    parts : tuple
+        For each state, the fingerprint of its network and its numbers of buses and branches.
+    cutoff : float
+        The greatest cost that they hold for.
+    vm_min, vm_max : array
+        The range of each voltage magnitude, in per unit.
+    angle_min, angle_max : array
+        The range of each angle difference while its branch is closed, in radians.
+    open_min, open_max : array
+        The range of the same angle while the branch is open. Only `certify` narrows it.
+    ratio_min, ratio_max : array
+        The range of vm_from / vm_to at the first of parallel circuits, while any is closed. Only `certify` narrows it.
+    closed, opened : array of bool
+        The branches that are closed, or open, at every such point.
+    broken_cycles : tuple
+        Groups of branches, by position, that are never all closed.
+    integers : dict
+        The ranges of the problem's integer variables, by name.
+    empty : bool
+        Whether there is no such point at all.
+
+    Examples
+    --------
+    >>> import powerforms as pf
+    >>> net = pf.load("pglib_opf_case5_pjm")
+    >>> bounds = pf.tighten(pf.OPF(net, pf.QCExtremePoint()), cutoff=17600, rounds=1, workers=1)
+    >>> bounds.angle_reduction > 0
+    True
+    >>> pf.OPF(net, pf.QCExtremePoint(), bounds=bounds).solve().status
+    'optimal'
     """
 
-    problem: str  # the class and its options
-    network: Network  # with the limits as they were posed; several states stand side by side in it
-    parts: tuple[tuple[str, int, int], ...]  # per state: the fingerprint of its network, its buses and its branches
+    problem: str
+    network: Network
+    parts: tuple[tuple[str, int, int], ...]
     cutoff: float
     vm_min: Array
     vm_max: Array
-    angle_min: Array  # these hold while the branch is closed
+    angle_min: Array
     angle_max: Array
-    # Of the same angle while the branch is open. Only `certify` finds them.
     open_min: Array = attrs.Factory(lambda self: np.full(len(self.angle_min), -np.inf), takes_self=True)
     open_max: Array = attrs.Factory(lambda self: np.full(len(self.angle_min), np.inf), takes_self=True)
-    # Of vm_from / vm_to at a pair's first circuit, while any of its circuits is closed. Only `certify` finds them.
     ratio_min: Array = attrs.Factory(lambda self: np.zeros(len(self.angle_min)), takes_self=True)
     ratio_max: Array = attrs.Factory(lambda self: np.full(len(self.angle_min), np.inf), takes_self=True)
-    closed: Array  # per branch: is closed in every such point
-    opened: Array  # per branch: is open in every such point
-    broken_cycles: tuple[tuple[int, ...], ...] = ()  # positions of branches that are never all closed
-    integers: Mapping[str, tuple[Array, Array]] = attrs.Factory(dict)  # the ranges of the problem's integer variables
-    empty: bool = False  # there is no such point
+    closed: Array
+    opened: Array
+    broken_cycles: tuple[tuple[int, ...], ...] = ()
+    integers: Mapping[str, tuple[Array, Array]] = attrs.Factory(dict)
+    empty: bool = False
 
     @property
     def bus(self) -> pd.DataFrame:
+        """The range of each voltage magnitude, by bus id."""
         index = pd.Index(self.network.buses.id.tolist(), name="id")
         return pd.DataFrame({"vm_min_pu": self.vm_min, "vm_max_pu": self.vm_max}, index)
 
     @property
     def branch(self) -> pd.DataFrame:
+        """The range of each angle difference in degrees, and the proven status, by branch id."""
         columns = {
             "angle_min_degree": np.degrees(self.angle_min),
             "angle_max_degree": np.degrees(self.angle_max),
@@ -57,18 +95,19 @@ class Bounds:
 
     @property
     def voltage_reduction(self) -> float:
-        """The share of the total width of the voltage ranges that is gone."""
+        """The share of the total width of the voltage ranges that tightening has removed."""
         buses = self.network.buses
         return _reduction(self.vm_max - self.vm_min, buses.vm_max - buses.vm_min)
 
     @property
     def angle_reduction(self) -> float:
+        """The share of the total width of the angle ranges that tightening has removed."""
         branches = self.network.branches
         return _reduction(self.angle_max - self.angle_min, branches.angle_max - branches.angle_min)
 
     @property
     def free_lines(self) -> int:
-        """How many branches may still be either open or closed."""
+        """The number of branches that may still be either open or closed."""
         return int((~self.closed & ~self.opened).sum())
 
     def __repr__(self) -> str:
@@ -80,8 +119,9 @@ class Bounds:
         return f"<Bounds for {subject}: {'no point is that cheap' if self.empty else found}>"
 
     def narrowings(self) -> tuple[Narrowing, ...]:
-        """One for each state."""
-        found, bus, branch = [], 0, 0
+        """Return the limits of each state."""
+        found = []
+        bus = branch = 0  # the state's first rows
         for fingerprint, buses, branches in self.parts:
             limits = {name: getattr(self, name)[bus : bus + buses] for name in PER_BUS}
             limits |= {name: getattr(self, name)[branch : branch + branches] for name in PER_BRANCH}
@@ -91,8 +131,9 @@ class Bounds:
 
 
 def side_by_side(grids: Sequence[Grid]) -> Network:
-    """The buses and branches of all states as those of one network, each id after the name of its state."""
-    buses, branches, first = [], [], 0
+    """Return the buses and branches of all states as one network, each id prefixed with the name of its state."""
+    buses, branches = [], []
+    first = 0  # the position of the state's first bus
     for grid in grids:
         own = grid.posed.buses, grid.posed.branches
         ids = [labels(f"{grid.name}/{label}" for label in table.id) if grid.name else table.id for table in own]
