@@ -43,6 +43,7 @@ CODES = {
     "contingencies_skipped": "Some contingencies were skipped, for the reason that the note gives",
     "skipped_violated": "A skipped contingency breaks a limit, or is worse with the plan than without it",
     "unrated_branches": "Some or all branches have no rating after a contingency, so their loading was not checked",
+    "limits_unchecked": "Some of a plan's own limits could not be checked",
     "no_baseline": "The grid as given has no AC-OPF solution against which to measure security",
     "secure_dispatch_exists": "The diagnosis found a secure dispatch that the solve had missed",
     "beyond_short_term": "Some contingencies break the short-term limits, which leaves no time for a corrective action",

@@ -13,11 +13,11 @@ from powerforms.model.values import Values
 from powerforms.network.contingency import Outage
 from powerforms.network.given import Id
 from powerforms.network.outage_list import outages_in
-from powerforms.powerflow.analysis import Analysis
 from powerforms.powerflow.operation import Operation, at_setpoints
+from powerforms.powerflow.rules import ROUNDING
 from powerforms.powerflow.selection import SPLITS
-from powerforms.powerflow.violations import ROUNDING
 from powerforms.runtime.clock import Clock
+from powerforms.security.analysis import Analysis
 from powerforms.security.baseline import Baseline, Uninterrupted
 from powerforms.security.scope import Scope
 
@@ -72,7 +72,7 @@ def _without_the_plan(scope: Scope, state: str, baseline: Baseline | None) -> li
 def _violations(scope: Scope, operation: Operation, outages: list[Outage], clock: Clock) -> pd.Series:
     """Return each outage's violation in MVA. It is infinite without a power flow, and NaN if the time has run out."""
     network = operation.setting.on(scope.network) if operation.setting else scope.network
-    analysis = Analysis(network, operation, scope.response, scope.limits, ROUNDING, lists_violations=False)
+    analysis = Analysis(network, operation, scope.response, scope.limits, ROUNDING, False, scope.own_limits)
     violations = np.full(len(outages), np.nan)
     for first in range(0, len(outages), _BATCH):
         if not clock.expired:

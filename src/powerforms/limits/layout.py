@@ -1,21 +1,23 @@
 """All limits after an outage in one vector. This is the only place that knows where each family stands in it."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import attrs
 import numpy as np
 
 from powerforms.basics.arrays import Array
-from powerforms.limits.ratings import RatingRows
+from powerforms.limits.own import OwnRows
+from powerforms.limits.posed import PosedLimit
+from powerforms.limits.ratings import BranchRatings
 from powerforms.limits.rows import ANGLE, OTHER_SIDE, SIDEWAYS, VALUE, Rows
-from powerforms.limits.voltages import VoltageRows
+from powerforms.limits.voltages import VoltageLimits
 from powerforms.network.contingency import Outage
 from powerforms.network.data import Network
 from powerforms.powerflow.flows import Batch, OutageFlows, OutageState
 from powerforms.powerflow.rules import EmergencyLimits
 from powerforms.powerflow.sensitivities import Partials, sensitivities
 
-RATING, GREATEST_VOLTAGE, LEAST_VOLTAGE = "rating", "greatest voltage", "least voltage"
+BUILT_IN = (BranchRatings(), VoltageLimits(1), VoltageLimits(-1))
 
 
 @attrs.frozen(eq=False)
@@ -46,20 +48,21 @@ class LimitLayout:
         self._blocks = {name: slice(end - size, end) for name, size, end in zip(families, sizes, ends, strict=True)}
         self.allowed = np.concatenate([family.allowed for family in families.values()])
         self.margin = np.concatenate([family.margin for family in families.values()])
-        self._mva = np.concatenate([family.mva for family in families.values()])
+        self._scale = np.concatenate([family.scale for family in families.values()])
+        self._mva_per_unit = np.repeat([family.mva_per_unit for family in families.values()], sizes)
         self.emphasis = np.repeat([family.emphasis for family in families.values()], sizes)
         self.has_short_term = np.repeat([family.has_short_term for family in families.values()], sizes)
 
     @classmethod
-    def of(cls, network: Network, emergency: EmergencyLimits) -> "LimitLayout":
-        """Lay out the ratings and the voltage limits."""
-        return cls(
-            {
-                RATING: RatingRows(network, emergency.ratings),
-                GREATEST_VOLTAGE: VoltageRows(emergency.vm_max, 1),
-                LEAST_VOLTAGE: VoltageRows(emergency.vm_min, -1),
-            }
-        )
+    def of(cls, network: Network, emergency: EmergencyLimits, own: Iterable[PosedLimit] = ()) -> "LimitLayout":
+        """Lay out the ratings, the voltage limits, and the problem's `own` limits."""
+        families = {limit.name: limit.rows(network, emergency) for limit in BUILT_IN}
+        return cls(families | {posed.name: OwnRows(posed) for posed in own})
+
+    @property
+    def own(self) -> dict[str, OwnRows]:
+        """The families of the problem's own limits."""
+        return {name: family for name, family in self.families.items() if isinstance(family, OwnRows)}
 
     def __len__(self) -> int:
         return len(self.allowed)
@@ -71,12 +74,12 @@ class LimitLayout:
         """Return the position of one row of a family."""
         return self._blocks[name].start + row
 
-    def by_family(self, limits: Array) -> Iterator[tuple[Rows, Array, Array]]:
-        """Yield each family that has some of these limits, with their places in `limits` and their rows in it."""
+    def by_family(self, limits: Array) -> Iterator[tuple[str, Rows, Array, Array]]:
+        """Yield each family that has any of these limits: its name, itself, their places in `limits`, and its rows."""
         for name, block in self._blocks.items():
             places = np.flatnonzero((limits >= block.start) & (limits < block.stop))
             if len(places):
-                yield self.families[name], places, limits[places] - block.start
+                yield name, self.families[name], places, limits[places] - block.start
 
     def values(self, flows: OutageFlows, batch: Batch) -> Array:
         """Return the value of each limit, with a column for each outage. It is NaN where there is none."""
@@ -88,11 +91,22 @@ class LimitLayout:
         """Return the values less their limits, or -∞ where there is no value. A limit is broken if this is positive."""
         return np.fmax(values - (self.allowed[:, None] if allowed is None else allowed), -np.inf)
 
-    def mva(self, outages: list[Outage], numbers: Array, limits: Array) -> Array:
-        """Return what a unit of excess counts for in the violation, for pairs of an outage's number and a limit."""
-        found = self._mva[limits]
-        for family, places, rows in self.by_family(limits):
+    def scale(self, outages: Sequence[Outage], numbers: Array, limits: Array) -> Array:
+        """Return the factor from a value to the unit of results, for pairs of an outage's number and a limit."""
+        found = self._scale[limits]
+        for _, family, places, rows in self.by_family(limits):
             found[places] *= family.part_left(outages, numbers[places], rows)
+        return found
+
+    def mva(self, outages: Sequence[Outage], numbers: Array, limits: Array) -> Array:
+        """Return what a unit of excess counts for in the violation, for such pairs."""
+        return abs(self.scale(outages, numbers, limits)) * self._mva_per_unit[limits]
+
+    def labels(self, limits: Array) -> Array:
+        """Return [element, name of the limit, unit] of these limits, as the tables of results show them."""
+        found = np.empty((3, len(limits)), object)
+        for name, family, places, rows in self.by_family(limits):
+            found[0, places], found[1, places], found[2, places] = family.ids[rows], name, family.unit
         return found
 
     def is_out_of_reach(self, flows: OutageFlows, batch: Batch, allowed: Array) -> Array:
@@ -101,11 +115,11 @@ class LimitLayout:
             [family.is_out_of_reach(flows, batch, allowed[self[name]]) for name, family in self.families.items()]
         )
 
-    def with_busbars(self, parent: Array) -> tuple["LimitLayout", Array]:
-        """Return the layout of the grid in which bus i is a part of bus `parent[i]`, and each limit's position here."""
+    def with_busbars(self, network: Network, parent: Array) -> tuple["LimitLayout", Array]:
+        """Return the layout in `network`, whose bus i is a part of bus `parent[i]`, and each limit's origin here."""
         families, origins = {}, []
         for name, family in self.families.items():
-            families[name], origin = family.with_busbars(parent)
+            families[name], origin = family.with_busbars(network, parent)
             origins.append(self[name].start + origin)
         return LimitLayout(families), np.concatenate(origins)
 
@@ -114,7 +128,7 @@ class LimitLayout:
     ) -> Array | None:
         """Return a row of sensitivities to the controls for each limit, or None if the Jacobian is singular."""
         partials, kinds = Partials.zeros(flows, len(limits)), np.broadcast_to(kinds, len(limits))
-        for family, places, rows in self.by_family(limits):
+        for _, family, places, rows in self.by_family(limits):
             family.differentiate(flows, state, rows, kinds[places], partials, places)
         return sensitivities(flows, state, partials)
 
@@ -132,7 +146,7 @@ class LimitLayout:
         stands for the angle of its bus.
         """
         magnitudes = np.full((len(limits), 2), np.nan)
-        for family, places, rows in self.by_family(limits):
+        for _, family, places, rows in self.by_family(limits):
             if (found := family.magnitudes(flows, state, rows)) is not None:
                 magnitudes[places] = found
         smaller, larger = magnitudes.T

@@ -1,28 +1,42 @@
 """The ratings of the branches after an outage."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from powerforms.basics.arrays import Array
-from powerforms.limits.rows import OTHER_SIDE, SIDEWAYS, Rows
+from powerforms.limits.base import BuiltInLimit
+from powerforms.limits.rows import LOADING_MARGIN, OTHER_SIDE, RATING, SIDEWAYS, Rows
 from powerforms.network.contingency import Outage
 from powerforms.network.data import Network
 from powerforms.powerflow.flows import Batch, OutageFlows, OutageState
+from powerforms.powerflow.rules import EmergencyLimits
 from powerforms.powerflow.sensitivities import Partials
 from powerforms.powerflow.tap_sensitivities import loading_by_move
 
-LOADING_MARGIN = 0.02  # of a rating: how much worse than the baseline "no-worse" may be
+
+class BranchRatings(BuiltInLimit):
+    """The apparent power, or the current, at either end of each branch must stay within its rating."""
+
+    name, unit = RATING, "MVA"
+
+    def rows(self, network: Network, emergency: EmergencyLimits) -> "RatingRows":
+        """Return the rows of the emergency ratings."""
+        return RatingRows(network, emergency.ratings)
 
 
 class RatingRows(Rows):
     """A row for each branch. Its value is the loading of its worse end, as a share of the rating there."""
 
+    unit, mva_per_unit = BranchRatings.unit, 1.0
+    element = "branch"
     has_short_term = True
 
     def __init__(self, network: Network, ratings: Array) -> None:
-        self.ratings = ratings  # [from, to] by branch
+        self.ids = network.branches.id
         self.allowed = np.ones(len(network.branches))
         self.margin = np.full(len(network.branches), LOADING_MARGIN)
-        self.mva = network.base_mva * ratings.min(axis=0)
+        self.scale = network.base_mva * ratings.min(axis=0)
         self._has_circuits = bool(network.given.circuits)
 
     def values(self, flows: OutageFlows, batch: Batch) -> Array:
@@ -42,7 +56,7 @@ class RatingRows(Rows):
         """Return the loadings at both ends."""
         return np.sort(np.reshape([_ends(flows, state, branch)[0] for branch in rows.tolist()], (-1, 2)))
 
-    def part_left(self, outages: list[Outage], numbers: Array, rows: Array) -> Array:
+    def part_left(self, outages: Sequence[Outage], numbers: Array, rows: Array) -> Array:
         """Return less than 1 for a branch that loses a circuit, and with it a part of its rating."""
         left = np.ones(len(rows))
         if self._has_circuits:
@@ -51,6 +65,18 @@ class RatingRows(Rows):
                 if branch in outage.branches:
                     left[at] = 1 - outage.shares[outage.branches.index(branch)]
         return left
+
+    def described(self, flows: OutageFlows, batch: Batch, values: Array, rows: Array, columns: Array) -> Array:
+        """Describe the worse end, and the circuits that are left. A current is in MVA at nominal voltage."""
+        branches, two_port = flows.network.branches, flows.intact.grid.two_port[:, :, rows]
+        ends, ratings = np.array([branches.from_bus[rows], branches.to_bus[rows]]), flows.limits.ratings[:, rows]
+        after, before = (
+            abs((two_port * voltage).sum(axis=1)) * np.where(branches.limits_current[rows], 1, abs(voltage))
+            for voltage in (batch.voltage[ends, columns], flows.operation.voltage[ends])
+        )
+        worse = (after / np.maximum(ratings, 1e-12)).argmax(axis=0), np.arange(len(rows))
+        left, base = self.part_left(batch.outages, columns, rows), flows.network.base_mva
+        return np.array([base * left * after[worse], base * left * ratings[worse], base * before[worse]])
 
     def is_out_of_reach(self, flows: OutageFlows, batch: Batch, allowed: Array) -> Array:
         """Return the branches that are open or have no rating."""

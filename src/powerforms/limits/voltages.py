@@ -3,24 +3,40 @@
 import numpy as np
 
 from powerforms.basics.arrays import Array
-from powerforms.limits.rows import ANGLE, Rows
+from powerforms.limits.base import BuiltInLimit
+from powerforms.limits.rows import ANGLE, GREATEST_VOLTAGE, LEAST_VOLTAGE, MVA_PER_UNIT, VOLTAGE_MARGIN, Rows
+from powerforms.network.data import Network
 from powerforms.powerflow.flows import Batch, OutageFlows, OutageState
+from powerforms.powerflow.rules import EmergencyLimits
 from powerforms.powerflow.sensitivities import Partials
 
-VOLTAGE_MARGIN = 0.01  # per unit: how much worse than the baseline "no-worse" may be
-MVA_PER_UNIT = 1000.0  # what a voltage beyond its limit counts for in the violation
+
+class VoltageLimits(BuiltInLimit):
+    """The voltage magnitude of each bus must stay below its greatest value (`sign` 1), or above its least (-1)."""
+
+    unit = "pu"
+
+    def __init__(self, sign: int) -> None:
+        super().__init__(GREATEST_VOLTAGE if sign > 0 else LEAST_VOLTAGE)
+        self.sign = sign
+
+    def rows(self, network: Network, emergency: EmergencyLimits) -> "VoltageRows":
+        """Return the rows of the emergency limits."""
+        return VoltageRows(network.buses.id, emergency.vm_max if self.sign > 0 else emergency.vm_min, self.sign)
 
 
 class VoltageRows(Rows):
     """A row for each bus. With `sign` 1 its `limit` is the greatest voltage, and with -1 the least."""
 
+    unit, mva_per_unit = VoltageLimits.unit, MVA_PER_UNIT
+    element = "bus"
     emphasis = 10.0
 
-    def __init__(self, limit: Array, sign: int) -> None:
-        self.sign = sign
+    def __init__(self, ids: Array, limit: Array, sign: int) -> None:
+        self.ids, self.sign = ids, sign
         self.allowed = sign * limit
         self.margin = np.full(len(limit), VOLTAGE_MARGIN)
-        self.mva = np.full(len(limit), MVA_PER_UNIT)
+        self.scale = np.full(len(limit), float(sign))
 
     def values(self, flows: OutageFlows, batch: Batch) -> Array:
         """Return the voltage magnitudes, times the sign."""
@@ -40,6 +56,6 @@ class VoltageRows(Rows):
         is_held = abs(batch.vm[:, 0] - flows.operation.held_at) < 1e-12
         return is_held & (allowed >= (buses.vm_max if self.sign > 0 else -buses.vm_min))
 
-    def with_busbars(self, parent: Array) -> tuple["VoltageRows", Array]:
+    def with_busbars(self, network: Network, parent: Array) -> tuple["VoltageRows", Array]:
         """Give each new busbar the limit of its bus."""
-        return VoltageRows(self.sign * self.allowed[parent], self.sign), parent
+        return VoltageRows(network.buses.id, self.sign * self.allowed[parent], self.sign), parent

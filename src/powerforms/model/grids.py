@@ -16,6 +16,7 @@ import pandas as pd
 from powerforms.basics.arrays import Array
 from powerforms.errors import InputError
 from powerforms.levers.taps import inject_changes, tie_changes
+from powerforms.limits.constraints import constrain_intact
 from powerforms.model.declarations import Grid, Narrowing
 from powerforms.model.model import Model
 from powerforms.network.adjustable import Adjustable
@@ -51,6 +52,8 @@ def writing(model: Model, formulation: Any, z: Any) -> Iterator[None]:
     finally:
         model.network, declared.in_formulation = outside
         model.switchable = switchable
+    if not declared.in_formulation:  # a state after an outage has other limits
+        constrain_intact(grid)
 
 
 @contextlib.contextmanager

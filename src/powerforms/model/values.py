@@ -10,6 +10,7 @@ import numpy as np
 from powerforms.basics.arrays import Array
 from powerforms.formulations.base import ACTIVE_BALANCE, REACTIVE_BALANCE
 from powerforms.levers.taps import MOVES
+from powerforms.limits.constraints import limits_in
 from powerforms.model.declarations import Grid
 from powerforms.model.model import Model
 from powerforms.network.point import TOLERANCE, Point, angles_from_flows
@@ -99,6 +100,9 @@ def faults(model: Model, values: Values) -> dict[str, float]:
     declared, found = model.declared, dict[str, float]()
     for grid in declared.posed_grids:
         broken = values.grids[grid.name].point.violations(grid.posed)
+        for posed in limits_in(grid) if not broken else ():
+            if not (worst := posed.excess_at(values.grids[grid.name].point, grid.posed).max()) <= TOLERANCE:
+                broken[f"the limit {posed.name!r}"] = float(worst)
         found |= {f"{grid.name}/{kind}" if grid.name else kind: excess for kind, excess in broken.items()}
         if grid.adjustable and (setting := values.grids[grid.name].point.setting):
             apart = abs(setting.moves - setting.moves.round())[grid.adjustable.whole].max(initial=0)

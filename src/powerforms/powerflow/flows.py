@@ -110,6 +110,11 @@ class OutageFlows:
         columns = *self.measured(state), np.array(True), state.voltage, state.side, state.shift
         return Batch(np.arange(1), [state.outage], *(values[..., None] for values in columns))
 
+    def intact_batch(self) -> Batch:
+        """Return a batch that holds the state without any outage."""
+        none = np.zeros(len(self.network.buses))
+        return self.as_batch(OutageState(Outage(""), 1.0, self.operation.voltage, none, none))
+
     def part_left(self, state: OutageState) -> Array:
         """Return the share of each branch that the state's outage has not taken out."""
         left = np.ones(len(self.network.branches))

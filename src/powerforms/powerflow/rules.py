@@ -11,6 +11,7 @@ from powerforms.network.data import Network
 from powerforms.network.given import looked_up
 
 Slack = Literal["single", "shared"]
+ROUNDING = 1e-5  # of a rating, and per unit: a plan that sits on a limit may pass it by this in an outage analysis
 
 
 @attrs.frozen

@@ -11,8 +11,8 @@ from powerforms.network import graph
 from powerforms.network.actions import Action, ShuntStep, Split, bare
 from powerforms.network.data import Network
 from powerforms.network.given import Id, looked_up
+from powerforms.powerflow.rules import ROUNDING
 from powerforms.powerflow.switching import position_of
-from powerforms.powerflow.violations import ROUNDING
 from powerforms.presentation.layout import bus_places
 from powerforms.results.actions import every_action
 from powerforms.results.names import element_of_limit

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from powerforms.basics.arrays import Array
-from powerforms.limits.voltages import MVA_PER_UNIT
+from powerforms.limits.rows import MVA_PER_UNIT
 from powerforms.security.assessment import Assessment
 from powerforms.security.criterion import TOLERANCE
 

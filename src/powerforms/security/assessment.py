@@ -6,8 +6,7 @@ import attrs
 import numpy as np
 
 from powerforms.basics.arrays import Array, reduce_by
-from powerforms.limits.layout import LEAST_VOLTAGE
-from powerforms.limits.rows import ANGLE, VALUE
+from powerforms.limits.rows import ANGLE, LEAST_VOLTAGE, VALUE
 from powerforms.powerflow.flows import Batch, OutageState
 from powerforms.powerflow.operation import Operation
 from powerforms.powerflow.sensitivities import by_injection, by_rest_of_outage
@@ -59,6 +58,11 @@ class Assessment:
         # By limit: its greatest excess so far, and in which outage.
         self._nearest = np.full(len(criterion.layout), -np.inf), np.zeros(len(criterion.layout), int)
         self._states: dict[int, tuple[OutageState, Array]] = {}  # with the excess of every limit
+        # For each of the problem's own limits: the value of each row after each outage that has been solved.
+        self._own_values = {
+            name: np.full((len(family), len(criterion.outages)), np.nan)
+            for name, family in criterion.layout.own.items()
+        }
 
     def solve(self, outages: Array, wanted: Collection[int], clock: Clock) -> bool:
         """Those among `outages` that are left. The `wanted` states are kept. False if the time ran out."""
@@ -72,6 +76,8 @@ class Assessment:
                     excess[:, column] = self._without_flow(outage)
                 elif outage in wanted or (len(self._states) < room and excess[:, column].max() > TOLERANCE):
                     self._states[outage] = batch.state(column), excess[:, column].copy()
+            for name, values in self._own_values.items():
+                values[:, lost] = self.criterion.layout.families[name].values(self.flows, batch)
             nearer = np.flatnonzero(excess.max(axis=1) > self._nearest[0] + TOLERANCE)
             self._nearest[0][nearer], self._nearest[1][nearer] = (
                 excess[nearer].max(axis=1),
@@ -99,6 +105,10 @@ class Assessment:
             for column in np.flatnonzero(batch.solved).tolist():
                 self._states[int(lost[column])] = batch.state(column), excess[:, column].copy()
         return {at: self._states[at] for at in outages if at in self._states}
+
+    def own_values(self, name: str) -> Array:
+        """Return the value of each row of an own limit after each outage and its remedy, or NaN if it has none."""
+        return self._own_values[name].copy()
 
     @property
     def violating(self) -> list[int]:

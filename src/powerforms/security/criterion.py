@@ -9,7 +9,7 @@ import numpy as np
 from powerforms.basics.arrays import Array
 from powerforms.errors import InputError
 from powerforms.limits.layout import LimitLayout
-from powerforms.limits.ratings import LOADING_MARGIN as LOADING_MARGIN
+from powerforms.limits.rows import LOADING_MARGIN as LOADING_MARGIN
 from powerforms.limits.rows import TOLERANCE
 from powerforms.model.declarations import Level
 from powerforms.network.point import Point
@@ -28,7 +28,7 @@ class Criterion:
 
     def __init__(self, scope: Scope, level: Level, baseline: Point | None) -> None:
         self.scope, self.network, self.outages, self.level = scope, scope.network, scope.outages, level
-        self.layout = LimitLayout.of(self.network, scope.limits)
+        self.layout = LimitLayout.of(self.network, scope.limits, scope.own_limits)
         self._baseline_point = baseline if level != "strict" else None
         self._widened: dict[int, tuple[Array, Array] | None] = {}  # which limits, and to what; None without a flow
 

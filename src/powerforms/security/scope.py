@@ -1,11 +1,15 @@
 """What a security level covers in one state of a model: the grid, its outages, and the units that may be off."""
 
+from collections.abc import Sequence
+
 import attrs
 import cvxpy as cp
 import numpy as np
 
 from powerforms.basics.arrays import Array
 from powerforms.errors import InputError
+from powerforms.limits.constraints import limits_in
+from powerforms.limits.posed import PosedLimit
 from powerforms.model.declarations import Grid
 from powerforms.model.model import Model
 from powerforms.network import graph
@@ -33,6 +37,7 @@ class Scope:
     closings: list[int]  # the outages that count only if the plan closes a branch
     levers: Levers | None = None  # of the remedies, if there may be any
     may_switch: bool = False  # a plan may have another topology than the network
+    own_limits: Sequence[PosedLimit] = ()  # those that the problem has declared
 
     @classmethod
     def of(cls, grid: Grid) -> "Scope":
@@ -49,6 +54,7 @@ class Scope:
                 [at for at, outage in enumerate(selection.outages) if needs_a_closing(outage, energised)],
                 Levers.in_model(grid, network),
                 isinstance(grid.model.z, cp.Variable),
+                own_limits=limits_in(grid),
             )
         return grid.model.cache["security scope"]
 

@@ -6,7 +6,8 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from powerforms.basics.arrays import Array, selection
-from powerforms.limits.layout import RATING
+from powerforms.limits.flows import flows_of_powers
+from powerforms.limits.rows import RATING
 from powerforms.network import graph
 from powerforms.network.point import Point
 from powerforms.powerflow.connection import sources
@@ -64,10 +65,21 @@ def violated_in_dc(criterion: Criterion, point: Point, susceptance: Array) -> Ar
                 after.append(
                     (p_from + shares * p_from[branch] / (1 - shares[branch])) * (np.arange(len(closed)) != branch)
                 )
-        loading = abs(np.array(after).T) / criterion.scope.limits.ratings.min(axis=0)[:, None]
-        excess = loading - criterion.limits(plain[first : first + _BATCH])[criterion.layout[RATING]]
-        worst[plain[first : first + _BATCH]] = np.nan_to_num(excess.max(axis=0), nan=1.0)
+        outages = plain[first : first + _BATCH]
+        worst[outages] = _worst_excess(criterion, outages, np.array(after).T)
     return np.argsort(-worst, kind="stable")[: (worst > 10 * TOLERANCE).sum()]
+
+
+def _worst_excess(criterion: Criterion, outages: Array, p_from: Array) -> Array:
+    """Return each outage's greatest excess over the limits on active power, from a column of DC flows for each."""
+    layout, allowed = criterion.layout, criterion.limits(outages)
+    excess = [abs(p_from) / criterion.scope.limits.ratings.min(axis=0)[:, None] - allowed[layout[RATING]]]
+    for name, family in layout.own.items():
+        posed, vm = family.posed, np.ones((len(criterion.network.buses), len(outages)))
+        if (usable := ~posed.needs_reactive_power()[family.member]).any():
+            values = posed.values(flows_of_powers(posed.network, np.nan_to_num([p_from, -p_from]), vm))
+            excess.append((family.sign[:, None] * values[family.member] - allowed[layout[name]])[usable])
+    return np.nan_to_num(np.vstack(excess).max(axis=0), nan=1.0)
 
 
 def _is_plain(criterion: Criterion, number: int) -> bool:

@@ -9,8 +9,9 @@ import numpy as np
 
 from powerforms.basics.arrays import Array, labels, selection
 from powerforms.levers.taps import constraint_same_moves
-from powerforms.limits.layout import GREATEST_VOLTAGE, LEAST_VOLTAGE, RATING
-from powerforms.limits.voltages import MVA_PER_UNIT
+from powerforms.limits.constraints import constrain, greatest_excess, group_of
+from powerforms.limits.flows import flows_of_model
+from powerforms.limits.rows import GREATEST_VOLTAGE, LEAST_VOLTAGE, MVA_PER_UNIT, RATING
 from powerforms.model.declarations import Grid
 from powerforms.model.grids import bring_into_force
 from powerforms.model.model import Model
@@ -47,6 +48,7 @@ def can_have_a_state(criterion: Criterion, number: int) -> bool:
         (limits.ratings >= [branches.rating_from, branches.rating_to]).all()
         and (limits.vm_min <= buses.vm_min).all()
         and (limits.vm_max >= buses.vm_max).all()
+        and all(posed.is_eased_after_outage for posed in criterion.scope.own_limits)
     )
     return not criterion.excused(np.array([number]))[0] and bool(eased or number not in criterion.scope.closings)
 
@@ -59,10 +61,12 @@ def add_outage_state(model: Model, base: Grid, criterion: Criterion, number: int
     name = state_name(base, criterion.outages[number])
     if levers is None:
         _add_state(model, name, base, criterion, number, limits, violation_cost)
+        _add_own_limits(model, criterion, number, violation_cost)
         return
     if not levers.changes_grid:
         ramp = levers.ramp_after(criterion.outages[number])
         _add_state(model, name, base, criterion, number, limits, violation_cost, ramp)
+        _add_own_limits(model, criterion, number, violation_cost)
     if not violation_cost:
         short_term = levers.short_term_factor * limits[0], 0 * limits[1], np.inf + limits[2]
         name = immediate_state_name(base, criterion, criterion.outages[number])
@@ -113,6 +117,26 @@ def _add_state(
         declared.in_formulation = False
     declared.grids[-1].after_outage = True
     bring_into_force(declared.grids[-1])
+
+
+def _add_own_limits(model: Model, criterion: Criterion, number: int, violation_cost: float) -> None:
+    """Add the problem's own limits to the state that was written last. Under "best-effort" an excess is paid for."""
+    grid, outage, whole = model.declared.grids[-1], criterion.outages[number], criterion.network
+    branches = np.delete(np.arange(len(whole.branches)), outage.opened)
+    buses = np.delete(np.arange(len(whole.buses)), list(outage.buses))
+    model.declared.in_formulation = True
+    try:
+        for name, family in criterion.layout.own.items():
+            posed, excess = family.posed, None
+            sides = family.sides(criterion.limits(np.array([number]))[criterion.layout[name], 0] + TOLERANCE)
+            sides[:, family.lost_with(outage.buses)] = [[-np.inf], [np.inf]]
+            if violation_cost:
+                excess = grid.model.variable(f"{group_of(posed)} excess", len(posed), 0, greatest_excess(posed, sides))
+                model.objective += violation_cost * posed.mva_per_unit * (posed.base @ excess)
+            flows = flows_of_model(posed.network, grid.model, grid.formulation.kind == "exact", branches, buses)
+            constrain(posed, grid, flows, sides, excess)
+    finally:
+        model.declared.in_formulation = False
 
 
 def _limits(criterion: Criterion, number: int) -> tuple[Array, Array, Array]:

@@ -5,8 +5,8 @@ from typing import Any
 
 import pandas as pd
 
+from powerforms.limits.violations import worst_first
 from powerforms.network.data import Network
-from powerforms.powerflow.violations import worst_first
 from powerforms.results.solution import Solution
 from powerforms.runtime.clock import interrupted
 
@@ -30,5 +30,6 @@ def findings_by_state(study: Any, network: Network, result: Solution) -> Iterato
 
 def joined_violations(tables: Mapping[str | None, pd.DataFrame]) -> pd.DataFrame:
     """Return the violations of all states as one table, the worst first, with a last column `state`."""
-    joined = worst_first(table.assign(state=state) for state, table in tables.items())
+    weights = {name: own for table in tables.values() for name, own in table.attrs.get("limits_checked", {}).items()}
+    joined = worst_first((table.assign(state=state) for state, table in tables.items()), weights)
     return joined if len(joined) else joined.assign(state=None)

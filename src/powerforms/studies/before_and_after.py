@@ -18,7 +18,7 @@ from powerforms.powerflow.units import Units
 from powerforms.problems.opf import OPF
 from powerforms.results.options import built_in_problem, described_only, restored
 from powerforms.results.solution import Solution
-from powerforms.studies.contingencies import Findings, OutageStudy
+from powerforms.studies.contingencies import Findings, OutageStudy, limits_of
 
 _AS_GIVEN = ["status", "loading_percent", "vm_min_pu", "violation_mva"]
 _ALIKE = 0.01  # violations that differ by less than this share, or this many MVA, are the same
@@ -37,16 +37,23 @@ class AsGiven:
 
 def has_known_objective(plan: Solution) -> bool:
     """Return whether the result says enough to pose an OPF with the same objective and limits."""
-    return built_in_problem(plan) in ("OPF", "OTS") and not described_only(plan.options)
+    return built_in_problem(plan) in ("OPF", "OTS") and not not_restorable(plan)
+
+
+def not_restorable(plan: Solution) -> list[str]:
+    """Return the options of which the result holds only a description."""
+    described = [name for name in described_only(plan.options) if name != "limits"]
+    return [*described, "limits"] if limits_of(plan)[1] else described
 
 
 def unsecured(network: Network, plan: Solution) -> OPF:
-    """Return the AC-OPF with the plan's objective and prices."""
+    """Return the AC-OPF with the plan's objective, prices and limits."""
     options = restored(plan.options)
     objective = options["objective"]
     if "objective" not in plan.options and (plan.posed_as is None or not has_known_objective(plan)):
         objective = _objective_shown(network, plan)
-    return OPF(network, objective=objective, costs=options["costs"] if objective == "cost" else None)
+    costs = options["costs"] if objective == "cost" else None
+    return OPF(network, objective=objective, costs=costs, limits=limits_of(plan)[0])
 
 
 def _objective_shown(network: Network, plan: Solution) -> Literal["cost", "losses", "redispatch"]:
@@ -107,7 +114,8 @@ def beside_given(study: OutageStudy, findings: Findings, how: AsGiven) -> Findin
     """
     table, response, found = findings.table.copy(), findings.response, None
     if how.runs_at:
-        study = attrs.evolve(study, enforce_q_limits=response.enforce_q_limits, slack=response.slack)
+        limits = [posed.limit for posed in findings.analysis.own_limits]
+        study = attrs.evolve(study, enforce_q_limits=response.enforce_q_limits, slack=response.slack, limits=limits)
         found = study.of(how.network, how.optimum)
         given = found.table.set_index("id").reindex(table.id)
         table.insert(2, "change", _changes(given, table))

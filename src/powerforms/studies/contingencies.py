@@ -2,7 +2,7 @@
 
 import logging
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Unpack
 
@@ -14,6 +14,7 @@ from powerforms.basics import validators
 from powerforms.basics.arrays import Array
 from powerforms.basics.files import PathLike
 from powerforms.basics.inputs import Outages
+from powerforms.basics.notes import Note
 from powerforms.engine.routing import working
 from powerforms.errors import InputError, some, warn_of_no_effect
 from powerforms.formats.changes import at_loads_of
@@ -21,15 +22,18 @@ from powerforms.formats.choices import as_solved
 from powerforms.formats.load import NetworkSource, is_pandapower_net, load
 from powerforms.formats.outage_lists import read_outages
 from powerforms.formats.pandapower.keywords import PowerFlowKeywords
+from powerforms.limits.base import Limit, name_of
+from powerforms.limits.posed import in_state, pose_all
+from powerforms.limits.record import recorded_limits
+from powerforms.limits.violations import broken_before, weights_of, worst_first
 from powerforms.network.caveats import notes_on
 from powerforms.network.contingency import WORDS, Contingency, Outage, notes_of
 from powerforms.network.data import Network
 from powerforms.network.given import among
 from powerforms.network.outage_list import outages_in
-from powerforms.powerflow.analysis import COLUMNS, Analysis
 from powerforms.powerflow.flows import OutageFlows
 from powerforms.powerflow.operation import Operation, at_setpoints
-from powerforms.powerflow.rules import EmergencyLimits, Response, Slack
+from powerforms.powerflow.rules import ROUNDING, EmergencyLimits, Response, Slack
 from powerforms.powerflow.selection import (
     SPLITS,
     Selection,
@@ -39,7 +43,7 @@ from powerforms.powerflow.selection import (
     slack_units,
     unrated_branches,
 )
-from powerforms.powerflow.violations import ROUNDING, broken_before, worst_first
+from powerforms.problems.options import as_limits
 from powerforms.results.solution import Solution, shown_state
 from powerforms.results.tables import balanced_point
 from powerforms.runtime.clock import Clock
@@ -47,6 +51,7 @@ from powerforms.runtime.parallel import Pool
 from powerforms.runtime.progress import progress_bar
 from powerforms.runtime.scheduling import Batches, Steps, run_jobs
 from powerforms.runtime.shipping import Shared
+from powerforms.security.analysis import COLUMNS, Analysis
 from powerforms.studies.all_states import findings_by_state, joined_violations, states_to_analyse
 
 _TASK = 500_000  # buses times outages; about half a second
@@ -63,6 +68,7 @@ def contingencies(
     *,
     slack: Slack | None = None,
     tolerance: float = 0,
+    limits: Limit | Sequence[Limit] | None = None,
     state: str | None = None,
     progress: bool = True,
     workers: int | None = None,
@@ -77,7 +83,9 @@ def contingencies(
     limit counts as kept within `tolerance`, a share of a rating or per unit. `options` are those of pandapower's power
     flow. The table's `attrs` say what was checked. After Ctrl-C, the rows not reached are "interrupted".
     """
-    study = OutageStudy(outages, emergency_factor, enforce_q_limits, slack, tolerance, progress, workers, executor)
+    study = OutageStudy(
+        outages, emergency_factor, enforce_q_limits, slack, tolerance, progress, workers, executor, limits
+    )
     return study.of(loaded(network, options, "contingencies"), plan_in(solution, state)).warned().table
 
 
@@ -90,6 +98,7 @@ def violations(
     *,
     slack: Slack | None = None,
     tolerance: float = 0,
+    limits: Limit | Sequence[Limit] | None = None,
     state: str | None = None,
     progress: bool = True,
     workers: int | None = None,
@@ -102,7 +111,9 @@ def violations(
     `outage`, what is `allowed`, the value `before`, and their `unit`. An outage without a "power flow" has one row.
     All periods or states of a result are covered unless `state` picks one, and a last column `state` names each row's.
     """
-    study = OutageStudy(outages, emergency_factor, enforce_q_limits, slack, tolerance, progress, workers, executor)
+    study = OutageStudy(
+        outages, emergency_factor, enforce_q_limits, slack, tolerance, progress, workers, executor, limits
+    )
     grid, plan = loaded(network, options, "violations"), plan_in(solution, state)
     states = states_to_analyse(plan)
     if plan is not None and states:
@@ -126,6 +137,21 @@ def plan_in(solution: Solution | PathLike | None, state: str | None) -> Solution
             raise InputError(f"the state {state!r} is one of a result: give that result too")
         return None
     return (solution if isinstance(solution, Solution) else Solution.load(solution)).in_state(state)
+
+
+def limits_of(plan: Solution | None, further: Sequence[Limit] = ()) -> tuple[list[Limit], list[str]]:
+    """Return the plan's own limits and further ones, in the state that the plan shows, and a note on any it lacks.
+
+    A further limit replaces the plan's own of the same name.
+    """
+    state = "" if plan is None else shown_state(plan)
+    own, lost = recorded_limits(getattr(plan, "limit_statements", ()), state)
+    names = {name_of(limit) for limit in further}
+    limits = [limit for limit in own if name_of(limit) not in names] + [in_state(limit, state) for limit in further]
+    if not (lost := [name for name in lost if name not in names]):
+        return limits, []
+    text = f"These limits of the plan were not checked, because a stored result cannot hold their code: {some(lost)}."
+    return limits, [Note(text, "limits_unchecked")]
 
 
 def _in_state_of(network: Network, plan: Solution) -> tuple[Network, list[str]]:
@@ -173,6 +199,7 @@ class OutageStudy:
     progress: bool = True
     workers: int | None = None
     executor: Any = None
+    limits: tuple[Limit, ...] = attrs.field(default=(), converter=as_limits)
 
     def of(self, network: Network, plan: Solution | None, lists_violations: bool = False) -> Findings:
         unsplit = as_solved(network, attrs.evolve(plan, splits=plan.splits[:0])) if plan and len(plan.splits) else None
@@ -184,19 +211,21 @@ class OutageStudy:
             network, about_state = _in_state_of(network, plan)
             running = ~among(set(plan.units_off), network.generators.id) if plan.slack or plan.units_off else None
             operation = Operation.of(network, balanced_point(network, plan), running)
-        limits, selection = (
-            EmergencyLimits.of(network, self.emergency_factor),
-            self._selection(network, operation.closed, unsplit),
-        )
+        limits = EmergencyLimits.of(network, self.emergency_factor)
+        selection = self._selection(network, operation.closed, unsplit)
+        stated, unchecked = limits_of(plan, self.limits)
+        own = pose_all(stated, network if unsplit is None else unsplit)
         _LOG.info("Analysing %d outages of %s", len(selection.outages), network.name)
         tolerance = max(self.tolerance, ROUNDING)
-        settings = operation, response, limits, tolerance, lists_violations
+        settings = operation, response, limits, tolerance, lists_violations, own
+        analysis = Analysis(network, *settings)
+        weights = weights_of(analysis.layout)
         parts = self._analysed(network, Shared(Analysis, attrs.evolve(network, source=None), *settings), selection)
         table = _table(selection.outages, [rows for rows, _ in parts])
-        broken = worst_first(part for _, listed in parts for part in listed)
+        broken = worst_first((part for _, listed in parts for part in listed), weights)
         checked = int((table.status != "interrupted").sum())
         notes = coverage_notes(network, (checked, selection.passed_over), response, limits, operation.running)
-        early = broken_before(OutageFlows(network, operation, response, limits), tolerance)
+        early = broken_before(analysis.layout, OutageFlows(network, operation, response, limits), tolerance)
         already = [f"Beyond their limits even without an outage: {some(early, 5)}."] * bool(early)
         caveats = notes_on(network.given.caveats, ["outages"])
         table.attrs = broken.attrs = {
@@ -206,10 +235,12 @@ class OutageStudy:
             "slack": response.slack,
             "slack_units": slack_units(network, operation.running) if response.slack == "single" else [],
             "enforce_q_limits": bool(response.enforce_q_limits),
-            "notes": [*about_state, *already, *notes, *notes_of(self.outages), *caveats],
+            "notes": [*about_state, *unchecked, *already, *notes, *notes_of(self.outages), *caveats],
         }
+        if weights:
+            table.attrs["limits_checked"] = broken.attrs["limits_checked"] = weights
         doubts = notes[-1:] * nothing_is_rated(network, limits) if selection.outages else [" ".join(notes)]
-        return Findings(table, broken, response, doubts, Analysis(network, *settings), selection.outages)
+        return Findings(table, broken, response, [*doubts, *unchecked], analysis, selection.outages)
 
     def _response(self, network: Network, plan: Solution | None) -> Response:
         if plan is None or plan.slack is None:

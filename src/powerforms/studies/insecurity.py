@@ -10,6 +10,7 @@ from powerforms.engine.secure import baseline_of
 from powerforms.errors import some
 from powerforms.model.model import Model
 from powerforms.reductions.spec import ModelSpec
+from powerforms.results.names import element_of_limit
 from powerforms.results.solution import Solution, table
 from powerforms.runtime.clock import Clock
 
@@ -59,7 +60,7 @@ def _limits(remaining: pd.DataFrame) -> pd.DataFrame:
         if row.limit == "power flow":
             rows.append((row.outage, "branch", f"its outage has no power flow{state}", row.allowed, row.value, ""))
         else:
-            kind = "branch" if row.limit == "rating" else "bus"
+            kind = element_of_limit(row.limit) or "limit"
             rows.append(
                 (row.element, kind, f"{row.limit} after the outage of {lost}{state}", row.allowed, row.value, row.unit)
             )

@@ -1,5 +1,6 @@
 """The AC point that exceeds the limits least, and the limits that it exceeds."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import attrs
@@ -9,6 +10,10 @@ import pandas as pd
 
 from powerforms.basics.arrays import Array, selection
 from powerforms.formulations.base import branch_ends
+from powerforms.limits.base import POWER_UNITS
+from powerforms.limits.constraints import envelope
+from powerforms.limits.flows import flows_of_model
+from powerforms.limits.posed import PosedLimit
 from powerforms.model.model import Model
 from powerforms.network.data import Network
 from powerforms.problems.base import Problem
@@ -30,7 +35,7 @@ class Excess:
     value: Array
     sign: int
     unit: str
-    scale: float  # from per unit to `unit`
+    scale: Array  # from per unit to `unit`
     variable: cp.Variable
 
 
@@ -39,6 +44,8 @@ class LeastViolation(Problem):
     """The AC point that exceeds the limits least. The sum of the excesses is minimised, so few are nonzero."""
 
     free_reactive: bool = False  # any bus may take or give reactive power, as with enough devices
+    limits: Sequence[PosedLimit] = ()  # a problem's own
+    kept_branches: Array | None = None  # the positions that this network's branches have in the one of those limits
 
     def posed_network(self) -> Network:
         network = self.network
@@ -67,7 +74,7 @@ class LeastViolation(Problem):
             """The moved limits, and the positions of those that are finite."""
             at = np.flatnonzero(np.isfinite(value))
             variable = model.variable(f"excess {len(excesses)}", len(at), lower=0)
-            scale = {"pu": 1.0, "degrees": 180 / np.pi}.get(unit, base)
+            scale = np.full(len(at), {"pu": 1.0, "degrees": 180 / np.pi}.get(unit, base))
             excesses.append(Excess(element, limit, ids[at], value[at], sign, unit, scale, variable))
             size = {"rating": np.minimum(value[at], 10 * typical), "dispatch": typical, "load": typical}.get(kind, 1.0)
             terms.append(np.broadcast_to(_PRICES[kind] / size, len(at)) @ variable)
@@ -117,6 +124,14 @@ class LeastViolation(Problem):
             current, own = 1.0 * branches.limits_current[at], cp.multiply(rating[at] / weakest[at], moved[at])
             allowed = cp.multiply(cp.square(own), cp.multiply(current, model.w[bus[at]]) + 1 - current)
             model.add("moved limits", cp.multiply(1 / rating[at], cp.square(p[at]) + cp.square(q[at]) - allowed) <= 0)
+        for posed in self.limits:
+            least, most = envelope(posed, model, flows_of_model(posed.network, model, True, self.kept_branches))
+            kind = "dispatch" if posed.limit.unit in POWER_UNITS else "voltage"
+            for side, sign, limits, value in zip(("lower", "upper"), (-1, 1), posed.intact, (most, least), strict=True):
+                name = f"{side} side of {posed.name}"
+                moved, at = excess(kind, "limit", name, posed.ids, limits, sign, posed.limit.unit)
+                excesses[-1] = attrs.evolve(excesses[-1], scale=posed.base[at])
+                model.add("moved limits", sign * value[at] <= sign * moved)
         model.minimize(100 * sum(terms))
 
 
@@ -131,8 +146,8 @@ def least_violations(problem: LeastViolation, clock: Clock) -> pd.DataFrame:
             item.ids[at],
             item.element,
             item.limit,
-            item.scale * item.value[at],
-            item.scale * (item.value[at] + item.sign * moved),
+            item.scale[at] * item.value[at],
+            item.scale[at] * (item.value[at] + item.sign * moved),
             item.unit,
         )
         for item in model.cache["excesses"]

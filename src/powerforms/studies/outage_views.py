@@ -11,13 +11,12 @@ from powerforms.network.actions import Action, Close, Open, from_row
 from powerforms.network.contingency import Outage
 from powerforms.network.data import Network
 from powerforms.network.given import Id, looked_up
-from powerforms.powerflow.analysis import Analysis
 from powerforms.powerflow.flows import OutageFlows
-from powerforms.powerflow.rules import EmergencyLimits
+from powerforms.powerflow.rules import ROUNDING, EmergencyLimits
 from powerforms.powerflow.switching import Stage
-from powerforms.powerflow.violations import ROUNDING
 from powerforms.presentation.answer import branch_in_words
 from powerforms.presentation.scene import Mark, Scene, View, called
+from powerforms.security.analysis import Analysis
 
 _NAMED = 3  # elements of one outage
 

@@ -1,9 +1,9 @@
 """What the operator can do after each outage that breaks a limit, with the grid run as it is or by a plan."""
 
+from collections.abc import Sequence
 from typing import Any, Unpack
 
 import attrs
-import numpy as np
 import pandas as pd
 from attrs.validators import optional
 
@@ -13,6 +13,8 @@ from powerforms.basics.inputs import IdsOrAll, IdsOrSwitches, Outages
 from powerforms.errors import InputError
 from powerforms.formats.load import NetworkSource
 from powerforms.formats.pandapower.keywords import PowerFlowKeywords
+from powerforms.limits.base import Limit
+from powerforms.limits.violations import violation_mva, violation_rows, weights_of
 from powerforms.model.declarations import Security
 from powerforms.network.adjustable import Adjustable
 from powerforms.network.choices import Choices, taken_in
@@ -22,15 +24,14 @@ from powerforms.network.given import among
 from powerforms.network.left_out import left_out_notes
 from powerforms.network.regulation import taps_left_out
 from powerforms.network.stations import Stations, split_notes
-from powerforms.powerflow.analysis import AT_FAULT
-from powerforms.powerflow.flows import Batch, OutageFlows
+from powerforms.powerflow.flows import OutageFlows
 from powerforms.powerflow.rules import Slack
 from powerforms.powerflow.selection import Selection
-from powerforms.powerflow.violations import violation_mva, violation_rows
 from powerforms.results.security_summary import remedy_in_words
 from powerforms.results.solution import Solution
 from powerforms.runtime.clock import Clock, interruptible, limited
 from powerforms.runtime.progress import progress_bar
+from powerforms.security.analysis import AT_FAULT
 from powerforms.security.corrective.levers import SHORT_TERM_FACTOR, Levers, Remedy
 from powerforms.security.corrective.search import RemedySearch
 from powerforms.security.corrective.state import PostContingency, Remedied
@@ -60,6 +61,7 @@ def remedies(
     taps: IdsOrAll | None = None,
     slack: Slack | None = None,
     tolerance: float = 0,
+    limits: Limit | Sequence[Limit] | None = None,
     state: str | None = None,
     time_limit: float | None = None,
     work_limit: float | None = None,
@@ -78,7 +80,9 @@ def remedies(
 
     The `status` is "cleared", "remains", "too late", "splits", "diverged", or "interrupted" if a limit ran out.
     """
-    study = OutageStudy(outages, emergency_factor, enforce_q_limits, slack, tolerance, progress, workers, executor)
+    study = OutageStudy(
+        outages, emergency_factor, enforce_q_limits, slack, tolerance, progress, workers, executor, limits
+    )
     asked = RemedyStudy(
         study, corrective_actions, corrective_ramp, short_term_factor, switchable, closable, splittable, taps
     )
@@ -175,6 +179,7 @@ class _Finder:
         scope = Scope(
             network, Selection(outages, {}), analysis.response, analysis.limits, ~operation.running, [], levers
         )
+        scope = attrs.evolve(scope, own_limits=analysis.own_limits)
         if levers.taps:
             operation = attrs.evolve(operation, setting=levers.taps.setting(levers.nothing.steps))
         criterion = Criterion(scope, "strict", None)
@@ -203,13 +208,10 @@ class _Finder:
         return steps | {"remedy": remedy_in_words(steps), "redispatch_mw": self.flows.network.base_mva * remedy.moved}
 
     def _remaining(self, found: Remedied) -> dict[str, Any]:
-        state = found.state
-        columns = *found.flows.measured(state), np.array(True), state.voltage, state.side, state.shift
-        batch = Batch(np.arange(1), [state.outage], *(values[..., None] for values in columns))
-        broken = violation_rows(found.flows, batch, self.tolerance)
+        broken = violation_rows(found.layout, found.flows, found.flows.as_batch(found.state), self.tolerance)
         if broken.empty:
             return {"status": "cleared", "remaining_mva": 0.0} | dict.fromkeys(AT_FAULT)
-        size = violation_mva(broken)
+        size = violation_mva(broken, weights_of(found.layout))
         return {"status": "remains", "remaining_mva": size.sum()} | broken.iloc[size.argmax()][AT_FAULT].to_dict()
 
 

@@ -1,17 +1,17 @@
 """The order of a plan's actions that keeps the grid supplied, and has the least worst loading on the way."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import attrs
 import numpy as np
 
 from powerforms.errors import InputError
+from powerforms.limits.posed import PosedLimit
 from powerforms.network.actions import Action, Close, ShuntStep, Split
 from powerforms.network.given import Id
 from powerforms.powerflow.flows import OutageFlows
-from powerforms.powerflow.rules import EmergencyLimits, Response
+from powerforms.powerflow.rules import ROUNDING, EmergencyLimits, Response
 from powerforms.powerflow.switching import Stage, source_buses, supplied
-from powerforms.powerflow.violations import ROUNDING
 from powerforms.runtime.clock import Clock
 
 FEW = 6  # actions, of which every order is considered
@@ -33,6 +33,7 @@ class Step:
     angle_degree: float = np.nan
     breaks_limits: bool = True
     objective: float = np.nan
+    excesses: Mapping[str, float] = attrs.Factory(dict)  # of the plan's own limits that it passes, in their units
 
 
 @attrs.define(eq=False)
@@ -48,6 +49,7 @@ class Ordering:
     redispatch: Redispatch
     clock: Clock
     plans_loading: float = 0.0  # a step that stays below it counts as gentle
+    limits: Sequence[PosedLimit] = ()  # the plan's own, which are checked and do not change the order
     is_least: bool = attrs.field(default=True, init=False)
     _best: tuple[Strain, list[Step]] | None = attrs.field(default=None, init=False)
     _reached: dict[frozenset[int], list[Strain]] = attrs.field(factory=dict, init=False)
@@ -146,7 +148,16 @@ class Ordering:
             vm_max_pu=vm[live].max(),
             angle_degree=angle if isinstance(action, Close) else stage.angle_across(action),
             breaks_limits=bool(short_term.max(initial=0) > 1 + ROUNDING),
+            excesses=self._excesses(stage),
         )
+
+    def _excesses(self, stage: Stage) -> dict[str, float]:
+        found = {}
+        for posed in self.limits:
+            excess = posed.excess_at(stage.point, stage.network)
+            if excess.max() > ROUNDING:
+                found[posed.name] = float((posed.base * excess).max())
+        return found
 
     def _refuse(self) -> list[Step]:
         raise InputError("no order of the plan's actions keeps every bus connected to its source")

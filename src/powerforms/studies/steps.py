@@ -14,24 +14,25 @@ from powerforms.engine import routing
 from powerforms.errors import InputError, some
 from powerforms.formats.choices import as_solved
 from powerforms.formats.load import load
+from powerforms.limits.posed import AlreadyPosed, PosedLimit, pose_all
 from powerforms.network.actions import Action, Close, Open
 from powerforms.network.data import Network
 from powerforms.powerflow.operation import Operation, at_setpoints
-from powerforms.powerflow.rules import Response
+from powerforms.powerflow.rules import ROUNDING, Response
 from powerforms.powerflow.switching import Stage
 from powerforms.presentation.changes import changes_between
 from powerforms.problems.opf import OPF
 from powerforms.reductions.spec import ModelSpec
 from powerforms.results.actions import every_action
 from powerforms.results.columns import COLUMNS, table
-from powerforms.results.options import described_only, restored
+from powerforms.results.options import restored
 from powerforms.results.solution import Solution
 from powerforms.results.tables import balanced_point, point_of, tables_in_order
 from powerforms.runtime.clock import Clock, DefaultSeconds, interruptible, limit_name, limited
 from powerforms.security.baseline import Baseline
 from powerforms.security.corrective.levers import SHORT_TERM_FACTOR
-from powerforms.studies.before_and_after import as_given, has_known_objective, unsecured
-from powerforms.studies.contingencies import plan_in
+from powerforms.studies.before_and_after import as_given, has_known_objective, not_restorable, unsecured
+from powerforms.studies.contingencies import limits_of, plan_in
 from powerforms.studies.step_order import FEW, Ordering, Step
 
 _NOTED = 0.01  # pu beyond a limit. An optimum lies at its limits, so that nearly any step passes one by a little
@@ -78,7 +79,7 @@ def _steps_of(
             start, first_note = redispatch.start(_with_breakers(network, plan), response)
             short_term = factor.short_term_factor * redispatch.options["emergency_factor"]
             loading = np.nan_to_num(plan.branch.loading_percent.max() / 100)
-            ordering = Ordering(actions, response, short_term, redispatch, clock, loading + 1e-6)
+            ordering = Ordering(actions, response, short_term, redispatch, clock, loading + 1e-6, redispatch.limits)
             steps = ordering.steps(start)
         _check_end(steps[-1].stage, solved, plan)
         if redispatch.ends_at_plan:
@@ -86,6 +87,7 @@ def _steps_of(
         notes = [first_note, f"A step's short-term limits are the emergency ratings times {short_term:.4g}."]
         notes += redispatch.notes([step.objective for step in steps])
         notes += _notes_on_voltages(steps)
+        notes += _notes_on_limits(steps, redispatch.limits) + limits_of(plan)[1]
         if not ordering.is_least:
             why = f"there are more than {FEW} actions" if len(actions) > FEW else f"the {limit_name()} ran out"
             notes.append(f"Not every order of the steps was tried, since {why}.")
@@ -123,6 +125,23 @@ def _notes_on_voltages(steps: Sequence[Step]) -> list[str]:
         "Voltages do not mark a step."
     )
     return [Note(text, "steps_voltage")]
+
+
+def _notes_on_limits(steps: Sequence[Step], limits: Sequence[PosedLimit]) -> list[str]:
+    """Name the steps just after which one of the plan's own limits is passed."""
+    notes = []
+    for posed in limits:
+        if (posed.branches_in(np.arange(len(posed))) & posed.network.branches.ideal).any():
+            text = f"The steps were not checked against the limit {posed.name!r}, which needs the flow in a switch."
+            notes.append(Note(text, "limits_unchecked"))
+            continue
+        excesses = {number: step.excesses.get(posed.name, 0.0) for number, step in enumerate(steps, 1)}
+        if beyond := {number: excess for number, excess in excesses.items() if excess}:
+            notes.append(
+                f"The limit {posed.name!r} is passed by up to {max(beyond.values()):.3g} {posed.limit.unit} just after "
+                f"these steps: {some(beyond)}. It has no short-term value, so it does not mark a step."
+            )
+    return notes
 
 
 @attrs.frozen
@@ -168,6 +187,7 @@ class _Redispatch:
     options: dict[str, Any] = attrs.Factory(lambda self: restored(self.plan.options), takes_self=True)
     baseline: Baseline | None = None
     has_own_baselines: bool = False
+    limits: Sequence[PosedLimit] = ()  # the plan's own, on the grid before the first step
 
     @property
     def ends_at_plan(self) -> bool:
@@ -176,7 +196,7 @@ class _Redispatch:
 
     @property
     def obstacle(self) -> str | None:
-        if objects := described_only(self.plan.options):
+        if objects := not_restorable(self.plan):
             return f"the result holds only a description of its {' and '.join(objects)}"
         if not has_known_objective(self.plan):
             return f"the result does not say how to pose {self.plan.problem}"
@@ -192,7 +212,9 @@ class _Redispatch:
         problem = unsecured(network, self.plan)
         start = "the AC-OPF of the grid as given" if optimum else "the grid's own setpoints"
         note = f"The first step starts from {start}."
-        broken = Stage(network, operation).point.violations(network).keys() & {"rating", "voltage"}
+        self.limits, point = pose_all(limits_of(self.plan)[0], network), Stage(network, operation).point
+        broken = bool(point.violations(network).keys() & {"rating", "voltage"})
+        broken |= any(posed.excess_at(point, network).max() > ROUNDING for posed in self.limits)
         if broken and has_known_objective(self.plan) and (optimum := problem.solve(workers=1)).ac_feasible:
             operation = Operation.of(network, point_of(network, optimum))
             note = Note(
@@ -220,7 +242,8 @@ class _Redispatch:
                 security["short_term_factor"] = plan.short_term_factor
         fits = all(isinstance(action, Open | Close) for action in taken)
         self.has_own_baselines |= plan.security == "no-worse" and not fits
-        spec = ModelSpec(OPF(network, **security), baseline=self.baseline if fits else None)
+        limits = [AlreadyPosed(posed) for posed in self.limits]
+        spec = ModelSpec(OPF(network, **security, limits=limits), baseline=self.baseline if fits else None)
         found = routing.solve(spec, Clock(self.clock.left), workers=1)
         if not found.ac_feasible or found.objective is None or self.clock.expired:
             return stage, np.nan

@@ -127,6 +127,14 @@ class CorrectiveAssessment(Assessment):
         found = {outage: each.remedy for outage, each in self.remedied.items() if outage not in self.just_late}
         return {outage: remedy for outage, remedy in found.items() if not remedy.is_empty}
 
+    def own_values(self, name: str) -> Array:
+        """Return the values of an own limit's rows, after the remedy where an outage has one."""
+        values = super().own_values(name)
+        for outage in self.remedies:
+            found = self.remedied[outage]
+            values[:, outage] = found.layout.families[name].values(found.flows, found.flows.as_batch(found.state))[:, 0]
+        return values
+
     def is_short_term(self, outages: Array) -> Array:
         """Whether the limits of each, in `broken` and `states`, are those until a remedy."""
         return ~np.isin(outages, [*self._unremedied, *self.diverged])

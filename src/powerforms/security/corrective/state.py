@@ -115,7 +115,11 @@ class Remedied:
     @functools.cached_property
     def _layout_and_origin(self) -> tuple[LimitLayout, Array]:
         layout = self.aftermath.criterion.layout
-        return layout.with_busbars(self.parent) if self.remedy.splits else (layout, np.arange(len(layout)))
+        return (
+            layout.with_busbars(self.flows.network, self.parent)
+            if self.remedy.splits
+            else (layout, np.arange(len(layout)))
+        )
 
     @property
     def layout(self) -> LimitLayout:

@@ -8,6 +8,9 @@ import numpy as np
 import pandas as pd
 
 from powerforms.basics.arrays import Array
+from powerforms.limits.layout import LimitLayout
+from powerforms.limits.posed import PosedLimit
+from powerforms.limits.violations import violation_mva, violation_rows, weights_of
 from powerforms.network.contingency import Outage
 from powerforms.network.data import Network
 from powerforms.powerflow.connection import Dependants, splits
@@ -15,7 +18,6 @@ from powerforms.powerflow.flows import Batch, OutageFlows
 from powerforms.powerflow.operation import Operation
 from powerforms.powerflow.rules import EmergencyLimits, Response
 from powerforms.powerflow.units import Units
-from powerforms.powerflow.violations import violation_mva, violation_rows
 from powerforms.runtime.clock import Clock
 
 AT_FAULT = ["element", "limit", "value", "allowed", "unit"]
@@ -37,30 +39,39 @@ COLUMNS = [
 
 @attrs.frozen(eq=False, slots=False)
 class Analysis:
+    """The contingency analysis of one operating point. A limit counts as kept within `tolerance`."""
+
     network: Network
     operation: Operation
     response: Response
     limits: EmergencyLimits
     tolerance: float
     lists_violations: bool
+    own_limits: Sequence[PosedLimit] = ()
+
+    @functools.cached_property
+    def layout(self) -> LimitLayout:
+        """The limits that are checked."""
+        return LimitLayout.of(self.network, self.limits, self.own_limits)
 
     def rows(self, outages: Sequence[Outage], first: int, clock: Clock) -> tuple[pd.DataFrame, list[pd.DataFrame]]:
-        """For the outages that time allows, numbered from `first`; and their violations, if those are listed.
+        """Return a row for each outage that time allows, numbered from `first`, and any violations that are listed.
 
-        One that splits the grid has the power flow of the part that keeps its supply.
+        An outage that splits the grid has the power flow of the part that keeps its supply.
         """
         parts, violations = [], []
         for batch, split in self.batches(outages):
             batch = attrs.evolve(batch, at=first + batch.at)
-            broken = violation_rows(self._flows, batch, self.tolerance)
+            broken = violation_rows(self.layout, self._flows, batch, self.tolerance)
             parts.append(self._summary(batch, broken, split))
-            violations += [broken] * self.lists_violations
+            if self.lists_violations:
+                violations.append(broken)
             if clock.expired:
                 break
         return pd.concat(parts), violations
 
     def batches(self, outages: Sequence[Outage]) -> Iterator[tuple[Batch, Array]]:
-        """The power flows, each batch with a mask of the outages that split the grid."""
+        """Solve the power flows, and return each batch with a mask of the outages that split the grid."""
         splitting = splits(self.network, self.operation.closed, outages)
         whole = [
             self._dependants.with_all_cut_off(outage) if split else outage
@@ -70,7 +81,8 @@ class Analysis:
 
     def _summary(self, batch: Batch, broken: pd.DataFrame, split: Array) -> pd.DataFrame:
         network, solved, count = self.network, batch.solved, len(batch.at)
-        worst, size, column = batch.loading.max(axis=0, initial=0), violation_mva(broken), broken.index - batch.at[0]
+        worst, column = batch.loading.max(axis=0, initial=0), broken.index - batch.at[0]
+        size = violation_mva(broken, weights_of(self.layout))
         limits_broken = np.bincount(column, minlength=count) * solved
         found = {
             "status": np.select([split, ~solved, limits_broken > 0], ["splits", "diverged", "violated"], "ok"),
