@@ -1,5 +1,7 @@
 """The network that a result belongs to."""
 
+import contextlib
+
 import pandas as pd
 
 from powerforms.errors import InputError
@@ -14,7 +16,7 @@ from powerforms.results.taps import at_taps_of
 
 
 def as_solved(network: Network, solution: Solution) -> Network:
-    """The network with the branches that the solution had to choose from, and any status that its problem fixed."""
+    """Return the network with the branches that the solution chose from, and with its period, taps and splits."""
     table, opened, present = solution.branch, set(solution.open_branches), set(network.branches.id)
     fixed = {label: bool(table.closed[label]) for label in solution.fixed_branches}
     opened |= {label for label, closed in fixed.items() if not closed}
@@ -30,11 +32,22 @@ def as_solved(network: Network, solution: Solution) -> Network:
     network = at_taps_of(network, solution)
     if not len(solution.splits):
         return network
-    renamed = with_splits(network, splits_in(solution))
+    return _with_splits_of(network, solution)
+
+
+def _with_splits_of(network: Network, solution: Solution) -> Network:
+    """Return the network with the result's splits, and with its buses listed as the result lists them."""
+    splits, varying = splits_in(solution), list(solution.loads.index)
+    renamed = with_splits(network, splits, varying=varying)
     if network.given.switchgear is None or _lists_buses_of(renamed, solution):
         return renamed
+    # A shunt that was free to switch had a say in which switches to operate, even if it stayed at 0 Mvar.
+    shunts = [each.id for each in network.given.switchgear.terminals if each.kind == "shunts"]
+    with contextlib.suppress(InputError):
+        if _lists_buses_of(other := with_splits(network, splits, varying=varying + shunts), solution):
+            return other
     try:
-        return with_splits(network, splits_in(solution), rename=False)
+        return with_splits(network, splits, rename=False)
     except InputError:  # it is no result of an earlier release either
         return renamed
 

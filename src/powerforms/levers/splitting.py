@@ -1,4 +1,10 @@
-"""The splits of a model: by the couplers that an engine has added to its network, or else by one binary a bus."""
+"""State busbar splits in a model.
+
+On the network as given, each station gets one binary variable, which only the relaxation `SplitSOC` gives a meaning.
+On a network with second busbars (`reductions/couplers.py`), a station is split while its coupler is open.
+
+A station has one arrangement of its feeders in all periods. From one period to the next, only its coupler may change.
+"""
 
 from typing import Any
 
@@ -9,17 +15,19 @@ import numpy as np
 from powerforms.basics.arrays import Array, selection
 from powerforms.errors import InputError
 from powerforms.network.busbars import Busbars
-from powerforms.network.data import Network
 from powerforms.network.stations import Station, Stations
 from powerforms.solvers.program import Program
+
+SELECTORS, TWO_BRANCHES = "selectors", "two branches a busbar"  # the groups of constraints that stations add
 
 
 @attrs.frozen(eq=False)
 class Splittable:
-    """Stations that may be split, and have no second busbar in the model."""
+    """The stations that may be split, in a model whose network has no second busbars."""
 
     stations: list[Station]
-    is_split: cp.Variable
+    named: Any  # the ids of buses that the problem gave, or "all"
+    notes: list[str]  # on the buses that "all" leaves out
 
 
 class NeedsBusbars(InputError):
@@ -36,45 +44,101 @@ class NeedsBusbars(InputError):
         return NeedsBusbars, ()
 
 
-def count_splits(
-    model: Program, network: Network, z: cp.Variable, splittable: Any
-) -> tuple[cp.Expression, Splittable | None]:
-    """The number of splits, and what is left for an engine to decide."""
-    if (busbars := network.given.busbars) is not None:
+def count_splits(model: Any, z: cp.Variable, splittable: Any) -> cp.Expression:
+    """Let the topology with the status `z` split buses, and return how many it splits."""
+    declared, busbars = model.declared, model.network.given.busbars
+    is_first = not declared.is_split
+    if busbars is None and is_first:
+        _find_stations(model, splittable)
+    if busbars:
         for each in busbars:
             (_keep_two_branches if each.moved else _select)(model, z, each)
-        return len(busbars) - cp.sum(z[[each.coupler for each in busbars]]) if busbars else cp.Constant(0.0), None
-    if not (stations := Stations(network).named(splittable)):
-        return cp.Constant(0.0), None
-    is_split = model.variable("split", len(stations), 0, 1, integer=True)
-    return cp.sum(is_split), Splittable(stations, is_split)
+        is_split = 1 - z[[each.coupler for each in busbars]]
+    elif declared.splittable:
+        if splittable != declared.splittable.named:
+            raise InputError("bus_splits needs the same buses for each status")
+        is_split = model.variable("split", len(declared.splittable.stations), 0, 1, integer=True)
+    else:
+        declared.is_split[z.id] = None
+        return cp.Constant(0.0)
+    declared.is_split[z.id] = is_split
+    return cp.sum(is_split)
+
+
+def _find_stations(model: Any, splittable: Any) -> None:
+    """Declare the stations that a problem names, and say which buses are left out."""
+    stations, declared = Stations(model.network), model.declared
+    found = stations.named(splittable)
+    notes = stations.notes() if splittable == "all" or not found else []
+    if found:
+        declared.splittable = Splittable(found, splittable, notes)
+    else:
+        declared.notes.append("No station can be split.")
+    declared.notes += notes
+
+
+def keep_arrangements(model: Any) -> None:
+    """Give each station with selectors one arrangement for all topologies, once the problem is stated.
+
+    The selectors are the same in each. A feeder is at the second busbar only if the coupler opens at some time:
+    z_selector ≤ Σ_t (1 - z_coupler,t).
+    """
+    declared = model.declared
+    statuses = [status for status in declared.statuses if status.variable.id in declared.is_split]
+    if not statuses:
+        return
+    first, *later = (status.variable for status in statuses)
+    for busbars in statuses[0].model.network.given.busbars or ():
+        if busbars.moved is not None:
+            continue
+        second = busbars.selectors[1]
+        times_split = sum(1 - z[busbars.coupler] for z in (first, *later))
+        model.add(SELECTORS, first[second] <= times_split, *(z[second] == first[second] for z in later))
+        if forbidden := busbars.station.forbidden_assignments():
+            # Σ over the feeders of |z_selector - moved| ≥ 1 rules out an assignment that the switches cannot make.
+            moved = np.array(forbidden)[:, 1:]
+            model.add(SELECTORS, (1.0 - 2 * moved) @ first[second] + moved.sum(axis=1) >= 1)
 
 
 def _keep_two_branches(model: Program, z: cp.Variable, busbars: Busbars) -> None:
-    """Σ z ≥ 2 (1 - z_coupler) over the branches of each busbar."""
+    """Add Σ z ≥ 2 (1 - z_coupler) over the branches of each busbar."""
     moved = np.array(busbars.moved)
-    sides = [[row for feeder in busbars.station.those(side) for row in feeder.circuits] for side in (moved, ~moved)]
     rows = np.zeros((2, z.size))
-    rows[0, sides[0]], rows[1, sides[1]], rows[:, busbars.coupler] = 1, 1, 2
-    model.add("two branches a busbar", rows @ z >= 2)
+    for row, side in zip(rows, (moved, ~moved), strict=True):
+        row[[circuit for feeder in busbars.station.those(side) for circuit in feeder.circuits]] = 1
+        row[busbars.coupler] = 2
+    model.add(TWO_BRANCHES, rows @ z >= 2)
 
 
 def _select(model: Program, z: cp.Variable, busbars: Busbars) -> None:
-    """A feeder is at one busbar, and at the first while the coupler is closed. Each busbar keeps two branches.
+    """Put each feeder at exactly one busbar, and keep two closed branches at each busbar of a split.
 
-    A branch counts at a busbar with y ≤ z and y ≤ its selector's status, and Σ y ≥ 2 (1 - z_coupler).
+    A branch counts at a busbar with y ≤ z and y ≤ its selector's status, and Σ y ≥ 2 (1 - z_coupler). The same sum
+    over the selectors alone follows from that. It is stated too, since a search reads only the rows in integers.
     """
     (first, second), split = busbars.selectors, 1 - z[busbars.coupler]
-    model.add("selectors", z[first] + z[second] == 1, z[second] <= split)
-    feeders = busbars.station.feeders
-    rows: Array = np.array([row for feeder in feeders[1:] for row in feeder.circuits], int)
-    owners = np.repeat(np.arange(len(feeders) - 1), [len(feeder.circuits) for feeder in feeders[1:]])
-    staying = selection(np.array(feeders[0].circuits, int), z.size).sum(axis=0) @ z
+    model.add(SELECTORS, z[first] + z[second] == 1)
+    fixed_feeder, *feeders = busbars.station.feeders
+    rows: Array = np.array([row for feeder in feeders for row in feeder.circuits], int)
+    owners = np.repeat(np.arange(len(feeders)), [len(feeder.circuits) for feeder in feeders])
+    staying = selection(np.array(fixed_feeder.circuits, int), z.size).sum(axis=0) @ z
     for name, selectors, fixed in (("first", first, staying), ("second", second, 0)):
         counted = model.variable(f"at the {name} busbar of {busbars.buses[0]}", len(rows), 0, 1)
         model.add(
-            "two branches a busbar",
+            TWO_BRANCHES,
             counted <= z[rows],
             counted <= z[selectors[owners]],
             fixed + cp.sum(counted) >= 2 * split,
+            fixed + cp.sum(z[selectors[owners]]) >= 2 * split,
         )
+
+
+def squared_voltage_of_elements(model: Any, name: str, bus: Array) -> tuple[cp.Expression, Array, Array]:
+    """Return the squared voltage of one element at each of these buses, and its least and greatest value.
+
+    That is the bus's own, except in a relaxation of all splits, where an element may stand at either busbar.
+    """
+    if busbar_voltages := model.cache.get("busbar voltages"):
+        return busbar_voltages.of_elements(name, bus)
+    buses = model.network.buses
+    return model.w[bus], buses.vm_min[bus] ** 2, buses.vm_max[bus] ** 2

@@ -12,6 +12,7 @@ import numpy as np
 
 from powerforms.basics.arrays import Array, selection
 from powerforms.formulations.on_off import between, rotated_cone
+from powerforms.levers.splitting import squared_voltage_of_elements
 from powerforms.network.adjustable import RATIO_STEP, SHIFT_STEP, Adjustable
 
 Terms = tuple[cp.Expression, cp.Expression, cp.Expression, cp.Expression]  # z times w_i, w_j, Re W and Im W
@@ -116,18 +117,20 @@ def _within_angles(terms: Terms, low: Array, high: Array) -> list[cp.Constraint]
 
 
 def hull_of_shunts(model: Any, adjustable: Adjustable, moves: cp.Variable) -> list[cp.Expression]:
-    count, buses = len(adjustable.buses), model.network.buses
+    """Return the active and reactive power that the shunts' moves draw, by the convex hull of their steps."""
+    count = len(adjustable.buses)
     tables = adjustable.tables[-count:]
     owner = np.repeat(np.arange(count), [len(table.moves) for table in tables])
-    total, bus = selection(owner, count).T, adjustable.buses[owner]
+    total = selection(owner, count).T
+    w, w_min, w_max = squared_voltage_of_elements(model, "w of a switched shunt", adjustable.buses)
     change = np.concatenate([table.change[0] for table in tables])
     weight = model.variable("shunt weights", len(owner), 0, 1)
-    share = model.variable("shunt share of w", len(owner), 0, buses.vm_max[bus] ** 2)
+    share = model.variable("shunt share of w", len(owner), 0, w_max[owner])
     model.add(
         "shunt shares",
         total @ weight == 1,
-        total @ share == model.w[adjustable.buses],
+        total @ share == w,
         total @ cp.multiply(np.concatenate([table.moves for table in tables]), weight) == moves[-count:],
-        *between(share, (buses.vm_min[bus] ** 2, buses.vm_max[bus] ** 2), weight),
+        *between(share, (w_min[owner], w_max[owner]), weight),
     )
     return [total @ cp.multiply(change.real, share), -total @ cp.multiply(change.imag, share)]

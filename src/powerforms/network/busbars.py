@@ -4,8 +4,9 @@ A closed coupler joins the two busbars, so that the grid is electrically the one
 A feeder whose busbar is left to the solver gets a node of its own, with a selector switch to either busbar.
 """
 
+import functools
 import itertools
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import attrs
@@ -15,8 +16,10 @@ from powerforms.basics.arrays import Array, labels
 from powerforms.errors import InputError
 from powerforms.network.data import Branches, Network
 from powerforms.network.given import Id, among
-from powerforms.network.stations import KINDS, Feeder, Station, Stations, moved_ids
-from powerforms.network.switchgear import Renaming
+from powerforms.network.periods import drawn_by, loads_of
+from powerforms.network.regulation import OnDemand, Regulators
+from powerforms.network.stations import KINDS, Feeder, Station, Stations, at_present_step, moved_ids
+from powerforms.network.switchgear import Renaming, Terminal
 
 Assignment = tuple[bool, ...]
 _BY_BUS = ("voltage", "holders", "emergency_vm_min", "emergency_vm_max")
@@ -35,11 +38,16 @@ class Busbars:
 
 
 def with_couplers(network: Network, stations: Iterable[tuple[Station, Assignment | None]]) -> Network:
-    """`given.busbars` lists what has been added.
+    """Return the network with a second busbar and a coupler at each station, listed in `given.busbars`.
+
+    A station whose assignment is None gets selector switches. Loads and switched shunts keep their ids wherever they
+    move, so that periods and steps follow them.
 
     Where a split renames buses, the listing has the ids from before and from after it. An id that is among both has
     its meaning after the split.
     """
+    if network.given.switchgear is None:  # its loads are known by the buses that they stand at now
+        network = attrs.evolve(network, given=attrs.evolve(network.given, loads=loads_of(network)))
     draft, busbars = _Draft(network), []
     for station, moved in stations:
         if moved and (renaming := _renaming(station, moved)):
@@ -60,14 +68,14 @@ def with_couplers(network: Network, stations: Iterable[tuple[Station, Assignment
     return draft.network(busbars=tuple(busbars), switchgear=None)
 
 
-def with_splits(network: Network, splits: Sequence[Any], rename: bool = True) -> Network:
-    """With these `Split` actions carried out, whichever branches are open.
+def with_splits(network: Network, splits: Sequence[Any], rename: bool = True, varying: Collection[Id] = ()) -> Network:
+    """Return the network with these `Split` actions carried out, whichever branches are open.
 
     The buses get the ids that the source gives them afterwards, provided that a split names its busbars by those.
-    Without `rename` they keep their ids, as in the results of earlier releases.
+    Without `rename` they keep their ids, as in the results of earlier releases. `varying` is that of `Stations`.
     """
     draft = _Draft(network)
-    for split, (station, moved) in zip(splits, assignments_of(network, splits), strict=True):
+    for split, (station, moved) in zip(splits, assignments_of(network, splits, varying), strict=True):
         renaming = _renaming(station, moved) if rename else None
         if renaming and (split.bus, split.new_bus) == (renaming.first[0], renaming.second[0]):
             draft.add_renamed_busbar(station, moved, renaming)
@@ -84,7 +92,10 @@ def _renaming(station: Station, moved: Assignment) -> Renaming | None:
 
 
 def _station_of(stations: Stations, split: Any) -> Station:
-    """The id of a busbar may be one that only the split creates. The branches that move then lead to the station."""
+    """Return the station that a split is made in.
+
+    The id of a busbar may be one that only the split creates. The branches that move then lead to the station.
+    """
     branches = stations.network.branches
     rows = among({*split.branches}, branches.id)
     for at in np.unique([branches.from_bus[rows], branches.to_bus[rows]]).tolist() if split.open_switches else ():
@@ -94,28 +105,56 @@ def _station_of(stations: Stations, split: Any) -> Station:
     return stations.named([split.bus])[0]
 
 
-def assignments_of(network: Network, splits: Sequence[Any]) -> list[tuple[Station, Assignment]]:
-    stations, found = Stations(network), []
-    for split in splits:
-        station = _station_of(stations, split)
-        named = {(kind, str(label)) for kind in KINDS for label in getattr(split, kind)}
-        own = [{(each.kind, str(each.id)) for each in feeder.terminals} for feeder in station.feeders]
-        moved = tuple(bool(ids & named) for ids in own)
-        if set().union(*itertools.compress(own, moved)) != named or len({*moved}) < 2 or not station.allows(moved):
-            raise InputError(f"{network.name} does not allow this: {split}")
-        found.append((station, moved))
-    return found
+def assignments_of(
+    network: Network, splits: Sequence[Any], varying: Collection[Id] = ()
+) -> list[tuple[Station, Assignment]]:
+    """Return the station and the assignment of each `Split` action. `varying` is that of `Stations`."""
+    named = [label for split in splits for label in (*split.loads, *split.shunts)]
+    stations = Stations(network, [*varying, *named])
+    found = [_station_of(stations, split) for split in splits]
+    return [(station, assignment_in(station, split, network)) for station, split in zip(found, splits, strict=True)]
+
+
+def assignment_in(station: Station, split: Any, network: Network) -> Assignment:
+    """Return the feeders that a `Split` action moves. Refuse one that the station does not allow."""
+    named = {(kind, str(label)) for kind in KINDS for label in getattr(split, kind)}
+    own = [{(each.kind, str(each.id)) for each in feeder.terminals} for feeder in station.feeders]
+    moved = tuple(bool(ids & named) for ids in own)
+    if set().union(*itertools.compress(own, moved)) != named or len({*moved}) < 2 or not station.allows(moved):
+        raise InputError(f"{network.name} does not allow this: {split}")
+    return moved
 
 
 def station_switches(network: Network) -> Array:
-    """True at the couplers and selectors."""
+    """Return a mask of the branches that is True at the couplers and selectors."""
     mask = np.zeros(len(network.branches), bool)
     for busbars in network.given.busbars or ():
         mask[busbars.coupler] = mask[busbars.selectors] = True
     return mask
 
 
+def parent_buses(network: Network) -> Array:
+    """Return, for each bus, the position of the bus of the network as given that it is part of."""
+    parent, branches = np.arange(len(network.buses)), network.branches
+    for each in network.given.busbars or ():
+        parent[branches.to_bus[each.coupler]] = each.station.at
+        parent[branches.from_bus[each.selectors[0]]] = each.station.at
+    return parent
+
+
+def _with_shunts_at(regulators: OnDemand, buses: Mapping[Id, Id], renamed: Mapping[Id, Id]) -> Regulators:
+    """Return the regulators with these shunts at other `buses`, and with the others' buses `renamed`."""
+    known = regulators()
+    shunts = {
+        label: attrs.evolve(shunt, bus=buses.get(label, renamed.get(shunt.bus, shunt.bus)))
+        for label, shunt in known.shunts.items()
+    }
+    return attrs.evolve(known, shunts=shunts)
+
+
 class _Draft:
+    """A network to which busbars and switches are being added."""
+
     def __init__(self, network: Network) -> None:
         self._network, given = network, network.given
         self._buses = {name: column.tolist() for name, column in attrs.asdict(network.buses, recurse=False).items()}
@@ -128,9 +167,15 @@ class _Draft:
         self._terminals, self._fixed_units = dict(given.terminals), dict(given.fixed_units)
         self._loads, self._parts = dict(given.loads), dict(given.parts)
         self._renamed: dict[Id, Id] = {}
+        self._shunt_buses: dict[Id, Id] = {}  # the new bus of each shunt that moves
+        self._first_busbars: dict[Id, Id] = {}  # by each id that a station had: the id of its first busbar
+        self._drawn = drawn_by(network) if given.linked else {}
 
     def add_busbar(self, station: Station, moved: Assignment, new_bus: Id | None = None) -> tuple[int, tuple[Id, Id]]:
-        """Its position, and the ids of both. They are those of the source's own buses, where a yard has any."""
+        """Add a second busbar, and return its position and the ids of both busbars.
+
+        The ids are those of the source's own buses, where a yard has any.
+        """
         old, nodes = self._buses["id"][station.at], station.operations(moved).moved if any(moved) else frozenset()
         going = [bus for bus, own in station.nodes.items() if own <= nodes]
         first = next(bus for bus in station.nodes if bus not in going) if old in going else old
@@ -163,6 +208,8 @@ class _Draft:
         old = self._buses["id"][station.at]
         for powers in (self._fixed_units, self._loads):  # those of 0 MW are no feeders, and stay
             powers |= {label: (first, power) for label, (bus, power) in powers.items() if bus == old}
+        listing = self._network.listing
+        self._first_busbars |= dict.fromkeys(listing.id[listing.position == station.at].tolist(), first)
         second = self.add_bus(station, new_bus, station.those(moved))
         self._buses["id"][station.at], self._parents[first], self._renamed[old] = first, old, first
         staying = station.those(not moves for moves in moved)
@@ -172,7 +219,8 @@ class _Draft:
 
     def add_bus(self, station: Station, label: Id, feeders: list[Feeder]) -> int:
         buses, at, new, network = self._buses, station.at, len(self._buses["id"]), self._network
-        load, shunt = sum(each.load for each in feeders) + 0j, sum(each.shunt for each in feeders) + 0j
+        terminals = [self._at_present(at, terminal) for feeder in feeders for terminal in feeder.terminals]
+        load, shunt = sum((each.load for each in terminals), 0j), sum((each.shunt for each in terminals), 0j)
         own = {"id": label, "load": load, "shunt": shunt, "va_fixed": np.nan}
         for name, column in buses.items():
             column.append(own.get(name, column[at]))
@@ -186,7 +234,17 @@ class _Draft:
             self._ends[self._ends[:, row] == at, row] = new
         self._unit_buses[among({*ids["gens"]}, network.generators.id) & (self._unit_buses == at)] = new
         self._place_fixed_units(feeders, label)
+        self._shunt_buses |= dict.fromkeys(ids["shunts"], label)
         return new
+
+    def _at_present(self, at: int, terminal: Terminal) -> Terminal:
+        """Return a terminal with its power in this network, which may be that of another period or step."""
+        network = self._network
+        if terminal.kind == "loads" and terminal.id == network.buses.id[at]:  # it is the whole load of its bus
+            return terminal._replace(load=network.buses.load[at])
+        if isinstance(terminal.id, str) and terminal.id in self._drawn:
+            return terminal._replace(load=self._drawn[terminal.id][1])
+        return at_present_step(network, terminal)
 
     def add_switch(self, label: str, one: int, two: int, closed: bool = True) -> int:
         self._switches.append((label, one, two, closed))
@@ -196,12 +254,15 @@ class _Draft:
         self._buses["vm_min"][at], self._buses["vm_max"][at] = limits
 
     def _place_fixed_units(self, feeders: list[Feeder], bus: Id) -> None:
+        terminals = [each for feeder in feeders for each in feeder.terminals]
+        # A number names a load only among the loads. Branches and generators have the same numbers.
+        placed = {each.id for each in terminals if each.kind == "loads" or isinstance(each.id, str)}
         for powers in (self._fixed_units, self._loads):
-            for label in {each.id for feeder in feeders for each in feeder.terminals} & powers.keys():
+            for label in placed & powers.keys():
                 powers[label] = bus, powers[label][1]
 
     def _unused_id(self, bus: Id) -> Id:
-        """The next number, in the source's own form."""
+        """Return the next free bus number, in the source's own form."""
         if not isinstance(bus, str):
             return max(label for label in self._listing if not isinstance(label, str)) + 1
         names: Iterator[str] = (f"{bus}#{count}" for count in itertools.count(2))
@@ -226,6 +287,9 @@ class _Draft:
         for name in ("load_buses", "references"):
             members = getattr(given, name)
             stated[name] = members | {new for new, old in parents.items() if old in members}
+        if parents:
+            read = functools.partial(_with_shunts_at, given.regulators, self._shunt_buses, self._first_busbars)
+            stated["regulators"] = OnDemand(read, travels=True)
         given = attrs.evolve(
             given,
             **stated,

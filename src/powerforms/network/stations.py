@@ -2,7 +2,7 @@
 
 import functools
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import attrs
@@ -14,6 +14,7 @@ from powerforms.network import graph
 from powerforms.network.data import Network
 from powerforms.network.given import Id
 from powerforms.network.left_out import left_out_notes
+from powerforms.network.periods import drawn_by
 from powerforms.network.switchgear import Node, Operations, Switch, Terminal, Yard
 
 KINDS = ("branches", "gens", "loads", "shunts")
@@ -30,14 +31,17 @@ class Feeder:
     node: Node = None  # in its yard
 
     def ids(self, kind: str) -> list[Id]:
+        """Return the ids of its elements of one kind."""
         return [terminal.id for terminal in self.terminals if terminal.kind == kind]
 
     @property
     def load(self) -> complex:
+        """The power that its fixed loads and units draw."""
         return sum((terminal.load for terminal in self.terminals), 0j)
 
     @property
     def shunt(self) -> complex:
+        """The admittance of its shunts."""
         return sum((terminal.shunt for terminal in self.terminals), 0j)
 
 
@@ -53,7 +57,10 @@ class Station:
     nodes: dict[Id, set[Node]] = attrs.Factory(dict)  # of each of the source's buses in the yard
 
     def assignments(self, random: np.random.Generator) -> Array:
-        """A row for each that leaves two branches on either side: all, or a sample. The yard has its say later."""
+        """Return the assignments that leave two branches on either side, one in each row.
+
+        A large station gives a sample. Whether the switches can make an assignment is checked by `allows`.
+        """
         size = len(self.feeders)
         if size <= _LISTED:
             rows = (np.arange(0, 2**size, 2)[:, None] >> np.arange(size)) % 2 == 1
@@ -63,19 +70,30 @@ class Station:
         circuits = np.array([len(feeder.circuits) for feeder in self.feeders])
         return rows[(rows @ circuits >= 2) & (~rows @ circuits >= 2)]
 
+    def forbidden_assignments(self) -> list[tuple[bool, ...]] | None:
+        """Return the assignments that the switches cannot make, or None if there are too many to list."""
+        if self.yard is None:
+            return []
+        if len(self.feeders) > _LISTED:
+            return None
+        return _forbidden_assignments(self)
+
     def allows(self, moved: Iterable[bool]) -> bool:
+        """Return whether the station's switches can make this assignment."""
         return self.yard is None or self.yard.allows({feeder.node for feeder in self.those(moved)})
 
     def operations(self, moved: Iterable[bool]) -> Operations:
+        """Return the switching operations that make this assignment."""
         if self.yard is None:
             return Operations((), (), frozenset())
         return self.yard.operations({feeder.node for feeder in self.those(moved)})
 
     def those(self, moved: Iterable[bool]) -> list[Feeder]:
+        """Return the feeders that a mask marks."""
         return [feeder for feeder, moves in zip(self.feeders, moved, strict=True) if moves]
 
     def limits(self, feeders: Iterable[Feeder]) -> tuple[float, float]:
-        """Of a busbar that has these feeders."""
+        """Return the voltage limits of a busbar that has these feeders."""
         terminals = [terminal for feeder in feeders for terminal in feeder.terminals]
         return (
             max([self.vm_min, *(terminal.vm_min for terminal in terminals)]),
@@ -83,10 +101,22 @@ class Station:
         )
 
 
-class Stations:
-    """Those of one network, each worked out when it is asked for."""
+@functools.lru_cache(maxsize=64)
+def _forbidden_assignments(station: Station) -> list[tuple[bool, ...]]:
+    listed = station.assignments(np.random.default_rng(0)).tolist()
+    return [tuple(moved) for moved in listed if not station.allows(moved)]
 
-    def __init__(self, network: Network) -> None:
+
+class Stations:
+    """The stations of one network. Each is worked out when it is first asked for.
+
+    A load or a shunt that draws nothing is no feeder, unless its id is in `varying`. That names the elements which may
+    draw power in another period, or at another step.
+    """
+
+    def __init__(self, network: Network, varying: Collection[Id] = ()) -> None:
+        self._varying = {str(label) for label in varying}
+        self._known: dict[int, Station | str] = {}
         self.network, self._gear, branches = network, network.given.switchgear, network.branches
         listing = network.listing
         self._position = dict(zip(listing.id.tolist(), listing.position.tolist(), strict=True))
@@ -100,7 +130,7 @@ class Stations:
         self._circuits = np.bincount(self._ends[:, self._is_circuit].ravel(), minlength=len(network.buses))
 
     def named(self, splittable: Any) -> list[Station]:
-        """For "all", those that can be split. An id that cannot is refused."""
+        """Return the stations at these buses, or all that can be split. Refuse a named bus that cannot."""
         if isinstance(splittable, str):
             found = map(self.at, np.flatnonzero(self._is_listed & (self._circuits >= 4)).tolist())
             return [station for station in found if isinstance(station, Station)]
@@ -122,13 +152,22 @@ class Stations:
         return reasons
 
     def count(self) -> int:
-        """How many can be split."""
+        """Return how many buses can be split."""
         if self._gear is None:
             return int(((self._circuits >= 4) & (self._obstacles == "")).sum())
         return len(self.named("all"))
 
     def at(self, at: int) -> Station | str:
-        """Or the reason why it cannot be split."""
+        """Return the station at this position among the buses, or the reason why the bus cannot be split."""
+        if at not in self._known:
+            self._known[at] = self._station_at(at)
+        return self._known[at]
+
+    def notes(self) -> list[str]:
+        """Return notes on the buses that `splittable="all"` leaves out."""
+        return left_out_notes("These buses cannot be split", "splittable", self.left_out())
+
+    def _station_at(self, at: int) -> Station | str:
         if (count := self._circuits[at]) < 4:
             return f"it has {count} branch{'es' * int(count != 1)}, and each of two busbars needs two"
         if self._obstacles[at]:
@@ -166,7 +205,7 @@ class Stations:
         return station
 
     def _positions_of(self, label: Id) -> list[int]:
-        """Of a bus, or of those in a voltage level."""
+        """Return the position of a bus, or the positions of the buses in a voltage level."""
         text = str(label).strip()
         if text not in self._directory:
             shown = self.network.listing.id[0]
@@ -185,7 +224,7 @@ class Stations:
 
     @functools.cached_property
     def _obstacles(self) -> Array:
-        """By bus: what rules out a split, or an empty text."""
+        """For each bus, the reason that rules out a split, or an empty text."""
         buses, branches = self.network.buses, self.network.branches
         found = np.full(len(buses), "", object)
         island, fixed = graph.islands(len(buses), *self._ends)[1], ~np.isnan(buses.va_fixed)
@@ -200,41 +239,63 @@ class Stations:
 
     @functools.cached_property
     def _slacks(self) -> set[Id]:
-        """They stay at the first busbar, which keeps the reference angle."""
+        """The slack units. They stay at the first busbar, which keeps the reference angle."""
         network, units = self.network, self.network.generators
         at_reference = ~np.isnan(network.buses.va_fixed)[units.bus] & (units.p_max > units.p_min)
         return {*(network.given.slacks or units.id[at_reference])}
 
     def _plain_terminals(self, at: int, wanted: list[tuple[str, Id]]) -> list[Terminal]:
-        """A bus has one load and one shunt, which have its id."""
+        """Return the terminals of a bus whose source knows only one load and one shunt there, both with its id."""
         buses = self.network.buses
-        load = [Terminal(buses.id[at], "loads", at, load=buses.load[at])] * bool(buses.load[at])
-        shunt = [Terminal(buses.id[at], "shunts", at, shunt=buses.shunt[at])] * bool(buses.shunt[at])
-        return [Terminal(label, kind, at) for kind, label in wanted] + load + shunt
+        terminals = [Terminal(label, kind, at) for kind, label in wanted]
+        if buses.load[at] or str(buses.id[at]) in self._varying:
+            terminals.append(Terminal(buses.id[at], "loads", at, load=buses.load[at]))
+        if buses.shunt[at]:
+            terminals.append(Terminal(buses.id[at], "shunts", at, shunt=buses.shunt[at]))
+        return terminals
 
     def _terminals(self, at: int, wanted: list[tuple[str, Id]]) -> list[Terminal] | str:
-        """Those of the source, with their loads scaled as that of the bus has been."""
-        buses, fixed, present = self.network.buses, self.network.given.fixed_units, set(wanted)
-        found = [
-            each._replace(kind="gens") if ("gens", each.id) in present and each.kind == "loads" else each
-            for each in self._at_bus.get(at, ())
-        ]
-        found = [
-            each for each in found if (each.kind, each.id) in present or each.load or each.shunt or each.id in fixed
-        ]
+        """Return the source's terminals at a bus with their present powers, or the reason why they do not add up."""
+        network, present = self.network, set(wanted)
+        found = []
+        for terminal in self._at_bus.get(at, ()):
+            each = at_present_step(network, terminal)
+            if each.kind == "loads" and ("gens", each.id) in present:
+                each = each._replace(kind="gens")
+            draws_power = each.load or each.shunt or self._drawn.get(each.id)
+            may_draw_power = each.id in network.given.fixed_units or str(each.id) in self._varying
+            if (each.kind, each.id) in present or draws_power or may_draw_power:
+                found.append(each)
         ends = [each.id for each in self._at_bus.get(at, ()) if each.kind == "branches"]
         if loops := [label for label in dict.fromkeys(ends) if ends.count(label) > 1 and label not in self._spare]:
             return f"its branch {loops[0]} has both its ends there"
         if lacking := [label for kind, label in wanted if (kind, label) not in {each[1::-1] for each in found}]:
             return f"its switches do not connect {some(lacking)} at present"
-        load, shunt = sum(each.load for each in found), sum(each.shunt for each in found)
-        factor = (buses.load[at] / load).real if load else self.network.given.load_factor
-        if not np.allclose([factor * load, shunt], [buses.load[at], buses.shunt[at]], 1e-9, 1e-10):
+        loads = self._present_loads(at, found)
+        if loads is None or not _are_equal(sum(each.shunt for each in found), network.buses.shunt[at]):
             return "its load or its shunt is not the sum of elements that can be moved"
-        return [each._replace(load=factor * each.load) for each in found]
+        return [each._replace(load=load) for each, load in zip(found, loads, strict=True)]
+
+    def _present_loads(self, at: int, terminals: list[Terminal]) -> list[complex] | None:
+        """Return what each terminal draws now, or None if that cannot be told.
+
+        A period sets each load by its id. Any other edit of the bus's load is taken to scale all its elements alike.
+        """
+        total, common_factor = self.network.buses.load[at], self.network.given.load_factor
+        as_read = sum(each.load for each in terminals)
+        factor = (total / as_read).real if as_read else common_factor
+        scaled = [factor * each.load for each in terminals]
+        by_id = [self._drawn.get(each.id, common_factor * each.load) for each in terminals]
+        if _are_equal(sum(by_id), total) and not _are_equal(by_id, scaled):
+            return by_id
+        return scaled if _are_equal(sum(scaled), total) else None
+
+    @functools.cached_property
+    def _drawn(self) -> dict[Id, complex]:
+        return {label: power for label, (_, power) in drawn_by(self.network).items()}
 
     def _limits(self, at: int, terminals: list[Terminal]) -> tuple[float, float]:
-        """Those of the source's buses, unless the network's have been changed since."""
+        """Return the voltage limits of the source's buses, unless the network's have been changed since."""
         buses, stated = self.network.buses, self._gear.limits if self._gear else {}
         now = float(buses.vm_min[at]), float(buses.vm_max[at])
         own = [stated[bus] for bus in self.network.listing.id[self.network.listing.position == at] if bus in stated]
@@ -269,7 +330,7 @@ class Stations:
 
     @functools.cached_property
     def _switches(self) -> dict[int, list[Switch]]:
-        """By bus. A dead part without equipment, such as a spare busbar, serves the first bus that can reach it."""
+        """The switches of each bus. A spare busbar without equipment serves the first bus that can reach it."""
         part, owner = self._parts[0], dict(self._parts[1])
         occupied = {part[terminal.node] for terminal in self._gear.terminals}
         near = defaultdict(list)
@@ -287,7 +348,19 @@ class Stations:
 
 def split_notes(network: Network) -> list[str]:
     """Return notes on the buses that `splittable="all"` leaves out, for a network without second busbars."""
-    return left_out_notes("These buses cannot be split", "splittable", Stations(network).left_out())
+    return Stations(network).notes()
+
+
+def at_present_step(network: Network, terminal: Terminal) -> Terminal:
+    """Return the terminal with the admittance that it has now, if it is a shunt that has been switched."""
+    if terminal.kind != "shunts" or terminal.id not in network.given.shunt_steps:
+        return terminal
+    steps = network.given.regulators().shunts[terminal.id]
+    return terminal._replace(shunt=complex(steps.admittances[network.given.shunt_steps[terminal.id] - steps.lowest]))
+
+
+def _are_equal(first: Any, second: Any) -> bool:
+    return bool(np.allclose(first, second, 1e-9, 1e-10))
 
 
 def _grouped(items: Iterable[Any], key: Any) -> dict[Any, list[Any]]:
@@ -298,5 +371,6 @@ def _grouped(items: Iterable[Any], key: Any) -> dict[Any, list[Any]]:
 
 
 def moved_ids(feeders: Iterable[Feeder]) -> dict[str, list[Id]]:
+    """Return the ids of the elements of these feeders, by kind."""
     own = list(feeders)
     return {kind: list(dict.fromkeys(label for feeder in own for label in feeder.ids(kind))) for kind in KINDS}

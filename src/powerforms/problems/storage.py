@@ -12,6 +12,7 @@ from powerforms.basics.arrays import Array, selection
 from powerforms.errors import InputError
 from powerforms.formulations.base import Formulation
 from powerforms.formulations.on_off import rotated_cone
+from powerforms.levers.splitting import squared_voltage_of_elements
 from powerforms.model.model import Model
 from powerforms.network.data import Network
 from powerforms.network.given import among
@@ -74,7 +75,10 @@ def _power_limits(units: Stores, network: Network) -> tuple[Array, Array]:
 
 
 def _converter(state: Model, formulation: Formulation, units: Stores, net_charge: cp.Expression) -> None:
-    """p = charge - discharge + p_loss + r i², q = a free part + q_loss + x i², with w i² = p² + q² ≤ rating²."""
+    """Add the losses and the rating of the converters.
+
+    p = charge - discharge + p_loss + r i², q = a free part + q_loss + x i², with w i² = p² + q² ≤ rating².
+    """
     p = -state.pg[units.at]
     if not formulation.has_reactive_power:
         state.add("storage power", p == net_charge + units.p_loss)
@@ -82,11 +86,12 @@ def _converter(state: Model, formulation: Formulation, units: Stores, net_charge
     q, current = -state.qg[units.at], np.zeros(len(units.id))
     if len(at := np.flatnonzero((units.r != 0) | (units.x != 0))):
         bus, exact = state.network.generators.bus[units.at[at]], formulation.kind == "exact"
+        w, w_min, _ = squared_voltage_of_elements(state, "w of a store", bus)
         with np.errstate(all="ignore"):
-            most = np.nan_to_num((units.rating[at] / state.network.buses.vm_min[bus]) ** 2, posinf=np.inf)
+            most = np.nan_to_num(units.rating[at] ** 2 / w_min, posinf=np.inf)
         squared = state.variable("storage current", len(at), *((-np.inf, np.inf) if exact else (0, most)))
-        product = cp.multiply(state.w[bus], squared) == cp.square(p[at]) + cp.square(q[at])
-        state.add("storage current", product if exact else rotated_cone(state.w[bus], squared, p[at], q[at]))
+        product = cp.multiply(w, squared) == cp.square(p[at]) + cp.square(q[at])
+        state.add("storage current", product if exact else rotated_cone(w, squared, p[at], q[at]))
         current = selection(at, len(units.id)).T @ squared
     state.add("storage power", p == net_charge + units.p_loss + cp.multiply(units.r, current))
     if len(at := _with_reactive_losses(units)):
