@@ -39,10 +39,7 @@ PAIRS = [
     (("final_soc", "periods"), {"final_soc": 0.5}),
     (("max_changes", "periods"), {"max_changes": 0}),
     (("max_splits", "splittable"), {"max_splits": 1}),
-    (("splittable", "max_changes"), {"splittable": "all", "max_changes": 1, "periods": [1, 1]}),
-    (("splittable", "periods"), {"splittable": "all", "periods": [1]}),
     (("splittable", "radial"), {"splittable": [1], "radial": True}),
-    (("splittable", "shunts"), {"splittable": "all", "shunts": "all"}),
     (("splittable", "outages"), {"splittable": "all", "security": "meshed", "outages": ["bus:1"]}),
     (("radial", "corrective_actions"), {"radial": True, "security": "strict", "corrective_actions": 1}),
     (("radial", "security"), {"radial": True, "security": "meshed"}),
@@ -65,12 +62,6 @@ def test_branches_that_join_islands_conflict_with_security():
         pf.OTS(two_islands(), closable="all", security="strict")
     with pytest.raises(pf.InputError, match=r"candidates.*security"):
         pf.TNEP(two_islands(), candidates={7: 1.0}, security="strict")
-
-
-def test_bounds_conflict_with_splits():
-    bounds = pf.tighten(pf.OTS(wheel(), pf.SOC()), rounds=0, workers=1)
-    with pytest.raises(pf.InputError, match="bounds or splittable"):
-        pf.OTS(wheel(), splittable="all", bounds=bounds)
 
 
 @pytest.mark.parametrize(

@@ -16,11 +16,11 @@ from grids import as_file, case, certified, pglib, pypower_cost
 
 import powerforms as pf
 from powerforms.cli.main import main
-from powerforms.engine.bounding.splits import cone_bound, split_bounding_methods
+from powerforms.engine.bounding.splits import cone_bound
 from powerforms.engine.heuristics.job import solve_first
 from powerforms.engine.heuristics.secure_model import compile_ac
 from powerforms.engine.heuristics.splits.ranking import SplitRanking
-from powerforms.engine.splitting import split_models
+from powerforms.engine.routing import search_space
 from powerforms.formulations.split_soc import SplitSOC
 from powerforms.network.stations import Stations
 from powerforms.network.switchgear import Switch, Yard
@@ -109,8 +109,7 @@ def test_the_bound_alone_stays_below_enumeration(seed):
     search = SimpleNamespace(
         best=SimpleNamespace(value=1.001 * best, binding=()), started=True, suggest=lambda *_, **__: 0
     )
-    models = split_models(ModelSpec(problem), Stations(problem.network).named("all"), Tuning(), clock)
-    for method in split_bounding_methods(models, search, clock, 0.0, 1, None, []):
+    for method in search_space(ModelSpec(problem), Tuning(), clock).bounding_methods(search, clock, 0.0, 1, None):
         job = Batches(method.steps())
         for _ in range(12):
             if task := job.next_task():
@@ -182,12 +181,6 @@ def test_a_problem_of_ones_own_can_price_splits():
 def test_what_cannot_be_split_is_refused(options, words):
     with pytest.raises(pf.InputError, match=words):
         pf.OTS(grid_of(0), **options).solve(workers=1)
-
-
-def test_no_model_or_tightening_leaves_the_splits_out():
-    for call in (pf.OTS.build, lambda problem: pf.tighten(problem, workers=1)):
-        with pytest.raises(pf.InputError, match="splittable works with"):
-            call(problem_of(0, formulation=pf.SOC()))
 
 
 def test_the_command_counts_stations_and_splits_them(tmp_path, capsys):

@@ -18,7 +18,6 @@ from powerforms.runtime.clock import Clock
 from powerforms.security.requirement import Requirement
 from powerforms.solvers.program import Tuning
 from powerforms.studies.saved_plan import plan_from
-from powerforms.studies.saved_splits import split_plan_from
 from sweep.enumeration import enumerated_optimum
 from sweep.power_flows import faults_in_power_flow
 from sweep.settings import BY_NAME, accepted, problem_with
@@ -163,10 +162,10 @@ def _bound_alone(problem, optimum, solution):
         _run(method.steps())
     bound = max(method.bound for method in methods)
     if isinstance(space, SplitSpace):
-        plan = solution and split_plan_from(space.models, solution, clock, notes)
+        plan = solution and plan_from(space, solution, clock, notes)
         misses = (method.miss_of(plan, clock) for method in methods if plan and method.bound > -np.inf)
         return bound, notes or next(filter(None, misses), None)
-    if not (plan := solution and plan_from(space.spec, solution, clock, notes)):
+    if not (plan := solution and plan_from(space, solution, clock, notes)):
         return bound, notes
     relaxation = relaxation_for(space.spec, space.model)
     outages = range(*Requirement(space.model, space.spec.baseline).first[-2:]) if relaxation.secure else ()

@@ -6,9 +6,8 @@ import numpy as np
 
 from powerforms.engine.heuristics.secure_model import compile_ac
 from powerforms.engine.heuristics.trials import Trials
-from powerforms.engine.secure import with_baseline
-from powerforms.engine.splitting import split_models
-from powerforms.levers.splitting import NeedsBusbars
+from powerforms.engine.routing import search_space
+from powerforms.engine.splitting import SplitSpace
 from powerforms.reductions.spec import ModelSpec
 from powerforms.runtime.clock import Clock
 from powerforms.solvers.program import Tuning
@@ -16,15 +15,13 @@ from powerforms.solvers.program import Tuning
 
 def enumerated_optimum(problem):
     """Infinite if no topology has a plan. All periods share the topology, and heuristic restrictions are left out."""
-    spec = ModelSpec(problem, restricted=False)
-    try:
-        return _cheapest(with_baseline(spec, spec.build(), Clock()))
-    except NeedsBusbars as needed:
-        (station,), models = needed.stations, split_models(spec, needed.stations, Tuning(), Clock())
-    costs = [_cheapest(models.on(models.network({})))]
-    for moved in station.assignments(np.random.default_rng(0)).tolist():
-        if station.allows(moved):
-            costs.append(_cheapest(models.on(models.network({station.at: tuple(moved)})), last_is_open=True))
+    space = search_space(ModelSpec(problem, restricted=False), Tuning(), Clock())
+    costs = [_cheapest(space.spec)]
+    if isinstance(space, SplitSpace):
+        (station,) = space.models.stations.values()
+        for moved in station.assignments(np.random.default_rng(0)).tolist():
+            if station.allows(moved):
+                costs.append(_cheapest(space.models.spec_with({station.at: tuple(moved)}), last_is_open=True))
     return min(costs)
 
 

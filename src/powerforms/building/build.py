@@ -15,7 +15,7 @@ from powerforms.formulations.base import Formulation
 from powerforms.formulations.own_hooks import connectivity_notes
 from powerforms.formulations.radial import add_spanning_forest
 from powerforms.formulations.split_soc import SplitSOC
-from powerforms.levers.splitting import NeedsBusbars
+from powerforms.levers.splitting import keep_arrangements
 from powerforms.levers.taps import price_moves
 from powerforms.model.bounds import Bounds
 from powerforms.model.declarations import BuildSettings, Declarations, Security, Topology
@@ -107,10 +107,12 @@ def build_model(
         declared.narrowings = ()
         model.switchable = register(model, problem.formulation).switchable | model.switchable
     scheduling.finish(model)
-    if bounds is not None and (declared.foreign_bounds or bounds.problem != signature(problem)):
+    # Where buses may be split, the bounds are those of the network with selectors, and are checked on that.
+    is_foreign = declared.foreign_bounds and not declared.splittable
+    if bounds is not None and (is_foreign or bounds.problem != signature(problem)):
         held = f"{bounds.problem} on {bounds.network.name}"
         raise InputError(f"the bounds hold for {held} as it was then, not for this problem")
-    if settings is None:
+    if settings is None and not declared.splittable:
         settle(model, bounds)
     return model
 
@@ -119,10 +121,9 @@ def settle(model: Model, bounds: Bounds | None) -> None:
     """Once the problem is stated: bring the tightened limits into force, and work out what each topology must obey."""
     declared = model.declared
     topologies = declared.topologies
-    if declared.splittable and declared.taps and declared.taps.shunts:
-        raise InputError("shunts cannot be switched where buses may be split: leave out shunts or splittable")
     if declared.splittable and not isinstance(declared.formulation, SplitSOC):
-        raise NeedsBusbars(declared.splittable.stations)
+        raise InputError("this call does not work with splittable: leave it out")
+    keep_arrangements(model)
     if declared.taps:
         price_moves(model, least_gain_of_a_step(model))
     if declared.foreign_bounds:

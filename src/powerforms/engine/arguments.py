@@ -6,6 +6,7 @@ from powerforms.building.build import signature
 from powerforms.errors import InputError
 from powerforms.formulations.base import Formulation
 from powerforms.model.model import Model
+from powerforms.network.busbars import with_couplers
 from powerforms.network.data import Network
 from powerforms.network.fingerprint import ordered_fingerprint
 from powerforms.reductions.spec import ModelSpec
@@ -36,7 +37,7 @@ def notes_on_given_model(spec: ModelSpec, model: Model) -> list[str]:
     if builder is None or builder is problem:
         return []
     if not _is_same(problem.network, builder.network):
-        spec.build()  # its `define` may still take in branches, as that of the builder has
+        spec.declare()  # its `define` may still take in branches, as that of the builder has
         if not _is_same(problem.network, builder.network):
             raise InputError(
                 "the model was built for another network than this problem has: pass what this problem's build() "
@@ -51,4 +52,10 @@ def notes_on_given_model(spec: ModelSpec, model: Model) -> list[str]:
 
 
 def _is_same(first: Network, second: Network) -> bool:
+    """Return whether the second network is the first, apart from any selector switches that a build has added."""
+    if second.given.busbars and not first.given.busbars:
+        try:
+            first = with_couplers(first, [(each.station, each.moved) for each in second.given.busbars])
+        except (IndexError, KeyError):  # it lacks those stations
+            return False
     return first is second or ordered_fingerprint(first) == ordered_fingerprint(second)

@@ -23,7 +23,7 @@ from powerforms.network import graph
 from powerforms.network.actions import Action, switching_to
 from powerforms.network.caveats import Topic, notes_on
 from powerforms.network.choices import fused_couplers
-from powerforms.network.stations import Stations, split_notes
+from powerforms.network.stations import Stations
 from powerforms.powerflow.connection import Dependants
 from powerforms.reductions.carry_back import Bound, carry_back
 from powerforms.reductions.spec import ModelSpec
@@ -178,10 +178,6 @@ def standing_notes(spec: ModelSpec, model: Model) -> list[str]:
     ]
     if declared.topologies and (spare := network.given.out_of_service) and not network.given.open:
         notes.append(f"Left {len(spare)} branches out of service, as they are; --closable lets a plan close them.")
-    if declared.may_split and not declared.splittable and network.given.busbars is None:
-        notes += ["No station can be split.", *split_notes(network)]
-    elif declared.split_by_remedies == "all" and network.given.busbars is None:
-        notes += split_notes(network)
     if unbuilt := network.given.construction_cost.keys() - network.given.open:
         notes.append(f"Left out {len(unbuilt)} candidates of the table ne_branch.")
     notes += [note for grid in declared.posed_grids for note in _cut_off(grid)]

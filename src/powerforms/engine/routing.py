@@ -12,7 +12,7 @@ from powerforms.engine.findings import Findings
 from powerforms.engine.run import Run
 from powerforms.engine.search_space import OneModel, SearchSpace
 from powerforms.engine.secure import with_baseline
-from powerforms.engine.splitting import SplitSpace, split_models
+from powerforms.engine.splitting import SplitSpace
 from powerforms.errors import InputError, warn_of_no_effect
 from powerforms.model.model import Model
 from powerforms.network.given import among
@@ -43,7 +43,7 @@ def search_space(spec: ModelSpec, tuning: Tuning, clock: Clock) -> SearchSpace:
     """Build the problem's model, so that an error in it shows here and not in a worker, and find its baseline."""
     model = spec.declare()
     if model.declared.splittable:
-        return SplitSpace(split_models(spec, model.declared.splittable.stations, tuning, clock))
+        return SplitSpace(spec, model, tuning, clock)
     is_convex = spec.problem.formulation.kind != "exact"
     model = (spec.reduced_by(OrderedCircuits()) if is_convex else spec).complete(model)
     return OneModel(with_baseline(spec, model, clock), model, tuning)
@@ -76,6 +76,8 @@ def solve(
         if model is None:
             space = search_space(spec, tuning, clock)
         else:
+            if model.declared.main_grid.posed.given.busbars:  # its baseline must be one of the network with selectors
+                spec = spec.varied(network=model.declared.problem.network)
             space = OneModel(with_baseline(spec, model, clock), model, tuning, is_given=True)
         may_share_work = model is None and space.has_choices
         notes += ignored_arguments(space.model.declared.formulation, may_share_work, gap, seed, executor)

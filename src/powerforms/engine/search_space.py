@@ -1,6 +1,6 @@
 """The plans that a run chooses among, with the heuristics and the bounding methods that suit them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
 import attrs
@@ -20,9 +20,11 @@ from powerforms.engine.verify import VerifiedPlan
 from powerforms.formulations.base import Formulation
 from powerforms.model.model import Model
 from powerforms.model.values import Guess
+from powerforms.network.actions import Split
 from powerforms.reductions.spec import ModelSpec
 from powerforms.reductions.standard import AnyCost, GridAsGiven
 from powerforms.results.solution import Solution
+from powerforms.results.splits import with_splits_for_couplers
 from powerforms.runtime.clock import Clock
 from powerforms.runtime.parallel import Pool
 from powerforms.runtime.scheduling import Job
@@ -86,6 +88,12 @@ class SearchSpace(Protocol):
     def search(self, clock: Clock, pool: Pool, seed: int, start: Any, is_thorough: bool) -> PlanSearch:
         """Set up the heuristics. A search that `is_thorough` also tries other starting voltages."""
 
+    def spec_for(self, splits: Sequence[Split]) -> ModelSpec:
+        """Return the specification of a model that can hold a plan with these splits."""
+
+    def start_from(self, plan: VerifiedPlan, spec: ModelSpec) -> Any:
+        """Return a plan that was verified in such a model, in the form that `search` takes as a start."""
+
     def fallback_plan(self) -> Any:
         """Return a plan that needs no search, if the problem has one."""
 
@@ -133,6 +141,14 @@ class OneModel:
         search.offer(start)
         return search
 
+    def spec_for(self, splits: Sequence[Split]) -> ModelSpec:
+        """Return the specification of the one model."""
+        return self.spec
+
+    def start_from(self, plan: VerifiedPlan, spec: ModelSpec) -> VerifiedPlan:
+        """Return the plan as it is."""
+        return plan
+
     def fallback_plan(self) -> VerifiedPlan | None:
         """Verify the baseline, which is a plan under "best-effort"."""
         return fallback_plan(self.spec, self.model)
@@ -156,4 +172,7 @@ class OneModel:
         if self.model.declared.formulation.kind == "exact":
             for name, variable in self.model.keyed_variables().items():
                 variable.save_value(found.values.variables[name] if found.values else None)
-        return solution_of(self.spec, self.model, found, clock)
+        solution = solution_of(self.spec, self.model, found, clock)
+        if self.is_given:  # `build` may have stated its splits by selector switches
+            return with_splits_for_couplers(solution, self.model.declared.main_grid.posed)
+        return solution

@@ -6,6 +6,7 @@ On a network with second busbars (`reductions/couplers.py`), a station is split 
 A station has one arrangement of its feeders in all periods. From one period to the next, only its coupler may change.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import attrs
@@ -13,12 +14,15 @@ import cvxpy as cp
 import numpy as np
 
 from powerforms.basics.arrays import Array, selection
+from powerforms.basics.notes import Note
 from powerforms.errors import InputError
-from powerforms.network.busbars import Busbars
+from powerforms.levers.changes import count_changes
+from powerforms.network.busbars import Busbars, station_switches
 from powerforms.network.stations import Station, Stations
 from powerforms.solvers.program import Program
 
-SELECTORS, TWO_BRANCHES = "selectors", "two branches a busbar"  # the groups of constraints that stations add
+# The groups of constraints that stations add.
+SELECTORS, TWO_BRANCHES, SPLIT_CHANGES = "selectors", "two branches a busbar", "split changes"
 
 
 @attrs.frozen(eq=False)
@@ -28,20 +32,6 @@ class Splittable:
     stations: list[Station]
     named: Any  # the ids of buses that the problem gave, or "all"
     notes: list[str]  # on the buses that "all" leaves out
-
-
-class NeedsBusbars(InputError):
-    """No one model states every split. An engine that can choose among them takes the `stations` from here."""
-
-    def __init__(self, stations: list[Station] | None = None) -> None:
-        super().__init__(
-            "splittable works with solve() and certify() alone: no one model holds all splits, so there is none to "
-            "build, to tighten or to sweep"
-        )
-        self.stations = stations or []
-
-    def __reduce__(self) -> tuple:
-        return NeedsBusbars, ()
 
 
 def count_splits(model: Any, z: cp.Variable, splittable: Any) -> cp.Expression:
@@ -73,8 +63,29 @@ def _find_stations(model: Any, splittable: Any) -> None:
     if found:
         declared.splittable = Splittable(found, splittable, notes)
     else:
-        declared.notes.append("No station can be split.")
+        declared.notes.append(Note("No station can be split.", "left_out"))
     declared.notes += notes
+
+
+def leave_splits_to_remedies(model: Any, splittable: Any) -> None:
+    """Declare buses that a corrective action may split, although the plan itself splits none."""
+    declared = model.declared
+    if splittable == "all" and declared.split_by_remedies is None and model.network.given.busbars is None:
+        declared.notes += Stations(model.network).notes()
+    declared.split_by_remedies = splittable
+
+
+def count_switchings(model: Any, statuses: Sequence[Any]) -> tuple[cp.Expression, cp.Expression]:
+    """Return how often branches are switched from each `Status` to the next, and how often couplers are."""
+    in_stations = station_switches(statuses[0].model.network)
+    lines = [
+        status.variable[np.flatnonzero(~in_stations)] if in_stations.any() else status.variable for status in statuses
+    ]
+    of_lines = count_changes(model, lines)
+    is_split = [model.declared.is_split.get(status.variable.id) for status in statuses]
+    if any(each is None for each in is_split):
+        return of_lines, cp.Constant(0.0)
+    return of_lines, count_changes(model, is_split, SPLIT_CHANGES)
 
 
 def keep_arrangements(model: Any) -> None:

@@ -140,7 +140,8 @@ class Declarations:
     grids: list[Grid] = attrs.Factory(list)
     states: dict[str, Any] = attrs.Factory(dict)
     statuses: list[Status] = attrs.Factory(list)
-    may_split: bool = False  # the problem has asked for splits
+    # By the id of each status that may split buses: an expression that is 1 at each split station, if there are any.
+    is_split: dict[int, Any] = attrs.Factory(dict)
     splittable: Any = None  # a `Splittable`, while its stations have no second busbars
     split_by_remedies: Any = None  # the ids of buses, or "all", that a remedy may split although the plan may not
     restrictions: list[str] = attrs.Factory(list)
@@ -151,6 +152,7 @@ class Declarations:
     limits: list[Any] = attrs.Factory(list)  # each is a `Limit` that every posed state must respect
     reports: dict[str, Callable[[Mapping[str, Array]], Any]] = attrs.Factory(dict)
     sequence: list[int] = attrs.Factory(list)  # the ids of the statuses that follow each other in time
+    branch_changes: Any = None  # how often branches are switched in that sequence, leaving out the couplers
     schedule: Any = None  # the periods, and what links them
     links: list[cp.Constraint] = attrs.Factory(list)  # linear inequalities of one size, in the order of time; few bind
     exclusive: list[tuple[cp.Variable, cp.Variable, Array]] = attrs.Factory(list)  # with the entries that it holds for
@@ -165,6 +167,11 @@ class Declarations:
     of_formulation: set[int] = attrs.Factory(set)  # ids of the variables that a formulation's hooks made
     users_variables: set[str] = attrs.Factory(set)  # names given by code that is not ours
     users_groups: set[str] = attrs.Factory(set)
+
+    @property
+    def may_split(self) -> bool:
+        """Whether the problem has asked for busbar splits."""
+        return bool(self.is_split)
 
     @property
     def posed_grids(self) -> list[Grid]:

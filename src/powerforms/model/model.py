@@ -14,8 +14,7 @@ from powerforms.basics import validators
 from powerforms.basics.arrays import Array
 from powerforms.errors import InputError, NoEffectWarning
 from powerforms.formulations.pairs import Pairs, Products
-from powerforms.levers.changes import count_changes
-from powerforms.levers.splitting import count_splits
+from powerforms.levers.splitting import count_splits, count_switchings
 from powerforms.model.declarations import Declarations, Level, Security, Status
 from powerforms.network.adjustable import TapChoice
 from powerforms.network.busbars import station_switches
@@ -244,17 +243,29 @@ class Model(Program):
         return stated
 
     def bus_splits(self, z: Any, splittable: Iterable[Id] | Literal["all"]) -> cp.Expression:
-        """Let a plan split these buses, and return how many it splits. `z` is from `branch_status`.
+        """Let a plan split these buses into two busbars each, and return how many it splits.
 
         `define` then runs on networks with further buses and switches, at which `z` is a constant. So take all sizes
         from `model.network`. What the problem injects at a bus stays at its first busbar.
+
+        Parameters
+        ----------
+        z : cvxpy.Expression
+            The status from `branch_status`. If each period has its own, call this method on each period's state.
+        splittable : "all" or list of ids
+            The buses that may be split.
+
+        Returns
+        -------
+        cvxpy.Expression
+            The number of buses that are split in this topology.
         """
         status, named = self.status_of(z), validators.buses_or_all(splittable)
-        if status.choices is None or self.declared.may_split:
+        if status.choices is None or status.variable.id in self.declared.is_split:
             raise InputError("call bus_splits once, with the z that branch_status returned")
-        count, self.declared.splittable = count_splits(self, self.network, status.variable, named or ())
-        self.declared.may_split = True
-        return count
+        if self.declared.sequence:
+            raise InputError("call bus_splits before count_changes, which counts the splits too")
+        return count_splits(self, status.variable, named or ())
 
     def keep_radial(self, z: Any) -> None:
         """Require that each bus hang on exactly one source, by one path: Σ z = buses - sources."""
@@ -270,12 +281,17 @@ class Model(Program):
             self.add("radial", cp.sum(z) == len(network.buses) - len(network.given.anchors))
 
     def count_changes(self, statuses: Iterable[Any]) -> cp.Expression:
-        """The number of switchings from each of these statuses to the next, to be limited or priced."""
-        variables = [self.status_of(z).variable for z in statuses]
-        if self.declared.sequence or len({z.size for z in variables}) != 1:
+        """Return the number of switchings from each of these statuses to the next, to be limited or priced.
+
+        Opening or closing the coupler of a bus that may be split is one switching.
+        """
+        own = [self.status_of(z) for z in statuses]
+        if self.declared.sequence or len({status.variable.size for status in own}) != 1:
             raise InputError("count_changes is called once, with statuses of the same branches")
-        self.declared.sequence = [z.id for z in variables]
-        return count_changes(self, variables)
+        self.declared.sequence = [status.variable.id for status in own]
+        of_lines, of_couplers = count_switchings(self, own)
+        self.declared.branch_changes = of_lines
+        return of_lines + of_couplers if of_couplers.variables() else of_lines
 
     def status_of(self, z: Any) -> Status:
         """The status variable that is `z`, or is tied to it. Expressions that are always equal share one."""

@@ -12,14 +12,14 @@ from typing import Any
 import attrs
 import numpy as np
 
-from powerforms.basics.arrays import Array, labels
+from powerforms.basics.arrays import Array, labels, reduce_by
 from powerforms.errors import InputError
 from powerforms.network.data import Branches, Network
 from powerforms.network.given import Id, among
-from powerforms.network.periods import drawn_by, loads_of
+from powerforms.network.periods import loads_of
 from powerforms.network.regulation import OnDemand, Regulators
-from powerforms.network.stations import KINDS, Feeder, Station, Stations, at_present_step, moved_ids
-from powerforms.network.switchgear import Renaming, Terminal
+from powerforms.network.stations import KINDS, Feeder, Station, Stations, moved_ids
+from powerforms.network.switchgear import Renaming
 
 Assignment = tuple[bool, ...]
 _BY_BUS = ("voltage", "holders", "emergency_vm_min", "emergency_vm_max")
@@ -35,6 +35,8 @@ class Busbars:
     coupler: int
     selectors: Array  # [to the first busbar, to the second] for each feeder but the first, or empty
     renaming: Renaming | None = None  # where the split changes the ids of the source's buses
+    ids_before: tuple[Id, ...] = ()  # in the network as given: the bus's own id, and then those that were listed at it
+    listed_before: int = 0  # the length of that network's listing
 
 
 def with_couplers(network: Network, stations: Iterable[tuple[Station, Assignment | None]]) -> Network:
@@ -49,7 +51,8 @@ def with_couplers(network: Network, stations: Iterable[tuple[Station, Assignment
     if network.given.switchgear is None:  # its loads are known by the buses that they stand at now
         network = attrs.evolve(network, given=attrs.evolve(network.given, loads=loads_of(network)))
     draft, busbars = _Draft(network), []
-    for station, moved in stations:
+    for stated, moved in stations:
+        station = stated.at_present(network)
         if moved and (renaming := _renaming(station, moved)):
             second, ids = draft.add_renamed_busbar(station, moved, renaming)
         else:
@@ -64,8 +67,52 @@ def with_couplers(network: Network, stations: Iterable[tuple[Station, Assignment
                     draft.add_switch(f"selector {number}{side} of {ids[0]}", node, bar, closed=side == "a")
                     for side, bar in (("a", station.at), ("b", second))
                 ]
-        busbars.append(Busbars(station, moved, ids, coupler, np.array(selectors, int).reshape(-1, 2).T, renaming))
+        rows, listing = np.array(selectors, int).reshape(-1, 2).T, network.listing
+        before = (network.buses.id[station.at], *listing.id[listing.position == station.at])
+        busbars.append(Busbars(stated, moved, ids, coupler, rows, renaming, before, len(listing)))
     return draft.network(busbars=tuple(busbars), switchgear=None)
+
+
+def without_couplers(network: Network) -> Network:
+    """Return a network from `with_couplers`, or a period's of it, without the added buses and switches."""
+    if not (busbars := network.given.busbars):
+        return network
+    buses, listing, given = network.buses, network.listing, network.given
+    parent, switches = parent_buses(network), station_switches(network)
+    count = len(buses) - sum(1 + each.selectors.shape[1] for each in busbars)
+    ids, position = buses.id[:count].copy(), listing.position[: busbars[0].listed_before].copy()
+    position[np.isin(np.r_[parent, -1][position], [each.station.at for each in busbars])] = -1
+    row_of = {label: row for row, label in enumerate(listing.id)}
+    for each in busbars:
+        ids[each.station.at] = each.ids_before[0]
+        position[[row_of[label] for label in each.ids_before[1:]]] = each.station.at
+    old_id = dict(zip(buses.id, ids[parent], strict=True))
+    joined = attrs.evolve(
+        buses.rows(np.arange(count)),
+        id=ids,
+        load=reduce_by(np.add, parent, buses.load, count, 0),
+        shunt=reduce_by(np.add, parent, buses.shunt, count, 0),
+        vm_min=reduce_by(np.maximum, parent, buses.vm_min, count, 0),
+        vm_max=reduce_by(np.minimum, parent, buses.vm_max, count, np.inf),
+    )
+    lines, added = network.branches.rows(~switches), frozenset(network.branches.id[switches])
+    given = attrs.evolve(
+        given,
+        **{name: getattr(given, name) - added for name in ("open", "open_couplers", "closed_couplers")},
+        loads={label: (old_id.get(bus, bus), power) for label, (bus, power) in given.loads.items()},
+        fixed_units={label: (old_id.get(bus, bus), power) for label, (bus, power) in given.fixed_units.items()},
+        anchors=frozenset(old_id.get(bus, bus) for bus in given.anchors),
+        regulators=OnDemand(functools.partial(_with_shunts_at, given.regulators, {}, old_id), travels=True),
+        busbars=(),
+    )
+    return attrs.evolve(
+        network,
+        buses=joined,
+        branches=attrs.evolve(lines, from_bus=parent[lines.from_bus], to_bus=parent[lines.to_bus]),
+        generators=attrs.evolve(network.generators, bus=parent[network.generators.bus]),
+        listing=attrs.evolve(listing.rows(np.arange(len(position))), position=position),
+        given=given,
+    )
 
 
 def with_splits(network: Network, splits: Sequence[Any], rename: bool = True, varying: Collection[Id] = ()) -> Network:
@@ -125,6 +172,15 @@ def assignment_in(station: Station, split: Any, network: Network) -> Assignment:
     return moved
 
 
+def selected_splits(network: Network, statuses: Sequence[Array]) -> list[tuple[Station, Assignment]]:
+    """Return the stations with selectors whose coupler is open in any of these statuses, with their assignments."""
+    return [
+        (each.station, (False, *statuses[0][each.selectors[1]].tolist()))
+        for each in network.given.busbars
+        if any(not closed[each.coupler] for closed in statuses)
+    ]
+
+
 def station_switches(network: Network) -> Array:
     """Return a mask of the branches that is True at the couplers and selectors."""
     mask = np.zeros(len(network.branches), bool)
@@ -169,7 +225,6 @@ class _Draft:
         self._renamed: dict[Id, Id] = {}
         self._shunt_buses: dict[Id, Id] = {}  # the new bus of each shunt that moves
         self._first_busbars: dict[Id, Id] = {}  # by each id that a station had: the id of its first busbar
-        self._drawn = drawn_by(network) if given.linked else {}
 
     def add_busbar(self, station: Station, moved: Assignment, new_bus: Id | None = None) -> tuple[int, tuple[Id, Id]]:
         """Add a second busbar, and return its position and the ids of both busbars.
@@ -219,8 +274,7 @@ class _Draft:
 
     def add_bus(self, station: Station, label: Id, feeders: list[Feeder]) -> int:
         buses, at, new, network = self._buses, station.at, len(self._buses["id"]), self._network
-        terminals = [self._at_present(at, terminal) for feeder in feeders for terminal in feeder.terminals]
-        load, shunt = sum((each.load for each in terminals), 0j), sum((each.shunt for each in terminals), 0j)
+        load, shunt = sum((each.load for each in feeders), 0j), sum((each.shunt for each in feeders), 0j)
         own = {"id": label, "load": load, "shunt": shunt, "va_fixed": np.nan}
         for name, column in buses.items():
             column.append(own.get(name, column[at]))
@@ -236,15 +290,6 @@ class _Draft:
         self._place_fixed_units(feeders, label)
         self._shunt_buses |= dict.fromkeys(ids["shunts"], label)
         return new
-
-    def _at_present(self, at: int, terminal: Terminal) -> Terminal:
-        """Return a terminal with its power in this network, which may be that of another period or step."""
-        network = self._network
-        if terminal.kind == "loads" and terminal.id == network.buses.id[at]:  # it is the whole load of its bus
-            return terminal._replace(load=network.buses.load[at])
-        if isinstance(terminal.id, str) and terminal.id in self._drawn:
-            return terminal._replace(load=self._drawn[terminal.id][1])
-        return at_present_step(network, terminal)
 
     def add_switch(self, label: str, one: int, two: int, closed: bool = True) -> int:
         self._switches.append((label, one, two, closed))

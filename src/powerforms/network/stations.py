@@ -70,6 +70,23 @@ class Station:
         circuits = np.array([len(feeder.circuits) for feeder in self.feeders])
         return rows[(rows @ circuits >= 2) & (~rows @ circuits >= 2)]
 
+    def at_present(self, network: Network) -> "Station":
+        """Return the station with the loads and shunts that it has in another period, or at other steps."""
+        buses, own = network.buses, [terminal for feeder in self.feeders for terminal in feeder.terminals]
+        names = {terminal.id for terminal in own if isinstance(terminal.id, str)}
+        drawn = {label: power for label, (_, power) in drawn_by(network).items() if label in names} if names else {}
+        if not (network.given.linked or _are_equal(sum(drawn.get(t.id, t.load) for t in own), buses.load[self.at])):
+            drawn = {}  # the bus's load was edited, and its elements' were not
+
+        def present(terminal: Terminal) -> Terminal:
+            is_whole_load = terminal.kind == "loads" and terminal.id == buses.id[self.at]
+            load = buses.load[self.at] if is_whole_load else drawn.get(terminal.id, terminal.load)
+            terminal = _at_present_step(network, terminal)
+            return terminal if abs(load - terminal.load) < 1e-12 else terminal._replace(load=load)
+
+        feeders = (attrs.evolve(feeder, terminals=tuple(map(present, feeder.terminals))) for feeder in self.feeders)
+        return attrs.evolve(self, feeders=tuple(feeders))
+
     def forbidden_assignments(self) -> list[tuple[bool, ...]] | None:
         """Return the assignments that the switches cannot make, or None if there are too many to list."""
         if self.yard is None:
@@ -259,7 +276,7 @@ class Stations:
         network, present = self.network, set(wanted)
         found = []
         for terminal in self._at_bus.get(at, ()):
-            each = at_present_step(network, terminal)
+            each = _at_present_step(network, terminal)
             if each.kind == "loads" and ("gens", each.id) in present:
                 each = each._replace(kind="gens")
             draws_power = each.load or each.shunt or self._drawn.get(each.id)
@@ -351,7 +368,7 @@ def split_notes(network: Network) -> list[str]:
     return Stations(network).notes()
 
 
-def at_present_step(network: Network, terminal: Terminal) -> Terminal:
+def _at_present_step(network: Network, terminal: Terminal) -> Terminal:
     """Return the terminal with the admittance that it has now, if it is a shunt that has been switched."""
     if terminal.kind != "shunts" or terminal.id not in network.given.shunt_steps:
         return terminal

@@ -6,8 +6,9 @@ from typing import Any
 
 import pandas as pd
 
-from powerforms.network.actions import from_row
+from powerforms.network.actions import bare, from_row
 from powerforms.presentation.scene import called
+from powerforms.results.actions import splits_in
 from powerforms.results.columns import as_rows
 from powerforms.results.solution import Solution, StateTables
 
@@ -36,6 +37,9 @@ def _changes(before: StateTables, after: StateTables) -> Iterator[str]:
     closed = after.branch.closed.astype(bool)
     for label, closes in closed[closed != before.branch.closed].sort_values(ascending=False).items():
         yield f"{'close' if closes else 'open'} {called('branch', label)}"
+    earlier, later = splits_in(before), splits_in(after)
+    yield from (f"join bus {bare(each.new_bus)} to bus {bare(each.bus)} again" for each in earlier if each not in later)
+    yield from (str(each) for each in later if each not in earlier)
     for kind, old_rows, new_rows in (("tap", before.taps, after.taps), ("shunt", before.shunts, after.shunts)):
         old = _settings_in_words(kind, old_rows)
         new = _settings_in_words(kind, new_rows)

@@ -21,6 +21,7 @@ from powerforms.network.adjustable import TapChoice
 from powerforms.network.data import Network
 from powerforms.problems import schedule
 from powerforms.problems.ignored import ignored_options
+from powerforms.reductions.couplers import exact_statement
 from powerforms.reductions.spec import ModelSpec
 from powerforms.results.solution import Solution
 from powerforms.runtime.clock import limited
@@ -108,6 +109,8 @@ class Problem:
     def build(self) -> Model:
         """Build a new model of the problem, to inspect it or to extend it before `solve(model=...)`.
 
+        Where buses may be split, its network has a second busbar at each, and selector switches for each feeder.
+
         Returns
         -------
         Model
@@ -123,6 +126,12 @@ class Problem:
         'optimal'
         """
         model = build_model(self, self._security_option(), read_outages, schedule, compat.settings_of_build(self))
+        if model.declared.splittable and compat.settings_of_build(self) is None:
+            spec = ModelSpec(self)
+            notes = model.declared.splittable.notes
+            model = Problem.build(exact_statement(spec, spec.declare()).problem)  # type: ignore[arg-type]
+            model.declared.notes += notes
+            return model
         model.declared.notes += _ignored(self)
         return model
 

@@ -152,30 +152,9 @@ CONFLICTS = (
         for_any_subclass=True,
     ),
     Conflict(
-        ("splittable", "max_changes"),
-        lambda given: given["max_changes"] and "splittable" in given,
-        "splittable does not work with max_changes",
-        for_any_subclass=True,
-    ),
-    Conflict(
-        ("splittable", "periods"),
-        lambda given: "periods" in given and given.stations,
-        "splittable does not work with several periods, nor with one: leave out periods or splittable",
-    ),
-    Conflict(
         ("splittable", "radial"),
         lambda given: given["radial"] and given.stations,
         "a radial grid has no bus to split: leave out radial or splittable",
-    ),
-    Conflict(
-        ("splittable", "shunts"),
-        lambda given: given["shunts"] and given.stations,
-        "shunts cannot be switched where buses may be split: leave out shunts or splittable",
-    ),
-    Conflict(
-        ("splittable", "bounds"),
-        lambda given: given.problem.bounds is not None and given.stations,
-        "bounds from tighten do not hold once a bus is split: leave out bounds or splittable",
     ),
     Conflict(
         ("splittable", "outages"),

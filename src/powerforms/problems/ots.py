@@ -8,6 +8,7 @@ import cvxpy as cp
 from powerforms import compat
 from powerforms.basics import validators
 from powerforms.compat import ADDED, LATER
+from powerforms.levers.splitting import leave_splits_to_remedies
 from powerforms.model.model import Model
 from powerforms.network.choices import Choices, check_radial, taken_in
 from powerforms.network.given import Id
@@ -95,7 +96,7 @@ class OTS(OPF):
             changes = model.count_changes(statuses)
             model.add("max changes", changes <= max_changes)
             closings_less_openings = cp.sum(statuses[-1] - statuses[0]) if statuses[0].size else 0
-            openings = opened[0] + (changes - closings_less_openings) / 2
+            openings = opened[0] + (model.declared.branch_changes - closings_less_openings) / 2
         else:
             z, openings = self._status_and_openings(model)
             states = self._states_with_a_flow(model)
@@ -120,7 +121,7 @@ class OTS(OPF):
             if max_splits is not None:
                 model.add("max splits", splits <= max_splits)
         else:
-            model.declared.split_by_remedies = splittable
+            leave_splits_to_remedies(model, splittable)
         if self.max_actions is not None:
             model.add("max actions", opened + closed + splits <= self.max_actions)
         if self.radial:

@@ -20,7 +20,7 @@ def table_of_actions(taken: Iterable[tuple[Action, float, str | None]]) -> pd.Da
 
 def actions_in(solution: Any) -> list[Action]:
     """Return the switching actions of a result, in the order of its table."""
-    splits = {split.bus: split for split in splits_in(solution)}
+    splits = {split.bus: split for split in splits_in_any_state(solution)}
     return [splits[row["id"]] if row["action"] == "split" else from_row(row) for row in as_rows(solution.actions)]
 
 
@@ -38,3 +38,8 @@ def every_action(network: Network, solution: Any) -> list[Action]:
 def splits_in(solution: Any) -> list[Split]:
     """Return the busbar splits of a result."""
     return [Split(**row) for row in as_rows(solution.splits)]
+
+
+def splits_in_any_state(solution: Any) -> list[Split]:
+    """Return each split that a result makes in any of its periods, once."""
+    return list(dict.fromkeys(split for tables in (solution, *solution.states.values()) for split in splits_in(tables)))

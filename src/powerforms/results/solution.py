@@ -30,7 +30,7 @@ Status = Literal["optimal", "feasible", "infeasible", "unknown", "interrupted"]
 
 _POWER_FLOW = ("bus", "gen", "branch")
 _MOVES = ("redispatch", "voltage_setpoints")
-_TABLES_OF_A_STATE = (*_POWER_FLOW, *_MOVES, "taps", "shunts", "loads", "offers")
+_TABLES_OF_A_STATE = (*_POWER_FLOW, *_MOVES, "taps", "shunts", "splits", "loads", "offers")
 _ROWS_BY_STATE = ("remaining", "remedies", "storage", "levers", "limits")  # one table, with a column `state`
 
 
@@ -65,6 +65,7 @@ class StateTables:
     shunts: pd.DataFrame = _key("shunts")
     redispatch: pd.DataFrame = _key("redispatch")
     voltage_setpoints: pd.DataFrame = _key("voltage_setpoints")
+    splits: pd.DataFrame = _key("splits")
 
     def to_dict(self) -> dict[str, Any]:
         """Return the tables `bus`, `gen` and `branch` as plain data, with any other attribute that is not empty."""
@@ -262,7 +263,7 @@ class Solution:
         Parameters
         ----------
         name : str
-            "bus", "gen", "branch", "redispatch", "voltage_setpoints", "taps", "shunts", "loads" or "offers".
+            "bus", "gen", "branch", "redispatch", "voltage_setpoints", "taps", "shunts", "splits", "loads" or "offers".
 
         Returns
         -------

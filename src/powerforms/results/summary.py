@@ -1,7 +1,7 @@
 """The summary of a result, as text for a terminal and as HTML for a notebook."""
 
 import html
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from powerforms.errors import printable, some
@@ -100,8 +100,8 @@ def _plan(solution: Any) -> Iterator[Fact]:
         yield "Lines to open", opened or "none"
     if closed := _branch_ids(solution, "closed_branches"):
         yield "Lines to close", closed
-    if len(solution.splits):
-        yield "Buses to split", ", ".join(map(bare, solution.splits.bus))
+    if buses := _by_topology(solution, lambda state: map(bare, state.splits.bus)):
+        yield "Buses to split", buses
     if solution.saving is not None:
         saving = number(solution.saving)
         if solution.all_closed:
@@ -128,9 +128,11 @@ def _bounds(solution: Any) -> Iterator[Fact]:
 
 def _distinct_topologies(solution: Any) -> dict[str, Any]:
     """Return the states by name if they take different actions, and otherwise the result itself under no name."""
-    plans = {(*state.open_branches, *state.closed_branches) for state in solution.states.values()}
-    own = (*solution.open_branches, *solution.closed_branches)
-    if "state" not in solution.actions or plans <= {own}:
+    own, *others = (
+        (tuple(state.open_branches), tuple(state.closed_branches), tuple(state.splits.bus))
+        for state in (solution, *solution.states.values())
+    )
+    if "state" not in solution.actions or set(others) <= {own}:
         return {"": solution}
     unnamed = {"": solution} if solution.actions.state.isna().any() else {}
     return unnamed | solution.states
@@ -138,9 +140,14 @@ def _distinct_topologies(solution: Any) -> dict[str, Any]:
 
 def _branch_ids(solution: Any, key: str) -> str:
     """List the ids in `open_branches` or `closed_branches`, by state where the states differ."""
+    return _by_topology(solution, lambda state: getattr(state, key))
+
+
+def _by_topology(solution: Any, ids_of: Callable[[Any], Iterable[Any]]) -> str:
+    """List some ids of a result, by state where the states differ."""
     parts = []
     for name, state in _distinct_topologies(solution).items():
-        if ids := ", ".join(map(str, getattr(state, key))):
+        if ids := ", ".join(map(str, ids_of(state))):
             parts.append(f"{ids} in {name}" if name else ids)
     return "; ".join(parts)
 

@@ -8,8 +8,6 @@ import attrs
 from powerforms.basics.files import PathLike
 from powerforms.engine.routing import check_gap, cost_as_given, search_space, working
 from powerforms.engine.run import Progress, Run
-from powerforms.engine.search_space import SearchSpace
-from powerforms.engine.splitting import SplitSpace
 from powerforms.errors import warn_of_no_effect
 from powerforms.formulations.ac_polar import ACPolar
 from powerforms.formulations.base import Formulation, as_formulation
@@ -21,7 +19,6 @@ from powerforms.runtime.clock import Clock, DefaultSeconds, limited
 from powerforms.solvers.program import Tuning
 from powerforms.studies.diagnose import with_diagnosis
 from powerforms.studies.saved_plan import plan_from
-from powerforms.studies.saved_splits import split_plan_from
 
 
 def certify(
@@ -63,20 +60,12 @@ def certify(
             space = search_space(spec, tuning, clock)
             as_given = cost_as_given(space, clock)
             notes += as_given.notes
-            saved = None if start is None else _saved_plan(space, start, clock, notes)
+            saved = None if start is None else plan_from(space, start, clock, notes)
             run = Run(space, clock, pool, seed=seed, gap=gap, start=saved, relaxation=chosen, progress=progress)
             found = run.execute()
             found = attrs.evolve(found, as_given=as_given.as_given, notes=[*notes, *found.notes])
             solution = space.solution(found, run.best, clock)
-        if isinstance(space, SplitSpace):
-            return with_diagnosis(spec, solution, Clock(clock.left))
-        return with_diagnosis(space.spec, solution, Clock(clock.left), space.model)
-
-
-def _saved_plan(space: SearchSpace, start: Solution | PathLike, clock: Clock, notes: list[str]) -> Any:
-    if isinstance(space, SplitSpace):
-        return split_plan_from(space.models, start, clock, notes)
-    return plan_from(space.spec, start, clock, notes)
+        return with_diagnosis(spec.varied(baseline=space.spec.baseline), solution, Clock(clock.left), space.model)
 
 
 def _formulations(problem: Problem, chosen: Formulation | None) -> tuple[Formulation, Formulation | None, list[str]]:

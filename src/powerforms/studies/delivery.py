@@ -1,6 +1,9 @@
 """Carry a plan out in the grid that it was made for, or write that grid to a file."""
 
+import contextlib
 import copy
+from collections.abc import Iterator
+from types import ModuleType
 from typing import Any, Unpack
 
 import attrs
@@ -14,12 +17,13 @@ from powerforms.formats.matpower import writer as matpower
 from powerforms.formats.pandapower.keywords import OptimalPowerFlowKeywords
 from powerforms.formats.powsybl import delivery as powsybl
 from powerforms.formats.powsybl import files
+from powerforms.formats.powsybl import stations as powsybl_stations
 from powerforms.formats.powsybl.reader import PowsyblSource
 from powerforms.formats.powsybl.setpoints import nominal_kv
 from powerforms.formats.powsybl.stations import split_bus
 from powerforms.formats.splits import after_splits, checked_splits
 from powerforms.network.data import Network
-from powerforms.results.actions import splits_in
+from powerforms.results.actions import splits_in, splits_in_any_state
 from powerforms.results.solution import Solution
 
 
@@ -36,18 +40,14 @@ def apply_plan(
     of pandapower's that the solution was found with.
     """
     if is_pandapower_net(net):
+        from powerforms.formats.pandapower import stations
         from powerforms.formats.pandapower.periods import restarting
 
-        with restarting(net, solution):
-            _apply_to_pandapower(net, solution, state, dict(options))
+        with restarting(net, solution), _splits_undone(net, solution, stations):
+            _apply_to_pandapower(net, *_with_splits_in_state(solution, state), dict(options))
     elif files.is_powsybl_network(net) and not options:
-        network = load(net)
-        if splits := splits_in(solution):
-            network, solution = _split_in_powsybl(network, solution)
-            powsybl.apply(network.source.fresh(), network.source, changes_for(network, solution, state))
-        for split in splits:
-            split_bus(net, split)
-        powsybl.apply(net, network.source, changes_for(network, solution, state))
+        with _splits_undone(net, solution, powsybl_stations):
+            _apply_to_powsybl(net, *_with_splits_in_state(solution, state))
     else:
         raise InputError(f"expected a pandapower net, or a pypowsybl network without options, not {type(net).__name__}")
 
@@ -63,6 +63,7 @@ def export(network: NetworkSource, solution: Solution, path: PathLike, *, state:
     if not isinstance(source := network.source, PowsyblSource):
         matpower.export_matpower(network, solution, path, state=state)
         return
+    solution, state = _with_splits_in_state(solution, state)
     if len(solution.splits):
         if files.format_for(path) == "PSS/E":
             raise InputError(
@@ -75,6 +76,37 @@ def export(network: NetworkSource, solution: Solution, path: PathLike, *, state:
         matpower.export_converted(changes, nominal_kv(source.tables).to_dict(), path)
     else:
         powsybl.export(source, changes, path)
+
+
+def _with_splits_in_state(solution: Solution, state: str | None) -> tuple[Solution, str | None]:
+    """Pick the state at once if the plan has splits, since those are made before anything else."""
+    return (solution.in_state(state), None) if splits_in_any_state(solution) else (solution, state)
+
+
+@contextlib.contextmanager
+def _splits_undone(net: Any, solution: Solution, stations: ModuleType) -> Iterator[None]:
+    """Undo the splits that an earlier period of the plan has left in the net. After an error, make them again."""
+    splits = splits_in_any_state(solution) if len(solution.periods) else []
+    made = [split for split in splits if stations.is_split(net, split)]
+    for split in made:
+        stations.join_bus(net, split)
+    try:
+        yield
+    except BaseException:
+        for split in made:
+            if not stations.is_split(net, split):
+                stations.split_bus(net, split)
+        raise
+
+
+def _apply_to_powsybl(net: Any, solution: Solution, state: str | None) -> None:
+    network = load(net)
+    if splits := splits_in(solution):
+        network, solution = _split_in_powsybl(network, solution)
+        powsybl.apply(network.source.fresh(), network.source, changes_for(network, solution, state))
+    for split in splits:
+        split_bus(net, split)
+    powsybl.apply(net, network.source, changes_for(network, solution, state))
 
 
 def _split_in_powsybl(network: Network, solution: Solution) -> tuple[Network, Solution]:

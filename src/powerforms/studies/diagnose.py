@@ -10,16 +10,16 @@ import pandas as pd
 
 from powerforms.engine import routing
 from powerforms.engine.bounding.choice import usual_relaxations
+from powerforms.engine.bounding.splits import cone_bound, cone_spec, has_few_feeders
 from powerforms.engine.findings import OUT_OF_TIME, UNBOUNDED, standing_notes
 from powerforms.engine.secure import with_baseline
 from powerforms.errors import InputError
 from powerforms.formulations.soc import SOC
-from powerforms.levers.splitting import NeedsBusbars
 from powerforms.model.declarations import Grid
 from powerforms.model.model import Model
-from powerforms.network.busbars import with_couplers
 from powerforms.problems.base import Problem
 from powerforms.problems.opf import OPF
+from powerforms.reductions.couplers import Couplers
 from powerforms.reductions.spec import ModelSpec
 from powerforms.reductions.standard import AnyCost
 from powerforms.results.solution import Solution
@@ -52,13 +52,14 @@ def with_diagnosis(spec: ModelSpec, solution: Solution, clock: Clock, model: Mod
     begun, setup = clock.elapsed, _SECONDS_A_BRANCH * len(spec.problem.network.branches)
     if clock.left <= setup:
         return solution
-    may_split = False
     with routing.working(workers=1):
-        try:
-            model = model or spec.build()
-        except NeedsBusbars:  # the limits are those of the grid as given, which proves nothing about a split one
-            spec = spec.varied(network=with_couplers(spec.problem.network, []))
-            model, may_split = spec.build(), True
+        posed, is_complete, model = spec, model is not None, model or spec.declare()
+        may_split = bool(model.declared.splittable) or model.network.given.busbars == ()
+        if may_split:  # the limits to relax are sought with no bus split, but a proof must hold for every split
+            spec = spec.reduced_by(Couplers(notes=tuple(model.declared.notes)))
+            model = spec.build()
+        elif not is_complete:
+            model = spec.complete(model)
         spec, grids = with_baseline(spec, model, clock), model.declared.posed_grids
         secure = with_remainder(spec, model, attrs.evolve(solution, notes=[]), Clock(_FOR_REMAINDER * clock.left))
         found, notes = secure.violations, secure.notes
@@ -73,8 +74,8 @@ def with_diagnosis(spec: ModelSpec, solution: Solution, clock: Clock, model: Mod
             if solution.status == "infeasible":
                 solution = attrs.evolve(solution, status="unknown")
                 notes = [*notes, "The proof of infeasibility was dropped, because that dispatch contradicts it."]
-        elif (
-            solution.status != "infeasible" and not may_split and _is_infeasible(spec, model, clock, setup * len(grids))
+        elif solution.status != "infeasible" and _is_infeasible(
+            posed.varied(baseline=spec.baseline), model, clock, setup * len(grids), may_split
         ):
             solution = attrs.evolve(solution, status="infeasible", lower_bound=None, notes=standing_notes(spec, model))
     notes = [*solution.notes, *notes]
@@ -84,9 +85,15 @@ def with_diagnosis(spec: ModelSpec, solution: Solution, clock: Clock, model: Mod
     return attrs.evolve(solution, violations=found, remaining=secure.remaining, notes=notes, seconds=seconds)
 
 
-def _is_infeasible(spec: ModelSpec, model: Model, clock: Clock, setup: float) -> bool:
-    """The proof is for the problem as posed, costs and all, and rests on checked dual bounds alone."""
+def _is_infeasible(spec: ModelSpec, model: Model, clock: Clock, setup: float, may_split: bool) -> bool:
+    """Try to prove that the problem as posed has no plan. The proof rests on checked dual bounds alone."""
     posed = spec.varied(restricted=False, bounds=None).reduced_by(AnyCost())
+    if may_split and clock.left > 2 * setup:
+        with contextlib.suppress(InputError):
+            if cone_bound(cone_spec(posed, []), Clock(clock.left / 2), None)[0] == np.inf:
+                return True
+        if not has_few_feeders(posed.declare().declared.splittable.stations):
+            return False
     light, strong = usual_relaxations(model) if clock.left > 2 * setup else (None, None)
     small = sum(len(grid.posed.buses) for grid in model.declared.grids) <= _SEMIDEFINITE_UP_TO
     # SOC alone copes best with near-zero impedances.

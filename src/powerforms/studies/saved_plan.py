@@ -1,5 +1,8 @@
 """Take up the plan of an earlier result, once it has been checked against the network."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import attrs
 import numpy as np
 
@@ -7,15 +10,17 @@ from powerforms.basics.arrays import Array
 from powerforms.basics.files import PathLike
 from powerforms.engine.heuristics.ac_model import ACModel, VerifiedPlan
 from powerforms.engine.heuristics.secure_model import compile_ac
+from powerforms.engine.search_space import SearchSpace
 from powerforms.errors import InputError, warn_of_no_effect
 from powerforms.levers.taps import TRAVEL
 from powerforms.model.declarations import Grid
-from powerforms.model.values import Guess
+from powerforms.model.plan import Plan, with_station_flows
 from powerforms.network import graph
 from powerforms.network.data import Network
 from powerforms.network.point import Point
-from powerforms.reductions.spec import ModelSpec
+from powerforms.results.actions import splits_in_any_state
 from powerforms.results.solution import Solution
+from powerforms.results.splits import with_couplers_for_splits
 from powerforms.results.tables import devices_by_bus, point_of
 from powerforms.results.taps import at_taps_of
 from powerforms.runtime.clock import Clock, limit_name
@@ -24,7 +29,7 @@ from powerforms.solvers.program import Result
 
 
 def _with_rows_of(network: Network, solution: Solution) -> Solution:
-    """The result may have been found with fewer or more branches that could close, and have left them open."""
+    """Match the branch table to the network. The result may have left fewer or more closable branches open."""
     table, ids = solution.branch, network.branches.id.tolist()
     spare = {*network.given.out_of_service, *network.given.construction_cost, *network.given.open_couplers}
     if table.empty or table.index.tolist() == ids or ({*table.index} ^ {*ids}) - (spare - {*solution.closed_branches}):
@@ -49,7 +54,7 @@ def _point_in(grid: Grid, solution: Solution) -> Point:
     return attrs.evolve(point, setting=setting)
 
 
-def _with_tap_changes(ac: ACModel, x: Array, points: dict[str, Point]) -> Array:
+def _with_tap_changes(ac: ACModel, x: Array, points: Mapping[str, Point]) -> Array:
     """Fill in the variables that free taps and shunts add, so that the point can be checked without a solve.
 
     The model has each flow at the given tap, and a further variable for what the move changes in it.
@@ -79,46 +84,62 @@ def _with_tap_changes(ac: ACModel, x: Array, points: dict[str, Point]) -> Array:
     return x
 
 
-def plan_from(spec: ModelSpec, start: Solution | PathLike, clock: Clock, notes: list[str]) -> VerifiedPlan | None:
-    """Only the point is read. Its cost is worked out again, and the file's own claims count for nothing.
+def plan_from(space: SearchSpace, start: Solution | PathLike, clock: Clock, notes: list[str]) -> Any:
+    """Return the plan of an earlier result as a start for a run, or None. In that case `notes` gets the reason.
 
-    The point is checked even if the time has run out. If no plan comes of it, `notes` gets the reason.
+    Only the actions and the operating points are read. The cost is worked out again, and the file's own claims count
+    for nothing. The point is checked even if the time has run out.
     """
     solution = start if isinstance(start, Solution) else Solution.load(start)
+    spec = space.spec_for(splits_in_any_state(solution))
     ac = compile_ac(spec)
-    ac.clock, declared, points = clock, ac.model.declared, {}
+    ac.clock = clock
+    verified = _verified(ac, _read_plan(ac, with_couplers_for_splits(solution, spec.problem.network)), notes)
+    return space.start_from(verified, spec) if verified else None
+
+
+def _read_plan(ac: ACModel, solution: Solution) -> Plan:
+    """Read a result's plan. Refuse one that breaks the network's limits, or has a topology that is not allowed."""
+    declared, points = ac.model.declared, {}
     for grid in declared.posed_grids:
         solution = solution if grid.name else _with_rows_of(grid.posed, solution)
         points[grid.name] = _at_references(grid.posed, _point_in(grid, solution))
-        broken = points[grid.name].violations(grid.posed)
-        if any(
-            np.any(extra) if isinstance(extra, float | int | np.ndarray) else True
-            for extra in (grid.model.p_extra, grid.model.q_extra)
-        ):
-            broken.pop("balance", None)  # the tables do not show what the problem injects; the plan's own check does
-        if broken:
-            found = ", ".join(f"{kind} by {value:.3g}" for kind, value in broken.items())
-            raise InputError(f"the saved result is no feasible point of {grid.posed.name}: it violates {found}")
-    main = declared.main_grid
-    point, placed = points[main.name], devices_by_bus(main.posed, solution)
+        _check_limits(grid, points[grid.name])
     status = {grid.name: grid.posed.closed_as_given for grid in declared.posed_grids}
     for topology in declared.topologies:  # its states share one
         status |= {grid.name: points[topology.grids[0].name].closed for grid in topology.grids}
-    closed = ac.switching.closed_in(points) if ac.switching else point.closed
     fits = all(np.array_equal(points[name].closed, wanted) for name, wanted in status.items())
-    if not fits or (ac.switching and not ac.switching.allows(closed)):
+    if not fits or (ac.switching and not ac.switching.allows(ac.switching.closed_in(points))):
         raise InputError("the saved result has a topology that this problem does not allow")
-    devices = {"device q": np.imag(point.extra), "capacitors": placed.capacitors, "inductors": placed.inductors}
-    x = ac.vector(
-        Guess({name: np.asarray(value, float) for name, value in (devices | solution.variables).items()}, points)
-    )
-    if ac.switching:
-        x[ac.integers] = x[ac.integers].round().clip(*ac.switching.integer_bounds(closed, closed))
+    main = declared.main_grid
+    placed = devices_by_bus(main.posed, solution)
+    devices = {
+        "device q": np.imag(points[main.name].extra),
+        "capacitors": placed.capacitors,
+        "inductors": placed.inductors,
+    }
+    variables = {name: np.asarray(value, float) for name, value in (devices | solution.variables).items()}
+    return Plan.of(points, {grid.name: grid.posed for grid in declared.posed_grids}, variables)
+
+
+def _check_limits(grid: Grid, point: Point) -> None:
+    broken = with_station_flows(point, grid.posed).violations(grid.posed)
+    extras = grid.model.p_extra, grid.model.q_extra
+    if any(np.any(extra) if isinstance(extra, float | int | np.ndarray) else True for extra in extras):
+        broken.pop("balance", None)  # the tables do not show what the problem injects; the plan's own check does
+    if broken:
+        found = ", ".join(f"{kind} by {value:.3g}" for kind, value in broken.items())
+        raise InputError(f"the saved result is no feasible point of {grid.posed.name}: it violates {found}")
+
+
+def _verified(ac: ACModel, saved: Plan, notes: list[str]) -> VerifiedPlan | None:
+    """Verify a plan, or else the nearest point that the solver finds. Add a note if neither passes."""
+    x, clock = ac.vector_of(saved), ac.clock
     if (plan := ac.plan_near(x)) is None and not clock.expired:
         plan = ac.plan(ac.solve(x[ac.integers], warm=Result(x)))
     if plan is None and clock.expired:
         ac.clock = Uninterrupted()
-        plan = ac.plan_at(_with_tap_changes(ac, x, points))
+        plan = ac.plan_at(_with_tap_changes(ac, x, saved.guess_for(ac.model).points))
     if plan is None:
         found = ", ".join(f"{kind} by {value:.3g}" for kind, value in ac.faults.items())
         search = f"the {limit_name()} ran out before one was found" if clock.expired else "none was found"
@@ -126,5 +147,5 @@ def plan_from(spec: ModelSpec, start: Solution | PathLike, clock: Clock, notes: 
             f"The start was not used: it is no plan of this problem, and {search} near it."
             + (f" It violates {found}." if found else "")
         )
-        warn_of_no_effect(notes[-1:], stacklevel=3)
+        warn_of_no_effect(notes[-1:], stacklevel=4)
     return plan

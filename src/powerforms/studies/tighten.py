@@ -22,6 +22,7 @@ from powerforms.errors import InputError
 from powerforms.model.bounds import Bounds
 from powerforms.network import graph
 from powerforms.problems.base import Problem
+from powerforms.reductions.couplers import exact_statement
 from powerforms.reductions.spec import ModelSpec
 from powerforms.runtime.clock import Clock, limited
 from powerforms.runtime.parallel import Pool
@@ -71,7 +72,11 @@ def _in_rounds(
 ) -> tuple[Bounds, list[str]]:
     """Return the tightened bounds, and notes on any tasks that failed."""
     spec = ModelSpec(problem)
-    bounds = widest_bounds(problem, spec.build(), np.inf if cutoff is None else float(cutoff))
+    model = spec.declare()
+    if model.declared.splittable:
+        spec = exact_statement(spec, model)
+        model = spec.declare()
+    bounds = widest_bounds(spec.problem, spec.complete(model), np.inf if cutoff is None else float(cutoff))
 
     def steps() -> Steps:
         nonlocal bounds

@@ -5,6 +5,7 @@ outages, which only lowers it. Where the feeders are few, a network with a selec
 and the usual branch and reduce bounds that as it does any grid with switches.
 """
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,8 @@ from powerforms.errors import InputError
 from powerforms.formulations.base import Formulation
 from powerforms.formulations.split_soc import SplitSOC
 from powerforms.model.model import Model
+from powerforms.network.stations import Station
+from powerforms.reductions.couplers import RelaxedSelectors
 from powerforms.reductions.spec import ModelSpec
 from powerforms.runtime.clock import Clock
 from powerforms.runtime.scheduling import Steps
@@ -33,6 +36,7 @@ _CLAIM = 0.7  # on the workers, against the search's 1
 
 def split_bounding_methods(
     models: SplitModels,
+    posed: Model,
     incumbent: Incumbent,
     clock: Clock,
     gap: float,
@@ -40,19 +44,50 @@ def split_bounding_methods(
     chosen: Formulation | None,
     notes: list[str],
 ) -> list[BoundingMethod]:
-    """Set up the cone relaxation, and the exact statement where it is valid and may pay. `notes` gets their caveats."""
-    cone = models.spec.varied(formulation=priced_as_posed(SplitSOC(), models.spec, notes), restricted=False)
-    methods: list[BoundingMethod] = [ConeBounding(cone, clock, gap)]
-    few = sum(len(station.feeders) for station in models.stations.values()) <= _MOST_FEEDERS
-    if (few or chosen) and is_ours(models.spec.problem):
-        spec = models.on(models.network(dict.fromkeys(models.stations)))
-        model = spec.build()
-        security = model.declared.security
-        if security.level != "best-effort" and not security.corrective_actions:  # they would count each feeder
-            return [*methods, SelectorBounding(relaxation_for(spec, model, chosen), incumbent, clock, gap, workers)]
-    if chosen:
-        raise InputError(f"with splittable, {type(chosen).__name__} cannot bound this problem: leave formulation out")
+    """Set up the cone relaxation, and the exact statement where it is valid and may pay.
+
+    `posed` is the problem's model as it was declared on the network as given. `notes` gets the methods' caveats.
+    """
+    methods: list[BoundingMethod] = [ConeBounding(cone_spec(models.spec, notes), clock, gap)]
+    selectors = RelaxedSelectors.of(models.stations.values())
+    if has_few_feeders(models.stations.values()) or chosen or models.spec.problem.bounds is not None:
+        refusal = selectors.refusal(posed)
+        if refusal is None:
+            spec = models.reduced_by(selectors)
+            relaxation = relaxation_for(spec, spec.build(), chosen)
+            return [*methods, SelectorBounding(relaxation, incumbent, clock, gap, workers)]
+        if chosen:
+            raise InputError(
+                f"with splittable, {type(chosen).__name__} cannot bound this problem: leave formulation out. "
+                f"The reason: {refusal}"
+            )
+    notes += _notes_on_own_terms(models, posed)
     return methods
+
+
+def cone_spec(spec: ModelSpec, notes: list[str]) -> ModelSpec:
+    """Return the specification of the cone relaxation with one binary for each bus."""
+    spec = spec.varied(bounds=None, restricted=False)
+    return spec.varied(formulation=priced_as_posed(SplitSOC(), spec, notes))
+
+
+def has_few_feeders(stations: Iterable[Station]) -> bool:
+    """Return whether a model with selectors at these stations is small enough to pay."""
+    return sum(len(station.feeders) for station in stations) <= _MOST_FEEDERS
+
+
+def _notes_on_own_terms(models: SplitModels, posed: Model) -> list[str]:
+    """Return a caveat if the problem's terms count a second busbar, which the cone relaxation does not have."""
+    at, station = next(iter(models.stations.items()))
+    assignments = map(tuple, station.assignments(np.random.default_rng(0)).tolist())
+    one_split = models.couplers({at: next(filter(station.allows, assignments))})
+    term = one_split.term_that_differs(posed, may_add_rows=True)
+    if term is None:
+        return []
+    return [
+        f"The {term} of this problem would change with a second busbar, but the bound counts each station as one bus. "
+        "So it holds only if a second busbar never makes those terms cheaper or easier to meet."
+    ]
 
 
 class ConeBounding:
@@ -100,26 +135,27 @@ def _lifted(model: Model, plan: SplitPlan) -> Lifted:
     """Return what means the same in every model of the splits, whose first rows are those of the grid as given.
 
     That is the dispatch, the status of each branch, the flows of the closed ones, and the voltage of each bus that is
-    not split.
+    not split, in each state.
     """
-    point, lines = plan.values.point, plan.lines
-    w = point.vm[: len(point.vm) - len(plan.splits)] ** 2
-    w[list(plan.splits)] = np.nan
-    flows = np.where(lines, plan.values.flows[:, : len(lines)], np.nan)
-    known = {"pg": point.generation.real, "qg": point.generation.imag, "z": 1.0 * lines, "w": w}
-    known |= zip(("p_from", "q_from", "p_to", "q_to"), flows, strict=True)
-    pairs = [(getattr(model, name), values) for name, values in known.items()]
-    return [(item, np.r_[values, np.full(item.size - len(values), np.nan)]) for item, values in pairs]
+    lifted = []
+    for grid in model.declared.posed_grids:
+        values, added = plan.values_in(grid.name), len(plan.splits)
+        point = values.point
+        lines = point.closed[: len(point.closed) - added]
+        w = point.vm[: len(point.vm) - added] ** 2
+        w[list(plan.splits)] = np.nan
+        flows = np.where(lines, values.flows[:, : len(lines)], np.nan)
+        known = {"pg": point.generation.real, "qg": point.generation.imag, "z": 1.0 * lines, "w": w}
+        known |= zip(("p_from", "q_from", "p_to", "q_to"), flows, strict=True)
+        for name, entries in known.items():
+            item = getattr(grid.model, name)
+            lifted.append((item, np.r_[entries, np.full(item.size - len(entries), np.nan)]))
+    return lifted
 
 
 def cone_bound(spec: ModelSpec, clock: Clock, branching: float | None, gap: float = 0.0) -> tuple[float, float]:
-    """At the root, or after so many seconds of `branching`. Also the seconds that it took."""
+    """Return the bound at the root, or after so many seconds of `branching`, and the seconds that it took."""
     planes = CuttingPlanes(spec.build(), Clock(min(clock.left, branching or np.inf)))
     if branching is None:
         return planes.at(np.full(len(planes.start), np.nan)).bound, planes.clock.elapsed
     return planes.solve(planes.at(planes.start), None, gap / 10).bound, planes.clock.elapsed
-
-
-def is_ours(problem: Any) -> bool:
-    """A user's terms in the status or the voltages would mean something else on a network with selectors."""
-    return all(getattr(type(problem), hook).__module__.startswith("powerforms.") for hook in ("define", "build"))

@@ -17,6 +17,7 @@ from powerforms.engine.verify import ContingencyCheck, Faults, VerifiedPlan, ver
 from powerforms.formulations.base import ACTIVE_BALANCE, REACTIVE_BALANCE
 from powerforms.model.grids import integer_rules
 from powerforms.model.model import Model
+from powerforms.model.plan import Plan
 from powerforms.model.values import Guess
 from powerforms.reductions.spec import ModelSpec
 from powerforms.runtime.clock import Clock
@@ -45,6 +46,7 @@ class ACModel:
         self.solves = 0
         self.faults: dict[str, float] = {}  # why the last point that a solver found was no plan
         self.is_elastic = False
+        self._ignores_contingencies = False
         self._elastic: ACModel | None = None
         self._pairs, self._held = self._exclusive_columns(), np.arange(0)  # the second are held at zero
         self.taps = TapColumns.of(model, self.nonlinear)
@@ -207,6 +209,24 @@ class ACModel:
         if self.taps:
             self.taps.put(guess, x)
         return x
+
+    def vector_of(self, plan: Plan) -> Array:
+        """Return the starting point for a plan, with its integer variables at values that fit its topology."""
+        guess = plan.guess_for(self.model)
+        x = self.vector(guess)
+        if self.switching:
+            closed = self.switching.closed_in(guess.points)
+            x[self.integers] = x[self.integers].round().clip(*self.switching.integer_bounds(closed, closed))
+        return x
+
+    @contextlib.contextmanager
+    def without_contingencies(self) -> Iterator[None]:
+        """Let the solves inside ignore all contingencies. They are far quicker, and none is more expensive."""
+        before, self._ignores_contingencies = self._ignores_contingencies, True
+        try:
+            yield
+        finally:
+            self._ignores_contingencies = before
 
     def elastic(self) -> "ACModel":
         """The same model with power balance that may be missed at a price, to find a way into feasibility."""

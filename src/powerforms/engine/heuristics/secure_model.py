@@ -58,14 +58,14 @@ class SecureACModel(ACModel):
 
     def solve(self, lower: Array, upper: Array | None = None, warm: Result | None = None) -> Result:
         result = super().solve(lower, upper, warm)
-        return result if upper is not None else self._secured(result, THOROUGH)
+        return result if upper is not None or self._ignores_contingencies else self._secured(result, THOROUGH)
 
     def screen(
         self, lower: Array, upper: Array | None, warm: Result, cutoff: float = np.inf, best: float | None = None
     ) -> Result:
         """Never rough, since the outages are solved from its point."""
         result = super().screen(lower, upper, warm, cutoff)
-        return result if upper is not None else self._secured(result, QUICK, cutoff)
+        return result if upper is not None or self._ignores_contingencies else self._secured(result, QUICK, cutoff)
 
     def resume(self, plan: VerifiedPlan) -> VerifiedPlan | None:
         paid = self.requirement.violation_cost * plan.values.outcome.violation_mva

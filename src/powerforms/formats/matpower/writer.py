@@ -70,7 +70,7 @@ def export_matpower(network: Any, solution: Solution, path: PathLike, *, state: 
     the plan. Another warning names the fields and columns that were not read, and so are not written.
     """
     network = load(network)
-    case = with_second_busbars(exportable(network, path), splits_in(solution))
+    case = with_second_busbars(exportable(network, path), splits_in(solution.in_state(state)))
     changes = changes_for(network, solution, state, network_from_case(case))
     tables = {
         name: table.values[:, : INPUT_WIDTH.get(name)].copy()

@@ -26,6 +26,7 @@ _BRANCHES = {
 }
 _ENDS = _BRANCHES | {"dcline": {"from_bus": ":from", "to_bus": ":to"}, "switch": {"bus": "", "element": ""}}
 _SWITCHED = {"line": "l", "trafo": "t", "trafo3w": "t3"}
+_SECOND_BUSBAR = ", second busbar"  # ends the name of a bus that a split has added
 
 
 def switchgear_of(net: Any, options: dict[str, Any]) -> Switchgear:
@@ -96,7 +97,7 @@ def _terminals(net: Any, options: dict[str, Any]) -> Iterator[Terminal]:
 
 
 def split_bus(net: Any, split: Split) -> None:
-    """Operate its switches. A bus that has none gets a second busbar, like itself, and the elements move there."""
+    """Operate the switches of a split. A bus that has none gets a second busbar, and the elements move there."""
     if split.open_switches:
         for state, ids in ((True, split.close_switches), (False, split.open_switches)):
             net.switch.loc[[_index(label) for label in ids], "closed"] = state
@@ -105,7 +106,31 @@ def split_bus(net: Any, split: Split) -> None:
     net["bus"] = pd.concat([net.bus, net.bus.loc[[old]].set_axis([new])])
     name = net.bus.at[old, "name"]
     net.bus["name"] = net.bus["name"].astype(object)
-    net.bus.at[new, "name"] = f"{old if pd.isna(name) else name}, second busbar"
+    net.bus.at[new, "name"] = f"{old if pd.isna(name) else name}{_SECOND_BUSBAR}"
+    _move_elements(net, split, old, new)
+
+
+def is_split(net: Any, split: Split) -> bool:
+    """Return whether `split_bus` has made this split in the net."""
+    if not split.open_switches:
+        return str(net.bus["name"].get(_index(split.new_bus))).endswith(_SECOND_BUSBAR)
+    wanted = dict.fromkeys(split.close_switches, True) | dict.fromkeys(split.open_switches, False)
+    return all(net.switch.closed.get(_index(label)) == state for label, state in wanted.items())
+
+
+def join_bus(net: Any, split: Split) -> None:
+    """Undo a split that `split_bus` has made."""
+    if split.open_switches:
+        for state, ids in ((True, split.open_switches), (False, split.close_switches)):
+            net.switch.loc[[_index(label) for label in ids], "closed"] = state
+        return
+    new = _index(split.new_bus)
+    _move_elements(net, split, new, _index(split.bus))
+    for table in ("bus", "res_bus"):
+        net[table] = net[table].drop(new, errors="ignore")
+
+
+def _move_elements(net: Any, split: Split, old: int, new: int) -> None:
     for label in dict.fromkeys(str(label) for kind in KINDS for label in getattr(split, kind)):
         table, index = label.split(":")[0], _index(label)
         for column, ending in _ENDS.get(table, {"bus": ""}).items():

@@ -3,6 +3,7 @@
 from collections.abc import Collection
 from typing import Any
 
+import attrs
 import pandas as pd
 
 from powerforms.basics.arrays import Array
@@ -80,7 +81,20 @@ def _obstacles(tables: Tables, plain: pd.Index) -> dict[Id, str]:
     )
 
 
+def is_split(net: Any, split: Split) -> bool:
+    """Return whether the network's switches stand as this split leaves them."""
+    is_open = net.get_switches(attributes=["open"]).open
+    wanted = dict.fromkeys(split.close_switches, False) | dict.fromkeys(split.open_switches, True)
+    return all(is_open.get(label) == state for label, state in wanted.items())
+
+
+def join_bus(net: Any, split: Split) -> None:
+    """Undo a split."""
+    split_bus(net, attrs.evolve(split, open_switches=split.close_switches, close_switches=split.open_switches))
+
+
 def split_bus(net: Any, split: Split) -> None:
+    """Operate the switches of a split."""
     for label in split.close_switches:
         net.update_switches(id=label, open=False)
     for label in split.open_switches:

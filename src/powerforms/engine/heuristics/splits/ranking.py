@@ -86,6 +86,7 @@ class SplitRanking:
 
     def ranked(self, station: Station, assignments: Array) -> list["Candidate"]:
         """The highest estimate first. Those that would cut the grid in two are left out."""
+        station = station.at_present(self._network)
         branches, at = self._network.branches, station.at
         own = [(number, row) for number, feeder in enumerate(station.feeders) for row in feeder.circuits]
         feeder, rows = np.array([pair for pair in own if self._closed[pair[1]]], int).reshape(-1, 2).T

@@ -15,12 +15,13 @@ import numpy as np
 from powerforms.engine.heuristics.job import FirstSolve, Search
 from powerforms.engine.heuristics.preventive import preventive_clock
 from powerforms.engine.heuristics.settings import SEARCH
-from powerforms.engine.heuristics.splits import plans as split_plans
-from powerforms.engine.heuristics.splits.plans import SplitModels, SplitPlan, Splits
+from powerforms.engine.heuristics.splits import tasks
+from powerforms.engine.heuristics.splits.plans import SplitModels, SplitPlan
 from powerforms.engine.heuristics.splits.ranking import Choice
 from powerforms.engine.heuristics.switching import Switching
 from powerforms.engine.statistics import Statistics, timed
 from powerforms.engine.verify import VerifiedPlan
+from powerforms.model.plan import Splits
 from powerforms.model.values import Guess
 from powerforms.network.busbars import Assignment
 from powerforms.runtime.clock import Clock
@@ -61,9 +62,12 @@ class SplitSearch:
         self.is_finished = False
         self.on_change: Callable[[], None] = lambda: None
         self._clock, self._workers, self._seed = clock, workers, seed
-        self._random, self._given = np.random.default_rng(seed), models.spec.problem.network.closed_as_given
+        self._random, self._lines = np.random.default_rng(seed), len(models.spec.problem.network.branches)
         self._use(models)
-        self._is_wound_up, self._running, self._lines_are_free = False, 0, True
+        self._is_wound_up = False
+        self._running = 0  # tasks
+        self._lines_are_free = True
+        self._topologies = 1  # more if the periods may differ
         self._phases = self._all_phases()
         self._job: Job | None = next(self._phases)
 
@@ -135,7 +139,7 @@ class SplitSearch:
     @property
     def _seconds_left(self) -> float:
         """Less those that are kept for the worth of each action."""
-        solves = 8 + 2 * min(len(self._actions(self.best)) if self.best else 0, 10)
+        solves = 8 + 2 * min(len(self.best.actions) if self.best else 0, 10)
         needed = 1.5 + solves * (self.first.seconds if self.first else 0)
         return self._clock.left - min(needed, _FINISHING_SHARE * self._clock.limit)
 
@@ -144,13 +148,9 @@ class SplitSearch:
         seconds = max(share * min(self._clock.limit, _HORIZON), solves * (self.first.seconds if self.first else 0))
         return Clock(max(min(seconds, 0.8 * self._seconds_left + 0.2), 0))
 
-    def _actions(self, plan: SplitPlan) -> list[tuple[str, int]]:
-        changed = np.flatnonzero(plan.lines != self._given).tolist()
-        return [*(("split", at) for at in plan.splits), *(("line", row) for row in changed)]
-
     def offer(self, plan: SplitPlan | None) -> None:
         def cost(found: SplitPlan) -> float:
-            return found.value + SEARCH.least_saving * abs(found.value) * len(self._actions(found))
+            return found.value + SEARCH.least_saving * abs(found.value) * len(found.actions)
 
         if plan and (self.best is None or cost(plan) < cost(self.best)):
             self.statistics.add_gain(self._heuristic, self.best.value - plan.value if self.best else np.inf)
@@ -182,8 +182,9 @@ class SplitSearch:
         self._clock, self.worths = clock, self.worths if self._is_wound_up else {}
         if self.best and not self._is_wound_up:
             log.info("Split search: going on with remedies.")
-            source, self._heuristic = models.source(models.network(self.best.couplers)), "secure dispatch"
-            self.offer((yield from _call((split_plans.with_remedies, source, self.best, clock))))
+            self._heuristic = "secure dispatch"
+            source = models.source(models.spec_with(self.best.couplers))
+            self.offer((yield from _call((tasks.add_corrective_actions, source, self.best, clock))))
 
     def _rounds(self, given: SplitPlan | None) -> Phases:
         base, rounds, stalled_iterations, joint_seconds = given or self.best, 0, 0, 0.0
@@ -208,21 +209,22 @@ class SplitSearch:
 
     @property
     def _patience(self) -> int:
-        return _PATIENCE * (1 + min(len(self._actions(self.best)) if self.best else 3, 3))
+        return _PATIENCE * (1 + min(len(self.best.actions) if self.best else 3, 3))
 
     def _has_untried(self, base: SplitPlan | None, given: SplitPlan | None) -> bool:
         """Whether a round would begin at the grid as given, with a split that promises a saving."""
-        step = self._steps.get(base.key) if base and given and base.key == given.key else None
+        step = self._steps.get(base.key()) if base and given and base.key() == given.key() else None
         return step is not None and any(saving > 0 for each, saving in step.estimates.items() if each not in step.tried)
 
     def _finishing(self) -> Phases:
-        while self.best and (self.best.couplers or self._actions(self.best)):
+        while self.best and (self.best.couplers or self.best.actions):
             tidied = yield from self._usual(self.best.splits, self.best, self._clock, is_last=True)
             if tidied is None or tidied.value > self.best.value + SEARCH.progress * abs(self.best.value):
                 return
             assert self.latest is not None
-            if tidied.key == self.best.key and tidied.value > self.best.value + SEARCH.least_saving * abs(tidied.value):
-                self.worths = _worths_in(self.best, tidied, self.latest.worths)  # a new solve may miss its remedies
+            is_dearer = tidied.value > self.best.value + SEARCH.least_saving * abs(tidied.value)
+            if is_dearer and tidied.key() == self.best.key():  # a new solve may miss the corrective actions
+                self.worths = _worths_in(self.best, tidied, self.latest.worths, self._lines)
                 return
             self.best, self.worths = tidied, self.latest.worths
             self.on_change()
@@ -233,7 +235,8 @@ class SplitSearch:
         """Not again on couplers among which it has finished, nor on one alone that has been solved already."""
         couplers = self._couplers(start)
         key = tuple(sorted(couplers.items()))
-        if key not in self._settled and (self._lines_are_free or len(couplers) > 1 or self.as_given is None):
+        has_choices = self._lines_are_free or len(couplers) * self._topologies > 1
+        if key not in self._settled and (has_choices or self.as_given is None):
             yield from self._usual(couplers, start, clock := self._part(_JOINT_SHARE, 30))
             if clock.left > clock.limit / 4:
                 self._settled.add(key)
@@ -243,18 +246,16 @@ class SplitSearch:
         self._heuristic = "search among lines and couplers"
         if is_last:
             self._heuristic = "undoing useless actions" if start else "first solve"
-        network = self._models.network(couplers)
-        source, switching = self._models.source(network), Switching.of(self._models.on(network).build())
+        spec = self._models.spec_with(couplers)
+        network, source, switching = spec.problem.network, self._models.source(spec), Switching.of(spec.build())
         assert switching is not None
-        self._lines_are_free = bool((switching.free_groups < len(self._given)).any())
+        self._lines_are_free = bool((switching.free_groups < self._lines).any())
+        self._topologies = len(switching.parts)
         search = Search(source, switching, clock, self._workers, self._seed + int(self._random.integers(1000)))
-
-        self.latest, search.on_change = (
-            search,
-            lambda: self.offer(SplitPlan.of(search.best, network) if search.best else None),
-        )
+        search.on_change = lambda: self.offer(SplitPlan.verified(search.best, network) if search.best else None)
+        self.latest = search
         if start is not None:
-            search.offer((yield from _call((split_plans.realised, source, start, self._clock))))
+            search.offer((yield from _call((tasks.verify_in_model, source, start, self._clock))))
         if is_last:
             search.wind_up()
             search.first = self.first if search.best else None
@@ -263,7 +264,7 @@ class SplitSearch:
             self.as_given = search.as_given.value
         self.first = search.first if start is None and not couplers and search.best else self.first or search.first
         self._is_wound_up |= bool(self.first and self.first.unbounded)
-        return search.best and SplitPlan.of(search.best, network)
+        return search.best and SplitPlan.verified(search.best, network)
 
     def _couplers(self, start: SplitPlan | None) -> Splits:
         """The plan's own, the splits that have saved most, and random ones where those are few."""
@@ -285,7 +286,7 @@ class SplitSearch:
 
     def _loosened(self, plan: SplitPlan, stalled_iterations: int) -> Phases:
         """The plan without a few of its actions: more, the longer nothing has been gained."""
-        actions, random = self._actions(plan), self._random
+        actions, random = list(plan.actions), self._random
         is_full = self._counts(plan) in self._full or random.random() < 0.8
         count = min(len(actions), int(random.integers(1, 2 + stalled_iterations // 2))) if is_full else 0
         weights = np.array([3.0 if kind == "split" else 1.0 for kind, _ in actions])
@@ -293,23 +294,18 @@ class SplitSearch:
             return plan
         undone = [actions[at] for at in random.choice(len(actions), count, replace=False, p=weights / weights.sum())]
         splits = {at: moved for at, moved in plan.splits.items() if ("split", at) not in undone}
-        lines = np.where(
-            np.isin(np.arange(len(plan.lines)), [r for k, r in undone if k == "line"]), self._given, plan.lines
-        )
-        key = lines.tobytes(), *sorted(splits.items())
+        key = plan.key(without=undone)
         if key not in self._known and not self._is_ending:
-            source = self._models.source(self._models.network(splits))
             self._heuristic = "undoing random actions"
-            self._known[key] = yield from _call(
-                (split_plans.resolved, source, plan, lines, self._part(_STUCK_SHARE, 10))
-            )
+            source, clock = self._models.source(self._models.spec_with(splits)), self._part(_STUCK_SHARE, 10)
+            self._known[key] = yield from _call((tasks.undo_actions, source, plan, undone, clock))
             self.offer(self._known[key])
         return self._known.get(key) or plan
 
     def _greedy(self, plan: SplitPlan, noise: float) -> Phases:
         """Add splits while any pays. With `noise`, the first need not be the best."""
         while not self._is_ending and self._counts(plan) not in self._full:
-            step = self._steps.setdefault(plan.key, _Step())
+            step = self._steps.setdefault(plan.key(), _Step())
             yield from self._propose(plan, step, noise)
             yield from self._screen(plan, step, self._batches(step, noise))
             if not step.found:
@@ -320,13 +316,13 @@ class SplitSearch:
         return plan
 
     def _counts(self, plan: SplitPlan) -> tuple[int, int, int]:
-        return len(plan.splits), int((plan.lines & ~self._given).sum()), int((self._given & ~plan.lines).sum())
+        return plan.count("split"), plan.count("close"), plan.count("open")
 
     def _propose(self, plan: SplitPlan, step: "_Step", noise: float) -> Phases:
         seed, clock, size = int(self._random.integers(2**31)), self._part(_STEP_SHARE / 2, 2), min(self._workers, 4)
         self._heuristic = "split ranking"
         arguments = self._shared, plan, set(step.estimates), seed, noise
-        for found in (yield from _calls([(split_plans.proposed, *arguments, (at, size), clock) for at in range(size)])):
+        for found in (yield from _calls([(tasks.propose_splits, *arguments, (at, size), clock) for at in range(size)])):
             step.estimates |= found or {}
 
     def _batches(self, step: "_Step", noise: float) -> list[dict[int, Assignment]]:
@@ -343,8 +339,8 @@ class SplitSearch:
         cutoff = plan.value - SEARCH.least_saving * abs(plan.value)
         clocks = self._part(_STEP_SHARE, 12), self._part(_STUCK_SHARE, 30)
         self._heuristic = "greedy splits"
-        first, further = split_plans.screened, split_plans.screened_in_turn
-        sources = [self._models.source(self._models.network({**plan.splits, **batch})) for batch in batches]
+        first, further = tasks.screen_splits, tasks.screen_splits_in_turn
+        sources = [self._models.source(self._models.spec_with({**plan.splits, **batch})) for batch in batches]
         calls = [
             (first if number < self._workers else further, source, plan, list(batch), cutoff, *clocks)
             for number, (source, batch) in enumerate(zip(sources, batches, strict=True))
@@ -371,11 +367,15 @@ class _Step:
     found: list[SplitPlan] = attrs.Factory(list)  # the best of those that pay
 
 
-def _worths_in(plan: SplitPlan, twin: SplitPlan, worths: dict[int, float]) -> dict[int, float]:
-    """From those of a dearer `twin`, which takes the same actions in a model with other couplers."""
-    lines, own = len(plan.lines), list(plan.couplers)
+def _worths_in(plan: SplitPlan, twin: SplitPlan, worths: dict[int, float], lines: int) -> dict[int, float]:
+    """Return a plan's worths from those of a more expensive `twin`, which takes the same actions in another model."""
+    own = list(plan.couplers)
     rows = [*range(lines), *(lines + own.index(at) for at in twin.couplers)]
-    return {rows[row]: worth + twin.value - plan.value for row, worth in worths.items()}
+    found = {}
+    for place, worth in worths.items():
+        topology, row = divmod(place, len(rows))
+        found[topology * (lines + len(own)) + rows[row]] = worth + twin.value - plan.value
+    return found
 
 
 def _calls(calls: list[Call]) -> Phases:
