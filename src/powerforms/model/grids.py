@@ -33,7 +33,7 @@ _OUT_OF_REACH = 100  # a rating this many times what its branch can carry stands
 
 @contextlib.contextmanager
 def writing(model: Model, formulation: Any, z: Any) -> Iterator[None]:
-    """Register the model's power flow, and show what runs inside the limits in force."""
+    """Register the model's power flow. Inside the block, the model has the tightened limits."""
     declared = model.declared
     if any(grid.model is model for grid in declared.grids):
         raise InputError("the model already has a power flow: give each further one a model.state")
@@ -43,9 +43,11 @@ def writing(model: Model, formulation: Any, z: Any) -> Iterator[None]:
     outside = model.network, declared.in_formulation
     given = model.network.closed_as_given
     _set_status(model, given if z is None else z)
-    grid, switchable = register(model, formulation), model.switchable
+    grid = register(model, formulation)
+    switchable = model.switchable
     grid.fixed = given != grid.posed.closed_as_given
-    model.network, model.switchable, declared.in_formulation = grid.network, grid.switchable, True
+    model.network, model.switchable = grid.network, grid.switchable
+    declared.in_formulation = True
     try:
         with _moving_taps(model, grid):
             yield
@@ -58,7 +60,8 @@ def writing(model: Model, formulation: Any, z: Any) -> Iterator[None]:
 
 @contextlib.contextmanager
 def _moving_taps(model: Model, grid: Grid) -> Iterator[None]:
-    extras, changes = (model.p_extra, model.q_extra), grid.adjustable and inject_changes(model, grid)
+    extras = model.p_extra, model.q_extra
+    changes = inject_changes(model, grid) if grid.adjustable else None
     yield
     if changes:
         model.p_extra, model.q_extra = extras
@@ -66,7 +69,7 @@ def _moving_taps(model: Model, grid: Grid) -> Iterator[None]:
 
 
 def _adjustable(model: Model) -> Adjustable | None:
-    """The grid as given has its taps as given."""
+    """Return the taps and shunts that may move. In a model of the grid as given, none may."""
     if (choice := model.cache.get("taps", model.declared.taps)) is None or model.declared.as_given:
         return None
     return Adjustable.of(model.network, choice.taps, choice.shunts) or None
@@ -98,8 +101,10 @@ def _moves_taps_or_shunts(model: Model) -> bool:
 
 
 def register(model: Model, formulation: Any) -> Grid:
+    """Add a power flow to the declarations, with the tightened limits that belong to it, and return it."""
     declared, posed = model.declared, model.network
-    network, (lower, upper) = _without_huge_ratings(posed), _status_bounds(model)
+    network = _without_huge_ratings(posed)
+    lower, upper = _status_bounds(model)
     narrowing = None
     if adjustable := _adjustable(model):
         network = adjustable.unlimited(network)
@@ -128,7 +133,7 @@ def register(model: Model, formulation: Any) -> Grid:
 
 
 def bring_into_force(grid: Grid) -> None:
-    """Once the problem has had its say."""
+    """Give the model the tightened limits for good, after `define` has run."""
     model = grid.model
     model.network, model.switchable = grid.network, grid.switchable
     if isinstance(model.z, cp.Variable):
@@ -136,13 +141,13 @@ def bring_into_force(grid: Grid) -> None:
 
 
 def integer_rules(model: Model) -> tuple[Rules, dict[int, slice]]:
-    """The problem's linear rows over integer variables alone, and where each of those stands among them."""
+    """Return the problem's linear constraints on integer variables alone, and the columns of each variable."""
     variables = model.integer_variables()
     return Rules.among(variables, model.declared.own_constraints), spans({item.id: item.size for item in variables})
 
 
 def _status_bounds(model: Model) -> tuple[Array, Array]:
-    """What the problem's rows so far, and the need to stay connected, leave of the status."""
+    """Return the bounds of the status that follow from the problem's constraints so far and from connectivity."""
     if not isinstance(model.z, cp.Variable):
         return model.z.value, model.z.value
     domain = model.domain(model.z)
@@ -163,7 +168,7 @@ def _integers_in(model: Model) -> list[cp.Variable]:
 
 
 def _set_status(model: Model, z: Any) -> None:
-    """Where the status is a constant, it becomes the network's own: it is no action, and may leave islands."""
+    """Set the model's status. A constant entry becomes part of the network: it is no action, and may leave islands."""
     if isinstance(z, np.ndarray | list | tuple | pd.Series):
         z = cp.Constant(np.asarray(z, float))
     if not isinstance(z, cp.Expression) or z.shape != model.z.shape:
@@ -194,7 +199,7 @@ def _narrowed(network: Network, by: Narrowing) -> Network:
 
 
 def _without_huge_ratings(network: Network) -> Network:
-    """A huge number for "no limit" would spoil the scaling of every row that it enters."""
+    """Return the network without the huge ratings that stand for "no limit", as they would spoil the scaling."""
     branches = network.branches
     admittance = abs(branches.y_ff) + abs(branches.y_ft) + abs(branches.y_tf) + abs(branches.y_tt)
     most = _OUT_OF_REACH * admittance * max(network.buses.vm_max.max(), 1) ** 2

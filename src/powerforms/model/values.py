@@ -21,6 +21,8 @@ from powerforms.solvers.program import Result
 
 @attrs.frozen(eq=False, kw_only=True)
 class GridValues:
+    """The values of one power flow."""
+
     point: Point  # NaN where the formulation has no such quantity
     flows: Array  # [p_from, q_from, p_to, q_to]
     prices: Array  # [active, reactive], per bus and unit
@@ -28,6 +30,8 @@ class GridValues:
 
 @attrs.frozen(eq=False, kw_only=True)
 class Values:
+    """The values of all variables and duals of a solved model."""
+
     objective: float
     grids: dict[str, GridValues]  # by the name of the state, without those after outages
     variables: dict[str, Array]
@@ -37,22 +41,24 @@ class Values:
 
     @property
     def point(self) -> Point:
+        """The operating point of the first state."""
         return next(iter(self.grids.values())).point
 
     def as_guess(self) -> "Guess":
+        """Return the values as a starting point for another solve."""
         return Guess(self.variables, {name: grid.point for name, grid in self.grids.items()})
 
 
 @attrs.frozen(eq=False)
 class Guess:
-    """Somewhere for the local solver to begin. It may come from another formulation, and may lack any part."""
+    """A starting point for the local solver. It may come from another formulation, and may lack any part."""
 
     variables: Mapping[str, Array] = attrs.Factory(dict)
     points: Mapping[str, Point] = attrs.Factory(dict)  # by the name of the state
 
 
 def read_values(model: Model, compiled: Conic | Nonlinear, result: Result) -> Values:
-    """Also leaves the values in the model's variables."""
+    """Return the values of a solver's result, and leave them in the model's variables too."""
     assert result.x is not None
     model.assign(compiled.columns, result.x)
     duals = {}
@@ -75,11 +81,12 @@ def _dual_factor(model: Model, constraint: cp.Constraint) -> Any:
 
 
 def read_point(grid: Grid) -> Point:
-    """From the values that the model's variables hold."""
+    """Return the operating point that the model's variables hold."""
     buses, generators, branches = (len(getattr(grid.posed, name)) for name in ("buses", "generators", "branches"))
     generation = _read(grid, "pg", generators).astype(complex)
     generation.imag = _read(grid, "qg", generators)
-    vm, va = np.sqrt(_read(grid, "w", buses).clip(min=0)), _read(grid, "va", buses)
+    vm = np.sqrt(_read(grid, "w", buses).clip(min=0))
+    va = _read(grid, "va", buses)
     closed = _read(grid, "z", branches) > 0.5
     sent = _read(grid, "p_from", branches) + 0j
     sent.imag = _read(grid, "q_from", branches)
@@ -93,11 +100,13 @@ def read_point(grid: Grid) -> Point:
 
 
 def faults(model: Model, values: Values) -> dict[str, float]:
-    """What keeps the values from being a plan: the AC check of every state, then the model's own constraints.
+    """Return what keeps the values from being a plan, each fault with its size.
 
-    The model's variables must still hold the values.
+    Every state gets the AC check, and then the model's own constraints are checked. The model's variables must still
+    hold the values.
     """
-    declared, found = model.declared, dict[str, float]()
+    declared = model.declared
+    found: dict[str, float] = {}
     for grid in declared.posed_grids:
         broken = values.grids[grid.name].point.violations(grid.posed)
         for posed in limits_in(grid) if not broken else ():

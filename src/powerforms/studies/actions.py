@@ -64,10 +64,43 @@ def sweep_actions(
     executor: Any = None,
     **options: Unpack[_SweepOptions],
 ) -> pd.DataFrame:
-    """The best plan with at most 0, 1, ... `max_open` actions, each certified within `time_limit`.
+    """Certify the best plan with at most 0, 1, ... `max_open` switching actions.
 
-    Those rows have `rank` 1. The next best single actions that save anything follow their row, up to rank 10.
-    `options`, such as `security`, go to `OTS`.
+    Parameters
+    ----------
+    network : Network, path, str, pandapower net, pypowsybl network or dict
+        The grid, as anything that `powerforms.load` takes.
+    max_open : int, default 5
+        The number of actions of the last plan.
+    time_limit : float, optional
+        Seconds of wall clock for each plan. The default is 60, or no limit if `work_limit` is given.
+    work_limit : float, optional
+        A limit in units of counted work, each about a second. With one worker, the run then repeats exactly.
+    gap : float, default 0.001
+        The relative gap between a plan and its bound at which to stop.
+    seed : int, default 0
+        The seed of the search.
+    progress : bool, default True
+        Whether to show a progress bar.
+    workers : int, optional
+        The most processes to use. The default is one for each core.
+    executor : concurrent.futures.Executor or dask.distributed.Client, optional
+        Where to run the tasks, in place of local processes.
+    **options
+        Further options of `OTS`, such as `security`.
+
+    Returns
+    -------
+    DataFrame
+        A row with `rank` 1 for each number of actions. The row of the best single action is followed by the next best
+        single actions that save anything, up to rank 10.
+
+    Examples
+    --------
+    >>> import powerforms as pf
+    >>> table = pf.sweep_actions("pglib_opf_case5_pjm", 1, work_limit=1, workers=1, progress=False)
+    >>> table[table["rank"] == 1].actions.tolist()
+    [0, 1]
     """
     running = {
         "time_limit": time_limit,

@@ -91,14 +91,44 @@ def compare(
     workers: int | None = None,
     executor: Any = None,
 ) -> pd.DataFrame:
-    """One row for each case, problem and formulation. `networks` is one source for `load`, or a list of them.
+    """Solve each problem on each grid in each formulation, and tabulate the results.
 
-    A problem is a class, or a `functools.partial` of one with its options. `best_plan` is the cheapest AC-feasible
-    cost found for the case and problem, and `gap` the distance of `lower_bound` from it. `saving` is that of OTS
-    over all lines closed, in the same formulation. A cell that fails has the status "failed" and a `reason`.
+    Parameters
+    ----------
+    networks : source or list of sources
+        The grids, each as anything that `powerforms.load` takes.
+    problems : list of classes, default (OPF,)
+        The problems, each a class or a `functools.partial` of one with its options.
+    formulations : list of Formulation, default (SOC(), QCExtremePoint())
+        The formulations to compare.
+    time_limit : float, optional
+        Seconds of wall clock for each cell. The default is 60, or no limit if `work_limit` is given.
+    work_limit : float, optional
+        A limit in units of counted work, each about a second. With one worker, the run then repeats exactly.
+    gap : float, default 1e-4
+        The relative gap at which a mixed-integer solve may stop.
+    resume : path, optional
+        A file that keeps the finished cells, so that a later call does not solve them again.
+    progress : bool, default True
+        Whether to show a progress bar.
+    workers : int, optional
+        The most processes to use. The default is one for each core.
+    executor : concurrent.futures.Executor or dask.distributed.Client, optional
+        Where to run the tasks, in place of local processes.
 
-    Each cell has the whole `time_limit` and `work_limit`. Finished cells are kept in the file `resume`, and are not
-    solved again.
+    Returns
+    -------
+    DataFrame
+        A row for each case, problem and formulation. `best_plan` is the lowest AC-feasible cost found for the case and
+        problem, and `gap` is the distance of `lower_bound` from it. `saving` is that of OTS over all lines closed, in
+        the same formulation. A cell that fails has the status "failed" and a `reason`.
+
+    Examples
+    --------
+    >>> import powerforms as pf
+    >>> table = pf.compare("pglib_opf_case5_pjm", formulations=[pf.SOC()], workers=1, progress=False)
+    >>> round(float(table.gap.iloc[0]), 3)
+    0.145
     """
     time_limit = time_limit_in_force(time_limit, work_limit)
     check_gap(gap)
@@ -151,7 +181,45 @@ def sweep_load(
     executor: Any = None,
     **options: Unpack[OTSOptions],
 ) -> pd.DataFrame:
-    """OTS with every load scaled by each factor: certified, or in the one `formulation`. `options` go to `OTS`."""
+    """Solve `OTS` with every load scaled by each of several factors.
+
+    Parameters
+    ----------
+    network : Network, path, str, pandapower net, pypowsybl network or dict
+        The grid, as anything that `powerforms.load` takes.
+    factors : list of float
+        The factors on the load.
+    formulation : Formulation, optional
+        The one model to solve. By default each plan is certified, as by `certify`.
+    time_limit : float, optional
+        Seconds of wall clock for each factor. The default is 60, or no limit if `work_limit` is given.
+    work_limit : float, optional
+        A limit in units of counted work, each about a second. With one worker, the run then repeats exactly.
+    gap : float, default 0.001
+        The relative gap between a plan and its bound at which to stop.
+    resume : path, optional
+        A file that keeps the finished cells, so that a later call does not solve them again.
+    progress : bool, default True
+        Whether to show a progress bar.
+    workers : int, optional
+        The most processes to use. The default is one for each core.
+    executor : concurrent.futures.Executor or dask.distributed.Client, optional
+        Where to run the tasks, in place of local processes.
+    **options
+        The options of `OTS`.
+
+    Returns
+    -------
+    DataFrame
+        A row for each factor, with the objective, the bound, the saving and the branches that open.
+
+    Examples
+    --------
+    >>> import powerforms as pf
+    >>> table = pf.sweep_load("pglib_opf_case5_pjm", [0.8, 1.0], pf.DC(), workers=1, progress=False)
+    >>> table.load_factor.tolist()
+    [0.8, 1.0]
+    """
     time_limit = time_limit_in_force(time_limit, work_limit)
     check_gap(gap)
     network, factors = load(network), list(factors)

@@ -54,10 +54,44 @@ def runopp(
 ) -> Solution:
     """Solve the AC-OPF of a pandapower net, and fill its `res_*` tables and `res_cost`. Nothing else changes.
 
-    Without an AC-feasible point, as with a relaxation, the tables hold NaN and `net.OPF_converged` is false. If
-    there is no solution at all, a warning carries the diagnosis, or with `raise_on_failure` an `OPFNotConverged`.
-    `options` are those of `OPF`, and the keywords of pandapower's `runopp`. A keyword that has no effect here, such
-    as `init`, gives a warning and a note.
+    Without an AC-feasible point, as with a relaxation, the tables hold NaN and `net.OPF_converged` is False.
+
+    Parameters
+    ----------
+    net : pandapower net
+        The grid, with its limits and costs.
+    formulation : Formulation, optional
+        The model of the power flow. The default is `ACPolar()`.
+    flow_limit : {"current", "power"}, default "current"
+        Whether a limit on a branch's current is kept as such, or taken as a limit on apparent power.
+    solver : str, optional
+        The solver, as in `Problem.solve`.
+    time_limit : float, optional
+        Seconds of wall clock. The default is that of `Problem.solve`.
+    work_limit : float, optional
+        A limit in units of counted work, each about a second. With one worker, the run then repeats exactly.
+    raise_on_failure : bool, default False
+        Whether to raise pandapower's `OPFNotConverged` if there is no solution. Otherwise a warning has the diagnosis.
+    solver_options : dict, optional
+        Options for the solver, under the solver's own names.
+    verbose : bool, default False
+        Whether the solver prints its log.
+    **options
+        The options of `OPF`, and the keywords of pandapower's `runopp`. A keyword that has no effect here, such as
+        `init`, gives a warning and a note.
+
+    Returns
+    -------
+    Solution
+        The full result, of which the net's tables hold a part.
+
+    Examples
+    --------
+    >>> import pandapower.networks
+    >>> import powerforms as pf
+    >>> net = pandapower.networks.case9()
+    >>> pf.runopp(net).ac_feasible, net.OPF_converged
+    (True, True)
     """
     if isinstance(formulation, bool):  # pandapower's second argument
         formulation, verbose = None, formulation
@@ -80,7 +114,32 @@ def rundcopp(
     solver_options: Mapping[str, Any] | None = None,
     **options: Unpack[_OPFKeywords],
 ) -> Solution:
-    """Like `runopp`, in pandapower's DC model. The tables hold that model's flows, which are no AC power flow."""
+    """Solve the DC-OPF of a pandapower net in pandapower's DC model, and fill its `res_*` tables.
+
+    The tables hold the flows of that model, which are not an AC power flow.
+
+    Parameters
+    ----------
+    net : pandapower net
+        The grid, with its limits and costs.
+    verbose, solver, time_limit, work_limit, raise_on_failure, solver_options
+        As in `runopp`.
+    **options
+        The options of `OPF`, and the keywords of pandapower's `rundcopp`.
+
+    Returns
+    -------
+    Solution
+        The full result, of which the net's tables hold a part.
+
+    Examples
+    --------
+    >>> import pandapower.networks
+    >>> import powerforms as pf
+    >>> net = pandapower.networks.case9()
+    >>> pf.rundcopp(net).status
+    'optimal'
+    """
     keywords = {"switch_rx_ratio": 0.5, "voltage_depend_loads": False, **options}  # pandapower's defaults here
     call = _Call.of("rundcopp", net, "power", OPF, keywords)
     problem = OPF(call.network, TappedDC(), **call.problem_options)
@@ -105,10 +164,43 @@ def runots(
     verbose: bool = False,
     **options: Unpack[_OTSKeywords],
 ) -> Solution:
-    """Like `runopp`, for switching: certify a plan, or solve the one model of `formulation`.
+    """Optimise the topology and the dispatch of a pandapower net, and fill its `res_*` tables.
 
-    The results are those with the plan carried out. The net's own lines stay as they are until `apply_plan`.
-    `options` are those of `OTS`, and the keywords of pandapower's `runopp`.
+    The tables hold the state with the plan carried out. The net's own lines stay as they are until `apply_plan`.
+
+    Parameters
+    ----------
+    net : pandapower net
+        The grid, with its limits and costs.
+    formulation : Formulation, optional
+        The one model to solve. Without it and without `solver`, the plan is certified, as by `certify`.
+    flow_limit, solver, raise_on_failure, solver_options, verbose
+        As in `runopp`.
+    time_limit : float, optional
+        Seconds of wall clock. The default is 60, or no limit if `work_limit` is given.
+    work_limit : float, optional
+        A limit in units of counted work, each about a second. With one worker, the run then repeats exactly.
+    gap : float, default 0.001
+        The relative gap between the plan and the bound at which to stop.
+    workers : int, optional
+        The most processes to use. The default is one for each core.
+    executor : concurrent.futures.Executor or dask.distributed.Client, optional
+        Where to run the tasks, in place of local processes.
+    **options
+        The options of `OTS`, and the keywords of pandapower's `runopp`.
+
+    Returns
+    -------
+    Solution
+        The plan, with its actions and any bound.
+
+    Examples
+    --------
+    >>> import pandapower.networks
+    >>> import powerforms as pf
+    >>> net = pandapower.networks.case9()
+    >>> pf.runots(net, max_open=1, work_limit=1, workers=1).ac_feasible
+    True
     """
     with limited(time_limit, work_limit) as clock:
         call = _Call.of("runots", net, flow_limit, OTS, options)
