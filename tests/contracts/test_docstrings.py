@@ -12,7 +12,7 @@ import powerforms as pf
 NOT_YET_DOCUMENTED = {
     *("ACPolar", "ACRectangular", "Contingency", "DC", "Formulation", "InputError", "LPAC", "Lifted"),
     *("Model", "Network", "QC", "QCCycles", "QCExtremePoint", "QCRecursiveMcCormick", "SDP", "SOC"),
-    *("SOCBranchFlow", "Solution", "apply_plan", "certify", "check_formulation", "contingencies"),
+    *("SOCBranchFlow", "Solution", "apply_plan", "check_formulation", "contingencies"),
     *("diagnose", "export", "export_matpower", "plot_actions", "plot_contingencies", "plot_day", "plot_gaps"),
     *("plot_grid", "plot_history", "plot_load_sweep", "read_profiles", "remedies", "report"),
     *("switching_steps", "tighten", "violations", "write_table"),

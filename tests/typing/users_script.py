@@ -96,6 +96,11 @@ def wrong_calls(net: Any, grid: pf.Network) -> None:
     pf.TNEP(grid, candidates=[1, 2])  # type: ignore[arg-type]
     Shedding(grid, taps=3)  # type: ignore[arg-type]
 
+    pf.certify(pf.OTS, grid, max_open="3")  # type: ignore
+    pf.certify(pf.OTS, grid, max_opne=3)  # type: ignore
+    pf.certify(pf.OPF(grid), security="stirct")  # type: ignore
+    pf.certify(pf.CAP, grid, time_limit="60")  # type: ignore
+    pf.certify(pf.TNEP, grid, candidate={1: 2})  # type: ignore
     pf.runopp(net, max_open=3)  # type: ignore[call-arg]
     pf.runopp(net, trafo_model="x")  # type: ignore[arg-type]
     pf.rundcopp(net, taps=3)  # type: ignore[arg-type]

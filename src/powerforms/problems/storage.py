@@ -26,6 +26,7 @@ class Stores(SimpleNamespace):
 
     @classmethod
     def of(cls, network: Network, in_snapshot: bool) -> "Stores":
+        """Return the network's storage units. With `in_snapshot`, only those whose energy counts without periods."""
         counted = {label: unit for label, unit in network.given.storage.items() if unit.in_snapshot or not in_snapshot}
         at = np.flatnonzero(among(counted, network.generators.id))
         ids = network.generators.id[at]
@@ -40,8 +41,12 @@ class Stores(SimpleNamespace):
 def add_storage(
     states: Sequence[Model], formulation: Formulation, units: Stores, hours: Array, final_soc: FinalSoc
 ) -> None:
-    """energy_t = energy_t-1 + hours (η_c charge - discharge / η_d), and at most one of the two is positive."""
-    before, count = units.energy, len(units.id)
+    """Add the energy balance of each storage unit in each period.
+
+    energy_t = energy_t-1 + hours (η_c charge - discharge / η_d), and at most one of charge and discharge is positive.
+    """
+    before = units.energy
+    count = len(units.id)
     lossless = (units.charge_efficiency == 1) & (units.discharge_efficiency == 1)  # its charge may be negative instead
     for state, length in zip(states, hours, strict=True):
         span = (np.maximum(units.energy_max, units.energy) - np.minimum(units.energy_min, units.energy)) / length
@@ -83,9 +88,11 @@ def _converter(state: Model, formulation: Formulation, units: Stores, net_charge
     if not formulation.has_reactive_power:
         state.add("storage power", p == net_charge + units.p_loss)
         return
-    q, current = -state.qg[units.at], np.zeros(len(units.id))
+    q = -state.qg[units.at]
+    current = np.zeros(len(units.id))
     if len(at := np.flatnonzero((units.r != 0) | (units.x != 0))):
-        bus, exact = state.network.generators.bus[units.at[at]], formulation.kind == "exact"
+        bus = state.network.generators.bus[units.at[at]]
+        exact = formulation.kind == "exact"
         w, w_min, _ = squared_voltage_of_elements(state, "w of a store", bus)
         with np.errstate(all="ignore"):
             most = np.nan_to_num(units.rating[at] ** 2 / w_min, posinf=np.inf)
@@ -111,9 +118,9 @@ def _with_reactive_losses(units: Stores) -> Array:
 
 
 def stop_converters(state: Model, units: Stores, committed: Array) -> None:
-    """on · q_min ≤ the free reactive power ≤ on · q_max, for the stores among the `committed` generators.
+    """Tie the free reactive power of the `committed` storage units to their status: on · q_min ≤ q ≤ on · q_max.
 
-    Their power at the bus is already tied to `on`. As in PowerModels, a store that is off still has its active standby
+    Their power at the bus is already tied to `on`. As in PowerModels, a unit that is off still has its active standby
     loss, which it then takes from its energy.
     """
     if "storage reactive power" not in state.variables:
@@ -130,6 +137,7 @@ def stop_converters(state: Model, units: Stores, committed: Array) -> None:
 
 
 def _at_the_end(units: Stores, final_soc: FinalSoc) -> tuple[Array, Array]:
+    """Return the bounds on the energy at the end of a period."""
     if final_soc is None:
         return units.energy_min, units.energy_max
     wanted = units.energy if final_soc == "initial" else final_soc * units.energy_max
@@ -139,7 +147,7 @@ def _at_the_end(units: Stores, final_soc: FinalSoc) -> tuple[Array, Array]:
 
 
 def _check(label: str, unit: Store) -> None:
-    """A pandapower net is read without these, as they count only with periods."""
+    """Refuse bad storage data. A pandapower net is read without this check, as the data count only with periods."""
     if not 0 <= unit.energy_min <= unit.energy_max < np.inf:
         raise InputError(f"{label}: with periods it needs a finite max_e_mwh, and a min_e_mwh from 0 up to that")
     if not 0 <= unit.energy <= unit.energy_max:
