@@ -12,10 +12,10 @@ import powerforms as pf
 NOT_YET_DOCUMENTED = {
     *("ACPolar", "ACRectangular", "Contingency", "DC", "Formulation", "InputError", "LPAC", "Lifted"),
     *("Model", "Network", "QC", "QCCycles", "QCExtremePoint", "QCRecursiveMcCormick", "SDP", "SOC"),
-    *("SOCBranchFlow", "Solution", "apply_plan", "check_formulation", "contingencies"),
+    *("SOCBranchFlow", "Solution", "apply_plan", "check_formulation"),
     *("diagnose", "export", "export_matpower", "plot_actions", "plot_contingencies", "plot_day", "plot_gaps"),
     *("plot_grid", "plot_history", "plot_load_sweep", "read_profiles", "remedies", "report"),
-    *("switching_steps", "tighten", "violations", "write_table"),
+    *("switching_steps", "tighten", "write_table"),
     *("Model.variable", "Model.add", "Model.minimize", "Model.to_cvxpy", "Model.state", "Model.periods"),
     *("Model.total_cost", "Model.one_at_a_time", "Model.branch_status", "Model.bus_splits", "Model.keep_radial"),
     *("Model.count_changes", "Model.status_of", "Model.free_taps", "Model.restrict", "Model.secure"),

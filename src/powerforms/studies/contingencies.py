@@ -75,13 +75,51 @@ def contingencies(
     executor: Any = None,
     **options: Unpack[PowerFlowKeywords],
 ) -> pd.DataFrame:
-    """A row for each outage, with its `status`: "ok", "violated", "splits" or "diverged", and the limit most at fault.
+    """Run an AC power flow for each contingency, and report what it does to the grid.
 
-    The grid runs at the setpoints and with the topology of `solution`, or of its `state`, or else at its own.
-    `outages` is "branches" (the default), "generators", "all", or a list, dict or file. Ratings are those after an
-    outage, times `emergency_factor`. `enforce_q_limits` and `slack` follow the plan's rules, or else the source's. A
-    limit counts as kept within `tolerance`, a share of a rating or per unit. `options` are those of pandapower's power
-    flow. The table's `attrs` say what was checked. After Ctrl-C, the rows not reached are "interrupted".
+    Parameters
+    ----------
+    network : Network, path, str, pandapower net, pypowsybl network or dict
+        The grid, as anything that `powerforms.load` takes.
+    solution : Solution or path, optional
+        The plan whose setpoints and topology to analyse. By default the grid runs at its own setpoints.
+    outages : {"branches", "generators", "all"}, list, dict or path, optional
+        The contingencies. The default is every single branch.
+    emergency_factor : float, default 1
+        The factor on the ratings that apply after a contingency.
+    enforce_q_limits : bool, optional
+        Whether a generator at its reactive limit gives up its voltage. The default is the plan's rule, or else the
+        source's.
+    slack : {"single", "shared"}, optional
+        Whether one generator or all take up the imbalance. The default is the plan's rule, or else the source's.
+    tolerance : float, default 0
+        The largest violation to ignore, as a share of a rating or in per unit.
+    limits : Limit or list of Limit, optional
+        Further limits to check besides the ratings and the voltage limits.
+    state : str, optional
+        The period or state to analyse, if the plan has several.
+    progress : bool, default True
+        Whether to show a progress bar.
+    workers : int, optional
+        The most processes to use. The default is one for each core.
+    executor : concurrent.futures.Executor or dask.distributed.Client, optional
+        Where to run the tasks, in place of local processes.
+    **options
+        The keywords of pandapower's `runpp`, for a pandapower net.
+
+    Returns
+    -------
+    DataFrame
+        A row for each contingency, with the most violated limit and a `status`: "ok", "violated", "splits" or
+        "diverged". After Ctrl-C, the rows not reached are "interrupted". The table's `attrs` say what was checked.
+
+    Examples
+    --------
+    >>> import powerforms as pf
+    >>> net = pf.load("pglib_opf_case5_pjm")
+    >>> table = pf.contingencies(net, pf.OPF(net).solve(), progress=False)
+    >>> len(table), "violated" in set(table.status)
+    (6, True)
     """
     study = OutageStudy(
         outages, emergency_factor, enforce_q_limits, slack, tolerance, progress, workers, executor, limits
@@ -105,11 +143,30 @@ def violations(
     executor: Any = None,
     **options: Unpack[PowerFlowKeywords],
 ) -> pd.DataFrame:
-    """A row for every limit that an outage breaks, the worst first. The arguments are those of `contingencies`.
+    """List every limit that a contingency violates, the worst first.
 
-    The `limit` of an `element` is its "rating", "least voltage" or "greatest voltage", with the `value` after the
-    `outage`, what is `allowed`, the value `before`, and their `unit`. An outage without a "power flow" has one row.
-    All periods or states of a result are covered unless `state` picks one, and a last column `state` names each row's.
+    Parameters
+    ----------
+    network, solution, outages, emergency_factor, enforce_q_limits, slack, tolerance, limits
+        As in `contingencies`.
+    state : str, optional
+        The period or state to analyse. By default all are covered, and a last column `state` names that of each row.
+    progress, workers, executor, **options
+        As in `contingencies`.
+
+    Returns
+    -------
+    DataFrame
+        A row for each `outage`, `element` and `limit`, such as "rating", "least voltage" or "greatest voltage". It has
+        the `value` after the outage, what is `allowed`, the value `before`, and their `unit`. An outage that has no
+        power flow gets one row with the limit "power flow".
+
+    Examples
+    --------
+    >>> import powerforms as pf
+    >>> net = pf.load("pglib_opf_case5_pjm")
+    >>> "rating" in set(pf.violations(net, pf.OPF(net).solve(), progress=False).limit)
+    True
     """
     study = OutageStudy(
         outages, emergency_factor, enforce_q_limits, slack, tolerance, progress, workers, executor, limits
