@@ -2,24 +2,23 @@
 
 import attrs
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
-from powerforms.basics.arrays import Array, selection
+from powerforms.basics.arrays import Array
 from powerforms.limits.flows import flows_of_powers
 from powerforms.limits.rows import RATING
-from powerforms.network import graph
 from powerforms.network.point import Point
 from powerforms.powerflow.connection import sources
+from powerforms.powerflow.distribution_factors import LinearFlow, flows_after
 from powerforms.powerflow.rules import Response
 from powerforms.security.criterion import TOLERANCE, Criterion
 from powerforms.security.response import Responders
 
 _BATCH = 256  # outages
+_IDEAL = 1e7  # per unit: the susceptance that stands for a closed switch
 
 
 def violated_in_ac(criterion: Criterion, point: Point) -> Array:
-    """The worst first. The topology must survive every outage as a graph.
+    """Return the outages that break a limit, the worst first. No outage may split the topology.
 
     The point's setpoints go through the AC power flow. An outage that passes there has a state in every relaxation.
     """
@@ -38,36 +37,41 @@ def violated_in_ac(criterion: Criterion, point: Point) -> Array:
 
 
 def violated_in_dc(criterion: Criterion, point: Point, susceptance: Array) -> Array:
-    """By line outage distribution factors. Any outage but that of one whole branch counts as violated where they
-    cannot tell: it then gets a state, which does.
+    """Return the outages that break a limit by the distribution factors, the worst first.
+
+    An outage that the factors cannot describe counts as violated. It then gets a state in the model, which decides.
     """
-    network, counted, p_from = criterion.network, criterion.scope.counted(point.closed), np.asarray(point.through).real
-    branches, buses, closed = network.branches, len(network.buses), point.closed
-    _, roots = graph.rooted_islands(branches.from_bus[closed], branches.to_bus[closed], np.zeros(buses, bool))
-    free = np.delete(np.arange(buses), roots)
-    incidence = (selection(branches.from_bus, buses) - selection(branches.to_bus, buses))[:, free]
-    weighted = sp.diags_array(closed * np.where(branches.ideal, 1e7, susceptance)) @ incidence
-    factors, worst = splu((incidence.T @ weighted).tocsc()), np.full(len(criterion.outages), -np.inf)
+    network, counted = criterion.network, criterion.scope.counted(point.closed)
+    linear = LinearFlow(network, point.closed * np.where(network.branches.ideal, _IDEAL, susceptance))
+    worst = np.full(len(criterion.outages), -np.inf)
     worst[counted] = 1.0
-    one_slack = sources(network).sum() <= len(roots)
-    plain = np.array([at for at in counted.tolist() if one_slack and _is_plain(criterion, at)], int)
+    has_one_slack = sources(network).sum() <= len(linear.roots)
+    plain = np.array([at for at in counted.tolist() if has_one_slack and _is_plain(criterion, at)], int)
     for first in range(0, len(plain), _BATCH):
-        after = []
-        for outage in (criterion.outages[at] for at in plain[first : first + _BATCH]):
-            if outage.generators:
-                responders, moved = Responders.of(criterion.scope, outage), np.zeros(len(network.generators))
-                moved[list(outage.generators)] = -point.generation.real[list(outage.generators)]
-                moved -= moved.sum() * responders.share / (responders.share.sum() or 1)
-                after.append(p_from + weighted @ factors.solve(np.bincount(network.generators.bus, moved, buses)[free]))
-            else:
-                (branch,) = outage.branches
-                shares = weighted @ factors.solve(incidence[[branch]].toarray()[0])
-                after.append(
-                    (p_from + shares * p_from[branch] / (1 - shares[branch])) * (np.arange(len(closed)) != branch)
-                )
         outages = plain[first : first + _BATCH]
-        worst[outages] = _worst_excess(criterion, outages, np.array(after).T)
+        worst[outages] = _worst_excess(criterion, outages, _dc_flows_after(criterion, linear, point, outages))
     return np.argsort(-worst, kind="stable")[: (worst > 10 * TOLERANCE).sum()]
+
+
+def _dc_flows_after(criterion: Criterion, linear: LinearFlow, point: Point, numbers: Array) -> Array:
+    """Return a column of flows for each outage of one branch or of units. It is NaN for the loss of a bridge."""
+    network, outages = criterion.network, [criterion.outages[at] for at in numbers.tolist()]
+    injections = np.zeros((len(network.buses), len(outages)))
+    for column, outage in enumerate(outages):
+        if outage.generators:
+            share, moved = Responders.of(criterion.scope, outage).share, np.zeros(len(network.generators))
+            moved[list(outage.generators)] = -point.generation.real[list(outage.generators)]
+            moved -= moved.sum() * share / (share.sum() or 1)
+            injections[:, column] = np.bincount(network.generators.bus, moved, len(network.buses))
+    before, of_units = np.asarray(point.through).real, np.array([bool(outage.generators) for outage in outages])
+    after = np.tile(before[:, None], len(outages))
+    if of_units.any():
+        after[:, of_units] += linear.flows(injections[:, of_units])
+    lost = np.array([outage.branches[0] if outage.branches else 0 for outage in outages], int)
+    if len(columns := np.flatnonzero(~of_units & point.closed[lost])):
+        lodf, is_bridge = linear.lodf(lost[columns])
+        after[:, columns] = np.where(is_bridge, np.nan, flows_after(before, lodf, lost[columns]))
+    return after
 
 
 def _worst_excess(criterion: Criterion, outages: Array, p_from: Array) -> Array:
