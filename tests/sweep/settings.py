@@ -17,6 +17,21 @@ _OUTAGES = ({}, {"outages": "generators"})
 _PERIODS = ({"periods": (0.6, 1.0)},)
 
 
+class IntoTheHub(pf.Limit):
+    """Two quantities: the flow on one of two like circuits, and the reactive power that the hub sends to C."""
+
+    unit = "MVA"
+
+    def __init__(self, grid):
+        super().__init__(lower=[-100, 0], upper=[30, 20], lower_after_outage=-30, upper_after_outage=[50, 40])
+        self.circuit, self.to_c = grid.branches["AB1"], grid.branches["BC"]
+
+    def quantity(self, flows):
+        branches, circuit = flows.network.branches, flows.at_branches([self.circuit])
+        starts_at_hub = branches.from_bus == branches.to_bus[circuit.argmax()]  # also if a split parts the two
+        return [circuit @ flows.p_from, (starts_at_hub * flows.at_branches([self.to_c])) @ flows.q_from]
+
+
 @attrs.frozen
 class Setting:
     """One value of one option. A value that is a function gets the grid."""
@@ -52,6 +67,7 @@ SETTINGS = [
     Setting("corrective_actions", 1, 1, _SECURITY),
     Setting("corrective_ramp", 0.2, 1, _SECURITY),
     Setting("short_term_factor", 1.05, -1, _REMEDIES),
+    Setting("limits", lambda grid: (IntoTheHub(grid),), -1, moves_baseline=True),
     Setting("taps", "all", 1),
     Setting("shunts", "all", 1),
     Setting("tap_cost", 0.2, -1, ({"taps": "all"},)),

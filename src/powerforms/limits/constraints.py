@@ -106,13 +106,12 @@ def _inexpressible(posed: PosedLimit, grid: Grid) -> Array:
             f"it does not enforce the limit {posed.name!r}"
             + ("." if found.all() else f" on {some(posed.ids[found])}."),
         )
-    if splittable := grid.model.declared.splittable:
-        # Its stations have no second busbars. Their `w` is then that of no particular busbar, and the charging of an
-        # open line that hangs on one is no part of the line's flow.
+    if (splittable := grid.model.declared.splittable) and grid.formulation.kind == "relaxation":
+        # In `SplitSOC`, the charging of an open line that hangs on a station is no part of the line's flow.
         network = posed.network
         is_station = np.isin(np.arange(len(network.buses)), [station.at for station in splittable.stations])
         hangs = ((network.idle != 0) & is_station[[network.branches.from_bus, network.branches.to_bus]]).any(axis=0)
-        found = found | posed.may_depend_on(w=is_station, **dict.fromkeys(BRANCH_QUANTITIES, hangs))
+        found = found | posed.may_depend_on(**dict.fromkeys(BRANCH_QUANTITIES, hangs))
     return found
 
 

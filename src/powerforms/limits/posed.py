@@ -15,9 +15,9 @@ from powerforms.errors import InputError, some
 from powerforms.limits.base import POWER_UNITS, Limit, linear_terms, name_of
 from powerforms.limits.flows import BRANCH_QUANTITIES, Flows, flows_of_powers, sizes_in
 from powerforms.limits.rows import LOADING_MARGIN, MVA_PER_UNIT, RESERVED_NAMES, VOLTAGE_MARGIN
+from powerforms.network.busbars import without_couplers
 from powerforms.network.data import Network
 from powerforms.network.point import Point
-from powerforms.network.unsplit import without_couplers
 
 SIDES = ("lower", "upper", "lower_after_outage", "upper_after_outage")
 _PROBES = 3  # random flows at which a nonlinear limit is tried out

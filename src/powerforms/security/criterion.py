@@ -9,7 +9,6 @@ import numpy as np
 from powerforms.basics.arrays import Array
 from powerforms.errors import InputError
 from powerforms.limits.layout import LimitLayout
-from powerforms.limits.rows import LOADING_MARGIN as LOADING_MARGIN
 from powerforms.limits.rows import TOLERANCE
 from powerforms.model.declarations import Level
 from powerforms.network.point import Point

@@ -15,6 +15,7 @@ from powerforms.engine.findings import OUT_OF_TIME, UNBOUNDED, standing_notes
 from powerforms.engine.secure import with_baseline
 from powerforms.errors import InputError
 from powerforms.formulations.soc import SOC
+from powerforms.limits.constraints import limits_in
 from powerforms.model.declarations import Grid
 from powerforms.model.model import Model
 from powerforms.problems.base import Problem
@@ -114,7 +115,9 @@ def _limits_in(grid: Grid, clock: Clock) -> pd.DataFrame:
     q = grid.model.q_extra
     free = isinstance(q, cp.Variable) and np.isinf([grid.model.domain(q).lower, grid.model.domain(q).upper]).all()
     network = attrs.evolve(grid.posed, branches=grid.posed.branches.rows(grid.upper > 0))
-    found = least_violations(LeastViolation(network, free_reactive=bool(free)), clock)
+    kept = np.flatnonzero(grid.upper > 0)
+    problem = LeastViolation(network, free_reactive=bool(free), own_limits=limits_in(grid), kept_branches=kept)
+    found = least_violations(problem, clock)
     return found.assign(limit=[f"{limit} in {grid.name}" for limit in found.limit]) if grid.name else found
 
 

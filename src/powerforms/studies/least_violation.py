@@ -44,7 +44,7 @@ class LeastViolation(Problem):
     """The AC point that exceeds the limits least. The sum of the excesses is minimised, so few are nonzero."""
 
     free_reactive: bool = False  # any bus may take or give reactive power, as with enough devices
-    limits: Sequence[PosedLimit] = ()  # a problem's own
+    own_limits: Sequence[PosedLimit] = ()  # a problem's own
     kept_branches: Array | None = None  # the positions that this network's branches have in the one of those limits
 
     def posed_network(self) -> Network:
@@ -124,7 +124,7 @@ class LeastViolation(Problem):
             current, own = 1.0 * branches.limits_current[at], cp.multiply(rating[at] / weakest[at], moved[at])
             allowed = cp.multiply(cp.square(own), cp.multiply(current, model.w[bus[at]]) + 1 - current)
             model.add("moved limits", cp.multiply(1 / rating[at], cp.square(p[at]) + cp.square(q[at]) - allowed) <= 0)
-        for posed in self.limits:
+        for posed in self.own_limits:
             least, most = envelope(posed, model, flows_of_model(posed.network, model, True, self.kept_branches))
             kind = "dispatch" if posed.limit.unit in POWER_UNITS else "voltage"
             for side, sign, limits, value in zip(("lower", "upper"), (-1, 1), posed.intact, (most, least), strict=True):

@@ -95,7 +95,7 @@ class SplitRanking:
         if not kept.any():
             return []
         assignments, moved, sign = assignments[kept], 1.0 * moved[kept], np.where(branches.from_bus[rows] == at, 1, -1)
-        shifts = self._grid.by_shift(rows) * sign  # of each branch's angle, as each of these ends is turned
+        shifts = self._grid.angles_by_shift(rows) * sign  # of each branch's angle, as each of these ends is turned
         units, outward = self._units_of(station), sign * self._stiffness[rows]
         drawn = [each.load + np.conj(each.shunt) * self._point.vm[at] ** 2 for each in station.feeders]
         surplus = assignments @ (units @ self._point.generation - drawn)
