@@ -119,7 +119,7 @@ class SplitSpace:
         spec = self.models.spec_with(splits)
         model = spec.build()
         # The only bound that is still added is that of a copper plate, which no choice of couplers restricts.
-        spec = spec.varied(reductions=self.models.spec.reductions)
+        spec = spec.varied(reductions=self.models.spec.reductions, bounds=self.models.spec.problem.bounds)
         solution = solution_of(spec, model, attrs.evolve(found, notes=[*found.notes, *self._notes]), clock)
         return self.models.couplers(splits).invert((solution, model.declared.main_grid.posed))
 

@@ -12,13 +12,16 @@ from powerforms.results.tables import balanced_point, tables_in_order
 
 
 def checked_splits(network: Network, solution: Solution) -> Network:
-    """The network of the result, which must be a power flow of it."""
+    """Return the network that a result belongs to. Refuse a result that is no power flow of it."""
     balanced_point(solved := as_solved(network, solution), solution)
     return solved
 
 
 def after_splits(solution: Solution, solved: Network, read_again: Network) -> Solution:
-    """A source may number its buses anew, so each is known by the branches that end at it."""
+    """Return the rest of a plan on the network that was read again once its splits had been made.
+
+    A source may number its buses anew, so each bus is known by the branches that end at it.
+    """
     rest = attrs.evolve(solution, splits=table("splits"), actions=solution.actions[solution.actions.action != "split"])
     network, old = as_solved(read_again, rest), solved.listing.position
     by_position = tables_in_order(solved, solution).bus.set_axis(old)[old >= 0].groupby(level=0).first()

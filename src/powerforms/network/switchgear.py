@@ -35,6 +35,8 @@ class Terminal(NamedTuple):
 
 
 class Switch(NamedTuple):
+    """A switch or a permanent connection between two nodes."""
+
     id: Id | None  # None for a permanent connection
     one: Node
     two: Node
@@ -45,6 +47,8 @@ class Switch(NamedTuple):
 
 @attrs.frozen(eq=False, kw_only=True, repr=False)
 class Switchgear:
+    """The terminals and switches of all stations of a source."""
+
     terminals: Sequence[Terminal]  # also of elements that are disconnected, whose nodes must stay dead
     switches: Sequence[Switch]
     bus_of: Mapping[Node, Id]  # the source's bus that a node belongs to, where that is known
@@ -56,6 +60,8 @@ class Switchgear:
 
 
 class Operations(NamedTuple):
+    """The switching operations that make a split."""
+
     opened: tuple[Id, ...]  # the breakers last
     closed: tuple[Id, ...]
     moved: frozenset[Node]  # the nodes of the second busbar
@@ -72,6 +78,7 @@ class Renaming(NamedTuple):
 
     @property
     def vanished(self) -> list[Id]:
+        """The ids that no bus has after the split."""
         return [bus for bus in self.before if bus not in self.after.values()]
 
 
@@ -112,7 +119,7 @@ class Yard:
         self._free = [node for node in self._near if node not in self.groups]
 
     def _reduced(self, links: list[_Link], circuits: Mapping[Node, int]) -> list[_Link]:
-        """A dead end with under two branches goes with its neighbour, and switches in series become one link."""
+        """Merge each dead end with under two branches into its neighbour, and switches in series into one link."""
         at: dict[Node, list[_Link]] = defaultdict(list)
         for link in links:
             at[link.one].append(link)
@@ -139,10 +146,11 @@ class Yard:
         return any(isinstance(node, NumberedNode) and node.bus_id == label for node in nodes)
 
     def allows(self, moved: set[Node]) -> bool:
-        """Whether these groups can form a busbar, and the rest another."""
+        """Return whether these groups can form a busbar, and the rest another."""
         return next(self._sides(moved, self.groups.keys() - moved, self._free), None) is not None
 
     def operations(self, moved: set[Node]) -> Operations:
+        """Return the fewest switching operations that put these groups on a busbar of their own."""
         ways = islice(self._sides(moved, self.groups.keys() - moved, self._free), _COMPARED)
         opened, closed = min(map(self._operated, ways), key=lambda way: len(way[0]) + len(way[1]))
         after = [each for each in self._switches if each in closed or (each.closed and each not in opened)]
@@ -181,7 +189,7 @@ class Yard:
         return ids
 
     def _sides(self, moved: set[Node], kept: set[Node], free: list[Node]) -> Iterator[set[Node]]:
-        """Each way to share out the free nodes, as the nodes that move."""
+        """Yield each way to share out the free nodes, as the nodes that move."""
         if not (self._joins(moved, free) and self._joins(kept, free)):
             return
         if not free:
@@ -200,7 +208,7 @@ class Yard:
         return not needed & left
 
     def _operated(self, moved: set[Node]) -> tuple[list[Switch], list[Switch]]:
-        """The switches to open, and those to close."""
+        """Return the switches to open, and those to close."""
         across = [link for link in self._links if (link.one in moved) != (link.two in moved)]
         opened = [max(link.switches, key=lambda switch: switch.breaker) for link in across if not link.to_close]
         within = sorted((link for link in self._links if link not in across), key=lambda link: -len(link.to_close))

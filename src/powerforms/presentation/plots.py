@@ -174,7 +174,8 @@ def plot_actions(table: pd.DataFrame, path: PathLike | None = None) -> Any:
 
 
 def _actions_in_words(row: Any) -> str:
-    actions = [f"{verb} {ids}" for verb, ids in (("open", row.open_branches), ("close", row.closed_branches)) if ids]
+    taken = ("open", row.open_branches), ("close", row.closed_branches), ("split", getattr(row, "split_buses", ""))
+    actions = [f"{verb} {ids}" for verb, ids in taken if ids]
     return " ".join(actions) or "none"
 
 

@@ -10,8 +10,10 @@ from powerforms.engine.findings import Findings, solution_of
 from powerforms.engine.heuristics.ac_model import VerifiedPlan
 from powerforms.engine.heuristics.alternatives import best_single_actions, first_plan
 from powerforms.engine.heuristics.secure_model import compile_ac
-from powerforms.engine.routing import check_gap, working
-from powerforms.engine.secure import with_baseline
+from powerforms.engine.heuristics.splits.alternatives import best_single_splits
+from powerforms.engine.heuristics.splits.plans import SplitPlan
+from powerforms.engine.routing import check_gap, search_space, working
+from powerforms.engine.splitting import SplitSpace
 from powerforms.errors import InputError
 from powerforms.formats.load import NetworkSource
 from powerforms.formulations.base import Formulation
@@ -30,6 +32,7 @@ from powerforms.runtime.parallel import Pool
 from powerforms.runtime.progress import progress_bar
 from powerforms.runtime.scheduling import Batches, Steps, run_jobs
 from powerforms.runtime.shipping import Shared
+from powerforms.solvers.program import Tuning
 from powerforms.studies.certify import certify
 
 COLUMNS = [
@@ -43,6 +46,7 @@ COLUMNS = [
     "open_branches",
     "closed_branches",
     "seconds",
+    "split_buses",
 ]
 ALTERNATIVES = 10
 
@@ -71,7 +75,7 @@ def sweep_actions(
     network : Network, path, str, pandapower net, pypowsybl network or dict
         The grid, as anything that `powerforms.load` takes.
     max_open : int, default 5
-        The number of actions of the last plan.
+        The number of actions of the last plan. With `closable` or `splittable`, closings and splits count too.
     time_limit : float, optional
         Seconds of wall clock for each plan. The default is 60, or no limit if `work_limit` is given.
     work_limit : float, optional
@@ -93,7 +97,7 @@ def sweep_actions(
     -------
     DataFrame
         A row with `rank` 1 for each number of actions. The row of the best single action is followed by the next best
-        single actions that save anything, up to rank 10.
+        single actions that save anything, up to rank 10. With `splittable`, the last column is `split_buses`.
 
     Examples
     --------
@@ -126,15 +130,16 @@ def swept_actions(
     executor: Any,
     **options: Any,
 ) -> tuple[pd.DataFrame, Solution]:
-    """The table, and the last result that has a plan, if any has."""
+    """Return the table of `sweep_actions`, and the last result that has a plan, if any has."""
     time_limit = time_limit_in_force(time_limit, work_limit)
     check_gap(gap)
     if not isinstance(max_open, int) or max_open < 0:
         raise InputError(f"max_open must be a whole number, zero or more, not {max_open!r}")
     problem, best, singles = OTS(network, **options), list[Solution](), list[Solution]()
+    may_split = problem.splittable is not None
     with working(executor, workers) as pool:
         for count in progress_bar(range(max_open + 1), wanted=progress, unit="plan"):
-            name = "max_actions" if problem.network.given.open else "max_open"
+            name = "max_actions" if problem.network.given.open or may_split else "max_open"
             restricted = attrs.evolve(problem, **{name: count})
             with limited(time_limit, work_limit) as clock:
                 if count == 1:
@@ -146,27 +151,38 @@ def swept_actions(
             best.append(attrs.evolve(found, seconds=clock.wall_seconds))
             if interrupted.is_set():
                 break
-    return _table(best, singles), next((plan for plan in reversed(best) if plan.objective is not None), best[-1])
+    table = _table(best, singles)
+    table = table if may_split else table.drop(columns="split_buses")
+    return table, next((plan for plan in reversed(best) if plan.objective is not None), best[-1])
 
 
 def _single_actions(problem: OTS, pool: Pool, clock: Clock) -> list[Solution]:
-    spec = ModelSpec(problem)
-    model = spec.build()
-    spec, plans = with_baseline(spec, model, clock), list[VerifiedPlan]()
-    source: Shared = Shared(compile_ac, spec)
+    """Return the cheapest plans that take one action each. Of the splits of one bus, only the best is listed."""
+    space = search_space(ModelSpec(problem), Tuning(), clock)
+    source: Shared = Shared(compile_ac, space.spec)
+    switchings, splits = list[VerifiedPlan](), list[SplitPlan]()
 
     def steps() -> Steps:
         (first,) = yield [(first_plan, source, clock)]
+        share = Clock(clock.left / 2) if isinstance(space, SplitSpace) else clock
         found = yield [
-            (best_single_actions, source, first, ALTERNATIVES, number, pool.size, clock) for number in range(pool.size)
+            (best_single_actions, source, first, ALTERNATIVES, number, pool.size, share) for number in range(pool.size)
         ]
-        plans.extend(plan for share in found for plan in share or ())
+        switchings.extend(plan for part in found for plan in part or ())
+        if first and isinstance(space, SplitSpace):
+            yield from best_single_splits(space.models, space.start_from(first, space.spec), splits, clock)
 
     job = Batches(steps())
     run_jobs(pool, [job], clock, lambda: False)
     job.conclude()
-    plans.sort(key=lambda plan: plan.value)
-    return [solution_of(spec, model, Findings(values=plan.values), clock) for plan in plans[:ALTERNATIVES]]
+    solutions = []
+    plans: list[VerifiedPlan | SplitPlan] = [*switchings, *splits]
+    for plan in sorted(plans, key=lambda plan: plan.value)[:ALTERNATIVES]:
+        if isinstance(plan, SplitPlan):
+            solutions.append(space.solution(Findings(values=plan.found.values), plan, clock))
+        else:
+            solutions.append(solution_of(space.spec, space.model, Findings(values=plan.values), clock))
+    return solutions
 
 
 def _table(best: list[Solution], singles: list[Solution]) -> pd.DataFrame:
@@ -174,7 +190,7 @@ def _table(best: list[Solution], singles: list[Solution]) -> pd.DataFrame:
     bounds = [-np.inf if plan.lower_bound is None else plan.lower_bound for plan in best]
     for count, plan in enumerate(best):
         bound = max(bounds[count:])  # what holds for more actions holds for fewer
-        others = [other for other in singles if count == 1 and not other.actions.index.equals(plan.actions.index)]
+        others = [other for other in singles if count == 1 and not other.actions.action.equals(plan.actions.action)]
         for rank, each in enumerate([plan, *others][:ALTERNATIVES], 1):
             cost, proven = each.objective, rank == 1 and bound > -np.inf
             rows.append(
@@ -189,6 +205,7 @@ def _table(best: list[Solution], singles: list[Solution]) -> pd.DataFrame:
                     "open_branches": " ".join(map(str, each.open_branches)),
                     "closed_branches": " ".join(map(str, each.closed_branches)),
                     "seconds": each.seconds if rank == 1 else None,
+                    "split_buses": " ".join(map(str, each.splits.bus)),
                 }
             )
     table = pd.DataFrame(rows, columns=COLUMNS)

@@ -110,7 +110,7 @@ def _apply_to_powsybl(net: Any, solution: Solution, state: str | None) -> None:
 
 
 def _split_in_powsybl(network: Network, solution: Solution) -> tuple[Network, Solution]:
-    """The network of a copy of the source in which the splits are made, and the rest of the plan."""
+    """Return the network of a copy of the source in which the splits are made, and the rest of the plan."""
 
     def operate(net: Any) -> None:
         for split in splits_in(solution):
@@ -122,6 +122,7 @@ def _split_in_powsybl(network: Network, solution: Solution) -> tuple[Network, So
 
 
 def check_export(network: Network, path: PathLike) -> None:
+    """Refuse a path that this network cannot be exported to."""
     if isinstance(network.source, PowsyblSource):
         files.format_for(path)
     else:

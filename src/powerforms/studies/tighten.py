@@ -100,7 +100,7 @@ def _in_rounds(
 
 
 def _cycle_targets(bounds: Bounds) -> list[Target]:
-    """The cycles of three and four branches with more than one free. With one, its angle answers the question."""
+    """Return the short cycles with more than one free branch. With only one, its angle answers the question."""
     usable = np.flatnonzero(~bounds.opened)
     ends = bounds.network.branches.from_bus[usable], bounds.network.branches.to_bus[usable]
     cycles = [usable[cycle] for length in (3, 4) for cycle in graph.short_cycles(*ends, length)[1]]

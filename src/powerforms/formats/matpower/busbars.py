@@ -12,7 +12,7 @@ _PQ, _PV, _REFERENCE = 1, 2, 3
 
 
 def with_second_busbars(case: Case, splits: Sequence[Split]) -> Case:
-    """Each is a new row of the bus table. A busbar without a unit in service becomes a load bus."""
+    """Add a row to the bus table for each split. A busbar without a unit in service becomes a load bus."""
     tables = {name: table.values.copy() for name, table in case.tables.items()}
     for split in sorted(splits, key=lambda split: split.new_bus):
         rows = np.flatnonzero(tables["bus"][:, 0] == split.bus)

@@ -30,7 +30,7 @@ _SECOND_BUSBAR = ", second busbar"  # ends the name of a bus that a split has ad
 
 
 def switchgear_of(net: Any, options: dict[str, Any]) -> Switchgear:
-    """A node is the index of a bus."""
+    """Return the terminals and switches of a net. A node is the index of a bus."""
     alive = net.bus.index[marked(net.bus, "in_service", True)]
     couplers = net.switch[(net.switch.et == "b") & net.switch.bus.isin(alive) & net.switch.element.isin(alive)]
     closed, terminals, switches = marked(couplers, "closed"), list(_terminals(net, options)), []

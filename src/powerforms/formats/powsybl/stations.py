@@ -22,7 +22,7 @@ _ENDS = {"ONE": "1", "TWO": "2", "THREE": "3", "NONE": ""}
 def switchgear_of(
     tables: Tables, bays: Bays, ports: pd.DataFrame, lumped: Array, kv: pd.Series, named: Collection[Id]
 ) -> Switchgear:
-    """A node is one of a node-breaker level, or else a bus.
+    """Return the terminals and switches of a network. A node is one of a node-breaker level, or else a bus.
 
     `lumped` is what either end of each branch adds to the shunt of its bus. The `named` switches are branches.
     """

@@ -1,4 +1,4 @@
-"""The search for plans with splits: a large neighbourhood search that no model of all assignments is needed for.
+"""The search for plans with splits: a large neighbourhood search that needs no model of all assignments.
 
 Each round undoes a few actions of the best plan, and then adds splits greedily. Candidates are ranked by a linear
 estimate, and the best are solved, many to a model. Now and then the usual search chooses among lines and the
@@ -46,7 +46,7 @@ _NOISE = 0.6  # log-normal, on the estimates after the first round
 
 
 class SplitSearch:
-    """A job that runs one phase after another."""
+    """The job that searches for splits. Each phase is a generator, which yields the jobs that it waits for."""
 
     share = 1.0
 
@@ -72,7 +72,7 @@ class SplitSearch:
         self._job: Job | None = next(self._phases)
 
     def _use(self, models: SplitModels) -> None:
-        """What has been learnt holds for one set of models only."""
+        """Search in these models from now on, and forget what was learnt in the others."""
         self._models, self._shared = models, Shared(attrs.evolve, models)
         self._steps: dict[tuple, _Step] = {}  # by the key of the plan
         self._full: set[tuple[int, int, int]] = set()  # numbers of splits, closings and openings that leave no room
@@ -84,6 +84,7 @@ class SplitSearch:
 
     @property
     def started(self) -> bool:
+        """Whether the first AC solve has ended."""
         return self.first is not None
 
     @property
@@ -101,15 +102,18 @@ class SplitSearch:
 
     @property
     def is_urgent(self) -> bool:
+        """Whether the bound must wait, because there is no first plan yet or the best one is being finished."""
         return not self.started or self._is_ending
 
     def suggest(self, guess: Guess, whole: bool) -> None:
-        """The bound's models have other switches, so their points are of no use here."""
+        """Ignore a relaxation's solution, since the bound's models have other switches."""
 
     def wind_up(self) -> None:
+        """Search no further, but finish the best plan."""
         self._is_wound_up = True
 
     def next_task(self) -> Task | None:
+        """Return the next task, or None while the present phase waits for its results or once all phases are over."""
         while self._job is not None:
             if isinstance(self._job, Search) and self._is_ending:
                 self._job.wind_up()
@@ -138,17 +142,19 @@ class SplitSearch:
 
     @property
     def _seconds_left(self) -> float:
-        """Less those that are kept for the worth of each action."""
+        """The time that is left, less what is needed to find the worth of each action."""
         solves = 8 + 2 * min(len(self.best.actions) if self.best else 0, 10)
         needed = 1.5 + solves * (self.first.seconds if self.first else 0)
         return self._clock.left - min(needed, _FINISHING_SHARE * self._clock.limit)
 
     def _part(self, share: float, solves: float) -> Clock:
-        """So much of the time, but enough for a few solves."""
+        """Return a clock for this share of the time limit, or for so many solves if those take longer."""
         seconds = max(share * min(self._clock.limit, _HORIZON), solves * (self.first.seconds if self.first else 0))
         return Clock(max(min(seconds, 0.8 * self._seconds_left + 0.2), 0))
 
     def offer(self, plan: SplitPlan | None) -> None:
+        """Keep a plan if it beats the best one. Each action must save a little."""
+
         def cost(found: SplitPlan) -> float:
             return found.value + SEARCH.least_saving * abs(found.value) * len(found.actions)
 
@@ -169,7 +175,7 @@ class SplitSearch:
         yield from self._finishing()
 
     def _without_remedies(self, preventive: SplitModels) -> Phases:
-        """As in `search.preventive`. The best plan then gets the dispatch that the remedies allow."""
+        """Search without corrective actions first. Then give the best plan the dispatch that they allow."""
         models, clock = self._models, self._clock
         self._use(preventive)
         given = yield from self._usual({}, None, clock, is_last=True)
@@ -179,7 +185,9 @@ class SplitSearch:
                 yield from self._rounds(given)
                 yield from self._finishing()
         self._use(models)
-        self._clock, self.worths = clock, self.worths if self._is_wound_up else {}
+        self._clock = clock
+        if not self._is_wound_up:
+            self.worths = {}
         if self.best and not self._is_wound_up:
             log.info("Split search: going on with remedies.")
             self._heuristic = "secure dispatch"
@@ -187,10 +195,13 @@ class SplitSearch:
             self.offer((yield from _call((tasks.add_corrective_actions, source, self.best, clock))))
 
     def _rounds(self, given: SplitPlan | None) -> Phases:
-        base, rounds, stalled_iterations, joint_seconds = given or self.best, 0, 0, 0.0
+        """Add splits greedily, search among lines and couplers, and undo a few actions, until the gains end."""
+        base = given or self.best
+        rounds = stalled_iterations = 0
+        joint_seconds = 0.0
         while not self._is_ending and (stalled_iterations < self._patience or self._has_untried(base, given)):
-            solved = self._solved
-            before, plan = self.best, base and (yield from self._greedy(base, noise=_NOISE * (rounds > 0)))
+            solved, before = self._solved, self.best
+            plan = (yield from self._greedy(base, noise=_NOISE if rounds else 0.0)) if base else None
             is_due = joint_seconds < (0.5 if self._lines_are_free else 0.15) * self._clock.elapsed
             if not self._is_ending and (plan is None or is_due or solved == self._solved):
                 begun = self._clock.elapsed
@@ -203,7 +214,8 @@ class SplitSearch:
                 or self.best is None
                 or self.best.value < before.value - SEARCH.progress * abs(before.value)
             )
-            rounds, stalled_iterations = rounds + 1, 0 if has_gained else stalled_iterations + 1
+            rounds += 1
+            stalled_iterations = 0 if has_gained else stalled_iterations + 1
             base = self.best and (yield from self._loosened(self.best, stalled_iterations))
         log.info("Split search ended after %d rounds.", rounds)
 
@@ -212,11 +224,12 @@ class SplitSearch:
         return _PATIENCE * (1 + min(len(self.best.actions) if self.best else 3, 3))
 
     def _has_untried(self, base: SplitPlan | None, given: SplitPlan | None) -> bool:
-        """Whether a round would begin at the grid as given, with a split that promises a saving."""
+        """Return whether a round would begin at the grid as given, with an untried split that promises a saving."""
         step = self._steps.get(base.key()) if base and given and base.key() == given.key() else None
         return step is not None and any(saving > 0 for each, saving in step.estimates.items() if each not in step.tried)
 
     def _finishing(self) -> Phases:
+        """Undo the useless actions of the best plan and value the others, in a model with only its own couplers."""
         while self.best and (self.best.couplers or self.best.actions):
             tidied = yield from self._usual(self.best.splits, self.best, self._clock, is_last=True)
             if tidied is None or tidied.value > self.best.value + SEARCH.progress * abs(self.best.value):
@@ -232,7 +245,10 @@ class SplitSearch:
                 return
 
     def _joint(self, start: SplitPlan | None) -> Phases:
-        """Not again on couplers among which it has finished, nor on one alone that has been solved already."""
+        """Search among the lines and a choice of couplers together.
+
+        Skip couplers among which such a search has already finished, and a single coupler that leaves no choice.
+        """
         couplers = self._couplers(start)
         key = tuple(sorted(couplers.items()))
         has_choices = self._lines_are_free or len(couplers) * self._topologies > 1
@@ -242,7 +258,7 @@ class SplitSearch:
                 self._settled.add(key)
 
     def _usual(self, couplers: Splits, start: SplitPlan | None, clock: Clock, is_last: bool = False) -> Phases:
-        """The search among lines and these couplers. If it `is_last`, it only tidies and values its first plan."""
+        """Run the usual search among the lines and these couplers. If `is_last`, only tidy and value its start."""
         self._heuristic = "search among lines and couplers"
         if is_last:
             self._heuristic = "undoing useless actions" if start else "first solve"
@@ -262,12 +278,13 @@ class SplitSearch:
         yield search
         if search.as_given and (self.as_given is None or not couplers or search.as_given.value < self.as_given):
             self.as_given = search.as_given.value
-        self.first = search.first if start is None and not couplers and search.best else self.first or search.first
+        if self.first is None or (start is None and not couplers and search.best):
+            self.first = search.first
         self._is_wound_up |= bool(self.first and self.first.unbounded)
         return search.best and SplitPlan.verified(search.best, network)
 
     def _couplers(self, start: SplitPlan | None) -> Splits:
-        """The plan's own, the splits that have saved most, and random ones where those are few."""
+        """Choose couplers: the plan's own, the splits that have saved most, and random ones where those are few."""
         chosen, random = dict(start.splits if start else {}), self._random
         most = len(chosen) + _COUPLERS
         for at, moved in sorted(self._savings, key=lambda key: -self._savings[key] * random.lognormal(0, _NOISE)):
@@ -285,10 +302,10 @@ class SplitSearch:
         return chosen
 
     def _loosened(self, plan: SplitPlan, stalled_iterations: int) -> Phases:
-        """The plan without a few of its actions: more, the longer nothing has been gained."""
+        """Undo a few random actions of the plan. The longer the search has stalled, the more are undone."""
         actions, random = list(plan.actions), self._random
-        is_full = self._counts(plan) in self._full or random.random() < 0.8
-        count = min(len(actions), int(random.integers(1, 2 + stalled_iterations // 2))) if is_full else 0
+        undoes_any = self._counts(plan) in self._full or random.random() < 0.8
+        count = min(len(actions), int(random.integers(1, 2 + stalled_iterations // 2))) if undoes_any else 0
         weights = np.array([3.0 if kind == "split" else 1.0 for kind, _ in actions])
         if not count:
             return plan
@@ -319,14 +336,17 @@ class SplitSearch:
         return plan.count("split"), plan.count("close"), plan.count("open")
 
     def _propose(self, plan: SplitPlan, step: "_Step", noise: float) -> Phases:
-        seed, clock, size = int(self._random.integers(2**31)), self._part(_STEP_SHARE / 2, 2), min(self._workers, 4)
+        """Estimate the savings of further splits that could be added to the plan."""
+        seed = int(self._random.integers(2**31))
+        clock = self._part(_STEP_SHARE / 2, 2)
+        size = min(self._workers, 4)
         self._heuristic = "split ranking"
         arguments = self._shared, plan, set(step.estimates), seed, noise
         for found in (yield from _calls([(tasks.propose_splits, *arguments, (at, size), clock) for at in range(size)])):
             step.estimates |= found or {}
 
     def _batches(self, step: "_Step", noise: float) -> list[dict[int, Assignment]]:
-        """The most promising splits that have not been tried. A batch has at most one for each bus."""
+        """Return batches of the most promising untried splits. A batch has at most one for each bus."""
         untried = [choice for choice in step.estimates if choice not in step.tried]
         untried.sort(key=lambda choice: -step.estimates[choice] * self._random.lognormal(0, noise / 2))
         batches: list[dict[int, Assignment]] = [{} for _ in range(max(_BATCHES, self._workers))]
@@ -336,6 +356,7 @@ class SplitSearch:
         return [batch for batch in batches if batch]
 
     def _screen(self, plan: SplitPlan, step: "_Step", batches: list[dict[int, Assignment]]) -> Phases:
+        """Solve the plan with each of these splits in AC, and record what they save."""
         cutoff = plan.value - SEARCH.least_saving * abs(plan.value)
         clocks = self._part(_STEP_SHARE, 12), self._part(_STUCK_SHARE, 30)
         self._heuristic = "greedy splits"
