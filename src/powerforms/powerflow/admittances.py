@@ -38,11 +38,11 @@ class Admittances:
         self.tolerance = max(TOLERANCE, 4e-15 * abs(values).max())
 
     def by_node(self, values: Array, at: Array | None = None) -> Array:
-        """The sums of values that stand at the buses `at`, or at each bus."""
+        """Add up, for each node, the values that stand at the buses `at`, or at each bus."""
         return reduce_by(np.add, self.node if at is None else self.node[at], values, self.size, 0)
 
     def less(self, branches: Array, two_ports: Array, shunts: Array) -> "Admittances":
-        """The same topology, with these admittances taken from some branches, and from each bus."""
+        """Return the same topology, with these admittances taken from some branches and from each bus."""
         other = copy.copy(self)
         other.matrix = self.matrix.copy()
         np.subtract.at(other.matrix.data, self._entry[:, :, branches], two_ports)
@@ -50,11 +50,11 @@ class Admittances:
         return other
 
     def power(self, voltage: Array) -> Array:
-        """What each node sends into the grid."""
+        """Return the complex power that each node sends into the grid."""
         return voltage * (self.matrix @ voltage).conj()
 
     def derivatives(self, voltage: Array) -> Array:
-        """dS_i/dθ_j and dS_i/d|V_j|, at the entries (i, j) = (`row`, `column`) of the matrix."""
+        """Return dS_i/dθ_j and dS_i/d|V_j| at the entries (i, j) = (`row`, `column`) of the matrix."""
         terms = voltage[self.row] * (self.matrix.data * voltage[self.column]).conj()
         total = np.add.reduceat(terms, self.matrix.indptr[:-1])
         derivatives = np.array([-1j * terms, terms / abs(voltage)[self.column]])
@@ -62,7 +62,7 @@ class Admittances:
         return derivatives
 
     def jacobian(self, voltage: Array) -> sp.csc_array:
-        """d[P, Q] / d[θ, |V|], of all nodes."""
+        """Return d[P, Q] / d[θ, |V|] of all nodes."""
         derivatives, halves = self.derivatives(voltage), np.array([0, self.size])
         values = np.array([derivatives.real, derivatives.imag])
         rows = np.broadcast_to(halves[:, None, None] + self.row, values.shape)

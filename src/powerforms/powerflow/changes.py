@@ -15,6 +15,8 @@ _MOST_BRANCHES = 4
 
 @attrs.frozen(eq=False)
 class Changes:
+    """The admittances, injections and reactive limits that differ after each outage of a batch."""
+
     nodes: Array  # outages by places: the nodes at which something changes; they may repeat
     admittance: Array  # outages by places by places: what is lost between those
     injection: Array  # nodes by outages: what is left
@@ -24,7 +26,7 @@ class Changes:
 
     @classmethod
     def of(cls, network: Network, intact: PowerFlow, voltage: Array, outages: Sequence[Outage]) -> "Changes":
-        """The outages must be small. `voltage` is that of the nodes before them."""
+        """Collect the changes of outages that pass `is_small`. `voltage` is that of the nodes before them."""
         grid, held, count = intact.grid, np.flatnonzero(intact.held), len(outages)
         width = max(1, *(len(outage.branches) for outage in outages))
         branches = np.array([outage.branches + (0,) * (width - len(outage.branches)) for outage in outages])
@@ -60,7 +62,7 @@ class Changes:
                 self.q_max[column, place] = intact.unit_q_max[left].sum()
 
     def _take_bus(self, node: int, shunt: complex, voltage: Array, column: int) -> None:
-        """So that its voltage stays defined, the node hangs on a neighbour by a link that carries no current."""
+        """Remove a bus. So that its voltage stays defined, it hangs on a neighbour by a link without current."""
         nodes, admittance = self.nodes[column], self.admittance[column]
         own = int(np.argmax((nodes == node) * abs(admittance[np.arange(len(nodes)), np.arange(len(nodes)) ^ 1])))
         other = own ^ 1
@@ -72,7 +74,7 @@ class Changes:
 
 
 def is_small(network: Network, intact: PowerFlow, outage: Outage) -> bool:
-    """Whether the outage takes few branches, and leaves the nodes and the choice of slacks as they are."""
+    """Return whether the outage takes few branches, and leaves the nodes and the choice of slacks as they are."""
     grid = intact.grid
     if len(outage.branches) > _MOST_BRANCHES or len(outage.buses) > 1:
         return False
@@ -93,7 +95,7 @@ def is_small(network: Network, intact: PowerFlow, outage: Outage) -> bool:
 
 
 def fixed_units_of(network: Network, outage: Outage) -> list[tuple[int, complex]]:
-    """The bus and the injection of each that is lost, unless its bus is lost too."""
+    """Return the bus and the injection of each fixed unit that is lost, unless its bus is lost too."""
     given, found = network.given, []
     for unit in outage.fixed_units:
         label, power = given.fixed_units[unit]

@@ -13,7 +13,7 @@ from powerforms.powerflow.units import Units
 
 
 def sources(network: Network) -> Array:
-    """True at the bus of each slack that the source names, and at one bus of every other island as given."""
+    """Mark the bus of each slack that the source names, and one bus of every other island as given."""
     units, found = Units.of(network), np.zeros(len(network.buses), bool)
     found[network.generators.bus[units.slacks(units.running)]] = True
     first = np.unique(units.island, return_index=True)[1]
@@ -32,14 +32,14 @@ def lost_sources(network: Network, outage: Outage, fed: Array) -> Array:
 
 
 def bridges_in(network: Network, closed: Array) -> Array:
-    """True at each closed branch whose loss would split an island, even if both parts have a source."""
+    """Mark each closed branch whose loss would split an island, even if both parts have a source."""
     branches, found = network.branches, np.zeros(len(closed), bool)
     found[closed] = graph.bridges(len(network.buses), branches.from_bus[closed], branches.to_bus[closed])
     return found
 
 
 def cut_labels(network: Network, closed: Array) -> Array:
-    """Those of `graph.cut_labels` with all sources tied together, and -1 at open branches."""
+    """Return the labels of `graph.cut_labels` with all sources tied together, and -1 at open branches."""
     branches, node, fed = network.branches, np.arange(len(network.buses)), sources(network)
     node[fed] = fed.argmax()
     labels = np.full(len(closed), -1)
@@ -48,7 +48,7 @@ def cut_labels(network: Network, closed: Array) -> Array:
 
 
 def splits(network: Network, closed: Array, outages: Sequence[Outage]) -> Array:
-    """Per outage: whether it cuts a bus, other than those that are lost with it, off from every source."""
+    """Return, for each outage, whether it cuts off from every source a bus that is not itself lost."""
     is_bridge, found, dependants = (cut_labels(network, closed) == 0).tolist(), np.zeros(len(outages), bool), None
     for number, outage in enumerate(outages):
         opened = outage.opened
@@ -82,20 +82,23 @@ class Dependants:
         self._above = np.r_[at, -1][self._forest.edge]  # per bus: the branch towards the root
 
     def behind_each(self, values: Array) -> Array:
-        """Per branch: the sum of the values of the buses that its loss cuts off."""
+        """Return, for each branch, the sum of the values of the buses that its loss cuts off."""
         totals = np.zeros(len(self.bridges) + 1)
         totals[self._above] = self._forest.gathered(values)
         return totals[:-1] * self.bridges
 
     def behind_any(self, bridges: Array) -> Array:
-        """Per bus: whether the loss of one of these bridges cuts it off."""
+        """Return, for each bus, whether the loss of one of these bridges cuts it off."""
         cut = np.r_[bridges & self.bridges, False][self._above]
         for bus, parent in zip(self._forest.order, self._forest.parent[self._forest.order], strict=True):
             cut[bus] |= parent >= 0 and cut[parent]
         return cut
 
     def cut_off_by(self, outage: Outage) -> Array:
-        """Per bus, but for those lost with the outage. An island that loses all its sources keeps its largest part."""
+        """Mark the buses that the outage cuts off, without those that it takes out itself.
+
+        An island that loses all its sources keeps its largest part.
+        """
         network, left, alive = self._network, self._closed.copy(), np.ones(len(self._island), bool)
         left[outage.opened] = alive[list(outage.buses)] = False
         _, part = graph.islands(len(alive), network.branches.from_bus[left], network.branches.to_bus[left])
@@ -108,7 +111,7 @@ class Dependants:
         return alive & (np.bincount(part, roots)[part] == 0)
 
     def with_all_cut_off(self, outage: Outage) -> Outage:
-        """The outage that also takes whatever this one cuts off, and so splits nothing."""
+        """Return the outage that also takes whatever this one cuts off, and so splits nothing."""
         branches, dead = self._network.branches, self.cut_off_by(outage)
         dead[list(outage.buses)] = True
         shares = dict(zip(outage.branches, outage.shares, strict=True))

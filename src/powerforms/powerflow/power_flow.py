@@ -32,10 +32,11 @@ class Flow:
 
 
 class PowerFlow:
-    """The equations are those of P at every node, and then of Q. The unknowns are θ and then |V|, but for these:
+    """The power flow equations of one grid: those of P at every node, and then those of Q.
 
-    At a `reference`, the imbalance that it takes up stands for θ; with a shared slack, that of its whole island. At a
-    node that holds its voltage, the reactive power stands for |V|. So all states have the same layout.
+    The unknowns are θ and then |V|, with two exceptions. At a `reference`, the imbalance that it takes up stands for θ;
+    with a shared slack, that of its whole island. At a node that holds its voltage, the reactive power stands for |V|.
+    So all states have the same layout.
 
     `generation` is by generator, of which only the `running` ones respond, each in its `Roles`. `others` and `setpoint`
     are by bus.
@@ -86,8 +87,10 @@ class PowerFlow:
         self.balancing[[part.reference for part in self.sharing]] = False
 
     def solve(self, voltage: Array) -> Flow | None:
-        """From these voltages, by node. A bus keeps its setpoint within its reactive limits; at its upper limit its
-        voltage may be lower, and at its lower limit higher.
+        """Solve the equations from these voltages of the nodes. Return None if no solution is found.
+
+        A bus keeps its setpoint within its reactive limits. At its upper limit its voltage may be lower, and at its
+        lower limit higher.
         """
         va, vm, totals = np.angle(voltage), abs(voltage), np.zeros(len(self.sharing))
         side = np.zeros(len(vm), np.int8)
@@ -115,7 +118,7 @@ class PowerFlow:
         return not (wrong_way[self.q_min < self.q_max] > _WRONG_SIDE).any()
 
     def factorised(self, jacobian: sp.csc_array, holding: Array, moving: list[Array]) -> SuperLU | None:
-        """Of the derivatives in the unknowns, from those in all of θ and |V|. None if they are singular.
+        """Factorise the Jacobian in the unknowns, given that in all of θ and |V|. Return None if it is singular.
 
         `moving` has, for each shared slack, the weights of its units.
         """
@@ -138,10 +141,11 @@ class PowerFlow:
             return None
 
     def moving(self, shifts: Array) -> list[Array]:
+        """Return the weights of the units of each shared slack, with zero for those that have stopped."""
         return [part.weight * part.moving(shift) for part, shift in zip(self.sharing, shifts, strict=True)]
 
     def _newton(self, va: Array, vm: Array, totals: Array, side: Array) -> Flow | None:
-        """Changes `va`, `vm` and `totals` in place. What the sharing units cannot give falls to the reference."""
+        """Iterate, changing `va`, `vm` and `totals` in place. The reference gives what the sharing units cannot."""
         grid, holding, references = self.grid, self.held & (side == 0), [part.reference for part in self.sharing]
         vm[holding] = self.setpoint[holding]
         fixed = self.injection + 1j * np.where(side > 0, self.q_max, np.where(side < 0, self.q_min, 0))
@@ -171,7 +175,10 @@ class PowerFlow:
 
 
 def switched(side: Array, reactive: Array, above_setpoint: Array, q_min: Array, q_max: Array) -> Array:
-    """Who is at which limit next: those that would pass one, and those whose voltage has not come back."""
+    """Return the reactive limit that each bus is at next.
+
+    A bus reaches a limit that it would pass, and stays there until its voltage has come back to the setpoint.
+    """
     reached = (reactive > q_max + PAST_LIMIT).astype(np.int8) - (reactive < q_min - PAST_LIMIT)
     stays = (side * above_setpoint <= PAST_SETPOINT) | (q_min == q_max)
     return np.where(side == 0, reached, side * stays)

@@ -22,11 +22,13 @@ class Stiffness:
         self.rows, self._known, self._compute = np.zeros((count, count)), np.zeros(count, bool), compute
 
     def times(self, moves: Array) -> Array:
+        """Return the change of the reactive powers for each row of moves of the held voltages."""
         moved = np.asarray(moves.any(axis=0))
         self.learn(moved)
         return moves @ self.rows if moved.mean() > 0.3 else moves[:, moved] @ self.rows[moved]
 
     def learn(self, wanted: Array) -> None:
+        """Work out those of the wanted rows that are not known yet."""
         new = np.flatnonzero(wanted & ~self._known)
         for first in range(0, len(new), 64):
             self.rows[new[first : first + 64]] = self._compute(new[first : first + 64])
@@ -50,7 +52,7 @@ class ReactiveLimits:
         self._factors: list[tuple[bytes, Array, Any, Any] | None] = [None] * len(side)
 
     def moves(self, outages: Array, reactive: Array, to_setpoint: Array) -> Array:
-        """t for these outages, given q and the t that would bring each bus to its setpoint."""
+        """Return t for these outages, given q and the t that would bring each bus to its setpoint."""
         found, open_rows = np.empty_like(reactive), np.arange(len(outages))
         for _ in range(_MAX_ROUNDS):
             which, q, gap = outages[open_rows], reactive[open_rows], to_setpoint[open_rows]
@@ -74,7 +76,7 @@ class ReactiveLimits:
         return found
 
     def missed(self, outages: Array, reactive: Array, to_setpoint: Array) -> Array:
-        """By how much each outage's state breaks the complementarity, in per unit of power."""
+        """Return by how much each outage's state breaks the complementarity, in per unit of power."""
         wanted = (reactive + 10 * to_setpoint).clip(self._q_min[outages], self._q_max[outages])
         return abs(wanted - reactive).max(axis=1)
 

@@ -23,7 +23,7 @@ class Response:
 
     @classmethod
     def of(cls, network: Network, enforce_q_limits: bool | None, slack: Slack | None) -> "Response":
-        """None leaves a choice to the source's own power flow options."""
+        """Return the response with these choices. None leaves a choice to the source's own power flow options."""
         given = network.given
         return cls(
             given.enforce_q_limits if enforce_q_limits is None else enforce_q_limits,
@@ -33,15 +33,17 @@ class Response:
 
 @attrs.frozen(eq=False)
 class EmergencyLimits:
+    """The ratings and the voltage limits that hold after an outage."""
+
     ratings: Array  # [from, to] by branch; infinite where there is none
     vm_min: Array
     vm_max: Array
 
     @classmethod
     def of(cls, network: Network, factor: float = 1.0) -> "EmergencyLimits":
-        """The source's emergency limits where it has any, and else the usual ones. `factor` multiplies the ratings.
+        """Take the source's emergency limits, or else its usual ones. `factor` multiplies the ratings.
 
-        A switch between buses has no rating: a power flow does not say what it carries.
+        A switch between buses has no rating, because a power flow does not say what it carries.
         """
         buses, branches, given = network.buses, network.branches, network.given
         sides = (given.emergency_from, branches.rating_from), (given.emergency_to, branches.rating_to)

@@ -25,12 +25,14 @@ NO_SLACK = "it leaves no unit to take up the slack"
 
 @attrs.frozen
 class Selection:
+    """The outages to check, and those that are skipped."""
+
     outages: list[Outage]
     passed_over: dict[Id, str]  # the reason for each
 
 
 def select(network: Network, asked: Any) -> Selection:
-    """The outages asked for, less those that no plan could survive.
+    """Return the outages asked for, less those that no plan could survive.
 
     The loss of a branch that is open as given stays in, for the plans that close it, unless it splits the grid even
     with every branch closed.
@@ -50,7 +52,7 @@ def select(network: Network, asked: Any) -> Selection:
 
 
 def leaves_no_slack(network: Network, outage: Outage, running: Array | None = None) -> bool:
-    """Whether an island loses the last of its units that could take up an imbalance."""
+    """Return whether an island loses the last of its units that could take up an imbalance."""
     if not outage.generators:
         return False
     units = Units.of(network)
@@ -62,15 +64,17 @@ def leaves_no_slack(network: Network, outage: Outage, running: Array | None = No
 
 
 def slack_units(network: Network, running: Array | None = None) -> list[Id]:
+    """Return the ids of the generators that act as a single slack."""
     return network.generators.id[single_slack(network, running)].tolist()
 
 
 def unrated_branches(network: Network, limits: EmergencyLimits) -> int:
-    """How many lines and transformers have no rating at either end."""
+    """Count the lines and transformers that have no rating at either end."""
     return int((_ratable(network) & np.isinf(limits.ratings).all(axis=0)).sum())
 
 
 def nothing_is_rated(network: Network, limits: EmergencyLimits) -> bool:
+    """Return whether the grid has lines or transformers, and none of them has a rating."""
     return 0 < unrated_branches(network, limits) == int(_ratable(network).sum())
 
 
@@ -121,7 +125,7 @@ def _note_on_skipped(labels: list[Id], reason: str) -> Note:
 
 
 def _ratable(network: Network) -> Array:
-    """Neither a switch, nor the inner impedance of an element."""
+    """Mark the branches that are neither a switch nor the inner impedance of an element."""
     inner = [str(label).startswith(("switch:", "xward:")) for label in network.branches.id]
     return ~network.branches.ideal & ~np.array(inner, bool)
 

@@ -26,7 +26,7 @@ class Sharing:
             self._totals += sign * (np.r_[0, np.cumsum(room[order])][stopped] + moving[stopped] * far)
 
     def shifts(self, totals: Array, lost: Array | None = None) -> Array:
-        """The shift that gives each total, or comes nearest. `lost` has a column of the units that each must spare."""
+        """Return the shift that gives each total, or comes nearest. Each column of `lost` marks the units lost."""
         shifts = np.interp(totals, self._totals, self._corners)
         for column in () if lost is None else np.flatnonzero(lost.any(axis=0)):
             gone = np.flatnonzero(lost[:, column])  # type: ignore[index]
@@ -35,10 +35,10 @@ class Sharing:
         return shifts
 
     def moves(self, shifts: Array) -> Array:
-        """Units by shifts."""
+        """Return the move of each unit, with a column for each shift."""
         return (self.weight[:, None] * shifts).clip(self._down[:, None], self._up[:, None])
 
     def moving(self, shift: float) -> Array:
-        """True at the units that have not stopped. Without a shift, that is at those which can rise."""
+        """Mark the units that have not stopped. Without a shift, those are the units that can rise."""
         wanted = self.weight * shift
         return wanted < self._up if shift >= 0 else wanted > self._down

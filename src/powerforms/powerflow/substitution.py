@@ -13,9 +13,11 @@ _WORTH_PREPARING = 150  # right-hand sides, after which the time to prepare has 
 
 
 class Substitution:
-    """SuperLU takes the right-hand sides one by one. Here the unknowns of the factors stand in levels, each of which
-    depends only on those before, so that a level is one sparse product for all of them. The last levels are thin
-    and nearly full, and are taken together by their dense inverse.
+    """Forward and backward substitution in LU factors, for many right-hand sides at once.
+
+    SuperLU takes the right-hand sides one by one. Here the unknowns stand in levels, each of which depends only on
+    those before, so that a level is one sparse product for all of them. The last levels are thin and nearly full, and
+    are taken together by their dense inverse.
     """
 
     def __init__(self, factors: SuperLU, transposed: bool = False) -> None:
@@ -24,6 +26,7 @@ class Substitution:
         self._levels: list[tuple[slice, sp.csr_array, sp.csr_array]] = []
 
     def solve(self, right: Array) -> Array:
+        """Return the solution for each column of `right`."""
         size = len(right)
         self._served += right.shape[1]
         if self._inverse is None and self._served > min(size / 2, _WORTH_PREPARING):

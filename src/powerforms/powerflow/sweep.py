@@ -21,7 +21,7 @@ _TYPICAL = np.array([0.1, -0.1])  # per unit: imbalances that show who usually t
 
 
 class Sweep:
-    """The unknowns stand as in `PowerFlow`, with every bus that can hold its voltage doing so."""
+    """The factorised intact grid. Its unknowns are those of `PowerFlow`, with every possible voltage held."""
 
     def __init__(self, intact: PowerFlow, voltage: Array, factors: SuperLU, by_held: Array) -> None:
         self.intact, self.voltage = intact, voltage
@@ -33,14 +33,14 @@ class Sweep:
 
     @classmethod
     def of(cls, intact: PowerFlow, voltage: Array) -> "Sweep | None":
-        """None if the Jacobian at these voltages of the nodes is singular."""
+        """Factorise the Jacobian at these voltages of the nodes. Return None if it is singular."""
         jacobian = intact.grid.jacobian(voltage)
         moving = [part.moves(part.shifts(_TYPICAL)) @ [1, -1] for part in intact.sharing]
         factors = intact.factorised(jacobian, intact.held, moving)
         return factors and cls(intact, voltage, factors, jacobian[:, len(voltage) + np.flatnonzero(intact.held)])
 
     def flows(self, changes: Changes, tolerance: float) -> Flow:
-        """With a column for each outage. The voltages are NaN where the steps do not converge."""
+        """Solve the outages, with a column for each. The voltages are NaN where the steps do not converge."""
         with np.errstate(all="ignore"):
             return _Iteration(self, changes).run(tolerance)
 
@@ -142,7 +142,7 @@ class _Iteration:
         return found
 
     def _mismatch(self, live: Array, voltage: Array, injection: Array, totals: Array) -> tuple[Array, Array, Array]:
-        """Of all equations; the shifts; and what the sharing units cannot give, which falls to their reference."""
+        """Return the mismatch of all equations, the shifts, and what the sharing units cannot give."""
         intact, nodes, columns = self._sweep.intact, self._changes.nodes[live], np.arange(len(live))[:, None]
         power = intact.grid.matrix @ voltage
         lost = self._changes.admittance[live] @ voltage[nodes, columns][:, :, None]
@@ -162,7 +162,7 @@ class _Iteration:
         return missed, shifts, uncovered
 
     def _step(self, live: Array, missed: Array, reactive: Array, to_setpoint: Array) -> Array:
-        """What to take from the state."""
+        """Return the step to subtract from the state."""
         sweep, intact, size, columns = self._sweep, self._sweep.intact, len(self._sweep.voltage), np.arange(len(live))
         step = sweep.solver.solve(missed)
         weights = self._gain[live] @ step[self._local[live], columns[:, None]][:, :, None]
@@ -183,7 +183,7 @@ class _Iteration:
 
 
 def _block_derivatives(admittance: Array, voltage: Array) -> Array:
-    """For each outage, d[P, Q] / d[θ, |V|] of what it loses, at its own nodes."""
+    """Return, for each outage, d[P, Q] / d[θ, |V|] of what it loses, at its own nodes."""
     terms = voltage[:, :, None] * (admittance * voltage[:, None]).conj()
     own = terms.sum(axis=2)[:, :, None] * np.eye(voltage.shape[1])
     derivatives = np.concatenate([1j * (own - terms), (own + terms) / abs(voltage)[:, None]], axis=2)

@@ -21,7 +21,7 @@ class Stage:
     operation: Operation
 
     def with_action(self, action: Action) -> "Stage":
-        """The setpoints stay, so the operation is no power flow until it is `balanced`."""
+        """Take an action. The setpoints stay, so the operation is no power flow until it is `balanced`."""
         network, operation = action.apply(self.network), self.operation
         closed = operation.closed
         if isinstance(action, Open | Close):
@@ -36,17 +36,21 @@ class Stage:
         return Stage(network, operation)
 
     def balanced(self, response: Response) -> "Stage | None":
+        """Solve the power flow from the setpoints. Return None if there is none."""
         operation = self.operation.balanced(self.network, response)
         return None if operation is None else Stage(self.network, operation)
 
     @property
     def point(self) -> Point:
-        """A power flow does not say what a switch between buses carries."""
+        """The operating point, without the flows in switches between buses, which a power flow does not give."""
         voltage, operation = self.operation.voltage, self.operation
         return Point(vm=abs(voltage), va=np.angle(voltage), generation=operation.generation, closed=operation.closed)
 
     def angle_across(self, action: Action) -> float:
-        """In degrees, without its sign and without the branch's own shift. NaN for a tap, or if one side is dead."""
+        """Return the size of the angle across the action's breaker, in degrees, less the branch's own shift.
+
+        It is NaN for a tap, or if one side is dead.
+        """
         network, branches = self.network, self.network.branches
         if isinstance(action, Split):
             ends, shift = [position_of(network, action.bus), position_of(network, action.new_bus)], 0.0
@@ -62,18 +66,18 @@ class Stage:
 
 
 def position_of(network: Network, bus: object) -> int:
-    """Of the bus that the source calls so."""
+    """Return the position of the bus that has this id in the source."""
     return int(network.listing.position[[str(label) for label in network.listing.id].index(str(bus))])
 
 
 def source_buses(network: Network) -> Array:
-    """The positions of the buses that have a slack."""
+    """Return the positions of the buses that have a slack."""
     units = Units.of(network)
     return network.generators.bus[units.slacks(units.running)]
 
 
 def supplied(network: Network, closed: Array, sources: Array) -> Array:
-    """True at each bus from which closed branches lead to one of the `sources`."""
+    """Mark each bus from which closed branches lead to one of the `sources`."""
     branches = network.branches
     island = graph.islands(len(network.buses), branches.from_bus[closed], branches.to_bus[closed])[1]
     return np.isin(island, island[sources])

@@ -9,7 +9,10 @@ from powerforms.powerflow.flows import OutageFlows, OutageState
 def powers_by_move(
     flows: OutageFlows, state: OutageState, left_of_branch: Array, left_of_bus: Array
 ) -> tuple[Array, Array]:
-    """By end and move: the bus, and the derivative of the power that leaves it. A shunt's second end has none."""
+    """Return, by end and move, the bus and the derivative of the power that leaves it.
+
+    The derivative is zero at a shunt's second end.
+    """
     setting, branches = flows.operation.setting, flows.network.branches
     assert setting is not None
     row, is_shunt = setting.branch_of, setting.branch_of < 0
@@ -22,7 +25,7 @@ def powers_by_move(
 def loading_by_move(
     flows: OutageFlows, state: OutageState, branch: int, end: int, loading: float, current: complex
 ) -> Array:
-    """The derivative of the flow at one end of a branch: real along that flow, and imaginary at right angles to it."""
+    """Differentiate the flow at one end of a branch: real along that flow, and imaginary at right angles to it."""
     setting, branches = flows.operation.setting, flows.network.branches
     assert setting is not None
     voltage = state.voltage[[branches.from_bus[branch], branches.to_bus[branch]]]

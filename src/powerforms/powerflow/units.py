@@ -50,12 +50,13 @@ class Units:
 
     @classmethod
     def of(cls, network: Network) -> "Units":
+        """Return the units of a network, which are worked out only once."""
         if network not in _KNOWN:
             _KNOWN[network] = cls(network)
         return _KNOWN[network]
 
     def reactive_limits(self, power: Array) -> tuple[Array, Array]:
-        """The least and the greatest reactive power of each generator, at this active power."""
+        """Return the least and the greatest reactive power of each generator, at this active power."""
         generators, (unit, by_p, by_q, upper) = self._generators, self._curves
         if not len(unit):
             return generators.q_min, generators.q_max
@@ -66,7 +67,11 @@ class Units:
         return np.minimum(least, most), most
 
     def slacks(self, running: Array, island: Array | None = None) -> Array:
-        """True at each named slack. An island without one has a movable unit at its reference bus, or its widest."""
+        """Mark the slack units.
+
+        They are those that the source names. An island without one gets a movable unit at its reference bus, or else
+        the unit with the widest range.
+        """
         chosen, order = self.named & running, self._order[running[self._order]]
         for part in (self.island,) if island is None else (self.island, island):
             at = part[self._bus]
@@ -75,7 +80,9 @@ class Units:
         return chosen
 
     def shares(self, running: Array, island: Array, may_share: Array | None = None) -> Array:
-        """In each island, the first of these that any running unit has: the source's own weights; equal weights for
+        """Return each unit's weight in a shared slack.
+
+        Each island takes the first of these that any running unit has: the source's own weights; equal weights for
         units without a maximum; the maximum of each movable unit; and equal weights for the single slacks.
         """
         at, shares = island[self._bus], np.zeros(len(running))
@@ -86,7 +93,7 @@ class Units:
 
 
 def _curves(network: Network) -> tuple[Array, Array, Array, Array]:
-    """Each segment a p + b q ≤ c of a capability curve, as its generator, a, b and c.
+    """Return each segment a p + b q ≤ c of a capability curve, as its generator, a, b and c.
 
     MATPOWER, which does not say which units regulate, runs its power flows without its curves.
     """

@@ -20,6 +20,8 @@ Pair = tuple[int, int]  # an outage and a limit
 
 @attrs.frozen
 class Settings:
+    """The tuning numbers of the active set."""
+
     new: int = 30  # limits that join in one round; those that fail together are mostly mended together
     each: int = 3  # of those, for one outage, and for one quantity
     most: int = 120  # constraints of their own; each costs the solver one more solve in each iteration
@@ -55,16 +57,20 @@ class Constraint:
     age: int = 0  # linearisations since it last bound
 
     def value(self, x: Array) -> float:
+        """Return the linearised excess at `x`."""
         return self.excess + float(self.sensitivities @ (x - self.at))
 
     def row(self) -> tuple[Array, float]:
-        """sensitivities @ x ≤ limit."""
+        """Return the constraint as `sensitivities @ x ≤ limit`."""
         sensitivities, limit = self.base.row() if self.base else (0.0, 0.0)
         return self.sensitivities - sensitivities, float(self.sensitivities @ self.at) - self.excess - limit
 
 
 class ActiveSet:
-    """`violation_cost` is zero where every limit must hold, and `penalty` the weight of such a limit."""
+    """The limits that have been broken, with their linearisations.
+
+    `violation_cost` is zero where every limit must hold, and `penalty` is the weight of such a limit.
+    """
 
     def __init__(self, penalty: float, violation_cost: float) -> None:
         self.pairs: dict[Pair, float] = {}  # each with its last multiplier
@@ -78,38 +84,40 @@ class ActiveSet:
 
     @property
     def outages(self) -> set[int]:
+        """The outages that have a limit in the set."""
         return {outage for outage, _ in self.pairs}
 
     def weights(self, assessment: Assessment, outages: Array, limits: Array) -> Array:
-        """What a unit of excess costs. Under "best-effort" a lacking power flow outweighs any violation."""
+        """Return what a unit of excess costs. Under "best-effort" a lacking power flow outweighs any violation."""
         if not self._violation_cost:
             return np.full(len(outages), self._penalty)
         weights = self._violation_cost * assessment.criterion.mva(outages, limits)
         return np.where(np.isin(outages, [*assessment.diverged]), np.maximum(self._penalty, 100 * weights), weights)
 
     def cost(self, assessment: Assessment, most: float = np.inf) -> float:
-        """Of the broken limits, at a weight of `most` at most."""
+        """Return the cost of the broken limits, with each weight capped at `most`."""
         broken, diverged = assessment.broken, self.cost_of_divergence(assessment)
         if not self._violation_cost:
             return min(self._penalty, most) * self.missed(assessment) + diverged
         return float(self.weights(assessment, broken.outage, broken.limit).clip(max=most) @ broken.excess) + diverged
 
     def highest_price(self) -> float:
+        """Return the greatest multiplier of any constraint."""
         return max((each.weight * each.multiplier for each in self.constraints), default=0.0)
 
     def missed(self, assessment: Assessment) -> float:
-        """By how much limits that must hold are broken, each in its worst outage."""
+        """Return by how much the limits that must hold are broken, each in its worst outage."""
         broken = assessment.broken
         if self._violation_cost:
             broken = broken.rows(np.isin(broken.outage, [*assessment.diverged]))
         return broken.worst_of_each_limit()
 
     def missed_inside(self, assessment: Assessment) -> float:
-        """The sum of the excesses of the limits in the set."""
+        """Return the sum of the excesses of the limits in the set."""
         return float(assessment.broken.excess[self._are_in(assessment)].sum())
 
     def error(self, assessment: Assessment) -> float:
-        """What it costs that constraints bind where their limits do not."""
+        """Return the cost of constraints that bind where their true limits do not."""
         binding = [each for each in self.constraints if each.pair and not each.base and each.multiplier > 1e-12]
         states = assessment.states({each.pair[0] for each in binding if each.pair})
         return sum(
@@ -119,7 +127,7 @@ class ActiveSet:
         )
 
     def prices(self) -> list[tuple[int, float]]:
-        """The outage of each constraint, and what the constraint costs."""
+        """Return the outage and the multiplier of each constraint."""
         return [
             (each.pair[0], each.weight * each.multiplier) for each in self.constraints if each.pair and not each.base
         ]
@@ -135,11 +143,11 @@ class ActiveSet:
         return found
 
     def cost_of_divergence(self, assessment: Assessment) -> float:
-        """It makes any power flow better than none, however near."""
+        """Return a cost that makes any power flow better than none, however near that is."""
         return _DIVERGED * max(self._penalty, 100 * self._violation_cost * MVA_PER_UNIT) * len(assessment.diverged)
 
     def grow(self, assessment: Assessment) -> bool:
-        """Take in the worst broken limits, and of each outage and each quantity only a few. True if there are any."""
+        """Take in the worst broken limits, a few of each outage and quantity. Return whether there were any."""
         broken, by_outage, by_limit = assessment.broken.rows(~self._are_in(assessment)), Counter[int](), Counter[int]()
         order = np.argsort(-broken.excess * self.weights(assessment, broken.outage, broken.limit))
         order = order[_places(broken.limit[order]) < 4 * SETTINGS.each]
@@ -154,7 +162,7 @@ class ActiveSet:
         return bool(by_outage)
 
     def linearise(self, assessment: Assessment, controls: sp.csr_array, at: Array) -> list[Array]:
-        """Renew the constraints. Returns rows v with which they add Σ (v @ (x - at))² / 2 to the Lagrangian.
+        """Renew the constraints, and return rows v with which they add Σ (v @ (x - at))² / 2 to the Lagrangian.
 
         `controls` holds their derivatives in the variables, whose values are `at`. A loading is the length of a vector
         in P and Q. Its curvature is 1 / loading at right angles to that vector, and this dwarfs all other curvature.
@@ -193,11 +201,11 @@ class ActiveSet:
         return [np.sqrt(price) * row for row, price in curved if row is not None and price > 0]
 
     def cut_off(self, x: Array) -> bool:
-        """Add what a step to `x` is known to break without a power flow. True if there is any."""
+        """Add cuts that a step to `x` is known to break without a power flow. Return whether there were any."""
         return False
 
     def learn(self, multipliers: Iterator[float]) -> None:
-        """Take one for each constraint."""
+        """Take the next multiplier for each constraint."""
         self.constraints = [attrs.evolve(each, multiplier=next(multipliers)) for each in self.constraints]
         self.pairs, self._has_stepped = dict.fromkeys(self.pairs, 0.0), True
         for constraint in self.constraints:
@@ -205,7 +213,7 @@ class ActiveSet:
                 self.pairs[constraint.pair] += constraint.multiplier
 
     def forget_planes(self) -> bool:
-        """True if one of them was binding."""
+        """Drop the cutting planes, and return whether one of them was binding."""
         planes = [each for each in self.constraints if each.kind in ("earlier", "collapse")]
         self.constraints = [each for each in self.constraints if each not in planes]
         return any(each.multiplier > TOLERANCE for each in planes)
@@ -220,15 +228,20 @@ class ActiveSet:
         self._has_stepped = False
 
     def _collapse_planes(self, assessment: Assessment) -> list[Constraint]:
-        """Once an outage has a power flow, no limit shows where that ends. So its last such constraints stay."""
+        """Keep the last constraints of outages that have regained a power flow.
+
+        No limit shows where that power flow ends, so nothing else would keep a step from losing it again.
+        """
         regained = self._diverged - assessment.diverged.keys()
         new = [each for each in self.constraints if each.kind == "tangent" and each.pair and each.pair[0] in regained]
         kept = [each for each in self.constraints if each.kind == "collapse"]
         return [*kept, *(attrs.evolve(each, pair=None, kind="collapse") for each in new)][-SETTINGS.sums :]
 
     def _cutting_planes(self, found: "dict[Pair, _Limit]", x: Array) -> dict[Pair, list[Constraint]]:
-        """Earlier tangents of the limits that matter. They show where a limit is curved, or has a kink because a unit
-        meets a reactive limit. One that exceeds the limit's true value here is lowered to as far below it.
+        """Keep earlier tangents of the limits that matter.
+
+        They show where a limit is curved, or has a kink because a unit meets a reactive limit. One that exceeds the
+        limit's true value here is lowered to as far below it.
         """
         ranked = list[tuple[int, float, int, Pair, Constraint]]()
         for each in self.constraints:
@@ -247,7 +260,7 @@ class ActiveSet:
         return planes
 
     def _is_paid(self, multiplier: float) -> bool:
-        """Whether it was cheaper to pay for the violation than to mend it."""
+        """Return whether it was cheaper to pay for the violation than to remove it."""
         return bool(self._violation_cost) and multiplier >= 0.99
 
     def _are_in(self, assessment: Assessment) -> Array:
@@ -255,7 +268,10 @@ class ActiveSet:
         return np.isin(broken.outage * size + broken.limit, [outage * size + limit for outage, limit in self.pairs])
 
     def _worth_a_constraint(self, assessment: Assessment) -> list[Pair]:
-        """Those that bind come first, then the broken ones. One that stays broken at its full weight may be summed."""
+        """Choose the limits that get a constraint of their own: first those that bind, then the broken.
+
+        One that stays broken at its full weight may be summed instead.
+        """
         states, ranked = assessment.states(self.outages), []
         for (outage, limit), multiplier in self.pairs.items():
             excess = states[outage][1][limit] if outage in states else -np.inf
@@ -270,7 +286,7 @@ class ActiveSet:
     def _summed(
         self, assessment: Assessment, own: list[Pair]
     ) -> tuple[dict[Pair, float], dict[int, tuple[list[Pair], float]]]:
-        """The other broken limits: a sample of them, each with the weight that it stands for, and their groups.
+        """Sample the other broken limits, each with the weight that it stands for, and group them.
 
         A group is the sampled members and the cost of all, for one quantity or for all the lesser ones.
         """
@@ -309,7 +325,7 @@ class _Limit:
 def _differentiated(
     assessment: Assessment, pairs: list[Pair], binding: set[Pair], controls: sp.csr_array
 ) -> dict[Pair, _Limit]:
-    """Without those of an outage whose power flow is lacking or singular."""
+    """Linearise these limits, except those of an outage whose power flow is lacking or singular."""
     by_outage, found = defaultdict[int, list[int]](list), dict[Pair, _Limit]()
     for outage, limit in pairs:
         by_outage[outage].append(limit)
@@ -332,7 +348,7 @@ def _differentiated(
 
 
 def _places(keys: Array) -> Array:
-    """For each entry, how many before it have the same key."""
+    """Count, for each entry, how many before it have the same key."""
     order = np.argsort(keys, kind="stable")
     places = np.empty(len(keys), int)
     places[order] = np.arange(len(keys)) - np.searchsorted(keys[order], keys[order])

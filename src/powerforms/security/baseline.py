@@ -17,21 +17,24 @@ from powerforms.solvers.local import Local
 
 @attrs.frozen(eq=False)
 class Baseline:
+    """The operating points against which a security level measures a plan."""
+
     points: Mapping[str, Point]  # by the name of the state
     variables: Mapping[str, Array] = attrs.Factory(dict)  # of the problem's own AC model
     is_a_plan: bool = False  # to fall back on
 
 
 class Uninterrupted(Clock):
-    """For the work without which there would be no plan to return at Ctrl-C. A second Ctrl-C still ends it."""
+    """A clock for the work without which Ctrl-C would leave no plan. A second Ctrl-C still ends it."""
 
     @property
     def left(self) -> float:
+        """The time that remains, even after Ctrl-C."""
         return max(0.0, self.limit - self.elapsed)
 
 
 def cheapest_point(network: Network, clock: Clock) -> Point | None:
-    """The same model, solved in the same way, as by `OPF(network).solve()`."""
+    """Solve the AC-OPF of the grid as given, as `OPF(network).solve()` does. Return None if that fails."""
     closed = network.closed_as_given
     branches, buses = network.branches, network.buses
     idle = reduce_by(np.add, np.r_[branches.from_bus, branches.to_bus], (~closed * network.idle).ravel(), len(buses), 0)

@@ -32,14 +32,19 @@ class Criterion:
         self._widened: dict[int, tuple[Array, Array] | None] = {}  # which limits, and to what; None without a flow
 
     def operation(self, point: Point) -> Operation:
+        """Return how the grid is run at a point."""
         return Operation.of(self.network, point, self.scope.running(point))
 
     def flows(self, operation: Operation) -> OutageFlows:
+        """Prepare the power flows after the outages of an operation."""
         network = operation.setting.on(self.network) if operation.setting else self.network
         return OutageFlows(network, operation, self.scope.response, self.scope.limits)
 
     def limits(self, outages: Array) -> Array:
-        """A column for each outage. Under "no-worse", all are infinite for one that is excused."""
+        """Return what each limit allows, with a column for each outage.
+
+        Under "no-worse", all are infinite for an outage that is excused.
+        """
         limits = np.tile(self.layout.allowed[:, None], len(outages))
         if self.level == "no-worse" and self._baseline_point is not None:
             for column, widened in enumerate(self._in_baseline(outages)):
@@ -56,7 +61,7 @@ class Criterion:
         return np.array([widened is None for widened in self._in_baseline(outages)], bool)
 
     def excesses(self, flows: OutageFlows, outages: Array) -> Iterator[tuple[Array, Batch, Array]]:
-        """In batches: outages, their flows, and each quantity less its limit, which is -∞ where there is no value."""
+        """Yield, in batches, the outages, their flows, and the excess of each limit, which is -∞ without a value."""
         for batch in flows.batches([self.outages[at] for at in outages.tolist()]):
             lost, values = outages[batch.at], self.layout.values(flows, batch)
             excess = self.layout.excess(values)
@@ -69,7 +74,7 @@ class Criterion:
         return self.layout.mva(self.outages, outages, limits)
 
     def violated(self, operation: Operation) -> Array:
-        """The outages that break a limit or lack a power flow, the worst first."""
+        """Return the outages that break a limit or lack a power flow, the worst first."""
         worst = np.zeros(len(self.outages))
         for lost, batch, excess in self.excesses(self.flows(operation), self.scope.counted(operation.closed)):
             worst[lost], unsolved = excess.max(axis=0), lost[~batch.solved]

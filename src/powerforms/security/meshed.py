@@ -14,10 +14,11 @@ from powerforms.powerflow.units import Units
 
 
 class Meshed:
-    """Judged on a graph with one more node, the root, and an edge from each source to it.
+    """The requirement that no outage split a topology.
 
-    It takes a connected topology for granted, which another shape sees to. An island that loses all its sources must
-    stay in one piece, as in `Dependants.cut_off_by`.
+    It is judged on a graph with one more node, the root, and an edge from each source to it. It takes a connected
+    topology for granted, which another shape sees to. An island that loses all its sources must stay in one piece, as
+    in `Dependants.cut_off_by`.
     """
 
     def __init__(self, network: Network, outages: Sequence[Outage]) -> None:
@@ -42,14 +43,15 @@ class Meshed:
                 self._groups.append(outage)
 
     def holds(self, closed: Array) -> bool:
+        """Return whether no outage splits this topology."""
         return not self._splitting(closed)
 
     def is_possible(self, closed: Array, usable: Array) -> bool:
-        """A branch that is open as given is no outage unless it closes."""
+        """Return whether any topology between the two can hold. A spare branch is an outage only if it closes."""
         return not any((closed | self._given)[outage.opened].all() for outage in self._splitting(usable))
 
     def narrowed(self, closed: Array, usable: Array) -> tuple[Array, Array]:
-        """Of two branches that form a cut, each must be closed if the other is an outage."""
+        """Fix what follows: of two branches that form a cut, each must be closed if the other is an outage."""
         if not self.is_possible(closed, usable):
             return np.ones_like(closed), np.zeros_like(usable)
         _, cut = np.unique(self._labels(usable), return_inverse=True)
@@ -57,7 +59,7 @@ class Meshed:
         return closed | (usable & (partners > 0)[: self._count]), usable
 
     def cuts(self, closed: Array) -> tuple[sp.csr_array, Array]:
-        """Σ z ≥ 1 over the other branches that leave a part which an outage cuts off.
+        """Return Σ z ≥ 1 over the other branches that leave a part which an outage cuts off.
 
         For an outage that counts only once a branch is closed, the right side is that branch's z.
         """
@@ -76,7 +78,7 @@ class Meshed:
         return sp.csr_array(np.reshape(rows, (len(rows), self._count))), np.array(floors)
 
     def small_cuts(self) -> tuple[sp.csr_array, Array]:
-        """Σ z ≥ 2 over the branches of any bus, and of any two neighbours, if all of them are outages.
+        """Return Σ z ≥ 2 over the branches of any bus, and of any two neighbours, if all of them are outages.
 
         Bridges do not count: they stay closed, and are no way round. A source feeds its bus like one more branch,
         which is no outage.
@@ -96,7 +98,10 @@ class Meshed:
         return np.setdiff1d(left, [part[self._root], *(piece[0] for piece in pieces if len(piece) == 1)])
 
     def _splitting(self, closed: Array) -> list[Outage]:
-        """A set of edges makes as many new parts as its cut labels have linear dependencies."""
+        """Return the outages that split a topology.
+
+        A set of edges makes as many new parts as its cut labels have linear dependencies.
+        """
         labels = self._labels(closed)
         found = [Outage(branch, (branch,)) for branch in np.flatnonzero(self._single & (labels == 0)).tolist()]
         for outage in self._groups:
@@ -106,21 +111,21 @@ class Meshed:
         return found
 
     def _edges(self, outage: Outage) -> list[int]:
-        """A source that is lost takes its edge to the root with it."""
+        """Return the edges that an outage takes. A source that is lost takes its edge to the root with it."""
         return [*outage.opened, *self._feeding.get(outage, ())]
 
     def _in_use(self, closed: Array) -> Array:
         return np.r_[closed, np.ones(len(self._tail) - self._count, bool)]
 
     def _labels(self, closed: Array) -> Array:
-        """Those of `graph.cut_labels`, and -1 at open branches."""
+        """Return the labels of `graph.cut_labels`, and -1 at open branches."""
         used, labels = self._in_use(closed), np.full(len(self._tail), -1)
         labels[used] = graph.cut_labels(self._root + 1, self._tail[used], self._head[used])
         return labels
 
 
 def _rank(vectors: list[int]) -> int:
-    """Of bit vectors, modulo 2."""
+    """Return the rank of bit vectors, modulo 2."""
     basis: list[int] = []
     for vector in vectors:
         for other in basis:

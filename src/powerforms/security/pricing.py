@@ -10,12 +10,13 @@ _STEP_GAIN = 1e-7  # per unit of power, at the price of the dearest unit
 
 
 def least_gain_of_a_step(model: Model) -> float:
+    """Return what one step of a tap or a shunt must save in order to be taken."""
     network = model.declared.grids[0].posed
     return _STEP_GAIN * network.base_mva * (max(_highest_marginal_cost(network), 0) or 1.0)
 
 
 def violation_cost(model: Model) -> float:
-    """Zero at the other levels."""
+    """Return the price of one MVA of violation under "best-effort", and zero at the other levels."""
     security = model.declared.security
     if security.level != "best-effort":
         return 0.0
@@ -24,7 +25,10 @@ def violation_cost(model: Model) -> float:
 
 
 def _highest_marginal_cost(network: Network) -> float:
-    """Per MWh, at either end of a unit's range. One without a limit is taken to supply all the load."""
+    """Return the highest price per MWh at either end of any unit's range.
+
+    A unit without a limit is taken to supply all the load.
+    """
     units, costs, load = network.generators, network.costs, abs(network.buses.load.real).sum()
     ends = np.nan_to_num([units.p_min, units.p_max], posinf=load, neginf=-load)
     degree = np.arange(1, costs.polynomial.shape[1])

@@ -22,7 +22,7 @@ _NEW_STATES = 3  # at least, in a round
 
 
 class Requirement:
-    """For a model whose level `limits_flows`. `points` are by the name of the state."""
+    """The criteria of all states of a model whose level `limits_flows`. `points` are by the name of the state."""
 
     def __init__(self, model: Model, baseline: Baseline | None) -> None:
         self._model, self.grids, level = model, model.declared.posed_grids, model.declared.security.level
@@ -34,19 +34,21 @@ class Requirement:
         self._experience = [RemedyCache() for _ in self.grids]
 
     def assessment(self, state: int, point: Point) -> Assessment:
+        """Begin to assess the outages of one state at a point."""
         criterion = self.criteria[state]
         if criterion.scope.levers is None:
             return Assessment(criterion, criterion.operation(point))
         return CorrectiveAssessment(criterion, criterion.operation(point), self._experience[state])
 
     def active_set(self, state: int, penalty: float) -> ActiveSet:
+        """Return an empty active set for one state."""
         criterion = self.criteria[state]
         if criterion.scope.levers is None:
             return ActiveSet(penalty, self.violation_cost)
         return CorrectiveSet(penalty, self.violation_cost, criterion.network.base_mva)
 
     def violated(self, points: Mapping[str, Point]) -> list[int]:
-        """The outages that a relaxed or approximate point does not survive, the worst of each state first."""
+        """Return the outages that a relaxed or approximate point does not survive, the worst of each state first."""
         found = []
         for grid, criterion, first in zip(self.grids, self.criteria, self.first.tolist(), strict=False):
             point = points[grid.name]
@@ -65,12 +67,13 @@ class Requirement:
         return [number for _, number in sorted(found)]
 
     def add_states(self, outages: Iterable[int]) -> None:
+        """Write the states after these outages into the model, where a state is valid."""
         for state, at in map(self._located, outages):
             if can_have_a_state(self.criteria[state], at):
                 add_outage_state(self._model, self.grids[state], self.criteria[state], at, self.violation_cost)
 
     def add_violated_states(self, points: Mapping[str, Point]) -> bool:
-        """Give the worst outages that have no state yet one each. True if there are any."""
+        """Give a state to the worst outages that have none yet. Return whether there were any."""
         states = self._model.declared.states
         new = [number for number in self.violated(points) if self._name(number) not in states]
         self.add_states(new[: max(_NEW_STATES, len(states) // 2)])

@@ -9,7 +9,10 @@ from powerforms.solvers.program import Result
 
 
 class Assessor:
-    """`best` is the cheapest point that has passed all outages. Each method gives None if the time runs out."""
+    """Solves the outages at each point. Each method returns None if the time runs out.
+
+    `best` is the cheapest point that has passed all outages.
+    """
 
     def __init__(self, model: IntactModel, settings: Settings, progress: Progress, cutoff: float) -> None:
         self.best: Iterate | None = None
@@ -17,7 +20,7 @@ class Assessor:
         self._since_sweep = Clock()
 
     def assess(self, result: Result) -> Iterate | None:
-        """After the likely outages, and after all if that is due."""
+        """Solve the likely outages at a point, and all of them if that is due."""
         assert result.x is not None
         points = [controls.point(result.x) for controls in self._model.controls]
         assessments = [self._model.requirement.assessment(state, point) for state, point in enumerate(points)]
@@ -25,7 +28,7 @@ class Assessor:
         return self.completed(point) if point is not None and self._is_due(point) else point
 
     def extended(self, point: Iterate, everything: bool = False) -> Iterate | None:
-        """With the outages that are likely by now, or with all."""
+        """Also solve the outages that have become likely since, or all of them."""
         cost = missed = 0.0
         for (active, assessment), likely in zip(self._progress.by_state(point), self._progress.likely, strict=True):
             outages = assessment.left if everything else np.array([*likely], int)
@@ -35,7 +38,7 @@ class Assessor:
         return Iterate(point.result, point.assessments, point.result.value + cost, missed)
 
     def completed(self, point: Iterate) -> Iterate | None:
-        """With all outages, unless it cannot be the best point anyway."""
+        """Solve all outages, unless the point cannot be the best one anyway."""
         progress = self._progress
         if not point.is_complete:
             if point.penalised_cost >= min(progress.best_cost, self._cutoff):
@@ -51,7 +54,7 @@ class Assessor:
         return point
 
     def _is_due(self, point: Iterate) -> bool:
-        """At once for what may be the first plan, and else as far as time allows."""
+        """Return whether to solve all outages: at once for a possible first plan, and else as time allows."""
         progress, since = self._progress, self._since_sweep.elapsed
         is_first = not point.missed and progress.best_cost == np.inf
         if point.is_complete or is_first or not any(progress.likely):

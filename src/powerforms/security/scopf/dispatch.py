@@ -31,7 +31,7 @@ logger = logging.getLogger("powerforms")
 
 
 class SecureDispatch:
-    """Points that cost more than `cutoff` are of no interest."""
+    """One solve of the SCOPF. Points that cost more than `cutoff` are of no interest."""
 
     def __init__(
         self, model: IntactModel, settings: Settings, progress: Progress | None = None, cutoff: float = np.inf
@@ -50,10 +50,11 @@ class SecureDispatch:
 
     @property
     def best(self) -> Iterate | None:
+        """The cheapest point that has passed all outages."""
         return self.assessor.best
 
     def run(self, start: Result, may_pause: bool = False, is_optimum: bool = True) -> Iterate | None:
-        """Returns the last point that was taken. `is_optimum` says that the start is that of the intact grid."""
+        """Iterate, and return the last point taken. `is_optimum` says that the start is the intact optimum."""
         if (first := self.assessor.assess(start)) is None:
             return None
         self.current = first
@@ -75,7 +76,7 @@ class SecureDispatch:
         return self.current
 
     def binding(self) -> tuple[int, ...]:
-        """The outages that the cost depends on, by their numbers in the requirement, the dearest first."""
+        """Return the outages that the cost depends on, by their numbers in the requirement, the costliest first."""
         total = defaultdict[int, float](float)
         for active, first in zip(self.progress.active, self._model.requirement.first.tolist(), strict=False):
             for outage, price in active.prices():
@@ -84,7 +85,7 @@ class SecureDispatch:
         return tuple(sorted((outage for outage in total if total[outage] > least), key=lambda outage: -total[outage]))
 
     def _judge(self, trial: Iterate, step: Step) -> bool:
-        """Phase 2. Whether to go on."""
+        """Take or undo a step, which is phase 2. Return whether to go on."""
         settings, progress, grown = self._settings, self.progress, self._learn_from(trial)
         self._log(trial, step)
         self.current = before = self.assessor.extended(self.current) or self.current  # both have the same outages now
@@ -117,7 +118,7 @@ class SecureDispatch:
         return not self._is_ending or self._finds_more()
 
     def _learn_from(self, point: Iterate) -> bool:
-        """Whether it breaks limits that the active sets lacked."""
+        """Add the point's broken limits to the active sets. Return whether any was new."""
         self.progress.rounds, grown = self.progress.rounds + 1, False
         for state, (active, assessment) in enumerate(self.progress.by_state(point)):
             grown |= active.grow(assessment)
@@ -126,7 +127,7 @@ class SecureDispatch:
         return grown
 
     def _cost(self, point: Iterate) -> float:
-        """By which steps are judged."""
+        """Return the cost by which steps are judged."""
         return self._lenient_cost(point) if self._restoring is None else point.penalised_cost
 
     def _lenient_cost(self, point: Iterate) -> float:
@@ -147,7 +148,7 @@ class SecureDispatch:
             limits.shrink(self._settings.shrink[0])
 
     def _undo(self, trial: Iterate, grown: bool) -> None:
-        """A step that failed on limits which it did not know of may be tried again almost as far."""
+        """Reject a step. If it failed on limits that it did not know of, the next may go almost as far."""
         self.progress.limits.shrink(self._settings.shrink[self._undone > grown])
         self._undone += 1
         for active in self.progress.active:
@@ -159,13 +160,13 @@ class SecureDispatch:
     # Restoring the limits.
 
     def _breaks_limits(self) -> bool:
-        """Any that must hold, or that cost more than mending them would."""
+        """Return whether a limit is broken that must hold, or that would be cheaper to keep."""
         point = self.current
         overpaid = point.penalised_cost - self._lenient_cost(point)
         return bool(point.missed) or overpaid > self._settings.gain * abs(point.penalised_cost)
 
     def _wants_a_plan(self, promise: float) -> bool:
-        """The optimum is near, and the best plan so far is much dearer."""
+        """Return whether the optimum is near, and the best plan so far is much more expensive."""
         settings, point = self._settings, self.current
         near = promise < settings.near * abs(point.penalised_cost) and self.progress.rounds >= settings.newton_rounds
         return near and self.progress.best_cost - self._lenient_cost(point) > 3 * settings.near * abs(
@@ -187,12 +188,12 @@ class SecureDispatch:
     # Ending.
 
     def _is_late(self) -> bool:
-        """There is just the time to restore the limits, and to assess all outages."""
+        """Return whether there is only just time to restore the limits and to assess all outages."""
         a_round = self._stopwatch.elapsed / (self.progress.rounds - self._first_round)
         return self._model.clock.left < 3 * a_round + self.progress.sweep_seconds
 
     def _is_hopeless(self, trial: Iterate, gain: float) -> bool:
-        """The tangents cannot be met, and either they were right, or they can hardly be trusted at all."""
+        """Return whether an infeasible subproblem is final: it is accurate, or its trust region has collapsed."""
         limits = self.progress.limits
         if not trial.missed or self.progress.best_cost < np.inf:
             return False
@@ -202,7 +203,7 @@ class SecureDispatch:
         return abs(missed / trial.result.missed - 1) < 0.01
 
     def _is_settled(self, trial: Iterate, step: Step) -> bool:
-        """The point is what the linearisation promised, and no move limit has kept it from a better one."""
+        """Return whether the point is as the linearisation promised, and no move limit has held it back."""
         if self.progress.limits.were_met or trial.missed:
             return False
         error = 0.1 * step.held_back + 0.1 * abs(trial.penalised_cost - step.expected) * self._priced
@@ -210,7 +211,7 @@ class SecureDispatch:
         return error <= self._settings.settled * abs(trial.penalised_cost)
 
     def _finds_more(self) -> bool:
-        """At what seems the end: whether the outages that were left out break limits."""
+        """Solve the outages that were left out, before ending. Return whether they break further limits."""
         point = self.current
         if point.missed or point.is_complete:
             return False
@@ -219,7 +220,7 @@ class SecureDispatch:
         return self.current.penalised_cost > point.penalised_cost + trifle and self._learn_from(self.current)
 
     def _starts_afresh(self) -> bool:
-        """Kinks can close the move limits far from an optimum. Open them again, while that pays and is cheap."""
+        """Reopen the move limits while that pays and is cheap, since kinks can close them too early."""
         settings, progress, best = self._settings, self.progress, self.best
         if not (settings.thorough and best and progress.limits.were_met and self._stopwatch.elapsed < settings.pause):
             return False

@@ -17,22 +17,25 @@ class MoveLimits:
         self._ranges, self._damping, self._last = ranges, np.ones(len(ranges)), np.zeros(len(ranges))
 
     def reach(self, columns: Array) -> Array:
-        """Only the variables at `columns` are limited."""
+        """Return how far each variable may move. Only those at `columns` are limited."""
         reach, share = np.full(len(self._ranges), np.inf), np.maximum(self.radius * self._damping[columns], _FINEST)
         reach[columns] = np.where(share < 1, share * self._ranges[columns], np.inf)
         return reach
 
     def stiffness(self, columns: Array, cost: float) -> Array:
-        """Of a proximal term in which a move as far as the radius has this cost."""
+        """Return the weights of a proximal term in which a move as far as the radius has this cost."""
         return 2 * cost / (self.radius * self._ranges[columns]) ** 2
 
     @property
     def last_length(self) -> float:
-        """Of the last step, as the radius that would just have allowed it."""
+        """The length of the last step, as the radius that would just have allowed it."""
         return min(float(abs(self._last / self._damping).max(initial=0)), 1.0)
 
     def record(self, columns: Array, step: Array, damp: bool) -> None:
-        """A variable that swings to and fro has its optimum in between, which no linear constraint can show."""
+        """Note a step, and damp the variables that have turned back.
+
+        A variable that swings to and fro has its optimum in between, which no linear constraint can show.
+        """
         self.were_met = bool((abs(step) > 0.98 * self.reach(columns)[columns]).any())
         move = np.zeros(len(self._ranges))
         move[columns] = step / self._ranges[columns]
@@ -44,8 +47,9 @@ class MoveLimits:
         self._last = move
 
     def widen(self, factor: float) -> None:
+        """Multiply the radius by `factor`, up to 1."""
         self.radius = min(factor * self.radius, 1.0)
 
     def shrink(self, factor: float) -> None:
-        """To a share of the last step."""
+        """Set the radius to a share of the last step."""
         self.radius = max(factor * min(self.last_length or 1, self.radius), _FINEST)

@@ -5,6 +5,8 @@ import attrs
 
 @attrs.frozen(kw_only=True)
 class Settings:
+    """When a solve ends, which outages it solves, and how far it steps."""
+
     thorough: bool  # or else quick, for one of the many topologies of a search
 
     # When to end.

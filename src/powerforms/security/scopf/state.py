@@ -32,11 +32,14 @@ class IntactModel(Protocol):
 
     def with_rows(
         self, start: Result, rows: SoftRows, multipliers: Array, reach: Array, cutoff: float, method: Method
-    ) -> Result: ...
+    ) -> Result:
+        """Solve the model with these soft rows, with each variable within `reach` of the start."""
 
 
 @attrs.frozen(eq=False)
 class Iterate:
+    """A solution of the intact grid, with the outages that have been solved at it."""
+
     result: Result
     assessments: list[Assessment]  # by state
     penalised_cost: float  # its value, and what its broken limits cost
@@ -44,7 +47,7 @@ class Iterate:
 
     @property
     def is_complete(self) -> bool:
-        """All outages have been solved."""
+        """Whether all outages have been solved."""
         return not any(len(each.left) for each in self.assessments)
 
 
@@ -65,15 +68,17 @@ class Progress:
 
     @classmethod
     def of(cls, model: IntactModel, settings: Settings) -> "Progress":
+        """Return the progress of a solve that has not begun."""
         active = [model.requirement.active_set(state, model.penalty) for state in range(len(model.controls))]
         likely = [{outage for outage, _ in each.most_common(settings.suspects)} for each in model.suspects]
         return cls(active, likely, MoveLimits(model.ranges))
 
     def by_state(self, point: Iterate) -> list[tuple[ActiveSet, Assessment]]:
+        """Pair each state's active set with its assessment at a point."""
         return list(zip(self.active, point.assessments, strict=True))
 
     def lenient_cost(self, point: Iterate, model: IntactModel, settings: Settings) -> float:
-        """With a small penalty: about what it would take to mend the broken limits."""
+        """Return the cost with a small penalty, which is about what it would take to restore the limits."""
         highest = max(active.highest_price() for active in self.active)
         most = settings.overprice * highest + settings.least_price * model.penalty
         return point.result.value + sum(active.cost(each, most) for active, each in self.by_state(point))

@@ -17,17 +17,21 @@ _METHODS: dict[bool, tuple[Method, ...]] = {
 
 @attrs.frozen(eq=False)
 class Step:
+    """The solution of one linearised subproblem."""
+
     result: Result  # without a point if the solver failed, or if the cost seems to lie above the cutoff
     expected: float = np.inf  # the penalised cost that it promises
     held_back: float = 0.0  # what curvature and the proximal term have taken off that promise
 
 
 class Stepper:
+    """Builds and solves the linearised subproblems."""
+
     def __init__(self, model: IntactModel, settings: Settings, progress: Progress, cutoff: float) -> None:
         self._model, self._settings, self._progress, self._cutoff = model, settings, progress, cutoff
 
     def step(self, point: Iterate, restoring: bool) -> Step:
-        """One that is `restoring` the limits keeps clear of each by the last error of its tangent."""
+        """Solve the subproblem at a point. When `restoring`, keep clear of each limit by its last error."""
         model, progress, limits = self._model, self._progress, self._progress.limits
         curvature = self.linearise(point)
         for left in reversed(range(self._settings.repeats)):
@@ -70,7 +74,7 @@ class Stepper:
         return result
 
     def _rows(self, point: Iterate, restoring: bool, curvature: Array) -> tuple[SoftRows, Array]:
-        """The constraints, each scaled so that one penalty serves all, and where their multipliers start.
+        """Return the constraints, each scaled so that one penalty serves all, and their first multipliers.
 
         Within move limits alone, every variable would run to one for the least gain, and break limits that the step
         knows nothing of. The proximal term makes each move only as far as it is of use.
@@ -94,7 +98,7 @@ class Stepper:
         return rows, model.penalty * np.where(may_fail, settings.first_multiplier, shares)
 
     def _at_stake(self, point: Iterate) -> float:
-        """About what a step can gain."""
+        """Estimate what a step can gain."""
         model, settings = self._model, self._settings
         excess = sum(each.remaining.worst_of_each_limit() for each in point.assessments)
         mending = self._progress.lenient_cost(point, model, settings) - point.result.value
@@ -102,7 +106,7 @@ class Stepper:
 
 
 def _strongest(rows: Array, ranges: Array, most: int) -> Array:
-    """Fewer rows with nearly the same sum of outer products."""
+    """Return fewer rows with nearly the same sum of outer products."""
     if len(rows) < 2:
         return rows
     values, vectors = np.linalg.eigh((rows * ranges**2) @ rows.T)
