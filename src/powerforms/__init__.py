@@ -24,6 +24,8 @@ if TYPE_CHECKING:
     from powerforms.formulations.sdp import SDP as SDP
     from powerforms.formulations.soc import SOC as SOC
     from powerforms.formulations.soc_branch_flow import SOCBranchFlow as SOCBranchFlow
+    from powerforms.levers.base import Lever as Lever
+    from powerforms.levers.settings import LeverSettings as LeverSettings
     from powerforms.limits.base import Limit as Limit
     from powerforms.limits.flows import Flows as Flows
     from powerforms.model.bounds import Bounds as Bounds
@@ -46,6 +48,7 @@ if TYPE_CHECKING:
     from powerforms.studies.actions import sweep_actions as sweep_actions
     from powerforms.studies.certify import certify as certify
     from powerforms.studies.check import check_formulation as check_formulation
+    from powerforms.studies.check_lever import check_lever as check_lever
     from powerforms.studies.check_limit import check_limit as check_limit
     from powerforms.studies.compare import compare as compare
     from powerforms.studies.compare import sweep_load as sweep_load
@@ -76,6 +79,8 @@ _MODULES = {
     "formulations.dc": "DC",
     "formulations.lifted": "Lifted",
     "formulations.lpac": "LPAC",
+    "levers.base": "Lever",
+    "levers.settings": "LeverSettings",
     "limits.base": "Limit",
     "limits.flows": "Flows",
     "model.model": "Model",
@@ -101,6 +106,7 @@ _MODULES = {
     "studies.actions": "sweep_actions",
     "studies.certify": "certify",
     "studies.check": "check_formulation",
+    "studies.check_lever": "check_lever",
     "studies.check_limit": "check_limit",
     "studies.compare": "compare sweep_load",
     "studies.contingencies": "contingencies violations",

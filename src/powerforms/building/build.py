@@ -10,13 +10,16 @@ import cvxpy as cp
 import numpy as np
 
 from powerforms import compat
+from powerforms.basics.digest import content_digest
 from powerforms.errors import InputError
 from powerforms.formulations.base import Formulation
 from powerforms.formulations.own_hooks import connectivity_notes
 from powerforms.formulations.radial import add_spanning_forest
 from powerforms.formulations.split_soc import SplitSOC
-from powerforms.levers.splitting import keep_arrangements
-from powerforms.levers.taps import price_moves
+from powerforms.levers.base import Lever
+from powerforms.levers.in_model import link_levers, note_corrective_levers
+from powerforms.levers.splitting import keep_arrangements, refuse_splits_at_levers
+from powerforms.limits.base import Limit
 from powerforms.model.bounds import Bounds
 from powerforms.model.declarations import BuildSettings, Declarations, Security, Topology
 from powerforms.model.grids import bring_into_force, integer_rules, register
@@ -104,9 +107,13 @@ def build_model(
             raise InputError(f"{type(problem).__name__}.define must call self.formulation.add_power_flow(model)")
         if declared.taps:
             raise InputError("taps and shunts need add_power_flow, and do not work with its hooks called one by one")
+        if declared.levers or declared.limits:
+            raise InputError("levers and limits need add_power_flow, and do not work with its hooks called one by one")
         declared.narrowings = ()
         model.switchable = register(model, problem.formulation).switchable | model.switchable
     scheduling.finish(model)
+    note_corrective_levers(declared)
+    refuse_splits_at_levers(declared)
     # Where buses may be split, the bounds are those of the network with selectors, and are checked on that.
     is_foreign = declared.foreign_bounds and not declared.splittable
     if bounds is not None and (is_foreign or bounds.problem != signature(problem)):
@@ -124,8 +131,8 @@ def settle(model: Model, bounds: Bounds | None) -> None:
     if declared.splittable and not isinstance(declared.formulation, SplitSOC):
         raise InputError("this call does not work with splittable: leave it out")
     keep_arrangements(model)
-    if declared.taps:
-        price_moves(model, least_gain_of_a_step(model))
+    if declared.taps or declared.levers:
+        link_levers(model, least_gain_of_a_step(model))
     if declared.foreign_bounds:
         raise InputError("the bounds hold for the problem as it was then, not for this one")
     if {key for key, shapes in declared.shapes_by_status.items() if shapes} - {each.status.id for each in topologies}:
@@ -199,7 +206,9 @@ def _whole_repr(value: Any) -> str:
     """With a digest where the usual text leaves part of the value out."""
     if isinstance(value, Network):
         return f"{value!r}#{ordered_fingerprint(value)}"
-    if isinstance(value, list | tuple) and any(isinstance(item, Network) for item in value):
+    if isinstance(value, Lever | Limit):
+        return f"{type(value).__name__}#{content_digest(value)}"
+    if isinstance(value, list | tuple) and any(isinstance(item, Network | Lever | Limit) for item in value):
         return f"[{', '.join(map(_whole_repr, value))}]"
     if "..." in (text := repr(value)) and hasattr(value, "shape"):
         return f"{text}#{hashlib.sha256(pickle.dumps(np.asarray(value).tolist())).hexdigest()[:16]}"

@@ -15,7 +15,9 @@ from powerforms.engine.heuristics.switching import Switching
 from powerforms.engine.secure import security_fields, security_notes
 from powerforms.engine.skipped_outages import skipped_outage_notes
 from powerforms.errors import some
-from powerforms.levers.taps import tap_notes
+from powerforms.levers.in_model import lever_rows
+from powerforms.levers.injections import injection_levers
+from powerforms.levers.tap_equations import tap_notes
 from powerforms.model.declarations import Grid
 from powerforms.model.model import Model
 from powerforms.model.values import GridValues, Values
@@ -28,10 +30,11 @@ from powerforms.powerflow.connection import Dependants
 from powerforms.reductions.carry_back import Bound, carry_back
 from powerforms.reductions.spec import ModelSpec
 from powerforms.results.actions import table_of_actions
+from powerforms.results.columns import as_rows, from_rows
 from powerforms.results.names import with_names
 from powerforms.results.options import recorded
 from powerforms.results.solution import Solution, StateTables, Status, relative_gap
-from powerforms.results.tables import moves_of, tables_of
+from powerforms.results.tables import injections_of, moves_of, tables_of
 from powerforms.results.taps import tables_of_setting
 from powerforms.runtime.clock import Clock, interrupted
 
@@ -100,12 +103,14 @@ def solution_of(spec: ModelSpec, model: Model, found: Findings, clock: Clock) ->
             f"These switches between buses were kept closed: {some(couplers)}. A plan may open those that "
             "--switchable names."
         )
-    if not _starts_as_given(model) or (declared.taps and not declared.as_given) or fields.get("all_closed") is None:
+    if not _starts_as_given(model) or declared.moves_settings or fields.get("all_closed") is None:
         fields["all_closed"] = found.as_given
     fields |= {"radial": declared.is_radial, **security_fields(spec, model, values)}
     if declared.topologies and not (declared.may_split or declared.is_radial):
         fields["splittable_stations"] = Stations(declared.main_grid.posed).count()
     fields = (_described(model, values, found.worths) if values else {}) | fields
+    if values and declared.levers:
+        fields["levers"] = from_rows("levers", [*lever_rows(declared, values.variables), *_corrective_rows(fields)])
     solution = Solution(
         case=problem.network.name,
         problem=type(problem).__name__,
@@ -117,6 +122,16 @@ def solution_of(spec: ModelSpec, model: Model, found: Findings, clock: Clock) ->
         seconds=clock.wall_seconds,
     )
     return with_names(solution, problem.network)
+
+
+def _corrective_rows(fields: dict[str, Any]) -> list[dict[str, Any]]:
+    """Return the rows of `Solution.levers` for the moves that the remedies make."""
+    remedies = as_rows(fields["remedies"]) if "remedies" in fields else []
+    return [
+        {name: value for name, value in move.items() if name != "move"} | {"outage": row["id"], "state": row["state"]}
+        for row in remedies
+        for move in row["levers"]
+    ]
 
 
 def _status(found: Findings) -> Status:
@@ -274,6 +289,8 @@ def _state(grid: Grid, values: GridValues) -> StateTables:
     tables = tables_of(network, values.point, values.flows, values.prices)
     tables = attrs.evolve(tables, fixed_branches=[] if grid.fixed is None else ids[grid.fixed].tolist())
     tables = attrs.evolve(tables, **tables_of_setting(values.point.setting))
+    if injection_levers(grid.levers):
+        tables = attrs.evolve(tables, injections=injections_of(network, values.point))
     if (closed == given).all():
         return tables
     dependants = Dependants(network, closed)

@@ -97,12 +97,12 @@ def solve(
 
 
 def cost_as_given(space: SearchSpace, clock: Clock) -> Findings:
-    """Find the cost of the grid as given, where the search does not: if it is to be made radial, or its taps move.
+    """Find the cost of the grid as given, where the search does not: if it is to be made radial, or has levers.
 
     With nothing to dispatch, the grid as given has a cost even if it breaks its limits.
     """
     spec, model = space.spec, space.model
-    if spec.has(GridAsGiven, AnyCost) or not (model.declared.is_radial or model.declared.taps):
+    if spec.has(GridAsGiven, AnyCost) or not (model.declared.is_radial or model.declared.moves_settings):
         return Findings()
     spec, network = spec.varied(bounds=None).reduced_by(GridAsGiven()), spec.problem.network
     cost = solve(spec, Clock(clock.left / 8), workers=1).objective

@@ -15,8 +15,11 @@ import numpy as np
 
 from powerforms.basics.arrays import Array, selection
 from powerforms.basics.notes import Note
-from powerforms.errors import InputError
+from powerforms.errors import InputError, some
+from powerforms.levers.base import place_all
 from powerforms.levers.changes import count_changes
+from powerforms.levers.placed import PlacedLever
+from powerforms.model.declarations import Declarations
 from powerforms.network.busbars import Busbars, station_switches
 from powerforms.network.stations import Station, Stations
 from powerforms.solvers.program import Program
@@ -60,11 +63,33 @@ def _find_stations(model: Any, splittable: Any) -> None:
     stations, declared = Stations(model.network), model.declared
     found = stations.named(splittable)
     notes = stations.notes() if splittable == "all" or not found else []
+    if splittable == "all" and (kept := _lever_buses(place_all(declared.levers, model.network), found)):
+        found = [station for station in found if station.at not in kept]
+        ids = some(model.network.buses.id[kept])
+        notes.append(Note(f"These buses are not split, because a lever injects power there: {ids}.", "left_out"))
     if found:
         declared.splittable = Splittable(found, splittable, notes)
     else:
         declared.notes.append(Note("No station can be split.", "left_out"))
     declared.notes += notes
+
+
+def _lever_buses(levers: Sequence[PlacedLever], stations: Sequence[Station]) -> list[int]:
+    """Return the positions of the stations at which one of the levers injects."""
+    return sorted({bus for lever in levers for bus in lever.fixed_buses.tolist()} & {each.at for each in stations})
+
+
+def refuse_splits_at_levers(declared: Declarations) -> None:
+    """Refuse a bus that may be split and has a lever, since nothing says which busbar the lever would act on."""
+    for grid in declared.posed_grids if declared.levers else ():
+        stations = declared.splittable.stations if declared.splittable else []
+        if isinstance(declared.split_by_remedies, tuple) and declared.security.corrective_actions:
+            stations = Stations(grid.posed).named(declared.split_by_remedies)
+        if both := _lever_buses(grid.levers, stations):
+            raise InputError(
+                f"levers and splittable do not work together at the same bus: leave {some(grid.posed.buses.id[both])} "
+                "out of one of them"
+            )
 
 
 def leave_splits_to_remedies(model: Any, splittable: Any) -> None:

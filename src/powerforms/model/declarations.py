@@ -34,6 +34,7 @@ class Security:
     corrective_actions: int | None = attrs.field(default=0, validator=validators.count)
     corrective_ramp: float | None = attrs.field(default=0.0, validator=optional(validators.share))  # type: ignore[arg-type]
     short_term_factor: float | None = attrs.field(default=None, validator=optional(validators.one_or_more))
+    has_corrective_levers: bool = False  # whether any of the problem's own levers may act after an outage
 
     def __attrs_post_init__(self) -> None:
         if (self.corrective_actions or self.corrective_ramp) and not self.limits_flows:
@@ -44,7 +45,7 @@ class Security:
 
     @property
     def has_remedies(self) -> bool:
-        return bool(self.corrective_actions or self.corrective_ramp)
+        return bool(self.corrective_actions or self.corrective_ramp or self.has_corrective_levers)
 
     @property
     def limits_flows(self) -> bool:
@@ -84,6 +85,7 @@ class Grid:
     after_outage: bool = False
     fixed: Array | None = None  # True where the problem fixes the status at other than the source has it
     adjustable: Adjustable | None = None  # the taps and shunts that may move
+    levers: list[Any] = attrs.Factory(list)  # each is a `PlacedLever`
 
 
 @attrs.define(eq=False, kw_only=True)
@@ -190,6 +192,11 @@ class Declarations:
                 shapes = self.shapes_by_status.setdefault(z.id, [])
                 found.setdefault(z.id, Topology(status=z, grids=[], shapes=shapes)).grids.append(grid)
         return list(found.values())
+
+    @property
+    def moves_settings(self) -> bool:
+        """Whether a plan can differ from the grid as given by more than its dispatch and its topology."""
+        return bool(self.taps or self.levers) and not self.as_given
 
     @property
     def is_radial(self) -> bool:

@@ -15,11 +15,11 @@ import pandas as pd
 
 from powerforms.basics.arrays import Array
 from powerforms.errors import InputError
-from powerforms.levers.taps import inject_changes, tie_changes
+from powerforms.levers.in_model import levers_of_state
+from powerforms.levers.taps import PlacedTaps
 from powerforms.limits.constraints import constrain_intact
 from powerforms.model.declarations import Grid, Narrowing
 from powerforms.model.model import Model
-from powerforms.network.adjustable import Adjustable
 from powerforms.network.data import Network
 from powerforms.network.edits import with_status
 from powerforms.network.fingerprint import complete_fingerprint, ordered_fingerprint
@@ -49,30 +49,16 @@ def writing(model: Model, formulation: Any, z: Any) -> Iterator[None]:
     model.network, model.switchable = grid.network, grid.switchable
     declared.in_formulation = True
     try:
-        with _moving_taps(model, grid):
-            yield
+        for lever in grid.levers:
+            lever.before_power_flow(grid)
+        yield
+        for lever in grid.levers:
+            lever.after_power_flow(grid)
     finally:
         model.network, declared.in_formulation = outside
         model.switchable = switchable
     if not declared.in_formulation:  # a state after an outage has other limits
         constrain_intact(grid)
-
-
-@contextlib.contextmanager
-def _moving_taps(model: Model, grid: Grid) -> Iterator[None]:
-    extras = model.p_extra, model.q_extra
-    changes = inject_changes(model, grid) if grid.adjustable else None
-    yield
-    if changes:
-        model.p_extra, model.q_extra = extras
-        tie_changes(model, grid, changes)
-
-
-def _adjustable(model: Model) -> Adjustable | None:
-    """Return the taps and shunts that may move. In a model of the grid as given, none may."""
-    if (choice := model.cache.get("taps", model.declared.taps)) is None or model.declared.as_given:
-        return None
-    return Adjustable.of(model.network, choice.taps, choice.shunts) or None
 
 
 def bounds_fingerprint(model: Model, posed: Network) -> str:
@@ -106,7 +92,9 @@ def register(model: Model, formulation: Any) -> Grid:
     network = _without_huge_ratings(posed)
     lower, upper = _status_bounds(model)
     narrowing = None
-    if adjustable := _adjustable(model):
+    levers = levers_of_state(model, posed)
+    adjustable = next((lever.adjustable for lever in levers if isinstance(lever, PlacedTaps)), None)
+    if adjustable:
         network = adjustable.unlimited(network)
     if len(declared.grids) < len(declared.narrowings):
         narrowing = declared.narrowings[len(declared.grids)]
@@ -127,6 +115,7 @@ def register(model: Model, formulation: Any) -> Grid:
         upper=upper,
         narrowing=narrowing,
         adjustable=adjustable,
+        levers=levers,
     )
     declared.grids.append(grid)
     return grid

@@ -14,14 +14,15 @@ from powerforms.basics import validators
 from powerforms.basics.arrays import Array
 from powerforms.errors import InputError, NoEffectWarning
 from powerforms.formulations.pairs import Pairs, Products
+from powerforms.levers.base import Lever
 from powerforms.levers.splitting import count_splits, count_switchings
+from powerforms.levers.switching import BranchSwitching
 from powerforms.model.declarations import Declarations, Level, Security, Status
 from powerforms.network.adjustable import TapChoice
-from powerforms.network.busbars import station_switches
 from powerforms.network.choices import Choices, check_radial, taken_in
 from powerforms.network.data import Network
-from powerforms.network.given import Id, among
-from powerforms.network.shapes import Connected, Radial
+from powerforms.network.given import Id
+from powerforms.network.shapes import Radial
 from powerforms.results.solution import Solution
 from powerforms.solvers.compilers.affine import Reader
 from powerforms.solvers.compilers.linear_rules import value_range
@@ -230,15 +231,7 @@ class Model(Program):
         """
         choices = Choices(validators.ids_or_all(closable), validators.ids_or_switches(switchable))
         self._take_in(choices)
-        network, given = self.network, self.network.closed_as_given
-        closed = given & ~network.switchable_mask(choices.switchable)
-        named = attrs.evolve(choices, radial=network.given.radial).closable_in(network)
-        usable = given | (closable is None or among({*named}, network.branches.id))
-        in_stations = station_switches(network)
-        closed, usable = closed & ~in_stations, usable | in_stations
-        bridges = Connected(network).narrowed(closed, usable)[0] & usable
-        z = self.variable("z", len(given), bridges, usable, integer=True, start=given)
-        stated = cp.multiply(~in_stations, z) + (given & in_stations) if in_stations.any() else z
+        z, stated = BranchSwitching(choices).add_status(self)
         self.declared.statuses.append(Status(z, stated, self, choices))
         return stated
 
@@ -332,6 +325,20 @@ class Model(Program):
         if self.declared.grids:
             raise InputError("call free_taps before the first add_power_flow")
         self.declared.taps = TapChoice(taps, shunts, tap_cost)
+
+    def add_lever(self, lever: Lever) -> None:
+        """Let the plan use a lever in every state, as the option `levers` does.
+
+        Parameters
+        ----------
+        lever : Lever
+            Add it before `bus_splits` and before the first `add_power_flow`.
+        """
+        if not isinstance(lever, Lever):
+            raise InputError(f"add_lever takes a powerforms.Lever object, not {lever!r}")
+        if self.declared.grids:
+            raise InputError("call add_lever before the first add_power_flow")
+        self.declared.levers.append(lever)
 
     def restrict(self, reason: str, *constraints: cp.Constraint) -> None:
         """Add constraints as a heuristic: plans obey them, and no bound that rests on them is called proven."""

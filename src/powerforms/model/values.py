@@ -9,7 +9,8 @@ import numpy as np
 
 from powerforms.basics.arrays import Array
 from powerforms.formulations.base import ACTIVE_BALANCE, REACTIVE_BALANCE
-from powerforms.levers.taps import MOVES
+from powerforms.levers.injections import corrective_injections, injected_by
+from powerforms.levers.tap_equations import MOVES
 from powerforms.limits.constraints import limits_in
 from powerforms.model.declarations import Grid
 from powerforms.model.model import Model
@@ -94,8 +95,17 @@ def read_point(grid: Grid) -> Point:
     if grid.formulation.kind == "exact" and np.isnan(va).any():
         va = angles_from_flows(setting.on(grid.posed) if setting else grid.posed, vm, sent, closed)
     extra = _read(grid, "p_extra", buses) + 1j * _read(grid, "q_extra", buses)
+    levers = corrective_injections(grid.levers)
+    injected = injected_by(levers, [np.array(lever.variable(grid).value) for lever in levers])
     return Point(
-        vm=vm, va=va, generation=generation, closed=closed, extra=extra, through=np.nan_to_num(sent), setting=setting
+        vm=vm,
+        va=va,
+        generation=generation,
+        closed=closed,
+        extra=extra,
+        through=np.nan_to_num(sent),
+        setting=setting,
+        injected=injected,
     )
 
 

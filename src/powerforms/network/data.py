@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from powerforms.basics.arrays import Array
-from powerforms.errors import InputError
+from powerforms.errors import InputError, some
 from powerforms.network import edits
 from powerforms.network.costs import Costs
 from powerforms.network.fingerprint import fingerprint
@@ -247,6 +247,31 @@ class Network:
         """The ends of links that count as closed wherever connection matters: those between the anchors."""
         anchors = np.flatnonzero(among(self.given.anchors, self.buses.id))
         return np.repeat(anchors[:1], len(anchors[1:])), anchors[1:]
+
+    def bus_positions(self, ids: Iterable[Id]) -> Array:
+        """Find buses in the arrays of `buses`.
+
+        Parameters
+        ----------
+        ids : list of int or str
+            The source's ids. A pandapower bus may be given as "bus:3" or as 3.
+
+        Returns
+        -------
+        numpy.ndarray
+            The position of each bus. Buses that a closed switch joins have the same one.
+        """
+        if isinstance(ids, str | int):
+            raise InputError(f"bus ids come as a list, not as {ids!r}")
+        listed = list(zip(self.listing.id.tolist(), self.listing.position.tolist(), strict=True))
+        known = {str(label).removeprefix("bus:").strip(): at for label, at in listed}
+        known |= {str(label): at for label, at in listed}
+        ids = list(ids)
+        if unknown := [label for label in ids if str(label) not in known]:
+            raise InputError(f"{self.name} has no bus {some(unknown)}; ids look like {listed[0][0]}")
+        if dead := [label for label in ids if known[str(label)] < 0]:
+            raise InputError(f"these buses of {self.name} are not energised: {some(dead)}")
+        return np.array([known[str(label)] for label in ids], int)
 
     def branch_mask(self, ids: Iterable[Id]) -> Array:
         """True at the named branches. An id may also be given as its text, and without its padding."""

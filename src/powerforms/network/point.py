@@ -1,5 +1,7 @@
 """An operating point, and the check of the AC equations and limits that no solver takes part in."""
 
+from typing import Any
+
 import attrs
 import numpy as np
 
@@ -12,6 +14,14 @@ from powerforms.network.shapes import Connected
 TOLERANCE = 1e-6  # per unit and radians
 
 
+@attrs.frozen(eq=False)
+class Injected:
+    """The part of a point's `extra` that comes from the levers which a corrective action may move further."""
+
+    effect: Any  # a sparse complex matrix, by bus and setting
+    values: Array
+
+
 @attrs.frozen(eq=False, kw_only=True)
 class Point:
     vm: Array
@@ -21,6 +31,7 @@ class Point:
     extra: Array | float = 0.0  # complex, per bus: what the problem injects besides the generators
     through: Array | float = 0.0  # complex, per branch: what a switch between buses carries from its from end
     setting: Setting | None = None  # of the taps and shunts, where those are not the network's own
+    injected: Injected | None = None
 
     @property
     def voltage(self) -> Array:

@@ -21,8 +21,8 @@ class ControlLayout:
     sizes: Mapping[str, int]
 
     @classmethod
-    def of(cls, network: Network, taps: int = 0) -> "ControlLayout":
-        """Lay out the controls of a network in which `taps` settings of taps and shunts may move."""
+    def of(cls, network: Network, taps: int = 0, levers: int = 0) -> "ControlLayout":
+        """Lay out the controls of a network with so many settings of `taps` and shunts, and of other `levers`."""
         units, buses = len(network.generators), len(network.buses)
         return cls(
             {
@@ -33,6 +33,7 @@ class ControlLayout:
                 "w": buses,  # the squared voltage that a bus holds
                 "va": buses,  # the angle that a slack holds
                 "taps": taps,
+                "levers": levers,  # what they inject is not part of "p_extra" and "q_extra"
                 "z": len(network.branches),
             }
         )
@@ -47,12 +48,6 @@ class ControlLayout:
                 return slice(start, start + size)
             start += size
         raise KeyError(name)
-
-    def with_block(self, name: str, size: int) -> "ControlLayout":
-        """Return the layout with a further block at its end."""
-        if name in self.sizes:
-            raise ValueError(f"the controls already have a block {name!r}")
-        return ControlLayout({**self.sizes, name: size})
 
     def columns(self, name: str) -> Array:
         """Return the positions of a block's entries."""

@@ -78,8 +78,9 @@ class OutageFlows:
     @functools.cached_property
     def controls(self) -> ControlLayout:
         """The columns of the sensitivities of these flows."""
-        setting = self.operation.setting
-        return ControlLayout.of(self.network, len(setting.moves) if setting else 0)
+        setting, injected = self.operation.setting, self.operation.injected
+        taps, levers = len(setting.moves) if setting else 0, len(injected.values) if injected else 0
+        return ControlLayout.of(self.network, taps, levers)
 
     def batches(self, outages: Sequence[Outage]) -> Iterator[Batch]:
         """In the order of the list."""

@@ -11,7 +11,7 @@ from powerforms.basics.arrays import Array, selection
 from powerforms.errors import InputError
 from powerforms.network.data import Network
 from powerforms.network.given import among, looked_up
-from powerforms.network.point import TOLERANCE, Point
+from powerforms.network.point import TOLERANCE, Injected, Point
 from powerforms.network.regulation import Setting
 from powerforms.powerflow.admittances import Admittances
 from powerforms.powerflow.power_flow import PowerFlow
@@ -32,6 +32,7 @@ class Operation:
     setpoint: Array | None = None
     setting: Setting | None = None  # of a model's taps and shunts, which the network of its flows must have
     may_share: Array | None = None  # per generator, if not all that run can take part in a shared slack
+    injected: Injected | None = None  # the levers that are controls of this power flow
 
     @classmethod
     def of(cls, network: Network, point: Point, running: Array | None = None) -> "Operation":
@@ -39,7 +40,15 @@ class Operation:
         if running is None:
             running = Units.of(network).running | (abs(point.generation.real) > TOLERANCE)
         extra = np.zeros(len(network.buses), complex) + point.extra
-        return cls(point.closed, point.voltage, point.generation, extra, running, setting=point.setting)
+        return cls(
+            point.closed,
+            point.voltage,
+            point.generation,
+            extra,
+            running,
+            setting=point.setting,
+            injected=point.injected,
+        )
 
     @property
     def held_at(self) -> Array:

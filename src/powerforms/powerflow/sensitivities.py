@@ -85,6 +85,10 @@ def sensitivities(flows: OutageFlows, state: OutageState, partials: Partials) ->
         "taps": by_move,
         "z": by_status,
     }
+    if injected := flows.operation.injected:
+        own = slice(injected.effect.shape[0])  # a corrective split adds busbars, at which no lever injects
+        by_p, by_q = blocks["p_extra"][own], blocks["q_extra"][own]
+        blocks["levers"] = injected.effect.real.T @ by_p + injected.effect.imag.T @ by_q
     return np.vstack(flows.controls.ordered(blocks)).T
 
 

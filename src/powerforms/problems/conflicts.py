@@ -13,7 +13,6 @@ import numpy as np
 
 from powerforms import compat
 from powerforms.errors import InputError, some
-from powerforms.network.adjustable import Adjustable
 from powerforms.network.outage_list import outages_in
 from powerforms.network.period_columns import profiles_in
 from powerforms.powerflow.selection import select
@@ -50,12 +49,6 @@ def _tracks_energy(given: GivenOptions) -> bool:
 
 def _has_prices_by_period(given: GivenOptions) -> bool:
     return "periods" in given and not np.isnan(profiles_in(given.network, given["periods"]).offers[:, :, 2]).all()
-
-
-def _moves_taps_in_several_periods(given: GivenOptions) -> bool:
-    if "periods" not in given or len(given["periods"].names) == 1:
-        return False
-    return bool(Adjustable.of(given.network, given["taps"], given["shunts"]))
 
 
 def _loses_a_branch_of_a_radial_grid(given: GivenOptions) -> bool:
@@ -113,11 +106,6 @@ CONFLICTS = (
         ("tap_cost", "taps"),
         lambda given: given["tap_cost"] and "taps" not in given and "shunts" not in given,
         "tap_cost prices the steps of taps and shunts: name some with taps or shunts",
-    ),
-    Conflict(
-        ("tap_cost", "periods"),
-        lambda given: given["tap_cost"] and _moves_taps_in_several_periods(given),
-        "tap_cost does not work with several periods: leave out tap_cost or periods",
     ),
     Conflict(
         ("ramp", "periods"),

@@ -32,7 +32,7 @@ def ignored_options(problem: Any) -> list[str]:
 def _reasons(given: GivenOptions) -> dict[str, str]:
     """Return, by the name of an option, why it would have no effect if it were given."""
     reasons: dict[str, str] = {}
-    if not (given["corrective_actions"] or given["corrective_ramp"]):
+    if not (given["corrective_actions"] or given["corrective_ramp"] or given["levers"]):
         reasons["short_term_factor"] = "without corrective_actions or corrective_ramp"
     if given["security"] == "meshed":
         reason = "on the plan with security='meshed', which solves no power flow after an outage"

@@ -18,7 +18,9 @@ class WithoutCorrectiveActions(Reduction):
 
     def modify(self, model: Model) -> None:
         """Remove the corrective actions from the security level."""
-        model.declared.security = attrs.evolve(model.declared.security, corrective_actions=0, corrective_ramp=0.0)
+        model.declared.security = attrs.evolve(
+            model.declared.security, corrective_actions=0, corrective_ramp=0.0, has_corrective_levers=False
+        )
 
 
 class WithoutSecurity(Reduction):

@@ -32,7 +32,7 @@ def twins(model: Model) -> tuple[Array, Array]:
     grid, security = declared.grids[0], declared.security
     if not declared.topologies or len(declared.grids) > 1 or security.limits_flows or security.outages is not None:
         return none
-    if grid.adjustable:
+    if grid.levers:  # they add their own terms only when the model is settled
         return none
     state, z = grid.model, grid.model.z
     columns = attrs.asdict(grid.posed.branches, filter=lambda field, _: field.name not in ("id", "origin")).values()

@@ -223,6 +223,11 @@ _PLAN = (
         Column("state", "", _STATE, default=None),
     ),
     _table(
+        "injections", "With `levers`: all that the plan injects at a bus besides its generators", "bus",
+        Column("p_mw", "MW", "Active power"),
+        Column("q_mvar", "Mvar", "Reactive power"),
+    ),
+    _table(
         "devices", "With `CAP`: the buses that get a device", "bus",
         Column("capacitors", "", "The number of capacitors"),
         Column("inductors", "", "The number of inductors"),
@@ -279,6 +284,7 @@ _SECURITY = (
         Column("taps", "", "Rows as in `taps`"),
         Column("redispatch", "", "Rows with the `id` of a unit and its `move_mw`, the largest first"),
         Column("state", "", _STATE),
+        Column("levers", "", "Rows as in `levers`, each with its `move` from the plan's setting", default=[]),
     ),
     Key("short_term_factor", "number", "With corrective actions: the factor on the ratings until they are applied"),
 )  # fmt: skip

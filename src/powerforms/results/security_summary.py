@@ -64,6 +64,7 @@ def remedy_in_words(row: dict[str, Any], units: int = 4, names: Names | None = N
     actions += [str(from_row({"action": "split", **split})) for split in row["splits"]]
     actions += [str(from_row({"action": "tap", **tap})) for tap in row["taps"]]
     moves = [f"{names.of('generator', move['id'])} {move['move_mw']:+.2f} MW" for move in row["redispatch"]]
+    actions += [f"set {move['lever']} {move['id']} to {move['value']:.4g} {move['unit']}" for move in row["levers"]]
     if moves:
         actions.append(some(moves, units))
     return "; ".join(actions)
@@ -72,12 +73,11 @@ def remedy_in_words(row: dict[str, Any], units: int = 4, names: Names | None = N
 def _remedies(solution: Any, names: Names) -> Iterator[Fact]:
     remedies = solution.remedies
     were_allowed = solution.short_term_factor is not None
-    has_corrective_levers = solution.levers.outage.notna().any()
-    if were_allowed and solution.ac_feasible and remedies.empty and not has_corrective_levers:
+    if were_allowed and solution.ac_feasible and remedies.empty:
         yield "Remedies", "none is needed" if solution.remaining.empty else "none"
     lines = []
     for row in as_rows(remedies.head(_ROWS_SHOWN)):
-        actions = remedy_in_words(row, names=names) or "see the corrective levers"
+        actions = remedy_in_words(row, names=names)
         lines.append(f"after the loss of {row['id']}{_where(solution, [row['state']])}: {actions}")
     yield from labelled("Remedies", lines)
     yield from rows_left_out(len(remedies), _ROWS_SHOWN, _where(solution, remedies.state[_ROWS_SHOWN:]))

@@ -30,7 +30,7 @@ Status = Literal["optimal", "feasible", "infeasible", "unknown", "interrupted"]
 
 _POWER_FLOW = ("bus", "gen", "branch")
 _MOVES = ("redispatch", "voltage_setpoints")
-_TABLES_OF_A_STATE = (*_POWER_FLOW, *_MOVES, "taps", "shunts", "splits", "loads", "offers")
+_TABLES_OF_A_STATE = (*_POWER_FLOW, *_MOVES, "taps", "shunts", "splits", "loads", "offers", "injections")
 _ROWS_BY_STATE = ("remaining", "remedies", "storage", "levers", "limits")  # one table, with a column `state`
 
 
@@ -61,6 +61,7 @@ class StateTables:
     units_off: list[int | str] = _key("units_off")
     loads: pd.DataFrame = _key("loads")
     offers: pd.DataFrame = _key("offers")
+    injections: pd.DataFrame = _key("injections")
     taps: pd.DataFrame = _key("taps")
     shunts: pd.DataFrame = _key("shunts")
     redispatch: pd.DataFrame = _key("redispatch")
@@ -182,6 +183,7 @@ class Solution:
     storage: pd.DataFrame = _key("storage")
     loads: pd.DataFrame = _key("loads")
     offers: pd.DataFrame = _key("offers")
+    injections: pd.DataFrame = _key("injections")
 
     # The run.
     seconds: float = _key("seconds")
@@ -263,7 +265,8 @@ class Solution:
         Parameters
         ----------
         name : str
-            "bus", "gen", "branch", "redispatch", "voltage_setpoints", "taps", "shunts", "splits", "loads" or "offers".
+            "bus", "gen", "branch", "redispatch", "voltage_setpoints", "taps", "shunts", "splits", "loads", "offers" or
+            "injections".
 
         Returns
         -------

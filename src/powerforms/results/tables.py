@@ -3,12 +3,14 @@
 import numpy as np
 import pandas as pd
 
-from powerforms.basics.arrays import Array
+from powerforms.basics.arrays import Array, reduce_by
 from powerforms.errors import InputError, some
 from powerforms.network.data import Network
 from powerforms.network.given import among, looked_up
 from powerforms.network.point import Point
 from powerforms.results.solution import Solution, StateTables, table
+
+_NO_INJECTION_MVA = 1e-5  # far below the tolerance of the AC check
 
 
 def tables_of(network: Network, point: Point, flows: Array, prices: Array) -> StateTables:
@@ -78,6 +80,24 @@ def devices_by_bus(network: Network, solution: Solution) -> pd.DataFrame:
     return devices.reindex(ids, fill_value=0)
 
 
+def injections_of(network: Network, point: Point) -> pd.DataFrame:
+    """Return the table of what a point injects besides the generators. Fused buses are listed under the first."""
+    extra, listing = network.base_mva * np.broadcast_to(point.extra, len(network.buses)) + 0j, network.listing
+    positions, first = np.unique(listing.position, return_index=True)
+    listed = np.sort(first[(positions >= 0) & (abs(extra[positions]) > _NO_INJECTION_MVA)])
+    power = extra[listing.position[listed]]
+    return table("injections", listing.id[listed], [power.real, power.imag] if len(listed) else None)
+
+
+def _extra_in(network: Network, solution: Solution, state: str) -> Array:
+    """Return what a plan injects at each bus besides the generators, in per unit."""
+    injections = (solution.states[state] if state else solution).injections
+    if injections.empty:  # or else it includes the devices
+        return 1j * devices_by_bus(network, solution).q_mvar.to_numpy(float) / network.base_mva
+    powers = injections[["p_mw", "q_mvar"]].to_numpy(float) @ [1, 1j] / network.base_mva
+    return reduce_by(np.add, network.bus_positions(injections.index), powers, len(network.buses), 0)
+
+
 def point_of(network: Network, solution: Solution, state: str = "") -> Point:
     """Return the operating point of a result. This is the reverse of `tables_of`."""
     base, listing, generators = network.base_mva, network.listing, network.generators
@@ -91,7 +111,7 @@ def point_of(network: Network, solution: Solution, state: str = "") -> Point:
         va[listing.position[live]] = np.radians(degrees)
         generation = tables.gen.to_numpy(float) @ [1, 1j] * generators.sign / base
         flows = tables.branch[["p_from_mw", "q_from_mvar", "p_to_mw", "q_to_mvar"]].to_numpy(float) / base
-        extra = 1j * devices_by_bus(network, solution).q_mvar.to_numpy(float) / base
+        extra = _extra_in(network, solution, state)
     except (ValueError, TypeError) as error:
         raise InputError(f"the result for {solution.case} holds a value that is not a number: {error}") from None
     _fill_inner_voltages(network, flows, vm, va)

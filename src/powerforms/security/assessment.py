@@ -11,7 +11,7 @@ from powerforms.powerflow.flows import Batch, OutageState
 from powerforms.powerflow.operation import Operation
 from powerforms.powerflow.sensitivities import by_injection, by_rest_of_outage
 from powerforms.runtime.clock import Clock
-from powerforms.security.corrective.levers import Remedy
+from powerforms.security.corrective.options import Remedy
 from powerforms.security.criterion import TOLERANCE, Criterion
 
 _KEPT_VOLTAGES = 5_000_000  # in the states that are kept; any other is solved again when it is needed

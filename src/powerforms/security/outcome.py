@@ -12,7 +12,7 @@ from powerforms.network.given import Id
 from powerforms.powerflow.rules import ROUNDING
 from powerforms.results.solution import COLUMNS, table
 from powerforms.security.assessment import Assessment
-from powerforms.security.corrective.levers import Remedy
+from powerforms.security.corrective.options import Remedy
 
 Worst = dict[int, tuple[float, Id]]
 

@@ -112,26 +112,15 @@ def constraint_held_voltages(state: Model, w_before: cp.Expression, before: Buse
     )
 
 
-def moved_dispatch(state: Model, base: Grid, ramp: Array) -> cp.Expression:
-    """pg + m, with |m| ≤ ramp, p_min ≤ pg + m ≤ p_max, and Σ m = 0 in each island."""
-    units, at = base.posed.generators, np.flatnonzero(ramp > 0)
-    if not len(at):
-        return base.model.pg
-    moves, island = state.variable("moves", len(at), -ramp[at], ramp[at]), Units.of(base.posed).island[units.bus[at]]
-    moved, below, above = base.model.pg[at] + moves, np.isfinite(units.p_min[at]), np.isfinite(units.p_max[at])
-    state.add("moves", moved[below] >= units.p_min[at][below], moved[above] <= units.p_max[at][above])
-    state.add("moves", 1.0 * (np.unique(island)[:, None] == island) @ moves == 0)
-    return base.model.pg + selection(at, len(units)).T @ moves
-
-
 def imbalance_taken_up(
-    state: Model, base: Grid, scope: Scope, responders: Responders, dispatch: cp.Expression
+    state: Model, base: Grid, scope: Scope, responders: Responders, dispatch: cp.Expression, keeps_injections: bool
 ) -> cp.Expression:
     """Per generator: the change of its active power from the `dispatch`.
 
     A single slack may change by any amount. Shared, the changes stay within the units' limits, and all have one sign.
     So those that are negative add up to no more than the losses before the outage, plus what the lost elements drew,
-    provided that no element makes power. An approximation has the changes in proportion to the shares instead.
+    provided that no element makes power and the state `keeps_injections` of the levers. An approximation has the
+    changes in proportion to the shares instead.
     """
     network, before = scope.network, base.model
     is_proportional = scope.response.slack == "shared" and base.formulation.kind == "approximation"
@@ -154,7 +143,7 @@ def imbalance_taken_up(
     state.add("shared slack", (dispatch[at] + up)[above] <= p_max[above], (dispatch[at] - down)[below] >= p_min[below])
     lost = np.flatnonzero(~responders.left)
     may_part = sources(network).sum() > Units.of(network).island.max() + 1  # then each part has a sign of its own
-    if not may_part and _only_losses_can_fall(scope, state):
+    if keeps_injections and not may_part and _only_losses_can_fall(scope, state):
         losses = cp.sum(before.p_from + before.p_to) + network.buses.shunt.real @ before.w
         state.add("shared slack", cp.sum(down) <= losses + (-units.p_min[lost]).clip(0, 1e6).sum())
     return spread @ (up - down)

@@ -22,7 +22,7 @@ from powerforms.powerflow.operation import Operation
 from powerforms.powerflow.rules import EmergencyLimits, Response
 from powerforms.powerflow.selection import Selection, select
 from powerforms.powerflow.units import Units
-from powerforms.security.corrective.levers import Levers
+from powerforms.security.corrective.options import CorrectiveOptions
 
 _NO_POWER = 1e-5  # per unit
 
@@ -35,7 +35,7 @@ class Scope:
     limits: EmergencyLimits
     may_be_off: Array  # per generator
     closings: list[int]  # the outages that count only if the plan closes a branch
-    levers: Levers | None = None  # of the remedies, if there may be any
+    levers: CorrectiveOptions | None = None  # of the remedies, if there may be any
     may_switch: bool = False  # a plan may have another topology than the network
     own_limits: Sequence[PosedLimit] = ()  # those that the problem has declared
 
@@ -52,7 +52,7 @@ class Scope:
                 EmergencyLimits.of(network, security.emergency_factor),
                 _may_be_off(grid) | ~Units.of(network).running,
                 [at for at, outage in enumerate(selection.outages) if needs_a_closing(outage, energised)],
-                Levers.in_model(grid, network),
+                CorrectiveOptions.in_model(grid, network),
                 isinstance(grid.model.z, cp.Variable),
                 own_limits=limits_in(grid),
             )

@@ -3,12 +3,14 @@
 Every power flow that the AC check accepts after that outage is a point of the state, so a bound stays valid.
 """
 
+from collections.abc import Sequence
+
 import attrs
 import cvxpy as cp
 import numpy as np
 
 from powerforms.basics.arrays import Array, labels, selection
-from powerforms.levers.taps import constraint_same_moves
+from powerforms.levers.placed import PlacedLever
 from powerforms.limits.constraints import constrain, greatest_excess, group_of
 from powerforms.limits.flows import flows_of_model
 from powerforms.limits.rows import GREATEST_VOLTAGE, LEAST_VOLTAGE, MVA_PER_UNIT, RATING
@@ -23,7 +25,7 @@ from powerforms.network.data import Couplings, Generators, Network
 from powerforms.network.given import among
 from powerforms.powerflow.connection import sources
 from powerforms.security.criterion import TOLERANCE, Criterion
-from powerforms.security.response import Responders, constraint_held_voltages, imbalance_taken_up, moved_dispatch
+from powerforms.security.response import Responders, constraint_held_voltages, imbalance_taken_up
 
 
 def state_name(grid: Grid, outage: Outage) -> str:
@@ -64,8 +66,7 @@ def add_outage_state(model: Model, base: Grid, criterion: Criterion, number: int
         _add_own_limits(model, criterion, number, violation_cost)
         return
     if not levers.changes_grid:
-        ramp = levers.ramp_after(criterion.outages[number])
-        _add_state(model, name, base, criterion, number, limits, violation_cost, ramp)
+        _add_state(model, name, base, criterion, number, limits, violation_cost, levers.continuous)
         _add_own_limits(model, criterion, number, violation_cost)
     if not violation_cost:
         short_term = levers.short_term_factor * limits[0], 0 * limits[1], np.inf + limits[2]
@@ -81,9 +82,12 @@ def _add_state(
     number: int,
     limits: tuple[Array, Array, Array],
     violation_cost: float,
-    ramp: Array | None = None,
+    corrective: Sequence[PlacedLever] = (),
 ) -> None:
-    """A power flow without what is lost, with the injections of before and the response of the units that are left."""
+    """Add a power flow without what is lost, with the injections of before and the response of the remaining units.
+
+    The `corrective` levers may move in it.
+    """
     declared, outage, before = model.declared, criterion.outages[number], base.model
     responders = Responders.of(criterion.scope, outage)
     buses, branches = (
@@ -100,13 +104,18 @@ def _add_state(
         z = _status(state, before, branches)
         reactive = base.formulation.has_reactive_power
         at_bus = selection(base.posed.generators.bus, len(base.posed.buses)).T
-        dispatch = before.pg if ramp is None else moved_dispatch(state, base, ramp)
-        taken_up = imbalance_taken_up(state, base, criterion.scope, responders, dispatch)
+        shifts = [lever.relaxed_moves(state, base, outage) for lever in corrective]
+        dispatch = sum((shift.dispatch for shift in shifts if shift.dispatch is not None), before.pg)
+        p_extra = sum((shift.p for shift in shifts if shift.p is not None), before.p_extra)
+        q_extra = sum((shift.q for shift in shifts if shift.q is not None), before.q_extra)
+        keeps_injections = p_extra is before.p_extra
+        taken_up = imbalance_taken_up(state, base, criterion.scope, responders, dispatch, keeps_injections)
         p = cp.multiply(1.0 * responders.left, dispatch) + taken_up
-        p = (at_bus @ p + before.p_extra)[buses]
-        q = (at_bus @ cp.multiply(1.0 * responders.keeps_q, before.qg) + before.q_extra)[buses] if reactive else 0.0
+        p = (at_bus @ p + p_extra)[buses]
+        q = (at_bus @ cp.multiply(1.0 * responders.keeps_q, before.qg) + q_extra)[buses] if reactive else 0.0
         base.formulation.add_power_flow(state, z, p, q)
-        constraint_same_moves(declared.grids[-1], base)
+        for lever in declared.grids[-1].levers:
+            lever.keep_after_outage(declared.grids[-1], base)
         if reactive:
             constraint_held_voltages(state, before.w[buses], base.posed.buses.rows(buses), responders.rows(buses))
         _constraint_held_angles(state, base, buses, responders.keeps_angle[buses])

@@ -4,19 +4,26 @@ from collections.abc import Sequence
 from typing import Any, Unpack
 
 import attrs
+import numpy as np
 import pandas as pd
 from attrs.validators import optional
 
 from powerforms.basics import validators
+from powerforms.basics.arrays import Array
 from powerforms.basics.files import PathLike
 from powerforms.basics.inputs import IdsOrAll, IdsOrSwitches, Outages
-from powerforms.errors import InputError
+from powerforms.basics.notes import Note
+from powerforms.errors import InputError, some
 from powerforms.formats.load import NetworkSource
 from powerforms.formats.pandapower.keywords import PowerFlowKeywords
+from powerforms.levers.base import Lever, name_of, place_all
+from powerforms.levers.injections import PlacedInjections, corrective_injections, injected_by
+from powerforms.levers.switching import BranchSwitching, BusSplitting
+from powerforms.levers.taps import PlacedTaps, TapsAndShunts
 from powerforms.limits.base import Limit
 from powerforms.limits.violations import violation_mva, violation_rows, weights_of
 from powerforms.model.declarations import Security
-from powerforms.network.adjustable import Adjustable
+from powerforms.network.adjustable import TapChoice
 from powerforms.network.choices import Choices, taken_in
 from powerforms.network.contingency import Contingency
 from powerforms.network.data import Network
@@ -25,23 +32,26 @@ from powerforms.network.left_out import left_out_notes
 from powerforms.network.regulation import taps_left_out
 from powerforms.network.stations import Stations, split_notes
 from powerforms.powerflow.flows import OutageFlows
+from powerforms.powerflow.operation import Operation
 from powerforms.powerflow.rules import Slack
 from powerforms.powerflow.selection import Selection
+from powerforms.problems.options import as_levers
+from powerforms.results.columns import as_rows
 from powerforms.results.security_summary import remedy_in_words
-from powerforms.results.solution import Solution
+from powerforms.results.solution import Solution, shown_state
 from powerforms.runtime.clock import Clock, interruptible, limited
 from powerforms.runtime.progress import progress_bar
 from powerforms.security.analysis import AT_FAULT
-from powerforms.security.corrective.levers import SHORT_TERM_FACTOR, Levers, Remedy
+from powerforms.security.corrective.options import SHORT_TERM_FACTOR, CorrectiveOptions, Remedy
 from powerforms.security.corrective.search import RemedySearch
 from powerforms.security.corrective.state import PostContingency, Remedied
 from powerforms.security.criterion import Criterion
 from powerforms.security.scope import Scope
 from powerforms.studies.contingencies import Findings, OutageStudy, loaded, plan_in
 
-STEPS = ["open_branches", "closed_branches", "splits", "taps", "redispatch"]
-COLUMNS = ["id", "status", "loading_percent", "violation_mva", "remedy", *STEPS, "redispatch_mw", "remaining_mva"]
-COLUMNS += AT_FAULT
+STEPS = ["open_branches", "closed_branches", "splits", "taps", "redispatch", "levers"]
+COLUMNS = ["id", "status", "loading_percent", "violation_mva", "remedy", *STEPS[:-1], "redispatch_mw", "remaining_mva"]
+COLUMNS += [*AT_FAULT, "levers"]
 _USUAL = {"corrective_actions": 1, "corrective_ramp": 0.1}  # where neither the call nor the plan says what may be done
 
 
@@ -61,6 +71,7 @@ def remedies(
     taps: IdsOrAll | None = None,
     slack: Slack | None = None,
     tolerance: float = 0,
+    levers: Lever | Sequence[Lever] | None = None,
     limits: Limit | Sequence[Limit] | None = None,
     state: str | None = None,
     time_limit: float | None = None,
@@ -75,8 +86,8 @@ def remedies(
     A remedy takes up to `corrective_actions` switching actions, and moves each unit by up to `corrective_ramp` times
     its range. Without either, it may do what the plan counted on, or else take one action and a ramp of 0.1. It may
     open the `switchable` branches, close the `closable` ones and those that the plan opens, split the `splittable`
-    buses, and move the `taps`. An outage that loads a branch beyond `short_term_factor` times its rating leaves no time
-    for a remedy. The other arguments are those of `contingencies`.
+    buses, and move the `taps` and the `levers`. An outage that loads a branch beyond `short_term_factor` times its
+    rating leaves no time for a remedy. The other arguments are those of `contingencies`.
 
     The `status` is "cleared", "remains", "too late", "splits", "diverged", or "interrupted" if a limit ran out.
     """
@@ -84,7 +95,7 @@ def remedies(
         outages, emergency_factor, enforce_q_limits, slack, tolerance, progress, workers, executor, limits
     )
     asked = RemedyStudy(
-        study, corrective_actions, corrective_ramp, short_term_factor, switchable, closable, splittable, taps
+        study, corrective_actions, corrective_ramp, short_term_factor, switchable, closable, splittable, taps, levers
     )
     with limited(time_limit, work_limit) as clock, interruptible():
         return asked.of(loaded(network, options, "remedies"), plan_in(solution, state), clock).warned().table
@@ -102,6 +113,7 @@ class RemedyStudy:
     closable: Any = attrs.field(default=None, converter=validators.ids_or_all)
     splittable: Any = attrs.field(default=None, converter=validators.buses_or_all)
     taps: Any = attrs.field(default=None, converter=validators.ids_or_all)
+    levers: Any = attrs.field(default=None, converter=as_levers)
 
     def of(self, network: Network, plan: Solution | None, clock: Clock) -> Findings:
         """Those of the analysis of outages, with the table of remedies."""
@@ -120,17 +132,25 @@ class RemedyStudy:
                 "switchable names switches between buses that the plan did not have: make it with them too"
             )
         network, unsafe = found.analysis.network, found.table[found.table.status != "ok"]
-        may_close = among({*choices.closable_in(network), *(plan.open_branches if plan else ())}, network.branches.id)
         stations = Stations(network).named(self.splittable or ())
         if plan is not None and network.given.switchgear is not None:  # the source's switches know of no split yet
             parted = network.listing.position[among({*plan.splits.bus, *plan.splits.new_bus}, network.listing.id)]
             stations = [station for station in stations if station.at not in parted]
-        taps = Adjustable.of(network, self.taps, None) or None
-        levers = Levers.of(network, security, network.switchable_mask(self.switchable), may_close, stations, taps)
-        finder = _Finder.of(found, levers)
+        switching = BranchSwitching(choices, plan.open_branches if plan else ())
+        placed = place_all([*self.levers, switching, BusSplitting(stations)], network)
+        taps = TapsAndShunts(TapChoice(self.taps)).place_on(network)
+        levers = CorrectiveOptions(network, security, [*placed, taps] if taps else placed)
+        own = corrective_injections(placed)
+        operation = attrs.evolve(
+            found.analysis.operation,
+            setting=taps.adjustable.setting(np.zeros(taps.moves)) if taps else None,
+            injected=injected_by(own, [_variables_in(plan, lever) for lever in own]),
+        )
+        finder = _Finder.of(found, levers, operation)
         shown = progress_bar(unsafe.to_dict("records"), wanted=self.outages.progress, unit="outage")
         table = pd.DataFrame([finder.row(row, clock) for row in shown], columns=COLUMNS)
-        notes = [*_notes(security, levers, table), *self._left_out(network), *found.table.attrs["notes"]]
+        notes = [*_notes(security, levers, taps, table), *self._left_out(network), *self._lever_notes(own, plan)]
+        notes += found.table.attrs["notes"]
         table.attrs = found.table.attrs | {name: getattr(security, name) or 0 for name in _USUAL}
         table.attrs |= {"short_term_factor": levers.short_term_factor, "notes": notes}
         return attrs.evolve(found, table=table)
@@ -140,6 +160,18 @@ class RemedyStudy:
         notes = split_notes(network) if self.splittable == "all" else []
         if self.taps == "all":
             notes += left_out_notes("The taps of these branches stay as they are", "taps", taps_left_out(network))
+        return notes
+
+    def _lever_notes(self, corrective: list[PlacedInjections], plan: Solution | None) -> list[str]:
+        """Say which levers may move, which cannot, and which the plan counts on although they were not given."""
+        moving, notes = [lever.name for lever in corrective], list[str]()
+        if moving:
+            notes.append(f"A remedy may also move these levers: {some(moving)}.")
+        if fixed := [name for name in map(name_of, self.levers) if name not in moving]:
+            notes.append(Note(f"These levers have no corrective range, and so no effect: {some(fixed)}.", "no_effect"))
+        counted_on = plan.levers.lever[plan.levers.outage.notna()].unique() if plan else ()
+        if missing := [name for name in counted_on if name not in moving]:
+            notes.append(f"The plan counts on these levers, which were not given and do not move: {some(missing)}.")
         return notes
 
     @property
@@ -159,7 +191,7 @@ class RemedyStudy:
         return attrs.evolve(self, **asked)
 
     def _security(self, plan: Solution | None) -> Security:
-        asked = _USUAL if self._asks_nothing else {name: getattr(self, name) for name in _USUAL}
+        asked = _USUAL if self._asks_nothing and not self.levers else {name: getattr(self, name) for name in _USUAL}
         factor = self.short_term_factor or (plan and plan.short_term_factor) or SHORT_TERM_FACTOR
         return Security("strict", **asked, short_term_factor=factor)
 
@@ -167,21 +199,19 @@ class RemedyStudy:
 @attrs.frozen(eq=False)
 class _Finder:
     criterion: Criterion
-    levers: Levers
+    levers: CorrectiveOptions
     flows: OutageFlows
     tolerance: float
     numbers: dict[Any, int]  # of the outages, by id
 
     @classmethod
-    def of(cls, found: Findings, levers: Levers) -> "_Finder":
+    def of(cls, found: Findings, levers: CorrectiveOptions, operation: Operation) -> "_Finder":
         analysis, outages = found.analysis, found.outages
-        network, operation = analysis.network, analysis.operation
+        network = analysis.network
         scope = Scope(
             network, Selection(outages, {}), analysis.response, analysis.limits, ~operation.running, [], levers
         )
         scope = attrs.evolve(scope, own_limits=analysis.own_limits)
-        if levers.taps:
-            operation = attrs.evolve(operation, setting=levers.taps.setting(levers.nothing.steps))
         criterion = Criterion(scope, "strict", None)
         numbers = {outage.id: number for number, outage in enumerate(outages)}
         return cls(criterion, levers, criterion.flows(operation), analysis.tolerance, numbers)
@@ -205,7 +235,8 @@ class _Finder:
 
     def _steps(self, remedy: Remedy) -> dict[str, Any]:
         steps = self.levers.as_row(self.flows.network, self.flows.operation, remedy)
-        return steps | {"remedy": remedy_in_words(steps), "redispatch_mw": self.flows.network.base_mva * remedy.moved}
+        redispatch_mw = float(sum(abs(move["move_mw"]) for move in steps["redispatch"]))
+        return steps | {"remedy": remedy_in_words(steps), "redispatch_mw": redispatch_mw}
 
     def _remaining(self, found: Remedied) -> dict[str, Any]:
         broken = violation_rows(found.layout, found.flows, found.flows.as_batch(found.state), self.tolerance)
@@ -221,6 +252,13 @@ def in_words(table: pd.DataFrame) -> pd.DataFrame:
     return table.drop(columns=STEPS).assign(remedy=words)
 
 
+def _variables_in(plan: Solution | None, lever: PlacedInjections) -> Array:
+    """Return the values of a lever's variables in the plan's intact grid. Without a plan, all is as given."""
+    rows = [] if plan is None else as_rows(plan.in_state(shown_state(plan) if plan.states else None).levers)
+    moved = {row["id"]: row["value"] for row in rows if row["lever"] == lever.name and row["outage"] is None}
+    return lever.change(np.array([moved.get(*pair) for pair in zip(lever.settings.ids, lever.given, strict=True)]))
+
+
 def _with_spares(plan: Solution, spares: list) -> Solution:
     """As if it had been free to close them, and had not."""
     new = [label for label in spares if label not in plan.branch.index]
@@ -230,7 +268,7 @@ def _with_spares(plan: Solution, spares: list) -> Solution:
     return attrs.evolve(plan, branch=pd.concat([plan.branch, rows]))
 
 
-def _notes(security: Security, levers: Levers, table: pd.DataFrame) -> list[str]:
+def _notes(security: Security, levers: CorrectiveOptions, taps: PlacedTaps | None, table: pd.DataFrame) -> list[str]:
     actions, late = levers.actions, int((table.status == "too late").sum())
     note = f"A remedy may take {actions or 'no'} switching action{'s' * (actions > 1)}, and move " + (
         f"each unit by {100 * ramp:g}% of its range." if (ramp := security.corrective_ramp) else "no unit."
@@ -239,5 +277,5 @@ def _notes(security: Security, levers: Levers, table: pd.DataFrame) -> list[str]
         f"{late} outage{'s load' if late > 1 else ' loads'} a branch beyond {100 * levers.short_term_factor:g}% of its "
         "rating, which leaves no time for a remedy; --short-term-factor sets that limit."
     )
-    note += f" It may move {len(levers.taps.rows)} of the taps." if levers.taps else ""
+    note += f" It may move {len(taps.adjustable.rows)} of the taps." if taps else ""
     return [note] + [beyond] * bool(late)

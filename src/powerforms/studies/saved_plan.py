@@ -12,7 +12,7 @@ from powerforms.engine.heuristics.ac_model import ACModel, VerifiedPlan
 from powerforms.engine.heuristics.secure_model import compile_ac
 from powerforms.engine.search_space import SearchSpace
 from powerforms.errors import InputError, warn_of_no_effect
-from powerforms.levers.taps import TRAVEL
+from powerforms.levers.tap_equations import TRAVEL
 from powerforms.model.declarations import Grid
 from powerforms.model.plan import Plan, with_station_flows
 from powerforms.network import graph

@@ -30,7 +30,7 @@ from powerforms.results.solution import Solution
 from powerforms.results.tables import balanced_point, point_of, tables_in_order
 from powerforms.runtime.clock import Clock, DefaultSeconds, interruptible, limit_name, limited
 from powerforms.security.baseline import Baseline
-from powerforms.security.corrective.levers import SHORT_TERM_FACTOR
+from powerforms.security.corrective.options import SHORT_TERM_FACTOR
 from powerforms.studies.before_and_after import as_given, has_known_objective, not_restorable, unsecured
 from powerforms.studies.contingencies import limits_of, plan_in
 from powerforms.studies.step_order import FEW, Ordering, Step

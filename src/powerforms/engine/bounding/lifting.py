@@ -11,7 +11,7 @@ import cvxpy as cp
 import numpy as np
 
 from powerforms.basics.arrays import Array
-from powerforms.levers.taps import MOVES
+from powerforms.levers.tap_equations import MOVES
 from powerforms.model.declarations import Grid
 from powerforms.model.model import Model
 from powerforms.network import graph

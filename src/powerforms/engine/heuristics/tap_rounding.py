@@ -12,7 +12,7 @@ import attrs
 import numpy as np
 
 from powerforms.basics.arrays import Array
-from powerforms.levers.taps import MOVES, OFF_CURVE
+from powerforms.levers.tap_equations import MOVES, OFF_CURVE
 from powerforms.model.model import Model
 from powerforms.model.values import Guess
 from powerforms.network.adjustable import Table

@@ -11,7 +11,7 @@ from powerforms.powerflow.flows import Batch, OutageState
 from powerforms.powerflow.operation import Operation
 from powerforms.runtime.clock import Clock
 from powerforms.security.assessment import Assessment, Broken
-from powerforms.security.corrective.levers import Remedy
+from powerforms.security.corrective.options import Remedy
 from powerforms.security.corrective.search import RemedySearch
 from powerforms.security.corrective.state import PostContingency, Remedied
 from powerforms.security.criterion import TOLERANCE, Criterion
@@ -60,9 +60,8 @@ class RemedyCache:
         """Many outages break the same limit, and one remedy mends them all."""
         if self._latest is None or aftermath.is_paid:
             return None
-        taps, settings = aftermath.levers.taps, aftermath.room.fitted(self._latest.settings)
-        remedy = self._latest.with_settings(settings)
-        if taps and (remedy.steps != remedy.steps.round())[taps.whole].any():
+        remedy = self._latest.with_settings(aftermath.room.fitted(self._latest.settings))
+        if not aftermath.levers.is_whole(remedy):
             return None
         found = aftermath.after(remedy)
         return found if found and found.is_secure else None

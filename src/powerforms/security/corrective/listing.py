@@ -5,7 +5,7 @@ from typing import Any
 
 from powerforms.network.point import Point
 from powerforms.runtime.clock import Clock
-from powerforms.security.corrective.levers import Remedy
+from powerforms.security.corrective.options import Remedy
 from powerforms.security.corrective.search import RemedySearch
 from powerforms.security.corrective.state import PostContingency
 from powerforms.security.criterion import Criterion

@@ -1,4 +1,4 @@
-"""The moves of the units and the taps after one outage, by a linear program on the sensitivities of its limits."""
+"""Find the moves of the levers after one outage, by a linear program on the sensitivities of its limits."""
 
 import attrs
 import highspy
@@ -6,52 +6,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from powerforms.basics.arrays import Array
+from powerforms.levers.placed import ControlRange
 from powerforms.runtime import work
-from powerforms.security.corrective.levers import STEP_EFFORT
 
 MARGIN = 0.05  # of a rating, and per unit: a remedy is not asked to stay further inside its limits
 PRICE_OF_MOVE = 1e-5  # per unit of power, against a unit of excess: it only tells equally good remedies apart
 _SCALE = 1e5  # of the objective, so that this price is well above the solver's tolerance
-_FAR = 1e3  # per unit
-
-
-@attrs.frozen(eq=False)
-class ControlRange:
-    """-min(ramp, p - p_min) ≤ move ≤ min(ramp, p_max - p), and the moves in each island add up to zero.
-
-    The taps follow the units. Their p is their position, and their island is -1, in which nothing must add up.
-    """
-
-    ramp: Array
-    below: Array  # p - p_min
-    above: Array  # p_max - p
-    island: Array
-    control: Array  # the position of p in the `ControlLayout`
-
-    @property
-    def is_unit(self) -> Array:
-        return self.island >= 0
-
-    @property
-    def is_open(self) -> bool:
-        """Whether anything can move."""
-        least, most = self.bounds()
-        return bool((least[self.is_unit].any() and most[self.is_unit].any()) or (most > least)[~self.is_unit].any())
-
-    def bounds(self) -> tuple[Array, Array]:
-        ramp = self.ramp.clip(max=_FAR)
-        return -self.below.clip(0, ramp), self.above.clip(0, ramp)
-
-    def after(self, change: Array) -> "ControlRange":
-        """Of the controls."""
-        return attrs.evolve(self, below=self.below + change[self.control], above=self.above - change[self.control])
-
-    def fitted(self, moves: Array) -> Array:
-        """Cut to their bounds, and then on the larger side until they add up to zero."""
-        moves = (moves * (abs(moves) > 1e-9)).clip(*self.bounds())
-        up, down = (np.bincount(self.island + 1, (sign * moves).clip(min=0))[self.island + 1] for sign in (1, -1))
-        kept = np.minimum(up, down) / np.maximum(np.where(moves > 0, up, down), 1e-300)
-        return moves * np.where(self.is_unit, kept, 1)
 
 
 @attrs.frozen(eq=False)
@@ -59,7 +19,7 @@ class LPSolution:
     moves: Array
     shortfall: float
     shares: Array  # per row: its weight in the shortfall
-    by_room: Array  # per unit and tap: the derivative of the shortfall through its room to move
+    by_room: Array  # per move: the derivative of the shortfall through its room to move
 
 
 @attrs.frozen(eq=False)
@@ -91,8 +51,8 @@ class LinearLimits:
         low, high = np.maximum(least, self.moves - reach), np.minimum(most, self.moves + reach)
         at, by_move = np.flatnonzero(most > least), self.sensitivities[:, room.control]
         unmoved = self.excess - by_move @ self.moves + (0 if change is None else self.sensitivities @ change)
-        balance = 1.0 * (np.unique(room.island[room.is_unit])[:, None] == room.island)
-        price = PRICE_OF_MOVE * np.where(room.is_unit[at], 1, STEP_EFFORT)
+        balance = 1.0 * (np.unique(room.group[room.is_balanced])[:, None] == room.group)
+        price = PRICE_OF_MOVE * room.effort[at]
         paid = np.zeros(0) if weights is None else weights
         # The columns are the moves up, those down, the excess that all rows share, and that of each limit.
         both = np.vstack([by_move, balance])[:, at]

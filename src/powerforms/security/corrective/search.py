@@ -13,8 +13,8 @@ from powerforms.basics.arrays import Array
 from powerforms.powerflow.connection import bridges_in
 from powerforms.powerflow.flows import OutageFlows
 from powerforms.runtime.clock import Clock
-from powerforms.security.corrective.levers import Remedy
 from powerforms.security.corrective.moves import MARGIN, LPSolution
+from powerforms.security.corrective.options import Remedy
 from powerforms.security.corrective.splits import promising_splits
 from powerforms.security.corrective.state import PostContingency, Remedied
 
@@ -74,18 +74,17 @@ class RemedySearch:
 
     def _with_moves(self, start: Remedied, reach: Array | None = None) -> Remedied:
         """Taps move freely at first. Then they go to the nearest whole steps, or the further ones, and stay there."""
-        found, taps, room = self._descended(start, reach), self.aftermath.levers.taps, self.aftermath.room
-        if not taps or (found.remedy.steps == found.remedy.steps.round())[taps.whole].all():
+        found, levers = self._descended(start, reach), self.aftermath.levers
+        if levers.is_whole(found.remedy):
             return found
-        steps, best = found.remedy.steps, self.aftermath.untouched
-        least, most = (bound[~room.is_unit] for bound in room.bounds())
-        for whole in np.unique([steps.round(), np.sign(steps) * np.ceil(abs(steps) - 1e-3)], axis=0):
-            whole = np.where(taps.whole, whole.clip(np.ceil(least - 1e-9), np.floor(most + 1e-9)), steps)
-            if rounded := found.with_settings(np.r_[found.remedy.moves, whole]):
-                reach = np.r_[np.inf + found.remedy.moves, np.where(taps.whole, 0, np.inf)]
-                best = self._better(best, self._descended(rounded, reach))
-        is_whole = (start.remedy.steps == start.remedy.steps.round())[taps.whole].all()
-        return self._better(start, best) if is_whole else best
+        settings, best = found.remedy.settings, self.aftermath.untouched
+        least, most = self.aftermath.room.bounds()
+        nearest, further = settings.round(), np.sign(settings) * np.ceil(abs(settings) - 1e-3)
+        for whole in np.unique(np.where(levers.whole, [nearest, further], settings), axis=0):
+            whole = np.where(levers.whole, whole.clip(np.ceil(least - 1e-9), np.floor(most + 1e-9)), settings)
+            if rounded := found.with_settings(whole):
+                best = self._better(best, self._descended(rounded, np.where(levers.whole, 0, np.inf)))
+        return self._better(start, best) if levers.is_whole(start.remedy) else best
 
     def _descended(self, start: Remedied, reach: Array | None) -> Remedied:
         """A unit that turns back has its `reach` cut, in place. So the steps find an optimum that is no vertex."""

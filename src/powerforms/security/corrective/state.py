@@ -11,9 +11,8 @@ from powerforms.limits.layout import LimitLayout
 from powerforms.network import graph
 from powerforms.network.data import Network
 from powerforms.powerflow.flows import OutageFlows, OutageState
-from powerforms.powerflow.units import Units
-from powerforms.security.corrective.levers import Remedy
-from powerforms.security.corrective.moves import ControlRange, LinearLimits
+from powerforms.security.corrective.moves import LinearLimits
+from powerforms.security.corrective.options import Remedy
 from powerforms.security.criterion import TOLERANCE, Criterion
 
 _NEAR = 0.1  # of a rating: a limit that is further off gets no row, unless it has been broken
@@ -39,7 +38,7 @@ class PostContingency:
         self.criterion, self.flows, self.number, self.levers = criterion, flows, number, criterion.scope.levers
         self.outage, self.active_limits, self.is_paid = state.outage, active_limits, is_paid
         self.limits = criterion.limits(np.array([number]))[:, 0]
-        self.room = self._room()
+        self.room = self.levers.control_range(flows, state.outage)
         self.untouched = Remedied(self, self.levers.nothing, flows, state, np.arange(len(flows.network.buses)))
 
     @functools.cached_property
@@ -56,10 +55,9 @@ class PostContingency:
         network, operation, limits = self.flows.network, self.flows.operation, self.flows.limits
         closed, parent = operation.closed.copy(), np.array([*self.untouched.parent, *dict(remedy.splits)])
         closed[list(remedy.switched)] ^= True
-        setting = operation.setting
-        if setting and self.levers.taps and remedy.steps.any():
-            setting = self.levers.taps.setting(setting.moves + remedy.steps)
-            network = setting.on(network)
+        operation = self.levers.apply(operation, remedy)
+        if operation.setting and remedy.steps.any():
+            network = operation.setting.on(network)
         network = self.levers.with_splits(network, remedy)[0]
         if remedy.actions and not self._stays_whole(network, closed, parent):
             return None
@@ -67,27 +65,13 @@ class PostContingency:
             operation,
             closed=closed,
             voltage=operation.voltage[parent],
-            generation=operation.generation + remedy.moves,
             extra=np.r_[operation.extra, np.zeros(len(remedy.splits))],
             setpoint=operation.held_at[parent],
-            setting=setting,
         )
         limits = attrs.evolve(limits, vm_min=limits.vm_min[parent], vm_max=limits.vm_max[parent])
         flows = OutageFlows(network, operation, self.flows.response, limits)
         state = flows.partly(self.outage, 1.0)
         return None if state is None else Remedied(self, remedy, flows, state, parent)
-
-    def _room(self) -> ControlRange:
-        network, operation, taps = self.flows.network, self.flows.operation, self.levers.taps
-        units, power = network.generators, operation.generation.real
-        ramp, island = self.levers.ramp_after(self.outage) * operation.running, Units.of(network).island[units.bus]
-        parts = [(ramp, power - units.p_min, units.p_max - power, island, self.flows.controls.columns("pg"))]
-        if taps and (setting := operation.setting):
-            is_free = (setting.branch_of >= 0) & ~np.isin(setting.branch_of, self.outage.opened)
-            control = self.flows.controls.columns("taps")
-            below, above = setting.moves - taps.lower, taps.upper - setting.moves
-            parts.append((np.where(is_free, np.inf, 0), below, above, np.full(len(taps), -1), control))
-        return ControlRange(*map(np.concatenate, zip(*parts, strict=True)))
 
     def _stays_whole(self, network: Network, closed: Array, parent: Array) -> bool:
         """All that the outage has left together stays so, and each busbar of a split keeps two branches."""
@@ -162,9 +146,11 @@ class Remedied:
         if (remedy.steps != self.remedy.steps).any():
             return self.aftermath.after(remedy)
         flows, before = copy.copy(self.flows), self.flows.operation
-        generation = self.aftermath.flows.operation.generation + remedy.moves
+        without_steps = attrs.evolve(remedy, steps=0 * remedy.steps)  # the flows have those already
+        moved = self.aftermath.levers.apply(self.aftermath.flows.operation, without_steps)
+        extra = np.r_[moved.extra, np.zeros(len(remedy.splits))]
         flows.operation = attrs.evolve(
-            before, generation=generation, voltage=self.state.voltage, setpoint=before.held_at
+            before, generation=moved.generation, extra=extra, voltage=self.state.voltage, setpoint=before.held_at
         )
         state = flows.partly(self.aftermath.outage, 1.0)
         return None if state is None else attrs.evolve(self, remedy=remedy, flows=flows, state=state)

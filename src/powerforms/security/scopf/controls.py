@@ -1,11 +1,13 @@
 """What is set before an outage, as functions of a compiled AC model's variables."""
 
+import attrs
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
 from powerforms.basics.arrays import Array
-from powerforms.levers.taps import MOVES
+from powerforms.levers.injections import corrective_injections, injected_by
+from powerforms.levers.tap_equations import MOVES
 from powerforms.model.declarations import Grid
 from powerforms.network.contingency import Outage
 from powerforms.network.point import Point, angles_from_flows
@@ -18,7 +20,8 @@ class Controls:
 
     def __init__(self, nonlinear: Nonlinear, grid: Grid) -> None:
         state, none = grid.model, np.zeros(len(grid.posed.buses))
-        self.layout = ControlLayout.of(grid.posed, len(grid.adjustable or ()))
+        levers = corrective_injections(grid.levers)
+        self.layout = ControlLayout.of(grid.posed, len(grid.adjustable or ()), sum(lever.moves for lever in levers))
         blocks = {
             "pg": state.pg,
             "qg": state.qg,
@@ -29,6 +32,11 @@ class Controls:
             "taps": state.variables.get(MOVES),
             "z": state.z,
         }
+        self._injected = injected_by(levers, [lever.given for lever in levers])
+        if self._injected:
+            blocks["levers"] = cp.hstack([lever.variable(grid) for lever in levers])
+            blocks["p_extra"] = blocks["p_extra"] - self._injected.effect.real @ blocks["levers"]
+            blocks["q_extra"] = blocks["q_extra"] - self._injected.effect.imag @ blocks["levers"]
         self._adjustable, self._network = grid.adjustable, grid.posed
         self._controls = CompiledExpression(nonlinear, cp.hstack(self.layout.ordered(blocks)))
         self._has_angles, self._flows = (
@@ -60,4 +68,8 @@ class Controls:
             network = setting.on(self._network) if setting else self._network
             va = angles_from_flows(network, vm, [1, 1j] @ self._flows.values(x).reshape(2, -1), closed)
         generation, extra = blocks["pg"] + 1j * blocks["qg"], blocks["p_extra"] + 1j * blocks["q_extra"]
-        return Point(vm=vm, va=va, generation=generation, closed=closed, extra=extra, setting=setting)
+        point = Point(vm=vm, va=va, generation=generation, closed=closed, extra=extra, setting=setting)
+        if self._injected is None:
+            return point
+        injected = attrs.evolve(self._injected, values=blocks["levers"])
+        return attrs.evolve(point, extra=extra + injected.effect @ injected.values, injected=injected)
