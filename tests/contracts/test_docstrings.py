@@ -11,15 +11,11 @@ import powerforms as pf
 # These names do not have such a docstring yet. The set may only shrink.
 NOT_YET_DOCUMENTED = {
     *("ACPolar", "ACRectangular", "Contingency", "DC", "Formulation", "InputError", "LPAC", "Lifted"),
-    *("Model", "Network", "QC", "QCCycles", "QCExtremePoint", "QCRecursiveMcCormick", "SDP", "SOC"),
-    *("SOCBranchFlow", "Solution", "apply_plan", "check_formulation"),
-    *("diagnose", "export", "export_matpower", "plot_actions", "plot_contingencies", "plot_day", "plot_gaps"),
+    *("Network", "QC", "QCCycles", "QCExtremePoint", "QCRecursiveMcCormick", "SDP", "SOC"),
+    *("SOCBranchFlow", "Solution", "check_formulation"),
+    *("diagnose", "export_matpower", "plot_actions", "plot_contingencies", "plot_day", "plot_gaps"),
     *("plot_grid", "plot_history", "plot_load_sweep", "read_profiles", "remedies", "report"),
     *("switching_steps", "tighten", "write_table"),
-    *("Model.variable", "Model.add", "Model.minimize", "Model.to_cvxpy", "Model.state", "Model.periods"),
-    *("Model.total_cost", "Model.one_at_a_time", "Model.branch_status", "Model.bus_splits", "Model.keep_radial"),
-    *("Model.count_changes", "Model.status_of", "Model.free_taps", "Model.restrict", "Model.secure"),
-    "Model.report",
 }
 
 # The public methods of these classes are held to the same standard, and all their examples are run.

@@ -1,6 +1,5 @@
-"""What one build creates: the variables and constraints of a problem in a formulation."""
+"""The model that one build creates: the variables and constraints of a problem in a formulation."""
 
-import sys
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any, Literal
@@ -10,8 +9,10 @@ import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from powerforms import compat
 from powerforms.basics import validators
 from powerforms.basics.arrays import Array
+from powerforms.basics.inputs import IdsOrAll, Items, Number, Outages
 from powerforms.errors import InputError, NoEffectWarning
 from powerforms.formulations.pairs import Pairs, Products
 from powerforms.levers.base import Lever
@@ -20,6 +21,7 @@ from powerforms.levers.switching import BranchSwitching
 from powerforms.model.declarations import Declarations, Level, Security, Status
 from powerforms.network.adjustable import TapChoice
 from powerforms.network.choices import Choices, check_radial, taken_in
+from powerforms.network.contingency import Contingency
 from powerforms.network.data import Network
 from powerforms.network.given import Id
 from powerforms.network.shapes import Radial
@@ -28,7 +30,7 @@ from powerforms.solvers.compilers.affine import Reader
 from powerforms.solvers.compilers.linear_rules import value_range
 from powerforms.solvers.program import Program
 
-# What the engines have found and proven.
+# The fields of a result that only the engines may set.
 _NOT_REPORTED = ("case", "problem", "formulation", "status", "lower_bound", "restricted_bound", "notes", "seconds")
 
 
@@ -52,16 +54,46 @@ class _Cache(dict[str, Any]):
 
 
 class NeedsChoices(Exception):
-    """The problem's network lacks what these choices need. It is to take that in, and `define` is to start again."""
+    """Raised when the problem's network lacks branches that `define` names. They are added, and it runs again."""
 
     def __init__(self, choices: Choices) -> None:
         self.choices = choices
 
 
 class Model(Program):
-    """Named CVXPY variables and constraint groups, in per unit and radians.
+    """The named CVXPY variables and constraint groups of one problem, in per unit and radians.
 
-    Hooks leave what they create on the model as attributes, and a subclass may add its own.
+    `Problem.build` makes a model and passes it to `Problem.define`. The formulation's hooks leave what they create on
+    the model as attributes, and a subclass may add its own.
+
+    Parameters
+    ----------
+    network : Network
+        The grid, with the limits and costs that the problem gives it.
+    declared : Declarations, optional
+        For internal use: the record of what the problem declares, which a model shares with its states.
+
+    Attributes
+    ----------
+    variables : dict
+        The CVXPY variables, by name.
+    constraints : dict
+        The lists of CVXPY constraints, by the name of their group.
+    pg, qg : Expression
+        The active and reactive output of each generator. DC has no reactive quantities.
+    w : Expression
+        The squared voltage magnitude of each bus. Some formulations also have `vm` and `va`.
+    p_from, q_from, p_to, q_to : Expression
+        The power that enters each branch at either end.
+    z : Expression
+        The status of each branch, which is 1 while it is closed.
+
+    Examples
+    --------
+    >>> import powerforms as pf
+    >>> model = pf.OPF("pglib_opf_case5_pjm", pf.DC()).build()
+    >>> model.pg.shape
+    (5,)
     """
 
     # Set by the problem.
@@ -126,19 +158,62 @@ class Model(Program):
         integer: bool = False,
         start: ArrayLike = 0.0,
     ) -> cp.Variable:
-        """Add a vector of variables. `start` is where a local solver begins."""
+        """Add a vector of variables.
+
+        Parameters
+        ----------
+        name : str
+            A name that is new in this model. `Solution.variables` holds the values under it.
+        size : int
+            The number of entries.
+        lower, upper : float or array, optional
+            The bounds. By default there are none.
+        integer : bool, default False
+            Whether the entries must be whole numbers.
+        start : float or array, default 0
+            The point from which a local solver starts.
+
+        Returns
+        -------
+        cvxpy.Variable
+            The new variable.
+
+        Examples
+        --------
+        >>> import powerforms as pf
+        >>> model = pf.OPF("pglib_opf_case5_pjm", pf.DC()).build()
+        >>> model.variable("shed", len(model.network.buses), lower=0).shape
+        (5,)
+        """
         variable = super().variable(name, size, lower, upper, integer=integer, start=start)
         if self.declared.in_formulation:
             self.declared.of_formulation.add(variable.id)
-        if _called_by_a_user():
+        if compat.called_by_a_user():
             self.declared.users_variables.add(name)
         return variable
 
     def add(self, group: str, *constraints: cp.Constraint) -> None:
-        """Add constraints to a named group."""
+        """Add constraints to a named group.
+
+        Parameters
+        ----------
+        group : str
+            The name of a new or an existing group. `Solution.duals` holds the dual values under it.
+        *constraints : cvxpy.Constraint
+            The constraints to add.
+
+        Examples
+        --------
+        >>> import powerforms as pf
+        >>> model = pf.OPF("pglib_opf_case5_pjm", pf.DC()).build()
+        >>> model.add("caps", model.pg[2] <= 5.0, model.pg[4] <= 4.0)
+        >>> len(model.constraints["caps"])
+        2
+        """
         before = len(self.constraints.get(group, ())) if isinstance(group, str) else 0
         super().add(group, *constraints)
-        added, by_user = self.constraints.get(group, [])[before:], _called_by_a_user()
+        added = self.constraints.get(group, [])[before:]
+        by_user = compat.called_by_a_user()
         if not self.declared.in_formulation:
             self.declared.own_constraints += added
         if by_user:
@@ -147,13 +222,42 @@ class Model(Program):
             self.meet(added)
 
     def minimize(self, objective: cp.Expression) -> None:
+        """Set the objective, in place of any earlier one.
+
+        Parameters
+        ----------
+        objective : cvxpy.Expression
+            The scalar to minimise.
+
+        Examples
+        --------
+        >>> import powerforms as pf
+        >>> class LeastFromUnit5(pf.Problem):
+        ...     def define(self, model):
+        ...         self.formulation.add_power_flow(model)
+        ...         model.minimize(model.network.base_mva * model.pg[4])
+        >>> round(LeastFromUnit5("pglib_opf_case5_pjm", pf.DC()).solve().objective)
+        70
+        """
         super().minimize(objective)
         self.meet([self.objective])
 
     def to_cvxpy(self) -> cp.Problem:
-        """The model as a plain CVXPY problem, with bounds and integrality. Solving it gives the variables values.
+        """Return the model as a plain CVXPY problem, with its bounds and integrality.
 
-        It lacks what `solve` adds on demand: the cuts of `separate`, and the constraints of a security level.
+        The problem lacks what `solve` adds on demand: the cuts of `separate`, and the constraints of a security level.
+
+        Returns
+        -------
+        cvxpy.Problem
+            A problem in the model's own variables, so that solving it gives them values.
+
+        Examples
+        --------
+        >>> import powerforms as pf
+        >>> model = pf.OPF("pglib_opf_case5_pjm", pf.DC()).build()
+        >>> round(model.to_cvxpy().solve(solver="HIGHS"))
+        17480
         """
         if (level := self.declared.security.level) != "none":
             warnings.warn(
@@ -165,9 +269,31 @@ class Model(Program):
         return super().to_cvxpy()
 
     def state(self, name: str, network: Network | None = None) -> "Model":
-        """Another state of the grid, such as an hour or a scenario, to pass to `add_power_flow` and `cost`.
+        """Add another state of the grid, such as an hour or a scenario.
 
-        It has its own network, attributes and names. In the whole model those read `"name/..."`.
+        Parameters
+        ----------
+        name : str
+            A name that no other state has. In the whole model, the state's variables and groups are named `"name/..."`.
+        network : Network, optional
+            The grid in this state. The default is the model's own.
+
+        Returns
+        -------
+        Model
+            The state, with its own network and attributes, to pass to `add_power_flow` and `cost`.
+
+        Examples
+        --------
+        >>> import powerforms as pf
+        >>> class TwoScenarios(pf.Problem):
+        ...     def define(self, model):
+        ...         states = [model.state("peak"), model.state("low", model.network.with_load(0.6))]
+        ...         for state in states:
+        ...             self.formulation.add_power_flow(state)
+        ...         model.minimize(sum(self.formulation.cost(state) for state in states) / 2)
+        >>> list(TwoScenarios("pglib_opf_case5_pjm", pf.DC()).solve().states)
+        ['peak', 'low']
         """
         if not isinstance(name, str) or not name or name in self.declared.states:
             raise InputError(f"each state needs a name of its own, as text, not {name!r}")
@@ -179,34 +305,100 @@ class Model(Program):
     def periods(
         self,
         periods: Any = None,
-        hours: Any = None,
+        hours: Number | Items[Number] | None = None,
         *,
         ramp: float | None = None,
         commitment: bool = False,
         final_soc: float | Literal["initial"] | None = None,
     ) -> list["Model"]:
-        """A state for each period, to pass to `add_power_flow`. Storage, ramps and commitment link them.
+        """Add a state for each period. Storage, ramp limits and unit commitment link them.
 
-        The arguments are those of `OPF`. Without `periods`, the model itself is the one state.
+        Parameters
+        ----------
+        periods : list of float, DataFrame, dict, path or pandapower net, optional
+            A load factor for each period, a table with a row for each period, or a net with profiles.
+        hours : float or list of float, optional
+            The length of a period, or of each one.
+        ramp : float, optional
+            The share of its range by which a generator may move in an hour.
+        commitment : bool, default False
+            Whether generators may be off, and pay to start.
+        final_soc : float or "initial", optional
+            The state of charge of each storage unit at the end, as a share of its capacity.
+
+        Returns
+        -------
+        list of Model
+            The states, each to pass to `add_power_flow`. Without `periods`, the model itself is the only one.
+
+        Examples
+        --------
+        >>> import powerforms as pf
+        >>> class Day(pf.Problem):
+        ...     def define(self, model):
+        ...         for state in model.periods([0.8, 1.0], hours=12):
+        ...             self.formulation.add_power_flow(state)
+        ...         model.minimize(model.total_cost())
+        >>> Day("pglib_opf_case5_pjm", pf.DC()).solve().periods.hours.tolist()
+        [12.0, 12.0]
         """
         options = {"ramp": ramp, "commitment": commitment, "final_soc": final_soc}
         return self.declared.schedule_on(self, periods=periods, hours=hours, **options)
 
     def total_cost(self) -> cp.Expression:
-        """The cost of all `periods`, each by its hours, with the start-ups."""
+        """Return the cost of all `periods`, once each of them has its power flow.
+
+        Returns
+        -------
+        cvxpy.Expression
+            The sum of each period's cost times its hours, plus the start-up costs.
+
+        Examples
+        --------
+        >>> import powerforms as pf
+        >>> class TwoHours(pf.Problem):
+        ...     def define(self, model):
+        ...         for state in model.periods([1.0, 1.0]):
+        ...             self.formulation.add_power_flow(state)
+        ...         model.minimize(model.total_cost())
+        >>> round(TwoHours("pglib_opf_case5_pjm", pf.DC()).solve().objective)
+        34960
+        """
         if self.declared.schedule is None:
             raise InputError("total_cost is that of the states of model.periods: call that first")
         return self.declared.schedule.cost()
 
     def one_at_a_time(self, group: str, first: cp.Variable, second: cp.Variable) -> None:
-        """At most one of two variables is positive, at each entry where both range from 0 to a positive limit.
+        """Allow at most one of two variables to be positive, entry by entry. Call it after `add_power_flow`.
 
-        A relaxation has the hull, first / its limit + second / its limit ≤ 1, and an approximation a binary. The AC
-        search branches where its optimum uses both, and the AC check confirms it.
+        It applies to each entry at which both range from 0 to a positive limit. A relaxation gets the convex hull,
+        first / its limit + second / its limit ≤ 1, and an approximation gets a binary variable. The AC search branches
+        where its optimum uses both, and the AC check confirms the result.
+
+        Parameters
+        ----------
+        group : str
+            The name of the constraints.
+        first, second : cvxpy.Variable
+            Two variables of the model, of one size and with finite upper bounds.
+
+        Examples
+        --------
+        >>> import powerforms as pf
+        >>> class Trading(pf.Problem):
+        ...     def define(self, model):
+        ...         self.formulation.add_power_flow(model)
+        ...         buy = model.variable("buy", 1, 0, 2)
+        ...         sell = model.variable("sell", 1, 0, 3)
+        ...         model.one_at_a_time("direction", buy, sell)
+        ...         model.minimize(-buy[0] - sell[0])
+        >>> round(Trading("pglib_opf_case5_pjm", pf.DC()).solve().objective)
+        -3
         """
         if not (self.declared.grids and all(isinstance(item, cp.Variable) for item in (first, second))):
             raise InputError("one_at_a_time takes two variables of the model, after add_power_flow")
-        one, other, kind = self.domain(first), self.domain(second), self.declared.formulation.kind
+        one, other = self.domain(first), self.domain(second)
+        kind = self.declared.formulation.kind
         if first.shape != second.shape or np.isinf([one.upper, other.upper]).any():
             raise InputError("one_at_a_time takes two variables of one size, with finite upper bounds")
         at = np.flatnonzero((one.lower == 0) & (other.lower == 0) & (one.upper > 0) & (other.upper > 0))
@@ -224,10 +416,31 @@ class Model(Program):
     def branch_status(
         self, switchable: Iterable[Id] | None = None, closable: Iterable[Id] | None = None
     ) -> cp.Expression:
-        """The variable "z", which is 1 at each closed branch. The arguments are those of `OTS`.
+        """Add the integer variable "z", which is 1 at each closed branch.
 
-        Those in `switchable` may open, by default all that can. Those in `closable` may close, by default those that
-        the network itself holds as open: none in one from `load`, and all in a radial grid.
+        Parameters
+        ----------
+        switchable : "switches" or list of ids, optional
+            The branches that may open. By default all may, unless that would island a bus.
+        closable : "all" or list of ids, optional
+            The branches out of service that may close. The default is those that the network itself holds as open:
+            none in a network from `load`, and all in a radial grid.
+
+        Returns
+        -------
+        cvxpy.Expression
+            The status of each branch, to pass to `add_power_flow`.
+
+        Examples
+        --------
+        >>> import powerforms as pf
+        >>> class Switching(pf.Problem):
+        ...     def define(self, model):
+        ...         z = model.branch_status(switchable=[5])
+        ...         self.formulation.add_power_flow(model, z)
+        ...         model.minimize(self.formulation.cost(model))
+        >>> Switching("pglib_opf_case5_pjm", pf.DC()).solve().open_branches
+        [5]
         """
         choices = Choices(validators.ids_or_all(closable), validators.ids_or_switches(switchable))
         self._take_in(choices)
@@ -236,7 +449,7 @@ class Model(Program):
         return stated
 
     def bus_splits(self, z: Any, splittable: Iterable[Id] | Literal["all"]) -> cp.Expression:
-        """Let a plan split these buses into two busbars each, and return how many it splits.
+        """Let a plan split buses into two busbars.
 
         `define` then runs on networks with further buses and switches, at which `z` is a constant. So take all sizes
         from `model.network`. What the problem injects at a bus stays at its first busbar.
@@ -251,9 +464,22 @@ class Model(Program):
         Returns
         -------
         cvxpy.Expression
-            The number of buses that are split in this topology.
+            The number of buses that are split in this topology, to limit or to price.
+
+        Examples
+        --------
+        >>> import powerforms as pf
+        >>> class OneSplit(pf.Problem):
+        ...     def define(self, model):
+        ...         z = model.branch_status(switchable=[])
+        ...         model.add("one split", model.bus_splits(z, [2]) <= 1)
+        ...         self.formulation.add_power_flow(model, z)
+        ...         model.minimize(self.formulation.cost(model))
+        >>> len(OneSplit("pglib_opf_case14_ieee").solve(work_limit=0.3, workers=1).splits) <= 1
+        True
         """
-        status, named = self.status_of(z), validators.buses_or_all(splittable)
+        status = self.status_of(z)
+        named = validators.buses_or_all(splittable)
         if status.choices is None or status.variable.id in self.declared.is_split:
             raise InputError("call bus_splits once, with the z that branch_status returned")
         if self.declared.sequence:
@@ -261,9 +487,28 @@ class Model(Program):
         return count_splits(self, status.variable, named or ())
 
     def keep_radial(self, z: Any) -> None:
-        """Require that each bus hang on exactly one source, by one path: Σ z = buses - sources."""
+        """Keep the network radial: each bus is fed from one source along one path, so Σ z = buses - sources.
+
+        Parameters
+        ----------
+        z : cvxpy.Expression
+            The integer status of all branches. Call this method before passing it to `add_power_flow`.
+
+        Examples
+        --------
+        >>> import powerforms as pf
+        >>> class Radial(pf.Problem):
+        ...     def define(self, model):
+        ...         z = model.branch_status()
+        ...         model.keep_radial(z)
+        ...         self.formulation.add_power_flow(model, z)
+        ...         model.minimize(self.formulation.cost(model))
+        >>> len(Radial("pglib_opf_case5_pjm", pf.DC()).solve().open_branches)  # six branches join five buses
+        2
+        """
         status = self.status_of(z)
-        owner, choices = status.model, status.choices or Choices(closable=())
+        owner = status.model
+        choices = status.choices or Choices(closable=())
         owner._take_in(attrs.evolve(choices, radial=True))
         if not self.declared.as_given:
             network, z = owner.network, status.variable
@@ -274,9 +519,33 @@ class Model(Program):
             self.add("radial", cp.sum(z) == len(network.buses) - len(network.given.anchors))
 
     def count_changes(self, statuses: Iterable[Any]) -> cp.Expression:
-        """Return the number of switchings from each of these statuses to the next, to be limited or priced.
+        """Count the switching actions along a sequence of topologies. A model may have one such sequence.
 
-        Opening or closing the coupler of a bus that may be split is one switching.
+        Opening or closing the coupler of a bus that may be split counts as one action.
+
+        Parameters
+        ----------
+        statuses : list of cvxpy.Expression
+            The status of all branches in each state, in the order of time.
+
+        Returns
+        -------
+        cvxpy.Expression
+            The number of changes from each status to the next, in total, to limit or to price.
+
+        Examples
+        --------
+        >>> import powerforms as pf
+        >>> class FewChanges(pf.Problem):
+        ...     def define(self, model):
+        ...         states = model.periods([0.6, 1.0])
+        ...         statuses = [state.branch_status([5]) for state in states]
+        ...         model.add("changes", model.count_changes(statuses) <= 1)
+        ...         for state, z in zip(states, statuses):
+        ...             self.formulation.add_power_flow(state, z)
+        ...         model.minimize(model.total_cost())
+        >>> FewChanges("pglib_opf_case5_pjm", pf.DC()).solve().status
+        'optimal'
         """
         own = [self.status_of(z) for z in statuses]
         if self.declared.sequence or len({status.variable.size for status in own}) != 1:
@@ -287,23 +556,44 @@ class Model(Program):
         return of_lines + of_couplers if of_couplers.variables() else of_lines
 
     def status_of(self, z: Any) -> Status:
-        """The status variable that is `z`, or is tied to it. Expressions that are always equal share one."""
+        """Return the integer variable behind a branch status, and add one if there is none yet.
+
+        Parameters
+        ----------
+        z : cvxpy.Expression
+            A variable of the model, or an expression in its variables, with an entry for each branch.
+
+        Returns
+        -------
+        Status
+            A record whose `variable` is `z` or is tied to it. Expressions that are always equal share one.
+
+        Examples
+        --------
+        >>> import powerforms as pf
+        >>> model = pf.OTS("pglib_opf_case5_pjm", pf.DC()).build()
+        >>> model.status_of(model.z).variable is model.variables["z"]
+        True
+        """
         if not isinstance(z, cp.Expression) or z.ndim != 1 or not z.variables():
             raise InputError("z is a variable of the model, or an expression in such, with one entry for each branch")
         self.meet([z])
         for status in self.declared.statuses:
             if status.variable is z or _always_equal(status.stated, z):
                 return status
-        if not isinstance(variable := z, cp.Variable):
+        variable = z
+        if not isinstance(z, cp.Variable):
             least, most = np.clip(value_range(self, z)[:2], 0, 1) if z.is_affine() else (0, 1)
-            name = "branch status" + f" {len(self.declared.statuses)}" * ("branch status" in self.variables)
+            name = "branch status"
+            if name in self.variables:
+                name += f" {len(self.declared.statuses)}"
             variable = self.variable(name, z.size, least, most, integer=True, start=1)
             self.add(name, variable == z)
         self.declared.statuses.append(Status(variable, z, self))
         return self.declared.statuses[-1]
 
     def _take_in(self, choices: Choices) -> None:
-        """See to it that the network has the branches and the sources that the choices need."""
+        """Make sure that the network has the branches and the sources that the choices need."""
         declared = self.declared
         if (wider := taken_in(self.network, [choices])) is self.network:
             return
@@ -317,11 +607,33 @@ class Model(Program):
                 f"{self.network.name} is not made from the problem's network, so name its closable branches in "
                 "branch_status, and call keep_radial before add_power_flow"
             )
-        self.network, self.z = wider, cp.Constant(np.ones(len(wider.branches)))
+        self.network = wider
+        self.z = cp.Constant(np.ones(len(wider.branches)))
         self.switchable = np.zeros(len(wider.branches), bool)
 
-    def free_taps(self, taps: Any = None, shunts: Any = None, tap_cost: float = 0.0) -> None:
-        """Let each state move these taps and shunts. The arguments are those of `OPF`."""
+    def free_taps(self, taps: IdsOrAll | None = None, shunts: IdsOrAll | None = None, tap_cost: float = 0.0) -> None:
+        """Let each state move taps and shunts. Call it before the first `add_power_flow`.
+
+        Parameters
+        ----------
+        taps : "all" or list of ids, optional
+            The transformers whose tap or phase shift may move.
+        shunts : "all" or list of ids, optional
+            The shunts that may be switched in steps.
+        tap_cost : float, default 0
+            The cost of each step that a tap or a shunt moves.
+
+        Examples
+        --------
+        >>> import powerforms as pf
+        >>> class WithTaps(pf.OPF):
+        ...     def define(self, model):
+        ...         model.free_taps(taps="all")
+        ...         super().define(model)
+        >>> net = pf.load("pglib_opf_case14_ieee")
+        >>> WithTaps(net).solve().objective < pf.OPF(net).solve().objective
+        True
+        """
         if self.declared.grids:
             raise InputError("call free_taps before the first add_power_flow")
         self.declared.taps = TapChoice(taps, shunts, tap_cost)
@@ -333,6 +645,19 @@ class Model(Program):
         ----------
         lever : Lever
             Add it before `bus_splits` and before the first `add_power_flow`.
+
+        Examples
+        --------
+        >>> import powerforms as pf
+        >>> class Import(pf.Lever):
+        ...     def settings(self, network):
+        ...         return pf.LeverSettings(ids=["cable"], injections=[{2: 1}], lower=0, upper=50, price_up=20)
+        >>> class WithImport(pf.OPF):
+        ...     def define(self, model):
+        ...         model.add_lever(Import())
+        ...         super().define(model)
+        >>> round(float(WithImport("pglib_opf_case5_pjm", pf.DC()).solve().levers.value["cable"]))
+        50
         """
         if not isinstance(lever, Lever):
             raise InputError(f"add_lever takes a powerforms.Lever object, not {lever!r}")
@@ -341,7 +666,29 @@ class Model(Program):
         self.declared.levers.append(lever)
 
     def restrict(self, reason: str, *constraints: cp.Constraint) -> None:
-        """Add constraints as a heuristic: plans obey them, and no bound that rests on them is called proven."""
+        """Add constraints as a heuristic restriction.
+
+        Plans obey them. A bound that depends on them is reported as `restricted_bound`, and never as proven.
+
+        Parameters
+        ----------
+        reason : str
+            A few words that name the restriction in the result's notes.
+        *constraints : cvxpy.Constraint
+            The constraints, which may cut off the optimum.
+
+        Examples
+        --------
+        >>> import powerforms as pf
+        >>> class KeepFifth(pf.Problem):
+        ...     def define(self, model):
+        ...         z = model.branch_status()
+        ...         model.restrict("branch 5 kept closed", z[4] == 1)
+        ...         self.formulation.add_power_flow(model, z)
+        ...         model.minimize(self.formulation.cost(model))
+        >>> 5 in KeepFifth("pglib_opf_case5_pjm", pf.DC()).solve().open_branches
+        False
+        """
         if self.declared.restricted:
             self.declared.restrictions.append(reason)
             self.add(reason, *constraints)
@@ -349,7 +696,7 @@ class Model(Program):
     def secure(
         self,
         level: Level,
-        outages: Any = None,
+        outages: Outages | Contingency | None = None,
         emergency_factor: float = 1.0,
         *,
         enforce_q_limits: bool | None = None,
@@ -359,18 +706,81 @@ class Model(Program):
         corrective_ramp: float = 0.0,
         short_term_factor: float = 1.25,
     ) -> None:
-        """Require that every state survive each of the `outages`. The arguments are those of `OPF`."""
+        """Require that every state withstand each contingency.
+
+        Parameters
+        ----------
+        level : {"none", "meshed", "no-worse", "strict", "best-effort"}
+            What must hold after each contingency, as for the option `security` of `OPF`.
+        outages : {"branches", "generators", "all"}, list, dict or path, optional
+            The contingencies. The default is every single branch.
+        emergency_factor : float, default 1
+            The factor on the ratings after a contingency.
+        enforce_q_limits : bool, optional
+            Whether a generator at its reactive limit gives up its voltage. The default is the source's setting.
+        slack : {"single", "shared"}, optional
+            Whether one generator or all of them take up the imbalance. The default is the source's setting.
+        violation_cost : float, optional
+            What "best-effort" pays for each MVA beyond a limit.
+        corrective_actions : int, default 0
+            The most switching actions after a contingency.
+        corrective_ramp : float, default 0
+            The share of its range by which each generator may be redispatched after a contingency.
+        short_term_factor : float, default 1.25
+            The factor on the ratings between a contingency and its corrective action.
+
+        Examples
+        --------
+        >>> import powerforms as pf
+        >>> class SecureOPF(pf.Problem):
+        ...     def define(self, model):
+        ...         model.secure("strict", outages=[1])
+        ...         self.formulation.add_power_flow(model)
+        ...         model.minimize(self.formulation.cost(model))
+        >>> SecureOPF("pglib_opf_case5_pjm", pf.DC()).solve().security
+        'strict'
+        """
         listed = self.declared.read_outages(outages)
-        rules = enforce_q_limits, slack, violation_cost, corrective_actions, corrective_ramp, short_term_factor
         earlier = self.declared.security
-        self.declared.security = Security(level, listed, emergency_factor, *rules)
+        self.declared.security = Security(
+            level=level,
+            outages=listed,
+            emergency_factor=emergency_factor,
+            enforce_q_limits=enforce_q_limits,
+            slack=slack,
+            violation_cost=violation_cost,
+            corrective_actions=corrective_actions,
+            corrective_ramp=corrective_ramp,
+            short_term_factor=short_term_factor,
+        )
         if earlier.level not in ("none", level):
             self.declared.notes.append(
                 f"The security level {earlier.level!r} has no effect, as model.secure replaces it with {level!r}."
             )
 
     def report(self, field: str, make: Callable[[Mapping[str, Array]], Any]) -> None:
-        """Have a field of the `Solution` made from the values of the variables."""
+        """Have a field of the `Solution` computed from the values of the variables.
+
+        Parameters
+        ----------
+        field : str
+            The name of the field, such as "devices". Those that the engines establish, such as the status, are refused.
+        make : callable
+            A function that takes the values of the variables by name, and returns the value of the field.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import powerforms as pf
+        >>> class WithBanks(pf.Problem):
+        ...     def define(self, model):
+        ...         banks = model.variable("banks", 5, 0, 1)
+        ...         self.formulation.add_power_flow(model)
+        ...         model.minimize(self.formulation.cost(model) + sum(banks))
+        ...         model.report("devices", lambda values: pd.DataFrame({"capacitors": values["banks"]}))
+        >>> len(WithBanks("pglib_opf_case5_pjm", pf.DC()).solve().devices)
+        5
+        """
         if field not in attrs.fields_dict(Solution) or field in _NOT_REPORTED:
             raise InputError(
                 f"a problem cannot report the field {field!r} of a Solution: make the value a variable of the model, "
@@ -380,11 +790,12 @@ class Model(Program):
 
 
 class _State(Model):
-    """Keeps short names for its hooks, and passes everything on to the model that it is part of."""
+    """One state of a model. It has short names for its hooks, and passes all that it gets on to the whole model."""
 
     def __init__(self, whole: Model, name: str, network: Network) -> None:
         super().__init__(network, whole.declared)
-        self._whole, self._prefix = whole, f"{name}/"
+        self._whole = whole
+        self._prefix = f"{name}/"
         self._domains, self._loose = whole._domains, whole._loose
 
     def variable(self, name: str, *arguments: Any, **options: Any) -> cp.Variable:
@@ -400,15 +811,8 @@ class _State(Model):
 
 
 def _always_equal(first: cp.Expression, second: cp.Expression) -> bool:
+    """Return whether two expressions are the same, or are affine with the same coefficients."""
     if first is second or first.shape != second.shape or not (first.is_affine() and second.is_affine()):
         return first is second
     matrix, constant = Reader().rows(first - second)
     return not (matrix.count_nonzero() or constant.any())
-
-
-def _called_by_a_user() -> bool:
-    """Whether the code that called into this file lies outside the package."""
-    frame = sys._getframe(1)
-    while frame.f_back and frame.f_globals is globals():
-        frame = frame.f_back
-    return not frame.f_globals.get("__name__", "").startswith("powerforms.")

@@ -193,7 +193,7 @@ def refuse_conflicts_of_subclass(problem: Any) -> None:
     if not compat.overrides(problem, *_MODEL_HOOKS):
         return
     given = GivenOptions(problem)
-    if not given.runs_built_in("define"):
+    if not (given.runs_built_in("define") and given.runs_built_in("posed_network")):
         return
     conflicts = [conflict for conflict in CONFLICTS if given.read_by_subclass.isdisjoint(conflict.options)]
     if compat.overrides(problem, "posed_network"):

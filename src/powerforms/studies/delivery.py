@@ -33,11 +33,29 @@ def apply_plan(
     """Change a pandapower or pypowsybl network so that its own power flow reproduces the solution.
 
     A branch is opened or closed by its switches, or by `in_service` if it has none. A bus is split by its switches, or
-    gets a second busbar if it has none. Setpoints are set, and placed
-    devices become shunts. All this is first tried on a copy: if the power flow of that is not the plan's, an error
-    says how, and the net stays as it was. `state` picks one of a result's several states, and a period
-    also sets its loads. `options` are any keywords
-    of pandapower's that the solution was found with.
+    gets a second busbar if it has none. The setpoints are set, and placed devices become shunts. All this is first
+    tried on a copy. If the copy's power flow differs from the plan, an error says how, and the net stays as it was.
+
+    Parameters
+    ----------
+    net : pandapower net or pypowsybl network
+        The grid for which the plan was made. It is changed in place.
+    solution : Solution
+        An AC-feasible plan.
+    state : str, optional
+        The period or state to apply, if the plan has several. A period also sets its loads.
+    **options
+        Any keywords of pandapower's with which the solution was found.
+
+    Examples
+    --------
+    >>> import pandapower.networks
+    >>> import powerforms as pf
+    >>> net = pandapower.networks.case9()
+    >>> pf.apply_plan(net, pf.runopp(net))
+    >>> pandapower.runpp(net)
+    >>> bool(net.res_line.loading_percent.max() <= 100)
+    True
     """
     if is_pandapower_net(net):
         from powerforms.formats.pandapower import stations
@@ -53,10 +71,26 @@ def apply_plan(
 
 
 def export(network: NetworkSource, solution: Solution, path: PathLike, *, state: str | None = None) -> None:
-    """Write the solved grid, in the format that the name's ending stands for.
+    """Write the solved grid to a file.
 
-    The file is then read and solved, and a warning says if that does not give the plan, or if data is lost. `state`
-    picks one of a result's several states.
+    The file is then read back and solved. A warning says if that does not reproduce the plan, or if data is lost.
+
+    Parameters
+    ----------
+    network : Network, path, str, pandapower net, pypowsybl network or dict
+        The grid, as anything that `powerforms.load` takes.
+    solution : Solution
+        An AC-feasible plan for that grid.
+    path : path
+        The file to write. Its ending selects the format.
+    state : str, optional
+        The period or state to write, if the plan has several.
+
+    Examples
+    --------
+    >>> import powerforms as pf
+    >>> net = pf.load("pglib_opf_case5_pjm")
+    >>> pf.export(net, pf.OPF(net).solve(), "solved.m")  # doctest: +SKIP
     """
     network = load(network)
     check_export(network, path)
