@@ -1,16 +1,20 @@
 """Notes and their codes."""
 
+import ast
 import copy
 import json
 import pickle
 from pathlib import Path
 
 import attrs
-from grids import case
+import numpy as np
+import pytest
+from grids import as_file, case, triangle
 
 import powerforms as pf
 from powerforms import compat
-from powerforms.basics.notes import Note, with_code
+from powerforms.basics.notes import CODES, Note, with_code
+from powerforms.cli.main import main
 
 THIRD = Path(__file__).parents[1] / "data" / "third"
 
@@ -45,3 +49,31 @@ def test_released_notes_are_recognised_by_their_text(tmp_path):
     day["notes"].append("The steps are taken in the period 0, and their objective is for an hour of it alone.")
     (tmp_path / "day.json").write_text(json.dumps(day))
     assert pf.Solution.load(tmp_path / "day.json").steps_state == "0"
+
+
+def test_the_source_uses_exactly_the_documented_codes():
+    used = {"other"}
+    for path in Path(pf.__file__).parent.rglob("*.py"):
+        text = path.read_text(encoding="utf-8")
+        if "basics.notes" not in text:
+            continue
+        for node in ast.walk(ast.parse(text)):
+            if isinstance(node, ast.Call) and getattr(node.func, "id", None) in ("Note", "as_notes"):
+                used |= {code.value for code in node.args[1:] if isinstance(code, ast.Constant)}
+    assert used == set(CODES)
+    assert set(compat._RELEASED_NOTES) <= used
+    with pytest.raises(ValueError, match="not the code of a note"):
+        with_code([], "out_of_tmie")
+
+
+def test_each_front_end_gives_its_own_advice(tmp_path, capsys):
+    grid = triangle()
+    grid["branch"] = np.vstack([grid["branch"], grid["branch"][0]])
+    grid["branch"][-1, 10] = 0  # out of service
+    result = pf.OTS(grid, pf.DC()).solve()
+    (note,) = with_code(result.notes, "out_of_service")
+    assert "closable" not in note
+    assert 'closable="all"' in repr(result)
+    assert "--" not in repr(result)
+    assert main(["ots", str(as_file(tmp_path, grid)), "-f", "dc"]) == 0
+    assert f"{note} Add --closable all" in capsys.readouterr().out

@@ -11,6 +11,7 @@ import numpy as np
 
 from powerforms import compat
 from powerforms.basics.digest import content_digest
+from powerforms.building.authorship import hand_over, take_back
 from powerforms.errors import InputError
 from powerforms.formulations.base import Formulation
 from powerforms.formulations.own_hooks import connectivity_notes
@@ -49,8 +50,6 @@ class Statement(Protocol):
     def posed_network(self) -> Network: ...
 
     def define(self, model: Model) -> None: ...
-
-    def _built_with(self, settings: BuildSettings) -> Model: ...
 
     def _stated_options(self) -> dict[str, Any]: ...
 
@@ -93,8 +92,10 @@ def build_model(
             problem=problem,
         )
         model = Model(problem.posed_network(), declared)
+        hand_over(model)
         try:
             problem.define(model)
+            take_back(model)
             break
         except NeedsChoices as needed:
             if needed.choices in choices:
@@ -121,7 +122,22 @@ def build_model(
         raise InputError(f"the bounds hold for {held} as it was then, not for this problem")
     if settings is None and not declared.splittable:
         settle(model, bounds)
+    hand_over(model)  # to a subclass's `build`, or to its caller
     return model
+
+
+def options_of(model: Model) -> dict[str, Any]:
+    """Return the options of the problem that built the model, with the security rules that the model declares."""
+    options = model.declared.problem._stated_options() if model.declared.problem else {}
+    security = model.declared.security
+    if security.level == "none":
+        return options
+    return options | {
+        "outages": security.outages,
+        "emergency_factor": security.emergency_factor,
+        "corrective_actions": security.corrective_actions or 0,
+        "corrective_ramp": security.corrective_ramp or 0,
+    }
 
 
 def settle(model: Model, bounds: Bounds | None) -> None:

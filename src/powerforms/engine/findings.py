@@ -7,6 +7,9 @@ import attrs
 import numpy as np
 
 from powerforms.basics.arrays import reduce_by
+from powerforms.basics.notes import Note
+from powerforms.building.authorship import posed_as
+from powerforms.building.build import options_of
 from powerforms.engine.bounding.copper_plate import copper_plate_bound
 from powerforms.engine.bounding.plan_check import CheckedBound
 from powerforms.engine.heuristics.ac_model import VerifiedPlan
@@ -36,14 +39,18 @@ from powerforms.results.options import recorded
 from powerforms.results.solution import Solution, StateTables, Status, relative_gap
 from powerforms.results.tables import injections_of, moves_of, tables_of
 from powerforms.results.taps import tables_of_setting
+from powerforms.results.wording import counted
 from powerforms.runtime.clock import Clock, interrupted
 
-OUT_OF_TIME = "The time limit ran out before a feasible point was found."
-UNSETTLED = (
+OUT_OF_TIME = Note("The time limit ran out before a feasible point was found.", "out_of_time")
+UNSETTLED = Note(
     "The secure dispatch was stopped before it had settled. More time may lower its cost, and its nodal prices do "
-    "not hold."
+    "not hold.",
+    "unsettled",
 )
-UNBOUNDED = "The problem seems to be unbounded: its objective falls without end. Give the dispatch finite limits."
+UNBOUNDED = Note(
+    "The problem seems to be unbounded: its objective falls without end. Give the dispatch finite limits.", "unbounded"
+)
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -88,21 +95,23 @@ def solution_of(spec: ModelSpec, model: Model, found: Findings, clock: Clock) ->
     found = _with_copper_plate_bound(spec, model, found)
     notes, fields, bound = [*standing_notes(spec, model), *found.notes], dict(found.fields), found.bound
     if bound.is_cutoff:
-        notes.append("No plan is cheaper than the cutoff of the bounds.")
+        notes.append(Note("No plan is cheaper than the cutoff of the bounds.", "cutoff"))
     if values and values.outcome and not values.outcome.is_settled:
         notes.append(UNSETTLED)
     notes += skipped_outage_notes(model, values, spec.baseline)
     if found.model_bound == np.inf and not bound.proves_infeasibility and not bound.is_cutoff:
-        notes.append("This model is infeasible, which proves nothing about the AC problem as it was posed.")
+        notes.append(
+            Note(
+                "This model is infeasible, which proves nothing about the AC problem as it was posed.",
+                "model_infeasible",
+            )
+        )
     elif bound.restrictions and bound.value > -np.inf:
-        notes.append(f"The bound holds only with {' and '.join(bound.restrictions)}.")
+        notes.append(Note(f"The bound holds only with {' and '.join(bound.restrictions)}.", "bound_restricted"))
     if np.isfinite(bound.value):
         fields["restricted_bound" if bound.restrictions else "lower_bound"] = float(bound.value)
     if values is None and declared.is_radial and (couplers := fused_couplers(declared.main_grid.posed)):
-        notes.append(
-            f"These switches between buses were kept closed: {some(couplers)}. A plan may open those that "
-            "--switchable names."
-        )
+        notes.append(Note(f"These switches between buses were kept closed: {some(couplers)}.", "couplers_closed"))
     if not _starts_as_given(model) or declared.moves_settings or fields.get("all_closed") is None:
         fields["all_closed"] = found.as_given
     fields |= {"radial": declared.is_radial, **security_fields(spec, model, values)}
@@ -117,7 +126,8 @@ def solution_of(spec: ModelSpec, model: Model, found: Findings, clock: Clock) ->
         formulation=type(declared.formulation).__name__,
         status=_status(found),
         **fields,
-        options=recorded(spec.options(model)),
+        posed_as=posed_as(model),
+        options=recorded(options_of(model)),
         notes=notes,
         seconds=clock.wall_seconds,
     )
@@ -192,7 +202,7 @@ def standing_notes(spec: ModelSpec, model: Model) -> list[str]:
         *notes_on(network.given.caveats, _topics(model)),
     ]
     if declared.topologies and (spare := network.given.out_of_service) and not network.given.open:
-        notes.append(f"Left {len(spare)} branches out of service, as they are; --closable lets a plan close them.")
+        notes.append(Note(f"Left {counted(len(spare), 'branch')} out of service, as in the source.", "out_of_service"))
     if unbuilt := network.given.construction_cost.keys() - network.given.open:
         notes.append(f"Left out {len(unbuilt)} candidates of the table ne_branch.")
     notes += [note for grid in declared.posed_grids for note in _cut_off(grid)]
@@ -228,8 +238,11 @@ def _cut_off(grid: Grid) -> list[str]:
     if not len(apart := buses.id[size < reduce_by(np.maximum, before, size, len(buses), 0)[before]]):
         return []
     return [
-        f"The status{f' in {grid.name}' * bool(grid.name)} islands these buses: {some(apart)}. "
-        "Each island must balance its own power, within its voltage limits."
+        Note(
+            f"The status{f' in {grid.name}' * bool(grid.name)} islands these buses: {some(apart)}. "
+            "Each island must balance its own power, within its voltage limits.",
+            "islands",
+        )
     ]
 
 
@@ -241,7 +254,9 @@ def why_no_plan(first: FirstSolve | None, clock: Clock) -> list[str]:
         return [OUT_OF_TIME] if first or clock.expired else []
     if first.unbounded:
         return [UNBOUNDED]
-    notes = ["The local solver found no feasible point, which does not prove that there is none."]
+    notes: list[str] = [
+        Note("The local solver found no feasible point, which does not prove that there is none.", "no_point_found")
+    ]
     if first.faults:
         found = ", ".join(f"{kind} by {value:.3g}" for kind, value in first.faults.items())
         notes.append(f"The point that it took for one fails the AC check: it violates {found}.")

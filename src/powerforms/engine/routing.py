@@ -7,6 +7,8 @@ from typing import Any
 import attrs
 import numpy as np
 
+from powerforms.basics.notes import Note, as_notes
+from powerforms.building.authorship import take_back
 from powerforms.engine.arguments import DEFAULT_GAP, ignored_arguments, notes_on_given_model
 from powerforms.engine.findings import Findings
 from powerforms.engine.run import Run
@@ -65,7 +67,10 @@ def solve(
     check_gap(gap)
     if model is not None and not (isinstance(model, Model) and model.declared.grids):
         raise InputError("model is what problem.build() returns")
-    notes = [] if model is None else notes_on_given_model(spec, model)
+    notes = []
+    if model is not None:
+        take_back(model)
+        notes += notes_on_given_model(spec, model)
     formulation = spec.problem.formulation if model is None else model.declared.formulation
     tuning, tightened = tuning or Tuning(), spec.problem.bounds
     if formulation.kind == "exact":
@@ -81,6 +86,7 @@ def solve(
             space = OneModel(with_baseline(spec, model, clock), model, tuning, is_given=True)
         may_share_work = model is None and space.has_choices
         notes += ignored_arguments(space.model.declared.formulation, may_share_work, gap, seed, executor)
+        notes = as_notes(notes, "no_effect")
         warn_of_no_effect(notes, stacklevel=3)
         as_given = cost_as_given(space, clock) if model is None else Findings()
         if tightened is not None and tightened.empty:
@@ -125,4 +131,4 @@ def cost_as_given(space: SearchSpace, clock: Clock) -> Findings:
     )
     cost = solve(spec.varied(network=loose), Clock(clock.left / 8), workers=1).objective
     note = "The grid as given breaks its limits. Its cost, and so the saving, are those of its power flow all the same."
-    return Findings(as_given=cost, notes=[] if cost is None else [note])
+    return Findings(as_given=cost, notes=[] if cost is None else [Note(note, "given_breaks_limits")])

@@ -169,6 +169,9 @@ class Declarations:
     of_formulation: set[int] = attrs.Factory(set)  # ids of the variables that a formulation's hooks made
     users_variables: set[str] = attrs.Factory(set)  # names given by code that is not ours
     users_groups: set[str] = attrs.Factory(set)
+    built_in_statements: list[str] = attrs.Factory(list)  # this and the next two: see `building.authorship`
+    parts_handed_over: list[Any] = attrs.Factory(list)
+    is_changed_by_user: bool = False
 
     @property
     def may_split(self) -> bool:

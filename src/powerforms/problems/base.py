@@ -20,6 +20,7 @@ from powerforms.model.model import Model
 from powerforms.network.adjustable import TapChoice
 from powerforms.network.data import Network
 from powerforms.problems import schedule
+from powerforms.problems.given_options import stated_options
 from powerforms.problems.ignored import ignored_options
 from powerforms.reductions.couplers import exact_statement
 from powerforms.reductions.spec import ModelSpec
@@ -204,12 +205,9 @@ class Problem:
                 executor=executor,
             )
 
-    def _built_with(self, settings: Any) -> Model:
-        return compat.build_with_settings(self, settings)
-
     def _stated_options(self) -> dict[str, Any]:
         """Return the options that a result records: see `results.options`."""
-        return {}
+        return stated_options(self)
 
     def _tap_option(self) -> TapChoice | None:
         """Return the taps and shunts that may move. They also apply to a subclass with its own `define`."""

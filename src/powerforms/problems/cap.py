@@ -11,6 +11,7 @@ import pandas as pd
 
 from powerforms.basics import validators
 from powerforms.basics.arrays import Array
+from powerforms.building.authorship import built_in
 from powerforms.errors import InputError
 from powerforms.model.model import Model
 from powerforms.network import graph
@@ -58,6 +59,7 @@ class CAP(SecurableProblem):
     if TYPE_CHECKING:
         _subclass_marker = SubclassMarker["CAP"]()
 
+    @built_in("CAP")
     def define(self, model: Model) -> None:
         """Add the devices at each bus and the power flow, and minimise their number. See `Problem.define`."""
         buses = len(model.network.buses)

@@ -73,6 +73,35 @@ class GivenOptions:
         return compat.names_used_by_subclass(self.problem)
 
 
+def stated_options(problem: Any) -> dict[str, Any]:
+    """Return every option that differs from its default. Those of a user's subclass are under "subclass"."""
+    given = GivenOptions(problem)
+    built_in = [name for name in given.built_in if not _is_subclass_own(given, name)]
+    stated = {name: given[name] for name in built_in if name in given and given[name] is not None}
+    if problem.bounds is not None:
+        stated["bounds"] = problem.bounds
+    own = {
+        field.alias: getattr(problem, field.name)
+        for field in attrs.fields(type(problem))
+        if field.init and field.name not in (*built_in, "network", "formulation", "bounds")
+        if not (field.name in given.built_in and hasattr(type(problem), field.name))  # a class attribute is no option
+        if differs(getattr(problem, field.name), field.default)
+    }
+    return stated | {"subclass": own} if own else stated
+
+
+def _is_subclass_own(given: GivenOptions, name: str) -> bool:
+    """Return whether a subclass gives the name of a built-in option a meaning of its own, which no step may follow."""
+    value = getattr(given.problem, name)
+    if name in ("outages", "emergency_factor"):  # under a security level, the result takes these from the model
+        return compat.is_taken_by_subclass(given.problem, name)
+    if name == "objective":
+        return not isinstance(value, str)
+    if name == "security":
+        return not (isinstance(value, str) and value in LEVELS)
+    return given.is_hidden(name)
+
+
 def differs(value: Any, default: Any) -> bool:
     """Return whether a value of any type differs from an option's default, which is None, a scalar or `()`."""
     return value is not default and not (isinstance(value, str | int | float) and value == default)

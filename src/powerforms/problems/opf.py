@@ -6,6 +6,7 @@ import attrs
 import cvxpy as cp
 
 from powerforms import compat
+from powerforms.building.authorship import built_in
 from powerforms.compat import LATER
 from powerforms.errors import InputError, some
 from powerforms.formats.cost_lists import with_costs
@@ -107,6 +108,7 @@ class OPF(SecurableProblem, PricedProblem):
     if TYPE_CHECKING:
         _subclass_marker = SubclassMarker["OPF"]()
 
+    @built_in("OPF")
     def define(self, model: Model) -> None:
         """Add a power flow for each period, and minimise the total cost. See `Problem.define`."""
         for state in self._states_with_a_flow(model):
@@ -159,11 +161,3 @@ class OPF(SecurableProblem, PricedProblem):
         if choice.tap_cost and choice.taps is None and choice.shunts is None:
             raise InputError("tap_cost prices the steps of taps and shunts: name some with taps or shunts")
         return choice if choice.taps or choice.shunts else None
-
-    def _stated_options(self) -> dict[str, Any]:
-        stated = super()._stated_options() | {name: self._option(name) for name in ("costs", "commitment", "tap_cost")}
-        if isinstance(self.objective, str):
-            stated["objective"] = self.objective
-        if isinstance(open_cost := getattr(self, "open_cost", None), int | float):
-            stated["open_cost"] = open_cost
-        return {name: value for name, value in stated.items() if value is not None}

@@ -82,10 +82,6 @@ class SecurableProblem(Problem):
     def _listed_option(self, name: str) -> tuple[Any, ...]:
         return self._option(name) or ()
 
-    def _stated_options(self) -> dict[str, Any]:
-        stated = {name: self._option(name) for name in ("outages", "emergency_factor")}
-        return {name: value for name, value in stated.items() if value is not None}
-
     def _option(self, name: str) -> Any:
         """Return the value of a built-in option, or None if a subclass uses its name for an attribute of its own."""
         return None if compat.is_taken_by_subclass(self, name) else getattr(self, name)

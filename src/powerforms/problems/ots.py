@@ -7,6 +7,7 @@ import cvxpy as cp
 
 from powerforms import compat
 from powerforms.basics import validators
+from powerforms.building.authorship import built_in
 from powerforms.compat import ADDED, LATER
 from powerforms.levers.splitting import leave_splits_to_remedies
 from powerforms.model.model import Model
@@ -88,6 +89,7 @@ class OTS(OPF):
     if TYPE_CHECKING:
         _subclass_marker = SubclassMarker["OTS"]()  # type: ignore[assignment]
 
+    @built_in("OTS")
     def define(self, model: Model) -> None:
         """Add the branch statuses and a power flow for each period, and minimise the cost. See `Problem.define`."""
         if max_changes := self._option("max_changes"):

@@ -7,6 +7,7 @@ import attrs
 
 from powerforms.basics import validators
 from powerforms.basics.inputs import Number
+from powerforms.building.authorship import built_in
 from powerforms.errors import InputError
 from powerforms.model.model import Model
 from powerforms.network.choices import closable_ids, with_choices
@@ -48,6 +49,7 @@ class TNEP(SecurableProblem):
     if TYPE_CHECKING:
         _subclass_marker = SubclassMarker["TNEP"]()
 
+    @built_in("TNEP")
     def define(self, model: Model) -> None:
         """Add a status for each candidate and the power flow, and minimise the cost. See `Problem.define`."""
         costs = self._costs()

@@ -4,6 +4,8 @@ from typing import Any
 
 import attrs
 
+from powerforms import compat
+from powerforms.building.authorship import take_back
 from powerforms.building.build import Statement, settle
 from powerforms.formulations.ac_polar import ACPolar
 from powerforms.model.declarations import BuildSettings
@@ -42,7 +44,9 @@ class ModelSpec:
         settings = BuildSettings(restricted=self.restricted)
         for reduction in self.reductions:
             settings = reduction.configure(settings)
-        return self.problem._built_with(settings)
+        model = compat.build_with_settings(self.problem, settings)
+        take_back(model)
+        return model
 
     def complete(self, model: Model) -> Model:
         """Make a model from `declare` ready to be solved, and return it."""
@@ -62,13 +66,6 @@ class ModelSpec:
     def in_ac(self) -> "ModelSpec":
         """Return the AC problem that this one stands for, without tightened bounds or heuristic restrictions."""
         return self.varied(formulation=ACPolar(), bounds=None, restricted=False)
-
-    def options(self, model: Model) -> dict[str, Any]:
-        """Return the options that a result records."""
-        security = model.declared.security
-        asked = {"outages": security.outages, "emergency_factor": security.emergency_factor}
-        asked |= {name: getattr(security, name) or 0 for name in ("corrective_actions", "corrective_ramp")}
-        return self.problem._stated_options() | (asked if security.level != "none" else {})
 
     def unrestricted(self, model: Model) -> "ModelSpec":
         """Drop the heuristic restrictions that the `model` shows, and the bounds that were tightened under them."""

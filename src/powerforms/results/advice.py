@@ -9,9 +9,9 @@ FrontEnd = Literal["python", "command line", "report"]
 # By the code of a note, or by the subject of a line in the summary.
 _ADVICE: dict[str, dict[FrontEnd, str]] = {
     "out_of_service": {
-        "python": 'Pass closable="all" to let a plan close them.',
-        "command line": "Add --closable all to let a plan close them.",
-        "report": "A plan may close them only if they are declared closable.",
+        "python": 'Pass closable="all" to let a plan close such branches.',
+        "command line": "Add --closable all to let a plan close such branches.",
+        "report": "A plan may close such branches only if they are declared closable.",
     },
     "couplers_closed": {
         "python": "A plan may open those that you name in switchable=.",

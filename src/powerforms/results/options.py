@@ -29,7 +29,8 @@ _RESTORED = {
 
 def recorded(options: Mapping[str, Any]) -> dict[str, Any]:
     """Return options as plain data for `Solution.options`. Those that can be restored are left out at their default."""
-    return {name: _plain(value) for name, value in options.items() if name not in _RESTORED or value != _RESTORED[name]}
+    plain = {name: _plain(value) for name, value in options.items()}
+    return {name: value for name, value in plain.items() if name not in _RESTORED or value != _RESTORED[name]}
 
 
 def restored(options: Mapping[str, Any]) -> dict[str, Any]:

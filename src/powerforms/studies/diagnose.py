@@ -8,10 +8,11 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 
+from powerforms.basics.notes import Note, with_code
 from powerforms.engine import routing
 from powerforms.engine.bounding.choice import usual_relaxations
 from powerforms.engine.bounding.splits import cone_bound, cone_spec, has_few_feeders
-from powerforms.engine.findings import OUT_OF_TIME, UNBOUNDED, standing_notes
+from powerforms.engine.findings import standing_notes
 from powerforms.engine.secure import with_baseline
 from powerforms.errors import InputError
 from powerforms.formulations.soc import SOC
@@ -25,7 +26,7 @@ from powerforms.reductions.spec import ModelSpec
 from powerforms.reductions.standard import AnyCost
 from powerforms.results.solution import Solution
 from powerforms.runtime.clock import Clock
-from powerforms.studies.insecurity import FOUND_BY_BEST_EFFORT, with_remainder
+from powerforms.studies.insecurity import with_remainder
 from powerforms.studies.least_violation import LeastViolation, least_violations
 
 _FOR_SOLVING = 0.75  # of the time limit
@@ -48,7 +49,7 @@ def explained(problem: Problem, clock: Clock, **options: Any) -> Solution:
 
 def with_diagnosis(spec: ModelSpec, solution: Solution, clock: Clock, model: Model | None = None) -> Solution:
     """If the solution has no point, add the limits that would have to give, and a proof if one is found."""
-    if solution.objective is not None or solution.status == "interrupted" or UNBOUNDED in solution.notes:
+    if solution.objective is not None or solution.status == "interrupted" or "unbounded" in solution.note_codes:
         return solution
     begun, setup = clock.elapsed, _SECONDS_A_BRANCH * len(spec.problem.network.branches)
     if clock.left <= setup:
@@ -71,17 +72,22 @@ def with_diagnosis(spec: ModelSpec, solution: Solution, clock: Clock, model: Mod
                 )
         if may_split and not found.empty:
             notes = [*notes, "The limits to relax are those of the grid with no bus split."]
-        if FOUND_BY_BEST_EFFORT in notes:
+        if with_code(notes, "secure_dispatch_exists"):
             if solution.status == "infeasible":
                 solution = attrs.evolve(solution, status="unknown")
-                notes = [*notes, "The proof of infeasibility was dropped, because that dispatch contradicts it."]
+                notes = [
+                    *notes,
+                    Note(
+                        "The proof of infeasibility was dropped, because that dispatch contradicts it.", "bound_dropped"
+                    ),
+                ]
         elif solution.status != "infeasible" and _is_infeasible(
             posed.varied(baseline=spec.baseline), model, clock, setup * len(grids), may_split
         ):
             solution = attrs.evolve(solution, status="infeasible", lower_bound=None, notes=standing_notes(spec, model))
     notes = [*solution.notes, *notes]
-    if clock.expired and found.empty and OUT_OF_TIME not in notes:
-        notes.append("The time limit ran out during the diagnosis.")
+    if clock.expired and found.empty and not with_code(notes, "out_of_time"):
+        notes.append(Note("The time limit ran out during the diagnosis.", "out_of_time"))
     seconds = solution.seconds + clock.elapsed - begun
     return attrs.evolve(solution, violations=found, remaining=secure.remaining, notes=notes, seconds=seconds)
 

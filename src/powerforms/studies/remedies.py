@@ -275,7 +275,7 @@ def _notes(security: Security, levers: CorrectiveOptions, taps: PlacedTaps | Non
     )
     beyond = (
         f"{late} outage{'s load' if late > 1 else ' loads'} a branch beyond {100 * levers.short_term_factor:g}% of its "
-        "rating, which leaves no time for a remedy; --short-term-factor sets that limit."
+        "rating, which leaves no time for a remedy."
     )
     note += f" It may move {len(taps.adjustable.rows)} of the taps." if taps else ""
-    return [note] + [beyond] * bool(late)
+    return [note] + ([Note(beyond, "beyond_short_term")] if late else [])

@@ -8,6 +8,7 @@ import numpy as np
 
 from powerforms.basics.arrays import Array
 from powerforms.basics.files import PathLike
+from powerforms.basics.notes import Note
 from powerforms.engine.heuristics.ac_model import ACModel, VerifiedPlan
 from powerforms.engine.heuristics.secure_model import compile_ac
 from powerforms.engine.search_space import SearchSpace
@@ -143,9 +144,9 @@ def _verified(ac: ACModel, saved: Plan, notes: list[str]) -> VerifiedPlan | None
     if plan is None:
         found = ", ".join(f"{kind} by {value:.3g}" for kind, value in ac.faults.items())
         search = f"the {limit_name()} ran out before one was found" if clock.expired else "none was found"
-        notes.append(
-            f"The start was not used: it is no plan of this problem, and {search} near it."
-            + (f" It violates {found}." if found else "")
-        )
+        text = f"The start was not used: it is no plan of this problem, and {search} near it."
+        if found:
+            text += f" It violates {found}."
+        notes.append(Note(text, "start_rejected"))
         warn_of_no_effect(notes[-1:], stacklevel=4)
     return plan
