@@ -21,6 +21,7 @@ from powerforms.errors import some
 from powerforms.levers.in_model import lever_rows
 from powerforms.levers.injections import injection_levers
 from powerforms.levers.tap_equations import tap_notes
+from powerforms.limits.record import limit_fields
 from powerforms.model.declarations import Grid
 from powerforms.model.model import Model
 from powerforms.model.values import GridValues, Values
@@ -120,6 +121,8 @@ def solution_of(spec: ModelSpec, model: Model, found: Findings, clock: Clock) ->
     fields = (_described(model, values, found.worths) if values else {}) | fields
     if values and declared.levers:
         fields["levers"] = from_rows("levers", [*lever_rows(declared, values.variables), *_corrective_rows(fields)])
+    if values:
+        fields |= limit_fields(declared.posed_grids, values)
     solution = Solution(
         case=problem.network.name,
         problem=type(problem).__name__,

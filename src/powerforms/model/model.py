@@ -18,6 +18,8 @@ from powerforms.formulations.pairs import Pairs, Products
 from powerforms.levers.base import Lever
 from powerforms.levers.splitting import count_splits, count_switchings
 from powerforms.levers.switching import BranchSwitching
+from powerforms.limits.base import Limit
+from powerforms.limits.constraints import constrain_intact
 from powerforms.model.declarations import Declarations, Level, Security, Status
 from powerforms.network.adjustable import TapChoice
 from powerforms.network.choices import Choices, check_radial, taken_in
@@ -664,6 +666,33 @@ class Model(Program):
         if self.declared.grids:
             raise InputError("call add_lever before the first add_power_flow")
         self.declared.levers.append(lever)
+
+    def add_limit(self, limit: Limit) -> None:
+        """Require a limit in every state, and after the outages of the security level, as the option `limits` does.
+
+        Parameters
+        ----------
+        limit : Limit
+            It may be added before or after `add_power_flow`.
+
+        Examples
+        --------
+        >>> import powerforms as pf
+        >>> class Line(pf.Limit):
+        ...     def quantity(self, flows):
+        ...         return flows.at_branches([1]) @ flows.p_from
+        >>> class WithLine(pf.OPF):
+        ...     def define(self, model):
+        ...         super().define(model)
+        ...         model.add_limit(Line(unit="MW", upper=200))
+        >>> round(float(WithLine("pglib_opf_case5_pjm", pf.DC()).solve().limits.value["Line"]))
+        200
+        """
+        if not isinstance(limit, Limit):
+            raise InputError(f"add_limit takes a powerforms.Limit object, not {limit!r}")
+        self.declared.limits.append(limit)
+        for grid in self.declared.posed_grids:
+            constrain_intact(grid)
 
     def restrict(self, reason: str, *constraints: cp.Constraint) -> None:
         """Add constraints as a heuristic restriction.

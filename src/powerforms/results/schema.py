@@ -158,6 +158,8 @@ _OPERATING_POINT = (
         Column("unit", "", "The unit of the values"),
         Column("state", "", _STATE, default=None),
     ),
+    Key("limit_statements", "list", "Those [limits](limits.md) as later studies check them: an object for each, with "
+        "its `name`, the `states` that it is for, its ranges, and its `terms` by id, or null if it is nonlinear"),
     Key("variables", "arrays", "The values of the variables that your own code named"),
     Key("duals", "arrays", "The dual values of the groups of constraints that your own code named"),
     _table(

@@ -140,6 +140,7 @@ class Solution:
     gen: pd.DataFrame = _key("gen")
     branch: pd.DataFrame = _key("branch")
     limits: pd.DataFrame = _key("limits")
+    limit_statements: list[dict[str, Any]] = _key("limit_statements")
     variables: dict[str, Array] = _key("variables")
     duals: dict[str, Array] = _key("duals")
     names: pd.DataFrame = _key("names")

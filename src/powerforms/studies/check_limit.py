@@ -158,9 +158,11 @@ class _Trial:
                 self.undecided += 1
                 continue
             if miss is not None:
+                # The cones that CVXPY makes of a convex function count with the objective.
+                culprit = "a convex constraint" if miss.group == "objective" else f"the group {miss.group!r}"
                 yield (
-                    f"In {type(problem).__name__} with {type(formulation).__name__}, the group {miss.group!r} cuts off "
-                    f"a true AC point by {miss.violation:.3g}, although that keeps the limit. A bound would be false."
+                    f"In {type(problem).__name__} with {type(formulation).__name__}, {culprit} cuts off a true AC "
+                    f"point by {miss.violation:.3g}, although that keeps the limit. A bound would be false."
                 )
 
 

@@ -202,7 +202,7 @@ def limits_of(plan: Solution | None, further: Sequence[Limit] = ()) -> tuple[lis
     A further limit replaces the plan's own of the same name.
     """
     state = "" if plan is None else shown_state(plan)
-    own, lost = recorded_limits(getattr(plan, "limit_statements", ()), state)
+    own, lost = recorded_limits(() if plan is None else plan.limit_statements, state)
     names = {name_of(limit) for limit in further}
     limits = [limit for limit in own if name_of(limit) not in names] + [in_state(limit, state) for limit in further]
     if not (lost := [name for name in lost if name not in names]):
