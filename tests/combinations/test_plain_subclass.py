@@ -15,7 +15,7 @@ from powerforms.errors import NoEffectWarning
 @pytest.mark.parametrize(
     ("names", "studies"),
     [
-        (("costs", "spanning_tree"), ["dc"]),
+        (("costs", "spanning_tree"), ["certify"]),
         (("objective=losses", "ramp"), ["tighten", "diagnosis"]),
     ],
 )

@@ -14,7 +14,7 @@ NOT_YET_DOCUMENTED = {
     *("Network", "QC", "QCCycles", "QCExtremePoint", "QCRecursiveMcCormick", "SDP", "SOC"),
     *("SOCBranchFlow", "Solution", "check_formulation"),
     *("diagnose", "export_matpower", "plot_actions", "plot_contingencies", "plot_day", "plot_gaps"),
-    *("plot_grid", "plot_history", "plot_load_sweep", "read_profiles", "remedies", "report"),
+    *("plot_grid", "plot_history", "plot_load_sweep", "read_profiles", "report"),
     *("switching_steps", "tighten", "write_table"),
 }
 

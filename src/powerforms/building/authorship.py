@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 from powerforms import compat
+from powerforms.errors import InputError
 from powerforms.model.model import Model
 from powerforms.results.options import CUSTOM
 
@@ -50,7 +51,11 @@ def posed_as(model: Model) -> str:
     problem = model.declared.problem
     if compat.overrides(problem, "posed_network"):
         base: Any = next(owner for owner in type(problem).__mro__ if compat.is_built_in(owner))
-        if problem.posed_network().fingerprint() != base.posed_network(problem).fingerprint():
+        try:
+            built_in_network = base.posed_network(problem)
+        except InputError:  # only the subclass gives these options a meaning
+            return CUSTOM
+        if problem.posed_network().fingerprint() != built_in_network.fingerprint():
             return CUSTOM
     return model.declared.built_in_statements[0]
 

@@ -1,4 +1,4 @@
-"""The two ends of `Problem.build`: an empty model with its tightened limits, and the model made ready to solve."""
+"""The steps around a problem's `define`: making an empty model before it, and completing the model after it."""
 
 import hashlib
 import pickle
@@ -36,56 +36,73 @@ from powerforms.solvers.compilers.linear_rules import bounds_of
 
 
 class Statement(Protocol):
-    """All that an engine asks of a problem. The rest it reads from the model."""
+    """What an engine needs from a problem. It reads all else from the model."""
 
     @property
-    def network(self) -> Network: ...
+    def network(self) -> Network:
+        """The grid as the problem was given it."""
 
     @property
-    def formulation(self) -> Formulation: ...
+    def formulation(self) -> Formulation:
+        """The model of the power flow."""
 
     @property
-    def bounds(self) -> Bounds | None: ...
+    def bounds(self) -> Bounds | None:
+        """Any tightened limits."""
 
-    def posed_network(self) -> Network: ...
+    def posed_network(self) -> Network:
+        """Return the grid with the limits and costs that the problem gives it."""
 
-    def define(self, model: Model) -> None: ...
+    def define(self, model: Model) -> None:
+        """Add the variables, the constraints and the objective to the model."""
 
     def _stated_options(self) -> dict[str, Any]: ...
 
-    def _tap_option(self) -> TapChoice | None: ...
-    def _listed_option(self, name: str) -> tuple[Any, ...]: ...
+
+@attrs.frozen(kw_only=True)
+class ModelOptions:
+    """The options that are on a model before `define` runs, and so also apply to a subclass with its own `define`."""
+
+    security: Security = attrs.Factory(Security)
+    taps: TapChoice | None = None
+    levers: tuple[Lever, ...] = ()
+    limits: tuple[Limit, ...] = ()
 
 
 class Scheduling(Protocol):
-    """The statements of periods and storage, which are written on the model's own hooks."""
+    """The functions that add periods and storage to a model. They live in a higher layer, so they are passed in."""
 
-    def schedule_on(self, model: Model, **options: Any) -> list[Model]: ...
+    def schedule_on(self, model: Model, **options: Any) -> list[Model]:
+        """Add the periods to a model, and return their states."""
 
-    def finish(self, model: Model) -> None: ...
+    def finish(self, model: Model) -> None:
+        """Link the periods after `define` has run."""
 
 
 def build_model(
     problem: Statement,
-    security: Security,
+    options: ModelOptions,
     read_outages: Callable[[Any], Any],
     scheduling: Scheduling,
     settings: BuildSettings | None,
 ) -> Model:
-    """An engine that gives `settings` settles the model itself, after all that a subclass's `build` may add.
+    """Run the problem's `define` on an empty model, and return the model.
 
-    If `define` lets a plan decide on branches that the problem's network was read without, that takes them in, for
-    good, and `define` starts again.
+    An engine that gives `settings` calls `settle` itself, after a subclass's `build` has added what it wants. If
+    `define` names branches that were out of service when the network was read, they are added to the problem's
+    network, and `define` runs again.
     """
-    bounds, as_read, choices = problem.bounds, problem.network, list[Choices]()
+    bounds = problem.bounds
+    as_read = problem.network
+    choices: list[Choices] = []
     while True:
         declared = Declarations(
             **attrs.asdict(settings or BuildSettings()),
             narrowings=bounds.narrowings() if bounds else (),
-            security=security,
-            taps=problem._tap_option(),
-            levers=list(problem._listed_option("levers")),
-            limits=list(problem._listed_option("limits")),
+            security=options.security,
+            taps=options.taps,
+            levers=list(options.levers),
+            limits=list(options.limits),
             read_outages=read_outages,
             schedule_on=scheduling.schedule_on,
             network=problem.network,
@@ -141,7 +158,7 @@ def options_of(model: Model) -> dict[str, Any]:
 
 
 def settle(model: Model, bounds: Bounds | None) -> None:
-    """Once the problem is stated: bring the tightened limits into force, and work out what each topology must obey."""
+    """Complete a model after `define`: apply the tightened limits, and add what each topology must obey."""
     declared = model.declared
     topologies = declared.topologies
     if declared.splittable and not isinstance(declared.formulation, SplitSOC):
@@ -181,7 +198,7 @@ def settle(model: Model, bounds: Bounds | None) -> None:
 
 
 def _keep_spares_open(declared: Declarations) -> None:
-    """The branches that were taken in for one topology may not close in another that has not asked for any."""
+    """Keep the closable branches of one topology open in any other topology that did not ask for them."""
     asked = {status.variable.id: status.choices.closable is not None for status in declared.statuses if status.choices}
     if any(asked.values()) or declared.is_radial:
         for topology in declared.topologies:
@@ -191,23 +208,26 @@ def _keep_spares_open(declared: Declarations) -> None:
 
 
 def _start_as_given(model: Model, topologies: list[Topology]) -> None:
-    """Let each status start from the grid as given, and the other integers from what follows from that."""
+    """Start each status at the grid as given, and the other integer variables at the values that follow from it."""
     for topology in topologies:
         model.narrow_domain(topology.status, start=1.0 * topology.network.closed_as_given)
     if not (statuses := [topology.status for topology in topologies if topology.status.size]):
         return
-    variables, (rules, place) = model.integer_variables(), integer_rules(model)
+    variables = model.integer_variables()
+    rules, place = integer_rules(model)
     if len(rules.limit):
         lower, upper, start = bounds_of(model, variables)
         for z in statuses:
             lower[place[z.id]] = upper[place[z.id]] = start[place[z.id]]
         lower, upper = rules.narrowed(lower, upper)
-        for variable in variables if (lower <= upper).all() else ():
+        if not (lower <= upper).all():
+            return
+        for variable in variables:
             model.narrow_domain(variable, start=start.clip(lower, upper)[place[variable.id]])
 
 
 def signature(problem: Statement) -> str:
-    """The class and the options that shape the AC problem."""
+    """Return the problem's class and options as text. Resume files and `Bounds` store it, so it must not change."""
     shown = [
         f"{field.name}={_whole_repr(value)}"
         for field in attrs.fields(type(problem))  # type: ignore[arg-type]
@@ -219,7 +239,7 @@ def signature(problem: Statement) -> str:
 
 
 def _whole_repr(value: Any) -> str:
-    """With a digest where the usual text leaves part of the value out."""
+    """Return the `repr` of a value, with a digest where that leaves out part of the value."""
     if isinstance(value, Network):
         return f"{value!r}#{ordered_fingerprint(value)}"
     if isinstance(value, Lever | Limit):

@@ -1,4 +1,4 @@
-"""What a problem has declared on its model: all that the engines know of it."""
+"""What a problem has declared on its model. The engines know nothing else about the problem."""
 
 from collections.abc import Callable, Mapping
 from typing import Any, Literal
@@ -21,7 +21,7 @@ LEVELS = ("none", "meshed", "no-worse", "strict", "best-effort")
 
 @attrs.frozen
 class Security:
-    """What must hold after each outage. An option that is None has the default of the grid's source."""
+    """What must hold after each contingency. An option that is None takes its default from the grid's source."""
 
     level: Level = attrs.field(default="none", validator=validators.one_of(*LEVELS))
     outages: str | tuple | None = None  # "branches", "generators", "all", or ids, tuples of ids and `Contingency`
@@ -45,16 +45,18 @@ class Security:
 
     @property
     def has_remedies(self) -> bool:
+        """Whether any corrective action is allowed."""
         return bool(self.corrective_actions or self.corrective_ramp or self.has_corrective_levers)
 
     @property
     def limits_flows(self) -> bool:
+        """Whether the level needs a power flow after each contingency."""
         return self.level in ("no-worse", "strict", "best-effort")
 
 
 @attrs.frozen(eq=False, kw_only=True)
 class Narrowing:
-    """Limits that tightening has found for one grid of a model."""
+    """The limits that bound tightening has found for one power flow of a model."""
 
     fingerprint: str  # of the network that they hold for; empty for a state that an engine has added
     vm_min: Array
@@ -71,7 +73,11 @@ class Narrowing:
 
 @attrs.define(eq=False, kw_only=True)
 class Grid:
-    """One power flow in a model. The problem sees `posed`; the formulation's hooks see `network` and `switchable`."""
+    """One power flow in a model.
+
+    The problem sees the network as `posed`. The formulation's hooks see `network` and `switchable`, which have any
+    tightened limits.
+    """
 
     name: str  # of the state; empty for the model itself
     model: Any
@@ -98,10 +104,12 @@ class Topology:
 
     @property
     def network(self) -> Network:
+        """The network of the first state that has this status."""
         return self.grids[0].posed
 
     @property
     def is_radial(self) -> bool:
+        """Whether the topology must be radial."""
         return any(isinstance(shape, Radial) for shape in self.shapes)
 
 
@@ -117,7 +125,7 @@ class BuildSettings:
 
 @attrs.frozen(eq=False)
 class Status:
-    """A status variable that the problem has asked for, or that stands for one of its expressions."""
+    """An integer status variable, which the problem has asked for or which stands for one of its expressions."""
 
     variable: cp.Variable
     stated: cp.Expression
@@ -127,7 +135,7 @@ class Status:
 
 @attrs.define(eq=False, kw_only=True)
 class Declarations:
-    """A model and its states share one of these."""
+    """The record of all that a problem declares. A model and its states share one."""
 
     # Set before `define`. The first four are those of `BuildSettings`.
     restricted: bool = True
@@ -137,7 +145,7 @@ class Declarations:
     narrowings: tuple[Narrowing, ...] = ()  # one for each of the first grids
     read_outages: Callable[[Any], Any] = lambda outages: outages  # from what a user gives, such as a file
     schedule_on: Callable[..., list[Any]] = lambda model, **options: [model]  # what `Model.periods` does
-    network: Network | None = None  # the problem's own, if it can still take in more branches
+    network: Network | None = None  # the problem's own, while closable branches can still be added to it
 
     grids: list[Grid] = attrs.Factory(list)
     states: dict[str, Any] = attrs.Factory(dict)
@@ -158,16 +166,16 @@ class Declarations:
     schedule: Any = None  # the periods, and what links them
     links: list[cp.Constraint] = attrs.Factory(list)  # linear inequalities of one size, in the order of time; few bind
     exclusive: list[tuple[cp.Variable, cp.Variable, Array]] = attrs.Factory(list)  # with the entries that it holds for
-    foreign_bounds: bool = False  # a narrowing was found for other data
+    foreign_bounds: bool = False  # the tightened bounds were found for other data
     shapes_by_status: dict[int, list[Shape]] = attrs.Factory(dict)  # by the id of the variable
     dual_factors: dict[int, Any] = attrs.Factory(dict)  # by constraint id: see `base.add_thermal_limit`
 
-    # Who wrote what.
-    problem: Any = None  # whose `define` it was
-    in_formulation: bool = False
+    # Which code added which variables and constraints.
+    problem: Any = None  # the problem whose `define` built the model
+    in_formulation: bool = False  # a formulation's hook is running
     own_constraints: list[cp.Constraint] = attrs.Factory(list)  # written by the problem, not by a formulation
     of_formulation: set[int] = attrs.Factory(set)  # ids of the variables that a formulation's hooks made
-    users_variables: set[str] = attrs.Factory(set)  # names given by code that is not ours
+    users_variables: set[str] = attrs.Factory(set)  # the names of those that a user's code added
     users_groups: set[str] = attrs.Factory(set)
     built_in_statements: list[str] = attrs.Factory(list)  # this and the next two: see `building.authorship`
     parts_handed_over: list[Any] = attrs.Factory(list)
@@ -180,15 +188,17 @@ class Declarations:
 
     @property
     def posed_grids(self) -> list[Grid]:
+        """The power flows that the problem states, without those that an engine adds for contingencies."""
         return [grid for grid in self.grids if not grid.after_outage]
 
     @property
     def formulation(self) -> Any:
+        """The formulation of the first power flow. All others are of the same kind."""
         return self.grids[0].formulation
 
     @property
     def topologies(self) -> list[Topology]:
-        """In the order of their first states. A state with a constant status belongs to none."""
+        """The topologies, in the order of their first states. A state with a constant status belongs to none."""
         found: dict[int, Topology] = {}
         for grid in self.posed_grids:
             if isinstance(z := grid.model.z, cp.Variable) and grid.model.domain(z).integer:
@@ -203,7 +213,7 @@ class Declarations:
 
     @property
     def is_radial(self) -> bool:
-        """Whether any topology must be."""
+        """Whether any topology must be radial."""
         return any(topology.is_radial for topology in self.topologies)
 
     @property

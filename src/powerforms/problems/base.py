@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Self, cast
 import attrs
 
 from powerforms import compat
-from powerforms.building.build import build_model
+from powerforms.building.build import ModelOptions, build_model
 from powerforms.engine import routing
 from powerforms.errors import InputError, MissingHook, warn_of_no_effect
 from powerforms.formats.load import load
@@ -15,9 +15,7 @@ from powerforms.formulations.ac_polar import ACPolar
 from powerforms.formulations.base import Formulation, as_formulation
 from powerforms.formulations.own_hooks import ignored_hooks
 from powerforms.model.bounds import Bounds
-from powerforms.model.declarations import Security
 from powerforms.model.model import Model
-from powerforms.network.adjustable import TapChoice
 from powerforms.network.data import Network
 from powerforms.problems import schedule
 from powerforms.problems.given_options import stated_options
@@ -126,7 +124,7 @@ class Problem:
         >>> problem.solve(model=model).status
         'optimal'
         """
-        model = build_model(self, self._security_option(), read_outages, schedule, compat.settings_of_build(self))
+        model = build_model(self, self._model_options(), read_outages, schedule, compat.settings_of_build(self))
         if model.declared.splittable and compat.settings_of_build(self) is None:
             spec = ModelSpec(self)
             notes = model.declared.splittable.notes
@@ -209,17 +207,9 @@ class Problem:
         """Return the options that a result records: see `results.options`."""
         return stated_options(self)
 
-    def _tap_option(self) -> TapChoice | None:
-        """Return the taps and shunts that may move. They also apply to a subclass with its own `define`."""
-        return None
-
-    def _listed_option(self, name: str) -> tuple[Any, ...]:
-        """Return the problem's "levers" or "limits". They also apply to a subclass with its own `define`."""
-        return ()
-
-    def _security_option(self) -> Security:
-        """Return the security requirement. It also applies to a subclass with its own `define`."""
-        return Security()
+    def _model_options(self) -> ModelOptions:
+        """Return the options that are on the model before `define` runs."""
+        return ModelOptions()
 
 
 def _ignored(problem: Problem) -> list[str]:

@@ -7,6 +7,7 @@ import cvxpy as cp
 
 from powerforms import compat
 from powerforms.building.authorship import built_in
+from powerforms.building.build import ModelOptions
 from powerforms.compat import LATER
 from powerforms.errors import InputError, some
 from powerforms.formats.cost_lists import with_costs
@@ -156,8 +157,9 @@ class OPF(SecurableProblem, PricedProblem):
             )
         return model
 
-    def _tap_option(self) -> TapChoice | None:
+    def _model_options(self) -> ModelOptions:
+        inherited = super()._model_options()
         choice = TapChoice(self._option("taps"), self._option("shunts"), self._option("tap_cost") or 0.0)
         if choice.tap_cost and choice.taps is None and choice.shunts is None:
             raise InputError("tap_cost prices the steps of taps and shunts: name some with taps or shunts")
-        return choice if choice.taps or choice.shunts else None
+        return attrs.evolve(inherited, taps=choice) if choice.taps or choice.shunts else inherited

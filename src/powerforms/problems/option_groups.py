@@ -7,6 +7,7 @@ from attrs.validators import optional
 
 from powerforms import compat
 from powerforms.basics import validators
+from powerforms.building.build import ModelOptions
 from powerforms.compat import ADDED, LATER
 from powerforms.formats.cost_lists import Prices
 from powerforms.levers.base import Lever
@@ -79,8 +80,10 @@ class SecurableProblem(Problem):
         response = {name: self._option(name) for name in _RESPONSE_OPTIONS}
         return Security(self.security, self.outages, self.emergency_factor, **response, **corrective)
 
-    def _listed_option(self, name: str) -> tuple[Any, ...]:
-        return self._option(name) or ()
+    def _model_options(self) -> ModelOptions:
+        levers = self._option("levers") or ()
+        limits = self._option("limits") or ()
+        return ModelOptions(security=self._security_option(), levers=levers, limits=limits)
 
     def _option(self, name: str) -> Any:
         """Return the value of a built-in option, or None if a subclass uses its name for an attribute of its own."""

@@ -81,15 +81,51 @@ def remedies(
     executor: Any = None,
     **options: Unpack[PowerFlowKeywords],
 ) -> pd.DataFrame:
-    """A row for each outage that breaks a limit: the remedy that needs the least redispatch, and what remains.
+    """Find the corrective action with the least redispatch for each contingency that violates a limit.
 
-    A remedy takes up to `corrective_actions` switching actions, and moves each unit by up to `corrective_ramp` times
-    its range. Without either, it may do what the plan counted on, or else take one action and a ramp of 0.1. It may
-    open the `switchable` branches, close the `closable` ones and those that the plan opens, split the `splittable`
-    buses, and move the `taps` and the `levers`. An outage that loads a branch beyond `short_term_factor` times its
-    rating leaves no time for a remedy. The other arguments are those of `contingencies`.
+    Without `corrective_actions` and `corrective_ramp`, an action may do what the plan counted on, or else take one
+    switching action and a ramp of 0.1.
 
-    The `status` is "cleared", "remains", "too late", "splits", "diverged", or "interrupted" if a limit ran out.
+    Parameters
+    ----------
+    network, solution, outages, emergency_factor, enforce_q_limits
+        As in `contingencies`.
+    corrective_actions : int, optional
+        The most switching actions after a contingency.
+    corrective_ramp : float, optional
+        The share of its range by which each generator may be redispatched.
+    short_term_factor : float, optional
+        The factor on the ratings beyond which there is no time to act. The default is the plan's, or else 1.25.
+    switchable : "switches" or list of ids, optional
+        The branches that may open. By default all may.
+    closable : "all" or list of ids, optional
+        The branches out of service that may close. Those that the plan opens always may.
+    splittable : "all" or list of ids, optional
+        The buses that may be split.
+    taps : "all" or list of ids, optional
+        The transformers whose tap or phase shift may move.
+    levers : Lever or list of Lever, optional
+        Further controls that a corrective action may use.
+    time_limit : float, optional
+        Seconds of wall clock. By default there is no limit.
+    work_limit : float, optional
+        A limit in units of counted work, each about a second. With one worker, the run then repeats exactly.
+    slack, tolerance, limits, state, progress, workers, executor, **options
+        As in `contingencies`.
+
+    Returns
+    -------
+    DataFrame
+        A row for each such contingency, with its corrective action and the violation that remains. The `status` is
+        "cleared", "remains", "too late", "splits", "diverged", or "interrupted" if a limit ran out.
+
+    Examples
+    --------
+    >>> import powerforms as pf
+    >>> net = pf.load("pglib_opf_case5_pjm")
+    >>> table = pf.remedies(net, pf.OPF(net).solve(), corrective_ramp=0.5, short_term_factor=2, progress=False)
+    >>> "cleared" in set(table.status)
+    True
     """
     study = OutageStudy(
         outages, emergency_factor, enforce_q_limits, slack, tolerance, progress, workers, executor, limits
