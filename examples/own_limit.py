@@ -25,15 +25,16 @@ class ReactiveImport(pf.Limit):
 
 
 if __name__ == "__main__":
-    grid = pf.load("pglib_opf_case5_pjm")
-    west = ReactiveImport("West", [2, 3], upper={"0": 10, "1": 20}, upper_after_outage=60)
-    print(pf.check_limit(west, grid))
+    grid = pf.load("pglib_opf_case14_ieee")
+    low_voltage = range(6, 15)
+    limit = ReactiveImport("Town", low_voltage, upper={"0": 0, "1": 3}, upper_after_outage=2)
+    print(pf.check_limit(limit, grid, samples=2))
 
-    study = {"periods": [0.7, 0.9], "security": "strict", "outages": [1, 2, 5], "max_open": 1}
-    plan = pf.certify(pf.OTS, grid, limits=[west], **study, gap=0.01, work_limit=3)
+    study = {"periods": [0.7, 0.9], "security": "strict", "outages": [3, 6, 7], "switchable": [5, 19], "max_open": 1}
+    plan = pf.certify(pf.OTS, grid, limits=[limit], **study, gap=0.01, time_limit=30)
     print(plan)
     print(plan.limits)
 
     # The outage analysis checks a plan's own limits, and any further one that it is given.
-    stricter = ReactiveImport("West, stricter", [2, 3], upper=20)
-    print(pf.violations(grid, plan, outages=study["outages"], limits=[stricter]))
+    stricter = ReactiveImport("Town, stricter", low_voltage, upper=1)
+    print(pf.violations(grid, plan, study["outages"], limits=[stricter]))

@@ -80,6 +80,8 @@ def _parts(value: Any) -> list[Any] | str:
 def _is_users(item: Any) -> bool:
     """Return whether a class or function comes neither from this package nor from an installed one."""
     module = str(item.__module__)
+    if module == "__main__":  # on a worker, that module is the installed one which started the process
+        return True
     if module.partition(".")[0] in ("powerforms", *sys.stdlib_module_names):
         return False
     return not str(getattr(sys.modules.get(module), "__file__", "")).startswith(_INSTALLED)
@@ -90,7 +92,8 @@ def _code_of(item: Any) -> list[Any]:
         own = {
             name: value
             for name, value in vars(item).items()
-            if not name.startswith(("__", "_abc_")) and not isinstance(value, types.MemberDescriptorType)
+            if (name == "__call__" or not name.startswith(("__", "_abc_")))
+            and not isinstance(value, types.MemberDescriptorType)
         }
         return [item.__name__, item.__bases__, own]
     read = {name: item.__globals__[name] for name in _names_in(item.__code__) if name in item.__globals__}

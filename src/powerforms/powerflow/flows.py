@@ -47,12 +47,16 @@ class Batch:
     shift: Array
 
     def state(self, column: int) -> OutageState:
+        """Return a copy of the power flow of one outage."""
         parts = (values[:, column].copy() for values in (self.voltage, self.side, self.shift))
         return OutageState(self.outages[column], 1.0, *parts)
 
 
 class OutageFlows:
-    """For outages that split nothing. A `tolerance`, in per unit of power, gives rougher flows sooner."""
+    """The power flows of one operating point after outages that split nothing.
+
+    A `tolerance`, in per unit of power, gives rougher flows sooner.
+    """
 
     def __init__(
         self,
@@ -83,13 +87,16 @@ class OutageFlows:
         return ControlLayout.of(self.network, taps, levers)
 
     def batches(self, outages: Sequence[Outage]) -> Iterator[Batch]:
-        """In the order of the list."""
+        """Solve the outages in batches, in the order of the list."""
         size = min(max(16, _BATCH // len(self.network.buses)), 200)
         for first in range(0, len(outages), size):
             yield self._batch(outages[first : first + size], first)
 
     def partly(self, outage: Outage, part: float) -> OutageState | None:
-        """By Newton's method. A unit that is partly lost keeps the rest of its output, and responds no more."""
+        """Solve a part of an outage by Newton's method. Return None if it has no power flow.
+
+        A unit that is partly lost keeps the rest of its output, and no longer responds.
+        """
         equations = self.equations(outage, part)
         grid = equations.grid
         stranded = equations.unfed[grid.node] & ~self.intact.unfed[self.intact.grid.node]
@@ -102,7 +109,7 @@ class OutageFlows:
         return OutageState(outage, part, *_by_bus(equations, flow))
 
     def measured(self, state: OutageState) -> tuple[Array, Array]:
-        """The voltage of each bus and the loading of each branch, as in a batch."""
+        """Return the voltage of each bus and the loading of each branch, as in a batch."""
         vm, loading = self._measured([state.outage], state.voltage[:, None])
         return vm[:, 0], loading[:, 0]
 
@@ -123,11 +130,12 @@ class OutageFlows:
         return left
 
     def before(self) -> tuple[Array, Array]:
-        """The same without an outage."""
+        """Return the voltage of each bus and the loading of each branch without any outage."""
         vm, loading = self._measured([Outage("")], self.operation.voltage[:, None])
         return vm[:, 0], loading[:, 0]
 
     def equations(self, outage: Outage, part: float = 1.0) -> PowerFlow:
+        """Set up the power flow equations after a part of an outage."""
         network, operation, grid = self.network, self.operation, self.intact.grid
         branches, buses, units = np.array(outage.branches, int), list(outage.buses), list(outage.generators)
         lost = part * np.array(outage.shares)
@@ -176,7 +184,7 @@ class OutageFlows:
         return Batch(first + np.arange(len(outages)), outages, vm, loading, solved, voltage, side, shift)
 
     def _measured(self, outages: Sequence[Outage], voltage: Array) -> tuple[Array, Array]:
-        """The circuits that are left of a branch share its rating as they share its current."""
+        """Return voltages and loadings. The circuits left of a branch share its rating as they do its current."""
         vm = np.vstack([abs(voltage), np.ones(len(outages))])
         ends = (abs(self._currents @ voltage) * vm[self._turning]).reshape(2, len(self._rated), len(outages))
         loading = np.zeros((len(self.network.branches), len(outages)))
@@ -196,7 +204,7 @@ class OutageFlows:
 
 
 def _by_bus(equations: PowerFlow, flow: Flow) -> tuple[Array, Array, Array]:
-    """Voltages, sides and shifts, of one flow or of a column for each of several."""
+    """Convert the voltages, sides and shifts of one or several flows from nodes to buses."""
     grid = equations.grid
     by_island = np.zeros((grid.island.max() + 1, *flow.shifts.shape[1:]))
     by_island[grid.island[[part.reference for part in equations.sharing]]] = flow.shifts

@@ -36,7 +36,10 @@ class Operation:
 
     @classmethod
     def of(cls, network: Network, point: Point, running: Array | None = None) -> "Operation":
-        """By default a unit runs unless the source has it off and the point takes no active power from it."""
+        """Return the operation at a point.
+
+        By default a unit runs unless the source has it off and the point takes no active power from it.
+        """
         if running is None:
             running = Units.of(network).running | (abs(point.generation.real) > TOLERANCE)
         extra = np.zeros(len(network.buses), complex) + point.extra
@@ -52,9 +55,11 @@ class Operation:
 
     @property
     def held_at(self) -> Array:
+        """The voltage that each bus holds while it can."""
         return abs(self.voltage) if self.setpoint is None else self.setpoint
 
     def equations(self, network: Network, response: Response) -> PowerFlow:
+        """Set up the power flow equations at these setpoints."""
         return PowerFlow(
             network,
             Admittances(network, self.closed),
@@ -67,7 +72,10 @@ class Operation:
         )
 
     def balanced(self, network: Network, response: Response) -> "Operation | None":
-        """The power flow from these setpoints, with the outputs of the slack and the regulating units as solved."""
+        """Solve the power flow from these setpoints. Return None if there is none.
+
+        The slack and the regulating units get their outputs as solved.
+        """
         equations = self.equations(network, response)
         grid, at, generation = equations.grid, equations.at, equations.generation.astype(complex)
         flow = equations.solve(self.voltage[grid.bus])
@@ -85,22 +93,22 @@ class Operation:
 
 
 def regulating(network: Network, running: Array | None = None) -> Array:
-    """Per generator: whether it helps to hold its bus. A single slack holds its own besides.
+    """Mark the generators that help to hold their bus's voltage. A single slack holds its own besides.
 
-    Here and below, all units run by default, but those that the source has off and that need not produce.
+    Here and below, all units run by default, except those that the source has off and that need not produce.
     """
     units = Units.of(network)
     return units.regulating & (units.running if running is None else running)
 
 
 def single_slack(network: Network, running: Array | None = None) -> Array:
-    """The positions of the generators that keep their angle, and take up the imbalance unless that is shared."""
+    """Return the positions of the generators that keep their angle, and take up an imbalance that is not shared."""
     units = Units.of(network)
     return np.flatnonzero(units.slacks(units.running if running is None else running))
 
 
 def at_setpoints(network: Network, response: Response | None = None) -> Operation:
-    """The power flow that the source describes, by default with the source's own options."""
+    """Solve the power flow that the source describes, by default with the source's own options."""
     buses, generators, given, units = network.buses, network.generators, network.given, Units.of(network)
     response, closed, running = response or Response.of(network, None, None), network.closed_as_given, ~units.off
     without_setpoint = units.named & ~among(given.dispatch, generators.id)
@@ -127,7 +135,7 @@ def at_setpoints(network: Network, response: Response | None = None) -> Operatio
 
 
 def _dc_angles(network: Network, equations: PowerFlow, va: Array) -> Array:
-    """A start for Newton's method: the angles of a lossless linear flow, with those of the references as in `va`."""
+    """Return a start for Newton's method: the angles of a lossless linear flow, with the references as in `va`."""
     grid, branches, free = equations.grid, network.branches, np.flatnonzero(~equations.reference)
     incidence = selection(grid.ends[0], grid.size) - selection(grid.ends[1], grid.size)
     weighted, at_rest = incidence.T @ sp.diags_array(grid.closed * abs(branches.y_ft)), network.buses.va_start[grid.bus]
@@ -143,7 +151,7 @@ def _dc_angles(network: Network, equations: PowerFlow, va: Array) -> Array:
 
 
 def _divided(reactive: Array, q_min: Array, q_max: Array, at: Array) -> Array:
-    """Each node's reactive power among its units: all at the same point of their range, or else alike."""
+    """Divide each node's reactive power among its units: all at the same point of their range, or else equally."""
     bounded = np.bincount(at, np.isinf(q_max - q_min))[at] == 0
     least, width = np.where(bounded, q_min, 0), np.where(bounded, q_max - q_min, 1) + 1e-12
     return least + (reactive[at] - np.bincount(at, least)[at]) * width / np.bincount(at, width)[at]

@@ -33,18 +33,20 @@ class Broken:
         return len(self.outage)
 
     def worst_of_each_limit(self) -> float:
-        """The sum over the limits."""
+        """Add up each limit's greatest excess in any outage."""
         return float(reduce_by(np.maximum, self.limit, self.excess, self.limit.max(initial=0) + 1, 0).sum())
 
     def rows(self, index: Array) -> "Broken":
+        """Return the pairs at `index`."""
         return Broken(self.outage[index], self.limit[index], self.excess[index])
 
 
 class Assessment:
-    """An outage that needs a power flow and has none is stood in for by the largest part of it that has one.
+    """The outages of one operating point, solved as they are asked for.
 
-    That state is next to voltage collapse. Its excess is the power, in per unit, that its weakest bus would need in
-    order to keep its voltage, or its angle, through the rest of the outage.
+    An outage that needs a power flow and has none is represented by the largest part of it that has one. That state is
+    next to voltage collapse. Its excess is the power, in per unit, that its weakest bus would need in order to keep its
+    voltage, or its angle, through the rest of the outage.
     """
 
     def __init__(self, criterion: Criterion, operation: Operation) -> None:
@@ -65,7 +67,7 @@ class Assessment:
         }
 
     def solve(self, outages: Array, wanted: Collection[int], clock: Clock) -> bool:
-        """Those among `outages` that are left. The `wanted` states are kept. False if the time ran out."""
+        """Solve those of the `outages` that are left, and keep the `wanted` states. Return False if out of time."""
         outages, found = np.intersect1d(outages, self.left), [attrs.astuple(self.broken)]
         room = _KEPT_VOLTAGES // len(self.criterion.layout)
         for lost, batch, excess in self._excesses(outages):
@@ -90,14 +92,14 @@ class Assessment:
         return True
 
     def critical(self, most: int) -> list[int]:
-        """The outages that break a limit, and up to `most` more, each of which comes nearest to one."""
+        """Return the outages that break a limit, and up to `most` more, each of which comes nearest to one."""
         excess, outage = self._nearest
         scaled = excess * self.criterion.layout.emphasis
         near = outage[np.argsort(-scaled, kind="stable")[: (scaled > -_NEAR).sum()]]
         return [*self.violating, *[*dict.fromkeys(near.tolist())][:most]]
 
     def states(self, outages: Collection[int]) -> dict[int, tuple[OutageState, Array]]:
-        """Of those that have one, each with the excess of every limit."""
+        """Return the power flow of each of these outages that has one, with the excess of every limit."""
         missing = np.array(
             [at for at in outages if at not in self._states and at not in (*self.excused, *self.diverged)], int
         )
@@ -117,11 +119,12 @@ class Assessment:
 
     @property
     def remaining(self) -> Broken:
-        """After the remedies."""
+        """The limits that are broken after the corrective actions."""
         return self.broken
 
     @property
     def remedies(self) -> dict[int, Remedy]:
+        """The corrective action of each outage that needs one."""
         return {}
 
     def _excesses(self, outages: Array) -> Iterator[tuple[Array, Batch, Array]]:

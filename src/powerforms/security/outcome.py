@@ -19,6 +19,8 @@ Worst = dict[int, tuple[float, Id]]
 
 @attrs.frozen(eq=False)
 class Outcome:
+    """The violations and the corrective actions of a plan, in all of its states."""
+
     violation_mva: float
     remaining: pd.DataFrame  # a row for each limit that is broken, the worst first, and for each lacking power flow
     remedies: Mapping[str, Mapping[int, Remedy]] = attrs.Factory(dict)  # by state and outage

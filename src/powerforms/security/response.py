@@ -87,15 +87,17 @@ class Responders:
         )
 
     def rows(self, buses: Array) -> "Responders":
+        """Return the response with only these buses."""
         names = "q_min", "q_max", "always_held", "held_within_limits", "keeps_angle"
         return attrs.evolve(self, **{name: getattr(self, name)[buses] for name in names})
 
 
 def constraint_held_voltages(state: Model, w_before: cp.Expression, before: Buses, responders: Responders) -> None:
-    """w = w_before at a held bus. With reactive limits, the hull of: w rises only at q_min, and falls only at q_max.
+    """Add w = w_before at each held bus, or with reactive limits the convex hull of the regulator's law.
 
-    That is w - w_before ≤ M⁺ (q_max - q) / (q_max - q_min) and w_before - w ≤ M⁻ (q - q_min) / (q_max - q_min), with
-    M the furthest that w can move. A side without a limit is never reached, and w cannot move that way.
+    That law is that w rises only at q_min, and falls only at q_max. Its hull is w - w_before ≤ M⁺ (q_max - q) / (q_max
+    - q_min) and w_before - w ≤ M⁻ (q - q_min) / (q_max - q_min), with M the furthest that w can move. A side without a
+    limit is never reached, and w cannot move that way.
     """
     buses, units, moved = state.network.buses, state.network.generators, state.w - w_before
     state.add("held voltages", moved[np.flatnonzero(responders.always_held)] == 0)
@@ -150,7 +152,7 @@ def imbalance_taken_up(
 
 
 def _only_losses_can_fall(scope: Scope, state: Model) -> bool:
-    """No branch and no shunt can make active power, and the outage takes no load away."""
+    """Return whether no branch and no shunt can make active power, and the outage takes no load away."""
     network, branches = scope.network, scope.network.branches
     mutual = abs(branches.y_ft + branches.y_tf.conj()) / 2
     passive = (branches.y_ff.real >= 0) & (branches.y_tt.real >= 0)

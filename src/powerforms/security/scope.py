@@ -29,6 +29,8 @@ _NO_POWER = 1e-5  # per unit
 
 @attrs.frozen(eq=False)
 class Scope:
+    """The grid, the outages, the response and the limits of one state."""
+
     network: Network
     selection: Selection
     response: Response
@@ -41,6 +43,7 @@ class Scope:
 
     @classmethod
     def of(cls, grid: Grid) -> "Scope":
+        """Return the scope of a state, which is worked out only once."""
         if "security scope" not in grid.model.cache:
             security, network = grid.model.declared.security, _while_running(grid.posed)
             selection = _selected(grid, network)
@@ -60,10 +63,11 @@ class Scope:
 
     @property
     def outages(self) -> list[Outage]:
+        """The outages that the level covers."""
         return self.selection.outages
 
     def counted(self, closed: Array) -> Array:
-        """The outages of a topology: those of the grid as given, and of the branches that it closes."""
+        """Return the outages of a topology: those of the grid as given, and of the branches that it closes."""
         left_open = [at for at in self.closings if needs_a_closing(self.outages[at], closed)]
         return np.delete(np.arange(len(self.outages)), left_open)
 
@@ -82,7 +86,7 @@ class Scope:
 
     @property
     def units_on_or_off(self) -> Generators:
-        """With limits that also hold for those which may be off, as a bound needs them."""
+        """The generators, with limits that also hold for those which may be off, as a bound needs them."""
         units = self.network.generators
         wider = {"p_min": np.minimum, "q_min": np.minimum, "p_max": np.maximum, "q_max": np.maximum}
         widened = among(self.network.given.running_limits, units.id)
@@ -92,12 +96,12 @@ class Scope:
         )
 
     def running(self, point: Point) -> Array:
-        """A unit that may be off is so if it gives no power of either kind."""
+        """Mark the units that run at a point. One that may be off is so if it gives no power of either kind."""
         return Operation.of(self.network, point).running & ~(self.may_be_off & (abs(point.generation) < _NO_POWER))
 
 
 def _while_running(network: Network) -> Network:
-    """With the limits that hold for the units which are on. It is these that respond to an outage."""
+    """Return the network with the limits of the units while they are on, since only those respond."""
     units, stated = network.generators, network.given.running_limits
     if not stated:
         return network
@@ -137,7 +141,7 @@ def splits_a_radial_grid(network: Network, outage: Outage) -> bool:
 
 
 def _may_be_off(grid: Grid) -> Array:
-    """Where the problem ties the dispatch to integer variables, it can stop any unit whose limits allow zero."""
+    """Mark the units that a plan may stop: those whose limits allow zero, if the dispatch is tied to integers."""
     model, units = grid.model, grid.posed.generators
     dispatch = {item.id for name in ("pg", "qg") if hasattr(model, name) for item in getattr(model, name).variables()}
     tied = bool(dispatch & _beside_integers(model))
@@ -145,7 +149,7 @@ def _may_be_off(grid: Grid) -> Array:
 
 
 def _beside_integers(model: Model) -> set[int]:
-    """The ids of the variables that share one of the problem's constraints with an integer one. States share this."""
+    """Return the ids of the variables that share one of the problem's constraints with an integer one."""
     rows, cache = model.declared.own_constraints, model.declared.grids[0].model.cache
     if (key := f"beside integers in {len(rows)} constraints") not in cache:
         held = (row.variables() for row in rows)

@@ -29,6 +29,7 @@ from powerforms.security.response import Responders, constraint_held_voltages, i
 
 
 def state_name(grid: Grid, outage: Outage) -> str:
+    """Return the name of the state after an outage and any corrective action."""
     return f"{grid.name}/outage of {outage.id}" if grid.name else f"outage of {outage.id}"
 
 
@@ -39,9 +40,11 @@ def immediate_state_name(grid: Grid, criterion: Criterion, outage: Outage) -> st
 
 
 def can_have_a_state(criterion: Criterion, number: int) -> bool:
-    """An excused outage needs no power flow. That of a branch which may stay open is then the intact grid, so it
-    gets a state only if the limits after an outage are no narrower than before. Under "best-effort" nothing is sure
-    of an outage whose remedy may change the grid.
+    """Return whether every secure plan is sure to be a point of this outage's state.
+
+    An excused outage needs no power flow. The outage of a branch that may stay open is then the intact grid, so it gets
+    a state only if the limits after an outage are no narrower than before. Under "best-effort" nothing is sure of an
+    outage whose remedy may change the grid.
     """
     if criterion.level == "best-effort" and (levers := criterion.scope.levers) and levers.changes_grid:
         return False
@@ -56,7 +59,9 @@ def can_have_a_state(criterion: Criterion, number: int) -> bool:
 
 
 def add_outage_state(model: Model, base: Grid, criterion: Criterion, number: int, violation_cost: float) -> None:
-    """With remedies, there is one state until the remedy, and one after its moves. No state stands for a remedy that
+    """Write the states after one outage into the model.
+
+    With remedies, there is one state until the remedy, and one after its moves. No state stands for a remedy that
     changes the grid, so that only the first then binds. Under "best-effort" only the second does.
     """
     levers, limits = criterion.scope.levers, _limits(criterion, number)
@@ -149,14 +154,14 @@ def _add_own_limits(model: Model, criterion: Criterion, number: int, violation_c
 
 
 def _limits(criterion: Criterion, number: int) -> tuple[Array, Array, Array]:
-    """The ratings, and the least and the greatest voltages, with the tolerance of the AC check."""
+    """Return the ratings, and the least and the greatest voltages, with the tolerance of the AC check."""
     network, limits = criterion.network, criterion.limits(np.array([number]))[:, 0] + TOLERANCE
     loading, ceiling, floor = (limits[criterion.layout[name]] for name in (RATING, GREATEST_VOLTAGE, LEAST_VOLTAGE))
     return criterion.scope.limits.ratings * loading * _part_left(network, criterion.outages[number]), -floor, ceiling
 
 
 def _part_left(network: Network, outage: Outage) -> Array:
-    """Of each branch that keeps a circuit."""
+    """Return the share that is left of each branch that keeps a circuit, and 1 for the others."""
     left = np.ones(len(network.branches))
     left[list(outage.branches)] = [1 - share if share < 1 else 1 for share in outage.shares]
     return left
@@ -171,7 +176,9 @@ def _network(
     kept_branches: Array,
     may_be_closed: Array,
 ) -> Network:
-    """Angles have no limits, so they range over a whole turn. One generator stands for the regulating units of a bus.
+    """Return the network of a state after an outage.
+
+    Angles have no limits, so they range over a whole turn. One generator stands for the regulating units of a bus.
 
     The anchors of the intact grid stay anchors. So are the sources, where the outage may part them from each other.
     Only one angle is fixed among the buses that any plan could join.
@@ -230,7 +237,7 @@ def _network(
 
 
 def _status(state: Model, before: Model, branches: Array) -> cp.Variable | None:
-    """z = z_before. A constant one is the state's topology as given."""
+    """Add z = z_before, and return z. A constant status is the state's topology as given, and gives None."""
     if not isinstance(before.z, cp.Variable):
         return None
     domain = before.domain(before.z)
@@ -240,7 +247,7 @@ def _status(state: Model, before: Model, branches: Array) -> cp.Variable | None:
 
 
 def _constraint_held_angles(state: Model, base: Grid, buses: Array, slack: Array) -> None:
-    """θ_i - θ_j is as before, for two slacks that are sure to stay in one island."""
+    """Keep θ_i - θ_j as before, for two slacks that are sure to stay in one island."""
     if not (hasattr(state, "va") and hasattr(base.model, "va")) or slack.sum() < 2:
         return
     branches = state.network.branches
@@ -253,7 +260,7 @@ def _constraint_held_angles(state: Model, base: Grid, buses: Array, slack: Array
 
 
 def _violation(state: Model, ratings: Array, vm_min: Array, vm_max: Array, reactive: bool) -> cp.Expression:
-    """The MVA beyond the limits, or less.
+    """Return an expression that is at most the MVA beyond the ratings and the voltage limits.
 
     |S| ≤ rating + s. For a limit on current, |S| ≤ rating (1 + w) / 2 + V s, where V is the ceiling of the voltage and
     (1 + w) / 2 ≥ √w. For a voltage, w ≥ (vm_min - s)² ≥ vm_min² - 2 vm_min s, and w ≤ (vm_max + s)² ≤ vm_max² +

@@ -45,13 +45,15 @@ class Controls:
         )
 
     def values(self, x: Array) -> Array:
+        """Return the controls at these values of the variables."""
         return self._controls.values(x)
 
     def slopes(self, x: Array) -> sp.csc_array:
+        """Return the derivatives of the controls in the variables."""
         return self._controls.slopes(x)
 
     def carried(self, x: Array, outages: list[Outage]) -> tuple[Array, Array]:
-        """The power that the branches and the units of these outages carry, and its derivatives."""
+        """Return the power that the branches and the units of these outages carry, and its derivatives."""
         branches = np.unique(np.array([at for outage in outages for at in outage.branches], int))
         units = np.unique(np.array([at for outage in outages for at in outage.generators], int))
         flows = np.r_[branches, branches + len(self._network.branches)]
