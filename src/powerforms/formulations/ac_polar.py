@@ -8,20 +8,30 @@ from powerforms.model.model import Model
 
 
 class ACPolar(Formulation):
-    """Exact and nonconvex. A solution is a local optimum, and proves no bound."""
+    """The exact AC power flow equations in polar coordinates.
+
+    The model is nonconvex, so a solution is a local optimum and proves no bound.
+
+    Examples
+    --------
+    >>> import powerforms as pf
+    >>> round(pf.OPF("pglib_opf_case5_pjm", pf.ACPolar()).solve().objective)
+    17552
+    """
 
     kind = "exact"
 
     def variable_voltage(self, model: Model, z: cp.Expression) -> None:
+        """Create the voltage magnitudes `vm` and angles `va`, and set w = vm²."""
         buses = model.network.buses
         model.vm = model.variable("vm", len(buses), buses.vm_min, buses.vm_max, start=1.0)
         model.va = variable_angles(model)
         model.w = cp.square(model.vm)
 
     def variable_flow(self, model: Model, z: cp.Expression) -> None:
-        """S = z · S(V) at both ends. Hijazi et al., (AC-OTS).
+        """Create the branch flows, and add S = z · S(V) at both ends (Hijazi et al., (AC-OTS)).
 
-        The flows stay variables: substituted out, they make Ipopt stall on grids with very low impedances.
+        The flows remain variables. If they are substituted out, Ipopt stalls on grids with very low impedances.
         """
         tail, head = model.network.branches.from_bus, model.network.branches.to_bus
         product, angle = cp.multiply(model.vm[tail], model.vm[head]), model.va[tail] - model.va[head]
@@ -32,7 +42,7 @@ class ACPolar(Formulation):
         model.add("power flow", *(flow == cp.multiply(z, value) for flow, value in zip(flows, closed, strict=True)))
 
     def constraint_thermal_limits(self, model: Model, z: cp.Expression) -> None:
-        """p² + q² ≤ rating², times w where the rating limits current. Hijazi et al., (8)."""
+        """Add p² + q² ≤ rating², times w where the rating limits current (Hijazi et al., (8))."""
         current = 1.0 * model.network.branches.limits_current
         for p, q, bus, rating in branch_ends(model):
             at = np.flatnonzero(np.isfinite(rating))
@@ -42,7 +52,10 @@ class ACPolar(Formulation):
             add_thermal_limit(model, squared <= cp.multiply(rating[at], allowed), 2 * allowed)
 
     def constraint_angle_limits(self, model: Model, z: cp.Expression) -> None:
-        """|z (θ - middle)| ≤ half the width of the limits. Hijazi et al., (AC-OTS), for asymmetric limits."""
+        """Add |z (θ - middle)| ≤ half the width of the angle limits.
+
+        This is the constraint of Hijazi et al., (AC-OTS), extended to asymmetric limits.
+        """
         branches = model.network.branches
         middle, half = (branches.angle_max + branches.angle_min) / 2, (branches.angle_max - branches.angle_min) / 2
         half = np.where(branches.ideal, 1, half)  # a closed switch has an equation instead

@@ -11,10 +11,23 @@ from powerforms.network.point import Point
 
 
 class ACRectangular(ACPolar):
-    """V = vr + j vi, so that power flow is quadratic. It has no angle variable; ratings are as in `ACPolar`."""
+    """The exact AC power flow equations in rectangular coordinates.
+
+    With V = vr + j vi, the equations are quadratic and there is no angle variable. The thermal limits are those of
+    `ACPolar`. A solution is a local optimum and proves no bound.
+
+    Examples
+    --------
+    >>> import powerforms as pf
+    >>> round(pf.OPF("pglib_opf_case5_pjm", pf.ACRectangular()).solve().objective)
+    17552
+    """
 
     def variable_voltage(self, model: Model, z: cp.Expression) -> None:
-        """vm_min² ≤ w = vr² + vi² ≤ vm_max². At a reference bus, V points along its given angle."""
+        """Create `vr`, `vi` and `w`, and add vm_min² ≤ w = vr² + vi² ≤ vm_max².
+
+        At a reference bus, V points along its given angle.
+        """
         buses = model.network.buses
         start, reach = np.exp(1j * buses.va_start) * np.clip(1, buses.vm_min, buses.vm_max), 1.1 * buses.vm_max
         model.vr = model.variable("vr", len(buses), -reach, reach, start=start.real)
@@ -26,7 +39,7 @@ class ACRectangular(ACPolar):
         model.add("reference angle", across == 0, along >= 0)
 
     def variable_flow(self, model: Model, z: cp.Expression) -> None:
-        """S = z · S(V) at both ends."""
+        """Create the branch flows, and add S = z · S(V) at both ends."""
         i, j, vr, vi = model.network.branches.from_bus, model.network.branches.to_bus, model.vr, model.vi
         product, squared = _voltage_product(model), cp.square(vr) + cp.square(vi)
         flows = [model.variable(name, len(i)) for name in ("p_from", "q_from", "p_to", "q_to")]
@@ -35,9 +48,10 @@ class ACRectangular(ACPolar):
         model.add("power flow", *(flow == cp.multiply(z, value) for flow, value in zip(flows, closed, strict=True)))
 
     def constraint_angle_limits(self, model: Model, z: cp.Expression) -> None:
-        """z |W| sin(θ - angle_min) ≥ 0 ≥ z |W| sin(θ - angle_max). Hijazi et al., (40), without the tangent.
+        """Add z |W| sin(θ - angle_min) ≥ 0 ≥ z |W| sin(θ - angle_max).
 
-        Limits that span more than half a turn enclose no such cone, and are left to the AC check.
+        This is Hijazi et al., (40), without the tangent. Limits that span more than 180° enclose no such cone, and are
+        left to the AC check.
         """
         branches, (real, imag) = model.network.branches, _voltage_product(model)
         at = np.flatnonzero(branches.angle_max - branches.angle_min <= np.pi + 1e-12)
@@ -46,6 +60,7 @@ class ACRectangular(ACPolar):
             model.add("angle limits", (cp.multiply(z, sine) + 1 - z)[at] >= 0)
 
     def lift(self, model: Model, point: Point) -> list[tuple[cp.Expression, Array]]:
+        """Return the expressions and their values at an AC point, including `vr` and `vi`."""
         return [*super().lift(model, point), (model.vr, point.voltage.real), (model.vi, point.voltage.imag)]
 
 
@@ -61,6 +76,6 @@ def _voltage_product(model: Model) -> tuple[cp.Expression, cp.Expression]:
 
 
 def _turned(real: cp.Expression, imag: cp.Expression, angle: Array) -> tuple[cp.Expression, cp.Expression]:
-    """The parts of (real + j imag) exp(-j angle)."""
+    """Return the real and imaginary parts of (real + j imag) exp(-j angle)."""
     cos, sin = np.cos(angle), np.sin(angle)
     return cp.multiply(cos, real) + cp.multiply(sin, imag), cp.multiply(cos, imag) - cp.multiply(sin, real)

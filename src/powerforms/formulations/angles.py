@@ -10,7 +10,7 @@ from powerforms.model.model import Model
 
 
 def variable_pair_angles(model: Model) -> cp.Variable:
-    """Bus angles, bounded by the longest path that closed pairs could form from a reference."""
+    """Create and return the bus angles, bounded by the longest possible path of closed pairs from a reference bus."""
     pairs = model.pairs
     widths = np.sort(np.maximum(abs(pairs.angle_min), abs(pairs.angle_max)))[::-1]
     return variable_angles(model, widths[: len(model.network.buses) - 1].sum())

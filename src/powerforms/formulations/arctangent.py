@@ -22,13 +22,18 @@ from powerforms.model.model import Model
 
 
 class Arctangent(SOC):
-    """SOC with bus angles, tied to the voltage products directly. It is nearly as tight as QC at a third the size."""
+    """The SOC relaxation with bus angles that are tied directly to the voltage products.
+
+    It is nearly as tight as QC, at a third of the size.
+    """
 
     def variable_voltage(self, model: Model, z: cp.Expression) -> None:
+        """Create the voltage products and the bus angles."""
         super().variable_voltage(model, z)
         add_angles(model)
 
     def constraint_voltage(self, model: Model, z: cp.Expression) -> None:
+        """Add the constraints of SOC, the arctangent envelope, and the current, voltage ratio and loop limits."""
         super().constraint_voltage(model, z)
         self.constraint_arctangent(model, z)
         self.constraint_current_secant(model, z)
@@ -36,9 +41,10 @@ class Arctangent(SOC):
         add_loop_limits(model)
 
     def constraint_arctangent(self, model: Model, z: cp.Expression) -> None:
-        """With Δ ≥ 0 the distance of θ from either limit, u_min sinc(width) Δ ≤ |W| sin Δ ≤ u_max Δ.
+        """Add u_min sinc(width) Δ ≤ |W| sin Δ ≤ u_max Δ, where Δ ≥ 0 is the distance of θ from either limit.
 
-        u bounds vm_i vm_j. Both sides are linear in the on/off variables. The left one needs a width below π.
+        Here u_min and u_max bound vm_i vm_j. Both inequalities are linear in the on/off variables. The left one
+        requires angle limits whose width is below π.
         """
         pairs = model.pairs
         least, greatest = magnitude_range(model, pairs.from_bus, pairs.to_bus)
@@ -51,7 +57,10 @@ class Arctangent(SOC):
             model.add("arctangent envelope", sine <= cp.multiply(greatest, distance), sine[at] >= floor[at])
 
     def constraint_current_secant(self, model: Model, z: cp.Expression) -> None:
-        """|I|² ≤ rating² / w ≤ rating² (w_min + w_max - w) / (w_min w_max), the secant of a convex function."""
+        """Add |I|² ≤ rating² (w_min + w_max - w) / (w_min w_max) where the rating limits apparent power.
+
+        The rating gives |I|² ≤ rating² / w, and the right side above is the secant of that convex function.
+        """
         power, own = ~model.network.branches.limits_current, model.branch_products
         ends = zip(branch_ends(model), squared_currents(model), (own.w_from, own.w_to), strict=True)
         for (_, _, bus, rating), (squared, scale), w in ends:
@@ -63,10 +72,11 @@ class Arctangent(SOC):
             model.add("current secant", cp.multiply(size, squared[at]) <= secant)
 
     def constraint_voltage_ratio(self, model: Model, z: cp.Expression) -> None:
-        """(a + b) (wr cos φ + wi sin φ) / cos δ ≥ w_i + a b w_j, where tightening has found a ≤ vm_i / vm_j ≤ b.
+        """Add (a + b) (wr cos φ + wi sin φ) / cos δ ≥ w_i + a b w_j, where a ≤ vm_i / vm_j ≤ b.
 
-        It is (vm_i - a vm_j)(b vm_j - vm_i) ≥ 0, with φ and δ the middle and half width of the angle limits. Voltages
-        rise and fall together, so the ratio's range is far narrower than the ranges in the lifted nonlinear cuts.
+        Bound tightening finds a and b. The inequality follows from (vm_i - a vm_j)(b vm_j - vm_i) ≥ 0, with φ and δ the
+        middle and half width of the angle limits. Voltages rise and fall together, so the ratio's range is far narrower
+        than the ranges in the lifted nonlinear cuts.
         """
         pairs, (low, high) = model.pairs, ratio_limits(model)
         middle, half = (pairs.angle_max + pairs.angle_min) / 2, (pairs.angle_max - pairs.angle_min) / 2
@@ -76,13 +86,14 @@ class Arctangent(SOC):
             model.add("voltage ratio", STRETCH * cosine_from(own, middle[at]) >= floor)
 
     def constraint_connected(self, model: Model, z: cp.Expression) -> None:
-        """Nothing to write: leaving it out only relaxes, and `certify` closes bridges as it branches."""
+        """Omit the connectivity constraint, which only relaxes the model: `certify` closes bridges as it branches."""
 
 
 class ArctangentSDP(Arctangent, SDP):
-    """The strong relaxation, for when the light one stalls."""
+    """The arctangent relaxation with semidefinite constraints, which is used when the lighter one stalls."""
 
     def constraint_semidefinite(self, model: Model, z: cp.Expression) -> None:
+        """Add the semidefinite constraints, and the bus current limits that their voltage products allow."""
         super().constraint_semidefinite(model, z)
         if "gram" in model.cache:
             add_bus_current_limits(model, model.cache["gram"])

@@ -22,7 +22,7 @@ _MESHED = 2  # a bus with more neighbours on loops would make the cliques too la
 
 
 def add_bus_current_limits(model: Model, gram: Gram) -> None:
-    """|Σ_j Y_ij V_j|² ≤ Σ (a + b) s - a b w_i, over the bus's two net injections s, with a ≤ s / w_i ≤ b.
+    """Add |Σ_j Y_ij V_j|² ≤ Σ (a + b) s - a b w_i, summed over the bus's two net injections s, with a ≤ s / w_i ≤ b.
 
     The left side is (p² + q²) / w_i, and is linear in the products. The right side is its secant, from
     (s - a w)(b w - s) ≥ 0. It is written wherever `gram` holds the products.
@@ -47,14 +47,14 @@ def add_bus_current_limits(model: Model, gram: Gram) -> None:
 
 
 def neighbours_to_join(model: Model) -> list[tuple[int, int]]:
-    """Pairs of buses whose product costs little, and brings a further bus its limit."""
+    """Return the pairs of buses whose voltage product is cheap to add and gives a further bus its current limit."""
     grid, settled = graph.simple_graph(model.pairs.from_bus, model.pairs.to_bus), _is_settled(model)
     buses = [bus for bus, degree in nx.k_core(grid, 2).degree if degree <= _MESHED and settled[bus]]
     return [ends for bus in buses for ends in itertools.combinations(grid[bus], 2)]
 
 
 def _is_settled(model: Model) -> Array:
-    """Per bus: whether its row of the admittance matrix is known, and its injection's range narrow enough to matter."""
+    """Return whether each bus has a known row of the admittance matrix, and an injection range narrow enough to help."""
     branches, (low, high) = model.network.branches, _injection_ranges(model)
     if not all(isinstance(extra, float) and extra == 0 for extra in (model.p_extra, model.q_extra)):
         return np.zeros(len(model.network.buses), bool)
@@ -66,7 +66,7 @@ def _is_settled(model: Model) -> Array:
 
 
 def _admittance(model: Model) -> sp.csr_array:
-    """With the branches that are certainly closed, and with what the others draw while they are open."""
+    """Return the bus admittance matrix of the unswitchable branches, plus the charging of the others while open."""
     branches, buses = model.network.branches.rows(~model.switchable), model.network.buses
     i, j, own = branches.from_bus, branches.to_bus, np.arange(len(buses))
     shunt, every = buses.shunt.astype(complex), model.network.branches
@@ -76,7 +76,7 @@ def _admittance(model: Model) -> sp.csr_array:
 
 
 def _injection_ranges(model: Model) -> tuple[Array, Array]:
-    """The least and the greatest p / w and q / w at each bus. They are NaN where there is no limit."""
+    """Return the least and greatest p / w and q / w at each bus, or NaN where there is no limit."""
     buses, units = model.network.buses, model.network.generators
     limits = [[units.p_min, units.q_min], [units.p_max, units.q_max]]
     made = np.array([[np.bincount(units.bus, part, len(buses)) for part in side] for side in limits])

@@ -10,11 +10,12 @@ from powerforms.model.model import Model
 
 
 def injections(model: Model) -> cp.Expression:
-    """[pg, qg], or pg alone in a formulation without reactive power."""
+    """Return [pg, qg], or pg alone in a formulation without reactive power."""
     return cp.hstack([model.pg, model.qg]) if hasattr(model, "qg") else model.pg
 
 
 def smooth_cost(model: Model) -> cp.Expression:
+    """Return the dispatch cost with its polynomial terms as given, for a local solver."""
     x, polynomial = injections(model), model.network.costs.polynomial
     total = _linear_cost(model, x)
     for degree in range(2, polynomial.shape[1]):
@@ -24,7 +25,10 @@ def smooth_cost(model: Model) -> cp.Expression:
 
 
 def conic_cost(model: Model) -> cp.Expression:
-    """Each power of x becomes a variable t ≥ (x / scale)^k. A cost that may be nonconvex is refused."""
+    """Return the dispatch cost in conic form, in which each power of x is a variable t ≥ (x / scale)^k.
+
+    A cost that may be nonconvex is refused.
+    """
     x, costs = injections(model), model.network.costs
     lower, upper = (side[: x.size] for side in _limits(model))
     fixed = lower == upper
@@ -57,7 +61,7 @@ def conic_cost(model: Model) -> cp.Expression:
 
 
 def _linear_cost(model: Model, x: cp.Expression, with_floor: bool = False) -> cp.Expression:
-    """The constant and linear terms, and a variable above every line of each piecewise-linear curve."""
+    """Return the constant and linear terms of the cost, plus an epigraph variable for each piecewise-linear curve."""
     costs = model.network.costs
     costs.check_curves()
     total = float(costs.constant + costs.polynomial[: x.size, 0].sum()) + costs.polynomial[: x.size, 1] @ x
@@ -77,7 +81,10 @@ def _linear_cost(model: Model, x: cp.Expression, with_floor: bool = False) -> cp
 
 
 def _floors(curve: Array, slope: Array, intercept: Array) -> Array:
-    """A curve that falls and rises lies above the point where its first and last lines cross."""
+    """Return a lower bound on each piecewise-linear curve, or -inf if the curve is monotone.
+
+    A curve that falls and then rises lies above the point where its first and last lines cross.
+    """
     order, sizes = np.lexsort((slope, curve)), np.bincount(curve)
     first, last = order[sizes.cumsum() - sizes], order[sizes.cumsum() - 1]
     crossing, turns = slope[last] * intercept[first] - slope[first] * intercept[last], slope[first] * slope[last] < 0

@@ -12,7 +12,7 @@ _VIOLATED = 2e-5  # the distance from the polytope, in half widths of the box, t
 
 
 class Separator:
-    """Builds a cycle's polytope when it is first needed."""
+    """A generator of cuts for cycles, which builds each cycle's polytope when it is first needed."""
 
     def __init__(self, identities: Identities) -> None:
         self._identities = identities
@@ -23,7 +23,7 @@ class Separator:
         self._polytopes: dict[int, Polytope] = {}
 
     def cut(self, cycle: int, point: Array) -> tuple[Array, float] | None:
-        """(a, b) with a @ x ≤ b wherever the identities hold, and a @ point > b."""
+        """Return a cut (a, b) with a @ x ≤ b wherever the identities hold and a @ point > b, or None if none is found."""
         middle, half = self._middle[cycle], self._half[cycle]
         if cycle not in self._polytopes:
             residuals = self._identities.residuals(middle + half * self._corners)
@@ -38,6 +38,7 @@ class Separator:
 
 
 def separate_cycles(source: Separator | Shared, cycles: Array, points: Array) -> list[tuple[int, Array, float]]:
+    """Return (cycle, a, b) for each cycle whose point violates a cut a @ x ≤ b."""
     separator = source.get() if isinstance(source, Shared) else source
     cuts = ((cycle, separator.cut(cycle, point)) for cycle, point in zip(cycles.tolist(), points, strict=True))
     return [(cycle, *cut) for cycle, cut in cuts if cut is not None]

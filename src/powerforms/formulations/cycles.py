@@ -19,7 +19,7 @@ _SQUARE = {"cs": ((0, 2, 1, 3), (0, 1, 2, 3), (1, 2, 3, 0)), "w": ((0, 2, 1, 3),
 
 @attrs.frozen(eq=False)
 class Identities:
-    """On each cycle, coordinates x within a box with `x @ quadratic[r] @ x + linear[r] @ x == 0` for every r."""
+    """The identities `x @ quadratic[r] @ x + linear[r] @ x == 0` that hold on each cycle, for x within a box."""
 
     lower: Array  # [cycle, coordinate]
     upper: Array
@@ -27,6 +27,7 @@ class Identities:
     linear: Array
 
     def residuals(self, x: Array) -> Array:
+        """Return the left side of each identity at x, which is zero where the identity holds."""
         return np.einsum("...a,rab,...b->...r", x, self.quadratic, x, optimize=True) + x @ self.linear.T
 
 
@@ -42,6 +43,7 @@ class Cycles:
     identities: Identities
 
     def coordinate(self, k: int) -> cp.Expression:
+        """Return coordinate k of every cycle."""
         return cp.multiply(self.sign[:, k], self.source[self.entry[:, k]])
 
     @property
@@ -53,6 +55,7 @@ class Cycles:
 
 
 def find_cycles(model: Model, lengths: tuple[int, ...], spaces: tuple[str, ...]) -> list[Cycles]:
+    """Return the cycles of the grid with their identities, as one group for each length and space."""
     pairs, found = model.pairs, []
     for length in lengths:
         nodes, edges = graph.short_cycles(pairs.from_bus, pairs.to_bus, length)
@@ -74,7 +77,10 @@ def find_cycles(model: Model, lengths: tuple[int, ...], spaces: tuple[str, ...])
 
 
 def _coefficients(length: int, space: str, size: int) -> tuple[Array, Array]:
-    """The real and the imaginary part of each identity. The coordinates are real parts, imaginary parts, buses."""
+    """Return the quadratic and linear coefficients of the real and the imaginary part of each identity.
+
+    The coordinates are the real parts, then the imaginary parts, then the buses.
+    """
     unit = np.eye(size)
     edge = unit[:length] + 1j * unit[length : 2 * length]
     quadratic, linear = [], []

@@ -14,19 +14,30 @@ from powerforms.network.data import Branches
 
 
 class DC(Formulation):
-    """Lossless active power at unit voltage. Its value is neither a bound nor the cost of a feasible plan."""
+    """The DC approximation: lossless active power flow at unit voltage.
+
+    The flow is p = z b (θ - shift), where -b is the series susceptance. Tap ratios are ignored, as in PowerModels. The
+    objective is neither a bound nor the cost of an AC-feasible plan.
+
+    Examples
+    --------
+    >>> import powerforms as pf
+    >>> round(pf.OPF("pglib_opf_case5_pjm", pf.DC()).solve().objective)
+    17480
+    """
 
     kind = "approximation"
     has_reactive_power = False
 
     def variable_voltage(self, model: Model, z: cp.Expression) -> None:
+        """Create the bus angles, and fix all voltage magnitudes at 1 pu."""
         limits = model.network.branches.angle_min, model.network.branches.angle_max
         model.pairs = make_pairs(model, model.network, z, model.switchable, limits)
         model.va = variable_pair_angles(model)
         model.w = model.vm = cp.Constant(np.ones(len(model.network.buses)))
 
     def variable_flow(self, model: Model, z: cp.Expression) -> None:
-        """p = z b (θ - shift), where -b is the series susceptance: PowerModels' DC model, with phase shifts."""
+        """Set p = z b (θ - shift), where -b is the series susceptance: PowerModels' DC model, with phase shifts."""
         branches, pairs = model.network.branches, model.pairs
         reach = np.maximum(-pairs.open_min, pairs.open_max)[pairs.of_branch]
         difference = model.va[branches.from_bus] - model.va[branches.to_bus]
@@ -40,13 +51,13 @@ class DC(Formulation):
         return -branches.series.imag
 
     def constraint_thermal_limits(self, model: Model, z: cp.Expression) -> None:
-        """|p| ≤ z · rating."""
+        """Add |p| ≤ z · rating."""
         rating = np.minimum(model.network.branches.rating_from, model.network.branches.rating_to)
         at = np.flatnonzero(np.isfinite(rating))
         model.add("thermal limits", *between(model.p_from[at], (-rating[at], rating[at]), z[at]))
 
     def constraint_angle_limits(self, model: Model, z: cp.Expression) -> None:
-        """angle_min ≤ θ ≤ angle_max. A switchable branch has its limits in its on/off angle."""
+        """Add angle_min ≤ θ ≤ angle_max for unswitchable branches. The on/off angle already limits the others."""
         branches, at = model.network.branches, np.flatnonzero(~model.switchable)
         difference = model.va[branches.from_bus[at]] - model.va[branches.to_bus[at]]
         model.add("angle limits", *between(difference, (branches.angle_min[at], branches.angle_max[at]), z[at]))

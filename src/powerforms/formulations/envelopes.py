@@ -13,7 +13,7 @@ COSINE = np.pi / 2
 
 
 def intercepts(angles: Range, slope: Array | float, phase: float = 0) -> Range:
-    """The least and the greatest value of sin(θ + phase) - slope · θ on the interval."""
+    """Return the least and the greatest value of sin(θ + phase) - slope · θ on the interval."""
     low, high = angles
     candidates = [low, high]
     for stationary in (sign * np.arccos(np.clip(slope, -1, 1)) - phase for sign in (1, -1)):
@@ -25,16 +25,18 @@ def intercepts(angles: Range, slope: Array | float, phase: float = 0) -> Range:
 
 
 def value_range(angles: Range, phase: float = 0) -> Range:
+    """Return the least and the greatest value of sin(θ + phase) on the interval."""
     return intercepts(angles, 0.0, phase)
 
 
 def secant_slope(angles: Range, phase: float = 0) -> Array:
+    """Return the slope of the secant of sin(θ + phase) over the interval."""
     low, high = angles
     return np.cos((low + high) / 2 + phase) * np.sinc((high - low) / (2 * np.pi))
 
 
 def bulge(angles: Range, phase: float = 0) -> Array:
-    """A k ≥ 0 with sin(θ + phase) ≤ secant(θ) + k (θ - low)(high - θ) on the interval.
+    """Return a k ≥ 0 such that sin(θ + phase) ≤ secant(θ) + k (θ - low)(high - θ) on the interval.
 
     Half the greatest value of the function always serves, since the function is minus its second derivative. Where
     it is concave and monotone, the parabola may instead touch it at its higher end: Bestuzheva et al., Theorem 6,
@@ -50,5 +52,6 @@ def bulge(angles: Range, phase: float = 0) -> Array:
 
 
 def product_range(first: Range, second: Range) -> Range:
+    """Return the least and the greatest product of two values in these ranges."""
     corners = [a * b for a in first for b in second]
     return np.min(corners, axis=0), np.max(corners, axis=0)

@@ -39,6 +39,7 @@ class Arcs:
 
     @classmethod
     def of(cls, network: Network) -> "Arcs":
+        """Return the arcs of a network, whose sources are its anchors."""
         branches, buses, ties = network.branches, len(network.buses), network.ties
         source = among(network.given.anchors, network.buses.id)
         ends = np.r_[branches.from_bus, ties[0]], np.r_[branches.to_bus, ties[1]]
@@ -52,12 +53,12 @@ class Arcs:
         return cls(tail, head, certain, possible, source, entry, mesh, forest)
 
     def with_laterals(self, values: Array) -> Array:
-        """Per bus: its value, and those of all that it feeds over bridges."""
+        """Return each bus's value plus the values of all buses that it feeds over bridges."""
         behind = self.forest.gathered(values)[self.head[self.certain]]
         return values + np.bincount(self.tail[self.certain], behind, len(values))
 
     def in_mesh(self, values: Array) -> Array:
-        """Per bus: the sum over its mesh, without the entry buses."""
+        """Return, for each bus, the sum of the values over its mesh, without the entry buses."""
         return np.bincount(self.mesh, np.where(self.entry, 0, values))[self.mesh]
 
 
@@ -71,7 +72,10 @@ class Draw:
 
     @classmethod
     def both(cls, model: Model, arcs: Arcs, ceiling: Array) -> list["Draw | None"]:
-        """[active, reactive], with w at most `ceiling`. None where a loss may be negative, or a unit has no limit."""
+        """Return the least active and the least reactive draw, given that w is at most `ceiling`.
+
+        An entry is None if a loss may be negative or a unit has no limit.
+        """
         network, count = model.network, len(arcs.source)
         buses, branches, units = network.buses, network.branches, network.generators
         is_plain = not branches.ideal.any() and _is_reciprocal(network)
@@ -96,9 +100,10 @@ class Draw:
 
 
 def voltage_ceiling(model: Model, arcs: Arcs) -> Array:
-    """Of w at each bus. Along an arc, w rises by at most -2 (r P + x Q), with P + jQ the least that arrives.
+    """Return an upper bound on w at each bus that holds in every radial topology.
 
-    That is the voltage drop of Farivar and Low without its term in the current, which only lowers w.
+    Along an arc, w rises by at most -2 (r P + x Q), where P + jQ is the least power that arrives. That is the voltage
+    drop of Farivar and Low without its term in the current, which only lowers w.
     """
     buses = model.network.buses
     ceiling = buses.vm_max**2
@@ -112,9 +117,10 @@ def voltage_ceiling(model: Model, arcs: Arcs) -> Array:
 
 
 class _Paths:
-    """An arc gives w_head ≤ gain · w_tail - Re(conj(drop) S), for any S below what arrives.
+    """A search for the feeding path that gives each bus its highest voltage.
 
-    In a mesh, S is at least what the later buses of the path draw, less all that the mesh can give back.
+    An arc gives w_head ≤ gain · w_tail - Re(conj(drop) S), for any S below the power that arrives. In a mesh, S is at
+    least what the later buses of the path draw, less all that the mesh can give back.
     """
 
     def __init__(self, model: Model, arcs: Arcs, active: Draw, reactive: Draw) -> None:
@@ -153,7 +159,10 @@ class _Paths:
         return ceiling
 
     def _highest(self, bus: int, ceiling: Array, at_entries: float, steps: int) -> float:
-        """A best-first search back to an entry. Each unfinished path counts as the most that its rest could give."""
+        """Return an upper bound on a bus's w, by a best-first search back to an entry bus.
+
+        An unfinished path counts with the highest value that its remainder could give.
+        """
         mesh, count = self._arcs.mesh[bus], itertools.count(1)
         later_gain, drops = float(self._later_gain[mesh]), complex(self._all_drops[mesh])
         waiting: list[_Path] = [(-np.inf, 0, (bus,), 1.0, 0.0, -complex(self._given_back[bus]))]
@@ -171,7 +180,7 @@ class _Paths:
 
 
 def series_currents(model: Model, arcs: Arcs) -> tuple[Array, Array]:
-    """Per arc: the most that the buses behind it could draw or give, and a typical one to scale by."""
+    """Return the largest current that the buses behind each arc could draw or inject, and a typical one for scaling."""
     network, count = model.network, len(arcs.source)
     buses, branches, units = network.buses, network.branches, network.generators
 
@@ -193,7 +202,7 @@ def series_currents(model: Model, arcs: Arcs) -> tuple[Array, Array]:
 
 
 def _end_shunts(network: Network) -> tuple[Array, Array]:
-    """Of closed branches, as their buses see them."""
+    """Return the shunt admittances at the from and to ends of closed branches, as seen from their buses."""
     branches = network.branches
     return branches.y_ff - branches.series / branches.tap**2, branches.y_tt - branches.series
 

@@ -19,15 +19,32 @@ STRETCH = 30.0
 
 @attrs.frozen(slots=False, kw_only=True)
 class Lifted(Formulation):
-    """w_i = |V_i|² for each bus, and wr + j wi = y V_i conj(V_j) for each pair of neighbours with status y.
+    """The base class of the relaxations in which voltage products are variables.
 
-    `lifted_cuts` adds the two lifted nonlinear cuts.
+    The variables are w_i = |V_i|² for each bus, and wr + j wi = y V_i conj(V_j) for each pair of neighbouring buses
+    with status y. The power flow equations are linear in them. Parallel circuits share one pair.
+
+    Parameters
+    ----------
+    lifted_cuts : bool, default True
+        Whether to add the two lifted nonlinear cuts of Bestuzheva et al.
+
+    Examples
+    --------
+    >>> import powerforms as pf
+    >>> class WithPositiveCosine(pf.Lifted):
+    ...     def constraint_voltage(self, model, z):
+    ...         super().constraint_voltage(model, z)
+    ...         model.add("positive cosine", model.wr >= 0)  # valid for angle limits within ±90°
+    >>> round(pf.OPF("pglib_opf_case5_pjm", WithPositiveCosine()).solve().objective, -1)
+    15000.0
     """
 
     kind = "relaxation"
     lifted_cuts: bool = attrs.field(default=True, validator=flag)
 
     def variable_voltage(self, model: Model, z: cp.Expression) -> None:
+        """Create `w`, `wr` and `wi`, and the on/off voltage products of each pair and each branch."""
         buses = model.network.buses
         pairs = model.pairs = make_pairs(model, model.network, z, model.switchable, branch_angle_limits(model.network))
         model.w = model.variable("w", len(buses), buses.vm_min**2, buses.vm_max**2)
@@ -52,14 +69,14 @@ class Lifted(Formulation):
         model.branch_products = _branch_products(model, z)
 
     def variable_flow(self, model: Model, z: cp.Expression) -> None:
-        """The flows are linear in the branch's share of the products. Hijazi et al., (32) and (33)."""
+        """Set the flows, which are linear in each branch's share of the products (Hijazi et al., (32) and (33))."""
         own = model.branch_products
         model.p_from, model.q_from, model.p_to, model.q_to = branch_flows(
             model, own.w_from, own.w_to, own.real, own.imag
         )
 
     def constraint_thermal_limits(self, model: Model, z: cp.Expression) -> None:
-        """p² + q² ≤ z² rating² (Hijazi et al., (29)), or |I|² ≤ z rating² where the rating limits current."""
+        """Add p² + q² ≤ z² rating² (Hijazi et al., (29)), or |I|² ≤ z rating² where the rating limits current."""
         current = model.network.branches.limits_current
         for (p, q, _, rating), (squared, scale) in zip(branch_ends(model), squared_currents(model), strict=True):
             at = np.flatnonzero(np.isfinite(rating) & ~current)
@@ -80,20 +97,31 @@ class Lifted(Formulation):
         return cp.multiply(1 / np.maximum(rating, 1), z)
 
     def constraint_angle_limits(self, model: Model, z: cp.Expression) -> None:
-        """|W| sin(θ - angle_min) ≥ 0 and |W| sin(angle_max - θ) ≥ 0: Hijazi et al., (40), without the tangent."""
+        """Add |W| sin(θ - angle_min) ≥ 0 and |W| sin(angle_max - θ) ≥ 0.
+
+        This is Hijazi et al., (40), without the tangent.
+        """
         shares = narrow(Products.join(model.shares))
         model.add("angle limits", sine_from(shares, shares.angle_min) >= 0, sine_from(shares, shares.angle_max) <= 0)
 
     def constraint_voltage(self, model: Model, z: cp.Expression) -> None:
+        """Add the product cone, and the lifted nonlinear cuts if `lifted_cuts` is set."""
         super().constraint_voltage(model, z)
         self.constraint_product_cone(model, z)
         if self.lifted_cuts:
             self.constraint_lifted_cuts(model, z)
 
     def constraint_product_cone(self, model: Model, z: cp.Expression) -> None:
-        """wr² + wi² ≤ w_i w_j, for every on/off share. Jabr's cone; Hijazi et al., (38).
+        """Add Jabr's cone wr² + wi² ≤ w_i w_j for every on/off share (Hijazi et al., (38)).
 
         With m the mean of w_i and w_j, it is stated as wi² + ((w_i - w_j) / 2)² ≤ (m + wr)(m - wr).
+
+        Parameters
+        ----------
+        model : Model
+            The model, or the state of a model, that is being built.
+        z : cvxpy.Expression
+            The status of each branch: 1 if it is closed, and 0 if it is open.
         """
         shares, nominal = Products.join(model.shares), nominal_angles(model)
         if len(shares.from_bus):
@@ -103,11 +131,18 @@ class Lifted(Formulation):
             model.add("product cone", rotated_cone((mean + real) / STRETCH, (mean - real) * STRETCH, *across))
 
     def constraint_lifted_cuts(self, model: Model, z: cp.Expression) -> None:
-        """The lifted nonlinear cuts, in on/off form. Bestuzheva et al., (20).
+        """Add the lifted nonlinear cuts in on/off form (Bestuzheva et al., (20)).
 
         With φ and δ the middle and half width of the angle limits, σ = vm_min + vm_max, and (a, b) the limits of
         one side and then of the other: σ_i σ_j (wr cos φ + wi sin φ) / cos δ ≥ a_j σ_j w_i + a_i σ_i w_j
         + y a_i a_j (b_i b_j - a_i a_j).
+
+        Parameters
+        ----------
+        model : Model
+            The model, or the state of a model, that is being built.
+        z : cvxpy.Expression
+            The status of each branch: 1 if it is closed, and 0 if it is open.
         """
         shares, buses = narrow(Products.join(model.shares)), model.network.buses
         i, j, total = shares.from_bus, shares.to_bus, buses.vm_min + buses.vm_max
@@ -123,53 +158,57 @@ class Lifted(Formulation):
             model.add("lifted nonlinear cuts", along >= floor)
 
     def lift(self, model: Model, point: Point) -> list[tuple[cp.Expression, Array]]:
+        """Return the expressions and their values at an AC point, including `wr` and `wi`."""
         pairs = model.pairs
         product = pair_status(model, point) * point.voltage[pairs.from_bus] * point.voltage[pairs.to_bus].conj()
         return [*super().lift(model, point), (model.wr, product.real), (model.wi, product.imag)]
 
 
 def pair_status(model: Model, point: Point) -> Array:
+    """Return whether each pair of buses has a closed branch at the operating point."""
     return np.bincount(model.pairs.of_branch, point.closed, len(model.pairs)) > 0
 
 
 def voltage_range(model: Model, bus: Array) -> Range:
+    """Return the lower and upper limits of vm at these buses."""
     return model.network.buses.vm_min[bus], model.network.buses.vm_max[bus]
 
 
 def squared_range(model: Model, bus: Array) -> Range:
+    """Return the lower and upper limits of w = vm² at these buses."""
     low, high = voltage_range(model, bus)
     return low**2, high**2
 
 
 def magnitude_range(model: Model, tail: Array, head: Array) -> Range:
-    """The limits of vm_i vm_j."""
+    """Return the lower and upper limits of vm_i vm_j."""
     first, second = voltage_range(model, tail), voltage_range(model, head)
     return first[0] * second[0], first[1] * second[1]
 
 
 def narrow(shares: Products) -> Products:
-    """Those whose angle limits span at most half a turn, and so enclose a convex cone."""
+    """Return the shares whose angle limits span at most 180°, and so enclose a convex cone."""
     convex = shares.angle_max - shares.angle_min <= np.pi + 1e-12
     return shares if convex.all() else shares[np.flatnonzero(convex)]
 
 
 def sine_from(shares: Products, angle: Array) -> cp.Expression:
-    """|W| sin(θ - angle)."""
+    """Return |W| sin(θ - angle), which is linear in the voltage product W."""
     return cp.multiply(np.cos(angle), shares.imag) - cp.multiply(np.sin(angle), shares.real)
 
 
 def cosine_from(shares: Products, angle: Array) -> cp.Expression:
-    """|W| cos(θ - angle)."""
+    """Return |W| cos(θ - angle), which is linear in the voltage product W."""
     return cp.multiply(np.cos(angle), shares.real) + cp.multiply(np.sin(angle), shares.imag)
 
 
 def nominal_angles(model: Model) -> Array:
-    """The angles that transformers' vector groups give the buses: whole multiples of 30°."""
+    """Return the bus angles that the transformers' vector groups cause, which are multiples of 30°."""
     return np.pi / 6 * np.round(model.network.buses.va_start / (np.pi / 6))
 
 
 def squared_currents(model: Model) -> list[tuple[cp.Expression, Array]]:
-    """(scale · |I|², scale) at the from ends, then at the to ends. The scale keeps the coefficients moderate.
+    """Return (scale · |I|², scale) for the from ends and then the to ends. The scale keeps coefficients moderate.
 
     For I = a V_i + b V_j, |I|² = |a|² w_i + |b|² w_j + 2 Re(a conj(b) W): Hijazi et al., (49), for any admittance.
     """
@@ -184,7 +223,7 @@ def squared_currents(model: Model) -> list[tuple[cp.Expression, Array]]:
 
 
 def _branch_products(model: Model, z: cp.Expression) -> Products:
-    """Each branch's share of its pair's product, in the branch's own direction.
+    """Return each branch's share of its pair's voltage product, in the branch's own direction.
 
     A switchable circuit with parallel ones splits the pair's product into its own share, with status z, and a rest,
     with status y - z. Both are products in their own right, which gives the hull of the disjunction.

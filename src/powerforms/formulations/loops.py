@@ -12,7 +12,9 @@ _LONGEST = 14  # pairs
 
 
 def add_loop_limits(model: Model) -> None:
-    """Σ (y u - angle) ≥ (Σ u)(1 - Σ (1 - y)) around each loop, both ways, where u is a pair's limit that way.
+    """Add Σ (y u - angle) ≥ (Σ u)(1 - Σ (1 - y)) around each loop in both directions.
+
+    Here u is a pair's angle limit in that direction.
 
     With all closed, the angles sum to zero and this holds with equality. Otherwise the right side is at most zero
     and no term on the left is negative. It removes no integer point. Where big-M must allow for the longest detour
@@ -37,7 +39,7 @@ def add_loop_limits(model: Model) -> None:
 
 
 def _short_loops(pairs: Pairs) -> list[Loop]:
-    """The shortest loop through each pair."""
+    """Return the shortest loop through each pair, without duplicates or loops that are too long."""
     grid = nx.Graph()
     for pair, (i, j) in enumerate(zip(pairs.from_bus.tolist(), pairs.to_bus.tolist(), strict=True)):
         grid.add_edge(i, j, pair=pair)

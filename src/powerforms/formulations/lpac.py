@@ -11,15 +11,24 @@ from powerforms.model.model import Model
 
 
 class LPAC(Formulation):
-    """Coffrin and Van Hentenryck's model, linear around 1 pu. Its value is neither a bound nor the cost of a plan.
+    """The cold-start LPAC approximation of Coffrin and Van Hentenryck, linearised around 1 pu.
 
     With vm = 1 + φ, it takes vm² ≈ 1 + 2φ and V_i conj(V_j) ≈ cos + φ_i + φ_j + jθ. A transformer's vector group,
     a whole multiple of 30°, is taken out of θ first.
+
+    The objective is neither a bound nor the cost of an AC-feasible plan.
+
+    Examples
+    --------
+    >>> import powerforms as pf
+    >>> round(pf.OPF("pglib_opf_case5_pjm", pf.LPAC()).solve().objective, -3)
+    18000.0
     """
 
     kind = "approximation"
 
     def variable_voltage(self, model: Model, z: cp.Expression) -> None:
+        """Create the voltage magnitudes, the angles and the cosines, and set w = 2 vm - 1."""
         buses, branches = model.network.buses, model.network.branches
         model.pairs = make_pairs(model, model.network, z, model.switchable, (branches.angle_min, branches.angle_max))
         model.vm = model.variable("vm", len(buses), buses.vm_min, buses.vm_max)
@@ -28,7 +37,7 @@ class LPAC(Formulation):
         model.cos = model.variable("cos", len(model.pairs), upper=1)
 
     def variable_flow(self, model: Model, z: cp.Expression) -> None:
-        """The flows are those of the linear products, each term times z."""
+        """Set the flows from the linearised voltage products, with each term multiplied by z."""
         buses, branches, pairs = model.network.buses, model.network.branches, model.pairs
         of, group, one = pairs.of_branch, pairs.direction * _groups(model)[pairs.of_branch], np.ones(len(branches))
 
@@ -52,7 +61,7 @@ class LPAC(Formulation):
         model.p_from, model.q_from, model.p_to, model.q_to = branch_flows(model, z + 2 * near, z + 2 * far, real, imag)
 
     def constraint_voltage(self, model: Model, z: cp.Expression) -> None:
-        """cos m ≤ cos ≤ 1 - θ² (1 - cos m) / m², with m the larger angle limit. Hijazi et al., (14)."""
+        """Add cos m ≤ cos ≤ 1 - θ² (1 - cos m) / m², with m the larger angle limit (Hijazi et al., (14))."""
         super().constraint_voltage(model, z)
         pairs, group = model.pairs, _groups(model)
         widest = np.minimum(np.maximum(abs(pairs.angle_min - group), abs(pairs.angle_max - group)), np.pi)
@@ -61,16 +70,16 @@ class LPAC(Formulation):
         model.add("cosine envelope", *floor, rotated_cone(pairs.status, pairs.status - model.cos, angle))
 
     def constraint_thermal_limits(self, model: Model, z: cp.Expression) -> None:
-        """p² + q² ≤ z² rating². At 1 pu, a limit on current is the same."""
+        """Add p² + q² ≤ z² rating². At 1 pu, a limit on current is the same constraint."""
         for p, q, _, rating in branch_ends(model):
             if len(at := np.flatnonzero(np.isfinite(rating))):
                 model.add("thermal limits", cp.SOC(cp.multiply(rating[at], z[at]), cp.vstack([p[at], q[at]]), axis=0))
 
     def constraint_angle_limits(self, model: Model, z: cp.Expression) -> None:
-        """They came with the angles."""
+        """Add nothing, because `variable_voltage` has added the angle limits with the angles."""
 
 
 def _groups(model: Model) -> np.ndarray:
-    """Per pair: the angle between its buses at no load, to the nearest 30°."""
+    """Return the angle across each pair at no load, rounded to a multiple of 30°."""
     start = model.network.buses.va_start
     return np.pi / 6 * np.round((start[model.pairs.from_bus] - start[model.pairs.to_bus]) / (np.pi / 6))

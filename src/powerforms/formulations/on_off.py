@@ -10,14 +10,14 @@ Range = tuple[Array, Array]
 
 
 def between(x: cp.Expression, limits: Range, status: cp.Expression) -> list[cp.Constraint]:
-    """status · lower ≤ x ≤ status · upper."""
+    """Return the constraints status · lower ≤ x ≤ status · upper."""
     return [x >= cp.multiply(limits[0], status), x <= cp.multiply(limits[1], status)]
 
 
 def switched(
     program: Program, name: str, x: cp.Expression, status: cp.Expression, free: Array, on: Range, off: Range
 ) -> cp.Expression:
-    """An expression for status · x, where x lies in `on` at status 1 and in `off` at status 0.
+    """Return an expression for status · x, where x lies in `on` at status 1 and in `off` at status 0.
 
     Where `free`, it is a new variable u with u ∈ status · on and x - u ∈ (1 - status) · off: the convex hull of
     the disjunction (Hijazi et al., (25) and (34)). Elsewhere the status is 1, and it is x itself.
@@ -35,7 +35,7 @@ def switched(
 
 
 def replaced(x: cp.Expression, at: Array, entries: cp.Expression) -> cp.Expression:
-    """x with other entries at the given positions."""
+    """Return x with `entries` in place of its entries at the positions `at`."""
     if not len(at):
         return x
     return cp.multiply(1.0 * ~np.isin(np.arange(x.size), at), x) + selection(at, x.size).T @ entries
@@ -44,7 +44,10 @@ def replaced(x: cp.Expression, at: Array, entries: cp.Expression) -> cp.Expressi
 def mccormick(
     product: cp.Expression, x: cp.Expression, x_range: Range, y: cp.Expression, y_range: Range, status: cp.Expression
 ) -> list[cp.Constraint]:
-    """The hull of product = x y: (x - a)(y - b) has a known sign at each corner (a, b). Hijazi et al., (35)."""
+    """Return the McCormick envelope of product = x y (Hijazi et al., (35)).
+
+    Its four inequalities state the known sign of (x - a)(y - b) at each corner (a, b) of the ranges.
+    """
 
     def plane(a: Array, b: Array) -> cp.Expression:
         return cp.multiply(b, x) + cp.multiply(a, y) - cp.multiply(a * b, status)
@@ -59,5 +62,5 @@ def mccormick(
 
 
 def rotated_cone(a: cp.Expression, b: cp.Expression, *terms: cp.Expression) -> cp.Constraint:
-    """Σ term² ≤ a b with a, b ≥ 0, entry by entry."""
+    """Return the constraint Σ term² ≤ a b with a, b ≥ 0, entry by entry."""
     return cp.SOC(a + b, cp.vstack([a - b, *(2 * term for term in terms)]), axis=0)

@@ -19,6 +19,8 @@ from powerforms.solvers.program import Program
 
 @attrs.frozen(eq=False, kw_only=True)
 class Pairs:
+    """The pairs of neighbouring buses, with their statuses and angle limits."""
+
     from_bus: Array
     to_bus: Array
     status: cp.Expression  # 1 when some circuit of the pair is closed
@@ -37,7 +39,7 @@ class Pairs:
 
 @attrs.frozen(eq=False, kw_only=True)
 class Products:
-    """`status` times each of |V_i|², |V_j|² and V_i conj(V_j), whose angle lies within the limits."""
+    """The products of `status` with |V_i|², |V_j|² and V_i conj(V_j), whose angle lies within the limits."""
 
     status: cp.Expression
     w_from: cp.Expression
@@ -54,6 +56,7 @@ class Products:
 
     @staticmethod
     def join(parts: "list[Products]") -> "Products":
+        """Concatenate several sets of products into one."""
         tables = [attrs.asdict(part, recurse=False) for part in parts if len(part.from_bus)]
         if len(tables) <= 1:
             return Products(**tables[0]) if tables else parts[0]
@@ -64,7 +67,7 @@ class Products:
 
 
 def make_pairs(program: Program, network: Network, z: cp.Expression, switchable: Array, limits: Range) -> Pairs:
-    """Group the branches, whose angles lie within `limits`.
+    """Group the branches into pairs of buses, given the branches' angle `limits`.
 
     A pair of several switchable circuits gets a status y with z_k ≤ y ≤ min(1, Σ z_k).
     """
@@ -127,7 +130,7 @@ def make_pairs(program: Program, network: Network, z: cp.Expression, switchable:
 
 
 def _along(direction: Array, limits: Range) -> Range:
-    """Each branch's angle limits in the direction of its pair."""
+    """Return each branch's angle limits in the direction of its pair."""
     low, high = limits
     return np.where(direction > 0, low, -high), np.where(direction > 0, high, -low)
 
@@ -137,7 +140,10 @@ def _narrowing(model: Any) -> Narrowing | None:
 
 
 def ratio_limits(model: Any) -> Range:
-    """Of vm_from / vm_to across each closed pair. A pair's circuits share them. Without any, they are 0 and ∞."""
+    """Return the limits of vm_from / vm_to across each closed pair, or 0 and ∞ where none are known.
+
+    The circuits of a pair share these limits.
+    """
     pairs, narrowing = model.pairs, _narrowing(model)
     if narrowing is None:
         return np.zeros(len(pairs)), np.full(len(pairs), np.inf)
@@ -151,7 +157,7 @@ def ratio_limits(model: Any) -> Range:
 
 
 def branch_angle_limits(network: Network) -> tuple[Array, Array]:
-    """The angle limits, narrowed by what the ratings imply where they are only assumed."""
+    """Return the angle limits of the branches. Those that are only assumed are narrowed to what the ratings imply."""
     branches = network.branches
     low, high = rated_angle_limits(network)
     return np.where(branches.angle_assumed, low, branches.angle_min), np.where(
@@ -160,7 +166,7 @@ def branch_angle_limits(network: Network) -> tuple[Array, Array]:
 
 
 def rated_angle_limits(network: Network) -> tuple[Array, Array]:
-    """The angle limits, narrowed by the ratings.
+    """Return the angle limits of the branches, narrowed to what the ratings imply.
 
     The current at one end is a V_i + b V_j, so |I|² ≥ 2 |a b| v_i v_j (1 - cos(θ - φ)), where φ is the angle of
     -b / a. A limit on |I| therefore bounds |θ - φ|.
@@ -186,7 +192,7 @@ def rated_angle_limits(network: Network) -> tuple[Array, Array]:
 
 
 def _open_limits(buses: int, tail: Array, head: Array, low: Array, high: Array, free: Array) -> tuple[Array, Array]:
-    """Big-M values: how far the ends of an open pair can drift apart in a connected grid.
+    """Return big-M values: the limits of the angle across each open pair in a connected grid.
 
     Some closed path joins them. It stays in their biconnected block, so the block's n - 1 widest other limits
     bound the difference (Bestuzheva et al., Proposition 7). So does any path that cannot open.

@@ -23,12 +23,30 @@ from powerforms.network.point import Point
 
 @attrs.frozen(slots=False, kw_only=True)
 class QC(Lifted):
-    """Hijazi, Coffrin and Van Hentenryck's relaxation. A subclass says how vm_i vm_j cos θ is relaxed.
+    """The base class of the quadratic convex (QC) relaxations of Hijazi, Coffrin and Van Hentenryck.
 
-    `current=False` leaves out the current constraint, which gives QC-core. `quadratic_envelopes` adds parabolas for
-    asymmetric angle limits. `on_off` is how a switchable pair's envelopes are released: by the `"hull"` of each
-    disjunction (Bestuzheva et al.), by hulls of the linear ones and big-M for the quadratic ones (`"strong"`), or
-    by big-M throughout (`"weak"`). The last two are Hijazi et al.'s QC-OTS and QC-OTS-Weak.
+    It adds polar voltage variables, with envelopes of the square, the sine and the cosine. A subclass defines how vm_i
+    vm_j cos θ is relaxed, so solve with `QCRecursiveMcCormick`, `QCExtremePoint` or `QCCycles`.
+
+    Parameters
+    ----------
+    lifted_cuts : bool, default True
+        Whether to add the two lifted nonlinear cuts of Bestuzheva et al.
+    current : bool, default True
+        Whether to add the current constraint. Without it, the model is QC-core.
+    quadratic_envelopes : bool, default False
+        Whether to add parabolic envelopes where the angle limits are asymmetric.
+    on_off : {"hull", "strong", "weak"}, default "hull"
+        How the envelopes of a switchable pair are released when it opens. "hull" uses the convex hull of each
+        disjunction (Bestuzheva et al.). "strong" uses hulls for the linear envelopes and big-M for the quadratic ones,
+        and "weak" uses big-M throughout. The last two are QC-OTS and QC-OTS-Weak of Hijazi et al.
+
+    Examples
+    --------
+    >>> import powerforms as pf
+    >>> core = pf.QCRecursiveMcCormick(current=False)
+    >>> isinstance(core, pf.QC), core.on_off
+    (True, 'hull')
     """
 
     current: bool = attrs.field(default=True, validator=flag)
@@ -36,6 +54,7 @@ class QC(Lifted):
     on_off: Literal["hull", "strong", "weak"] = attrs.field(default="hull", validator=one_of("hull", "strong", "weak"))
 
     def variable_voltage(self, model: Model, z: cp.Expression) -> None:
+        """Create the voltage products, the magnitudes and angles, and the cosine and sine of each pair."""
         super().variable_voltage(model, z)
         buses, pairs = model.network.buses, model.pairs
         model.vm = model.variable("vm", len(buses), buses.vm_min, buses.vm_max)
@@ -49,6 +68,7 @@ class QC(Lifted):
         model.vm_from, model.vm_to = on_off("on/off vm_from", pairs.from_bus), on_off("on/off vm_to", pairs.to_bus)
 
     def constraint_voltage(self, model: Model, z: cp.Expression) -> None:
+        """Add the lifted constraints, the envelopes, and the current and loop limits that the settings ask for."""
         super().constraint_voltage(model, z)
         self.constraint_square(model, z)
         self.constraint_cosine(model, z)
@@ -60,13 +80,13 @@ class QC(Lifted):
             add_loop_limits(model)
 
     def constraint_square(self, model: Model, z: cp.Expression) -> None:
-        """vm² ≤ w ≤ (vm_min + vm_max) vm - vm_min vm_max. Hijazi et al., (16)."""
+        """Add vm² ≤ w ≤ (vm_min + vm_max) vm - vm_min vm_max (Hijazi et al., (16))."""
         low, high = model.network.buses.vm_min, model.network.buses.vm_max
         secant = cp.multiply(low + high, model.vm) - low * high
         model.add("square envelope", rotated_cone(model.w, np.ones(len(low)), model.vm), model.w <= secant)
 
     def constraint_cosine(self, model: Model, z: cp.Expression) -> None:
-        """secant(θ) ≤ cos ≤ 1 - θ² (1 - cos m) / m², with m the larger angle limit. Hijazi et al., (14)."""
+        """Add secant(θ) ≤ cos ≤ 1 - θ² (1 - cos m) / m², with m the larger angle limit (Hijazi et al., (14))."""
         angles = angle_range(model)
         widest = np.maximum(abs(angles[0]), abs(angles[1]))
         curvature = np.sinc(np.minimum(widest / (2 * np.pi), 1)) ** 2 / 2
@@ -75,7 +95,7 @@ class QC(Lifted):
         self._below_parabola(model, "cosine envelope", model.cos, every, curvature, 0 * widest, 1 + 0 * widest)
 
     def constraint_sine(self, model: Model, z: cp.Expression) -> None:
-        """|sin - θ cos(m/2)| ≤ sin(m/2) - (m/2) cos(m/2), with m the larger angle limit. Hijazi et al., (15)."""
+        """Add |sin - θ cos(m/2)| ≤ sin(m/2) - (m/2) cos(m/2), with m the larger angle limit (Hijazi et al., (15))."""
         angles = angle_range(model)
         slope = np.cos(np.maximum(abs(angles[0]), abs(angles[1])) / 2)
         self._between_lines(model, "sine envelope", model.sin, np.arange(len(slope)), slope, 0)
@@ -86,9 +106,9 @@ class QC(Lifted):
         raise InputError("QC is a base class: use QCRecursiveMcCormick, QCExtremePoint or QCCycles")
 
     def constraint_product_cone(self, model: Model, z: cp.Expression) -> None:
-        """The current constraint p² + q² ≤ w |I|² (Hijazi et al., (21) and (23)) is the product cone, rewritten.
+        """Add the current constraint p² + q² ≤ w |I|² (Hijazi et al., (21) and (23)), as the equivalent product cone.
 
-        Without it, the products keep only their bounds.
+        With `current=False`, add only the bounds of the products.
         """
         if self.current:
             super().constraint_product_cone(model, z)
@@ -98,7 +118,7 @@ class QC(Lifted):
             model.add("product bounds", *between(part, limits, shares.status))
 
     def constraint_current_limit(self, model: Model, z: cp.Expression) -> None:
-        """|I|² ≤ z (rating / vm_min)² where the rating limits power. Hijazi et al., Proposition 5 and (30)."""
+        """Add |I|² ≤ z (rating / vm_min)² where the rating limits power (Hijazi et al., Proposition 5 and (30))."""
         power = ~model.network.branches.limits_current
         for (_, _, bus, rating), (squared, scale) in zip(branch_ends(model), squared_currents(model), strict=True):
             floor = model.network.buses.vm_min[bus]
@@ -108,13 +128,14 @@ class QC(Lifted):
             model.add("current limit", cp.multiply(size, squared[at]) <= cp.multiply(size * limit, z[at]))
 
     def lift(self, model: Model, point: Point) -> list[tuple[cp.Expression, Array]]:
+        """Return the expressions and their values at an AC point, including `cos` and `sin`."""
         closed, angle = pair_status(model, point), point.va[model.pairs.from_bus] - point.va[model.pairs.to_bus]
         return [*super().lift(model, point), (model.cos, closed * np.cos(angle)), (model.sin, closed * np.sin(angle))]
 
     def _apparent_power_limit(
         self, p: cp.Expression, q: cp.Expression, rating: Array, z: cp.Expression
     ) -> cp.Constraint:
-        """The weak form is p² + q² ≤ z rating²."""
+        """Return the limit on apparent power, which in the weak form is p² + q² ≤ z rating²."""
         if self.on_off != "weak":
             return super()._apparent_power_limit(p, q, rating, z)
         return rotated_cone(cp.multiply(rating, z), rating, p, q)
@@ -141,7 +162,7 @@ class QC(Lifted):
     def _between_lines(
         self, model: Model, group: str, value: cp.Expression, at: Array, slope: Array, phase: float
     ) -> None:
-        """y least ≤ value - slope · θ ≤ y greatest, for value = y sin(θ + phase). Hijazi et al., (26) and (27)."""
+        """Add y least ≤ value - slope · θ ≤ y greatest, for value = y sin(θ + phase) (Hijazi et al., (26) and (27))."""
         pairs = model.pairs
         least, greatest = (
             cp.multiply(side, pairs.status) for side in envelopes.intercepts(angle_range(model), slope, phase)
@@ -157,7 +178,7 @@ class QC(Lifted):
     def _below_parabola(
         self, model: Model, group: str, value: cp.Expression, at: Array, k: Array, slope: Array, constant: Array
     ) -> None:
-        """value ≤ constant + slope · θ - k θ² while the pair is closed.
+        """Add value ≤ constant + slope · θ - k θ², which applies while the pair is closed.
 
         The hull is the perspective k (yθ)² ≤ y (y constant + slope · yθ - value), whose projection is Theorem 4 of
         Bestuzheva et al. Big-M adds (1 - y) times the worst case of k θ² - slope · θ: Hijazi et al., (28).
@@ -175,10 +196,11 @@ class QC(Lifted):
 
 
 def angle_range(model: Model) -> Range:
+    """Return the lower and upper angle limits of each closed pair."""
     return model.pairs.angle_min, model.pairs.angle_max
 
 
 def product_ranges(model: Model, shares: Products) -> list[Range]:
-    """The limits of the real and of the imaginary part of V_i conj(V_j)."""
+    """Return the limits of the real part and of the imaginary part of V_i conj(V_j)."""
     magnitude, angles = magnitude_range(model, shares.from_bus, shares.to_bus), (shares.angle_min, shares.angle_max)
     return [envelopes.product_range(magnitude, envelopes.value_range(angles, phase)) for phase in (COSINE, 0)]

@@ -23,11 +23,28 @@ _CHUNK = 200  # cycles in one task; fewer are separated in this process
 
 @attrs.frozen(slots=False, kw_only=True)
 class QCCycles(QCExtremePoint):
-    """Guo, Nagarajan and Bodur's strengthening: angles add up around each cycle whose pairs are all closed.
+    """The QC relaxation with the cycle constraints of Guo, Nagarajan and Bodur.
 
-    `method="extreme_point"` states the hull of each cycle's identities in full, `"cuts"` reaches the same bound by
-    cutting planes, and `"mccormick"` relaxes each product on its own. `lengths` picks the cycles, and `spaces` the
-    variables: `"cs"` for cosines and sines, `"w"` for voltage products.
+    The constraints state that the angles add up to zero around each short cycle whose pairs are all closed.
+
+    Parameters
+    ----------
+    method : {"cuts", "extreme_point", "mccormick"}, default "cuts"
+        "extreme_point" states the hull of each cycle's identities in full, and "cuts" reaches the same bound by cutting
+        planes. "mccormick" relaxes each product on its own.
+    lengths : tuple of int, default (3, 4)
+        The lengths of the cycles to constrain: 3, 4 or both.
+    spaces : tuple of str, default ("cs", "w")
+        The variables in which the identities are stated: "cs" for cosines and sines, and "w" for voltage products.
+    current, quadratic_envelopes, on_off, lifted_cuts
+        As in `QC`.
+
+    Examples
+    --------
+    >>> import powerforms as pf
+    >>> triangles = pf.QCCycles(method="mccormick", lengths=[3])
+    >>> pf.OPF("pglib_opf_case5_pjm", triangles).solve().objective < 17552  # the AC optimum
+    True
     """
 
     method: Literal["cuts", "extreme_point", "mccormick"] = attrs.field(
@@ -37,12 +54,13 @@ class QCCycles(QCExtremePoint):
     spaces: tuple[str, ...] = attrs.field(default=("cs", "w"), converter=as_tuple, validator=some_of("cs", "w"))
 
     def constraint_voltage(self, model: Model, z: cp.Expression) -> None:
+        """Add the constraints of QC, and those of the cycles unless they are left to cutting planes."""
         super().constraint_voltage(model, z)
         if self.method != "cuts":
             self.constraint_cycles(model, z)
 
     def constraint_cycles(self, model: Model, z: cp.Expression) -> None:
-        """E_ij E_jk = E_ik and W_ij W_jk = w_j W_ik on triangles, and their kin on four-cycles, relaxed.
+        """Add relaxations of E_ij E_jk = E_ik and W_ij W_jk = w_j W_ik on triangles, and their analogues on 4-cycles.
 
         They hold for the coordinates times an indicator y_C, with y_C ≤ y_e and 1 - y_C ≤ Σ (1 - y_e). Guo et al.
         """
@@ -71,7 +89,10 @@ class QCCycles(QCExtremePoint):
             (_by_extreme_points if self.method == "extreme_point" else _by_mccormick)(model, cycles, x, closed)
 
     def separate(self, model: Model) -> bool:
-        """a @ x ≤ b + M Σ (1 - y_e): a facet of the cycle's polytope, released when a pair opens. Guo et al."""
+        """Add the violated cuts a @ x ≤ b + M Σ (1 - y_e), and return whether there were any.
+
+        Each cut is a facet of a cycle's polytope, and is released when a pair of the cycle opens (Guo et al.).
+        """
         found = super().separate(model)
         if self.method != "cuts":
             return found
@@ -96,7 +117,7 @@ class QCCycles(QCExtremePoint):
 
 
 def _by_extreme_points(model: Model, cycles: Cycles, x: list[cp.Expression], closed: cp.Expression) -> None:
-    """x = Σ λ_v v and Σ λ_v residual(v) = 0 over the vertices v of the box, with λ ≥ 0 and Σ λ = y_C."""
+    """Add x = Σ λ_v v and Σ λ_v residual(v) = 0 over the vertices v of the box, with λ ≥ 0 and Σ λ = y_C."""
     vertices = box_vertices(cycles.identities.lower, cycles.identities.upper)
     weights = model.variable(f"weights of {cycles.name}", vertices[..., 0].size, lower=0)
     model.add(
@@ -108,7 +129,7 @@ def _by_extreme_points(model: Model, cycles: Cycles, x: list[cp.Expression], clo
 
 
 def _by_mccormick(model: Model, cycles: Cycles, x: list[cp.Expression], closed: cp.Expression) -> None:
-    """Each product x_a x_b becomes a variable within its McCormick envelope, and the identities become linear."""
+    """Add the identities in linear form, with a variable in its McCormick envelope for each product x_a x_b."""
     identities = cycles.identities
     quadratic = np.triu(identities.quadratic + identities.quadratic.transpose(0, 2, 1))
     ranges = list(zip(identities.lower.T, identities.upper.T, strict=True))

@@ -11,12 +11,26 @@ from powerforms.model.model import Model
 
 
 class QCExtremePoint(QC):
-    """Guo, Nagarajan and Bodur's extreme-point form. It is at least as tight as recursive McCormick."""
+    """The QC relaxation in the extreme-point form of Guo, Nagarajan and Bodur.
+
+    It uses the convex hull of each trilinear term, and so is at least as tight as `QCRecursiveMcCormick`.
+
+    Parameters
+    ----------
+    current, quadratic_envelopes, on_off, lifted_cuts
+        As in `QC`.
+
+    Examples
+    --------
+    >>> import powerforms as pf
+    >>> pf.OPF("pglib_opf_case5_pjm", pf.QCExtremePoint()).solve().objective < 17552  # the AC optimum
+    True
+    """
 
     def constraint_trilinear(self, model: Model, z: cp.Expression) -> None:
-        """(vm_i, vm_j, cos, wr) = Σ λ_v (a, b, c, a b c) over the eight vertices, with λ ≥ 0 and Σ λ = y.
+        """Add (vm_i, vm_j, cos, wr) = Σ λ_v (a, b, c, a b c) over the eight vertices, with λ ≥ 0 and Σ λ = y.
 
-        Likewise for sin and wi. Both sets of weights give the same vm_i vm_j. Guo et al.
+        The same is added for sin and wi, and both sets of weights must give the same vm_i vm_j (Guo et al.).
         """
         pairs = model.pairs
         voltages = voltage_range(model, pairs.from_bus), voltage_range(model, pairs.to_bus)

@@ -10,10 +10,25 @@ from powerforms.model.model import Model
 
 
 class QCRecursiveMcCormick(QC):
-    """The QC relaxation as Hijazi, Coffrin and Van Hentenryck state it."""
+    """The QC relaxation as Hijazi, Coffrin and Van Hentenryck state it, with nested McCormick envelopes.
+
+    Parameters
+    ----------
+    current, quadratic_envelopes, on_off, lifted_cuts
+        As in `QC`.
+
+    Examples
+    --------
+    >>> import powerforms as pf
+    >>> round(pf.OPF("pglib_opf_case5_pjm", pf.QCRecursiveMcCormick()).solve().objective, -2)
+    15000.0
+    """
 
     def constraint_trilinear(self, model: Model, z: cp.Expression) -> None:
-        """vv ∈ ⟨vm_i vm_j⟩, wr ∈ ⟨vv cos⟩ and wi ∈ ⟨vv sin⟩. Hijazi et al., (17) to (19)."""
+        """Add vv ∈ ⟨vm_i vm_j⟩, wr ∈ ⟨vv cos⟩ and wi ∈ ⟨vv sin⟩ (Hijazi et al., (17) to (19)).
+
+        The brackets denote the McCormick envelope of a product.
+        """
         pairs = model.pairs
         first, second = voltage_range(model, pairs.from_bus), voltage_range(model, pairs.to_bus)
         vv, limits = model.variable("vv", len(pairs)), magnitude_range(model, pairs.from_bus, pairs.to_bus)

@@ -11,10 +11,10 @@ from powerforms.model.model import Model
 
 
 def add_spanning_forest(model: Model, integer: bool = False) -> None:
-    """Each closed branch feeds one of its ends, and each bus but a source is fed once. Jabr, Singh and Pal.
+    """Require that each closed branch feeds one of its ends, and that each bus except the sources is fed once.
 
-    "feeds" has an entry for each branch towards its to end, then for each towards its from end. The two add up to z,
-    and those towards a bus add up to 1.
+    The variable "feeds" has an entry for each branch towards its to end, then for each towards its from end. The two
+    add up to z, and those towards a bus add up to 1 (Jabr, Singh and Pal).
     """
     if "feeds" in model.variables:
         return
@@ -27,12 +27,13 @@ def add_spanning_forest(model: Model, integer: bool = False) -> None:
 
 
 class RadialBranchFlow(SOCBranchFlow):
-    """What `certify` bounds a radial problem with: the branch-flow cone, apart for each way that a branch may feed.
+    """The branch flow relaxation, disaggregated by feeding direction, with which `certify` bounds a radial problem.
 
     Branching on the direction halves the places where a loop can be open; branching on a status rules out only one.
     """
 
     def variable_voltage(self, model: Model, z: cp.Expression) -> None:
+        """Create `w`, the feeding directions, and each direction's share of a branch's voltages, flows and current."""
         buses = model.network.buses
         add_spanning_forest(model, integer=True)
         arcs = model.cache["arcs"] = Arcs.of(model.network)
@@ -52,10 +53,10 @@ class RadialBranchFlow(SOCBranchFlow):
         model.cache["u"] = cp.multiply(1 / model.network.branches.tap**2, model.cache["w_from"])
 
     def variable_series_flow(self, model: Model) -> None:
-        """They are the sums of their shares."""
+        """Create nothing, because the series flows are the sums of the shares from `variable_voltage`."""
 
     def constraint_voltage(self, model: Model, z: cp.Expression) -> None:
-        """Each direction's share of w_from, w_to, p, q and ℓ obeys the drop and the cone on its own.
+        """Add the voltage drop and the cone for each direction's share of w_from, w_to, p, q and ℓ.
 
         A bus's w is the sum of its shares on the branches that feed it. Each share lies within the limits times its
         status, and what a branch's two shares leave of w lies within them times 1 - z: the hull of the three states.
@@ -108,7 +109,7 @@ class RadialBranchFlow(SOCBranchFlow):
     def _constraint_feeding(
         self, model: Model, at: Array, sent: cp.Expression, arriving: cp.Expression, draw: Draw
     ) -> None:
-        """With surplus = arriving - feeds · the bus's draw, and G what the mesh can give back: surplus ≥ -G feeds.
+        """Add surplus ≥ -G feeds, where surplus = arriving - feeds · the bus's draw and G is what the mesh can inject.
 
         What a bus sends on along a branch is at most the surplus that reaches it along its others, plus what the
         rest give back. In a chain there is no such rest, so each direction balances its own power.
@@ -129,12 +130,15 @@ class RadialBranchFlow(SOCBranchFlow):
         )
 
     def constraint_angle_limits(self, model: Model, z: cp.Expression) -> None:
-        """Limits that are only assumed never bind on a feeder. Leaving them out only relaxes."""
+        """Add the angle limits unless all are only assumed.
+
+        Assumed limits never bind on a feeder, and omitting them only relaxes the model.
+        """
         if not model.network.branches.angle_assumed.all():
             super().constraint_angle_limits(model, z)
 
     def constraint_connected(self, model: Model, z: cp.Expression) -> None:
-        """Nothing to write: leaving it out only relaxes, and `certify` closes bridges as it branches."""
+        """Omit the connectivity constraint, which only relaxes the model: `certify` closes bridges as it branches."""
 
 
 _SHARED = ("w_from", "w_to", "p", "q", "current")

@@ -25,10 +25,11 @@ class Gram:
     entries: cp.Expression  # the real parts, then the imaginary ones
 
     def holds(self, tail: Array, head: Array) -> Array:
+        """Return whether the model has the voltage product of each of these pairs of buses."""
         return np.isin(tail * self.buses + head, self.keys) | np.isin(head * self.buses + tail, self.keys)
 
     def rows(self, tail: Array, head: Array) -> sp.sparray:
-        """The complex matrix that maps `entries` to these products."""
+        """Return the complex matrix that maps `entries` to the voltage products of these pairs of buses."""
         key, order, size = tail * self.buses + head, np.argsort(self.keys, kind="stable"), len(self.keys)
         direct = np.isin(key, self.keys)
         at = order[np.searchsorted(self.keys, np.where(direct, key, head * self.buses + tail), sorter=order)]
@@ -36,10 +37,27 @@ class Gram:
 
 
 class SDP(SOC):
-    """The matrix of all products V_i conj(V_j) is positive semidefinite."""
+    """The semidefinite relaxation, in which the matrix of all products V_i conj(V_j) is positive semidefinite.
+
+    The constraint is stated on each clique of a chordal extension of the grid, in addition to those of `SOC`.
+
+    Parameters
+    ----------
+    lifted_cuts : bool, default True
+        Whether to add the two lifted nonlinear cuts of Bestuzheva et al.
+
+    Examples
+    --------
+    >>> import powerforms as pf
+    >>> round(pf.OPF("pglib_opf_case5_pjm", pf.SDP()).solve().objective, -2)
+    16600.0
+    """
 
     def variable_voltage(self, model: Model, z: cp.Expression) -> None:
-        """An open pair has a voltage product too: the share with status 1 - y, which carries no flow."""
+        """Create the lifted variables, and a voltage product for each switchable pair while it is open.
+
+        That product is the share with status 1 - y, which carries no flow.
+        """
         super().variable_voltage(model, z)
         pairs, at = model.pairs, np.flatnonzero(model.pairs.switchable)
         closed = model.pair_products[at]
@@ -57,11 +75,12 @@ class SDP(SOC):
         model.shares.append(model.cache["open products"])
 
     def constraint_voltage(self, model: Model, z: cp.Expression) -> None:
+        """Add the constraints of SOC and the semidefinite constraints."""
         super().constraint_voltage(model, z)
         self.constraint_semidefinite(model, z)
 
     def constraint_semidefinite(self, model: Model, z: cp.Expression) -> None:
-        """[[Re W, -Im W], [Im W, Re W]] ⪰ 0 on each clique. Hijazi et al., (41)."""
+        """Add [[Re W, -Im W], [Im W, Re W]] ⪰ 0 on each clique (Hijazi et al., (41))."""
         pairs, buses, when_open = model.pairs, len(model.network.buses), model.cache["open products"]
         groups = _cliques(model, self._also_joined(model))
         if not groups:
@@ -84,7 +103,10 @@ class SDP(SOC):
             model.add("semidefinite", cp.PSD(cp.reshape(matrices, shape, order="F")))
 
     def lift(self, model: Model, point: Point) -> list[tuple[cp.Expression, Array]]:
-        """A product of two buses in different islands stays free, because the islands' angles are unrelated."""
+        """Return the expressions and their values at an AC point, including the products within the cliques.
+
+        A product of two buses in different islands stays free, because the islands' angles are unrelated.
+        """
         lifted = super().lift(model, point)
         if (gram := model.cache.get("gram")) is None:
             return lifted
@@ -96,12 +118,12 @@ class SDP(SOC):
         return [*lifted, (gram.entries, np.where(is_known, np.r_[product.real, product.imag], np.nan))]
 
     def _also_joined(self, model: Model) -> list[tuple[int, int]]:
-        """Further pairs of buses that are to share a clique."""
+        """Return further pairs of buses that must share a clique."""
         return []
 
 
 def _cliques(model: Model, joined: list[tuple[int, int]]) -> list[Array]:
-    """The maximal cliques of three buses or more, one array for each size. The cone covers those of two."""
+    """Return the maximal cliques of three or more buses, as one array for each size. The cone covers those of two."""
     by_size = defaultdict(list)
     for clique in graph.chordal_cliques(model.pairs.from_bus, model.pairs.to_bus, joined):
         by_size[len(clique)].append(clique)
@@ -109,7 +131,10 @@ def _cliques(model: Model, joined: list[tuple[int, int]]) -> list[Array]:
 
 
 def _stretch(nominal: Array) -> sp.sparray:
-    """The map W → T W Tᴴ on the entries of each clique, to its first voltage and the others' differences from it."""
+    """Return the map W → T W Tᴴ on the entries of each clique.
+
+    T changes the basis to the clique's first voltage and the differences of the other voltages from it.
+    """
     size = nominal.shape[1]
     basis = np.eye(size) * STRETCH**0.25
     basis[:, 0] = -basis[0, 0]
@@ -119,7 +144,7 @@ def _stretch(nominal: Array) -> sp.sparray:
 
 
 def _real_form(values: sp.sparray, count: int, size: int) -> sp.sparray:
-    """From rows for the complex entries of each matrix, rows for [[Re, -Im], [Im, Re]] in CVXPY's order."""
+    """Convert rows for the complex entries of each matrix to rows for [[Re, -Im], [Im, Re]], in CVXPY's order."""
     at = np.arange(count * size * size).reshape(count, size, size)
     block = np.block([[at, at + 2 * at.size], [at + at.size, at]])
     rows = sp.vstack([values.real, values.imag, -values.imag], format="csr")[block.ravel(order="F")]

@@ -15,7 +15,7 @@ _MOVED = 1e-4  # per unit
 
 
 def prefer_given_setpoints(model: Model) -> None:
-    """move ≥ |w - setpoint²| / 2 at each held bus, and the moves are the model's tie-break."""
+    """Add move ≥ |w - setpoint²| / 2 at each voltage-controlled bus, and add the moves to the model's tie-break."""
     declared = model.declared
     declared.in_formulation, before = True, declared.in_formulation
     for grid in declared.posed_grids:
@@ -30,7 +30,10 @@ def prefer_given_setpoints(model: Model) -> None:
 
 
 def moved_setpoints(network: Network, point: Point) -> tuple[Array, list[Array] | None]:
-    """The ids of the units, then their setpoints and their voltages in the plan. The largest move comes first."""
+    """Return the ids of the units whose voltage setpoint moved, and their given and planned voltages.
+
+    The largest move comes first. The voltages are None if no setpoint moved.
+    """
     units, setpoints = _holders(network)
     vm = point.vm[network.generators.bus[units]]
     at = np.argsort(-abs(vm - setpoints), kind="stable")[: (abs(vm - setpoints) > _MOVED).sum()]
@@ -38,7 +41,7 @@ def moved_setpoints(network: Network, point: Point) -> tuple[Array, list[Array] 
 
 
 def _holders(network: Network) -> tuple[Array, Array]:
-    """The units that hold a voltage, and their setpoints. None unless the costs measure redispatch."""
+    """Return the units that control a voltage and their setpoints. Both are empty unless costs measure redispatch."""
     if not network.given.moved_from:
         return np.arange(0), np.zeros(0)
     setpoints = looked_up(network.given.voltage_setpoint, network.generators.id, np.nan)

@@ -11,15 +11,24 @@ from powerforms.network.point import Point
 
 
 class SOCBranchFlow(Formulation):
-    """Farivar and Low's relaxation, with taps and charging. Unlike `SOC`, it does not tie parallel circuits together.
+    """The branch flow (DistFlow) relaxation of Farivar and Low, with taps and line charging.
 
-    Behind the tap the voltage is U. It sends S = p + jq into the series impedance r + jx, with squared current ℓ.
-    Every quantity of a branch stands for z times it.
+    Unlike `SOC`, it does not tie parallel circuits together.
+
+    The voltage behind the tap is U. It sends S = p + jq into the series impedance r + jx, with squared current ℓ. Every
+    quantity of a branch stands for z times that quantity.
+
+    Examples
+    --------
+    >>> import powerforms as pf
+    >>> round(pf.OPF("pglib_opf_case5_pjm", pf.SOCBranchFlow()).solve().objective, -1)
+    15000.0
     """
 
     kind = "relaxation"
 
     def variable_voltage(self, model: Model, z: cp.Expression) -> None:
+        """Create `w`, its on/off value at each branch end, and the squared voltage behind each tap."""
         buses, branches = model.network.buses, model.network.branches
         model.w = model.variable("w", len(buses), buses.vm_min**2, buses.vm_max**2)
         for end, (bus, _) in zip(("from", "to"), branches.ends(), strict=True):
@@ -30,13 +39,15 @@ class SOCBranchFlow(Formulation):
         model.cache["u"] = cp.multiply(1 / branches.tap**2, model.cache["w_from"])
 
     def variable_series_flow(self, model: Model) -> None:
+        """Create the power p + jq into each series impedance, and its squared current ℓ."""
         for key, name in (("p", "series p"), ("q", "series q"), ("current", "squared current")):
             model.cache[key] = model.variable(name, len(model.network.branches))
 
     def variable_flow(self, model: Model, z: cp.Expression) -> None:
-        """S_from = S + conj(shunt_from) |U|² and S_to = -(S - (r + jx) ℓ) + conj(shunt_to) w_to.
+        """Set S_from = S + conj(shunt_from) |U|² and S_to = -(S - (r + jx) ℓ) + conj(shunt_to) w_to.
 
-        A branch whose admittance differs backwards scales the first part of S_to by the ratio of the two.
+        If a branch's series admittance differs in the reverse direction, the first term of S_to is scaled by the ratio
+        of the two admittances.
         """
         branches, u, w_to = model.network.branches, model.cache["u"], model.cache["w_to"]
         self.variable_series_flow(model)
@@ -49,7 +60,7 @@ class SOCBranchFlow(Formulation):
         model.p_to, model.q_to = p_to + cp.multiply(far.real, w_to), q_to + cp.multiply(far.imag, w_to)
 
     def constraint_voltage(self, model: Model, z: cp.Expression) -> None:
-        """w_to = |U|² - 2 (r p + x q) + (r² + x²) ℓ, and p² + q² ≤ |U|² ℓ. Farivar and Low, Part I."""
+        """Add w_to = |U|² - 2 (r p + x q) + (r² + x²) ℓ and p² + q² ≤ |U|² ℓ (Farivar and Low, Part I)."""
         super().constraint_voltage(model, z)
         (p, q, current, u), r_jx = (model.cache[key] for key in ("p", "q", "current", "u")), impedance(model)
         drop = 2 * _times(r_jx.conj(), p, q)[0] - cp.multiply(abs(r_jx) ** 2, current)
@@ -59,7 +70,7 @@ class SOCBranchFlow(Formulation):
         model.add("current cone", current[at] == 0)
 
     def constraint_thermal_limits(self, model: Model, z: cp.Expression) -> None:
-        """p² + q² ≤ z² rating², or p² + q² ≤ z rating² w where the rating limits current. Hijazi et al., (29)."""
+        """Add p² + q² ≤ z² rating², or ≤ z rating² w where the rating limits current (Hijazi et al., (29))."""
         current = 1.0 * model.network.branches.limits_current
         for (p, q, _, rating), w in zip(branch_ends(model), (model.cache["w_from"], model.cache["w_to"]), strict=True):
             at = np.flatnonzero(np.isfinite(rating))
@@ -70,7 +81,7 @@ class SOCBranchFlow(Formulation):
                 add_thermal_limit(model, limit, cp.multiply(4 * scale, harmonic))
 
     def constraint_angle_limits(self, model: Model, z: cp.Expression) -> None:
-        """|W| sin(θ - angle_min) ≥ 0 ≥ |W| sin(θ - angle_max), where U conj(V_to) = |U|² - (r - jx) S."""
+        """Add |W| sin(θ - angle_min) ≥ 0 ≥ |W| sin(θ - angle_max), where U conj(V_to) = |U|² - (r - jx) S."""
         branches = model.network.branches
         real, imag = _times(-impedance(model).conj(), model.cache["p"], model.cache["q"])
         at = np.flatnonzero(branches.angle_max - branches.angle_min <= np.pi + 1e-12)
@@ -79,6 +90,7 @@ class SOCBranchFlow(Formulation):
             model.add("angle limits", sign * sine[at] >= 0)
 
     def lift(self, model: Model, point: Point) -> list[tuple[cp.Expression, Array]]:
+        """Return the expressions and their values at an AC point, including the squared series currents."""
         branches = model.network.branches
         behind_tap = point.voltage[branches.from_bus] / branches.tap * np.exp(-1j * branches.shift)
         current = point.closed * branches.series * (behind_tap - point.voltage[branches.to_bus])
@@ -86,11 +98,12 @@ class SOCBranchFlow(Formulation):
 
 
 def impedance(model: Model) -> Array:
+    """Return the series impedance r + jx of each branch, or zero where it has no series admittance."""
     series = model.network.branches.series
     return np.divide(1, series, out=0 * series, where=series != 0)
 
 
 def _times(factor: Array, real: cp.Expression, imag: cp.Expression) -> tuple[cp.Expression, cp.Expression]:
-    """The parts of factor · (real + j imag)."""
+    """Return the real and imaginary parts of factor · (real + j imag)."""
     a, b = factor.real, factor.imag
     return cp.multiply(a, real) - cp.multiply(b, imag), cp.multiply(a, imag) + cp.multiply(b, real)

@@ -14,10 +14,11 @@ from powerforms.network import graph
 
 @attrs.frozen(slots=False, kw_only=True)
 class SplitSOC(Lifted):
-    """Each branch end and each shunt of a station has its own w, which is that of the bus unless the bus is split.
+    """The SOC relaxation of all busbar splits at once.
 
-    The bus's power balance is the sum of both busbars'. The cone of a branch knows no angle of a bus, and so holds
-    whichever busbar the branch is at. Parallel circuits have a product each, since a split may part them.
+    Each branch end and each shunt of a station has its own w, which equals that of the bus unless the bus is split. The
+    bus's power balance is the sum of both busbars'. The cone of a branch involves no bus angle, and so holds at either
+    busbar. Each parallel circuit has its own product, since a split may separate them.
     """
 
     def variable_voltage(self, model: Model, z: cp.Expression) -> None:

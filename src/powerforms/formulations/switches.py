@@ -19,7 +19,7 @@ _HUGE = 1e4  # per unit: a larger limit would spoil the scaling of a convex mode
 
 
 def flows_with_switches(model: Model, kind: str, reactive: bool) -> dict[str, cp.Expression]:
-    """The branch flows that change, with these parts added."""
+    """Add the flows through switches and the charging of open lines, and return the flows that change, by name."""
     branches, flows = model.network.branches, dict[str, cp.Expression]()
 
     def add(name: str, at: Array, part: cp.Expression) -> None:
@@ -39,7 +39,7 @@ def flows_with_switches(model: Model, kind: str, reactive: bool) -> dict[str, cp
 
 
 def _limit_charging(model: Model, at: Array, w: cp.Expression, room: Array, bus: Array) -> None:
-    """(1 - z) w ≤ (1 - z) room, where room = rating / |y|, or room² where the rating limits current.
+    """Add (1 - z) w ≤ (1 - z) room, where room = rating / |y| and is squared if the rating limits current.
 
     That is the rating of a line that is open at its other end, and so draws |S| = |y| w and |I| = |y| √w.
     """
@@ -49,7 +49,7 @@ def _limit_charging(model: Model, at: Array, w: cp.Expression, room: Array, bus:
 
 
 def _while_open(model: Model, name: str, at: Array, bus: Array, kind: str) -> cp.Expression:
-    """(1 - z) w."""
+    """Return an expression for (1 - z) w, the squared voltage at these buses while the branches are open."""
     if kind == "exact":
         return cp.multiply(1 - model.z[at], model.w[bus])
     limits = _squared_range(model, bus, kind)
@@ -57,13 +57,16 @@ def _while_open(model: Model, name: str, at: Array, bus: Array, kind: str) -> cp
 
 
 def _squared_range(model: Model, bus: Array, kind: str) -> tuple[Array, Array]:
-    """An approximation may have the tangent 2 vm - 1 for w."""
+    """Return the limits of w at these buses, allowing for an approximation that uses the tangent w = 2 vm - 1."""
     low, high = model.network.buses.vm_min[bus], model.network.buses.vm_max[bus]
     return 2 * low - 1 if kind == "approximation" else low**2, high**2
 
 
 def _through(model: Model, at: Array, kind: str, reactive: bool) -> list[cp.Expression]:
-    """Closed, a switch has w_i = w_j, θ_i = θ_j and |S| ≤ rating. Open, it has S = 0.
+    """Add the constraints of the ideal switches, and return the variables for the power through them.
+
+    A closed switch has w_i = w_j, θ_i = θ_j and |S| ≤ rating. An open one has S = 0.
+
 
     An exact model gets z (w_i - w_j) + (1 - z) q = 0, and the same in θ and p. A convex one gets |S| ≤ z rating and
     |w_i - w_j| ≤ (1 - z) M, and has the angle from the switch's angle limits.
@@ -75,7 +78,7 @@ def _through(model: Model, at: Array, kind: str, reactive: bool) -> list[cp.Expr
     allowed = cp.multiply(current, model.w[i]) + 1 - current
 
     def limit(most: Array, where: Array, allowed: cp.Expression) -> None:
-        """p² + q² ≤ most² z allowed."""
+        """Add p² + q² ≤ most² z allowed for the selected switches."""
         if not len(rows := np.flatnonzero(where)):
             return
         size = np.maximum(most[rows], 1e-9)
@@ -115,7 +118,9 @@ def _through(model: Model, at: Array, kind: str, reactive: bool) -> list[cp.Expr
 
 
 def _capacity(model: Model) -> Array:
-    """Per branch: more than any switch need carry in the group of buses that switches join with its from end.
+    """Return, for each branch, a bound on the flow that any switch needs to carry in the group of its from bus.
+
+    A group is a set of buses that switches join.
 
     The powers that enter a group add up to zero. So unless some circulates, no switch carries more than enters at
     all its buses but any one. This is infinite where two of them have injections without a limit.
@@ -136,7 +141,7 @@ def _capacity(model: Model) -> Array:
 
 
 def _most(model: Model, extra: Any) -> Array:
-    """The greatest magnitude of what the problem injects at each bus, as far as its bounds and rows show."""
+    """Return the largest magnitude that the problem's own injection can have at each bus, by its bounds and rows."""
     if not isinstance(extra, cp.Expression):
         return abs(np.asarray(extra))
     if not extra.is_affine():
