@@ -54,7 +54,7 @@ def neighbours_to_join(model: Model) -> list[tuple[int, int]]:
 
 
 def _is_settled(model: Model) -> Array:
-    """Return whether each bus has a known row of the admittance matrix, and an injection range narrow enough to help."""
+    """Return whether each bus has a known row of the admittance matrix and a usefully narrow injection range."""
     branches, (low, high) = model.network.branches, _injection_ranges(model)
     if not all(isinstance(extra, float) and extra == 0 for extra in (model.p_extra, model.q_extra)):
         return np.zeros(len(model.network.buses), bool)

@@ -23,7 +23,7 @@ class Separator:
         self._polytopes: dict[int, Polytope] = {}
 
     def cut(self, cycle: int, point: Array) -> tuple[Array, float] | None:
-        """Return a cut (a, b) with a @ x ≤ b wherever the identities hold and a @ point > b, or None if none is found."""
+        """Return a cut (a, b) with a @ x ≤ b wherever the identities hold and a @ point > b, or else None."""
         middle, half = self._middle[cycle], self._half[cycle]
         if cycle not in self._polytopes:
             residuals = self._identities.residuals(middle + half * self._corners)

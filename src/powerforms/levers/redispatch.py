@@ -24,7 +24,10 @@ class CorrectiveRedispatch(Lever):
     share: float  # of each unit's range
 
     def place_on(self, network: Network) -> "PlacedRedispatch":
-        """Leave out storage, and the units that are tied to another unit or to their own reactive power."""
+        """Return the corrective range of each unit.
+
+        Storage does not move, nor does a unit that is tied to another unit or to its own reactive power.
+        """
         units, couplings = network.generators, network.couplings
         is_tied = abs(couplings.matrix[:, : len(units)]).T @ (couplings.lower == couplings.upper) > 0
         is_still = is_tied | Units.of(network).dc_end | among(network.given.storage, units.id)

@@ -71,7 +71,7 @@ class BusSplitting(Lever):
     stations: Iterable[Station]
 
     def place_on(self, network: Network) -> DiscreteActions:
-        """Leave out the stations whose coupler the plan itself decides on."""
+        """Return the stations that may be split, except those whose coupler the plan itself decides on."""
         coupled = {each.station.at for each in network.given.busbars or ()}
         stations = {station.at: station for station in self.stations if station.at not in coupled}
         return DiscreteActions(Candidates(stations=stations))

@@ -32,7 +32,10 @@ class _Changes:
 
 
 def inject_changes(model: Any, grid: Grid) -> _Changes:
-    """Before the hooks. The changes are variables, in a convex model with bounds that no point can pass."""
+    """Create the moves and the changes that they cause in the flows, and inject those changes at the buses.
+
+    This runs before the formulation's hooks. In a relaxation, the changes get bounds that no feasible point exceeds.
+    """
     adjustable, network = grid.adjustable, grid.posed
     assert adjustable is not None
     counts = grid.formulation.has_reactive_power | (_turns(adjustable) != 0)
@@ -55,15 +58,15 @@ def inject_changes(model: Any, grid: Grid) -> _Changes:
 
 
 def _turns(adjustable: Adjustable) -> Array:
-    """The shift that one step of each move adds, where it stands."""
-    slopes, y = adjustable.setting(np.zeros(len(adjustable))).slopes, adjustable.admittances
+    """Return the phase shift that one step of each move adds at the given position."""
+    derivatives, y = adjustable.setting(np.zeros(len(adjustable))).derivatives, adjustable.admittances
     y = np.hstack([y, np.ones((4, len(adjustable.buses)))])[:, adjustable.owner]
-    turns = (slopes[1] / y[1] - slopes[2] / y[2]).imag / 2
+    turns = (derivatives[1] / y[1] - derivatives[2] / y[2]).imag / 2
     return np.where(abs(turns) > 1e-6, turns, 0)
 
 
 def _greatest_changes(adjustable: Adjustable) -> Array:
-    """Of the sum of each branch's, and then each shunt's, admittances."""
+    """Return a bound on the total change in the admittances of each branch, and then of each shunt."""
     count, old = adjustable.continuous, abs(adjustable.admittances).sum(axis=0)
     tap = adjustable.network.branches.tap[adjustable.rows[:count]]
     ranged = old[:count] * (1 + (tap / (tap + RATIO_STEP * adjustable.lower[:count])) ** 2)
@@ -71,7 +74,10 @@ def _greatest_changes(adjustable: Adjustable) -> Array:
 
 
 def tie_changes(model: Any, grid: Grid, changes: _Changes) -> None:
-    """After the hooks. It leaves the true flows on the model."""
+    """Add the constraints that tie the changes to the moves and voltages, and rate the true flows.
+
+    This runs after the formulation's hooks, and leaves the true flows on the model.
+    """
     adjustable, formulation, moves = grid.adjustable, grid.formulation, model.variables[MOVES]
     assert adjustable is not None
     rows, reactive = adjustable.rows, formulation.has_reactive_power
@@ -93,7 +99,10 @@ def tie_changes(model: Any, grid: Grid, changes: _Changes) -> None:
 
 
 def _terms(model: Any, adjustable: Adjustable, exact: bool = False) -> Terms:
-    """z w_i, z w_j and z V_i conj(V_j). The last is from S_from = conj(y_ff) z w_i + conj(y_ft) z V_i conj(V_j)."""
+    """Return z w_i, z w_j and the real and imaginary parts of z V_i conj(V_j) for the adjustable branches.
+
+    Unless the model has the product, it follows from S_from = conj(y_ff) z w_i + conj(y_ft) z V_i conj(V_j).
+    """
     rows, buses = adjustable.rows, model.network.buses
     if not exact and hasattr(model, "branch_products"):
         own = model.branch_products
@@ -114,7 +123,10 @@ def _terms(model: Any, adjustable: Adjustable, exact: bool = False) -> Terms:
 
 
 def _exact(model: Any, adjustable: Adjustable, moves: cp.Variable) -> tuple[list, list]:
-    """ΔS_from = conj(Δy_ff) z w_i + conj(Δy_ft) z V_i conj(V_j), and its mirror image. A shunt has conj(Δy) w."""
+    """Return the exact changes in the branch flows and in the power that the shunts draw.
+
+    A branch has ΔS_from = conj(Δy_ff) z w_i + conj(Δy_ft) z V_i conj(V_j), and likewise ΔS_to. A shunt has conj(Δy) w.
+    """
     count, branches, parts = adjustable.continuous, len(adjustable.rows), []
     if count:
         parts.append(_behind_ratio(adjustable, moves[:count], moves[count : 2 * count]))
@@ -131,7 +143,11 @@ def _exact(model: Any, adjustable: Adjustable, moves: cp.Variable) -> tuple[list
 
 
 def _behind_ratio(adjustable: Adjustable, rise: cp.Expression, turn: cp.Expression) -> list[cp.Expression]:
-    """With a = old ratio / new ratio and δ the added shift: a² y_ff, a exp(jδ) y_ft and a exp(-jδ) y_tf."""
+    """Return the real and imaginary parts of the changes in the admittances of the continuous taps.
+
+    With a = old ratio / new ratio and δ the added shift, the new admittances are a² y_ff, a exp(jδ) y_ft and a exp(-jδ)
+    y_tf.
+    """
     y, tap = adjustable.admittances[:, : rise.size], adjustable.network.branches.tap[adjustable.rows[: rise.size]]
     a = cp.power(1 + cp.multiply(RATIO_STEP / tap, rise), -1)
     real, imag = cp.multiply(a, cp.nlp.cos(SHIFT_STEP * turn)) - 1, cp.multiply(a, cp.nlp.sin(SHIFT_STEP * turn))
@@ -143,7 +159,11 @@ def _behind_ratio(adjustable: Adjustable, rise: cp.Expression, turn: cp.Expressi
 
 
 def _along_curves(model: Any, adjustable: Adjustable, moves: cp.Expression) -> list[cp.Expression]:
-    """A smooth curve through the steps, plus a variable that the solver is given: what a step lies off that curve."""
+    """Return the real and imaginary parts of the changes in the admittances of the stepped taps and shunts.
+
+    Each is a smooth curve through the steps, plus a variable that the caller fixes at the step's distance from that
+    curve.
+    """
     tables = adjustable.tables
     off = model.variable(OFF_CURVE, 8 * len(tables))
     x, curves = cp.multiply([1 / table.reach for table in tables], moves), np.array([table.curve for table in tables])
@@ -158,19 +178,25 @@ def _along_curves(model: Any, adjustable: Adjustable, moves: cp.Expression) -> l
 
 
 def _first_order(model: Any, adjustable: Adjustable, moves: cp.Variable, reactive: bool) -> tuple[list, list]:
-    """Linear in the moves, at 1 pu and no load. Without reactive power only shifts count: Δp = -b z Δshift."""
+    """Return the changes in the flows and in the shunts' power, linearised in the moves at 1 pu and no load.
+
+    Without reactive power only the shifts count: Δp = -b z Δshift.
+    """
     rows, owner, count = adjustable.rows, adjustable.owner, len(adjustable.rows)
-    slopes, branches = adjustable.setting(np.zeros(len(adjustable))).slopes.conj(), adjustable.network.branches
+    derivatives, branches = (
+        adjustable.setting(np.zeros(len(adjustable))).derivatives.conj(),
+        adjustable.network.branches,
+    )
     gather = selection(owner, count + len(adjustable.buses)).T.tocsr()
-    parts = (slopes[0].real, slopes[0].imag) if len(adjustable.buses) else ()
+    parts = (derivatives[0].real, derivatives[0].imag) if len(adjustable.buses) else ()
     drawn = [gather[count:] @ cp.multiply(part, moves) for part in parts]
     if not count:
         return [], drawn
     at = np.flatnonzero(owner < count)
-    row, slopes, limits = rows[owner[at]], slopes[:, at], (adjustable.lower[at], adjustable.upper[at])
+    row, derivatives, limits = rows[owner[at]], derivatives[:, at], (adjustable.lower[at], adjustable.upper[at])
     closed = switched(model, "tap on/off moves", moves[at], model.z[row], model.switchable[row], limits, limits)
     turn = np.exp(1j * branches.shift[row])
-    near, far = slopes[0] + slopes[1] * turn, slopes[3] + slopes[2] / turn
+    near, far = derivatives[0] + derivatives[1] * turn, derivatives[3] + derivatives[2] / turn
     if not reactive:
         susceptance = model.cache.get("susceptance", -branches.series.imag)[row]
         far = susceptance * _turns(adjustable)[at]
@@ -180,7 +206,7 @@ def _first_order(model: Any, adjustable: Adjustable, moves: cp.Variable, reactiv
 
 
 def _constraint_ratings(model: Any, grid: Grid, rows: Array) -> None:
-    """p² + q² ≤ z² rating², or z w rating² where the rating limits current."""
+    """Add p² + q² ≤ z² rating² on the true flows, or ≤ z w rating² where the rating limits current."""
     branches, formulation = grid.posed.branches.rows(rows), grid.formulation
     usable = 100 * abs(branches.y_ft)  # a larger rating stands for none
     for end, (bus, rating) in zip(("from", "to"), branches.ends(), strict=True):

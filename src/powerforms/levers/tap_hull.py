@@ -22,7 +22,7 @@ _ARC = np.pi / 3  # of shift, for each pair of a polygon's sides
 
 
 def changed_flows(change: list[Any], terms: Terms) -> list[cp.Expression]:
-    """Δp_from, Δq_from, Δp_to and Δq_to, from the real and imaginary parts of Δy_ff, Δy_ft, Δy_tf and Δy_tt."""
+    """Return Δp_from, Δq_from, Δp_to and Δq_to, from the real and imaginary parts of Δy_ff, Δy_ft, Δy_tf, Δy_tt."""
     (near, far, real, imag), times, flows = terms, cp.multiply, []
     for (g, b), (mutual_g, mutual_b), w, sine in (
         (change[0:2], change[2:4], near, imag),
@@ -34,6 +34,7 @@ def changed_flows(change: list[Any], terms: Terms) -> list[cp.Expression]:
 
 
 def hull_of_branches(model: Any, adjustable: Adjustable, moves: cp.Variable, terms: Terms) -> list[cp.Expression]:
+    """Add the convex hull of each branch's tap positions, and return the changes in the four flows."""
     rows, count, buses = adjustable.rows, adjustable.continuous, model.network.buses
     factors, spans = zip(*(_corners(adjustable, at) for at in range(len(rows))), strict=True)
     owner = np.repeat(np.arange(len(rows)), [part.shape[1] for part in factors])
@@ -73,7 +74,10 @@ def hull_of_branches(model: Any, adjustable: Adjustable, moves: cp.Variable, ter
 
 
 def _corners(adjustable: Adjustable, at: int) -> tuple[Array, Array]:
-    """Factors on the four admittances. Also the least and greatest first move, and second, that each stands for.
+    """Return the factors on the four admittances at each corner, and the ranges of moves that it stands for.
+
+    The ranges are the least and the greatest first move (ratio or step), and then those of the second (shift).
+
 
     With a = old ratio / new ratio, (a, a²) lies in the triangle of its two ends and the meeting of their tangents.
     The move is convex in a, so it lies below its chord, and above its tangent at a = 1.
@@ -99,7 +103,7 @@ def _corners(adjustable: Adjustable, at: int) -> tuple[Array, Array]:
 
 
 def _cone(terms: Terms, shift: Array) -> cp.Constraint:
-    """|W|² ≤ w_i w_j, in the form of `Lifted.constraint_product_cone`."""
+    """Return the constraint |W|² ≤ w_i w_j, in the form of `Lifted.constraint_product_cone`."""
     near, far, real, imag = terms
     along = cp.multiply(np.cos(shift), real) + cp.multiply(np.sin(shift), imag)
     across, mean = cp.multiply(np.cos(shift), imag) - cp.multiply(np.sin(shift), real), (near + far) / 2
@@ -107,7 +111,7 @@ def _cone(terms: Terms, shift: Array) -> cp.Constraint:
 
 
 def _within_angles(terms: Terms, low: Array, high: Array) -> list[cp.Constraint]:
-    """|W| sin(θ - low) ≥ 0 ≥ |W| sin(θ - high), where the limits span at most half a turn."""
+    """Return the constraints |W| sin(θ - low) ≥ 0 ≥ |W| sin(θ - high), where the limits span at most 180°."""
     at = np.flatnonzero(high - low <= np.pi + 1e-12)
     return [
         sign * (cp.multiply(np.cos(limit[at]), terms[3][at]) - cp.multiply(np.sin(limit[at]), terms[2][at])) >= 0

@@ -13,6 +13,7 @@ from powerforms.network.regulation import with_positions
 
 
 def bare(bus: object) -> str:
+    """Return a bus id as text, without the prefix "bus:"."""
     return str(bus).removeprefix("bus:")
 
 
@@ -27,7 +28,7 @@ class _OnBranch:
 
     @classmethod
     def at(cls, network: Network, row: int, *arguments: Any) -> Any:
-        """On the branch in this row, with the source's own buses and name."""
+        """Create the action for the branch in this row, with the buses and the name that the source gives it."""
         branches, given, label = network.branches, network.given, network.branches.id[row]
         ends = given.terminals.get(label, network.buses.id[[branches.from_bus[row], branches.to_bus[row]]])
         return cls(label, *arguments, from_bus=ends[0], to_bus=ends[1], name=given.names.get(label))
@@ -43,19 +44,27 @@ class _OnBranch:
 
 @attrs.frozen
 class Open(_OnBranch):
+    """The action of opening a branch."""
+
     kind = "open"
 
     def apply(self, network: Network) -> Network:
-        """The branch stays in the network, open as given: with a switch at one end only, it is still energised."""
+        """Return the network with the branch open as given.
+
+        The branch stays in the network. If it has a switch at one end only, it is still energised from the other.
+        """
         network = with_choices(network, (), [self.id])
         return with_status(network, network.closed_as_given & ~network.switchable_mask([self.id]))
 
 
 @attrs.frozen
 class Close(_OnBranch):
+    """The action of closing a branch."""
+
     kind = "close"
 
     def apply(self, network: Network) -> Network:
+        """Return the network with the branch closed, adding it from the source if it was out of service."""
         if str(self.id) not in map(str, network.branches.id):
             network = with_choices(network, closable_ids(network, [self.id]))
         return with_status(network, network.closed_as_given | network.branch_mask([self.id]))
@@ -72,6 +81,7 @@ class TapStep(_OnBranch):
     position: int | None = None
 
     def apply(self, network: Network) -> Network:
+        """Return the network with the tap at its new position."""
         return with_positions(network, {self.id: (self.position, self.ratio, self.shift_degree)}, {})
 
     def __str__(self) -> str:
@@ -81,15 +91,19 @@ class TapStep(_OnBranch):
 
 @attrs.frozen
 class ShuntStep:
+    """The action of switching a shunt to another step."""
+
     kind: ClassVar[str] = "shunt"
 
     id: Id
     step: int
 
     def apply(self, network: Network) -> Network:
+        """Return the network with the shunt at its new step."""
         return with_positions(network, {}, {self.id: self.step})
 
     def as_row(self) -> dict[str, Any]:
+        """Return the action as a row of a result's table of actions."""
         return {"id": self.id, "action": self.kind, "step": self.step}
 
     def __str__(self) -> str:
@@ -112,11 +126,13 @@ class Split:
     close_switches: tuple[Id, ...] = attrs.field(default=(), converter=tuple)  # before any is opened
 
     def apply(self, network: Network) -> Network:
+        """Return the network with the bus split."""
         if network.given.switchgear is not None:
             return with_splits(network, [self])
         return network.with_split(self.bus, new_bus=self.new_bus, **self._moved())
 
     def as_row(self) -> dict[str, Any]:
+        """Return the action as a row of a result's table of actions."""
         head = {"id": self.bus, "action": self.kind, "from_bus": self.bus, "to_bus": self.new_bus, "name": None}
         switches = {"open_switches": list(self.open_switches), "close_switches": list(self.close_switches)}
         return head | {"bus": self.bus, "new_bus": self.new_bus} | self._moved() | switches
@@ -137,12 +153,12 @@ Action = Open | Close | TapStep | ShuntStep | Split
 
 
 def from_row(row: dict[str, Any]) -> Action:
-    """The reverse of `as_row`. Further keys are ignored."""
+    """Return the action that `as_row` turned into this row. Further keys are ignored."""
     kind: Any = {each.kind: each for each in (Open, Close, TapStep, ShuntStep, Split)}[row["action"]]
     return kind(**{name: row[name] for name in attrs.fields_dict(kind) if name in row})
 
 
 def switching_to(network: Network, closed: Any) -> dict[int, Open | Close]:
-    """By the row of its branch, each action that leads from the topology as given to this one."""
+    """Return the actions that lead from the given topology to this one, by the row of their branch."""
     changed = (closed != network.closed_as_given).nonzero()[0].tolist()
     return {row: (Close if closed[row] else Open).at(network, row) for row in changed}

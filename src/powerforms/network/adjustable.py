@@ -27,7 +27,7 @@ DEGREE = 4  # of the curve that stands for a table between its steps
 
 @attrs.frozen
 class TapChoice:
-    """What a problem has asked for."""
+    """The taps and shunts that a problem lets move, and the cost of a step."""
 
     taps: Any = attrs.field(default=None, converter=validators.ids_or_all)
     shunts: Any = attrs.field(default=None, converter=validators.ids_or_all)
@@ -36,7 +36,7 @@ class TapChoice:
 
 @attrs.frozen(eq=False)
 class Table:
-    """A tap changer with steps, or a shunt, which has only the first of the four admittances."""
+    """The admittances of a tap changer or a shunt at each step. A shunt uses only the first of the four."""
 
     id: Id
     position: int
@@ -47,6 +47,7 @@ class Table:
 
     @functools.cached_property
     def reach(self) -> float:
+        """The largest move in either direction, in steps."""
         return float(abs(self.moves).max())
 
     @functools.cached_property
@@ -57,19 +58,24 @@ class Table:
         return np.pad(np.linalg.lstsq(powers, self.change.T)[0].T, ((0, 0), (0, DEGREE - degree)))
 
     def on_curve(self, move: float) -> Array:
+        """Return the change in the admittances for a move, on the fitted curve."""
         return self.curve @ (move / self.reach) ** np.arange(1, DEGREE + 1)
 
-    def slope(self, move: float) -> Array:
+    def derivative(self, move: float) -> Array:
+        """Return the derivative of the fitted admittances with respect to the move."""
         return self.curve @ (np.arange(1, DEGREE + 1) * (move / self.reach) ** np.arange(DEGREE)) / self.reach
 
     def at(self, move: float) -> Array:
-        """The source's own values at a whole move."""
+        """Return the change in the admittances: the source's own at a whole move, and the fitted one otherwise."""
         return self.change[:, int(move - self.moves[0])] if move == round(move) else self.on_curve(move)
 
 
 @attrs.frozen(eq=False)
 class Adjustable:
-    """The moves are those of the continuous ratios, of the continuous shifts, and then of the `tables`."""
+    """The taps and shunts of a network that may move.
+
+    The vector of moves lists the continuous ratios, then the continuous shifts, and then the `tables`.
+    """
 
     network: Network
     rows: Array  # of the branches: those with a continuous tap first
@@ -80,6 +86,7 @@ class Adjustable:
 
     @classmethod
     def of(cls, network: Network, taps: Any, shunts: Any) -> "Adjustable":
+        """Collect the taps and shunts that the options `taps` and `shunts` select in a network."""
         branches, changers = network.branches, tap_changers(network, taps)
         ranges = {row: tap for row, tap in changers.items() if isinstance(tap, TapRange)}
         limits = [_moves(tap.ratio, branches.tap[row], RATIO_STEP) for row, tap in ranges.items()]
@@ -103,31 +110,33 @@ class Adjustable:
 
     @property
     def continuous(self) -> int:
-        """How many branches have a continuous tap."""
+        """The number of branches that have a continuous tap."""
         return (len(self) - len(self.tables)) // 2
 
     @property
     def whole(self) -> Array:
+        """Whether each move must be a whole number of steps."""
         return np.arange(len(self)) >= 2 * self.continuous
 
     @property
     def admittances(self) -> Array:
-        """Of the branches, as given."""
+        """The four admittances of each adjustable branch, as given."""
         return np.array([getattr(self.network.branches, name)[self.rows] for name in ADMITTANCES], complex)
 
     @property
     def owner(self) -> Array:
-        """Of each move: its place among the branches and then the shunts."""
+        """The position of each move's element, counting the branches and then the shunts."""
         return np.r_[np.arange(self.continuous), np.arange(len(self.rows) + len(self.buses))]
 
     @property
     def names(self) -> list[tuple[int, Id]]:
-        """Of the moves. They are the same in another state of the grid."""
+        """A key for each move, which is the same in every state of the grid."""
         ids = self.network.branches.id[self.rows[: self.continuous]]
         tables = [(2 + (table.ratio is None), table.id) for table in self.tables]
         return [*((part, label) for part in (0, 1) for label in ids), *tables]
 
     def setting(self, moves: Array) -> Setting:
+        """Return the ratios, shifts and admittances after these moves, with their derivatives."""
         branches, count, moves = self.network.branches, self.continuous, np.clip(moves, self.lower, self.upper)
         ratio, shift, admittances = branches.tap[self.rows] + 0.0, branches.shift[self.rows] + 0.0, self.admittances
         rise, turn = RATIO_STEP * moves[:count], SHIFT_STEP * moves[count : 2 * count]
@@ -135,11 +144,11 @@ class Adjustable:
             admittances[:, :count], (1 + rise / ratio[:count]) * np.exp(1j * turn)
         )
         ratio[:count], shift[:count] = ratio[:count] + rise, shift[:count] + turn
-        slopes = [y * np.c_[[-2, -1, -1, 0]] * RATIO_STEP / ratio[:count], y * np.c_[[0, 1j, -1j, 0]] * SHIFT_STEP]
+        derivatives = [y * np.c_[[-2, -1, -1, 0]] * RATIO_STEP / ratio[:count], y * np.c_[[0, 1j, -1j, 0]] * SHIFT_STEP]
         positions: dict[int, int | None] = dict.fromkeys(np.flatnonzero((rise != 0) | (turn != 0)).tolist())
         shunts, shunt_at = dict[Id, int](), {int(bus): self.network.buses.shunt[bus] for bus in self.buses}
         for at, (table, move) in enumerate(zip(self.tables, moves[2 * count :].tolist(), strict=True), count):
-            slopes.append(table.slope(move)[:, None])
+            derivatives.append(table.derivative(move)[:, None])
             if table.ratio is None or table.shift is None:
                 shunt_at[self.buses[at - len(self.rows)]] += table.at(move)[0]
                 shunts |= {table.id: table.position + round(move)} if round(move) else {}
@@ -161,18 +170,18 @@ class Adjustable:
             moves=moves,
             branch_of=np.r_[self.rows, -np.ones_like(self.buses)][self.owner],
             bus_of=np.r_[-np.ones_like(self.rows), self.buses][self.owner],
-            slopes=np.hstack(slopes),
+            derivatives=np.hstack(derivatives),
         )
 
     def within(self, network: Network) -> TapChoice:
-        """The same choice in a part of the grid."""
+        """Return the choice of those of these taps and shunts that remain in a part of the grid."""
         kept = dict(zip(network.listing.id, network.listing.position >= 0, strict=True))
         known, present = network.given.regulators().shunts, {*network.branches.id}
         shunts = [table.id for table in self.tables if table.ratio is None and kept[known[table.id].bus]]
         return TapChoice([label for label in self.network.branches.id[self.rows] if label in present], shunts)
 
     def moves_to(self, other: Network) -> Array:
-        """The moves that lead to the taps and steps of the same grid at other positions."""
+        """Return the moves that lead to the tap positions and shunt steps of `other`, a copy of the same grid."""
         count, old, new = self.continuous, self.network.branches.rows(self.rows), other.branches.rows(self.rows)
         moves = [*((new.tap - old.tap) / RATIO_STEP)[:count], *((new.shift - old.shift) / SHIFT_STEP)[:count]]
         for at, table in enumerate(self.tables, count):
@@ -184,7 +193,10 @@ class Adjustable:
         return np.clip(moves, self.lower, self.upper)
 
     def unlimited(self, network: Network) -> Network:
-        """Without the limits that hold for the true flows and shifts, and not for those at the given taps."""
+        """Return the network with the adjustable branches unrated, and their assumed angle limits widened.
+
+        Those limits hold for the true flows and shifts, and not for the ones at the given taps.
+        """
         branches, count, turns = network.branches, self.continuous, np.zeros((2, len(network.branches)))
         turns[:, self.rows[:count]] = SHIFT_STEP * np.array([self.lower, self.upper])[:, count : 2 * count]
         for row, table in zip(self.rows[count:], self.tables, strict=False):
@@ -201,7 +213,7 @@ class Adjustable:
 
 
 def _moves(limits: tuple[float, float] | None, present: float, step: float, turn: float = 0.0) -> Array:
-    """The range is widened to hold the present value."""
+    """Return the least and the greatest move in steps, with the range widened to include the present value."""
     if limits is None:
         return np.zeros(2)
     moves = np.array(limits) - present

@@ -13,12 +13,13 @@ VOLTAGE_CEILING = 2.0
 
 
 def check_size(buses: int, name: str) -> None:
+    """Raise an error if a grid has more buses than the library accepts."""
     if buses > MAX_BUSES:
         raise InputError(f"{name}: {buses:,} buses are more than the limit of {MAX_BUSES:,}")
 
 
 def negative_losses(lines: list[str]) -> list[str]:
-    """The note on DC lines whose losses, a straight line in the power sent, fall below zero within its limits."""
+    """Return a note on the DC lines whose losses, linear in the power sent, can fall below zero, if there are any."""
     return [f"As the data has them, these DC lines can have negative losses, and so make power: {some(lines)}."] * bool(
         lines
     )
@@ -79,10 +80,10 @@ def complete(draft: Network) -> Network:
 
 
 def _consistent_shifts(network: Network, roots: Array) -> Array:
-    """A shift is known only up to whole turns. Take the one that lets the angles add up around every loop.
+    """Return the phase shifts, with whole turns added so that the angles add up around every loop.
 
-    Angle limits pin the turn, so the branches with the narrowest ones lead, and the others follow as far as their
-    own limits allow.
+    A shift is known only up to whole turns, and angle limits determine the turn. So the branches with the narrowest
+    limits are settled first, and the others follow as far as their own limits allow.
     """
     buses, branches = len(network.buses), network.branches
     tail, head, low, high = branches.from_bus, branches.to_bus, branches.angle_min, branches.angle_max
@@ -100,11 +101,15 @@ def _consistent_shifts(network: Network, roots: Array) -> Array:
 
 
 def _makes_power(network: Network) -> Array:
-    """Per branch: the Hermitian part of its admittance is not positive semidefinite."""
+    """Return whether each branch can generate power.
+
+    That is so if the Hermitian part of its admittance is not positive semidefinite.
+    """
     branches = network.branches
     own, mutual = (branches.y_ff.real, branches.y_tt.real), abs(branches.y_ft + branches.y_tf.conj()) / 2
     return (own[0] + own[1]) / 2 - np.hypot((own[0] - own[1]) / 2, mutual) < -1e-3 * abs(branches.y_ft)
 
 
 def nearest_turn(angle: Array, target: Array | float) -> Array:
+    """Return the angle plus the whole turns that bring it closest to the target."""
     return angle + 2 * np.pi * np.round((target - angle) / (2 * np.pi))

@@ -242,7 +242,7 @@ class _Draft:
         return second, (first, new_bus)
 
     def add_renamed_busbar(self, station: Station, moved: Assignment, renaming: Renaming) -> tuple[int, tuple[Id, Id]]:
-        """Do as `add_busbar`, and list each bus by the id that the source gives it once the switches are operated."""
+        """Add a busbar as `add_busbar` does, and list each bus by the id that the source gives it after the split."""
         ids, old = (renaming.first[0], renaming.second[0]), self._buses["id"][station.at]
         second = self._part(station, moved, *ids)
         self._listing |= dict.fromkeys(renaming.after.values(), -1)

@@ -18,26 +18,30 @@ from powerforms.network.shapes import Radial
 
 @attrs.frozen
 class Choices:
-    """What a problem lets a plan decide, as `OTS` takes it."""
+    """The switching decisions that a problem allows, in the form of the options of `OTS`."""
 
     closable: Any = None  # ids, or "all". None is none, or all in a radial grid
     switchable: Any = None  # ids, or "switches"
     radial: bool = False
 
     def closable_in(self, network: Network) -> list[Id]:
+        """Return the ids of the branches that these choices allow a plan to close."""
         wanted = "all" if self.radial and self.closable is None else self.closable
         return closable_ids(network, wanted, self.switchable, reviving=self.radial)
 
 
 def taken_in(network: Network, choices: Sequence[Choices]) -> Network:
-    """With all that any of the choices needs. It is the very same network if that lacks nothing."""
+    """Return the network with every branch that any of the choices needs, or the same object if it lacks none."""
     closable = [label for each in choices for label in each.closable_in(network)]
     named = [label for each in choices if not isinstance(each.switchable, str) for label in each.switchable or ()]
     return with_choices(network, closable, named, any(each.radial for each in choices))
 
 
 def closable_ids(network: Network, closable: Any, switchable: Any = None, reviving: bool = False) -> list[Id]:
-    """Those named, or for "all" those out of service. `reviving` counts those that lead to buses now left out."""
+    """Return the ids of the named closable branches, or for "all" those of the branches out of service.
+
+    With `reviving`, "all" includes the branches that lead to buses which are now left out.
+    """
     given = network.given
     if isinstance(closable, str) and closable == "all":
         allowed = [label for label in given.out_of_service if reviving or label not in given.reviving]
@@ -52,7 +56,7 @@ def closable_ids(network: Network, closable: Any, switchable: Any = None, revivi
 
 
 def with_choices(network: Network, closable: Iterable[Id], switchable: Any = None, radial: bool = False) -> Network:
-    """The network with these branches in it, open as given, and with `switchable` switches apart from their buses."""
+    """Return the network with the `closable` branches added as open, and the `switchable` bus switches as branches."""
     present = set(map(str, network.branches.id))
     wanted = {*closable, *network.given.open}
     named = {str(label).strip() for label in (() if isinstance(switchable, str) else switchable or ())}
@@ -66,7 +70,7 @@ def with_choices(network: Network, closable: Iterable[Id], switchable: Any = Non
 
 
 def check_radial(network: Network, kept: Array) -> None:
-    """`kept` is true at the branches that must be closed."""
+    """Raise an error if the `kept` branches, which must stay closed, form a loop or join two sources."""
     if len(stuck := network.branches.id[Radial(network).on_loops(kept)]):
         raise InputError(
             f"{network.name} cannot be made radial: {some(stuck)} may not open, and form a loop or join two sources"
@@ -74,21 +78,24 @@ def check_radial(network: Network, kept: Array) -> None:
 
 
 def fused_couplers(network: Network) -> list[Id]:
-    """The closed switches between buses that are no decision, since `switchable` does not name them."""
+    """Return the ids of the closed bus switches that stay closed because `switchable` does not name them."""
     free = network.branches.id[network.branches.switchable]
     return sorted(network.given.closed_couplers - {*free}, key=str)
 
 
 def check_unchanged(network: Network, as_read: Network) -> None:
-    """Before a source is read again with more branches. Only a change by `with_load` can be made again then."""
+    """Raise an error if the network has been edited since it was read, other than by `with_load`.
+
+    This is checked before a source is read again with more branches, since only that edit can be repeated.
+    """
     if ordered_fingerprint(as_read.with_load(network.given.load_factor)) != ordered_fingerprint(network):
         raise InputError(f"{network.name} has changed since it was read: make the change in its source, and load that")
 
 
 def anchored(network: Network, radial: bool) -> Network:
-    """Settle which buses keep their angle, and which may each have an island.
+    """Return the network with its reference buses and its anchors, the buses that may each have an island.
 
-    The grid's sources do both. An island without one may stay apart too, unless the grid must be radial, or the
+    The grid's sources are both. An island without a source may stay apart too, unless the grid must be radial, or the
     source's own power flow would leave its load unserved.
     """
     buses, branches, given, generators = network.buses, network.branches, network.given, network.generators

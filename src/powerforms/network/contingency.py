@@ -19,7 +19,21 @@ def _elements(value: Any) -> tuple:
 
 @attrs.frozen
 class Contingency:
-    """Elements that are lost together, by their ids or names."""
+    """A named group of elements that are lost together.
+
+    Parameters
+    ----------
+    name : int or str
+        The name under which results list the contingency.
+    elements : list of int or str
+        The ids or names of the branches, generating units and buses that are lost. A single id needs no list.
+
+    Examples
+    --------
+    >>> import powerforms as pf
+    >>> pf.Contingency("common tower", [1, 4])
+    Contingency(name='common tower', elements=(1, 4))
+    """
 
     name: Id
     elements: tuple = attrs.field(converter=_elements)
@@ -41,9 +55,10 @@ class Numbered:
 
 
 class Doubt(NamedTuple):
-    """A cell that was not read as an entry. That was wrong if it names an element, other than the one `beside` it.
+    """A cell of a file whose reading can only be checked against a network.
 
-    With `buses`, the cell was read as an entry, which was wrong if that element does not stand at them.
+    The cell was not read as an entry, which was wrong if it names an element other than the one `beside` it. With
+    `buses`, the cell was read as an entry, which was wrong if that element is not connected to those buses.
     """
 
     where: str
@@ -74,19 +89,20 @@ class Listed(tuple):
         doubts: Iterable[Doubt] = (),
         skipped: Iterable[Skipped] = (),
     ) -> "Listed":
+        """Create a list of entries with its notes, doubtful cells and skipped outages."""
         listed = cls(entries)
         listed.notes, listed.doubts, listed.skipped = tuple(notes), tuple(doubts), tuple(skipped)
         return listed
 
 
 def notes_of(entries: Any) -> tuple[str, ...]:
-    """What a result should say about a list of outages or costs."""
+    """Return the notes on how a list of outages or costs was read, if it came from a file."""
     return entries.notes if isinstance(entries, Listed) else ()
 
 
 @attrs.frozen
 class Outage:
-    """What a contingency takes out of one network. Buses, branches and generators are positions in its tables."""
+    """The elements that a contingency removes from one network, as positions in the network's tables."""
 
     id: Id
     branches: tuple[int, ...] = ()

@@ -26,11 +26,15 @@ class Costs:
     constant: Array
 
     def check_curves(self) -> None:
-        """Before the costs are used. A study in which they play no part takes any curve."""
+        """Raise an error if a piecewise-linear cost is not convex.
+
+        This is checked only when the costs are used, so a study that needs no costs accepts any curve.
+        """
         for origin in self.origin[self.piece_entry[np.isnan(self.piece_slope)]]:
             raise InputError(f"{origin}: the piecewise-linear cost is not convex (its slopes must not fall)")
 
     def __call__(self, x: Array) -> float:
+        """Return the cost per hour of the injections x."""
         self.check_curves()
         smooth = (self.polynomial * x[:, None] ** np.arange(self.polynomial.shape[1])).sum()
         lines = self.piece_slope * x[self.piece_entry] + self.piece_intercept
@@ -39,7 +43,7 @@ class Costs:
 
 
 class CostTable:
-    """Collects costs in the source's units (MW, Mvar) and turns them into `Costs`."""
+    """A collector of costs in the source's units (MW, Mvar), which converts them to `Costs`."""
 
     def __init__(self, generators: int, base_mva: float) -> None:
         self._base = base_mva
@@ -84,6 +88,7 @@ class CostTable:
         self._pieces += [(entry, sign * self._base * a, b) for a, b in zip(slope, intercept, strict=True)]
 
     def notes(self) -> list[str]:
+        """Return a note on the curves that rounding had made nonconvex and that were straightened, if any were."""
         count = len(self._straightened)
         return [
             f"Straightened {count} cost curves that rounding has dented, first that of {first}."
@@ -91,6 +96,7 @@ class CostTable:
         ]
 
     def costs(self) -> Costs:
+        """Return the collected costs in per unit."""
         entry, slope, intercept = np.array(self._pieces).reshape(-1, 3).T
         return Costs(
             polynomial=self._polynomial,
@@ -108,7 +114,7 @@ def _lines(power: Array, cost: Array) -> tuple[Array, Array]:
 
 
 def _lower_hull(power: Array, cost: Array) -> Array:
-    """The positions of the corners of the greatest convex curve under the points."""
+    """Return the positions of the corners of the lower convex hull of the points."""
     corners = np.arange(len(power))
     while (falls := np.diff(_lines(power[corners], cost[corners])[0]) < 0).any():
         corners = corners[~np.r_[False, falls, False]]
@@ -116,12 +122,12 @@ def _lower_hull(power: Array, cost: Array) -> Array:
 
 
 def _last_digit(values: Array) -> float:
-    """The unit of the last decimal that any of them uses, 1 at most."""
+    """Return the unit of the last decimal place that any of the values uses, which is at most 1."""
     return next((10.0**-digits for digits in range(7) if abs(values - values.round(digits)).max() < 1e-9), 0.0)
 
 
 def total_injection(generators: int, base_mva: float, offset_mw: float = 0) -> Costs:
-    """One per MW injected, plus `offset_mw`."""
+    """Return costs of 1 for each MW injected, plus the constant `offset_mw`."""
     table = CostTable(generators, base_mva)
     table.add_polynomials(np.arange(generators), np.tile([0.0, 1.0], (generators, 1)), [""] * generators)
     table.constant = offset_mw

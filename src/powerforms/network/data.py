@@ -53,6 +53,8 @@ class _Table:
 
 @attrs.frozen(eq=False, kw_only=True)
 class Buses(_Table):
+    """The buses of a network, with their voltage limits, loads and shunts."""
+
     id: Array
     vm_min: Array
     vm_max: Array
@@ -105,11 +107,12 @@ class Branches(_Table):
 
     @property
     def ideal(self) -> Array:
-        """True at each switch between buses. It has no admittance: closed, it makes their voltages equal."""
+        """Whether each branch is an ideal switch, which has no admittance and equates its buses' voltages if closed."""
         return self.y_ft == 0
 
     @classmethod
     def switches(cls, ids: Array, tail: Array, head: Array, rating: Array, limits_current: bool) -> "Branches":
+        """Create a table of ideal switches between the buses `tail` and `head`."""
         count = len(ids)
         return cls(
             id=ids,
@@ -133,11 +136,11 @@ class Branches(_Table):
         return -self.y_ft * self.tap * np.exp(-1j * self.shift)
 
     def ends(self) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-        """(bus, rating) at the from ends, then at the to ends."""
+        """Return (bus, rating) for the from ends and then for the to ends."""
         return (self.from_bus, self.rating_from), (self.to_bus, self.rating_to)
 
     def rated(self, flow: Array, vm: Array) -> Array:
-        """What the rating limits, given the power and the voltage at one end: |S|, or |I| = |S| / |V|."""
+        """Return what the rating limits, given the power and the voltage at one end: |S|, or |I| = |S| / |V|."""
         return abs(flow) / np.where(self.limits_current, np.maximum(vm, 1e-9), 1)
 
 
@@ -151,7 +154,7 @@ class Couplings(_Table):
     upper: Array
 
     def __attrs_post_init__(self) -> None:
-        """A sparse matrix has no write flag to clear."""
+        """Leave the columns as they are, because a sparse matrix cannot be made read-only."""
 
     @classmethod
     def of(cls, rows: Iterable[tuple[str, dict[int, float], float, float]], generators: int) -> "Couplings":
@@ -167,7 +170,7 @@ class Couplings(_Table):
 
 @attrs.frozen(eq=False)
 class BusListing(_Table):
-    """The source's buses: several may be fused into one of ours, and one that is left out has position -1."""
+    """The source's buses and their positions. Fused buses share a position, and one that is left out has -1."""
 
     id: Array
     position: Array
@@ -176,7 +179,44 @@ class BusListing(_Table):
 
 @attrs.frozen(eq=False, kw_only=True, repr=False)
 class Network:
-    """A grid with its limits and costs. Get one from `powerforms.load`; vary it with its methods, or `attrs.evolve`."""
+    """A grid with its limits and costs, as immutable arrays in per unit and radians.
+
+    Get one from `powerforms.load`. Its methods return modified copies, and so does `attrs.evolve`.
+
+    Attributes
+    ----------
+    name : str
+        The name of the grid in results and messages.
+    base_mva : float
+        The power base of the per-unit values.
+    buses : Buses
+        The voltage limits, fixed load and shunt of each bus.
+    generators : Generators
+        The bus and the limits of everything that is dispatched, including flexible loads and the ends of DC lines.
+    branches : Branches
+        The ends, admittances, ratings and angle limits of each line, transformer and switch.
+    costs : Costs
+        The cost per hour of the dispatch.
+    couplings : Couplings
+        Linear limits on the dispatch, such as capability curves and the losses of DC lines.
+    listing : BusListing
+        The source's own buses, with their positions in `buses`.
+    notes : tuple of str
+        The assumptions that were made while reading.
+    given : Given
+        Further data of the source, such as setpoints, names and emergency ratings.
+    source : object
+        What the grid was read from. It serves for exports, and for adding branches that are out of service.
+
+    Examples
+    --------
+    >>> import powerforms as pf
+    >>> net = pf.load("pglib_opf_case5_pjm")
+    >>> net
+    <Network pglib_opf_case5_pjm: 5 buses, 6 branches, 5 generators>
+    >>> float(net.base_mva * net.buses.load.real.sum())
+    1000.0
+    """
 
     name: str
     base_mva: float
@@ -195,22 +235,76 @@ class Network:
         return f"<Network {self.name}: {counts}>"
 
     def with_load(self, factor: Any) -> "Network":
-        """The same grid with every fixed load, active and reactive, multiplied by `factor`.
+        """Return a copy of the grid with its fixed loads, active and reactive, multiplied by a factor.
 
-        That is one number, an array in the order of `buses`, or a dict or Series by bus id, where a bus that is not
-        named keeps its load. Units that are not dispatched count as negative load.
+        Units that are not dispatched count as negative load.
+
+        Parameters
+        ----------
+        factor : float, array_like, dict or pandas.Series
+            One number, an array in the order of `buses`, or factors by bus id. A bus that is not named keeps its load.
+            No factor may be negative.
+
+        Returns
+        -------
+        Network
+            The grid with the scaled loads.
+
+        Examples
+        --------
+        >>> import powerforms as pf
+        >>> net = pf.load("pglib_opf_case5_pjm").with_load({2: 1.5})
+        >>> (net.base_mva * net.buses.load.real).tolist()
+        [0.0, 450.0, 300.0, 400.0, 0.0]
         """
         return edits.with_load(self, factor)
 
     def without(self, ids: Iterable[Id]) -> "Network":
-        """The grid without these branches, units and three-winding transformers, by their ids, or as "gen:ROW".
+        """Return a copy of the grid without some of its branches, units or three-winding transformers.
 
-        A part that is left with neither load nor generator goes too. Any other island must balance its own power.
+        An island that is left with neither load nor generator is removed too. Any other island must balance its own
+        power.
+
+        Parameters
+        ----------
+        ids : list of int or str
+            The ids of the elements. A bare number is a branch, so name a MATPOWER generator as "gen:ROW".
+
+        Returns
+        -------
+        Network
+            The remaining grid.
+
+        Examples
+        --------
+        >>> import powerforms as pf
+        >>> pf.load("pglib_opf_case5_pjm").without([6, "gen:1"])
+        <Network pglib_opf_case5_pjm: 5 buses, 5 branches, 4 generators>
         """
         return edits.without(self, ids)
 
     def with_taps(self, ratio: Any = None, shift_degree: Any = None) -> "Network":
-        """With other ratios and phase shifts at the from ends, each a dict or Series by branch id."""
+        """Return a copy of the grid with other tap ratios and phase shifts at the from ends of some branches.
+
+        Parameters
+        ----------
+        ratio : dict or pandas.Series, optional
+            The new ratios in per unit, by branch id.
+        shift_degree : dict or pandas.Series, optional
+            The new phase shifts in degrees, by branch id.
+
+        Returns
+        -------
+        Network
+            The grid with the new taps, and the admittances that follow from them.
+
+        Examples
+        --------
+        >>> import powerforms as pf
+        >>> net = pf.load("pglib_opf_case5_pjm").with_taps(ratio={1: 1.05})
+        >>> float(net.branches.tap[0])
+        1.05
+        """
         return edits.with_taps(self, ratio, shift_degree)
 
     def with_split(
@@ -222,20 +316,46 @@ class Network:
         shunts: Iterable[Id] = (),
         new_bus: Id | None = None,
     ) -> "Network":
-        """With a second busbar at `bus`, which has the same limits, and to which the named elements move.
+        """Return a copy of the grid in which a bus is split into two busbars.
 
-        The fixed load and the shunt of a bus have its id. Each busbar must keep two closed branches.
+        The second busbar has the same voltage limits, and the named elements move to it. Each busbar must keep two
+        closed branches.
+
+        Parameters
+        ----------
+        bus : int or str
+            The id of the bus to split.
+        branches : list of int or str
+            The ids of the branches that move.
+        gens, loads, shunts : list of int or str, optional
+            The ids of the generators, loads and shunts that move. The fixed load and the shunt of a bus have the id of
+            that bus.
+        new_bus : int or str, optional
+            The id of the second busbar. By default it is the next unused one.
+
+        Returns
+        -------
+        Network
+            The grid with one more bus.
+
+        Examples
+        --------
+        >>> import powerforms as pf
+        >>> net = pf.load("pglib_opf_case14_ieee")
+        >>> len(net.with_split(2, branches=[3, 4], loads=[2]).buses)
+        15
         """
         moved = {"branches": branches, "gens": gens, "loads": loads, "shunts": shunts}
         return edits.with_split(self, bus, new_bus, moved)
 
     @property
     def closed_as_given(self) -> Array:
+        """Whether each branch is closed in the grid as given."""
         return ~among(self.given.open, self.branches.id)
 
     @property
     def idle(self) -> Array:
-        """[from, to] by branch: the admittance that stays at that end while a switch at the other end is open."""
+        """The admittance that each branch leaves at one end while it is open at the other, in rows [from, to]."""
         idle = np.zeros((2, len(self.branches)), complex)
         for row in np.flatnonzero(among(self.given.idle, self.branches.id)):
             idle[:, row] = self.given.idle[self.branches.id[row]]
@@ -244,7 +364,7 @@ class Network:
 
     @property
     def ties(self) -> tuple[Array, Array]:
-        """The ends of links that count as closed wherever connection matters: those between the anchors."""
+        """The ends of the notional links between the anchors, which count as closed in every test of connectivity."""
         anchors = np.flatnonzero(among(self.given.anchors, self.buses.id))
         return np.repeat(anchors[:1], len(anchors[1:])), anchors[1:]
 
@@ -260,6 +380,12 @@ class Network:
         -------
         numpy.ndarray
             The position of each bus. Buses that a closed switch joins have the same one.
+
+        Examples
+        --------
+        >>> import powerforms as pf
+        >>> pf.load("pglib_opf_case5_pjm").bus_positions([5, 2]).tolist()
+        [4, 1]
         """
         if isinstance(ids, str | int):
             raise InputError(f"bus ids come as a list, not as {ids!r}")
@@ -274,7 +400,24 @@ class Network:
         return np.array([known[str(label)] for label in ids], int)
 
     def branch_mask(self, ids: Iterable[Id]) -> Array:
-        """True at the named branches. An id may also be given as its text, and without its padding."""
+        """Return a mask of the named branches.
+
+        Parameters
+        ----------
+        ids : list of int or str
+            The ids of branches of this network. An id may also be given as text, and without its padding.
+
+        Returns
+        -------
+        numpy.ndarray of bool
+            An entry for each of `branches`, which is True at the named ones.
+
+        Examples
+        --------
+        >>> import powerforms as pf
+        >>> pf.load("pglib_opf_case5_pjm").branch_mask([1, "3"]).tolist()
+        [True, False, True, False, False, False]
+        """
         if isinstance(ids, str | int):
             raise InputError(f"branch ids come as a list, not as {ids!r}")
         position = {str(label).strip(): row for row, label in enumerate(self.branches.id)}
@@ -286,7 +429,24 @@ class Network:
         return mask
 
     def switchable_mask(self, ids: Iterable[Id] | None) -> Array:
-        """True at the named branches. By default at all that can be switched, and for "switches" at those with one."""
+        """Return a mask of the branches that a plan may switch. Naming one that cannot be switched is an error.
+
+        Parameters
+        ----------
+        ids : list of int or str, "switches" or None
+            The ids of the branches. None selects all that can be switched, and "switches" those that have a switch.
+
+        Returns
+        -------
+        numpy.ndarray of bool
+            An entry for each of `branches`, which is True at the selected ones.
+
+        Examples
+        --------
+        >>> import powerforms as pf
+        >>> int(pf.load("pglib_opf_case5_pjm").switchable_mask(None).sum())
+        6
+        """
         mask = self.branches.switchable
         if isinstance(ids, str) and ids == "switches":
             mask = mask & among(self.given.with_switch, self.branches.id)
@@ -301,5 +461,17 @@ class Network:
 
         The name, the notes and the coordinates are left out. Branches that are out of service count by their ids only,
         until a problem takes them in.
+
+        Returns
+        -------
+        str
+            The digest, in hexadecimal digits.
+
+        Examples
+        --------
+        >>> import powerforms as pf
+        >>> net = pf.load("pglib_opf_case5_pjm")
+        >>> net.fingerprint() == net.with_load(1.1).fingerprint()
+        False
         """
         return fingerprint(self)

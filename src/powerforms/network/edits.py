@@ -17,7 +17,7 @@ Network = Any  # its module imports this one
 
 
 def with_status(network: Network, closed: Array, usable: Array | None = None) -> Network:
-    """With these branches closed as given, and the others open.
+    """Return the network with these branches closed as given, and the others open.
 
     The islands that the `usable` branches leave, by default the closed ones, each get a reference angle and an anchor.
     """
@@ -42,6 +42,7 @@ def with_status(network: Network, closed: Array, usable: Array | None = None) ->
 
 
 def with_load(network: Network, factor: Any) -> Network:
+    """Return the network with its fixed loads and fixed units scaled. See `Network.with_load`."""
     buses, given = network.buses, network.given
     factors = _factors_by_bus(network, factor)
     if len(wrong := factors[~((factors >= 0) & (factors < np.inf))]):
@@ -74,6 +75,7 @@ def _factors_by_bus(network: Network, factor: Any) -> Array:
 
 
 def with_taps(network: Network, ratio: Any, shift_degree: Any) -> Network:
+    """Return the network with other tap ratios and phase shifts. See `Network.with_taps`."""
     branches, changed = network.branches, {}
     for column, named, unit in (("tap", ratio, 1.0), ("shift", shift_degree, np.pi / 180)):
         if not isinstance(named, Mapping | pd.Series | None):
@@ -87,6 +89,7 @@ def with_taps(network: Network, ratio: Any, shift_degree: Any) -> Network:
 
 
 def without(network: Network, ids: Iterable[Id]) -> Network:
+    """Return the network without these elements. See `Network.without`."""
     lines, units = _named(network, ids)
     load, listed, given = network.buses.load.copy(), _listed(network), network.given
     for bus, power in (given.fixed_units[label] for label in units & given.fixed_units.keys()):
@@ -113,7 +116,10 @@ def without(network: Network, ids: Iterable[Id]) -> Network:
 
 
 def _named(network: Network, ids: Iterable[Id]) -> tuple[set[Id], set[Id]]:
-    """The branches and the units. A bare number is a branch's, and one end of a DC line takes the other with it."""
+    """Return the branches and the units that the ids name.
+
+    A bare number names a branch, and one end of a DC line includes the other.
+    """
     if isinstance(ids, str) or not isinstance(ids, Iterable):
         raise InputError(f"ids come as a list, not as {ids!r}")
     given = network.given
@@ -164,7 +170,7 @@ def _with_generators(network: Network, kept: Array) -> Network:
 
 
 def _with_buses(network: Network, kept: Array) -> Network:
-    """No generator stands at the others, and no branch joins them to these."""
+    """Return the network with only the `kept` buses. The others must have no generator and no branch to these."""
     if kept.all():
         return network
     place, given = np.r_[np.where(kept, np.cumsum(kept) - 1, -1), -1], network.given
@@ -186,6 +192,7 @@ def _with_buses(network: Network, kept: Array) -> Network:
 
 
 def with_split(network: Network, bus: Id, new_bus: Id | None, moved: Mapping[str, Iterable[Id]]) -> Network:
+    """Return the network with the `moved` elements at a second busbar. See `Network.with_split`."""
     if wrong := [kind for kind, ids in moved.items() if isinstance(ids, str) or not isinstance(ids, Iterable)]:
         raise InputError(f"{wrong[0]} come as a list of ids, not as {moved[wrong[0]]!r}")
     moved = {kind: list(ids) for kind, ids in moved.items()}
@@ -261,7 +268,7 @@ def with_split(network: Network, bus: Id, new_bus: Id | None, moved: Mapping[str
 def _moved_units(
     network: Network, bus: Id, at: int, gens: Iterable[Id], loads: Iterable[Id]
 ) -> tuple[Array, set[Id], bool]:
-    """A mask of the generators that are named, the fixed units that are, and whether the bus's own load is."""
+    """Return a mask of the named generators, the named fixed units, and whether the bus's own load is named."""
     generators, loads, listed = network.generators, list(loads), _listed(network)
     here = [label for label, unit in network.given.fixed_units.items() if listed[unit[0]] == at]
     known = {str(label).strip(): label for label in (*generators.id[generators.bus == at], *here)}
@@ -280,7 +287,7 @@ def _is_bus(label: Id, bus: Id) -> bool:
 
 
 def _unused_id(ids: Array, bus: Id) -> Id:
-    """The next number, in the source's own form."""
+    """Return an unused bus id: the next number in the source's own form, or else the bus's id with a suffix."""
     texts = {str(label).removeprefix("bus:") for label in ids}
     if not all(text.isdigit() for text in texts):
         return next(label for count in itertools.count(2) if (label := f"{bus}#{count}") not in texts)
@@ -289,7 +296,7 @@ def _unused_id(ids: Array, bus: Id) -> Id:
 
 
 def _listed(network: Network) -> dict[Id, int]:
-    """The position of each bus, by its own id and by those of the source's buses that it stands for."""
+    """Return the position of each bus, by its own id and by the ids of the source's buses that it stands for."""
     own = {label: at for at, label in enumerate(network.buses.id)}
     return dict(zip(network.listing.id, network.listing.position.tolist(), strict=True)) | own
 
@@ -312,7 +319,7 @@ def _numbers(values: Any, what: str) -> Array:
 
 
 def _with_references(network: Network) -> Network:
-    """With a reference angle in each island, and with starting angles that follow the shifts."""
+    """Return the network with a reference angle in each island, and starting angles that follow the shifts."""
     buses, tail, head = network.buses, network.branches.from_bus, network.branches.to_bus
     island, roots = graph.rooted_islands(tail, head, ~np.isnan(buses.va_fixed))
     fixed = buses.va_fixed.copy()

@@ -104,7 +104,7 @@ def _arrays(network: Any) -> Iterator[Array]:
 
 
 def _sorted_arrays(network: Any) -> Iterator[Array]:
-    """Rows go by id, and a column of positions becomes one of ranks by id."""
+    """Yield the network's arrays with their rows sorted by id, and with positions replaced by ranks of ids."""
     buses, generators, branches, costs = network.buses, network.generators, network.branches, network.costs
     names = _bus_names(network)
     bus, unit = _ranks(names), _ranks(generators.id)
@@ -130,14 +130,17 @@ def _sorted_arrays(network: Any) -> Iterator[Array]:
 
 
 def _over_time(given: Any) -> Iterator[Array]:
-    """Storage and start-up costs, only where they count."""
+    """Yield the storage data and start-up costs, if they can affect a result."""
     if given.linked or given.running_limits or any(unit.in_snapshot for unit in given.storage.values()):
         parts = [sorted(map(repr, part.items())) for part in (given.storage, given.startup_cost, given.running_limits)]
         yield np.array(repr([parts, given.hours]), object)
 
 
 def _bus_names(network: Any) -> Array:
-    """Fused buses go by the least of their ids, since the one that stands for them is just the first."""
+    """Return a name for each bus that does not depend on the order of the rows.
+
+    Fused buses take the least of their ids, since the one that stands for them is merely the first.
+    """
     names = [str(label) for label in network.buses.id]
     for label, position in zip(network.listing.id, network.listing.position.tolist(), strict=True):
         if 0 <= position < len(names):
@@ -146,7 +149,10 @@ def _bus_names(network: Any) -> Array:
 
 
 def _angles_between_references(network: Any) -> Array:
-    """An island's only reference is left out: it is often just the first bus, and no flow depends on it."""
+    """Return the fixed angles in the islands that have several reference buses, and NaN elsewhere.
+
+    An island's only reference is left out: it is often just the first bus, and no flow depends on it.
+    """
     angle, fixed = network.buses.va_fixed, ~np.isnan(network.buses.va_fixed)
     count, island = graph.islands(len(angle), network.branches.from_bus, network.branches.to_bus)
     return np.where(np.bincount(island[fixed], minlength=count)[island] > 1, angle, np.nan)

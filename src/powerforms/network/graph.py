@@ -16,7 +16,7 @@ _SMALL = 500  # nodes and edges; below this, plain Python is done before SciPy h
 
 
 def islands(nodes: int, tail: Array, head: Array) -> tuple[int, Array]:
-    """The number of connected components, and each node's component."""
+    """Return the number of connected components, and the component of each node."""
     if nodes + len(tail) < _SMALL:
         island = Forest(nodes, tail, head).island
         return int(island.max(initial=-1)) + 1, island
@@ -24,12 +24,12 @@ def islands(nodes: int, tail: Array, head: Array) -> tuple[int, Array]:
 
 
 def simple_graph(tail: Array, head: Array) -> nx.Graph:
-    """The graph without parallel edges and loops."""
+    """Return the graph without parallel edges and self-loops."""
     return nx.Graph((i, j) for i, j in zip(tail.tolist(), head.tolist(), strict=True) if i != j)
 
 
 def chordal_cliques(tail: Array, head: Array, joined: Iterable[tuple[int, int]] = ()) -> list[list[int]]:
-    """The maximal cliques of three nodes or more, in a chordal extension that also has the edges `joined`."""
+    """Return the maximal cliques of three or more nodes in a chordal extension that also has the edges `joined`."""
     core = nx.k_core(simple_graph(tail, head), 2)
     if not core:
         return []
@@ -39,14 +39,14 @@ def chordal_cliques(tail: Array, head: Array, joined: Iterable[tuple[int, int]] 
 
 
 def first_parallel(nodes: int, tail: Array, head: Array) -> Array:
-    """For each edge, the first edge that joins the same two nodes."""
+    """Return, for each edge, the first edge that joins the same two nodes."""
     key = np.minimum(tail, head) * nodes + np.maximum(tail, head)
     _, first, group = np.unique(key, return_index=True, return_inverse=True)
     return first[group]
 
 
 def rooted_islands(tail: Array, head: Array, preferred: Array) -> tuple[Array, Array]:
-    """Each node's component, and each component's first node, a preferred one if it has any."""
+    """Return the component of each node, and the first node of each component, a `preferred` one if it has any."""
     _, island = islands(len(preferred), tail, head)
     order = np.argsort(~preferred, kind="stable")
     return island, order[np.unique(island[order], return_index=True)[1]]
@@ -77,7 +77,7 @@ class Forest:
         )
 
     def gathered(self, values: Array, combine: Callable[[Any, Any], Any] = operator.add) -> Array:
-        """For each node, the values of its subtree combined."""
+        """Return, for each node, the combined values of its subtree."""
         totals, parent = [*values.tolist(), 0], self.parent.tolist()
         for node in self.order[::-1].tolist():
             totals[parent[node]] = combine(totals[parent[node]], totals[node])
@@ -85,10 +85,11 @@ class Forest:
 
 
 def cut_labels(nodes: int, tail: Array, head: Array) -> Array:
-    """Zero at each bridge, and equal at two other edges just when their joint loss splits an island.
+    """Return edge labels that are zero at bridges, and equal at two other edges whose joint loss splits an island.
 
     Each edge outside a spanning forest has 63 random bits, which are added modulo 2 around its cycle. Every cut then
-    sums to zero, and any other set of edges does so with a chance of 1e-19. Pritchard and Thurimella's sampling.
+    sums to zero, and any other set of edges does so with a chance of 1e-19. This is the cycle space sampling of
+    Pritchard and Thurimella.
     """
     forest, labels = Forest(nodes, tail, head), _random_labels(len(tail)).copy()
     below = np.flatnonzero(forest.edge >= 0)
@@ -104,12 +105,12 @@ def _random_labels(count: int) -> Array:
 
 
 def bridges(nodes: int, tail: Array, head: Array) -> Array:
-    """True at each edge whose removal would split an island."""
+    """Return a mask of the edges whose removal would split an island."""
     return cut_labels(nodes, tail, head) == 0
 
 
 def spanning_forest(nodes: int, tail: Array, head: Array, weight: Array) -> Array:
-    """True at the edges of a spanning forest of the greatest weight."""
+    """Return a mask of the edges of a maximum-weight spanning forest."""
     order = np.argsort(-weight, kind="stable")
     low, high = np.minimum(tail, head)[order], np.maximum(tail, head)[order]
     _, first = np.unique(low * nodes + high, return_index=True)
@@ -120,7 +121,10 @@ def spanning_forest(nodes: int, tail: Array, head: Array, weight: Array) -> Arra
 
 
 def potentials(nodes: int, tail: Array, head: Array, drop: Array, roots: Array) -> Array:
-    """Node values with `value[tail] - value[head] == drop` along a breadth-first tree, zero at one root an island."""
+    """Return node values with `value[tail] - value[head] == drop` along a breadth-first tree.
+
+    The value is zero at the `roots`, of which each island has one.
+    """
     top = np.full(len(roots), nodes)
     graph = sp.csr_array((np.ones(len(tail) + len(roots)), (np.r_[tail, top], np.r_[head, roots])), (nodes + 1,) * 2)
     order, parent = csgraph.breadth_first_order(graph, nodes, directed=False)
@@ -133,7 +137,7 @@ def potentials(nodes: int, tail: Array, head: Array, drop: Array, roots: Array) 
 
 
 def short_cycles(tail: Array, head: Array, length: int) -> tuple[Array, Array]:
-    """Every simple cycle of this length, as its nodes and as the first edge from each node to the next."""
+    """Return every simple cycle of this length, as its nodes and as the first edge from each node to the next."""
     edge: dict[tuple[int, int], int] = {}
     for number, (i, j) in enumerate(zip(tail.tolist(), head.tolist(), strict=True)):
         edge[j, i] = edge.setdefault((i, j), number)

@@ -26,33 +26,38 @@ _INDEXED = re.compile(r"(line|trafo|trafo3w|impedance):(\d+)")  # pandapower's b
 
 
 class Element(NamedTuple):
+    """An element of a source, identified by its kind and its id."""
+
     kind: Kind
     id: Id
 
     @property
     def label(self) -> Id:
-        """Its id among elements of all kinds: a bare number is that of a branch."""
+        """The id that is unique among elements of all kinds, where a bare number names a branch."""
         if isinstance(self.id, str) or self.kind == "branch":
             return self.id
         return f"{'gen' if self.kind == 'unit' else 'bus'}:{self.id}"
 
 
 def branches_of(network: Network) -> list[Element]:
-    """Those of the source, in service or not."""
+    """Return all branches of the source, whether in service or not."""
     given = network.given
     ids = *network.branches.id, *given.terminals, *given.out_of_service, *given.construction_cost, *given.names
     return [Element("branch", label) for label in dict.fromkeys(ids) if label not in given.parts]
 
 
 def units_of(network: Network) -> list[Element]:
-    """All that the source could dispatch, in service or not."""
+    """Return all units that the source could dispatch, whether in service or not."""
     given = network.given
     ids = *network.generators.id, *given.fixed_units, *given.dispatch, *given.voltage_setpoint, *given.unit_names
     return [Element("unit", label) for label in dict.fromkeys(ids)]
 
 
 class Directory:
-    """An id comes before a name, and a name before whatever is loosely typed. A bare number is one of kind `bare`."""
+    """An index that finds elements by id, by name, or by a loosely typed form of either, in that order.
+
+    A bare number names an element of the kind `bare`.
+    """
 
     def __init__(self, network: Network, elements: Iterable[Element], bare: Kind) -> None:
         self.network, self.elements, self.bare = network, list(elements), bare
@@ -60,7 +65,7 @@ class Directory:
         self._by_id |= {str(each.id): each for each in self.elements if each.kind == bare and isinstance(each.id, int)}
 
     def find(self, label: Id | Numbered) -> Element | None:
-        """None if nothing is called so. A label that fits several elements is refused."""
+        """Return the element with this label, or None if there is none. Refuse a label that fits several elements."""
         if isinstance(label, Numbered):
             return self._numbered(label)
         text = str(label).strip()
@@ -73,6 +78,7 @@ class Directory:
         return found[0] if found else self._after_its_kind(text)
 
     def with_id(self, label: Id) -> Element | None:
+        """Return the element with exactly this id, or None if there is none."""
         return self._by_id.get(str(label).strip())
 
     def settle(self, doubts: Iterable[Doubt]) -> None:
@@ -98,7 +104,10 @@ class Directory:
                 raise InputError(f"{where}: {text!r} is {element.label}, but its id says {beside}; keep one column")
 
     def _check_place(self, element: Element, stated: tuple[int, ...], where: str) -> None:
-        """A bus may be stated by its number or index, or by a name that is a number."""
+        """Raise an error if the element is not at the buses that a row states.
+
+        A bus may be stated by its number or index, or by a name that is a number.
+        """
         given = self.network.given
         ends: tuple[Id, ...] = given.terminals.get(element.id, ()) if element.kind == "branch" else ()
         if element.kind == "unit" and element.id in given.unit_buses:
@@ -114,17 +123,18 @@ class Directory:
             )
 
     def hint_on_numbers(self) -> str:
+        """Return advice to append to an error message if the source has no bus numbers, or else an empty text."""
         known = self._in_order or self._psse_ids
         return "" if known else "; only a PSS/E or MATPOWER case has bus numbers, so list its ids instead"
 
     def examples(self) -> str:
-        """A valid id of each kind."""
+        """Return a valid branch id and a valid unit id, as text for an error message."""
         first = {element.kind: element for element in reversed(self.elements)}
         shown = [first[kind] for kind in ("branch", "unit") if kind in first]
         return " or ".join(str(each.id if each.kind == self.bare else each.label).strip() for each in shown)
 
     def _after_its_kind(self, text: str) -> Element | None:
-        """An id that follows a word such as "line", where that word is no part of it."""
+        """Return the element whose id follows a word such as "line" that is not part of the id, or else None."""
         word, *rest = re.split(r"[\s:]+", text, maxsplit=1)
         element = self._by_id.get(rest[0]) if rest else None
         kinds = _KINDS.get(_SYNONYMS.get(word.casefold(), word.casefold()), ())
@@ -139,7 +149,7 @@ class Directory:
 
     @functools.cached_property
     def _by_name(self) -> dict[str, list[Element]]:
-        """A name that the windings of a transformer share is the transformer's."""
+        """The elements by name. A name that the windings of a transformer share refers to the transformer."""
         found, parts = defaultdict(list), self.network.given.parts
         for name, element in self._names():
             found[name].append(element)
@@ -153,7 +163,7 @@ class Directory:
 
     @functools.cached_property
     def _loose(self) -> dict[tuple[str, ...], list[Element]]:
-        """A bare index is taken only where all branches stand in one table."""
+        """The elements by normalised id or name. A bare index counts only if all branches are in one table."""
         found = defaultdict(list)
         indexed = {each: match for each in self.elements if (match := _INDEXED.fullmatch(str(each.id)))}
         one_table = len({match[1] for match in indexed.values()}) == 1
@@ -177,7 +187,10 @@ class Directory:
         return [key, (_SYNONYMS[key[0]], *key[1:])] if len(key) > 1 and key[0] in _SYNONYMS else [key]
 
     def _numbered(self, record: Numbered) -> Element | None:
-        """In a MATPOWER case, circuits and units count in the order of their rows."""
+        """Return the element with these bus numbers and this circuit id, or None if there is none.
+
+        In a MATPOWER case, circuits and units are numbered in the order of their rows.
+        """
         if not self._in_order:
             return self._from_psse(record)
         if record.kind == "bus":
@@ -209,7 +222,7 @@ class Directory:
 
     @functools.cached_property
     def _psse_ids(self) -> dict[tuple, tuple[Element, list[int]]]:
-        """pypowsybl makes its ids of the numbers in a RAW file: L-1-2-1, T-1-2-3-1, B9-G1 and B9."""
+        """The elements by their numbers in a RAW file, from pypowsybl's ids: L-1-2-1, T-1-2-3-1, B9-G1 and B9."""
         found = {}
         patterns = {
             "branch": r"(?:L|T|Sw)-(\d+-\d+)-([^:]{1,2})",
@@ -228,5 +241,5 @@ class Directory:
 
 
 def _key(text: str) -> tuple[str, ...]:
-    """Its words and numbers, without case, spaces, marks and leading zeros."""
+    """Return the words and numbers of a text, without case, spaces, punctuation and leading zeros."""
     return tuple(word.lstrip("0") or "0" for word in _WORDS.findall(unicodedata.normalize("NFKC", text).casefold()))

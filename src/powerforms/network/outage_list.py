@@ -28,7 +28,7 @@ _WITHOUT_EFFECT = (_OUT, _ABSENT, _LOOP)  # the rest of a group is lost all the 
 
 
 def outages_in(network: Network, asked: Any) -> tuple[list[Outage], dict[Id, str]]:
-    """The outages, and by id the reason for each one that is asked for and cannot be had.
+    """Return the outages that are asked for, and the reason for each one that is skipped, by its id.
 
     `asked` is None, "branches", "generators", "all", or ids, names, tuples of them and `Contingency` objects. Single
     elements come first, in the network's order. Branches that are open as given and that a plan may close are among
@@ -124,7 +124,10 @@ class _Grid:
         return found | {label: Outage(label, fixed_units=(label,)) for label in producing if not _is_load(label)}
 
     def plain_outage(self, label: Id) -> Outage | None:
-        """The short way for the usual entry: the exact id of a branch with nothing special about it."""
+        """Return the outage of an ordinary branch that is named by its exact id, or None for any other entry.
+
+        This is the fast path for the usual entry of a list.
+        """
         row = self.branch.get(label)
         if row is None or self.ideal[row] or _is_equivalent(label):
             return None
@@ -139,7 +142,7 @@ class _Grid:
         return list(dict.fromkeys(found))
 
     def _called(self, label: Id | Numbered, context: str) -> list[Element]:
-        """Several where they are joined by +, as in the id of a group."""
+        """Return the element that a label names, or several if they are joined by + as in the id of a group."""
         directory, name = self.directory, self.network.name
         if isinstance(label, Numbered):
             if element := directory.find(label):
@@ -163,7 +166,7 @@ class _Grid:
         )
 
     def outage(self, name: Id, members: list[Element]) -> Outage | str:
-        """Or the reason why there is none."""
+        """Return the outage of these elements, or the reason why it cannot be modelled."""
         loss = _Loss()
         if reason := self._take_all(members, loss):
             return reason
@@ -194,7 +197,7 @@ class _Grid:
         return reasons[0] if all(reasons) else None
 
     def _take(self, element: Element, loss: _Loss) -> str | None:
-        """Add an element to the loss, or say why not."""
+        """Add an element to the loss. Return the reason if that is not possible."""
         if _is_equivalent(element.id):
             return _EQUIVALENT
         if element.kind == "assembly":
@@ -217,7 +220,7 @@ class _Grid:
         return None
 
     def _take_unit(self, label: Id, loss: _Loss) -> str | None:
-        """One end of a DC line takes the other with it."""
+        """Add a unit to the loss, or both ends of a DC line. Return the reason if that is not possible."""
         if label in self.given.fixed_units:
             loss.fixed_units.append(label)
         elif label in self.generator:
@@ -240,20 +243,23 @@ class _Grid:
             self._take_unit(label, loss)
 
     def _take_inner_nodes(self, loss: _Loss) -> None:
-        """Those that have no branch left: a star point, or the far end of a boundary line or of an open line."""
+        """Add to the loss the internal nodes that have no branch left.
+
+        Such a node is a star point, or the far end of a boundary line or of an open line.
+        """
         for bus in {bus for row in loss.shares for bus in self.ends[row] if not self._listed_at[bus]}:
             if all(loss.shares.get(row) == 1 for row in self._branches_at[bus]):
                 self._clear(bus, loss)
 
     @functools.cached_property
     def _listed_at(self) -> list[int]:
-        """By bus: how many of the source's buses it stands for."""
+        """The number of the source's buses that each bus stands for."""
         position = self.network.listing.position
         return np.bincount(position[position >= 0], minlength=len(self.network.buses)).tolist()
 
     @functools.cached_property
     def _inner_ids(self) -> set[Id]:
-        """Of the buses that are none of the source's. The far end of a boundary line has that line's id."""
+        """The ids of the buses that the source does not have. The far end of a boundary line has that line's id."""
         return {label for bus, label in enumerate(self.network.buses.id) if not self._listed_at[bus]}
 
     @functools.cached_property

@@ -43,7 +43,7 @@ Columns = dict[str, Array]  # by quantity; "power" is that of a head which names
 
 @attrs.frozen(eq=False, kw_only=True)
 class Profiles:
-    """In the source's own units and signs, by period and then by element."""
+    """The loads and offers of each period, in the source's own units and signs, by period and then by element."""
 
     load_ids: list[Id]
     loads: Array  # complex MVA
@@ -54,6 +54,7 @@ class Profiles:
 
 
 def profiles_in(network: Network, periods: Periods) -> Profiles:
+    """Interpret the columns of a table of periods as the loads, offers and setpoints of a network's elements."""
     factor, columns, notes = _by_element(network, periods)
     fixed, place = drawn_by(network), {label: at for at, label in enumerate(network.generators.id)}
     loads = {}
@@ -263,7 +264,10 @@ def _notes_on_other_limits(network: Network, offers: dict[Id, Array]) -> list[st
 
 
 def _power(own: complex, scaled: Array, stated: Columns, where: str) -> Array:
-    """Of a fixed element. A head without a quantity gives the active power, at the element's own power factor."""
+    """Return the complex power of a fixed element in each period.
+
+    A column that names no quantity gives the active power, at the element's own power factor.
+    """
     if wrong := [quantity for quantity in stated if quantity not in _OF_FIXED]:
         raise InputError(f"{where} is not dispatched, so it has a power and no {wrong[0]}")
     if len(stated.keys() - {"q_mvar"}) > 1:
@@ -276,7 +280,10 @@ def _power(own: complex, scaled: Array, stated: Columns, where: str) -> Array:
 
 
 def _offer(network: Network, at: int, stated: Columns, where: str) -> Array:
-    """Of a dispatched unit. A head without a quantity gives what is available, or its power if it has no range."""
+    """Return the least power, the greatest power and the price of a dispatched unit in each period.
+
+    A column that names no quantity gives the available power, or the power itself if the unit has no range.
+    """
     units, unset = network.generators, np.full(len(next(iter(stated.values()))), np.nan)
     low, high = sorted(network.base_mva * units.sign[at] * np.array([units.p_min[at], units.p_max[at]]))
     if "q_mvar" in stated:

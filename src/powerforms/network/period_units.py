@@ -19,6 +19,8 @@ _AT_THE_END = re.compile(
 
 
 class Unit(NamedTuple):
+    """A unit of measurement, with the factor that converts it to the library's own."""
+
     kind: Literal["active", "reactive", "price", "money", "percent", "share", "other"]
     scale: float = 1.0  # to MW, Mvar, a price per MWh, or a plain factor
     currency: str = ""
@@ -51,7 +53,7 @@ def _per(match: re.Match[str]) -> str:
 
 
 def split_unit(head: str) -> tuple[str, str]:
-    """Part a head into its name and the unit at its end, which is empty if there is none."""
+    """Split a column header into its name and the unit at its end, which is empty if there is none."""
     found = _AT_THE_END.search(head, max(0, len(head) - 60))
     unit = (found["bracketed"] or found["bare"] or "") if found else ""
     return (head[: found.start()], unit.strip()) if found and read_unit(unit) else (head, "")

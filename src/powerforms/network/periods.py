@@ -82,7 +82,10 @@ def shown_hours(hours: Array) -> str:
 
 
 def loads_of(network: Network) -> Mapping[Id, tuple[Id, complex]]:
-    """By fixed load: its bus and what it draws. Where the source has only sums by bus, a load has its bus's id."""
+    """Return the bus and the power of each fixed load, by its id.
+
+    Where the source has only sums by bus, a load has the id of its bus.
+    """
     if network.given.loads:
         return network.given.loads
     numbered = (pair for pair in zip(network.buses.id.tolist(), network.buses.load.tolist(), strict=True))
@@ -90,17 +93,17 @@ def loads_of(network: Network) -> Mapping[Id, tuple[Id, complex]]:
 
 
 def drawn_by(network: Network) -> dict[Id, tuple[Id, complex]]:
-    """The same, also for the units that are not dispatched."""
+    """Return the bus and the power drawn of each fixed load and each unit that is not dispatched, by its id."""
     return {label: (bus, -power) for label, (bus, power) in network.given.fixed_units.items()} | {**loads_of(network)}
 
 
 def sign_of(label: Id) -> int:
-    """Of a fixed element: 1 where the source counts what it draws, -1 where it counts what it gives."""
+    """Return 1 if the source counts a fixed element's consumption as positive, and -1 if its generation."""
     return -1 if str(label).startswith(("sgen:", "asymmetric_sgen:")) else 1
 
 
 def with_period(network: Network, loads: pd.DataFrame, offers: pd.DataFrame) -> Network:
-    """With the powers, limits and prices of a result's tables `loads` and `offers`, whatever it had before."""
+    """Return the network with the powers, limits and prices of a result's tables `loads` and `offers`."""
     network = _with_loads(network, loads) if len(loads) else network
     return _with_offers(network, offers) if len(offers) else network
 
@@ -136,7 +139,10 @@ def _with_loads(network: Network, loads: pd.DataFrame) -> Network:
 
 
 def _with_offers(network: Network, offers: pd.DataFrame) -> Network:
-    """A price replaces the unit's whole cost of active power. A setpoint is kept within the new limits."""
+    """Return the network with the limits and prices of these offers.
+
+    A price replaces the unit's whole cost of active power. A setpoint is kept within the new limits.
+    """
     units, costs, base, given = network.generators, network.costs, network.base_mva, network.given
     at = pd.Index(units.id, dtype=object).get_indexer(offers.index)
     if (at < 0).any():

@@ -24,6 +24,8 @@ class Injected:
 
 @attrs.frozen(eq=False, kw_only=True)
 class Point:
+    """An AC operating point: the voltages, the dispatch and the topology, in per unit and radians."""
+
     vm: Array
     va: Array
     generation: Array  # complex, per generator
@@ -35,10 +37,11 @@ class Point:
 
     @property
     def voltage(self) -> Array:
+        """The complex voltage of each bus."""
         return self.vm * np.exp(1j * self.va)
 
     def flows(self, network: Network) -> tuple[Array, Array]:
-        """The complex power that enters each branch at its from end, and at its to end."""
+        """Return the complex power that enters each branch at its from end, and at its to end."""
         if self.setting:
             return attrs.evolve(self, setting=None).flows(self.setting.on(network))
         branches = network.branches
@@ -50,7 +53,7 @@ class Point:
         )
 
     def surplus(self, network: Network) -> Array:
-        """The complex power that each bus takes in and does not pass on."""
+        """Return the power mismatch of each bus: the complex power that it takes in and does not pass on."""
         if self.setting:
             return attrs.evolve(self, setting=None).surplus(self.setting.on(network))
         buses, branches = network.buses, network.branches
@@ -61,7 +64,7 @@ class Point:
         )
 
     def violations(self, network: Network) -> dict[str, float]:
-        """The worst violation of each kind, where it is above the tolerance or NaN."""
+        """Return the worst violation of each kind of equation or limit, where it is above the tolerance or NaN."""
         if self.setting:
             return attrs.evolve(self, setting=None).violations(self.setting.on(network))
         buses, generators, branches = network.buses, network.generators, network.branches
@@ -100,7 +103,7 @@ class Point:
 
 
 def angles_from_flows(network: Network, vm: Array, flow_from: Array, closed: Array) -> Array:
-    """The bus angles behind S_from = conj(y_ff) vm_i² + conj(y_ft) V_i conj(V_j), along a spanning forest."""
+    """Recover the bus angles along a spanning forest from S_from = conj(y_ff) vm_i² + conj(y_ft) V_i conj(V_j)."""
     buses, branches = network.buses, network.branches.rows(closed)
     tail, head, middle = branches.from_bus, branches.to_bus, (branches.angle_min + branches.angle_max) / 2
     product = (flow_from[closed] - branches.y_ff.conj() * vm[tail] ** 2) * branches.y_ft

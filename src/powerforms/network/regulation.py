@@ -19,7 +19,7 @@ MOST_STEPS = 200  # of one tap changer: each is read from the source, and is a c
 
 @attrs.frozen(eq=False)
 class TapRange:
-    """A continuous tap changer: the least and the greatest ratio and shift. None stays as it is."""
+    """The ranges of the ratio and the shift of a continuous tap changer. A quantity whose range is None is fixed."""
 
     ratio: tuple[float, float] | None
     shift: tuple[float, float] | None
@@ -36,13 +36,19 @@ class TapSteps:
     admittances: Array  # [y_ff, y_ft, y_tf, y_tt] by position
 
     def present(self, branches: Any, row: int) -> int | None:
-        """The place among the steps of a branch that may have been edited since it was read."""
+        """Return the index of the step that has the branch's present ratio and shift, or None if no step has.
+
+        The branch may have been edited since it was read.
+        """
         ratio = branches.tap[row] * np.exp(1j * branches.shift[row])
         fitting = np.flatnonzero(abs(self.ratio * np.exp(1j * self.shift) - ratio) < 1e-9)
         return int(fitting[abs(fitting + self.lowest - self.position).argmin()]) if len(fitting) else None
 
     def of_branch(self, branches: Any, row: int, present: int) -> tuple[Array, Array]:
-        """The admittances and the shifts, for a branch that may have lost a circuit, or be shifted by whole turns."""
+        """Return the admittances and the shifts at each step, adapted to the branch as it is now.
+
+        The branch may have lost a circuit, or its shift may differ by whole turns.
+        """
         own = np.array([getattr(branches, name)[row] for name in ADMITTANCES])[:, None]
         table, shift = self.admittances * abs(own[1] / self.admittances[1, present]), np.unwrap(self.shift)
         return own + table - table[:, [present]], branches.shift[row] + shift - shift[present]
@@ -50,6 +56,8 @@ class TapSteps:
 
 @attrs.frozen(eq=False)
 class ShuntSteps:
+    """A switched shunt, with its admittance at each whole step from `lowest` up."""
+
     bus: Id
     lowest: int
     step: int  # as read
@@ -58,6 +66,8 @@ class ShuntSteps:
 
 @attrs.frozen(eq=False)
 class Regulators:
+    """The tap changers and switched shunts of a source, and the reasons why others cannot move."""
+
     taps: Mapping[Id, TapRange | TapSteps] = attrs.Factory(dict)  # by the id of the branch
     shunts: Mapping[Id, ShuntSteps] = attrs.Factory(dict)
     no_tap: str = "it has no tap changer"  # why a branch is not among the `taps`, unless `reasons` has another
@@ -69,9 +79,9 @@ class Regulators:
 
 
 class OnDemand:
-    """Few runs need the steps, so they are read when first asked for.
+    """A lazy reader of a source's `Regulators`, which few runs need.
 
-    Unless the reader `travels`, a worker gets only what has been read by then.
+    Unless `travels` is set, the reader is not pickled, and a worker gets only what has been read by then.
     """
 
     def __init__(
@@ -80,6 +90,7 @@ class OnDemand:
         self._read, self._found, self._travels = read, found, travels
 
     def __call__(self) -> Regulators:
+        """Return the regulators, reading them on the first call."""
         if self._found is None:
             if self._read is None:
                 raise InputError("a network that was pickled no longer knows its taps and shunts: load it again")
@@ -94,7 +105,10 @@ class OnDemand:
 
 
 def tap_changers(network: Network, ids: str | Iterable[Id] | None) -> dict[int, TapRange | TapSteps]:
-    """By the row of the branch. A three-winding transformer stands for its windings that have a tap changer."""
+    """Return the selected tap changers, by the row of their branch.
+
+    The id of a three-winding transformer selects those of its windings that have a tap changer.
+    """
     if not ids:
         return {}
     known, branches = network.given.regulators(), network.branches
@@ -116,7 +130,7 @@ def tap_changers(network: Network, ids: str | Iterable[Id] | None) -> dict[int, 
 
 
 def switched_shunts(network: Network, ids: str | Iterable[Id] | None) -> dict[Id, tuple[int, ShuntSteps]]:
-    """By id: the position of its bus, and the shunt at its present step."""
+    """Return, for each selected shunt by its id, the position of its bus and the shunt at its present step."""
     if not ids:
         return {}
     known, listed = network.given.regulators(), dict(zip(network.listing.id, network.listing.position, strict=True))
@@ -160,7 +174,7 @@ def _branch_ids(network: Network) -> set[Id]:
 
 @attrs.frozen(eq=False, kw_only=True)
 class Setting:
-    """What some branches and shunts are with their taps and steps moved. Applying it twice changes nothing more."""
+    """The state of some branches and shunts after their taps and steps have moved. Applying it is idempotent."""
 
     rows: Array
     ratio: Array
@@ -174,10 +188,11 @@ class Setting:
     moves: Array = attrs.Factory(lambda: np.zeros(0))
     branch_of: Array = attrs.Factory(lambda: np.arange(0))
     bus_of: Array = attrs.Factory(lambda: np.arange(0))
-    slopes: Array = attrs.Factory(lambda: np.zeros((4, 0)))  # of the admittances in each move; a shunt's comes first
+    # The derivatives of the four admittances with respect to each move. A shunt uses the first row.
+    derivatives: Array = attrs.Factory(lambda: np.zeros((4, 0)))
 
     def on(self, network: Network) -> Network:
-        """An angle limit that is only assumed follows the shift."""
+        """Return the network with this setting applied. An angle limit that is only assumed follows the shift."""
         old, shunt = network.branches, network.buses.shunt.astype(complex)
         columns = {name: getattr(old, name).copy() for name in ("tap", "shift", *ADMITTANCES)}
         for column, values in zip(columns.values(), (self.ratio, self.shift, *self.admittances), strict=True):
@@ -199,20 +214,23 @@ class Setting:
 
 
 def assumed_limits(branches: Any) -> list[Array]:
-    """True where the lower, and the upper, angle limit is just 90° from the shift for want of any other."""
+    """Return masks of the lower and of the upper angle limits that are only assumed, at 90° from the shift."""
     limits = (branches.angle_min, -1), (branches.angle_max, 1)
     return [branches.angle_assumed & (abs(limit - branches.shift - side * np.pi / 2) < 1e-9) for limit, side in limits]
 
 
 def behind_ratio(admittances: Array, change: Array) -> Array:
-    """With the complex ratio at the from end multiplied by `change`."""
+    """Return the admittances after the complex ratio at the from end is multiplied by `change`."""
     return admittances * np.array([abs(change) ** -2, 1 / change.conj(), 1 / change, np.ones_like(change)])
 
 
 def with_positions(
     network: Network, taps: Mapping[Id, tuple[float | None, float, float]], shunts: Mapping[Id, float]
 ) -> Network:
-    """`taps` has each branch's position, ratio and shift in degrees. A position brings its own impedances."""
+    """Return the network with its taps and shunts at these positions.
+
+    `taps` has each branch's position, ratio and shift in degrees. A position also sets its own impedances.
+    """
     free = {label: tap for label, tap in taps.items() if tap[0] is None or np.isnan(tap[0])}
     if free:
         network = network.with_taps(*({label: tap[part] for label, tap in free.items()} for part in (1, 2)))

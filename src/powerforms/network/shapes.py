@@ -11,20 +11,26 @@ from powerforms.network.data import Network
 
 
 class Shape(Protocol):
-    def holds(self, closed: Array) -> bool: ...
+    """A condition on the graph of the closed branches."""
+
+    def holds(self, closed: Array) -> bool:
+        """Return whether the topology with these closed branches meets the condition."""
 
     def is_possible(self, closed: Array, usable: Array) -> bool:
-        """False only if it fails for every topology that has the `closed` branches and none but `usable` ones."""
+        """Return False only if no topology with the `closed` branches and only `usable` ones meets the condition."""
 
     def narrowed(self, closed: Array, usable: Array) -> tuple[Array, Array]:
-        """The same two masks with what follows from them. Some branch is closed but not usable if nothing is left."""
+        """Return the masks `closed` and `usable`, tightened by what the condition implies.
+
+        If no topology is left, some branch of the result is closed but not usable.
+        """
 
     def cuts(self, closed: Array) -> tuple[sp.csr_array, Array]:
-        """Valid rows `matrix @ z ≥ floor`, of which this topology breaks one unless it holds."""
+        """Return valid rows `matrix @ z ≥ floor`, of which this topology violates one unless it meets the condition."""
 
 
 class Connected:
-    """No island of the grid splits, except between its anchors."""
+    """The condition that no island of the grid splits, except between its anchors."""
 
     def __init__(self, network: Network) -> None:
         self._buses, self._tail, self._head = len(network.buses), network.branches.from_bus, network.branches.to_bus
@@ -32,19 +38,21 @@ class Connected:
         self._islands = self._parts(np.ones(len(self._tail), bool))[0]
 
     def holds(self, closed: Array) -> bool:
+        """Return whether the closed branches keep every island connected."""
         return self._parts(closed)[0] == self._islands
 
     def is_possible(self, closed: Array, usable: Array) -> bool:
+        """Return whether closing all usable branches would keep every island connected."""
         return self.holds(usable)
 
     def narrowed(self, closed: Array, usable: Array) -> tuple[Array, Array]:
-        """A bridge must be closed."""
+        """Return the masks `closed` and `usable`, with every bridge among the usable branches closed."""
         if not self.holds(usable):
             return np.ones_like(closed), np.zeros_like(usable)
         return closed | (self._labels(usable) == 0), usable
 
     def cuts(self, closed: Array) -> tuple[sp.csr_array, Array]:
-        """Σ z ≥ 1 over the branches that leave each part."""
+        """Return the rows Σ z ≥ 1, each over the branches that leave one connected part of this topology."""
         part = self._parts(closed)[1]
         at = np.flatnonzero(part[self._tail] != part[self._head])
         sides, row = np.unique(np.r_[part[self._tail[at]], part[self._head[at]]], return_inverse=True)
@@ -58,23 +66,25 @@ class Connected:
         return np.concatenate([self._tail[closed], self._ties[0]]), np.concatenate([self._head[closed], self._ties[1]])
 
     def _labels(self, closed: Array) -> Array:
-        """Those of `graph.cut_labels`, and -1 at open branches."""
+        """Return the labels of `graph.cut_labels` for the closed branches, and -1 for the open ones."""
         labels = np.full(len(closed), -1)
         labels[closed] = graph.cut_labels(self._buses, *self._edges(closed))[: closed.sum()]
         return labels
 
 
 class Radial(Connected):
-    """Each bus hangs on exactly one anchor, by one path."""
+    """The condition that the network is radial: each bus is connected to exactly one anchor, by one path."""
 
     def holds(self, closed: Array) -> bool:
+        """Return whether the closed branches form a radial network."""
         return super().holds(closed) and self._has_no_loop(closed)
 
     def is_possible(self, closed: Array, usable: Array) -> bool:
+        """Return whether the usable branches connect the grid, and the closed ones form no loop."""
         return super().holds(usable) and self._has_no_loop(closed)
 
     def narrowed(self, closed: Array, usable: Array) -> tuple[Array, Array]:
-        """A bridge must be closed, and a branch that would close a loop must be open."""
+        """Return the masks `closed` and `usable`, with bridges closed and branches that would form a loop ruled out."""
         while self.is_possible(closed, usable):
             part = self._parts(closed)[1]
             fewer = usable & (closed | (part[self._tail] != part[self._head]))
@@ -85,6 +95,7 @@ class Radial(Connected):
         return np.ones_like(closed), np.zeros_like(usable)
 
     def on_loops(self, closed: Array) -> Array:
+        """Return a mask of the closed branches that lie on a loop, or on a path between two anchors."""
         return self._labels(closed) > 0
 
     def _has_no_loop(self, closed: Array) -> bool:

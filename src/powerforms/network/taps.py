@@ -15,7 +15,7 @@ _HELD = ("tap", "shift", "y_ff", "y_ft", "y_tf")
 
 
 def following_taps(branches: Any) -> dict[str, Array]:
-    """The columns that a new table of branches must take on."""
+    """Return the columns of a new table of branches, updated for any change of its taps and shifts."""
     columns = {name: getattr(branches, name) for name in _HELD}
     as_read = branches.tap
     if branches.origin is not None and len(branches.origin) == len(branches):
@@ -27,7 +27,10 @@ def following_taps(branches: Any) -> dict[str, Array]:
 
 
 def _admittances(branches: Any, tap: Array, shift: Array) -> dict[str, Array]:
-    """With t = tap · exp(j shift): y_ff ∝ 1 / |t|², y_ft ∝ 1 / conj(t), and y_tf ∝ 1 / t."""
+    """Return y_ff, y_ft and y_tf at the new taps, given the `tap` and `shift` that they belonged to.
+
+    With t = tap · exp(j shift), y_ff ∝ 1 / |t|², y_ft ∝ 1 / conj(t), and y_tf ∝ 1 / t.
+    """
     if any(np.shape(column) != tap.shape for column in (branches.tap, branches.shift)):
         raise InputError(f"tap and shift need one entry for each of the {len(tap)} branches")
     sound = ((branches.tap > 0) | (branches.tap == tap)) & np.isfinite(branches.tap + branches.shift)
@@ -48,19 +51,22 @@ def _admittances(branches: Any, tap: Array, shift: Array) -> dict[str, Array]:
 
 
 def _by_hand(branches: Any) -> Array:
-    """True where the admittances have been changed too."""
+    """Return a mask of the branches whose admittances the user has changed directly."""
     return (np.array([branches.y_ff, branches.y_ft, branches.y_tf]) != branches.origin[:, 3:].T).any(axis=0)
 
 
 def _misfit(branches: Any, tap: Array, shift: Array) -> Array:
-    """How far the admittances are from those of a symmetric branch behind this ratio."""
+    """Return how far the admittances are from those of a symmetric branch behind this ratio."""
     with np.errstate(divide="ignore", invalid="ignore"):
         size = np.log(abs(branches.y_ff / branches.y_tt) * tap**2)
         return abs(size) + abs(np.angle(branches.y_ft / branches.y_tf * np.exp(-2j * shift)))
 
 
 def _angles(branches: Any, before: Array) -> dict[str, Array]:
-    """A limit that is only assumed stays 90° from the shift. Of the shift's whole turns, the limits pick one."""
+    """Return the shifts and angle limits after a change of the shifts.
+
+    A limit that is only assumed stays 90° from the shift. The limits decide which whole turn the shift is in.
+    """
     shift, low, high = branches.shift, branches.angle_min, branches.angle_max
     turned = shift + 2 * np.pi * np.round((before - shift) / (2 * np.pi))
     below, above = (

@@ -19,7 +19,7 @@ def powers_by_move(
     buses = np.where(is_shunt, setting.bus_of, [branches.from_bus[row], branches.to_bus[row]])
     left = np.where(is_shunt, left_of_bus[setting.bus_of], (left_of_branch * flows.operation.closed)[row])
     voltage = np.nan_to_num(state.voltage[buses])
-    return buses, left * voltage * (setting.slopes.reshape(2, 2, -1) * voltage).sum(axis=1).conj()
+    return buses, left * voltage * (setting.derivatives.reshape(2, 2, -1) * voltage).sum(axis=1).conj()
 
 
 def loading_by_move(
@@ -29,4 +29,8 @@ def loading_by_move(
     setting, branches = flows.operation.setting, flows.network.branches
     assert setting is not None
     voltage = state.voltage[[branches.from_bus[branch], branches.to_bus[branch]]]
-    return (setting.branch_of == branch) * loading * (voltage @ setting.slopes[2 * end : 2 * end + 2] / current).conj()
+    return (
+        (setting.branch_of == branch)
+        * loading
+        * (voltage @ setting.derivatives[2 * end : 2 * end + 2] / current).conj()
+    )
