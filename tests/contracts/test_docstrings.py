@@ -10,12 +10,10 @@ import powerforms as pf
 
 # These names do not have such a docstring yet. The set may only shrink.
 NOT_YET_DOCUMENTED = {
-    *("ACPolar", "ACRectangular", "Contingency", "DC", "Formulation", "InputError", "LPAC", "Lifted"),
-    *("Network", "QC", "QCCycles", "QCExtremePoint", "QCRecursiveMcCormick", "SDP", "SOC"),
-    *("SOCBranchFlow", "Solution", "check_formulation"),
-    *("diagnose", "export_matpower", "plot_actions", "plot_contingencies", "plot_day", "plot_gaps"),
-    *("plot_grid", "plot_history", "plot_load_sweep", "read_profiles", "report"),
-    *("switching_steps", "tighten", "write_table"),
+    *("ACPolar", "ACRectangular", "Contingency", "DC", "Formulation", "InputError"),
+    *("LPAC", "Lifted", "Network", "QC", "QCCycles", "QCExtremePoint"),
+    *("QCRecursiveMcCormick", "SDP", "SOC", "SOCBranchFlow", "check_formulation", "diagnose"),
+    *("export_matpower", "plot_grid", "read_profiles", "tighten"),
 }
 
 # The public methods of these classes are held to the same standard, and all their examples are run.

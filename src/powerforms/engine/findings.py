@@ -43,13 +43,13 @@ from powerforms.results.taps import tables_of_setting
 from powerforms.results.wording import counted
 from powerforms.runtime.clock import Clock, interrupted
 
-OUT_OF_TIME = Note("The time limit ran out before a feasible point was found.", "out_of_time")
-UNSETTLED = Note(
+OUT_OF_TIME: str = Note("The time limit ran out before a feasible point was found.", "out_of_time")
+UNSETTLED: str = Note(
     "The secure dispatch was stopped before it had settled. More time may lower its cost, and its nodal prices do "
     "not hold.",
     "unsettled",
 )
-UNBOUNDED = Note(
+UNBOUNDED: str = Note(
     "The problem seems to be unbounded: its objective falls without end. Give the dispatch finite limits.", "unbounded"
 )
 

@@ -13,11 +13,12 @@ _ROWS_SHOWN = 10
 
 
 def lever_facts(solution: Any) -> Iterator[Fact]:
-    """List what the levers do: first the preventive actions, then the corrective ones."""
+    """List what the levers do: the preventive actions, then the corrective ones that the remedies do not list."""
     levers = solution.levers
     is_preventive = levers.outage.isna()
     yield from table_lines(solution, "Levers", levers[is_preventive], _lever_in_words, _ROWS_SHOWN)
-    yield from table_lines(solution, "Corrective levers", levers[~is_preventive], _lever_in_words, _ROWS_SHOWN)
+    unlisted = levers[~is_preventive & ~levers.outage.isin(solution.remedies.index)]
+    yield from table_lines(solution, "Corrective levers", unlisted, _lever_in_words, _ROWS_SHOWN)
 
 
 def limit_facts(solution: Any) -> Iterator[Fact]:

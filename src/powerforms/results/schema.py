@@ -6,6 +6,8 @@ regenerate the page with `python tests/results/reference_page.py`.
 """
 
 import enum
+import re
+import textwrap
 from typing import Any, Literal
 
 import attrs
@@ -341,3 +343,26 @@ SECTIONS = {
 }
 KEYS = {key.name: key for keys in SECTIONS.values() for key in keys}
 TABLES = {name: key for name, key in KEYS.items() if key.kind == "table"}
+
+_PYTHON_TYPES: dict[Kind, str] = {
+    "text": "str",
+    "number": "float",
+    "count": "int",
+    "flag": "bool",
+    "list": "list",
+    "object": "dict",
+    "table": "pandas.DataFrame",
+    "arrays": "dict of numpy.ndarray",
+    "states": "dict",
+}
+
+
+def attributes_for_docstring() -> str:
+    """Return the section Attributes of the docstring of `Solution`."""
+    entries = []
+    for key in KEYS.values():
+        text = re.sub(r"\[(.*?)\]\(.*?\)", r"\1", key.description)  # the words of a link, without its target
+        unit = f" ({key.unit})" if key.unit else ""
+        entries.append(f"{key.name} : {_PYTHON_TYPES[key.kind]}{unit}")
+        entries += textwrap.wrap(f"{text}.", 110, initial_indent="    ", subsequent_indent="    ")
+    return "\n".join(entries)

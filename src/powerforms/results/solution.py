@@ -4,6 +4,7 @@
 
 import datetime
 import functools
+import inspect
 import json
 import math
 from typing import Any, Literal
@@ -21,7 +22,7 @@ from powerforms.results.columns import COLUMNS as COLUMNS
 from powerforms.results.columns import as_rows as as_rows
 from powerforms.results.columns import table as table
 from powerforms.results.json_form import from_json, to_json
-from powerforms.results.schema import KEYS
+from powerforms.results.schema import KEYS, attributes_for_docstring
 from powerforms.solvers.accuracy import is_zero
 
 FORMAT = 1
@@ -83,27 +84,17 @@ class StateTables:
 class Solution:
     """The result of a solve, in the ids and units of the grid's source.
 
-    The attributes are the keys of the JSON form. The main ones are listed here, and the manual's page on results
-    describes them all. Printing a result shows a summary.
+    The attributes are the keys of the JSON form. The manual's page on results also describes the columns of the
+    tables, and the codes of the notes. Printing a result shows a summary.
 
     Attributes
     ----------
-    status : {"optimal", "feasible", "infeasible", "unknown", "interrupted"}
-        "optimal" means within the requested gap, and "infeasible" is proven.
-    objective : float or None
-        The objective at the reported point.
-    ac_feasible : bool
-        Whether that point has passed the AC check.
-    lower_bound : float or None
-        A bound that is proven for the AC problem as it was posed.
-    bus, gen, branch : pandas.DataFrame
-        The operating point, indexed by the source's ids.
-    actions : pandas.DataFrame
-        The switching actions, the most valuable first.
-    notes : list of str
-        The assumptions that were made, and anything that went wrong. Each note has a `code` for programs to test.
-    options : dict
-        The options of the problem that are not at their default.
+    {attributes}
+
+    Other Parameters
+    ----------------
+    unsaved, state_name
+        These are set by powerforms itself.
 
     Examples
     --------
@@ -394,6 +385,10 @@ class Solution:
 
     def _repr_html_(self) -> str:
         return summary.as_html(self)
+
+
+if Solution.__doc__:  # `python -OO` has no docstrings
+    Solution.__doc__ = inspect.cleandoc(Solution.__doc__).format(attributes=attributes_for_docstring())
 
 
 def _rows_in_state(rows: pd.DataFrame, name: str) -> pd.DataFrame:

@@ -71,7 +71,8 @@ def with_couplers_for_splits(solution: Solution, network: Network) -> Solution:
 
 def _with_couplers_for_selectors(solution: Solution, network: Network) -> tuple[Solution, Network]:
     """Return the result on the network that has only a coupler for each of its splits, and that network."""
-    statuses = [tables.branch.closed.to_numpy(bool) for tables in (solution, *solution.states.values())]
+    branch_tables = [solution.branch, *(state.branch for state in solution.states.values())]
+    statuses = [branch.closed.to_numpy(bool) for branch in branch_tables]
     target = with_couplers(without_couplers(network), selected_splits(network, statuses))
     old = {each.station.at: each.coupler for each in network.given.busbars}
     source, renamed = np.r_[np.arange(len(target.buses)), -1], {}

@@ -84,7 +84,8 @@ def _objective_as_given(solution: Any) -> Iterator[Fact]:
         state.branch.closed.sum() + len(state.open_branches) - len(state.closed_branches) == len(state.branch)
         for state in _distinct_topologies(solution).values()
     )
-    only_switches = solution.in_all_states("taps").empty and solution.in_all_states("shunts").empty
+    other_actions = (solution.in_all_states("taps"), solution.in_all_states("shunts"), solution.levers)
+    only_switches = all(rows.empty for rows in other_actions)
     label = "All lines closed" if was_all_closed and only_switches else "As given"
     yield label, number(solution.all_closed)
 

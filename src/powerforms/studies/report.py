@@ -54,10 +54,29 @@ def report(
 ) -> None:
     """Write one HTML file that opens offline: the answer, the grid before and after, the outages and the steps.
 
-    Without a `solution` it shows the outages of the grid at its own setpoints. The outages and their rules are those
-    that the plan was made with, unless they are given here, as for `contingencies`. `state` picks one of a result's
-    several states for the picture; of periods, the default is the one with the most load. The answer and the other
-    tables cover every period.
+    Parameters
+    ----------
+    network : Network or any source
+        The grid that the plan was made for, as anything that `powerforms.load` takes.
+    solution : Solution, path or None
+        The plan, or its file. With None, the report shows the outages of the grid at its own setpoints.
+    path : str or path-like
+        The file to write, ending in `.html`.
+    outages, emergency_factor, enforce_q_limits, slack : optional
+        The contingencies and their rules, as for `contingencies`. The defaults are those that the plan was made with.
+    state : str, optional
+        The period or state to draw. Of periods, the default is the one with the most load. The answer and the other
+        tables cover every period.
+    workers : int, optional
+        The most processes that the contingency analysis uses.
+    executor : concurrent.futures.Executor or dask.distributed.Client, optional
+        Where the analysis runs, in place of local processes.
+
+    Examples
+    --------
+    >>> import powerforms as pf
+    >>> grid = pf.load("pglib_opf_case5_pjm")
+    >>> pf.report(grid, pf.OPF(grid).solve(), "plan.html")  # doctest: +SKIP
     """
     check_report(path)
     for label, source in (("case", network), ("plan", solution), ("list of outages", outages)):
@@ -207,9 +226,8 @@ class Reporting:
         self._as_given = how.note
         if how.runs_at == "setpoints" and (count := plan.outages_violated_before):
             summed = ", summed over the periods" if len(plan.periods) else ""
-            self._rules.append(
-                f"At the AC-OPF without security, in place of the setpoints, {count:,} outages are violated{summed}."
-            )
+            violated = "1 outage is violated" if count == 1 else f"{count:,} outages are violated"
+            self._rules.append(f"At the AC-OPF without security, in place of the setpoints, {violated}{summed}.")
         if how.runs_at:
             given = scene.view(how.optimum, False) if how.optimum else view_at_setpoints(scene, how.network, response)
             given = attrs.evolve(given, marks=scene.marks_of_open_points())

@@ -47,13 +47,36 @@ def switching_steps(
     work_limit: float | None = None,
     state: str | None = None,
 ) -> pd.DataFrame:
-    """The plan's actions, by id, in the order that keeps the grid supplied and has the least worst loading on the way.
+    """Order a plan's actions so that the grid stays supplied and the worst loading on the way is least.
 
-    Each `step` has the worst loading and the voltages just after it, at the dispatch before it, the angle across the
-    breaker while that is open, and the `objective` once the grid is redispatched. It `breaks_limits` if it has no power
-    flow, or passes the emergency ratings times `short_term_factor`: the plan's own, or else 1.25. After `time_limit`
-    seconds nothing more is redispatched. `state` picks one of a result's several states; of periods, the default is the
-    one with the most load. The table's `attrs["notes"]` say what was assumed.
+    Parameters
+    ----------
+    network : Network or any source
+        The grid that the plan was made for, as anything that `powerforms.load` takes.
+    solution : Solution or path
+        The plan, or its file.
+    short_term_factor : float, optional
+        The factor on the emergency ratings that no step should pass. The default is the plan's own, or else 1.25.
+    time_limit : float, default 30
+        Seconds of wall clock, after which the grid is no longer redispatched between the steps.
+    work_limit : float, optional
+        Units of counted work. It replaces the default time limit.
+    state : str, optional
+        The period or state whose actions to order. Of periods, the default is the one with the most load.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each action, by its id. It has the worst loading and the voltages just after the step, at the
+        dispatch before it, the angle across the open breaker, and the `objective` once the grid is redispatched.
+        A step `breaks_limits` if it has no power flow or passes the short-term limits. `attrs["notes"]` says what was
+        assumed.
+
+    Examples
+    --------
+    >>> import powerforms as pf
+    >>> grid = pf.load("pglib_opf_case5_pjm")
+    >>> steps = pf.switching_steps(grid, pf.OTS(grid, max_open=1).solve())  # doctest: +SKIP
     """
     with limited(time_limit, work_limit) as clock:
         return _steps_of(load(network), plan_in(solution, None), short_term_factor, state, clock)
@@ -129,7 +152,7 @@ def _notes_on_voltages(steps: Sequence[Step]) -> list[str]:
 
 def _notes_on_limits(steps: Sequence[Step], limits: Sequence[PosedLimit]) -> list[str]:
     """Name the steps just after which one of the plan's own limits is passed."""
-    notes = []
+    notes: list[str] = []
     for posed in limits:
         if (posed.branches_in(np.arange(len(posed))) & posed.network.branches.ideal).any():
             text = f"The steps were not checked against the limit {posed.name!r}, which needs the flow in a switch."

@@ -108,7 +108,8 @@ def _power_factors(generators: Generators, real: int) -> Iterator[Row]:
 
 
 def _costs(case: Case, rows: Array, lines: Array, count: int) -> tuple[Costs, list[str]]:
-    table, notes = CostTable(count, case.base_mva), []
+    table = CostTable(count, case.base_mva)
+    notes: list[str] = []
     listed, priced = len(case["gen"]), len(case["gencost"])
     entries = np.arange(len(rows))
     if not priced:
