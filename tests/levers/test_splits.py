@@ -98,7 +98,7 @@ def test_the_plan_is_that_of_enumeration(seed):
 
 
 def test_a_split_counts_as_an_action_and_must_leave_the_grid_meshed():
-    plan = problem_of(SEEDS[0], max_actions=1, security="meshed").solve(workers=1)
+    plan = problem_of(SEEDS[0], max_actions=1, security="meshed").solve(workers=1, work_limit=0.4)
     assert plan.objective == pytest.approx(optimum(SEEDS[0], 1, meshed=True), rel=1e-5)
     assert (len(plan.actions), plan.outages_checked, len(plan.outages_passed_over)) == (1, 8, 0)
 
@@ -231,7 +231,7 @@ def test_pandapower_gets_a_second_busbar_or_has_its_switches_operated():
     for double_busbar in (False, True):
         net = pandapower_net(double_busbar)
         buses = len(net.bus)
-        plans.append(plan := pf.runots(net, pf.ACPolar(), splittable=[1], max_open=0, workers=1))
+        plans.append(plan := pf.runots(net, pf.ACPolar(), splittable=[1], max_open=0, workers=1, work_limit=0.4))
         flows = net.res_line.p_from_mw.copy()
         assert len(net.bus) == len(net.res_bus) == buses
         pf.apply_plan(net, plan)
@@ -279,7 +279,7 @@ def powsybl_net():
 
 def test_a_node_breaker_station_is_split_by_switches_that_are_not_retained(tmp_path):
     net, costs = powsybl_net(), {"G1": 10, "G3": 40, "G4": 60, "G5": 30}
-    plan = pf.OTS(net, splittable=["V2"], max_open=0, costs=costs).solve(workers=1)
+    plan = pf.OTS(net, splittable=["V2"], max_open=0, costs=costs).solve(workers=1, work_limit=0.4)
     (split,) = plan.to_dict()["splits"]
     assert plan.saving > 1
     assert split["open_switches"][-1] == "coupler"

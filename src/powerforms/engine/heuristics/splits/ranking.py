@@ -2,7 +2,7 @@
 
 Opening a coupler turns the second busbar by the angle δ at which its branches carry just what its elements inject.
 To the rest of the grid that is a phase shift in each of those branches, so the flows change by δ times a sum of
-phase-shift distribution factors. The prices then say what that saves: the dual of each branch's angle is the slope.
+phase-shift distribution factors. The prices then say what that saves: they give the sensitivity to each branch's angle.
 That ranks all assignments at once. A small linear program, in which the units are redispatched, then values the best.
 """
 
@@ -36,7 +36,11 @@ _VOLTAGE_STEP = 0.03  # per unit, that the units can make up for at a busbar whi
 
 
 class SplitRanking:
-    """`values` are a plan's on this network. The outages of a `scope` count, with the limits of any `baseline`."""
+    """Estimates of what each split saves at one operating point.
+
+    `values` are those of a plan on this network. The contingencies of a `scope` count, within the limits that any
+    `baseline` allows.
+    """
 
     def __init__(
         self, network: Network, values: GridValues, scope: Scope | None = None, baseline: Point | None = None
@@ -48,7 +52,8 @@ class SplitRanking:
         self._flows = near, far = values.flows[0] + 1j * values.flows[1], values.flows[2] + 1j * values.flows[3]
         turning, returning = self._grid.turning * self._closed, self._grid.returning * self._closed
         price = prices[0] - 1j * prices[1]
-        self._slope = (price[tail] * turning + price[head] * returning).real  # of the cost, by a branch's angle
+        # The derivative of the cost by each branch's angle.
+        self._sensitivity = (price[tail] * turning + price[head] * returning).real
         self._stiffness, self._incidence = self._grid.stiffness, self._grid.incidence
 
         self._angle = point.va[tail] - point.va[head]
@@ -61,10 +66,10 @@ class SplitRanking:
         self._span = np.maximum(self._up + self._down, 1e-6) / 2
         self._binding = np.flatnonzero(self._closed & (np.minimum(self._up, self._down) < _BINDING * self._span))
         self._duals = np.zeros(len(branches))
-        if len(self._binding):  # with them, the slopes at each bus add up to zero
+        if len(self._binding):  # with them, the sensitivities at each bus add up to zero
             rows = self._incidence[self._binding]
             normal = (rows @ rows.T).toarray()
-            self._duals[self._binding] = np.linalg.lstsq(normal, -rows @ (self._incidence.T @ self._slope))[0]
+            self._duals[self._binding] = np.linalg.lstsq(normal, -rows @ (self._incidence.T @ self._sensitivity))[0]
         self._overload_price = _OVERLOAD_PRICE * (np.ptp(prices[0]) + 0.1 * abs(prices[0]).mean())
 
         units, p = network.generators, point.generation.real
@@ -80,12 +85,12 @@ class SplitRanking:
         self._loaded = np.argsort(np.where(self._closed, headroom, np.inf))[: min(_MONITORED, int(self._closed.sum()))]
 
     def promise(self, station: Station) -> float:
-        """A measure of how much a split here could change the cost, for choosing where to look."""
+        """Return a measure of how much a split here could change the cost, for choosing where to look."""
         rows = [row for feeder in station.feeders for row in feeder.circuits if self._closed[row]]
-        return float(abs(self._slope + self._duals)[rows].sum() * abs(self._angle[rows]).max(initial=0))
+        return float(abs(self._sensitivity + self._duals)[rows].sum() * abs(self._angle[rows]).max(initial=0))
 
     def ranked(self, station: Station, assignments: Array) -> list["Candidate"]:
-        """The highest estimate first. Those that would cut the grid in two are left out."""
+        """Return these splits, the highest estimate first. Leave out those that would island a part of the grid."""
         station = station.at_present(self._network)
         branches, at = self._network.branches, station.at
         own = [(number, row) for number, feeder in enumerate(station.feeders) for row in feeder.circuits]
@@ -112,7 +117,7 @@ class SplitRanking:
         duals, limit = self._duals[self._binding], _RELIEF * self._span[self._binding]
         relief = -np.sign(duals) * (turns @ shifts[self._binding].T)
         saving = np.where(relief > 0, limit * np.tanh(relief / limit), relief) @ abs(duals)
-        losses = self._slope @ shifts
+        losses = self._sensitivity @ shifts
         saving -= turns @ losses + self._overload_price * overload
         voltage = self._voltage_cost(station, assignments, surplus.imag, moved, abs(outward))
         saving -= voltage
@@ -132,7 +137,7 @@ class SplitRanking:
         ]
 
     def _units_of(self, station: Station) -> Array:
-        """For each feeder, a mask of the generators."""
+        """Return a mask of the generators for each feeder."""
         generators = self._network.generators
         found = np.zeros((len(station.feeders), len(generators)))
         for row in np.flatnonzero(generators.bus == station.at):
@@ -140,7 +145,7 @@ class SplitRanking:
         return found
 
     def _voltage_cost(self, station: Station, assignments: Array, surplus: Array, moved: Array, ends: Array) -> Array:
-        """A guess at what it costs to keep each busbar's voltage, once the coupler passes no reactive power."""
+        """Estimate what it costs to keep each busbar's voltage, once the coupler passes no reactive power."""
         generators, q, vm = self._network.generators, self._point.generation.imag, self._point.vm[station.at]
         room = self._units_of(station) @ np.array([q - generators.q_min, generators.q_max - q]).clip(0, 1e3).T
         cost = np.zeros(len(surplus))
@@ -152,13 +157,13 @@ class SplitRanking:
         return self._overload_price * cost
 
     def _cost_of(self, turned: Array, balance: Array, surplus: float, monitored: Array) -> float:
-        """The least rise in cost, over the moves of the units and the angle δ.
+        """Return the least rise in cost, over the moves of the units and the angle δ.
 
         The angles across the branches change by `turned` for each radian. The second busbar's `balance` is a row in
         the same variables, and must take up the `surplus`.
         """
         angles, units = np.c_[self._by_unit[monitored], turned[monitored]], self._units
-        cost = np.r_[self._reduced[units], (self._slope + self._duals) @ turned] - self._duals[monitored] @ angles
+        cost = np.r_[self._reduced[units], (self._sensitivity + self._duals) @ turned] - self._duals[monitored] @ angles
         rows = [
             LinearConstraint(
                 np.vstack([angles * (abs(angles) > 1e-9), balance, np.r_[np.ones(len(units)), 0]]),
@@ -182,6 +187,8 @@ class SplitRanking:
 
 
 class Candidate(NamedTuple):
+    """A split of the bus at a position, with two estimates of what it saves."""
+
     at: int
     moved: Assignment
     estimate: float  # of its saving
@@ -202,7 +209,7 @@ def _marginal_costs(network: Network, p: Array) -> Array:
 def proposals(
     ranking: SplitRanking, stations: list[Station], known: Container[Choice], random: np.random.Generator, noise: float
 ) -> Iterator[tuple[Choice, float]]:
-    """Splits that are not `known`, each with its value, in the order in which they are worth valuing.
+    """Yield the splits that are not `known`, each with its value, in the order in which they are worth valuing.
 
     Each promising station has a few valued first. Then those get more whose best is highest.
     """
