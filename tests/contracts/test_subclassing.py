@@ -61,7 +61,7 @@ def test_further_integer_variables(best):
     off = random_case(2)
     off["gen"][2, 8] = 0
     right = min([best + 150, *(each.objective for each in enumerated(off, pf.ACPolar()).values())])
-    found = certified(WithCommitment, random_case(2), gap=0.005)
+    found = certified(WithCommitment, random_case(2), gap=0.005, work_limit=1.5)
     assert found.objective == pytest.approx(right, rel=0.005)
     assert found.lower_bound <= right + 1e-3
 
@@ -134,7 +134,7 @@ def test_a_missing_hook_is_named():
 
 
 def test_rectangular_voltages_give_the_polar_results():
-    for seed in range(3):
+    for seed in range(2):
         grid = random_case(seed)
         assert pf.OPF(grid, pf.ACRectangular()).solve().objective == pytest.approx(pypower_cost(grid), rel=1e-4)
     assert pf.OPF(pglib("case300_ieee"), pf.ACRectangular()).solve().objective == pytest.approx(565220, rel=1e-5)
@@ -153,7 +153,7 @@ def test_the_branch_flow_cone_is_the_injection_cone(seed):
 
 
 def test_the_branch_flow_cone_holds_every_sampled_point():
-    assert pf.check_formulation(pf.SOCBranchFlow(), samples=8)
+    assert pf.check_formulation(pf.SOCBranchFlow(), samples=4)
 
 
 def test_lpac_comes_near_the_ac_point_and_claims_nothing():

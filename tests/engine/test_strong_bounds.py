@@ -103,7 +103,7 @@ def test_the_bound_of_an_opf_stops_at_the_optimum_that_the_search_may_not_take(n
             if self.formulation.kind == "exact":
                 model.restrict("dear", self.formulation.cost(model) >= 1.001 * optimum)
 
-    found = certified(Dear, pglib(name), gap=1e-6, time_limit=3)
+    found = certified(Dear, pglib(name), gap=1e-6, work_limit=1)
     assert 0.94 * optimum < found.lower_bound <= optimum < found.objective
 
 
@@ -129,6 +129,6 @@ def test_the_bound_covers_the_one_action_that_the_search_has_missed(seed):
 
     grid = random_case(seed)
     best = cheapest(enumerated(grid, pf.ACPolar(), most=1))
-    found = certified(Timid, grid, max_open=1, gap=1e-4, time_limit=2)
+    found = certified(Timid, grid, max_open=1, gap=1e-4, work_limit=0.8)
     assert best < 0.9 * found.objective
     assert 0.99 * best < found.lower_bound <= best * (1 + 1e-7)

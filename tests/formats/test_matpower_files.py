@@ -135,7 +135,7 @@ def test_mutated_files_give_a_result_or_a_clear_error(tmp_path):
         try:
             network = pf.load(path)
             if trial % 8 == 0:
-                pf.OPF(network, pf.SOC() if trial % 16 else pf.ACPolar()).solve(time_limit=2).to_dict()
+                pf.OPF(network, pf.SOC() if trial % 16 else pf.ACPolar()).solve(work_limit=0.5).to_dict()
             outcomes.append("read")
         except pf.InputError as error:
             assert "mutant.m" in str(error) or "infinite" in str(error)

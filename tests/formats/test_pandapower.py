@@ -39,7 +39,7 @@ def flexible_load(net, low=2, high=2):
 def test_runpp_reproduces_every_result_table(name, problem):
     net = NETS[name]()
     before = inputs(net)
-    solution = pf.runopp(net) if problem == "opf" else pf.runots(net, pf.ACPolar(), time_limit=2, workers=1)
+    solution = pf.runopp(net) if problem == "opf" else pf.runots(net, pf.ACPolar(), work_limit=0.3, workers=1)
     assert net.OPF_converged
     assert net.res_cost == solution.objective
     for table, content in before.items():

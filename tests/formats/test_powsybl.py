@@ -116,7 +116,7 @@ def test_cgmes_as_an_archive_and_as_a_folder(tmp_path):
 
 def test_switching_relieves_a_congestion_with_less_redispatch():
     net = congested()
-    found = certified(pf.OTS, net, objective="redispatch", max_open=1, gap=0.5, time_limit=8)
+    found = certified(pf.OTS, net, objective="redispatch", max_open=1, gap=0.5, work_limit=1.5)
     assert found.objective < 0.1 * found.all_closed
     assert found.redispatch.move_mw.abs().sum() == pytest.approx(found.objective, abs=1e-3)
     assert_is_its_load_flow(net, found)

@@ -15,7 +15,7 @@ def feeder():
 @pytest.mark.parametrize("formulation", [pf.ACPolar(), *RELAXATIONS], ids=name_of)
 @pytest.mark.parametrize(("size", "devices"), [(0.3, 3), (0.4, 2)])
 def test_the_fewest_devices(formulation, size, devices):
-    solution = pf.CAP(feeder(), formulation, device_size=size).solve(workers=1, time_limit=3)
+    solution = pf.CAP(feeder(), formulation, device_size=size).solve(workers=1, work_limit=0.5)
     assert solution.objective == devices
     assert solution.lower_bound == (None if solution.ac_feasible else devices)
     assert solution.devices.capacitors.to_dict() == {2: devices}

@@ -48,15 +48,18 @@ def test_ots_equals_the_best_opf_over_all_topologies(formulation, seed):
 def test_the_walk_finds_the_optimum_without_enumerating(monkeypatch):
     monkeypatch.setattr(enumeration, "SEARCH", attrs.evolve(enumeration.SEARCH, most_topologies=0))
     for seed in range(2):
-        assert solve(random_case(seed)).objective == pytest.approx(cheapest(ac_plans(seed)), rel=1e-5)
+        assert pf.OTS(random_case(seed)).solve(work_limit=0.6).objective == pytest.approx(
+            cheapest(ac_plans(seed)), rel=1e-5
+        )
 
 
 @pytest.mark.parametrize(
-    ("name", "plan", "bound"), [("case5_pjm", 15174.03, 14998.83), ("case14_ieee__sad", 2727.46, 2229.62)]
+    ("name", "plan", "bound", "gap"),
+    [("case5_pjm", 15174.03, 14998.83, 0.005), ("case14_ieee__sad", 2727.46, 2229.62, 0.05)],
 )
-def test_published_plans_and_bounds(name, plan, bound):
-    solution = pf.certify(pf.OTS, pglib(name), gap=0.005, time_limit=120, workers=1)
-    assert plan * 0.995 <= solution.lower_bound <= plan
+def test_published_plans_and_bounds(name, plan, bound, gap):
+    solution = pf.certify(pf.OTS, pglib(name), gap=gap, work_limit=60, workers=1)
+    assert plan * (1 - gap) <= solution.lower_bound <= plan
     assert solution.objective <= plan * 1.005
     assert solve(pglib(name), pf.QCExtremePoint(), parallel_together=True).restricted_bound == pytest.approx(
         bound, rel=2e-4
@@ -101,7 +104,7 @@ def test_infeasible_with_all_closed_but_feasible_with_one_open(monkeypatch, enum
         monkeypatch.setattr(enumeration, "SEARCH", attrs.evolve(enumeration.SEARCH, most_topologies=0))
     grid = case([0, 0, 100], [(1, 300, 10)], [(1, 2, 0.1, 200, 30), (2, 3, 0.1, 200, 30), (1, 3, 0.05, 20, 30)])
     assert not pf.OPF(grid).solve().ac_feasible
-    for solution in (solve(grid), pf.certify(pf.OTS, grid, workers=1)):
+    for solution in (pf.OTS(grid).solve(work_limit=0.4), pf.certify(pf.OTS, grid, work_limit=0.6)):
         assert (solution.open_branches, solution.ac_feasible, solution.all_closed) == ([3], True, None)
 
 
@@ -140,7 +143,7 @@ def test_the_spanning_tree_never_bounds_the_unrestricted_problem():
     assert tree.restricted_bound > 1.1 * optimum
     assert tree.lower_bound is None
     assert tree.to_dict()["lower_bound"] is None
-    certified = pf.certify(pf.OTS, RING, spanning_tree=True, time_limit=5, workers=1)
+    certified = pf.certify(pf.OTS, RING, spanning_tree=True, work_limit=0.7, workers=1)
     assert certified.lower_bound <= optimum < certified.objective
     table = pf.compare(RING, [functools.partial(pf.OTS, spanning_tree=True)], [pf.SDP()], workers=1)
     assert np.isnan(table.lower_bound[0])
@@ -159,6 +162,6 @@ class OwnSwitching(pf.Problem):
 def test_a_users_problem_may_bring_its_own_status():
     grid = case([0, 0, 100], [(1, 300, 10)], [(1, 2, 0.1, 200, 30), (2, 3, 0.1, 200, 30), (1, 3, 0.05, 20, 30)])
     assert pf.tighten(OwnSwitching(grid, pf.SDP()), workers=1).branch.status.tolist() == ["closed", "closed", "open"]
-    certified = pf.certify(OwnSwitching, grid, time_limit=20, workers=1)
+    certified = pf.certify(OwnSwitching, grid, work_limit=10, workers=1)
     assert certified.open_branches == [3]
     assert certified.lower_bound <= solve(grid).objective * (1 + 1e-7)

@@ -132,7 +132,7 @@ def test_best_effort_pays_after_the_remedy_and_has_none_beyond_the_short_term_li
 
 @pytest.mark.parametrize("options", [{"corrective_ramp": 0.1}, {"corrective_actions": 1}])
 def test_remedies_lower_the_cost(options):
-    plan, preventive = (pf.OPF(GRID, security="strict", **each).solve(workers=1) for each in (options, {}))
+    plan, preventive = (pf.OPF(GRID, security="strict", **each).solve(work_limit=1) for each in (options, {}))
     assert plan.objective < 0.99 * preventive.objective
     assert_secure(GRID, plan, options.get("corrective_ramp", 0), options.get("corrective_actions", 0))
 
@@ -168,7 +168,7 @@ def test_a_plan_of_the_split_search_with_moved_taps_goes_on_with_remedies(monkey
     monkeypatch.setattr(split_plans, "with_remedies", noting)
     monkeypatch.setattr("powerforms.engine.heuristics.splits.search._PATIENCE", 0)
     options = {"security": "best-effort", "corrective_ramp": 0.2, "taps": "all", "splittable": [4], "max_open": 0}
-    plan = pf.OTS(pglib("case14_ieee__api"), outages=[2, 10], **options).solve(workers=1, time_limit=60)
+    plan = pf.OTS(pglib("case14_ieee__api"), outages=[2, 10], **options).solve(workers=1, work_limit=10)
     assert gains[0] > 0.01 * plan.objective
     assert len(plan.remedies)
 

@@ -1,3 +1,4 @@
+import functools
 import itertools
 
 import pandapower.networks as pn
@@ -57,7 +58,7 @@ def test_new_bridges_are_counted_with_their_load():
             super().define(model)
             model.add("forced", model.z[3] == 0)
 
-    found = certified(Forced, GRID, max_open=1)
+    found = certified(Forced, GRID, max_open=1, gap=0.05)
     assert (found.new_bridges, found.exposed_mw) == ([5], pytest.approx(35))
     assert "--security meshed" in repr(found)
 
@@ -88,6 +89,12 @@ def test_the_secure_dispatch_of_five_buses():
     assert 17552 < found.lower_bound <= found.objective  # the optimum without security is 17551.89
 
 
+@functools.cache
+def strict_cost(problem):
+    options = {"switchable": [6, 7]} if problem is pf.OTS else {}
+    return problem(GRID, security="strict", **options).solve(workers=1).objective
+
+
 @pytest.mark.parametrize(
     ("problem", "formulation"),
     [
@@ -99,7 +106,7 @@ def test_the_secure_dispatch_of_five_buses():
 )
 def test_security_composes_with_any_formulation(problem, formulation):
     options = {"switchable": [6, 7]} if problem is pf.OTS else {}
-    true = problem(GRID, security="strict", **options).solve(workers=1).objective
+    true = strict_cost(problem)
     plain, secure = (problem(GRID, formulation, security=at, **options).solve(workers=1) for at in ("none", "strict"))
     assert secure.objective > plain.objective * 1.01
     assert (secure.lower_bound or 0) <= true * (1 + 1e-6)
@@ -133,7 +140,7 @@ def test_fewer_outages_and_higher_ratings_cost_less():
 def test_a_grid_that_cannot_be_secure_is_told_why():
     grid = meshed_case()
     grid["branch"][3, 7] = 20  # RATE_C: it cannot feed bus 5 alone
-    found = certified(pf.OPF, grid, security="strict", time_limit=6)
+    found = certified(pf.OPF, grid, security="strict", work_limit=2)
     assert found.objective is None
     assert "no-worse" in " ".join(found.notes)
     assert "5" in found.violations.limit[4]
@@ -150,7 +157,7 @@ def test_on_a_pandapower_net():
 
 
 def test_the_first_few_actions():
-    table = pf.sweep_actions(GRID, 2, security="meshed", workers=1, time_limit=10)
+    table = pf.sweep_actions(GRID, 2, security="meshed", workers=1, work_limit=0.7)
     costs = {opened: pf.OPF(without(opened)).solve().objective for opened in openings(2) if is_meshed(GRID, opened)}
     for row in table[table["rank"] == 1].itertuples():
         best = min(cost for opened, cost in costs.items() if cost and len(opened) <= row.actions)

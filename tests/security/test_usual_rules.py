@@ -1,5 +1,6 @@
 """Plans under unit outages, groups, reactive limits and a shared slack, and the level "best-effort"."""
 
+import functools
 import json
 
 import attrs
@@ -99,13 +100,14 @@ def test_best_effort_switching_equals_enumeration():
     for opened in ((), (6,), (7,), (6, 7)):
         other = tight_case(b4=20, b6=25, b7=25)
         other["branch"][[row - 1 for row in opened], 10] = 0
-        plan = pf.OPF(other, **options).solve()
+        plan = pf.OPF(other, **options).solve(work_limit=0.8)
         costs[opened] = cost_of(other, plan) + 5500 * sum(broken_limits(other, plan, EVERY, **USUAL).values())
-    found = pf.OTS(grid, switchable=[6, 7], **options).solve(workers=1)
+    found = pf.OTS(grid, switchable=[6, 7], **options).solve(workers=1, work_limit=3)
     assert found.objective == pytest.approx(min(costs.values()), rel=1e-3)
     assert tuple(found.open_branches) == min(costs, key=costs.get) != ()
 
 
+@pytest.mark.wall_clock
 @pytest.mark.parametrize("how", ["time limit", "Ctrl-C"])
 def test_best_effort_has_a_plan_however_soon_it_ends(how):
     grid = tight_case(b4=20)
@@ -121,7 +123,10 @@ def test_best_effort_has_a_plan_however_soon_it_ends(how):
 
 def test_a_failure_of_strict_is_told_by_what_best_effort_leaves():
     grid = tight_case(b4=20)
-    failed, nearest = certified(pf.OPF, grid, security="strict"), pf.OPF(grid, security="best-effort").solve()
+    failed, nearest = (
+        certified(pf.OPF, grid, security="strict", work_limit=2),
+        pf.OPF(grid, security="best-effort").solve(),
+    )
     assert failed.objective is None
     assert failed.remaining.iloc[:, :3].to_numpy().tolist() == nearest.remaining.iloc[:, :3].to_numpy().tolist()
     assert failed.violations.needed[4] == pytest.approx(nearest.remaining.value[0], rel=1e-3)
@@ -151,11 +156,16 @@ def random_problem(seed):
     return pf.OTS(grid, switchable=[5], closable="all", **options, **RULES[random.integers(4)])
 
 
+@functools.cache
+def random_plan(seed):
+    return random_problem(seed).solve(workers=1)
+
+
 @pytest.mark.parametrize("formulation", [pf.SOC(), pf.QCExtremePoint(), pf.SOCBranchFlow()], ids=name_of)
 @pytest.mark.parametrize("seed", range(6))
 def test_a_secure_plan_is_a_point_of_the_outage_states(seed, formulation):
     problem = random_problem(seed)
-    plan, spec = problem.solve(workers=1), ModelSpec(problem)
+    plan, spec = random_plan(seed), ModelSpec(problem)
     spec = with_baseline(spec, spec.build(), Clock()).varied(formulation=formulation)
     model = spec.build()
     requirement = Requirement(model, spec.baseline)
@@ -170,7 +180,7 @@ def test_a_secure_plan_is_a_point_of_the_outage_states(seed, formulation):
 @pytest.mark.parametrize("seed", range(3))
 def test_the_bound_alone_stays_under_a_secure_plan(seed):
     problem = random_problem(seed)
-    assert_true_bound(problem, problem.solve(workers=1).objective, batches=12)
+    assert_true_bound(problem, random_plan(seed).objective, batches=12)
 
 
 def two_circuits(x, local=1000):

@@ -49,10 +49,17 @@ def opened(grid, ids):
     return grid
 
 
+@functools.cache
+def pypower_optimum(open_branches):
+    return runopf(opened(rated_case14(), open_branches), QUIET)
+
+
 @pytest.mark.parametrize("ids", [(19, 7, 5), (6, 5, 20)])
 def test_the_order_is_the_best_of_all_and_its_figures_are_pypowers(ids):
     grid = rated_case14()
-    optimum = functools.cache(lambda done: runopf(opened(grid, done), QUIET))
+
+    def optimum(done):
+        return pypower_optimum(tuple(sorted(done)))
 
     def step(done, label):
         assert optimum(done)["success"]
@@ -124,7 +131,7 @@ def test_the_short_term_limits_follow_the_emergency_ratings(emergency, factor, b
 
 def test_a_split_is_a_step_with_the_angle_between_its_busbars():
     network = pglib("case30_ieee")
-    plan = pf.OTS(network, splittable=[2], max_open=0).solve(workers=1, time_limit=20)
+    plan = pf.OTS(network, splittable=[2], max_open=0).solve(workers=1, work_limit=3)
     (row,) = pf.switching_steps(network, plan).itertuples()
     assert (row.Index, row.action, row.objective) == (2, "split", plan.objective)
     assert 1 < row.angle_degree < 10
@@ -132,7 +139,7 @@ def test_a_split_is_a_step_with_the_angle_between_its_busbars():
 
 def test_taps_and_shunts_are_steps_and_each_is_runpps():
     net = two_levels()
-    plan = pf.OPF(net, objective="losses", taps="all", shunts="all").solve(workers=1, time_limit=20)
+    plan = pf.OPF(net, objective="losses", taps="all", shunts="all").solve(workers=1, work_limit=3)
     steps = pf.switching_steps(net, plan)
     assert sorted(steps.action) == ["shunt", "tap"]
     for row in steps.itertuples():
@@ -161,7 +168,7 @@ def two_levels():
 
 def test_the_steps_of_a_day_are_at_the_loads_of_a_period():
     network = pglib("case5_pjm")
-    day = pf.OTS(network, periods=[0.9, 1.05, 1], switchable=[5]).solve(workers=1, time_limit=20)
+    day = pf.OTS(network, periods=[0.9, 1.05, 1], switchable=[5]).solve(workers=1, work_limit=3)
     for state, factor in ((None, 1.05), (day.periods.index[0], 0.9)):
         alone = pf.switching_steps(network.with_load(factor), plan_of(network.with_load(factor), [Open(5)]))
         found = pf.switching_steps(network, day, state=state)

@@ -14,6 +14,7 @@ from powerforms.engine.bounding.plan_check import miss_of_plan
 from powerforms.engine.routing import search_space
 from powerforms.engine.splitting import SplitSpace
 from powerforms.reductions.spec import ModelSpec
+from powerforms.runtime import work
 from powerforms.runtime.clock import Clock
 from powerforms.security.requirement import Requirement
 from powerforms.solvers.program import Tuning
@@ -25,7 +26,7 @@ from sweep.sources import grid_of
 
 _TOO_DEAR = 1e-3  # a cutoff at the optimum would hide a wrong bound, so the bounding gets a plan that costs more
 _BATCHES = 6  # of solves, for the bound
-_SECONDS = 8  # for a search; the enumeration finds what it misses
+_WORK = 2  # for a search; the enumeration finds what it misses
 
 
 @attrs.frozen
@@ -36,16 +37,16 @@ class Verdict:
 
 def verdict_on(source, seed, names):
     grid, settings = grid_of(source, seed), [BY_NAME[name] for name in names]
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
+    with warnings.catch_warnings(), np.errstate(all="ignore"), work.counting():
         warnings.simplefilter("ignore")
         options, refusal = accepted(grid, settings)
         if refusal:
             return Verdict("refused", _faults_of_refusal(refusal, options))
         problem = problem_with(grid, options)
-        plan = problem.solve(workers=1, time_limit=_SECONDS)
+        plan = problem.solve(workers=1, work_limit=_WORK)
         enumerated = enumerated_optimum(problem) if isinstance(problem, pf.OTS) else np.inf
-        if not plan.ac_feasible and plan.seconds > _SECONDS:  # the machine is slow, and the checks need a plan
-            plan = problem.solve(workers=1, time_limit=10 * _SECONDS)
+        if not plan.ac_feasible and plan.status != "infeasible":  # the checks need a plan
+            plan = problem.solve(workers=1, work_limit=10 * _WORK)
         faults = [note for note in plan.notes if "task failed" in note]
         for state in (plan.states or [None]) if plan.ac_feasible else ():
             faults += faults_in_power_flow(grid, plan, state) + _faults_after_outages(grid, options, plan, state)
@@ -83,7 +84,7 @@ def _faults_of_freedom(grid, options, settings, bound, cost):
         except pf.InputError:  # another setting needs it
             continue
         if direction > 0:
-            freer, narrower = bound, _cost(other.solve(workers=1, time_limit=_SECONDS))
+            freer, narrower = bound, _cost(other.solve(workers=1, work_limit=_WORK))
         else:
             freer, narrower = _bound_alone(other, cost, None)[0], cost
         if _is_above(freer, narrower):

@@ -19,7 +19,7 @@ from powerforms.formulations.own_hooks import has_own
 from powerforms.model.model import Model
 from powerforms.reductions.spec import ModelSpec
 from powerforms.results.solution import relative_gap
-from powerforms.runtime.clock import Clock, interrupted
+from powerforms.runtime.clock import Clock, interrupted, limit_name
 from powerforms.security.requirement import Requirement
 from powerforms.solvers import selection
 from powerforms.solvers.program import Result, Tuning
@@ -55,12 +55,16 @@ def solve_convex(
         if not _add_violated(planes, criterion, result):
             break
         if clock.expired:
-            found, notes = Findings(), [Note("The time limit ran out before a point met every outage.", "out_of_time")]
+            found, notes = (
+                Findings(),
+                [Note(f"The {limit_name()} ran out before a point met every outage.", "out_of_time")],
+            )
             if declared.security.level == "best-effort":  # any point will do there
                 found = Findings(values=values, worths=worths, fields={"all_closed": as_given})
                 notes = [
                     Note(
-                        "The time limit ran out, so the objective lacks the violations of some outages.", "out_of_time"
+                        f"The {limit_name()} ran out, so the objective lacks the violations of some outages.",
+                        "out_of_time",
                     )
                 ]
             break
@@ -74,7 +78,7 @@ def _why_unfinished(planes: CuttingPlanes, is_within_gap: bool) -> list[str]:
     """Return a note if a user's cuts were left unfinished, or if the solver gave up on the gap with time to spare."""
     formulation, clock = planes.model.declared.formulation, planes.clock
     if planes.stopped_early and has_own(formulation, "separate"):
-        cause = "The time limit ran out" if clock.expired else "The value stopped rising"
+        cause = f"The {limit_name()} ran out" if clock.expired else "The value stopped rising"
         text = (
             f"{cause} before {type(formulation).__name__}.separate had run out of cuts, so the solution may violate "
             "some that it has yet to add."

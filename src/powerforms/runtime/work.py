@@ -101,7 +101,8 @@ class Price(NamedTuple):
 # Each price includes the Python code that usually surrounds the step. The size is the number of nonzeros in the
 # step's matrix unless a comment names another.
 TASK = Price(1000)
-SEARCH_STEP = Price(300)
+SEARCH_STEP = Price(1000)
+TOPOLOGY_DRAW = Price(250, 0.01)  # by branches times periods
 CONSTRAINT_GROUP = Price(2000, 5)  # to state and compile it; by rows
 KKT_FACTORISATION = Price(450, 0.09)
 KKT_SOLVE = Price(25, 0.015)

@@ -27,7 +27,7 @@ from powerforms.engine.heuristics.switching import Switching
 from powerforms.engine.statistics import Statistics, timed
 from powerforms.model.values import Guess
 from powerforms.results.solution import relative_gap
-from powerforms.runtime.clock import Clock
+from powerforms.runtime.clock import Clock, limit_name
 from powerforms.runtime.scheduling import Task
 from powerforms.runtime.shipping import Shared
 
@@ -48,7 +48,7 @@ class FirstSolve:
         if self.unbounded:
             return "the cost falls without end"
         if self.timed_out:
-            return "the time ran out"
+            return f"the {limit_name()} ran out"
         return f"its point violates {', '.join(self.faults)}" if self.faults else "no feasible point was found"
 
 

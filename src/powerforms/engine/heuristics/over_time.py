@@ -18,6 +18,7 @@ from powerforms.engine.heuristics.local_search import LocalSearch, Phase
 from powerforms.engine.heuristics.settings import SEARCH
 from powerforms.engine.heuristics.switching import Switching
 from powerforms.engine.heuristics.trials import Trial, Trials
+from powerforms.runtime import work
 from powerforms.solvers.program import Result
 
 _HEAD_START = 30  # steps of the search for one topology, before the other moves join in
@@ -114,6 +115,7 @@ class SearchOverTime(LocalSearch):
 
     def _drawn(self, closed: Array, savings: Array) -> Array:
         """`closed` has a row for each period. A run of them takes up one period's topology, or a change to it."""
+        work.TOPOLOGY_DRAW.charge(closed.size)
         random, size = self.random, closed.shape[1]
         run = self._run(closed)
         period, changed = random.integers(run.start, run.stop), closed.copy()
