@@ -8,7 +8,7 @@ import numpy as np
 from powerforms.basics.arrays import Array
 from powerforms.basics.notes import Note
 from powerforms.engine.bounding.cutting import CuttingPlanes
-from powerforms.engine.findings import OUT_OF_TIME, UNBOUNDED, Findings
+from powerforms.engine.findings import UNBOUNDED, Findings, out_of_time_note
 from powerforms.engine.heuristics.finishing import undo_useless, worths_by
 from powerforms.engine.heuristics.secure_model import compile_ac
 from powerforms.engine.heuristics.settings import SEARCH
@@ -47,7 +47,9 @@ def solve_convex(
         bound = max(bound, result.bound)
         log.info("Solve of the %s model: %s.", type(declared.formulation).__name__, _in_words(result))
         if result.x is None:
-            reason = [UNBOUNDED] if result.unbounded else [OUT_OF_TIME] * (clock.expired and not interrupted.is_set())
+            reason = (
+                [UNBOUNDED] if result.unbounded else [out_of_time_note()] * (clock.expired and not interrupted.is_set())
+            )
             found, notes = Findings(), reason * (bound < np.inf)
             break
         values = planes.values(result)

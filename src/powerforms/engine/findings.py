@@ -41,9 +41,8 @@ from powerforms.results.solution import Solution, StateTables, Status, relative_
 from powerforms.results.tables import injections_of, moves_of, tables_of
 from powerforms.results.taps import tables_of_setting
 from powerforms.results.wording import counted
-from powerforms.runtime.clock import Clock, interrupted
+from powerforms.runtime.clock import Clock, interrupted, limit_name
 
-OUT_OF_TIME: str = Note("The time limit ran out before a feasible point was found.", "out_of_time")
 UNSETTLED: str = Note(
     "The secure dispatch was stopped before it had settled. More time may lower its cost, and its nodal prices do "
     "not hold.",
@@ -254,7 +253,7 @@ def why_no_plan(first: FirstSolve | None, clock: Clock) -> list[str]:
     if interrupted.is_set():
         return []
     if first is None or first.timed_out:
-        return [OUT_OF_TIME] if first or clock.expired else []
+        return [out_of_time_note()] if first or clock.expired else []
     if first.unbounded:
         return [UNBOUNDED]
     notes: list[str] = [
@@ -264,7 +263,7 @@ def why_no_plan(first: FirstSolve | None, clock: Clock) -> list[str]:
         found = ", ".join(f"{kind} by {value:.3g}" for kind, value in first.faults.items())
         notes.append(f"The point that it took for one fails the AC check: it violates {found}.")
     if clock.expired and first.free_integers > 0:
-        notes.append(OUT_OF_TIME)
+        notes.append(out_of_time_note())
     return notes
 
 
@@ -320,3 +319,8 @@ def _state(grid: Grid, values: GridValues) -> StateTables:
         new_bridges=ids[new].tolist(),
         exposed_mw=float(network.base_mva * network.buses.load.real.clip(min=0) @ dependants.behind_any(new)),
     )
+
+
+def out_of_time_note() -> Note:
+    """Return the note for a run whose time or work limit ended it before it had a point."""
+    return Note(f"The {limit_name()} ran out before a feasible point was found.", "out_of_time")

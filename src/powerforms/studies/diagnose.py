@@ -25,7 +25,7 @@ from powerforms.reductions.couplers import Couplers
 from powerforms.reductions.spec import ModelSpec
 from powerforms.reductions.standard import AnyCost
 from powerforms.results.solution import Solution
-from powerforms.runtime.clock import Clock
+from powerforms.runtime.clock import Clock, limit_name, limited
 from powerforms.studies.insecurity import with_remainder
 from powerforms.studies.least_violation import LeastViolation, least_violations
 
@@ -35,9 +35,10 @@ _SECONDS_A_BRANCH = 5e-4  # to set up one model of a diagnosis, which cannot be 
 _SEMIDEFINITE_UP_TO = 500  # buses; it is slow beyond
 
 
-def diagnose(network: Any, *, time_limit: float | None = None) -> Solution:
+def diagnose(network: Any, *, time_limit: float | None = None, work_limit: float | None = None) -> Solution:
     """Solve the AC-OPF. If that fails, try to prove it infeasible, and list the limits that would have to give."""
-    return explained(OPF(network), Clock(time_limit))
+    with limited(time_limit, work_limit) as clock:
+        return explained(OPF(network), clock)
 
 
 def explained(problem: Problem, clock: Clock, **options: Any) -> Solution:
@@ -51,7 +52,7 @@ def with_diagnosis(spec: ModelSpec, solution: Solution, clock: Clock, model: Mod
     """If the solution has no point, add the limits that would have to give, and a proof if one is found."""
     if solution.objective is not None or solution.status == "interrupted" or "unbounded" in solution.note_codes:
         return solution
-    begun, setup = clock.elapsed, _SECONDS_A_BRANCH * len(spec.problem.network.branches)
+    begun, setup = clock.wall_seconds, _SECONDS_A_BRANCH * len(spec.problem.network.branches)
     if clock.left <= setup:
         return solution
     with routing.working(workers=1):
@@ -87,8 +88,8 @@ def with_diagnosis(spec: ModelSpec, solution: Solution, clock: Clock, model: Mod
             solution = attrs.evolve(solution, status="infeasible", lower_bound=None, notes=standing_notes(spec, model))
     notes = [*solution.notes, *notes]
     if clock.expired and found.empty and not with_code(notes, "out_of_time"):
-        notes.append(Note("The time limit ran out during the diagnosis.", "out_of_time"))
-    seconds = solution.seconds + clock.elapsed - begun
+        notes.append(Note(f"The {limit_name()} ran out during the diagnosis.", "out_of_time"))
+    seconds = solution.seconds + clock.wall_seconds - begun
     return attrs.evolve(solution, violations=found, remaining=secure.remaining, notes=notes, seconds=seconds)
 
 

@@ -12,7 +12,7 @@ from powerforms.model.model import Model
 from powerforms.reductions.spec import ModelSpec
 from powerforms.results.names import element_of_limit
 from powerforms.results.solution import Solution, table
-from powerforms.runtime.clock import Clock
+from powerforms.runtime.clock import Clock, limit_name
 
 FOUND_BY_BEST_EFFORT = Note(
     'The security level "best-effort" found a dispatch that survives every outage: use that level.',
@@ -44,9 +44,10 @@ def with_remainder(spec: ModelSpec, model: Model, solution: Solution, clock: Clo
         return attrs.evolve(solution, notes=[*solution.notes, FOUND_BY_BEST_EFFORT])
     if security.level == "strict":
         advice += ', and "no-worse" asks only that a plan be as safe as the grid is now'
+    within = "" if is_nearest else f" within the {limit_name()}"
     note = (
         "The grid has a dispatch, but none was found that survives every outage. The nearest"
-        f"{' within the time limit' * (not is_nearest)} fails on: {some(remaining.outage.unique(), 5)}. {advice}."
+        f"{within} fails on: {some(remaining.outage.unique(), 5)}. {advice}."
     )
     return attrs.evolve(solution, violations=_limits(remaining), remaining=remaining, notes=[*solution.notes, note])
 
