@@ -42,7 +42,7 @@ def test_closings_equal_enumeration(costs, most):
 
 def test_branches_left_out_of_service_are_noted():
     found = pf.OTS(with_out(random_case(2), 6), pf.DC()).solve(workers=1)
-    assert any("1 branches out of service" in note for note in found.notes)
+    assert any(note.code == "out_of_service" and "Left 1 branch " in note for note in found.notes)
 
 
 def test_all_that_takes_a_plan_knows_of_closings(tmp_path):
