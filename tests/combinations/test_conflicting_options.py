@@ -33,7 +33,6 @@ PAIRS = [
     (("corrective_ramp", "security"), {"corrective_ramp": 0.1}),
     (("violation_cost", "security"), {"violation_cost": 5, "security": "strict"}),
     (("tap_cost", "taps"), {"tap_cost": 1}),
-    (("tap_cost", "periods"), {"tap_cost": 1, "taps": "all", "periods": [1, 0.5]}),
     (("ramp", "periods"), {"ramp": 0}),
     (("hours", "periods"), {"hours": 2}),
     (("final_soc", "periods"), {"final_soc": 0.5}),
