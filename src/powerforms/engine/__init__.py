@@ -1,1 +1,1 @@
-"""Send one model to the engine that suits it, and word the result."""
+"""Route a model to the engine that suits it, and describe the result."""

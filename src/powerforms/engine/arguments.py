@@ -17,8 +17,9 @@ DEFAULT_GAP = 1e-4
 def ignored_arguments(
     formulation: Formulation, may_share_work: bool, gap: float, seed: int, executor: Any
 ) -> list[str]:
-    """Return a note for each argument that was given in vain. `workers` is only a ceiling, so it gets none."""
-    is_exact, notes = formulation.kind == "exact", []
+    """Return a note for each argument that has no effect. `workers` is only an upper limit, so it gets none."""
+    is_exact = formulation.kind == "exact"
+    notes = []
     if is_exact and gap != DEFAULT_GAP:
         notes.append("The argument gap has no effect on an AC solve, which proves no bound. certify works to a gap.")
     if not is_exact and seed:
@@ -37,7 +38,7 @@ def notes_on_given_model(spec: ModelSpec, model: Model) -> list[str]:
     if builder is None or builder is problem:
         return []
     if not _is_same(problem.network, builder.network):
-        spec.declare()  # its `define` may still take in branches, as that of the builder has
+        spec.declare()  # Its `define` may still add branches, as the builder's has done.
         if not _is_same(problem.network, builder.network):
             raise InputError(
                 "the model was built for another network than this problem has: pass what this problem's build() "
@@ -56,6 +57,6 @@ def _is_same(first: Network, second: Network) -> bool:
     if second.given.busbars and not first.given.busbars:
         try:
             first = with_couplers(first, [(each.station, each.moved) for each in second.given.busbars])
-        except (IndexError, KeyError):  # it lacks those stations
+        except (IndexError, KeyError):  # The first network lacks those stations.
             return False
     return first is second or ordered_fingerprint(first) == ordered_fingerprint(second)

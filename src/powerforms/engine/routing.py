@@ -1,4 +1,4 @@
-"""What `Problem.solve` hands over to."""
+"""The implementation of `Problem.solve`: choose the search space, and run the engine that suits the formulation."""
 
 import contextlib
 from collections.abc import Iterator
@@ -26,23 +26,31 @@ from powerforms.runtime.clock import Clock, interruptible
 from powerforms.runtime.parallel import Pool
 from powerforms.solvers.program import Tuning
 
-SEARCH_SECONDS = 60.0  # for an AC search over integer variables that is given no limit
+SEARCH_SECONDS = 60.0  # The time limit of an AC search over integer variables that is given none.
 
 
 def check_gap(gap: float) -> None:
+    """Raise an `InputError` unless the gap is a fraction from 0 up to, but not including, 1."""
     if not (isinstance(gap, int | float) and 0 <= gap < 1):
         raise InputError(f"the gap is a fraction from 0 up to 1, such as 0.001, not {gap!r}")
 
 
 @contextlib.contextmanager
 def working(executor: Any = None, workers: int | None = None) -> Iterator[Pool]:
-    """Around any long call: a pool, Ctrl-C as the end of time, and no warnings from the numbers of a failing solve."""
+    """Provide a pool of workers for a long call.
+
+    Within the context, Ctrl-C acts like the end of the time limit, and NumPy does not warn about the numbers of a
+    failing solve.
+    """
     with interruptible(), np.errstate(all="ignore"), Pool(executor, workers) as pool:
         yield pool
 
 
 def search_space(spec: ModelSpec, tuning: Tuning, clock: Clock) -> SearchSpace:
-    """Build the problem's model, so that an error in it shows here and not in a worker, and find its baseline."""
+    """Return the problem's search space, with its baseline.
+
+    The model is built here, so that an error in it is raised in the caller's process and not in a worker.
+    """
     model = spec.declare()
     if model.declared.splittable:
         return SplitSpace(spec, model, tuning, clock)
@@ -72,7 +80,8 @@ def solve(
         take_back(model)
         notes += notes_on_given_model(spec, model)
     formulation = spec.problem.formulation if model is None else model.declared.formulation
-    tuning, tightened = tuning or Tuning(), spec.problem.bounds
+    tuning = tuning or Tuning()
+    tightened = spec.problem.bounds
     if formulation.kind == "exact":
         if solver not in (None, "ipopt"):
             raise InputError(f"the solver for the AC model is ipopt, not {solver!r}")
@@ -81,7 +90,8 @@ def solve(
         if model is None:
             space = search_space(spec, tuning, clock)
         else:
-            if model.declared.main_grid.posed.given.busbars:  # its baseline must be one of the network with selectors
+            # Its baseline must be found on the network with the selector switches.
+            if model.declared.main_grid.posed.given.busbars:
                 spec = spec.varied(network=model.declared.problem.network)
             space = OneModel(with_baseline(spec, model, clock), model, tuning, is_given=True)
         may_share_work = model is None and space.has_choices
@@ -103,14 +113,16 @@ def solve(
 
 
 def cost_as_given(space: SearchSpace, clock: Clock) -> Findings:
-    """Find the cost of the grid as given, where the search does not: if it is to be made radial, or has levers.
+    """Find the cost of the grid as given, for the problems whose search does not find it.
 
-    With nothing to dispatch, the grid as given has a cost even if it breaks its limits.
+    Those are the problems that make the grid radial or move its settings. If there is nothing to dispatch, the grid as
+    given has a cost even if it violates its limits.
     """
     spec, model = space.spec, space.model
     if spec.has(GridAsGiven, AnyCost) or not (model.declared.is_radial or model.declared.moves_settings):
         return Findings()
-    spec, network = spec.varied(bounds=None).reduced_by(GridAsGiven()), spec.problem.network
+    network = spec.problem.network
+    spec = spec.varied(bounds=None).reduced_by(GridAsGiven())
     cost = solve(spec, Clock(clock.left / 8), workers=1).objective
     buses, branches, generators = network.buses, network.branches, network.generators
     pinned = buses.vm_min == buses.vm_max

@@ -28,9 +28,10 @@ from powerforms.runtime.scheduling import Batches, Job, run_jobs
 
 log = logging.getLogger("powerforms")
 
-Progress = Callable[[float, float | None, float | None], None]  # gets the seconds, the best cost and the bound
+Progress = Callable[[float, float | None, float | None], None]  # It receives the seconds, the best cost and the bound.
 
-_BEFORE_DIAGNOSIS = 0.75  # the share of the budget after which a certifying run without any plan gives up
+# A certifying run without any plan stops after this share of its budget, to leave time for the diagnosis.
+_BEFORE_DIAGNOSIS = 0.75
 
 
 class Run:
@@ -51,10 +52,13 @@ class Run:
         relaxation: Formulation | None = None,
         progress: Progress | None = None,
     ) -> None:
-        self._space, self._clock, self._pool = space, clock, pool
-        self._gap, self._progress = gap, progress
-        self.best: Any = None  # the incumbent, in the form that the search has for it
-        self._verified: VerifiedPlan | None = None  # the same, as it was verified
+        self._space = space
+        self._clock = clock
+        self._pool = pool
+        self._gap = gap
+        self._progress = progress
+        self.best: Any = None  # The incumbent, in the search's own representation.
+        self._verified: VerifiedPlan | None = None  # The incumbent as it was verified.
         self._history: list[list[float | None]] = []
         self._bounding_statistics = Statistics()
         self._search: PlanSearch = space.search(clock, pool, seed, start, is_thorough=gap is not None)
@@ -91,6 +95,7 @@ class Run:
         return found.with_checked(checked)
 
     def _accept_best_plan(self) -> None:
+        """Make the search's best plan the incumbent, after checking that it is a verified plan of the problem."""
         verified = self._search.verified_best
         if verified is None:
             return
@@ -98,7 +103,8 @@ class Run:
         further = [reduction for reduction in verified.reductions if type(reduction) not in posed]
         if not (verified.values.verified and all(reduction.kind.keeps_plans for reduction in further)):
             raise AssertionError("a heuristic has offered a point that is no verified plan of the posed problem")
-        self.best, self._verified = self._search.best, verified
+        self.best = self._search.best
+        self._verified = verified
         self._record()
 
     @property
@@ -119,6 +125,7 @@ class Run:
         return bound
 
     def _is_over(self) -> bool:
+        """Report progress, and return whether a certifying run may stop. Start finishing once the gap is met."""
         if self._gap is None:
             return False
         search, clock, cost = self._search, self._clock, self._cost
@@ -135,6 +142,7 @@ class Run:
         return search.is_finished
 
     def _job_of(self, method: BoundingMethod) -> Job:
+        """Wrap a bounding method as a job for the scheduler, which records its statistics."""
         steps = measured(method.steps(), lambda: method.bound, self._bounding_statistics)
         return Batches(steps, lambda: method.share)
 
@@ -144,6 +152,7 @@ class Run:
         return next(filter(None, misses), None)
 
     def _findings(self, notes: list[str]) -> Findings:
+        """Collect the incumbent, the bound, the history and the statistics."""
         search, bound = self._search, self._bound
         if self._verified is None and bound.value != np.inf:
             notes = [*notes, *why_no_plan(search.first, self._clock)]
@@ -165,6 +174,7 @@ class Run:
 
 
 def _in_words(bound: float) -> str:
+    """Describe a bound for the log."""
     if np.isfinite(bound):
         return f"no plan costs less than {bound:.8g}"
     return "no plan exists" if bound > 0 else "none was proven"

@@ -35,11 +35,11 @@ from powerforms.solvers.program import Tuning
 class PlanSearch(Job, Protocol):
     """A job that schedules the heuristics of a run."""
 
-    first: FirstSolve | None  # None until the first AC solve has ended
-    bound: float  # the run's bound, which tells how much room there is for a better plan
-    worths: dict[int, float]  # of the best plan's actions, by their place in the status vector of its model
+    first: FirstSolve | None  # This is None until the first AC solve has ended.
+    bound: float  # The run's bound, which shows how much better a plan could still be.
+    worths: dict[int, float]  # The worth of each action of the best plan, by its position in the model's status vector.
     statistics: Statistics
-    on_change: Callable[[], None]  # is called whenever the best plan changes
+    on_change: Callable[[], None]  # This is called whenever the best plan changes.
 
     @property
     def best(self) -> Any:
@@ -55,13 +55,13 @@ class PlanSearch(Job, Protocol):
 
     @property
     def is_finished(self) -> bool:
-        """Whether the best plan has lost its useless actions, and the others have their worths."""
+        """Whether the best plan's useless actions have been undone, and the worths of the others found."""
 
     def offer(self, plan: Any) -> None:
         """Take a plan from elsewhere, if it is better than the best."""
 
     def suggest(self, guess: Guess, whole: bool) -> None:
-        """Take a relaxation's solution as a place to start from."""
+        """Take a relaxation's solution as a starting point."""
 
     def wind_up(self) -> None:
         """Search no further, but finish the best plan."""
@@ -113,8 +113,8 @@ class SearchSpace(Protocol):
 class OneModel:
     """The plans of a problem that one model holds in full.
 
-    If the model `is_given` by the user, it may have terms that the spec does not know of. No other model can then
-    stand in for it, so all work on it stays in this process.
+    If the model `is_given` by the user, it may have terms that the spec does not know of. It then cannot be rebuilt in
+    a worker, so all work on it stays in this process.
     """
 
     spec: ModelSpec
@@ -125,7 +125,7 @@ class OneModel:
     @property
     def has_choices(self) -> bool:
         """Whether the model has integer variables."""
-        self.model.all_variables()  # this registers any that the user has made with CVXPY alone
+        self.model.all_variables()  # This registers any that the user has made with CVXPY alone.
         return bool(self.model.integer_variables())
 
     def search(self, clock: Clock, pool: Pool, seed: int, start: Any, is_thorough: bool) -> PlanSearch:
@@ -173,6 +173,6 @@ class OneModel:
             for name, variable in self.model.keyed_variables().items():
                 variable.save_value(found.values.variables[name] if found.values else None)
         solution = solution_of(self.spec, self.model, found, clock)
-        if self.is_given:  # `build` may have stated its splits by selector switches
+        if self.is_given:  # `build` may have stated its splits by selector switches.
             return with_splits_for_couplers(solution, self.model.declared.main_grid.posed)
         return solution

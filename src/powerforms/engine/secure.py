@@ -1,4 +1,4 @@
-"""What a solve needs for its security level before it starts, and says of it afterwards."""
+"""The baseline that a security level needs before a solve, and the notes and fields that describe it afterwards."""
 
 import logging
 from typing import Any
@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from powerforms.basics.notes import Note, code_of
-from powerforms.engine.heuristics.ac_model import ACModel, VerifiedPlan
+from powerforms.engine.heuristics.ac_model import ACModel
 from powerforms.engine.heuristics.rounding import rounded
 from powerforms.engine.heuristics.starts import Start, solve_from
+from powerforms.engine.verify import VerifiedPlan
 from powerforms.errors import InputError, some
 from powerforms.formulations.ac_polar import ACPolar
 from powerforms.formulations.setpoints import moved_setpoints
@@ -30,12 +31,16 @@ from powerforms.security.scope import Scope
 
 logger = logging.getLogger("powerforms")
 
-_FOR_A_FIRST_PLAN = 30.0  # seconds that "best-effort" may take for its baseline, whatever the time limit
-_FOR_TRIMMING = 3.0  # seconds in which the remedies of the final plan are cut down to the least redispatch
+_BASELINE_SECONDS = 30.0  # Under "best-effort", the baseline may take this many seconds, whatever the time limit.
+# The corrective actions of the final plan are reduced to the least redispatch within this many seconds.
+_TRIMMING_SECONDS = 3.0
 
 
 def with_baseline(spec: ModelSpec, model: Model, clock: Clock) -> ModelSpec:
-    """It is found once, here, so that every worker holds plans to the same limits."""
+    """Return the specification with a baseline, if its security level needs one.
+
+    The baseline is found once, here, so that every worker holds its plans to the same limits.
+    """
     level = model.declared.security.level
     if level not in ("no-worse", "best-effort") or spec.baseline is not None:
         return spec
@@ -43,9 +48,13 @@ def with_baseline(spec: ModelSpec, model: Model, clock: Clock) -> ModelSpec:
 
 
 def baseline_of(spec: ModelSpec, model: Model, clock: Clock) -> Baseline | None:
-    """The problem's own optimum without security or switching. Where it has none, that of the grid's own costs."""
+    """Return the problem's own optimum without security or switching, as a baseline.
+
+    If the problem has no such optimum, the cheapest dispatch at the grid's own costs is used. If there is none either,
+    return None.
+    """
     is_a_plan = model.declared.security.level == "best-effort"
-    clock = Uninterrupted(max(clock.left, _FOR_A_FIRST_PLAN)) if is_a_plan else clock
+    clock = Uninterrupted(max(clock.left, _BASELINE_SECONDS)) if is_a_plan else clock
     plan, is_plain = _optimum_as_given(spec, clock)
     if plan is not None:
         logger.info("Baseline: the grid as given costs %.8g without security.", plan.value)
@@ -59,13 +68,17 @@ def baseline_of(spec: ModelSpec, model: Model, clock: Clock) -> Baseline | None:
 
 
 def _optimum_as_given(spec: ModelSpec, clock: Clock) -> tuple[VerifiedPlan | None, bool]:
-    """Also whether the problem says nothing that could keep it from the grid's own optimum."""
+    """Solve the problem without security or switching.
+
+    Return the plan or None, and whether the problem is free of own constraints that could exclude the grid's own
+    optimum.
+    """
     stated = spec.problem.formulation
     plain = spec.in_ac().varied(formulation=stated if stated.kind == "exact" else ACPolar(), outages=())
     plain = plain.reduced_by(GridAsGiven(), WithoutSecurity())
     try:
         ac = ACModel(plain.build())
-    except InputError:  # it is written for convex models alone
+    except InputError:  # The problem is written for convex models only.
         return None, False
     ac.clock = clock
     plan = solve_from(ac, Start())[0]
@@ -76,6 +89,7 @@ def _optimum_as_given(spec: ModelSpec, clock: Clock) -> tuple[VerifiedPlan | Non
 
 
 def security_notes(spec: ModelSpec, model: Model) -> list[str]:
+    """Return the notes on what the security level has checked, and on any missing baseline."""
     security = model.declared.security
     if security.level == "none":
         return []
@@ -113,7 +127,9 @@ def _coverage_in(scope: Scope, limits_flows: bool) -> list[str]:
     given = scope.counted(scope.network.closed_as_given)
     notes = coverage_notes(scope.network, (len(given), scope.selection.passed_over), scope.response, scope.limits)
     if len(given) < len(scope.outages):
-        notes = [*notes[not len(given) :], "The loss of each branch that the plan closes is checked too."]
+        if not len(given):
+            notes = notes[1:]  # The first note would say that no contingency was checked.
+        notes = [*notes, "The loss of each branch that the plan closes is checked too."]
     if not limits_flows and len(given):
         notes[0] = Note(
             f"Checked for {len(given):,} outages that the grid stays supplied. No power flow was solved.",
@@ -123,7 +139,10 @@ def _coverage_in(scope: Scope, limits_flows: bool) -> list[str]:
 
 
 def security_fields(spec: ModelSpec, model: Model, values: Values | None) -> dict[str, Any]:
-    """Those of a `Solution`. With several states, the outages of all are counted, and the rest is of the first."""
+    """Return the fields of a `Solution` that describe its security.
+
+    With several states, the contingencies of all are counted, and the settings reported are those of the first.
+    """
     security, grids = model.declared.security, model.declared.posed_grids
     fields: dict[str, Any] = {"security": security.level}
     if values is not None and values.verified:
@@ -135,12 +154,13 @@ def security_fields(spec: ModelSpec, model: Model, values: Values | None) -> dic
         values.grids[grid.name].point.closed if values else scope.network.closed_as_given
         for grid, scope in zip(grids, scopes, strict=True)
     ]
-    first, outcome = scopes[0], values.outcome if values else None
-    passed = {label: reason for scope in scopes for label, reason in scope.selection.passed_over.items()}
+    first = scopes[0]
+    outcome = values.outcome if values else None
+    skipped = {label: reason for scope in scopes for label, reason in scope.selection.passed_over.items()}
     running = first.running(values.point) if values and values.verified else None
     return fields | {
         "outages_checked": sum(len(scope.counted(each)) for scope, each in zip(scopes, closed, strict=True)),
-        "outages_passed_over": table("outages_passed_over", passed, [list(passed.values())] if passed else None),
+        "outages_passed_over": table("outages_passed_over", skipped, [list(skipped.values())] if skipped else None),
         "unrated_branches": unrated_branches(first.network, first.limits),
         "slack": first.response.slack,
         "slack_units": slack_units(first.network, running) if first.response.slack == "single" else [],
@@ -155,9 +175,11 @@ def security_fields(spec: ModelSpec, model: Model, values: Values | None) -> dic
 
 
 def _remedies(spec: ModelSpec, model: Model, values: Values) -> pd.DataFrame:
+    """Return the table of corrective actions, each reduced to the least redispatch."""
     if not values.outcome:
         return table("remedies")
-    requirement, clock = Requirement(model, spec.baseline), Clock(_FOR_TRIMMING)
+    requirement = Requirement(model, spec.baseline)
+    clock = Clock(_TRIMMING_SECONDS)
     rows = [
         row | {"state": grid.name or None}
         for grid, criterion in zip(requirement.grids, requirement.criteria, strict=True)

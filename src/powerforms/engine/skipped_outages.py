@@ -21,24 +21,30 @@ from powerforms.security.analysis import Analysis
 from powerforms.security.baseline import Baseline, Uninterrupted
 from powerforms.security.scope import Scope
 
-_SECONDS = 2.0  # for all of them
-_BATCH = 50  # outages between two looks at the clock
-_ALIKE = 0.01  # two violations that differ by no more than this share, and this many MVA, count as the same
+_SECONDS = 2.0  # The time allowed for all skipped contingencies together.
+_BATCH = 50  # The clock is checked after each batch of this many contingencies.
+_ALIKE = 0.01  # Two violations count as the same if they differ by no more than this fraction plus this many MVA.
 
 
 @attrs.define
 class _Findings:
+    """The skipped contingencies that the plan makes worse, those that are only violated, and the number unchecked."""
+
     worse: list[Id] = attrs.Factory(list)
-    violated: list[Id] = attrs.Factory(list)  # but not known to be worse
+    violated: list[Id] = attrs.Factory(list)  # These are not known to be worse than without the plan.
     unchecked: int = 0
 
 
 def skipped_outage_notes(model: Model, values: Values | None, baseline: Baseline | None) -> list[str]:
-    """Solve the power flow of the part that keeps its supply, with the plan and without it."""
+    """Return notes on the skipped contingencies after which the grid violates a limit.
+
+    It solves the power flow of the part that keeps its supply, with the plan and without it.
+    """
     security = model.declared.security
     if values is None or not values.verified or not security.limits_flows:
         return []
-    found, clock = _Findings(), Uninterrupted(_SECONDS)
+    found = _Findings()
+    clock = Uninterrupted(_SECONDS)
     for grid in model.declared.posed_grids:
         scope = Scope.of(grid)
         skipped = {label for label, reason in scope.selection.passed_over.items() if reason == SPLITS}
@@ -55,7 +61,10 @@ def skipped_outage_notes(model: Model, values: Values | None, baseline: Baseline
             before = _violations(scope, operation, violated, Uninterrupted(_SECONDS)).reindex(planned.index)
             is_worse |= planned > (1 + _ALIKE) * before + _ALIKE
         for outage in violated:
-            (found.worse if is_worse[outage.id] else found.violated).append(outage.id)
+            if is_worse[outage.id]:
+                found.worse.append(outage.id)
+            else:
+                found.violated.append(outage.id)
     return _in_words(found)
 
 
@@ -82,6 +91,7 @@ def _violations(scope: Scope, operation: Operation, outages: list[Outage], clock
 
 
 def _in_words(found: _Findings) -> list[str]:
+    """Return a note for each kind of finding."""
     worse = dict.fromkeys(found.worse)
     others = dict.fromkeys(label for label in found.violated if label not in worse)
     notes: list[str] = []

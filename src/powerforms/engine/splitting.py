@@ -32,7 +32,8 @@ from powerforms.runtime.parallel import Pool
 from powerforms.security.scope import Scope
 from powerforms.solvers.program import Tuning
 
-_FOR_ASSIGNMENTS = 0.8  # of the time of a convex solve; the rest tidies and values its plan
+# The choice of splits gets this share of a convex solve's time. The rest is for tidying and pricing the plan.
+_FOR_ASSIGNMENTS = 0.8
 
 
 class SplitSpace:
@@ -44,11 +45,13 @@ class SplitSpace:
     has_choices = True
 
     def __init__(self, spec: ModelSpec, posed: Model, tuning: Tuning, clock: Clock) -> None:
-        self._posed, self._notes = posed, list[str]()
+        self._posed = posed
+        self._notes: list[str] = []
         no_couplers = Couplers(notes=tuple(posed.declared.splittable.notes))
         no_couplers.require(posed)
-        stations, security = stations_of(posed), posed.declared.security
-        if spec.problem.bounds is not None:  # this refuses bounds that were found for other data
+        stations = stations_of(posed)
+        security = posed.declared.security
+        if spec.problem.bounds is not None:  # This refuses bounds that were found for other data.
             spec.reduced_by(RelaxedSelectors.of(stations)).declare()
         if security.corrective_actions:
             network = spec.problem.network

@@ -16,7 +16,7 @@ class Tally:
     calls: int = 0
     seconds: float = 0.0
     improvements: int = 0
-    gain: float = 0.0  # in the unit of the objective; the first plan and the first bound have none
+    gain: float = 0.0  # This is in the unit of the objective. The first plan and the first bound add nothing.
 
 
 class Statistics:
@@ -31,7 +31,7 @@ class Statistics:
         self._tallies[name].seconds += seconds
 
     def add_gain(self, name: str, gain: float) -> None:
-        """Count an improvement, if the gain is one. It is infinite for a first plan or a first bound."""
+        """Count an improvement if the gain is positive. The gain is infinite for a first plan or a first bound."""
         if gain > 0:
             self._tallies[name].improvements += 1
             self._tallies[name].gain += gain if math.isfinite(gain) else 0.0
@@ -41,8 +41,8 @@ class Statistics:
 
         Another worker may have found the rest in the meantime.
         """
-        claimed = sum(tally.gain for tally in other._tallies.values())
-        share = min(max(gain, 0.0) / claimed, 1.0) if claimed else 0.0
+        reported = sum(tally.gain for tally in other._tallies.values())
+        share = min(max(gain, 0.0) / reported, 1.0) if reported else 0.0
         for name, tally in other._tallies.items():
             own = self._tallies[name]
             own.calls += tally.calls

@@ -18,19 +18,19 @@ from powerforms.solvers.accuracy import is_zero
 from powerforms.solvers.compilers.nonlinear import Nonlinear
 from powerforms.solvers.program import Result
 
-Faults = dict[str, float]  # by the kind of constraint: its worst violation
+Faults = dict[str, float]  # The worst violation of each kind of constraint.
 
 
 @attrs.frozen(eq=False)
 class VerifiedPlan:
-    """A point that has passed `verify`, with what a search needs to go on from it."""
+    """A point that has passed `verify`, with what a search needs to continue from it."""
 
     values: Values
     result: Result
     integers: Array
-    binding: tuple[int, ...] = ()  # the contingencies that its cost depends on, the most expensive first
-    progress: Any = None  # of a solve that has paused, for `ACModel.resume`
-    reductions: tuple[Reduction, ...] = ()  # those of the model that it was verified in
+    binding: tuple[int, ...] = ()  # The contingencies that its cost depends on, the most expensive first.
+    progress: Any = None  # The progress of a solve that has paused, for `ACModel.resume`.
+    reductions: tuple[Reduction, ...] = ()  # The reductions of the model in which it was verified.
 
     @property
     def unfinished(self) -> bool:
@@ -47,9 +47,9 @@ class VerifiedPlan:
 class ContingencyCheck:
     """What the power flows after all contingencies have shown about a point that meets its security level."""
 
-    result: Result  # the point, with the cost of its violations in its value
+    result: Result  # The point, whose value includes the cost of its violations.
     outcome: Outcome | None = None
-    cost: float = 0.0  # of the violations, under "best-effort"
+    cost: float = 0.0  # The cost of the violations under "best-effort".
     binding: tuple[int, ...] = ()
     progress: Any = None
 
@@ -63,7 +63,7 @@ class CompiledModel(Protocol):
 
     @property
     def cost_accuracy(self) -> float:
-        """The error of a cost that the solver finds."""
+        """The absolute error of a cost that the solver finds."""
 
     def check_contingencies(self, result: Result) -> ContingencyCheck | Faults:
         """Solve the power flow after every contingency, and return the faults if the point fails its level."""

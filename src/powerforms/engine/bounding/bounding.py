@@ -2,14 +2,17 @@
 
 A subproblem goes through these phases:
 
-1. The root solve, of its continuous relaxation. Then, if outages cost much, states for the worst of them.
-2. Where one action is allowed: branching on which it is.
-3. With free integers: tightening and branching in turn, and the strong relaxation if that stalls. Where a few
-   actions are allowed, branching on regions may come first. Each leaf that still holds the bound becomes a subproblem.
-4. Without: the strong relaxation, tightening, and at last a split of one range, which gives two subproblems.
+1. Its continuous relaxation is solved (the root solve). If contingencies account for much of the cost, the
+   post-contingency states of the worst ones are added to the model.
+2. If only one switching action is allowed, the method branches on which action that is.
+3. While integer variables are free, bound tightening and branching alternate, and the strong relaxation is tried if
+   they stall. If a few actions are allowed, branching on regions may come first. Each leaf that still determines the
+   bound becomes a subproblem of its own.
+4. Once all integer variables are fixed, the method moves to the strong relaxation, tightens the bounds, and finally
+   bisects one range, which gives two subproblems.
 
-It departs from the textbook in that it does not tighten at each node. A model with narrower ranges has to be built
-anew, while one with other integer bounds has not, so all nodes of a tree share one model.
+Unlike the textbook method, it does not tighten at each node. Narrower ranges require a new model, whereas other bounds
+on the integer variables do not, so all nodes of a tree share one model.
 """
 
 from collections.abc import Generator
@@ -39,14 +42,17 @@ from powerforms.solvers.methods.branching import Tree
 
 
 class Bounding:
-    """Works on the subproblem with the least bound, one batch of tasks at a time.
+    """Branch and reduce, which works on the subproblem with the lowest bound, one batch of tasks at a time.
 
-    Points dearer than the cutoff, just under the best plan's cost, are discarded throughout. So the bound on the
-    whole problem is the least of the subproblems' bounds and the cutoff.
+    Points that cost more than the cutoff, which lies just below the incumbent's cost, are discarded throughout. So the
+    bound on the whole problem is the minimum of the subproblems' bounds and the cutoff.
     """
 
     def __init__(self, relaxation: Relaxation, search: Incumbent, clock: Clock, gap: float, workers: int) -> None:
-        self._relaxation, self._search, self._clock, self._gap = relaxation, search, clock, gap
+        self._relaxation = relaxation
+        self._search = search
+        self._clock = clock
+        self._gap = gap
         self._context = Context(relaxation, search, clock, workers, relaxation.widest.cutoff)
         self._problems: dict[Subproblem, Steps] = {}
         self._add(Subproblem(relaxation.widest, -np.inf))
@@ -58,7 +64,7 @@ class Bounding:
 
     @property
     def bound(self) -> float:
-        """It never falls, so a plan below it shows an error."""
+        """The lower bound proven so far. It never decreases, so a plan below it reveals an error."""
         context = self._context
         least = min([context.cutoff, *(problem.bound for problem in self._problems)])
         context.proven = max(context.proven, float(np.ceil(least - 1e-6)) if context.whole_objective else least)
@@ -66,13 +72,19 @@ class Bounding:
 
     @property
     def share(self) -> float:
-        """Little, on a grid so large that the time holds too few solves, unless tightening is paying."""
+        """The scheduling weight of the bound, which is at most 1.
+
+        It is low on a grid so large that few solves fit in the time limit, unless tightening is raising the bound.
+        """
         solves = min(self._clock.limit, BOUND.horizon) / (self._context.solve_seconds + 1e-9)
-        needed = BOUND.solves_a_branch * len(self._relaxation.widest.closed) + 1
-        return float(np.clip(solves / needed, max(self._context.tightening_claim, BOUND.least_claim), 1))
+        needed = BOUND.solves_per_branch * len(self._relaxation.widest.closed) + 1
+        return float(np.clip(solves / needed, max(self._context.tightening_weight, BOUND.min_weight), 1))
 
     def root_spec(self, cost: float) -> ModelSpec:
-        """Return the root relaxation with all that the bound has used. It must hold each plan of this `cost`."""
+        """Return the root relaxation, with every contingency state and the strongest formulation used so far.
+
+        Every plan of this `cost` must be feasible in it.
+        """
         relaxation, context = self._relaxation, self._context
         return relaxation.spec.varied(
             formulation=relaxation.strong if context.has_used_strong else relaxation.light,
@@ -85,6 +97,7 @@ class Bounding:
         return miss_of_plan(self.root_spec(plan.value), plan, clock)
 
     def steps(self) -> Steps:
+        """Yield the tasks of the subproblem with the lowest bound, until the gap closes or no progress is possible."""
         replies: dict[Subproblem, Any] = {}
         while not self._clock.expired:
             self._lower_cutoff()
@@ -96,13 +109,14 @@ class Bounding:
                 replies[problem] = (yield calls) if calls or not self._search.started else []
             except StopIteration:
                 if self._context.is_open(problem) and min(other.bound for other in self._problems) >= problem.bound:
-                    self._context.announce("nothing that fits the time can raise it further")
+                    self._context.announce("no method that fits in the remaining time can raise it further")
                     return
 
     def _add(self, problem: Subproblem) -> None:
         self._problems[problem] = self._phases(problem)
 
     def _lower_cutoff(self) -> None:
+        """Move the cutoff to just below the incumbent's cost, by most of the target gap."""
         context = self._context
         if best := self._search.best:
             wanted = best.value - BOUND.cutoff_share * self._gap * abs(best.value)
@@ -111,10 +125,11 @@ class Bounding:
             context.cutoff = min(context.cutoff, np.ceil(wanted) - 0.5 if context.whole_objective else wanted)
 
     def _phases(self, problem: Subproblem) -> Steps:
+        """Take one subproblem through the phases that the module's docstring lists."""
         context = self._context
         context.announce("solving the convex relaxation")
         yield from context.solve_root(problem)
-        while not self._search.started:  # its plan gives the cutoff
+        while not self._search.started:  # The first plan gives the cutoff.
             yield []
         yield from self._states_first(problem)
         if problem.root.has_choices and can_afford_each_action(context, problem):
@@ -125,15 +140,20 @@ class Bounding:
             yield from self._with_free_integers(problem)
 
     def _states_first(self, problem: Subproblem) -> Steps:
-        """Where outages make up most of the cost, their states do more for the bound than anything else."""
-        tries = BOUND.vain_state_rounds if self._relaxation.secure else 0
+        """Add contingency states before anything else, for as long as the gap is wide.
+
+        Where contingencies account for most of the cost, their states raise the bound more than any other method.
+        """
+        tries = BOUND.stalled_state_rounds if self._relaxation.secure else 0
         while tries and (best := self._search.best) and best.value - problem.bound > BOUND.wide_gap * abs(best.value):
             before = problem.bound
             if not (yield from self._add_states(problem, BOUND.first_state_solves)):
                 return
-            tries -= problem.bound - before <= BOUND.rising * min(best.value - before, abs(before))
+            if problem.bound - before <= BOUND.rising * min(best.value - before, abs(before)):
+                tries -= 1
 
     def _with_free_integers(self, problem: Subproblem) -> Steps:
+        """Branch on the integer variables, and turn each leaf that determines the bound into a subproblem."""
         tree: Tree | None = problem.new_tree() if self._relaxation.exact_at_leaves else None
         if tree is None and not self._relaxation.secure:
             tree = yield from self._small_tree(problem)
@@ -142,13 +162,14 @@ class Bounding:
                 yield from region_by_region(self._context, problem)
             tree = yield from self._tighten_and_branch(problem)
         while self._context.is_open(problem) and (tree.nodes or tree.leaves):
-            if tree.nodes and not _leaf_leads(tree):
+            if tree.nodes and not _leaf_has_lowest_bound(tree):
                 yield from self._branch(problem, tree, np.inf)
             else:
                 self._split_off_best_leaf(problem, tree)
                 yield []
 
     def _with_integers_fixed(self, problem: Subproblem) -> Steps:
+        """Strengthen and tighten a subproblem without free integers, and bisect a range if it is still open."""
         context = self._context
         if context.strengthen(problem, BOUND.strong_root_solves):
             yield from context.solve_root(problem)
@@ -163,19 +184,23 @@ class Bounding:
             problem.bound = np.inf
 
     def _small_tree(self, problem: Subproblem) -> Generator[list[Call], list[Any], Tree | None]:
-        """A finished tree, if a little tightening and branching give one."""
+        """Try short rounds of tightening and branching. Return the tree if they finish it, and None otherwise."""
         context = self._context
         for seconds in BOUND.trial_seconds:
-            holds_enough = BOUND.trial_solves * context.solve_seconds < seconds * context.workers
-            if holds_enough and BOUND.trials_left * seconds < context.left:
+            fits_enough_solves = BOUND.trial_solves * context.solve_seconds < seconds * context.workers
+            if fits_enough_solves and BOUND.trials_left * seconds < context.left:
                 yield from tighten(context, problem, seconds)
-                yield from self._branch(problem, tree := problem.new_tree(), seconds / 2, may_overrun=True)
+                tree = problem.new_tree()
+                yield from self._branch(problem, tree, seconds / 2, may_overrun=True)
                 if _is_finished(tree):
                     return tree
         return None
 
     def _tighten_and_branch(self, problem: Subproblem) -> Generator[list[Call], list[Any], Tree]:
-        """A tree is begun anew where the model has changed enough. Returns the one to go on with."""
+        """Alternate tightening and branching, and return the tree to continue with.
+
+        The tree is restarted whenever the model has changed enough.
+        """
         context = self._context
         for turn, (tightening_share, branching_share) in enumerate(BOUND.turns):
             has_grown = yield from self._add_states(problem, BOUND.tree_state_solves)
@@ -192,10 +217,11 @@ class Bounding:
         return tree
 
     def _try_strong_tree(self, problem: Subproblem, light: Tree) -> Generator[list[Call], list[Any], Tree]:
-        """Start again with the strong relaxation, and go back to the light tree unless that catches up in time."""
+        """Restart with the strong relaxation. Return its tree if that catches up in time, and the light one if not."""
         context = self._context
         yield from context.solve_root(problem)
-        strong, seconds = problem.new_tree(), BOUND.strong_tree_share * context.left / BOUND.strong_tree_checks
+        strong = problem.new_tree()
+        seconds = BOUND.strong_tree_share * context.left / BOUND.strong_tree_checks
         goal = light.bound - BOUND.caught_up * (context.cutoff - light.bound)
         for remaining in reversed(range(BOUND.strong_tree_checks)):
             before = max(strong.bound, problem.root.bound)
@@ -204,11 +230,15 @@ class Bounding:
                 break
         problem.strong = strong.bound >= goal
         if not problem.strong:
-            context.announce("going on without the semidefinite constraints, which are too slow here")
+            context.announce("continuing without the semidefinite constraints, which are too slow here")
         return strong if problem.strong else light
 
     def _add_states(self, problem: Subproblem, solves: int) -> Generator[list[Call], list[Any], bool]:
-        """Take on the outages that bind in the best plan, or that the relaxed point violates, if `solves` still fit."""
+        """Add states for contingencies that the relaxed solution violates, and return whether any were added.
+
+        Those that also bind in the incumbent come first. Nothing is added unless `solves` solves of the larger model
+        fit in the remaining time.
+        """
         context = self._context
         growth = (1 + BOUND.new_states / (1 + len(problem.outages))) ** BOUND.state_power
         affordable = context.can_afford(solves * growth * problem.root.seconds)
@@ -225,19 +255,28 @@ class Bounding:
         (bounds,) = yield [(bounds_for_all_states, context.source(larger))]
         if bounds is None:
             return False
-        problem.bounds, problem.outages, problem.pseudocosts, problem.queue = bounds, larger.outages, None, None
+        problem.bounds = bounds
+        problem.outages = larger.outages
+        problem.pseudocosts = None
+        problem.queue = None
         yield from context.solve_root(problem)
         return True
 
     def _branch(
         self, problem: Subproblem, tree: Tree, seconds: float, may_overrun: bool = False
     ) -> Generator[list[Call], list[Any], bool]:
-        """Grow the tree, if it `may_overrun` for longer while it nears its end. Returns whether it has stalled."""
-        context, clock, is_near_end = self._context, Clock(seconds), False
-        source, progress = context.source(problem), [(0.0, tree.bound)]  # (seconds, bound) after each batch
+        """Grow the tree for about `seconds`, and return whether branching has stalled or run out of nodes.
+
+        With `may_overrun`, it continues past that time while the tree is close to finishing.
+        """
+        context = self._context
+        clock = Clock(seconds)
+        is_near_end = False
+        source = context.source(problem)
+        progress = [(0.0, tree.bound)]  # (seconds, bound) after each batch
         while tree.nodes and (is_near_end or not clock.expired) and context.is_open(problem):
             context.announce("branching on the integer variables, such as the status of the branches")
-            if _leaf_leads(tree):
+            if _leaf_has_lowest_bound(tree):
                 self._suggest(problem, min(tree.leaves).values, whole=True)
                 return True
             parts = tree.take(context.workers, max(1, int(BOUND.node_seconds / problem.root.seconds)))
@@ -246,19 +285,20 @@ class Bounding:
                 length = BOUND.ramp_up_seconds
             grown = yield [(grow, source, part, context.cutoff, length, self._clock) for part in parts]
             tree.join([new or old for new, old in zip(grown, parts, strict=True)])
-            problem.bound, problem.pseudocosts = max(problem.bound, tree.bound), tree.pseudocosts
+            problem.bound = max(problem.bound, tree.bound)
+            problem.pseudocosts = tree.pseudocosts
             progress.append((clock.elapsed, tree.bound))
             if len(progress) % BOUND.guess_every == 0 and tree.nodes:
                 self._suggest(problem, tree.nodes[0].values, whole=False)
             later_rise = tree.bound - progress[len(progress) // 2 - 1][1]
             is_near_end = may_overrun and later_rise > context.cutoff - tree.bound
-            has_another_way = seconds < np.inf and context.can_afford_strong(problem, BOUND.strong_tree_solves)
-            if has_another_way and _has_stalled(tree, progress, context.cutoff):
+            can_switch_to_strong = seconds < np.inf and context.can_afford_strong(problem, BOUND.strong_tree_solves)
+            if can_switch_to_strong and _has_stalled(tree, progress, context.cutoff):
                 return True
         return not tree.nodes
 
     def _split_off_best_leaf(self, problem: Subproblem, tree: Tree) -> None:
-        """As a subproblem of its own, where tightening starts again with its integers fixed."""
+        """Turn the leaf with the lowest bound into a subproblem, where tightening restarts with its integers fixed."""
         self._context.announce("taking the cheapest topologies one by one")
         root, leaf = problem.root, min(tree.leaves)
         self._suggest(problem, leaf.values, whole=True)
@@ -270,25 +310,30 @@ class Bounding:
             opened=problem.bounds.opened | (varies & (leaf.upper[root.status] < 0.5)),
             integers={name: (leaf.lower[span], leaf.upper[span]) for name, span in root.own.items()},
         )
-        self._add(single := Subproblem(bounds, max(problem.bound, leaf.bound), outages=problem.outages))
+        single = Subproblem(bounds, max(problem.bound, leaf.bound), outages=problem.outages)
+        self._add(single)
         self._context.strengthen(single, BOUND.strong_root_solves)
         problem.bound = max(problem.bound, tree.bound)
 
     def _suggest(self, problem: Subproblem, integers: Array | None, whole: bool) -> None:
+        """Pass the integer values of a node to the heuristics, as a starting point."""
         if integers is not None:
             self._search.suggest(Guess(problem.root.named(integers)), whole)
 
 
 def _is_finished(tree: Tree) -> bool:
+    """Return whether the tree has no open nodes, and few enough leaves to take them one by one."""
     return not tree.nodes and len(tree.leaves) <= BOUND.few_leaves
 
 
-def _leaf_leads(tree: Tree) -> bool:
+def _leaf_has_lowest_bound(tree: Tree) -> bool:
+    """Return whether a leaf, rather than an open node, has the lowest bound of the tree."""
     return bool(tree.leaves) and min(tree.leaves).bound <= tree.nodes[0].bound
 
 
 def _has_stalled(tree: Tree, progress: list[tuple[float, float]], cutoff: float) -> bool:
-    solves_a_column, batches = BOUND.stalled_after
+    """Return whether a long run of branching has closed little of the gap in its second half."""
+    solves_per_column, batches = BOUND.stalled_after
     halfway = next(bound for seconds, bound in progress if seconds >= progress[-1][0] / 2)
-    is_long = tree.solves > solves_a_column * tree.pseudocosts.shape[-1] and len(progress) > batches
+    is_long = tree.solves > solves_per_column * tree.pseudocosts.shape[-1] and len(progress) > batches
     return is_long and tree.bound - halfway < BOUND.stalled * (cutoff - halfway)

@@ -1,4 +1,4 @@
-"""Which relaxations `certify` bounds a problem with."""
+"""The choice of the relaxations with which `certify` bounds a problem."""
 
 import functools
 
@@ -26,7 +26,7 @@ from powerforms.solvers.compilers.compile_conic import compile_conic
 
 _COMMON = ("pg", "qg", "w", "p_from", "q_from", "p_to", "q_to")  # the quantities that every relaxation has
 
-Region = tuple[Array, int]  # groups of the status vector, and the most actions among them
+Region = tuple[Array, int]  # Groups of the status vector, and the maximum number of actions among them.
 
 
 @attrs.frozen(eq=False)
@@ -34,31 +34,35 @@ class FewActions:
     """The topologies of a model that allows only a few actions in all."""
 
     switching: Switching
-    position: Array  # per branch of all states: that of its status in the status vector, or -1 for a constant one
+    # For each branch of all states, the index of its status in the status vector, or -1 if that is constant.
+    position: Array
 
     @classmethod
     def of(cls, model: Model) -> "FewActions | None":
+        """Describe the model's topologies, or return None unless it limits the actions to a few."""
         if (switching := Switching.of(model)) is None or not 0 < switching.most_actions <= BOUND.few_actions:
             return None
         positions = {name: np.r_[part.branches] for part in switching.parts for name in part.states}
         grids = model.declared.grids
         if any(grid.name not in positions and (grid.lower < grid.upper).any() for grid in grids):
-            return None  # a status that varies, but is no integer
+            return None  # A status varies, but is not an integer variable.
         return cls(
             switching, np.concatenate([positions.get(grid.name, np.full(len(grid.lower), -1)) for grid in grids])
         )
 
     def free_groups(self, bounds: Bounds) -> Array:
+        """Return the switching groups whose status the bounds have not fixed."""
         return np.unique(self.switching.group[self.position[~bounds.closed & ~bounds.opened]])
 
     def moved(self, status: Array) -> Array:
-        """From the status of all states' branches: how far each of the status vector is from its start."""
-        moved, varies = np.zeros(len(self.switching.start)), self.position >= 0
+        """Return how far each entry of the status vector is from its start, given the status of every branch."""
+        moved = np.zeros(len(self.switching.start))
+        varies = self.position >= 0
         moved[self.position[varies]] = abs(status - self.switching.start[self.position])[varies]
         return moved
 
     def without_actions(self, bounds: Bounds, groups: Array) -> Bounds:
-        """Those of the groups that are still free stay as they were at first."""
+        """Return the bounds with those of the `groups` that are still free fixed at their initial status."""
         start = self.switching.start[self.position]
         settled = ~bounds.closed & ~bounds.opened & np.isin(self.switching.group[self.position], groups)
         return attrs.evolve(bounds, closed=bounds.closed | settled & start, opened=bounds.opened | settled & ~start)
@@ -66,23 +70,24 @@ class FewActions:
 
 @attrs.frozen(eq=False)
 class Relaxation:
-    """What to bound with. The spec is without heuristic restrictions."""
+    """The relaxations that bound a problem, and its widest bounds. The spec has no heuristic restrictions."""
 
     spec: ModelSpec
     widest: Bounds
     light: Formulation
-    strong: Formulation | None  # for when the light one stalls
-    secure: bool = False  # there are limits after outages
-    exact_at_leaves: bool = False  # then branching is all that it takes
+    strong: Formulation | None  # Used when the light relaxation stalls.
+    secure: bool = False  # Whether the problem has post-contingency limits.
+    exact_at_leaves: bool = False  # Whether it is exact once the integers are fixed, so that branching suffices.
     few_actions: FewActions | None = None
 
     @functools.cached_property
     def clique_cost(self) -> float:
-        """About how many light solves the semidefinite blocks add to one.
+        """The approximate cost that the semidefinite blocks add to a solve, as a multiple of a light solve.
 
-        k buses give a dense block of order k², whose factorisation takes the cube of that.
+        A clique of k buses gives a dense block of order k², whose factorisation takes the cube of that.
         """
-        branches, (_, _, count) = self.widest.network.branches, self.widest.parts[0]
+        branches = self.widest.network.branches
+        _, _, count = self.widest.parts[0]
         cliques = graph.chordal_cliques(branches.from_bus[:count], branches.to_bus[:count])
         return sum(len(clique) ** 6 for clique in cliques) / (BOUND.light_work * max(count, 1))
 
@@ -92,8 +97,12 @@ class _McCormickSDP(QCRecursiveMcCormick, SDP):
 
 
 def relaxation_for(spec: ModelSpec, model: Model, chosen: Formulation | None = None) -> Relaxation:
-    """`model` is the spec's, in an exact formulation."""
-    free, notes = spec.unrestricted(model), model.declared.notes
+    """Choose the relaxations for a problem, unless the user has `chosen` one.
+
+    `model` is the model of `spec` in an exact formulation.
+    """
+    free = spec.unrestricted(model)
+    notes = model.declared.notes
     model = model if free is spec else free.build()
     light, strong = (chosen, None) if chosen else usual_relaxations(model)
     light = priced_as_posed(light, free, notes)
@@ -140,8 +149,9 @@ def priced_as_posed(relaxation: Formulation, spec: ModelSpec, notes: list[str]) 
 
 
 def usual_relaxations(model: Model) -> tuple[Formulation, Formulation | None]:
-    """The lightest that has all the quantities which the problem's own terms use, and its strong form."""
-    declared, used = model.declared, _voltages_used(model)
+    """Return the lightest relaxation that has every quantity that the problem uses, and its strong form if any."""
+    declared = model.declared
+    used = _voltages_used(model)
     radial = [grid for topology in declared.topologies if topology.is_radial for grid in topology.grids]
     if "vm" in used:
         return QCRecursiveMcCormick(), _McCormickSDP()
@@ -151,7 +161,7 @@ def usual_relaxations(model: Model) -> tuple[Formulation, Formulation | None]:
 
 
 def _voltages_used(model: Model) -> set[str]:
-    """Which of `vm` and `va` the problem's objective, injections and constraints hold, other than within `w`."""
+    """Return which of `vm` and `va` the problem's objective, injections and constraints use, other than through `w`."""
     states = [vars(grid.model) for grid in model.declared.grids]
     names = {id(state[name]): name for state in states for name in (*_COMMON, "vm", "va") if name in state}
     waiting = [model.objective, *model.declared.own_constraints]
@@ -160,5 +170,6 @@ def _voltages_used(model: Model) -> set[str]:
     while waiting:
         if isinstance(item := waiting.pop(), cp.Expression | cp.Constraint) and id(item) not in seen:
             seen.add(id(item))
-            waiting += [] if id(item) in names else item.args
+            if id(item) not in names:
+                waiting += item.args
     return {names[key] for key in seen & names.keys()} - set(_COMMON)

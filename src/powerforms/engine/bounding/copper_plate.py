@@ -1,4 +1,4 @@
-"""A bound that needs no solve: a passive grid loses power and makes none, so its generation covers its load."""
+"""The copper-plate bound, which needs no solve: a passive grid only loses power, so generation covers the load."""
 
 import cvxpy as cp
 import numpy as np
@@ -13,15 +13,17 @@ _ROUNDING = 1e-12
 
 
 def copper_plate_bound(model: Model) -> float:
-    """Of a linear objective: c Σ pg ≥ c Σ load in each passive state, with c ≥ 0 the least price of its generators.
+    """Return a lower bound on a linear objective, or minus infinity if the objective is not linear.
 
-    The rest of the objective is bounded by its variables' limits. For losses this gives 0.
+    In each passive state, c Σ pg ≥ c Σ load, where c ≥ 0 is the lowest price of its generators. The rest of the
+    objective is bounded by the limits of its variables. For losses this gives 0.
     """
     if not model.objective.is_affine():
         return -np.inf
     read = Reader()
     matrix, constant = read.rows(model.objective)
-    prices, terms = matrix.toarray().ravel(), [float(constant.sum())]
+    prices = matrix.toarray().ravel()
+    terms = [float(constant.sum())]
     for grid in model.declared.posed_grids:
         pg, extra = grid.model.pg, grid.model.p_extra
         plain = isinstance(pg, cp.Variable) and not isinstance(extra, cp.Expression) and not np.any(extra)
@@ -36,7 +38,10 @@ def copper_plate_bound(model: Model) -> float:
 
 
 def _stays_passive(grid: Grid) -> bool:
-    """No ratio or shift changes that, but a step may bring other resistances."""
+    """Return whether the grid is passive at every tap and shunt step.
+
+    A ratio or a phase shift does not affect passivity, but a step may change resistances.
+    """
     for table in grid.adjustable.tables if grid.adjustable else ():
         if table.ratio is None and (table.change[0].real - table.change[0, 0].real).min() < 0:
             return False
@@ -47,7 +52,10 @@ def _stays_passive(grid: Grid) -> bool:
 
 
 def _is_passive(network: Network) -> bool:
-    """No shunt has a negative conductance, and the Hermitian part of each branch's admittance is semidefinite."""
+    """Return whether all shunt conductances are nonnegative and all branches are passive.
+
+    A branch is passive if the Hermitian part of its admittance matrix is positive semidefinite.
+    """
     branches = network.branches
     near, far, mutual = branches.y_ff.real, branches.y_tt.real, abs(branches.y_ft + branches.y_tf.conj()) / 2
     least = np.minimum((near + far) / 2 - np.hypot((near - far) / 2, mutual), network.idle.real.min(axis=0))

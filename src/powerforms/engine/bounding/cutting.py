@@ -1,4 +1,4 @@
-"""The cutting-plane method: solve a convex model, adding the formulation's cuts until they stop paying."""
+"""The cutting-plane method: solve a convex model, and add the formulation's cuts until they stop raising the bound."""
 
 import attrs
 import numpy as np
@@ -20,10 +20,10 @@ from powerforms.solvers.program import Result, Tuning
 
 
 def _patience(formulation: Formulation) -> int:
-    """Return after how many rounds in a row that leave the value as it was the loop ends.
+    """Return the number of consecutive stalled rounds after which the loop ends.
 
-    Built-in cuts only strengthen a bound. A user's may be lazy constraints, of which many can be needed before the
-    value moves. An approximation is nothing without them, whereas a relaxation's bound holds at any round.
+    Built-in cuts only strengthen a bound. A user's cuts may be lazy constraints, and many can be needed before the
+    value moves. An approximation is meaningless without them, whereas a relaxation's bound holds after any round.
     """
     if not has_own(formulation, "separate"):
         return 2
@@ -34,11 +34,13 @@ class CuttingPlanes:
     """A convex model with its compiled form, which is renewed whenever cuts are added."""
 
     def __init__(self, model: Model, clock: Clock, tuning: Tuning | None = None) -> None:
-        self.model, self.clock, self._tuning = model, clock, tuning or Tuning()
+        self.model = model
+        self.clock = clock
+        self._tuning = tuning or Tuning()
         self.conic = compile_conic(model)
-        self._earlier: list[Conic] = []  # without their matrices
+        self._earlier: list[Conic] = []  # Earlier compiled forms, without their matrices.
         self.notes: list[str] = []
-        self.stopped_early = False  # a loop ended before `separate` had run out of cuts
+        self.stopped_early = False  # Whether a loop ended before `separate` had run out of cuts.
         self._patience = _patience(model.declared.formulation)
 
     @property
@@ -47,7 +49,10 @@ class CuttingPlanes:
         return bounds_of(self.model, self.model.integer_variables())[2]
 
     def at(self, integers: Array, solver: str | None = None) -> Result:
-        """The best point with these integer values, after cuts. NaN leaves one free. The bound is for them alone."""
+        """Solve with the integer variables fixed at these values, add cuts until none is left, and return the result.
+
+        NaN leaves a variable free. The result's bound holds only for these integer values.
+        """
         last, stalls = Result(), 0
         while True:
             if len(integers):
@@ -59,7 +64,7 @@ class CuttingPlanes:
                 result = at_integers(self.conic, integers, self.clock.left)
             else:
                 result, self.notes = selection.solve(self.conic, solver, self.clock.left, 1e-7, Result(), self._tuning)
-                if result.x is not None and result.duals is None:  # the integer solvers give no prices
+                if result.x is not None and result.duals is None:  # The integer solvers return no duals.
                     fixed = at_integers(self.conic, result.x[self.conic.integers], self.clock.left)
                     result = attrs.evolve(result, duals=fixed.duals)
             if result.x is None:
@@ -80,18 +85,24 @@ class CuttingPlanes:
                 last = Result(bound=last.bound)
 
     def values(self, result: Result) -> Values:
-        """Its rows are those of the model as it was compiled then."""
+        """Read the values of a result, using the compiled form that the model had when it was solved."""
         forms = [
             conic for conic in (self.conic, *self._earlier) if result.duals is None or len(conic.b) == len(result.duals)
         ]
         return read_values(self.model, forms[0], result)
 
     def _separate(self) -> bool:
+        """Let every state's formulation add its cuts, and return whether any did."""
         return any([grid.formulation.separate(grid.model) for grid in self.model.declared.grids])  # noqa: C419
 
     def solve(self, first: Result, solver: str | None, gap: float) -> Result:
-        """Solve the integer model, cut at its optimum, and again. `first` is the result at the starting values."""
-        best, bound, settled = first, -np.inf, {(self.start + 0.0).tobytes()}
+        """Alternate between solving the mixed-integer model and cutting at its optimum, and return the best result.
+
+        `first` is the result at the starting values of the integer variables.
+        """
+        best = first
+        bound = -np.inf
+        settled = {(self.start + 0.0).tobytes()}  # Adding 0.0 turns -0.0 into 0.0, whose bytes differ.
         while True:
             conic = self.conic
             result, self.notes = selection.solve(

@@ -25,7 +25,7 @@ from powerforms.solvers.compilers.compile_conic import compile_conic
 from powerforms.solvers.compilers.conic import Conic
 from powerforms.solvers.methods.least_miss import least_miss
 
-Lifted = list[tuple[cp.Expression, Array]]  # expressions with their true values, and NaN where those are unknown
+Lifted = list[tuple[cp.Expression, Array]]  # Expressions with their true values, which are NaN where they are unknown.
 
 _DEFINITIONS = "definitions of the flows and voltages"
 _OBJECTIVE = "objective"
@@ -63,9 +63,13 @@ def lift(model: Model, points: Mapping[str, Point], baseline: Baseline | None = 
 
 
 def _lift_state(grid: Grid, point: Point) -> Lifted:
-    """The angles of an island without a reference stay free, because the model may turn them all together."""
+    """Return the true values of one state's expressions at an AC point.
+
+    The angles of an island without a reference bus stay free, because the model may rotate them all together.
+    """
     model, network = grid.model, grid.network
-    branches, has_reference = network.branches.rows(point.closed), ~np.isnan(network.buses.va_fixed)
+    branches = network.branches.rows(point.closed)
+    has_reference = ~np.isnan(network.buses.va_fixed)
     island, roots = graph.rooted_islands(branches.from_bus, branches.to_bus, has_reference)
     lifted = [(model.z, 1.0 * point.closed)]
     for expression, value in grid.formulation.lift(model, point):
@@ -77,7 +81,10 @@ def _lift_state(grid: Grid, point: Point) -> Lifted:
 
 
 def _lift_after_outage(state: Grid, before: Point, batch: Batch, column: int) -> Lifted:
-    """The state's own generators stand for groups of units, so their output stays free."""
+    """Return the true values of a post-contingency state's expressions, from one column of a batch of power flows.
+
+    The state's generators represent groups of units, so their output stays free.
+    """
     outage, network = batch.outages[column], state.network
     buses = np.delete(np.arange(len(before.vm)), list(outage.buses))
     voltage = batch.voltage[buses, column]
@@ -100,11 +107,11 @@ def _lift_after_outage(state: Grid, before: Point, batch: Batch, column: int) ->
 def cut_off_by(
     model: Model, lifted: Lifted, tolerance: float, clock: Clock, *, cost: float = np.inf, integer: bool = False
 ) -> Miss | None:
-    """Return the group of constraints that excludes the lifted point, or None if the model holds that point.
+    """Return the group of constraints that excludes the lifted point, or None if the point is feasible in the model.
 
-    All other variables may take whatever values suit, which must be whole for integer variables if `integer` is set.
-    A point that the model prices above its true `cost` counts as cut off. Where the point is held, the model's
-    variables are left at it. Raises `Undecided` if the time does not suffice.
+    All other variables may take any values, which must be integral for integer variables if `integer` is set. A point
+    that the model prices above its true `cost` counts as cut off. If the point is feasible, the model's variables are
+    left at it. Raises `Undecided` if the time runs out.
     """
     conic, names, group = _compiled(model, lifted)
     known = np.where(conic.lower == conic.upper, conic.lower, np.nan)
@@ -128,9 +135,9 @@ def cut_off_by(
 
 
 def _compiled(model: Model, lifted: Lifted) -> tuple[Conic, Sequence[str], Array]:
-    """Compile the model with an equation for each lifted expression that is no variable.
+    """Compile the model with an equation for each lifted expression that is not a variable.
 
-    Also returns the names of the groups, and the number of each row's group.
+    Return the compiled model, the names of the constraint groups, and the index of each row's group.
     """
     definitions = []
     for expression, value in lifted:
@@ -140,7 +147,8 @@ def _compiled(model: Model, lifted: Lifted) -> tuple[Conic, Sequence[str], Array
     extended = copy.copy(model)
     extended.constraints = {_OBJECTIVE: [], _DEFINITIONS: definitions} | model.constraints
     conic = compile_conic(extended)
-    group = np.zeros(len(conic.b), int)  # the cones that CVXPY makes of convex atoms count with the objective
+    # The cones into which CVXPY reduces convex atoms count as part of the objective.
+    group = np.zeros(len(conic.b), int)
     for number, constraints in enumerate(extended.constraints.values()):
         for constraint in constraints:
             group[conic.rows.get(constraint.id, slice(0))] = number
@@ -148,5 +156,6 @@ def _compiled(model: Model, lifted: Lifted) -> tuple[Conic, Sequence[str], Array
 
 
 def _variable_at(model: Model, conic: Conic, column: int) -> str:
+    """Return the name of the variable that owns a column of the compiled model."""
     spans = {name: conic.columns.get(variable.id, slice(0, 0)) for name, variable in model.keyed_variables().items()}
     return next(name for name, span in spans.items() if span.start <= column < span.stop)

@@ -1,4 +1,4 @@
-"""What a run asks of a bounding method, and what such a method may ask of the run."""
+"""The interface between a run and its bounding methods."""
 
 from collections.abc import Callable
 from typing import Any, Protocol
@@ -11,7 +11,7 @@ from powerforms.runtime.clock import Clock
 from powerforms.runtime.scheduling import Steps
 
 _ROOT = "root relaxation"
-_NAMES = {  # by the function that a task calls
+_NAMES = {  # The name in the statistics, for each function that a task calls.
     "solve_root": _ROOT,
     "probe": "bound tightening",
     "grow": "branching",
@@ -55,7 +55,7 @@ class BoundingMethod(Protocol):
         """The scheduling weight of the method, which is at most 1."""
 
     def steps(self) -> Steps:
-        """Yield batches of calls, and take their results."""
+        """Yield batches of calls, and receive their results."""
 
     def miss_of(self, plan: Any, clock: Clock) -> Miss | None:
         """Lift a plan into the method's relaxation, and return the constraint that cuts it off, if any does."""
@@ -67,7 +67,9 @@ def measured(steps: Steps, bound: Callable[[], float], statistics: Statistics) -
     Tightening and further states change the relaxation, and the next root solve shows what they gained. So the rise
     after a root solve counts for the method before it.
     """
-    results, credited, proven = None, _ROOT, bound()
+    results = None
+    credited = _ROOT
+    proven = bound()
     while True:
         try:
             calls = steps.send(results)  # type: ignore[arg-type]

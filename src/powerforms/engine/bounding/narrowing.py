@@ -1,4 +1,4 @@
-"""The bookkeeping of bound tightening: what to ask, and what the answers mean for the bounds."""
+"""The bookkeeping of bound tightening: which limits to probe, and how the results narrow the bounds."""
 
 from collections.abc import Generator, Sequence, Sized
 from typing import Any
@@ -20,7 +20,11 @@ from powerforms.runtime.shipping import Shared
 
 
 def widest_bounds(problem: Statement, model: Model, cutoff: float) -> Bounds:
-    """The bounds that the problem has, or its own limits with angles narrowed by the ratings, for every grid."""
+    """Return the starting bounds for every state of the model.
+
+    These are the problem's own `bounds` where it has them. Otherwise they are the network's limits, with the angle
+    limits narrowed by the ratings.
+    """
     grids, known = model.declared.grids, problem.bounds
     network = side_by_side(
         [attrs.evolve(grid, posed=grid.adjustable.unlimited(grid.posed)) if grid.adjustable else grid for grid in grids]
@@ -55,24 +59,29 @@ def widest_bounds(problem: Statement, model: Model, cutoff: float) -> Bounds:
 
 
 def first_circuits(bounds: Bounds) -> Array:
+    """Return, for each branch, the first of the parallel circuits between its two buses."""
     branches = bounds.network.branches
     return graph.first_parallel(len(bounds.network.buses), branches.from_bus, branches.to_bus)
 
 
 def range_targets(bounds: Bounds) -> list[Target]:
-    """Both limits of each voltage, and of the angle of each pair of neighbours that can be closed."""
+    """Return targets for both limits of each voltage, and of the angle across each bus pair that can be connected."""
     branches = np.unique(first_circuits(bounds)[~bounds.opened]).tolist()
     subjects = [("angle", branch) for branch in branches] + [("voltage", bus) for bus in range(len(bounds.vm_min))]
     return [Target(kind, (index,), sign) for kind, index in subjects for sign in (1, -1)]  # type: ignore[arg-type]
 
 
 def ratio_targets(bounds: Bounds) -> list[Target]:
+    """Return targets for both limits of the voltage ratio across each bus pair that can be connected."""
     branches = np.unique(first_circuits(bounds)[~bounds.opened]).tolist()
     return [Target("ratio", (branch,), sign) for branch in branches for sign in (1, -1)]
 
 
 def ratio_range(bounds: Bounds) -> Array:
-    """Its own limits, narrowed by those of the two voltages. They are kept at a pair's first circuit."""
+    """Return the lower and upper limits of each voltage ratio, narrowed by the limits of its two voltages.
+
+    The limits of a bus pair are stored at its first circuit.
+    """
     tail, head = bounds.network.branches.from_bus, bounds.network.branches.to_bus
     with np.errstate(divide="ignore", invalid="ignore"):
         low, high = bounds.vm_min[tail] / bounds.vm_max[head], bounds.vm_max[tail] / bounds.vm_min[head]
@@ -80,7 +89,7 @@ def ratio_range(bounds: Bounds) -> Array:
 
 
 def status_targets(bounds: Bounds) -> list[Target]:
-    """The states after outages have no status of their own."""
+    """Return a target for opening each free branch. Post-contingency states have no status of their own."""
     own = np.repeat([bool(fingerprint) for fingerprint, _, _ in bounds.parts], [size for _, _, size in bounds.parts])
     return [Target("open", (branch,)) for branch in np.flatnonzero(own & ~bounds.closed & ~bounds.opened).tolist()]
 
@@ -88,9 +97,12 @@ def status_targets(bounds: Bounds) -> list[Target]:
 def probe_all(
     source: Shared, bounds: Bounds, targets: list[Target], workers: int, clock: Clock
 ) -> Generator[list[Call], list[Any], Bounds]:
-    """One batch of tasks that ask the targets of the model in `source`. A task that fails answers nothing."""
+    """Probe all targets on the model in `source`, in one batch of tasks, and return the narrowed bounds.
+
+    A task that fails leaves its limits as they were.
+    """
     chunks, first = [], 0
-    while first < len(targets):  # ever smaller, so that the workers end together
+    while first < len(targets):  # The chunks get smaller, so that the workers finish together.
         chunks.append(targets[first : first + min(max((len(targets) - first) // (3 * workers), 2), 40)])
         first += len(chunks[-1])
     replies = yield [(probe, source, chunk, clock) for chunk in chunks]
@@ -98,25 +110,30 @@ def probe_all(
 
 
 def joined(chunks: Sequence[Sized], replies: list[Array | None]) -> Array:
+    """Concatenate the tasks' replies from `probe`, with NaN for each target of a task that failed."""
     pairs = zip(chunks, replies, strict=True)
     return np.hstack([np.full((2, len(chunk)), np.nan) if reply is None else reply for chunk, reply in pairs])
 
 
 def narrowed(bounds: Bounds, targets: list[Target], answers: Array) -> Bounds:
-    """Take in the answers. NaN says nothing."""
+    """Return the bounds narrowed by the result of probing each target. A result of NaN changes nothing."""
     limits = {
         "voltage": np.array([-bounds.vm_min, bounds.vm_max]),
         "angle": np.array([-bounds.angle_min, bounds.angle_max]),
         "ratio": np.array([-bounds.ratio_min, bounds.ratio_max]),
     }
-    closed, broken = bounds.closed.copy(), list(bounds.broken_cycles)
-    first, tail = first_circuits(bounds), bounds.network.branches.from_bus
+    closed = bounds.closed.copy()
+    broken = list(bounds.broken_cycles)
+    first = first_circuits(bounds)
+    tail = bounds.network.branches.from_bus
     for target, answer in zip(targets, answers, strict=True):
         at = target.index[0]
         if target.kind in limits:
             members = np.flatnonzero(first == first[at]) if target.kind == "angle" else np.array([at])
             aligned = tail[members] == tail[at] if target.kind == "angle" else np.True_
-            np.fmin.at(limits[target.kind], (np.where(aligned, target.sign > 0, target.sign < 0) * 1, members), answer)
+            # Row 0 holds minus the lower limits, and row 1 the upper ones. A reversed circuit swaps the two.
+            rows = np.where(aligned, target.sign > 0, target.sign < 0).astype(int)
+            np.fmin.at(limits[target.kind], (rows, members), answer)
         elif answer > bounds.cutoff or answer == np.inf:
             if target.kind == "open":
                 closed[at] = True
@@ -142,7 +159,7 @@ def narrowed(bounds: Bounds, targets: list[Target], answers: Array) -> Bounds:
 
 
 def narrowing_share(before: Bounds, after: Bounds) -> float:
-    """The mean share by which the ranges have narrowed. A line that is no longer free counts in full."""
+    """Return the mean fraction by which the ranges have narrowed. A status that has been fixed counts as 1."""
     old = np.r_[before.vm_max - before.vm_min, before.angle_max - before.angle_min, ~before.closed & ~before.opened]
     new = np.r_[after.vm_max - after.vm_min, after.angle_max - after.angle_min, ~after.closed & ~after.opened]
     return float(np.mean(1 - new[old > 1e-4] / old[old > 1e-4])) if (old > 1e-4).any() else 0.0

@@ -1,8 +1,8 @@
-"""Where one action is all that is allowed: branch on which it is.
+"""Branching on the action, for problems that allow only one.
 
-The on/off relaxation spreads one opening thinly over many lines, and so frees every loop. With its topology fixed, a
-model has no such slack. So the actions that the relaxation makes most use of become subproblems, and one
-solve bounds all that are left. It often discards them together.
+The on/off relaxation spreads one opening thinly over many lines, and so relaxes Kirchhoff's voltage law in every loop.
+A model with a fixed topology has no such slack. So the actions that the relaxation uses most become subproblems, and
+one solve bounds all the remaining ones. That solve often discards them together.
 """
 
 from collections.abc import Callable
@@ -21,7 +21,10 @@ from powerforms.runtime.shipping import Shared
 
 
 def can_afford_each_action(context: Context, problem: Subproblem) -> bool:
-    """With outages, each topology would need states of its own."""
+    """Return whether the problem allows exactly one action, and there is time to branch on it.
+
+    Problems with contingencies are excluded, because each topology would need its own contingency states.
+    """
     seconds = BOUND.action_solves * problem.bounds.free_lines * context.solve_seconds
     few = context.relaxation.few_actions
     is_one = few is not None and few.switching.most_actions == 1
@@ -29,7 +32,10 @@ def can_afford_each_action(context: Context, problem: Subproblem) -> bool:
 
 
 def action_by_action(context: Context, problem: Subproblem, add: Callable[[Subproblem], None]) -> Steps:
-    """The subproblem ends as the topology without any action, unless it is discarded first."""
+    """Split off a subproblem for each action, and pass those that remain open to `add`.
+
+    `problem` ends as the topology without any action, unless it is discarded first.
+    """
     few = context.relaxation.few_actions
     assert few is not None
     seconds = BOUND.action_tightening_solves * problem.bounds.free_lines * context.solve_seconds
@@ -37,8 +43,8 @@ def action_by_action(context: Context, problem: Subproblem, add: Callable[[Subpr
     if context.strengthen(problem, BOUND.strong_action_solves * problem.bounds.free_lines):
         yield from context.solve_root(problem)
     while context.is_open(problem) and problem.root.has_choices and problem.bounds.free_lines:
-        context.announce("branching on which the one action is")
-        leaves, rest = _split(few, problem, BOUND.actions_a_worker * context.workers)
+        context.announce("branching on the choice of the single action")
+        leaves, rest = _split(few, problem, BOUND.actions_per_worker * context.workers)
         calls = [
             (
                 first_bound,
@@ -53,13 +59,15 @@ def action_by_action(context: Context, problem: Subproblem, add: Callable[[Subpr
             leaf.bound = max(leaf.bound, -np.inf if bound is None else bound)
             if context.is_open(leaf):
                 add(leaf)
-        problem.bounds, problem.queue = rest.bounds, None
+        problem.bounds = rest.bounds
+        problem.queue = None
         yield from context.solve_root(problem, root)
 
 
 def _split(few: FewActions, problem: Subproblem, count: int) -> tuple[list[Subproblem], Subproblem]:
-    """A subproblem for each of the `count` likeliest actions, and the rest, in which none of those is taken."""
-    switching, position, bounds, root = few.switching, few.position, problem.bounds, problem.root
+    """Return a subproblem for each of the `count` likeliest actions, and one in which none of those is taken."""
+    switching, position = few.switching, few.position
+    bounds, root = problem.bounds, problem.root
     groups = few.free_groups(bounds)
     if root.integers is not None:
         groups = groups[np.argsort(-few.moved(root.integers[root.status])[groups])]

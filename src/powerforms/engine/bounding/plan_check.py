@@ -1,8 +1,8 @@
 """Check a lower bound against a verified plan before the bound is reported.
 
-A valid relaxation holds every plan, at no more than the plan's cost. A bound that lies below the plan can still be
-wrong, because the bounding discards all that costs more than the plan. So the plan itself is lifted into the root
-relaxation, together with its power flows after the outages that have a state there.
+Every plan is feasible in a valid relaxation, at no more than the plan's cost. A bound below the plan's cost can still
+be wrong, because the cutoff discards everything that costs more than the plan. So the plan itself is lifted into the
+root relaxation, together with its power flows after the contingencies that have a state there.
 """
 
 from collections.abc import Callable, Iterable
@@ -13,7 +13,7 @@ import numpy as np
 from powerforms.basics.notes import Note
 from powerforms.engine.bounding.cutting import CuttingPlanes
 from powerforms.engine.bounding.lifting import Lifted, Miss, cut_off_by, lift
-from powerforms.engine.heuristics.ac_model import VerifiedPlan
+from powerforms.engine.verify import VerifiedPlan
 from powerforms.formulations.base import separates
 from powerforms.model.model import Model
 from powerforms.network.data import Network
@@ -24,11 +24,11 @@ from powerforms.security.baseline import Uninterrupted
 from powerforms.solvers.accuracy import cost_error
 from powerforms.solvers.methods.least_miss import Undecided
 
-_SOLVER_ERROR = 1e-5  # the share of a cost by which two solvers may differ on it
-_TOLERANCE = 1e-4  # a verified plan may itself miss a constraint by 1e-5
-_SECONDS_A_BRANCH = 3e-4  # that the check takes, for each branch of each state
-_SHARE_OF_TIME = 0.1  # the most of a time limit that is set aside for the check
-_LEAST_SECONDS = 5.0  # that the check may take, whatever the time limit
+_SOLVER_ERROR = 1e-5  # The fraction of a cost by which two solvers may disagree.
+_TOLERANCE = 1e-4  # A verified plan may itself violate a constraint by 1e-5.
+_SECONDS_PER_BRANCH = 3e-4  # The duration of the check, for each branch of each state.
+_SHARE_OF_TIME = 0.1  # The largest fraction of a time limit that is set aside for the check.
+_LEAST_SECONDS = 5.0  # The check may always take this long, whatever the time limit.
 
 UNCHECKED = Note(
     "The check of the bound against the plan did not finish. The bound rests on the relaxation alone.",
@@ -38,7 +38,9 @@ UNCHECKED = Note(
 
 @attrs.frozen
 class CheckedBound:
-    value: float  # minus infinity if it was dropped
+    """A bound after its check against the plan, with the notes that the check has for the user."""
+
+    value: float  # This is minus infinity if the bound was dropped.
     notes: list[str] = attrs.Factory(list)
 
 
@@ -56,7 +58,7 @@ def credible(bound: float, plan: VerifiedPlan | None) -> float:
 def seconds_to_set_aside(states: Iterable[Network], clock: Clock) -> float:
     """Return how much earlier than its time limit a run must end in order to check its bound."""
     branches = sum(len(network.branches) for network in states)
-    return min(_SECONDS_A_BRANCH * branches, _SHARE_OF_TIME * clock.limit)
+    return min(_SECONDS_PER_BRANCH * branches, _SHARE_OF_TIME * clock.limit)
 
 
 def checked_bound(
@@ -65,7 +67,8 @@ def checked_bound(
     """Keep the bound unless the plan disproves it. `find_miss` lifts the plan into the relaxations behind the bound."""
     if plan is None or bound == -np.inf:
         return CheckedBound(bound)
-    kept, notes = credible(bound, plan), []
+    kept = credible(bound, plan)
+    notes = []
     try:
         miss = find_miss(Uninterrupted(max(_LEAST_SECONDS, _SHARE_OF_TIME * clock.elapsed)))
     except Undecided:
@@ -96,6 +99,7 @@ def miss_of_plan(spec: ModelSpec, plan: VerifiedPlan, clock: Clock, model: Model
 
 
 def miss_of(model: Model, lifted: Lifted, cost: float, clock: Clock) -> Miss | None:
+    """Return the constraint group that cuts off a lifted plan of this cost, or None, at the check's tolerance."""
     return cut_off_by(model, lifted, _TOLERANCE, clock, cost=cost)
 
 

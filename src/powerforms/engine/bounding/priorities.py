@@ -1,4 +1,4 @@
-"""Which limits to tighten next, and with how large a model: by their expected domain reduction a second."""
+"""The choice of which limits to tighten next, and on how large a model, by expected domain reduction per second."""
 
 import attrs
 import numpy as np
@@ -14,22 +14,25 @@ _KINDS = ("angle", "ratio", "voltage", "open")
 
 @attrs.frozen(order=True)
 class Request:
+    """A target that the queue has chosen, with the model on which to probe it."""
+
     strong: bool
     target: Target = attrs.field(order=lambda target: (target.part, target.kind == "voltage", target.index))
-    seconds: float  # expected
-    place: tuple[int, int]  # its level and its target in the queue
+    seconds: float  # The expected duration.
+    place: tuple[int, int]  # The indices of its level and its target in the queue.
 
 
 class TighteningQueue:
-    """A target may be put to a part of the light relaxation, to larger ones, to all of it, or to the strong one.
+    """The priorities of all targets of bound tightening.
 
-    For each of these levels it has an expected reduction: the share of its range that a solve should remove. That
-    follows the last answer, and recovers as other limits narrow. Its weight is the relaxation error there,
-    weighted by the duals.
+    A target can be probed at several levels: on neighbourhoods of growing size in the light relaxation, on the whole
+    light relaxation, or on the strong one. At each level it has an expected reduction, which is the fraction of its
+    range that a solve should remove. The expectation follows the last result, and recovers as other limits narrow. A
+    target's weight is the relaxation error at its location, weighted by the duals.
     """
 
     def __init__(self, bounds: Bounds, columns: int, seconds: float) -> None:
-        """`seconds` is for one solve of the light relaxation."""
+        """Set up the queue for a light relaxation with this many `columns`, whose solve takes `seconds`."""
         self._targets = status_targets(bounds) + range_targets(bounds) + ratio_targets(bounds)
         traits = [(_KINDS.index(target.kind), target.index[0], target.sign > 0) for target in self._targets]
         self._kind, self._index, self._side = np.array(traits, int).reshape(-1, 3).T
@@ -37,16 +40,20 @@ class TighteningQueue:
         shares = [BOUND.neighbourhood_cost * size / columns for size in self._parts[:-2]]
         self._seconds = seconds * np.array([*shares, BOUND.probe_cost, BOUND.strong_cost])
         self._expected = np.full((len(self._parts), len(self._targets)), BOUND.first_reduction)
-        self._record = np.zeros((2, len(self._parts), len(_KINDS)))  # what answers gave, and what was expected
-        self._error, self._weight = np.zeros(len(bounds.closed)), np.ones(len(self._targets))
+        # The reductions that were achieved, and those that were expected.
+        self._record = np.zeros((2, len(self._parts), len(_KINDS)))
+        self._error = np.zeros(len(bounds.closed))
+        self._weight = np.ones(len(self._targets))
 
     def choose(self, bounds: Bounds, error: Array | None, seconds: float, strong: bool) -> list[Request]:
-        """As many as fit the time. None are left when no target is expected to move."""
+        """Return the most useful requests that fit in `seconds`, or none if no limit is expected to move."""
         self._weigh(bounds, error)
         expected = self._expected[: None if strong else -1]
-        gave, foreseen = self._record
-        overall = (1 + gave.sum(axis=0)) / (1 + foreseen.sum(axis=0))  # stands in at a level with few answers
-        trust = ((overall + gave) / (1 + foreseen))[: len(expected), self._kind]
+        achieved, predicted = self._record
+        overall = (1 + achieved.sum(axis=0)) / (
+            1 + predicted.sum(axis=0)
+        )  # This is the prior for a level with few results.
+        trust = ((overall + achieved) / (1 + predicted))[: len(expected), self._kind]
         gain = self._weight * expected * trust * (expected >= BOUND.least_reduction)
         level, order = _best_within(gain, self._seconds[: len(expected)], seconds)
         return sorted(
@@ -60,9 +67,13 @@ class TighteningQueue:
         )
 
     def learn(self, requests: list[Request], seconds: Array, before: Bounds, after: Bounds) -> None:
-        """`seconds` is NaN for a request that got no turn."""
+        """Update the expected reductions and durations after a round.
+
+        `seconds` is NaN for a request that did not run.
+        """
         old, new = self._limits(before), self._limits(after)
-        width, own = old.sum(axis=0), (self._side, np.arange(len(self._side)))
+        width = old.sum(axis=0)
+        own = (self._side, np.arange(len(self._side)))
         moved = np.nan_to_num((old - new)[own] / np.maximum(width, 1e-4), posinf=1).clip(0, 1)
         progress = float(self._weight @ moved / max(self._weight.sum(), 1e-300))
         levels, asked = np.array([request.place for request in requests])[seconds > 0].T
@@ -73,27 +84,32 @@ class TighteningQueue:
         self._expected = np.minimum(self._expected + recovered, BOUND.first_reduction)
         levels, asked = np.array([request.place for request in requests]).T
         for level in range(len(self._parts)):
-            mine = (levels == level) & ~np.isnan(seconds)
-            if (solved := seconds[mine & (seconds > 0)]).size:
+            at_level = (levels == level) & ~np.isnan(seconds)
+            if (solved := seconds[at_level & (seconds > 0)]).size:
                 weight = len(solved) / (len(solved) + BOUND.timing_prior)
                 self._seconds[level] += (solved.mean() - self._seconds[level]) * weight
-            at = asked[mine]
+            at = asked[at_level]
             repeated = BOUND.repeat_reduction * moved[at]
             self._expected[: level + 1, at] = repeated + recovered
             self._expected[level + 1 :, at] = np.maximum(BOUND.fading * self._expected[level + 1 :, at], repeated)
 
     def _limits(self, bounds: Bounds) -> Array:
-        """Per target: minus its lower limit, and its upper one."""
+        """Return two rows with a column for each target: minus its lower limit, and its upper limit."""
         free, none = 1.0 * (~bounds.closed & ~bounds.opened), np.zeros(len(bounds.closed))
         tables = (bounds.angle_min, bounds.angle_max), ratio_range(bounds), (bounds.vm_min, bounds.vm_max), (none, free)
         return np.array([[-1], [1]]) * self._gathered([np.array(table) for table in tables])
 
     def _gathered(self, tables: list[Array]) -> Array:
+        """Pick each target's entry from the table of its kind. The tables are in the order of `_KINDS`."""
         firsts = np.cumsum([0, *(table.shape[-1] for table in tables)])
         return np.concatenate(tables, axis=-1)[..., firsts[self._kind] + self._index]
 
     def _weigh(self, bounds: Bounds, error: Array | None) -> None:
-        """The error of a branch is shared between its angle and its ratio, as the squares of their ranges."""
+        """Update the weights of the targets from the relaxation error of each branch.
+
+        A branch's error is divided between its angle and its voltage ratio, in proportion to the squares of their
+        ranges.
+        """
         if error is not None and (total := error.clip(min=0).sum()) > 0:
             self._error = BOUND.error_memory * self._error + error.clip(min=0) / total
         tail, head = bounds.network.branches.from_bus, bounds.network.branches.to_bus
@@ -114,13 +130,20 @@ class TighteningQueue:
 
 
 def _best_within(gain: Array, cost: Array, budget: float) -> tuple[Array, Array]:
-    """A level for each target, and the targets to ask. Time gets the price at which they just fill the budget."""
+    """Return the best level for each target, and the targets to probe within the time budget.
+
+    This is a Lagrangian heuristic for the knapsack problem. Bisection finds the price of time at which the targets with
+    a positive net gain just fill the budget.
+    """
     high = (gain / cost[:, None]).max(initial=0)
     low = 1e-6 * high
     for _ in range(14):
         price = np.sqrt(low * high)
         net = gain - price * cost[:, None]
-        low, high = (price, high) if cost[net.argmax(axis=0)] @ (net.max(axis=0) > 0) > budget else (low, price)
+        if cost[net.argmax(axis=0)] @ (net.max(axis=0) > 0) > budget:
+            low = price
+        else:
+            high = price
     net = gain - low * cost[:, None]
     level, worthwhile = net.argmax(axis=0), net.max(axis=0) > 0
     yields = gain[level, np.arange(len(level))] / cost[level] * worthwhile

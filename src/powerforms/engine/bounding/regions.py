@@ -1,8 +1,9 @@
-"""Where a few actions are allowed: branch on how many of them each region gets.
+"""Branching on the number of actions in each region, for problems that allow a few actions.
 
-The on/off relaxation spreads the openings thinly over many lines, and so frees every loop. Fixing one line hardly
-changes that. A region without an action has all its lines fixed, and there the strong relaxation holds in full.
-And the fewer actions a region has, the shorter are the detours that limit the angle across an open line.
+The on/off relaxation spreads the openings thinly over many lines, and so relaxes Kirchhoff's voltage law in every loop.
+Fixing one line hardly changes that. A region without an action has all its lines fixed, so the strong relaxation
+applies there in full. And the fewer actions a region has, the shorter are the detours that limit the angle across an
+open line.
 """
 
 import heapq
@@ -32,15 +33,18 @@ from powerforms.solvers.workspace import Workspace
 
 @attrs.frozen(order=True)
 class _Node:
-    """No action is taken outside its regions."""
+    """A node of the tree, which allows a number of actions in each of its regions and none outside them."""
 
     bound: float
     regions: list[Region] = attrs.field(order=False)
-    moved: Array = attrs.field(order=False)  # per status: how far the relaxation has it from where it was
+    moved: Array = attrs.field(order=False)  # For each status, how far the relaxed solution is from the start.
 
 
 def can_afford_regions(context: Context, problem: Subproblem) -> bool:
-    """With outages, each node would need states of its own."""
+    """Return whether the problem allows a few actions, and there is time to branch on regions.
+
+    Problems with contingencies are excluded, because each node would need its own contingency states.
+    """
     few = context.relaxation.few_actions
     suits = few is not None and few.switching.most_actions > 1 and not context.relaxation.secure
     suits = suits and context.is_open(problem)
@@ -48,6 +52,7 @@ def can_afford_regions(context: Context, problem: Subproblem) -> bool:
 
 
 def region_by_region(context: Context, problem: Subproblem) -> Steps:
+    """Tighten every line and branch on regions, if a trial shows that this beats ordinary branching."""
     few = context.relaxation.few_actions
     assert few is not None
     if not (yield from _beats_the_light_tree(context, few, problem)):
@@ -58,8 +63,12 @@ def region_by_region(context: Context, problem: Subproblem) -> Steps:
 
 
 def _tighten_every_line(context: Context, problem: Subproblem) -> Steps:
-    """Any line may lie on a detour, so each is probed and has its angle tightened, whatever its error at the root."""
-    (for_every_line, as_usual), columns = BOUND.region_tightening_shares, BOUND.region_probing_columns
+    """Probe the status and tighten the angle of every line, and then run the usual tightening.
+
+    Any line may lie on a detour, so its relaxation error at the root does not matter here.
+    """
+    for_every_line, as_usual = BOUND.region_tightening_shares
+    columns = BOUND.region_probing_columns
     problem.bounds = bounds = attrs.evolve(problem.bounds, cutoff=context.cutoff)
     part = columns if BOUND.neighbourhood_gain * columns < problem.root.columns else 0
     wanted = status_targets(bounds) + [target for target in range_targets(bounds) if target.kind == "angle"]
@@ -74,12 +83,17 @@ def _tighten_every_line(context: Context, problem: Subproblem) -> Steps:
 
 
 def _branch(context: Context, few: FewActions, problem: Subproblem) -> Steps:
-    """Best first. It ends if it does not soon pass the bound that is known, or once a node has only single lines."""
+    """Branch on regions in best-first order.
+
+    It stops if it does not soon exceed the known bound, or once the best node's regions cannot be divided further.
+    """
     if problem.root.integers is None:
         return
     context.announce("branching on how many actions each region gets")
-    source, trial = Shared(attrs.evolve, context.spec(problem, True)), Clock(BOUND.region_trial * context.left)
-    at_root, known = few.moved(problem.root.integers[problem.root.status]), problem.bound
+    source = Shared(attrs.evolve, context.spec(problem, True))
+    trial = Clock(BOUND.region_trial * context.left)
+    at_root = few.moved(problem.root.integers[problem.root.status])
+    known = problem.bound
     nodes = [_Node(problem.root.bound, [(few.free_groups(problem.bounds), int(few.switching.most_actions))], at_root)]
     while nodes and context.is_open(problem) and (problem.bound > known or not trial.expired):
         children = list[_Node]()
@@ -97,7 +111,10 @@ def _branch(context: Context, few: FewActions, problem: Subproblem) -> Steps:
 
 
 def _beats_the_light_tree(context: Context, few: FewActions, problem: Subproblem) -> Generator[list[Call], Any, bool]:
-    """Whether fixing every line gains far more with the strong relaxation than with the light one, and in time."""
+    """Return whether fixing every line gains far more in the strong relaxation than in the light one.
+
+    The strong relaxation must also be fast enough for the remaining time.
+    """
     widest, clock = Subproblem(context.relaxation.widest, -np.inf), context.clock
     as_given = Subproblem(few.without_actions(widest.bounds, few.free_groups(widest.bounds)), -np.inf)
     specs = context.spec(as_given, True), context.spec(as_given, False), context.spec(widest, False)
@@ -109,29 +126,32 @@ def _beats_the_light_tree(context: Context, few: FewActions, problem: Subproblem
 
 
 def _timed_bound(source: Shared, clock: Clock) -> tuple[float, float]:
+    """Return an approximate bound from a relaxation, and the seconds that it took."""
     begun = clock.elapsed
     return first_bound(source, np.inf, clock), clock.elapsed - begun
 
 
 def _children(few: FewActions, node: _Node, at_root: Array) -> list[_Node]:
-    """Halve the region that the root makes most use of, and share out its actions in every way."""
+    """Halve the region that the root solution uses most, and return a node for each way to divide its actions."""
     weight = _with_floor(at_root)
-    uses = [weight[groups].sum() * (len(groups) > count) for groups, count in node.regions]
+    uses = [weight[groups].sum() if len(groups) > count else 0.0 for groups, count in node.regions]
     if not any(uses):
         return []
     at = int(np.argmax(uses))
-    (groups, count), others = node.regions[at], node.regions[:at] + node.regions[at + 1 :]
+    groups, count = node.regions[at]
+    others = node.regions[:at] + node.regions[at + 1 :]
     halves = _halves(few, groups, _with_floor(node.moved[groups]))
     ways = (zip(halves, (first, count - first), strict=True) for first in range(count + 1))
     return [attrs.evolve(node, regions=[*others, *(region for region in way if region[1])]) for way in ways]
 
 
 def _with_floor(moved: Array) -> Array:
+    """Return each line's use relative to the mean, plus a floor so that unused lines count too."""
     return moved / max(moved.mean(), 1e-12) + BOUND.least_use
 
 
 def _halves(few: FewActions, groups: Array, weight: Array) -> list[Array]:
-    """Of equal weight, each around one of two branches that lie far apart."""
+    """Divide the groups into two halves of equal weight, each around one of two branches that lie far apart."""
     branches, buses = few.switching.branches, few.switching.buses
     grid = selection(branches.from_bus, buses).T @ selection(branches.to_bus, buses)
     ends = np.array([branches.from_bus[groups], branches.to_bus[groups]])
@@ -149,8 +169,12 @@ def _halves(few: FewActions, groups: Array, weight: Array) -> list[Array]:
 def _solve(
     source: Shared, few: FewActions, regions: list[Region], cutoff: float, clock: Clock
 ) -> tuple[float, Array | None]:
-    """A node's bound, and how far each status has moved. Its model is built anew, as fixed lines make it tighter."""
-    spec, free = source.get(), np.concatenate([groups for groups, _ in regions])
+    """Return a node's bound, and how far each status has moved in its solution.
+
+    The model is rebuilt for each node, because fixed lines make it tighter.
+    """
+    spec = source.get()
+    free = np.concatenate([groups for groups, _ in regions])
     settled = np.setdiff1d(few.switching.free_groups, free)
     bounds = with_detour_limits(few.without_actions(spec.problem.bounds, settled), few, regions, clock)
     prober = Prober(spec.varied(bounds=bounds))
@@ -158,9 +182,11 @@ def _solve(
     columns = np.concatenate(
         [state.z if len(state.z) else np.zeros(state.state.z.size, int) for state in prober.states]
     )
-    column, varies = np.zeros(len(start), int), few.position >= 0
+    column = np.zeros(len(start), int)
+    varies = few.position >= 0
     column[few.position[varies]] = columns[varies]
-    away = sp.diags_array(1.0 - 2 * start) @ selection(column, len(conic.c))  # plus the start, it is 1 at an action
+    # `away @ x + start` is 1 where an action is taken, and 0 elsewhere.
+    away = sp.diags_array(1.0 - 2 * start) @ selection(column, len(conic.c))
     members = sp.csr_array(np.array([np.bincount(groups, minlength=len(start)) for groups, _ in regions], float))
     limited = conic.with_inequalities(members @ away, np.array([count for _, count in regions]) - members @ start)
     precision = BOUND.rough_precision * abs(cutoff) if cutoff < np.inf else 0

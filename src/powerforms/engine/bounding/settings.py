@@ -1,6 +1,7 @@
-"""Every tuning number of the bound. They decide how fast it rises, never whether it holds.
+"""The tuning settings of the bound. They decide how fast it rises, never whether it is valid.
 
-A "share" of a range or a time is a fraction of it. "The gap" is the distance from the bound to the cutoff.
+A "share" of a range or a time is a fraction of it. "The gap" is the distance from the bound to the cutoff. The light
+relaxation is the cone relaxation that is tried first, and the strong one adds semidefinite constraints.
 """
 
 import attrs
@@ -8,100 +9,178 @@ import attrs
 
 @attrs.frozen(kw_only=True)
 class BoundSettings:
-    cutoff_share: float = 0.9  # of the wanted gap, below the best plan: a bound at the cutoff is then safely within it
-    horizon: float = 3600  # seconds that stand for no time limit, where shares of the time are dealt out
+    """The tuning settings of branch and reduce, each with the reason for its value."""
 
-    # The bound's claim on the workers, against the search's 1
-    solves_a_branch: int = 8  # with fewer in the time limit, the bound cannot move much
-    least_claim: float = 0.1  # so that it never stops altogether
+    # The cutoff lies this share of the target gap below the incumbent, so a bound at the cutoff is safely within it.
+    cutoff_share: float = 0.9
+    # Where shares of the time are allotted, a longer time limit, or none, counts as this many seconds.
+    horizon: float = 3600
 
-    # What can be afforded
-    strong_cost: float = 5  # about how many light solves a semidefinite one takes, while its cliques are small
-    # The work of a light solve for each branch, in units in which a clique of k buses takes k⁶.
-    light_work: float = 7000  # fitted to solves of 57 to 2,869 buses
-    state_power: float = 1.5  # a solve's time grows with about this power of the number of states
-    strong_tree_solves: int = 100  # that must fit the time left: a smaller tree does not catch up with the light one
-    strong_root_solves: int = 3  # likewise, for one bound and a little tightening
-    new_states: int = 2  # outages that get a state at a time, since few bind and each slows every solve
-    tree_state_solves: int = 800  # that must still fit the time with them, if there are integers to branch on,
-    leaf_state_solves: int = 20  # and if there are none
-    first_state_solves: int = 5  # and before all else,
-    wide_gap: float = 0.4  # while the gap is more than this share of the cost,
-    vain_state_rounds: int = 3  # and until so many rounds have gained little: the dearest outages may be the loosest
+    # --- The scheduling weight of the bound, where the search has weight 1 ---
+    # The weight is reduced if fewer solves per branch fit in the time limit, since the bound cannot then move much.
+    solves_per_branch: int = 8
+    # The weight never falls below this, so that the bound never stops altogether.
+    min_weight: float = 0.1
 
-    # Tightening and branching in turn
-    trial_seconds: tuple[float, ...] = (0.4, 1.5)  # short tries first, in case the tree is small
-    trial_solves: int = 25  # that must fit such a try,
-    trials_left: int = 15  # and so many tries the time left
-    # Of the time left, (tightening, branching). The first tree is short: it yields pseudocosts and a better cutoff.
+    # --- What fits in the time ---
+    # A semidefinite solve takes about as long as this many light solves, while its cliques are small.
+    strong_cost: float = 5
+    # This is the work of a light solve per branch, in units in which a clique of k buses takes k⁶. It was fitted to
+    # solves of 57 to 2,869 buses.
+    light_work: float = 7000
+    # The duration of a solve grows with about this power of the number of states.
+    state_power: float = 1.5
+    # This many strong solves must fit to start a strong tree. A smaller tree does not catch up with the light one.
+    strong_tree_solves: int = 100
+    # With the integers fixed, this many strong solves must fit, which gives one bound and a little tightening.
+    strong_root_solves: int = 3
+    # This many contingency states are added at a time, since few bind and each one slows every solve.
+    new_states: int = 2
+    # States are added only if this many solves still fit with them, when there are integers to branch on.
+    tree_state_solves: int = 800
+    # This many solves must still fit when all integers are fixed.
+    leaf_state_solves: int = 20
+    # This many solves must still fit when states are added before any other phase.
+    first_state_solves: int = 5
+    # States are added before any other phase while the gap exceeds this share of the cost.
+    wide_gap: float = 0.4
+    # That ends after this many rounds with little gain. One would be too few, because the most expensive
+    # contingencies may have the loosest relaxation.
+    stalled_state_rounds: int = 3
+
+    # --- Alternating tightening and branching ---
+    # Short trials of these lengths come first, in case the tree is small.
+    trial_seconds: tuple[float, ...] = (0.4, 1.5)
+    # A trial runs only if this many solves fit in it.
+    trial_solves: int = 25
+    # A trial runs only if the remaining time is this many times its length.
+    trials_left: int = 15
+    # Each turn gives these shares of the remaining time to (tightening, branching). The first tree is short, and
+    # serves to find pseudocosts and a better cutoff.
     turns: tuple[tuple[float, float], ...] = ((0.2, 0.08), (0.2, 1.0))
-    few_leaves: int = 8  # it is quicker to take so many one by one than to tighten further for a new tree
-    strong_tree_share: float = 0.4  # of the time left, for the strong tree to catch up with the light one,
-    strong_tree_checks: int = 4  # in parts, so that one which is too slow ends early
-    caught_up: float = 0.5  # it may be behind by this share of the light one's gap, as it rises faster
+    # It is quicker to take this many leaves one by one than to tighten further and start a new tree.
+    few_leaves: int = 8
+    # The strong tree gets this share of the remaining time to catch up with the light one.
+    strong_tree_share: float = 0.4
+    # Its progress is checked this many times, so that a tree that is too slow is abandoned early.
+    strong_tree_checks: int = 4
+    # It counts as having caught up within this share of the light tree's gap, because its bound rises faster.
+    caught_up: float = 0.5
 
-    # Branch and bound
-    node_seconds: float = 0.15  # a task gets as many nodes as are solved once in this time
-    branching_seconds: float = 0.4  # a task's length: it outweighs its transport, and keeps near the best-first order
-    ramp_up_seconds: float = 0.05  # likewise, while there are too few nodes for all workers
-    guess_every: int = 10  # batches of tasks; the best node changes little from one to the next
-    stalled: float = 0.03  # of the gap: if the later half of branching has closed less, it will not close the rest
-    stalled_after: tuple[int, int] = 10, 4  # solves for each integer column, and batches: pseudocosts need as many
+    # --- Branch and bound ---
+    # A task gets as many nodes as can each be solved once in this many seconds.
+    node_seconds: float = 0.15
+    # A task lasts this long, which outweighs its communication overhead and stays close to the best-first order.
+    branching_seconds: float = 0.4
+    # A task lasts only this long while there are too few nodes for all workers.
+    ramp_up_seconds: float = 0.05
+    # The best node goes to the heuristics once in this many batches, since it changes little between batches.
+    guess_every: int = 10
+    # Branching has stalled if its second half closed less than this share of the gap. It will not close the rest.
+    stalled: float = 0.03
+    # That is judged only after this many (solves per integer column, batches), which the pseudocosts need to settle.
+    stalled_after: tuple[int, int] = 10, 4
 
-    # Branching on the one action
-    action_tightening_share: float = 0.04  # of the time left, first: it finds lines that cannot open more cheaply,
-    action_tightening_solves: float = 0.125  # but gets no more than so many solves for each free line
-    action_solves: float = 0.5  # for each free line, that must fit the time: many are discarded together
-    strong_action_solves: float = 0.1  # likewise with the strong relaxation, which discards more
-    actions_a_worker: int = 6  # that are split off between two solves of the rest
-    rough_precision: float = 1e-3  # of the cutoff; an action that is not discarded is solved again anyway
+    # --- Branching on a single action ---
+    # Tightening first gets this share of the remaining time. It is a cheaper way to find lines that cannot open.
+    action_tightening_share: float = 0.04
+    # That tightening is also limited to the time of this many solves per free line.
+    action_tightening_solves: float = 0.125
+    # This many solves per free line must fit. It is below 1 because many actions are discarded together.
+    action_solves: float = 0.5
+    # This many solves per free line must fit to use the strong relaxation, which discards more at once.
+    strong_action_solves: float = 0.1
+    # This many actions per worker are split off between two solves of the remaining ones.
+    actions_per_worker: int = 6
+    # A first bound is accurate to this share of the cutoff. An action that is not discarded is solved again anyway.
+    rough_precision: float = 1e-3
 
-    # Branching on regions
-    few_actions: int = 5  # with more, there are too many ways to share them out
-    region_solves: int = 60  # strong ones that must fit the time left: fewer leave the regions too large
-    light_gain: float = 0.3  # of the strong one's, from fixing all lines: with more, the usual tree is the quicker
-    region_trial: float = 0.25  # of the time left, in which it must pass the bound of the usual tree
-    region_probing_columns: int = 400  # a neighbourhood finds most lines that cannot open, in a third of the time
-    region_tightening_shares: tuple[float, float] = 0.2, 0.1  # of the time left, at most: for every line, then as usual
-    detour_actions: int = 3  # in a branch's region: with more, its worst detour takes too many paths to find
-    detour_paths: int = 100  # that are tried for each end of a branch: with three actions, nearly all need fewer
-    least_use: float = 0.1  # of the mean, that a line counts for even if the relaxation leaves it alone
+    # --- Branching on regions ---
+    # With more actions than this, there are too many ways to divide them among the regions.
+    few_actions: int = 5
+    # This many strong solves must fit in the remaining time. Fewer would leave the regions too large.
+    region_solves: int = 60
+    # Ordinary branching is quicker if fixing all lines gains the light relaxation this share of the strong one's gain.
+    light_gain: float = 0.3
+    # Within this share of the remaining time, the method must exceed the bound of ordinary branching.
+    region_trial: float = 0.25
+    # A neighbourhood of this many columns finds most lines that cannot open, in a third of the time.
+    region_probing_columns: int = 400
+    # At most these shares of the remaining time go to (tightening every line, the usual tightening).
+    region_tightening_shares: tuple[float, float] = 0.2, 0.1
+    # With more actions than this in a branch's region, finding its worst detour takes too many paths.
+    detour_actions: int = 3
+    # This many paths are tried from each end of a branch. With three actions, nearly all branches need fewer.
+    detour_paths: int = 100
+    # A line counts for this share of the mean use, even if the relaxed solution does not switch it.
+    least_use: float = 0.1
 
-    # Rounds of tightening
-    round_seconds: float = 0.5  # a round takes this and `round_solves`, to outweigh building the model anew
+    # --- Rounds of tightening ---
+    # A round lasts this many seconds plus the time of `round_solves` solves, to outweigh rebuilding the model.
+    round_seconds: float = 0.5
     round_solves: int = 4
-    least_rounds: int = 4  # that must fit the time limit, since a round builds on the one before
-    reserved_solves: tuple[float, float] = 2, 1.5  # kept at a round's plan and at its deadline, for its bound
-    probing_seconds: float = 0.15  # a task's least length, which outweighs its transport
-    tasks_a_worker: int = 8  # at most in a round: enough for the workers to end together
-    worth_a_new_tree: float = 0.04  # the share by which the ranges must narrow to make up for the tree that is lost
-    rising: float = 0.05  # of the gap: a round that closes so much earns another beyond its time
-    last_round: float = 0.005  # `tighten` ends when a round narrows the ranges by less, as the next gives less still
-    limit_precision: float = 0.005  # of its range: further digits of a limit do not move the bound
-    precise_below: float = 0.1  # a wider range counts as this, since its limit may move far
-    least_move: float = 0.02  # of its range, that a limit must be able to move to be worth a solve
-    ratio_guess: tuple[float, float] = 0.7, 0.3  # weights of the extreme seen, which is nearer, and of the known limit
+    # This many rounds must fit in the time limit, since each round builds on the one before.
+    least_rounds: int = 4
+    # Time for this many solves is reserved for the bound after a round, (when it is planned, at its deadline).
+    reserved_solves: tuple[float, float] = 2, 1.5
+    # A task lasts at least this long, which outweighs its communication overhead.
+    probing_seconds: float = 0.15
+    # A round has at most this many tasks per worker, which is enough for the workers to finish together.
+    tasks_per_worker: int = 8
+    # The ranges must narrow by this share to make up for discarding the tree.
+    worth_a_new_tree: float = 0.04
+    # A round that closes this share of the gap earns another round, even past the allotted time.
+    rising: float = 0.05
+    # The public `tighten` ends when a round narrows the ranges by less than this, as the next would give less still.
+    last_round: float = 0.005
+    # A limit is computed to this share of its range. Further digits do not move the bound.
+    limit_precision: float = 0.005
+    # For that precision, a wider range counts as this wide, since its limit may move far.
+    precise_below: float = 0.1
+    # A limit is worth a solve only if it can move by this share of its range.
+    least_move: float = 0.02
+    # The guess of a ratio's new limit weights (the extreme seen, the current limit). The former is usually nearer.
+    ratio_guess: tuple[float, float] = 0.7, 0.3
 
-    # Which limits to tighten. An expected reduction is a share of a range.
-    neighbourhoods: tuple[int, ...] = (120, 400, 1000)  # columns; each costs about three times the one before
-    neighbourhood_gain: float = 2.5  # the whole model must be so much larger, or it is hardly slower
-    neighbourhood_cost: float = 1.5  # a column's time there, against the whole model's: each has to be set up
-    probe_cost: float = 0.8  # of a root solve, since it needs fewer digits
-    first_reduction: float = 0.2  # high, so that each limit is tried once
-    least_reduction: float = 0.01  # less does not pay for a solve
-    repeat_reduction: float = 0.2  # of its last one: a limit gives little more until others have moved,
-    recovery: float = 0.25  # and then this share of what they have
-    fading: float = 0.9  # what a small model's answer leaves of the expectation from the larger ones
-    record_memory: float = 0.7  # the weight of earlier rounds in how well expectations have held, as ranges change
-    answer_weight: float = 5  # so that one answer of the first expected size weighs as much as the prior
-    timing_prior: int = 3  # solves that the earlier estimate of a solve's time is worth
-    error_memory: float = 0.5  # the weight of earlier errors: the error moves about as limits narrow
-    error_everywhere: float = 0.05  # of the mean error, a branch gets beside its own, so that none is left out,
-    error_nearby: float = 0.1  # and so much of that at its two buses
-    weights: tuple[float, float, float] = 0.5, 0.3, 0.5  # of a ratio, a voltage and a status: an angle's 1 gives most
-    overfill: float = 1.3  # of a round's time, since many requests turn out to need no solve
+    # --- Which limits to tighten (an expected reduction is a share of a range) ---
+    # Neighbourhoods have this many columns. Each size costs about three times the one before.
+    neighbourhoods: tuple[int, ...] = (120, 400, 1000)
+    # A neighbourhood is used only if the whole model is this many times larger. Otherwise it saves little time.
+    neighbourhood_gain: float = 2.5
+    # A neighbourhood takes this many times the whole model's time per column, because each has to be set up.
+    neighbourhood_cost: float = 1.5
+    # A probe takes this share of the time of a root solve, since it needs fewer digits.
+    probe_cost: float = 0.8
+    # The initial expected reduction is high, so that each limit is tried once.
+    first_reduction: float = 0.2
+    # A smaller expected reduction than this is not worth a solve.
+    least_reduction: float = 0.01
+    # A repeated probe is expected to give this share of its last reduction, until other limits have moved.
+    repeat_reduction: float = 0.2
+    # The expectation then recovers by this share of the other limits' reduction.
+    recovery: float = 0.25
+    # A probe on a small model multiplies the expected reduction on the larger ones by this.
+    fading: float = 0.9
+    # Earlier rounds keep this weight in the record of achieved against expected reductions, as the ranges change.
+    record_memory: float = 0.7
+    # With this weight, one result of the size of `first_reduction` counts as much as the prior.
+    answer_weight: float = 5
+    # The earlier estimate of a solve's duration counts as this many measurements.
+    timing_prior: int = 3
+    # Earlier relaxation errors keep this weight, because the error moves around the grid as limits narrow.
+    error_memory: float = 0.5
+    # Each branch gets this share of the mean error on top of its own, so that none is left out.
+    error_everywhere: float = 0.05
+    # Each branch also gets this share of the error at its two buses.
+    error_nearby: float = 0.1
+    # These are the weights of (a ratio, a voltage, a status). An angle gains most, and has weight 1.
+    weights: tuple[float, float, float] = 0.5, 0.3, 0.5
+    # Requests may fill this multiple of a round's time, since many turn out to need no solve.
+    overfill: float = 1.3
 
-    cuts_stalled: float = 2e-6  # of the value: a round of cuts that adds less is within the solver's tolerance
+    # --- Cutting planes ---
+    # A round of cuts has stalled if it adds less than this share of the value, which is the solver's tolerance.
+    cuts_stalled: float = 2e-6
 
 
 BOUND = BoundSettings()

@@ -1,8 +1,8 @@
-"""A bound that holds for every split that is allowed.
+"""A bound that holds for every allowed busbar split.
 
-Two models give one each. The cone relaxation with one binary a bus serves any grid. It leaves out the flows after
-outages, which only lowers it. Where the feeders are few, a network with a selector for each states the splits exactly,
-and the usual branch and reduce bounds that as it does any grid with switches.
+Two models give one bound each. The cone relaxation with one binary per bus serves any grid. It leaves out the
+post-contingency flows, which only lowers it. Where there are few feeders, a network with a selector switch for each
+states the splits exactly, and branch and reduce bounds it like any other grid with switches.
 """
 
 from collections.abc import Iterable
@@ -27,11 +27,11 @@ from powerforms.reductions.spec import ModelSpec
 from powerforms.runtime.clock import Clock
 from powerforms.runtime.scheduling import Steps
 
-_MOST_FEEDERS = 60  # for the exact statement: with more, its tree stays below the other bound
-_BRANCHING_SHARE = 0.05  # of the time, for the tree of the cone relaxation
-_BRANCHING_SOLVES = 20  # that must fit in that
-_HORIZON = 600.0  # seconds that stand for a longer limit
-_CLAIM = 0.7  # on the workers, against the search's 1
+_MOST_FEEDERS = 60  # With more feeders, the bound of the exact statement stays below that of the cone relaxation.
+_BRANCHING_SHARE = 0.05  # The tree of the cone relaxation gets this fraction of the time.
+_BRANCHING_SOLVES = 20  # The tree is started only if this many solves fit in its time.
+_HORIZON = 600.0  # A longer time limit counts as this many seconds.
+_SELECTOR_WEIGHT = 0.7  # The scheduling weight of the exact statement. The search has weight 1.
 
 
 def split_bounding_methods(
@@ -44,9 +44,9 @@ def split_bounding_methods(
     chosen: Formulation | None,
     notes: list[str],
 ) -> list[BoundingMethod]:
-    """Set up the cone relaxation, and the exact statement where it is valid and may pay.
+    """Set up the cone relaxation, and the exact statement where it is valid and likely to help.
 
-    `posed` is the problem's model as it was declared on the network as given. `notes` gets the methods' caveats.
+    `posed` is the problem's model as it was declared on the network as given. `notes` receives the methods' caveats.
     """
     methods: list[BoundingMethod] = [ConeBounding(cone_spec(models.spec, notes), clock, gap)]
     selectors = RelaxedSelectors.of(models.stations.values())
@@ -72,7 +72,7 @@ def cone_spec(spec: ModelSpec, notes: list[str]) -> ModelSpec:
 
 
 def has_few_feeders(stations: Iterable[Station]) -> bool:
-    """Return whether a model with selectors at these stations is small enough to pay."""
+    """Return whether a model with selectors at these stations is small enough to be useful."""
     return sum(len(station.feeders) for station in stations) <= _MOST_FEEDERS
 
 
@@ -96,8 +96,10 @@ class ConeBounding:
     share = 1.0
 
     def __init__(self, spec: ModelSpec, clock: Clock, gap: float) -> None:
-        self.spec, self.bound = spec, -np.inf
-        self._clock, self._gap = clock, gap
+        self.spec = spec
+        self.bound = -np.inf
+        self._clock = clock
+        self._gap = gap
 
     def steps(self) -> Steps:
         """Solve the root, and then branch."""
@@ -118,8 +120,8 @@ class SelectorBounding(Bounding):
 
     @property
     def share(self) -> float:
-        """The scheduling weight, against the search's 1."""
-        return _CLAIM
+        """The scheduling weight of this method. The search has weight 1."""
+        return _SELECTOR_WEIGHT
 
     def miss_of(self, plan: Any, clock: Clock) -> Miss | None:
         """Lift a plan with splits into the root relaxation, and return the constraint that cuts it off, if any does."""
@@ -132,10 +134,10 @@ def _miss_in(spec: ModelSpec, plan: SplitPlan, clock: Clock) -> Miss | None:
 
 
 def _lifted(model: Model, plan: SplitPlan) -> Lifted:
-    """Return what means the same in every model of the splits, whose first rows are those of the grid as given.
+    """Return the plan's values of the quantities that mean the same in every model of the splits.
 
-    That is the dispatch, the status of each branch, the flows of the closed ones, and the voltage of each bus that is
-    not split, in each state.
+    These are the dispatch, the status of each branch, the flows of the closed branches, and the voltage of each bus
+    that is not split, in each state. Every such model starts with the rows of the grid as given.
     """
     lifted = []
     for grid in model.declared.posed_grids:

@@ -26,47 +26,57 @@ class RootSolve:
     """The solve of a subproblem's continuous relaxation."""
 
     bound: float
-    seconds: float  # of one solve
-    whole_objective: bool  # it takes whole values only
+    seconds: float  # The duration of one solve.
+    whole_objective: bool  # Whether the objective takes integer values only.
     columns: int
-    tree: Tree  # of one node, which is not solved yet
-    own: dict[str, slice]  # where the problem's own integer variables stand among the integer columns
-    status: Array  # per branch: where its status stands among them, or -1
-    guess: Guess | None = None  # its point
-    integers: Array | None = None  # the values of the integer columns there
-    error: Array | None = None  # per branch: the relaxation error there, weighted by the duals
+    tree: Tree  # A tree with one node, which is not solved yet.
+    own: dict[str, slice]  # The positions of the problem's own integer variables among the integer columns.
+    status: Array  # For each branch, the position of its status among the integer columns, or -1.
+    guess: Guess | None = None  # The relaxed solution.
+    integers: Array | None = None  # The values of the integer columns in that solution.
+    error: Array | None = None  # For each branch, the relaxation error weighted by the duals.
 
     @property
     def has_choices(self) -> bool:
+        """Whether any of the problem's own integer variables is still free."""
         node = self.tree.nodes[0]
         return any((node.lower < node.upper)[span].any() for span in self.own.values())
 
     def named(self, integers: Array) -> dict[str, Array]:
+        """Return the values of the problem's own integer variables by name, given those of all integer columns."""
         return {name: integers[span] for name, span in self.own.items()}
 
 
 @attrs.define(eq=False)
 class Subproblem:
-    """`bound` holds for every point within `bounds` that costs no more than their cutoff."""
+    """A part of the feasible set.
+
+    `bound` holds for every point within `bounds` that costs no more than their cutoff.
+    """
 
     bounds: Bounds
     bound: float
-    strong: bool = False  # uses the semidefinite relaxation
-    outages: tuple[int, ...] = ()  # those that have a state in its model
-    root: RootSolve = attrs.field(init=False)  # the latest one
+    strong: bool = False  # Whether it uses the semidefinite relaxation.
+    outages: tuple[int, ...] = ()  # The contingencies that have a state in its model.
+    root: RootSolve = attrs.field(init=False)  # The latest root solve.
     queue: TighteningQueue | None = None
-    pseudocosts: Array | None = None  # they outlive a tree
+    pseudocosts: Array | None = None  # These are kept from one tree to the next.
 
     def new_tree(self) -> Tree:
-        """Each earlier pseudocost counts as one observation."""
+        """Return a new tree, in which each pseudocost of the earlier trees counts as one observation."""
         tree, known = self.root.tree, self.pseudocosts
         return Tree(list(tree.nodes), tree.pseudocosts if known is None else known / np.maximum(known[1], 1))
 
     def halves(self) -> list["Subproblem"]:
-        """Split the angle of the branch with the largest error, or a voltage at its ends if that range is wider."""
+        """Bisect one range, and return the two subproblems.
+
+        The range is the angle of the branch with the largest error, or the voltage at one of its ends if that is wider.
+        """
         assert self.root.error is not None
-        bounds, at = self.bounds, int(np.argmax(self.root.error * ~self.bounds.opened))
-        branches, widths = bounds.network.branches, bounds.vm_max - bounds.vm_min
+        bounds = self.bounds
+        at = int(np.argmax(self.root.error * ~bounds.opened))
+        branches = bounds.network.branches
+        widths = bounds.vm_max - bounds.vm_min
         bus = max(branches.from_bus[at], branches.to_bus[at], key=lambda end: widths[end])
         name, index = ("angle", at) if bounds.angle_max[at] - bounds.angle_min[at] > widths[bus] else ("vm", bus)
         low, high = getattr(bounds, f"{name}_min").copy(), getattr(bounds, f"{name}_max").copy()
@@ -76,8 +86,10 @@ class Subproblem:
 
 
 def solve_root(source: Shared, clock: Clock) -> RootSolve:
+    """Solve a subproblem's continuous relaxation in a worker, and collect what the later phases need from it."""
     prober: Prober = source.get()
-    conic, model, begun = prober.conic, prober.model, clock.elapsed
+    conic, model = prober.conic, prober.model
+    begun = clock.elapsed
     result = prober.optimum(clock)
     own = {
         name: prober.place[variable.id]
@@ -100,7 +112,7 @@ def solve_root(source: Shared, clock: Clock) -> RootSolve:
 
 
 def first_bound(source: Shared, cutoff: float, clock: Clock) -> float:
-    """Roughly."""
+    """Return a valid bound from a low-accuracy solve, which stops early once it reaches the cutoff."""
     workspace = source.get().workspace
     precision = BOUND.rough_precision * abs(cutoff) if cutoff < np.inf else 0
     result = workspace.solve(None, None, clock, precision=precision, enough=cutoff)
@@ -108,46 +120,49 @@ def first_bound(source: Shared, cutoff: float, clock: Clock) -> float:
 
 
 def grow(source: Shared, tree: Tree, cutoff: float, seconds: float, clock: Clock) -> Tree:
-    """Branch for about `seconds`, on a copy: if this fails midway, the caller's tree must still be whole."""
+    """Branch for about `seconds` on a copy of the tree, so that a failure leaves the caller's intact. Return it."""
     tree = copy.deepcopy(tree)
     prober: Prober = source.get()
-    brancher, pause = Brancher(prober.workspace, tree, clock, cutoff, prober.propagate), Clock(seconds)
+    brancher = Brancher(prober.workspace, tree, clock, cutoff, prober.propagate)
+    pause = Clock(seconds)
     while tree.nodes and not clock.expired and not pause.expired:
         brancher.step()
     return tree
 
 
 def bounds_for_all_states(source: Shared) -> Bounds:
-    """The subproblem's bounds, with those of any states that have been added since."""
+    """Return the subproblem's bounds, extended to any states that have been added to its model."""
     prober: Prober = source.get()
     return widest_bounds(prober.spec.problem, prober.model, np.inf)
 
 
 def violated_outages(source: Shared, guess: Guess) -> list[int]:
-    """At the setpoints of a relaxed point, with its topology if that is allowed."""
+    """Return the contingencies that are violated at a relaxed solution's setpoints, with its topology if allowed."""
     prober: Prober = source.get()
     return Requirement(prober.model, prober.spec.baseline).violated(guess.points)
 
 
 def _error(columns: Columns, conic: Conic, result: Result) -> Array:
-    """A product that is too short absorbs power that no branch does. One that points elsewhere is a phase shifter.
+    """Return the relaxation error of each branch, weighted by the duals.
 
-    Each matters as far as the prices at the branch's ends reward it.
+    A voltage product whose magnitude is too small absorbs power that no real branch does. One whose angle is wrong acts
+    as a phase shifter. Each error matters to the extent that the prices at the branch's ends reward it.
     """
     assert result.x is not None and result.duals is not None
     state, pairs, branches = columns.state, columns.state.pairs, columns.state.network.branches
     if not len(pairs):
         return np.zeros(0)
-    products, status = state.pair_products, np.maximum(columns.pair_status(result.x), 1e-6)
+    products = state.pair_products
+    status = np.maximum(columns.pair_status(result.x), 1e-6)
     product = products.real.value + 1j * products.imag.value
     magnitude = np.sqrt(abs(products.w_from.value * products.w_to.value))
     angle = state.angle.value / status if hasattr(state, "angle") and not len(conic.cones.psd) else np.angle(product)
-    short = (magnitude - abs(product))[pairs.of_branch]
-    turned = (magnitude * abs(np.angle(product * np.exp(-1j * angle))))[pairs.of_branch]
+    magnitude_error = (magnitude - abs(product))[pairs.of_branch]
+    angle_error = (magnitude * abs(np.angle(product * np.exp(-1j * angle))))[pairs.of_branch]
     active, reactive = (
         result.duals[conic.rows[state.constraints[name][0].id]] for name in (ACTIVE_BALANCE, REACTIVE_BALANCE)
     )
     price = active + 1j * reactive
     near, far = price[branches.from_bus] * branches.y_ft, price[branches.to_bus] * branches.y_tf
     floor = 1e-4 * abs(price).mean() * abs(branches.y_ft)
-    return short * (abs((near + far).real) + floor) + turned * (abs((near - far).imag) + floor)
+    return magnitude_error * (abs((near + far).real) + floor) + angle_error * (abs((near - far).imag) + floor)

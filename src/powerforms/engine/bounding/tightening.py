@@ -1,7 +1,7 @@
 """Optimisation-based bound tightening: minimise and maximise each quantity over the relaxation, under the cutoff.
 
-Unlike in the textbook, a round is short and takes only the most useful limits. The root solve after it shows where to
-go on.
+Unlike in the textbook method, a round is short and takes only the most useful limits. The root solve after it shows
+where to continue.
 """
 
 import itertools
@@ -22,12 +22,17 @@ from powerforms.runtime.scheduling import Call
 
 
 def has_time_for_rounds(context: Context, problem: Subproblem) -> bool:
+    """Return whether enough rounds of tightening fit in the time limit. A strong subproblem always qualifies."""
     return problem.strong or BOUND.least_rounds * BOUND.round_solves * problem.root.seconds < context.clock.limit
 
 
 def tighten(context: Context, problem: Subproblem, seconds: float) -> Generator[list[Call], list[Any], bool]:
-    """For longer than `seconds` while the bound rises fast. Returns whether the ranges have narrowed much."""
-    clock, first = Clock(seconds), problem.bounds
+    """Tighten for about `seconds`, and return whether the ranges have narrowed enough to restart the tree.
+
+    It continues past that time for as long as the bound rises fast.
+    """
+    clock = Clock(seconds)
+    first = problem.bounds
     while context.is_open(problem) and has_time_for_rounds(context, problem):
         before = problem.root.bound
         if not (yield from _round(context, problem)):
@@ -37,14 +42,14 @@ def tighten(context: Context, problem: Subproblem, seconds: float) -> Generator[
             return True
         yield from context.solve_root(problem)
         is_rising = np.isfinite(before) and problem.root.bound - before > BOUND.rising * (context.cutoff - before)
-        context.tightening_claim = 1.0 if is_rising else context.tightening_claim / 2
+        context.tightening_weight = 1.0 if is_rising else context.tightening_weight / 2
         if clock.expired and not is_rising:
             break
     return narrowing_share(first, problem.bounds) > BOUND.worth_a_new_tree
 
 
 def _round(context: Context, problem: Subproblem) -> Generator[list[Call], list[Any], bool]:
-    """Narrow the subproblem's bounds. False if no time or no limit is left for that."""
+    """Run one round of tightening. Return False if there is no time or no promising limit left."""
     if problem.bounds.cutoff != context.cutoff:
         problem.bounds = attrs.evolve(problem.bounds, cutoff=context.cutoff)
     before, root = problem.bounds, problem.root
@@ -57,22 +62,24 @@ def _round(context: Context, problem: Subproblem) -> Generator[list[Call], list[
     if not requests:
         return False
     context.announce("tightening the ranges of voltages and angles")
-    chunks, deadline = _chunks(requests, context.workers), Clock(max(latest, 0))
+    chunks = _chunks(requests, context.workers)
+    deadline = Clock(max(latest, 0))
     replies = yield [
         (probe, context.source(problem, chunk[0].strong), [request.target for request in chunk], deadline)
         for chunk in chunks
     ]
-    requests, (answers, seconds) = [*itertools.chain(*chunks)], joined(chunks, replies)
+    requests = list(itertools.chain(*chunks))
+    answers, seconds = joined(chunks, replies)
     problem.bounds = narrowed(before, [request.target for request in requests], answers)
     problem.queue.learn(requests, seconds, before, problem.bounds)
     return True
 
 
 def _chunks(requests: list[Request], workers: int) -> list[list[Request]]:
-    """Of about equal length, with the small solves last, so that the workers end together."""
+    """Divide the requests into tasks of about equal duration, small solves last, so that workers finish together."""
     requests = requests[::-1]
     seconds = np.array([request.seconds for request in requests])
-    count = workers * int(np.clip(seconds.sum() / workers / BOUND.probing_seconds, 1, BOUND.tasks_a_worker))
+    count = workers * int(np.clip(seconds.sum() / workers / BOUND.probing_seconds, 1, BOUND.tasks_per_worker))
     task = (seconds.cumsum() - seconds) * count // seconds.sum()
     groups = itertools.groupby(zip(task, requests, strict=True), lambda item: (item[0], item[1].strong))
     return [[request for _, request in group] for _, group in groups]

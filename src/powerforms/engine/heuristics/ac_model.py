@@ -28,44 +28,51 @@ from powerforms.solvers.methods import newton
 from powerforms.solvers.methods.kkt import KKT
 from powerforms.solvers.program import Result, Tuning
 
-AFRESH = "afresh"  # the progress of a plan that was found with fewer levers, and is to be improved in short steps
-_PENALTY = 20  # on a unit of imbalance, in multiples of the largest marginal cost
-_WIDE_LINK = 100  # so many rows between two periods fill the factors more than it costs to solve several times
+AFRESH = "afresh"  # The progress of a plan that was found with fewer levers, and is to be improved in short steps.
+_PENALTY = 20  # The price of a unit of power imbalance, as a multiple of the largest marginal cost.
+# With this many rows between two periods, the fill-in of the factors costs more than solving several times without
+# them.
+_WIDE_LINK = 100
 
 
 class ACModel:
-    """Each solve fixes the integer columns at `lower`, or relaxes them up to `upper`."""
+    """A compiled AC model. Each solve fixes the integer columns at `lower`, or relaxes them up to `upper`."""
 
     def __init__(self, model: Model, tuning: Tuning | None = None) -> None:
-        self.model, self.tuning, self.clock = model, tuning, Clock()
+        self.model = model
+        self.tuning = tuning
+        self.clock = Clock()
         self._use(compile_nonlinear(model))
         self.integers = self.nonlinear.integers
         self.lower, self.upper = self.nonlinear.lower[self.integers], self.nonlinear.upper[self.integers]
         self.switching = Switching.of(model)
-        self.spec: ModelSpec | None = None  # that the model was built from
+        self.spec: ModelSpec | None = None  # The specification that the model was built from.
         self.solves = 0
-        self.faults: dict[str, float] = {}  # why the last point that a solver found was no plan
+        self.faults: dict[str, float] = {}  # Why the last point that a solver found failed verification.
         self.is_elastic = False
         self._ignores_contingencies = False
         self._elastic: ACModel | None = None
-        self._pairs, self._held = self._exclusive_columns(), np.arange(0)  # the second are held at zero
+        self._pairs = self._exclusive_columns()
+        self._held = np.arange(0)  # The columns that are held at zero.
         self.taps = TapColumns.of(model, self.nonlinear)
         self._fixed = self.taps.fixing(self.taps.free) if self.taps else (np.arange(0), np.zeros(0))
         self._rules = integer_rules(model)[0]
         self._rule_rows = self._rows_of(self._rules.sources)
 
     def _use(self, nonlinear: Nonlinear) -> None:
+        """Set up the local solver for this compiled model. Wide links between periods are added lazily."""
         links = [nonlinear.rows[item.id] for item in self.model.declared.links if item.id in nonlinear.rows]
         lazy = np.array([np.r_[rows] for rows in links])
         is_wide = len(links) > 2 and lazy.shape[1] >= _WIDE_LINK
-        self.nonlinear, self._local = nonlinear, Local(nonlinear, self.tuning, lazy if is_wide else None)
+        self.nonlinear = nonlinear
+        self._local = Local(nonlinear, self.tuning, lazy if is_wide else None)
 
     @property
     def _kkt(self) -> KKT:
         return self._local.kkt
 
     def solve(self, lower: Array, upper: Array | None = None, warm: Result | None = None) -> Result:
-        """To the last digits, and with Ipopt if need be."""
+        """Solve to full accuracy, falling back on Ipopt if the quick solver fails."""
         self.solves += 1
         omitted = self._omitted_rows(lower, upper)
         return Result() if omitted is None else self._local.solve(self.clock, self._bounds(lower, upper), warm, omitted)
@@ -73,27 +80,30 @@ class ACModel:
     def screen(
         self, lower: Array, upper: Array | None, warm: Result, cutoff: float = np.inf, best: float | None = None
     ) -> Result:
-        """Like `solve` but quick, and without a point if the value seems to lie above `cutoff`.
+        """Solve with the quick solver only. The result has no point if its cost appears to exceed `cutoff`.
 
-        Given the `best` value known, it is quicker still, and an answer above that may be rough.
+        Given the `best` cost known, the solve is quicker still, and a result above that cost may be inaccurate.
         """
         self.solves += 1
         if (omitted := self._omitted_rows(lower, upper)) is None:
             return Result()
-        bounds, convexify = self._bounds(lower, upper), upper is not None
+        bounds = self._bounds(lower, upper)
+        convexify = upper is not None
         return newton.solve(
             self._kkt, bounds, warm, self.clock, omitted=omitted, cutoff=cutoff, convexify=convexify, best=best
         )
 
     def cost_change_by_integer(self, before: Result, after: Result) -> Array:
-        """Per integer column: about how much of the rise in value between two optima is due to it.
+        """Estimate each integer column's contribution to the cost increase between two optima.
 
-        It is the trapezoid rule along a path that moves the changed rows, and the limits of the column's own
-        variables, from one point to the other. Limits elsewhere that begin or cease to bind make it inexact.
+        The estimate is the trapezoidal rule along a path that moves the changed rows, and the limits of the column's
+        own variables, from one point to the other. It is inexact where other limits start or stop binding.
         """
-        model, (variables, owners) = self.nonlinear, self._own_variables
+        model = self.nonlinear
+        variables, owners = self._own_variables
         assert before.x is not None and after.x is not None
-        moved, shares = after.x - before.x, np.zeros(len(self.integers))
+        moved = after.x - before.x
+        shares = np.zeros(len(self.integers))
         for here, there in ((before, after), (after, before)):
             assert here.x is not None and here.duals is not None and there.duals is not None
             model.derivatives.values(here.x)
@@ -104,7 +114,10 @@ class ACModel:
 
     @functools.cached_property
     def _own_variables(self) -> tuple[Array, Array]:
-        """Those that meet just one integer column, in one equation, as a flow meets its status. And that column."""
+        """The variables that belong to one integer column, and that column for each of them.
+
+        A variable belongs to a column if the two share exactly one equation, as a flow does with its branch's status.
+        """
         model = self.nonlinear
         row, column = model.derivatives.jacobian_at
         place, owner = np.full(len(model.lower), -1), np.full(1 + len(model.equal), -1)
@@ -115,25 +128,28 @@ class ACModel:
         return column[met], owner[row[met]]
 
     def plan(self, result: Result) -> VerifiedPlan | None:
-        """The result as a plan, if it passes the AC check, after it has been refined if need be."""
+        """Return the result as a verified plan, after refining it if necessary, or None if it fails the AC check."""
         if result.x is None:
             return None
         return Rounding(self, self._refined).plan(result) if self.taps else self._refined(result)
 
     def plan_if_feasible(self, result: Result) -> VerifiedPlan | None:
+        """Verify the result as it is, without refining it. Return None if it fails the AC check."""
         return self._checked(result)
 
     @contextlib.contextmanager
     def holding(self, moves: Array) -> Iterator[None]:
-        """The solves inside keep the taps and shunts at these moves, where those are not NaN."""
+        """Fix the taps and shunts at these moves for the solves within the context. NaN leaves one free."""
         assert self.taps is not None
-        before, self._fixed = self._fixed, self.taps.fixing(moves)
+        before = self._fixed
+        self._fixed = self.taps.fixing(moves)
         try:
             yield
         finally:
             self._fixed = before
 
     def _refined(self, result: Result) -> VerifiedPlan | None:
+        """Verify the result, solving again if it is too inaccurate or uses an exclusive pair in both directions."""
         assert result.x is not None
         if not directions.overlap(self._pairs, result).any():
             if plan := self._checked(result):
@@ -144,6 +160,7 @@ class ACModel:
         return self._checked(result)
 
     def _solve_holding(self, columns: Array, warm: Result) -> Result:
+        """Solve again from `warm`, with these columns held at zero."""
         assert warm.x is not None
         self._held = columns
         try:
@@ -152,25 +169,26 @@ class ACModel:
             self._held = np.arange(0)
 
     def _exclusive_columns(self) -> Array:
-        """Two rows, with the columns of which at most one may be positive above each other."""
+        """Return the pairs of columns of which at most one may be positive, as an array with two rows."""
         columns, declared = self.nonlinear.columns, self.model.declared.exclusive
         pairs = [[columns[first.id].start + at, columns[second.id].start + at] for first, second, at in declared]
         return np.hstack([np.zeros((2, 0), int), *pairs])
 
     def resume(self, plan: VerifiedPlan) -> VerifiedPlan | None:
-        """Go on with the solve that an unfinished plan came from."""
+        """Continue the solve that an unfinished plan came from. Without contingencies there is none, so return None."""
         return None
 
     @property
     def may_start_at_baseline(self) -> bool:
-        """Whether a secure point is known which is not the optimum of the intact grid, as its taps are fixed."""
+        """Whether a secure baseline is known that differs from the intact grid's optimum, as its taps are fixed."""
         return False
 
     def plan_at_baseline(self) -> VerifiedPlan | None:
+        """Return the baseline as a verified plan. A model without contingencies has no baseline, so return None."""
         return None
 
     def plan_at(self, x: Array) -> VerifiedPlan | None:
-        """Verify a point without solving anything. Return None if it is no plan."""
+        """Verify a point without solving anything. Return None if it fails the AC check."""
         given = Result(x, float(self.nonlinear.derivatives.values(x)[0]))
         if (plan := self._checked(given)) is None:
             return None
@@ -178,12 +196,10 @@ class ACModel:
         return attrs.evolve(plan, result=result)
 
     def plan_near(self, x: Array) -> VerifiedPlan | None:
-        """The better of a point that comes without duals and what the solver makes of it, which has prices."""
+        """Return the better of a point without duals and the optimum found from it, which has prices."""
         given = Result(x, duals=np.zeros(len(self.nonlinear.equal)), reduced=0 * x)
-        plan, refined = (
-            self._checked(attrs.evolve(given, duals=None)),
-            self.plan(self.solve(x[self.integers], warm=given)),
-        )
+        plan = self._checked(attrs.evolve(given, duals=None))
+        refined = self.plan(self.solve(x[self.integers], warm=given))
         if self.taps and plan is None:
             kept = Rounding(self, self._refined).plan_at(given)
             return min(filter(None, (refined, kept)), key=lambda found: found.value, default=None)
@@ -192,8 +208,10 @@ class ACModel:
         return attrs.evolve(plan, result=attrs.evolve(given, value=plan.value))
 
     def vector(self, guess: Guess) -> Array:
-        """The starting point, with all that the guess knows put in."""
-        x, columns, declared = self.nonlinear.start.copy(), self.nonlinear.columns, self.model.declared
+        """Return the model's starting point, with every value that the guess provides filled in."""
+        x = self.nonlinear.start.copy()
+        columns = self.nonlinear.columns
+        declared = self.model.declared
         known = [
             (variable, guess.variables[name])
             for name, variable in self.model.keyed_variables().items()
@@ -221,15 +239,16 @@ class ACModel:
 
     @contextlib.contextmanager
     def without_contingencies(self) -> Iterator[None]:
-        """Let the solves inside ignore all contingencies. They are far quicker, and none is more expensive."""
-        before, self._ignores_contingencies = self._ignores_contingencies, True
+        """Ignore all contingencies in the solves within the context, which makes them far quicker and no costlier."""
+        before = self._ignores_contingencies
+        self._ignores_contingencies = True
         try:
             yield
         finally:
             self._ignores_contingencies = before
 
     def elastic(self) -> "ACModel":
-        """The same model with power balance that may be missed at a price, to find a way into feasibility."""
+        """Return the elastic model, in which power balance may be violated at a price, to search for feasibility."""
         if self._elastic is None:
             groups = [
                 grid.model.constraints.get(name, [])
@@ -239,13 +258,14 @@ class ACModel:
             rows = self._rows_of([group[0] for group in groups if group])
             elastic = copy.copy(self)
             elastic._use(self.nonlinear.with_slacks(rows, _PENALTY * self._kkt.scale))
-            self._elastic, elastic.is_elastic = elastic, True
+            elastic.is_elastic = True
+            self._elastic = elastic
         self._elastic.clock = self.clock
         self.solves += 1
         return self._elastic
 
     def to_elastic(self, result: Result) -> Result:
-        """The result as a warm start for the elastic model."""
+        """Extend a result with zero slacks, so that it can warm-start the elastic model."""
         assert result.x is not None and result.reduced is not None
         none = np.zeros(len(self.elastic().nonlinear.lower) - len(result.x))
         return attrs.evolve(
@@ -253,7 +273,7 @@ class ACModel:
         )
 
     def from_elastic(self, result: Result) -> Result | None:
-        """A result of the elastic model as one of this model, if it misses nothing."""
+        """Convert a result of the elastic model to one of this model, or return None if it violates anything."""
         size = len(self.nonlinear.lower)
         if result.x is None or result.reduced is None or result.missed or result.x[size:].max(initial=0) > 1e-7:
             return None
@@ -261,7 +281,7 @@ class ACModel:
 
     @property
     def cost_accuracy(self) -> float:
-        """The error of a cost that the solver finds."""
+        """The absolute error of a cost that the solver finds."""
         return cost_error(self._local.scale, len(self.nonlinear.lower))
 
     def check_contingencies(self, result: Result) -> ContingencyCheck | Faults:
@@ -269,7 +289,7 @@ class ACModel:
         return ContingencyCheck(result)
 
     def _checked(self, result: Result) -> VerifiedPlan | None:
-        """Verify the result, and keep its faults if it is no plan."""
+        """Return the result as a verified plan. If it fails, record its faults and return None."""
         if result.x is None:
             return None
         verdict = verify(self, result)
@@ -280,19 +300,23 @@ class ACModel:
         return None
 
     def _rows_of(self, constraints: Sequence[cp.Constraint]) -> Array:
+        """Return the rows that these constraints occupy in the compiled model."""
         return np.r_[(np.arange(0), *(self.nonlinear.rows[item.id] for item in constraints))]
 
     def _bounds(self, lower: Array, upper: Array | None) -> tuple[Array, Array]:
+        """Return the bounds of all columns, given those of the integer columns and whatever is currently held."""
         low, high = self.nonlinear.lower.copy(), self.nonlinear.upper.copy()
-        low[self.integers], high[self.integers] = lower, lower if upper is None else upper
+        low[self.integers] = lower
+        high[self.integers] = lower if upper is None else upper
         high[self._held] = 0
         low[self._fixed[0]] = high[self._fixed[0]] = self._fixed[1]
         return low, high
 
     def _omitted_rows(self, lower: Array, upper: Array | None) -> Array | None:
-        """True at the rows in which nothing is left to vary, or None if one of those is broken.
+        """Return a mask of the rows whose variables are all fixed, or None if one of those rows is violated.
 
-        Their duals could be anything, and would blur the sensitivities of the integer columns.
+        They are left out of the solve because their duals are arbitrary, and would distort the sensitivities of the
+        integer columns.
         """
         omitted = np.zeros(len(self.nonlinear.equal), bool)
         if len(self._rule_rows):

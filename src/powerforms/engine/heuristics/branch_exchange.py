@@ -1,7 +1,8 @@
 """Branch exchange (Civanlar et al.) among radial topologies: close a branch, and open another on the loop it makes.
 
-Unlike in the textbook, the estimate of the losses only proposes topologies. The AC model judges them, so any objective
-and limit counts, and while no plan is known the elastic one does. Random exchanges lead out of local optima.
+Unlike in the textbook method, the loss estimate only proposes topologies. The AC model evaluates them, so every
+objective and limit counts. While no plan is known, the elastic model evaluates them instead. Random exchanges lead out
+of local optima.
 """
 
 from collections.abc import Iterator
@@ -22,7 +23,7 @@ from powerforms.network import graph
 from powerforms.network.data import Network
 from powerforms.network.given import among
 
-Exchange = tuple[float, int, int]  # the change in the losses, the branch to close and the branch to open
+Exchange = tuple[float, int, int]  # The change in the losses, the branch to close and the branch to open.
 
 
 class Feeder:
@@ -30,57 +31,62 @@ class Feeder:
 
     def __init__(self, network: Network) -> None:
         branches = network.branches
-        self._buses, self._tail, self._head = len(network.buses), branches.from_bus, branches.to_bus
+        self._buses = len(network.buses)
+        self._tail, self._head = branches.from_bus, branches.to_bus
         self._sources = among(network.given.anchors, network.buses.id)
         self._resistance = np.divide(1, branches.series, out=0 * branches.series, where=~branches.ideal).real
-        self._currents = network.buses.load.conj()  # drawn at each bus
+        self._currents = network.buses.load.conj()  # The current drawn at each bus.
 
     def read_currents(self, grid: Grid) -> None:
-        """From the values that the model's variables hold."""
+        """Update the load currents from the values that the model's variables hold."""
         point, network = read_point(grid), grid.posed
         supplied = reduce_by(np.add, network.generators.bus, point.generation, len(point.vm), 0) + point.extra
         self._currents = (network.buses.load - supplied).conj() / point.vm + network.buses.shunt * point.vm
 
     def exchanges(self, closed: Array, free: Array) -> tuple[float, list[Exchange]]:
-        """The losses, and every exchange of two free branches.
+        """Return the losses, and every exchange of two free branches.
 
-        Opening a branch with current I sends -I round the loop, so the change is R |I|² - 2 Re(conj(I) Σ r I).
+        Opening a branch with current I sends -I round the loop, so the losses change by R |I|² - 2 Re(conj(I) Σ r I),
+        where R is the loop's resistance and the sum runs over its branches.
         """
         at = np.flatnonzero(closed)
         forest = graph.Forest(self._buses, self._tail[at], self._head[at], self._sources)
-        above, flow = np.r_[at, -1][forest.edge], forest.gathered(self._currents)
+        above = np.r_[at, -1][forest.edge]  # The branch that feeds each bus.
+        flow = forest.gathered(self._currents)
         losses = float(np.r_[self._resistance, 0][above] @ abs(flow) ** 2)
-        parent, branch, current, resistance = (
-            forest.parent.tolist(),
-            above.tolist(),
-            flow.tolist(),
-            self._resistance.tolist(),
-        )
+        parent = forest.parent.tolist()
+        branch = above.tolist()
+        current = flow.tolist()
+        resistance = self._resistance.tolist()
         found = []
         for tie in np.flatnonzero(~closed & free).tolist():
-            near, far = (set(_up(parent, int(end[tie]))) for end in (self._tail, self._head))
+            near, far = (set(_path_to_source(parent, int(end[tie]))) for end in (self._tail, self._head))
             loop = [
                 (branch[bus], sign * current[bus]) for sign, side in ((1, near - far), (-1, far - near)) for bus in side
             ]
-            total, drop = resistance[tie] + sum(resistance[k] for k, _ in loop), sum(resistance[k] * i for k, i in loop)
+            total = resistance[tie] + sum(resistance[k] for k, _ in loop)
+            drop = sum(resistance[k] * i for k, i in loop)
             found += [(total * abs(i) ** 2 - 2 * (i.conjugate() * drop).real, tie, k) for k, i in loop if free[k]]
         return losses, found
 
 
-def _up(parent: list[int], bus: int) -> Iterator[int]:
-    """The buses on the way to the source, which is left out."""
+def _path_to_source(parent: list[int], bus: int) -> Iterator[int]:
+    """Yield the buses on the path from a bus to its source, without the source itself."""
     while parent[bus] >= 0:
         yield bus
         bus = parent[bus]
 
 
 class BranchExchange(LocalSearch):
-    """A step solves one topology: a neighbour of the current one while any wait, and else a perturbation of it."""
+    """A local search among radial topologies.
+
+    Each step solves one topology: an untried neighbour of the current one, or else a perturbation of it.
+    """
 
     def _begin(self, ac: ACModel) -> Phase:
         self._switching = switching = Trials(ac).switching
         self._feeders = [(part, Feeder(_grid_of(ac, part).posed)) for part in switching.parts if part.is_radial]
-        self._meshed = ~switching.fixed  # the free branches of the model's other topologies
+        self._meshed = ~switching.fixed  # The free branches of the model's topologies that are not radial.
         for part, _ in self._feeders:
             self._meshed[part.branches] = False
         self._meshed = self._meshed[switching.group]
@@ -90,11 +96,12 @@ class BranchExchange(LocalSearch):
         return Phase.EXCHANGES
 
     def _move(self, ac: ACModel) -> None:
-        trials, elastic = Trials(ac, self.random), self.best.x is None
+        trials = Trials(ac, self.random)
+        elastic = self.best.x is None
         if self._reround(trials):
             return
-        is_astray = self._current is None or self._current.elastic
-        if not elastic and (is_astray or self.random.random() < SEARCH.exchange_return_chance):
+        lacks_feasible_topology = self._current is None or self._current.elastic
+        if not elastic and (lacks_feasible_topology or self.random.random() < SEARCH.exchange_return_chance):
             self._move_to(trials, trials.of(self.best))
         closed = self._neighbours.pop() if self._neighbours else self._proposal(trials)
         trials.count_a_move()
@@ -103,6 +110,7 @@ class BranchExchange(LocalSearch):
             self._judge(trials, self._solved(trials, closed, elastic))
 
     def _solved(self, trials: Trials, closed: Array, elastic: bool) -> Trial:
+        """Solve a topology from the current one. Use the elastic model from a cold start if that gives nothing."""
         if current := self._current:
             cutoff = current.penalised_cost + SEARCH.uphill_cutoff * abs(current.penalised_cost)
             trial = trials.screen(closed, current.result, cutoff, elastic)
@@ -112,7 +120,7 @@ class BranchExchange(LocalSearch):
         return trials.of(balanced) if balanced else trial
 
     def _judge(self, trials: Trials, trial: Trial) -> None:
-        """Move to a cheaper topology. Once the neighbours are through, a slightly dearer one may do."""
+        """Move to the trial if it is cheaper. Once all neighbours are tried, a slightly costlier one may do."""
         if trial.feasible:
             self._record(trials.ac, trial.result)
         acceptable = self._current.penalised_cost if self._current else np.inf
@@ -122,13 +130,16 @@ class BranchExchange(LocalSearch):
             self._move_to(trials, trial)
 
     def _move_to(self, trials: Trials, trial: Trial) -> None:
-        """If it is about as good as the best, its likeliest neighbours come next."""
+        """Make the trial the current topology. If it is about as good as the best, queue its likeliest neighbours."""
         assert trial.result.x is not None
-        ac, switching, count = trials.ac, self._switching, SEARCH.solved_exchanges
+        ac = trials.ac
+        switching = self._switching
+        count = SEARCH.solved_exchanges
         ac.model.assign(ac.nonlinear.columns, trial.result.x)
         for part, feeder in self._feeders:
             feeder.read_currents(_grid_of(ac, part))
-        self._current, self._neighbours = trial, []
+        self._current = trial
+        self._neighbours = []
         if trial.result.value <= self.best.value + SEARCH.exchange_uphill * abs(self.best.value):
             flips = [[tie, other] for _, tie, other in self._exchanges(trial.closed)[1][:count]]
             meshed = np.unique(switching.group[self._meshed])
@@ -136,7 +147,11 @@ class BranchExchange(LocalSearch):
             self._neighbours = [switching.flipped(trial.closed, groups) for groups in reversed(flips)]
 
     def _proposal(self, trials: Trials) -> Array:
-        """The relaxation's topology, or a few random exchanges from the current one, and then downhill."""
+        """Return the next topology to solve.
+
+        It starts from the relaxation's topology, or from a few random exchanges, and then descends on the loss
+        estimate.
+        """
         switching, random, current = self._switching, self.random, self._current
         if self.guesses:
             return self._downhill(moves.nearest_allowed(switching, trials.status_in(self.guesses.pop())))[1]
@@ -147,7 +162,8 @@ class BranchExchange(LocalSearch):
             meshed = switching.within(self._meshed, closed)
             return moves.perturbed(meshed, closed, trials.estimated_savings(current), random)[0]
         losses, options = self._exchanges(closed)
-        for _ in range(count := random.integers(*SEARCH.random_exchanges)):
+        count = random.integers(*SEARCH.random_exchanges)
+        for _ in range(count):
             if options:
                 _, tie, other = options[int(len(options) * random.random() ** SEARCH.exchange_bias)]
                 if switching.allows(changed := switching.flipped(closed, [tie, other])):
@@ -158,8 +174,9 @@ class BranchExchange(LocalSearch):
         return closed if estimate < (1 + SEARCH.exchange_margin) * losses or current.elastic else current.closed
 
     def _downhill(self, closed: Array) -> tuple[float, Array]:
-        """By the estimate alone. Returns the losses too."""
-        switching, before = self._switching, np.inf
+        """Make exchanges while they reduce the estimated losses. Return the final losses and topology."""
+        switching = self._switching
+        before = np.inf
         if not switching.allows(closed):
             return np.inf, closed
         while True:
@@ -168,19 +185,26 @@ class BranchExchange(LocalSearch):
             gains.sort(key=lambda option: option[0] * self.random.lognormal())
             better = (switching.flipped(closed, [tie, other]) for _, tie, other in gains)
             found = next(filter(switching.allows, better), None)
-            if found is None or not losses < before:  # the other branches of a group may undo an exchange's gain
+            if found is None or not losses < before:  # The other branches of a group may undo an exchange's gain.
                 return losses, closed
             closed, before = found, losses
 
     def _exchanges(self, closed: Array) -> tuple[float, list[Exchange]]:
-        """The losses of all radial topologies, and their exchanges by position in the status vector, the best first."""
-        free, total, found = np.isin(np.arange(len(closed)), self._switching.free_groups), 0.0, []
+        """Return the total losses of all radial topologies, and their exchanges with the best first.
+
+        The branches of an exchange are given by their position in the status vector.
+        """
+        free = np.isin(np.arange(len(closed)), self._switching.free_groups)
+        total = 0.0
+        found = []
         for part, feeder in self._feeders:
-            (losses, own), first = feeder.exchanges(closed[part.branches], free[part.branches]), part.branches.start
+            losses, own = feeder.exchanges(closed[part.branches], free[part.branches])
+            first = part.branches.start
             total += losses
             found += [(change, first + tie, first + other) for change, tie, other in own]
         return total, sorted(found)
 
 
 def _grid_of(ac: ACModel, part: TopologySlice) -> Grid:
+    """Return the first of the states that share a topology."""
     return next(grid for grid in ac.model.declared.grids if grid.name == part.states[0])

@@ -1,4 +1,4 @@
-"""Large neighbourhood search for any problem with integer variables: free a part of them, and round them by a dive.
+"""Large neighbourhood search for any problem with integer variables: free some of them, and round them by a dive.
 
 The others keep their current values as lower bounds only, so that a dive may add equipment anywhere.
 """
@@ -14,9 +14,11 @@ from powerforms.solvers.program import Result
 
 
 class DivingSearch(LocalSearch):
+    """A local search in which each step is one dive from the continuous optimum."""
+
     def _begin(self, ac: ACModel) -> Phase:
-        self._relaxed = Result()  # the optimum without integrality, where each dive starts
-        self._current: Array | None = None  # integer values as good as the best
+        self._relaxed = Result()  # The optimum without integrality, where each dive starts.
+        self._current: Array | None = None  # Integer values that are as good as the best.
         return Phase.DIVES
 
     def _move(self, ac: ACModel) -> None:
@@ -28,8 +30,11 @@ class DivingSearch(LocalSearch):
             self._enter(Phase.EXHAUSTED)
 
     def _dive(self, ac: ACModel) -> None:
-        random, best, lower = self.random, self.best, ac.lower.copy()
-        schedule = ac.model.declared.schedule  # with all units on, the first plan has nothing that is worth keeping
+        """Choose lower bounds from a relaxation's solution or the current point, and round the rest."""
+        random, best = self.random, self.best
+        lower = ac.lower.copy()
+        # Under unit commitment the first plan has all units on, so none of its values is worth keeping.
+        schedule = ac.model.declared.schedule
         is_afresh = self._current is None and schedule is not None and len(schedule.committed) > 0
         if best.x is not None and (self._current is None or random.random() < SEARCH.diving_return_chance):
             self._current = best.x[ac.integers]

@@ -1,6 +1,6 @@
 """The last steps with a plan: undo the actions that save nothing, and find what each of the others is worth.
 
-`undo_useless` and `worths_by` serve any model. The other two apply them to the AC model.
+`undo_useless` and `worths_by` serve any model. The other two functions apply them to the AC model.
 """
 
 from collections.abc import Callable
@@ -8,9 +8,10 @@ from collections.abc import Callable
 import numpy as np
 
 from powerforms.basics.arrays import Array
-from powerforms.engine.heuristics.ac_model import ACModel, VerifiedPlan
+from powerforms.engine.heuristics.ac_model import ACModel
 from powerforms.engine.heuristics.switching import Switching
 from powerforms.engine.heuristics.trials import Trials
+from powerforms.engine.verify import VerifiedPlan
 from powerforms.runtime.clock import Clock
 
 
@@ -21,7 +22,10 @@ def undo_useless(
     adopt: Callable[[Array], bool],
     ranked: Callable[[Array], Array] = lambda groups: groups,
 ) -> Array:
-    """Undo one action after another, until none can go. `adopt` solves a topology, and says whether it has taken it."""
+    """Undo one action after another until none can be undone, and return the resulting topology.
+
+    `adopt` solves a topology and returns whether it has accepted it. `ranked` orders the actions to try.
+    """
     has_changed = True
     while has_changed:
         has_changed = False
@@ -33,16 +37,23 @@ def undo_useless(
 
 
 def worths_by(switching: Switching, closed: Array, groups: Array, rise: Callable[[Array], float]) -> dict[int, float]:
-    """By position in the status vector: the `rise` in cost if that action alone is undone, where it is finite."""
+    """Return the `rise` in cost when each action alone is undone, by position in the status vector, if finite."""
     found: dict[int, float] = {}
     for group in groups:
-        if switching.allows(other := switching.flipped(closed, [group])) and np.isfinite(worth := rise(other)):
+        other = switching.flipped(closed, [group])
+        if not switching.allows(other):
+            continue
+        worth = rise(other)
+        if np.isfinite(worth):
             found |= dict.fromkeys(np.flatnonzero(switching.group == group).tolist(), worth)
     return found
 
 
 def tidied(ac: ACModel, plan: VerifiedPlan, polish: bool) -> VerifiedPlan:
-    """Without its useless actions, the likeliest first. `polish` adds the last digits, which screening leaves."""
+    """Return the plan without its useless actions, trying the likeliest first.
+
+    With `polish`, it is then solved to full accuracy, which screening does not reach.
+    """
     trials = Trials(ac)
 
     def adopt(closed: Array) -> bool:
@@ -62,7 +73,7 @@ def tidied(ac: ACModel, plan: VerifiedPlan, polish: bool) -> VerifiedPlan:
 
 
 def worths(ac: ACModel, plan: VerifiedPlan, place: tuple[int, int]) -> dict[int, float]:
-    """For one worker's part of the actions. The careful solver takes those on which the quick one fails."""
+    """Return the worth of one worker's part of the actions. The careful solver takes over if the quick one fails."""
     trials = Trials(ac)
     switching, closed = trials.switching, trials.of(plan.result).closed
 

@@ -1,8 +1,8 @@
-"""Where remedies are allowed, the search does without them first.
+"""Where corrective actions are allowed, the search first looks for a plan that needs none.
 
-A plan that needs no remedy is found many times sooner, and is a plan for the whole problem too. The search with
-remedies goes on from it in short steps, so that each has few remedies to find. Such steps may end too soon, so
-the grid as given is then solved from the other side too: from its optimum without security.
+Such a preventive plan is found many times sooner, and is feasible for the whole problem too. The search with corrective
+actions continues from it in short steps, so that each step has few actions to find. Short steps may stop too early, so
+the grid as given is then also solved from its optimum without security constraints.
 """
 
 import logging
@@ -28,7 +28,7 @@ log = logging.getLogger("powerforms")
 def search_for(
     spec: ModelSpec, model: Model, tuning: Tuning, source: ACModel | Shared, clock: Clock, workers: int, seed: int
 ) -> Search:
-    """`source` is the compiled `model`, or makes it."""
+    """Return the search that suits the problem. `source` is the compiled `model`, or builds it in a worker."""
     arguments = Switching.of(model), clock, workers, seed
     preventive = WithoutCorrectiveActions()
     if not preventive.accepts(model):
@@ -37,11 +37,13 @@ def search_for(
 
 
 def preventive_clock(clock: Clock, solve_seconds: float) -> Clock:
-    """For the search without remedies, after its first solve."""
+    """Return the clock of the preventive search, given the duration of its first solve."""
     return Clock(min(SEARCH.preventive_share * clock.left, SEARCH.preventive_solves * solve_seconds))
 
 
 class PreventiveFirst(Search):
+    """A search that starts on the model without corrective actions, and then moves to the whole model."""
+
     def __init__(
         self,
         preventive: Shared,
@@ -52,10 +54,12 @@ class PreventiveFirst(Search):
         seed: int,
     ) -> None:
         super().__init__(preventive, switching, clock, workers, seed)
-        self._whole: ACModel | Shared | None = whole  # until its turn has come
-        self._whole_clock, self._is_cold_solve_due = clock, False
+        self._whole: ACModel | Shared | None = whole  # This becomes None once the search has moved to it.
+        self._whole_clock = clock
+        self._is_cold_solve_due = False
 
     def next_task(self) -> Task | None:
+        """Return the next task, moving to the whole model once the preventive search is over."""
         if self._whole is None:
             if self._is_cold_solve_due and not (self.is_urgent or self._running or self._is_ending):
                 self._is_cold_solve_due = False
@@ -68,14 +72,17 @@ class PreventiveFirst(Search):
         task = None if is_over else super().next_task()
         if task or self._running:
             return task
-        self._take_up_remedies(self._whole)
+        self._allow_corrective_actions(self._whole)
         return self.next_task()
 
     def _take_cold_solve(self, solve: FirstSolve | None) -> None:
         self.offer(solve.plan if solve else None, SEARCH.least_saving)
 
-    def _take_up_remedies(self, whole: ACModel | Shared) -> None:
-        self._source, self._clock, self._whole = whole, self._whole_clock, None
+    def _allow_corrective_actions(self, whole: ACModel | Shared) -> None:
+        """Move the search to the whole model, where it continues from the best preventive plan."""
+        self._source = whole
+        self._clock = self._whole_clock
+        self._whole = None
         self._searches.start_over()
         if self.first is None or self._wound_up:
             return
@@ -84,5 +91,8 @@ class PreventiveFirst(Search):
             self.first = None
             return
         best = attrs.evolve(self.best, progress=AFRESH)
-        self.best, self.as_given = best, best if self.as_given is self.best else self.as_given
-        self.worths, self._is_cold_solve_due = {}, True
+        if self.as_given is self.best:
+            self.as_given = best
+        self.best = best
+        self.worths = {}
+        self._is_cold_solve_due = True

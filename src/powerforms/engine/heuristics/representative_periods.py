@@ -1,7 +1,7 @@
-"""Local search for one topology over many periods, led by a stand-in: the same problem on a few typical periods.
+"""Local search for one topology over many periods, guided by the same problem on a few representative periods.
 
-Its solves are several times quicker. The topologies that do best there are solved for all periods, and the usual
-search on all periods goes on beside it. The stand-in only proposes, so it may be wrong about anything.
+The reduced model solves several times faster. The topologies that do best in it are solved for all periods, and the
+usual search on all periods runs alongside. The reduced model only proposes topologies, so its errors do no harm.
 """
 
 import functools
@@ -25,48 +25,59 @@ log = logging.getLogger("powerforms")
 
 
 class RepresentativePeriodSearch(LocalSearch):
+    """A search that divides its time between the reduced model and the model of all periods."""
+
     def _begin(self, ac: ACModel) -> Phase:
         self._own = IteratedLocalSearch(self._seed(), self.start, self.place)
-        self._quick: _Noting | None = None
-        self._seconds = np.zeros(2)  # spent on all periods, and on the stand-in
-        self._solved: set[bytes] = set()  # on all periods
+        self._quick: _RecordingSearch | None = None
+        self._full_seconds = 0.0  # The time spent on all periods.
+        self._reduced_seconds = 0.0  # The time spent on the representative periods.
+        self._solved: set[bytes] = set()  # The topologies that have been solved on all periods.
         if (small := _stand_in(ac)) is not None:
-            small.clock, trials = ac.clock, Trials(small)
+            small.clock = ac.clock
+            trials = Trials(small)
             given = trials.solve(trials.switching.start).result if self.start.x is not None else Result()
             if self.start.x is not None:
                 self._solved.add(trials.switching.start.tobytes())
-            self._quick = _Noting(self._seed(), given, self.place)
+            self._quick = _RecordingSearch(self._seed(), given, self.place)
         return Phase.DESCENT if self._quick is None else Phase.TYPICAL_PERIODS
 
     def _move(self, ac: ACModel) -> None:
-        quick, stopwatch = self._quick, Clock()
+        quick = self._quick
+        stopwatch = Clock()
         is_quick = quick is not None and quick.phase is not Phase.EXHAUSTED
-        is_quick &= self._seconds[1] <= SEARCH.stand_in_effort * self._seconds[0]
+        is_quick &= self._reduced_seconds <= SEARCH.stand_in_effort * self._full_seconds
         if is_quick:
             small = _stand_in(ac)
             assert quick is not None and small is not None
-            small.clock, self.heuristic = ac.clock, "representative periods"
+            small.clock = ac.clock
+            self.heuristic = "representative periods"
             quick.step(small)
             Trials(ac).count_a_move()
         elif (closed := self._proposal()) is not None:
-            trials, self.heuristic = Trials(ac, self.random), "representative periods"
+            trials = Trials(ac, self.random)
+            self.heuristic = "representative periods"
             trial = trials.solve(closed) if self.best.x is None else trials.screen(closed, self.best)
             self._record(ac, trial.result)
         else:
             self._own.best = min(self._own.best, self.best, key=lambda result: result.value)
-            self._own.guesses, self.guesses = self._own.guesses + self.guesses, []
+            self._own.guesses = self._own.guesses + self.guesses
+            self.guesses = []
             self._own.step(ac)
             self.heuristic = self._own.heuristic
             self._record(ac, self._own.best)
-        self._seconds[int(is_quick)] += stopwatch.elapsed
+        if is_quick:
+            self._reduced_seconds += stopwatch.elapsed
+        else:
+            self._full_seconds += stopwatch.elapsed
 
     def _proposal(self) -> Array | None:
-        """The stand-in's best topology that is not solved yet, if it saves nearly as much as any."""
+        """Return the reduced model's best topology that is not solved yet, if it saves nearly as much as any."""
         quick = self._quick
-        if quick is None or not (new := quick.noted.keys() - self._solved):
+        if quick is None or not (new := quick.costs.keys() - self._solved):
             return None
-        key = min(new, key=lambda each: (quick.noted[each], each))
-        if quick.noted[key] > quick.best.value + SEARCH.stand_in_margin * (quick.start.value - quick.best.value):
+        key = min(new, key=lambda each: (quick.costs[each], each))
+        if quick.costs[key] > quick.best.value + SEARCH.stand_in_margin * (quick.start.value - quick.best.value):
             return None
         self._solved.add(key)
         return np.frombuffer(key, bool)
@@ -75,53 +86,58 @@ class RepresentativePeriodSearch(LocalSearch):
         return int(self.random.integers(2**31))
 
 
-class _Noting(IteratedLocalSearch):
-    """It keeps the costs of the best topologies that it has seen."""
+class _RecordingSearch(IteratedLocalSearch):
+    """An iterated local search that keeps the costs of the best topologies that it has seen."""
 
     @functools.cached_property
-    def noted(self) -> dict[bytes, float]:
+    def costs(self) -> dict[bytes, float]:
+        """The cost of each of those topologies, by the bytes of its status vector."""
         return {}
 
     def _record(self, ac: ACModel, result: Result) -> None:
         super()._record(ac, result)
         if result.x is not None:
-            self.noted[Trials(ac).of(result).closed.tobytes()] = result.value
-            if len(self.noted) > SEARCH.stand_in_topologies:
-                del self.noted[max(self.noted, key=self.noted.__getitem__)]
+            self.costs[Trials(ac).of(result).closed.tobytes()] = result.value
+            if len(self.costs) > SEARCH.stand_in_topologies:
+                del self.costs[max(self.costs, key=self.costs.__getitem__)]
 
 
 def _stand_in(ac: ACModel) -> ACModel | None:
-    """It is compiled once in each worker."""
-    if "stand-in" not in ac.model.cache:
-        ac.model.cache["stand-in"] = _compiled(ac)
-    return ac.model.cache["stand-in"]
+    """Return the model of the representative periods, which each worker compiles once."""
+    if "representative periods" not in ac.model.cache:
+        ac.model.cache["representative periods"] = _compiled(ac)
+    return ac.model.cache["representative periods"]
 
 
 def _compiled(ac: ACModel) -> ACModel | None:
+    """Compile the problem on its representative periods, or return None if that is not possible."""
     if ac.spec is None or ac.switching is None:
         return None
     try:
         small = compile_ac(ac.spec.varied(bounds=None).reduced_by(RepresentativePeriods(typical_periods(ac.model))))
-    except Exception as error:  # a problem's own terms may need every period
+    except Exception as error:  # A problem's own terms may need every period.
         log.debug("The problem cannot be stated on a few of its periods: %s", error)
         return None
     return small if small.switching and small.switching.start.shape == ac.switching.start.shape else None
 
 
 def typical_periods(model: Model) -> dict[int, float]:
-    """By position, each with the hours of all that are most like it: greedy k-medoids.
+    """Choose representative periods by greedy k-medoids, and return the hours that each represents, by position.
 
-    The peak of the load is kept too, since it decides what is feasible. It is not typical, so it stands for itself.
+    The period of peak load is kept too, since it decides what is feasible. It is not typical, so it represents only
+    itself.
     """
     schedule = model.declared.schedule
     loads = np.array([network.buses.load.real for network in schedule.networks])
     offers = np.array([network.generators.p_max for network in schedule.networks])
     powers = np.nan_to_num(np.hstack([loads, offers]), posinf=0, neginf=0)
-    apart = np.array([abs(powers - row).sum(axis=1) for row in powers])
-    chosen, nearest = list[int](), np.full(len(apart), np.inf)
+    distance = np.array([abs(powers - row).sum(axis=1) for row in powers])
+    chosen: list[int] = []
+    nearest = np.full(len(distance), np.inf)
     while len(chosen) < SEARCH.typical_periods and nearest.any():
-        chosen.append(int(np.argmin(np.minimum(apart, nearest) @ schedule.hours)))
-        nearest = apart[chosen].min(axis=0)
-    like, peak = np.array(chosen)[apart[chosen].argmin(axis=0)], np.argmax(loads.sum(axis=1))
-    like[peak] = peak
-    return {int(at): float(schedule.hours[like == at].sum()) for at in np.unique(like)}
+        chosen.append(int(np.argmin(np.minimum(distance, nearest) @ schedule.hours)))
+        nearest = distance[chosen].min(axis=0)
+    representative = np.array(chosen)[distance[chosen].argmin(axis=0)]
+    peak = np.argmax(loads.sum(axis=1))
+    representative[peak] = peak
+    return {int(at): float(schedule.hours[representative == at].sum()) for at in np.unique(representative)}

@@ -1,4 +1,4 @@
-"""Fractional diving: from relaxed integer variables to whole ones, one at a time, with no backtracking."""
+"""Fractional diving: round relaxed integer variables one at a time, without backtracking."""
 
 import numpy as np
 
@@ -7,7 +7,7 @@ from powerforms.engine.heuristics.ac_model import ACModel
 from powerforms.engine.heuristics.settings import SEARCH
 from powerforms.solvers.program import Result
 
-_WHOLE = 1e-4  # a value this near a whole number is one
+_WHOLE = 1e-4  # A value this close to an integer counts as integral.
 
 
 def screened(
@@ -19,14 +19,14 @@ def screened(
     random: np.random.Generator,
     best: float | None = None,
 ) -> Result:
-    """`ACModel.screen`, with whole values for the integers that the bounds leave free."""
+    """Call `ACModel.screen`, and round the integer variables that the bounds leave free."""
     if (lower == upper).all():
         return ac.screen(lower, None, warm, cutoff, best)
     return rounded(ac, lower, upper, warm, cutoff, random, careful=False)
 
 
 def solved(ac: ACModel, lower: Array, upper: Array, start: Result | None, random: np.random.Generator) -> Result:
-    """`ACModel.solve`, likewise."""
+    """Call `ACModel.solve`, and round the integer variables that the bounds leave free."""
     if (lower == upper).all():
         return ac.solve(lower, warm=start)
     relaxed = ac.solve(lower, upper, start)
@@ -36,27 +36,30 @@ def solved(ac: ACModel, lower: Array, upper: Array, start: Result | None, random
 def rounded(
     ac: ACModel, lower: Array, upper: Array, warm: Result, cutoff: float, random: np.random.Generator, *, careful: bool
 ) -> Result:
-    """Raise a lower bound to a fractional value's ceiling, or failing that the reverse, until all are whole.
+    """Round one fractional variable after another, and return the result, which is empty if the dive fails.
 
-    `careful` is for when no plan is known: Ipopt then steps in wherever the quick solver fails.
+    A variable is usually rounded up first, and down if that fails. `careful` is for when no plan is known: Ipopt then
+    takes over wherever the quick solver fails.
     """
 
     def attempt(lower: Array, upper: Array, warm: Result) -> Result:
         result = ac.screen(lower, upper, warm, cutoff)
         return ac.solve(lower, upper, warm) if result.x is None and careful else result
 
-    result, noise = attempt(lower, upper, warm), random.choice(SEARCH.rounding_noise)
+    result = attempt(lower, upper, warm)
+    noise = random.choice(SEARCH.rounding_noise)
     while result.x is not None and result.value <= cutoff and not ac.clock.expired:
         values = result.x[ac.integers]
-        part = values - np.floor(values + _WHOLE)
-        if part.max() <= _WHOLE:
+        fraction = values - np.floor(values + _WHOLE)
+        if fraction.max() <= _WHOLE:
             fixed = ac.screen(values.round(), None, result)
             return fixed if fixed.x is not None else ac.solve(values.round(), warm=result)
-        column = np.argmax(np.where(part > _WHOLE, part * random.lognormal(0, noise, len(part)), 0))
+        column = np.argmax(np.where(fraction > _WHOLE, fraction * random.lognormal(0, noise, len(fraction)), 0))
         raised, capped = lower.copy(), upper.copy()
         raised[column], capped[column] = np.ceil(values[column]), np.floor(values[column])
-        sides, before = [(raised, upper), (lower, capped)], result
-        if not careful and part[column] < random.uniform(0, SEARCH.round_down_below):
+        sides = [(raised, upper), (lower, capped)]
+        before = result
+        if not careful and fraction[column] < random.uniform(0, SEARCH.round_down_below):
             sides.reverse()
         for lower, upper in sides:
             result = attempt(lower, upper, before)

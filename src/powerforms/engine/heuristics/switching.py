@@ -24,40 +24,41 @@ class TopologySlice:
     """One of a model's topologies, within the status vector of all."""
 
     branches: slice
-    states: tuple[str, ...]  # the names of those that share it
+    states: tuple[str, ...]  # The names of the states that share it.
     shapes: tuple[Shape, ...]
 
     @property
     def is_radial(self) -> bool:
+        """Whether this topology must be radial."""
         return any(isinstance(shape, Radial) for shape in self.shapes)
 
 
 @attrs.frozen(eq=False, kw_only=True, slots=False)
 class Switching:
-    """All topologies of a model stand side by side, as the islands of one grid with one status vector.
+    """The allowed topologies of a model, side by side as the islands of one grid with one status vector.
 
-    A group is a set of branches that flip together, and is known by its first branch.
-
-    An integer column that always equals a status, or its complement, follows that group. The rest are the "others".
+    A group is a set of branches that flip together, and is identified by its first branch. An integer column that
+    always equals a status, or its complement, follows that group. The remaining columns are the "others".
     """
 
     buses: int
     branches: Branches
     parts: tuple[TopologySlice, ...]
     rules: Rules
-    start: Array  # per branch: closed at first
-    fixed: Array  # per branch: stays as in `start`
-    group: Array  # per branch
-    columns: Array  # per branch: where its status stands among the integer columns
-    lower: Array  # per integer column
+    start: Array  # For each branch, whether it is closed initially.
+    fixed: Array  # For each branch, whether it must stay as in `start`.
+    group: Array  # For each branch, its group.
+    columns: Array  # For each branch, the position of its status among the integer columns.
+    lower: Array  # The bounds of each integer column.
     upper: Array
-    leader: Array  # per integer column: the group that it follows, or -1
-    inverted: Array  # per integer column: it is 1 while that group's first branch is open
-    in_sequence: bool = False  # the parts follow each other in time, and the changes between them count
-    periods: int = 0  # that share the one topology
+    leader: Array  # For each integer column, the group that it follows, or -1.
+    inverted: Array  # For each integer column, whether it is 1 while that group's first branch is open.
+    in_sequence: bool = False  # Whether the parts follow each other in time, so that changes between them count.
+    periods: int = 0  # The number of periods that share a single topology.
 
     @classmethod
     def of(cls, model: Model) -> "Switching | None":
+        """Read the allowed topologies from a model, or return None if it has no status variables."""
         topologies = [topology for topology in model.declared.topologies if topology.status.size]
         if not topologies:
             return None
@@ -67,7 +68,8 @@ class Switching:
         columns = np.r_[tuple(place[topology.status.id] for topology in topologies)]
         lower, upper, start = bounds_of(model, model.integer_variables())
         low, high = rules.narrowed(lower, upper)
-        lower, upper = (low, high) if (low <= high).all() else (lower, upper)
+        if (low <= high).all():
+            lower, upper = low, high
         leader, inverted = _ties(rules, columns, (lower == 0) & (upper == 1))
         first = start.clip(lower, upper)[columns] > 0.5
         return cls(
@@ -92,22 +94,24 @@ class Switching:
 
     @functools.cached_property
     def free_groups(self) -> Array:
+        """The groups that may flip."""
         return np.unique(self.group[~self.fixed])
 
     @functools.cached_property
     def others(self) -> Array:
-        """True at the integer columns that are free, and follow no status."""
+        """A mask of the integer columns that are free and follow no status."""
         return (self.leader < 0) & (self.lower < self.upper)
 
     def closed_in(self, points: Mapping[str, Point]) -> Array:
-        """The status vector of operating points, given by the name of their state."""
+        """Return the status vector of operating points, which are given by the name of their state."""
         return np.concatenate([points[part.states[0]].closed for part in self.parts])
 
     def within(self, area: Array, closed: Array) -> "Switching":
-        """The topologies that agree with `closed` outside an area."""
+        """Return the topologies that agree with `closed` outside an area."""
         return attrs.evolve(self, start=np.where(area, self.start, closed), fixed=self.fixed | ~area)
 
     def allows(self, closed: Array) -> bool:
+        """Return whether this topology satisfies the fixed statuses, the integer constraints and the shapes."""
         if (closed != self.start)[self.fixed].any():
             return False
         lower, upper = self.integer_bounds(closed, closed)
@@ -118,7 +122,7 @@ class Switching:
         return bool(obeyed) and all(shape.holds(closed[at]) for at, shape in self._shapes)
 
     def is_possible(self, closed: Array, usable: Array) -> bool:
-        """False only if no allowed topology has the `closed` branches and none but `usable` ones."""
+        """Return False only if no allowed topology has all `closed` branches and none but `usable` ones."""
         lower, upper = self.rules.narrowed(*self.integer_bounds(closed, usable))
         possible = (shape.is_possible(closed[at], usable[at]) for at, shape in self._shapes)
         return bool((lower <= upper).all()) and all(possible)
@@ -128,46 +132,52 @@ class Switching:
         return [(part.branches, shape) for part in self.parts for shape in part.shapes]
 
     def integer_bounds(self, closed: Array, usable: Array) -> tuple[Array, Array]:
-        """The bounds of all integer columns, given those of each group's first branch."""
+        """Return the bounds of all integer columns, given those of each group's first branch."""
         low, high = closed[self.leader], usable[self.leader]
         lower = np.where(self.leader < 0, self.lower, np.where(self.inverted, high == 0, low))
         upper = np.where(self.leader < 0, self.upper, np.where(self.inverted, low == 0, high))
         return self.rules.narrowed(lower, upper) if self.others.any() else (lower, upper)
 
     def flipped(self, closed: Array, groups: Array | list[int]) -> Array:
+        """Return the topology with these groups flipped."""
         marked = np.zeros(len(closed), bool)
         marked[groups] = True
         return closed ^ marked[self.group]
 
     def actions_in(self, closed: Array) -> Array:
-        """The free groups that are not as they were at first."""
+        """Return the free groups whose status differs from the initial one."""
         return self.free_groups[(closed != self.start)[self.free_groups]]
 
     def is_full(self, closed: Array) -> bool:
-        """Whether a limit on the number of actions is reached, so that a new one takes the undoing of another."""
+        """Return whether a limit on the number of actions is reached, so that a new action must replace another."""
         counts = ~self.rules.equal & (np.diff(self.rules.matrix.indptr) > max(2, len(self.free_groups) / 2))
         return bool(counts.any() and (self.rules.excess(self.integer_bounds(closed, closed)[0])[counts] > -0.5).any())
 
     @functools.cached_property
     def most_actions(self) -> float:
-        """What the constraints allow that count every flip, or infinity. No other integers may take part."""
+        """The maximum number of actions under the constraints that count every flip.
+
+        It is infinite if there is no such constraint, or if the model has other free integers.
+        """
         if self.others.any() or not len(self.free_groups):
             return np.inf
-        first, follows = self.integer_bounds(self.start, self.start)[0], np.flatnonzero(self.leader >= 0)
+        first = self.integer_bounds(self.start, self.start)[0]
+        follows = np.flatnonzero(self.leader >= 0)
         flips = sp.csr_array((1 - 2 * first[follows], (follows, self.leader[follows])), (len(first), len(self.group)))
         rises = (self.rules.matrix @ flips)[:, self.free_groups]
         rows = np.flatnonzero((rises > 0).sum(axis=1) == len(self.free_groups))
-        room = (self.rules.limit - self.rules.matrix @ first)[rows] + 1e-6
-        return float(np.floor(room / rises[rows].toarray().min(axis=1)).min(initial=np.inf))
+        slack = (self.rules.limit - self.rules.matrix @ first)[rows] + 1e-6
+        return float(np.floor(slack / rises[rows].toarray().min(axis=1)).min(initial=np.inf))
 
     def topologies(self, closed: Array | None = None, after: int = -1, actions: int = 0) -> Iterator[Array | None]:
-        """Every allowed topology, with a None for each dead end on the way, so that a caller can give up."""
+        """Yield every allowed topology, with a None for each dead end so that the caller has a chance to stop."""
         closed = self.start if closed is None else closed
         yield closed if self.allows(closed) else None
         if actions >= self.most_actions:
             return
         for group in self.free_groups[self.free_groups > after]:
-            child, undecided = self.flipped(closed, [group]), ~self.fixed & (self.group > group)
+            child = self.flipped(closed, [group])
+            undecided = ~self.fixed & (self.group > group)
             if actions + 1 == self.most_actions or self.is_possible(child & ~undecided, child | undecided):
                 yield from self.topologies(child, group, actions + 1)
             else:
@@ -175,7 +185,10 @@ class Switching:
 
 
 def _ties(rules: Rules, columns: Array, binary: Array) -> tuple[Array, Array]:
-    """From the rows x - y = 0 and x + y = 1: the first branch that each column is tied to, and whether inversely."""
+    """Return the first branch that each integer column is tied to, and whether it is tied inversely.
+
+    The ties are the constraints x - y = 0 and x + y = 1 between binary columns.
+    """
     count, starts = len(binary), rules.matrix.indptr
     rows = np.flatnonzero(rules.equal & (np.diff(starts) == 2))
     (x, y), (a, b) = (
@@ -183,7 +196,8 @@ def _ties(rules: Rules, columns: Array, binary: Array) -> tuple[Array, Array]:
     )
     opposite = (a == b) & (rules.limit[rows] == a)
     tied = (opposite | ((a == -b) & (rules.limit[rows] == 0))) & binary[x] & binary[y]
-    x, y, branch = x[tied], y[tied], np.full(count, -1)
+    x, y = x[tied], y[tied]
+    branch = np.full(count, -1)
     branch[columns] = np.arange(len(columns))
     group, roots = graph.rooted_islands(x, y, branch >= 0)
     return branch[roots][group], graph.potentials(count, x, y, 1.0 * opposite[tied], roots) % 2 == 1

@@ -1,8 +1,8 @@
-"""From a point with continuous taps to a plan: whole steps, and no move that gains nothing.
+"""Turn a point with continuous taps into a plan with whole steps, in which no tap moves without a gain.
 
 The search runs on continuous moves. Each point that is to become a plan is rounded a few taps at a time, with a solve
-after each, and then tried one step up and down at each tap. Where the steps between periods have a price, a tap is
-also moved in several periods at once.
+after each batch, and each tap is then tried one step up and down. Where the steps between periods have a price, a tap
+is also moved in several periods at once.
 """
 
 from collections.abc import Callable, Iterator
@@ -20,23 +20,29 @@ from powerforms.runtime.clock import Clock
 from powerforms.solvers.compilers.nonlinear import Nonlinear
 from powerforms.solvers.program import Result
 
-_UNMOVED = 0.02  # steps
-_TRIFLE = 1e-7  # of the cost
-_TRIALS, _TRIAL_SHARE = 120, 0.15  # solves for single steps up and down, and their share of the time left
+_UNMOVED = 0.02  # A tap within this many steps of a position counts as being there.
+_NEGLIGIBLE_SHARE = 1e-7  # A change of this fraction of the cost is negligible.
+# Trying single steps up and down is limited to this many solves per period, and this share of the remaining time.
+_TRIALS = 120
+_TRIAL_SHARE = 0.15
 
 
 @attrs.frozen(eq=False)
 class TapColumns:
-    """Where the moves of all states stand in a compiled AC model."""
+    """The columns of the tap and shunt moves of all states in a compiled AC model."""
 
     moves: Array
-    tables: dict[int, tuple[Table, Array]]  # by the place among the moves, with the columns of what is off its curve
+    # For each discrete move, by its position: its table, and the columns of its deviation from the smooth curve.
+    tables: dict[int, tuple[Table, Array]]
     by_state: dict[str, Array]
-    periods: int = 1  # how many consecutive states pay for the steps from one to the next
+    periods: int = 1  # The number of consecutive states that pay for the steps from one to the next.
 
     @classmethod
     def of(cls, model: Model, nonlinear: Nonlinear) -> "TapColumns | None":
-        by_state, tables, count = dict[str, Array](), dict[int, tuple[Table, Array]](), 0
+        """Find the columns of the moves, or return None if the model has no adjustable taps or shunts."""
+        by_state: dict[str, Array] = {}
+        tables: dict[int, tuple[Table, Array]] = {}
+        count = 0
         for grid in model.declared.posed_grids:
             if adjustable := grid.adjustable:
                 by_state[grid.name] = np.r_[nonlinear.columns[grid.model.variables[MOVES].id]]
@@ -51,14 +57,16 @@ class TapColumns:
 
     @property
     def free(self) -> Array:
+        """A vector of held moves that leaves every move free."""
         return np.full(len(self.moves), np.nan)
 
     @property
     def whole(self) -> Array:
+        """A mask of the moves that must be whole steps."""
         return np.isin(np.arange(len(self.moves)), [*self.tables])
 
     def fixing(self, held: Array) -> tuple[Array, Array]:
-        """Columns and their values, for moves that are NaN where free."""
+        """Return the columns to fix and their values, for held moves that are NaN where they are free."""
         columns, values = [self.moves[~np.isnan(held)]], [held[~np.isnan(held)]]
         for at, (table, off) in self.tables.items():
             columns.append(off)
@@ -68,23 +76,27 @@ class TapColumns:
         return np.concatenate(columns), np.concatenate(values)
 
     def put(self, guess: Guess, x: Array) -> None:
+        """Write the moves of the guess into the starting point `x`."""
         for name, columns in self.by_state.items():
             if name in guess.points and (setting := guess.points[name].setting) and len(setting.moves) == len(columns):
                 x[columns] = setting.moves
 
 
 class Rounding:
-    """`checked` makes a plan of a result, with the moves held that the AC model is told to hold."""
+    """The rounding of one AC model's taps. `checked` verifies a result, at the moves that the model is holding."""
 
     def __init__(self, ac: Any, checked: Callable[[Result], Any]) -> None:
-        self._ac, self._taps, self._checked = ac, ac.taps, checked
+        self._ac = ac
+        self._taps = ac.taps
+        self._checked = checked
 
     def plan(self, relaxed: Result) -> Any:
+        """Round the taps of a result, improve them by single steps, and return the verified plan or None."""
         assert relaxed.x is not None
         taps, moves = self._taps, relaxed.x[self._taps.moves]
         held = np.where(abs(moves) < _UNMOVED, 0.0, np.nan)
         if not taps.tables:
-            return self._without_trifles(relaxed, held)
+            return self._without_negligible_moves(relaxed, held)
         held, result = self._rounded(relaxed, held)
         if result.x is None:
             held = np.where(taps.whole, 0.0, np.nan)
@@ -93,22 +105,24 @@ class Rounding:
             return None
         plan = self.plan_holding(held, result)
         other, better = self._improved(held, result)
-        plan = plan if better is result else self.plan_holding(other, better) or plan
+        if better is not result:
+            plan = self.plan_holding(other, better) or plan
         return plan and attrs.evolve(plan, result=relaxed, progress=None)
 
     def plan_at(self, start: Result) -> Any:
-        """With every tap where the start has it."""
+        """Return the verified plan with every tap at its position in `start`, or None."""
         assert start.x is not None
         held = np.where(self._taps.whole, start.x[self._taps.moves].round(), start.x[self._taps.moves])
         plan = self.plan_holding(held, self._solved(held, start, careful=True))
         return plan and attrs.evolve(plan, progress=None)
 
     def plan_holding(self, held: Array, result: Result) -> Any:
+        """Verify a result with the taps held at these moves, and return the plan or None."""
         with self._ac.holding(held):
             return None if result.x is None else self._checked(result)
 
-    def _without_trifles(self, relaxed: Result, held: Array) -> Any:
-        """The solver leaves a tap that should stay a hair away from where it stands."""
+    def _without_negligible_moves(self, relaxed: Result, held: Array) -> Any:
+        """Return the verified plan with negligible moves set to zero. The solver leaves such moves on idle taps."""
         assert relaxed.x is not None
         plan = self._checked(relaxed)
         if plan is None or plan.unfinished or not plan.result.x[self._taps.moves][held == 0].any():
@@ -118,20 +132,29 @@ class Rounding:
         if near := self._ac.plan_if_feasible(attrs.evolve(plan.result, x=x)):
             return near
         other = self.plan_holding(held, self._solved(held, relaxed))
-        return other if other and other.value <= plan.value + 10 * _TRIFLE * abs(plan.value) else plan
+        return other if other and other.value <= plan.value + 10 * _NEGLIGIBLE_SHARE * abs(plan.value) else plan
 
     def _rounded(self, result: Result, held: Array) -> tuple[Array, Result]:
-        """Half of those that are left, the nearest to a step first. If that fails, one alone, to either side."""
+        """Round the discrete taps, and return the held moves and the last result.
+
+        Each solve fixes half of the remaining taps, those nearest to a step first. If that fails, it fixes one tap
+        alone, at the step on either side.
+        """
         taps = self._taps
         if not (taps.whole & np.isnan(held)).any():
             return held, self._solved(held, result)
         while result.x is not None and len(left := np.flatnonzero(taps.whole & np.isnan(held))):
-            moves, before, kept = result.x[taps.moves], result, held
+            moves = result.x[taps.moves]
+            before, kept = result, held
             nearest = moves.round()
             left = left[np.argsort(abs(moves - nearest)[left], kind="stable")]
             batch = left[: max((len(left) + 1) // 2, (abs(moves - nearest)[left] < _UNMOVED).sum())]
             beyond = (nearest + np.sign(moves - nearest)).clip(*self._limits)
-            for at, values in [(batch, nearest), *[(left[:1], nearest)] * (len(batch) > 1), (left[:1], beyond)]:
+            attempts = [(batch, nearest)]
+            if len(batch) > 1:
+                attempts.append((left[:1], nearest))
+            attempts.append((left[:1], beyond))
+            for at, values in attempts:
                 held = kept.copy()
                 held[at] = values[at]
                 if (result := self._solved(held, before)).x is not None:
@@ -143,7 +166,9 @@ class Rounding:
 
         A step towards the given position is taken unless it costs more, and a step away from it only if it gains.
         """
-        clock, trials, has_changed = Clock(_TRIAL_SHARE * self._ac.clock.left), 0, True
+        clock = Clock(_TRIAL_SHARE * self._ac.clock.left)
+        trials = 0
+        has_changed = True
         while has_changed:
             has_changed = False
             for at in sorted(self._taps.tables, key=lambda at: held[at] == 0):
@@ -152,7 +177,7 @@ class Rounding:
                     if trials > _TRIALS * self._taps.periods or clock.expired:
                         return held, result
                     is_nearer = np.sign(np.nansum(abs(held) - abs(other)))
-                    cutoff = result.value + _TRIFLE * abs(result.value) * (is_nearer or -1)
+                    cutoff = result.value + _NEGLIGIBLE_SHARE * abs(result.value) * (is_nearer or -1)
                     assert result.x is not None
                     with self._ac.holding(other):
                         trial = self._ac.screen(result.x[self._ac.integers], None, result, cutoff)
@@ -167,7 +192,8 @@ class Rounding:
         The tap goes one step up, one step down, or back to the given position. If the periods are linked, it may also
         go to its position in another period, and stay there for the rest of its run or of the day.
         """
-        (lower, upper), now = self._limits, held[at]
+        lower, upper = self._limits
+        now = held[at]
         stride = len(held) // self._taps.periods
         later = np.arange(at, len(held), stride)
         run = later[np.logical_and.accumulate(held[later] == now)]
@@ -183,6 +209,7 @@ class Rounding:
         return self._ac.nonlinear.lower[self._taps.moves], self._ac.nonlinear.upper[self._taps.moves]
 
     def _solved(self, held: Array, warm: Result, careful: bool = False) -> Result:
+        """Solve with the taps held at these moves, trying the quick solver first unless `careful` is set."""
         assert warm.x is not None
         integers = warm.x[self._ac.integers]
         with self._ac.holding(held):

@@ -1,1 +1,1 @@
-"""Remedies: what the operator does after one outage, and plans that count on that."""
+"""Corrective actions (remedies): what the operator does after a contingency, and plans that rely on that."""

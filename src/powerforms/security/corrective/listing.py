@@ -1,4 +1,4 @@
-"""The remedies of a finished plan, each trimmed to the least redispatch."""
+"""The corrective actions of a finished plan, each reduced to the least redispatch."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -14,21 +14,24 @@ from powerforms.security.criterion import Criterion
 def trimmed(
     criterion: Criterion, point: Point, remedies: Mapping[int, Remedy], clock: Clock
 ) -> Iterator[dict[str, Any]]:
-    """Rows of `Solution.remedies`. One that leaves a limit broken stays as it is, since the objective counts on it.
+    """Yield the rows of `Solution.remedies`, with each remedy reduced to the least redispatch.
 
-    The search for a plan takes any remedy that holds. The moves of all are trimmed before other actions are tried.
+    The search for a plan accepts any remedy that is secure. Here the moves of all remedies are reduced first, and other
+    switching actions are tried afterwards. A remedy that leaves a limit violated stays as it is, because the objective
+    depends on it.
     """
     levers = criterion.scope.levers
     assert levers is not None
-    flows, found = criterion.flows(criterion.operation(point)), dict(remedies)
+    flows = criterion.flows(criterion.operation(point))
+    found = dict(remedies)
     for may_switch in (False, True):
         for number, remedy in found.items():
             if clock.expired or (may_switch and not levers.changes_grid):
                 break
             if (state := flows.partly(criterion.outages[number], 1.0)) is not None:
-                aftermath = PostContingency(criterion, flows, number, state, set(), is_paid=False)
-                if (known := aftermath.after(remedy)) is not None and known.is_secure:
-                    least = RemedySearch(aftermath, "least", clock).best(remedy, may_switch)
+                contingency = PostContingency(criterion, flows, number, state, set(), is_paid=False)
+                if (known := contingency.after(remedy)) is not None and known.is_secure:
+                    least = RemedySearch(contingency, "least", clock).best(remedy, may_switch)
                     found[number] = least.remedy if least.is_secure else remedy
     for number, remedy in sorted(found.items()):
         if not remedy.is_empty:

@@ -9,52 +9,61 @@ from powerforms.basics.arrays import Array
 from powerforms.levers.placed import ControlRange
 from powerforms.runtime import work
 
-MARGIN = 0.05  # of a rating, and per unit: a remedy is not asked to stay further inside its limits
-PRICE_OF_MOVE = 1e-5  # per unit of power, against a unit of excess: it only tells equally good remedies apart
-_SCALE = 1e5  # of the objective, so that this price is well above the solver's tolerance
+MARGIN = 0.05  # A remedy need not stay further inside its limits than this share of a rating, or this many per unit.
+# The price per unit of power moved, where a unit of excess costs 1. It only breaks ties between remedies.
+PRICE_OF_MOVE = 1e-5
+_SCALE = 1e5  # The objective is scaled by this, so that the price of a move is well above the solver's tolerance.
 
 
 @attrs.frozen(eq=False)
 class LPSolution:
+    """The best moves according to the linear program, with their shortfall and the multipliers for a Benders cut."""
+
     moves: Array
     shortfall: float
-    shares: Array  # per row: its weight in the shortfall
-    by_room: Array  # per move: the derivative of the shortfall through its room to move
+    shares: Array  # The weight of each row in the shortfall.
+    by_range: Array  # For each move, the derivative of the shortfall that comes from a change in its range.
 
 
 @attrs.frozen(eq=False)
 class LinearLimits:
-    """excess + S @ change + S[:, room.control] @ (moves - self.moves) ≤ 0, where S holds the `sensitivities`.
+    """The linearised limits after one contingency, as constraints on the corrective moves.
 
-    `change` is a change of the controls.
-    The shortfall is the largest left side. With `weights` and a limit that stays broken, it is their weighted sum.
+        excess + S @ change + S[:, control_range.control] @ (moves - self.moves) ≤ 0
+
+    S holds the `sensitivities`, and `change` is a change of the pre-contingency controls. The shortfall is the largest
+    left-hand side. With `weights`, and if a limit stays violated, it is the weighted sum of the violations.
     """
 
     excess: Array
-    sensitivities: Array  # to the controls of the `ControlLayout`
-    limit: Array  # per row, counted from zero: the two ends of a branch are one limit
-    weights: Array | None  # per limit
-    curvature: Array  # per row: its Hessian is the outer product of this with itself
+    sensitivities: Array  # These are with respect to the controls of the `ControlLayout`.
+    limit: Array  # The limit of each row, counted from zero. The two ends of a branch are one limit.
+    weights: Array | None  # The weight of each limit.
+    curvature: Array  # The Hessian of each row is the outer product of its row here with itself.
     moves: Array
-    room: ControlRange
+    control_range: ControlRange
 
     def best(
         self, change: Array | None = None, margin: float = MARGIN, reach: Array | float = np.inf
     ) -> LPSolution | None:
-        """The least shortfall, down to `-margin`, by the least moves. Each is within `reach` of the present one.
+        """Return the smallest moves that minimise the shortfall, down to `-margin`, or None if the solve fails.
 
-        The shortfall is convex in `change`, and `shares` and `by_room` give a plane below it (Benders).
+        Each move stays within `reach` of its present value. The shortfall is convex in `change`, and `shares` and
+        `by_range` give a supporting plane of it (a Benders cut).
         """
-        units, rows, weights = len(self.moves), len(self.excess), self.weights
-        room = self.room if change is None else self.room.after(change)
-        least, most = room.bounds()
+        units = len(self.moves)
+        rows = len(self.excess)
+        weights = self.weights
+        control_range = self.control_range if change is None else self.control_range.after(change)
+        least, most = control_range.bounds()
         low, high = np.maximum(least, self.moves - reach), np.minimum(most, self.moves + reach)
-        at, by_move = np.flatnonzero(most > least), self.sensitivities[:, room.control]
+        at = np.flatnonzero(most > least)
+        by_move = self.sensitivities[:, control_range.control]
         unmoved = self.excess - by_move @ self.moves + (0 if change is None else self.sensitivities @ change)
-        balance = 1.0 * (np.unique(room.group[room.is_balanced])[:, None] == room.group)
-        price = PRICE_OF_MOVE * room.effort[at]
+        balance = 1.0 * (np.unique(control_range.group[control_range.is_balanced])[:, None] == control_range.group)
+        price = PRICE_OF_MOVE * control_range.effort[at]
         paid = np.zeros(0) if weights is None else weights
-        # The columns are the moves up, those down, the excess that all rows share, and that of each limit.
+        # The columns are the upward moves, the downward moves, the excess that all rows share, and that of each limit.
         both = np.vstack([by_move, balance])[:, at]
         excesses = np.zeros((len(both), 1 + len(paid)))
         excesses[:rows] = -1.0 * np.c_[np.ones(rows), self.limit[:, None] == np.arange(len(paid))]
@@ -70,21 +79,26 @@ class LinearLimits:
         x, duals = found
         moves = np.zeros(units)
         moves[at] = x[: len(at)] - x[len(at) : 2 * len(at)]
-        left, shares, prices = unmoved + by_move @ moves, duals[:rows].clip(min=0), duals[rows:]
-        if x[2 * len(at)] < 1e-9 - margin and not x[2 * len(at) + 1 :].any():  # no limit holds it back
-            shares, prices = 1.0 * (np.arange(rows) == left.argmax()), 0 * prices
+        left = unmoved + by_move @ moves
+        shares, prices = duals[:rows].clip(min=0), duals[rows:]
+        if x[2 * len(at)] < 1e-9 - margin and not x[2 * len(at) + 1 :].any():
+            # The full margin is reached, so no limit binds. The nearest limit gives the cut.
+            shares = (np.arange(rows) == left.argmax()).astype(float)
+            prices = 0 * prices
         full = shares.sum() if weights is None else (np.bincount(self.limit, shares) / weights).max()
         shares, prices = shares / max(full, 1e-300), prices / max(full, 1e-300)
         gradient = shares @ by_move + prices @ balance
-        stopped = np.where(gradient < 0, room.above, room.below) < room.ramp
-        return LPSolution(room.fitted(moves), float(shares @ left), shares, -gradient * stopped)
+        stopped = np.where(gradient < 0, control_range.above, control_range.below) < control_range.ramp
+        return LPSolution(control_range.fitted(moves), float(shares @ left), shares, -gradient * stopped)
 
 
 def _solved(
     cost: Array, matrix: Array, sides: tuple[Array, Array], lower: Array, upper: Array
 ) -> tuple[Array, Array] | None:
-    """The solution, and the multiplier of each row's upper side."""
-    columns, program, solver = sp.csc_array(matrix), highspy.HighsLp(), highspy.Highs()
+    """Solve a linear program with HiGHS. Return the solution and the multiplier of each row's upper side, or None."""
+    columns = sp.csc_array(matrix)
+    program = highspy.HighsLp()
+    solver = highspy.Highs()
     program.num_row_, program.num_col_ = matrix.shape
     program.col_cost_, program.col_lower_, program.col_upper_ = _SCALE * cost, lower, upper
     program.row_lower_, program.row_upper_ = sides

@@ -30,10 +30,10 @@ SHORT_TERM_FACTOR = 1.25
 class Remedy:
     """The corrective actions after one outage. The `moves` and `steps` are changes from where the plan has them."""
 
-    moves: Array  # of the levers that change injections, in per unit of power
-    steps: Array  # of the levers that change admittances
-    switched: tuple[int, ...] = ()  # the branches whose status changes
-    splits: tuple[tuple[int, Assignment], ...] = ()  # the position of a bus, and which of its feeders move
+    moves: Array  # The moves of the levers that change injections, in per unit of power.
+    steps: Array  # The steps of the levers that change admittances.
+    switched: tuple[int, ...] = ()  # The branches whose status changes.
+    splits: tuple[tuple[int, Assignment], ...] = ()  # The position of each split bus, and which of its feeders move.
 
     @property
     def actions(self) -> int:
@@ -69,13 +69,15 @@ class CorrectiveOptions:
     """The levers that may act after an outage in one network. The corrective search knows them only through this."""
 
     def __init__(self, network: Network, security: Security, levers: list[PlacedLever]) -> None:
-        self.actions = int(security.corrective_actions or 0)  # the most switching actions after one outage
+        # The maximum number of switching actions after one contingency.
+        self.actions = int(security.corrective_actions or 0)
         self.short_term_factor = security.short_term_factor or SHORT_TERM_FACTOR
         redispatch = CorrectiveRedispatch(security.corrective_ramp or 0.0).place_on(network)
         moving = [lever for lever in [redispatch, *levers] if lever.moves]
-        self.continuous = sorted(moving, key=lambda lever: lever.changes_grid)  # in the order of a remedy's settings
+        # These are in the order of a remedy's settings.
+        self.continuous = sorted(moving, key=lambda lever: lever.changes_grid)
         self.may_open, self.may_close = np.zeros((2, len(network.branches)), bool)
-        self.stations: dict[int, Station] = {}  # those that may be split, by position
+        self.stations: dict[int, Station] = {}  # The stations that may be split, by position.
         for candidates in (lever.candidates for lever in levers):
             self.may_open |= candidates.may_open
             self.may_close |= candidates.may_close
@@ -157,7 +159,9 @@ class CorrectiveOptions:
         return row
 
     def _by_lever(self, remedy: Remedy) -> Iterator[tuple[PlacedLever, Array]]:
-        settings, first = remedy.settings, 0
+        """Yield each lever with its part of the remedy's settings."""
+        settings = remedy.settings
+        first = 0
         for lever in self.continuous:
             yield lever, settings[first : first + lever.moves]
             first += lever.moves

@@ -1,6 +1,7 @@
-"""The search for one outage's remedy: successive linear programs for the moves, and a beam search for the actions.
+"""The search for one contingency's corrective actions.
 
-Whatever it returns has been through a full AC power flow.
+Successive linear programs find the moves, and a beam search finds the switching actions. Every result has been checked
+by a full AC power flow.
 """
 
 from collections.abc import Iterator
@@ -18,20 +19,24 @@ from powerforms.security.corrective.options import Remedy
 from powerforms.security.corrective.splits import promising_splits
 from powerforms.security.corrective.state import PostContingency, Remedied
 
-# Any remedy that holds the limits; the one that stays furthest inside them; or that with the least redispatch.
+# A search aims at any secure remedy, the one that stays furthest inside the limits, or the least redispatch.
 Aim = Literal["any", "safest", "least"]
 
 
 @attrs.frozen
 class Settings:
-    steps: int = 20  # linear programs for one set of actions
-    quick_steps: int = 5  # in the search for a plan, whose next round goes on from there
-    screened: int = 40  # openings, and closings, that the sensitivities pass on to an AC power flow
-    work: int = 300  # buses times the actions that then get moves of their own
-    tried: tuple[int, int] = 3, 12  # the least and the most of those
-    beam: int = 3  # sets of actions to which a further one is added
-    same_moves: float = 1e-4  # per unit: a further action must save more redispatch
-    same_shortfall: float = 1e-5
+    """The tuning settings of the search for a remedy."""
+
+    steps: int = 20  # At most this many linear programs are solved for one set of switching actions.
+    quick_steps: int = 5  # The search for a plan solves only this many, since its next round continues from there.
+    # This many openings, and as many closings, pass from the sensitivity ranking to an AC power flow.
+    screened: int = 40
+    # This, divided by the number of buses, is how many of those actions then get their moves optimised.
+    work: int = 300
+    tried: tuple[int, int] = 3, 12  # That number is kept within this range.
+    beam: int = 3  # This many sets of actions are extended by a further action.
+    same_moves: float = 1e-4  # A further action must save more redispatch than this, in per unit.
+    same_shortfall: float = 1e-5  # It also counts if it reduces the shortfall by more than this.
 
 
 SETTINGS = Settings()
@@ -39,33 +44,39 @@ SETTINGS = Settings()
 
 @attrs.frozen(eq=False)
 class RemedySearch:
-    """Where no remedy holds the limits, every aim is the least shortfall."""
+    """The search for one contingency's remedy. If no remedy is secure, every aim becomes the smallest shortfall."""
 
-    aftermath: PostContingency
+    contingency: PostContingency
     aim: Aim
     clock: Clock
 
     def best(self, known: Remedy | None = None, may_switch: bool = True, reach: Array | None = None) -> Remedied:
-        """It begins with a remedy that is `known` from a similar point. Only if it `may_switch` are others tried."""
-        aftermath = self.aftermath
-        start = known and aftermath.after(known.with_settings(aftermath.room.fitted(known.settings)))
-        best = plain = self._with_moves(start or aftermath.untouched, reach)
-        if not self._is_done(best) and may_switch and aftermath.levers.actions:
-            plain = self._with_moves(aftermath.untouched) if best.remedy.actions else best
+        """Return the state after the best remedy found.
+
+        The search starts from a remedy that is `known` from a similar point. It tries other switching actions only if
+        it `may_switch`.
+        """
+        contingency = self.contingency
+        start = known and contingency.after(known.with_settings(contingency.control_range.fitted(known.settings)))
+        best = plain = self._with_moves(start or contingency.untouched, reach)
+        if not self._is_done(best) and may_switch and contingency.levers.actions:
+            plain = self._with_moves(contingency.untouched) if best.remedy.actions else best
             best = self._better(best, self._with_actions(plain))
-        return self._better(best, aftermath.untouched) if self.aim == "least" or not best.is_secure else best
+        return self._better(best, contingency.untouched) if self.aim == "least" or not best.is_secure else best
 
     def _is_done(self, found: Remedied) -> bool:
+        """Return whether a remedy meets the aim well enough to stop searching."""
         if self.aim == "least":
             return found.is_secure and found.remedy.actions < 2 and not found.remedy.moves.any()
         return found.is_secure if self.aim == "any" else found.worst < -MARGIN / 5
 
     def _better(self, first: Remedied, second: Remedied) -> Remedied:
-        """The least shortfall, then the least redispatch, and then the fewest actions."""
+        """Return the better remedy: that with the smaller shortfall, then less redispatch, and then fewer actions."""
         if first.is_secure != second.is_secure:
             return first if first.is_secure else second
         alike = first.remedy.actions == second.remedy.actions
-        gain, saved = first.shortfall - second.shortfall, first.remedy.effort - second.remedy.effort
+        gain = first.shortfall - second.shortfall
+        saved = first.remedy.effort - second.remedy.effort
         if not (first.is_secure and self.aim == "least") and abs(gain) > (1e-9 if alike else SETTINGS.same_shortfall):
             return second if gain > 0 else first
         if alike or abs(first.remedy.moved - second.remedy.moved) > SETTINGS.same_moves:
@@ -73,12 +84,18 @@ class RemedySearch:
         return min(first, second, key=lambda found: found.remedy.actions)
 
     def _with_moves(self, start: Remedied, reach: Array | None = None) -> Remedied:
-        """Taps move freely at first. Then they go to the nearest whole steps, or the further ones, and stay there."""
-        found, levers = self._descended(start, reach), self.aftermath.levers
+        """Optimise the moves for fixed switching actions, and return the best state.
+
+        Taps move continuously at first. They are then fixed at the nearest whole steps, or at those further from zero,
+        and the other moves are optimised again.
+        """
+        found = self._descended(start, reach)
+        levers = self.contingency.levers
         if levers.is_whole(found.remedy):
             return found
-        settings, best = found.remedy.settings, self.aftermath.untouched
-        least, most = self.aftermath.room.bounds()
+        settings = found.remedy.settings
+        best = self.contingency.untouched
+        least, most = self.contingency.control_range.bounds()
         nearest, further = settings.round(), np.sign(settings) * np.ceil(abs(settings) - 1e-3)
         for whole in np.unique(np.where(levers.whole, [nearest, further], settings), axis=0):
             whole = np.where(levers.whole, whole.clip(np.ceil(least - 1e-9), np.floor(most + 1e-9)), settings)
@@ -87,42 +104,62 @@ class RemedySearch:
         return self._better(start, best) if levers.is_whole(start.remedy) else best
 
     def _descended(self, start: Remedied, reach: Array | None) -> Remedied:
-        """A unit that turns back has its `reach` cut, in place. So the steps find an optimum that is no vertex."""
-        best, current, last = start, start, np.zeros(len(start.remedy.settings))
+        """Improve the moves by successive linear programs, and return the best state.
+
+        `reach` is the trust region of each move, and is updated in place. It shrinks when a move reverses direction,
+        which lets the steps converge to an optimum that is not a vertex.
+        """
+        if not self.contingency.control_range.is_open:
+            return start
+        best = current = start
+        last = np.zeros(len(start.remedy.settings))
         reach = np.inf + last if reach is None else reach
         steps = SETTINGS.steps if self.aim == "least" else SETTINGS.quick_steps
-        for _ in range(steps * self.aftermath.room.is_open):
+        for _ in range(steps):
             if self.clock.expired or (self.aim == "any" and best.is_secure):
                 break
-            limits, margin = current.linearised(), 0.0 if self.aim == "least" else MARGIN
-            if limits is None or (answer := limits.best(margin=margin, reach=reach)) is None:
+            limits = current.linearised()
+            margin = 0.0 if self.aim == "least" else MARGIN
+            if limits is None or (solution := limits.best(margin=margin, reach=reach)) is None:
                 break
-            step = answer.moves - current.remedy.settings
-            if abs(step).max() < 1e-8 or self._is_settled(current, answer):
+            step = solution.moves - current.remedy.settings
+            if abs(step).max() < 1e-8 or self._is_settled(current, solution):
                 break
-            if (trial := current.with_settings(answer.moves)) is None:
+            if (trial := current.with_settings(solution.moves)) is None:
                 reach[:] = reach.clip(max=abs(step).max() / 2)
                 continue
-            turned, was_held = (step * last < 0) & (abs(step) > 1e-6), (step * last > 0) & (abs(step) > 0.99 * reach)
-            reach[turned], reach[was_held] = np.maximum(abs(step), abs(last))[turned] / 3, 1.5 * reach[was_held]
-            current, best, last = trial, self._better(best, trial), np.where(abs(step) > 1e-6, step, last)
+            turned = (step * last < 0) & (abs(step) > 1e-6)
+            was_held = (step * last > 0) & (abs(step) > 0.99 * reach)
+            reach[turned] = np.maximum(abs(step), abs(last))[turned] / 3
+            reach[was_held] *= 1.5
+            current = trial
+            best = self._better(best, trial)
+            last = np.where(abs(step) > 1e-6, step, last)
         return best
 
-    def _is_settled(self, current: Remedied, answer: LPSolution) -> bool:
-        """Near the limit it takes all digits to tell on which side the best remedy is."""
+    def _is_settled(self, current: Remedied, solution: LPSolution) -> bool:
+        """Return whether the linear program predicts too little gain for another step.
+
+        The test is stricter near the limit, where it takes full accuracy to tell whether the best remedy is secure.
+        """
         if self.aim == "least" and current.is_secure:
-            return current.remedy.effort - current.remedy.with_settings(answer.moves).effort < 1e-6
+            return current.remedy.effort - current.remedy.with_settings(solution.moves).effort < 1e-6
         share = 0.2 if current.worst < -1e-3 else 0.01
-        if self.aftermath.is_paid and not current.is_secure:
+        if self.contingency.is_paid and not current.is_secure:
             share = 1e-4 if self.aim == "least" else 2e-3
-        foreseen = answer.shortfall / (answer.shares.sum() if current.is_secure else 1)
-        return current.shortfall - max(foreseen, -MARGIN) < 1e-7 + share * abs(current.shortfall)
+        predicted = solution.shortfall / (solution.shares.sum() if current.is_secure else 1)
+        return current.shortfall - max(predicted, -MARGIN) < 1e-7 + share * abs(current.shortfall)
 
     def _with_actions(self, plain: Remedied) -> Remedied:
-        """An action that is no help alone may stay in the beam, as it may be with the next."""
-        best, beam, seen = plain, [plain], set[frozenset]()
+        """Add switching actions by beam search, and return the best state.
+
+        An action that does not help alone may stay in the beam, since it may help together with the next one.
+        """
+        best = plain
+        beam = [plain]
+        seen: set[frozenset] = set()
         count = int(np.clip(SETTINGS.work // len(plain.parent), *SETTINGS.tried))
-        for _ in range(self.aftermath.levers.actions):
+        for _ in range(self.contingency.levers.actions):
             found = []
             for parent in beam:
                 for start in self._promising(parent, count, seen):
@@ -136,64 +173,78 @@ class RemedySearch:
         return best
 
     def _rank(self, found: Remedied) -> tuple[float, float]:
+        """Return the key by which the beam is sorted."""
         return 0.0 if self.aim == "least" and found.is_secure else found.shortfall, found.remedy.effort
 
     def _promising(self, parent: Remedied, count: int, seen: set[frozenset]) -> Iterator[Remedied]:
-        """With one more action, the best first. For the least redispatch they are judged without any."""
+        """Yield up to `count` states with one more switching action, the best first.
+
+        If the aim is the least redispatch, the actions are judged without any redispatch.
+        """
         if self.aim == "least" and parent.is_secure:
-            parent = self.aftermath.after(attrs.evolve(parent.remedy, moves=0 * parent.remedy.moves)) or parent
+            parent = self.contingency.after(attrs.evolve(parent.remedy, moves=0 * parent.remedy.moves)) or parent
         scored = [*self._openings(parent), *self._tried([*self._closings(parent), *self._splits(parent, 2 * count)])]
         for _, remedy in sorted(scored, key=lambda each: each[0]):
             key = frozenset((*remedy.switched, *remedy.splits))
-            if count and key not in seen and (state := self.aftermath.after(remedy)):
+            if count and key not in seen and (state := self.contingency.after(remedy)):
                 seen.add(key)
                 count -= 1
                 yield state
 
     def _openings(self, parent: Remedied) -> Iterator[tuple[float, Remedy]]:
-        """Each is solved as a part of the outage, so that one factorisation serves all."""
-        aftermath, outage, left = self.aftermath, self.aftermath.outage, parent.flows.operation.closed.copy()
+        """Yield each promising opening with its score.
+
+        Each is solved as a part of the contingency, so that one factorisation serves all.
+        """
+        contingency = self.contingency
+        outage = contingency.outage
+        left = parent.flows.operation.closed.copy()
         left[outage.opened] = False
-        chosen = self._screened(parent, left & aftermath.levers.may_open & ~bridges_in(parent.flows.network, left), -1)
+        chosen = self._screened(
+            parent, left & contingency.levers.may_open & ~bridges_in(parent.flows.network, left), -1
+        )
         both = [attrs.evolve(outage, branches=(*outage.branches, at), shares=(*outage.shares, 1.0)) for at in chosen]
         flows = parent.flows
-        operation = attrs.evolve(flows.operation, voltage=aftermath.flows.operation.voltage[parent.parent])
+        operation = attrs.evolve(flows.operation, voltage=contingency.flows.operation.voltage[parent.parent])
         flows = OutageFlows(flows.network, operation, flows.response, flows.limits)
         for batch in flows.batches(both):
-            excess = parent.layout.excess(parent.layout.values(flows, batch), aftermath.limits[parent.limit, None])
+            excess = parent.layout.excess(parent.layout.values(flows, batch), contingency.limits[parent.limit, None])
             for column in np.flatnonzero(batch.solved):
                 switched = *parent.remedy.switched, chosen[batch.at[column]]
                 yield self._score(parent, excess[:, column]), attrs.evolve(parent.remedy, switched=switched)
 
     def _closings(self, parent: Remedied) -> Iterator[Remedy]:
-        for at in self._screened(parent, ~parent.flows.operation.closed & self.aftermath.levers.may_close, 1):
+        """Yield the parent's remedy with each promising closing added."""
+        for at in self._screened(parent, ~parent.flows.operation.closed & self.contingency.levers.may_close, 1):
             yield attrs.evolve(parent.remedy, switched=(*parent.remedy.switched, at))
 
     def _splits(self, parent: Remedied, count: int) -> Iterator[Remedy]:
-        if self.aftermath.levers.stations and (pressure := _pressure(parent)) is not None:
-            for split in promising_splits(parent, pressure, count):
+        """Yield the parent's remedy with each promising busbar split added."""
+        if self.contingency.levers.stations and (gradient := _violation_gradient(parent)) is not None:
+            for split in promising_splits(parent, gradient, count):
                 yield attrs.evolve(parent.remedy, splits=(*parent.remedy.splits, split))
 
     def _tried(self, remedies: list[Remedy]) -> Iterator[tuple[float, Remedy]]:
+        """Solve the AC power flow after each remedy, and yield those that have one with their scores."""
         for remedy in remedies:
-            if not self.clock.expired and (state := self.aftermath.after(remedy)):
+            if not self.clock.expired and (state := self.contingency.after(remedy)):
                 yield self._score(state, state.excess), remedy
 
     def _screened(self, parent: Remedied, allowed: Array, change: int) -> list[int]:
-        """The branches at which this change of status does most for the worst limits, to first order."""
-        allowed[[*self.aftermath.outage.branches, *parent.remedy.switched]] = False
+        """Return the branches at which this change of status relieves the worst limits most, to first order."""
+        allowed[[*self.contingency.outage.branches, *parent.remedy.switched]] = False
         at = np.flatnonzero(allowed)
-        if len(at) > SETTINGS.screened and (pressure := _pressure(parent)) is not None:
-            at = at[np.argsort(change * pressure[self.aftermath.flows.controls["z"]][at], kind="stable")]
+        if len(at) > SETTINGS.screened and (gradient := _violation_gradient(parent)) is not None:
+            at = at[np.argsort(change * gradient[self.contingency.flows.controls["z"]][at], kind="stable")]
         return at[: SETTINGS.screened].tolist()
 
     def _score(self, like: Remedied, excess: Array) -> float:
-        """Return the violation. To tell secure states apart, short-term limits count from a little inside."""
+        """Return the weighted violation. To rank secure states too, short-term limits count from a margin inside."""
         near = (excess + MARGIN * like.layout.has_short_term).clip(min=0)
-        return float(self.aftermath.weights[like.limit] @ (excess.clip(min=0) + 0.1 * near))
+        return float(self.contingency.weights[like.limit] @ (excess.clip(min=0) + 0.1 * near))
 
 
-def _pressure(state: Remedied) -> Array | None:
-    """The sensitivities of the worst limits, each weighted by how far it is broken."""
+def _violation_gradient(state: Remedied) -> Array | None:
+    """Return the sum of the worst limits' sensitivities, each weighted by how far it is violated, or None."""
     limits = state.linearised()
     return None if limits is None else (limits.excess - min(state.worst, 0) + 0.01).clip(min=0) @ limits.sensitivities

@@ -1,4 +1,4 @@
-"""The AC power flow after one outage and a remedy, and how far it is from the level's limits."""
+"""The AC power flow after one contingency and its corrective actions, and how far it is from the level's limits."""
 
 import copy
 import functools
@@ -15,14 +15,16 @@ from powerforms.security.corrective.moves import LinearLimits
 from powerforms.security.corrective.options import Remedy
 from powerforms.security.criterion import TOLERANCE, Criterion
 
-_NEAR = 0.1  # of a rating: a limit that is further off gets no row, unless it has been broken
+_NEAR = 0.1  # A limit that is further away than this share of a rating gets no row, unless it has been violated before.
+# At most this many limits are linearised, those with the largest excess.
 _ROWS = 60
 
 
 class PostContingency:
-    """One outage of one operating point. Where `is_paid`, the violation counts, and else the worst excess.
+    """One contingency at one operating point, on which remedies can be tried.
 
-    `active_limits` are the limits that it has broken, with any remedy. It grows.
+    If `is_paid`, a remedy is judged by its weighted violation, and otherwise by its worst excess. `active_limits`
+    collects the limits that the contingency has violated with any remedy, and is updated in place.
     """
 
     def __init__(
@@ -35,25 +37,31 @@ class PostContingency:
         is_paid: bool,
     ) -> None:
         assert criterion.scope.levers is not None
-        self.criterion, self.flows, self.number, self.levers = criterion, flows, number, criterion.scope.levers
-        self.outage, self.active_limits, self.is_paid = state.outage, active_limits, is_paid
+        self.criterion = criterion
+        self.flows = flows
+        self.number = number
+        self.levers = criterion.scope.levers
+        self.outage = state.outage
+        self.active_limits = active_limits
+        self.is_paid = is_paid
         self.limits = criterion.limits(np.array([number]))[:, 0]
-        self.room = self.levers.control_range(flows, state.outage)
+        self.control_range = self.levers.control_range(flows, state.outage)
         self.untouched = Remedied(self, self.levers.nothing, flows, state, np.arange(len(flows.network.buses)))
 
     @functools.cached_property
     def weights(self) -> Array:
-        """Per limit: what a unit of excess counts for in the violation, per unit."""
+        """The weight of a unit of each limit's excess in the violation, in per unit of power."""
         every = np.arange(len(self.limits))
         weights = self.criterion.mva(np.full(len(every), self.number), every) / self.flows.network.base_mva
         return np.where(np.isfinite(weights), weights.clip(min=1e-6), 1.0)
 
     def after(self, remedy: Remedy) -> "Remedied | None":
-        """None if the remedy splits the grid, or leaves it without a power flow."""
+        """Return the state after a remedy, or None if the remedy islands the grid or leaves it without a power flow."""
         if not (remedy.actions or remedy.steps.any()):
             return self.untouched.with_settings(remedy.settings) if remedy.moves.any() else self.untouched
         network, operation, limits = self.flows.network, self.flows.operation, self.flows.limits
-        closed, parent = operation.closed.copy(), np.array([*self.untouched.parent, *dict(remedy.splits)])
+        closed = operation.closed.copy()
+        parent = np.array([*self.untouched.parent, *dict(remedy.splits)])
         closed[list(remedy.switched)] ^= True
         operation = self.levers.apply(operation, remedy)
         if operation.setting and remedy.steps.any():
@@ -74,7 +82,7 @@ class PostContingency:
         return None if state is None else Remedied(self, remedy, flows, state, parent)
 
     def _stays_whole(self, network: Network, closed: Array, parent: Array) -> bool:
-        """All that the outage has left together stays so, and each busbar of a split keeps two branches."""
+        """Return whether a remedy creates no new island, and leaves each busbar of a split at least two branches."""
         parts = []
         for grid, status in ((self.flows.network, self.flows.operation.closed), (network, closed)):
             left = status.copy()
@@ -90,20 +98,18 @@ class PostContingency:
 class Remedied:
     """The state after a corrective action. Its limits are those of the criterion, and those of any new busbars."""
 
-    aftermath: PostContingency
+    contingency: PostContingency
     remedy: Remedy
     flows: OutageFlows
     state: OutageState
-    parent: Array  # per bus: the bus of the plan that it belongs to
+    parent: Array  # For each bus, the bus of the plan that it belongs to.
 
     @functools.cached_property
     def _layout_and_origin(self) -> tuple[LimitLayout, Array]:
-        layout = self.aftermath.criterion.layout
-        return (
-            layout.with_busbars(self.flows.network, self.parent)
-            if self.remedy.splits
-            else (layout, np.arange(len(layout)))
-        )
+        layout = self.contingency.criterion.layout
+        if self.remedy.splits:
+            return layout.with_busbars(self.flows.network, self.parent)
+        return layout, np.arange(len(layout))
 
     @property
     def layout(self) -> LimitLayout:
@@ -118,71 +124,82 @@ class Remedied:
     @functools.cached_property
     def excess(self) -> Array:
         """The excess of each limit. It is -∞ where there is no value, or where no redispatch can break the limit."""
-        batch, allowed = self.flows.as_batch(self.state), self.aftermath.limits[self.limit]
+        batch, allowed = self.flows.as_batch(self.state), self.contingency.limits[self.limit]
         excess = self.layout.excess(self.layout.values(self.flows, batch)[:, 0], allowed)
         excess[self.layout.is_out_of_reach(self.flows, batch, allowed) & (excess <= TOLERANCE)] = -np.inf
-        self.aftermath.active_limits.update(self.limit[excess > TOLERANCE].tolist())
+        self.contingency.active_limits.update(self.limit[excess > TOLERANCE].tolist())
         return excess
 
     @functools.cached_property
     def worst(self) -> float:
+        """The largest excess of any limit, and at least -1."""
         return float(self.excess.max(initial=-1.0))
 
     @property
     def is_secure(self) -> bool:
+        """Whether every limit holds within the tolerance."""
         return self.worst <= TOLERANCE
 
     @functools.cached_property
     def shortfall(self) -> float:
-        """As in `LinearLimits`."""
-        if self.is_secure or not self.aftermath.is_paid:
+        """The largest excess, or the weighted sum of the violations if there are any and they are paid for."""
+        if self.is_secure or not self.contingency.is_paid:
             return self.worst
         broken = self.excess > TOLERANCE
-        return float(self.aftermath.weights[self.limit[broken]] @ self.excess[broken])
+        return float(self.contingency.weights[self.limit[broken]] @ self.excess[broken])
 
     def with_settings(self, settings: Array) -> "Remedied | None":
-        """With the same actions. Its `flows` start from this state, and serve for this one outage only."""
+        """Return the state with the same switching actions and other settings, or None if it has no power flow.
+
+        Its `flows` start from this state, and are valid for this one contingency only.
+        """
         remedy = self.remedy.with_settings(settings)
         if (remedy.steps != self.remedy.steps).any():
-            return self.aftermath.after(remedy)
+            return self.contingency.after(remedy)
         flows, before = copy.copy(self.flows), self.flows.operation
-        without_steps = attrs.evolve(remedy, steps=0 * remedy.steps)  # the flows have those already
-        moved = self.aftermath.levers.apply(self.aftermath.flows.operation, without_steps)
+        without_steps = attrs.evolve(remedy, steps=0 * remedy.steps)  # The flows include the steps already.
+        moved = self.contingency.levers.apply(self.contingency.flows.operation, without_steps)
         extra = np.r_[moved.extra, np.zeros(len(remedy.splits))]
         flows.operation = attrs.evolve(
             before, generation=moved.generation, extra=extra, voltage=self.state.voltage, setpoint=before.held_at
         )
-        state = flows.partly(self.aftermath.outage, 1.0)
+        state = flows.partly(self.contingency.outage, 1.0)
         return None if state is None else attrs.evolve(self, remedy=remedy, flows=flows, state=state)
 
     def linearised(self) -> LinearLimits | None:
-        """None if the Jacobian is singular. It is made anew once further limits have been broken."""
+        """Return the linearised limits, or None if the Jacobian is singular or no limit is near.
+
+        The result is cached until further limits have been violated.
+        """
         known = self.__dict__.get("_linearised")
-        if known is None or known[0] != len(self.aftermath.active_limits):
+        if known is None or known[0] != len(self.contingency.active_limits):
             found = self._linear_limits()
-            known = self.__dict__["_linearised"] = len(self.aftermath.active_limits), found
+            known = self.__dict__["_linearised"] = len(self.contingency.active_limits), found
         return known[1]
 
     def _linear_limits(self) -> LinearLimits | None:
-        aftermath, excess = self.aftermath, self.excess
+        """Linearise the limits that are near, worst, or known to have been violated."""
+        contingency, excess = self.contingency, self.excess
         near = excess > -_NEAR / self.layout.emphasis
-        near |= (np.isin(self.limit, [*aftermath.active_limits]) | (excess == excess.max())) & np.isfinite(excess)
+        near |= (np.isin(self.limit, [*contingency.active_limits]) | (excess == excess.max())) & np.isfinite(excess)
         if not len(at := np.flatnonzero(near)):
             return None
         at = np.sort(at[np.argsort(-excess[at], kind="stable")[:_ROWS]])
         if (linear := self.layout.linearise(self.flows, self.state, at)) is None:
             return None
-        limit, curvature = np.r_[np.arange(len(at)), linear.kinked], np.zeros(linear.gradient.shape)
+        limit = np.r_[np.arange(len(at)), linear.kinked]
+        curvature = np.zeros(linear.gradient.shape)
         curvature[linear.curved] = linear.curvature
         return LinearLimits(
             np.r_[excess[at], excess[at[linear.kinked]] + linear.behind],
             self._in_controls_of_plan(np.vstack([linear.gradient, linear.other_side])),
             limit,
-            aftermath.weights[self.limit[at]] if aftermath.is_paid else None,
+            contingency.weights[self.limit[at]] if contingency.is_paid else None,
             self._in_controls_of_plan(curvature[limit]),
             self.remedy.settings,
-            aftermath.room,
+            contingency.control_range,
         )
 
     def _in_controls_of_plan(self, matrix: Array) -> Array:
+        """Express sensitivities in the plan's controls, by merging the new busbars into their buses."""
         return self.flows.controls.without_busbars(matrix, self.parent) if self.remedy.splits else matrix
