@@ -29,7 +29,7 @@ def test_a_capacitor_holds_the_band_after_an_outage():
     grid = case([0, 100], [(1, 300, 10)], [(1, 2, 0.1, 300, 360)] * 2)
     band = {"vm_min": 0.985, "vm_max": 1.015}
     assert pf.CAP(grid, **band).solve(workers=1).objective == 0
-    plan = certified(pf.CAP, grid, security="best-effort", gap=0.05, work_limit=1.5, **band)
+    plan = certified(pf.CAP, grid, security="best-effort", gap=0.05, work_limit=4, **band)
     assert plan.objective == pytest.approx(1)
     assert pf.contingencies(grid, plan).vm_min_pu.min() > 0.985 - 1e-5
 

@@ -68,6 +68,7 @@ def test_a_time_limit_that_was_given_also_ends_the_run(monkeypatch):
             now.seconds += 61
             assert (run.left, run.wall_seconds, limit_name()) == (left, 61, name)
             assert Clock(1).left == 1  # the work that winds up a run still gets its own allowance
+            assert Clock(1000).left == (1000 if left else 3)
 
 
 def spend(run):

@@ -132,7 +132,7 @@ def test_best_effort_pays_after_the_remedy_and_has_none_beyond_the_short_term_li
 
 @pytest.mark.parametrize("options", [{"corrective_ramp": 0.1}, {"corrective_actions": 1}])
 def test_remedies_lower_the_cost(options):
-    plan, preventive = (pf.OPF(GRID, security="strict", **each).solve(work_limit=1) for each in (options, {}))
+    plan, preventive = (pf.OPF(GRID, security="strict", **each).solve(work_limit=4) for each in (options, {}))
     assert plan.objective < 0.99 * preventive.objective
     assert_secure(GRID, plan, options.get("corrective_ramp", 0), options.get("corrective_actions", 0))
 

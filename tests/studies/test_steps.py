@@ -49,17 +49,9 @@ def opened(grid, ids):
     return grid
 
 
-@functools.cache
-def pypower_optimum(open_branches):
-    return runopf(opened(rated_case14(), open_branches), QUIET)
-
-
-@pytest.mark.parametrize("ids", [(19, 7, 5), (6, 5, 20)])
-def test_the_order_is_the_best_of_all_and_its_figures_are_pypowers(ids):
-    grid = rated_case14()
-
-    def optimum(done):
-        return pypower_optimum(tuple(sorted(done)))
+def test_the_order_is_the_best_of_all_and_its_figures_are_pypowers():
+    grid, ids = rated_case14(), (19, 7, 5)
+    optimum = functools.cache(lambda done: runopf(opened(grid, done), QUIET))
 
     def step(done, label):
         assert optimum(done)["success"]

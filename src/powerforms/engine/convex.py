@@ -47,9 +47,11 @@ def solve_convex(
         bound = max(bound, result.bound)
         log.info("Solve of the %s model: %s.", type(declared.formulation).__name__, _in_words(result))
         if result.x is None:
-            reason = (
-                [UNBOUNDED] if result.unbounded else [out_of_time_note()] * (clock.expired and not interrupted.is_set())
-            )
+            reason: list[str] = []
+            if result.unbounded:
+                reason = [UNBOUNDED]
+            elif clock.expired and not interrupted.is_set():
+                reason = [out_of_time_note()]
             found, notes = Findings(), reason * (bound < np.inf)
             break
         values = planes.values(result)

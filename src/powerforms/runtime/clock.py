@@ -14,6 +14,8 @@ from powerforms.runtime import work
 
 interrupted = threading.Event()
 
+_AFTER_DEADLINE = 3.0  # the most work for a clock that starts after the time limit, as when a run winds up
+
 
 class DefaultSeconds(int):
     """A time limit that the user did not give. It does not apply to a run with a work limit."""
@@ -52,7 +54,7 @@ def limited(time_limit: float | None, work_limit: float | None) -> Iterator["Clo
         yield Clock(time_limit)
     else:
         with work.counting(check_limit(time_limit)):
-            yield Clock(work_limit)
+            yield Clock(0 if limit_name() == "time limit" else work_limit)
 
 
 def limit_name() -> str:
@@ -98,9 +100,12 @@ class Clock:
 
     @property
     def left(self) -> float:
-        if interrupted.is_set() or (self._began_in_time and self.limit < math.inf and self.wall_seconds_left == 0):
+        if interrupted.is_set():
             return 0.0
-        return max(0.0, self.limit - self.elapsed)
+        limit = self.limit
+        if self.counts_work and limit < math.inf and self.wall_seconds_left == 0:
+            limit = 0.0 if self._began_in_time else min(limit, _AFTER_DEADLINE)
+        return max(0.0, limit - self.elapsed)
 
     @property
     def wall_seconds_left(self) -> float:

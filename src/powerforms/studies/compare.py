@@ -251,8 +251,8 @@ def _solve(
 ) -> Row:
     """Solve one cell. The work limit is not passed on by name, since a user's `solve` may not take it."""
     problem = shipped.get()
-    with limited(time_limit, work_limit):
-        limit = time_limit if work_limit is None else work_limit
+    with limited(time_limit, work_limit) as clock:
+        limit = time_limit if work_limit is None else clock.left
         if certified:
             solution = certify(problem, time_limit=limit, gap=gap, workers=1)
         elif problem.formulation.kind == "exact":  # a local solve has no gap to close
