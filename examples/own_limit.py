@@ -33,8 +33,8 @@ if __name__ == "__main__":
     study = {"periods": [0.7, 0.9], "security": "strict", "outages": [3, 6, 7], "switchable": [5, 19], "max_open": 1}
     plan = pf.certify(pf.OTS, grid, limits=[limit], **study, gap=0.01, time_limit=30)
     print(plan)
-    print(plan.limits)
+    print(plan.limits[["state", "value", "upper", "worst", "worst_outage"]])
 
     # The outage analysis checks a plan's own limits, and any further one that it is given.
     stricter = ReactiveImport("Town, stricter", low_voltage, upper=1)
-    print(pf.violations(grid, plan, study["outages"], limits=[stricter]))
+    print(pf.violations(grid, plan, study["outages"], limits=[stricter]).to_string())

@@ -50,6 +50,7 @@ def verdict_on(source, seed, names):
         faults = [note for note in plan.notes if "task failed" in note]
         for state in (plan.states or [None]) if plan.ac_feasible else ():
             faults += faults_in_power_flow(grid, plan, state) + _faults_after_outages(grid, options, plan, state)
+            faults += _faults_of_limits(grid, options, plan.in_state(state))
         optimum = min(_cost(plan), enumerated)
         bound, miss = _bound_alone(problem, optimum, plan if plan.ac_feasible else None)
         if _is_above(bound, optimum):
@@ -62,6 +63,22 @@ def verdict_on(source, seed, names):
 
 def _cost(plan):
     return plan.objective if plan.ac_feasible else np.inf
+
+
+def _faults_of_limits(grid, options, plan):
+    """Judge the sweep's own limit by the plan's table of branches, and under "strict" by its outage analysis."""
+    faults = []
+    for limit in options.get("limits", ()):
+        values = np.array([plan.branch.p_from_mw[limit.circuit], plan.branch.q_from_mvar[limit.to_c]])
+        if not np.allclose(values, plan.limits.value, atol=1e-3):
+            faults.append(f"the table of limits has {plan.limits.value.tolist()}, and the flows are {values}")
+        if np.maximum(limit.lower - values, values - limit.upper).max() > 1e-3:
+            faults.append(f"the flows {values} break the limit")
+        if options.get("security") == "strict":
+            rows = pf.violations(grid.network, plan, options.get("outages"), progress=False, workers=1)
+            broken = rows.outage[(rows.limit == "IntoTheHub") & ~rows.outage.isin(plan.remedies.index)]
+            faults += [f"the limit is broken after the outage {label}" for label in broken]
+    return faults
 
 
 def _faults_of_refusal(refusal, options):
@@ -136,7 +153,7 @@ def _analysis(grid, options, plan, state):
 
 def _frozen(options):
     """The options that the baseline of "no-worse" depends on."""
-    names = ("objective", "costs", "periods", "hours", "ramp", "commitment", "final_soc")
+    names = ("objective", "costs", "periods", "hours", "ramp", "commitment", "final_soc", "limits")
     return tuple(
         (name, tuple(value.items()) if name == "costs" else value) for name, value in options.items() if name in names
     )

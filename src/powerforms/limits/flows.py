@@ -91,13 +91,13 @@ def _weights(ids: Any, places: Mapping[Id, int], size: int, unknown: str) -> Arr
     if isinstance(ids, str) or not isinstance(ids, Iterable):
         raise InputError(f"ids come as a list or a dict, not as {ids!r}")
     by_text = {str(label).strip(): place for label, place in places.items()}
-    has_weights, weights = isinstance(ids, Mapping), np.zeros(size)
+    weights = np.zeros(size)
     for label in ids:
         place = by_text.get(str(label).strip())
         if place is None:
             raise InputError(f"{unknown} {label}")
         if place >= 0:
-            weights[place] = weights[place] + ids[label] if has_weights else 1.0
+            weights[place] = weights[place] + ids[label] if isinstance(ids, Mapping) else 1.0
     return weights
 
 

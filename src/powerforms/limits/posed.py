@@ -201,9 +201,9 @@ def _check_attributes(limit: Limit) -> None:
     for unit in POWER_UNITS:
         if limit.unit != unit and limit.unit.strip().lower() == unit.lower():
             raise InputError(f"the limit {name!r} has the unit {limit.unit!r}: write it as {unit!r}")
-    for attribute, least in (("violation_mva", np.finfo(float).tiny), ("margin", 0)):
+    for attribute, least in (("violation_mva", 1e-300), ("margin", 0.0)):
         value = getattr(limit, attribute)
-        if value is not None and not (isinstance(value, numbers.Real) and least <= value < np.inf):
+        if value is not None and not (isinstance(value, numbers.Real) and least <= float(value) < np.inf):
             raise InputError(f"{attribute} of the limit {name!r} must be a positive number, not {value!r}")
 
 
@@ -241,7 +241,7 @@ def _ids(limit: Limit, network: Network, count: int) -> Array:
 def _probed(limit: Limit, network: Network) -> tuple[int, dict[str, sp.csr_array]]:
     """Return the number of a nonlinear limit's members, and where its gradient is seen to be nonzero."""
     random, sizes = np.random.default_rng(0), sizes_in(network)
-    drawn = {name: random.normal(size=(size, _PROBES)) for name, size in sizes.items()}
+    drawn: dict[str, Any] = {name: random.normal(size=(size, _PROBES)) for name, size in sizes.items()}
     drawn["w"] = random.uniform(0.9, 1.1, drawn["w"].shape)
     count, pattern = len(_checked_values(limit, Flows(network, **drawn), None)), dict[str, sp.csr_array]()
     for column in range(_PROBES):

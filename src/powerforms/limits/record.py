@@ -30,7 +30,7 @@ class StoredLimit(Limit):
     """A linear limit as a stored result has it: by the ids of the branches and buses in it."""
 
     def __init__(self, record: Mapping[str, Any]) -> None:
-        sides = {side: _side_from(record[side], side) for side in SIDES}
+        sides: dict[str, Any] = {side: _side_from(record[side], side) for side in SIDES}
         rules = {name: record[name] for name in ("unit", "violation_mva", "margin")}
         super().__init__(record["name"], **sides, **rules)
         self._ids, self._base, self._constant = (list(record[name]) for name in ("ids", "base", "constant"))

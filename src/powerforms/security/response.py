@@ -15,7 +15,6 @@ from powerforms.network import graph
 from powerforms.network.contingency import Outage
 from powerforms.network.data import Buses
 from powerforms.network.given import among
-from powerforms.powerflow.connection import sources
 from powerforms.powerflow.roles import Roles
 from powerforms.powerflow.units import Units
 from powerforms.security.scope import Scope
@@ -57,7 +56,7 @@ class Responders:
             """Whether each island that has a unit has one of these, whichever islands the plan makes."""
             if known_islands is not None:
                 return bool(np.isin(island[units.bus[left]], island[units.bus[candidates]]).all())
-            roots = sources(network) | among(network.given.anchors, network.buses.id)  # each island has one of them
+            roots = scope.sources | among(network.given.anchors, network.buses.id)  # each island has one of them
             return bool(any_at_bus(candidates)[roots].all())
 
         can_regulate = Units.of(network).regulating & left
@@ -144,7 +143,7 @@ def imbalance_taken_up(
     below, above = np.isfinite(p_min), np.isfinite(p_max)
     state.add("shared slack", (dispatch[at] + up)[above] <= p_max[above], (dispatch[at] - down)[below] >= p_min[below])
     lost = np.flatnonzero(~responders.left)
-    may_part = sources(network).sum() > Units.of(network).island.max() + 1  # then each part has a sign of its own
+    may_part = scope.has_several_sources  # then each part has a sign of its own
     if keeps_injections and not may_part and _only_losses_can_fall(scope, state):
         losses = cp.sum(before.p_from + before.p_to) + network.buses.shunt.real @ before.w
         state.add("shared slack", cp.sum(down) <= losses + (-units.p_min[lost]).clip(0, 1e6).sum())

@@ -1,5 +1,6 @@
 """What a security level covers in one state of a model: the grid, its outages, and the units that may be off."""
 
+import functools
 from collections.abc import Sequence
 
 import attrs
@@ -27,7 +28,7 @@ from powerforms.security.corrective.options import CorrectiveOptions
 _NO_POWER = 1e-5  # per unit
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, slots=False)
 class Scope:
     """The grid, the outages, the response and the limits of one state."""
 
@@ -71,18 +72,32 @@ class Scope:
         left_open = [at for at in self.closings if needs_a_closing(self.outages[at], closed)]
         return np.delete(np.arange(len(self.outages)), left_open)
 
+    @functools.cached_property
+    def sources(self) -> Array:
+        """True at each bus that feeds an island."""
+        return sources(self.network)
+
+    @functools.cached_property
+    def has_several_sources(self) -> bool:
+        """Whether an island as given has more than one source, so that an outage may part it."""
+        return bool(self.sources.sum() > Units.of(self.network).island.max() + 1)
+
+    @functools.cached_property
+    def _may_join_islands(self) -> bool:
+        network, branches = self.network, self.network.branches
+        fewest = graph.islands(len(network.buses), branches.from_bus, branches.to_bus)[0]
+        return bool(fewest <= Units.of(network).island.max()) or len(network.given.anchors) > 1
+
     def islands_after(self, outage: Outage) -> Array | None:
         """Return the number of each bus's island after the outage, or None if that depends on the plan's topology."""
-        network, branches, as_given = self.network, self.network.branches, Units.of(self.network).island
+        network, branches = self.network, self.network.branches
         if not self.may_switch:
             closed = network.closed_as_given
             closed[outage.opened] = False
             return graph.islands(len(network.buses), branches.from_bus[closed], branches.to_bus[closed])[1]
-        has_several_sources = sources(network).sum() > as_given.max() + 1
-        may_join = graph.islands(len(network.buses), branches.from_bus, branches.to_bus)[0] <= as_given.max()
-        if may_join or len(network.given.anchors) > 1 or (outage.opened and has_several_sources):
+        if self._may_join_islands or (outage.opened and self.has_several_sources):
             return None
-        return as_given
+        return Units.of(network).island
 
     @property
     def units_on_or_off(self) -> Generators:

@@ -1,7 +1,9 @@
 """What a security level asks of a model before any flow is solved."""
 
-from powerforms.errors import InputError
+from powerforms.basics.notes import Note
+from powerforms.errors import InputError, some
 from powerforms.formulations.setpoints import prefer_given_setpoints
+from powerforms.limits.base import name_of
 from powerforms.model.model import Model
 from powerforms.security.meshed import Meshed
 from powerforms.security.scope import Scope
@@ -21,6 +23,8 @@ def secure_topologies(model: Model) -> None:
             f"{type(declared.formulation).__name__} has no state for a remedy that switches: leave out "
             "corrective_actions, or use an AC formulation or a relaxation"
         )
+    if not security.limits_flows:
+        declared.notes += _notes_on_unused_limits(model)
     if security.level == "none":
         return
     scopes = {grid.name: Scope.of(grid) for grid in declared.posed_grids}  # a bad list of outages is refused here
@@ -38,3 +42,17 @@ def secure_topologies(model: Model) -> None:
             model.add("meshed", cuts[0] @ topology.status >= cuts[1])
     if convex and security.level == "best-effort":  # so that an objective that counts things is no longer whole
         model.objective += model.variable("violation elsewhere", 1, 0, 1)[0]
+
+
+def _notes_on_unused_limits(model: Model) -> list[Note]:
+    """Name the limits that have values after an outage, at a level that limits nothing there."""
+    names = [
+        name_of(limit)
+        for limit in model.declared.limits
+        if limit.lower_after_outage is not None or limit.upper_after_outage is not None
+    ]
+    if not names:
+        return []
+    level = model.declared.security.level
+    text = f"The security level {level!r} does not enforce these limits' values after an outage: {some(names)}."
+    return [Note(text, "no_effect")]

@@ -3,6 +3,7 @@
 import copy
 import pickle
 from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
 
 import attrs
 import cloudpickle
@@ -147,11 +148,11 @@ class _Trial:
             self.failures[kind] = fault
 
     def _relaxation_faults(self, own: list[PosedLimit], state: SampledState) -> Iterator[str]:
-        options = {"limits": [AlreadyPosed(posed) for posed in own]}
+        options: dict[str, Any] = {"limits": [AlreadyPosed(posed) for posed in own]}
         if state.outage:
             options |= {"security": "strict", "outages": [state.outage.id], **attrs.asdict(RESPONSE)}
         for formulation in self.relaxations:
-            problem = (OTS if state.is_switched else OPF)(state.network, formulation, **options)  # type: ignore[arg-type]
+            problem = (OTS if state.is_switched else OPF)(state.network, formulation, **options)
             try:
                 miss = miss_of_point(ModelSpec(problem, outages=(0,) if state.outage else ()), state.point)
             except Undecided:
@@ -174,8 +175,10 @@ def _first_period(limit: Limit) -> str:
 
 def _as_batch(flows: Flows, *changes: Mapping[str, Array]) -> Flows:
     """Return a column for each change of one power flow."""
-    columns = {name: [getattr(flows, name) + change.get(name, 0) for change in changes] for name in QUANTITIES}
-    return attrs.evolve(flows, **{name: np.transpose(values) for name, values in columns.items()})
+    columns: dict[str, Any] = {
+        name: np.transpose([getattr(flows, name) + change.get(name, 0) for change in changes]) for name in QUANTITIES
+    }
+    return attrs.evolve(flows, **columns)
 
 
 def _pickling_faults(posed: PosedLimit) -> Iterator[str]:
@@ -255,9 +258,8 @@ def _exact_faults(posed: PosedLimit, state: SampledState) -> Iterator[str]:
         if isinstance(expression, cp.Variable):
             expression.value = np.nan_to_num(value)
     true = posed.values_at(state.point, state.network)
-    for side, is_needed in zip(
-        sides, np.isfinite([posed.intact, posed.after_outage]).any(axis=(0, 2))[::-1], strict=True
-    ):
+    has_lower, has_upper = (np.isfinite(side).any() for side in np.hstack([posed.intact, posed.after_outage]))
+    for side, is_needed in zip(sides, (has_upper, has_lower), strict=True):
         if side is None and is_needed:
             yield "envelope gives None for a side that has a limit, and must give the quantity itself."
         elif side is not None and side.value is not None and abs(side.value - true).max() > _TOLERANCE:

@@ -95,7 +95,7 @@ def contingencies(
     tolerance : float, default 0
         The largest violation to ignore, as a share of a rating or in per unit.
     limits : Limit or list of Limit, optional
-        Further limits to check besides the ratings and the voltage limits.
+        Further limits to check besides the ratings, the voltage limits and the plan's own limits.
     state : str, optional
         The period or state to analyse, if the plan has several.
     progress : bool, default True
