@@ -22,7 +22,11 @@ NOT_SOLVED = "does not converge"
 
 
 def voltage_difference(planned: pd.Series, found: Array, island: Array) -> str:
-    """Of complex voltages in per unit, with NaN where a bus is dead. An island's angles may all turn together."""
+    """Describe how the voltages found differ from the planned ones, or return an empty text if they agree.
+
+    The voltages are complex and in per unit, with NaN at a de-energised bus. All angles of an island may be shifted by
+    a common amount.
+    """
     if len(dead := planned.index[np.isnan(found)]):
         return f"leaves {some(dead.unique(), 3)} without supply"
     if not len(planned):
@@ -41,7 +45,7 @@ def voltage_difference(planned: pd.Series, found: Array, island: Array) -> str:
 
 
 def found_among(voltages: Array, others: Array) -> Array:
-    """Whether each complex voltage is one of the others. This needs no ids."""
+    """Return whether each complex voltage is close to one of the others. This comparison needs no ids."""
     if not len(others) or not len(voltages):
         return np.zeros(len(voltages), bool)
     known, wanted = (np.c_[values.real, values.imag] for values in (others, voltages))
@@ -49,7 +53,7 @@ def found_among(voltages: Array, others: Array) -> Array:
 
 
 def slack_difference(changes: Changes, extra_mw: float) -> str:
-    """`extra_mw` is what the slacks give beyond the plan."""
+    """Describe the `extra_mw` that the slacks supply beyond the plan, or return an empty text if it is negligible."""
     network = changes.network
     size = (abs(network.buses.load).sum() + abs(changes.point.generation).sum()) / 2
     if abs(extra_mw) <= network.base_mva * (POWER * size + TOLERANCE * len(network.buses)):

@@ -45,7 +45,7 @@ class _Line(NamedTuple):
 
 
 def is_con(text: str) -> bool:
-    """Whatever the file is called."""
+    """Return whether a text is a PSS/E contingency description, whatever its file is called."""
     return bool(re.search(rf"^[ \t]*(?:{_OPEN} .*\bBUS +\d|SINGLE +(?:BRANCH|LINE|UNIT|MACHINE)\b)", text, re.I | re.M))
 
 
@@ -120,7 +120,10 @@ def _pass_over(start: _Line, lines: Iterator[_Line], name: str, subject: str) ->
 
 
 def _contingency(label: str, start: _Line, lines: Iterator[_Line], name: str) -> Contingency | Skipped:
-    """One event that is not modelled leaves the whole contingency unchecked, since the rest would be another case."""
+    """Read one CONTINGENCY block, and return it as a contingency or as skipped.
+
+    One event that is not modelled makes the whole contingency skipped, since the rest would be a different case.
+    """
     members, events = list[Numbered](), list[str]()
     for line in _block(start, lines, name, f"the contingency {label}"):
         if element := _element(line.record, f"{name}, line {line.number}"):
@@ -137,7 +140,7 @@ def _contingency(label: str, start: _Line, lines: Iterator[_Line], name: str) ->
 
 
 def _event(line: _Line, name: str) -> str:
-    """Say what a record does that takes no branch, unit or bus out of service. Refuse one that may be mistyped."""
+    """Describe a record that takes no branch, unit or bus out of service. Refuse one that may be mistyped."""
     for pattern, event in _NOT_MODELLED.items():
         if pattern.fullmatch(line.record):
             return event
@@ -152,7 +155,7 @@ def _not_understood(line: _Line, name: str, understood: str) -> InputError:
 
 
 def _tokens(line: str) -> list[str]:
-    """Up to a comment."""
+    """Split a line into tokens, stopping at a comment."""
     if not _SPECIAL.search(line):
         return line.split()
     tokens = list[str]()

@@ -22,7 +22,7 @@ Prices = tuple[tuple[str, float, float], ...]  # (id or name, per MWh, per MW²h
 
 
 def read_costs(value: Any) -> Prices | None:
-    """From the path of a file, or from a dict of ids and prices, or (price, quadratic term) pairs."""
+    """Read prices from the path of a file, or from a dict of prices or (price, quadratic term) pairs by id."""
     if value is None or isinstance(value, Listed):
         return value
     if isinstance(value, str | os.PathLike):
@@ -37,7 +37,7 @@ def read_costs(value: Any) -> Prices | None:
 
 
 def with_costs(network: Network, prices: Prices) -> Network:
-    """A listed generator's cost of active power is replaced. The others keep theirs."""
+    """Return the network with these prices as the listed generators' costs of active power. Others keep theirs."""
     generators, costs, base = network.generators, network.costs, network.base_mva
     place, by_unit = {label: at for at, label in enumerate(generators.id)}, _by_unit(network, prices)
     polynomial, origin, listed = costs.polynomial.copy(), costs.origin.copy(), np.zeros(len(costs.origin), bool)

@@ -37,7 +37,7 @@ _NUMBER = re.compile(r"[+-]?(?:\d[\d.,' ]*|[.,]\d+)(?:[eE][+-]?\d+)?")
 
 
 def read_cost_table(data: bytes, name: str) -> Listed:
-    """Rows of (id, per MWh, per MW²h)."""
+    """Read a table of prices, and return rows of (id, price per MWh, quadratic term per MW²h)."""
     table = read_table(data, name, _role, _is_figure, "cost|price|bid|offer")
     table = table if len(table.heads) > 1 else _without_known_heads(table)
     if not table.rows:
@@ -67,7 +67,10 @@ def read_cost_table(data: bytes, name: str) -> Listed:
 
 
 def _check_unit(table: Table, price: int, square: int | None) -> None:
-    """Where the head does not say per MWh, the unit may stand in a title, a comment, a column or a number format."""
+    """Raise an error if the table states its prices in a unit other than a whole currency per MWh.
+
+    Where the header does not say per MWh, the unit may be in a title, a comment, a column or a number format.
+    """
     heads = [table.heads[at] for at in (price, square) if table.heads and at is not None]
     if scaled := [head for head in heads if _SCALED.search(head)]:
         raise InputError(f"{table.name}: the column {scaled[0]!r} must be in a whole currency per MWh")
@@ -86,7 +89,10 @@ def _check_unit(table: Table, price: int, square: int | None) -> None:
 
 
 def _table_column(table: Table) -> int | None:
-    """One of pandapower's tables in every row. A lone "storage" among other words says what a unit runs on."""
+    """Return the column that names one of pandapower's tables in every row, or None if there is none.
+
+    A lone "storage" among other words is a unit's technology, and not a table.
+    """
     at = table.kind_column()
     return at if at is not None and all(re.fullmatch(_TABLES, cell, re.I) for cell in table.column(at)) else None
 
@@ -103,7 +109,10 @@ def _is_figure(cell: str) -> bool:
 
 
 def _without_known_heads(table: Table) -> Table:
-    """The row above the first price holds the heads if it is as wide as the table, and else is a title."""
+    """Separate the headers and titles from the rows of a table in which no header was recognised.
+
+    The row above the first price holds the headers if it is as wide as the table, and is otherwise a title.
+    """
     rows = table.rows
     priced = (at for at, row in enumerate(rows) if sum(map(bool, row.cells)) > 1 and any(map(_is_figure, row.cells)))
     start = next(priced, len(rows))
@@ -126,7 +135,10 @@ def _by_position(table: Table) -> tuple[int, int, int | None]:
 
 
 def _by_heads(table: Table) -> tuple[int, int, int | None]:
-    """The columns of the id, the price and the quadratic term. Of two, one may be known by the other."""
+    """Return the columns of the id, the price and the quadratic term, found by their headers.
+
+    In a table of two columns, it is enough that one of them is recognised.
+    """
     table.check_width()
     heads, kinds = table.heads, table.kind_column()
     roles = {
@@ -159,7 +171,7 @@ def _by_heads(table: Table) -> tuple[int, int, int | None]:
 
 
 def _cleaned(cell: str) -> str:
-    """Without a currency, and with plain signs and spaces."""
+    """Return the cell without its currency, and with plain signs and spaces."""
     cell = (
         re.sub(r"[$€£¥]|\b(?:EUR|USD|GBP)\b", "", cell)
         .translate({0x2212: "-", 0xA0: " ", 0x202F: " ", 0x2019: "'"})
@@ -169,7 +181,10 @@ def _cleaned(cell: str) -> str:
 
 
 def decimal_marks(columns: list[list[str]]) -> set[str]:
-    """Those that the figures show. Both, if none does and a column has such as 1.200 beside 950."""
+    """Return the decimal marks that the figures show.
+
+    Return both marks if no figure shows one beyond doubt, and a column has figures such as 1.200 beside 950.
+    """
     texts = [[_cleaned(cell) for cell in column if not isinstance(cell, Number)] for column in columns]
     shown = {
         found[1]
@@ -184,7 +199,7 @@ def decimal_marks(columns: list[list[str]]) -> set[str]:
 
 
 def number_in(cell: str, shown: set[str], where: str) -> float:
-    """The decimal mark is the one that the file's other figures show, where this one could be read either way."""
+    """Parse a cell as a number. If its decimal mark is ambiguous, use the one `shown` by the file's other figures."""
     if isinstance(cell, Number) and math.isfinite(float(cell)):
         return float(cell)
     plain = re.sub(r"(?<=\d)[' ](?=\d{3})", "", _cleaned(cell))

@@ -90,7 +90,7 @@ def _contingency(record: Any, text: str, name: str) -> Contingency | Skipped:
 
 
 def _where(text: str, name: str, *values: Any) -> str:
-    """The line of the last of these values, each looked for after the one before."""
+    """Return the file and line of the last of these values, searching for each after the one before."""
     at = 0
     for value in values:
         at = max(at, text.find(json.dumps(value, ensure_ascii=False), at))

@@ -32,17 +32,20 @@ Role = Callable[[str], str | None]  # what the column under a head holds, if tha
 
 
 def counted(count: int, noun: str) -> str:
+    """Return a count with its noun, in the singular or the plural."""
     return f"{count} {noun}{'s' * (count != 1)}"
 
 
 def plain_head(head: str) -> str:
-    """In lower case, with spaces between its words, and without a unit."""
+    """Return a header in lower case, with spaces between its words, and without its unit."""
     head = re.sub(r"(?<=[a-z])(?=I[Dd]$|N[aou])", " ", re.sub(r"\[.*\]|\(.*\)", "", head[:LONGEST_HEAD]))
     return " ".join(re.findall(r"[^\W_]+|#", head.casefold()))
 
 
 @attrs.frozen
 class Table:
+    """A table from a file, divided into its headers, rows, titles and comments."""
+
     name: str  # of the file, and of the sheet in a workbook
     heads: list[str]  # with their units; empty if there are none
     rows: list[Row]
@@ -52,28 +55,34 @@ class Table:
     sheet: str = ""
 
     def where(self, row: Row) -> str:
+        """Return the file and line of a row, for a message."""
         return f"{self.name}, line {row.line}"
 
     def column(self, at: int) -> list[str]:
+        """Return the cells of a column."""
         return [row.cell(at) for row in self.rows]
 
     def holds_ids(self, at: int) -> bool:
+        """Return whether a column has entries, all of which look like ids."""
         cells = [cell for cell in self.column(at) if cell]
         return bool(cells) and all(map(ID.fullmatch, cells))
 
     def counts_rows(self, at: int) -> bool:
-        """It could be a running number."""
+        """Return whether a column could be a running number that starts at 0 or 1."""
         cells = [re.sub(r"[.,]0*$", "", cell) for cell in self.column(at)]
         return any(cells == [str(first + step) for step in range(len(cells))] for first in (0, 1))
 
     def kind_column(self) -> int | None:
-        """One that says what each id is the id of, as in `gen,2`."""
+        """Return the column that gives the kind of each element, as in `gen,2`, or None if there is none."""
         found = (at for at in range(len(self.heads)) if any(map(_KIND.fullmatch, self.column(at))))
         heads = r"type|kind|table|element|category|class|^et$"
         return next((at for at in found if re.search(heads, plain_head(self.heads[at]))), None)
 
     def only(self, columns: list[int], what: str) -> int:
-        """Of several columns that could hold the ids: the one headed `id`, unless another holds different ids."""
+        """Choose among the columns that could hold the ids, and raise an error if the choice is ambiguous.
+
+        The column headed `id` is preferred, unless another holds different ids.
+        """
         first, *others = sorted(columns, key=lambda at: (plain_head(self.heads[at]) != "id", not self.holds_ids(at)))
         clear = plain_head(self.heads[first]) == "id" or self.holds_ids(first)
         for other in others:
@@ -85,6 +94,7 @@ class Table:
         return first
 
     def check_width(self) -> None:
+        """Raise an error if the table has too many columns, or a row has more cells than there are headers."""
         if len(self.heads) > _MOST_COLUMNS:
             raise InputError(f"{self.name}: more columns than the limit of {_MOST_COLUMNS:,}")
         for row in self.rows:
@@ -92,12 +102,15 @@ class Table:
                 raise InputError(f"{self.where(row)}: there are more cells than heads; is a decimal comma unquoted?")
 
     def doubts_on(self, ids: int, names: Iterable[int]) -> list[Doubt]:
-        """Ids that may be running numbers must not disagree with the names beside them."""
+        """Return the checks that ids which may be running numbers agree with the names beside them."""
         others = [at for at in names if at != ids] if self.counts_rows(ids) else []
         return [Doubt(self.where(row), row.cell(at), row.cell(ids)) for at in others for row in self.rows]
 
     def doubts_on_places(self, ids: int, labels: Iterable[str], buses: list[int]) -> list[Doubt]:
-        """A bare number may be a circuit or count the rows, so it must agree with the bus numbers beside it."""
+        """Return the checks that bare numbers agree with the bus numbers beside them.
+
+        Such a number may be a circuit or a running number instead of an id.
+        """
         return [
             Doubt(self.where(row), label, buses=tuple(int(row.cell(at)) for at in buses))
             for row, label in zip(self.rows, labels, strict=True)
@@ -105,13 +118,16 @@ class Table:
         ]
 
     def captions(self) -> list[tuple[int, str]]:
-        """The name of the sheet, the titles and the comments, after their lines and in their order."""
+        """Return the sheet's name, the titles and the comments as (line, text), in the order of their lines."""
         return sorted(
             [(0, self.sheet), *((row.line, " ".join(row.cells).strip()) for row in self.titles + self.comments)]
         )
 
     def listed(self, entries: tuple, what: str, source: str, doubts: Iterable[Doubt] = ()) -> Listed:
-        """`what` says how many were read, and `source` from which columns."""
+        """Return the entries with a note on how the table was read.
+
+        `what` says how many were read, and `source` from which columns.
+        """
         note = f"Read {what} from {self.name}, {source}."
         if self.titles:
             texts = (repr(" ".join(row.cells).strip()[:40]) for row in self.titles)
@@ -125,7 +141,10 @@ class Table:
 
 
 def read_table(data: bytes, name: str, role: Role, is_value: Callable[[str], object], subject: str) -> Table:
-    """No row of heads has a cell that `is_value`. `subject` is a pattern for the name of the right sheet."""
+    """Read the table in a text or workbook, and find its headers.
+
+    A row with a cell that `is_value` is not a row of headers. `subject` is a pattern for the name of the right sheet.
+    """
     sheets = read_sheets(data, name, _LIMITS) or [Sheet("", [], [])]
     fitting = [sheet for sheet in sheets if re.search(subject, sheet.title, re.IGNORECASE)] or sheets
     if len(fitting) > 1:
@@ -159,7 +178,10 @@ def read_table(data: bytes, name: str, role: Role, is_value: Callable[[str], obj
 
 
 def with_heads(table: Table, at: int, is_value: Callable[[str], object]) -> Table:
-    """A row of units under the heads becomes part of them. Heads that are repeated further down are dropped."""
+    """Return the table with the row `at` as its headers.
+
+    A row of units under the headers becomes part of them. Headers that are repeated further down are dropped.
+    """
     heads, rows = table.rows[at], [row for row in table.rows[at + 1 :] if row.cells != table.rows[at].cells]
     texts = heads.cells
     if rows and len(texts) > 1 and _is_units(rows[0], is_value):
@@ -177,7 +199,7 @@ def _is_units(row: Row, is_value: Callable[[str], object]) -> bool:
 
 
 def _heads(rows: list[Row], role: Role, is_value: Callable[[str], object]) -> Row | None:
-    """The first row with the most heads that are understood."""
+    """Return the first row with the most recognised headers, or None if no row has any."""
 
     def understood(row: Row) -> int:
         is_heads = not any(map(is_value, row.cells)) and not (len(row.cells) > 1 and _is_units(row, is_value))

@@ -87,12 +87,13 @@ def _read(source: Any, flow_limit: FlowLimit) -> Network:
 
 
 def check_flow_limit(flow_limit: str) -> None:
+    """Raise an error unless `flow_limit` is "current" or "power"."""
     if flow_limit not in ("current", "power"):
         raise InputError(f"flow_limit must be 'current' or 'power', not {flow_limit!r}")
 
 
 def is_pandapower_net(source: Any) -> bool:
-    """Asks without importing pandapower, which takes seconds."""
+    """Return whether the source is a pandapower net, without importing pandapower, which takes seconds."""
     return any(kind.__name__ == "pandapowerNet" for kind in type(source).__mro__)
 
 

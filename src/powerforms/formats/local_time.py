@@ -54,6 +54,7 @@ def stated_offset(zone: str) -> int | None:
 
 
 def as_datetime(wall: int) -> datetime.datetime:
+    """Convert a wall time in seconds to a datetime."""
     return datetime.datetime.min + datetime.timedelta(seconds=int(wall) - DAY)
 
 
@@ -69,10 +70,12 @@ def instants_at_end(wall: int, zone: ZoneInfo) -> list[int]:
 
 
 def seconds_in_day(day: int, zone: ZoneInfo) -> int:
+    """Return the length of the day with this ordinal, which differs from 24 hours when the clocks change."""
     return DAY + _offset(DAY * day, zone) - _offset(DAY * (day + 1), zone)
 
 
 def changes_clocks(days: Iterable[int], zone: ZoneInfo) -> bool:
+    """Return whether the clocks of the zone change on any of these days."""
     return any(seconds_in_day(day, zone) != DAY for day in days)
 
 

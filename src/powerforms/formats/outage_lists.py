@@ -25,7 +25,10 @@ _WHOLE_NUMBER = re.compile(r"(\d{1,18})(?:[.,]0*)?")
 
 
 def read_outages(value: Any) -> str | tuple | None:
-    """None, one of `WORDS`, or a tuple of ids and names, then of groups: tuples of those, and `Contingency` objects."""
+    """Convert any accepted form of a list of outages to None, one of `WORDS`, or a tuple of entries.
+
+    The tuple has ids and names first, and then groups: tuples of those, and `Contingency` objects.
+    """
     if value is None or isinstance(value, Listed):
         return value
     if isinstance(value, str) and value.strip().lower() in WORDS:
@@ -67,7 +70,7 @@ def _from_file(path: PathLike) -> Listed:
 
 
 def _check_size(found: Any, name: str) -> None:
-    """A few outages may have very many elements."""
+    """Raise an error if the outages have too many elements in total, which even a few outages may have."""
     count = 0
     for outage in found.values() if isinstance(found, dict) else found if isinstance(found, list) else ():
         if isinstance(outage, dict):  # pandapower's cases
@@ -114,7 +117,7 @@ def _entries(value: Any) -> tuple:
 
 
 def _from_pandapower(cases: Mapping) -> list[str]:
-    """The `nminus1_cases` of `run_contingency`."""
+    """Return the ids in the `nminus1_cases` of pandapower's `run_contingency`."""
     if not all(isinstance(rows, Mapping) and _is_group(rows.get("index")) for rows in cases.values()):
         raise InputError("a dict of outages maps each name to ids, or each pandapower table to {'index': [...]}")
     return [f"{table}:{index}" for table, rows in cases.items() for index in rows["index"]]

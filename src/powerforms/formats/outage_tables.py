@@ -37,7 +37,7 @@ _LIKE_AN_ID = re.compile(r"[^\s\d]*\d\S*|(?:branch|line|trafo|transformer|gen|ge
 
 
 def read_outage_table(data: bytes, name: str) -> tuple[Table, list, str, list[Doubt]]:
-    """The table, its entries, the columns that they come from, and what only the grid can tell."""
+    """Return a file's table, its entries, the columns that they come from, and the checks that need the grid."""
     table = read_table(data, name, _role, ID.fullmatch, "outage|contingenc|n-1")
     if not table.rows:
         raise InputError(f"{table.name}: the file lists no outage")
@@ -50,7 +50,10 @@ def _role(head: str) -> str | None:
 
 
 def _bare(table: Table) -> tuple[Table, list, str, list[Doubt]]:
-    """One row, or one column. What stands above nothing but ids is a title, unless it looks like a mistyped id."""
+    """Read the entries of a table without headers, which must be one row or one column.
+
+    Text that stands above nothing but ids is a title, unless it looks like a mistyped id.
+    """
     rows = [Row(row.line, _words(row.cells)) for row in table.rows]
     if sum(len(row.cells) for row in rows) > MOST_OUTAGES:  # they may all stand in one row
         raise InputError(f"{table.name}: more entries than the limit of {MOST_OUTAGES:,}")
@@ -69,7 +72,7 @@ def _bare(table: Table) -> tuple[Table, list, str, list[Doubt]]:
 
 
 def _check_captions(table: Table, entries: list[tuple[Row, str]]) -> None:
-    """A bare number is a branch, which under a caption such as "Generators" is not what was meant."""
+    """Refuse a bare number under a caption such as "Generators", since it would be read as a branch."""
     words = ((line, text, _FILLER.sub("", plain_head(text)).strip()) for line, text in table.captions())
     captions = [caption for caption in words if _BRANCHES.fullmatch(caption[2]) or _OTHERS.fullmatch(caption[2])]
     lines = [line for line, _, _ in captions]
@@ -86,7 +89,7 @@ def _check_captions(table: Table, entries: list[tuple[Row, str]]) -> None:
 
 
 def _words(cells: list[str]) -> list[str]:
-    """Ids may also be parted by spaces."""
+    """Return the cells of a row, splitting a single cell that holds ids separated by spaces."""
     return cells[0].split() if len(cells) == 1 and all(map(ID.fullmatch, cells[0].split())) else cells
 
 
@@ -133,7 +136,7 @@ def _check_actions(table: Table) -> None:
 
 
 def _by_elimination(table: Table, columns: dict[str | None, list[int]]) -> int:
-    """Without a head that names the elements, the ids are in the only column that could hold them."""
+    """Return the only column that could hold the ids, in a table where no header names the elements."""
     if len(filled := [at for found in columns.values() for at in found]) == 1 and not columns["from"] + columns["to"]:
         return filled[0]
     numbers = columns["outage"] + columns["counter"]
@@ -162,7 +165,10 @@ def _between(table: Table, row: Row, columns: list[int]) -> Numbered:
 
 
 def _grouped(table: Table, column: int, entries: list) -> list:
-    """A number is no name for a group, as it could be taken for a branch."""
+    """Group the entries by the name in this column.
+
+    A group whose name is a number stays unnamed, as the number could be taken for a branch.
+    """
     groups = defaultdict(list)
     for row, entry in zip(table.rows, entries, strict=True):
         if not row.cell(column):

@@ -20,6 +20,7 @@ _LONGEST_FIGURE = 60  # characters
 
 
 def is_missing(cell: str) -> bool:
+    """Return whether a cell is empty, or marks a missing value as "n/a" and "#REF!" do."""
     return bool(_MISSING.fullmatch(cell))
 
 
@@ -77,7 +78,7 @@ def _common_unit(units: dict[Unit | None, tuple[str, int]], head: str, places: S
 
 
 def _split(cell: str) -> tuple[str, str]:
-    """Part a cell such as "35 MW" or "-€20" into its figure and its unit."""
+    """Split a cell such as "35 MW" or "-€20" into its figure and its unit."""
     if isinstance(cell, Number) or len(cell) > _LONGEST_FIGURE or _PLAIN.fullmatch(cell):
         return cell, ""
     found = _AROUND.fullmatch(cell)

@@ -80,6 +80,7 @@ class _Table:
 
 
 def read_periods(value: Any) -> Periods | None:
+    """Read periods from load factors, a DataFrame, a dict, a file or a pandapower net. None stays None."""
     if value is None or isinstance(value, Periods):
         return value
     is_path = isinstance(value, str | os.PathLike)
@@ -201,7 +202,10 @@ def _sheet_with_figures(sheets: list[Sheet], name: str) -> Sheet:
 
 
 def _first_row_below_titles(rows: list[Row]) -> int:
-    """A title has a single cell. A single head differs from it in that figures follow."""
+    """Return the index of the first row that is not a title.
+
+    A title has a single cell. A single header differs from it in that figures follow.
+    """
     for at, row in enumerate(rows[:-1]):
         if sum(map(bool, row.cells)) > 1 or any(map(is_figure, row.cells + rows[at + 1].cells)):
             return at
@@ -425,7 +429,10 @@ def _notes_on_a_last_row_of_sums(times: Times, values: Array, place: str) -> lis
 
 
 def _check_no_empty_row(table: _Table, kept: list[int]) -> None:
-    """Without times, an empty row could be a period that lacks its value. Some programs leave one after each row."""
+    """Refuse an empty row in a table without times, since it could be a period that lacks its value.
+
+    An empty row after every row is accepted, as some programs write that.
+    """
     gaps = [table.empty_above[row] for row in kept if row in table.empty_above]
     if len(set(map(len, gaps))) > 1:
         raise InputError(f"{table.source}, line {max(gaps, key=len)[0]}: the row is empty")

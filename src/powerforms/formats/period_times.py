@@ -45,6 +45,8 @@ _LONGEST_HOURS = 1e6
 
 
 class TimeColumn(NamedTuple):
+    """The header and the cells of a column that may say when the periods are."""
+
     head: str  # empty for an index without a name
     cells: list[str]
     is_index: bool = False
@@ -476,7 +478,10 @@ def _summed(columns: list[_Column]) -> list[_Column]:
 
 
 def _runs_within(inner: _Column, outer: _Column) -> bool:
-    """Two columns that both go up in every row are rivals instead, and must agree."""
+    """Return whether one count runs within another, as minutes do within hours.
+
+    Two columns that both rise in every row are alternatives instead, and must agree.
+    """
     if inner.meaning.unit == outer.meaning.unit or inner.seconds.max() > (outer.meaning.unit or 0):
         return False
     return len(inner.numbers) == 1 or any(np.diff(outer.numbers) == 0) or any(np.diff(inner.numbers) <= 0)

@@ -44,20 +44,26 @@ class Number(str):
 
 
 class Row(NamedTuple):
+    """The cells of one row of a table, with its line number."""
+
     line: int
     cells: list[str]  # without the empty ones at the end
 
     def cell(self, column: int | None) -> str:
+        """Return the cell in this column, or an empty text if the row has none there."""
         return self.cells[column] if column is not None and column < len(self.cells) else ""
 
 
 class Sheet(NamedTuple):
+    """A sheet of a workbook, or a whole text, as rows and comments."""
+
     title: str  # empty for a text
     rows: list[Row]
     comments: list[Row]
 
 
 def is_workbook(data: bytes) -> bool:
+    """Return whether the data starts as a workbook does, in the current or the old Office format."""
     return data.startswith((_ZIP, _OLD_OFFICE))
 
 
@@ -90,7 +96,7 @@ def _check_size(rows: int, cells: int, name: str, limits: Limits) -> None:
 
 
 def _text(data: bytes, name: str) -> Sheet:
-    """Split at whichever mark the text uses."""
+    """Read a text as a sheet, splitting its lines at whichever separator it uses."""
     lines = (line.replace("\x1a", "").replace("\u200b", "") for line in decoded_lines(data, name))
     numbered = [(number, line) for number, line in enumerate(lines, 1) if line.strip(_SEPARATORS + " ")]
     stated = re.fullmatch(r'"?sep=(.)"?', numbered[0][1].strip(" "), re.IGNORECASE) if numbered else None
@@ -120,7 +126,7 @@ def _unguarded(cell: str) -> str:
 
 
 def _separator(lines: list[str]) -> str:
-    """The least ambiguous mark that most lines have. One that stands in a single cell is part of its text."""
+    """Return the least ambiguous separator that most lines have. A mark in a single cell is part of its text."""
     counts = {mark: sum(mark in line for line in lines) for mark in _SEPARATORS}
     return next((mark for mark, count in counts.items() if count > max(counts.values()) / 2), ",")
 
@@ -195,7 +201,10 @@ def _sheets(values: list[Any], formulas: list[Any], name: str, limits: Limits) -
 
 
 def _cell(cell: Any, entered: Any) -> str:
-    """A formula that was never worked out stands as its text, which is then refused wherever it matters."""
+    """Return a workbook's cell as text, or as a `Number` if it holds one.
+
+    A formula that was never evaluated is returned as its text, which is then refused wherever it matters.
+    """
     value = cell.value
     if value is None:
         return "" if entered is None or cell.data_type == "str" else str(entered)

@@ -39,6 +39,8 @@ _ISO_DURATION = re.compile(r"P(?:(\d+)D)?(?:T(?:(\d+)H)?(?:(\d+)M)?(?:(\d+)S)?)?
 
 
 class Moment(NamedTuple):
+    """A time of day or a date with a time, as a cell states it."""
+
     date: str  # as written, since day and month may be either way round; empty for a time of day
     seconds: int  # after midnight
     zone: str = ""  # an offset from UTC or an abbreviation, as written
@@ -46,6 +48,8 @@ class Moment(NamedTuple):
 
 
 class Stamp(NamedTuple):
+    """A moment, or a span between two moments."""
+
     start: Moment
     end: Moment | None = None  # of a span
 

@@ -27,6 +27,8 @@ _COUNTED = {r"minute": MINUTE, r"hour|hr|stunde": HOUR, r"day|tag": DAY, r"week"
 
 
 class TimeHead(NamedTuple):
+    """The meaning of the header of a column that is about time."""
+
     role: Literal["time", "length", "year", "month"] = "time"
     unit: float | None = None  # the seconds that 1 stands for, if the column holds numbers; NaN if that is unknown
     is_end: bool = False  # the column says when a period ends

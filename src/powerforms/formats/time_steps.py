@@ -34,6 +34,7 @@ class Times:
 
     @property
     def has_hours(self) -> bool:
+        """Whether the length of every period is known."""
         return self.hours is not None and not np.isnan(self.hours).any()
 
 
@@ -48,6 +49,7 @@ class Axis:
 
     @property
     def subject(self) -> str:
+        """The names of the columns, as a phrase for a message."""
         named = [repr(head) if head else "the index" for head in dict.fromkeys(self.heads)]
         listed = " and ".join(filter(None, [", ".join(named[:-1]), named[-1]]))
         if "" in self.heads:
@@ -55,6 +57,7 @@ class Axis:
         return f"the columns {listed}" if len(named) > 1 else f"the column {listed}"
 
     def check_order(self, times: Array, names: Sequence[str]) -> None:
+        """Raise an error if a time is repeated or out of order."""
         for at in np.flatnonzero(pd.Index(times).duplicated())[:1]:
             raise InputError(f"{self.places[at]}: the time {names[at]} is repeated")
         for at in np.flatnonzero(np.diff(times) < 0)[:1]:
@@ -107,6 +110,7 @@ class Axis:
 
 
 def differ(seconds: Array, wanted: Array) -> Array:
+    """Return where the lengths in seconds differ from the wanted ones by more than rounding."""
     return abs(seconds - wanted) > np.minimum(_ROUNDING, abs(wanted) / 10)
 
 

@@ -45,14 +45,14 @@ Lookup = Callable[[str], Any]
 
 
 def evaluate(text: str, lookup: Lookup) -> Array:
-    """The value of an expression. `lookup` gives the value of a dotted name, or None."""
+    """Return the value of an expression. `lookup` gives the value of a dotted name, or None."""
     with np.errstate(all="ignore"):
         value = np.asarray(_value(_parse(text), lookup))
     return value if value.dtype == bool else value.astype(float, copy=False)  # truth values pick rows
 
 
 def holds(text: str, lookup: Lookup) -> bool:
-    """A condition on single numbers: comparisons and negations, joined by && and ||."""
+    """Evaluate a condition on scalars, made of comparisons and negations that are joined by && and ||."""
     text = text.strip()
     if len(text) > _LONGEST:
         raise InputError("the condition is too long")
@@ -78,7 +78,7 @@ def _single(text: str, lookup: Lookup) -> float:
 
 
 def target(text: str, lookup: Lookup) -> tuple[Array, tuple[Array, ...]]:
-    """The table and the cells that `name(rows, columns)` stands for."""
+    """Return the table and the indices of the cells that `name(rows, columns)` refers to."""
     node = _parse(text)
     if not isinstance(node, ast.Call) or np.asarray(_named(node.func, lookup)).dtype == bool:
         raise InputError("it is no plain assignment")

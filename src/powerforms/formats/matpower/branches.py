@@ -17,12 +17,13 @@ _TABLES = ("branch", "switch", "ne_branch")
 
 
 def ids_of(case: Case, table: str) -> Array:
+    """Return the ids of a table's rows: the row numbers for `branch`, and otherwise ids such as "switch:2"."""
     rows = range(1, len(case[table]) + 1)
     return labels(rows if table == "branch" else (f"{table}:{row}" for row in rows))
 
 
 def read_branches(case: Case, locate: Locate, chosen: Collection[Id] | None = None) -> Branches:
-    """Those in service and closed, or else the chosen ones."""
+    """Read the branches that are in service and closed, or else the `chosen` ones."""
     parts = []
     for table in _TABLES:
         closed, usable = _states(case, table, locate)
@@ -33,6 +34,7 @@ def read_branches(case: Case, locate: Locate, chosen: Collection[Id] | None = No
 
 
 def describe_branches(case: Case, locate: Locate, given: Given) -> Given:
+    """Return `given` with the branches' terminals, emergency ratings, construction costs and switching data."""
     spare, emergency = dict[str, Array](), dict[Id, float]()
     terminals = dict[Id, tuple[Id, Id]]()
     for table in _TABLES:
@@ -58,7 +60,7 @@ def describe_branches(case: Case, locate: Locate, given: Given) -> Given:
 
 
 def _states(case: Case, table: str, locate: Locate) -> tuple[Array, Array]:
-    """Per row: whether it is closed as given, and whether it could be."""
+    """Return whether each row is closed as given, and whether it could be closed."""
     flag, every = "STATUS" if table == "switch" else "BR_STATUS", np.ones(len(case[table]), bool)
     case.require_numbers(table, every, flag)
     on, attached = case.column(table, flag) > 0, (locate(table, "F_BUS") >= 0) & (locate(table, "T_BUS") >= 0)

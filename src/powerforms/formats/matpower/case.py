@@ -31,6 +31,8 @@ class TapRangeTable(NamedTuple):
 
 @attrs.frozen(eq=False)
 class Case:
+    """The tables of a MATPOWER case, with the names and lines that messages need."""
+
     name: str
     base_mva: float
     tables: dict[str, Table]
@@ -44,15 +46,16 @@ class Case:
 
     @property
     def is_for_powermodels(self) -> bool:
-        """It has a bus of type 0, which PowerModels corrects and MATPOWER refuses."""
+        """Whether the case has a bus of type 0, which PowerModels corrects and MATPOWER refuses."""
         return bool((self.column("bus", "BUS_TYPE") == 0).any())
 
     def column(self, table: str, name: str) -> Array:
-        """A column by its MATPOWER name; zeros where the table stops short of it."""
+        """Return a column by its MATPOWER name, or zeros if the table is too narrow to have it."""
         values, index = self[table], COLUMNS[table].index(name)
         return values[:, index] if index < values.shape[1] else np.zeros(len(values))
 
     def where(self, table: str, row: int) -> str:
+        """Return the file, line, table and row number of a row, for a message."""
         lines = self.tables[table].lines
         return f"{self.name}{'' if lines is None else f', line {lines[row]}'}, {table} row {row + 1}"
 
@@ -63,7 +66,7 @@ class Case:
             raise InputError(f"{self.where(table, row)}, {field}: {cause.format(value=value)}")
 
     def require_numbers(self, table: str, rows: Array, finite: str, limits: str = "") -> None:
-        """In `rows`, the `finite` columns hold finite numbers, and the `limits` columns no NaN."""
+        """Raise an error unless, in `rows`, the `finite` columns are finite and the `limits` columns are not NaN."""
         for field in finite.split():
             holds = abs(self.column(table, field)) < _LARGEST
             self.require(table, holds | ~rows, field, "{value} is not a usable number")
@@ -71,6 +74,7 @@ class Case:
             self.require(table, ~np.isnan(self.column(table, field)) | ~rows, field, "NaN is not a limit")
 
     def require_order(self, table: str, rows: Array, low: str, high: str) -> None:
+        """Raise an error unless, in `rows`, the columns `low` and `high` are a usable minimum and maximum."""
         lower, upper = self.column(table, low), self.column(table, high)
         self.require(table, (lower <= upper) | ~rows, low, f"the minimum {{value}} is above {high}")
         self.require(table, (lower < _LARGEST) | ~rows, low, "{value} is not a usable minimum")
@@ -78,6 +82,7 @@ class Case:
 
 
 def case_from_fields(fields: Mapping[str, Any], name: str, columns: Mapping[str, Sequence[str]] | None = None) -> Case:
+    """Check the fields of a MATPOWER file or a PYPOWER dict, and return them as a case."""
     missing = [key for key in ("baseMVA", "bus", "gen", "branch") if key not in fields]
     if missing:
         raise InputError(f"{name}: not a complete MATPOWER case: it has no {', '.join(missing)}")
@@ -114,7 +119,10 @@ def _tap_range_table(
 
 
 def _drop_results_of_version_1(fields: Mapping[str, Any], tables: dict[str, Table]) -> None:
-    """A solved case of version 1 has its results where version 2 has capability curves and angle limits."""
+    """Remove the result columns of a solved case of version 1.
+
+    They stand where version 2 has capability curves and angle limits.
+    """
     gen, branch = tables["gen"], tables["branch"]
     version = fields.get("version")
     version = version.values if isinstance(version, Table) else version
@@ -129,7 +137,7 @@ def _drop_results_of_version_1(fields: Mapping[str, Any], tables: dict[str, Tabl
 
 
 def read_mat(path: PathLike) -> dict[str, Any]:
-    """The fields of the one case in a `.mat` file, saved as a struct or as separate variables."""
+    """Return the fields of the one case in a `.mat` file, saved as a struct or as separate variables."""
     data = read_bytes(path)
     _check_unpacked_size(data, path)
     try:
@@ -145,7 +153,7 @@ def read_mat(path: PathLike) -> dict[str, Any]:
 
 
 def _check_unpacked_size(data: bytes, path: PathLike) -> None:
-    """Apply the file size limit to what a compressed MAT-file unpacks to."""
+    """Raise an error if a compressed MAT-file unpacks to more than the file size limit."""
 
     order: Any = "little" if data[126:128] == b"IM" else "big"
     position, room = 128, MAX_FILE_BYTES

@@ -17,7 +17,10 @@ _NAMES = CONSTANTS | {"CT_REP": 1, "CT_REL": 2, "CT_ADD": 3} | {name: at for at,
 
 
 def read_contab(source: str, name: str) -> list[list[Id]]:
-    """The ids that each label takes out. A row of the table is: label, probability, table, row, column, type, value."""
+    """Read a change table, and return the ids that each of its labels takes out of service.
+
+    A row of the table is: label, probability, table, row, column, type, value.
+    """
 
     def constant(text: str) -> float:
         if text not in _NAMES:

@@ -16,7 +16,10 @@ _UNLIMITED_MW = 1e5  # not every tool reads Inf
 
 
 def converted(changes: Changes, nominal_kv: Mapping[Id, float]) -> dict[str, Array]:
-    """Buses that closed switches join become one, and what a branch's π has no place for becomes a bus shunt."""
+    """Return MATPOWER's tables for a solved network.
+
+    Buses that closed switches join become one. Any admittance that does not fit a branch's π model becomes a bus shunt.
+    """
     network, point, base = changes.network, changes.point, changes.network.base_mva
     buses, units, given, every = network.buses, network.generators, network.given, network.branches
     joining = point.closed & every.ideal

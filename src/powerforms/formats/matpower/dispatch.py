@@ -19,7 +19,10 @@ _HIGHEST_DEGREE = 10
 
 
 def read_dispatch(case: Case, locate: Callable[[str, str], Array]) -> tuple[Generators, Costs, Couplings, list[str]]:
-    """Generators come first, then the from ends of the DC lines, then their to ends, then storage."""
+    """Return the generators, their costs and couplings, and notes on them.
+
+    The case's generators come first, then the from ends of the DC lines, then their to ends, then storage.
+    """
     bus, tail, head = locate("gen", "GEN_BUS"), locate("dcline", "F_BUS"), locate("dcline", "T_BUS")
     case.require_numbers("gen", np.ones(len(bus), bool), "GEN_STATUS")
     case.require_numbers("dcline", np.ones(len(tail), bool), "BR_STATUS")
@@ -97,7 +100,7 @@ def _capability_curves(case: Case, rows: Array, count: int) -> Iterator[Row]:
 
 
 def _power_factors(generators: Generators, real: int) -> Iterator[Row]:
-    """A dispatchable load (PMIN < 0 = PMAX, with one Q limit at zero) keeps its power factor."""
+    """Yield the rows that keep the power factor of each dispatchable load (PMIN < 0 = PMAX, one Q limit at zero)."""
     g = generators
     loads = (g.p_min < 0) & (g.p_max == 0) & ((g.q_min == 0) != (g.q_max == 0))
     for at in np.flatnonzero(

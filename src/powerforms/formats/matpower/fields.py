@@ -34,12 +34,12 @@ _LABEL_COLUMNS = re.compile(
 
 
 def matters(field: str) -> bool:
-    """Whether the field's value must be understood."""
+    """Return whether a field affects the problem, so that its value must be understood."""
     return field.partition(".")[0] in ("baseMVA", *COLUMNS) or bool(_NOT_MODELLED.fullmatch(field))
 
 
 def changes_the_problem(column: str) -> bool:
-    """Tell whether PowerModels' OPF uses a column of this name."""
+    """Return whether PowerModels' OPF uses a column of this name."""
     return bool(_USED_COLUMNS.fullmatch(column))
 
 
@@ -92,7 +92,10 @@ def named_columns(source: str) -> dict[str, list[str]]:
 
 
 def row_names(fields: Mapping[str, Any], table: str, rows: int) -> dict[int, str]:
-    """From a list such as `gen_name`, if it has a text for each row. Further columns of it are passed over."""
+    """Return the names by row number from a list such as `gen_name`, provided that it has an entry for each row.
+
+    Further columns of the list are ignored.
+    """
     listed = fields.get(f"{table}_name", fields.get(f"{table}_names"))
     if (
         not isinstance(listed, list | tuple | np.ndarray)
@@ -105,7 +108,7 @@ def row_names(fields: Mapping[str, Any], table: str, rows: int) -> dict[int, str
 
 
 def _has_content(value: Any) -> bool:
-    """Tell whether a field holds more than one text or an empty table."""
+    """Return whether a field holds more than one text or an empty table."""
     if isinstance(value, Table):
         return value.values.size > 0
     if sp.issparse(value):

@@ -25,7 +25,7 @@ _MAX_COMPUTED = 1000  # each may touch a whole table
 
 
 def read_fields(source: str, name: str) -> dict[str, Any]:
-    """The case's fields: a `Table` for numbers, a `str` for text, a `list` for a cell array."""
+    """Return the case's fields: a `Table` for numbers, a `str` for text, and a `list` for a cell array."""
     return _Workspace(name).run(source)
 
 
@@ -63,7 +63,11 @@ class _Workspace:
         return {key.removeprefix(prefix): value for key, value in self.values.items() if key.startswith(prefix)}
 
     def _is_passed_over(self, statement: Statement) -> bool:
-        """True for the parts of an `if` whose condition is known, and for all that stands in a branch not taken."""
+        """Track the `if` blocks, and return whether a statement is skipped.
+
+        That is so for the keywords of an `if` whose condition is known, and for everything in a branch that is not
+        taken.
+        """
         found, live = _KEYWORD.fullmatch(statement.text), all(state == "taken" for state in self.blocks)
         word, rest = found.groups() if found else ("", "")
         if word == "if" or (word in _OPENERS and not live):
@@ -121,7 +125,10 @@ class _Workspace:
                 raise self._refusal(statement, error) from None
 
     def _passes_over(self, left: str, right: str) -> bool:
-        """A field that plays no part may hold anything. Its value is then unknown to later statements."""
+        """Return whether an assignment can be skipped because its field does not affect the problem.
+
+        Such a field may hold anything. Its value is marked as unknown to later statements.
+        """
         name = _NAME.match(left)
         if (
             not (name and right and self._is_field(name[0]))

@@ -11,7 +11,7 @@ from powerforms.results.solution import Solution
 
 
 def set_period(tables: dict[str, Array], network: Network, solution: Solution) -> None:
-    """Its generators' limits and prices, those that are off, its length, and the energy stored at its start."""
+    """Write a period's generator limits, prices and statuses, its length, and the energy stored at its start."""
     gen = COLUMNS["gen"].index
     for label, least, most, price in solution.offers.itertuples():
         if isinstance(label, int):
@@ -31,7 +31,10 @@ def set_period(tables: dict[str, Array], network: Network, solution: Solution) -
 
 
 def without_stopped(network: Network, solution: Solution) -> Network:
-    """Only to compare its limits with those of the written case, in which these units are out of service."""
+    """Return the network without the generators that the plan switches off.
+
+    The result serves only to compare limits with the written case, in which these units are out of service.
+    """
     stopped = {label for label in solution.units_off if isinstance(label, int)} | _stopped_stores(network, solution)
     return attrs.evolve(network, generators=network.generators.rows(~among(stopped, network.generators.id)))
 
@@ -47,7 +50,7 @@ def _stopped_stores(network: Network, solution: Solution) -> set[str]:
 
 
 def _set_price(tables: dict[str, Array], row: int, price: float) -> None:
-    """Without costs, each generator has a price of 1."""
+    """Give a generator a linear cost at this price. If the case has no costs, the others get a price of 1."""
     costs = tables.get("gencost", np.tile([2.0, 0, 0, 2, 1, 0], (len(tables["gen"]), 1)))
     costs = tables["gencost"] = np.pad(costs, ((0, 0), (0, max(6 - costs.shape[1], 0))))
     costs[row, 0], costs[row, 3:] = 2, 0

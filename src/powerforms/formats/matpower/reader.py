@@ -22,10 +22,12 @@ from powerforms.network.regulation import OnDemand
 
 @attrs.frozen(eq=False)
 class MatpowerSource:
+    """The MATPOWER case that a network was read from."""
+
     case: Case
 
     def widened(self, network: Network, closable: set[Id], _: set[str]) -> Network:
-        """With these branches too, open as given."""
+        """Return the network with the `closable` branches added, open as given."""
         place = {label: row for row, label in enumerate(network.buses.id)}
         position = np.array([place.get(label, -1) for label in self.case.column("bus", "BUS_I").astype(int).tolist()])
         more = read_branches(self.case, _locator(self.case, position), closable - network.given.open)
@@ -47,6 +49,7 @@ def _locator(case: Case, position: Array) -> Locate:
 
 
 def network_from_case(case: Case) -> Network:
+    """Convert a MATPOWER case to a network."""
     buses, position = _buses(case)
     numbers, locate = case.column("bus", "BUS_I"), _locator(case, position)
     generators, costs, couplings, notes = read_dispatch(case, locate)
@@ -75,7 +78,10 @@ def network_from_case(case: Case) -> Network:
 
 
 def _given(case: Case) -> Given:
-    """None of these columns shapes the optimal power flow, so a value that makes no sense is just left out."""
+    """Read the case's setpoints, names and other data that do not shape the optimal power flow.
+
+    For that reason, a value that makes no sense is left out instead of being refused.
+    """
     buses, base = labels(case.column("bus", "BUS_I").astype(int)), case.base_mva
     vm, va = case.column("bus", "VM"), np.radians(case.column("bus", "VA"))
     units = labels(

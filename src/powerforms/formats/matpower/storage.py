@@ -30,6 +30,7 @@ _PER_UNIT = {
 
 
 def storage_units(case: Case, locate: Callable[[str, str], Array]) -> Generators:
+    """Read the storage units in service as generators whose source counts consumption as positive."""
     bus = locate("storage", "STORAGE_BUS")
     case.require_numbers("storage", np.ones(len(bus), bool), "STATUS")
     on = (case.column("storage", "STATUS") > 0) & (bus >= 0)
@@ -49,6 +50,7 @@ def storage_units(case: Case, locate: Callable[[str, str], Array]) -> Generators
 
 
 def stores(case: Case) -> dict[Id, Store]:
+    """Return the storage model of each unit in service, by its id."""
     columns = {name: case.column("storage", column) / case.base_mva for name, column in _POWERS.items()}
     columns |= {name: case.column("storage", column) for name, column in _PER_UNIT.items()}
     return {
@@ -58,12 +60,13 @@ def stores(case: Case) -> dict[Id, Store]:
 
 
 def storage_setpoints(case: Case) -> dict[Id, complex]:
+    """Return the complex power that each storage unit injects as given, in per unit and by its id."""
     drawn = (case.column("storage", "PS") + 1j * case.column("storage", "QS")) / case.base_mva
     return {f"storage:{row}": -power for row, power in enumerate(drawn.tolist(), 1) if np.isfinite(power)}
 
 
 def hours_of(case: Case) -> float:
-    """PowerModels' `time_elapsed`, the length of a period."""
+    """Return the length of a period: PowerModels' `time_elapsed` if the case has storage, and by default 1 hour."""
     hours = case.column("time_elapsed", "HOURS")
     if not len(case["storage"]):
         return 1.0

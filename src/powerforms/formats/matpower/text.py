@@ -24,6 +24,8 @@ _LOOKALIKES = {0x2212: "-", 0x2018: "'", 0x2019: "'", 0x200B: "", 0x1A: "", ord(
 
 @attrs.frozen
 class Statement:
+    """A MATLAB statement, with the line on which it starts."""
+
     line: int
     text: str
 
@@ -37,6 +39,7 @@ class Table:
 
 
 def statements(source: str, name: str) -> Iterator[Statement]:
+    """Yield the statements of a MATLAB source, without comments. Raise an error if its brackets do not match."""
     code = _without_comments(source, name)
     start = position = depth = 0
     line = 1
@@ -81,7 +84,7 @@ def read_table(body: str, line: int, where: Callable[[int], str], evaluate: Call
 
 
 def first_strings(source: str, line: int) -> list[str]:
-    """The first string in each row of the cell array that opens on this line, or every string if it has one row."""
+    """Return the first string of each row of the cell array that opens on this line, or all if it has one row."""
     rows: list[list[str]] = [[]]
     text = source.translate(_LOOKALIKES).split("\n", line - 1)[-1].partition("{")[2]
     for found in _IN_CELLS.finditer(text):

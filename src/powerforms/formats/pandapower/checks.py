@@ -50,7 +50,7 @@ _ELEMENTS = [
 
 
 def find_net(source: Any) -> tuple[Any, str]:
-    """The net and its name, from a net, the path of a JSON file, or the name of a network that pandapower ships."""
+    """Return a net and its name, from a net, the path of a JSON file, or the name of a network in pandapower."""
     if isinstance(source, Path):
         return _from_json(source), source.stem
     if not isinstance(source, str):
@@ -79,6 +79,7 @@ def _from_json(path: Path) -> Any:
 
 
 def check_net(net: Any, name: str, options: dict[str, Any]) -> None:
+    """Raise an error if the net is inconsistent, or has elements or options that are not modelled."""
     check_size(len(net.bus), name)
     if not 0 < net.sn_mva < np.inf:
         raise InputError(f"{name}: sn_mva must be a positive number, not {net.sn_mva}")

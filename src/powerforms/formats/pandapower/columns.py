@@ -36,7 +36,10 @@ def numbers(net: Any, table: str, column: str, default: float = np.nan) -> Array
 
 
 def lenient_numbers(net: Any, table: str, column: str, default: float = 0.0) -> Array:
-    """Like `numbers`, for a column that few studies need: a cell that is no number also gives `default`."""
+    """Return a column as `numbers` does, but with `default` also for a cell that is not a number.
+
+    This is for columns that few studies need.
+    """
     if column not in net[table]:
         return np.full(len(net[table]), default)
     values = np.asarray(pd.to_numeric(net[table][column].to_numpy(), errors="coerce"), float)

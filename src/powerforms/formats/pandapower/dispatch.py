@@ -53,6 +53,7 @@ class _Units:
 
 
 def read_dispatch(net: Any, converted: Converted) -> tuple[Generators, Costs, Couplings, list[str]]:
+    """Return the dispatched elements of a net as generators, with their costs and couplings, and notes on them."""
     units, unlimited = _Units(net), list[str]()
     for table, sign in {"ext_grid": 1, "gen": 1, **FLEXIBLE}.items():
         bus = converted.position(net[table].bus)
@@ -105,7 +106,10 @@ def read_dispatch(net: Any, converted: Converted) -> tuple[Generators, Costs, Co
 
 
 def _add_dc_lines(net: Any, converted: Converted, units: _Units) -> list[tuple[str, str, str, float, float]]:
-    """Power runs the way that p_mw does, and loses what `runpp` takes. Returns (id, sender, receiver, losses)."""
+    """Add both ends of each DC line to the units, and return (id, sender, receiver, loss share, fixed loss).
+
+    Power flows in the direction of p_mw, with the losses that `runpp` applies.
+    """
     ends = {end: converted.position(net.dcline[f"{end}_bus"]) for end in ("from", "to")}
     on, live = marked(net.dcline, "in_service"), [bus >= 0 for bus in ends.values()]
     refuse(
@@ -124,11 +128,17 @@ def _add_dc_lines(net: Any, converted: Converted, units: _Units) -> list[tuple[s
 
 
 def _costs(net: Any, converted: Converted, generators: Generators, entry: dict[str, int]) -> CostTable:
-    """A cost on a fixed element is a constant. One on an element that is out of service is nothing."""
+    """Collect the polynomial and piecewise-linear costs of a net.
+
+    The cost of a fixed element is a constant, and that of an element out of service is zero.
+    """
     table, count = CostTable(len(generators), net.sn_mva), len(generators)
 
     def place(kind: str, element: Any, quantity: str, origin: str) -> tuple[CostTable, int, float, Array | None]:
-        """Where the cost goes: (table, entry, sign), and for a fixed element a table of its own with its power."""
+        """Return the table, entry and sign for an element's cost, and the element's power if it is fixed.
+
+        An element that is not dispatched gets a table of its own.
+        """
         if kind not in ("ext_grid", "gen", "dcline", *FLEXIBLE) or element not in net[kind].index:
             raise InputError(f"{origin}: there is no {kind} {element} that could have a cost")
         at = entry.get(f"{kind}:{int(element)}{':from' if kind == 'dcline' else ''}")
@@ -170,7 +180,10 @@ def _costs(net: Any, converted: Converted, generators: Generators, entry: dict[s
 
 
 def _curve(points: Any, origin: str) -> tuple[Array, Array]:
-    """From rows of [from, to, slope], the corners of the curve. Its first segment, extended, passes through zero."""
+    """Return the corners of a cost curve from rows of [from, to, slope].
+
+    Its first segment, extended, passes through zero.
+    """
     try:
         start, end, slope = np.array(points, float).T
         usable = start.ndim == 1 and np.isfinite([start, end, slope]).all() and (start[1:] == end[:-1]).all()

@@ -24,7 +24,10 @@ _TERMINALS = {
 
 
 def setpoints(net: Any, table: str, options: dict[str, Any]) -> Array:
-    """In MVA and the table's own sign. As in runpp, the options hold a gen or sgen to its limits before scaling."""
+    """Return the complex setpoints of a table's elements, in MVA and in the table's own sign.
+
+    As in `runpp`, the options may clip a gen or sgen to its limits before scaling.
+    """
     p, q = numbers(net, table, "p_mw"), numbers(net, table, "q_mvar", 0)
     if options["enforce_p_lims"] and table in ("gen", "sgen"):
         p = p.clip(numbers(net, table, "min_p_mw", -np.inf), numbers(net, table, "max_p_mw", np.inf))
@@ -39,6 +42,7 @@ def setpoints(net: Any, table: str, options: dict[str, Any]) -> Array:
 
 
 def read_given(net: Any, converted: Converted, bus_ids: Array) -> Given:
+    """Read the net's setpoints, names and outage data."""
     dispatch, setpoint, terminals = dict[Id, complex](), dict[Id, float](), dict[Id, tuple[Id, Id]]()
     for table, sign in {"gen": 1, **FLEXIBLE}.items():
         dispatch |= by_id(_ids(net, table), sign * setpoints(net, table, converted.options) / net.sn_mva)
@@ -106,7 +110,10 @@ def _with_outage_data(net: Any, converted: Converted, bus_ids: Array, given: Giv
 
 
 def _slack_weights(net: Any, in_use: bool) -> dict[Id, float]:
-    """Empty where they are pandapower's defaults and the net does not use them, since nobody has then chosen them."""
+    """Return the weights of the distributed slack, by id.
+
+    Return none if they are pandapower's defaults and the net does not use them, since nobody has then chosen them.
+    """
     weights, chosen = dict[Id, float](), in_use
     for table, default in (("ext_grid", 1), ("gen", 0)):
         weight, on = numbers(net, table, "slack_weight", default), marked(net[table], "in_service")
@@ -131,7 +138,11 @@ def _fixed_loads(net: Any, converted: Converted, bus_ids: Array, given: Given) -
 
 
 def _stores(net: Any) -> dict[Id, Store]:
-    """Unchecked, since they count only with periods. The efficiencies are columns that pandapower itself lacks."""
+    """Return the storage model of each storage unit, by its id.
+
+    The values are not checked here, since they count only with periods. The efficiencies come from columns that
+    pandapower itself does not define.
+    """
 
     def column(name: str, default: float) -> Array:
         return lenient_numbers(net, "storage", name, default)
@@ -152,6 +163,7 @@ def _stores(net: Any) -> dict[Id, Store]:
 
 
 def notes_on_options(net: Any, options: dict[str, Any]) -> list[str]:
+    """Return notes on the net's power flow options and slack weights that are not followed."""
     notes = []
     if options["not_followed"]:
         notes.append(f"These options of pf_options_nminus1 are not followed: {some(options['not_followed'])}.")

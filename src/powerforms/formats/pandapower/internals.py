@@ -93,15 +93,15 @@ class Converted:
         self.sound = np.isfinite(forward + backward + others + self.tap + self.shift) & (forward * backward != 0)
 
     def position(self, bus_index: Any) -> Array:
-        """Of pandapower buses; -1 for those out of service or cut off from every slack."""
+        """Return the positions of pandapower buses, with -1 for those out of service or cut off from every slack."""
         return self._energised(self._lookups["bus"][np.asarray(bus_index, int)])
 
     def inner_positions(self, element: str) -> Array:
-        """Of the inner node of each `xward` or `trafo3w`."""
+        """Return the position of the internal node of each `xward` or `trafo3w`."""
         return self.position(self._lookups["aux"][element]) if len(self.net[element]) else np.arange(0)
 
     def branch_rows(self) -> dict[str, tuple[slice, pd.Index]]:
-        """For each table, its rows among all branches and their indices. A trafo3w has three runs: hv, mv, lv."""
+        """Return each table's rows among all branches, and its indices. A trafo3w has three runs of rows: hv, mv, lv."""
         index = (
             {"switch": self.net.switch.index[self.net._impedance_bb_switches]}
             if "switch" in self._lookups["branch"]
@@ -113,13 +113,14 @@ class Converted:
         }
 
     def admittances(self) -> dict[str, Array]:
+        """Return the four admittances of the branches in use, by name."""
         branch = self._ppc["branch"].real[self.in_use]
         return dict(zip(("y_tt", "y_ff", "y_ft", "y_tf"), branch_vectors(branch, len(branch)), strict=True))
 
     def result_tables(
         self, vm: Array, va: Array, flow_from: Array, flow_to: Array, ac: bool
     ) -> dict[str, pd.DataFrame]:
-        """The `res_*` tables that pandapower derives from these voltages and flows, with all dispatch at zero."""
+        """Return the `res_*` tables that pandapower derives from these voltages and flows, with all dispatch at zero."""
         bus, branch, net = self._ppc["bus"], self._ppc["branch"], self.net
         va = np.angle(np.exp(1j * va)) if ac else va  # as runpp reports them
         bus[: self.buses, idx_bus.VM], bus[: self.buses, idx_bus.VA] = vm, np.degrees(va)
@@ -140,7 +141,7 @@ class Converted:
 
 
 def reactive_curve_limits(net: Any, table: str) -> pd.DataFrame:
-    """`min_q_mvar` and `max_q_mvar` at the present active power; NaN for an element without a capability curve."""
+    """Return `min_q_mvar` and `max_q_mvar` at the present active power, or NaN without a capability curve."""
     found = None
     if "q_capability_characteristic" in net and len(net[table]):
         found = _calculate_qmin_qmax_from_q_capability_characteristics(net, table)
@@ -148,8 +149,10 @@ def reactive_curve_limits(net: Any, table: str) -> pd.DataFrame:
 
 
 def result_names() -> list[str]:
+    """Return the names of the result tables of a power flow."""
     return [f"res_{element}" for element in results.get_relevant_elements("pf")]
 
 
 def clear_results(net: Any) -> None:
+    """Reset the result tables of a net."""
     results.init_results(net)

@@ -33,7 +33,7 @@ _PASSED_OVER = TuningKeywords.__optional_keys__ | LoopKeywords.__optional_keys__
 def split_keywords(
     keywords: Mapping[str, Any], ours: Iterable[str], function: str
 ) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Those among `ours`, and those that shape the model."""
+    """Split keywords into those among `ours` and those that shape the model. Refuse an unknown one."""
     known = {*ours, *MODEL, *_ONLY, *_PASSED_OVER}
     for key in sorted(
         key for key in keywords.keys() - known if not key.startswith("OUT_")
@@ -56,11 +56,13 @@ def without_effect(keywords: Mapping[str, Any]) -> list[str]:
 
 
 class UnknownKeyword(InputError, TypeError):
+    """A keyword that neither this library nor pandapower knows."""
+
     pass
 
 
 def model_options(net: Any, keywords: Mapping[str, Any]) -> dict[str, Any]:
-    """A keyword overrides the net's `user_pf_options`, as in runpp."""
+    """Return the checked options that shape the model. As in `runpp`, a keyword overrides `user_pf_options`."""
     stated = {**net.get("user_pf_options", {}), **keywords}
     for key, only in _ONLY.items():
         if bool(stated.get(key, only)) != only:

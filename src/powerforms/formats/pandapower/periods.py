@@ -11,7 +11,7 @@ from powerforms.results.solution import Solution
 
 
 def write_period(net: Any, solution: Solution) -> None:
-    """Its loads and limits, the charge at its start, and its units that are off. Prices stay as they are."""
+    """Write a period's loads, limits, initial state of charge and unit statuses into the net, but not its prices."""
     write_loads(net, solution)
     for table, rows in _by_table(solution.offers[["min_p_mw", "max_p_mw"]]):
         for column, stated in rows.items() if table != "dcline" else ():
@@ -24,6 +24,7 @@ def write_period(net: Any, solution: Solution) -> None:
 
 
 def write_loads(net: Any, solution: Solution) -> None:
+    """Write a period's powers of the fixed loads and units into the net, allowing for their scaling."""
     for table, rows in _by_table(solution.loads):
         if table in (*OTHER_LOADS, "asymmetric_sgen"):
             for index, active, reactive in rows[["p_mw", "q_mvar"]].itertuples():
@@ -36,7 +37,7 @@ def write_loads(net: Any, solution: Solution) -> None:
 
 @contextlib.contextmanager
 def restarting(net: Any, solution: Solution) -> Iterator[None]:
-    """With the units back in service that any period of the result stops. After an error, they are out again."""
+    """Put the units that any period of the result stops back in service, and undo that if the block raises."""
     stopped = {*solution.units_off, *(label for state in solution.states.values() for label in state.units_off)}
     off = [(table, at) for table, at in _stopped(stopped) if at in net[table].index and not net[table].in_service[at]]
     for table, index in off:
@@ -55,6 +56,6 @@ def _stopped(ids: Any) -> list[tuple[str, int]]:
 
 
 def _by_table(rows: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:
-    """Under the index of the net's own table."""
+    """Yield the name of each of the net's tables with its rows of a result, under that table's own index."""
     for table, part in rows.groupby(lambda label: label.split(":")[0]):
         yield str(table), part.set_axis([int(label.split(":")[1]) for label in part.index])

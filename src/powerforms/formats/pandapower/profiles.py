@@ -31,17 +31,43 @@ _Remarks = defaultdict[str, list[str]]  # by the text of a note, the ids that it
 
 
 def read_profiles(net: Any, steps: Iterable[int] | None = None) -> pd.DataFrame:
-    """Return the profiles of a pandapower net as a table for `periods`, at these time `steps` or by default at all.
+    """Read the time series of a pandapower net as a table for the option `periods`.
 
-    They are those of its `ConstControl`s, or else SimBench's. The `p_mw` of a controllable sgen or load is what it has
-    available, up to its `max_p_mw`. That of another dispatched unit is only a setpoint, from which a redispatch is
-    measured. A column `hours` is added where SimBench knows the length of a step and the index does not show it.
+    The profiles are those of the net's `ConstControl` controllers, or else SimBench's. The `p_mw` of a controllable
+    sgen or load is its available power, up to its `max_p_mw`. That of another dispatched unit is only a setpoint, from
+    which a redispatch is measured.
+
+    Parameters
+    ----------
+    net : pandapower net, path or str
+        The net, or the path of its JSON file.
+    steps : iterable of int, optional
+        The time steps to read. By default all are read.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each time step, and a column for each element and quantity. A column `hours` is added where SimBench
+        knows the length of a step and the index does not show it. Notes on the reading are in ``attrs["notes"]``.
+
+    Examples
+    --------
+    >>> import powerforms as pf
+    >>> import pandapower as pp, pandas as pd
+    >>> from pandapower.control import ConstControl
+    >>> from pandapower.timeseries import DFData
+    >>> net = pp.create_empty_network()
+    >>> load = pp.create_load(net, pp.create_bus(net, vn_kv=20), p_mw=1)
+    >>> demand = DFData(pd.DataFrame({"demand": [0.8, 1.2]}))
+    >>> _ = ConstControl(net, "load", "p_mw", load, profile_name="demand", data_source=demand)
+    >>> pf.read_profiles(net)["load:0 p_mw"].tolist()
+    [0.8, 1.2]
     """
     return profiles_with_options(net, steps, {})
 
 
 def profiles_with_options(net: Any, steps: Iterable[int] | None, keywords: Mapping[str, Any]) -> pd.DataFrame:
-    """Like `read_profiles`, with keywords that override the net's own power flow options."""
+    """Read profiles as `read_profiles` does, with keywords that override the net's own power flow options."""
     net, name = find_net(Path(net) if isinstance(net, str) else net)
     steps = None if steps is None else list(steps)
     remarks, options = _Remarks(list), model_options(net, keywords)

@@ -33,7 +33,7 @@ _LOADING_AFTER_OUTAGE = ("max_loading_percent_nminus1", "max_loading_nminus1_per
 
 
 def read_pandapower(source: Any, flow_limit: str, keywords: dict[str, Any]) -> Network:
-    """`keywords` override the net's own power flow options."""
+    """Convert a pandapower net to a network. `keywords` override the net's own power flow options."""
     net, name = find_net(source)
     try:
         options = model_options(net, keywords)
@@ -60,7 +60,7 @@ class PandapowerSource:
     network: Network
 
     def __reduce__(self) -> tuple:
-        """Workers get a network that has all its branches, and are spared the import of pandapower."""
+        """Pickle as None: a worker's network has all its branches, so the worker need not import pandapower."""
         return type(None), ()
 
     def widened(self, network: Network, closable: set[Id], couplers: set[str]) -> Network:
@@ -172,7 +172,11 @@ def _note_on_unrated(branches: Branches) -> list[str]:
 
 
 def _voltage_limits_after_outage(net: Any, buses: Buses, position: Array, pinned: Array) -> list[dict[Id, float]]:
-    """The buses' own, as in pandapower.contingency: a unit's limits and its setpoint bind only the intact grid."""
+    """Return the lower and the upper voltage limits after an outage, by bus, where they differ from the usual ones.
+
+    They are the buses' own limits, as in pandapower.contingency. A unit's limits and its setpoint bind only the intact
+    grid.
+    """
     live, limits = position >= 0, []
     for side, pick, widen, usual, none in (
         ("min", np.fmax, np.fmin, buses.vm_min, 0.0),
@@ -195,13 +199,13 @@ def _voltage_limits_after_outage(net: Any, buses: Buses, position: Array, pinned
 
 
 def _with_one_reference(buses: Buses, branches: Branches) -> Buses:
-    """As in runopp, only the first slack of an island has its angle fixed."""
+    """Return the buses with the angle fixed only at the first slack of each island, as in `runopp`."""
     _, roots = graph.rooted_islands(branches.from_bus, branches.to_bus, ~np.isnan(buses.va_fixed))
     return attrs.evolve(buses, va_fixed=np.where(np.isin(np.arange(len(buses)), roots), buses.va_fixed, np.nan))
 
 
 def _buses(net: Any, converted: Converted, listed: Array, position: Array) -> tuple[Buses, dict[Id, str]]:
-    """Also the setting that pins each bus whose voltage is pinned."""
+    """Return the buses, and for each bus whose voltage is fixed the setting that fixes it."""
     count, live = converted.buses, position >= 0
     ids = labels(f"inner node {number}" for number in range(count))
     ids[position[live][::-1]] = listed[live][::-1]
@@ -260,7 +264,7 @@ def _buses(net: Any, converted: Converted, listed: Array, position: Array) -> tu
 
 
 def _setpoints(net: Any, holders: list[tuple[str, Array, Array]], column: str, count: int) -> Array:
-    """Per bus: the value at which elements hold it, or NaN."""
+    """Return the value at which elements hold each bus, or NaN. Refuse different values at one bus."""
     held = np.full(count, np.nan)
     for table, at, holds in holders:
         value = numbers(net, table, column)
@@ -273,7 +277,7 @@ def _setpoints(net: Any, holders: list[tuple[str, Array, Array]], column: str, c
 
 
 def _branches(net: Any, converted: Converted, flow_limit: str) -> tuple[Branches, list[dict[Id, float]]]:
-    """Also the ratings after an outage, at the from and at the to ends."""
+    """Return the branches, and their ratings after an outage at the from and at the to ends."""
     used, size = converted.in_use, len(converted.in_use)
     ids, switchable, rating = np.empty(size, object), np.zeros(size, bool), np.full((2, size), np.inf)
     emergency, current = np.full((2, size), np.nan), np.zeros(size, bool)
@@ -312,13 +316,16 @@ def _branches(net: Any, converted: Converted, flow_limit: str) -> tuple[Branches
 
 
 def _rating_mva(net: Any, table: str, bus_kv: Array, flow_limit: str, percent: str) -> Array | float:
-    """The limit at [from, to] as a power at the bus's nominal voltage. NaN and zero mean none."""
+    """Return the limits at the [from, to] ends as powers at the buses' nominal voltages. NaN and zero mean none."""
 
     def column(name: str) -> Array:
         return numbers(net, table, name)
 
     def winding(side: str, kv: Array) -> Array:
-        """A transformer's rated current is its power over the winding's rated voltage."""
+        """Return the factor that refers a winding's rated power to the bus's nominal voltage.
+
+        A transformer's rated current is its power divided by the winding's rated voltage.
+        """
         return kv / column(f"vn_{side}_kv") if flow_limit == "current" else np.ones_like(kv)
 
     if table == "impedance":

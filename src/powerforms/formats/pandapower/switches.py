@@ -17,7 +17,7 @@ _KINDS = {"l": "line", "t": "trafo"}
 
 
 def switches_by_branch(net: Any) -> dict[str, list[tuple[int, int, bool]]]:
-    """By the id of a line or transformer: the (index, bus, closed) of each of its switches."""
+    """Return the (index, bus, closed) of the switches of each line and transformer, by the branch's id."""
     found, switch = defaultdict(list), net.switch
     for index, bus, element, kind, closed in zip(
         switch.index, switch.bus, switch.element, switch.et, marked(switch, "closed"), strict=True
@@ -28,7 +28,11 @@ def switches_by_branch(net: Any) -> dict[str, list[tuple[int, int, bool]]]:
 
 
 def operate(net: Any, opened: Iterable[Id], closed: Iterable[Id], by_switches: bool = True) -> None:
-    """A branch with switches has all of them operated. Any other goes out of service, or into it."""
+    """Open and close branches in the net.
+
+    With `by_switches`, a branch that has switches has all of them operated. Any other is taken out of service or put
+    into service.
+    """
     switches = switches_by_branch(net) if by_switches else {}
     for state, labels in ((False, opened), (True, closed)):
         for label in map(str, labels):
@@ -40,6 +44,7 @@ def operate(net: Any, opened: Iterable[Id], closed: Iterable[Id], by_switches: b
 
 
 def describe_switching(net: Any, converted: Converted, given: Given) -> Given:
+    """Return `given` with the branches and switches of the net that a plan could operate."""
     switches, alive = switches_by_branch(net), net.bus.index[marked(net.bus, "in_service", True)]
     parted = {label for label, own in switches.items() if not all(closed for _, _, closed in own)}
     spare, reviving = list[Id](), set[Id]()
@@ -70,9 +75,10 @@ def describe_switching(net: Any, converted: Converted, given: Given) -> Given:
 def idle_admittances(
     net: Any, branches: Branches, open_as_given: Iterable[Id] = ()
 ) -> dict[Id, tuple[complex, complex]]:
-    """Of the branches that stay energised from one end while open: y_ff - y_ft y_tf / y_tt, or its mirror image.
+    """Return the admittances at both ends of each branch that stays energised from one end while open.
 
-    One that is open as given stays as it is. Any other is opened by all its switches.
+    At the from end that is y_ff - y_ft y_tf / y_tt, and likewise at the to end. A branch that is open as given keeps
+    its switch states. Any other is opened by all its switches.
     """
     switches, given, found = switches_by_branch(net), set(open_as_given), dict[Id, tuple[complex, complex]]()
     for row, label in enumerate(branches.id if switches else ()):

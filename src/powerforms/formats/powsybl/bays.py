@@ -31,6 +31,8 @@ class _Link:
 
 @attrs.frozen
 class Bays:
+    """The switches of a grid's node-breaker levels, and what they allow for each branch."""
+
     # Branches with an end that no breakers cut off, or only together with other equipment.
     without_breaker: frozenset[str] = frozenset()
     # By branch and end ("1", "2", or "" for a boundary line): the bus that closing the bay's breaker would join it to.
@@ -42,6 +44,7 @@ class Bays:
 
     @classmethod
     def of(cls, net: Any) -> "Bays":
+        """Read the bays of a pypowsybl network. They are empty if it has no node-breaker level."""
         levels = net.get_voltage_levels(attributes=["topology_kind"]).query("topology_kind == 'NODE_BREAKER'").index
         if not len(levels):
             return cls()
@@ -104,7 +107,10 @@ class _Stations:
                         self.branch_ends[label, end] = node, connected
 
     def _node(self, level: str, number: int) -> Node:
-        """The library names a bus after its level and its lowest node, and adds a count if an element has that id."""
+        """Return a node, with the id that a bus would have if this were its lowest node.
+
+        The library names a bus after its level and its lowest node, and adds a count if an element has that id.
+        """
         plain = f"{level}_{number}"
         names = itertools.chain([plain], (f"{plain}#{count}" for count in itertools.count()))
         return Node(level, int(number), next(name for name in names if name not in self._taken))
@@ -114,7 +120,10 @@ class _Stations:
         self.links[two].append(_Link(one, *state))
 
     def reach(self, start: Node, breakers: bool = True, retained: bool = True) -> Iterator[Node]:
-        """The nodes that closed switches join to `start`, nearest first, with or without those of these kinds."""
+        """Yield the nodes that closed switches join to `start`, nearest first.
+
+        `breakers` and `retained` say whether switches of those kinds may be crossed.
+        """
         queue, seen = [start], {start}
         for node in queue:
             yield node
@@ -125,7 +134,7 @@ class _Stations:
                     queue.append(link.to)
 
     def bus_behind_breaker(self, start: Node) -> str | None:
-        """Where one open breaker parts the node from a busbar. With a choice of buses, it is no plain bay."""
+        """Return the bus from which one open breaker separates the node, or None unless there is exactly one."""
         beyond = [
             link.to for node in self.reach(start) for link in self.links[node] if link.breaker and not link.closed
         ]

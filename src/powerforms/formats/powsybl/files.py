@@ -24,6 +24,7 @@ _IIDM_VERSIONS = rb"schema/iidm/(?:equipment/)?(\d+)_(\d+)", rb'"version"\s*:\s*
 
 
 def library() -> ModuleType:
+    """Import and return pypowsybl, without its warnings about optional packages."""
     before = logging.root.manager.disable
     logging.disable(logging.WARNING)  # it tells of extras of its own that we do not use
     try:
@@ -33,11 +34,12 @@ def library() -> ModuleType:
 
 
 def is_powsybl_network(source: Any) -> bool:
-    """Asks without importing the library."""
+    """Return whether the source is a pypowsybl network, without importing the library."""
     return any(kind.__name__ == "Network" and kind.__module__.startswith("pypowsybl") for kind in type(source).__mro__)
 
 
 def is_cgmes_folder(path: Path) -> bool:
+    """Return whether the path is a folder with XML or zip files, as a CGMES model is."""
     return os.path.isdir(path) and bool(_files_in(path))  # noqa: PTH112
 
 
@@ -47,7 +49,7 @@ def _files_in(folder: Path) -> list[Path]:
 
 @contextlib.contextmanager
 def refusals(subject: str) -> Iterator[None]:
-    """The library's errors as one line."""
+    """Turn the library's errors within the block into an `InputError` of one line."""
     try:
         yield
     except library().PyPowsyblError as error:
@@ -55,7 +57,10 @@ def refusals(subject: str) -> Iterator[None]:
 
 
 def members_of(path: Path) -> dict[str, bytes]:
-    """The files of a grid by name: one alone, or those of a folder or an archive. UCTE comes as plain UTF-8."""
+    """Return the files of a grid by name: a single file, or those of a folder or an archive.
+
+    A UCTE file is converted to plain UTF-8.
+    """
     if path.suffix.lower() in TEXT and not path.is_dir():
         ending = path.suffix.lower()
         return {f"grid{ending}": files.read_text(path).encode() if ending == ".uct" else files.read_bytes(path)}
@@ -74,7 +79,10 @@ def members_of(path: Path) -> dict[str, bytes]:
 
 
 def _unpacked(name: str, content: bytes, path: Path, depth: int = 2) -> Iterator[tuple[str, bytes]]:
-    """CGMES often comes as an archive of archives."""
+    """Yield the name and content of a file, or of each file in it if it is an archive.
+
+    Nested archives are unpacked too, since CGMES often comes as an archive of archives.
+    """
     if not name.lower().endswith(".zip"):
         yield name, content
         return
@@ -97,6 +105,7 @@ def _too_large(path: Path) -> InputError:
 
 
 def load_members(members: dict[str, bytes], name: str) -> Any:
+    """Load the files of a grid into a pypowsybl network."""
     packed = io.BytesIO()
     with zipfile.ZipFile(packed, "w") as archive:
         for member, content in members.items():
@@ -110,7 +119,7 @@ def load_members(members: dict[str, bytes], name: str) -> Any:
 
 
 def _refuse_newer_iidm(members: dict[str, bytes], name: str) -> None:
-    """The library calls a file of a later version invalid, so name the version instead."""
+    """Raise an error that names the IIDM version of a file that is too new, which the library just calls invalid."""
     newest = library().network.get_export_parameters("XIIDM").default["iidm.export.xml.version"]
     for member, content in members.items():
         pattern = _IIDM_VERSIONS[member.endswith(".jiidm")]
@@ -131,6 +140,7 @@ def copy_of(net: Any) -> Any:
 
 
 def format_for(path: files.PathLike) -> str:
+    """Return the name of the export format that the ending of the path selects."""
     name = Path(path).name.lower()
     for ending in sorted(_WRITTEN, key=len, reverse=True):
         if name.endswith(ending):
@@ -139,7 +149,10 @@ def format_for(path: files.PathLike) -> str:
 
 
 def exported(net: Any, path: files.PathLike, members: dict[str, bytes]) -> bytes:
-    """The content for `path`. A format of several files goes into one archive. `members` are the network's files."""
+    """Return the content to write to `path`, given the `members` that the network was read from.
+
+    A format of several files goes into one archive.
+    """
     kind, ending, options = format_for(path), Path(path).suffix.lower(), {}
     if kind == "PSS/E":
         options = {"psse.export.update": "false", "psse.export.raw-format": str(ending == ".raw").lower()}

@@ -19,7 +19,10 @@ _SELECTED = "selectedOperationalLimitsGroupIds"
 
 
 def limits_in_force(net: Any) -> pd.DataFrame:
-    """Those of the selected groups. At an end with none selected, those of all its groups, with `selected` false."""
+    """Return the loading limits of the selected groups.
+
+    At an end where no group is selected, return those of all its groups, with `selected` false.
+    """
     limits = net.get_loading_limits(attributes=["value", "selected"], show_inactive_sets=True).reset_index()
     limits["selected"] = limits.selected.astype(bool)
     if limits.selected.all():
@@ -33,7 +36,10 @@ def limits_in_force(net: Any) -> pd.DataFrame:
 
 
 def _selected_groups(net: Any) -> set[tuple[str, str, str]]:
-    """Where several are selected, the library's tables show only the last. Its own format has them all."""
+    """Return the element, side and name of every selected group of limits.
+
+    Where several are selected, the library's tables show only the last. Its own file format has them all.
+    """
     found = set()
     text = net.save_to_string("XIIDM", {"iidm.export.xml.indent": "false"})
     for _, element in ElementTree.iterparse(io.StringIO(text)):
@@ -47,7 +53,7 @@ def _selected_groups(net: Any) -> set[tuple[str, str, str]]:
 
 @attrs.frozen
 class Ratings:
-    """In per unit at the [near, far] ends, and NaN where there is none."""
+    """The ratings of the branches in per unit at the [near, far] ends, with NaN where there is none."""
 
     permanent: Array
     temporary: Array
@@ -57,7 +63,10 @@ class Ratings:
 
 
 def ratings(limits: pd.DataFrame, ports: pd.DataFrame, base: float, band: Array, live: Array) -> Ratings:
-    """The tightest of all groups and kinds. A group's temporary limit is that which may last longest.
+    """Return the permanent and temporary ratings of each branch, as the tightest of all groups and kinds.
+
+    A group's temporary limit is the one that may last longest.
+
 
     A branch is rated in one kind, that of its tightest limit. One of the other kind is converted at the voltage of
     `band`, [least, most] by end, at which it is hardest to keep. Since |P| ≤ |S|, a limit on P is kept as one on S.

@@ -43,7 +43,7 @@ def solve(net: Any, start: str, slack_buses: Sequence[str] = ()) -> float | None
 
 
 def bus_state(net: Any) -> pd.DataFrame:
-    """By bus of the bus view: its complex `voltage` in per unit, its `island`, and whether it is in the `main` part."""
+    """Return each bus-view bus's complex `voltage` in per unit, its `island`, and whether it is in the `main` part."""
     buses = net.get_buses()
     kv = buses.voltage_level_id.map(net.get_voltage_levels(attributes=["nominal_v"]).nominal_v)
     voltage = (buses.v_mag / kv).to_numpy(float) * np.exp(1j * np.radians(buses.v_angle.to_numpy(float)))
@@ -53,7 +53,7 @@ def bus_state(net: Any) -> pd.DataFrame:
 
 
 def terminal_buses(net: Any) -> pd.Series:
-    """The bus of each connected terminal. Switching renames buses, but not terminals."""
+    """Return the bus of each connected terminal. Switching renames buses, but not terminals."""
     terminals, stars = net.get_terminals(), net.get_3_windings_transformers()  # the former lacks the latter's sides
     terminals = terminals[~terminals.index.isin(stars.index)]
     sides = [_SIDES.get(side, "") for side in terminals.element_side]
@@ -66,7 +66,7 @@ def terminal_buses(net: Any) -> pd.Series:
 
 
 def difference(net: Any, matches: list[pd.DataFrame], changes: Changes, start: str) -> str:
-    """How the load flow differs from the plan; empty if it does not.
+    """Run the load flow and describe how it differs from the plan, or return an empty text if it does not.
 
     Each of `matches` is one way to pair a `bus` of the net with a planned `voltage`. It is enough that one agrees.
     """

@@ -59,7 +59,10 @@ class _Element:
 
 
 def load(members: dict[str, bytes], name: str) -> tuple[Any, Supplement]:
-    """A file of another format is loaded as it is."""
+    """Load a grid's files, and return the pypowsybl network and the data that it has no place for.
+
+    A PSS/E file is corrected to match its records. A file of another format is loaded as it is.
+    """
     member = member_of(members)
     if member is None:
         return files.load_members(members, name), Supplement()
@@ -98,7 +101,10 @@ def load(members: dict[str, bytes], name: str) -> tuple[Any, Supplement]:
 
 
 def _note_on_dropped_substations(net: Any, case: Case) -> list[str]:
-    """pypowsybl 1.17 reads a substation whose records do not fit the grid as plain buses, and does not say so."""
+    """Return a note on the substations whose nodes and switches pypowsybl has dropped, if there are any.
+
+    Version 1.17 reads a substation whose records do not fit the grid as plain buses, and does not say so.
+    """
     if not case["subnode"]:
         return []
     kinds = net.get_voltage_levels(attributes=["topology_kind"]).topology_kind
@@ -113,7 +119,10 @@ def _note_on_dropped_substations(net: Any, case: Case) -> list[str]:
 
 
 def elements_of(net: Any, case: Case) -> list[_Element]:
-    """Each record with what pypowsybl has made of it. Records that repeat an id get theirs here, if not before."""
+    """Pair each record with the element that pypowsybl has made of it.
+
+    Records that repeat an id are renamed here, unless that has been done before.
+    """
     rename_repeats(case)
     found = []
     for kind, (section, start) in _SOURCES.items():
@@ -137,9 +146,10 @@ def _check_all_read(case: Case, elements: list[_Element]) -> None:
 
 
 def _take_ratings(record: Record) -> list[Band]:
-    """The normal and the emergency rating at each end. They leave the record, as pypowsybl takes all for currents.
+    """Return the normal and the emergency rating at each end, and clear the normal rating in the record.
 
-    The emergency rating is the third, or else the second.
+    It is cleared because pypowsybl takes all ratings for currents. The emergency rating is the third, or else the
+    second.
     """
     count = len(record.buses())
     prefixes = (
@@ -151,7 +161,10 @@ def _take_ratings(record: Record) -> list[Band]:
 
 
 def _set_ratings(net: Any, case: Case, elements: list[_Element], ratings: dict[Record, list[Band]]) -> None:
-    """Ratings are in MVA, or where XFRRAT or NXFRAT is positive they are currents, as MVA at nominal voltage."""
+    """Create the loading limits of the branches in the network.
+
+    Ratings are in MVA. Where XFRRAT or NXFRAT is positive they are currents, stated as MVA at nominal voltage.
+    """
     levels = net.get_bus_breaker_view_buses(attributes=["voltage_level_id"]).voltage_level_id
     kv, rows = levels.map(net.get_voltage_levels().nominal_v).to_dict(), []
     for element in (element for element in elements if element.record in ratings):
@@ -186,7 +199,10 @@ def _set_taps(net: Any, case: Case, elements: list[_Element], fixed: dict[Windin
 
 
 def _note_on_regulators(net: Any, case: Case) -> list[str]:
-    """The reader notes the regulators that pypowsybl knows, and some files have only others."""
+    """Return a note that regulators are not run, if the file has only regulators that pypowsybl does not know.
+
+    The reader itself adds the note for those that pypowsybl knows.
+    """
     automatic = any(winding.value("cod") > 0 for winding in windings_of(case))
     automatic |= any(shunt["modsw"] and shunt["stat"] for shunt in case["swshunt"])
     if not automatic or read_with_regulation(net, "shunt_compensators", []).voltage_regulation_on.any():
@@ -198,7 +214,10 @@ def _note_on_regulators(net: Any, case: Case) -> list[str]:
 
 
 def _take_out_of_service(net: Any, case: Case, elements: list[_Element]) -> None:
-    """Within a substation pypowsybl goes by the switches alone, and overlooks an element's own status."""
+    """Disconnect or remove the elements within substations whose records say that they are out of service.
+
+    Within a substation pypowsybl follows the switches alone, and overlooks an element's own status.
+    """
     if not case["subnode"]:
         return
     bays = Bays.of(net)
@@ -221,7 +240,10 @@ def _take_out_of_service(net: Any, case: Case, elements: list[_Element]) -> None
 
 
 def _supplement(net: Any, case: Case, elements: list[_Element], notes: list[str]) -> Supplement:
-    """A bus of a substation has other ids than its number, which the elements at it tell."""
+    """Collect the voltage limits, bus numbers and multi-section lines that pypowsybl has no place for.
+
+    A bus of a substation has ids other than its number, which are found from the elements at it.
+    """
     known, ids = set(net.get_bus_breaker_view_buses(attributes=[]).index), defaultdict[int, list[str]](list)
     pairs = [(int(bus["ibus"]), f"B{int(bus['ibus'])}") for bus in case["bus"]]
     pairs += [pair for element in elements for pair in zip(element.record.buses(), element.buses, strict=True)]

@@ -9,6 +9,7 @@ from powerforms.formats.powsybl.records import Case, Record
 
 
 def set_converters(net: Any, case: Case) -> None:
+    """Set the power of each two-terminal and VSC DC line in service to what its record implies."""
     lines = net.get_hvdc_lines()
     vm = {bus["ibus"]: bus["vm"] for bus in case["bus"]}
     for section, prefix in (("twotermdc", "TwoTerminalDc-"), ("vscdc", "VscDcTransmissionLine-")):
@@ -24,14 +25,17 @@ def set_converters(net: Any, case: Case) -> None:
 
 
 def _current(power: float, kv: float, ohms: float, line: Record) -> float:
-    """In kA: the root of power = (kv + ohms I) I."""
+    """Return the DC current in kA, as the root I of power = (kv + ohms I) I."""
     if kv <= 0 or kv**2 + 4 * ohms * power < 0:
         raise InputError(f"DC line {line.text('name')} cannot carry its setpoint at its DC voltage")
     return float(2 * power / (kv + np.sqrt(kv**2 + 4 * ohms * power)))
 
 
 def _set_lcc_line(net: Any, label: str, stations: list[str], line: Record, vm: dict[float, float]) -> None:
-    """The inverter holds VSCHD - RCOMP I. SETVL is in amperes, or in MW: at the inverter if it is negative."""
+    """Set the power, the voltage and the power factors of a line-commutated DC line.
+
+    The inverter holds VSCHD - RCOMP I. SETVL is in amperes or in MW, and a negative power applies at the inverter.
+    """
     kv, resistance, setpoint = line["vschd"], line["rdc"], line["setvl"]
     current = abs(setpoint) / 1000
     if line["mdc"] == 1:
@@ -50,7 +54,9 @@ def _set_lcc_line(net: Any, label: str, stations: list[str], line: Record, vm: d
 
 
 def _power_factor(line: Record, end: str, kv: float, current: float, vm: float) -> float:
-    """From the bridge's equations (Kundur, Power System Stability and Control, chapter 10).
+    """Return a converter's power factor from the equations of its bridge.
+
+    The source is Kundur, Power System Stability and Control, chapter 10.
 
     The firing or extinction angle is that at the file's tap and voltage, and the tap keeps it within its limits.
     """
@@ -68,7 +74,10 @@ def _power_factor(line: Record, end: str, kv: float, current: float, vm: float) 
 
 
 def _set_vsc_line(net: Any, label: str, stations: list[str], line: Record) -> None:
-    """One converter holds the DC voltage, and the other feeds DCSET into its bus. Each loses ALOSS + BLOSS I."""
+    """Set the power, the losses and the reactive limits of a VSC DC line.
+
+    One converter holds the DC voltage, and the other feeds DCSET into its bus. Each loses ALOSS + BLOSS I.
+    """
     types = [line["type1"], line["type2"]]
     if 0 in types:
         net.update_hvdc_lines(id=label, target_p=0.0)

@@ -16,11 +16,15 @@ _SAME_MVAR = 1e-4  # BINIT is on a step if it is this close to it
 
 
 class Block(NamedTuple):
+    """A block of equal steps of a switched shunt."""
+
     steps: int
     mvar: float  # of each step, at 1 pu; negative for a reactor
 
 
 class Bank(NamedTuple):
+    """The susceptances that a switched shunt can take, and its present one."""
+
     levels: list[float]  # the Mvar that the shunt can have in total, in ascending order and with BINIT among them
     present: float  # BINIT
     between_steps: bool = False  # its blocks do not add up to BINIT
@@ -46,6 +50,7 @@ def blocks_of(shunt: Record) -> list[Block]:
 
 
 def bank_of(shunt: Record) -> Bank:
+    """Return the levels of a switched shunt from its record, with the reason if it cannot be switched."""
     present, blocks = shunt["binit"], blocks_of(shunt)
     levels = None
     if sum(block.steps for block in blocks) <= MOST_STEPS:
@@ -59,14 +64,17 @@ def bank_of(shunt: Record) -> Bank:
 
 
 def _in_input_order(blocks: list[Block]) -> set[float]:
-    """With ADJM = 0, steps come on in the order of the record, and all reactors are off before a capacitor is on."""
+    """Return the totals for ADJM = 0, where steps come on in the order of the record.
+
+    All reactors are off before a capacitor is on.
+    """
     steps = [block.mvar for block in blocks for _ in range(block.steps)]
     reactors, capacitors = [step for step in steps if step < 0], [step for step in steps if step > 0]
     return {0.0, *accumulate(reactors), *accumulate(capacitors)}
 
 
 def _in_any_combination(blocks: list[Block]) -> set[float] | None:
-    """With ADJM = 1, any number of steps of each block may be on. Return None if that gives too many totals."""
+    """Return the totals for ADJM = 1, where any number of each block's steps may be on, or None if too many."""
     totals = {0.0}
     for block in blocks:
         totals = {round(total + on * block.mvar, 9) for total in totals for on in range(block.steps + 1)}

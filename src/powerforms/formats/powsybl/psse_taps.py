@@ -23,24 +23,31 @@ _FIXED_MODES = {
 
 
 class Winding(NamedTuple):
+    """One winding of a transformer's record, whose field names end in the winding's number."""
+
     transformer: Record
     number: str  # "1", "2" or "3"
 
     def value(self, field: str) -> float:
+        """Return the winding's value of a field, or PSS/E's default."""
         return self.transformer[field + self.number]
 
     def has(self, field: str) -> bool:
+        """Return whether the record states this field for the winding."""
         return field + self.number in self.transformer
 
     def update(self, **values: float) -> None:
+        """Set fields of the winding in the record."""
         self.transformer.update(**{field + self.number: value for field, value in values.items()})
 
     @property
     def mode(self) -> int:
+        """The control mode COD, without the sign that turns automatic control off."""
         return abs(int(self.value("cod")))
 
     @property
     def positions(self) -> int:
+        """The number of tap positions NTP, or PSS/E's default."""
         return int(self.value("ntp")) if self.has("ntp") else _USUAL_POSITIONS
 
 

@@ -48,7 +48,7 @@ _MARGIN = 1e-4  # per unit
 
 
 def read_powsybl(source: Any, flow_limit: str) -> Network:
-    """`source` is a pypowsybl network, or the path of a file or folder."""
+    """Convert a pypowsybl network, or the file or folder at a path, to a network."""
     if isinstance(source, Path):
         members, name = files.members_of(source), source.stem or source.resolve().name
         fresh = functools.partial(_loaded, members, str(source))
@@ -78,6 +78,8 @@ def _loaded(members: dict[str, bytes], name: str) -> Any:
 
 @attrs.frozen(eq=False)
 class PowsyblSource:
+    """The pypowsybl grid that a network was read from, as a copy of its tables and files."""
+
     name: str
     tables: Tables
     supplement: Supplement
@@ -88,19 +90,21 @@ class PowsyblSource:
     held_voltages: Mapping[Id, float] = attrs.Factory(dict)  # by unit: at its own bus, where it regulates another
 
     def __reduce__(self) -> tuple:
-        """Workers get a network that has all its branches."""
+        """Pickle as None, since a worker's network already has all its branches."""
         return type(None), ()
 
     def network(self, closable: Collection[Id] = (), couplers: Collection[Id] = ()) -> Network:
+        """Convert the source to a network that includes these closable branches and bus couplers."""
         return attrs.evolve(complete(_Conversion(self, closable, couplers).network()), source=self)
 
     def after(self, change: Callable[[Any], None]) -> "PowsyblSource":
-        """The source once `change` has operated switches in it."""
+        """Return the source as it is after `change` has operated switches in it."""
         change(net := self.fresh())
         tables = read_tables(net, self.name)
         return attrs.evolve(self, tables=tables, fresh=functools.partial(copy.deepcopy, net), bays=Bays.of(net))
 
     def widened(self, network: Network, closable: set[Id], couplers: set[str]) -> Network:
+        """Return the network converted again, with these closable branches and bus couplers included."""
         check_unchanged(network, self.network())
         switches = self.tables["switches"]
         if len(hidden := switches.index[switches.index.isin([*closable, *couplers]) & ~switches.retained.astype(bool)]):
@@ -109,7 +113,11 @@ class PowsyblSource:
 
 
 class _Conversion:
-    """A node is a bus of the bus-breaker view, or an inner node. Closed switches fuse nodes, unless they are named."""
+    """The conversion of a source's tables to a network.
+
+    A node is a bus of the bus-breaker view, or an internal node. Closed switches fuse nodes, unless they are named as
+    couplers.
+    """
 
     def __init__(self, source: PowsyblSource, closable: Collection[Id], couplers: Collection[Id]) -> None:
         self.source, self.tables, self.closable, self.notes = (
@@ -136,7 +144,7 @@ class _Conversion:
         self.count = int(self.position.max()) + 1
 
     def _positions(self) -> Array:
-        """Of each node's bus; -1 outside the main part of the grid, which is all that the library solves."""
+        """Return the position of each node's bus, or -1 outside the main part, which is all that the library solves."""
         stations = pd.concat([self.tables[f"{kind}_converter_stations"].bus_breaker_bus_id for kind in ("vsc", "lcc")])
         direct = self.tables["hvdc_lines"].query("connected1 and connected2")
         direct = pd.DataFrame(
@@ -157,7 +165,7 @@ class _Conversion:
         return np.r_[self.position.to_numpy(), -1][self.kv.index.get_indexer(nodes)]
 
     def total(self, nodes: Any, values: Any) -> Array:
-        """Per bus, without what stands at nodes that are left out."""
+        """Sum the values at these nodes by bus, omitting the nodes that are left out."""
         return reduce_by(np.add, self.at(nodes), np.asarray(values, complex), self.count + 1, 0)[:-1]
 
     def network(self) -> Network:
@@ -240,7 +248,10 @@ class _Conversion:
         return fixed
 
     def _voltage_limits(self) -> tuple[Array, Array]:
-        """An inner node has none."""
+        """Return the lower and upper voltage limit of each bus, and note where they are assumed.
+
+        An internal node has no limits of its own, and gets a wide band.
+        """
         stated, at = self.source.supplement.voltage_limits, self.at(self.listed.index)
         limits, lacking = [], np.zeros(self.count + 1, bool)
         for side, (column, pick, widest) in enumerate((("low", np.fmax, 0.5), ("high", np.fmin, 1.5))):
@@ -258,14 +269,17 @@ class _Conversion:
         return limits[0], limits[1]
 
     def _emergency_limits(self) -> Array:
-        """[least, most] by bus, and NaN where the source has none."""
+        """Return the [lower, upper] voltage limits of each bus after an outage, with NaN where the source has none."""
         stated = self.source.supplement.emergency_limits
         at, bands = self.at(list(stated)), np.array(list(stated.values()), float).reshape(-1, 2).T
         picks = zip((np.fmax, np.fmin), bands, strict=True)
         return np.array([reduce_by(pick, at, band, self.count + 1, np.nan)[:-1] for pick, band in picks])
 
     def _keep_on_standby(self, low: Array, high: Array, emergency: Array) -> None:
-        """A compensator on standby starts to regulate beyond its thresholds, so the plan stays just within them."""
+        """Narrow the voltage limits in place to just within the thresholds of the compensators on standby.
+
+        Beyond its thresholds, such a compensator would start to regulate.
+        """
         waiting = automata(self.tables).query("standby")
         watched = waiting.regulated_bus_breaker_bus_id
         for unit, bus, kv in zip(waiting.itertuples(), self.at(watched), watched.map(self.kv), strict=True):
@@ -277,7 +291,7 @@ class _Conversion:
                     raise InputError(f"{unit.Index}: the thresholds of its standby lie outside the voltage limits")
 
     def _parts(self) -> dict[Id, tuple[Id, ...]]:
-        """What is lost with each element that is no branch, unit or bus of ours."""
+        """Return the parts that are lost with each element that is not itself a branch, unit or bus of the network."""
         tables, parts = self.tables, dict[Id, tuple[Id, ...]]()
         parts |= {label: tuple(f"{label}:{leg}" for leg in "123") for label in tables["3_windings_transformers"].index}
         for number, buses in self.source.supplement.buses.items():
@@ -301,9 +315,9 @@ class _Conversion:
         return Generators(id=labels(units.index), bus=self.at(units.node), **limits, sign=np.ones(len(units)))
 
     def _branches(self, band: Array) -> tuple[Branches, Array, Given]:
-        """Also the shunts of what is energised and is no branch here, and what is known of the branches by id.
+        """Return the branches, the bus shunts of energised elements that become no branch, and the branch data by id.
 
-        `band` has the least and the most voltage of each bus.
+        `band` has the lower and the upper voltage limit of each bus.
         """
         ports, switches = self.ports, self.switches
         ids, ends = labels(ports.index), np.array([self.at(ports.near), self.at(ports.far)])
@@ -387,7 +401,10 @@ class _Conversion:
         return dict(zip(loads.index[on], zip(ids[at[on]], drawn[on].tolist(), strict=True), strict=True))
 
     def _with_setpoints(self, given: Given, units: pd.DataFrame, ids: Array, reference: Array) -> Given:
-        """A unit that regulates another bus holds its own: at the voltage that meets its target, or the stored one."""
+        """Return `given` with the stored voltages, and the units' names and setpoints.
+
+        A unit that regulates another bus holds its own instead, at the voltage that meets its target or the stored one.
+        """
         voltage = self.listed.v_mag / self.levels.nominal_v * np.exp(1j * np.radians(self.listed.v_angle))
         voltage = voltage.reindex(ids).to_numpy(complex)
         own = abs(np.r_[voltage, np.nan])[self.at(units.node)]

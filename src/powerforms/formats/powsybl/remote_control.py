@@ -34,6 +34,7 @@ def remote_units(tables: Tables, network: Network) -> pd.DataFrame:
 
 
 def unsolved_notes(units: list[str]) -> list[str]:
+    """Return a note on the units whose remote voltage control could not be solved, if there are any."""
     if not units:
         return []
     return [

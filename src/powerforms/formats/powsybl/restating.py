@@ -15,7 +15,7 @@ _PAIRS = "1_2", "2_3", "3_1"
 
 
 def restate(case: Case) -> list[str]:
-    """Returns the notes on what is assumed."""
+    """Restate the records of a case in place, and return notes on what is assumed."""
     _refuse_devices(case)
     _switching_devices_as_lines(case)
     _isolate(case)
@@ -41,6 +41,7 @@ def restate(case: Case) -> list[str]:
 
 
 def name_of(record: Record) -> str:
+    """Return a record's bus numbers joined by hyphens, or its name if it has no buses."""
     return "-".join(map(str, record.buses())) or record.text("name")
 
 
@@ -63,7 +64,7 @@ def _refuse_devices(case: Case) -> None:
 
 
 def _switching_devices_as_lines(case: Case) -> None:
-    """A status of 2 means stuck closed."""
+    """Add a line for each system switching device. Its status 2, stuck closed, counts as closed."""
     for device in case["sysswd"]:
         kept = ("ibus", "jbus", "ckt", "name", "rate1", "rate2", "rate3")
         cells: dict[str, Any] = dict.fromkeys(("rpu", "bpu", "gi", "bi", "gj", "bj", "len"), 0)
@@ -73,7 +74,7 @@ def _switching_devices_as_lines(case: Case) -> None:
 
 
 def _isolate(case: Case) -> None:
-    """Nothing is in service at a bus of type 4, and no switch is closed at a node that is out of service."""
+    """Take the branches at buses of type 4 out of service, and open the switches at nodes that are out of service."""
     buses = {bus["ibus"]: bus for bus in case["bus"]}
     isolated = {number for number, bus in buses.items() if bus["ide"] == 4}
     for branch in case["acline"] + case["transformer"]:
@@ -93,7 +94,10 @@ def _isolate(case: Case) -> None:
 
 
 def rename_repeats(case: Case) -> list[str]:
-    """pypowsybl would keep one of them. Each gets the lowest number that is free at its buses."""
+    """Give a new id to each record that repeats one, and return a description of each renaming.
+
+    Otherwise pypowsybl would keep only one of the records. Each gets the lowest number that is free at its buses.
+    """
     renamed = []
     for section in ("load", "fixshunt", "generator", "acline", "transformer", "swshunt"):
         groups = defaultdict(list)
@@ -111,7 +115,10 @@ def rename_repeats(case: Case) -> list[str]:
 
 
 def _sum_loads(case: Case) -> list[str]:
-    """YQ is negative for an inductive load, unlike QL and IQ. Returns the buses whose load depends on voltage."""
+    """Restate each load as a constant power at 1 pu, and return the buses whose load depends on voltage.
+
+    YQ is negative for an inductive load, unlike QL and IQ.
+    """
     varying = []
     for load in case["load"]:
         depends, made = any(load[field] for field in ("ip", "iq", "yp", "yq")), load["dgenm"] != 0
@@ -131,7 +138,7 @@ def _default_codes(case: Case) -> list[str]:
 
 
 def reactive_share(unit: Record) -> float | None:
-    """Q / P of a machine whose power factor WPF limits its reactive power (WMOD 2) or fixes it (WMOD 3)."""
+    """Return Q / P of a machine whose power factor WPF limits (WMOD 2) or fixes (WMOD 3) its Q, or else None."""
     if unit["wmod"] not in (2, 3):
         return None
     if not 0 < abs(unit["wpf"]) <= 1:
@@ -140,7 +147,10 @@ def reactive_share(unit: Record) -> float | None:
 
 
 def _limit_by_power_factor(unit: Record) -> None:
-    """pypowsybl lets a machine regulate if QB < QT. An infeed machine (WMOD 4) keeps its reactive power."""
+    """Set a machine's reactive limits QB and QT to what its mode WMOD implies.
+
+    In pypowsybl a machine regulates if QB < QT. An infeed machine (WMOD 4) keeps its reactive power.
+    """
     if unit["wmod"] == 4:
         unit.update(qt=unit["qg"], qb=unit["qg"])
     elif (share := reactive_share(unit)) is not None:
@@ -156,7 +166,10 @@ def machines_at_load_buses(case: Case) -> list[Record]:
 
 
 def _hold_machines_at_load_buses(case: Case) -> list[str]:
-    """They are not dropped, since other tools write a machine that holds no voltage this way. Return their buses."""
+    """Fix the machines at buses of type 1 at their PG and QG, and return their buses.
+
+    They are not dropped, since other tools write a machine that holds no voltage in this way.
+    """
     units = machines_at_load_buses(case)
     for unit in units:
         unit.update(pt=unit["pg"], pb=unit["pg"], qt=unit["qg"], qb=unit["qg"])
@@ -164,7 +177,7 @@ def _hold_machines_at_load_buses(case: Case) -> list[str]:
 
 
 def correction_tables(case: Case) -> Corrections:
-    """The points (tap, factor) of each table, by its number."""
+    """Return the points (tap, factor) of each impedance correction table, by its number."""
     tables: Corrections = defaultdict(list)
     for point in case["impcor"]:
         if factor := complex(point["refact"], point["imfact"]):
@@ -195,7 +208,10 @@ def _correct_impedances(case: Case) -> None:
 
 
 def correction_factor(record: Record, winding: str, kv: float, tables: Corrections) -> complex:
-    """A table is in the angle of a phase shifter, and otherwise in the ratio, in per unit of the bus's voltage."""
+    """Return the factor on a winding's impedance at its present tap, interpolated in its correction table.
+
+    A table is indexed by the angle of a phase shifter, and otherwise by the ratio in per unit of the bus's voltage.
+    """
     if not (number := record[f"tab{winding}"]):
         return 1
     if number not in tables:
@@ -210,7 +226,10 @@ def correction_factor(record: Record, winding: str, kv: float, tables: Correctio
 
 
 def impedance_of(record: Record, pair: str, base: float) -> complex:
-    """On the system's base. With CZ = 3 the file has the load loss in watts and the magnitude."""
+    """Return the impedance between a pair of windings, on the system base.
+
+    With CZ = 3, the file has the load loss in watts and the magnitude of the impedance.
+    """
     r, x, own = record[f"r{pair}"], record[f"x{pair}"], record[f"sbase{pair}"] or base
     if record["cz"] == 3:
         r = r / 1e6 / own

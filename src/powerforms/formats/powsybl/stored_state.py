@@ -15,9 +15,9 @@ _ROUNDING = 2e-5  # of a stored voltage, in per unit
 
 
 def missed_state(network: Network, tables: Tables) -> list[str]:
-    """A note that names the buses whose power does not balance, or nothing.
+    """Return a note that names the buses whose power the stored voltages do not balance, if there are any.
 
-    A slack bus is passed over, and so is one with a unit: a file often keeps the setpoints that its power flow moved.
+    A slack bus is skipped, and so is one with a unit: a file often keeps the setpoints that its power flow moved.
     """
     buses, generators, given = network.buses, network.generators, network.given
     voltage = looked_up(given.voltage, buses.id, np.nan + 0j)
@@ -53,7 +53,10 @@ def missed_state(network: Network, tables: Tables) -> list[str]:
 
 
 def _with_inner_nodes(grid: Admittances, voltage: Array, inner: Array, drawn: Array) -> Array:
-    """No voltage is stored for a star point or the far end of a boundary line. Its neighbours' give it."""
+    """Return the voltages with those of the internal nodes computed from their neighbours.
+
+    No voltage is stored for a star point or for the far end of a boundary line.
+    """
     if len(inner):
         rows = grid.matrix[inner]
         fed = -(rows @ voltage)

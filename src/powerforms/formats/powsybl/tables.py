@@ -45,6 +45,7 @@ _EXTENSIONS = "activePowerControl", "standbyAutomaton", "coordinatedReactiveCont
 
 
 def tables_of(net: Any, kinds: Iterable[str]) -> Tables:
+    """Return the network's tables of these kinds, with the columns that the reader uses."""
     return {kind: _table(net, kind) for kind in kinds}
 
 
@@ -55,6 +56,7 @@ def _table(net: Any, kind: str) -> pd.DataFrame:
 
 
 def read_tables(net: Any, name: str) -> Tables:
+    """Return all tables that the reader needs, in physical units. Refuse equipment that is not modelled."""
     per_unit, net.per_unit = net.per_unit, False
     try:
         tables = tables_of(net, _COLUMNS)

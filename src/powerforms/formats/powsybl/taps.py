@@ -20,7 +20,10 @@ _TRANSFORMERS = ("2_windings_transformers", "3_windings_transformers")
 
 
 def read_regulators(source: Any, kv: pd.Series) -> Regulators:
-    """The library works out the branches at each position, with all its transformers moved together."""
+    """Return the tap changers and shunts that a plan can move, and the reasons why the others cannot.
+
+    The library computes the branches at each position, with all its transformers moved together.
+    """
     with files.refusals(source.name):
         net = source.fresh()
         net.per_unit = False
@@ -111,7 +114,7 @@ def _notes_on_taps(source: Any, every: pd.DataFrame, movable: pd.DataFrame) -> t
 
 
 def _changers(net: Any) -> pd.DataFrame:
-    """By the id of the branch."""
+    """Return the ratio and phase tap changers, indexed by the id of their branch."""
     columns = ["side", "tap", "low_tap", "high_tap"]
     kinds = [
         getattr(net, f"get_{kind}_tap_changers")(attributes=[*columns, "oltc"]).assign(kind=kind)
@@ -122,7 +125,7 @@ def _changers(net: Any) -> pd.DataFrame:
 
 
 def _movable(changers: pd.DataFrame) -> pd.DataFrame:
-    """One for each branch."""
+    """Return one tap changer with several steps for each branch, preferring the phase tap changer."""
     changers = changers[changers.low_tap < changers.high_tap]
     return changers[~changers.index.duplicated(keep="last")]
 
@@ -160,7 +163,7 @@ def _shunts(net: Any, tables: Tables, kv: pd.Series) -> dict[Id, ShuntSteps]:
 
 
 def set_positions(net: Any, taps: pd.DataFrame, shunts: pd.DataFrame) -> None:
-    """From those tables of a result."""
+    """Write a result's tap positions and shunt steps into the network."""
     if len(taps):
         _move(net, _movable(_changers(net)).loc[taps.index], taps.position)
     if len(shunts):

@@ -13,7 +13,7 @@ _SMALL_IMPEDANCE = 1e-5j
 
 
 def inner_nodes(tables: Tables, kv: pd.Series) -> pd.Series:
-    """The nominal voltage of each star point and each far end of a boundary line, by the element's id."""
+    """Return the nominal voltage of each star point and each far end of a boundary line, by the element's id."""
     lines = tables["boundary_lines"]
     lines = lines[~lines.paired.astype(bool)]
     three = tables["3_windings_transformers"]
@@ -29,7 +29,10 @@ def _is_ideal(three: pd.DataFrame, leg: str) -> pd.Series:
 
 
 def two_ports(tables: Tables, kv: pd.Series, bays: Bays) -> pd.DataFrame:
-    """By id. `near` and `far` are nodes, and `owner` and `side` say where each end's limits stand."""
+    """Return all branches as two-ports in per unit, by id.
+
+    `near` and `far` are nodes, and `owner` and `side` say where the limits of each end are stored.
+    """
     lines, two, three, halves = (
         tables[kind] for kind in ("lines", "2_windings_transformers", "3_windings_transformers", "boundary_lines")
     )
@@ -101,7 +104,10 @@ def _frame(
     alpha: object = 0.0,
     **more: object,
 ) -> pd.DataFrame:
-    """An ideal transformer of ratio rho exp(j alpha) at the near end, and behind it a π of z, y_near and y_far."""
+    """Return a table of two-ports in physical units.
+
+    Each is an ideal transformer of ratio rho exp(j alpha) at the near end, followed by a π of z, y_near and y_far.
+    """
     columns = {
         "name": table["name"],
         "z": z,

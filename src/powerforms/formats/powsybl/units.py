@@ -37,7 +37,7 @@ _SOLVER_SLACK_MW = 1e-3  # how far outside a limit a verified plan may be
 
 
 def units_of(tables: Tables, least_kv: pd.Series) -> pd.DataFrame:
-    """All that has something to set, in MW and Mvar injected. `least_kv` is each node's lowest voltage."""
+    """Return all elements that have a setpoint, in MW and Mvar injected. `least_kv` is each node's lowest voltage."""
     static, boundary = tables["static_var_compensators"], tables["generation"]
     static = static[static.regulating.astype(bool) & ~static.index.isin(automata(tables).query("standby").index)]
     squared = static.bus_breaker_bus_id.map(least_kv) ** 2
@@ -88,21 +88,21 @@ def _batteries(tables: Tables) -> pd.DataFrame:
 
 
 def automata(tables: Tables) -> pd.DataFrame:
-    """The compensators with a standby automaton. The load flow heeds it only where they regulate voltage."""
+    """Return the compensators whose standby automaton the load flow heeds: those that regulate voltage."""
     static = tables["static_var_compensators"]
     static = static[static.voltage_regulator_on.astype(bool) & static.connected.astype(bool)]
     return static.join(tables["standbyAutomaton"], how="inner").astype({"standby": bool})
 
 
 def fixed_admittances(tables: Tables) -> pd.Series:
-    """In siemens, by node: shunts, and the fixed parts of compensators."""
+    """Return the admittances of the shunts and of the fixed parts of compensators, in siemens and by node."""
     shunts, static = tables["shunt_compensators"].query("connected"), automata(tables)
     values = np.r_[shunts.g + 1j * shunts.b, 1j * static.b0].astype(complex)
     return pd.Series(values, np.r_[shunts.bus_breaker_bus_id, static.bus_breaker_bus_id])
 
 
 def not_started(tables: Tables) -> pd.Index:
-    """The load flow lets no unit hold a voltage that is set to 0 MW and has a minimum above that."""
+    """Return the units that are set to 0 MW and have a minimum above that. They hold no voltage in the load flow."""
     generators = tables["generators"]
     exempt = generators.condenser.astype(bool) | generators.fictitious.astype(bool)
     units = pd.concat(
@@ -115,7 +115,10 @@ def not_started(tables: Tables) -> pd.Index:
 
 
 def slack_weights(tables: Tables, units: pd.DataFrame) -> pd.Series:
-    """The shares of the load flow's distributed slack, maximum over droop. Empty if they go by the maximum alone."""
+    """Return each unit's weight in the load flow's distributed slack, which is its maximum power over its droop.
+
+    The result is empty if the weights follow the maximum power alone.
+    """
     control = tables["activePowerControl"].reindex(units.index)
     implausible = units.kind.isin(GENERATING) & (units.max_p > _PLAUSIBLE_MW)
     if control.participate.isna().all() and not implausible.any():
@@ -157,7 +160,7 @@ def _at_fixed_power(table: pd.DataFrame, power: object) -> pd.DataFrame:
 
 
 def converter_powers(tables: Tables) -> pd.Series:
-    """The MW that each converter injects, with its HVDC line at its setpoint."""
+    """Return the MW that each converter injects, with its HVDC line at its setpoint."""
     kept = (
         1 - pd.concat([tables[f"{kind}_converter_stations"].loss_factor.astype(float) for kind in ("vsc", "lcc")]) / 100
     )
@@ -181,7 +184,7 @@ def lcc_draws(tables: Tables, stations: pd.DataFrame) -> pd.Series:
 
 
 def fixed_draws(tables: Tables) -> pd.Series:
-    """The complex MVA that is drawn whatever the dispatch, by node. A node may stand several times."""
+    """Return the complex MVA that is drawn whatever the dispatch, by node. A node may occur several times."""
     loads, stations, lines = (
         tables[kind][tables[kind].connected.astype(bool)]
         for kind in ("loads", "lcc_converter_stations", "boundary_lines")
@@ -200,9 +203,9 @@ def fixed_draws(tables: Tables) -> pd.Series:
 
 
 def keep_to_curves(tables: Tables, units: pd.DataFrame) -> list[str]:
-    """A curve that narrows towards its end says nothing of what lies beyond, so the unit's active range ends there.
+    """End each unit's active range where its capability curve ends, and return the units whose range has changed.
 
-    Returns the units whose range has changed.
+    This applies only to a curve that narrows towards its end, and so says nothing of what lies beyond.
     """
     changed = []
     for label, points in tables["curves"].groupby(level=0):
@@ -219,9 +222,10 @@ def keep_to_curves(tables: Tables, units: pd.DataFrame) -> list[str]:
 
 
 def capability_curves(tables: Tables, units: pd.DataFrame, base: float) -> tuple[list[Row], list[str]]:
-    """A row for each segment of a curve of reactive limits, between the unit's active limits. Also sets its range.
+    """Return a linear row for each segment of the capability curves, and the units whose curve is not convex.
 
-    Also returns the units whose curve has a dent, and is cut down to a convex region.
+    The rows cover each unit's active range, and the unit's reactive range is set in `units`. A curve that is not convex
+    is cut down to a convex region.
     """
     rows: list[Row] = []
     dented = []
@@ -250,7 +254,7 @@ def capability_curves(tables: Tables, units: pd.DataFrame, base: float) -> tuple
 
 
 def _concave_below(p: Array, q: Array, setpoint: float) -> Array:
-    """A concave line that stays at or below q, and is q on the segment of the setpoint."""
+    """Return the values of a concave curve that stays at or below q, and equals q on the segment of the setpoint."""
     slope = np.diff(q) / np.diff(p)
     own = int(np.clip(np.searchsorted(p, setpoint) - 1, 0, len(slope) - 1))
     line = q.copy()
