@@ -7,10 +7,24 @@ from types import ModuleType
 
 
 class InputError(ValueError):
-    """A file, network or argument that cannot be used. The message is one line and names the cause."""
+    """The error for a file, network or argument that cannot be used.
+
+    Its message is one line and names the cause. It is a subclass of `ValueError`.
+
+    Examples
+    --------
+    >>> import powerforms as pf
+    >>> try:
+    ...     pf.load("pglib_opf_case5_pjm").with_load(-1)
+    ... except pf.InputError as error:
+    ...     print(error)
+    a load factor must be zero or more, not -1
+    """
 
 
 class MissingHook(InputError, NotImplementedError):
+    """The error for a subclass that does not define a hook or attribute that it needs."""
+
     def __init__(self, owner: object, hook: str = "") -> None:
         super().__init__(f"{type(owner).__name__} must define {hook}" if hook else owner)  # pickling passes the message
 
@@ -36,17 +50,17 @@ def import_extra(module: str, extra: str) -> ModuleType:
 
 
 def one_line(error: BaseException) -> str:
-    """Our own message as it is; any other error's type and first line."""
+    """Return the first line of an error's message, preceded by its type unless it is an `InputError`."""
     text = str(error).strip().partition("\n")[0]
     return text if isinstance(error, InputError) else f"{type(error).__name__}: {text}"
 
 
 def printable(text: str) -> str:
-    """Without the control characters through which a name in a file could steer a terminal."""
+    """Replace control characters by spaces, so that a name from a file cannot send commands to a terminal."""
     return "".join(character if character.isprintable() else " " for character in text)
 
 
 def some(names: Iterable[object], most: int = 10) -> str:
-    """The first few names of a list."""
+    """Join the first `most` names with commas, and say how many more there are."""
     listed = [str(name) for name in names]
     return ", ".join(listed[:most]) + (f" and {len(listed) - most} more" if len(listed) > most else "")

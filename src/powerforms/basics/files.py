@@ -25,6 +25,7 @@ _MARKS = (
 
 
 def read_bytes(path: PathLike) -> bytes:
+    """Return the content of a file. Raise `InputError` if it cannot be read or is too large."""
     try:
         with Path(path).open("rb") as file:
             size = os.fstat(file.fileno()).st_size
@@ -40,6 +41,7 @@ def read_bytes(path: PathLike) -> bytes:
 
 
 def read_text(path: PathLike) -> str:
+    """Return the text of a file, decoded as `decoded` does."""
     return decoded(read_bytes(path))
 
 

@@ -64,9 +64,10 @@ def limit_name() -> str:
 
 
 class Clock:
-    """Counts the seconds since it was made against an optional limit, or the units of work in a run that counts them.
+    """A count of the seconds since its creation, or of the units of work in a run that counts them.
 
-    If such a run also has a time limit, all the clocks that have a limit and are running at that moment expire.
+    The count may have a limit. If a run that counts work also has a time limit, all the clocks that have a limit and
+    are running at that moment expire.
     """
 
     def __init__(self, limit: float | None = None) -> None:
@@ -94,12 +95,14 @@ class Clock:
 
     @property
     def elapsed(self) -> float:
+        """The seconds, or the units of work, that have been spent since the clock was made."""
         if self._meter is None:
             return self.wall_seconds
         return max(0.0, (work.current_meter() or self._meter).spent - self._work_start)
 
     @property
     def left(self) -> float:
+        """The seconds or units of work that remain. Ctrl-C and the run's deadline cut them short."""
         if interrupted.is_set():
             return 0.0
         limit = self.limit
@@ -116,11 +119,12 @@ class Clock:
 
     @property
     def expired(self) -> bool:
+        """Whether the budget is used up."""
         return self.left == 0
 
     @contextlib.contextmanager
     def ending_early(self, seconds: float) -> Iterator[None]:
-        """Inside, the limit is lower by so many seconds, which are then left for the work that follows."""
+        """Lower the limit by so many seconds within the block, which leaves them for the work that follows."""
         limit = self.limit
         self.limit -= seconds
         try:
@@ -138,7 +142,10 @@ def _wall_clock(seconds: float) -> Clock:
 
 @contextlib.contextmanager
 def interruptible() -> Iterator[None]:
-    """Inside, a first Ctrl-C makes every clock expire, so that work winds down with its result. A second raises."""
+    """Let a first Ctrl-C within the block expire every clock, so that work ends with its result.
+
+    A second Ctrl-C raises `KeyboardInterrupt`.
+    """
     main = threading.current_thread() is threading.main_thread()
     if not main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
         yield

@@ -25,7 +25,9 @@ _forked: dict[int, Any] = {}  # by size: an executor whose workers are copies of
 
 
 class Pool:
-    """Runs tasks on `executor`, or on `workers` local processes (default: one a core). One worker is this process.
+    """A pool that runs tasks on `executor`, or on `workers` local processes, by default one for each core.
+
+    With one worker, tasks run in this process.
 
     `executor` is a `concurrent.futures.Executor` or a Dask client. Local workers start with the first task, are
     replaced if they die, and stay for the next pool.
@@ -47,6 +49,7 @@ class Pool:
 
     @property
     def is_inline(self) -> bool:
+        """Whether tasks run in this process."""
         return self._given is None and self.size == 1
 
     def __enter__(self) -> Self:
@@ -75,6 +78,7 @@ class Pool:
                 self.submit(int)
 
     def submit(self, function: Callable[..., Any], *arguments: Any) -> cf.Future:
+        """Start a task, and return its future. Any error is set on the future instead of being raised."""
         future: cf.Future = cf.Future()
         try:
             if self.is_inline:
@@ -110,20 +114,20 @@ class Pool:
 
 
 def can_fork() -> bool:
-    """Whether a copy of this process is safe to make, and fit to be a worker. Only our own command may ask."""
+    """Return whether a fork of this process is safe and fit to be a worker. Only our own command may fork."""
     alone = sys.platform == "linux" and threading.active_count() == 1
     return alone and all(os.environ.get(name) == value for name, value in FOR_WORKERS.items())
 
 
 def active_pool() -> Pool:
-    """The pool of the solve in progress, for code that was not handed one. Within a task it is this process."""
+    """Return the pool of the solve in progress, for code that was not given one. Within a task it is inline."""
     pool = None if getattr(_local, "in_task", False) else getattr(_local, "pool", None)
     return pool or Pool(workers=1)
 
 
 @contextlib.contextmanager
 def _ctrl_c_held_back() -> Iterator[None]:
-    """A worker that starts in here inherits the block, so Ctrl-C cannot break its imports."""
+    """Block Ctrl-C within the block. A worker that starts there inherits this, so its imports cannot be broken."""
     if not hasattr(signal, "pthread_sigmask"):
         yield
         return

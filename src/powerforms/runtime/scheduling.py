@@ -20,11 +20,15 @@ Steps = Generator[list[Call], list[Any], None]
 
 @attrs.frozen
 class Task:
+    """A call to run on the pool, and the callback that receives its result."""
+
     call: Call
     done: Callable[[Any], None]  # gets the result, or None if the task failed
 
 
 class Job(Protocol):
+    """A source of short tasks that shares a pool with other jobs."""
+
     @property
     def share(self) -> float:
         """How much of the pool's time the job deserves now, relative to the others."""
@@ -34,7 +38,7 @@ class Job(Protocol):
         """Whether it gets the next free worker, whatever its share."""
 
     def next_task(self) -> Task | None:
-        """None when there is nothing to do at present."""
+        """Return the next task, or None if there is nothing to do at present."""
 
 
 class Batches:
@@ -54,9 +58,11 @@ class Batches:
 
     @property
     def share(self) -> float:
+        """The job's present scheduling weight, relative to the others."""
         return self._share()
 
     def next_task(self) -> Task | None:
+        """Return the next call of the current batch as a task, or None if there is none to hand out."""
         if not self._missing:
             self._advance()
         if not self._waiting:
@@ -85,7 +91,10 @@ class Batches:
 
 
 def run_jobs(pool: Pool, jobs: list[Job], clock: Clock, stop: Callable[[], bool]) -> list[str]:
-    """Run until `stop()`, until no job has work, or until just after the clock ends. Returns notes on failures."""
+    """Run the jobs' tasks until `stop()`, until no job has work, or until just after the clock expires.
+
+    Return notes on the tasks that failed.
+    """
     running: dict[cf.Future, tuple[int, Task, float]] = {}
     owed, failures, notes = [0.0] * len(jobs), [0] * len(jobs), []
     grace = 0.5 + 0.03 * min(clock.limit, 1e4)

@@ -36,6 +36,7 @@ class Shared:
         return {"_key": self._key, "_call": None, "_packed": self._packed}
 
     def get(self) -> Any:
+        """Return the built object, building it unless this thread has it in its cache."""
         cache = _local.__dict__.setdefault("cache", OrderedDict())
         if self._key not in cache:
             kin = [key for key in cache if key[0] and key[0] == self._key[0]]
@@ -57,7 +58,7 @@ class Shared:
 
 
 def _pack(content: Any) -> bytes:
-    """With the user's modules by value, or by name if they hold something that does not pickle."""
+    """Pickle with the user's modules by value, or by name if they hold something that cannot be pickled."""
     with _packing:
         registered = cloudpickle.list_registry_pickle_by_value()
         modules = [module for module in _users_modules() if module.__name__ not in registered]
@@ -73,7 +74,7 @@ def _pack(content: Any) -> bytes:
 
 
 def _users_modules() -> list[ModuleType]:
-    """The Python files that are loaded, and are neither installed nor ours."""
+    """Return the loaded Python modules that are neither installed nor part of this package."""
     folders = [*map(sysconfig.get_path, ("stdlib", "purelib", "platlib")), site.getusersitepackages()]
     installed = (*folders, *site.getsitepackages())
     return [

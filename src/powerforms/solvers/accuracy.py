@@ -11,9 +11,10 @@ NEGLIGIBLE = 1e-5  # the error where no price is known: that at a price of 10
 
 
 def cost_error(price: float, columns: int = 0) -> float:
-    """At the largest marginal cost `price`."""
+    """Return the uncertainty of a cost, given the largest marginal cost `price` and the size of the model."""
     return _TOLERANCE * price * (1 + columns / _COLUMNS)
 
 
 def is_zero(cost: float, error: float = NEGLIGIBLE) -> bool:
+    """Return whether a cost is zero to within its uncertainty."""
     return abs(cost) <= min(error, _NEVER_ZERO)

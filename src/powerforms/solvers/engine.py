@@ -23,10 +23,15 @@ class Job:
 
 @attrs.frozen(eq=False)
 class Outcome:
+    """The status and the primal and dual points at which an engine ends."""
+
     status: Literal["solved", "nearly feasible", "unsolved", "unbounded"] = "unsolved"
     x: Array = attrs.Factory(lambda: np.array([np.nan]))
     dual: Array = attrs.Factory(lambda: np.array([np.nan]))
 
 
 class Engine(Protocol):
-    def run(self, job: Job, clock: Clock) -> Outcome: ...
+    """A conic solver that is set up for one matrix."""
+
+    def run(self, job: Job, clock: Clock) -> Outcome:
+        """Solve the job, stopping early if the clock runs out."""

@@ -21,7 +21,10 @@ log = logging.getLogger("powerforms")
 
 
 class Local:
-    """With any `tuning`, Ipopt makes every solve. Without, the rows `lazy` are `LazyRows`."""
+    """A local solver for one smooth model.
+
+    With any `tuning`, Ipopt makes every solve. Otherwise the rows `lazy` are added on demand, by `LazyRows`.
+    """
 
     def __init__(self, model: Nonlinear, tuning: Tuning | None = None, lazy: Array | None = None) -> None:
         self.model, self._tuning = model, tuning or Tuning()
@@ -29,14 +32,17 @@ class Local:
 
     @functools.cached_property
     def scale(self) -> float:
+        """The largest marginal cost at the model's starting point."""
         return scale_of(self.model)
 
     @functools.cached_property
     def kkt(self) -> KKT:
+        """The model's KKT system, which is analysed on first use."""
         return KKT(self.model)
 
     @functools.cached_property
     def ipopt(self) -> "Ipopt":
+        """The model's Ipopt solver, which is created on first use."""
         from powerforms.solvers.adapters.ipopt import Ipopt  # most runs never need CasADi
 
         return Ipopt(self.model, self._tuning)
@@ -48,7 +54,10 @@ class Local:
         warm: Result | None = None,
         omitted: Array | None = None,
     ) -> Result:
-        """Go on from `warm`, which may be a bare point. The rows at `omitted` are left out."""
+        """Return a local optimum, or an empty result if none is found.
+
+        The solve starts from `warm`, which may be a point without duals. The rows at `omitted` are left out.
+        """
         lower, upper = bounds or (self.model.lower, self.model.upper)
         omitted = np.zeros(len(self.model.equal), bool) if omitted is None else omitted
         if (lower > upper).any() or clock.expired:

@@ -16,7 +16,7 @@ from powerforms.errors import InputError
 
 @attrs.frozen(eq=False)
 class Domain:
-    """What CVXPY is not told about a variable, so that solvers can change it without compiling again."""
+    """The bounds, integrality and start of a variable, kept from CVXPY so that changing them needs no compiling."""
 
     lower: Array
     upper: Array
@@ -55,6 +55,7 @@ class Result:
 
     @property
     def status(self) -> Literal["infeasible", "solved", "unknown"]:
+        """Whether the model is proven infeasible, has a point, or neither."""
         return "infeasible" if self.bound == np.inf else "unknown" if self.x is None else "solved"
 
 
@@ -63,8 +64,10 @@ class _Declared(cp.Variable):
 
 
 class Program:
+    """An optimisation model: named variables with their domains, named groups of constraints, and an objective."""
+
     def __init__(self, borrows: bool = False) -> None:
-        """One that `borrows` takes the variables of other programs, as free ones."""
+        """Create an empty program. One that `borrows` accepts the variables of other programs, as free ones."""
         self._borrows = borrows
         self.variables: dict[str, cp.Variable] = {}
         self.constraints: dict[str, list[cp.Constraint]] = {}
@@ -106,12 +109,13 @@ class Program:
             self.constraints.setdefault(group, []).extend(kept)
 
     def minimize(self, objective: cp.Expression) -> None:
+        """Set the scalar expression to minimise."""
         if not isinstance(objective, cp.Expression | numbers.Real | np.ndarray) or getattr(objective, "size", 1) != 1:
             raise InputError("model.minimize takes one CVXPY expression with a single entry")
         self.objective = objective if isinstance(objective, cp.Expression) else cp.Constant(objective)
 
     def domain(self, variable: cp.Variable) -> Domain:
-        """Also answers for a variable made directly with CVXPY, from its attributes."""
+        """Return the domain of a variable. For one made directly with CVXPY, derive it from its attributes."""
         if variable.id in self._domains:
             return self._domains[variable.id]
         if isinstance(variable, _Declared) and not self._borrows:
@@ -132,30 +136,33 @@ class Program:
     def narrow_domain(
         self, variable: cp.Variable, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf, start: Array | None = None
     ) -> None:
+        """Narrow the bounds of a variable, and optionally set its starting value."""
         old = self.domain(variable)
         low, high = np.maximum(old.lower, lower), np.minimum(old.upper, upper)
         first = old.start if start is None else start
         self._domains[variable.id] = Domain(low, high, old.integer, np.clip(first, low, high))
 
     def all_constraints(self) -> list[cp.Constraint]:
+        """Return the constraints of all groups."""
         return [constraint for group in self.constraints.values() for constraint in group]
 
     def all_variables(self) -> list[cp.Variable]:
+        """Return all variables that have entries, including those made directly with CVXPY."""
         self.meet((self.objective, *self.all_constraints()))
         return [variable for variable in self.keyed_variables().values() if variable.size]
 
     def meet(self, items: Iterable[cp.Expression | cp.Constraint]) -> None:
-        """Learn of the variables in them that were made directly with CVXPY."""
+        """Register the variables in these items that were made directly with CVXPY."""
         for item in items:
             for variable in item.variables():
                 self.domain(variable)
 
     def keyed_variables(self) -> dict[str, cp.Variable]:
-        """The named variables, and those made directly with CVXPY that `domain` has met, by their order."""
+        """Return the named variables by name, and the registered ones made directly with CVXPY by their number."""
         return self.variables | {f"#{number}": variable for number, variable in enumerate(self._loose)}
 
     def integer_variables(self) -> list[cp.Variable]:
-        """In the order of their columns, in either compiled form."""
+        """Return the integer variables in the order of their columns, which is the same in both compiled forms."""
         return [item for item in self.keyed_variables().values() if item.size and self.domain(item).integer]
 
     def assign(self, columns: Mapping[int, slice], x: Array) -> None:
@@ -165,7 +172,10 @@ class Program:
                 variable.save_value(x[columns.get(variable.id, slice(0))].reshape(variable.shape, order="F"))
 
     def to_cvxpy(self) -> cp.Problem:
-        """The model as a plain CVXPY problem, with bounds and integrality. Solving it gives the variables values."""
+        """Return the model as a plain CVXPY problem, with bounds and integrality.
+
+        Solving that problem gives the variables their values.
+        """
         constraints = [part for constraint in self.all_constraints() for part in _unbatched(constraint)]
         for variable in self.all_variables():
             if not isinstance(variable, _Declared):
@@ -196,7 +206,7 @@ def _per_entry(name: str, value: ArrayLike, size: int) -> Array:
 
 
 def _unbatched(constraint: cp.Constraint) -> list[cp.Constraint]:
-    """CVXPY's default compiler takes no stack of matrices."""
+    """Split a batched semidefinite constraint into one for each matrix, as CVXPY's default compiler requires."""
     stack = constraint.args[0]
     if not (isinstance(constraint, cp.PSD) and isinstance(stack, cp.reshape) and stack.ndim == 3):
         return [constraint]

@@ -20,7 +20,10 @@ SOLVERS = ("clarabel", "gurobi", "highs", "scip")
 def solve(
     conic: Conic, solver: str | None, seconds: float, gap: float, start: Result, tuning: Tuning
 ) -> tuple[Result, list[str]]:
-    """The result, and notes on any change of solver. `start` is a known integer point, or an empty result."""
+    """Solve a convex model, and return the result with notes on any change of solver.
+
+    `start` is a known integer point, or an empty result.
+    """
     conic = attrs.evolve(conic, tuning=tuning) if tuning.options or tuning.verbose else conic
     clock, notes = Clock(seconds), list[str]()
     integer, semidefinite = len(conic.integers) > 0, len(conic.cones.psd) > 0

@@ -36,7 +36,9 @@ def solve(conic: Conic, bounds: tuple[Array, Array] | None = None, seconds: floa
 
 
 class Workspace:
-    """Sets a solver up once for a model, then solves it for other objectives, and for narrower finite bounds.
+    """A solver that is set up once for a model, and then solves it for other objectives and narrower bounds.
+
+    Only those bounds that are finite in the model can be narrowed.
 
     The solver is Clarabel. If `quick`, our own method goes first on the models that suit it. Huge limits are left
     out for as long as no solution reaches them.
@@ -57,7 +59,10 @@ class Workspace:
         precision: float = 0.0,
         enough: float = np.inf,
     ) -> Result:
-        """It may stop once the bound is within `precision` of the optimum, or has reached `enough`."""
+        """Solve for these bounds and this objective, where None stands for the model's own.
+
+        The solve may stop once the bound is within `precision` of the optimum, or has reached `enough`.
+        """
         used, (lower, upper) = self._setup.conic, bounds or (self.conic.lower, self.conic.upper)
         if used is not self.conic:
             wider = np.where(np.isinf(used.lower), -np.inf, lower), np.where(np.isinf(used.upper), np.inf, upper)
@@ -69,7 +74,7 @@ class Workspace:
 
 
 class _Setup:
-    """The engines see the free columns alone, with their bounds as further rows."""
+    """The engines for one model. They see only the free columns, with their bounds as further rows."""
 
     def __init__(self, conic: Conic, tolerance: float, refine: bool, regularisation: float, quick: bool) -> None:
         self.conic, self._accuracy = conic, (tolerance, refine, regularisation)

@@ -154,7 +154,6 @@ def read_mat(path: PathLike) -> dict[str, Any]:
 
 def _check_unpacked_size(data: bytes, path: PathLike) -> None:
     """Raise an error if a compressed MAT-file unpacks to more than the file size limit."""
-
     order: Any = "little" if data[126:128] == b"IM" else "big"
     position, room = 128, MAX_FILE_BYTES
     while position + 8 <= len(data):

@@ -101,7 +101,7 @@ class Converted:
         return self.position(self._lookups["aux"][element]) if len(self.net[element]) else np.arange(0)
 
     def branch_rows(self) -> dict[str, tuple[slice, pd.Index]]:
-        """Return each table's rows among all branches, and its indices. A trafo3w has three runs of rows: hv, mv, lv."""
+        """Return each table's rows among all branches, and its indices. A trafo3w has three runs: hv, mv, lv."""
         index = (
             {"switch": self.net.switch.index[self.net._impedance_bb_switches]}
             if "switch" in self._lookups["branch"]
@@ -120,7 +120,7 @@ class Converted:
     def result_tables(
         self, vm: Array, va: Array, flow_from: Array, flow_to: Array, ac: bool
     ) -> dict[str, pd.DataFrame]:
-        """Return the `res_*` tables that pandapower derives from these voltages and flows, with all dispatch at zero."""
+        """Return the `res_*` tables that pandapower derives from these voltages and flows, with zero dispatch."""
         bus, branch, net = self._ppc["bus"], self._ppc["branch"], self.net
         va = np.angle(np.exp(1j * va)) if ac else va  # as runpp reports them
         bus[: self.buses, idx_bus.VM], bus[: self.buses, idx_bus.VA] = vm, np.degrees(va)

@@ -14,7 +14,7 @@ from powerforms.solvers.engine import Job, Outcome
 
 
 class Clarabel:
-    """`matrix` has the conic's rows and then the bounds."""
+    """A conic engine that runs Clarabel. `matrix` has the conic model's rows and then the bounds."""
 
     def __init__(
         self, matrix: sp.csr_array, conic: Conic, tolerance: float, refine: bool, regularisation: float
@@ -38,6 +38,7 @@ class Clarabel:
         self._size = matrix.nnz + int(((orders * (orders + 1) // 2) ** 2).sum())
 
     def run(self, job: Job, clock: Clock) -> Outcome:
+        """Solve the job, and return the status with the primal and dual points."""
         try:
             answer = self._answer(job, clock)
         except BaseException as error:

@@ -23,7 +23,7 @@ _NONZEROS_PER_ROOT_ITERATION = 10  # a round of cuts, with its share of the heur
 def linear_program(
     cost: Array, matrix: sp.sparray, rows: tuple[Array, Array], columns: tuple[Array, Array]
 ) -> highspy.Highs:
-    """A silent solver that holds min cost @ x, with `matrix @ x` within `rows` and x within `columns`."""
+    """Return a silent HiGHS solver for min cost @ x, with `matrix @ x` within `rows` and x within `columns`."""
     solver = highspy.Highs()
     solver.setOptionValue("output_flag", False)
     solver.addVars(len(cost), *columns)
@@ -75,7 +75,7 @@ def solve(conic: Conic, seconds: float, gap: float, start: Result) -> Result:
 
 
 class _Watch:
-    """Runs HiGHS, charges its work, and interrupts it when the clock runs out.
+    """A wrapper that runs HiGHS, charges its work, and interrupts it when the clock runs out.
 
     In branch and bound, HiGHS reports its simplex iterations only at the end. Until then they are estimated from the
     nodes, and from the rounds of cuts at the root.
@@ -115,7 +115,10 @@ class _Watch:
 
 
 def _run(solver: highspy.Highs) -> None:
-    """HiGHS keeps one pool of threads between solves, and does not start if it is asked for another number of them."""
+    """Run HiGHS, and run it again after resetting its threads if it did not start.
+
+    HiGHS keeps one pool of threads between solves, and does not start if it is asked for another number of them.
+    """
     if solver.run() == highspy.HighsStatus.kError and solver.getModelStatus() == highspy.HighsModelStatus.kNotset:
         highspy.Highs.resetGlobalScheduler(True)
         solver.run()
@@ -127,7 +130,7 @@ def _add_rows(solver: highspy.Highs, matrix: sp.csr_array, lower: Array, upper: 
 
 
 def _add_cuts(solver: highspy.Highs, conic: Conic, duals: Array | None) -> int:
-    """For each cone, its part d of a dual point gives the valid row d @ (b - a x) ≥ 0."""
+    """Add the valid row d @ (b - a x) ≥ 0 for each cone's part d of a dual point, and return how many were added."""
     added = 0
     for rows in (*conic.cones.soc_rows, *conic.cones.psd_rows) if duals is not None else ():
         assert duals is not None
@@ -145,7 +148,7 @@ def _add_cuts(solver: highspy.Highs, conic: Conic, duals: Array | None) -> int:
 
 
 def _separating_duals(conic: Conic, x: Array) -> Array:
-    """A dual point that is nonzero on the cones that x violates, and cuts x off there."""
+    """Return a dual point that is nonzero on the cones that x violates, and whose cuts separate x."""
     slack, duals = conic.b - conic.a @ x, np.zeros(len(conic.b))
     for rows in conic.cones.soc_rows:
         length = np.linalg.norm(slack[rows[:, 1:]], axis=1)

@@ -49,7 +49,7 @@ _MODES: dict[str, dict[str, Any]] = {
 
 
 class Ipopt:
-    """Solves a model for any bounds and starting point."""
+    """A local solver that runs Ipopt on one model, for any bounds and starting point."""
 
     def __init__(self, model: Nonlinear, tuning: Tuning | None = None) -> None:
         self.model, self._tuning = model, tuning or Tuning()
@@ -63,9 +63,10 @@ class Ipopt:
         seconds: float = np.inf,
         omitted: Array | None = None,
     ) -> Result:
-        """Go on from `warm`, which may be a bare point. Without one start cold, and try other settings if that fails.
+        """Return a local optimum, or an empty result if none is found.
 
-        The rows at `omitted` are left out.
+        The solve starts from `warm`, which may be a point without duals. Otherwise it starts cold, and tries other
+        settings if that fails. The rows at `omitted` are left out.
         """
         lower, upper = bounds or (self.model.lower, self.model.upper)
         if (lower > upper).any() or seconds <= 0:
@@ -108,9 +109,10 @@ class Ipopt:
 
     @functools.cached_property
     def _functions(self) -> dict[str, Any]:
-        """A variable that has neither limits nor curvature gets a trace of it, in the Hessian alone.
+        """The CasADi callbacks for the model's values, gradient, Jacobian and Hessian.
 
-        Two such variables may trade against each other at no cost, and Newton's step along that is any size.
+        A variable that has neither limits nor curvature gets a trace of curvature, in the Hessian alone. Two such
+        variables may trade against each other at no cost, and the Newton step along that direction is arbitrary.
         """
         model, found = self.model, self.model.derivatives
         size, rows = len(model.lower), len(model.equal)
@@ -205,7 +207,10 @@ class _Function(ca.Callback):
 
 
 class _Deadline(ca.Callback):
-    """Charges each iteration, and stops Ipopt when the clock runs out. Its own limits are fixed once it is built."""
+    """A callback that charges each iteration, and stops Ipopt when the clock runs out.
+
+    Ipopt's own limits are fixed once it is built.
+    """
 
     def __init__(self, nonzeros: int) -> None:
         super().__init__()

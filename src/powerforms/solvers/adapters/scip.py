@@ -18,7 +18,7 @@ _EVENTS = (
 
 
 class _Watch(pyscipopt.Eventhdlr):
-    """Charges SCIP's work as it goes, and interrupts it when the clock runs out."""
+    """An event handler that charges SCIP's work as it goes, and interrupts it when the clock runs out."""
 
     def __init__(self, clock: Clock, nonzeros: int) -> None:
         self._clock, self._nonzeros = clock, nonzeros
@@ -41,6 +41,7 @@ class _Watch(pyscipopt.Eventhdlr):
 
 
 def solve(conic: Conic, seconds: float, gap: float, start: Result) -> Result:
+    """Solve the model to a relative `gap`, and return the best point and the bound. `start` is a known point."""
     clock, model = Clock(seconds), pyscipopt.Model()
     model.hideOutput(not conic.tuning.verbose)
     kinds = np.where(np.isin(np.arange(len(conic.c)), conic.integers), "I", "C")

@@ -18,13 +18,17 @@ CONSTANT = -1
 
 
 class Terms(NamedTuple):
-    """Entry `row` of an expression has `value` times the variable in `column`. Repeated terms add up."""
+    """The sparse coefficients of an affine expression.
+
+    Entry `row` of the expression has `value` times the variable in `column`. Repeated terms add up.
+    """
 
     row: Array
     column: Array
     value: Array
 
     def scaled(self, factor: Array | float) -> "Terms":
+        """Return the terms multiplied by a number, or by one number for each entry."""
         value = self.value * (factor[self.row] if isinstance(factor, np.ndarray) else factor)
         kept = value != 0
         return Terms(self.row[kept], self.column[kept], value[kept])
@@ -40,12 +44,13 @@ class Terms(NamedTuple):
         return Terms(link if target is None else target[link], self.column[term], value)
 
     def times(self, matrix: sp.sparray) -> "Terms":
+        """Return the terms of `matrix` times the expression."""
         entries = sp.coo_array(matrix)
         return self.mapped(entries.col, entries.row.astype(int), entries.data)
 
 
 def stacked(parts: list[Terms], sizes: list[int] | None = None) -> Terms:
-    """The parts one after another if their sizes are given, else their sum."""
+    """Return the parts concatenated if their sizes are given, and otherwise their sum."""
     firsts = np.cumsum([0, *(sizes or [0] * len(parts))])
     rows = [part.row + first for part, first in zip(parts, firsts, strict=False)]
     none = np.arange(0)
@@ -55,7 +60,7 @@ def stacked(parts: list[Terms], sizes: list[int] | None = None) -> Terms:
 
 
 class Reader:
-    """Gives each variable its columns when it first meets it."""
+    """A reader of affine expressions, which assigns each variable its columns when it first meets it."""
 
     def __init__(self) -> None:
         self.variables: list[cp.Variable] = []
@@ -64,12 +69,13 @@ class Reader:
         self._known: dict[int, tuple[cp.Expression, Terms]] = {}
 
     def __call__(self, node: cp.Expression) -> Terms:
+        """Return the terms of an expression, reading each shared subexpression only once."""
         if id(node) not in self._known:
             self._known[id(node)] = node, self._read(node)  # holding the node keeps its id from being reused
         return self._known[id(node)][1]
 
     def rows(self, node: cp.Expression) -> tuple[sp.csr_array, Array]:
-        """The matrix and the constant of an expression, over the columns met so far."""
+        """Return the matrix and the constant of an expression, over the columns met so far."""
         terms = self(node)
         varies = terms.column != CONSTANT
         matrix = sp.csr_array((terms.value[varies], (terms.row[varies], terms.column[varies])), (node.size, self.size))
@@ -111,7 +117,7 @@ class Reader:
         return terms if argument.size == node.size else terms.mapped(broadcast_positions(argument, node))
 
     def _by_gradient(self, node: cp.Expression) -> Terms:
-        """Any other affine atom is its value at zero plus CVXPY's gradient."""
+        """Return the terms of an affine atom that has no rule of its own, from its value at zero and its gradient."""
         for item in node.args:
             self(item)  # refuses complex numbers before CVXPY differentiates through them
         stand_in = functools.partial(cp.Variable, name="stand-in")

@@ -16,7 +16,10 @@ Item = TypeVar("Item", cp.Expression, cp.Constraint)
 
 
 def without_hidden_domains(program: Program, item: Item) -> Item:
-    """Even powers are taken of |x|. Any other whole power is refused unless the model itself keeps x from zero down."""
+    """Return the expression or constraint without the domains that CVXPY's powers would impose.
+
+    Even powers are taken of |x|. Any other whole power is refused unless the model itself keeps x ≥ 0.
+    """
     if not item.args or (isinstance(item, cp.Expression) and item.is_affine()):
         return item
     arguments = [without_hidden_domains(program, argument) for argument in item.args]

@@ -18,6 +18,7 @@ _ORDER = {Equality: 0, cp.Zero: 0, Inequality: 1, cp.NonNeg: 1, cp.SOC: 2, cp.PS
 
 
 def compile_conic(program: Program) -> Conic:
+    """Compile a convex program to the matrices and cones of a `Conic`."""
     objective, constraints, brought = _with_affine_arguments(program)
     read = Reader()
     for variable in program.keyed_variables().values():
@@ -60,7 +61,7 @@ def compile_conic(program: Program) -> Conic:
 def _with_affine_arguments(program: Program) -> tuple[cp.Expression, list[cp.Constraint], set[int]]:
     """Let CVXPY turn convex atoms, such as a user's `norm`, into cones.
 
-    Also returns the ids of the variables that this brings in.
+    Return the objective, the constraints, and the ids of the variables that this introduces.
     """
     plain, curved, brought = [], [], set()
     for name, group in program.constraints.items():
@@ -90,7 +91,7 @@ def _with_affine_arguments(program: Program) -> tuple[cp.Expression, list[cp.Con
 
 
 def _slack(constraint: cp.Constraint, read: Reader) -> tuple[Terms, int, int]:
-    """The expression that must lie in cones, the number of cones, and the rows of each."""
+    """Return the expression that must lie in cones, the number of cones, and the number of rows of each."""
     if isinstance(constraint, cp.SOC):
         head, body = constraint.args
         entries = positions(body, head.size)

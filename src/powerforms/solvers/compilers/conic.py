@@ -16,7 +16,7 @@ HUGE = 1e5  # a limit from here on stands for none, and would spoil a solver's s
 
 @attrs.frozen(eq=False)
 class Cones:
-    """Rows in order: equalities, inequalities, second-order cones, then semidefinite cones.
+    """The cones of a model's rows, in order: equalities, inequalities, second-order cones, semidefinite cones.
 
     A semidefinite block is its upper triangle by columns, with off-diagonal entries times √2.
     """
@@ -28,19 +28,21 @@ class Cones:
 
     @property
     def first_psd(self) -> int:
+        """The first row of the semidefinite cones."""
         return self.zero + self.nonneg + int(self.soc.sum())
 
     @functools.cached_property
     def soc_rows(self) -> list[Array]:
-        """For each size of cone, a matrix with the rows of one cone in each line."""
+        """The rows of the second-order cones: a matrix for each size, with one cone in each line."""
         return list(_blocks(self.zero + self.nonneg, self.soc))
 
     @functools.cached_property
     def psd_rows(self) -> list[Array]:
+        """The rows of the semidefinite cones: a matrix for each size, with one cone in each line."""
         return list(_blocks(self.first_psd, self.psd * (self.psd + 1) // 2))
 
     def project_dual(self, dual: Array) -> Array:
-        """A point of the dual cone near `dual`. All but the equalities are self-dual."""
+        """Return a point of the dual cone near `dual`. All cones but that of the equalities are self-dual."""
         dual = dual.copy()
         linear = slice(self.zero, self.zero + self.nonneg)
         dual[linear] = np.maximum(dual[linear], 0)
@@ -54,12 +56,13 @@ class Cones:
 
 
 def triangle(entries: int) -> tuple[Array, Array, Array]:
-    """Row, column and scale of each entry of a packed symmetric matrix."""
+    """Return the row, the column and the scale of each entry of a packed symmetric matrix."""
     row, column = np.tril_indices(int(np.sqrt(2 * entries)))
     return row, column, np.where(row == column, 1, np.sqrt(2))
 
 
 def unpack(packed: Array) -> Array:
+    """Return the symmetric matrices whose packed triangles are the rows of `packed`."""
     row, column, scale = triangle(packed.shape[1])
     matrices = np.zeros((len(packed), row[-1] + 1, row[-1] + 1))
     matrices[:, row, column] = matrices[:, column, row] = packed / scale
@@ -89,7 +92,7 @@ class Conic:
     tuning: Tuning = attrs.Factory(Tuning)
 
     def dual_of(self, constraint: cp.Constraint, result: Result) -> Array:
-        """One number for each row or second-order cone, and the entries of each semidefinite matrix."""
+        """Return a constraint's duals: a number for each row or second-order cone, or each semidefinite matrix."""
         assert result.duals is not None
         duals = result.duals[self.rows[constraint.id]]
         if isinstance(constraint, cp.PSD):
@@ -118,7 +121,7 @@ class Conic:
         )
 
     def with_inequalities(self, matrix: sp.sparray, limit: Array) -> "Conic":
-        """The same model with `matrix @ x ≤ limit`. The rows of equalities keep their numbers."""
+        """Return the model with `matrix @ x ≤ limit` added. The rows of the equalities keep their numbers."""
         at = self.cones.zero + self.cones.nonneg
         narrower = attrs.evolve(
             self,
@@ -131,25 +134,27 @@ class Conic:
         return narrower
 
     def with_cutoff(self, cutoff: float) -> "Conic":
+        """Return the model with `c @ x + offset ≤ cutoff` added, if the cutoff is finite."""
         if cutoff == np.inf or self.offset == -np.inf:
             return self
         scale = abs(self.c).max() or 1.0
         return self.with_inequalities(sp.csr_array(self.c[None] / scale), np.array([(cutoff - self.offset) / scale]))
 
     def within(self, lower: Array, upper: Array) -> "Conic":
+        """Return the model with its bounds narrowed to these."""
         narrower = attrs.evolve(self, lower=np.maximum(lower, self.lower), upper=np.minimum(upper, self.upper))
         narrower.__dict__.update(box=self.box, transposed=self.transposed)  # both still hold
         return narrower
 
     def bounds_with(self, lower: Array, upper: Array) -> tuple[Array, Array]:
-        """The bounds of all columns, with those of the integer ones replaced."""
+        """Return the bounds of all columns, with those of the integer columns replaced."""
         low, high = self.lower.copy(), self.upper.copy()
         low[self.integers], high[self.integers] = lower, upper
         return low, high
 
     @functools.cached_property
     def transposed(self) -> tuple[sp.csr_array, sp.csr_array]:
-        """aᵀ and |a|ᵀ."""
+        """The matrices aᵀ and |a|ᵀ."""
         return self.a.T.tocsr(), abs(self.a).T.tocsr()
 
     @functools.cached_property

@@ -27,7 +27,10 @@ _FUNCTIONS: dict[Kind, Callable[[Array], Triple]] = {
 
 
 class Derivatives:
-    """Call `values` first: the other methods are for its point. Both patterns are in column-major order."""
+    """The values, Jacobian, gradient and Hessian of a tape.
+
+    Call `values` first, as the other methods work at its point. Both sparsity patterns are in column-major order.
+    """
 
     def __init__(self, tape: Tape) -> None:
         self.tape, width = tape, tape.outputs.shape[1]
@@ -48,25 +51,27 @@ class Derivatives:
         self.hessian_at = keys % tape.size, keys // tape.size  # the upper triangle
 
     def values(self, x: Array) -> Array:
+        """Evaluate the tape at x, and return its outputs."""
         self._values[: self.tape.size] = x
         for step in self._steps:
             step.evaluate(self._values)
         return self.tape.outputs @ self._values
 
     def jacobian(self) -> Array:
+        """Return the entries of the Jacobian, in the order of `jacobian_at`."""
         for step in self._steps:
             step.differentiate(self._slopes)
         return self._chain @ self._slopes
 
     def gradient(self, weights: Array) -> Array:
-        """Of `weights @ outputs`."""
+        """Return the gradient of `weights @ outputs`."""
         self._worth = self._backward @ weights
         for step in reversed(self._steps):
             self._worth += step.backward @ (self._worth[step.owner] * step.slope)
         return self._worth[: self.tape.size]
 
     def hessian(self) -> Array:
-        """Of the same sum. It needs `jacobian` and `gradient` to have been called."""
+        """Return the entries of the Hessian of the sum last given to `gradient`. Call `jacobian` first too."""
         terms = np.concatenate([np.zeros(0), *(step.curvatures(self._worth) for step in self._steps)])
         return np.bincount(self._place, terms, len(self.hessian_at[0])) + 0.0
 
@@ -118,7 +123,7 @@ def _power(a: Array, power: float) -> Triple:
 
 
 def _chained(matrix: sp.csr_array, starts: Array, columns: Array, size: int) -> tuple[Array, Array, sp.csr_array]:
-    """The pattern of `matrix @ slopes`, row by row, and the map from the slopes' entries to its own."""
+    """Return the pattern of `matrix @ derivatives` by rows, and the map from the derivatives' entries to its own."""
     entries = matrix.tocoo()
     counts = np.diff(starts)[entries.col]
     link = np.repeat(np.arange(entries.nnz), counts)

@@ -9,7 +9,7 @@ from cvxpy.atoms.atom import Atom
 
 
 class Epigraphs:
-    """Rewrites expressions, and collects the `variables` that it makes and the `rows`, each of which must be ≤ 0."""
+    """A rewriter of expressions, which collects the new `variables` and the `rows`, each of which must be ≤ 0."""
 
     def __init__(self) -> None:
         self.variables: list[cp.Variable] = []
@@ -18,7 +18,7 @@ class Epigraphs:
         self._rewritten: dict[tuple[int, int], cp.Expression] = {}
 
     def smoothed(self, node: cp.Expression, sign: int = 1) -> cp.Expression:
-        """Return a stand-in for an expression of which `sign` times the value is to be small."""
+        """Return a smooth replacement for an expression, given that a smaller `sign` times its value is better."""
         if not self._has_kink(node):
             return node
         key = id(node), sign

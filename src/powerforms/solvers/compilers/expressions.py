@@ -16,7 +16,7 @@ MOVES = frozenset(
 
 
 def real(value: Any) -> Any:
-    """The value of a constant, dense or sparse. What a solver cannot be given is refused, never dropped."""
+    """Return the real value of a dense or sparse constant. Refuse one that is unset, complex or NaN."""
     if value is None:
         raise InputError("the model holds a CVXPY parameter without a value")
     entries = value.data if sp.issparse(value) else np.asarray(value)
@@ -28,15 +28,17 @@ def real(value: Any) -> Any:
 
 
 def flat(value: Any) -> Array:
+    """Return a constant as a dense real vector, in column-major order."""
     return np.ravel(np.asarray(real(value.toarray() if sp.issparse(value) else value), float), order="F")
 
 
 def positions(node: cp.Expression, first: int = 0) -> Array:
+    """Return the number of each entry of an expression, counted from `first`, in the expression's shape."""
     return np.arange(first, first + node.size).reshape(node.shape, order="F")
 
 
 def moved_positions(node: cp.Expression) -> Array:
-    """Where each entry of a moving atom stands among the entries of its arguments, one after another."""
+    """Return the position of each entry of a rearranging atom among the concatenated entries of its arguments."""
     firsts = np.cumsum([0, *(argument.size for argument in node.args)])
     return flat(
         node.numeric([positions(argument, first) for argument, first in zip(node.args, firsts, strict=False)])
@@ -44,10 +46,11 @@ def moved_positions(node: cp.Expression) -> Array:
 
 
 def broadcast_positions(argument: cp.Expression, node: cp.Expression) -> Array:
+    """Return, for each entry of `node`, the entry of `argument` that is broadcast to it."""
     return np.broadcast_to(positions(argument), node.shape).ravel(order="F")
 
 
 def spans(sizes: dict[int, int]) -> dict[int, slice]:
-    """Consecutive slices of the given sizes."""
+    """Return consecutive slices of the given sizes, under the same keys."""
     ends = np.cumsum(list(sizes.values())).tolist()
     return {key: slice(end - size, end) for (key, size), end in zip(sizes.items(), ends, strict=True)}

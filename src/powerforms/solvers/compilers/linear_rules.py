@@ -19,7 +19,7 @@ _ROUNDS = 20
 
 @attrs.frozen(eq=False, slots=False)
 class Rules:
-    """`matrix @ x ≤ limit`, with equality where `equal`. x holds the chosen variables, one after another."""
+    """The rows `matrix @ x ≤ limit`, with equality where `equal`. x is the chosen variables, concatenated."""
 
     matrix: sp.csr_array
     limit: Array
@@ -28,7 +28,7 @@ class Rules:
 
     @classmethod
     def among(cls, variables: Sequence[cp.Variable], constraints: Iterable[cp.Constraint]) -> "Rules":
-        """From those constraints that are linear and hold no other variable."""
+        """Collect the constraints that are linear and contain only these variables."""
         read, ids = Reader(), {variable.id for variable in variables}
         for variable in variables:
             read(variable)
@@ -51,12 +51,12 @@ class Rules:
         return Rules, (self.matrix, self.limit, self.equal)
 
     def excess(self, x: Array) -> Array:
-        """Per row: positive where x breaks it."""
+        """Return the violation of each row at x, which is positive where x violates it."""
         left = self.matrix @ x - self.limit
         return np.where(self.equal, abs(left), left) - _SLACK
 
     def narrowed(self, lower: Array, upper: Array, whole: bool = True) -> tuple[Array, Array]:
-        """The bounds that the rows imply, by interval arithmetic. They cross if no point is left."""
+        """Return the bounds that the rows imply, by interval arithmetic. They cross if no point is left."""
         row, column, value, limit = self._inequalities
         for _ in range(_ROUNDS if len(row) else 0):
             least = value * np.where(value > 0, lower[column], upper[column])
@@ -82,7 +82,7 @@ class Rules:
 
 
 def bounds_of(program: Program, variables: Sequence[cp.Variable]) -> tuple[Array, Array, Array]:
-    """The lower bounds, upper bounds and starting values of the variables, one after another."""
+    """Return the lower bounds, the upper bounds and the starting values of the variables, each concatenated."""
     domains = [program.domain(variable) for variable in variables]
     lower, upper, start = (
         np.concatenate([np.zeros(0), *(getattr(domain, side) for domain in domains)])
@@ -94,7 +94,7 @@ def bounds_of(program: Program, variables: Sequence[cp.Variable]) -> tuple[Array
 def value_range(
     program: Program, expression: cp.Expression, constraints: Iterable[cp.Constraint] = ()
 ) -> tuple[Array, Array, Array]:
-    """The least, the greatest and the starting value of each entry of an affine expression."""
+    """Return the least, the greatest and the starting value of each entry of an affine expression."""
     read = Reader()
     matrix, constant = read.rows(expression)
     lower, upper, start = bounds_of(program, read.variables)

@@ -33,10 +33,11 @@ class Nonlinear:
 
     @functools.cached_property
     def derivatives(self) -> Derivatives:
+        """The evaluator of the model's values and derivatives."""
         return Derivatives(self.tape)
 
     def dual_of(self, constraint: cp.Constraint, result: Result) -> Array:
-        """One number for each row or cone. The variables must hold the result's values."""
+        """Return a constraint's dual for each row or cone. The variables must hold the result's values."""
         assert result.duals is not None
         duals = result.duals[self.rows[constraint.id]]
         if not isinstance(constraint, cp.SOC):
@@ -45,7 +46,10 @@ class Nonlinear:
         return 2 * np.ravel(constraint.args[0].value) * squared + sign
 
     def with_slacks(self, rows: Array, penalty: float) -> "Nonlinear":
-        """Let `rows` be missed at `penalty` a unit, equations either way. The slacks are the last columns."""
+        """Return the model with slacks on `rows` that cost `penalty` a unit, in both directions for an equation.
+
+        The slacks are the last columns.
+        """
         count, size = len(self.equal), len(self.lower)
         signs = sp.vstack([selection(rows[self.equal[rows]], count), -selection(rows, count)]).T
         none = np.zeros(signs.shape[1])
@@ -59,7 +63,7 @@ class Nonlinear:
         )
 
     def with_rows(self, matrix: Array, limit: Array, penalty: float) -> "Nonlinear":
-        """Add `matrix @ x ≤ limit` as the last rows, `with_slacks`."""
+        """Return the model with `matrix @ x ≤ limit` as its last rows, relaxed as in `with_slacks`."""
         count = len(self.equal)
         added = sp.vstack([sp.csr_array((1 + count, len(self.lower))), sp.csr_array(matrix)])
         tape = self.tape.with_linear(added, np.r_[np.zeros(1 + count), -limit])
@@ -68,6 +72,7 @@ class Nonlinear:
 
 
 def compile_nonlinear(program: Program) -> Nonlinear:
+    """Compile a smooth program to a `Nonlinear` model, with epigraphs for absolute values and maxima."""
     variables, constraints = program.all_variables(), program.all_constraints()
     domains = [program.domain(variable) for variable in variables]
     stated = [_left_side(constraint) for constraint in constraints]
@@ -97,16 +102,18 @@ def compile_nonlinear(program: Program) -> Nonlinear:
 
 
 class CompiledExpression:
-    """The values and the slopes of an expression in a compiled model's variables."""
+    """An evaluator of an expression and its Jacobian, in the variables of a compiled model."""
 
     def __init__(self, model: Nonlinear, expression: cp.Expression) -> None:
         self._shape = expression.size, len(model.lower)
         self._derivatives = Derivatives(record(model.variables, [expression]))
 
     def values(self, x: Array) -> Array:
+        """Return the entries of the expression at x."""
         return self._derivatives.values(x[: self._shape[1]])
 
     def slopes(self, x: Array) -> sp.csc_array:
+        """Return the Jacobian of the expression at x."""
         self.values(x)
         return sp.csc_array((self._derivatives.jacobian(), self._derivatives.jacobian_at), self._shape)
 

@@ -19,7 +19,10 @@ _ENDLESS = 1e12  # stands for an infinite constant, as in x ≤ ∞
 
 @attrs.frozen(eq=False)
 class Stage:
-    """`matrix` gives the arguments of the `functions`, in their order, then the first and the second factors."""
+    """One stage of a tape.
+
+    `matrix` gives the arguments of the `functions`, in their order, and then the first and the second factors.
+    """
 
     matrix: sp.csr_array
     functions: list[tuple[Kind, slice]]
@@ -29,7 +32,10 @@ class Stage:
 
 @attrs.frozen(eq=False)
 class Tape:
-    """The values are x, then 1, then the results of the stages. `outputs` maps them to the expressions' entries."""
+    """The stages that evaluate some expressions.
+
+    The values are x, then 1, then the results of the stages. `outputs` maps them to the expressions' entries.
+    """
 
     size: int  # of x
     stages: list[Stage]
@@ -57,7 +63,7 @@ class Tape:
 
 
 def record(variables: Sequence[cp.Variable], expressions: Sequence[cp.Expression]) -> Tape:
-    """x is the variables, one after another, and the outputs are the expressions."""
+    """Record a tape whose input x is the concatenated variables, and whose outputs are the expressions."""
     read = _Recorder(variables)
     outputs = stacked([read(item) for item in expressions], [item.size for item in expressions])
     place, first, layouts = np.r_[np.arange(read.size), read.inputs], read.inputs + 1, []  # the last is the constant
@@ -87,7 +93,7 @@ def record(variables: Sequence[cp.Variable], expressions: Sequence[cp.Expression
 
 
 class _Recorder(Reader):
-    """Reads each entry of a curved atom as one more column."""
+    """A reader that treats each entry of a nonlinear atom as one more column."""
 
     def __init__(self, variables: Sequence[cp.Variable]) -> None:
         super().__init__()
@@ -142,7 +148,7 @@ def _quotient(read: _Recorder, node: cp.Expression) -> Terms:
 
 
 def _maximum(read: _Recorder, node: cp.Expression) -> Terms:
-    """max(a, b) = (a + b + |a - b|) / 2."""
+    """Record a maximum as max(a, b) = (a + b + |a - b|) / 2."""
     first, *others = read.arguments(node)
     for other in others:
         first = stacked([first, other, read.apply("abs", node.size, stacked([first, other.scaled(-1.0)]))]).scaled(0.5)

@@ -22,6 +22,8 @@ _LOOKAHEAD = 4  # candidates without a history that a node tries out before it b
 
 @attrs.frozen(order=True)
 class Node:
+    """A node of the branch-and-bound tree, ordered by its bound."""
+
     bound: float
     lower: Array = attrs.field(order=False, eq=False)  # of the integer columns
     upper: Array = attrs.field(order=False, eq=False)
@@ -40,19 +42,22 @@ class Tree:
 
     @classmethod
     def root(cls, conic: Conic) -> "Tree":
+        """Return a tree whose only node is the model with its own integer bounds."""
         node = Node(-np.inf, np.ceil(conic.lower[conic.integers]), np.floor(conic.upper[conic.integers]))
         return cls([node], np.zeros((2, 2, len(conic.integers))))
 
     @property
     def bound(self) -> float:
+        """The least bound among the open nodes, the leaves and the pruned parts."""
         return min(self.dropped, *(node.bound for node in (*self.nodes[:1], *self.leaves)), np.inf)
 
     def take(self, parts: int, each: int) -> list["Tree"]:
-        """Deal out the best nodes."""
+        """Remove the best nodes, and return them as up to `parts` trees of up to `each` nodes."""
         best = [heapq.heappop(self.nodes) for _ in range(min(parts * each, len(self.nodes)))]
         return [Tree(best[part::parts], self.pseudocosts.copy()) for part in range(min(parts, len(best)))]
 
     def join(self, parts: list["Tree"]) -> None:
+        """Merge the nodes, pseudocosts and counts of trees from `take` back into this one."""
         self.pseudocosts = self.pseudocosts + sum(part.pseudocosts - self.pseudocosts for part in parts)
         for part in parts:
             for node in part.nodes:
@@ -63,7 +68,7 @@ class Tree:
 
 @attrs.define
 class Brancher:
-    """Grows a tree. Parts whose bound reaches `cutoff` are dropped."""
+    """The branching on a tree. Nodes whose bound reaches `cutoff` are pruned."""
 
     workspace: Workspace
     tree: Tree
@@ -73,6 +78,7 @@ class Brancher:
 
     @property
     def conic(self) -> Conic:
+        """The model that is branched on."""
         return self.workspace.conic
 
     def step(self) -> None:
@@ -92,6 +98,7 @@ class Brancher:
                 heapq.heappush(self.tree.nodes, child)
 
     def solve(self, bound: float, lower: Array, upper: Array) -> Node:
+        """Solve the relaxation within these integer bounds, and return its node after reduced-cost fixing."""
         # The tree may be older than the model's bounds, and reduced costs refer to the bounds in force.
         lower = np.maximum(lower, self.conic.lower[self.conic.integers])
         upper = np.minimum(upper, self.conic.upper[self.conic.integers])
@@ -115,7 +122,7 @@ class Brancher:
         return Node(bound, lower, upper, result.x[self.conic.integers].clip(lower, upper))
 
     def _branch(self, node: Node) -> list[Node]:
-        """Branch by pseudocosts. A column without a history is tried out first."""
+        """Branch by pseudocosts and return the children. Columns without a history get strong branching first."""
         assert node.values is not None
         moves = np.array([node.values - np.floor(node.values), np.ceil(node.values) - node.values])
         fractional = np.flatnonzero(moves.min(axis=0) > _WHOLE)
@@ -165,17 +172,18 @@ class Brancher:
 
 
 def rounded_bound(conic: Conic, bound: float) -> float:
+    """Return the bound, rounded up if the objective is a whole number at every integer point."""
     return float(np.ceil(bound - 1e-6)) if conic.whole_objective else bound
 
 
 def at_integers(conic: Conic, values: Array, seconds: float = np.inf) -> Result:
-    """The best point with these integer values, NaN leaving one free. Its bound holds for them alone."""
+    """Return the best point with these integer values, where NaN leaves one free. Its bound holds for them alone."""
     bounds = conic.bounds_with(np.fmax(values.round(), -np.inf), np.fmin(values.round(), np.inf))
     return workspace.solve(conic, bounds, seconds=seconds)
 
 
 def solve(conic: Conic, seconds: float, gap: float, start: Result) -> Result:
-    """`start` is a known integer point, or an empty result."""
+    """Solve an integer model to a relative `gap`. `start` is a known integer point, or an empty result."""
     clock, tree, best = Clock(seconds), Tree.root(conic), start
     brancher = Brancher(Workspace(conic, TOLERANCE), tree, clock)
     if start.unbounded:
@@ -210,7 +218,10 @@ def solve(conic: Conic, seconds: float, gap: float, start: Result) -> Result:
 
 
 def _dive(brancher: Brancher, node: Node) -> list[Array]:
-    """Round up the quarter of the fractional columns that are nearest to it, solve again, and so on."""
+    """Dive for an integer point, and return a list with its values if one is found.
+
+    Each step rounds up the quarter of the fractional columns that are nearest to their ceiling, and solves again.
+    """
     while node.values is not None and node.bound < brancher.cutoff and not brancher.clock.expired:
         missing = np.ceil(node.values - _WHOLE) - node.values
         fractional = np.flatnonzero(missing > _WHOLE)

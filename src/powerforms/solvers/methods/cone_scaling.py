@@ -12,7 +12,10 @@ from powerforms.basics.arrays import Array
 
 
 class Scaling(Protocol):
-    """Vectors hold one cone after another. All but `update` work in the scaled space."""
+    """The scaling of a group of cones. Vectors hold one cone after another.
+
+    All methods but `update` work in the scaled space.
+    """
 
     width: int  # rows of each cone
     degree: int
@@ -24,33 +27,38 @@ class Scaling(Protocol):
         """Scale for this point, and return the weights that the cones have in the normal equations."""
 
     def correction(self, target: float, first: Array, second: Array) -> Array:
-        """The u that solves centre ∘ u = target · unit - first ∘ second, in the cone's own product."""
+        """Return the u that solves centre ∘ u = target · unit - first ∘ second, in the cone's own product."""
 
     def overshoot(self, steps: Array, known: float) -> float:
-        """The least t ≥ `known` for which centre + step / t lies in the cone, for each row of `steps`."""
+        """Return the least t ≥ `known` for which centre + step / t lies in the cone, for all rows of `steps`."""
 
 
 class Linear:
+    """The scaling of the nonnegative orthant, which is diagonal."""
+
     width = 1
 
     def __init__(self, count: int) -> None:
         self.degree, self.unit = count, np.ones(count)
 
     def update(self, slack: Array, dual: Array) -> Array:
+        """Scale for this point, and return the weights dual / slack."""
         weights = dual / slack
         self.matrix = np.sqrt(weights)
         self.centre = self.matrix * slack
         return weights
 
     def correction(self, target: float, first: Array, second: Array) -> Array:
+        """Return the u that solves centre · u = target - first · second, entry by entry."""
         return (target - first * second) / self.centre
 
     def overshoot(self, steps: Array, known: float) -> float:
+        """Return the least t ≥ `known` for which centre + step / t is nonnegative, for all rows of `steps`."""
         return -(steps / self.centre).min(initial=-known)
 
 
 class SecondOrder:
-    """The weights are the entries of SᵀS."""
+    """The scaling of second-order cones of one size."""
 
     def __init__(self, count: int, width: int) -> None:
         self.degree, self.width, self.unit = count, width, np.tile(1.0 * (np.arange(width) == 0), count)
@@ -58,6 +66,7 @@ class SecondOrder:
         self._mirror = np.diag(self._sign[:, 0])[:, :, None]
 
     def update(self, slack: Array, dual: Array) -> Array:
+        """Scale for this point, and return the entries of SᵀS as the weights."""
         s, z = self._by_entry(slack), self._by_entry(dual)
         s_size, z_size = _size(s), _size(z)
         s, z = s / s_size, z / z_size
@@ -75,6 +84,7 @@ class SecondOrder:
         return ((2 * point[:, None] * point - self._mirror) * factor).transpose(2, 0, 1).ravel()
 
     def correction(self, target: float, first: Array, second: Array) -> Array:
+        """Return the u that solves centre ∘ u = target · unit - first ∘ second, in the cone's Jordan product."""
         a, b, centre = self._by_entry(first), self._by_entry(second), self._centre
         right = -(a[0] * b + b[0] * a)
         right[0] = target - (a * b).sum(axis=0)
@@ -84,6 +94,7 @@ class SecondOrder:
         return (solved / self._size).T.ravel()
 
     def overshoot(self, steps: Array, known: float) -> float:
+        """Return the least t ≥ `known` for which centre + step / t lies in the cones, for all rows of `steps`."""
         centre = self._centre
         step = np.ascontiguousarray(steps.reshape(len(steps), -1, self.width).transpose(0, 2, 1))
         head = (self._sign * centre * step).sum(axis=1)
@@ -95,7 +106,10 @@ class SecondOrder:
 
 
 class Hermitian:
-    """`blocks` is [cone, row, variable] over each cone's own variables. The weights are the entries of (S A)ᵀ(S A)."""
+    """The scaling of Hermitian semidefinite cones of one size.
+
+    `blocks` is indexed by [cone, row, variable], over each cone's own variables.
+    """
 
     def __init__(self, blocks: Array) -> None:
         count, self.width, _ = blocks.shape
@@ -103,6 +117,7 @@ class Hermitian:
         self.degree, self.unit = count * self._order, np.tile(np.eye(self._order).ravel(), count)
 
     def update(self, slack: Array, dual: Array) -> Array:
+        """Scale for this point, and return the entries of (S A)ᵀ(S A) as the weights."""
         factor = np.linalg.cholesky(self._complex(dual))
         squares, vectors = np.linalg.eigh(_adjoint(factor) @ self._complex(slack) @ factor)
         values = np.sqrt(squares)
@@ -116,12 +131,17 @@ class Hermitian:
         return (scaled.swapaxes(1, 2) @ scaled).ravel()
 
     def correction(self, target: float, first: Array, second: Array) -> Array:
+        """Return the u that solves centre ∘ u = target · unit - first ∘ second, in the symmetrised product."""
         product = self._complex(first) @ self._complex(second)
         both = product.real + product.imag + (product.real - product.imag).swapaxes(1, 2)
         return (target * self.unit - both.ravel() / 2) / self._means
 
     def overshoot(self, steps: Array, known: float) -> float:
-        """The mean and the spread of a matrix's eigenvalues show that most cones do not limit the step."""
+        """Return the least t ≥ `known` for which centre + step / t is semidefinite, for all rows of `steps`.
+
+        The mean and the spread of a matrix's eigenvalues show that most cones do not limit the step, so only the others
+        are decomposed.
+        """
         relative, order = (steps / self._roots).reshape(-1, self.width), self._order
         mean = relative[:, :: order + 1].sum(axis=1) / order
         spread = np.sqrt(abs(np.einsum("ij,ij->i", relative, relative) / order - mean**2) * (order - 1))

@@ -27,17 +27,21 @@ _FAR = 1e3  # stands for no bound on a variable, in judging an iterate
 
 
 class Interior:
-    """`matrix` has the conic's rows and then the bounds."""
+    """A conic engine that runs this method. `matrix` has the conic model's rows and then the bounds."""
 
     def __init__(self, matrix: sp.csr_array, conic: Conic, tolerance: float) -> None:
         self._system, self._tolerance = NormalEquations(matrix, conic), tolerance
 
     @staticmethod
     def suits(conic: Conic) -> bool:
-        """With few semidefinite cones, Clarabel is as fast. A wide second-order cone would fill the matrix."""
+        """Return whether this method is likely to be faster than Clarabel on a model.
+
+        With few semidefinite cones, Clarabel is as fast. A wide second-order cone would fill the matrix.
+        """
         return bool(len(conic.b) - conic.cones.first_psd >= _LEAST_ROWS and conic.cones.soc.max(initial=0) <= LONG)
 
     def run(self, job: Job, clock: Clock) -> Outcome:
+        """Iterate until the job's gap or bound is reached or progress stalls, and return the best points."""
         system, box = self._system, (job.box[0].clip(min=-_FAR), job.box[1].clip(max=_FAR))
         b, best, stalls, outcome = system.rows @ job.limit, -np.inf, 0, Outcome()
         with contextlib.suppress(np.linalg.LinAlgError, RuntimeError), np.errstate(all="ignore"):
@@ -96,7 +100,10 @@ class _Path:
         self.rz = self.system.a @ self.x + self.s - self.b
 
     def advance(self) -> None:
-        """The step in τ moves the iterate along itself. Only the rest is solved for, which keeps all terms small."""
+        """Take one predictor-corrector step.
+
+        The step in τ moves the iterate along itself. Only the rest is solved for, which keeps all terms small.
+        """
         system, kappa, rx, cones = self.system, self.kappa, self.rx, slice(self.system.equalities, None)
         centre = system.factorise(self.s, self.z)
         rz, products = system.scaling @ self.rz, self.s @ self.z
@@ -106,7 +113,10 @@ class _Path:
         divisor = kappa + z_tau[cones] @ z_tau[cones]
 
         def direction(share: float, moved: Array, d_product: float) -> tuple[Array, Array, float, float]:
-            """Remove `share` of the residuals, with scaled steps in s and z that add up to `moved`."""
+            """Return the direction that removes `share` of the residuals.
+
+            Its scaled steps in s and z add up to `moved`.
+            """
             dx, dz = system.solve(-share * rx, -share * rz - moved)
             d_tau = (share * (r_tau - self.x @ rx) + d_product + self.c @ dx + (centre - rz) @ dz) / divisor
             return dx + d_tau * x_tau, dz + d_tau * z_tau, d_tau, d_product - kappa * d_tau

@@ -23,13 +23,15 @@ _FOR_OTHERS = 1e-3
 
 
 def scale_of(model: Nonlinear) -> float:
-    """The largest marginal cost at the start, where it leaves the derivatives."""
+    """Return the largest marginal cost at the starting point, and leave the derivatives evaluated there."""
     model.derivatives.values(model.start)
     return abs(model.derivatives.gradient(np.r_[1, np.zeros(len(model.equal))])).max() or 1.0
 
 
 class KKT:
-    """Set `x` and the duals `y` in place, then `evaluate`. The objective is divided by `scale`.
+    """The KKT system of a model. Set `x` and the duals `y` in place, and then call `evaluate`.
+
+    The objective is divided by `scale`.
 
     The linear rows where `absent` is true get no place in the matrix, and every solve must omit them.
     """
@@ -65,7 +67,7 @@ class KKT:
         self._border: Any = None
 
     def _largest_nearby(self) -> Array:
-        """Per row: the largest slope in any equation that shares a variable with it."""
+        """Return, for each row, the largest derivative in any equation that shares a variable with it."""
         (row, column), slopes = self._model.jacobian_at, abs(np.nan_to_num(self._model.jacobian()))
         at = self._in_rows[self.equal[row[self._in_rows] - 1]]
         row, column = row[at] - 1, column[at]
@@ -73,7 +75,7 @@ class KKT:
         return reduce_by(np.maximum, row, reduce_by(np.maximum, column, own[row], len(self.x), 0)[column], len(own), 0)
 
     def evaluate(self) -> None:
-        """Set `value`, the rows `g`, and the `slope` of the Lagrangian."""
+        """Set `value`, the rows `g`, and the `gradient` of the Lagrangian."""
         values = self._model.values(self.x)
         self.value, self.g, self.slope = values[0] / self.scale, values[1:], self._model.gradient(self._weights)
         self._entries: Array | None = None
@@ -84,6 +86,7 @@ class KKT:
         self._kept = 1.0 * (live[self._row] & live[self._column])
 
     def factorise(self, diagonal: Array, curvature: float) -> None:
+        """Factorise the matrix, with `diagonal` added to its diagonal and `curvature` to that of the Hessian."""
         if self._entries is None:
             jacobian = self._model.jacobian()[self._in_rows]
             self._entries = self._kept * np.concatenate([self._model.hessian(), jacobian])
@@ -97,7 +100,7 @@ class KKT:
         self._factors.update(self._upper, upper=True)
 
     def is_convex(self) -> bool:
-        """Whether the factorised Hessian is positive definite on the null space of the constraints."""
+        """Return whether the factorised Hessian is positive definite on the null space of the constraints."""
         return bool((self._factors.factors()[1] > 0).sum() == len(self.x))
 
     def border(self, columns: Array, rows: Array, diagonal: Array) -> None:
@@ -114,6 +117,7 @@ class KKT:
             self._border = columns, rows, diagonal, across, complement
 
     def solve(self, right: Array, refine: bool) -> Array:
+        """Solve the factorised system for a right side, with one step of iterative refinement if `refine`."""
         step = self._solve_once(right)
         return step + self._solve_once(right - self._times(step)) if refine else step
 
@@ -127,7 +131,7 @@ class KKT:
         return np.concatenate([inner - outer @ across, outer])
 
     def _times(self, step: Array) -> Array:
-        """The product with the matrix, without its regularisation."""
+        """Return the product of the matrix, without its regularisation, and a step."""
         inner, outer = step[: len(self._shift)], step[len(self._shift) :]
         product = self._upper @ inner + self._lower @ inner - (self._upper.data[self._diagonal] + self._shift) * inner
         if self._border is None:

@@ -18,7 +18,10 @@ _REACH = 4  # links on either side of a broken one; a unit that is held back mak
 
 
 class LazyRows:
-    """`rows` holds the model's rows by link, in the order of time, and by unit. Those taken in stay in."""
+    """A local solver that adds some rows only once they are violated, and keeps them for later solves.
+
+    `rows` holds the model's rows by link, in the order of time, and by unit.
+    """
 
     def __init__(self, model: Nonlinear, rows: Array) -> None:
         self._model, self._rows = model, rows
@@ -27,6 +30,7 @@ class LazyRows:
         self._kkt: KKT | None = None
 
     def local_optimum(self, bounds: tuple[Array, Array], start: Result, clock: Clock, omitted: Array) -> Result:
+        """Return a local optimum, adding violated rows and their neighbours in time until none is violated."""
         while True:
             kkt = self._kkt = self._kkt or KKT(self._model, self._absent)
             found = newton.local_optimum(kkt, bounds, start, clock, omitted | self._absent, self._absent & ~omitted)

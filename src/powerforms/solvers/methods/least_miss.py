@@ -25,6 +25,8 @@ class Undecided(Exception):
 
 @attrs.frozen(eq=False)
 class Verdict:
+    """The finding on whether a point belongs to a model, with the group of constraints that cuts it off."""
+
     group: int | None  # the one that cuts the point off, or None if it is a point of the model
     miss: float = 0.0  # relative to the largest coefficient of the constraint, if that is above 1
     x: Array | None = None  # the completed point, if no group cuts it off
@@ -58,7 +60,10 @@ def least_miss(conic: Conic, known: Array, group: Array, tolerance: float, clock
 
 
 def _with_implied_values(conic: Conic, known: Array, tolerance: float) -> Array:
-    """Also fix each column that the linear rows in which it is the only free one leave next to no choice."""
+    """Return `known` with the further values that the linear rows imply.
+
+    A column is fixed if the rows in which it is the only free one leave it almost no range.
+    """
     equalities, linear = conic.cones.zero, conic.cones.zero + conic.cones.nonneg
     matrix, known = conic.a[:linear], known.copy()
     for _ in range(_PASSES):
@@ -83,9 +88,9 @@ def _with_implied_values(conic: Conic, known: Array, tolerance: float) -> Array:
 def _group_at_fault(
     relaxed: "_Relaxed", group: Array, common: Result, tolerance: float, clock: Clock, integer: bool
 ) -> Verdict:
-    """Return the latest group that could make room for the point alone, or else the one that has to yield most.
+    """Return the latest group whose relaxation alone admits the point, or else the one that is violated most.
 
-    Where several groups share a free variable, any of them could yield. The latest is the likeliest to be new.
+    Where several groups share a free variable, any of them could be relaxed. The latest is the likeliest to be new.
     """
     count = int(group.max()) + 1
     separate, free = relaxed.with_slacks(group, count), len(relaxed.free)

@@ -17,11 +17,15 @@ _LONG = 40  # a row with more entries, such as a count of all actions, makes no 
 
 @attrs.frozen(eq=False)
 class Part:
+    """A small relaxation of a model, with the columns of the whole model that it keeps."""
+
     conic: Conic
     columns: Array  # of the whole model
 
 
 class Neighbourhoods:
+    """A builder of small relaxations of one model, from one of its dual points."""
+
     def __init__(self, conic: Conic, dual: Array) -> None:
         cones = conic.cones
         self._conic, self._dual = conic, cones.project_dual(dual)
@@ -34,7 +38,7 @@ class Neighbourhoods:
         self._neighbours = sp.csr_array(short.T @ short)
 
     def around(self, columns: Array, size: int) -> Part:
-        """With about `size` columns."""
+        """Return the relaxation that keeps about `size` columns around the given ones."""
         conic, cones = self._conic, self._conic.cones
         near = np.zeros(len(conic.c), bool)
         near[columns] = True
@@ -74,5 +78,5 @@ class Neighbourhoods:
         return Part(part, own)
 
     def _least(self, rows: Array) -> Array:
-        """Of each dense row over the box."""
+        """Return the minimum of each dense row over the box."""
         return (rows * np.where(rows > 0, self._conic.box[0], np.where(rows < 0, self._conic.box[1], 0))).sum(axis=1)

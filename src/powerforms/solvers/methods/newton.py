@@ -36,10 +36,10 @@ _LEVEL, _DAMPING = (1e-5, 1e-3), (1e-3, 10.0)  # the dual residual that counts a
 
 @attrs.frozen(eq=False)
 class SoftRows:
-    """`matrix @ x[columns] ≤ limit`: a few dense rows beside the compiled ones, missed at `penalty` a unit.
+    """A few dense rows `matrix @ x[columns] ≤ limit` beside the compiled ones, violated at `penalty` a unit.
 
-    Where they stand for curved constraints, |bends @ (x[columns] - centre)|² / 2 adds that curvature to the
-    Lagrangian. It is no part of the value.
+    Where they stand for nonlinear constraints, |curvature_factor @ (x[columns] - centre)|² / 2 adds that curvature to
+    the Lagrangian. It is not part of the value.
     """
 
     columns: Array
@@ -67,7 +67,10 @@ def solve(
     soft: SoftRows = _NO_ROWS,
     best: float | None = None,
 ) -> Result:
-    """Go on from `warm`. From the second step, give up if the Lagrangian less the duality gap is above `cutoff`.
+    """Solve from the start `warm`, and return a local optimum, or a result without a point if it gives up.
+
+    From the second step, the solve gives up if the Lagrangian less the duality gap is above `cutoff`.
+
 
     The rows where `omitted` is true are left out. `convexify` adds curvature where the model lacks it, as with
     relaxed integers, and settles for a rough answer. The duals of the `soft` rows follow those of the others.
@@ -118,10 +121,11 @@ def local_optimum(
     watched: Array | None = None,
     may_restart: bool = True,
 ) -> Result:
-    """To more digits than `solve`, and with the curvature of a minimum. `start` may be a bare point.
+    """Return a local optimum to more digits than `solve`, and with the curvature of a minimum.
 
-    It gives up, with its `last` point, if it closes in on one that breaks an omitted row at `watched`. Where its
-    first steps get nowhere, it `may_restart` from a point that is nearer to meeting the equations.
+    `start` may be a point without duals. The solve gives up, and returns its `last` point, if it approaches one that
+    violates an omitted row at `watched`. If its first steps make no progress, it `may_restart` from a point that is
+    nearer to satisfying the equations.
     """
     with np.errstate(all="ignore"):
         iterate, flat_steps = _Iterate(kkt, *bounds, start, omitted, _NO_ROWS), 0
@@ -151,7 +155,7 @@ def local_optimum(
 
 
 def _along_valley(iterate: "_Iterate", clock: Clock) -> Result:
-    """Go on where the cost hardly changes along a curve, as when taps let a whole voltage level float.
+    """Continue a solve where the cost hardly changes along a curve, as when taps let a whole voltage level float.
 
     The usual added curvature would make the steps crawl, and a closed duality gap would stop each at a bound. On the
     level floor, the barrier alone pulls the point along, and each step leaves the curve. Damping ends that.
@@ -176,7 +180,7 @@ def _along_valley(iterate: "_Iterate", clock: Clock) -> Result:
 
 
 def _nearer_to_equations(kkt: KKT, lower: Array, upper: Array, start: Result, omitted: Array) -> Result:
-    """Levenberg-Marquardt steps towards the equations, within the bounds.
+    """Return a start that is nearer to satisfying the equations, by Levenberg-Marquardt steps within the bounds.
 
     Across a tiny impedance, a flat start may stand for a flow of hundreds per unit. Newton steps from there are so
     long that the bounds cut each to nothing.
@@ -203,8 +207,10 @@ def _nearer_to_equations(kkt: KKT, lower: Array, upper: Array, start: Result, om
 
 
 class _Iterate:
-    """The iterate. Each finite bound, inequality, soft row and miss of a soft row has a slack and a multiplier, in that
-    order, both kept positive. The multipliers of a soft row and of its miss add up to the penalty.
+    """The primal and dual iterate of the interior-point method.
+
+    Each finite bound, inequality, soft row and violation of a soft row has a slack and a multiplier, in that order,
+    both kept positive. The multipliers of a soft row and of its violation add up to the penalty.
     """
 
     def __init__(self, kkt: KKT, lower: Array, upper: Array, warm: Result, omitted: Array, soft: SoftRows) -> None:
@@ -264,7 +270,7 @@ class _Iterate:
 
     @property
     def paid(self) -> float:
-        """For the soft rows that are missed."""
+        """The penalty for the soft rows that are violated."""
         return self.penalty * self.slack[self.at_miss].sum()
 
     @property
@@ -311,7 +317,7 @@ class _Iterate:
         self.residual[self.loose] += slack[self.at_rows]
 
     def advance(self, least_gap: float, convexify: bool, damping: float = 0.0) -> None:
-        """Mehrotra's predictor and corrector."""
+        """Take one step of Mehrotra's predictor-corrector method."""
         kkt, slack, multiplier, columns = self.kkt, self.slack, self.multiplier, len(self.fixed)
         ratio = slack / multiplier
         diagonal = np.concatenate([self._by_column(1 / ratio[self.at_bounds]) + self.fixed, -1.0 * self.omitted])
@@ -347,7 +353,7 @@ class _Iterate:
         multiplier += backward * d_multiplier
 
     def _direction(self, target: Array, refine: bool) -> tuple[Array, Array, Array]:
-        """The steps in (x, y), the slacks and the multipliers that move each product of the last two by `target`."""
+        """Return the steps in (x, y), slacks and multipliers that change each slack · multiplier by `target`."""
         slack, multiplier, bounds, rows = self.slack, self.multiplier, self.at_bounds, len(self.fixed) + self.loose
         size, shift = len(self.fixed) + len(self.omitted), target / multiplier
         pull = self._by_column(self.side * target[bounds] / slack[bounds])
@@ -361,7 +367,7 @@ class _Iterate:
         return step, d_slack, np.concatenate([(target[bounds] - multiplier[bounds] * moved) / slack[bounds], changed])
 
     def _slope(self) -> Array:
-        """Of the Lagrangian."""
+        """Return the gradient of the Lagrangian, including the terms of the soft rows."""
         if not len(self.soft.limit):
             return self.kkt.slope
         slope = self.kkt.slope.copy()
@@ -375,5 +381,5 @@ class _Iterate:
 
 
 def _room(values: Array, change: Array) -> float:
-    """The longest step, up to 1, that keeps the values from going negative."""
+    """Return the longest step, up to 1, that keeps the values from going negative."""
     return 1 / max(1.0, (-change / values).max(initial=0))

@@ -25,7 +25,7 @@ class NormalEquations:
     """
 
     def __init__(self, matrix: sp.csr_array, conic: Conic) -> None:
-        """`matrix` has the conic's rows and then the bounds."""
+        """Scale the rows and analyse the matrix. `matrix` has the conic model's rows and then the bounds."""
         cones, total = conic.cones, matrix.shape[0]
         counts = np.diff(matrix.indptr)
         linear = np.r_[cones.zero + np.arange(cones.nonneg), np.arange(len(conic.b), total)]
@@ -91,7 +91,7 @@ class NormalEquations:
         self._eliminated = 1.0 * (np.arange(self.a.shape[0]) >= self._kept)
 
     def factorise(self, slack: Array, dual: Array) -> Array:
-        """Scale for this point, and return its centre."""
+        """Scale the cones for this point, factorise the matrix, and return the point's centre."""
         work.CONIC_ITERATION.charge(self._map.nnz)
         weights = [item.update(slack[span], dual[span]) for item, span in zip(self.cones, self.spans, strict=True)]
         self.scaling.data[self.equalities :] = np.concatenate([item.matrix for item in self.cones])
@@ -103,10 +103,11 @@ class NormalEquations:
         return np.concatenate([np.zeros(self.equalities), *(item.centre for item in self.cones)])
 
     def unscaled(self, dual: Array) -> Array:
+        """Convert a dual vector from the scaled space, by multiplying it with Sᵀ."""
         return self._scaling_transposed @ dual
 
     def solve(self, first: Array, second: Array) -> tuple[Array, Array]:
-        """x and z with (S a)ᵀ z = first and S a x - z = second. Equalities lack the term in z."""
+        """Return x and z with (S a)ᵀ z = first and S a x - z = second. The equalities lack the term in z."""
         free, kept, scale = len(first), self._kept, self.scaling.data[: self._kept]
         right = first + self.transposed @ self.unscaled(self._eliminated * second)
         step = self._factors.solve(np.concatenate([right, second[:kept] / scale]))
@@ -116,7 +117,10 @@ class NormalEquations:
 
 
 def _as_hermitian(rows: Array, conic: Conic, total: int) -> sp.csr_array:
-    """From packed real matrices to Re M + Im M. M has half their order if they are all [[R, -I], [I, R]]."""
+    """Return the map from packed real matrices to Re M + Im M.
+
+    M has half their order if they are all of the form [[R, -I], [I, R]].
+    """
     row, column, scale = triangle(rows.shape[1])
     order = row[-1] + 1
     entry = np.zeros((order, order), int)
@@ -136,14 +140,14 @@ def _as_hermitian(rows: Array, conic: Conic, total: int) -> sp.csr_array:
 
 
 def _blocks(width: Array) -> tuple[Array, Array]:
-    """Row and column of each entry of a block-diagonal matrix, row by row."""
+    """Return the row and the column of each entry of a block-diagonal matrix, row by row."""
     per_row = np.repeat(width, width)
     row = np.repeat(np.arange(len(per_row)), per_row)
     return row, np.repeat(np.cumsum(width) - width, width)[row] + counting(per_row)
 
 
 def _products(a: sp.csr_array, first: Array, second: Array) -> tuple[Array, Array, Array, Array]:
-    """The upper triangle of each a[first]ᵀ a[second]: which one, row, column and value."""
+    """Return the upper triangle of each product a[first]ᵀ a[second], as product number, row, column and value."""
     which, left, right = pairings(a.indptr, first, second)
     upper = a.indices[left] <= a.indices[right]
     left, right = left[upper], right[upper]
@@ -151,7 +155,7 @@ def _products(a: sp.csr_array, first: Array, second: Array) -> tuple[Array, Arra
 
 
 def _dense_blocks(a: sp.csr_array, count: int) -> tuple[Array, Array]:
-    """Each cone's rows over its own columns, and those columns, padded with -1."""
+    """Return each cone's rows over its own columns, and those columns, padded with -1."""
     entries, width = a.tocoo(), a.shape[0] // count
     cone, row = np.divmod(entries.row.astype(int), width)
     keys, place = np.unique(cone * a.shape[1] + entries.col, return_inverse=True)

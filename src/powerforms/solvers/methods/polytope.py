@@ -23,9 +23,10 @@ class Polytope:
         self._program.setOptionValue("presolve", "off")
 
     def facet_towards(self, point: Array) -> tuple[Array, float] | None:
-        """(a, b) with a @ x ≤ b on the polytope, and a @ point - b the point's distance from it in the 1-norm.
+        """Return a cut (a, b) with a @ x ≤ b on the polytope, or None if the linear program fails.
 
-        The duals give the direction. b is then worked out from the vertices, so it does not rest on their accuracy.
+        a @ point - b is the point's distance from the polytope in the 1-norm. The duals give the direction. b is then
+        computed from the vertices, so it does not depend on their accuracy.
         """
         self._program.changeRowsBounds(self._size, np.arange(self._size, dtype=np.int32), point, point)
         work.LINEAR_PROGRAM.charge(self._vertices.size)

@@ -11,7 +11,7 @@ REACH = 100  # how far past its value, in multiples of 1 + |value|, a variable w
 def dual_bound(
     conic: Conic, c: Array, dual: Array, lower: Array, upper: Array, x: Array, solved: bool = False
 ) -> tuple[float, Array]:
-    """A lower bound on `c @ x` from any point of the dual cone, and the reduced costs behind it.
+    """Return a lower bound on `c @ x` from any point of the dual cone, and the reduced costs behind it.
 
     Every feasible x has `dual @ (b - a x) ≥ 0`, so `c x ≥ (c + aᵀ dual) x - b @ dual`, and the right side is at
     least its minimum over the box. Whatever accuracy the solver reached, the bound holds; a poor dual makes it weak.
@@ -35,5 +35,6 @@ def dual_bound(
 
 
 def proves_infeasible(conic: Conic, dual: Array, lower: Array, upper: Array) -> bool:
+    """Return whether a point of the dual cone is a Farkas certificate that no x within the bounds is feasible."""
     size = np.full(len(lower), max(REACH, abs(conic.b).max(initial=0)))  # a row may ask for a value that is far out
     return dual_bound(conic, np.zeros(len(lower)), dual, lower, upper, size)[0] > 0
