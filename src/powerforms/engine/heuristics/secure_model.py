@@ -88,7 +88,7 @@ class SecureACModel(ACModel):
         The solve has no linearised constraint yet from which to learn the setpoints' columns, so they are given here.
         """
         assert start.x is not None
-        used = sum(abs(controls.slopes(start.x)).sum(axis=0) for controls in self.controls) > 0
+        used = sum(abs(controls.jacobian(start.x)).sum(axis=0) for controls in self.controls) > 0
         limits = MoveLimits(self.ranges, SEARCH.first_remedy_radius)
         columns = np.setdiff1d(np.flatnonzero(used), self.integers)
         return attrs.evolve(Progress.of(self, THOROUGH), limits=limits, columns=columns)

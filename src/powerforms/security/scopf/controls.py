@@ -48,9 +48,9 @@ class Controls:
         """Return the controls at these values of the variables."""
         return self._controls.values(x)
 
-    def slopes(self, x: Array) -> sp.csc_array:
+    def jacobian(self, x: Array) -> sp.csc_array:
         """Return the derivatives of the controls in the variables."""
-        return self._controls.slopes(x)
+        return self._controls.jacobian(x)
 
     def carried(self, x: Array, outages: list[Outage]) -> tuple[Array, Array]:
         """Return the power that the branches and the units of these outages carry, and its derivatives."""
@@ -59,7 +59,7 @@ class Controls:
         flows = np.r_[branches, branches + len(self._network.branches)]
         parts = (self._flows, flows), (self._controls, self.layout.columns("pg")[units])
         values = np.concatenate([compiled.values(x)[rows] for compiled, rows in parts])
-        return values, np.vstack([compiled.slopes(x).tocsr()[rows].toarray() for compiled, rows in parts])
+        return values, np.vstack([compiled.jacobian(x).tocsr()[rows].toarray() for compiled, rows in parts])
 
     def point(self, x: Array) -> Point:
         """Return the operating point at these values of the variables."""

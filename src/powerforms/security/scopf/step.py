@@ -48,7 +48,7 @@ class Stepper:
             active.learn(shares)
         move = result.x[rows.columns] - rows.centre
         limits.record(rows.columns, move, damp=progress.rounds > self._settings.newton_rounds)
-        curved = 0.5 * float(np.sum((rows.bends @ move) ** 2))
+        curved = 0.5 * float(np.sum((rows.curvature_factor @ move) ** 2))
         expected = result.value + model.penalty * result.missed + curved * bool(model.requirement.violation_cost)
         expected += sum(active.cost_of_divergence(each) for active, each in progress.by_state(point))
         return Step(result, expected, curved + float(np.sum(rows.proximal * move**2)))
@@ -58,7 +58,7 @@ class Stepper:
         assert point.result.x is not None
         x, curvature = point.result.x[: len(self._model.ranges)], []
         for (active, assessment), controls in zip(self._progress.by_state(point), self._model.controls, strict=True):
-            curvature += active.linearise(assessment, controls.slopes(x).tocsr(), x)
+            curvature += active.linearise(assessment, controls.jacobian(x).tocsr(), x)
         return np.reshape(curvature, (len(curvature), len(x)))
 
     def _solved(self, point: Iterate, rows: SoftRows, multipliers: Array) -> Result:

@@ -125,10 +125,12 @@ class Reader:
             item if item.is_constant() else stand_in(item.shape, value=np.zeros(item.shape)) for item in node.args
         ]
         copy = node.copy(arguments)
-        slopes = copy.grad
+        gradients = copy.grad
         parts = [
             self(item).times(
-                sp.coo_array(slopes[proxy].reshape(item.size, -1) if np.ndim(slopes[proxy]) else [[slopes[proxy]]]).T
+                sp.coo_array(
+                    gradients[proxy].reshape(item.size, -1) if np.ndim(gradients[proxy]) else [[gradients[proxy]]]
+                ).T
             )
             for item, proxy in zip(node.args, arguments, strict=True)
             if proxy is not item

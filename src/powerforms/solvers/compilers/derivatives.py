@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from powerforms.basics.arrays import Array, counting, pairings
 from powerforms.solvers.compilers.tape import Kind, Stage, Tape
 
-Triple = tuple[Array, Array | float, Array | float]  # a value, its slope and its curvature
+Triple = tuple[Array, Array | float, Array | float]  # a value, its first and its second derivative
 
 _FUNCTIONS: dict[Kind, Callable[[Array], Triple]] = {
     "sin": lambda a: (value := np.sin(a), np.cos(a), -value),
@@ -35,13 +35,13 @@ class Derivatives:
     def __init__(self, tape: Tape) -> None:
         self.tape, width = tape, tape.outputs.shape[1]
         self._values = np.ones(width)
-        # The slopes of all values in x, as a matrix that grows stage by stage.
+        # The derivatives of all values in x, as a matrix that grows stage by stage.
         starts, columns = np.r_[np.arange(tape.size + 1), tape.size], np.arange(tape.size)
         self._steps: list[_Step] = []
         for stage in tape.stages:
             self._steps.append(step := _Step(stage, starts, columns, tape.size))
             starts, columns = np.r_[starts, starts[-1] + step.ends], np.r_[columns, step.columns]
-        self._slopes = np.ones(len(columns))
+        self._derivatives = np.ones(len(columns))
         row, column, chain = _chained(tape.outputs, starts, columns, tape.size)
         order = np.argsort(column, kind="stable")
         self.jacobian_at, self._chain = (row[order], column[order]), chain[order]
@@ -60,14 +60,14 @@ class Derivatives:
     def jacobian(self) -> Array:
         """Return the entries of the Jacobian, in the order of `jacobian_at`."""
         for step in self._steps:
-            step.differentiate(self._slopes)
-        return self._chain @ self._slopes
+            step.differentiate(self._derivatives)
+        return self._chain @ self._derivatives
 
     def gradient(self, weights: Array) -> Array:
         """Return the gradient of `weights @ outputs`."""
         self._worth = self._backward @ weights
         for step in reversed(self._steps):
-            self._worth += step.backward @ (self._worth[step.owner] * step.slope)
+            self._worth += step.backward @ (self._worth[step.owner] * step.derivative)
         return self._worth[: self.tape.size]
 
     def hessian(self) -> Array:
@@ -84,7 +84,7 @@ class _Step:
         count = stage.span.stop - stage.span.start
         unary = count - stage.products
         result = np.r_[np.arange(count), np.arange(unary, count)]  # of each argument
-        self.owner, self.slope, self._curvature = stage.span.start + result, np.zeros(len(result)), np.ones(count)
+        self.owner, self.derivative, self._curvature = stage.span.start + result, np.zeros(len(result)), np.ones(count)
         self._factors = slice(unary, count), slice(count, len(result))
         row, column, chain = _chained(stage.matrix, starts, columns, size)
         order = np.argsort(result[row], kind="stable")
@@ -103,15 +103,15 @@ class _Step:
         arguments, results, (first, second) = self._stage.matrix @ values, values[self._stage.span], self._factors
         for kind, at in self._stage.functions:
             known = _FUNCTIONS.get(kind)
-            results[at], self.slope[at], self._curvature[at] = (
+            results[at], self.derivative[at], self._curvature[at] = (
                 known(arguments[at]) if known else _power(arguments[at], float(kind))
             )
         results[first] = arguments[first] * arguments[second]
-        self.slope[first], self.slope[second] = arguments[second], arguments[first]
+        self.derivative[first], self.derivative[second] = arguments[second], arguments[first]
 
-    def differentiate(self, slopes: Array) -> None:
-        self._inner = self._chain @ slopes[: self._own.start]
-        slopes[self._own] = self.slope[self._row] * self._inner
+    def differentiate(self, derivatives: Array) -> None:
+        self._inner = self._chain @ derivatives[: self._own.start]
+        derivatives[self._own] = self.derivative[self._row] * self._inner
 
     def curvatures(self, worth: Array) -> Array:
         node, left, right, factor = self._pairs

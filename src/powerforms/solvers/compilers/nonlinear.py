@@ -112,7 +112,7 @@ class CompiledExpression:
         """Return the entries of the expression at x."""
         return self._derivatives.values(x[: self._shape[1]])
 
-    def slopes(self, x: Array) -> sp.csc_array:
+    def jacobian(self, x: Array) -> sp.csc_array:
         """Return the Jacobian of the expression at x."""
         self.values(x)
         return sp.csc_array((self._derivatives.jacobian(), self._derivatives.jacobian_at), self._shape)

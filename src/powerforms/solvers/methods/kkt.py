@@ -68,16 +68,16 @@ class KKT:
 
     def _largest_nearby(self) -> Array:
         """Return, for each row, the largest derivative in any equation that shares a variable with it."""
-        (row, column), slopes = self._model.jacobian_at, abs(np.nan_to_num(self._model.jacobian()))
+        (row, column), derivatives = self._model.jacobian_at, abs(np.nan_to_num(self._model.jacobian()))
         at = self._in_rows[self.equal[row[self._in_rows] - 1]]
         row, column = row[at] - 1, column[at]
-        own = reduce_by(np.maximum, row, slopes[at], len(self.y), 0)
+        own = reduce_by(np.maximum, row, derivatives[at], len(self.y), 0)
         return reduce_by(np.maximum, row, reduce_by(np.maximum, column, own[row], len(self.x), 0)[column], len(own), 0)
 
     def evaluate(self) -> None:
         """Set `value`, the rows `g`, and the `gradient` of the Lagrangian."""
         values = self._model.values(self.x)
-        self.value, self.g, self.slope = values[0] / self.scale, values[1:], self._model.gradient(self._weights)
+        self.value, self.g, self.gradient = values[0] / self.scale, values[1:], self._model.gradient(self._weights)
         self._entries: Array | None = None
 
     def hold(self, fixed: Array, omitted: Array) -> None:

@@ -1,8 +1,8 @@
 """A small interior-point method for smooth models, on one symbolic factorisation.
 
 A plan search makes thousands of solves that differ in a few bounds. Ipopt analyses its linear system anew for each,
-factorises it several times as slowly, and cannot give up on a solve that is plainly too dear. This method has no line
-search and no restoration phase, so a failure proves nothing.
+factorises it several times as slowly, and cannot give up on a solve that is clearly too expensive. This method has no
+line search and no restoration phase, so a failure proves nothing.
 """
 
 import attrs
@@ -46,7 +46,7 @@ class SoftRows:
     matrix: Array
     limit: Array
     penalty: float
-    bends: Array
+    curvature_factor: Array
     centre: Array
     proximal: Array | float = 0.0  # likewise adds proximal @ (x[columns] - centre)² / 2
     accuracy: float = 0.0  # a duality gap that is small enough, however small the value
@@ -163,13 +163,18 @@ def _along_valley(iterate: "_Iterate", clock: Clock) -> Result:
     iterate.least_curvature, damping, before = _VALLEY_CURVATURE, 0.0, np.inf
     floor = iterate.kkt.value - _VALLEY_DEPTH * iterate.size
     for level in np.repeat(_LEVEL, _VALLEY_STEPS):
-        gap, size, slope, infeasibility = iterate.duality_gap, iterate.size, iterate.dual_error, iterate.infeasibility
-        if slope > level:
+        gap, size, residual, infeasibility = (
+            iterate.duality_gap,
+            iterate.size,
+            iterate.dual_error,
+            iterate.infeasibility,
+        )
+        if residual > level:
             damping = 0.0
         elif (gap < 1e-8 * size or level > _LEVEL[0]) and infeasibility > 0.1 * before:
             damping = float(np.clip(2 * damping, *_DAMPING))
         is_bent, before = iterate.curvature > 0 and not damping, infeasibility
-        iterate.advance(max(1e-10 * size, min(gap, _VALLEY_GAP * slope) * is_bent), convexify=True, damping=damping)
+        iterate.advance(max(1e-10 * size, min(gap, _VALLEY_GAP * residual) * is_bent), convexify=True, damping=damping)
         iterate.measure()
         is_level = damping and iterate.dual_error < level and iterate.kkt.value > floor
         if iterate.is_optimum or (is_level and iterate.is_settled):
@@ -224,8 +229,8 @@ class _Iterate:
         below, above = (np.flatnonzero(np.isfinite(side) & ~self.fixed) for side in (lower, upper))
         self.bounded, self.side = np.r_[below, above], np.r_[np.ones(len(below)), -np.ones(len(above))]
         self.soft, self.penalty, self.curvature = soft, soft.penalty / kkt.scale, 0.0
-        self.bends, self.proximal = soft.bends / np.sqrt(kkt.scale), soft.proximal / kkt.scale
-        self.moving = np.vstack([soft.matrix, self.bends]) * ~self.fixed[soft.columns]
+        self.curvature_factor, self.proximal = soft.curvature_factor / np.sqrt(kkt.scale), soft.proximal / kkt.scale
+        self.moving = np.vstack([soft.matrix, self.curvature_factor]) * ~self.fixed[soft.columns]
         ends = np.cumsum([0, len(self.bounded), len(self.loose), len(soft.limit), len(soft.limit)])
         self.at_bounds, self.at_rows, self.at_soft, self.at_miss = map(slice, ends[:-1], ends[1:])
         self.least_curvature = _LEAST_CURVATURE
@@ -264,7 +269,7 @@ class _Iterate:
             kkt.x.copy(),
             kkt.value * kkt.scale,
             duals=np.r_[kkt.y, self.multiplier[self.at_soft]] * kkt.scale,
-            reduced=self._slope() * kkt.scale,
+            reduced=self._gradient() * kkt.scale,
             missed=missed.sum(),
         )
 
@@ -310,7 +315,7 @@ class _Iterate:
         kkt, soft, slack = self.kkt, self.soft, self.slack
         kkt.evaluate()
         self.dual_residual = ~self.fixed * (
-            self._slope() - self._by_column(self.side * self.multiplier[self.at_bounds])
+            self._gradient() - self._by_column(self.side * self.multiplier[self.at_bounds])
         )
         beyond = soft.matrix @ kkt.x[soft.columns] - soft.limit + slack[self.at_soft] - slack[self.at_miss]
         self.residual = np.concatenate([~self.omitted * kkt.g, beyond])
@@ -328,7 +333,7 @@ class _Iterate:
         while (convexify or self.short_steps >= _MOST_SHORT) and self.curvature < 1e6 and not kkt.is_convex():
             self.curvature = max(6 * self.curvature, self.least_curvature)
             kkt.factorise(diagonal, self.curvature)
-        softness = np.concatenate([ratio[self.at_soft] + ratio[self.at_miss], np.ones(len(self.bends))])
+        softness = np.concatenate([ratio[self.at_soft] + ratio[self.at_miss], np.ones(len(self.curvature_factor))])
         kkt.border(self.soft.columns, self.moving, softness)
         _, d_slack, d_multiplier = self._direction(-slack * multiplier, refine=False)
         forward, backward, now = _room(slack, d_slack), _room(multiplier, d_multiplier), slack @ multiplier
@@ -360,21 +365,21 @@ class _Iterate:
         right = np.concatenate([pull - self.dual_residual, -self.residual])
         right[rows] -= shift[self.at_rows]
         right[size:] -= shift[self.at_soft] - shift[self.at_miss]
-        step = self.kkt.solve(np.concatenate([right, np.zeros(len(self.bends))]), refine)[: len(right)]
+        step = self.kkt.solve(np.concatenate([right, np.zeros(len(self.curvature_factor))]), refine)[: len(right)]
         moved, changed = self.side * step[self.bounded], np.concatenate([step[rows], step[size:], -step[size:]])
         others = slice(bounds.stop, None)
         d_slack = np.concatenate([moved, shift[others] - slack[others] * changed / multiplier[others]])
         return step, d_slack, np.concatenate([(target[bounds] - multiplier[bounds] * moved) / slack[bounds], changed])
 
-    def _slope(self) -> Array:
+    def _gradient(self) -> Array:
         """Return the gradient of the Lagrangian, including the terms of the soft rows."""
         if not len(self.soft.limit):
-            return self.kkt.slope
-        slope = self.kkt.slope.copy()
+            return self.kkt.gradient
+        gradient = self.kkt.gradient.copy()
         moved = self.kkt.x[self.soft.columns] - self.soft.centre
-        slope[self.soft.columns] += self.multiplier[self.at_soft] @ self.soft.matrix
-        slope[self.soft.columns] += (self.bends @ moved) @ self.bends + self.proximal * moved
-        return slope
+        gradient[self.soft.columns] += self.multiplier[self.at_soft] @ self.soft.matrix
+        gradient[self.soft.columns] += (self.curvature_factor @ moved) @ self.curvature_factor + self.proximal * moved
+        return gradient
 
     def _by_column(self, values: Array) -> Array:
         return np.bincount(self.bounded, values, len(self.fixed))
