@@ -352,7 +352,7 @@ def _holds_remarks(cells: list[str]) -> bool:
 def _rows_of_periods(
     table: _Table, times: list[_Column], values: list[_Column], remarks: list[_Column]
 ) -> tuple[list[int], list[str]]:
-    """Return the rows that are periods, and a note for each kind of row that is passed over."""
+    """Return the rows that are periods, and a note for each kind of row that is skipped."""
     count = len(table.places)
     labels = [column.texts() for column in times if not _is_a_length(column)]
     own = list(filter(_is_a_label, times))

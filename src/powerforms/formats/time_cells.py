@@ -71,7 +71,10 @@ def looks_like_a_time(cell: str) -> bool:
 
 
 def _has_tight_spans(cells: list[str]) -> bool:
-    """Tell spans such as 2030-06-21 04:00-05:00 from times with an offset from UTC, which stays from row to row."""
+    """Return whether cells such as 2030-06-21 04:00-05:00 are spans, and not times with an offset from UTC.
+
+    An offset stays the same from row to row.
+    """
     found = [_TIGHT_SPAN.fullmatch(cell) for cell in cells]
     ends = [match[2] for match in found if match]
     if not ends or found[0] is None:

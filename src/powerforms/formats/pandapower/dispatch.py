@@ -21,7 +21,7 @@ _POLYNOMIAL = {
 
 
 class _Units:
-    """Collects the rows of `Generators`, from limits in the elements' own units and signs."""
+    """A collector of the rows of `Generators`, from limits in the elements' own units and signs."""
 
     def __init__(self, net: Any) -> None:
         self.net = net

@@ -178,7 +178,7 @@ def _of_controller(
 
 
 class _Element:
-    """Turns the series of one element's own columns into columns of a table of periods."""
+    """A converter from the time series of one element to columns of a table of periods."""
 
     def __init__(self, net: Any, table: str, index: int, options: dict[str, Any], remarks: _Remarks) -> None:
         self.net, self.table, self.options, self.remarks = net, table, options, remarks

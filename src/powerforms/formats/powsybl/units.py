@@ -141,9 +141,9 @@ def unloaded(tables: Tables, units: pd.DataFrame) -> pd.Index:
 
 
 def sharing_targets(units: pd.DataFrame, planned: Array, running: Array) -> Array:
-    """Return targets in MW, next to the planned powers, at which the load flow lets each running unit share the slack.
+    """Return targets in MW, close to the planned powers, at which each running unit shares the load flow's slack.
 
-    A solver leaves a unit a hair outside a limit, or at 0 MW, and the load flow would pass over it for either reason.
+    A solver may leave a unit just outside a limit, or at 0 MW, and the load flow would skip it for either reason.
     """
     least, most = units.min_p.to_numpy(float), units.max_p.to_numpy(float)
     within = planned.clip(least, most)
