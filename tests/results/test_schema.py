@@ -97,7 +97,7 @@ def test_the_summary_shows_levers_and_limits_only_if_there_are_any(plan):
     result = with_levers_and_limits(plan)
     text = " ".join(repr(result).split())
     assert "Levers <Shed> 2: from 0 to 12.5 MW" in text
-    assert "Corrective levers after the loss of 1, Battery 3: from 0 to -4 MW" in text
+    assert "Battery" not in text  # a corrective move is listed with its remedy
     assert "Limits North: 80 MW (allowed: at most 100.00), at worst 99 MW after the loss of 2 South: 10 MW" in text
     assert "&lt;Shed&gt;" in result._repr_html_()
 
@@ -106,5 +106,5 @@ def test_the_report_shows_levers_and_limits_only_if_there_are_any(plan, tmp_path
     assert not re.search("Levers|Limits", words_of_report(plan, tmp_path / "plain.html"))
     words = words_of_report(with_levers_and_limits(plan), tmp_path / "report.html")
     assert "Use 1 lever." in words
-    assert "<Shed> 2 before any outage 0 12.5 MW Battery 3 after the loss of" in words
+    assert "<Shed> 2 0 12.5 MW" in words and "Battery" not in words
     assert "North North at most 100.00 80 99" in words

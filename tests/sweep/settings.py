@@ -33,6 +33,26 @@ class IntoTheHub(pf.Limit):
 
 
 @attrs.frozen
+class Flexibility(pf.Lever):
+    """A load at C that can be reduced, and a link from A to D. Both act in the plan and after an outage."""
+
+    buses: tuple  # the ids of A, C and D
+
+    @classmethod
+    def on(cls, grid):
+        units = grid.network.generators
+        position = dict(zip(map(str, units.id), units.bus, strict=True))
+        labels = [str(label) if grid.source != "matpower" else label.split(":")[1] for label in grid.units.values()]
+        return (cls(tuple(grid.network.buses.id[[position[label] for label in labels]].tolist())),)
+
+    def settings(self, network):
+        a, c, d = self.buses
+        injections = [{c: 1 + 0.25j}, {a: -1, d: 1}]
+        ranges = {"lower": [0, -8], "upper": 8, "corrective": 4}
+        return pf.LeverSettings(ids=["load", "link"], injections=injections, **ranges, price_up=[0.5, 0], price_down=0)
+
+
+@attrs.frozen
 class Setting:
     """One value of one option. A value that is a function gets the grid."""
 
@@ -68,6 +88,7 @@ SETTINGS = [
     Setting("corrective_ramp", 0.2, 1, _SECURITY),
     Setting("short_term_factor", 1.05, -1, _REMEDIES),
     Setting("limits", lambda grid: (IntoTheHub(grid),), -1, moves_baseline=True),
+    Setting("levers", Flexibility.on, 1),
     Setting("taps", "all", 1),
     Setting("shunts", "all", 1),
     Setting("tap_cost", 0.2, -1, ({"taps": "all"},)),

@@ -15,7 +15,7 @@ from powerforms.network.data import Network
 from powerforms.network.given import Id, among
 from powerforms.network.point import TOLERANCE, Point
 from powerforms.results.solution import Solution, shown_state
-from powerforms.results.tables import balanced_point, point_of, tables_in_order
+from powerforms.results.tables import balanced_point, by_bus_id, injected_by_levers, point_of, tables_in_order
 from powerforms.results.taps import at_taps_of
 
 
@@ -27,15 +27,42 @@ class Changes:
     solution: Solution
     point: Point
     actions: list[Action]  # these also open the branches that an edit has taken out
+    injected: Array  # by the plan's levers: complex, per unit
     lost_buses: list[Id] = attrs.Factory(list)
     lost_units: list[Id] = attrs.Factory(list)
     added_load: Array | complex = 0j  # complex, per unit
     other_shunts: list[Id] = attrs.Factory(list)  # buses
     other_admittances: list[Id] = attrs.Factory(list)  # branches
 
+    @property
+    def injected_by_bus(self) -> pd.Series:
+        """The MW + 1j * Mvar that the levers inject, by the id of each bus that has any."""
+        return by_bus_id(self.network, self.injected)
+
+    def with_injections_as_load(self, at: Array | bool = True) -> "Changes":
+        """Restate the levers' injections as a change of the load, at all buses or at those of a mask."""
+        moved = self.injected * at
+        if not moved.any():
+            return self
+        return attrs.evolve(
+            self,
+            network=with_less_load(self.network, moved),
+            point=attrs.evolve(self.point, extra=self.point.extra - moved),
+            injected=self.injected - moved,
+            added_load=self.added_load - moved,
+        )
+
+
+def with_less_load(network: Network, injected: Array) -> Network:
+    """Return the network with these injections, by bus and in per unit, taken off its loads."""
+    return attrs.evolve(network, buses=attrs.evolve(network.buses, load=network.buses.load - injected))
+
 
 def changes_for(network: Network, solution: Solution, state: str | None, as_read: Network | None = None) -> Changes:
-    """An export gives `as_read`, and so follows the network's edits and the state's loads, or refuses them."""
+    """Work out what one state of a plan changes in a network.
+
+    An export gives `as_read`, and so follows the network's edits and the state's loads, or refuses them.
+    """
     solution, spare = solution.in_state(state), _open_in(as_read or network)
     hanging = spare.intersection((as_read or network).branches.id)  # open at one end, and so in the network
     moved = {*solution.open_branches, *solution.closed_branches, *solution.fixed_branches}
@@ -48,7 +75,8 @@ def changes_for(network: Network, solution: Solution, state: str | None, as_read
         for label, closed in zip(network.branches.id.tolist(), point.closed.tolist(), strict=True)
         if (label in moved if label in hanging else closed == (label in spare))
     ]
-    plan = Changes(network=network, solution=solution, point=point, actions=actions)
+    injected = injected_by_levers(network, solution)
+    plan = Changes(network=network, solution=solution, point=point, actions=actions, injected=injected)
     if as_read is None:
         return plan
     ids = network.branches.id.tolist()

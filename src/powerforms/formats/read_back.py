@@ -8,7 +8,7 @@ import numpy as np
 from powerforms.basics.arrays import Array, reduce_by
 from powerforms.basics.files import PathLike
 from powerforms.errors import InputError
-from powerforms.formats.changes import Changes
+from powerforms.formats.changes import Changes, with_less_load
 from powerforms.formats.load import load
 from powerforms.network import graph
 from powerforms.network.data import Network
@@ -24,7 +24,10 @@ def check_file(
     compared: Collection[str],
     advice: str = "",
 ) -> None:
-    """`difference_of` runs the power flow of what was read. `compared` names the data that should have been kept."""
+    """Read a written file, and warn if its power flow or its data are not the plan's.
+
+    `difference_of` runs the power flow of what was read. `compared` names the data that should have been kept.
+    """
     network, found = changes.network, []
     try:
         written = load(path, flow_limit=getattr(network.source, "flow_limit", "current"))
@@ -35,7 +38,8 @@ def check_file(
             f"it cannot be read back, and so is not checked ({str(error).removeprefix(str(path)).lstrip(':, ')})"
         )
     else:
-        before, after = _data(network, changes.point.closed), _data(written, written.closed_as_given)
+        before = _data(with_less_load(network, changes.injected), changes.point.closed)
+        after = _data(written, written.closed_as_given)
         if lost := [name for name in compared if not _same(before[name], after[name])]:
             found.append(f"it reads back with other {', '.join(lost)}")
     if found:

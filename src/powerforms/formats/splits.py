@@ -8,7 +8,7 @@ from powerforms.formats.choices import as_solved
 from powerforms.network.data import Network
 from powerforms.results.columns import table
 from powerforms.results.solution import Solution
-from powerforms.results.tables import balanced_point, tables_in_order
+from powerforms.results.tables import balanced_point, injections_of, point_of, tables_in_order
 
 
 def checked_splits(network: Network, solution: Solution) -> Network:
@@ -30,4 +30,9 @@ def after_splits(solution: Solution, solved: Network, read_again: Network) -> So
     for end in ("from_bus", "to_bus"):
         position[getattr(network.branches, end)[rows >= 0]] = getattr(solved.branches, end)[rows[rows >= 0]]
     bus = by_position.reindex(position[network.listing.position])
-    return attrs.evolve(rest, bus=bus.set_axis(pd.Index(network.listing.id.tolist(), name="id")))
+    rest = attrs.evolve(rest, bus=bus.set_axis(pd.Index(network.listing.id.tolist(), name="id")))
+    if solution.injections.empty:
+        return rest
+    point = point_of(solved, solution)
+    extra = np.append(point.extra, 0)[position[:-1]]
+    return attrs.evolve(rest, injections=injections_of(network, attrs.evolve(point, extra=extra)))

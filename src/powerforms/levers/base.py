@@ -38,6 +38,10 @@ class Lever:
     50
     """
 
+    def __repr__(self) -> str:
+        """Return the lever's name, which unlike its address is the same in every run."""
+        return f"<lever {name_of(self)}>"
+
     def settings(self, network: Network) -> LeverSettings:
         """Return the settings that the lever offers in a grid.
 

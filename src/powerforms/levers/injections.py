@@ -18,6 +18,7 @@ from powerforms.network.data import Network
 from powerforms.network.point import Injected
 from powerforms.powerflow.flows import OutageFlows
 from powerforms.powerflow.operation import Operation
+from powerforms.results.tables import by_bus_id
 
 _UNMOVED = 1e-6  # per unit: an interior-point solver leaves a setting this far from the end of its range
 
@@ -31,7 +32,7 @@ class PlacedInjections(PlacedLever):
 
     def __init__(self, lever: Any, name: str, settings: LeverSettings, network: Network) -> None:
         self.lever, self.name, self.settings = lever, name, settings
-        effect = _effect_of(name, settings, network)
+        effect, self._network = _effect_of(name, settings, network), network
         size = abs(effect).sum(axis=0)
         self._scale = np.ones(len(settings)) if settings.integer else np.where(size > 0, size, 1.0)
         self.effect = sp.csr_array(effect @ sp.diags_array(1 / self._scale))  # by bus and variable
@@ -133,15 +134,29 @@ class PlacedInjections(PlacedLever):
         return attrs.evolve(operation, extra=extra)
 
     def describe_moves(self, operation: Operation, moves: Array) -> dict[str, list[dict[str, Any]]]:
-        """List each setting that moves, with its new value."""
-        values, own_moves = self.setting(self._changes_in(operation) + moves), moves / self._scale
-        return {"levers": [self._row(at, values[at]) | {"move": float(own_moves[at])} for at in np.flatnonzero(moves)]}
+        """List each setting that moves, with its new value and with what the move injects at each bus."""
+        changes = self._changes_in(operation)
+        before, after = self._shown(changes), self._shown(changes + moves)
+        rows = []
+        for at in np.flatnonzero((abs(moves) > _UNMOVED) & (after != before)):
+            injected = by_bus_id(self._network, moves[at] * self.effect[:, [at]].toarray().ravel())
+            injections = [{"bus": bus, "p_mw": power.real, "q_mvar": power.imag} for bus, power in injected.items()]
+            rows.append(self._row(at, after[at]) | {"move": float(after[at] - before[at]), "injections": injections})
+        return {"levers": rows}
 
     def rows(self, grid: Grid, variables: Mapping[str, Array]) -> list[dict[str, Any]]:
         """List each setting that is not as given."""
         change = variables[_whole_name(grid, self.name)]
-        values = self.setting(change)
+        values = self._shown(change)
         return [self._row(at, values[at]) for at in np.flatnonzero(abs(change) > _UNMOVED)]
+
+    def _shown(self, change: Array) -> Array:
+        """Return the settings. One within the solver's tolerance of a bound or of its given value is moved there."""
+        values = self.setting(change)
+        for name in ("lower", "upper", "given"):
+            exact = numbers_of(self.settings, name)
+            values = np.where(abs(change - self.change(exact)) <= _UNMOVED, exact, values)
+        return values
 
     def _row(self, at: int, value: float) -> dict[str, Any]:
         row = {"id": self.settings.ids[at], "lever": self.name, "value": float(value)}

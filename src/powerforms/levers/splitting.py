@@ -21,6 +21,7 @@ from powerforms.levers.changes import count_changes
 from powerforms.levers.placed import PlacedLever
 from powerforms.model.declarations import Declarations
 from powerforms.network.busbars import Busbars, station_switches
+from powerforms.network.data import Network
 from powerforms.network.stations import Station, Stations
 from powerforms.solvers.program import Program
 
@@ -65,8 +66,7 @@ def _find_stations(model: Any, splittable: Any) -> None:
     notes = stations.notes() if splittable == "all" or not found else []
     if splittable == "all" and (kept := _lever_buses(place_all(declared.levers, model.network), found)):
         found = [station for station in found if station.at not in kept]
-        ids = some(model.network.buses.id[kept])
-        notes.append(Note(f"These buses are not split, because a lever injects power there: {ids}.", "left_out"))
+        notes.append(not_split_note(model.network, kept))
     if found:
         declared.splittable = Splittable(found, splittable, notes)
     else:
@@ -79,6 +79,18 @@ def _lever_buses(levers: Sequence[PlacedLever], stations: Sequence[Station]) -> 
     return sorted({bus for lever in levers for bus in lever.fixed_buses.tolist()} & {each.at for each in stations})
 
 
+def not_split_note(network: Network, buses: Sequence[int]) -> Note:
+    """Say that "all" leaves out the stations at these positions, which have a lever."""
+    ids = some(network.buses.id[list(buses)])
+    return Note(f"These buses are not split, because a lever injects power there: {ids}.", "left_out")
+
+
+def split_refusal(network: Network, buses: Sequence[int]) -> InputError:
+    """Return the error for a list of buses to split that names these positions, which have a lever."""
+    ids = some(network.buses.id[list(buses)])
+    return InputError(f"levers and splittable do not work together at the same bus: leave {ids} out of one of them")
+
+
 def refuse_splits_at_levers(declared: Declarations) -> None:
     """Refuse a bus that may be split and has a lever, since nothing says which busbar the lever would act on."""
     for grid in declared.posed_grids if declared.levers else ():
@@ -86,17 +98,17 @@ def refuse_splits_at_levers(declared: Declarations) -> None:
         if isinstance(declared.split_by_remedies, tuple) and declared.security.corrective_actions:
             stations = Stations(grid.posed).named(declared.split_by_remedies)
         if both := _lever_buses(grid.levers, stations):
-            raise InputError(
-                f"levers and splittable do not work together at the same bus: leave {some(grid.posed.buses.id[both])} "
-                "out of one of them"
-            )
+            raise split_refusal(grid.posed, both)
 
 
 def leave_splits_to_remedies(model: Any, splittable: Any) -> None:
     """Declare buses that a corrective action may split, although the plan itself splits none."""
     declared = model.declared
     if splittable == "all" and declared.split_by_remedies is None and model.network.given.busbars is None:
-        declared.notes += Stations(model.network).notes()
+        stations = Stations(model.network)
+        declared.notes += stations.notes()
+        if declared.levers and (kept := _lever_buses(place_all(declared.levers, model.network), stations.named("all"))):
+            declared.notes.append(not_split_note(model.network, kept))
     declared.split_by_remedies = splittable
 
 

@@ -53,7 +53,9 @@ def day_charts(solution: Solution) -> list[Chart]:
 
     power = pd.DataFrame([state.gen.p_mw for state in states])
     stored = power.columns.isin(solution.storage.index)
-    charts = [chart("Load and dispatch (MW)", {"load": periods.load_mw, **_largest(power.loc[:, ~stored])})]
+    injected = [state.injections.p_mw.sum() for state in states]
+    levers = {"levers": injected} if np.any(injected) else {}
+    charts = [chart("Load and dispatch (MW)", {"load": periods.load_mw, **_largest(power.loc[:, ~stored]), **levers})]
     if stored.any():
         charts.append(chart("Storage, charging above zero (MW)", _largest(power.loc[:, stored])))
         units = solution.storage.groupby(level=0, sort=False)

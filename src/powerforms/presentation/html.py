@@ -114,7 +114,7 @@ def _tables(contents: Contents) -> dict[str, Any]:
         "units": _dispatch(contents, plan, whole),
         "unit_buses": dict(zip(network.generators.id, network.buses.id[network.generators.bus], strict=True)),
         "setpoints": as_rows(whole.in_all_states("voltage_setpoints")),
-        "levers": as_rows(whole.levers),
+        "levers": as_rows(whole.levers[whole.levers.outage.isna()]),
         "limits": as_rows(tightest_first(whole.limits)),
         "remaining": as_rows(whole.remaining),
         "changes": changes_between(result),

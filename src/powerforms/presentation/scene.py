@@ -17,6 +17,7 @@ from powerforms.presentation.layout import bus_places
 from powerforms.results.actions import every_action
 from powerforms.results.names import element_of_limit
 from powerforms.results.solution import Solution
+from powerforms.results.tables import by_bus_id, injected_by_levers
 
 AT_LIMIT = 99.9  # per cent
 
@@ -161,13 +162,25 @@ class Scene:
                 marks.append(Mark("up" if shown > 0 else "down", text, bus=buses[label]))
         return marks
 
+    def marks_of_injections(self, injections: Iterable[tuple[Id, complex]]) -> list[Mark]:
+        """Return a mark for each pair of a bus's id and the MW + 1j * Mvar that levers inject there."""
+        marks = []
+        for bus, power in injections:
+            value, unit = (power.real, "MW") if round(power.real, 3) else (power.imag, "Mvar")
+            if shown := round(value, 1 if abs(value) >= 1 else 3):
+                marks.append(
+                    Mark("up" if shown > 0 else "down", f"lever {shown:+.4g} {unit}", bus=self.position_of(bus))
+                )
+        return marks
+
     def marks_of_plan(self, plan: Solution) -> list[Mark]:
-        """Return the marks of the actions and the devices of a plan."""
+        """Return the marks of the actions, the devices and the levers of a plan."""
         devices = [
             Mark("device", f"{row.q_mvar:+.1f} Mvar", bus=self.position_of(row.Index))
             for row in plan.devices.itertuples()
         ]
-        return self.marks_of(self.actions) + devices
+        injected = by_bus_id(self.network, injected_by_levers(self.network, plan))
+        return self.marks_of(self.actions) + devices + self.marks_of_injections(injected.items())
 
 
 def called(kind: str, label: object) -> str:

@@ -13,12 +13,18 @@ _ROWS_SHOWN = 10
 
 
 def lever_facts(solution: Any) -> Iterator[Fact]:
-    """List what the levers do: the preventive actions, then the corrective ones that the remedies do not list."""
+    """List what the levers do in the intact grid. Their corrective moves are listed with the remedies."""
     levers = solution.levers
-    is_preventive = levers.outage.isna()
-    yield from table_lines(solution, "Levers", levers[is_preventive], _lever_in_words, _ROWS_SHOWN)
-    unlisted = levers[~is_preventive & ~levers.outage.isin(solution.remedies.index)]
-    yield from table_lines(solution, "Corrective levers", unlisted, _lever_in_words, _ROWS_SHOWN)
+    return table_lines(solution, "Levers", levers[levers.outage.isna()], _lever_in_words, _ROWS_SHOWN)
+
+
+def lever_move_in_words(move: dict[str, Any]) -> str:
+    """Describe an entry of the column `levers` of a remedy, from the plan's setting and to four digits."""
+    ends = move["value"] - move["move"], move["value"]
+    decimals = 3 - math.floor(math.log10(max(map(abs, ends)) or 1))
+    decimals = max(decimals, 1 - math.floor(math.log10(abs(move["move"]) or 1)), 0)  # a small move must still show
+    before, after = (f"{round(value, decimals) + 0.0:.10g}" for value in ends)
+    return f"set {_subject(move['lever'], move['id'])} to {value_in_words(after, move['unit'])} (from {before})"
 
 
 def limit_facts(solution: Any) -> Iterator[Fact]:
@@ -63,8 +69,6 @@ def value_in_words(value: Any, unit: Any = None) -> str:
 
 def _lever_in_words(row: Any) -> str:
     text = f"{_subject(row.lever, row.Index)}:"
-    if pd.notna(row.outage):
-        text = f"after the loss of {row.outage}, {text}"
     if pd.notna(row.given):
         text += f" from {value_in_words(row.given)} to"
     return f"{text} {value_in_words(row.value, row.unit)}"

@@ -41,11 +41,6 @@ def restored(options: Mapping[str, Any]) -> dict[str, Any]:
         raise InputError("the options in this result are not as powerforms writes them") from None
 
 
-def described_only(options: Mapping[str, Any]) -> list[str]:
-    """Return the options that change the OPF, but are stored only as text from which they cannot be restored."""
-    return [name for name in ("levers", "limits") if name in options]
-
-
 def built_in_problem(solution: Any) -> str | None:
     """Return the name of the built-in problem that a result solves, or None if a user's code posed or changed it."""
     posed_as = solution.posed_as or compat.built_in_problem_of_released_result(solution.problem)

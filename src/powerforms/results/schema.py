@@ -288,7 +288,8 @@ _SECURITY = (
         Column("taps", "", "Rows as in `taps`"),
         Column("redispatch", "", "Rows with the `id` of a unit and its `move_mw`, the largest first"),
         Column("state", "", _STATE),
-        Column("levers", "", "Rows as in `levers`, each with its `move` from the plan's setting", default=[]),
+        Column("levers", "", "Rows as in `levers`, with the `move` from the plan's setting and its `injections`",
+               default=[]),
     ),
     Key("short_term_factor", "number", "With corrective actions: the factor on the ratings until they are applied"),
 )  # fmt: skip

@@ -9,6 +9,7 @@ import pandas as pd
 from powerforms.errors import some
 from powerforms.network.actions import from_row
 from powerforms.results.columns import as_rows
+from powerforms.results.lever_summary import lever_move_in_words
 from powerforms.results.names import Names
 from powerforms.results.state_lines import states_in_words
 from powerforms.results.wording import Fact, counted, labelled, rows_left_out
@@ -64,7 +65,7 @@ def remedy_in_words(row: dict[str, Any], units: int = 4, names: Names | None = N
     actions += [str(from_row({"action": "split", **split})) for split in row["splits"]]
     actions += [str(from_row({"action": "tap", **tap})) for tap in row["taps"]]
     moves = [f"{names.of('generator', move['id'])} {move['move_mw']:+.2f} MW" for move in row["redispatch"]]
-    actions += [f"set {move['lever']} {move['id']} to {move['value']:.4g} {move['unit']}" for move in row["levers"]]
+    actions += map(lever_move_in_words, row["levers"])
     if moves:
         actions.append(some(moves, units))
     return "; ".join(actions)

@@ -10,7 +10,7 @@ from powerforms.network.given import among, looked_up
 from powerforms.network.point import Point
 from powerforms.results.solution import Solution, StateTables, table
 
-_NO_INJECTION_MVA = 1e-5  # far below the tolerance of the AC check
+_NO_INJECTION = 1e-7  # per unit, which is far below the tolerance of the AC check
 
 
 def tables_of(network: Network, point: Point, flows: Array, prices: Array) -> StateTables:
@@ -82,11 +82,26 @@ def devices_by_bus(network: Network, solution: Solution) -> pd.DataFrame:
 
 def injections_of(network: Network, point: Point) -> pd.DataFrame:
     """Return the table of what a point injects besides the generators. Fused buses are listed under the first."""
-    extra, listing = network.base_mva * np.broadcast_to(point.extra, len(network.buses)) + 0j, network.listing
+    injected = by_bus_id(network, np.broadcast_to(point.extra, len(network.buses)))
+    power = injected.to_numpy()
+    return table("injections", injected.index.tolist(), [power.real, power.imag] if len(power) else None)
+
+
+def by_bus_id(network: Network, injected: Array) -> pd.Series:
+    """Convert injections by position and in per unit to MW + 1j * Mvar by id, without the buses that have none."""
+    listing = network.listing
     positions, first = np.unique(listing.position, return_index=True)
-    listed = np.sort(first[(positions >= 0) & (abs(extra[positions]) > _NO_INJECTION_MVA)])
-    power = extra[listing.position[listed]]
-    return table("injections", listing.id[listed], [power.real, power.imag] if len(listed) else None)
+    listed = np.sort(first[(positions >= 0) & (abs(injected[positions]) > _NO_INJECTION)])
+    return pd.Series(network.base_mva * injected[listing.position[listed]], listing.id[listed].tolist(), complex)
+
+
+def injected_by_levers(network: Network, solution: Solution) -> Array:
+    """Return what a plan's levers inject at each bus, in per unit. Placed devices do not count."""
+    if solution.injections.empty:
+        return np.zeros(len(network.buses), complex)
+    devices = devices_by_bus(network, solution).q_mvar.to_numpy(float) / network.base_mva
+    injected = _extra_in(network, solution, "") - 1j * devices
+    return injected * (abs(injected) > _NO_INJECTION)
 
 
 def _extra_in(network: Network, solution: Solution, state: str) -> Array:

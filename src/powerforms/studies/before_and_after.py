@@ -16,7 +16,7 @@ from powerforms.powerflow.operation import at_setpoints
 from powerforms.powerflow.rules import Response
 from powerforms.powerflow.units import Units
 from powerforms.problems.opf import OPF
-from powerforms.results.options import built_in_problem, described_only, restored
+from powerforms.results.options import built_in_problem, restored
 from powerforms.results.solution import Solution
 from powerforms.studies.contingencies import Findings, OutageStudy, limits_of
 
@@ -41,9 +41,11 @@ def has_known_objective(plan: Solution) -> bool:
 
 
 def not_restorable(plan: Solution) -> list[str]:
-    """Return the options of which the result holds only a description."""
-    described = [name for name in described_only(plan.options) if name != "limits"]
-    return [*described, "limits"] if limits_of(plan)[1] else described
+    """Return the options that the OPF of the grid as given needs, but of which the result holds only a description.
+
+    Levers are never among them, since they inject nothing in the grid as given.
+    """
+    return ["limits"] if limits_of(plan)[1] else []
 
 
 def unsecured(network: Network, plan: Solution) -> OPF:

@@ -2,7 +2,8 @@
 
 import contextlib
 import copy
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator, Mapping
 from types import ModuleType
 from typing import Any, Unpack
 
@@ -17,6 +18,7 @@ from powerforms.formats.matpower import writer as matpower
 from powerforms.formats.pandapower.keywords import OptimalPowerFlowKeywords
 from powerforms.formats.powsybl import delivery as powsybl
 from powerforms.formats.powsybl import files
+from powerforms.formats.powsybl import injections as powsybl_injections
 from powerforms.formats.powsybl import stations as powsybl_stations
 from powerforms.formats.powsybl.reader import PowsyblSource
 from powerforms.formats.powsybl.setpoints import nominal_kv
@@ -25,6 +27,7 @@ from powerforms.formats.splits import after_splits, checked_splits
 from powerforms.network.data import Network
 from powerforms.results.actions import splits_in, splits_in_any_state
 from powerforms.results.solution import Solution
+from powerforms.results.tables import balanced_point
 
 
 def apply_plan(
@@ -33,8 +36,9 @@ def apply_plan(
     """Change a pandapower or pypowsybl network so that its own power flow reproduces the solution.
 
     A branch is opened or closed by its switches, or by `in_service` if it has none. A bus is split by its switches, or
-    gets a second busbar if it has none. The setpoints are set, and placed devices become shunts. All this is first
-    tried on a copy. If the copy's power flow differs from the plan, an error says how, and the net stays as it was.
+    gets a second busbar if it has none. The setpoints are set, and placed devices become shunts. What levers inject
+    becomes a static generator or a load at each bus, which replaces that of an earlier call. All this is first tried
+    on a copy. If the copy's power flow differs from the plan, an error says how, and the net stays as it was.
 
     Parameters
     ----------
@@ -58,14 +62,17 @@ def apply_plan(
     True
     """
     if is_pandapower_net(net):
-        from powerforms.formats.pandapower import stations
+        from powerforms.formats.pandapower import injections, stations
         from powerforms.formats.pandapower.periods import restarting
 
+        read = functools.partial(_read_pandapower, options=options)
+        apply = functools.partial(_apply_to_pandapower, options=dict(options))
         with restarting(net, solution), _splits_undone(net, solution, stations):
-            _apply_to_pandapower(net, *_with_splits_in_state(solution, state), dict(options))
+            _replacing_injections(net, *_with_splits_in_state(solution, state), injections, read, apply)
     elif files.is_powsybl_network(net) and not options:
         with _splits_undone(net, solution, powsybl_stations):
-            _apply_to_powsybl(net, *_with_splits_in_state(solution, state))
+            plan = _with_splits_in_state(solution, state)
+            _replacing_injections(net, *plan, powsybl_injections, load, _apply_to_powsybl)
     else:
         raise InputError(f"expected a pandapower net, or a pypowsybl network without options, not {type(net).__name__}")
 
@@ -131,6 +138,48 @@ def _splits_undone(net: Any, solution: Solution, stations: ModuleType) -> Iterat
             if not stations.is_split(net, split):
                 stations.split_bus(net, split)
         raise
+
+
+def _replacing_injections(
+    net: Any,
+    solution: Solution,
+    state: str | None,
+    injections: ModuleType,
+    read: Callable[[Any], Network],
+    apply: Callable[[Any, Solution, str | None], None],
+) -> None:
+    """Apply a plan in place of the levers' injections that earlier calls have left in the net.
+
+    Those that the net had when the plan was made are part of its grid, and stay. The plan's power balance tells which.
+    """
+    earlier = injections.earlier_injections(net)
+    for count in range(len(earlier) + 1) if earlier else ():
+        outdated = [element for elements in earlier[:count] for element in elements]
+        trial = copy.deepcopy(net)
+        if outdated:
+            injections.remove_injections(trial, outdated)
+        if not _is_power_flow(read(trial), solution.in_state(state)):
+            continue
+        if outdated:
+            apply(trial, solution, state)  # a refusal must leave the net as it was
+            injections.remove_injections(net, outdated)
+        break
+    apply(net, solution, state)
+
+
+def _is_power_flow(network: Network, plan: Solution) -> bool:
+    try:
+        balanced_point(as_solved(network, plan), plan)
+    except InputError:
+        return False
+    return True
+
+
+def _read_pandapower(net: Any, options: Mapping[str, Any]) -> Network:
+    from powerforms.formats.pandapower.options import split_keywords
+    from powerforms.formats.pandapower.reader import read_pandapower
+
+    return read_pandapower(net, "current", split_keywords(options, ["OPF_FLOW_LIM"], "apply_plan")[1])
 
 
 def _apply_to_powsybl(net: Any, solution: Solution, state: str | None) -> None:

@@ -1,12 +1,14 @@
 """When there is no solution: is that proven, and which limits would have to give?"""
 
 import contextlib
+from collections.abc import Sequence
 from typing import Any
 
 import attrs
 import cvxpy as cp
 import numpy as np
 import pandas as pd
+from cvxpy.atoms.affine.add_expr import AddExpression
 
 from powerforms.basics.notes import Note, with_code
 from powerforms.engine import routing
@@ -14,8 +16,10 @@ from powerforms.engine.bounding.choice import usual_relaxations
 from powerforms.engine.bounding.splits import cone_bound, cone_spec, has_few_feeders
 from powerforms.engine.findings import standing_notes
 from powerforms.engine.secure import with_baseline
-from powerforms.errors import InputError
+from powerforms.errors import InputError, some
 from powerforms.formulations.soc import SOC
+from powerforms.levers.base import Lever
+from powerforms.levers.injections import PlacedInjections, injection_levers
 from powerforms.limits.constraints import limits_in
 from powerforms.model.declarations import Grid
 from powerforms.model.model import Model
@@ -71,6 +75,8 @@ def with_diagnosis(spec: ModelSpec, solution: Solution, clock: Clock, model: Mod
                 found = _joined(
                     found, _limits_in(grid, Clock(clock.left / 2 if solution.status != "infeasible" else clock.left))
                 )
+        if secure.violations.empty and not secure.notes:
+            notes = [*notes, *_notes_on_levers(grids)]
         if may_split and not found.empty:
             notes = [*notes, "The limits to relax are those of the grid with no bus split."]
         if with_code(notes, "secure_dispatch_exists"):
@@ -119,13 +125,44 @@ def _is_infeasible(spec: ModelSpec, model: Model, clock: Clock, setup: float, ma
 
 
 def _limits_in(grid: Grid, clock: Clock) -> pd.DataFrame:
-    q = grid.model.q_extra
-    free = isinstance(q, cp.Variable) and np.isinf([grid.model.domain(q).lower, grid.model.domain(q).upper]).all()
+    """Return the limits of one state that would have to give, with the state's levers put to their best use."""
     network = attrs.evolve(grid.posed, branches=grid.posed.branches.rows(grid.upper > 0))
     kept = np.flatnonzero(grid.upper > 0)
-    problem = LeastViolation(network, free_reactive=bool(free), own_limits=limits_in(grid), kept_branches=kept)
+    problem = LeastViolation(
+        network,
+        free_reactive=_has_free_reactive_power(grid),
+        own_limits=limits_in(grid),
+        kept_branches=kept,
+        levers=_preventive_levers(grid),
+    )
     found = least_violations(problem, clock)
     return found.assign(limit=[f"{limit} in {grid.name}" for limit in found.limit]) if grid.name else found
+
+
+def _has_free_reactive_power(grid: Grid) -> bool:
+    """Return whether the problem itself may inject any reactive power at every bus, as CAP does."""
+    q = grid.model.q_extra
+    terms = q.args if grid.levers and isinstance(q, AddExpression) else [q]  # levers add their own terms
+    domains = (grid.model.domain(term) for term in terms if isinstance(term, cp.Variable))
+    return any(np.isinf([domain.lower, domain.upper]).all() for domain in domains)
+
+
+def _preventive_levers(grid: Grid) -> list[PlacedInjections]:
+    return [lever for lever in injection_levers(grid.levers) if lever.settings.preventive]
+
+
+def _notes_on_levers(grids: Sequence[Grid]) -> list[str]:
+    """Say how the search for the limits to relax has treated the levers."""
+    levers = [lever for grid in grids for lever in _preventive_levers(grid)]
+    if not levers:
+        return []
+    names = some(dict.fromkeys(lever.name for lever in levers))
+    text = f"The limits to relax were sought with these levers free within their ranges: {names}."
+    if any(type(lever.lever).add_to_state is not Lever.add_to_state for lever in levers):
+        text += " The constraints of add_to_state were left out."
+    if any(lever.settings.integer for lever in levers):
+        text += " Integer settings were allowed to take fractions."
+    return [text]
 
 
 def _joined(first: pd.DataFrame, second: pd.DataFrame) -> pd.DataFrame:

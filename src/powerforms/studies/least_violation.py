@@ -10,6 +10,7 @@ import pandas as pd
 
 from powerforms.basics.arrays import Array, selection
 from powerforms.formulations.base import branch_ends
+from powerforms.levers.injections import PlacedInjections
 from powerforms.limits.base import POWER_UNITS
 from powerforms.limits.constraints import envelope
 from powerforms.limits.flows import flows_of_model
@@ -46,6 +47,7 @@ class LeastViolation(Problem):
     free_reactive: bool = False  # any bus may take or give reactive power, as with enough devices
     own_limits: Sequence[PosedLimit] = ()  # a problem's own
     kept_branches: Array | None = None  # the positions that this network's branches have in the one of those limits
+    levers: Sequence[PlacedInjections] = ()  # a problem's own, each of which is free within its range
 
     def posed_network(self) -> Network:
         network = self.network
@@ -86,6 +88,9 @@ class LeastViolation(Problem):
             shed.append(2 * load_ - less - more)
         if self.free_reactive:
             shed[1] += model.variable("free reactive power", len(buses))
+        for lever in self.levers:
+            change = model.variable(f"lever {lever.name}", len(lever.lower), lever.lower, lever.upper)
+            shed = [shed[0] + lever.effect.real @ change, shed[1] + lever.effect.imag @ change]
         self.formulation.add_power_flow(model, None, *shed)
 
         angle = model.va[branches.from_bus] - model.va[branches.to_bus]

@@ -35,7 +35,10 @@ def views_after(
 
 
 def view_after_remedy(scene: Scene, analysis: Analysis, outage: Outage, remedy: dict[str, Any], factor: float) -> View:
-    """`remedy` is a row of a result's `remedies`, and `factor` its emergency factor."""
+    """Return the grid after an outage and its `remedy`, which is a row of a result's `remedies`.
+
+    `factor` is the result's emergency factor.
+    """
     actions: list[Action] = [*map(Close, remedy["closed_branches"]), *map(Open, remedy["open_branches"])]
     actions += [from_row({"action": kind, **row}) for kind in ("split", "tap") for row in remedy[f"{kind}s"]]
     stage, moves = (
@@ -46,13 +49,18 @@ def view_after_remedy(scene: Scene, analysis: Analysis, outage: Outage, remedy: 
         stage = stage.with_action(action)
     network, generators = stage.network, stage.network.generators
     moved = stage.operation.generation + generators.sign * looked_up(moves, generators.id, 0.0) / network.base_mva
-    operation, limits = attrs.evolve(stage.operation, generation=moved), EmergencyLimits.of(network, factor)
+    injections = [row for move in remedy["levers"] for row in move["injections"]]
+    buses, extra = network.bus_positions([row["bus"] for row in injections]), stage.operation.extra.copy()
+    np.add.at(extra, buses, [complex(row["p_mw"], row["q_mvar"]) / network.base_mva for row in injections])
+    operation = attrs.evolve(stage.operation, generation=moved, extra=extra)
+    limits = EmergencyLimits.of(network, factor)
     flows = OutageFlows(network, operation, analysis.response, limits)
     state = flows.partly(outage, 1.0)
     voltage = np.full(len(network.buses), np.nan, complex) if state is None else state.voltage
     vm, loading = (voltage.real, np.full(len(network.branches), np.nan)) if state is None else flows.measured(state)
     remedied = attrs.evolve(analysis, network=network, operation=operation, limits=limits)
     marks = _marks_of_loss(scene, network, outage) + scene.marks_of(actions) + scene.marks_of_moves(moves.items())
+    marks += scene.marks_of_injections((row["bus"], complex(row["p_mw"], row["q_mvar"])) for row in injections)
     return attrs.evolve(_view(scene, remedied, outage, voltage, vm, loading), marks=marks)
 
 

@@ -32,7 +32,7 @@ def plot_grid(
     network = as_solved(given, solution)
     if set(solution.branch.index) != set(network.branches.id):
         raise InputError(f"the result for {solution.case} holds no point of {network.name} to draw")
-    if not (solution.closed_branches or every_action(network, solution)):
+    if not (solution.closed_branches or len(solution.injections) or every_action(network, solution)):
         return draw_plan(network, solution, None, path)
     if before is not None:
         return draw_plan(network, solution, before.in_state(state) if state in before.states else before, path)

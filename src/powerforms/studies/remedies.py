@@ -18,6 +18,7 @@ from powerforms.formats.load import NetworkSource
 from powerforms.formats.pandapower.keywords import PowerFlowKeywords
 from powerforms.levers.base import Lever, name_of, place_all
 from powerforms.levers.injections import PlacedInjections, corrective_injections, injected_by
+from powerforms.levers.splitting import not_split_note, split_refusal
 from powerforms.levers.switching import BranchSwitching, BusSplitting
 from powerforms.levers.taps import PlacedTaps, TapsAndShunts
 from powerforms.limits.base import Limit
@@ -30,7 +31,7 @@ from powerforms.network.data import Network
 from powerforms.network.given import among
 from powerforms.network.left_out import left_out_notes
 from powerforms.network.regulation import taps_left_out
-from powerforms.network.stations import Stations, split_notes
+from powerforms.network.stations import Station, Stations, split_notes
 from powerforms.powerflow.flows import OutageFlows
 from powerforms.powerflow.operation import Operation
 from powerforms.powerflow.rules import Slack
@@ -39,6 +40,7 @@ from powerforms.problems.options import as_levers
 from powerforms.results.columns import as_rows
 from powerforms.results.security_summary import remedy_in_words
 from powerforms.results.solution import Solution, shown_state
+from powerforms.results.tables import injected_by_levers
 from powerforms.runtime.clock import Clock, interruptible, limited
 from powerforms.runtime.progress import progress_bar
 from powerforms.security.analysis import AT_FAULT
@@ -172,6 +174,7 @@ class RemedyStudy:
         if plan is not None and network.given.switchgear is not None:  # the source's switches know of no split yet
             parted = network.listing.position[among({*plan.splits.bus, *plan.splits.new_bus}, network.listing.id)]
             stations = [station for station in stations if station.at not in parted]
+        stations, notes_on_stations = self._without_levers(stations, network, plan)
         switching = BranchSwitching(choices, plan.open_branches if plan else ())
         placed = place_all([*self.levers, switching, BusSplitting(stations)], network)
         taps = TapsAndShunts(TapChoice(self.taps)).place_on(network)
@@ -186,10 +189,23 @@ class RemedyStudy:
         shown = progress_bar(unsafe.to_dict("records"), wanted=self.outages.progress, unit="outage")
         table = pd.DataFrame([finder.row(row, clock) for row in shown], columns=COLUMNS)
         notes = [*_notes(security, levers, taps, table), *self._left_out(network), *self._lever_notes(own, plan)]
-        notes += found.table.attrs["notes"]
+        notes += notes_on_stations + found.table.attrs["notes"]
         table.attrs = found.table.attrs | {name: getattr(security, name) or 0 for name in _USUAL}
         table.attrs |= {"short_term_factor": levers.short_term_factor, "notes": notes}
         return attrs.evolve(found, table=table)
+
+    def _without_levers(
+        self, stations: list[Station], network: Network, plan: Solution | None
+    ) -> tuple[list[Station], list[str]]:
+        """Leave out the stations at which a lever injects, also one of the plan's. Refuse those that are named."""
+        buses = {bus for lever in place_all(self.levers, network) for bus in lever.fixed_buses.tolist()}
+        if plan is not None:
+            buses |= set(np.flatnonzero(injected_by_levers(network, plan)).tolist())
+        both = sorted(buses & {station.at for station in stations})
+        if both and self.splittable != "all":
+            raise split_refusal(network, both)
+        notes: list[str] = [not_split_note(network, both)] if both else []
+        return [station for station in stations if station.at not in buses], notes
 
     def _left_out(self, network: Network) -> list[str]:
         """Return the notes on the stations and taps that "all" does not include."""

@@ -203,8 +203,8 @@ class Reporting:
         try:
             balanced_point(scene.network, plan)
         except InputError:
-            # A user's own problem, or a lever, may inject power that the result's tables do not show.
-            tables_are_complete = built_in_problem(plan) is not None and "levers" not in plan.options
+            # A user's own problem may inject power that the result's tables do not show.
+            tables_are_complete = built_in_problem(plan) is not None
             if plan.ac_feasible and tables_are_complete and not (self.result and self.result.states):
                 raise
             why = (

@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 
 from powerforms.basics import validators
+from powerforms.basics.arrays import Array
 from powerforms.basics.files import PathLike
 from powerforms.basics.notes import Note, as_notes
 from powerforms.engine import routing
 from powerforms.errors import InputError, some
+from powerforms.formats.changes import with_less_load
 from powerforms.formats.choices import as_solved
 from powerforms.formats.load import load
 from powerforms.limits.posed import AlreadyPosed, PosedLimit, pose_all
@@ -27,7 +29,7 @@ from powerforms.results.actions import every_action
 from powerforms.results.columns import COLUMNS, table
 from powerforms.results.options import restored
 from powerforms.results.solution import Solution
-from powerforms.results.tables import balanced_point, point_of, tables_in_order
+from powerforms.results.tables import balanced_point, injected_by_levers, point_of, tables_in_order
 from powerforms.runtime.clock import Clock, DefaultSeconds, interruptible, limit_name, limited
 from powerforms.security.baseline import Baseline
 from powerforms.security.corrective.options import SHORT_TERM_FACTOR
@@ -98,8 +100,9 @@ def _steps_of(
     if actions:
         response = Response.of(network, plan.enforce_q_limits if plan.slack else None, plan.slack)  # type: ignore[arg-type]
         with interruptible(), np.errstate(all="ignore"):
-            redispatch = _Redispatch(plan, len(actions), clock)
-            start, first_note = redispatch.start(_with_breakers(network, plan), response)
+            redispatch, before = _Redispatch(plan, len(actions), clock), _with_breakers(network, plan)
+            injected = injected_by_levers(solved, plan)[: len(before.buses)]  # second busbars come last, and have none
+            start, first_note = redispatch.start(before, injected, response)
             short_term = factor.short_term_factor * redispatch.options["emergency_factor"]
             loading = np.nan_to_num(plan.branch.loading_percent.max() / 100)
             ordering = Ordering(actions, response, short_term, redispatch, clock, loading + 1e-6, redispatch.limits)
@@ -225,9 +228,13 @@ class _Redispatch:
             return f"the result does not say how to pose {self.plan.problem}"
         return "units are not committed anew" if self.options["commitment"] else None
 
-    def start(self, network: Network, response: Response) -> tuple[Stage, str]:
-        """Its network has the plan's objective for costs, so that every redispatch is measured from the same point."""
-        given = as_given(network, self.plan, response, optimised=True)
+    def start(self, network: Network, injected: Array, response: Response) -> tuple[Stage, str]:
+        """Return the grid before the first step, and a note on how it is run.
+
+        Its network has the plan's objective for costs, so that every redispatch is measured from the same point. What
+        the plan's levers have `injected` is taken off its loads, and so is held through all steps.
+        """
+        given = as_given(with_less_load(network, injected), self.plan, response, optimised=True)
         if given.runs_at is None:
             raise InputError(f"{network.name} has no power flow as given, from which the steps could start")
         network, optimum = given.network, given.optimum
@@ -245,9 +252,12 @@ class _Redispatch:
                 "its own setpoints break a limit.",
                 "steps_redispatch_first",
             )
+        if injected.any():  # the baseline and a redispatch are measured from the grid with its levers as given
+            problem, optimum = unsecured(with_less_load(network, -injected), self.plan), None
         if self.plan.security == "no-worse" and (optimum := optimum or problem.solve(workers=1)).ac_feasible:
-            self.baseline = Baseline({"": point_of(network, optimum)})
-        posed = problem.posed_network() if has_known_objective(self.plan) else network
+            point = point_of(network, optimum)
+            self.baseline = Baseline({"": attrs.evolve(point, extra=point.extra - injected)})
+        posed = with_less_load(problem.posed_network(), injected) if has_known_objective(self.plan) else network
         return Stage(posed, operation), note
 
     def __call__(self, stage: Stage, taken: Sequence[Action]) -> tuple[Stage, float]:
@@ -260,7 +270,7 @@ class _Redispatch:
             security = {name: self.options[name] for name in ("outages", "emergency_factor")}
             security |= {name: getattr(plan, name) for name in ("security", "slack", "enforce_q_limits")}
             security["violation_cost"] = plan.violation_cost
-            if plan.short_term_factor is not None:
+            if self.options["corrective_actions"] or self.options["corrective_ramp"]:
                 security |= {name: self.options[name] for name in ("corrective_actions", "corrective_ramp")}
                 security["short_term_factor"] = plan.short_term_factor
         fits = all(isinstance(action, Open | Close) for action in taken)
@@ -283,6 +293,13 @@ class _Redispatch:
             notes.append(f"The steps are taken in the period {period}, and their objective is for an hour of it alone.")
         if self.options["tap_cost"]:
             notes.append("The objective of each step but the last leaves out tap_cost.")
+        if len(self.plan.injections):
+            notes.append(
+                "The levers are set before the first step, and their injections are held as the plan has them. "
+                "The objective of each step but the last leaves out their cost."
+            )
+        if self.plan.levers.outage.notna().any():
+            notes.append("The redispatch after a step does not count on corrective moves of the levers.")
         if self.has_own_baselines:
             notes.append('After a split or a tap, "no-worse" is measured against the AC-OPF of that step.')
         return notes

@@ -65,13 +65,14 @@ def export_matpower(network: Any, solution: Solution, path: PathLike, *, state: 
     """Write the case with the solution's voltages and dispatch, and with its actions carried out.
 
     Rows keep their order, and so their ids. Candidates that are built and second busbars follow as further rows.
-    Placed devices are added to the buses' shunts. The file states the network's present loads and taps, and the
-    source's limits, costs, tap ranges and names. It is then read and solved, and a warning says if that does not give
-    the plan. Another warning names the fields and columns that were not read, and so are not written.
+    Placed devices are added to the buses' shunts, and what levers inject is taken off their loads. The file states the
+    network's present loads and taps, and the source's limits, costs, tap ranges and names. It is then read and solved,
+    and a warning says if that does not give the plan. Another warning names the fields and columns that were not read,
+    and so are not written.
     """
     network = load(network)
     case = with_second_busbars(exportable(network, path), splits_in(solution.in_state(state)))
-    changes = changes_for(network, solution, state, network_from_case(case))
+    changes = changes_for(network, solution, state, network_from_case(case)).with_injections_as_load()
     tables = {
         name: table.values[:, : INPUT_WIDTH.get(name)].copy()
         for name, table in case.tables.items()
@@ -95,7 +96,8 @@ def export_matpower(network: Any, solution: Solution, path: PathLike, *, state: 
 
 
 def export_converted(changes: Changes, nominal_kv: Mapping[Id, float], path: PathLike) -> None:
-    """A grid of another format as a MAT-file. pypowsybl's exporter would lose shunts, and so the plan."""
+    """Write a grid of another format as a MAT-file. pypowsybl's exporter would lose shunts, and so the plan."""
+    changes = changes.with_injections_as_load()
     write_atomically(path, _as_mat(converted(changes, nominal_kv), changes))
     read_back.check_file(path, changes, lambda written: _difference_of(written, changes), read_back.ALL_DATA)
 

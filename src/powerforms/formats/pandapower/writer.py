@@ -12,6 +12,7 @@ import pandas as pd
 
 from powerforms.formats import agreement
 from powerforms.formats.changes import Changes
+from powerforms.formats.pandapower.injections import add_injections
 from powerforms.formats.pandapower.internals import FLEXIBLE, Converted, clear_results
 from powerforms.formats.pandapower.options import MODEL
 from powerforms.formats.pandapower.periods import write_loads, write_period
@@ -40,7 +41,7 @@ def write_no_results(net: Any) -> None:
 
 
 def write_results(net: Any, network: Network, solution: Solution, options: dict[str, Any]) -> None:
-    """Those of an AC plan, or else of a DC model's solution. Of several periods, the tables hold the first."""
+    """Fill the result tables from an AC plan or a DC model's solution. Of several periods, they hold the first."""
     if len(solution.periods):
         write_loads(first := copy.deepcopy(net), solution)
         angles = {"va": solution.variables.get(f"{solution.periods.index[0]}/va", np.zeros(0))}
@@ -80,6 +81,8 @@ def write_results(net: Any, network: Network, solution: Solution, options: dict[
         rows = _rows(solution.gen, table)
         tables[f"res_{table}"].loc[rows.index, ["p_mw", "q_mvar"]] = rows
         _draw(bus, net[table].bus, -sign * rows)
+    if len(injected := _rows(solution.injections, "bus")):
+        bus.loc[injected.index, ["p_mw", "q_mvar"]] -= injected.to_numpy(float) * [1, int(solution.ac_feasible)]
     lines = tables["res_dcline"] = tables["res_dcline"].reindex(net.dcline.index)
     for end in ("from", "to"):
         rows = _rows(solution.gen, "dcline", f":{end}")
@@ -119,6 +122,7 @@ def _carry_out(net: Any, changes: Changes, by_switches: bool) -> None:
     write_period(net, changes.solution)
     set_positions(net, changes.solution.taps, changes.solution.shunts)
     write_setpoints(net, changes.network, changes.solution)
+    add_injections(net, changes.injected_by_bus)
 
 
 def _open(net: Any, actions: list[Open], by_switches: bool) -> None:
@@ -144,13 +148,14 @@ def _solves(net: Any, options: dict[str, Any]) -> bool:
 
 
 def _difference(solved: Any, changes: Changes) -> str:
-    """How the results of `runpp` differ from the plan. A bus that neither draws nor gives power may be dead."""
+    """Say how the results of `runpp` differ from the plan. A bus that neither draws nor gives power may be dead."""
     network, point = changes.network, changes.point
     live = network.listing.position >= 0
     ids, position = network.listing.id[live], network.listing.position[live]
     result = solved.res_bus.loc[[int(label.split(":")[1]) for label in ids]]
     voltage = (result.vm_pu * np.exp(1j * np.radians(result.va_degree))).to_numpy()
-    busy = np.r_[np.flatnonzero(network.buses.load), network.generators.bus[abs(point.generation) > TOLERANCE]]
+    drawing = np.flatnonzero(network.buses.load - changes.injected)
+    busy = np.r_[drawing, network.generators.bus[abs(point.generation) > TOLERANCE]]
     counts = ~np.isnan(voltage) | np.isin(position, busy)
     closed = network.branches.rows(point.closed)
     island = graph.islands(len(network.buses), closed.from_bus, closed.to_bus)[1][position]

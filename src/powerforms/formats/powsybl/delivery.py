@@ -14,6 +14,7 @@ from powerforms.formats.powsybl import files, load_flow
 from powerforms.formats.powsybl.load_flow import FROM_DC, FROM_FLAT, FROM_STORED
 from powerforms.formats.powsybl.psse_writer import patched_file, with_rating_units
 from powerforms.formats.powsybl.reader import PowsyblSource
+from powerforms.formats.powsybl.setpoints import has_load
 from powerforms.formats.powsybl.writer import PlanWriter
 
 
@@ -51,6 +52,9 @@ def _renew_solved_state(net: Any, writer: PlanWriter, planned: pd.DataFrame) -> 
 
 
 def export(source: PowsyblSource, changes: Changes, path: PathLike) -> None:
+    """Write the grid with the plan carried out, and check the file."""
+    if files.format_for(path) in ("PSS/E", "UCTE"):  # these have no room for a load with a name of its own
+        changes = changes.with_injections_as_load(has_load(source.tables, changes))
     writer, net = PlanWriter(source.tables, changes), source.fresh()
     net.per_unit = False
     planned = writer.carry_out(net)

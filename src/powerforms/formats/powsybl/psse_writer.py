@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from powerforms.errors import InputError
 from powerforms.formats.changes import Changes
 from powerforms.formats.powsybl.psse import elements_of
 from powerforms.formats.powsybl.psse_encoding import encoded_like, text_of
@@ -37,7 +38,7 @@ def patched_file(source: PowsyblSource, writer: PlanWriter, net: Any) -> bytes:
 
 
 def patched(source: PowsyblSource, writer: PlanWriter, net: Any) -> str:
-    """`net` is the source's network with the plan carried out."""
+    """Return the text of the source's file with the plan in it. `net` has the plan carried out."""
     case, changes = case_of(source.members, member_of(source.members) or ""), writer.changes
     records = _records_by_id(case, net, source.tables)
     for action in changes.actions:
@@ -49,6 +50,7 @@ def patched(source: PowsyblSource, writer: PlanWriter, net: Any) -> str:
     _set_taps(case, records, changes)
     for label, added in writer.loads.added.items():
         _update(records[label], pl=records[label]["pl"] + added.real, ql=records[label]["ql"] + added.imag)
+    _add_injections(case, source, changes)
     _set_units(case, records, writer.targets, net)
     _set_voltages(case, records, source, node_voltages(changes))
     _rebase_corrections(case)
@@ -151,6 +153,22 @@ def _close(records: dict[Any, Record], action: Close) -> None:
 
 
 _ACTIONS: dict[type, Callable[[dict[Any, Record], Any], None]] = {Open: _open, Close: _close}
+
+
+def _add_injections(case: Case, source: PowsyblSource, changes: Changes) -> None:
+    """Add a load record for what the levers inject at each bus that has no load to take it."""
+    numbers = {label: number for number, labels in source.supplement.buses.items() for label in labels}
+    buses = {bus["ibus"]: bus for bus in case["bus"]}
+    for label, power in changes.injected_by_bus.items():
+        number = numbers.get(label)
+        if number is None or any(node["ibus"] == number for node in case["subnode"]):
+            raise InputError(
+                f"the levers' injection at {label} cannot be written in PSS/E's format, since that bus lies in a "
+                "substation and has no load; .xiidm keeps it"
+            )
+        region = {field: int(buses[number][field]) or 1 for field in ("area", "zone", "owner")}
+        drawn = {"pl": round(-power.real, _DECIMALS), "ql": round(-power.imag, _DECIMALS)}
+        case.add_load({"ibus": number, "stat": 1} | region | drawn, "LV")
 
 
 def _set_switches(case: Case, net: Any, tables: Tables) -> None:

@@ -161,6 +161,15 @@ class Case:
         self[section].append(record := Record(cells))
         self._added.append((section, record))
 
+    def add_load(self, cells: dict[str, Any], load_id: str) -> None:
+        """Add a load record. Every field is spelt out, since not every reader knows their defaults."""
+        defaults = {field: int(_DEFAULTS.get(field, 0)) for field in self._fields(_LAYOUT["load"][0])}
+        if self.version < 33:
+            del defaults["intrpt"]
+        texts = {"loadid": load_id, "loadtype": ""}
+        quoted = {field: text if self._is_json else f"'{text}'" for field, text in texts.items() if field in defaults}
+        self.add("load", defaults | quoted | cells)
+
     def add_table(self, points: list[tuple[float, complex]]) -> int:
         """A further impedance correction table. Returns its number."""
         number = 1 + int(max((point["itable"] for point in self["impcor"]), default=0))

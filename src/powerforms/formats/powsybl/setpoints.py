@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from powerforms.basics.arrays import reduce_by
+from powerforms.basics.arrays import Array, reduce_by
 from powerforms.formats.changes import Changes, refuse_edit
 from powerforms.formats.powsybl.tables import Tables
 from powerforms.formats.powsybl.units import sharing_targets, units_of
@@ -28,30 +28,43 @@ def nominal_kv(tables: Tables) -> pd.Series:
 
 def node_voltages(changes: Changes) -> pd.Series:
     """Complex and in per unit, of the nodes that the plan supplies."""
-    position = _positions(changes)
+    position = node_positions(changes)
     return pd.Series(changes.point.voltage[position], position.index)
 
 
-def _positions(changes: Changes) -> pd.Series:
+def node_positions(changes: Changes) -> pd.Series:
+    """Return the position among the network's buses of each node that the plan supplies."""
     buses, listing = changes.network.buses, changes.network.listing
     position = pd.Series(np.r_[listing.position, : len(buses)], np.r_[listing.id, buses.id])
     return position[(position >= 0) & ~position.index.duplicated()]
 
 
-def terminal_voltages(tables: Tables, changes: Changes) -> pd.DataFrame:
-    """Of each terminal at a node that the plan supplies: its `element`, by our id, and its planned `voltage`."""
+def terminal_nodes(tables: Tables) -> pd.DataFrame:
+    """Return the `node` of each terminal, its `element` by our id, and its `equipment` by the library's."""
     parts = [(tables[kind].bus_breaker_bus_id, "") for kind in (*INJECTIONS, "boundary_lines")]
     parts += [(tables[kind][f"bus_breaker_bus{side}_id"], side) for kind in _BRANCHES for side in _BRANCHES[kind]]
     ties, legs = tables["tie_lines"], set(tables["3_windings_transformers"].index)
     whole = {half: label for end in "12" for label, half in ties[f"boundary_line{end}_id"].items()}
-    elements = [
-        f"{label}:{side}" if label in legs else whole.get(label, label)
+    rows = [
+        (terminal_name(label, side), node, f"{label}:{side}" if label in legs else whole.get(label, label), label)
         for nodes, side in parts
-        for label in nodes.index
+        for label, node in nodes.items()
     ]
-    names = [terminal_name(label, side) for nodes, side in parts for label in nodes.index]
-    voltage = node_voltages(changes).reindex([node for nodes, _ in parts for node in nodes])
-    return pd.DataFrame({"element": elements, "voltage": voltage.to_numpy()}, names).dropna()
+    return pd.DataFrame(rows, columns=["name", "node", "element", "equipment"]).set_index("name").rename_axis(None)
+
+
+def terminal_voltages(tables: Tables, changes: Changes) -> pd.DataFrame:
+    """Return the `element` and the planned `voltage` of each terminal at a node that the plan supplies."""
+    terminals = terminal_nodes(tables)
+    voltage = node_voltages(changes).reindex(terminals.node)
+    return terminals[["element"]].assign(voltage=voltage.to_numpy()).dropna()
+
+
+def has_load(tables: Tables, changes: Changes) -> Array:
+    """Mark each bus of the plan's network at which a load is connected."""
+    loads = tables["loads"][tables["loads"].connected.astype(bool)]
+    positions = node_positions(changes).reindex(loads.bus_breaker_bus_id, fill_value=-1)
+    return np.isin(np.arange(len(changes.network.buses)), positions)
 
 
 def terminal_name(element: str, side: str) -> str:
@@ -68,7 +81,7 @@ def unit_targets(tables: Tables, changes: Changes) -> pd.DataFrame:
     """
     network, point, kv = changes.network, changes.point, nominal_kv(tables)
     units = units_of(tables, kv).loc[network.generators.id]
-    at, of = network.generators.bus, units.regulated.map(_positions(changes)).fillna(-1).to_numpy(int)
+    at, of = network.generators.bus, units.regulated.map(node_positions(changes)).fillna(-1).to_numpy(int)
     links = pd.DataFrame({"at": at, "of": of}, units.index)[units.regulating]
     shared = links.groupby("of")["at"].transform("nunique").gt(1) | links.groupby("at")["of"].transform("nunique").gt(1)
     made_local = units.index.isin(links.index[(shared | links.of.lt(0)) & (links["at"] != links.of)])
@@ -93,7 +106,7 @@ def added_loads(tables: Tables, changes: Changes) -> pd.DataFrame:
     rows = pd.DataFrame(
         {
             "kind": ["loads"] * len(loads) + ["boundary_lines"] * len(lines),
-            "bus": _positions(changes).reindex([*loads.bus_breaker_bus_id, *lines.index], fill_value=-1).to_numpy(),
+            "bus": node_positions(changes).reindex([*loads.bus_breaker_bus_id, *lines.index], fill_value=-1).to_numpy(),
             **{column: np.r_[loads[column], lines[column]].astype(float) for column in ("p0", "q0")},
         },
         [*loads.index, *lines.index],

@@ -10,6 +10,7 @@ import pandas as pd
 from powerforms.errors import InputError, some
 from powerforms.formats.changes import Changes, refuse_edit
 from powerforms.formats.powsybl import files
+from powerforms.formats.powsybl.injections import add_injections
 from powerforms.formats.powsybl.load_flow import bus_state, terminal_buses
 from powerforms.formats.powsybl.setpoints import INJECTIONS, added_loads, terminal_voltages, unit_targets
 from powerforms.formats.powsybl.tables import Tables
@@ -31,7 +32,10 @@ class PlanWriter:
         self.terminals = terminal_voltages(tables, changes)
 
     def carry_out(self, net: Any) -> pd.DataFrame:
-        """Returns the `bus` and planned `voltage` of each terminal in service. A refusal leaves `net` half changed."""
+        """Carry the plan out, and return the `bus` and planned `voltage` of each terminal in service.
+
+        A refusal leaves `net` half changed.
+        """
         with self._writing(net):
             before = terminal_buses(net)
             for action in self.changes.actions:
@@ -45,6 +49,7 @@ class PlanWriter:
                 getattr(net, f"update_{kind}")(pd.DataFrame({"p0": rows.p0 + added.real, "q0": rows.q0 + added.imag}))
             for kind, rows in self.targets.rename_axis("id").groupby("kind"):
                 write_targets(net, kind, rows)
+            add_injections(net, self.tables, self.changes, planned)
         self.set_state(net, planned)
         return planned
 
