@@ -9,7 +9,7 @@ import pytest
 import powerforms as pf
 
 # These names do not have such a docstring yet. The set may only shrink.
-NOT_YET_DOCUMENTED = {"check_formulation", "diagnose", "export_matpower", "plot_grid", "tighten"}
+NOT_YET_DOCUMENTED = {"check_formulation", "diagnose", "plot_grid", "tighten"}
 
 # The public methods of these classes are held to the same standard, and all their examples are run.
 WITH_METHODS = (pf.Problem, pf.Model)

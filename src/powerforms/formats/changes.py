@@ -59,9 +59,10 @@ def with_less_load(network: Network, injected: Array) -> Network:
 
 
 def changes_for(network: Network, solution: Solution, state: str | None, as_read: Network | None = None) -> Changes:
-    """Work out what one state of a plan changes in a network.
+    """Return the changes that turn a network's source into the grid of a plan.
 
-    An export gives `as_read`, and so follows the network's edits and the state's loads, or refuses them.
+    An export passes `as_read`, the unedited network. The changes then include the network's edits and the state's
+    loads, or those are refused.
     """
     solution, spare = solution.in_state(state), _open_in(as_read or network)
     hanging = spare.intersection((as_read or network).branches.id)  # open at one end, and so in the network
@@ -84,6 +85,7 @@ def changes_for(network: Network, solution: Solution, state: str | None, as_read
 
 
 def refuse_edit(network: Network, edit: str, ids: Any) -> None:
+    """Raise an error if any elements have an edit that the export cannot write."""
     if len(ids):
         raise InputError(
             f"{network.name} has {edit} than its source ({some(ids, 3)}), which this export cannot follow: "
@@ -92,7 +94,11 @@ def refuse_edit(network: Network, edit: str, ids: Any) -> None:
 
 
 def at_loads_of(network: Network, solution: Solution, state: str, follow: bool) -> Network:
-    """A result holds no loads, but its flows tell what each bus draws, provided that they are this network's."""
+    """Return the network with the loads of a state, which are recovered from the result's flows.
+
+    A result holds no loads, but its flows show what each bus draws, provided that they belong to this network. Unless
+    `follow` is set, loads that differ from the network's are refused.
+    """
     point = point_of(network, solution)
     if "balance" not in point.violations(network):
         return network

@@ -24,7 +24,7 @@ def check_file(
     compared: Collection[str],
     advice: str = "",
 ) -> None:
-    """Read a written file, and warn if its power flow or its data are not the plan's.
+    """Read a written file back, and warn if its power flow or its data differ from the plan's.
 
     `difference_of` runs the power flow of what was read. `compared` names the data that should have been kept.
     """
@@ -51,7 +51,10 @@ def _same(old: Array, new: Array) -> bool:
 
 
 def _data(network: Network, closed: Array) -> dict[str, Array]:
-    """pypowsybl drops what a format cannot hold without a word. Ids may change, so only the values count."""
+    """Return the values by which two networks are compared, sorted or summed because ids may change.
+
+    The comparison is needed because pypowsybl silently drops what a format cannot hold.
+    """
     buses, units, ideal = network.buses, network.generators, network.branches.ideal
     branches, switches = network.branches.rows(closed & ~ideal), network.branches.rows(closed & ideal)
     count, node = graph.islands(len(buses), switches.from_bus, switches.to_bus)

@@ -44,7 +44,7 @@ _STATUS = {"branch": "BR_STATUS", "switch": "STATE"}
 
 
 def exportable(network: Any, path: PathLike) -> Case:
-    """The MATPOWER tables that a network was read from."""
+    """Return the MATPOWER case that a network was read from, or raise an error if it cannot go to this path."""
     network = load(network)
     if isinstance(network.source, PowsyblSource):
         raise InputError(f"{network.name} was read by pypowsybl, which writes no .m file: use powerforms.export")
@@ -62,13 +62,36 @@ def exportable(network: Any, path: PathLike) -> Case:
 
 
 def export_matpower(network: Any, solution: Solution, path: PathLike, *, state: str | None = None) -> None:
-    """Write the case with the solution's voltages and dispatch, and with its actions carried out.
+    """Write a MATPOWER case with the voltages and dispatch of a solution, and with its actions carried out.
 
     Rows keep their order, and so their ids. Candidates that are built and second busbars follow as further rows.
     Placed devices are added to the buses' shunts, and what levers inject is taken off their loads. The file states the
     network's present loads and taps, and the source's limits, costs, tap ranges and names. It is then read and solved,
     and a warning says if that does not give the plan. Another warning names the fields and columns that were not read,
     and so are not written.
+
+    Parameters
+    ----------
+    network : Network, path, str or dict
+        The grid that was solved, in any form that `load` accepts. Its source must be a MATPOWER case. For other
+        sources, use `export`.
+    solution : Solution
+        A result with an AC-feasible plan.
+    path : str or path
+        The file to write, which ends in `.m` or `.mat`.
+    state : str, optional
+        The period or state to write, for a result that has several.
+
+    Examples
+    --------
+    >>> import powerforms as pf
+    >>> import pathlib, tempfile
+    >>> net = pf.load("pglib_opf_case5_pjm")
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder) / "solved.m"
+    ...     pf.export_matpower(net, pf.OPF(net).solve(), path)
+    ...     pf.load(path)
+    <Network solved: 5 buses, 6 branches, 5 generators>
     """
     network = load(network)
     case = with_second_busbars(exportable(network, path), splits_in(solution.in_state(state)))
@@ -96,14 +119,17 @@ def export_matpower(network: Any, solution: Solution, path: PathLike, *, state: 
 
 
 def export_converted(changes: Changes, nominal_kv: Mapping[Id, float], path: PathLike) -> None:
-    """Write a grid of another format as a MAT-file. pypowsybl's exporter would lose shunts, and so the plan."""
+    """Write a grid of another format as a MAT-file, and check the file.
+
+    The exporter of pypowsybl is not used, because it would lose shunts and so not reproduce the plan.
+    """
     changes = changes.with_injections_as_load()
     write_atomically(path, _as_mat(converted(changes, nominal_kv), changes))
     read_back.check_file(path, changes, lambda written: _difference_of(written, changes), read_back.ALL_DATA)
 
 
 def _difference_of(written: Network, changes: Changes) -> str:
-    """How the power flow of a written case differs from the plan; empty if it does not.
+    """Describe how the power flow of a written case differs from the plan, or return an empty text if it does not.
 
     As in MATPOWER it starts from the case's voltages, which must be the plan's, and holds `VG` at buses of type 2 or 3.
     """
@@ -131,7 +157,7 @@ def _put(tables: Tables, table: str, rows: Any, **columns: Any) -> None:
 
 
 def _place(label: Id, plain: str = "branch") -> tuple[str, int]:
-    """The table and row of an id such as 7, `switch:2` or `dcline:1:from`."""
+    """Return the table and the row of an id such as 7, `switch:2` or `dcline:1:from`."""
     table, number = (plain, label) if not isinstance(label, str) else label.split(":")[:2]
     return table, int(number) - 1
 
@@ -149,7 +175,10 @@ def _set_buses(tables: Tables, changes: Changes) -> None:
 
 
 def _set_references(tables: Tables, changes: Changes) -> None:
-    """MATPOWER needs one in each island, and an edit or an outage may have made a new island."""
+    """Set the bus types so that each island has a reference bus, as MATPOWER requires.
+
+    An edit or an outage may have made a new island. A bus whose units are all off becomes a load bus.
+    """
     network, units = changes.network, changes.network.generators
     closed = network.branches.rows(changes.point.closed)
     count, island = graph.islands(len(network.buses), closed.from_bus, closed.to_bus)
@@ -181,7 +210,7 @@ def _set_dispatch(tables: Tables, changes: Changes) -> None:
 
 
 def _set_admittances(tables: Tables, changes: Changes) -> None:
-    """Of the branches that an edit has changed, if they are still a symmetric π behind an ideal transformer."""
+    """Write the parameters of the edited branches. Refuse one that is no symmetric π behind an ideal transformer."""
     network = changes.network
     edited = network.branches.rows(among(set(changes.other_admittances), network.branches.id))
     series, charging = edited.series, edited.y_tt - edited.series

@@ -41,7 +41,7 @@ def write_no_results(net: Any) -> None:
 
 
 def write_results(net: Any, network: Network, solution: Solution, options: dict[str, Any]) -> None:
-    """Fill the result tables from an AC plan or a DC model's solution. Of several periods, they hold the first."""
+    """Fill the net's result tables from an AC plan, or else from a DC solution. Of several periods, use the first."""
     if len(solution.periods):
         write_loads(first := copy.deepcopy(net), solution)
         angles = {"va": solution.variables.get(f"{solution.periods.index[0]}/va", np.zeros(0))}
@@ -95,7 +95,7 @@ def write_results(net: Any, network: Network, solution: Solution, options: dict[
 
 
 def split_buses(net: Any, network: Network, solution: Solution, options: dict[str, Any]) -> tuple[Network, Solution]:
-    """Make the plan's splits in the net. Returns its network then, and the rest of the plan."""
+    """Make the plan's splits in the net, and return the resulting network and the rest of the plan."""
     solved = checked_splits(network, solution)
     for split in splits_in(solution):
         split_bus(net, split)
@@ -104,7 +104,10 @@ def split_buses(net: Any, network: Network, solution: Solution, options: dict[st
 
 
 def apply(net: Any, changes: Changes, options: dict[str, Any], by_switches: bool) -> None:
-    """The plan is tried on a copy, so that neither a refusal nor the power flow leaves a trace."""
+    """Carry out a plan in the net, once `runpp` has been checked against it.
+
+    The plan is tried on a copy first, so that neither a refusal nor the power flow changes the net.
+    """
     vm, va = (_rows(changes.solution.bus, "bus")[column].reindex(net.bus.index) for column in ("vm_pu", "va_degree"))
     planned = {"init_vm_pu": vm.fillna(1.0).to_numpy(), "init_va_degree": va.fillna(0.0).to_numpy()}
     found = agreement.NOT_SOLVED
@@ -137,7 +140,10 @@ _ACTIONS: dict[type, Callable[[Any, list, bool], None]] = {Open: _open, Close: _
 
 
 def _solves(net: Any, options: dict[str, Any]) -> bool:
-    """By Newton's method, whatever solver the net asks for, and without numba, which takes seconds to start."""
+    """Run `runpp` on the net, and return whether it converges.
+
+    This uses Newton's method whatever solver the net asks for, and does without numba, which takes seconds to start.
+    """
     net["user_pf_options"] = {key: value for key, value in net.get("user_pf_options", {}).items() if key in MODEL}
     try:
         with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
@@ -148,7 +154,10 @@ def _solves(net: Any, options: dict[str, Any]) -> bool:
 
 
 def _difference(solved: Any, changes: Changes) -> str:
-    """Say how the results of `runpp` differ from the plan. A bus that neither draws nor gives power may be dead."""
+    """Describe how the results of `runpp` differ from the plan, or return an empty text if they do not.
+
+    A bus that neither draws nor injects power may be de-energised.
+    """
     network, point = changes.network, changes.point
     live = network.listing.position >= 0
     ids, position = network.listing.id[live], network.listing.position[live]
@@ -169,6 +178,7 @@ def _difference(solved: Any, changes: Changes) -> str:
 
 
 def write_setpoints(net: Any, network: Network, solution: Solution) -> None:
+    """Write the plan's power and voltage setpoints into the net, and add its new devices as shunts."""
     vm = _rows(solution.bus, "bus").vm_pu
     for table in _DISPATCHED:
         rows, elements = _rows(solution.gen, table), net[table]
@@ -195,7 +205,10 @@ def write_setpoints(net: Any, network: Network, solution: Solution) -> None:
 
 
 def _set_angles(net: Any, network: Network, solution: Solution) -> None:
-    """runpp holds every slack at its own angle, and the solution may hold only the first of an island."""
+    """Set the slacks' angles to the plan's.
+
+    `runpp` holds every slack at its own angle, whereas the solution may hold only the first of an island.
+    """
     va, generators = _rows(solution.bus, "bus").va_degree, network.generators
     for label, given in (network.given.slacks or {}).items():
         table, index = str(label).split(":")
@@ -209,7 +222,7 @@ def _set_angles(net: Any, network: Network, solution: Solution) -> None:
 
 
 def _rows(results: pd.DataFrame, table: str, suffix: str = "") -> pd.DataFrame:
-    """The rows that belong to one of the net's tables, under its index."""
+    """Return the rows of a result that belong to one of the net's tables, under that table's index."""
     own = [label for label in results.index if label.startswith(f"{table}:") and label.endswith(suffix)]
     return results.loc[own].set_axis(pd.Index([int(label.split(":")[1]) for label in own], dtype=int))
 

@@ -19,7 +19,7 @@ from powerforms.formats.powsybl.writer import PlanWriter
 
 
 def apply(net: Any, source: PowsyblSource, changes: Changes) -> None:
-    """The plan is tried on a copy, so that a refusal leaves no trace."""
+    """Carry out a plan in a pypowsybl network, after a trial on a copy so that a refusal changes nothing."""
     writer, trial = PlanWriter(source.tables, changes), files.copy_of(net)
     found = _difference(trial, writer, writer.carry_out(trial))
     agreement.require(changes.network, found, lambda: load_flow.solve(files.copy_of(net), FROM_DC) is not None)
@@ -42,7 +42,10 @@ def _holds_solved_state(net: Any) -> bool:
 
 
 def _renew_solved_state(net: Any, writer: PlanWriter, planned: pd.DataFrame) -> None:
-    """Only a load flow can write solved tap positions and shunt sections. It also sets the flows that a plan lacks."""
+    """Run the load flow to update the network's solved state, and then write the plan's voltages.
+
+    Only a load flow can write solved tap positions and shunt sections. It also sets the flows that a plan lacks.
+    """
     per_unit, net.per_unit = net.per_unit, False
     try:
         _difference(net, writer, planned)
@@ -52,7 +55,7 @@ def _renew_solved_state(net: Any, writer: PlanWriter, planned: pd.DataFrame) -> 
 
 
 def export(source: PowsyblSource, changes: Changes, path: PathLike) -> None:
-    """Write the grid with the plan carried out, and check the file."""
+    """Write the grid with the plan carried out, read the file back, and warn if it does not give the plan."""
     if files.format_for(path) in ("PSS/E", "UCTE"):  # these have no room for a load with a name of its own
         changes = changes.with_injections_as_load(has_load(source.tables, changes))
     writer, net = PlanWriter(source.tables, changes), source.fresh()
@@ -74,13 +77,13 @@ def export(source: PowsyblSource, changes: Changes, path: PathLike) -> None:
 
 
 def _is_patched(source: PowsyblSource, path: PathLike) -> bool:
-    """A PSS/E file that goes back to its own format has its own records changed, and so loses nothing."""
+    """Return whether a PSS/E file is exported to its own format, where editing its records loses nothing."""
     ending = Path(path).suffix.lower()
     return files.format_for(path) == "PSS/E" and any(name.endswith(ending) for name in source.members)
 
 
 def _difference_of(written: PowsyblSource, planned: pd.DataFrame, changes: Changes) -> str:
-    """How the load flow of a written file differs from the plan; empty if it does not."""
+    """Describe how the load flow of a written file differs from the plan, or return an empty text if it does not."""
     net = written.fresh()
     matches = load_flow.matches_in(net, planned)
     found = load_flow.difference(net, matches, changes, FROM_DC)
@@ -91,7 +94,7 @@ def _difference_of(written: PowsyblSource, planned: pd.DataFrame, changes: Chang
 
 
 def _exported(net: Any, source: PowsyblSource, path: PathLike) -> bytes:
-    """By the library's exporter, with what it would leave out put back."""
+    """Return the file's content from the library's exporter, with the data that it would omit restored."""
     buses, stated = source.tables["bus_breaker_view_buses"], source.supplement.voltage_limits
     bands = pd.DataFrame(
         [stated.get(label, (np.nan, np.nan)) for label in buses.index], buses.voltage_level_id, ["low", "high"]
@@ -106,7 +109,7 @@ def _exported(net: Any, source: PowsyblSource, path: PathLike) -> bytes:
 
 
 def _difference(net: Any, writer: PlanWriter, planned: pd.DataFrame) -> str:
-    """Empty if any start leads to the plan."""
+    """Describe how the load flow differs from the plan, or return an empty text if any start leads to the plan."""
     found = []
     for start in (FROM_DC, FROM_STORED, FROM_FLAT):
         if not (missed := load_flow.difference(net, [planned], writer.changes, start)):

@@ -38,7 +38,10 @@ def patched_file(source: PowsyblSource, writer: PlanWriter, net: Any) -> bytes:
 
 
 def patched(source: PowsyblSource, writer: PlanWriter, net: Any) -> str:
-    """Return the text of the source's file with the plan in it. `net` has the plan carried out."""
+    """Return the text of the source's file with the plan in its records.
+
+    `net` is the source's network with the plan carried out.
+    """
     case, changes = case_of(source.members, member_of(source.members) or ""), writer.changes
     records = _records_by_id(case, net, source.tables)
     for action in changes.actions:
@@ -70,9 +73,10 @@ def with_rating_units(content: bytes, tables: Tables) -> bytes:
 
 
 def _make_plant_buses(case: Case) -> None:
-    """pypowsybl writes a machine that holds no voltage at a bus of type 1, where PSS/E would not run it.
+    """Change the type of each load bus that has a machine in service from 1 to 2.
 
-    At a bus of type 2, with the bus's own voltage as its setpoint, it gives the same power flow.
+    A machine that holds no voltage is written by pypowsybl at a bus of type 1, where PSS/E would not run it. At a bus
+    of type 2, with the bus's own voltage as its setpoint, it gives the same power flow.
     """
     buses = {bus["ibus"]: bus for bus in case["bus"]}
     for unit in machines_at_load_buses(case):
@@ -81,7 +85,10 @@ def _make_plant_buses(case: Case) -> None:
 
 
 def _blocks_from_totals(shunt: Record) -> None:
-    """pypowsybl writes the total of each section of a non-linear shunt as a block, and PSS/E adds blocks up."""
+    """Rewrite the blocks of a non-linear shunt as increments.
+
+    The exporter of pypowsybl writes the total of each section as a block, whereas PSS/E adds blocks up.
+    """
     blocks = blocks_of(shunt)
     if len(blocks) < 2 or any(block.steps != 1 for block in blocks):
         return
@@ -95,7 +102,10 @@ def _blocks_from_totals(shunt: Record) -> None:
 
 
 def _with_rating_flags(content: bytes, tables: Tables) -> bytes:
-    """pypowsybl writes a limit on current as MVA at nominal voltage, and leaves out the flags that say so."""
+    """Return the file with the flags XFRRAT and NXFRAT set where the ratings limit current.
+
+    The exporter of pypowsybl writes such a limit as MVA at nominal voltage, and omits the flags that say so.
+    """
     limits, flags = tables["limits"], {}
     of_lines = limits.element_id.isin([*tables["lines"].index, *tables["boundary_lines"].index])
     for field, kinds in (("xfrrat", limits.type[~of_lines]), ("nxfrat", limits.type[of_lines])):
@@ -112,9 +122,10 @@ def _with_rating_flags(content: bytes, tables: Tables) -> bytes:
 
 
 def _spell_out_order(shunt: Record) -> None:
-    """With ADJM 0, pypowsybl leaves a shunt's reactors on as it adds the capacitors, and so misses the top steps.
+    """Set ADJM to 1 for a shunt whose present step pypowsybl would otherwise miss.
 
-    Where all blocks have one step size, ADJM 1 means the same steps to PSS/E, and pypowsybl reads it rightly.
+    With ADJM 0, pypowsybl leaves a shunt's reactors on as it adds the capacitors, and so misses the top steps. Where
+    all blocks have one step size, ADJM 1 means the same steps to PSS/E, and pypowsybl reads it correctly.
     """
     blocks = blocks_of(shunt)
     sizes, total = {block.mvar for block in blocks}, sum(block.steps * block.mvar for block in blocks)
@@ -139,7 +150,10 @@ def _records_by_id(case: Case, net: Any, tables: Tables) -> dict[Any, Record]:
 
 
 def _open(records: dict[Any, Record], action: Open) -> None:
-    """A switch of a substation has no record here. A status of 4, 2 or 3 has the first, second or third winding out."""
+    """Set the status of an opened branch or winding in its record.
+
+    A switch of a substation has no record here. A status of 4, 2 or 3 takes out the first, second or third winding.
+    """
     whole, _, winding = str(action.id).rpartition(":")
     if action.id in records:
         records[action.id].update(stat=0)
@@ -172,7 +186,10 @@ def _add_injections(case: Case, source: PowsyblSource, changes: Changes) -> None
 
 
 def _set_switches(case: Case, net: Any, tables: Tables) -> None:
-    """Those of substations that the actions have operated. A voltage level's id lists the numbers of its buses."""
+    """Write the states of the substation switches that the actions have operated.
+
+    A voltage level's id lists the numbers of its buses.
+    """
     switches = net.get_switches(attributes=["open", "voltage_level_id"])
     operated = switches[switches.open != tables["switches"].open.reindex(switches.index)]
     bus = {(node["isub"], node["inode"]): int(node["ibus"]) for node in case["subnode"]}
@@ -187,7 +204,10 @@ def _set_switches(case: Case, net: Any, tables: Tables) -> None:
 
 
 def _set_taps(case: Case, records: dict[Any, Record], changes: Changes) -> None:
-    """A winding's voltage follows its branch's ratio, in whatever unit the record has it."""
+    """Write the plan's tap positions and shunt steps into the records.
+
+    A winding's voltage follows its branch's ratio, in whatever unit the record has it.
+    """
     taps, shunts = changes.solution.taps, changes.solution.shunts
     known = changes.network.given.regulators() if len(taps) or len(shunts) else Regulators()
     for label, position in taps.position.items():
@@ -227,7 +247,10 @@ def _regulate_own_bus(record: Record, unit: Any, *fields: str) -> None:
 
 
 def _set_voltages(case: Case, records: dict[Any, Record], source: PowsyblSource, voltages: pd.Series) -> None:
-    """The tap of a line-commutated converter follows its bus, so that its angle and reactive power stay."""
+    """Write the plan's voltages into the records of the buses, nodes and star points.
+
+    The tap of a line-commutated converter follows its bus, so that its angle and reactive power stay the same.
+    """
     planned = voltages.to_dict()
     by_number = {
         number: planned[label]

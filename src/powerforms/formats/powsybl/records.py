@@ -82,7 +82,7 @@ Line = tuple[int, list[str]]  # its number, and its cells
 
 
 class Record:
-    """`record[field]` is a number, and PSS/E's default where the file leaves the field out."""
+    """A record of a PSS/E file. `record[field]` is a number, or PSS/E's default if the file omits the field."""
 
     def __init__(self, cells: dict[str, Any]) -> None:
         self.cells, self.lines, self.changed = cells, dict[int, list[str]](), set[str]()
@@ -95,12 +95,14 @@ class Record:
         return _DEFAULTS.get(field, 0.0) if cell is None or cell == "" else float(cell)
 
     def update(self, **values: float) -> None:
+        """Set numeric fields, and remember which of them have changed."""
         for field, value in values.items():
             if value != self[field]:
                 self.cells[field] = int(value) if float(value).is_integer() else float(value)
                 self.changed.add(field)
 
     def text(self, field: str) -> str:
+        """Return a field as text without quotes, or an empty text if the record omits it."""
         return str(self.cells[field]).strip("'\"").strip() if field in self else ""
 
     @property
@@ -109,11 +111,12 @@ class Record:
         return next((field for field in ("ckt", "machid", "loadid", "shntid") if field in self.cells), "ckt")
 
     def buses(self) -> list[int]:
+        """Return the numbers of the buses that the record names."""
         return [abs(int(number)) for field in ("ibus", "jbus", "kbus") if (number := self[field])]
 
 
 class Case:
-    """`case[section]` are its records. A point of an impedance correction table is one record, as in RAWX."""
+    """The records of a PSS/E file, by section. As in RAWX, each point of an impedance correction table is one."""
 
     def __init__(self, text: str, is_json: bool) -> None:
         self._text, self._is_json = text, is_json
@@ -134,10 +137,12 @@ class Case:
 
     @property
     def head(self) -> Record:
+        """The case identification record."""
         return self["caseid"][0]
 
     @property
     def version(self) -> int:
+        """The version of the PSS/E format that the file states."""
         return int(self.head["rev"])
 
     def unknown(self) -> list[str]:
@@ -158,6 +163,7 @@ class Case:
         return found
 
     def add(self, section: str, cells: dict[str, Any]) -> None:
+        """Append a new record to a section."""
         self[section].append(record := Record(cells))
         self._added.append((section, record))
 
@@ -171,7 +177,7 @@ class Case:
         self.add("load", defaults | quoted | cells)
 
     def add_table(self, points: list[tuple[float, complex]]) -> int:
-        """A further impedance correction table. Returns its number."""
+        """Add an impedance correction table with these (tap, factor) points, and return its number."""
         number = 1 + int(max((point["itable"] for point in self["impcor"]), default=0))
         fields = self._fields("tap refact +imfact")
         rows = [dict(zip(fields, (tap, factor.real, factor.imag), strict=False)) for tap, factor in points]
@@ -185,6 +191,7 @@ class Case:
         return number
 
     def text(self) -> str:
+        """Return the text of the file, with all changes to its records."""
         changed = any(record.changed for records in self._sections.values() for record in records)
         if not (changed or self._added or self._tables):
             return self._text
@@ -254,7 +261,7 @@ class Case:
             self[section].append(record)
 
     def _read_corrections(self, lines: list[Line]) -> None:
-        """From version 35 a factor is complex, and a table may run over several lines."""
+        """Read the impedance correction tables. From version 35, factors are complex and a table may span lines."""
         fields, table = self._fields("tap refact +imfact"), ""
         for _, cells in lines:
             if len(cells) % len(fields):
@@ -295,7 +302,7 @@ def case_of(members: dict[str, bytes], member: str) -> Case:
 
 
 def _parts(lines: list[tuple[int, str]]) -> Iterator[tuple[int, list[Line]]]:
-    """Each section, after the number of the line that ends it."""
+    """Yield each section as the number of the line that ends it, and its lines."""
     rows: list[Line] = []
     for at, line in lines:
         if _QUIT.match(line) or _END.match(line):
@@ -309,5 +316,5 @@ def _parts(lines: list[tuple[int, str]]) -> Iterator[tuple[int, list[Line]]]:
 
 
 def _cells(line: str) -> list[str]:
-    """They are parted by commas or blanks, and keep their quotes. A comment starts with a slash."""
+    """Split a line into cells at commas or blanks, keeping their quotes. A slash starts a comment."""
     return [cell for comment, cell in _CELL.findall(line) if not comment]

@@ -21,13 +21,13 @@ _BRANCHES = {"lines": "12", "2_windings_transformers": "12", "3_windings_transfo
 
 
 def nominal_kv(tables: Tables) -> pd.Series:
-    """By node: a bus of the bus-breaker view, or the far end of a boundary line."""
+    """Return the nominal voltage of each node: a bus of the bus-breaker view, or the far end of a boundary line."""
     kv = tables["bus_breaker_view_buses"].voltage_level_id.map(tables["voltage_levels"].nominal_v)
     return pd.concat([kv, tables["boundary_lines"].bus_breaker_bus_id.map(kv)]).astype(float)
 
 
 def node_voltages(changes: Changes) -> pd.Series:
-    """Complex and in per unit, of the nodes that the plan supplies."""
+    """Return the complex voltage in per unit of each node that the plan supplies."""
     position = node_positions(changes)
     return pd.Series(changes.point.voltage[position], position.index)
 
@@ -68,16 +68,18 @@ def has_load(tables: Tables, changes: Changes) -> Array:
 
 
 def terminal_name(element: str, side: str) -> str:
+    """Return the name of a terminal, from the id of its element and its side."""
     return f"{element} (side {side})" if side else element
 
 
 def unit_targets(tables: Tables, changes: Changes) -> pd.DataFrame:
-    """By unit: `kind`, `regulating`, `p` and `q` injected, the voltage target as `vm` and `kv`, and `made_local`.
+    """Return the targets that the plan gives each unit.
 
-    `own_kv` is the voltage of the unit's own bus.
+    The columns are `kind`, `regulating`, the injected `p` and `q`, the voltage target as `vm` and `kv`, the voltage
+    `own_kv` of the unit's own bus, and `made_local`.
 
-    Units at several buses that regulate one would share its reactive power by a key, and not as in the plan. Those,
-    and any whose regulated bus is dead, are made to regulate their own.
+    Units at several buses that regulate one bus would share its reactive power by a key, and not as in the plan. Those
+    units, and any whose regulated bus is de-energised, are made to regulate their own bus.
     """
     network, point, kv = changes.network, changes.point, nominal_kv(tables)
     units = units_of(tables, kv).loc[network.generators.id]
@@ -98,7 +100,10 @@ def unit_targets(tables: Tables, changes: Changes) -> pd.DataFrame:
 
 
 def added_loads(tables: Tables, changes: Changes) -> pd.DataFrame:
-    """By load or boundary line: its `kind` and the complex MVA `added`. Those of a bus share its change by size."""
+    """Return the `kind` of each load or boundary line that changes, and the complex MVA `added` to it.
+
+    The loads of a bus share its change in proportion to their size.
+    """
     network = changes.network
     added = network.base_mva * np.broadcast_to(changes.added_load, len(network.buses))
     loads, lines = (tables[kind][tables[kind].connected.astype(bool)] for kind in ("loads", "boundary_lines"))

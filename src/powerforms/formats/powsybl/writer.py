@@ -20,7 +20,7 @@ from powerforms.network.actions import Close, Open
 
 
 class PlanWriter:
-    """`tables` are those of the network before the plan."""
+    """A writer of a plan into a pypowsybl network. `tables` are those of the network before the plan."""
 
     def __init__(self, tables: Tables, changes: Changes) -> None:
         if len(changes.solution.devices):
@@ -32,9 +32,9 @@ class PlanWriter:
         self.terminals = terminal_voltages(tables, changes)
 
     def carry_out(self, net: Any) -> pd.DataFrame:
-        """Carry the plan out, and return the `bus` and planned `voltage` of each terminal in service.
+        """Carry out the plan in `net`, and return the `bus` and planned `voltage` of each terminal in service.
 
-        A refusal leaves `net` half changed.
+        A refusal leaves `net` partly changed.
         """
         with self._writing(net):
             before = terminal_buses(net)
@@ -54,7 +54,10 @@ class PlanWriter:
         return planned
 
     def set_state(self, net: Any, planned: pd.DataFrame) -> None:
-        """The voltages and flows. Exporters write a unit's flow, where it has one, in place of its target."""
+        """Write the plan's voltages and flows into the network.
+
+        Exporters write a unit's flow, where it has one, in place of its target.
+        """
         with self._writing(net):
             voltage = planned.drop_duplicates("bus").set_index("bus").voltage
             levels = net.get_buses(attributes=["voltage_level_id"]).voltage_level_id[voltage.index]
@@ -70,7 +73,10 @@ class PlanWriter:
                     getattr(net, f"update_{kind}")(rows)
 
     def _in_service(self, net: Any, before: pd.Series) -> pd.DataFrame:
-        """A breaker may serve two bays, so operating it can cut off, or bring in, more than its branch."""
+        """Return the terminals in service after the switching, and raise an error unless they are the plan's.
+
+        A breaker may serve two bays, so operating it can disconnect or connect more than its own branch.
+        """
         changes, after, terminals = self.changes, terminal_buses(net), self.terminals
         after = after[after.isin(bus_state(net).query("main").index)]
         opened = {action.id for action in changes.actions if isinstance(action, Open)}
@@ -106,7 +112,7 @@ _ACTIONS: dict[type, Callable[[Any, Tables, Any], None]] = {Open: _open, Close: 
 
 
 def _operate(net: Any, tables: Tables, label: Any, closed: bool) -> None:
-    """In a node-breaker level the library works the breakers of the branch's bay."""
+    """Open or close a switch, winding or branch. In a node-breaker level, the library operates the bay's breakers."""
     if label in tables["switches"].index:
         net.update_switches(id=label, open=not closed)
         return
