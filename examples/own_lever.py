@@ -40,15 +40,15 @@ class ControllableLoad(pf.Lever):
 if __name__ == "__main__":
     grid = pf.load("pglib_opf_case5_pjm")
     lever = ControllableLoad(buses=[2, 4])
-    print(pf.check_lever(lever, grid))
+    print(pf.check_lever(lever, grid, samples=1))
 
-    # Two hours with switching, secure against the loss of any branch.
-    question = {"security": "strict", "periods": [0.9, 1.05], "levers": [lever]}
-    plan = pf.certify(pf.OTS, grid, **question, work_limit=10, workers=1)
-    print(plan)
-    print(plan.levers)  # a row for each load that is reduced, in the plan or after an outage
+    # Two hours with switching, secure against the loss of branch 2 or 3.
+    outages = [2, 3]
+    question = {"levers": [lever], "periods": [0.9, 1.05], "security": "strict", "outages": outages}
+    plan = pf.certify(pf.OTS, grid, **question, gap=0.03, work_limit=10, workers=1)
+    print(plan)  # plan.levers has a row for each load that is reduced, in the plan or after an outage
 
-    # The outage analysis starts from the reduced loads, and `remedies` may reduce them further.
-    peak = plan.periods.index[-1]
-    print(pf.contingencies(grid, plan, state=peak, progress=False)[["id", "status", "loading_percent"]])
-    print(pf.remedies(grid, plan, state=peak, levers=[lever], progress=False)[["id", "status", "remedy"]])
+    # The outage analysis starts from the reduced loads, and `remedies` may move them further.
+    peak = {"state": plan.periods.index[-1], "progress": False}
+    print(pf.contingencies(grid, plan, outages, **peak)[["id", "status", "loading_percent"]])
+    print(pf.remedies(grid, plan, outages, levers=[lever], **peak)[["id", "status", "remedy"]])

@@ -23,6 +23,9 @@ def levers_of_state(state: Any, network: Network) -> list[PlacedLever]:
     declared = state.declared
     is_after_outage = "taps" in state.cache
     levers = [] if is_after_outage else place_all(declared.levers, network)
+    if declared.as_given:  # then no setting moves after an outage either
+        for lever in levers:
+            lever.moves = 0
     choice = state.cache.get("taps", declared.taps)
     if choice is not None and not declared.as_given and (taps := TapsAndShunts(choice).place_on(network)):
         levers.append(taps)

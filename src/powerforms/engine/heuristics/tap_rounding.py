@@ -2,7 +2,7 @@
 
 The search runs on continuous moves. Each point that is to become a plan is rounded a few taps at a time, with a solve
 after each batch, and each tap is then tried one step up and down. Where the steps between periods have a price, a tap
-is also moved in several periods at once.
+is also moved in several periods at once, and a short branch and bound follows.
 """
 
 from collections.abc import Callable, Iterator
@@ -12,6 +12,7 @@ import attrs
 import numpy as np
 
 from powerforms.basics.arrays import Array
+from powerforms.engine.heuristics.tap_tree import TapTree
 from powerforms.levers.tap_equations import MOVES, OFF_CURVE
 from powerforms.model.model import Model
 from powerforms.model.values import Guess
@@ -105,6 +106,9 @@ class Rounding:
             return None
         plan = self.plan_holding(held, result)
         other, better = self._improved(held, result)
+        if taps.periods > 1:
+            clock = Clock(_TRIAL_SHARE * self._ac.clock.left)
+            other, better = TapTree(self._ac, other, better, _TRIALS * taps.periods, clock).search(relaxed)
         if better is not result:
             plan = self.plan_holding(other, better) or plan
         return plan and attrs.evolve(plan, result=relaxed, progress=None)
