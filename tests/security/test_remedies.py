@@ -154,7 +154,7 @@ def test_no_worse_with_an_opening_before_and_remedies_after():
 def test_a_plan_without_remedies_comes_first_and_is_then_beaten(caplog):
     with caplog.at_level("INFO", "powerforms"):
         plan = pf.OPF(pglib("case5_pjm"), security="strict", corrective_ramp=0.1).solve(workers=1)
-    assert caplog.text.index("22896.0") < caplog.text.index("going on with remedies")
+    assert caplog.text.index("22896.0") < caplog.text.index("continuing with corrective actions")
     assert plan.objective == pytest.approx(21361.39, rel=1e-5)
 
 

@@ -1,4 +1,4 @@
-"""Constraint generation on one convex model: solve it, add the limits that its solution breaks, and solve again."""
+"""Constraint generation on one convex model: solve it, add the limits that its solution violates, and solve again."""
 
 import logging
 
@@ -26,51 +26,49 @@ from powerforms.solvers.program import Result, Tuning
 
 log = logging.getLogger("powerforms")
 
-_NEARLY_OVER = 0.25  # a solve that ends with less time left than this share of what it took was stopped by the clock
+# A solve counts as stopped by the clock if the time left is less than this share of the time it took.
+_NEARLY_OVER = 0.25
 
 
 def solve_convex(
     spec: ModelSpec, model: Model, solver: str | None, gap: float, tuning: Tuning, clock: Clock
 ) -> Findings:
+    """Solve a convex model, adding topology cuts and contingency states until its solution violates none."""
     declared = model.declared
     criterion = Requirement(model, spec.baseline) if declared.security.limits_flows else None
-    bound, found, notes = -np.inf, Findings(), list[str]()
+    bound = -np.inf
+    found = Findings()
+    notes: list[str] = []
     while True:
         planes = CuttingPlanes(model, clock, tuning)
         result = first = planes.at(planes.start, solver)
         integer = len(planes.conic.integers) > 0
         if integer and first.x is not None and not clock.expired and _add_violated(planes, criterion, first):
-            continue  # these come cheaper than after a whole integer solve
-        as_given, worths = _as_given(planes, first, solver, gap), dict[int, float]()
+            continue  # These are cheaper to find now than after a whole mixed-integer solve.
+        as_given = _as_given(planes, first, solver, gap)
+        worths: dict[int, float] = {}
         if integer:
             result, worths = _tidied(planes, planes.solve(first, solver, gap))
         bound = max(bound, result.bound)
         log.info("Solve of the %s model: %s.", type(declared.formulation).__name__, _in_words(result))
         if result.x is None:
-            reason: list[str] = []
-            if result.unbounded:
-                reason = [UNBOUNDED]
-            elif clock.expired and not interrupted.is_set():
-                reason = [out_of_time_note()]
-            found, notes = Findings(), reason * (bound < np.inf)
+            found = Findings()
+            if bound < np.inf and result.unbounded:
+                notes = [UNBOUNDED]
+            elif bound < np.inf and clock.expired and not interrupted.is_set():
+                notes = [out_of_time_note()]
             break
         values = planes.values(result)
         found = Findings(values=values, worths=worths, fields={"all_closed": as_given})
         if not _add_violated(planes, criterion, result):
             break
         if clock.expired:
-            found, notes = (
-                Findings(),
-                [Note(f"The {limit_name()} ran out before a point met every outage.", "out_of_time")],
-            )
-            if declared.security.level == "best-effort":  # any point will do there
-                found = Findings(values=values, worths=worths, fields={"all_closed": as_given})
-                notes = [
-                    Note(
-                        f"The {limit_name()} ran out, so the objective lacks the violations of some outages.",
-                        "out_of_time",
-                    )
-                ]
+            if declared.security.level == "best-effort":  # That level accepts any point.
+                text = f"The {limit_name()} ran out, so the objective lacks the violations of some outages."
+            else:
+                found = Findings()
+                text = f"The {limit_name()} ran out before a point met every outage."
+            notes = [Note(text, "out_of_time")]
             break
     accepted_gap = max(gap, 1e-5) * 1.01
     if found.values:
@@ -98,12 +96,12 @@ def _why_unfinished(planes: CuttingPlanes, is_within_gap: bool) -> list[str]:
 
 
 def priced_in_ac(spec: ModelSpec, model: Model, found: Findings, clock: Clock) -> Findings:
-    """With what the topology costs in AC."""
+    """Solve the AC model for the topology that was found, and return the findings with its cost or a note."""
     if found.values is None or (switching := Switching.of(model)) is None:
         return found
     try:
         ac = compile_ac(spec.in_ac())
-    except InputError as error:  # the problem may be written for convex models alone
+    except InputError as error:  # The problem may be written for convex models only.
         return attrs.evolve(
             found, notes=[*found.notes, Note(f"The topology was not priced in AC: {one_line(error)}", "no_ac_cost")]
         )
@@ -122,6 +120,7 @@ def priced_in_ac(spec: ModelSpec, model: Model, found: Findings, clock: Clock) -
 
 
 def _in_words(result: Result) -> str:
+    """Describe the result of a solve for the log."""
     if result.x is not None:
         return f"a cost of {result.value:.8g}, and none below {result.bound:.8g}"
     if result.unbounded:
@@ -130,7 +129,7 @@ def _in_words(result: Result) -> str:
 
 
 def _add_violated(planes: CuttingPlanes, criterion: Requirement | None, result: Result) -> bool:
-    """Add rows against a topology that is not allowed, or else the worst outages' states. True if there are any."""
+    """Add cuts against a disallowed topology, or else the worst contingency states. Return whether any were added."""
     model, declared = planes.model, planes.model.declared
     if declared.security.level == "none":
         return False
@@ -150,13 +149,17 @@ def _add_violated(planes: CuttingPlanes, criterion: Requirement | None, result: 
 
 
 def _own_others(planes: CuttingPlanes, switching: Switching) -> Array:
-    """True at the other integer columns that are the problem's. A formulation's follow from the status."""
+    """Return a mask of the problem's own integer columns that follow no status.
+
+    The formulation's integer columns are left out, because the status determines them.
+    """
     variables = planes.model.integer_variables()
     own = [variable.id not in planes.model.declared.of_formulation for variable in variables]
     return switching.others & np.repeat(own, [variable.size for variable in variables])
 
 
 def _as_given(planes: CuttingPlanes, first: Result, solver: str | None, gap: float) -> float | None:
+    """Return this model's optimum with the initial topology, or None if it has no solution or does not switch."""
     switching = Switching.of(planes.model)
     if switching and _own_others(planes, switching).any():
         within = planes.conic.within(
@@ -167,18 +170,23 @@ def _as_given(planes: CuttingPlanes, first: Result, solver: str | None, gap: flo
 
 
 def _tidied(planes: CuttingPlanes, result: Result) -> tuple[Result, dict[int, float]]:
-    """Without the actions that save nothing in this model, and what each of the others is worth."""
+    """Undo the actions that save nothing in this model. Return the result, and the worth of each remaining action."""
     switching = Switching.of(planes.model)
     if result.x is None or switching is None:
         return result, {}
-    best, values, kept = result, dict[bytes, float](), _own_others(planes, switching)
-    integers, ceiling = result.x[planes.conic.integers].round(), result.value + SEARCH.least_saving * abs(result.value)
+    best = result
+    values: dict[bytes, float] = {}
+    kept = _own_others(planes, switching)
+    integers = result.x[planes.conic.integers].round()
+    ceiling = result.value + SEARCH.least_saving * abs(result.value)
 
     def adopt(closed: Array) -> bool:
         nonlocal best
         lower, upper = switching.integer_bounds(closed, closed)
         trial = planes.at(np.where(lower == upper, lower, np.where(kept, integers, np.nan)))
-        values[closed.tobytes()], best = trial.value, trial if trial.value <= ceiling else best
+        values[closed.tobytes()] = trial.value
+        if trial.value <= ceiling:
+            best = trial
         return best is trial
 
     def rise(closed: Array) -> float:

@@ -1,4 +1,4 @@
-"""From what the engines found to a `Solution` that says no more than they have proven."""
+"""Turn what the engines found into a `Solution` that claims no more than they have proven."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -12,11 +12,11 @@ from powerforms.building.authorship import posed_as
 from powerforms.building.build import options_of
 from powerforms.engine.bounding.copper_plate import copper_plate_bound
 from powerforms.engine.bounding.plan_check import CheckedBound
-from powerforms.engine.heuristics.ac_model import VerifiedPlan
 from powerforms.engine.heuristics.job import FirstSolve
 from powerforms.engine.heuristics.switching import Switching
 from powerforms.engine.secure import security_fields, security_notes
 from powerforms.engine.skipped_outages import skipped_outage_notes
+from powerforms.engine.verify import VerifiedPlan
 from powerforms.errors import some
 from powerforms.levers.in_model import lever_rows
 from powerforms.levers.injections import injection_levers
@@ -58,15 +58,16 @@ class Findings:
     """What a solve has found and proven, before it is put in the ids and units of the source."""
 
     values: Values | None = None
-    bound: Bound = attrs.Factory(Bound)  # of the posed AC problem
-    model_bound: float = -np.inf  # of the convex model that was solved, whatever that model stands for
-    is_certified: bool = False  # a relaxation has worked beside the AC model
-    gap: float = 0.0  # within which the point counts as optimal
-    as_given: float | None = None  # the objective of the grid as given, where the model does not allow that topology
-    ac_plan: VerifiedPlan | None = None  # a verified plan that is known beside the solution of a convex model
-    worths: dict[int, float] = attrs.Factory(dict)  # of the actions, by their place in all statuses side by side
+    bound: Bound = attrs.Factory(Bound)  # The bound on the posed AC problem.
+    model_bound: float = -np.inf  # The bound on the convex model that was solved, whatever that model represents.
+    is_certified: bool = False  # Whether a relaxation was solved alongside the AC model.
+    gap: float = 0.0  # The point counts as optimal within this gap.
+    as_given: float | None = None  # The objective of the grid as given, where the model does not allow that topology.
+    ac_plan: VerifiedPlan | None = None  # A verified plan that is known in addition to the solution of a convex model.
+    # The worth of each action, by its position in the status vector of all topologies.
+    worths: dict[int, float] = attrs.Factory(dict)
     notes: list[str] = attrs.Factory(list)
-    fields: dict[str, Any] = attrs.Factory(dict)  # further ones of the `Solution`
+    fields: dict[str, Any] = attrs.Factory(dict)  # Further fields of the `Solution`.
 
     def with_model_bound(self, value: float, spec: ModelSpec, model: Model) -> "Findings":
         """Return the findings with a bound on the optimum of this model, and with what that proves."""
@@ -93,7 +94,9 @@ def solution_of(spec: ModelSpec, model: Model, found: Findings, clock: Clock) ->
     """Describe what was found in a model, in the ids and units of the source."""
     problem, declared, values = spec.problem, model.declared, found.values
     found = _with_copper_plate_bound(spec, model, found)
-    notes, fields, bound = [*standing_notes(spec, model), *found.notes], dict(found.fields), found.bound
+    notes = [*standing_notes(spec, model), *found.notes]
+    fields = dict(found.fields)
+    bound = found.bound
     if bound.is_cutoff:
         notes.append(Note("No plan is cheaper than the cutoff of the bounds.", "cutoff"))
     if values and values.outcome and not values.outcome.is_settled:
@@ -147,6 +150,7 @@ def _corrective_rows(fields: dict[str, Any]) -> list[dict[str, Any]]:
 
 
 def _status(found: Findings) -> Status:
+    """Return the status that the findings justify."""
     if found.bound.proves_infeasibility:
         return "infeasible"
     bound = max(found.model_bound, found.bound.value)
@@ -193,7 +197,7 @@ def _starts_as_given(model: Model) -> bool:
 
 
 def standing_notes(spec: ModelSpec, model: Model) -> list[str]:
-    """What was assumed in reading and in posing the problem, whatever came of it."""
+    """Return the notes on what was assumed in reading and posing the problem, whatever the outcome."""
     declared, network = model.declared, model.declared.grids[0].posed
     notes = [
         *network.notes,
@@ -207,7 +211,7 @@ def standing_notes(spec: ModelSpec, model: Model) -> list[str]:
         notes.append(Note(f"Left {counted(len(spare), 'branch')} out of service, as in the source.", "out_of_service"))
     if unbuilt := network.given.construction_cost.keys() - network.given.open:
         notes.append(f"Left out {len(unbuilt)} candidates of the table ne_branch.")
-    notes += [note for grid in declared.posed_grids for note in _cut_off(grid)]
+    notes += [note for grid in declared.posed_grids for note in _islanding_notes(grid)]
     return list(dict.fromkeys(notes))
 
 
@@ -227,8 +231,8 @@ def _topics(model: Model) -> list[Topic]:
     return [topic for topic, is_involved in involved.items() if is_involved]
 
 
-def _cut_off(grid: Grid) -> list[str]:
-    """The note on a constant status that splits the grid."""
+def _islanding_notes(grid: Grid) -> list[str]:
+    """Return a note if a fixed status islands some buses."""
     if grid.fixed is None or not grid.fixed.any():
         return []
     buses, branches, closed = grid.posed.buses, grid.posed.branches, grid.posed.closed_as_given
@@ -236,12 +240,14 @@ def _cut_off(grid: Grid) -> list[str]:
         graph.islands(len(buses), branches.from_bus[kept], branches.to_bus[kept])[1]
         for kept in (closed | grid.fixed, closed)
     )
-    size = np.bincount(island)[island] - island / len(buses)  # the first of equally large ones counts as larger
+    # Among islands of equal size, the first counts as the largest.
+    size = np.bincount(island)[island] - island / len(buses)
     if not len(apart := buses.id[size < reduce_by(np.maximum, before, size, len(buses), 0)[before]]):
         return []
+    where = f" in {grid.name}" if grid.name else ""
     return [
         Note(
-            f"The status{f' in {grid.name}' * bool(grid.name)} islands these buses: {some(apart)}. "
+            f"The status{where} islands these buses: {some(apart)}. "
             "Each island must balance its own power, within its voltage limits.",
             "islands",
         )
@@ -268,6 +274,7 @@ def why_no_plan(first: FirstSolve | None, clock: Clock) -> list[str]:
 
 
 def _described(model: Model, values: Values, worths: dict[int, float]) -> dict[str, Any]:
+    """Return the fields of a `Solution` that describe a point: its objective, tables, actions and variables."""
     declared, main = model.declared, model.declared.main_grid
     states = {grid.name: _state(grid, values.grids[grid.name]) for grid in declared.posed_grids}
     scheduled = declared.schedule.described(states, values) if declared.schedule else {}
@@ -290,8 +297,9 @@ def _described(model: Model, values: Values, worths: dict[int, float]) -> dict[s
 
 
 def _actions(model: Model, values: Values, worths: dict[int, float]) -> Iterator[tuple[Action, float, str | None]]:
-    """Each with its worth and its state. What all of several states share is listed once, and names none."""
-    first, states = 0, len(model.declared.posed_grids)
+    """Yield each action with its worth and its state. An action that all states share is listed once, without one."""
+    first = 0
+    states = len(model.declared.posed_grids)
     for topology in model.declared.topologies:
         shared = 1 < len(topology.grids) == states
         for grid in topology.grids[:1] if shared else topology.grids:
@@ -301,6 +309,7 @@ def _actions(model: Model, values: Values, worths: dict[int, float]) -> Iterator
 
 
 def _state(grid: Grid, values: GridValues) -> StateTables:
+    """Return the tables of one state, with the branches that it switches and the new bridges that this creates."""
     network, closed = grid.posed, values.point.closed
     ids, given = network.branches.id, network.closed_as_given
     tables = tables_of(network, values.point, values.flows, values.prices)

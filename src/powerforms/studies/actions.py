@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from powerforms.engine.findings import Findings, solution_of
-from powerforms.engine.heuristics.ac_model import VerifiedPlan
 from powerforms.engine.heuristics.alternatives import best_single_actions, first_plan
 from powerforms.engine.heuristics.secure_model import compile_ac
 from powerforms.engine.heuristics.splits.alternatives import best_single_splits
 from powerforms.engine.heuristics.splits.plans import SplitPlan
 from powerforms.engine.routing import check_gap, search_space, working
 from powerforms.engine.splitting import SplitSpace
+from powerforms.engine.verify import VerifiedPlan
 from powerforms.errors import InputError
 from powerforms.formats.load import NetworkSource
 from powerforms.formulations.base import Formulation

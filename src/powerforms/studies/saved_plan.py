@@ -9,9 +9,10 @@ import numpy as np
 from powerforms.basics.arrays import Array
 from powerforms.basics.files import PathLike
 from powerforms.basics.notes import Note
-from powerforms.engine.heuristics.ac_model import ACModel, VerifiedPlan
+from powerforms.engine.heuristics.ac_model import ACModel
 from powerforms.engine.heuristics.secure_model import compile_ac
 from powerforms.engine.search_space import SearchSpace
+from powerforms.engine.verify import VerifiedPlan
 from powerforms.errors import InputError, warn_of_no_effect
 from powerforms.levers.tap_equations import TRAVEL
 from powerforms.model.declarations import Grid

@@ -30,7 +30,7 @@ _SECONDS_PER_BRANCH = 3e-4  # The duration of the check, for each branch of each
 _SHARE_OF_TIME = 0.1  # The largest fraction of a time limit that is set aside for the check.
 _LEAST_SECONDS = 5.0  # The check may always take this long, whatever the time limit.
 
-UNCHECKED = Note(
+UNCHECKED: str = Note(
     "The check of the bound against the plan did not finish. The bound rests on the relaxation alone.",
     "bound_unchecked",
 )

@@ -188,7 +188,7 @@ class Descent:
         chosen: list[int] = []
         touched: set[int] = set()
         thinning = SEARCH.thorough_thinning if options.thorough else 1
-        most = 1 + len(switching.free_groups) // (SEARCH.groups_a_flip * thinning)
+        most = 1 + len(switching.free_groups) // (SEARCH.groups_per_flip * thinning)
         for group in groups[np.argsort(-rank)]:
             ends = {branches.from_bus[group], branches.to_bus[group]}
             other = switching.flipped(closed, [group])

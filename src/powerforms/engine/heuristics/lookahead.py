@@ -16,13 +16,13 @@ class Lookahead:
     """The greedy search, at one solve per step. Each worker takes its part of the first actions."""
 
     def __init__(self, place: tuple[int, int]) -> None:
-        self._mine = slice(place[0], SEARCH.lookahead_beginnings * place[1], place[1])
+        self._mine = slice(place[0], SEARCH.lookahead_starts * place[1], place[1])
         self._is_first_action = True
         self._starting_points: list[Trial] = []
         self._untried: list[list[int]] = []  # The flips to try from the current topology.
         self._cheaper: list[Trial] = []  # The best of the single flips tried.
         self._together: Trial | None = None  # The best of the joint flips of parallel circuits.
-        self._joint_starts_left = SEARCH.lookahead_beginnings  # How many more joint flips may become starting points.
+        self._joint_starts_left = SEARCH.lookahead_starts  # How many more joint flips may become starting points.
 
     @property
     def has_next(self) -> bool:

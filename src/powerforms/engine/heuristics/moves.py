@@ -1,4 +1,4 @@
-"""Ways out of a local optimum. `estimates` are the estimated savings of each group's flip."""
+"""Moves that lead out of a local optimum. Throughout, `estimates` holds the estimated saving of each group's flip."""
 
 from collections.abc import Iterator
 
@@ -13,32 +13,34 @@ from powerforms.solvers.program import Result
 
 
 class DeadEnds:
-    """Learns which branches a perturbation can hardly open. On a congested grid, most draws would include one."""
+    """A record of the branches whose opening is usually infeasible. On a congested grid, most draws include one."""
 
     def __init__(self, switching: Switching) -> None:
         self._tried, self._feasible = np.zeros((2, len(switching.group)))
 
     def note(self, opened: Array, is_feasible: bool) -> None:
+        """Record whether a perturbation that opened these branches was feasible."""
         self._tried += opened
-        self._feasible += opened * is_feasible
+        if is_feasible:
+            self._feasible += opened
 
     def chance(self, opened: Array) -> float:
-        """With which a perturbation that opens these is to be tried. It is never zero."""
+        """Return the probability, which is never zero, of trying a perturbation that opens these branches."""
         rate = ((self._feasible + 0.5) / (self._tried + 1))[opened].min(initial=1)
-        return min(1.0, rate / SEARCH.bearable_share) ** SEARCH.dead_end_power
+        return min(1.0, rate / SEARCH.feasible_share) ** SEARCH.dead_end_power
 
 
 def perturbed(
     switching: Switching, closed: Array, estimates: Array, random: np.random.Generator
 ) -> tuple[Array, list[int]]:
-    """A random change in one place. Returns the topology and the groups flipped."""
+    """Make a random change in one place of the grid. Return the new topology and the groups that were flipped."""
     if not len(switching.free_groups):
         return closed, []
     choose = _at_a_bus if random.random() < SEARCH.at_a_bus_chance else _in_a_neighbourhood
     flipped: list[int] = []
-    for group in sorted(
-        choose(switching, closed, estimates, random), key=lambda group: closed[group] == switching.start[group]
-    ):
+    chosen = choose(switching, closed, estimates, random)
+    # Actions are undone first, so that a limit on their number leaves space for the new ones.
+    for group in sorted(chosen, key=lambda group: closed[group] == switching.start[group]):
         for groups in _ways_to_flip(switching, closed, group, flipped, random):
             if switching.allows(other := switching.flipped(closed, groups)):
                 closed, flipped = other, flipped + groups
@@ -49,7 +51,7 @@ def perturbed(
 def _ways_to_flip(
     switching: Switching, closed: Array, group: int, kept: list[int], random: np.random.Generator
 ) -> Iterator[list[int]]:
-    """Alone, or else in place of an action nearby: of the lines in a series, only one can be open."""
+    """Yield a flip alone, and then in exchange for each nearby action, since only one line of a series can be open."""
     if group in kept:
         return
     yield [int(group)]
@@ -59,16 +61,15 @@ def _ways_to_flip(
 
 
 def _at_a_bus(switching: Switching, closed: Array, estimates: Array, random: np.random.Generator) -> list[int]:
-    """Feed a bus another way: flip its links to a few neighbours at once, parallel circuits together.
+    """Draw flips that feed a bus in another way: its links to a few neighbours, with parallel circuits together.
 
-    Such flips often pay jointly where each of them, and each pair, is dear.
+    Such flips often save money jointly even though each of them, and each pair, is expensive.
     """
     groups, branches, buses = switching.free_groups, switching.branches, switching.buses
     ends = np.array([branches.from_bus[groups], branches.to_bus[groups]])
     degree = np.bincount(ends.ravel(), minlength=buses)
-    weight = np.bincount(ends.ravel(), np.tile(_weights(closed, estimates)[groups], 2), buses) * (
-        degree - SEARCH.leaf_discount
-    )
+    weight = np.bincount(ends.ravel(), np.tile(_weights(closed, estimates)[groups], 2), buses)
+    weight = weight * (degree - SEARCH.leaf_discount)
     bus = random.choice(buses, p=weight / weight.sum())
     here = (ends == bus).any(axis=0)
     groups, neighbour = groups[here], ends.sum(axis=0)[here] - bus
@@ -79,12 +80,14 @@ def _at_a_bus(switching: Switching, closed: Array, estimates: Array, random: np.
 def _in_a_neighbourhood(
     switching: Switching, closed: Array, estimates: Array, random: np.random.Generator
 ) -> list[int]:
-    """Close, open or swap a few branches near each other.
+    """Draw flips that close, open or swap a few branches near each other.
 
-    Some are centred on a flip with a high estimate. At a local optimum, such a flip has failed on its own.
+    Some draws are centred on a flip with a high estimated saving. At a local optimum, such a flip has failed on its
+    own.
     """
     groups = switching.free_groups
-    changed, weight = closed != switching.start, np.maximum(estimates[groups], 0)
+    changed = closed != switching.start
+    weight = np.maximum(estimates[groups], 0)
     if not weight.any() or random.random() > SEARCH.failed_flip_chance:
         weight = _weights(closed, estimates)[groups]
     centre = random.choice(groups, p=weight / weight.sum())
@@ -97,24 +100,25 @@ def _in_a_neighbourhood(
 
 
 def area(switching: Switching, closed: Array, estimates: Array, random: np.random.Generator) -> Array:
-    """A few dozen branches around one to which the cost is sensitive."""
-    groups, size = switching.free_groups, random.integers(*SEARCH.area_size)
+    """Draw an area of a few dozen branches around one to which the cost is sensitive, and return its mask."""
+    groups = switching.free_groups
+    size = random.integers(*SEARCH.area_size)
     weight = _weights(closed, estimates)[groups]
     near = np.arange(len(closed)) == random.choice(groups, p=weight / weight.sum())
-    while (room := size - near[groups].sum()) > 0 and (ring := around(switching, near, 1) & ~near).any():
-        near[random.permutation(np.flatnonzero(ring))[:room]] = True
-    if switching.is_full(closed):  # then an action here takes the undoing of one anywhere
+    while (missing := size - near[groups].sum()) > 0 and (ring := around(switching, near, 1) & ~near).any():
+        near[random.permutation(np.flatnonzero(ring))[:missing]] = True
+    if switching.is_full(closed):  # A new action in the area must then replace one anywhere in the grid.
         near |= closed != switching.start
     return near[switching.group]
 
 
 def _weights(closed: Array, estimates: Array) -> Array:
-    """Per group, a positive weight for drawing the centre of a change."""
+    """Return a positive weight for each group, for drawing the centre of a change."""
     return (abs(estimates) + 1e-12) ** SEARCH.weight_power * np.where(closed, 1, SEARCH.open_weight)
 
 
 def towards(switching: Switching, status: Array, level: float) -> Array:
-    """Flip the groups whose relaxed status is far from their start, the furthest first, as far as that is allowed."""
+    """Round a relaxed status: flip the groups that are far from their start, the furthest first, where allowed."""
     closed, groups = switching.start, switching.free_groups
     stay = np.where(closed, status, 1 - status)[groups]
     for group in groups[np.argsort(stay)][: (stay < level).sum()]:
@@ -124,25 +128,28 @@ def towards(switching: Switching, status: Array, level: float) -> Array:
 
 
 def any_allowed(switching: Switching, random: np.random.Generator) -> Array:
-    """Where the start is not allowed: keep the groups as they are, in random order, as far as that leaves a way."""
+    """Return an allowed topology near a start that is not, keeping groups unchanged in random order where possible."""
     bounds = switching.start & switching.fixed, switching.start | ~switching.fixed
     return _fixed(switching, bounds, random.permutation(switching.free_groups), switching.start)[0]
 
 
 def nearest_allowed(switching: Switching, status: Array) -> Array:
-    """Close the groups in the order of their relaxed status, as far as that leaves a way."""
-    bounds, groups = (switching.start & switching.fixed, switching.start | ~switching.fixed), switching.free_groups
+    """Return an allowed topology, closing the groups in the order of their relaxed status where possible."""
+    bounds = switching.start & switching.fixed, switching.start | ~switching.fixed
+    groups = switching.free_groups
     return _fixed(switching, bounds, groups[np.argsort(-status[groups])], np.ones(len(status), bool))[0]
 
 
 def dive(trials: Trials, switching: Switching, warm: Result) -> Array:
-    """Let the status of the free branches vary between 0 and 1, and fix the fractional ones round by round.
+    """Relax the status of the free branches, fix the fractional ones round by round, and return the last status.
 
-    A round that costs much is tried with its first decision alone, and then the other way. Returns the last status.
+    If a round raises the cost much, it is tried with its first decision alone, and then with the opposite decision.
     """
     bounds = switching.start & switching.fixed, switching.start | ~switching.fixed
-    result, status = trials.relaxed(*bounds, warm), 1.0 * switching.start
-    random, (low, high) = trials.random, SEARCH.settled_status
+    result = trials.relaxed(*bounds, warm)
+    status = switching.start.astype(float)
+    random = trials.random
+    low, high = SEARCH.settled_status
     pace, level = random.uniform(*SEARCH.dive_pace), random.uniform(*SEARCH.dive_level)
     while result.x is not None and not trials.ac.clock.expired:
         status = trials.status(result)
@@ -154,8 +161,13 @@ def dive(trials: Trials, switching: Switching, warm: Result) -> Array:
         doubt = np.where(status < level, status / level, (1 - status) / (1 - level))[groups]
         doubt *= random.lognormal(0, SEARCH.dive_noise, len(groups))
         groups = groups[np.argsort(doubt)][: max(1, int(pace * len(groups)))]
-        rounded, cutoff, tried = status >= level, result.value + SEARCH.dive_cutoff * abs(result.value), []
-        for chosen, values in [(groups, rounded), (groups[:1], rounded), (groups[:1], ~rounded)][len(groups) == 1 :]:
+        rounded = status >= level
+        cutoff = result.value + SEARCH.dive_cutoff * abs(result.value)
+        attempts = [(groups[:1], rounded), (groups[:1], ~rounded)]
+        if len(groups) > 1:
+            attempts.insert(0, (groups, rounded))
+        tried = []
+        for chosen, values in attempts:
             narrower = _fixed(switching, bounds, chosen, values)
             tried.append((trials.relaxed(*narrower, result, cutoff), narrower))
             if tried[-1][0].value < result.value + SEARCH.dive_rise * abs(result.value):
@@ -165,7 +177,7 @@ def dive(trials: Trials, switching: Switching, warm: Result) -> Array:
 
 
 def _fixed(switching: Switching, bounds: tuple[Array, Array], groups: Array, values: Array) -> tuple[Array, Array]:
-    """The bounds with these groups fixed. One that may not take its value takes the other."""
+    """Return the status bounds with these groups fixed. A group that cannot take its value takes the other one."""
     closed, usable = bounds
     for group in groups:
         members = switching.group == group
@@ -177,7 +189,10 @@ def _fixed(switching: Switching, bounds: tuple[Array, Array], groups: Array, val
 
 
 def differences(switching: Switching, first: Array, second: Array, random: np.random.Generator) -> list[Array]:
-    """The groups in which two topologies differ, by neighbourhood. Distant ones act nearly independently."""
+    """Return the groups in which two topologies differ, clustered by neighbourhood, in random order.
+
+    Distant clusters affect the cost nearly independently.
+    """
     branches, buses = switching.branches, switching.buses
     groups = np.unique(switching.group[first != second])
     near = around(switching, first != second, random.integers(0, 2))
@@ -187,7 +202,7 @@ def differences(switching: Switching, first: Array, second: Array, random: np.ra
 
 
 def around(switching: Switching, near: Array, steps: int | np.integer) -> Array:
-    """The marked branches and those within some steps of them."""
+    """Return a mask of the marked branches and of those within this many steps of them."""
     branches = switching.branches
     for _ in range(steps):
         reached = np.zeros(switching.buses, bool)

@@ -1,7 +1,8 @@
-"""Local search among topologies that follow each other in time, where few switchings between them are allowed.
+"""Local search among topologies that follow each other in time, with few switchings allowed between them.
 
-A flip in one period alone spends two of those, so the usual searches would hardly move. Here one of them searches for
-the best topology to keep throughout. It takes turns with moves that change a whole run of periods at once.
+A flip in a single period uses up two of those switchings, so the usual searches would hardly move. Here one of them
+searches for the best topology to keep throughout. It alternates with moves that change a whole run of consecutive
+periods at once.
 """
 
 import contextlib
@@ -21,22 +22,22 @@ from powerforms.engine.heuristics.trials import Trial, Trials
 from powerforms.runtime import work
 from powerforms.solvers.program import Result
 
-_HEAD_START = 30  # steps of the search for one topology, before the other moves join in
-_TURNS = 5  # while that search is systematic, the other moves get one step in so many
-_DRAWS = 20  # of moves, for each one that is solved
-_RETURN_CHANCE = 0.2  # to the best plan, from a dearer one
-_UPHILL = 0.05  # how much dearer an accepted plan may typically be, as a share of the saving so far
+_HEAD_START = 30  # The search for one topology makes this many steps before the other moves start.
+_TURNS = 5  # While that search is systematic, the other moves get one step in this many.
+_DRAWS = 20  # This many moves are drawn for each one that is solved.
+_RETURN_CHANCE = 0.2  # The chance of returning to the best plan from a more expensive one.
+_UPHILL = 0.05  # An accepted plan is typically more expensive by at most this share of the saving so far.
 
 
 def throughout(switching: Switching) -> Switching:
-    """The topologies that are the same in all periods: a branch's statuses form one group."""
+    """Return the topologies that are the same in all periods, in which a branch's statuses form one group."""
     count, size = len(switching.parts), switching.parts[0].branches.stop
     first, *later = switching.parts
     still = switching.integer_bounds(switching.start, switching.start)
-    is_decided = (switching.leader < 0) & (still[0] == still[1])  # the changes
+    is_decided = (switching.leader < 0) & (still[0] == still[1])  # These are the columns that count the changes.
     return attrs.evolve(
         switching,
-        parts=(first, *(attrs.evolve(part, shapes=part.shapes * (not part.is_radial)) for part in later)),
+        parts=(first, *(attrs.evolve(part, shapes=()) if part.is_radial else part for part in later)),
         fixed=np.tile(switching.fixed.reshape(count, size).any(axis=0), count),
         group=switching.group % size,
         leader=np.where(switching.leader < 0, -1, switching.leader % size),
@@ -46,9 +47,12 @@ def throughout(switching: Switching) -> Switching:
 
 
 class SearchOverTime(LocalSearch):
+    """A search that alternates between one topology for all periods and changes to runs of periods."""
+
     def _begin(self, ac: ACModel) -> Phase:
         self._switching = switching = Trials(ac).switching
-        self._throughout, self._count = throughout(switching), len(switching.parts)
+        self._throughout = throughout(switching)
+        self._count = len(switching.parts)
         is_radial = switching.parts[0].is_radial
         kind = BranchExchange if is_radial else IteratedLocalSearch
         self._steady: LocalSearch = kind(int(self.random.integers(2**31)), self.start, self.place)
@@ -73,7 +77,7 @@ class SearchOverTime(LocalSearch):
             self._change_a_run(trials)
 
     def _record(self, ac: ACModel, result: Result) -> None:
-        """A switching that saves next to nothing is not made."""
+        """Keep the result as the best one if it is cheaper, with a penalty that rules out useless switchings."""
 
         def cost(found: Result) -> float:
             trial = Trials(ac, self.random).of(found)
@@ -84,7 +88,9 @@ class SearchOverTime(LocalSearch):
             self.best = result
 
     def _change_a_run(self, trials: Trials) -> None:
-        random, best = self.random, trials.of(self.best) if self.best.x is not None else None
+        """Solve a proposed change, and accept it as in simulated annealing."""
+        random = self.random
+        best = trials.of(self.best) if self.best.x is not None else None
         if best and (self._current is None or random.random() < _RETURN_CHANCE):
             self._current = best
         if (closed := self._proposal(trials)) is None:
@@ -101,7 +107,11 @@ class SearchOverTime(LocalSearch):
             self._record(trials.ac, trial.result)
 
     def _proposal(self, trials: Trials) -> Array | None:
-        """The relaxation's topologies, or else a random move. Half the time, it is the likeliest of several."""
+        """Return an allowed, untried sequence of topologies, or None.
+
+        A relaxation's solution comes first. Otherwise it is a random move, and half of the time the one with the
+        highest estimated saving among several.
+        """
         current, switching = self._current, self._switching
         closed = current.closed if current else switching.start
         savings = trials.estimated_savings(current) if current else np.zeros(len(closed))
@@ -114,11 +124,15 @@ class SearchOverTime(LocalSearch):
         return next(filter(switching.allows, fresh), None)
 
     def _drawn(self, closed: Array, savings: Array) -> Array:
-        """`closed` has a row for each period. A run of them takes up one period's topology, or a change to it."""
+        """Draw a move in which a run of periods adopts one period's topology, or a change to it.
+
+        `closed` and the result have a row for each period.
+        """
         work.TOPOLOGY_DRAW.charge(closed.size)
         random, size = self.random, closed.shape[1]
         run = self._run(closed)
-        period, changed = random.integers(run.start, run.stop), closed.copy()
+        period = random.integers(run.start, run.stop)
+        changed = closed.copy()
         if random.random() < 0.25:
             changed[run] = closed[np.clip(random.choice([run.start - 1, period, run.stop]), 0, self._count - 1)]
             return changed
@@ -126,19 +140,20 @@ class SearchOverTime(LocalSearch):
         members = np.flatnonzero(np.isin(self._throughout.group[:size], self._throughout.group[flips]))
         changed[run, members] = ~closed[period, members]
         if random.random() < 0.3 and len(moved := np.flatnonzero((closed != closed[0]).any(axis=0))):
-            branches = moved if self._feeders else random.choice(moved, 1)  # their switchings are freed for this run
+            # Holding these branches constant frees their switchings for this run.
+            branches = moved if self._feeders else random.choice(moved, 1)
             kept = np.setdiff1d(branches, members)
             changed[:, kept] = closed[period, kept]
         return changed
 
     def _run(self, closed: Array) -> slice:
-        """Its ends are likeliest where they spend no switching: at those of the day, and where one is made anyway."""
+        """Draw a run of periods. Its ends favour those of the horizon, and the times of existing switchings."""
         is_free = np.r_[True, (closed[1:] != closed[:-1]).any(axis=1), True]
         weights = np.where(is_free, 1 / is_free.sum(), 1 / max((~is_free).sum(), 1))
         return slice(*np.sort(self.random.choice(len(weights), 2, replace=False, p=weights / weights.sum())))
 
     def _flips(self, closed: Array, period: int, savings: Array) -> list[int]:
-        """In one period: an exchange of branches if it is radial, and else an action, an undoing, or both."""
+        """Draw one period's flips: a branch exchange if it is radial, and else a new action, an undoing, or both."""
         random, groups = self.random, self._throughout.free_groups
         if self._feeders:
             options = sorted(self._feeders[period].exchanges(closed, np.isin(np.arange(len(closed)), groups))[1])
@@ -149,12 +164,15 @@ class SearchOverTime(LocalSearch):
         new = [ranked[int(len(ranked) * random.random() ** SEARCH.exchange_bias)]]
         taken = groups[(closed != self._switching.start[: len(closed)])[groups]]
         undone = [*random.permutation(taken)[:1]]
-        return (new, undone or new, new + undone)[random.integers(3)]
+        kinds_of_move = [new, undone or new, new + undone]
+        return kinds_of_move[random.integers(len(kinds_of_move))]
 
 
 @contextlib.contextmanager
 def _keeping_one_topology(ac: ACModel, switching: Switching) -> Iterator[None]:
-    ac.switching, own = switching, ac.switching
+    """Let the model allow only these topologies within the context."""
+    own = ac.switching
+    ac.switching = switching
     try:
         yield
     finally:

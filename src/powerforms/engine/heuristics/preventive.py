@@ -86,7 +86,7 @@ class PreventiveFirst(Search):
         self._searches.start_over()
         if self.first is None or self._wound_up:
             return
-        log.info("Search: going on with remedies.")
+        log.info("Search: continuing with corrective actions.")
         if self.best is None:
             self.first = None
             return

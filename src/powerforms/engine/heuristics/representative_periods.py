@@ -46,7 +46,7 @@ class RepresentativePeriodSearch(LocalSearch):
         quick = self._quick
         stopwatch = Clock()
         is_quick = quick is not None and quick.phase is not Phase.EXHAUSTED
-        is_quick &= self._reduced_seconds <= SEARCH.stand_in_effort * self._full_seconds
+        is_quick &= self._reduced_seconds <= SEARCH.reduced_model_effort * self._full_seconds
         if is_quick:
             small = _stand_in(ac)
             assert quick is not None and small is not None
@@ -77,7 +77,7 @@ class RepresentativePeriodSearch(LocalSearch):
         if quick is None or not (new := quick.costs.keys() - self._solved):
             return None
         key = min(new, key=lambda each: (quick.costs[each], each))
-        if quick.costs[key] > quick.best.value + SEARCH.stand_in_margin * (quick.start.value - quick.best.value):
+        if quick.costs[key] > quick.best.value + SEARCH.reduced_model_margin * (quick.start.value - quick.best.value):
             return None
         self._solved.add(key)
         return np.frombuffer(key, bool)
@@ -98,7 +98,7 @@ class _RecordingSearch(IteratedLocalSearch):
         super()._record(ac, result)
         if result.x is not None:
             self.costs[Trials(ac).of(result).closed.tobytes()] = result.value
-            if len(self.costs) > SEARCH.stand_in_topologies:
+            if len(self.costs) > SEARCH.reduced_model_topologies:
                 del self.costs[max(self.costs, key=self.costs.__getitem__)]
 
 

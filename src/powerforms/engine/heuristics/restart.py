@@ -1,4 +1,4 @@
-"""What one restart of the iterated local search has found, and how long it is to go on."""
+"""What one restart of the iterated local search has found, and how long it continues."""
 
 import attrs
 import numpy as np
@@ -10,20 +10,25 @@ from powerforms.engine.heuristics.trials import Trial
 
 @attrs.define
 class Restart:
-    switching: Switching  # narrowed to its area, until it is widened
-    perturbations: int  # how many are left
-    tolerance: float = 0.0  # how much dearer an accepted local optimum may typically be
-    margin: float = 0.0  # how much dearer than the origin a local optimum elsewhere may be, to be explored
+    """The state of one restart."""
+
+    switching: Switching  # This is restricted to the restart's area, until the restart is widened.
+    perturbations: int  # The number of perturbations left.
+    tolerance: float = 0.0  # The mean cost increase up to which a local optimum is accepted.
+    margin: float = 0.0  # A distant local optimum is explored if it costs at most this much more than the origin.
     in_area: bool = False
     from_guess: bool = False
-    origin: Trial | None = None  # the best plan when it began
-    accepted: Trial | None = None  # the local optimum that is perturbed
-    found: Trial | None = None  # the best local optimum besides the origin
-    is_ending: bool = False  # its perturbations are over
+    origin: Trial | None = None  # The best plan when the restart began.
+    accepted: Trial | None = None  # The local optimum that is being perturbed.
+    found: Trial | None = None  # The best local optimum other than the origin.
+    is_ending: bool = False  # Whether its perturbations are over.
     recombined: bool = False
 
     def take(self, optimum: Trial, random: np.random.Generator) -> None:
-        """Far from the origin, perturbations pay many times as often. There they go on while they gain."""
+        """Record a local optimum, and accept it for perturbation as in simulated annealing.
+
+        Far from the origin, perturbations succeed many times as often, so there they continue for as long as they gain.
+        """
         accepted = self.accepted
         if not accepted or optimum.penalised_cost < accepted.penalised_cost + random.exponential(self.tolerance):
             self.accepted = optimum
@@ -41,13 +46,16 @@ class Restart:
         return bool(self.found and self.origin and (self.found.closed != self.origin.closed).sum() >= SEARCH.new_basin)
 
     @property
-    def has_news(self) -> bool:
+    def has_new_optimum(self) -> bool:
+        """Whether it has found a local optimum that is distant from its origin, or cheaper."""
         return self.found is not None and (self.is_elsewhere or better_of(self.origin, self.found) is self.found)
 
     @property
     def least_gain(self) -> float:
+        """The smallest estimated saving for which its descents try a flip."""
         return SEARCH.least_flip * self.tolerance
 
 
 def better_of(first: Trial | None, second: Trial) -> Trial:
+    """Return the cheaper of two trials, or the first if they cost the same."""
     return first if first and first.penalised_cost <= second.penalised_cost else second

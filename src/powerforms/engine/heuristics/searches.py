@@ -55,9 +55,9 @@ class LocalSearches:
         return self.solves_since_progress <= self._patience
 
     @property
-    def claim(self) -> float:
+    def weight(self) -> float:
         """The scheduling weight of the search, which falls while it makes no progress. The bound has weight 1."""
-        usual, with_few_actions = SEARCH.full_claim_solves
+        usual, with_few_actions = SEARCH.full_weight_solves
         solves_per_unit = with_few_actions if self._has_few_actions else usual
         full = solves_per_unit * (self.free_integers + SEARCH.least_size)
         return min(1.0, full / (self.solves_since_progress + 1))

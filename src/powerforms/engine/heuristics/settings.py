@@ -1,4 +1,4 @@
-"""Every tuning number of the plan search. They decide how soon a good plan is found, never whether a plan is valid.
+"""The tuning settings of the plan search. They decide how soon a good plan is found, never whether a plan is valid.
 
 A "share" of a cost or a time is a fraction of it. A pair is the range of a random draw, unless it says otherwise.
 """
@@ -8,146 +8,269 @@ import attrs
 
 @attrs.frozen(kw_only=True)
 class SearchSettings:
-    # What counts as cheaper, as shares of the cost
-    least_saving: float = 1e-6  # of an action, or of another local optimum: less is within a solve's tolerance
-    progress: float = 2e-5  # smaller gains are kept, but are no reason to search for longer
+    """The tuning settings of the heuristics, each with the reason for its value."""
 
-    # When to stop. The size of a problem is the number of its free integer variables, plus `least_size`.
-    least_size: int = 10  # even a tiny problem needs a few restarts
-    patience: int = 60  # solves without progress, for each unit of size
-    solves_for_a_guess: int = 2  # for each free integer: a relaxation's new solution revives the search for a descent
-    waiting_guesses: int = 4  # older ones come from weaker relaxations
+    # --- What counts as cheaper, as shares of the cost ---
+    # An action, or another local optimum, must save this share. Less is within a solve's tolerance.
+    least_saving: float = 1e-6
+    # Smaller gains than this are kept, but are no reason to search for longer.
+    progress: float = 2e-5
 
-    # The search's claim on the workers, against the bound's 1
-    # For each unit of size; after so many without progress, the claim falls. The second is for few actions.
-    full_claim_solves: tuple[int, int] = 10, 2
-    claim_range: tuple[float, float] = 0.05, 5.0  # neither side ever stops altogether
-    wide_gap: float = 0.03  # where saving and gap both exceed this, a better plan is likelier than a better bound
-    rechecking_claim: float = 0.1  # the later passes of an enumeration seldom find anything
-    finishing_claim: float = 100  # the result waits for it
+    # --- When to stop (a problem's size is the number of its free integer variables, plus `least_size`) ---
+    # This is added to the size because even a tiny problem needs a few restarts.
+    least_size: int = 10
+    # The search stops after this many solves without progress, per unit of size.
+    patience: int = 60
+    # A relaxation's new solution allows this many more solves per free integer, which is enough for a descent.
+    solves_for_a_guess: int = 2
+    # Only this many of those solutions are kept, since older ones come from weaker relaxations.
+    waiting_guesses: int = 4
 
-    # Time
-    first_solve_share: float = 0.8  # leaves time for other integer values, should the given ones be infeasible
-    multistart_shares: tuple[float, float] = 0.03, 0.1  # of the limit, and of the time so far: it seldom pays
-    multistart_horizon: float = 600  # seconds that stand for a longer limit there
-    start_seconds: float = 2.0  # a start is given up after this and `start_solves`, as Ipopt may wander for long
-    start_solves: float = 3  # in multiples of the first solve
-    task_seconds: tuple[float, float] = 0.4, 3.0  # long enough to outweigh its transport, short enough to share gains
-    task_solves: tuple[float, float] = 8, 2  # slow solves stretch those two: to so many solves, and by so many
-    finishing_solves: tuple[float, float] = 1.5, 3  # for each action: to try undoing it, and to find its worth
-    finishing_seconds: float = 0.3  # for the transport of its tasks
-    wait_seconds: float = 1.5  # finishing must also wait for tasks that have begun,
-    wait_solves: float = 5  # and make a few solves as long as the first,
-    wait_share: float = 0.03  # but no more of the time limit is kept for that,
-    finishing_share: float = 0.15  # and no more in all
-    spare_solves: tuple[float, float] = 4, 20  # that must fit the time left, and the limit, to afford an optional one
+    # --- The scheduling weight of the search, where the bound has weight 1 ---
+    # The weight falls after this many solves without progress per unit of size (usually, with few actions).
+    full_weight_solves: tuple[int, int] = 10, 2
+    # The weight stays in this range, so that neither the search nor the bound ever stops altogether.
+    weight_range: tuple[float, float] = 0.05, 5.0
+    # Where the saving and the gap both exceed this, a better plan is likelier than a better bound.
+    wide_gap: float = 0.03
+    # The later passes of an enumeration have a low weight, since they seldom find anything.
+    rechecking_weight: float = 0.1
+    # Finishing has a high weight, since the result waits for it.
+    finishing_weight: float = 100
 
-    # Enumeration
-    most_topologies: int = 400  # a local search makes more solves than this before it loses patience
-    most_assignments: int = 1000  # of all integer variables, likewise, where the problem has some of its own
-    most_columns: int = 300_000  # in all those solves together: on a large grid, dives find good plans sooner
-    most_choices: int = 40  # with more free groups or integers the list is too long, unless only one may change
-    listing_seconds: float = 1.0  # a list that is short enough takes less
-    first_pass_margin: float = 0.05  # what looks this much dearer than the best plan waits for the second pass
+    # --- Time ---
+    # The first solve gets this share, which leaves time for other integer values if the given ones are infeasible.
+    first_solve_share: float = 0.8
+    # Multistart seldom gains, so it gets only these shares (of the time limit, of the time so far).
+    multistart_shares: tuple[float, float] = 0.03, 0.1
+    # For that budget, a longer time limit counts as this many seconds.
+    multistart_horizon: float = 600
+    # A start is abandoned after this many seconds plus `start_solves`, since Ipopt may wander for a long time.
+    start_seconds: float = 2.0
+    # This is a multiple of the duration of the first solve.
+    start_solves: float = 3
+    # A task lasts (at least, at most) this long: enough to outweigh its communication overhead, but short enough to
+    # share gains soon.
+    task_seconds: tuple[float, float] = 0.4, 3.0
+    # Slow solves stretch the minimum to the first number of solves, and extend the maximum by the second.
+    task_solves: tuple[float, float] = 8, 2
+    # Finishing takes this many solves per action (to try undoing it, to find its worth).
+    finishing_solves: tuple[float, float] = 1.5, 3
+    # Finishing takes this long for the communication overhead of its tasks.
+    finishing_seconds: float = 0.3
+    # Finishing must also wait this long for tasks that have already begun.
+    wait_seconds: float = 1.5
+    # It must also make this many solves that are as slow as the first.
+    wait_solves: float = 5
+    # At most this share of the time limit is reserved for those two.
+    wait_share: float = 0.03
+    # At most this share of the time limit is reserved for finishing in all.
+    finishing_share: float = 0.15
+    # An optional solve is made only if this many solves fit (in the remaining time, in the time limit).
+    spare_solves: tuple[float, float] = 4, 20
 
-    # Descent
-    ranking_noise: float = 0.7  # log-normal, since the estimates are rough and descents should differ
-    groups_a_flip: int = 200  # a batch has one flip for so many groups: flips that far apart hardly interact
-    thorough_thinning: int = 4  # a thorough descent has smaller batches, which hide fewer good flips
-    batch_margin: float = 1e-3  # a batch that is dearer by less is solved to the end, to see which flips pay
-    batch_waste: float = 0.2  # of its savings, its bad flips may cost so much: another solve would cost more
-    blamed_share: float = 0.05  # of the worst loss; the prices of a solve that gave up show no smaller ones
-    retry_growth: float = 1.3  # a flip that has failed must be estimated this much higher to get another solve,
-    retry_discount: float = 4  # and then ranks this much lower
-    free_failures: float = 1.5  # beyond so many, a flip is tried with a chance of this over its failures
-    kept_failures: float = 0.3  # the share of them that a success leaves
-    target_share: float = 0.1  # flips that save less of the way to the target would take too many solves
+    # --- Enumeration ---
+    # Up to this many topologies are enumerated. A local search makes more solves than that before it stops.
+    most_topologies: int = 400
+    # Where the problem has integer variables of its own, up to this many assignments of all are enumerated.
+    most_assignments: int = 1000
+    # Those solves may have this many columns in all. On a large grid, dives find good plans sooner.
+    most_columns: int = 300_000
+    # With this many free groups or integers the list is too long, unless only one of them may change.
+    most_choices: int = 40
+    # Listing is abandoned after this time, since a list that is short enough takes less.
+    listing_seconds: float = 1.0
+    # A choice that appears this much more expensive than the best plan waits for the second pass.
+    first_pass_margin: float = 0.05
 
-    # Lookahead
-    few_actions: int = 10  # under such a limit, one poor action takes the place of a good one
-    lookahead_flips: tuple[int, int] = 40, 32  # tried at the first step and at later ones; the best may rank 30th
-    lookahead_beginnings: int = 3  # for each worker: the best plan often begins with the second or third best action
+    # --- Descent ---
+    # The ranking of flips gets this log-normal noise, since the estimates are rough and descents should differ.
+    ranking_noise: float = 0.7
+    # A batch has one flip for this many groups. Flips that far apart hardly interact.
+    groups_per_flip: int = 200
+    # A thorough descent has batches this many times smaller, which hide fewer good flips.
+    thorough_thinning: int = 4
+    # A batch that raises the cost by less than this share is solved to the end, to see which of its flips save.
+    batch_margin: float = 1e-3
+    # A batch is accepted if its bad flips cost at most this share of its savings. Another solve would cost more.
+    batch_waste: float = 0.2
+    # After a solve that stopped early, a flip counts as bad if it loses this share of the worst loss. The duals of such
+    # a solve do not show smaller losses.
+    blamed_share: float = 0.05
+    # A flip that has failed is solved again only once its estimated saving has grown by this factor.
+    retry_growth: float = 1.3
+    # Its estimate is then divided by this for the ranking.
+    retry_discount: float = 4
+    # After this many failures, a flip is tried with a probability of this number over its failures.
+    free_failures: float = 1.5
+    # A success multiplies a flip's count of failures by this.
+    kept_failures: float = 0.3
+    # A flip must save this share of the distance to the target. Smaller ones would take too many solves.
+    target_share: float = 0.1
 
-    # Iterated local search. "The saving" is what switching has saved so far, which scales the rest.
-    assumed_saving: float = 0.01  # of the cost, where the grid as given is infeasible
-    thorough_gain: tuple[float, float] = 1e-5, 0.002  # of the cost and of the saving: so much earns a thorough descent
-    first_perturbations: int = 4  # after the first descent; few, as restarts find more early on
-    area_effort: int = 5  # steps within areas, for each on the whole grid
-    guess_effort: float = 0.1  # of all steps, from a relaxation's solutions: later ones seldom differ much
-    area_size: tuple[int, int] = 15, 45  # groups: enough for a few meshes, few enough to search well
-    area_perturbations: tuple[int, int] = 2, 10  # few, since near the best plan they seldom pay
-    new_basin: int = 5  # a local optimum so many flips from the best plan is unexplored,
-    basin_patience: int = 10  # and gets so many perturbations after each gain
-    basin_margin: float = 0.07  # of the saving: they seldom make up for more
-    grid_perturbations: int = 10  # at most, since the descent before them has had most of the gain
-    tolerance: tuple[float, float] = 0.001, 0.05  # of the saving, for going uphill; drawn, as no one value suits all
-    least_flip: float = 0.05  # of the tolerance: smaller gains are left to the final descent
-    dive_chance: tuple[float, float] = 0.7, 0.1  # on the grid and in an area, where a dive mostly leads back
-    area_reset_chance: float = 0.8  # of leaving the best plan, by a dive or for the topology as given
-    reset_noise: float = 2.0  # from the topology as given, only noise makes a descent end elsewhere
-    held_share: float = 0.5  # of the changes in an area: the descent would otherwise lead straight back
-    rounding_level: tuple[float, float] = 0.2, 0.7  # a relaxed status is no probability, so no one level is right
-    widening_margin: float = 0.02  # of the saving: the rest of the grid may make up for so much
-    uphill_cutoff: float = 0.07  # of the cost: no descent comes back from a dearer topology
-    repair_solves: int = 15  # for making a perturbed topology feasible,
-    repair_chance: float = 0.04  # which is seldom tried, as a new perturbation is cheaper
-    restart_repairs: tuple[int, int] = 90, 30  # on the grid and in an area, where a restart changes less
-    feasibility_repairs: int = 10  # for each branch, while there is no plan and so nothing better to do
-    reround_chance: float = 0.15  # of a step going to the problem's other integers, which each solve rounds anyway
-    reround_share: tuple[float, float] = 0.2, 1.0  # of those, that are then free
+    # --- Lookahead ---
+    # Lookahead is used under a limit of up to this many actions, where one poor action displaces a good one.
+    few_actions: int = 10
+    # This many flips are tried (at the first step, at later ones). The best may be ranked 30th.
+    lookahead_flips: tuple[int, int] = 40, 32
+    # Each worker completes this many first actions, since the best plan often starts with the second or third best.
+    lookahead_starts: int = 3
 
-    # Perturbations
-    perturbation_draws: int = 8  # at most, for one that is no dead end
-    bearable_share: float = 0.35  # an opening that was feasible less often is tried more rarely,
-    dead_end_power: float = 2  # by this power of the ratio
-    at_a_bus_chance: float = 0.6  # the best way to feed a bus may lie several uphill flips away
-    bus_neighbours: tuple[int, int] = 2, 5  # a single one is the descent's business
-    leaf_discount: float = 0.9  # off a bus's degree: with one branch it has hardly a choice
-    failed_flip_chance: float = 0.3  # of centring on a flip that should pay, and may with its neighbours
-    radius: tuple[int, int] = 1, 4  # in branches: further ones hardly interact
-    series_radius: int = 2  # likewise, for an action that may give way to one that it forbids
-    closings: tuple[int, ...] = (0, 0, 1, 2, 4)  # drawn from these; closing seldom makes a topology infeasible,
-    openings: tuple[int, ...] = (0, 0, 1, 1, 2)  # and opening often does
-    weight_power: float = 0.75  # below 1, so that the few most sensitive places do not take every draw
-    open_weight: float = 3  # open branches are few, and mark where switching matters
+    # --- Iterated local search ("the saving" is what switching has saved so far, which scales the rest) ---
+    # Where the grid as given is infeasible, the saving is assumed to be this share of the cost.
+    assumed_saving: float = 0.01
+    # A gain of more than both these shares (of the cost, of the saving) earns a thorough descent.
+    thorough_gain: tuple[float, float] = 1e-5, 0.002
+    # Only this many perturbations follow the first descent, since restarts find more early on.
+    first_perturbations: int = 4
+    # This many steps are spent within areas for each step on the whole grid.
+    area_effort: int = 5
+    # This share of all steps starts from a relaxation's solutions. Later ones seldom differ much.
+    guess_effort: float = 0.1
+    # An area has this many groups, which is enough for a few meshes and few enough to search well.
+    area_size: tuple[int, int] = 15, 45
+    # A restart in an area makes only this many perturbations, since they seldom gain near the best plan.
+    area_perturbations: tuple[int, int] = 2, 10
+    # A local optimum this many flips from the best plan counts as unexplored.
+    new_basin: int = 5
+    # Such a local optimum gets this many perturbations after each gain.
+    basin_patience: int = 10
+    # It must be within this share of the saving from the best plan, since perturbations seldom make up for more.
+    basin_margin: float = 0.07
+    # A restart on the whole grid makes fewer perturbations than this, since its descent has had most of the gain.
+    grid_perturbations: int = 10
+    # The tolerance for going uphill is this share of the saving. It is drawn, since no one value suits all grids.
+    tolerance: tuple[float, float] = 0.001, 0.05
+    # Flips that save less than this share of the tolerance are left to the final descent.
+    least_flip: float = 0.05
+    # A restart begins with a dive with this probability (on the grid, in an area). In an area, a dive mostly leads back
+    # to the best plan.
+    dive_chance: tuple[float, float] = 0.7, 0.1
+    # A restart in an area leaves the best plan with this probability, by a dive or for the topology as given.
+    area_reset_chance: float = 0.8
+    # A descent from the topology as given has this much noise, since nothing else makes it end elsewhere.
+    reset_noise: float = 2.0
+    # This share of the changes in an area is held at first. The descent would otherwise lead straight back.
+    held_share: float = 0.5
+    # A relaxed status is rounded at this level. It is not a probability, so no one level is right.
+    rounding_level: tuple[float, float] = 0.2, 0.7
+    # An area's result is widened to the grid if it is within this share of the saving from the best plan. The rest of
+    # the grid may make up for that much.
+    widening_margin: float = 0.02
+    # A topology that costs this share more is abandoned, since no descent recovers from there.
+    uphill_cutoff: float = 0.07
+    # This many solves may be spent on making a perturbed topology feasible.
+    repair_solves: int = 15
+    # That is tried with only this probability, since a new perturbation is cheaper.
+    repair_chance: float = 0.04
+    # A restart gets this many solves to become feasible (on the grid, in an area, where it changes less).
+    restart_repairs: tuple[int, int] = 90, 30
+    # While there is no plan, and so nothing better to do, a descent gets this many solves per branch.
+    feasibility_repairs: int = 10
+    # With this probability, a step rounds the problem's other integers again. Each solve rounds them anyway.
+    reround_chance: float = 0.15
+    # This share of those integers is then free.
+    reround_share: tuple[float, float] = 0.2, 1.0
 
-    # Dives
-    settled_status: tuple[float, float] = 0.02, 0.97  # beyond these it is open or closed: the solves are rough
-    dive_pace: tuple[float, float] = 0.15, 0.4  # the share that a round fixes, so that a dive takes few solves
-    dive_level: tuple[float, float] = 0.25, 0.6  # mostly below a half, as closing is the safer guess
-    dive_noise: float = 0.3  # log-normal, so that dives differ
-    dive_rise: float = 0.005  # of the cost: a round that adds more is tried in other ways,
-    dive_cutoff: float = 0.05  # and one that adds this much is given up
-    rounding_noise: tuple[float, ...] = (0.05, 0.3, 1.0)  # drawn from these: from nearly greedy to nearly random
-    round_down_below: float = 0.6  # at most; rounding up comes first otherwise, as more equipment is seldom infeasible
-    guess_round_up: float = 0.1  # a relaxation's value this near the next whole number counts as that
-    freed_share: tuple[float, float] = 0.05, 0.6  # of the integers, for a dive from the current point
-    free_dive_chance: float = 0.05  # of keeping none, to get away from a poor local optimum
-    diving_return_chance: float = 0.02  # of going back to the best point, which another worker may have found
-    diving_margin: float = 1e-3  # of the cost: a rough solve may overstate a good point by so much
+    # --- Perturbations ---
+    # At most this many perturbations are drawn to find one that is not a dead end.
+    perturbation_draws: int = 8
+    # An opening that was feasible in less than this share of its trials is tried more rarely.
+    feasible_share: float = 0.35
+    # Its probability is the ratio of its own share to that one, raised to this power.
+    dead_end_power: float = 2
+    # A perturbation changes how a bus is fed with this probability. The best way may be several uphill flips away.
+    at_a_bus_chance: float = 0.6
+    # It flips the links to this many neighbours. A single one is left to the descent.
+    bus_neighbours: tuple[int, int] = 2, 5
+    # This is subtracted from a bus's degree in its weight, since a bus with one branch has hardly a choice.
+    leaf_discount: float = 0.9
+    # A perturbation is centred with this probability on a promising flip that failed alone, but may succeed together
+    # with its neighbours.
+    failed_flip_chance: float = 0.3
+    # A neighbourhood has this radius in branches. Branches further away hardly interact.
+    radius: tuple[int, int] = 1, 4
+    # Within this radius, an action may be undone to allow a flip that it forbids.
+    series_radius: int = 2
+    # The number of closings is drawn from these values. Closing seldom makes a topology infeasible.
+    closings: tuple[int, ...] = (0, 0, 1, 2, 4)
+    # The number of openings is drawn from these values, which are lower because opening often does.
+    openings: tuple[int, ...] = (0, 0, 1, 1, 2)
+    # Sensitivities are raised to this power, so that the few most sensitive places do not take every draw.
+    weight_power: float = 0.75
+    # Open branches have this many times the weight, since they are few and mark where switching matters.
+    open_weight: float = 3
 
-    # Without remedies first
-    preventive_share: float = 0.45  # of the time left, at most,
-    preventive_solves: float = 30  # and no longer than so many first solves: where those are quick, so are remedies
-    first_remedy_radius: float = 0.1  # of each setpoint's range: a longer step has too many remedies to find
+    # --- Dives ---
+    # A relaxed status (below, above) these values counts as open or closed, since the solves are not exact.
+    settled_status: tuple[float, float] = 0.02, 0.97
+    # A round fixes this share of the fractional statuses, so that a dive takes few solves.
+    dive_pace: tuple[float, float] = 0.15, 0.4
+    # A dive rounds at this level. It is mostly below a half, since closing is the safer guess.
+    dive_level: tuple[float, float] = 0.25, 0.6
+    # The order of rounding gets this log-normal noise, so that dives differ.
+    dive_noise: float = 0.3
+    # A round that raises the cost by more than this share is tried in other ways.
+    dive_rise: float = 0.005
+    # A round that raises the cost by this share is abandoned.
+    dive_cutoff: float = 0.05
+    # The noise in rounding other integers is drawn from these values, from nearly greedy to nearly random.
+    rounding_noise: tuple[float, ...] = (0.05, 0.3, 1.0)
+    # A fraction below a level drawn up to this is rounded down first. Otherwise rounding up comes first, since more
+    # equipment is seldom infeasible.
+    round_down_below: float = 0.6
+    # A relaxation's value that is this close to the next integer is rounded up to it.
+    guess_round_up: float = 0.1
+    # A dive from the current point frees this share of the integers.
+    freed_share: tuple[float, float] = 0.05, 0.6
+    # With this probability it frees all of them, to escape from a poor local optimum.
+    free_dive_chance: float = 0.05
+    # With this probability the search returns to the best point, which another worker may have found.
+    diving_return_chance: float = 0.02
+    # A dive's cutoff is this share above the best cost, since a quick solve may overstate a good point by that much.
+    diving_margin: float = 1e-3
 
-    # One topology for many periods
-    typical_periods: int = 3  # in the stand-in, beside the peak: a high one, a low one and one between
-    many_periods: int = 10  # with fewer, it would be hardly quicker
-    stand_in_effort: float = 3  # its seconds, for each on all periods
-    stand_in_margin: float = 0.2  # of its best saving: about how wrong it is
-    stand_in_topologies: int = 30  # that wait to be solved for all periods
+    # --- The preventive search that comes before corrective actions ---
+    # The preventive search gets at most this share of the remaining time.
+    preventive_share: float = 0.45
+    # It also lasts no longer than this many first solves. Where those are quick, corrective actions are too.
+    preventive_solves: float = 30
+    # The first trust region with corrective actions is this share of each setpoint's range. A longer step has too many
+    # actions to find.
+    first_remedy_radius: float = 0.1
 
-    # Branch exchange
-    solved_exchanges: int = 12  # around each good topology, whatever the estimate says: it knows only the losses
-    exchange_uphill: float = 0.003  # of the cost; good radial topologies lie about this close together
-    exchange_margin: float = 0.02  # a topology with so much more estimated loss is not solved
-    random_exchanges: tuple[int, int] = 1, 7  # in a perturbation; after more, little of the topology is left
-    exchange_bias: float = 1.5  # the power that favours the cheaper exchanges in those
-    unimproved_exchanges: int = 2  # so few are solved as they are half of the time: losses need not be what counts
-    ranked_exchanges: int = 30  # among which a step downhill draws, so that descents differ
-    exchange_return_chance: float = 0.01  # of going back to the best plan, so that uphill moves do not drift off
-    meshed_chance: float = 0.5  # of perturbing the model's other topologies instead, if some are not radial
+    # --- One topology for many periods ---
+    # The reduced model has this many periods besides the peak: a high one, a low one and one between.
+    typical_periods: int = 3
+    # It is used from this many periods on. With fewer, it would hardly be quicker.
+    many_periods: int = 10
+    # It gets this many seconds for each second spent on all periods.
+    reduced_model_effort: float = 3
+    # Its topologies are solved if they are within this share of its best saving, which is about its error.
+    reduced_model_margin: float = 0.2
+    # This many of its topologies are kept to be solved for all periods.
+    reduced_model_topologies: int = 30
+
+    # --- Branch exchange ---
+    # This many exchanges are solved around each good topology, whatever their estimate, which covers only losses.
+    solved_exchanges: int = 12
+    # An uphill move typically costs this share more. Good radial topologies lie about this close together.
+    exchange_uphill: float = 0.003
+    # A topology whose estimated losses are higher by this share is not solved.
+    exchange_margin: float = 0.02
+    # A perturbation makes this many exchanges. After more, little of the topology is left.
+    random_exchanges: tuple[int, int] = 1, 7
+    # A random rank is raised to this power, which favours the cheaper exchanges.
+    exchange_bias: float = 1.5
+    # A perturbation of up to this many exchanges is solved without a descent half of the time, since the objective need
+    # not be the losses.
+    unimproved_exchanges: int = 2
+    # A downhill step draws among this many of the best exchanges, so that descents differ.
+    ranked_exchanges: int = 30
+    # With this probability the search returns to the best plan, so that uphill moves do not drift away.
+    exchange_return_chance: float = 0.01
+    # If some of the model's topologies are not radial, they are perturbed instead with this probability.
+    meshed_chance: float = 0.5
 
 
 SEARCH = SearchSettings()

@@ -189,7 +189,7 @@ class SplitSearch:
         if not self._is_wound_up:
             self.worths = {}
         if self.best and not self._is_wound_up:
-            log.info("Split search: going on with remedies.")
+            log.info("Split search: continuing with corrective actions.")
             self._heuristic = "secure dispatch"
             source = models.source(models.spec_with(self.best.couplers))
             self.offer((yield from _call((tasks.add_corrective_actions, source, self.best, clock))))
