@@ -110,6 +110,20 @@ def test_each_period_is_saved_exported_and_analysed_with_its_own_splits(tmp_path
     assert pf.switching_steps(grid(), plan, state="1").action.tolist() == ["split"]
 
 
+class Import(pf.Lever):
+    def settings(self, network):
+        return pf.LeverSettings(ids=["cable"], injections=[{3: 1}], lower=0, upper=4, price_up=20)
+
+
+def test_a_lever_at_another_bus_acts_beside_a_split():
+    optimum = min(cost_of(grid(90, *split), levers=[Import()]) for split in SPLITS)
+    problem = pf.OTS(grid(90), levers=[Import()], **ONLY_SPLITS)
+    plan = problem.solve(workers=1, work_limit=0.2)
+    assert plan.objective == pytest.approx(optimum, rel=1e-6)
+    assert (len(plan.splits), plan.levers.value["cable"]) == (1, pytest.approx(4, abs=1e-3))
+    assert_true_bounds(problem, optimum, plan)
+
+
 def with_store(moved=(), store_moves=False):
     own = grid(0, moved)
     own["storage"] = np.array(

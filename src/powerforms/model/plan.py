@@ -16,7 +16,7 @@ from powerforms.model.values import Guess
 from powerforms.network.busbars import Assignment, parent_buses
 from powerforms.network.data import Network
 from powerforms.network.given import Id
-from powerforms.network.point import Point
+from powerforms.network.point import Injected, Point
 
 Splits = Mapping[int, Assignment]  # by the position of a station's bus in the network as given
 
@@ -100,8 +100,16 @@ class Plan:
         extra, through = np.zeros(len(source), complex), np.zeros(len(closed), complex)
         extra[:buses] = np.broadcast_to(point.extra, len(point.vm))[:buses]
         through[:lines] = np.broadcast_to(point.through, len(point.closed))[:lines]
-        voltages = {"vm": point.vm[source], "va": point.va[source]}
-        return with_station_flows(attrs.evolve(point, **voltages, closed=closed, extra=extra, through=through), network)
+        moved_point = attrs.evolve(
+            point,
+            vm=point.vm[source],
+            va=point.va[source],
+            closed=closed,
+            extra=extra,
+            through=through,
+            injected=_with_rows(point.injected, len(source)),
+        )
+        return with_station_flows(moved_point, network)
 
 
 def rows_kept(size: int, is_used: Array) -> Array:
@@ -130,7 +138,17 @@ def _with_couplers_only(point: Point, is_used: Array) -> Point:
         extra=np.broadcast_to(point.extra, len(buses))[buses],
         closed=point.closed[branches],
         through=np.broadcast_to(point.through, len(branches))[branches],
+        injected=_with_rows(point.injected, int(buses.sum())),
     )
+
+
+def _with_rows(injected: Injected | None, buses: int) -> Injected | None:
+    """Return the levers' injections for another number of buses. No lever injects at an added bus."""
+    if injected is None:
+        return None
+    effect = injected.effect.copy()
+    effect.resize(buses, effect.shape[1])
+    return attrs.evolve(injected, effect=effect)
 
 
 def with_station_flows(point: Point, network: Network) -> Point:

@@ -74,8 +74,11 @@ class Station:
         """Return the station with the loads and shunts that it has in another period, or at other steps."""
         buses, own = network.buses, [terminal for feeder in self.feeders for terminal in feeder.terminals]
         names = {terminal.id for terminal in own if isinstance(terminal.id, str)}
-        drawn = {label: power for label, (_, power) in drawn_by(network).items() if label in names} if names else {}
-        if not (network.given.linked or _are_equal(sum(drawn.get(t.id, t.load) for t in own), buses.load[self.at])):
+        drawn: dict[Id, complex] = {}
+        if names:
+            drawn = {label: power for label, (_, power) in drawn_by(network).items() if label in names}
+        total = sum((drawn.get(terminal.id, terminal.load) for terminal in own), 0j)
+        if not (network.given.linked or _are_equal(total, buses.load[self.at])):
             drawn = {}  # the bus's load was edited, and its elements' were not
 
         def present(terminal: Terminal) -> Terminal:

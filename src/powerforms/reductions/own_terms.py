@@ -38,8 +38,9 @@ def term_that_differs(reference: Model, model: Model, may_add_rows: bool = False
     expected, found = _own_constraints(reference), _own_constraints(model)
     for group in {**expected, **found}:
         sides = [[side for row in own.get(group, ()) for side in row.args] for own in (expected, found)]
-        pairs = zip(*sides, strict=False)
-        if len(sides[0]) != len(sides[1]) or not all(_extends(*values(*pair), may_add_rows) for pair in pairs):
+        before_and_after = [values(*pair) for pair in zip(*sides, strict=False)]
+        is_alike = all(_extends(before, after, may_add_rows) for before, after in before_and_after)
+        if len(sides[0]) != len(sides[1]) or not is_alike:
             return f"constraints {group!r}"
     for first, second in zip(reference.declared.posed_grids, model.declared.posed_grids, strict=True):
         for name in ("p_extra", "q_extra"):

@@ -3,7 +3,6 @@
 from collections.abc import Collection
 from typing import Any
 
-import attrs
 import pandas as pd
 
 from powerforms.basics.arrays import Array
@@ -90,7 +89,10 @@ def is_split(net: Any, split: Split) -> bool:
 
 def join_bus(net: Any, split: Split) -> None:
     """Undo a split."""
-    split_bus(net, attrs.evolve(split, open_switches=split.close_switches, close_switches=split.open_switches))
+    for label in split.open_switches:
+        net.update_switches(id=label, open=False)
+    for label in split.close_switches:
+        net.update_switches(id=label, open=True)
 
 
 def split_bus(net: Any, split: Split) -> None:
