@@ -40,10 +40,10 @@ class Flexibility(pf.Lever):
 
     @classmethod
     def on(cls, grid):
-        units = grid.network.generators
-        position = dict(zip(map(str, units.id), units.bus, strict=True))
-        labels = [str(label) if grid.source != "matpower" else label.split(":")[1] for label in grid.units.values()]
-        return (cls(tuple(grid.network.buses.id[[position[label] for label in labels]].tolist())),)
+        branches = grid.network.branches
+        a_to_c, c_to_d = (branches.id.tolist().index(grid.branches[name]) for name in ("AC", "CD"))
+        positions = [branches.from_bus[a_to_c], branches.to_bus[a_to_c], branches.to_bus[c_to_d]]
+        return (cls(tuple(grid.network.buses.id[positions].tolist())),)
 
     def settings(self, network):
         a, c, d = self.buses
