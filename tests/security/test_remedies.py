@@ -16,7 +16,7 @@ from scipy.optimize import brentq
 
 import powerforms as pf
 from powerforms.cli.main import main
-from powerforms.engine.heuristics.splits import plans as split_plans
+from powerforms.engine.heuristics.splits import tasks as split_tasks
 
 GRID = meshed_case()
 NOTHING = {"open_branches": [], "closed_branches": [], "splits": [], "taps": [], "redispatch": []}
@@ -159,13 +159,13 @@ def test_a_plan_without_remedies_comes_first_and_is_then_beaten(caplog):
 
 
 def test_a_plan_of_the_split_search_with_moved_taps_goes_on_with_remedies(monkeypatch):
-    gains, with_remedies = [], split_plans.with_remedies
+    gains, with_remedies = [], split_tasks.add_corrective_actions
 
     def noting(source, plan, clock):
         gains.append(plan.value - (found := with_remedies(source, plan, clock)).value)
         return found
 
-    monkeypatch.setattr(split_plans, "with_remedies", noting)
+    monkeypatch.setattr(split_tasks, "add_corrective_actions", noting)
     monkeypatch.setattr("powerforms.engine.heuristics.splits.search._PATIENCE", 0)
     options = {"security": "best-effort", "corrective_ramp": 0.2, "taps": "all", "splittable": [4], "max_open": 0}
     plan = pf.OTS(pglib("case14_ieee__api"), outages=[2, 10], **options).solve(workers=1, work_limit=10)

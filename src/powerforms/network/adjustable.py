@@ -114,6 +114,11 @@ class Adjustable:
         return (len(self) - len(self.tables)) // 2
 
     @property
+    def shunt_ids(self) -> list[Id]:
+        """The ids of the shunts that may be switched."""
+        return [table.id for table in self.tables if table.ratio is None]
+
+    @property
     def whole(self) -> Array:
         """Whether each move must be a whole number of steps."""
         return np.arange(len(self)) >= 2 * self.continuous

@@ -126,7 +126,7 @@ def stations_of(model: Model) -> list[Station]:
     """
     declared, network = model.declared, model.declared.problem.network
     grids, stations = declared.posed_grids, declared.splittable.stations
-    shunts = [table.id for table in grids[0].adjustable.tables if table.ratio is None] if grids[0].adjustable else []
+    shunts = grids[0].adjustable.shunt_ids if grids[0].adjustable else []
     if not shunts and all(grid.posed.buses is network.buses for grid in grids):
         return stations
     loads = {label for grid in grids for label, (_, power) in drawn_by(grid.posed).items() if power}

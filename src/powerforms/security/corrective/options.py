@@ -95,7 +95,8 @@ class CorrectiveOptions:
         choices = next((status.choices for status in declared.statuses if status.variable is grid.model.z), None)
         stations = network.given.stations
         if declared.security.corrective_actions and declared.split_by_remedies:
-            stations = Stations(network).named(declared.split_by_remedies)
+            switched_shunts = grid.adjustable.shunt_ids if grid.adjustable else []
+            stations = Stations(network, switched_shunts).named(declared.split_by_remedies)
         is_approximate = grid.formulation.kind == "approximation"
         levers = [lever for lever in grid.levers if not (is_approximate and lever.changes_grid)]
         levers += [BranchSwitching(choices).place_on(network), BusSplitting(stations).place_on(network)]
