@@ -8,9 +8,6 @@ import pytest
 
 import powerforms as pf
 
-# These names do not have such a docstring yet. The set may only shrink.
-NOT_YET_DOCUMENTED = {"check_formulation", "diagnose", "plot_grid", "tighten"}
-
 # The public methods of these classes are held to the same standard, and all their examples are run.
 WITH_METHODS = (pf.Problem, pf.Model)
 
@@ -57,7 +54,7 @@ def gaps_in_docstring(item):
 
 def test_every_public_name_is_documented():
     gaps = {name: found for name, item in PUBLIC.items() if (found := gaps_in_docstring(item))}
-    assert {name: found for name, found in gaps.items() if name not in NOT_YET_DOCUMENTED} == {}
+    assert gaps == {}
 
 
 def test_the_check_finds_each_kind_of_gap():
@@ -82,7 +79,7 @@ def test_the_check_finds_each_kind_of_gap():
     "name",
     [
         name
-        for name in sorted(PUBLIC.keys() - NOT_YET_DOCUMENTED)
+        for name in sorted(PUBLIC)
         if "." in name or (inspect.isclass(PUBLIC[name]) and issubclass(PUBLIC[name], WITH_METHODS))
     ],
 )

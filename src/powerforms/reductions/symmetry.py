@@ -1,4 +1,4 @@
-"""Identical parallel circuits give every plan a twin. A solver needs only one of them."""
+"""Break the symmetry of identical parallel circuits, which would give every plan an equivalent twin."""
 
 import attrs
 import cvxpy as cp
@@ -24,11 +24,12 @@ class OrderedCircuits(Reduction):
 
 
 def twins(model: Model) -> tuple[Array, Array]:
-    """Pairs of branches that neither the data nor anything that the problem wrote tells apart.
+    """Return the pairs of branches that neither the data nor the problem's own terms distinguish, as two arrays.
 
     Call it before the model is settled, so that the answer does not depend on tightened limits.
     """
-    declared, none = model.declared, (np.arange(0), np.arange(0))
+    declared = model.declared
+    none = np.arange(0), np.arange(0)
     grid, security = declared.grids[0], declared.security
     if not declared.topologies or len(declared.grids) > 1 or security.limits_flows or security.outages is not None:
         return none

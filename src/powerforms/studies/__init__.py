@@ -1,1 +1,1 @@
-"""What runs several solves to answer one question."""
+"""Studies, each of which runs several solves or power flows to answer one question."""

@@ -135,7 +135,9 @@ def swept_actions(
     check_gap(gap)
     if not isinstance(max_open, int) or max_open < 0:
         raise InputError(f"max_open must be a whole number, zero or more, not {max_open!r}")
-    problem, best, singles = OTS(network, **options), list[Solution](), list[Solution]()
+    problem = OTS(network, **options)
+    best: list[Solution] = []
+    singles: list[Solution] = []
     may_split = problem.splittable is not None
     with working(executor, workers) as pool:
         for count in progress_bar(range(max_open + 1), wanted=progress, unit="plan"):
@@ -160,7 +162,8 @@ def _single_actions(problem: OTS, pool: Pool, clock: Clock) -> list[Solution]:
     """Return the cheapest plans that take one action each. Of the splits of one bus, only the best is listed."""
     space = search_space(ModelSpec(problem), Tuning(), clock)
     source: Shared = Shared(compile_ac, space.spec)
-    switchings, splits = list[VerifiedPlan](), list[SplitPlan]()
+    switchings: list[VerifiedPlan] = []
+    splits: list[SplitPlan] = []
 
     def steps() -> Steps:
         (first,) = yield [(first_plan, source, clock)]
@@ -186,13 +189,16 @@ def _single_actions(problem: OTS, pool: Pool, clock: Clock) -> list[Solution]:
 
 
 def _table(best: list[Solution], singles: list[Solution]) -> pd.DataFrame:
-    given, rows = best[0].objective, []
+    """Return the table with the best plan for each number of actions, and the alternatives for a single action."""
+    given = best[0].objective
+    rows = []
     bounds = [-np.inf if plan.lower_bound is None else plan.lower_bound for plan in best]
     for count, plan in enumerate(best):
-        bound = max(bounds[count:])  # what holds for more actions holds for fewer
+        bound = max(bounds[count:])  # a lower bound for more actions is also valid for fewer
         others = [other for other in singles if count == 1 and not other.actions.action.equals(plan.actions.action)]
         for rank, each in enumerate([plan, *others][:ALTERNATIVES], 1):
-            cost, proven = each.objective, rank == 1 and bound > -np.inf
+            cost = each.objective
+            proven = rank == 1 and bound > -np.inf
             rows.append(
                 {
                     "actions": count,

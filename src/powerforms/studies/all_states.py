@@ -1,4 +1,4 @@
-"""The outage analysis of a plan in each of its periods or states."""
+"""Run the contingency analysis of a plan in each of its periods or states."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -21,7 +21,7 @@ def states_to_analyse(result: Solution | None) -> list[str | None]:
 
 
 def findings_by_state(study: Any, network: Network, result: Solution) -> Iterator[tuple[str | None, Any]]:
-    """Yield each state's name and the findings of the `OutageStudy` in it, with their violations. Ctrl-C ends this."""
+    """Yield the name of each state and the findings of the `OutageStudy` in it, and stop early on Ctrl-C."""
     for state in states_to_analyse(result):
         yield state, study.of(network, result.in_state(state), lists_violations=True)
         if interrupted.is_set():

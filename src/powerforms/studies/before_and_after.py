@@ -1,4 +1,4 @@
-"""The outages of a plan beside those of the grid as given."""
+"""Compare the contingency analysis of a plan with that of the grid as given."""
 
 import logging
 import math
@@ -20,16 +20,17 @@ from powerforms.results.options import built_in_problem, restored
 from powerforms.results.solution import Solution
 from powerforms.studies.contingencies import Findings, OutageStudy, limits_of
 
-_AS_GIVEN = ["status", "loading_percent", "vm_min_pu", "violation_mva"]
-_ALIKE = 0.01  # violations that differ by less than this share, or this many MVA, are the same
-_UNBALANCED = 0.05  # of the load: setpoints that take the slack further beyond its limits are no operating point
+_GIVEN_COLUMNS = ["status", "loading_percent", "vm_min_pu", "violation_mva"]
+_SAME_WITHIN = 0.01  # violations that differ by less than this share, or this many MVA, count as the same
+# Setpoints are no realistic operating point if they take the slack beyond its limits by this share of the load.
+_MOST_SLACK_EXCESS = 0.05
 
 
 @attrs.frozen(eq=False)
 class AsGiven:
-    """How the grid is run without the plan: at its own "setpoints", by its "opf", or not at all."""
+    """The operating point of the grid without the plan: its own "setpoints", its "opf", or None if it has neither."""
 
-    network: Network  # with the loads of the plan's period, if it is one
+    network: Network  # if the plan is for one period, this has the loads of that period
     runs_at: Literal["setpoints", "opf"] | None
     note: str
     optimum: Solution | None = None
@@ -49,7 +50,7 @@ def not_restorable(plan: Solution) -> list[str]:
 
 
 def unsecured(network: Network, plan: Solution) -> OPF:
-    """Return the AC-OPF with the plan's objective, prices and limits."""
+    """Return the AC-OPF without security that has the plan's objective, prices and limits."""
     options = restored(plan.options)
     objective = options["objective"]
     if "objective" not in plan.options and (plan.posed_as is None or not has_known_objective(plan)):
@@ -68,12 +69,16 @@ def _objective_shown(network: Network, plan: Solution) -> Literal["cost", "losse
 
 
 def as_given(network: Network, plan: Solution, response: Response, optimised: bool = False) -> AsGiven:
-    """At its setpoints if they are an operating point.
+    """Choose the operating point of the grid as given that a plan is compared with.
 
-    If `optimised`, a plan for costs or losses is instead set beside the optimum from which its saving is measured.
-    Otherwise, a plan of redispatch is set beside the setpoints that it moves, even if they are only placeholders.
+    It is the grid's own setpoints if those are a realistic operating point, and otherwise its AC-OPF.
+
+    If `optimised` is true, a plan that minimises costs or losses is always compared with the AC-OPF, from which its
+    saving is measured. If it is false, a redispatch plan is compared with the setpoints that it moves, even if they
+    are only placeholders.
     """
-    network, is_period = with_period(network, plan.loads, plan.offers), len(plan.periods) > 0
+    network = with_period(network, plan.loads, plan.offers)
+    is_period = len(plan.periods) > 0
     if not is_period:
         flaw = _flaw_of_setpoints(network, response, len(plan.redispatch) > 0 and not optimised)
     elif len(plan.redispatch):
@@ -95,7 +100,7 @@ def as_given(network: Network, plan: Solution, response: Response, optimised: bo
         return AsGiven(network, "opf", f"As given, the grid runs at its AC-OPF, {why}.", optimum)
     if not flaw:
         return AsGiven(network, "setpoints", "As given, the grid runs at its own setpoints, since no AC-OPF was found.")
-    note = f"There is nothing to set the plan beside: the grid's own setpoints {flaw}, and no AC-OPF was found."
+    note = f"The plan has nothing to be compared with: the grid's own setpoints {flaw}, and no AC-OPF was found."
     return AsGiven(network, None, note)
 
 
@@ -110,25 +115,31 @@ def at_schedule(network: Network, plan: Solution) -> Network:
 
 
 def beside_given(study: OutageStudy, findings: Findings, how: AsGiven) -> Findings:
-    """The plan's table gets the `change` of each outage, and some columns again as `given_...`, by the same rules.
+    """Add the contingency analysis of the grid as given to the findings of a plan, under the same rules.
 
-    `attrs["as_given"]` says how the grid was run for those. It is None, and the columns are lacking, if it was not.
+    The table gains the `change` of each outage, and some of its columns again with the prefix `given_`.
+    `attrs["as_given"]` says how the grid was run for those. If it could not be run, that is None and nothing is added.
     """
-    table, response, found = findings.table.copy(), findings.response, None
+    table = findings.table.copy()
+    response = findings.response
+    found = None
     if how.runs_at:
         limits = [posed.limit for posed in findings.analysis.own_limits]
         study = attrs.evolve(study, enforce_q_limits=response.enforce_q_limits, slack=response.slack, limits=limits)
         found = study.of(how.network, how.optimum)
         given = found.table.set_index("id").reindex(table.id)
         table.insert(2, "change", _changes(given, table))
-        for name in _AS_GIVEN:
+        for name in _GIVEN_COLUMNS:
             table[f"given_{name}"] = given[name].to_numpy()
     table.attrs |= {"as_given": how.runs_at, "notes": [how.note, *table.attrs["notes"]]}
     return attrs.evolve(findings, table=table, as_given=found)
 
 
 def _flaw_of_setpoints(network: Network, response: Response, moved_from: bool) -> str | None:
-    """A plan that was `moved_from` the setpoints is set beside them, if only they have a power flow."""
+    """Return why the setpoints are no realistic operating point, as the end of a sentence, or None if they are.
+
+    If the plan's redispatch is measured from the setpoints (`moved_from`), they only need to have a power flow.
+    """
     generators, units = network.generators, Units.of(network)
     try:
         power = at_setpoints(network, response).generation.real
@@ -141,11 +152,19 @@ def _flaw_of_setpoints(network: Network, response: Response, moved_from: bool) -
     if len(at) > 1 and np.allclose(looked_up(network.given.dispatch, generators.id[at], 0j).real, middle, 1e-3, 1e-4):
         return "only put each unit at the middle of its range"
     beyond = abs(power - power.clip(units.p_min, units.p_max))[units.slacks(~units.off) & ~units.named].sum()
-    return "take the slack far beyond its limits" if beyond > _UNBALANCED * abs(network.buses.load.real).sum() else None
+    return (
+        "take the slack far beyond its limits"
+        if beyond > _MOST_SLACK_EXCESS * abs(network.buses.load.real).sum()
+        else None
+    )
 
 
 def _changes(given: pd.DataFrame, planned: pd.DataFrame) -> np.ndarray:
-    """None where an outage is harmless in both. No power flow is the worst, then load cut off, then violations."""
+    """Label the effect of the plan on each outage as "cleared", "new", "better", "worse" or "the same".
+
+    The label is None if the outage is harmless in both tables, or was not analysed in one. Severity is compared first
+    by whether a power flow exists, then by the load cut off, then by islanding, and last by the size of the violations.
+    """
     was_bad, is_bad = (table.status.isin(["violated", "splits", "diverged"]).to_numpy() for table in (given, planned))
     rise = np.zeros(len(planned))
     for measure in (
@@ -155,7 +174,7 @@ def _changes(given: pd.DataFrame, planned: pd.DataFrame) -> np.ndarray:
         lambda table: table.violation_mva,
     ):
         before, after = (measure(table).astype(float).fillna(0).to_numpy() for table in (given, planned))
-        rise = np.where((rise == 0) & ~np.isclose(after, before, _ALIKE, _ALIKE), after - before, rise)
+        rise = np.where((rise == 0) & ~np.isclose(after, before, _SAME_WITHIN, _SAME_WITHIN), after - before, rise)
     known = (given.status != "interrupted").to_numpy() & (planned.status != "interrupted").to_numpy()
     cases = [~is_bad, ~was_bad, rise < 0, rise > 0]
     named = np.select(cases, ["cleared", "new", "better", "worse"], "the same").astype(object)

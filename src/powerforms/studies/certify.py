@@ -1,4 +1,4 @@
-"""A verified plan and a proven bound, pursued side by side."""
+"""Search for a verified plan and prove a lower bound in one run."""
 
 from collections.abc import Mapping
 from typing import Any, Unpack
@@ -111,15 +111,16 @@ def certify(
 
 
 def _formulations(problem: Problem, chosen: Formulation | None) -> tuple[Formulation, Formulation | None, list[str]]:
-    """The one for the plan, the one for the bound if the user has chosen it, and a note on one that is not used."""
+    """Return the formulation for the search, the user's relaxation for the bound or None, and notes on the choice."""
+    if chosen is not None and chosen.kind == "exact":
+        return chosen, None, []
     if chosen is not None and chosen.kind != "approximation":
-        return (
-            (chosen, None, [])
-            if chosen.kind == "exact"
-            else (ACPolar(), chosen, [f"The bound is from {type(chosen).__name__}."])
-        )
+        return ACPolar(), chosen, [f"The bound is from {type(chosen).__name__}."]
     unused = chosen or problem.formulation
-    advice = (
-        "it gives neither a plan nor a bound" if unused.kind == "approximation" else "pass it as formulation= to use it"
-    )
-    return ACPolar(), None, [f"certify did not use {type(unused).__name__}: {advice}."] * (type(unused) is not ACPolar)
+    if type(unused) is ACPolar:
+        return ACPolar(), None, []
+    if unused.kind == "approximation":
+        advice = "it gives neither a plan nor a bound"
+    else:
+        advice = "pass it as formulation= to use it"
+    return ACPolar(), None, [f"certify did not use {type(unused).__name__}: {advice}."]

@@ -1,4 +1,6 @@
-"""Test a relaxation on true AC points."""
+"""Test that a relaxation is valid, by checking that it contains randomly sampled AC-feasible points."""
+
+import math
 
 import attrs
 import numpy as np
@@ -16,7 +18,7 @@ from powerforms.solvers.methods.least_miss import Undecided
 from powerforms.studies import sampled_problems
 
 _TOLERANCE = 1e-6
-_SECONDS = 30.0  # for one point
+_SECONDS = 30.0  # the time limit for checking one point
 _FURTHER_SAMPLERS = {
     "with an outage": sampled_problems.with_an_outage,
     "with injections": sampled_problems.with_injections,
@@ -26,7 +28,7 @@ _FURTHER_SAMPLERS = {
 
 @attrs.frozen(eq=False, repr=False)
 class Failure:
-    """A constraint group that `point`, which is AC-feasible on `network`, misses by `violation`."""
+    """A counterexample: `point` is AC-feasible on `network`, but violates a constraint group by `violation`."""
 
     problem: str
     group: str
@@ -45,12 +47,15 @@ class Failure:
 
 @attrs.frozen(eq=False, repr=False)
 class Check:
-    """True if no point was cut off. `failures` holds the first one for each problem and group."""
+    """The result of `check_formulation`, which is true if no point was cut off.
+
+    `failures` holds the first counterexample for each problem and constraint group.
+    """
 
     formulation: str
     points: int
     failures: list[Failure]
-    undecided: int = 0  # further points, of which the solver could not tell whether they are cut off
+    undecided: int = 0  # the number of further points on which the solver reached no verdict
 
     def __bool__(self) -> bool:
         return not self.failures
@@ -63,27 +68,51 @@ class Check:
 
 
 def check_formulation(formulation: Formulation, *, samples: int = 40, seed: int = 0) -> Check:
-    """Look for a true AC point that the relaxation cuts off, on `samples` random grids each for OPF and OTS.
+    """Search random grids for an AC-feasible point that a relaxation cuts off.
 
-    If it keeps all of those, it is also tried with the state after an outage, with injections of the problem's own,
-    and with taps that have moved, on a quarter as many grids each. What `Formulation.lift` names is fixed at its true
-    value. Any other variable, such as a subclass's own, may take whatever value suits, which must be whole if the
-    variable is integer. Passing is evidence, not proof.
+    The relaxation is first tested in OPF and OTS. If it passes, it is also tested with a post-contingency state, with
+    a problem's own injections, and with moved taps. The variables that `Formulation.lift` names are fixed at their true
+    values. Any other variable, such as a subclass's own, may take any value, which must be whole if the variable is
+    integer. Passing is evidence of validity, not a proof.
+
+    Parameters
+    ----------
+    formulation : Formulation
+        The relaxation to test.
+    samples : int, default 40
+        The number of random grids for OPF, and again for OTS. Each further test uses a quarter as many.
+    seed : int, default 0
+        The seed of the random grids.
+
+    Returns
+    -------
+    Check
+        An object that is true if no point was cut off. Its `failures` hold the first counterexample for each problem
+        and constraint group, and `points` is the number of points that were judged.
+
+    Examples
+    --------
+    >>> import powerforms as pf
+    >>> bool(pf.check_formulation(pf.SOC(), samples=1))
+    True
     """
     formulation = as_formulation(formulation)
     if formulation.kind != "relaxation":
-        raise InputError(f"only a relaxation can be checked, and {type(formulation).__name__} is none")
+        raise InputError(f"only a relaxation can be checked, and {type(formulation).__name__} is not one")
     if not isinstance(samples, int) or samples < 1:
         raise InputError(f"samples must be a whole number, one or more, not {samples!r}")
     trial = _Trial(formulation, np.random.default_rng(seed))
     trial.run("", sampled_problems.plain, samples)
-    for label, sampler in _FURTHER_SAMPLERS.items() if not trial.failures else ():
-        trial.run(label, sampler, -(-samples // 4))
+    if not trial.failures:
+        for label, sampler in _FURTHER_SAMPLERS.items():
+            trial.run(label, sampler, math.ceil(samples / 4))
     return Check(type(formulation).__name__, trial.points, list(trial.failures.values()), trial.undecided)
 
 
 @attrs.define
 class _Trial:
+    """The running tally of one call of `check_formulation`."""
+
     formulation: Formulation
     random: np.random.Generator
     points: int = 0
@@ -91,6 +120,7 @@ class _Trial:
     failures: dict[tuple[str, str], Failure] = attrs.Factory(dict)
 
     def run(self, label: str, sampler: sampled_problems.Sampler, samples: int) -> None:
+        """Test `samples` points each of OPF and OTS, and record the first failure of each constraint group."""
         for kind in ("OPF", "OTS"):
             name = f"{kind} {label}".strip()
             for _ in range(samples):
@@ -107,7 +137,7 @@ class _Trial:
 
 
 def miss_of_point(spec: ModelSpec, point: Point) -> Miss | None:
-    """Return the group that keeps the point out of the spec's model, cuts included."""
+    """Return the constraint group or cut of the spec's model that the point violates, or None if there is none."""
     clock = Clock(_SECONDS)
     model = with_cuts(spec, clock)
     lifted = lift(model, {"": point})

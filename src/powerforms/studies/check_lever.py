@@ -104,7 +104,7 @@ def check_lever(lever: Lever, network: NetworkSource, *, samples: int = 2, seed:
 
 @attrs.define
 class _Trial:
-    """Each test returns the cause of its failure, or None."""
+    """The tests of one lever. Each returns a sentence on the cause of its failure, or None if it passes."""
 
     lever: Lever
     network: Network
@@ -113,6 +113,7 @@ class _Trial:
     failures: dict[str, str] = attrs.Factory(dict)
 
     def run(self, kind: str, test: Callable[[], str | None]) -> None:
+        """Run one test, and record its failure or its `InputError` if that is the first of its kind."""
         try:
             cause = test()
         except InputError as error:
@@ -121,6 +122,7 @@ class _Trial:
             self.failures.setdefault(kind, cause)
 
     def statement(self) -> str | None:
+        """Test that the lever offers valid settings, also after each outage, and leaves the network unchanged."""
         own = copy.deepcopy(attrs.evolve(self.network, source=None))
         placed = injection_levers(place_all([self.lever], own))
         if ordered_fingerprint(own) != ordered_fingerprint(self.network):
@@ -132,6 +134,7 @@ class _Trial:
         return None
 
     def repeatability(self) -> str | None:
+        """Test that `settings` gives the same answer twice and leaves the lever unchanged."""
         before = content_digest(self.lever)
         if self._settings_of(self.lever) != self._settings_of(self.lever):
             return "settings gives different answers for the same grid, so the plan and the bound would not agree."
@@ -140,6 +143,7 @@ class _Trial:
         return None
 
     def pickling(self) -> str | None:
+        """Test that a pickled copy of the lever, as a worker gets it, states the same settings."""
         try:
             sent = pickle.loads(cloudpickle.dumps(self.lever))
         except Exception as error:  # an attribute may refuse with any error
@@ -149,10 +153,13 @@ class _Trial:
         return None
 
     def _settings_of(self, lever: Any) -> str:
+        """Return a digest of the settings that a lever states for the network."""
         return content_digest(lever.settings(self.network))
 
     def sampled_plan(self) -> str | None:
-        factors, hours = self.random.uniform(*_LOAD_FACTORS, 2).tolist(), self.random.uniform(*_HOURS, 2).tolist()
+        """Solve two periods with random loads, and record a failure if the relaxation cuts off the AC plan."""
+        factors = self.random.uniform(*_LOAD_FACTORS, 2).tolist()
+        hours = self.random.uniform(*_HOURS, 2).tolist()
         spec = ModelSpec(OPF(self.network, levers=[self.lever], periods=factors, hours=hours))
         ac = compile_ac(spec)
         plan = solve_from(ac, Start())[0]

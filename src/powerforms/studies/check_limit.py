@@ -108,7 +108,7 @@ def check_limit(
     relaxations = [as_formulation(formulation) for formulation in formulations]
     for formulation in relaxations:
         if formulation.kind != "relaxation":
-            raise InputError(f"only a relaxation can be checked, and {type(formulation).__name__} is none")
+            raise InputError(f"only a relaxation can be checked, and {type(formulation).__name__} is not one")
     random = np.random.default_rng(seed)
     states = list(sampled_states(load(network), random, samples))
     trial = _Trial(limit, relaxations, random)
@@ -122,6 +122,8 @@ def check_limit(
 
 @attrs.define
 class _Trial:
+    """The tests of one limit, and the first failure of each kind that they have found."""
+
     limit: Limit
     relaxations: list[Formulation]
     random: np.random.Generator
@@ -144,10 +146,12 @@ class _Trial:
         self._note("relaxation", self._relaxation_faults(own, state))
 
     def _note(self, kind: str, faults: Iterator[str]) -> None:
+        """Record the first of these faults. The test is not run if one of its kind has already failed."""
         if kind not in self.failures and (fault := next(faults, None)):
             self.failures[kind] = fault
 
     def _relaxation_faults(self, own: list[PosedLimit], state: SampledState) -> Iterator[str]:
+        """Yield a sentence for each relaxation that cuts off the sampled point."""
         options: dict[str, Any] = {"limits": [AlreadyPosed(posed) for posed in own]}
         if state.outage:
             options |= {"security": "strict", "outages": [state.outage.id], **attrs.asdict(RESPONSE)}
@@ -174,7 +178,7 @@ def _first_period(limit: Limit) -> str:
 
 
 def _as_batch(flows: Flows, *changes: Mapping[str, Array]) -> Flows:
-    """Return a column for each change of one power flow."""
+    """Return a batch of power flows with one column for each additive change of `flows`."""
     columns: dict[str, Any] = {
         name: np.transpose([getattr(flows, name) + change.get(name, 0) for change in changes]) for name in QUANTITIES
     }
@@ -182,6 +186,7 @@ def _as_batch(flows: Flows, *changes: Mapping[str, Array]) -> Flows:
 
 
 def _pickling_faults(posed: PosedLimit) -> Iterator[str]:
+    """Yield a sentence if the limit cannot be pickled, or if pickling changes its data."""
     try:
         twin = cloudpickle.loads(cloudpickle.dumps(copy.copy(posed.limit)))
     except (pickle.PickleError, TypeError, AttributeError) as error:
@@ -192,6 +197,7 @@ def _pickling_faults(posed: PosedLimit) -> Iterator[str]:
 
 
 def _batch_faults(posed: PosedLimit, flows: Flows, random: np.random.Generator) -> Iterator[str]:
+    """Yield a sentence if the values of a batch differ from those of its power flows taken one at a time."""
     other = {name: 0.01 * random.normal(size=len(getattr(flows, name))) for name in QUANTITIES}
     together = posed.values(_as_batch(flows, {}, other))
     apart = np.hstack([posed.values(_as_batch(flows, change)) for change in ({}, other)])
@@ -200,6 +206,7 @@ def _batch_faults(posed: PosedLimit, flows: Flows, random: np.random.Generator) 
 
 
 def _gradient_faults(posed: PosedLimit, flows: Flows, random: np.random.Generator) -> Iterator[str]:
+    """Yield a sentence for each quantity in which the gradient differs from a central finite difference."""
     gradient = posed.gradient(flows)
     for name in QUANTITIES:
         step = _STEP * random.normal(size=len(getattr(flows, name)))
@@ -245,12 +252,16 @@ def _sensitivity_faults(
 
 
 def _first_mismatch(stated: Array, measured: Array, noise: float = 1e-10) -> int | None:
+    """Return the position of the first derivative that differs from its finite difference, or None."""
     wrong = np.flatnonzero(abs(stated - measured) > noise + _GRADIENT_TOLERANCE * abs(measured))
     return int(wrong[0]) if len(wrong) else None
 
 
 def _exact_faults(posed: PosedLimit, state: SampledState) -> Iterator[str]:
-    """Evaluate the envelope in the AC model. One with variables of its own has no value there."""
+    """Yield a sentence for each side of the envelope that differs from the limit's values in the AC model.
+
+    An envelope with variables of its own has no value there, and is not compared.
+    """
     model, formulation = Model(state.network), ACPolar()
     formulation.add_power_flow(model, 1.0 * state.point.closed)
     sides = envelope(posed, model, flows_of_model(posed.network, model, is_exact=True))

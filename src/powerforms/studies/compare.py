@@ -1,4 +1,4 @@
-"""Tables over cases, problems, formulations and load levels."""
+"""Tabulate results over cases, problems, formulations and load levels."""
 
 import contextlib
 import hashlib
@@ -138,6 +138,7 @@ def compare(
     planned: list[tuple[Row, str, str]] = []  # the start of a row, its cell, and the cell of the AC plan
 
     def enter(problem: Problem) -> str:
+        """Register the cell that solves a problem, and return its key."""
         key = _entered_key(earlier, problem, _limits_in_key(time_limit, work_limit), gap)
         cells[key] = (_solve, Shared(_itself, problem), time_limit, work_limit, gap)
         return key
@@ -147,8 +148,8 @@ def compare(
             network = load(source)
         except InputError as error:
             network, unread = None, failed(error)
+        case = network.name if network else _source_label(source)
         for make, formulation in itertools.product(problems, formulations):
-            case = network.name if network else os.fspath(source) if isinstance(source, str | os.PathLike) else "case"
             row = {"case": case, "problem": _problem_label(make), "formulation": _formulation_label(formulation)}
             try:
                 keys = [enter(make(network, item)) for item in (formulation, ACPolar())] if network else ["", ""]
@@ -238,6 +239,7 @@ def sweep_load(
 
 
 def _itself(problem: Problem) -> Problem:
+    """Return the problem unchanged. `Shared` needs a function to call on each worker."""
     return problem
 
 
@@ -291,7 +293,7 @@ def _entered_key(earlier: dict[str, str], problem: Problem, *settings: object) -
 
 
 def _short_key_suffices(problem: Problem) -> bool:
-    """Tell whether `_key` covers all the data that this problem reads. A user's own problem may read any."""
+    """Return whether `_key` covers all the data that this problem reads. A user's own problem may read any."""
     given, kind = problem.network.given, type(problem)
     if not is_built_in(kind) or given.idle or given.storage:
         return False
@@ -322,7 +324,10 @@ def _key(problem: Problem, *settings: object) -> str:
 
 
 def _outage_data(problem: Problem) -> dict[str, Any]:
-    """What else shapes a secure result. Each is empty where it has no effect, so that such cells keep their keys."""
+    """Return the further data on which a secure result depends, for the key of its cell.
+
+    Each entry is empty where it has no effect, so that such cells keep the keys of earlier releases.
+    """
     network, given = problem.network, problem.network.given
     buses, units = network.buses, network.generators
     asked = getattr(problem, "outages", None)
@@ -337,7 +342,7 @@ def _outage_data(problem: Problem) -> dict[str, Any]:
     own_choice = isinstance(network.source, PowsyblSource) and given.regulating is not None  # elsewhere ids tell
 
     def is_plain(outage: Outage) -> bool:
-        """One whole branch, asked for by its id."""
+        """Return whether the outage is that of one whole branch, asked for by its id."""
         by_id = asked is None or isinstance(asked, str) or str(outage.id).strip() in named
         return by_id and outage == Outage(outage.id, outage.branches[:1])
 
@@ -358,20 +363,29 @@ def _outage_data(problem: Problem) -> dict[str, Any]:
     }
 
 
+def _source_label(source: Any) -> str:
+    """Return the label of a case that could not be read."""
+    return os.fspath(source) if isinstance(source, str | os.PathLike) else "case"
+
+
 def _problem_label(make: Any) -> str:
+    """Return the name of a problem class, with the options of its `functools.partial` if it has any."""
     return _with_settings(getattr(getattr(make, "func", make), "__name__", "problem"), getattr(make, "keywords", {}))
 
 
 def _formulation_label(formulation: Formulation) -> str:
+    """Return the name of a formulation, with the options that differ from their defaults."""
     changed = attrs.asdict(formulation, recurse=False, filter=lambda field, value: value != field.default)
     return _with_settings(type(formulation).__name__, changed)
 
 
 def _with_settings(name: str, settings: dict[str, Any]) -> str:
+    """Return a label such as "OTS(max_open=2)", or the bare name if there are no settings."""
     return f"{name}({', '.join(f'{key}={value}' for key, value in settings.items())})" if settings else name
 
 
 def _frame(rows: list[Row], columns: list[str]) -> pd.DataFrame:
+    """Return the rows as a table with these columns, each of a fixed data type."""
     frame = pd.DataFrame(rows, columns=columns)
     kinds = {
         name: "Int64" if name in ("lines_opened", "variables", "constraints") else np.float64

@@ -1,4 +1,4 @@
-"""What each outage does to a grid, at its own setpoints or at those of a plan."""
+"""AC contingency analysis of a grid, at its own setpoints or at those of a plan."""
 
 import logging
 import warnings
@@ -54,8 +54,8 @@ from powerforms.runtime.shipping import Shared
 from powerforms.security.analysis import COLUMNS, Analysis
 from powerforms.studies.all_states import findings_by_state, joined_violations, states_to_analyse
 
-_TASK = 500_000  # buses times outages; about half a second
-_WORTH_WORKERS = 10  # tasks; fewer are over before a process has started
+_TASK_SIZE = 500_000  # buses times outages in one task, which then takes about half a second
+_FEWEST_PARALLEL_TASKS = 10  # fewer tasks are finished before a worker process has started
 _LOG = logging.getLogger("powerforms")
 
 
@@ -171,7 +171,8 @@ def violations(
     study = OutageStudy(
         outages, emergency_factor, enforce_q_limits, slack, tolerance, progress, workers, executor, limits
     )
-    grid, plan = loaded(network, options, "violations"), plan_in(solution, state)
+    grid = loaded(network, options, "violations")
+    plan = plan_in(solution, state)
     states = states_to_analyse(plan)
     if plan is not None and states:
         found = dict(findings_by_state(study, grid, plan))
@@ -189,17 +190,18 @@ def violations(
 
 
 def plan_in(solution: Solution | PathLike | None, state: str | None) -> Solution | None:
+    """Return one state of a result, which is loaded first if it is a file. Return None if there is no result."""
     if solution is None:
         if state:
-            raise InputError(f"the state {state!r} is one of a result: give that result too")
+            raise InputError(f"the state {state!r} belongs to a result: give that result too")
         return None
     return (solution if isinstance(solution, Solution) else Solution.load(solution)).in_state(state)
 
 
 def limits_of(plan: Solution | None, further: Sequence[Limit] = ()) -> tuple[list[Limit], list[str]]:
-    """Return the plan's own limits and further ones, in the state that the plan shows, and a note on any it lacks.
+    """Return the user-defined limits to check in the plan's state, and a note on any that could not be restored.
 
-    A further limit replaces the plan's own of the same name.
+    They are the plan's own limits and the `further` ones. A further limit replaces the plan's own of the same name.
     """
     state = "" if plan is None else shown_state(plan)
     own, lost = recorded_limits(() if plan is None else plan.limit_statements, state)
@@ -212,33 +214,39 @@ def limits_of(plan: Solution | None, further: Sequence[Limit] = ()) -> tuple[lis
 
 
 def _in_state_of(network: Network, plan: Solution) -> tuple[Network, list[str]]:
-    """The network with the loads of the plan's state, and notes on that."""
+    """Return the network with the loads of the plan's state, and notes that say which state that is."""
     if not (state := shown_state(plan)):
         return network, []
-    notes = [f"This is the state {state!r}. The result has {len(plan.states)}, of which `state` picks one."]
-    loaded, notes = at_loads_of(network, plan, state, follow=True), notes * (len(plan.states) > 1)
+    notes = []
+    if len(plan.states) > 1:
+        notes.append(f"This is the state {state!r}. The result has {len(plan.states)}, of which `state` picks one.")
+    loaded = at_loads_of(network, plan, state, follow=True)
     if loaded is network:
         return network, notes
-    if network.given.fixed_units:  # the flows do not tell their power apart from the loads
+    if network.given.fixed_units:  # their output cannot be separated from the loads, given only the flows
         raise InputError(f"the state {state!r} has other loads than {network.name}: give that state's network")
     return loaded, [*notes, f"The loads are those of the state {state!r}, not the grid's own."]
 
 
 def _as_flag(value: Any) -> Any:
+    """Convert an integer or a NumPy boolean to a bool, and leave any other value as it is."""
     return bool(value) if isinstance(value, int | np.bool_) else value
 
 
 @attrs.frozen(eq=False)
 class Findings:
+    """The result of a contingency analysis, with the data that reports and corrective actions need."""
+
     table: pd.DataFrame
-    violations: pd.DataFrame  # empty unless they were to be listed
+    violations: pd.DataFrame  # empty unless the list was asked for
     response: Response
     doubts: list[str]  # the notes without which the table would mislead
-    analysis: Analysis  # for a closer look at some of the `outages`
+    analysis: Analysis  # can solve any of the `outages` again in more detail
     outages: list[Outage]
-    as_given: "Findings | None" = None  # where a plan has been set beside that
+    as_given: "Findings | None" = None  # those of the grid as given, if the plan has been compared with it
 
     def warned(self) -> "Findings":
+        """Issue a warning for each of the `doubts`, and return these findings."""
         for note in self.doubts:
             warnings.warn(note, stacklevel=3)
         return self
@@ -246,7 +254,7 @@ class Findings:
 
 @attrs.frozen(eq=False)
 class OutageStudy:
-    """The arguments of `contingencies` that say which outages to look at, and how."""
+    """The settings of a contingency analysis: which outages to analyse, under which rules and on which workers."""
 
     outages: Any = attrs.field(default=None, converter=read_outages)
     emergency_factor: float = attrs.field(default=1.0, validator=validators.positive)
@@ -259,8 +267,13 @@ class OutageStudy:
     limits: tuple[Limit, ...] = attrs.field(default=(), converter=as_limits)
 
     def of(self, network: Network, plan: Solution | None, lists_violations: bool = False) -> Findings:
-        unsplit = as_solved(network, attrs.evolve(plan, splits=plan.splits[:0])) if plan and len(plan.splits) else None
-        network, response = network if plan is None else as_solved(network, plan), self._response(network, plan)
+        """Analyse the outages at the plan's operating point, or at the network's setpoints if there is no plan."""
+        unsplit = None
+        if plan and len(plan.splits):
+            unsplit = as_solved(network, attrs.evolve(plan, splits=plan.splits[:0]))
+        response = self._response(network, plan)
+        if plan is not None:
+            network = as_solved(network, plan)
         about_state = list[str]()
         if plan is None:
             operation = at_setpoints(network, response)
@@ -283,7 +296,7 @@ class OutageStudy:
         checked = int((table.status != "interrupted").sum())
         notes = coverage_notes(network, (checked, selection.passed_over), response, limits, operation.running)
         early = broken_before(analysis.layout, OutageFlows(network, operation, response, limits), tolerance)
-        already = [f"Beyond their limits even without an outage: {some(early, 5)}."] * bool(early)
+        already = [f"Beyond their limits even without an outage: {some(early, 5)}."] if early else []
         caveats = notes_on(network.given.caveats, ["outages"])
         table.attrs = broken.attrs = {
             "outages_checked": checked,
@@ -296,20 +309,31 @@ class OutageStudy:
         }
         if weights:
             table.attrs["limits_checked"] = broken.attrs["limits_checked"] = weights
-        doubts = notes[-1:] * nothing_is_rated(network, limits) if selection.outages else [" ".join(notes)]
+        if not selection.outages:
+            doubts = [" ".join(notes)]
+        elif nothing_is_rated(network, limits):
+            doubts = notes[-1:]
+        else:
+            doubts = []
         return Findings(table, broken, response, [*doubts, *unchecked], analysis, selection.outages)
 
     def _response(self, network: Network, plan: Solution | None) -> Response:
+        """Return the rules for the slack and the reactive limits: the study's, else the plan's, else the source's."""
         if plan is None or plan.slack is None:
             return Response.of(network, self.enforce_q_limits, self.slack)
         limited = plan.enforce_q_limits if self.enforce_q_limits is None else self.enforce_q_limits
         return Response(limited, self.slack or plan.slack)  # type: ignore[arg-type]
 
     def _selection(self, network: Network, closed: Array, unsplit: Network | None = None) -> Selection:
-        """An outage that splits the grid as given has a row if it is named. A branch that stays dead has none."""
-        chosen, asked = select(network, self.outages), self.outages
-        outages, passed_over, given = chosen.outages, dict(chosen.passed_over), network.closed_as_given
-        if unsplit is not None:  # what a split has made a bridge is no excuse
+        """Return the outages to analyse, and the reason for each one that is skipped.
+
+        An outage that islands the grid as given is skipped, unless it was asked for by name. So is the outage of a
+        branch that is out of service both as given and in the plan. `unsplit` is the network without the plan's splits.
+        """
+        asked = self.outages
+        chosen = select(network, asked)
+        outages, passed_over = chosen.outages, dict(chosen.passed_over)
+        if unsplit is not None:  # an outage that islands the grid only because of a busbar split is still analysed
             excused = select(unsplit, asked).passed_over
             passed_over = {label: why for label, why in passed_over.items() if why != SPLITS or label in excused}
             outages = [outage for outage in outages_in(network, asked)[0] if outage.id not in passed_over]
@@ -319,14 +343,17 @@ class OutageStudy:
                 if passed_over.get(outage.id) == SPLITS:
                     del passed_over[outage.id]
             outages = [outage for outage in outages_in(network, asked)[0] if outage.id not in passed_over]
-        live = (closed | given | network.idle.any(axis=0)).tolist()
+        live = (closed | network.closed_as_given | network.idle.any(axis=0)).tolist()
         for outage in outages:
             if not (outage.generators or outage.fixed_units or outage.buses or any(live[at] for at in outage.branches)):
                 passed_over[outage.id] = "already out of service"
         return Selection([outage for outage in outages if outage.id not in passed_over], passed_over)
 
     def _analysed(self, network: Network, source: Shared, selection: Selection) -> list[Any]:
-        outages, size, found = selection.outages, max(16, _TASK // len(network.buses)), list[Any]()
+        """Analyse the outages in chunks, in parallel if that pays, and return the results of the finished chunks."""
+        outages = selection.outages
+        size = max(16, _TASK_SIZE // len(network.buses))
+        found: list[Any] = []
         chunks = [(outages[first : first + size], first) for first in range(0, len(outages), size)]
 
         def steps() -> Steps:
@@ -342,7 +369,7 @@ class OutageStudy:
                 bar.update(job.finished - bar.n)
                 return False
 
-            alone = self.executor is None and self.workers is None and len(chunks) < _WORTH_WORKERS
+            alone = self.executor is None and self.workers is None and len(chunks) < _FEWEST_PARALLEL_TASKS
             notes = run_jobs(Pool(workers=1) if alone else pool, [job], Clock(), show)
             job.conclude()
             if notes:  # a worker has died
@@ -352,10 +379,12 @@ class OutageStudy:
 
 
 def _analyse(source: Shared, outages: list[Outage], first: int, clock: Clock) -> Any:
+    """Analyse one chunk of outages on a worker. `first` is the chunk's position among all outages."""
     return source.get().rows(outages, first, clock)
 
 
 def _table(outages: list[Outage], parts: list[pd.DataFrame]) -> pd.DataFrame:
+    """Join the rows of the chunks into one table, and mark each outage without a row as "interrupted"."""
     table = (pd.concat(parts) if parts else pd.DataFrame()).reindex(index=np.arange(len(outages)), columns=COLUMNS)
     table["id"] = [outage.id for outage in outages]
     table["status"] = np.where(table.status.isna(), "interrupted", table.status.astype(object))
@@ -363,6 +392,7 @@ def _table(outages: list[Outage], parts: list[pd.DataFrame]) -> pd.DataFrame:
 
 
 def loaded(source: Any, options: Mapping[str, Any], function: str) -> Network:
+    """Load a network under pandapower's power flow keywords. `function` names the caller in messages."""
     if not options:
         return load(source)
     from powerforms.formats.pandapower.options import split_keywords, without_effect

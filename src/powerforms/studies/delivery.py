@@ -120,7 +120,10 @@ def export(network: NetworkSource, solution: Solution, path: PathLike, *, state:
 
 
 def _with_splits_in_state(solution: Solution, state: str | None) -> tuple[Solution, str | None]:
-    """Pick the state at once if the plan has splits, since those are made before anything else."""
+    """Return the result and the state to apply, with the state already selected if the plan has splits.
+
+    Splits are made before any other change, so their state must be known first.
+    """
     return (solution.in_state(state), None) if splits_in_any_state(solution) else (solution, state)
 
 
@@ -168,6 +171,7 @@ def _replacing_injections(
 
 
 def _is_power_flow(network: Network, plan: Solution) -> bool:
+    """Return whether the plan's operating point satisfies the power balance of this network."""
     try:
         balanced_point(as_solved(network, plan), plan)
     except InputError:
@@ -176,6 +180,7 @@ def _is_power_flow(network: Network, plan: Solution) -> bool:
 
 
 def _read_pandapower(net: Any, options: Mapping[str, Any]) -> Network:
+    """Read a pandapower net under the keywords that were passed to `apply_plan`."""
     from powerforms.formats.pandapower.options import split_keywords
     from powerforms.formats.pandapower.reader import read_pandapower
 
@@ -183,6 +188,7 @@ def _read_pandapower(net: Any, options: Mapping[str, Any]) -> Network:
 
 
 def _apply_to_powsybl(net: Any, solution: Solution, state: str | None) -> None:
+    """Write a plan into a pypowsybl network. A plan with splits is first tried on a copy, in case it is refused."""
     network = load(net)
     if splits := splits_in(solution):
         network, solution = _split_in_powsybl(network, solution)
@@ -193,7 +199,7 @@ def _apply_to_powsybl(net: Any, solution: Solution, state: str | None) -> None:
 
 
 def _split_in_powsybl(network: Network, solution: Solution) -> tuple[Network, Solution]:
-    """Return the network of a copy of the source in which the splits are made, and the rest of the plan."""
+    """Make the plan's splits in a copy of the source, and return that network and the rest of the plan."""
 
     def operate(net: Any) -> None:
         for split in splits_in(solution):
@@ -205,7 +211,7 @@ def _split_in_powsybl(network: Network, solution: Solution) -> tuple[Network, So
 
 
 def check_export(network: Network, path: PathLike) -> None:
-    """Refuse a path that this network cannot be exported to."""
+    """Raise an `InputError` if this network cannot be exported to the path."""
     if isinstance(network.source, PowsyblSource):
         files.format_for(path)
     else:
@@ -214,13 +220,16 @@ def check_export(network: Network, path: PathLike) -> None:
 
 
 def _apply_to_pandapower(net: Any, solution: Solution, state: str | None, options: dict[str, Any]) -> None:
+    """Write a plan into a pandapower net. A plan with splits is first tried on a copy, in case it is refused."""
     from powerforms.formats.pandapower import reader, writer
     from powerforms.formats.pandapower.options import split_keywords
 
     keywords = split_keywords(options, ["OPF_FLOW_LIM"], "apply_plan")[1]
-    network, by_switches = reader.read_pandapower(net, "current", keywords), True
+    network = reader.read_pandapower(net, "current", keywords)
+    by_switches = True
     if len(solution.splits):
-        rest = writer.split_buses(trial := copy.deepcopy(net), network, solution, keywords)[1]
+        trial = copy.deepcopy(net)
+        rest = writer.split_buses(trial, network, solution, keywords)[1]
         _apply_to_pandapower(trial, rest, state, options)
         network, solution = writer.split_buses(net, network, solution, keywords)
     try:

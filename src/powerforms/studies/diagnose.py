@@ -1,4 +1,4 @@
-"""When there is no solution: is that proven, and which limits would have to give?"""
+"""Diagnose a problem that has no solution: try to prove it infeasible, and find the limits to relax."""
 
 import contextlib
 from collections.abc import Sequence
@@ -30,51 +30,86 @@ from powerforms.reductions.spec import ModelSpec
 from powerforms.reductions.standard import AnyCost
 from powerforms.results.solution import Solution
 from powerforms.runtime.clock import Clock, limit_name, limited
-from powerforms.studies.insecurity import with_remainder
+from powerforms.studies.insecurity import with_remaining_violations
 from powerforms.studies.least_violation import LeastViolation, least_violations
 
-_FOR_SOLVING = 0.75  # of the time limit
-_FOR_REMAINDER = 0.8  # of the time left, for the plan that breaks the limits after outages least
-_SECONDS_A_BRANCH = 5e-4  # to set up one model of a diagnosis, which cannot be cut short, with room to spare
-_SEMIDEFINITE_UP_TO = 500  # buses; it is slow beyond
+_SOLVE_SHARE = 0.75  # of the time limit, for the solve that precedes the diagnosis
+_BEST_EFFORT_SHARE = 0.8  # of the time left, for the plan with the smallest post-contingency violations
+_SETUP_SECONDS_PER_BRANCH = 5e-4  # a generous estimate for building one model, which cannot be interrupted
+_MOST_BUSES_FOR_SDP = 500  # the semidefinite relaxation is slow on larger grids
 
 
 def diagnose(network: Any, *, time_limit: float | None = None, work_limit: float | None = None) -> Solution:
-    """Solve the AC-OPF. If that fails, try to prove it infeasible, and list the limits that would have to give."""
+    """Solve the AC-OPF, and if that fails, try to prove it infeasible and list the limits to relax.
+
+    Parameters
+    ----------
+    network : Network, path, str, pandapower net, pypowsybl network or dict
+        The grid, as anything that `powerforms.load` takes.
+    time_limit : float, optional
+        Seconds of wall clock for the solve and the diagnosis together. By default there is no limit.
+    work_limit : float, optional
+        A limit in units of counted work, each about a second. The run then repeats exactly.
+
+    Returns
+    -------
+    Solution
+        The solution of the AC-OPF, if one was found. Otherwise `violations` lists limits whose relaxation admits an
+        AC operating point, and the `status` is "infeasible" only if that has been proven.
+
+    Examples
+    --------
+    >>> import powerforms as pf
+    >>> overloaded = pf.load("pglib_opf_case5_pjm").with_load(2)
+    >>> solution = pf.diagnose(overloaded)
+    >>> solution.status, len(solution.violations) > 0
+    ('infeasible', True)
+    """
     with limited(time_limit, work_limit) as clock:
         return explained(OPF(network), clock)
 
 
 def explained(problem: Problem, clock: Clock, **options: Any) -> Solution:
-    """The problem's solution, with a diagnosis if there is none."""
+    """Solve a problem, and add a diagnosis to the result if it has no operating point."""
     with routing.working(workers=1):
-        solution = problem.solve(time_limit=_FOR_SOLVING * clock.left if clock.limit < np.inf else None, **options)
+        solution = problem.solve(time_limit=_SOLVE_SHARE * clock.left if clock.limit < np.inf else None, **options)
         return with_diagnosis(ModelSpec(problem), solution, clock)
 
 
 def with_diagnosis(spec: ModelSpec, solution: Solution, clock: Clock, model: Model | None = None) -> Solution:
-    """If the solution has no point, add the limits that would have to give, and a proof if one is found."""
+    """Add the limits to relax to a result without an operating point, and try to prove the problem infeasible.
+
+    Any other result is returned unchanged, as is one whose run was interrupted, unbounded or has no time left.
+    `model` is the spec's complete model, if the caller has already built it.
+    """
     if solution.objective is not None or solution.status == "interrupted" or "unbounded" in solution.note_codes:
         return solution
-    begun, setup = clock.wall_seconds, _SECONDS_A_BRANCH * len(spec.problem.network.branches)
+    begun = clock.wall_seconds
+    setup = _SETUP_SECONDS_PER_BRANCH * len(spec.problem.network.branches)
     if clock.left <= setup:
         return solution
     with routing.working(workers=1):
-        posed, is_complete, model = spec, model is not None, model or spec.declare()
+        posed = spec
+        is_complete = model is not None
+        model = model or spec.declare()
         may_split = bool(model.declared.splittable) or model.network.given.busbars == ()
         if may_split:  # the limits to relax are sought with no bus split, but a proof must hold for every split
             spec = spec.reduced_by(Couplers(notes=tuple(model.declared.notes)))
             model = spec.build()
         elif not is_complete:
             model = spec.complete(model)
-        spec, grids = with_baseline(spec, model, clock), model.declared.posed_grids
-        secure = with_remainder(spec, model, attrs.evolve(solution, notes=[]), Clock(_FOR_REMAINDER * clock.left))
+        spec = with_baseline(spec, model, clock)
+        grids = model.declared.posed_grids
+        secure = with_remaining_violations(
+            spec, model, attrs.evolve(solution, notes=[]), Clock(_BEST_EFFORT_SHARE * clock.left)
+        )
         found, notes = secure.violations, secure.notes
-        for grid in grids if found.empty and not notes else ():
-            if clock.left > setup:
-                found = _joined(
-                    found, _limits_in(grid, Clock(clock.left / 2 if solution.status != "infeasible" else clock.left))
-                )
+        if found.empty and not notes:
+            for grid in grids:
+                if clock.left > setup:
+                    # Half of the time is kept for the proof, unless there is one already.
+                    seconds = clock.left if solution.status == "infeasible" else clock.left / 2
+                    found = _joined(found, _limits_to_relax(grid, Clock(seconds)))
         if secure.violations.empty and not secure.notes:
             notes = [*notes, *_notes_on_levers(grids)]
         if may_split and not found.empty:
@@ -108,10 +143,14 @@ def _is_infeasible(spec: ModelSpec, model: Model, clock: Clock, setup: float, ma
                 return True
         if not has_few_feeders(posed.declare().declared.splittable.stations):
             return False
-    light, strong = usual_relaxations(model) if clock.left > 2 * setup else (None, None)
-    small = sum(len(grid.posed.buses) for grid in model.declared.grids) <= _SEMIDEFINITE_UP_TO
-    # SOC alone copes best with near-zero impedances.
-    for formulation in (light, SOC(), strong)[: 2 + (small and strong is not None)] if light else ():
+    if clock.left <= 2 * setup:
+        return False
+    light, strong = usual_relaxations(model)
+    formulations = [light, SOC()] if light else []  # plain SOC copes best with near-zero impedances
+    is_small = sum(len(grid.posed.buses) for grid in model.declared.grids) <= _MOST_BUSES_FOR_SDP
+    if light and is_small and strong is not None:
+        formulations.append(strong)
+    for formulation in formulations:
         # A problem need not be convex, nor have a statement in every formulation.
         with contextlib.suppress(InputError):
             relaxed = posed.varied(formulation=formulation)
@@ -124,8 +163,8 @@ def _is_infeasible(spec: ModelSpec, model: Model, clock: Clock, setup: float, ma
     return False
 
 
-def _limits_in(grid: Grid, clock: Clock) -> pd.DataFrame:
-    """Return the limits of one state that would have to give, with the state's levers put to their best use."""
+def _limits_to_relax(grid: Grid, clock: Clock) -> pd.DataFrame:
+    """Return the limits to relax in one state, with the state's levers free within their ranges."""
     network = attrs.evolve(grid.posed, branches=grid.posed.branches.rows(grid.upper > 0))
     kept = np.flatnonzero(grid.upper > 0)
     problem = LeastViolation(
@@ -148,11 +187,12 @@ def _has_free_reactive_power(grid: Grid) -> bool:
 
 
 def _preventive_levers(grid: Grid) -> list[PlacedInjections]:
+    """Return the state's levers that inject power and may move before a contingency."""
     return [lever for lever in injection_levers(grid.levers) if lever.settings.preventive]
 
 
 def _notes_on_levers(grids: Sequence[Grid]) -> list[str]:
-    """Say how the search for the limits to relax has treated the levers."""
+    """Return a note on how the search for the limits to relax has treated the levers, if there are any."""
     levers = [lever for grid in grids for lever in _preventive_levers(grid)]
     if not levers:
         return []
@@ -166,4 +206,9 @@ def _notes_on_levers(grids: Sequence[Grid]) -> list[str]:
 
 
 def _joined(first: pd.DataFrame, second: pd.DataFrame) -> pd.DataFrame:
-    return second if first.empty else first if second.empty else pd.concat([first, second])
+    """Concatenate two tables, either of which may be empty."""
+    if first.empty:
+        return second
+    if second.empty:
+        return first
+    return pd.concat([first, second])

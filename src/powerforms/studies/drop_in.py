@@ -221,14 +221,17 @@ def runots(
 
 @attrs.frozen(eq=False)
 class _Call:
+    """One drop-in call: the user's net, the network read from it, and the keywords sorted by their purpose."""
+
     net: Any
     network: Network
-    keywords: dict[str, Any]  # those that shape the grid's model
+    keywords: dict[str, Any]  # pandapower's keywords that affect how the net is read
     problem_options: dict[str, Any]
     notes: list[str]  # on the keywords that have no effect
 
     @classmethod
     def of(cls, function: str, net: Any, flow_limit: str, problem: type, options: Mapping[str, Any]) -> "_Call":
+        """Validate the arguments of `function`, read the net, and warn of keywords that have no effect."""
         if not is_pandapower_net(net):
             raise InputError(f"expected a pandapower net, not {type(net).__name__}; other sources go to OPF or OTS")
         check_flow_limit(flow_limit)
@@ -248,6 +251,7 @@ class _Call:
         return cls(net, network, keywords, ours, notes)
 
     def reported(self, solution: Solution, raise_on_failure: bool) -> Solution:
+        """Write the solution into the net's result tables and return it. Raise or warn if it has no objective."""
         if self.notes:
             solution = attrs.evolve(solution, notes=[*solution.notes, *self.notes])
         if solution.ac_feasible or (self.keywords["dc"] and solution.objective is not None):
@@ -264,7 +268,7 @@ class _Call:
 
 
 def _notes_on_keywords(function: str, flow_limit: str, options: Mapping[str, Any], ours: dict[str, Any]) -> list[str]:
-    """Return a note for each kind of keyword in `options` that has no effect. `ours` are those that we take."""
+    """Return a note for each kind of keyword in `options` that has no effect. `ours` are the problem's options."""
     notes = []
     if idle := without_effect({key: value for key, value in options.items() if key not in ours}):
         notes.append(

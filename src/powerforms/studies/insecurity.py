@@ -1,4 +1,4 @@
-"""Why a grid has no secure dispatch: what remains broken in the plan of the level "best-effort"."""
+"""Explain why a grid has no secure dispatch, by the violations that remain at the security level "best-effort"."""
 
 import attrs
 import pandas as pd
@@ -20,26 +20,31 @@ FOUND_BY_BEST_EFFORT = Note(
 )
 
 
-def with_remainder(spec: ModelSpec, model: Model, solution: Solution, clock: Clock) -> Solution:
-    """For the topology as given. The solution stays as it is if the intact grid has no dispatch either."""
+def with_remaining_violations(spec: ModelSpec, model: Model, solution: Solution, clock: Clock) -> Solution:
+    """Add to a result the post-contingency violations of the best-effort dispatch, on the topology as given.
+
+    If that dispatch turns out to be secure, only a note is added. The result is returned unchanged if the problem has
+    no post-contingency limits, is already "best-effort", or has no dispatch even for the intact grid.
+    """
     security = model.declared.security
     if not security.limits_flows or security.level == "best-effort":
         return solution
     spec = spec.in_ac()
-    eased = spec.build()
-    eased.declared.security = attrs.evolve(security, level="best-effort")
-    if (baseline := baseline_of(spec, eased, clock)) is None:
+    best_effort = spec.build()
+    best_effort.declared.security = attrs.evolve(security, level="best-effort")
+    if (baseline := baseline_of(spec, best_effort, clock)) is None:
         return solution
     spec = attrs.evolve(spec, baseline=baseline)
-    ac = compile_ac(spec, model=eased)
+    ac = compile_ac(spec, model=best_effort)
     ac.clock = clock
     plan = solve_from(ac, Start())[0]
     while plan is not None and plan.unfinished and not clock.expired:
         plan = ac.resume(plan) or attrs.evolve(plan, progress=None)
     is_nearest = plan is not None and not plan.unfinished
-    if (plan := plan or fallback_plan(spec, eased)) is None:
+    if (plan := plan or fallback_plan(spec, best_effort)) is None:
         return solution
-    remaining, advice = plan.values.outcome.remaining, 'The security level "best-effort" returns that plan'
+    remaining = plan.values.outcome.remaining
+    advice = 'The security level "best-effort" returns that plan'
     if remaining.empty:
         return attrs.evolve(solution, notes=[*solution.notes, FOUND_BY_BEST_EFFORT])
     if security.level == "strict":
@@ -49,11 +54,13 @@ def with_remainder(spec: ModelSpec, model: Model, solution: Solution, clock: Clo
         "The grid has a dispatch, but none was found that survives every outage. The nearest"
         f"{within} fails on: {some(remaining.outage.unique(), 5)}. {advice}."
     )
-    return attrs.evolve(solution, violations=_limits(remaining), remaining=remaining, notes=[*solution.notes, note])
+    return attrs.evolve(
+        solution, violations=_violated_limits(remaining), remaining=remaining, notes=[*solution.notes, note]
+    )
 
 
-def _limits(remaining: pd.DataFrame) -> pd.DataFrame:
-    """Each limit once, with the outage that breaks it most."""
+def _violated_limits(remaining: pd.DataFrame) -> pd.DataFrame:
+    """Return a table of violations that lists each limit once, with the outage that violates it most."""
     rows = []
     for row in remaining[~remaining.duplicated(["element", "limit"]) | remaining.element.isna()].itertuples():
         lost = row.outage if isinstance(row.outage, str) else f"branch {row.outage}"

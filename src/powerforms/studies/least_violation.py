@@ -1,4 +1,4 @@
-"""The AC point that exceeds the limits least, and the limits that it exceeds."""
+"""Find the AC operating point that violates the limits least, by making every limit soft."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -21,14 +21,14 @@ from powerforms.problems.base import Problem
 from powerforms.results.solution import table
 from powerforms.runtime.clock import Clock
 
-# The price of exceeding a limit: by 1 pu, 1 radian, the whole rating, or a typical load. Shedding is the last resort.
-_PRICES = {"voltage": 10.0, "angle": 10.0, "rating": 1.0, "dispatch": 1.0, "load": 100.0}
-_NOTICED = 2e-6
+# The penalty for exceeding a limit by 1 pu, 1 radian, the whole rating, or a typical load. Load is shed last.
+_PENALTIES = {"voltage": 10.0, "angle": 10.0, "rating": 1.0, "dispatch": 1.0, "load": 100.0}
+_SMALLEST_REPORTED = 2e-6
 
 
 @attrs.frozen(eq=False)
 class Excess:
-    """A variable that moves some limits of one kind, which stand at `value`, by `sign` times itself."""
+    """A vector of slack variables that relaxes the limits of one kind from `value` to `value + sign * variable`."""
 
     element: str
     limit: str
@@ -42,14 +42,15 @@ class Excess:
 
 @attrs.frozen(slots=False, eq=False)
 class LeastViolation(Problem):
-    """The AC point that exceeds the limits least. The sum of the excesses is minimised, so few are nonzero."""
+    """The AC-OPF with soft limits. It minimises the weighted sum of the violations, so few of them are nonzero."""
 
-    free_reactive: bool = False  # any bus may take or give reactive power, as with enough devices
-    own_limits: Sequence[PosedLimit] = ()  # a problem's own
+    free_reactive: bool = False  # whether any bus may inject or absorb reactive power, as with enough compensators
+    own_limits: Sequence[PosedLimit] = ()  # the user-defined limits of the diagnosed problem
     kept_branches: Array | None = None  # the positions that this network's branches have in the one of those limits
-    levers: Sequence[PlacedInjections] = ()  # a problem's own, each of which is free within its range
+    levers: Sequence[PlacedInjections] = ()  # the levers of the diagnosed problem, each free within its range
 
     def posed_network(self) -> Network:
+        """Return the network with its hard limits removed or widened, so that only the soft ones bind."""
         network = self.network
         buses, generators, branches = network.buses, network.generators, network.branches
         free, unrated = np.full(len(generators), np.inf), np.full(len(branches), np.inf)
@@ -67,19 +68,21 @@ class LeastViolation(Problem):
         )
 
     def define(self, model: Model) -> None:
+        """Add the power flow, a slack variable for each finite limit and each load, and the sum of their penalties."""
         network, base = self.network, self.network.base_mva
         buses, generators, branches = network.buses, network.generators, network.branches
         excesses = model.cache["excesses"] = []
-        terms, typical = [], abs(buses.load).sum() / max(np.count_nonzero(buses.load), 1) or 1.0
+        terms = []
+        typical = abs(buses.load).sum() / max(np.count_nonzero(buses.load), 1) or 1.0
 
         def excess(kind: str, element: str, limit: str, ids: Array, value: Array, sign: int, unit: str) -> Any:
-            """The moved limits, and the positions of those that are finite."""
+            """Add penalised slack variables for the finite limits. Return the relaxed limits and their positions."""
             at = np.flatnonzero(np.isfinite(value))
             variable = model.variable(f"excess {len(excesses)}", len(at), lower=0)
             scale = np.full(len(at), {"pu": 1.0, "degrees": 180 / np.pi}.get(unit, base))
             excesses.append(Excess(element, limit, ids[at], value[at], sign, unit, scale, variable))
             size = {"rating": np.minimum(value[at], 10 * typical), "dispatch": typical, "load": typical}.get(kind, 1.0)
-            terms.append(np.broadcast_to(_PRICES[kind] / size, len(at)) @ variable)
+            terms.append(np.broadcast_to(_PENALTIES[kind] / size, len(at)) @ variable)
             return value[at] + sign * variable, at
 
         shed = []
@@ -126,7 +129,8 @@ class LeastViolation(Problem):
         moved = selection(rated, len(branches)).T @ moved
         for (p, q, bus, _), rating in zip(branch_ends(model), (branches.rating_from, branches.rating_to), strict=True):
             at = np.flatnonzero(np.isfinite(rating))
-            current, own = 1.0 * branches.limits_current[at], cp.multiply(rating[at] / weakest[at], moved[at])
+            current = 1.0 * branches.limits_current[at]
+            own = cp.multiply(rating[at] / weakest[at], moved[at])
             allowed = cp.multiply(cp.square(own), cp.multiply(current, model.w[bus[at]]) + 1 - current)
             model.add("moved limits", cp.multiply(1 / rating[at], cp.square(p[at]) + cp.square(q[at]) - allowed) <= 0)
         for posed in self.own_limits:
@@ -141,7 +145,10 @@ class LeastViolation(Problem):
 
 
 def least_violations(problem: LeastViolation, clock: Clock) -> pd.DataFrame:
-    """Limits that, moved as shown, admit an AC point with every branch closed. The largest moves come first."""
+    """Return a table of limits whose relaxation admits an AC operating point with every branch closed.
+
+    The largest violations come first. The table is empty if no such point was found.
+    """
     model = problem.build()
     if not problem.solve(model=model, time_limit=clock.left).ac_feasible:
         return table("violations")
@@ -157,10 +164,12 @@ def least_violations(problem: LeastViolation, clock: Clock) -> pd.DataFrame:
         )
         for item in model.cache["excesses"]
         for at, moved in enumerate(item.variable.value)
-        if moved > _NOTICED
+        if moved > _SMALLEST_REPORTED
     ]
-    _, ids, *columns = zip(*sorted(rows, key=lambda row: -row[0]), strict=True) if rows else [()] * 7
+    rows.sort(key=lambda row: -row[0])
+    _, ids, *columns = zip(*rows, strict=True) if rows else [()] * 7
     found = table("violations", ids, columns)
+    # Where a device holds the voltage of a bus, the row names that device's setpoint as the limit.
     held = problem.network.given.holders
     named = [label in held and limit.endswith("voltage") for label, limit in zip(ids, found.limit, strict=True)]
     return found.assign(

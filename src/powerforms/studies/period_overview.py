@@ -1,4 +1,4 @@
-"""What a report says of each period of a plan, beside the one period that it draws."""
+"""Compute the figures that a report lists for every period of a plan."""
 
 import attrs
 import numpy as np
@@ -34,7 +34,8 @@ def period_figures(
 
     `known` has the outage analysis of the period that is drawn. If it is empty, no other period gets one either.
     """
-    response, found = Response.of(network, study.enforce_q_limits, study.slack), []
+    response = Response.of(network, study.enforce_q_limits, study.slack)
+    found = []
     for name, period in result.periods.iterrows():
         plan = result.in_state(name)
         figures = PeriodFigures(
@@ -59,6 +60,7 @@ def period_figures(
 
 
 def _with_schedule(figures: PeriodFigures, scene: Scene, network: Network, response: Response) -> PeriodFigures:
+    """Add the highest loading and the violated limits of the period's schedule before redispatch."""
     try:
         view = view_at_setpoints(scene, network, response)
     except InputError:
@@ -68,6 +70,7 @@ def _with_schedule(figures: PeriodFigures, scene: Scene, network: Network, respo
 
 
 def _with_outages(figures: PeriodFigures, findings: Findings) -> PeriodFigures:
+    """Add the unsafe outages and their total violation, unless the analysis is empty or incomplete."""
     table = findings.table
     if table.empty or (table.status == "interrupted").any():
         return figures
@@ -77,4 +80,5 @@ def _with_outages(figures: PeriodFigures, findings: Findings) -> PeriodFigures:
 
 
 def _number(value: float) -> float | None:
+    """Return the value as a float, or None if it is NaN."""
     return None if np.isnan(value) else float(value)

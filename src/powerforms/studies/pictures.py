@@ -1,4 +1,4 @@
-"""The picture of a plan, for which the grid as given may have to be solved first."""
+"""Draw a plan beside the grid as given, which may have to be solved first."""
 
 from typing import Any
 
@@ -23,12 +23,37 @@ def plot_grid(
     before: Solution | None = None,
     state: str | None = None,
 ) -> Any:
-    """Colour each branch by its loading, and label the plan's actions and the limits that bind.
+    """Draw the grid with each branch coloured by its loading, and label the actions and the binding limits.
 
-    If there are actions, a first panel shows `before`, by default the AC-OPF of the grid as given. Buses stand at
-    the net's coordinates where it has them. `state` picks one of a result's several states.
+    If the plan has actions, a first panel shows the grid without them. Buses are placed at the source's coordinates
+    where it has them.
+
+    Parameters
+    ----------
+    network : Network, path, str, pandapower net, pypowsybl network or dict
+        The grid that the plan was made for, as anything that `powerforms.load` takes.
+    solution : Solution
+        The plan to draw.
+    path : str or path-like, optional
+        A file to save the figure in.
+    before : Solution, optional
+        The result to show in the first panel. By default, the AC-OPF of the grid as given is solved for it.
+    state : str, optional
+        The period or state to draw, if the result has several.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The figure.
+
+    Examples
+    --------
+    >>> import powerforms as pf
+    >>> grid = pf.load("pglib_opf_case5_pjm")
+    >>> figure = pf.plot_grid(grid, pf.OPF(grid).solve())
     """
-    given, solution = load(network), solution.in_state(state)
+    given = load(network)
+    solution = solution.in_state(state)
     network = as_solved(given, solution)
     if set(solution.branch.index) != set(network.branches.id):
         raise InputError(f"the result for {solution.case} holds no point of {network.name} to draw")
@@ -44,4 +69,5 @@ def plot_grid(
 
 
 def _is_power_flow(network: Network, solution: Solution) -> bool:
+    """Return whether the result's operating point satisfies the power balance at this network's loads."""
     return solution.ac_feasible and "balance" not in point_of(network, solution).violations(network)

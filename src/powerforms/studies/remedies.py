@@ -1,4 +1,4 @@
-"""What the operator can do after each outage that breaks a limit, with the grid run as it is or by a plan."""
+"""Find corrective actions for the contingencies that violate a limit, at the grid's setpoints or at a plan's."""
 
 from collections.abc import Sequence
 from typing import Any, Unpack
@@ -54,7 +54,8 @@ from powerforms.studies.contingencies import Findings, OutageStudy, loaded, plan
 STEPS = ["open_branches", "closed_branches", "splits", "taps", "redispatch", "levers"]
 COLUMNS = ["id", "status", "loading_percent", "violation_mva", "remedy", *STEPS[:-1], "redispatch_mw", "remaining_mva"]
 COLUMNS += [*AT_FAULT, "levers"]
-_USUAL = {"corrective_actions": 1, "corrective_ramp": 0.1}  # where neither the call nor the plan says what may be done
+# What a corrective action may do if neither the call nor the plan says so.
+_DEFAULTS = {"corrective_actions": 1, "corrective_ramp": 0.1}
 
 
 def remedies(
@@ -141,7 +142,7 @@ def remedies(
 
 @attrs.frozen(eq=False)
 class RemedyStudy:
-    """The arguments of `remedies` that say what a remedy may do."""
+    """The settings of a search for corrective actions: the contingencies, and the controls that may be used."""
 
     outages: OutageStudy
     corrective_actions: int | None = attrs.field(default=None, validator=validators.count)
@@ -154,10 +155,11 @@ class RemedyStudy:
     levers: Any = attrs.field(default=None, converter=as_levers)
 
     def of(self, network: Network, plan: Solution | None, clock: Clock) -> Findings:
-        """Those of the analysis of outages, with the table of remedies."""
-        if plan is not None and self._asks_nothing and any(map(plan.options.get, _USUAL)):
-            return self._like(plan).of(network, plan, clock)
-        security, choices = self._security(plan), Choices(self.closable, self.switchable)
+        """Analyse the contingencies, and return the findings with the table of remedies in place of their own."""
+        if plan is not None and self._has_no_options and any(map(plan.options.get, _DEFAULTS)):
+            return self._with_options_of(plan).of(network, plan, clock)
+        security = self._security(plan)
+        choices = Choices(self.closable, self.switchable)
         if security.corrective_actions and plan is not None and plan.radial:
             raise InputError("corrective_actions do not apply to a radial grid: give only corrective_ramp")
         if plan is None:
@@ -169,9 +171,11 @@ class RemedyStudy:
             raise InputError(
                 "switchable names switches between buses that the plan did not have: make it with them too"
             )
-        network, unsafe = found.analysis.network, found.table[found.table.status != "ok"]
+        network = found.analysis.network
+        unsafe = found.table[found.table.status != "ok"]
         stations = Stations(network).named(self.splittable or ())
-        if plan is not None and network.given.switchgear is not None:  # the source's switches know of no split yet
+        if plan is not None and network.given.switchgear is not None:
+            # The source's switch positions do not reflect the plan's splits, so those stations are not split again.
             parted = network.listing.position[among({*plan.splits.bus, *plan.splits.new_bus}, network.listing.id)]
             stations = [station for station in stations if station.at not in parted]
         stations, notes_on_stations = self._without_levers(stations, network, plan)
@@ -190,14 +194,17 @@ class RemedyStudy:
         table = pd.DataFrame([finder.row(row, clock) for row in shown], columns=COLUMNS)
         notes = [*_notes(security, levers, taps, table), *self._left_out(network), *self._lever_notes(own, plan)]
         notes += notes_on_stations + found.table.attrs["notes"]
-        table.attrs = found.table.attrs | {name: getattr(security, name) or 0 for name in _USUAL}
+        table.attrs = found.table.attrs | {name: getattr(security, name) or 0 for name in _DEFAULTS}
         table.attrs |= {"short_term_factor": levers.short_term_factor, "notes": notes}
         return attrs.evolve(found, table=table)
 
     def _without_levers(
         self, stations: list[Station], network: Network, plan: Solution | None
     ) -> tuple[list[Station], list[str]]:
-        """Leave out the stations at which a lever injects, also one of the plan's. Refuse those that are named."""
+        """Return the stations at which no lever of the study or the plan injects, and a note on the others.
+
+        Raise an `InputError` if one of the others was asked for by name.
+        """
         buses = {bus for lever in place_all(self.levers, network) for bus in lever.fixed_buses.tolist()}
         if plan is not None:
             buses |= set(np.flatnonzero(injected_by_levers(network, plan)).tolist())
@@ -215,8 +222,9 @@ class RemedyStudy:
         return notes
 
     def _lever_notes(self, corrective: list[PlacedInjections], plan: Solution | None) -> list[str]:
-        """Say which levers may move, which cannot, and which the plan counts on although they were not given."""
-        moving, notes = [lever.name for lever in corrective], list[str]()
+        """Return notes on the levers that may move, that cannot, and that the plan needs but the call omits."""
+        moving = [lever.name for lever in corrective]
+        notes: list[str] = []
         if moving:
             notes.append(f"A remedy may also move these levers: {some(moving)}.")
         if fixed := [name for name in map(name_of, self.levers) if name not in moving]:
@@ -227,37 +235,46 @@ class RemedyStudy:
         return notes
 
     @property
-    def _asks_nothing(self) -> bool:
+    def _has_no_options(self) -> bool:
         return self.taps is None and self.corrective_actions is None and self.corrective_ramp is None
 
-    def _like(self, plan: Solution) -> "RemedyStudy":
-        """With the plan's actions and ramp, and with the taps, buses and spare branches that its own remedies use."""
+    def _with_options_of(self, plan: Solution) -> "RemedyStudy":
+        """Return this study with the plan's number of actions and ramp, and the controls that its remedies use.
+
+        Taps, buses to split and closable branches are taken from the plan only where the study names none.
+        """
         own = plan.remedies
         used = {
             "taps": {tap["id"] for taps in own.taps for tap in taps},
             "splittable": {split["bus"] for splits in own.splits for split in splits},
             "closable": {label for labels in own.closed_branches for label in labels} - {*plan.open_branches},
         }
-        asked: dict[str, Any] = {name: plan.options.get(name) for name in _USUAL}
+        asked: dict[str, Any] = {name: plan.options.get(name) for name in _DEFAULTS}
         asked |= {name: sorted(ids, key=str) for name, ids in used.items() if ids and getattr(self, name) is None}
         return attrs.evolve(self, **asked)
 
     def _security(self, plan: Solution | None) -> Security:
-        asked = _USUAL if self._asks_nothing and not self.levers else {name: getattr(self, name) for name in _USUAL}
+        """Return the strict security level with the allowed actions, the ramp and the short-term factor."""
+        asked = (
+            _DEFAULTS if self._has_no_options and not self.levers else {name: getattr(self, name) for name in _DEFAULTS}
+        )
         factor = self.short_term_factor or (plan and plan.short_term_factor) or SHORT_TERM_FACTOR
         return Security("strict", **asked, short_term_factor=factor)
 
 
 @attrs.frozen(eq=False)
 class _Finder:
+    """The search for the remedy of each outage at one operating point."""
+
     criterion: Criterion
     levers: CorrectiveOptions
     flows: OutageFlows
     tolerance: float
-    numbers: dict[Any, int]  # of the outages, by id
+    numbers: dict[Any, int]  # the position of each outage, by its id
 
     @classmethod
     def of(cls, found: Findings, levers: CorrectiveOptions, operation: Operation) -> "_Finder":
+        """Set up the search for the outages of a contingency analysis, with these controls."""
         analysis, outages = found.analysis, found.outages
         network = analysis.network
         scope = Scope(
@@ -269,9 +286,10 @@ class _Finder:
         return cls(criterion, levers, criterion.flows(operation), analysis.tolerance, numbers)
 
     def row(self, before: dict[str, Any], clock: Clock) -> dict[str, Any]:
-        """From the outage's row in the table of `contingencies`."""
+        """Search for one outage's remedy and return its table row. `before` is its row in `contingencies`."""
         nothing = self._steps(self.levers.nothing)
-        row, number = before | nothing | {"remaining_mva": before["violation_mva"]}, self.numbers[before["id"]]
+        row = before | nothing | {"remaining_mva": before["violation_mva"]}
+        number = self.numbers[before["id"]]
         if before["status"] != "violated":
             return row
         if before["loading_percent"] > 100 * (self.levers.short_term_factor + self.tolerance):
@@ -280,17 +298,21 @@ class _Finder:
             return row | {"status": "interrupted"}
         if (state := self.flows.partly(self.criterion.outages[number], 1.0)) is None:
             return row | {"status": "remains"}
-        aftermath = PostContingency(self.criterion, self.flows, number, state, set(), is_paid=True)
-        found = RemedySearch(aftermath, "least", clock).best()
+        post_contingency = PostContingency(self.criterion, self.flows, number, state, set(), is_paid=True)
+        found = RemedySearch(post_contingency, "least", clock).best()
         row |= self._steps(found.remedy) | self._remaining(found)
-        return row | {"status": "interrupted"} if clock.expired and row["remaining_mva"] else row
+        if clock.expired and row["remaining_mva"]:
+            row["status"] = "interrupted"
+        return row
 
     def _steps(self, remedy: Remedy) -> dict[str, Any]:
+        """Return the columns that describe a remedy: its actions, its text and its total redispatch."""
         steps = self.levers.as_row(self.flows.network, self.flows.operation, remedy)
         redispatch_mw = float(sum(abs(move["move_mw"]) for move in steps["redispatch"]))
         return steps | {"remedy": remedy_in_words(steps), "redispatch_mw": redispatch_mw}
 
     def _remaining(self, found: Remedied) -> dict[str, Any]:
+        """Return the columns on the state after a remedy: its status, the total violation and the worst limit."""
         broken = violation_rows(found.layout, found.flows, found.flows.as_batch(found.state), self.tolerance)
         if broken.empty:
             return {"status": "cleared", "remaining_mva": 0.0} | dict.fromkeys(AT_FAULT)
@@ -299,7 +321,7 @@ class _Finder:
 
 
 def in_words(table: pd.DataFrame) -> pd.DataFrame:
-    """Without lists in its cells, and with every move named in `remedy`."""
+    """Return the table of remedies without its columns of lists, and with every move named in `remedy`."""
     words = [remedy_in_words(row, len(row["redispatch"])) for row in table.to_dict("records")]
     return table.drop(columns=STEPS).assign(remedy=words)
 
@@ -312,7 +334,7 @@ def _variables_in(plan: Solution | None, lever: PlacedInjections) -> Array:
 
 
 def _with_spares(plan: Solution, spares: list) -> Solution:
-    """As if it had been free to close them, and had not."""
+    """Add these closable branches to the plan's branch table as open, as if the plan had chosen not to close them."""
     new = [label for label in spares if label not in plan.branch.index]
     if not new:
         return plan
@@ -321,13 +343,17 @@ def _with_spares(plan: Solution, spares: list) -> Solution:
 
 
 def _notes(security: Security, levers: CorrectiveOptions, taps: PlacedTaps | None, table: pd.DataFrame) -> list[str]:
-    actions, late = levers.actions, int((table.status == "too late").sum())
-    note = f"A remedy may take {actions or 'no'} switching action{'s' * (actions > 1)}, and move " + (
-        f"each unit by {100 * ramp:g}% of its range." if (ramp := security.corrective_ramp) else "no unit."
-    )
-    beyond = (
-        f"{late} outage{'s load' if late > 1 else ' loads'} a branch beyond {100 * levers.short_term_factor:g}% of its "
-        "rating, which leaves no time for a remedy."
-    )
-    note += f" It may move {len(taps.adjustable.rows)} of the taps." if taps else ""
-    return [note] + ([Note(beyond, "beyond_short_term")] if late else [])
+    """Return a note on what a remedy may do, and one on any outages that exceed the short-term ratings."""
+    actions = "switching actions" if levers.actions > 1 else "switching action"
+    ramp = security.corrective_ramp
+    units = f"each unit by {100 * ramp:g}% of its range" if ramp else "no unit"
+    allowed = f"A remedy may take {levers.actions or 'no'} {actions}, and move {units}."
+    if taps:
+        allowed += f" It may move {len(taps.adjustable.rows)} of the taps."
+    notes = [allowed]
+    if late := int((table.status == "too late").sum()):
+        subject = f"{late} outages load" if late > 1 else "1 outage loads"
+        percent = 100 * levers.short_term_factor
+        text = f"{subject} a branch beyond {percent:g}% of its rating, which leaves no time for a remedy."
+        notes.append(Note(text, "beyond_short_term"))
+    return notes

@@ -1,4 +1,4 @@
-"""The report on a plan, or on the outages of a grid as given."""
+"""Assemble the HTML report on a plan, or on the contingencies of a grid as given."""
 
 import hashlib
 import os
@@ -35,8 +35,8 @@ from powerforms.studies.outage_views import loss_in_words, view_after_remedy, vi
 from powerforms.studies.period_overview import period_figures, view_at_setpoints
 from powerforms.studies.steps import busiest_period, state_of_steps, switching_steps
 
-_DRAWN = 100  # outages
-_MOVES = 5  # that the picture marks
+_MOST_OUTAGES_DRAWN = 100
+_MOST_MOVES_MARKED = 5  # the number of redispatched generators that the picture marks
 
 
 def report(
@@ -90,16 +90,20 @@ def report(
 
 
 def study_for(result: Solution | None, options: Mapping[str, Any]) -> OutageStudy:
-    """With the result's own rules, but for the options that are not None."""
+    """Return the contingency study with the result's own rules, overridden by the options that are not None."""
     own: dict[str, Any] = {}
     if result is not None:
         own = {name: restored(result.options)[name] for name in ("outages", "emergency_factor")}
-        own |= {"slack": result.slack, "enforce_q_limits": result.enforce_q_limits} if result.slack else {}
+        if result.slack:
+            own |= {"slack": result.slack, "enforce_q_limits": result.enforce_q_limits}
     return OutageStudy(**own | {name: value for name, value in options.items() if value is not None})
 
 
 def origin_of(source: Any, network: Network, command: str | None = None, **files: Any) -> dict[str, str]:
-    """It names no folder that the user has not typed."""
+    """Return the provenance of a report: the command, the version, and checksums of the input files and the grid.
+
+    It reveals no folder that the user has not typed in the command.
+    """
     origin = {"Command": command} if command else {}
     origin["Version"] = f"powerforms {metadata.version('powerforms')}"
     for name, path in {"case": source, **files}.items():
@@ -110,23 +114,27 @@ def origin_of(source: Any, network: Network, command: str | None = None, **files
 
 @attrs.define(eq=False)
 class Reporting:
+    """The inputs of one report, and the analyses that fill it."""
+
     network: Network
     result: Solution | None
     study: OutageStudy
     state: str | None
     origin: Mapping[str, str]
-    findings: Findings | None = None  # if the outages have been analysed already
-    how: AsGiven | None = None  # how the grid as given was run for those
-    remedies: Findings | None = None  # those of a study of remedies, in place of the plan's own
+    findings: Findings | None = None  # the contingency analysis, if it has been run already
+    how: AsGiven | None = None  # how the grid as given was run for that analysis
+    remedies: Findings | None = None  # the result of a remedy study, to be shown in place of the plan's own remedies
     _as_given: str = attrs.field(default="", init=False)
     _rules: list[str] = attrs.field(factory=list, init=False)
     _omissions: list[str] = attrs.field(factory=list, init=False)
 
     def write(self, path: PathLike) -> None:
+        """Write the report as one HTML file."""
         with np.errstate(all="ignore"):
             write_atomically(path, as_html(self.contents()))
 
     def contents(self) -> Contents:
+        """Run the analyses that are still missing, and return everything that the report shows."""
         plan = self._plan()
         solved = self.network if plan is None else as_solved(self.network, plan)
         if plan is not None:
@@ -151,19 +159,27 @@ class Reporting:
         )
 
     def _periods(self, scene: Scene, findings: Findings | None) -> list[PeriodFigures]:
+        """Return the figures of each period, or an empty list unless the result has several."""
         if self.result is None or len(self.result.periods) < 2 or not self.result.states:
             return []
         known = {} if findings is None else {str(self.state): findings}
         return period_figures(scene, self.network, self.result, self.study, known)
 
     def _state_in_words(self) -> str | None:
+        """Return the name of the state that is drawn, such as "period 3", or None for the main state."""
         is_period = self.result is not None and len(self.result.periods) > 0
-        return None if self.state is None else f"{'period' if is_period else 'state'} {self.state}"
+        if self.state is None:
+            return None
+        return f"period {self.state}" if is_period else f"state {self.state}"
 
     def _plan(self) -> Solution | None:
+        """Choose the state to draw, and return the plan in that state, or None if there is no plan.
+
+        What the report leaves out as a result is added to its omissions.
+        """
         result = self.result
         if result is None and self.state:
-            raise InputError(f"the state {self.state!r} is one of a result: give that result too")
+            raise InputError(f"the state {self.state!r} belongs to a result: give that result too")
         if result is None or result.objective is None:
             if self.state is not None:  # only a plan holds the loads of its periods
                 self._omissions.append(
@@ -175,7 +191,7 @@ class Reporting:
         plan = result.in_state(self.state)
         if self.state is not None and len(plan.periods) == 1:  # it may have been given as a number or a time stamp
             self.state = str(plan.periods.index[0])
-        if len(result.steps) and self.state != state_of_steps(result):  # those of another period
+        if len(result.steps) and self.state != state_of_steps(result):  # the stored steps are for another period
             notes = without_code(result.notes, *STEP_CODES)
             result = self.result = attrs.evolve(result, steps=result_table("steps"), steps_state=None, notes=notes)
         if len(result.states) > 1:
@@ -186,6 +202,7 @@ class Reporting:
         return result.in_state(self.state)
 
     def _without_plan(self, scene: Scene) -> tuple[Views, Findings | None, None]:
+        """Return the view and the contingency analysis of the grid at its own setpoints, which has no steps."""
         response = Response.of(self.network, self.study.enforce_q_limits, self.study.slack)
         try:
             view = view_at_setpoints(scene, self.network, response)
@@ -198,7 +215,8 @@ class Reporting:
         return Views(view), self.findings or self.study.of(self.network, None), None
 
     def _with_plan(self, scene: Scene, plan: Solution) -> tuple[Views, Findings | None, pd.DataFrame | None]:
-        moves = noticed_moves(attrs.evolve(plan, states={})).move_mw.head(_MOVES)
+        """Return the views of the intact grid before and after the plan, the contingency analysis and the steps."""
+        moves = noticed_moves(attrs.evolve(plan, states={})).move_mw.head(_MOST_MOVES_MARKED)
         planned = scene.view(plan, True, scene.marks_of_plan(plan) + scene.marks_of_moves(moves.items()))
         try:
             balanced_point(scene.network, plan)
@@ -234,6 +252,7 @@ class Reporting:
         return Views(given, planned), findings, self._steps(plan)
 
     def _steps(self, plan: Solution) -> pd.DataFrame | None:
+        """Return the plan's stored switching steps, or compute them. If that fails, record why and return None."""
         if len(plan.steps):
             return plan.steps
         try:
@@ -245,14 +264,16 @@ class Reporting:
         return steps
 
     def _outages(self, scene: Scene, plan: Solution | None, findings: Findings) -> dict[str, Any]:
-        source, rows = self.remedies or findings, [] if plan is None else as_rows(plan.remedies)
+        """Return the fields of `Contents` on outages: their table, their remedies, and views of the worst ones."""
+        source = self.remedies or findings
+        rows = [] if plan is None else as_rows(plan.remedies)
         if self.remedies is not None:
             rows = [row for row in as_rows(self.remedies.table) if row["remedy"]]
             self._rules += self.remedies.table.attrs["notes"]
         remedies = {row["id"]: row for row in rows}
         table = _worst_first(findings.table, remedies if self.remedies is None else {})
         outages = {outage.id: outage for outage in findings.outages}
-        drawn = table.id[table.status != "interrupted"].head(_DRAWN).tolist()
+        drawn = table.id[table.status != "interrupted"].head(_MOST_OUTAGES_DRAWN).tolist()
         views: dict[Id, dict[str, View]] = {label: {} for label in drawn}
         sides = {"given": findings} if plan is None else {"given": findings.as_given, "planned": findings}
         for side, found in sides.items():
@@ -276,7 +297,11 @@ class Reporting:
 
 
 def _worst_first(table: pd.DataFrame, remedies: Mapping[Id, Any]) -> pd.DataFrame:
-    """Those in `remedies`, those beyond a limit, and those that were so as given. No power flow is the worst."""
+    """Sort the table of outages by severity.
+
+    Outages with a remedy come first, then those that violate a limit, then those that did so in the grid as given.
+    Within each group, an outage without a power flow is the worst.
+    """
     keys = [table.id.isin(list(remedies)), table.status.isin(UNSAFE), table.limit == "power flow"]
     keys += [table.violation_mva + table.cut_off_mw]
     if "change" in table:

@@ -48,11 +48,13 @@ class _Injecting(Problem):
 
 
 def plain(random: np.random.Generator, formulation: Formulation, switching: bool) -> Sample:
+    """Return a random OPF, or an OTS if `switching` is true, and an AC-feasible point of it."""
     network, point = sample(random, switching)
     return ModelSpec((OTS if switching else OPF)(network, formulation)), point
 
 
 def with_injections(random: np.random.Generator, formulation: Formulation, switching: bool) -> Sample:
+    """Return a random problem with a variable injection at each bus, and an AC-feasible point of it."""
     network, point = sample(random, switching)
     p, q = random.uniform(-_MOST_INJECTED, _MOST_INJECTED, (2, len(network.buses)))
     point = attrs.evolve(point, extra=p + 1j * q)
@@ -60,7 +62,10 @@ def with_injections(random: np.random.Generator, formulation: Formulation, switc
 
 
 def with_taps(random: np.random.Generator, formulation: Formulation, switching: bool) -> Sample:
-    """Two branches can move their ratio and their shift, and have done so."""
+    """Return a random problem in which two branches have variable taps, and a feasible point that moves them.
+
+    Both the ratio and the phase shift of each may move.
+    """
     while True:
         network, point = sample(random, switching)
         branches = network.branches
@@ -82,7 +87,10 @@ def with_taps(random: np.random.Generator, formulation: Formulation, switching: 
 
 
 def with_an_outage(random: np.random.Generator, formulation: Formulation, switching: bool) -> Sample:
-    """The problem is strictly secure against one outage, with emergency limits just around the power flow after it."""
+    """Return a random problem that is strictly secure against one outage, and a secure point of it.
+
+    The emergency limits are placed just around the point's post-contingency power flow.
+    """
     while True:
         network, point = sample(random, switching)
         regulating = frozenset(network.generators.id[random.random(len(network.generators)) < 0.6])
@@ -92,12 +100,14 @@ def with_an_outage(random: np.random.Generator, formulation: Formulation, switch
         outage = outages[random.integers(len(outages))]
         if splits(network, point.closed, [outage])[0]:
             continue
-        count, ids = len(network.branches), network.branches.id
+        count = len(network.branches)
+        ids = network.branches.id
         unit_ratings = EmergencyLimits(np.ones((2, count)), network.buses.vm_min, network.buses.vm_max)
         (after,) = OutageFlows(network, Operation.of(network, point), response, unit_ratings).batches([outage])
         if not after.solved[0]:
             continue
-        vm, ratings = after.vm[:, 0], by_id(ids, after.loading[:, 0] + 1e-3 + room(random, count, 2))
+        vm = after.vm[:, 0]
+        ratings = by_id(ids, after.loading[:, 0] + 1e-3 + room(random, count, 2))
         given = attrs.evolve(
             network.given,
             emergency_from=ratings,

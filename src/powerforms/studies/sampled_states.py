@@ -22,8 +22,8 @@ from powerforms.results.tables import point_of
 from powerforms.studies.sampling import room
 
 RESPONSE = Response(enforce_q_limits=False, slack="single")
-_TRIES = 20  # for each sample, and for its outage
-_LEAST_ROOM = 1e-3  # per unit and radians, between a sample and the grid's own limits
+_TRIES = 20  # the most attempts to find each sample, and to find an outage for it
+_LEAST_MARGIN = 1e-3  # between a sample and the grid's own limits, in per unit or radians
 
 
 @attrs.frozen(eq=False)
@@ -54,6 +54,7 @@ def sampled_states(network: Network, random: np.random.Generator, count: int) ->
 
 
 def _operating_point(network: Network) -> Operation:
+    """Return the power flow at the grid's setpoints, or else its AC-OPF."""
     try:
         return at_setpoints(network, RESPONSE)
     except InputError:
@@ -64,7 +65,13 @@ def _operating_point(network: Network) -> Operation:
 
 
 def _sample(network: Network, start: Operation, random: np.random.Generator, is_switched: bool) -> SampledState | None:
-    buses, level, closed = network.buses, random.uniform(0.5, 1.0), start.closed.copy()
+    """Perturb the loads and setpoints, and return the resulting state, or None if it has no power flow.
+
+    If `is_switched` is true, one branch that islands nothing is opened as well.
+    """
+    buses = network.buses
+    level = random.uniform(0.5, 1.0)
+    closed = start.closed.copy()
     load = level * buses.load * random.uniform(0.8, 1.2, len(buses))
     network = attrs.evolve(network, buses=attrs.evolve(buses, load=load))
     may_open = closed & network.branches.switchable & ~network.branches.ideal & ~bridges_in(network, closed)
@@ -84,8 +91,9 @@ def _sample(network: Network, start: Operation, random: np.random.Generator, is_
 
 
 def _with_flows_in_switches(network: Network, point: Point) -> Point:
-    """Let the closed switches between buses carry what balances those buses."""
-    branches, through = network.branches, np.zeros(len(network.branches), complex)
+    """Return the point with the flows through closed bus-to-bus switches that balance their buses."""
+    branches = network.branches
+    through = np.zeros(len(branches), complex)
     if len(at := np.flatnonzero(branches.ideal & point.closed)):
         tail, head = (selection(bus[at], len(network.buses)) for bus in (branches.from_bus, branches.to_bus))
         through[at] = np.linalg.lstsq((tail - head).T.toarray(), point.surplus(network))[0]
@@ -93,15 +101,16 @@ def _with_flows_in_switches(network: Network, point: Point) -> Point:
 
 
 def _around(network: Network, point: Point, random: np.random.Generator) -> Network:
-    """Return the network with limits that the point keeps, and of which some bind."""
+    """Return the network with new limits that the point satisfies, some of them almost with equality."""
     buses, units, branches = network.buses, network.generators, network.branches
-    p, q, across = point.generation.real, point.generation.imag, point.va[branches.from_bus] - point.va[branches.to_bus]
+    p, q = point.generation.real, point.generation.imag
+    across = point.va[branches.from_bus] - point.va[branches.to_bus]
     ratings = {}
     for name, flow, (bus, _) in zip(("rating_from", "rating_to"), point.flows(network), branches.ends(), strict=True):
-        rating = branches.rated(flow, point.vm[bus]) + _LEAST_ROOM + room(random, len(branches), 1)
+        rating = branches.rated(flow, point.vm[bus]) + _LEAST_MARGIN + room(random, len(branches), 1)
         ratings[name] = np.where(branches.ideal, np.inf, rating)
-    reach = np.where(branches.ideal, 0, np.maximum(abs(across - branches.shift) + _LEAST_ROOM, 0.5))
-    below, above = (_LEAST_ROOM + room(random, len(buses), 0.05) for _ in range(2))
+    reach = np.where(branches.ideal, 0, np.maximum(abs(across - branches.shift) + _LEAST_MARGIN, 0.5))
+    below, above = (_LEAST_MARGIN + room(random, len(buses), 0.05) for _ in range(2))
     fixed = np.where(np.isnan(buses.va_fixed), np.nan, point.va)
     return attrs.evolve(
         network,
@@ -113,15 +122,17 @@ def _around(network: Network, point: Point, random: np.random.Generator) -> Netw
 
 
 def _with_an_outage(network: Network, point: Point, random: np.random.Generator) -> SampledState:
-    """Choose an outage that has a power flow, and put the emergency limits just around that."""
-    buses, branches, operation = network.buses, network.branches, Operation.of(network, point)
+    """Choose a random outage that has a power flow, and place the emergency limits just around that flow."""
+    buses, branches = network.buses, network.branches
+    operation = Operation.of(network, point)
     unit_ratings = EmergencyLimits(np.ones((2, len(branches))), buses.vm_min, buses.vm_max)
-    flows, outages = OutageFlows(network, operation, RESPONSE, unit_ratings), select(network, "all").outages
+    flows = OutageFlows(network, operation, RESPONSE, unit_ratings)
+    outages = select(network, "all").outages
     for outage in (outages[at] for at in random.permutation(len(outages))[:_TRIES]):
         if splits(network, point.closed, [outage])[0] or (after := flows.partly(outage, 1.0)) is None:
             continue
         vm, loading = flows.measured(after)
-        ratings = by_id(branches.id, loading + _LEAST_ROOM + room(random, len(branches), 1))
+        ratings = by_id(branches.id, loading + _LEAST_MARGIN + room(random, len(branches), 1))
         given = attrs.evolve(
             network.given,
             emergency_from=ratings,

@@ -1,4 +1,4 @@
-"""Random AC points, each with a small grid made around it on which it is feasible."""
+"""Sample random AC operating points, and build a small grid around each on which it is feasible."""
 
 import attrs
 import numpy as np
@@ -11,9 +11,10 @@ from powerforms.network.point import Point
 
 
 def sample(random: np.random.Generator, switching: bool) -> tuple[Network, Point]:
-    """Taps, shifts, losses, parallel circuits either way round, and limits that are asymmetric, tight or absent.
+    """Return a random grid of four to seven buses and an AC-feasible point of it.
 
-    With `switching`, some branches are open, and their ends may be further apart than their limits allow.
+    The grids have taps, phase shifts, losses, parallel circuits in either direction, and limits that are asymmetric,
+    binding or absent. With `switching`, some branches are open, and the angle across them may exceed their limits.
     """
     buses = int(random.integers(4, 8))
     tail, head = _meshed(random, buses)
@@ -23,7 +24,8 @@ def sample(random: np.random.Generator, switching: bool) -> tuple[Network, Point
     nominal = np.radians(150) * (random.random(buses) < 0.3) * (random.random() < 0.25)
     va = nominal + random.uniform(-1, 1, buses) * random.choice([0.05, 0.2, 0.6])
     point = Point(vm=random.uniform(0.9, 1.1, buses), va=va, generation=_complex(random, buses), closed=closed)
-    ids, below, above = labels(np.arange(1, buses + 1)), room(random, buses, 0.1), room(random, buses, 0.1)
+    ids = labels(np.arange(1, buses + 1))
+    below, above = room(random, buses, 0.1), room(random, buses, 0.1)
     costs = CostTable(buses, 100.0)
     costs.add_polynomials(
         np.arange(2 * buses), random.uniform([0, -10, 0], [0, 40, 0.1], (2 * buses, 3)), [""] * 2 * buses
@@ -69,13 +71,14 @@ def around(random: np.random.Generator, network: Network, point: Point) -> Netwo
 
 
 def _meshed(random: np.random.Generator, buses: int) -> tuple[Array, Array]:
-    """A ring, with chords and parallel circuits."""
+    """Return the from and to buses of a ring with a few random chords and parallel circuits."""
     extra = [random.choice(buses, 2, replace=False) for _ in range(random.integers(1, 5))]
     edges = np.array([*((bus, (bus + 1) % buses) for bus in range(buses)), *extra])
     return tuple(random.permuted(edges, axis=1).T.copy())
 
 
 def _branches(random: np.random.Generator, tail: Array, head: Array, nominal: Array, point: Point) -> Branches:
+    """Return unrated branches with random parameters, and with angle limits that the point satisfies."""
     count = len(tail)
 
     def sometimes(values: Array) -> Array:
@@ -112,9 +115,13 @@ def _branches(random: np.random.Generator, tail: Array, head: Array, nominal: Ar
 
 
 def room(random: np.random.Generator, count: int, most: float) -> Array:
-    """The distance to a limit. A quarter of the limits bind, since that is where a wrong inequality shows."""
+    """Return `count` random margins to a limit, each between zero and `most`.
+
+    A quarter of them are zero, because an invalid inequality is most likely to show where a limit binds.
+    """
     return random.uniform(0, most, count) * (random.random(count) > 0.25)
 
 
 def _complex(random: np.random.Generator, count: int) -> Array:
+    """Return random complex numbers whose real and imaginary parts lie between -1 and 1."""
     return random.uniform(-1, 1, count) + 1j * random.uniform(-1, 1, count)

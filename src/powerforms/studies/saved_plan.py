@@ -1,4 +1,4 @@
-"""Take up the plan of an earlier result, once it has been checked against the network."""
+"""Restart from the plan of an earlier result, after verifying it against the network."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -31,7 +31,10 @@ from powerforms.solvers.program import Result
 
 
 def _with_rows_of(network: Network, solution: Solution) -> Solution:
-    """Match the branch table to the network. The result may have left fewer or more closable branches open."""
+    """Align the result's branch table with the network, which may have more or fewer closable branches.
+
+    The result is returned unchanged if the two differ in any branch other than a closable one that stays open.
+    """
     table, ids = solution.branch, network.branches.id.tolist()
     spare = {*network.given.out_of_service, *network.given.construction_cost, *network.given.open_couplers}
     if table.empty or table.index.tolist() == ids or ({*table.index} ^ {*ids}) - (spare - {*solution.closed_branches}):
@@ -40,16 +43,21 @@ def _with_rows_of(network: Network, solution: Solution) -> Solution:
 
 
 def _at_references(network: Network, point: Point) -> Point:
-    """Turn each island's angles together. Where a source names no reference, the order of its rows picks one."""
+    """Shift the angles of each island so that its reference bus has the angle that the network fixes.
+
+    If the source names no reference bus, the choice depends on the order of its rows and may differ from the result's.
+    """
     fixed, branches = network.buses.va_fixed, network.branches.rows(point.closed)
     island, roots = graph.rooted_islands(branches.from_bus, branches.to_bus, ~np.isnan(fixed))
     return attrs.evolve(point, va=point.va + np.nan_to_num(fixed - point.va)[roots][island])
 
 
 def _point_in(grid: Grid, solution: Solution) -> Point:
+    """Read the operating point of one state from a result, with the positions of its taps and shunts."""
     tables = solution.states.get(grid.name, solution)
     tapped = at_taps_of(grid.posed, tables)
-    point, adjustable = point_of(tapped, solution, grid.name), grid.adjustable
+    point = point_of(tapped, solution, grid.name)
+    adjustable = grid.adjustable
     setting = adjustable.setting(adjustable.moves_to(tapped)) if adjustable else None
     if not adjustable and tapped is not grid.posed and point.violations(grid.posed):
         raise InputError("the saved result moves taps or shunts that this problem does not: see taps and shunts")
@@ -70,7 +78,8 @@ def _with_tap_changes(ac: ACModel, x: Array, points: Mapping[str, Point]) -> Arr
         point, adjustable = points[grid.name], grid.adjustable
         if not adjustable or point.setting is None:
             continue
-        moves, first_shunt = point.setting.moves, len(adjustable.tables) - len(adjustable.buses)
+        moves = point.setting.moves
+        first_shunt = len(adjustable.tables) - len(adjustable.buses)
         steps = zip(adjustable.tables[first_shunt:], moves[len(moves) - len(adjustable.buses) :], strict=True)
         drawn = np.conj([table.at(move)[0] for table, move in steps]) * point.vm[adjustable.buses] ** 2
         known = {TRAVEL: abs(moves), "shunt change of p": drawn.real, "shunt change of q": drawn.imag}
@@ -87,10 +96,10 @@ def _with_tap_changes(ac: ACModel, x: Array, points: Mapping[str, Point]) -> Arr
 
 
 def plan_from(space: SearchSpace, start: Solution | PathLike, clock: Clock, notes: list[str]) -> Any:
-    """Return the plan of an earlier result as a start for a run, or None. In that case `notes` gets the reason.
+    """Return the plan of an earlier result as the start of a run, or return None and add the reason to `notes`.
 
-    Only the actions and the operating points are read. The cost is worked out again, and the file's own claims count
-    for nothing. The point is checked even if the time has run out.
+    Only the actions and the operating points are read. The cost is computed again, and the status and the bound in
+    the file are ignored. The point is verified even if the time has run out.
     """
     solution = start if isinstance(start, Solution) else Solution.load(start)
     spec = space.spec_for(splits_in_any_state(solution))
@@ -102,13 +111,14 @@ def plan_from(space: SearchSpace, start: Solution | PathLike, clock: Clock, note
 
 def _read_plan(ac: ACModel, solution: Solution) -> Plan:
     """Read a result's plan. Refuse one that breaks the network's limits, or has a topology that is not allowed."""
-    declared, points = ac.model.declared, {}
+    declared = ac.model.declared
+    points = {}
     for grid in declared.posed_grids:
         solution = solution if grid.name else _with_rows_of(grid.posed, solution)
         points[grid.name] = _at_references(grid.posed, _point_in(grid, solution))
         _check_limits(grid, points[grid.name])
     status = {grid.name: grid.posed.closed_as_given for grid in declared.posed_grids}
-    for topology in declared.topologies:  # its states share one
+    for topology in declared.topologies:  # all the states of one topology have the same branch statuses
         status |= {grid.name: points[topology.grids[0].name].closed for grid in topology.grids}
     fits = all(np.array_equal(points[name].closed, wanted) for name, wanted in status.items())
     if not fits or (ac.switching and not ac.switching.allows(ac.switching.closed_in(points))):
@@ -125,6 +135,7 @@ def _read_plan(ac: ACModel, solution: Solution) -> Plan:
 
 
 def _check_limits(grid: Grid, point: Point) -> None:
+    """Raise an `InputError` if the point violates the power balance or a limit of the state's network."""
     broken = with_station_flows(point, grid.posed).violations(grid.posed)
     extras = grid.model.p_extra, grid.model.q_extra
     if any(np.any(extra) if isinstance(extra, float | int | np.ndarray) else True for extra in extras):
@@ -136,7 +147,8 @@ def _check_limits(grid: Grid, point: Point) -> None:
 
 def _verified(ac: ACModel, saved: Plan, notes: list[str]) -> VerifiedPlan | None:
     """Verify a plan, or else the nearest point that the solver finds. Add a note if neither passes."""
-    x, clock = ac.vector_of(saved), ac.clock
+    x = ac.vector_of(saved)
+    clock = ac.clock
     if (plan := ac.plan_near(x)) is None and not clock.expired:
         plan = ac.plan(ac.solve(x[ac.integers], warm=Result(x)))
     if plan is None and clock.expired:

@@ -1,4 +1,4 @@
-"""A plan's actions as steps for a control room."""
+"""Turn a plan's actions into a switching sequence for a control room."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -37,7 +37,8 @@ from powerforms.studies.before_and_after import as_given, has_known_objective, n
 from powerforms.studies.contingencies import limits_of, plan_in
 from powerforms.studies.step_order import FEW, Ordering, Step
 
-_NOTED = 0.01  # pu beyond a limit. An optimum lies at its limits, so that nearly any step passes one by a little
+# The smallest voltage violation that gets a note, in pu. An optimum lies at its limits, so most steps exceed one a bit.
+_SMALLEST_NOTED = 0.01
 
 
 def switching_steps(
@@ -96,11 +97,13 @@ def _steps_of(
     plan = result.in_state(state)
     factor = _Factor((plan.short_term_factor or SHORT_TERM_FACTOR) if short_term_factor is None else short_term_factor)
     solved = _solved(network, plan)
-    actions, steps, notes = every_action(solved, plan), [], []
+    actions = every_action(solved, plan)
+    steps, notes = [], []
     if actions:
         response = Response.of(network, plan.enforce_q_limits if plan.slack else None, plan.slack)  # type: ignore[arg-type]
         with interruptible(), np.errstate(all="ignore"):
-            redispatch, before = _Redispatch(plan, len(actions), clock), _with_breakers(network, plan)
+            redispatch = _Redispatch(plan, len(actions), clock)
+            before = _with_breakers(network, plan)
             injected = injected_by_levers(solved, plan)[: len(before.buses)]  # second busbars come last, and have none
             start, first_note = redispatch.start(before, injected, response)
             short_term = factor.short_term_factor * redispatch.options["emergency_factor"]
@@ -114,7 +117,7 @@ def _steps_of(
         notes += redispatch.notes([step.objective for step in steps])
         notes += _notes_on_voltages(steps)
         notes += _notes_on_limits(steps, redispatch.limits) + limits_of(plan)[1]
-        if not ordering.is_least:
+        if not ordering.is_optimal:
             why = f"there are more than {FEW} actions" if len(actions) > FEW else f"the {limit_name()} ran out"
             notes.append(f"Not every order of the steps was tried, since {why}.")
     if changes_between(result):
@@ -133,6 +136,7 @@ def _steps_of(
 
 
 def busiest_period(result: Solution) -> str | None:
+    """Return the name of the period with the most load, or None if the result has no periods."""
     return str(result.periods.load_mw.idxmax()) if len(result.periods) and result.states else None
 
 
@@ -142,19 +146,22 @@ def state_of_steps(result: Solution) -> str | None:
 
 
 def _notes_on_voltages(steps: Sequence[Step]) -> list[str]:
-    beyond = {number: step.strain[1] for number, step in enumerate(steps, 1) if _NOTED < step.strain[1] < np.inf}
+    """Return a note on the steps just after which a voltage is clearly beyond its normal limits."""
+    beyond = {
+        number: step.stress[1] for number, step in enumerate(steps, 1) if _SMALLEST_NOTED < step.stress[1] < np.inf
+    }
     if not beyond:
         return []
     which = f"{'steps' if len(beyond) > 1 else 'step'} {some(beyond)}"
     text = (
         f"A voltage is beyond its normal limits just after {which}, by up to {max(beyond.values()):.3f} pu. "
-        "Voltages do not mark a step."
+        "Voltages do not count towards breaks_limits."
     )
     return [Note(text, "steps_voltage")]
 
 
 def _notes_on_limits(steps: Sequence[Step], limits: Sequence[PosedLimit]) -> list[str]:
-    """Name the steps just after which one of the plan's own limits is passed."""
+    """Return notes on the steps just after which one of the plan's user-defined limits is violated."""
     notes: list[str] = []
     for posed in limits:
         if (posed.branches_in(np.arange(len(posed))) & posed.network.branches.ideal).any():
@@ -165,17 +172,20 @@ def _notes_on_limits(steps: Sequence[Step], limits: Sequence[PosedLimit]) -> lis
         if beyond := {number: excess for number, excess in excesses.items() if excess}:
             notes.append(
                 f"The limit {posed.name!r} is passed by up to {max(beyond.values()):.3g} {posed.limit.unit} just after "
-                f"these steps: {some(beyond)}. It has no short-term value, so it does not mark a step."
+                f"these steps: {some(beyond)}. It has no short-term value, so it does not count towards breaks_limits."
             )
     return notes
 
 
 @attrs.frozen
 class _Factor:
+    """A holder that validates the argument `short_term_factor` under its own name."""
+
     short_term_factor: float = attrs.field(validator=validators.positive)
 
 
 def _solved(network: Network, plan: Solution) -> Network:
+    """Return the network with the plan's topology and taps. Refuse a plan that does not fit it."""
     solved = as_solved(network, plan)
     tables_in_order(solved, plan)
     if plan.ac_feasible and len(plan.actions):
@@ -187,7 +197,7 @@ def _solved(network: Network, plan: Solution) -> Network:
 
 
 def _check_end(stage: Stage, solved: Network, plan: Solution) -> None:
-    """The last step must leave the grid as the plan has it."""
+    """Raise an `InputError` unless the last step leaves the same branch admittances and shunts as the plan has."""
     grids = (stage.network, stage.operation.closed), (solved, plan.branch.closed[solved.branches.id].to_numpy(bool))
     reached, planned = (
         dict(zip(grid.branches.id[closed], grid.branches.y_ft[closed], strict=True)) for grid, closed in grids
@@ -199,21 +209,21 @@ def _check_end(stage: Stage, solved: Network, plan: Solution) -> None:
 
 
 def _with_breakers(network: Network, plan: Solution) -> Network:
-    """The grid before the first step, with every branch and switch in it that the plan had to choose from."""
+    """Return the grid before the first step, including every branch and switch that the plan could operate."""
     return as_solved(network, attrs.evolve(plan, splits=table("splits"), taps=table("taps"), shunts=table("shunts")))
 
 
 @attrs.define(eq=False)
 class _Redispatch:
-    """The plan's own problem on a grid whose topology is fixed."""
+    """The redispatch between steps, which solves the plan's own problem on a fixed topology."""
 
     plan: Solution
-    count: int  # of all actions
+    count: int  # the number of actions in the plan
     clock: Clock
     options: dict[str, Any] = attrs.Factory(lambda self: restored(self.plan.options), takes_self=True)
     baseline: Baseline | None = None
     has_own_baselines: bool = False
-    limits: Sequence[PosedLimit] = ()  # the plan's own, on the grid before the first step
+    limits: Sequence[PosedLimit] = ()  # the plan's user-defined limits, posed on the grid before the first step
 
     @property
     def ends_at_plan(self) -> bool:
@@ -222,11 +232,12 @@ class _Redispatch:
 
     @property
     def obstacle(self) -> str | None:
+        """The reason why the grid cannot be redispatched between steps, or None if it can."""
         if objects := not_restorable(self.plan):
             return f"the result holds only a description of its {' and '.join(objects)}"
         if not has_known_objective(self.plan):
             return f"the result does not say how to pose {self.plan.problem}"
-        return "units are not committed anew" if self.options["commitment"] else None
+        return "the unit commitment is not solved again" if self.options["commitment"] else None
 
     def start(self, network: Network, injected: Array, response: Response) -> tuple[Stage, str]:
         """Return the grid before the first step, and a note on how it is run.
@@ -242,7 +253,8 @@ class _Redispatch:
         problem = unsecured(network, self.plan)
         start = "the AC-OPF of the grid as given" if optimum else "the grid's own setpoints"
         note = f"The first step starts from {start}."
-        self.limits, point = pose_all(limits_of(self.plan)[0], network), Stage(network, operation).point
+        self.limits = pose_all(limits_of(self.plan)[0], network)
+        point = Stage(network, operation).point
         broken = bool(point.violations(network).keys() & {"rating", "voltage"})
         broken |= any(posed.excess_at(point, network).max() > ROUNDING for posed in self.limits)
         if broken and has_known_objective(self.plan) and (optimum := problem.solve(workers=1)).ac_feasible:
@@ -261,7 +273,10 @@ class _Redispatch:
         return Stage(posed, operation), note
 
     def __call__(self, stage: Stage, taken: Sequence[Action]) -> tuple[Stage, float]:
-        """NaN, and the stage as it is, if none is found."""
+        """Redispatch the grid after the actions `taken`, and return the new stage and its objective.
+
+        If no redispatch is found, or none is needed, return the stage unchanged and NaN.
+        """
         plan, network = self.plan, stage.network
         if self.obstacle or self.clock.expired or (len(taken) == self.count and self.ends_at_plan):
             return stage, np.nan
@@ -284,9 +299,12 @@ class _Redispatch:
         return Stage(network, Operation.of(network, point_of(network, found))), found.objective + openings
 
     def notes(self, objectives: list[float]) -> list[str]:
+        """Return notes on what the steps' objectives assume or leave out."""
         notes = []
         if np.isnan(objectives).any():
-            why = self.obstacle or "none was found" + " in the time allowed" * (self.clock.limit < np.inf)
+            why = self.obstacle
+            if not why:
+                why = "none was found in the time allowed" if self.clock.limit < np.inf else "none was found"
             notes.append(f"After a step without an objective there is no redispatch, since {why}.")
         if len(self.plan.periods):
             period = self.plan.periods.index[0]

@@ -45,11 +45,43 @@ def tighten(
     workers: int | None = None,
     executor: Any = None,
 ) -> Bounds:
-    """Narrow the limits of a problem to what its relaxation allows at a cost of at most `cutoff`.
+    """Tighten the limits of a problem to the ranges that its relaxation allows at a cost of at most `cutoff`.
 
-    Each round minimises and maximises every voltage, and every angle difference given that its branch is closed.
-    It also finds the branches that must stay closed or open, and the short cycles that cannot be all closed. The
-    rounds end early when one narrows the ranges by less than 0.5%. The result holds whenever the run is stopped.
+    This is optimisation-based bound tightening (OBBT). Each round minimises and maximises every voltage magnitude, and
+    every angle difference given that its branch is closed. It also finds the branches that must stay closed or open,
+    and the short cycles that cannot be all closed. The rounds end early when one narrows the ranges by less than 0.5%.
+
+    Parameters
+    ----------
+    problem : Problem
+        A problem whose formulation is a relaxation, such as `OPF(network, SOC())`.
+    cutoff : float, optional
+        The greatest cost of interest, usually that of a known plan. By default the bounds hold at any cost.
+    rounds : int, default 10
+        The most rounds to run.
+    targets : list of {"voltage", "angle", "status", "cycles"}, optional
+        What to tighten. The default is all four.
+    time_limit : float, optional
+        Seconds of wall clock. By default there is no limit.
+    work_limit : float, optional
+        A limit in units of counted work, each about a second. With one worker, the run then repeats exactly.
+    workers : int, optional
+        The most processes to use. The default is one for each core.
+    executor : concurrent.futures.Executor or dask.distributed.Client, optional
+        Where to run the tasks, in place of local processes.
+
+    Returns
+    -------
+    Bounds
+        The tightened limits, to be passed to the problem as `bounds=`. They are valid even if the run stopped early.
+
+    Examples
+    --------
+    >>> import powerforms as pf
+    >>> problem = pf.OPF("pglib_opf_case3_lmbd", pf.SOC())
+    >>> bounds = pf.tighten(problem, rounds=1, targets=["voltage"], workers=1)
+    >>> bool((bounds.vm_min >= problem.network.buses.vm_min).all())
+    True
     """
     kinds = as_tuple(targets if isinstance(targets, str) else list(targets))
     if not isinstance(problem, Problem) or problem.formulation.kind != "relaxation":
@@ -81,12 +113,14 @@ def _in_rounds(
     def steps() -> Steps:
         nonlocal bounds
         for number in range(1, rounds + 1):
-            before, questions = bounds, status_targets(bounds) + range_targets(bounds) + _cycle_targets(bounds)
-            questions = [target for target in questions if target.kind in {_KINDS[kind] for kind in kinds}]
-            if bounds.empty or not questions:
+            before = bounds
+            candidates = status_targets(bounds) + range_targets(bounds) + _cycle_targets(bounds)
+            wanted = {_KINDS[kind] for kind in kinds}
+            targets = [target for target in candidates if target.kind in wanted]
+            if bounds.empty or not targets:
                 return
             source = Shared(Prober, spec.varied(bounds=bounds))
-            bounds = yield from probe_all(source, bounds, questions, pool.size, clock)
+            bounds = yield from probe_all(source, bounds, targets, pool.size, clock)
             narrower = narrowing_share(before, bounds)
             found = "no point is that cheap" if bounds.empty else f"the ranges are {narrower:.1%} narrower"
             log.info("Tightening, round %d: %s.", number, found)
@@ -100,7 +134,10 @@ def _in_rounds(
 
 
 def _cycle_targets(bounds: Bounds) -> list[Target]:
-    """Return the short cycles with more than one free branch. With only one, its angle answers the question."""
+    """Return the cycles of three or four branches that have more than one switchable branch.
+
+    If a cycle has only one, tightening that branch's angle difference already shows whether it can close.
+    """
     usable = np.flatnonzero(~bounds.opened)
     ends = bounds.network.branches.from_bus[usable], bounds.network.branches.to_bus[usable]
     cycles = [usable[cycle] for length in (3, 4) for cycle in graph.short_cycles(*ends, length)[1]]
