@@ -173,7 +173,9 @@ class _Trial:
             except Undecided:
                 return None
             self.plans += 1
-            return miss and f"The constraint group {miss.group!r} cuts off an AC plan, by {miss.violation:.3g}."
+            if miss is None:
+                return None
+            return f"The constraint group {miss.group!r} cuts off an AC plan, by {miss.violation:.3g}."
 
         self.run("relaxation", is_kept)
         return None

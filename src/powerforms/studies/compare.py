@@ -150,7 +150,7 @@ def compare(
             network, unread = None, failed(error)
         case = network.name if network else _source_label(source)
         for make, formulation in itertools.product(problems, formulations):
-            row = {"case": case, "problem": _problem_label(make), "formulation": _formulation_label(formulation)}
+            row: Row = {"case": case, "problem": _problem_label(make), "formulation": _formulation_label(formulation)}
             try:
                 keys = [enter(make(network, item)) for item in (formulation, ACPolar())] if network else ["", ""]
                 planned.append((row if network else row | unread, *keys))  # type: ignore[arg-type]
