@@ -255,7 +255,7 @@ def test_one_topology_for_a_day_is_found_by_way_of_typical_periods(monkeypatch, 
     with caplog.at_level("INFO", "powerforms"):
         plan = pf.OTS(grid, periods=factors, max_open=1).solve(workers=1, work_limit=2)
     assert plan.objective == pytest.approx(best, rel=1e-6)
-    assert "typical" in caplog.text
+    assert "representative periods" in caplog.text
 
 
 def test_a_radial_grid_follows_its_load():
