@@ -158,7 +158,7 @@ class PlacedInjections(PlacedLever):
             values = np.where(abs(change - self.change(exact)) <= _UNMOVED, exact, values)
         return values
 
-    def _row(self, at: int, value: float) -> dict[str, Any]:
+    def _row(self, at: Any, value: float) -> dict[str, Any]:
         row = {"id": self.settings.ids[at], "lever": self.name, "value": float(value)}
         return row | {"given": float(self.given[at]), "unit": self.settings.unit}
 

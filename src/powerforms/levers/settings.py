@@ -109,9 +109,9 @@ class LeverSettings:
             self._refuse(given != given.round(), "are integer, and need a whole given value")
             self._refuse(corrective > 0, "are integer, which does not work together with corrective")
 
-    def _refuse(self, is_wrong: Array, reason: str) -> None:
+    def _refuse(self, is_wrong: Any, reason: str) -> None:
         if is_wrong.any():
-            raise InputError(f"the settings {some(self.ids[at] for at in np.flatnonzero(is_wrong))} {reason}")
+            raise InputError(f"the settings {some(self.ids[at] for at in np.flatnonzero(is_wrong).tolist())} {reason}")
 
 
 def numbers_of(settings: LeverSettings, name: str) -> Array:

@@ -137,6 +137,8 @@ class LeastViolation(Problem):
             least, most = envelope(posed, model, flows_of_model(posed.network, model, True, self.kept_branches))
             kind = "dispatch" if posed.limit.unit in POWER_UNITS else "voltage"
             for side, sign, limits, value in zip(("lower", "upper"), (-1, 1), posed.intact, (most, least), strict=True):
+                if value is None:  # a limit need not state a side that it does not use
+                    continue
                 name = f"{side} side of {posed.name}"
                 moved, at = excess(kind, "limit", name, posed.ids, limits, sign, posed.limit.unit)
                 excesses[-1] = attrs.evolve(excesses[-1], scale=posed.base[at])
