@@ -43,7 +43,7 @@ def action_by_action(context: Context, problem: Subproblem, add: Callable[[Subpr
     if context.strengthen(problem, BOUND.strong_action_solves * problem.bounds.free_lines):
         yield from context.solve_root(problem)
     while context.is_open(problem) and problem.root.has_choices and problem.bounds.free_lines:
-        context.announce("branching on the choice of the single action")
+        context.announce("branching on the choice of the one action")
         leaves, rest = _split(few, problem, BOUND.actions_per_worker * context.workers)
         calls = [
             (
