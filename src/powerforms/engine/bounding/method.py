@@ -20,8 +20,8 @@ _NAMES = {  # The name in the statistics, for each function that a task calls.
     "_solve": "branching on regions",
     "_timed_bound": "branching on regions",
     "cone_bound": "cone relaxation of the splits",
+    "first_bound": "branching on the one action",
 }
-_ONE_ACTION = "branching on the one action"
 
 
 class Incumbent(Protocol):
@@ -80,7 +80,7 @@ def measured(steps: Steps, bound: Callable[[], float], statistics: Statistics) -
             proven = now
         if calls is None:
             return
-        names = [_NAMES.get(function.__name__, _ONE_ACTION) for function, *_ in calls]
+        names = [_NAMES.get(function.__name__, function.__name__) for function, *_ in calls]
         credited = next((name for name in names if name != _ROOT), credited)
         replies = yield [(timed, *call) for call in calls]
         results = [reply[0] if reply else None for reply in replies]

@@ -204,18 +204,25 @@ class IteratedLocalSearch(LocalSearch):
         margin = SEARCH.basin_margin * self._saving
         self._restart = Restart(switching, int(count), tolerance, margin, in_area, from_guess, origin=best)
         draw = random.random()
-        scope = " in an area" if in_area else ""
-        self.heuristic = f"restart{scope} from the grid as given"
-        on_grid_chance, in_area_chance = SEARCH.dive_chance
-        if from_guess or draw < (in_area_chance if in_area else on_grid_chance):
-            self.heuristic = "restart from the relaxation" if from_guess else f"diving{scope}"
-            status = trials.status_in(self.guesses.pop()) if from_guess else moves.dive(trials, switching, best.result)
-            closed = moves.towards(switching, status, random.uniform(*SEARCH.rounding_level))
-            self._descend_from(trials, closed, best, SEARCH.ranking_noise)
+        if from_guess:
+            self.heuristic = "restart from the relaxation"
+            self._descend_towards(trials, trials.status_in(self.guesses.pop()), best)
+        elif in_area and draw < SEARCH.dive_chance:
+            self.heuristic = "diving in an area"
+            self._descend_towards(trials, moves.dive(trials, switching, best.result), best)
         elif in_area and draw > SEARCH.area_reset_chance:
+            self.heuristic = "perturbation of an area"
             self._restart.accepted = best
         else:
+            self.heuristic = (
+                "restart in an area from the grid as given" if in_area else "restart from the grid as given"
+            )
             self._descend_from(trials, switching.start, best, SEARCH.reset_noise)
+
+    def _descend_towards(self, trials: Trials, status: Array, best: Trial) -> None:
+        """Round a relaxed status at a random level, and descend from that topology."""
+        closed = moves.towards(self._restart.switching, status, self.random.uniform(*SEARCH.rounding_level))
+        self._descend_from(trials, closed, best, SEARCH.ranking_noise)
 
     def _descend_from(self, trials: Trials, closed: Array, best: Trial, noise: float) -> None:
         """Start a restart's descent at this topology, or at a random allowed one if it is not allowed."""

@@ -143,9 +143,9 @@ class SearchSettings:
     tolerance: tuple[float, float] = 0.001, 0.05
     # Flips that save less than this share of the tolerance are left to the final descent.
     least_flip: float = 0.05
-    # A restart begins with a dive with this probability (on the grid, in an area). In an area, a dive mostly leads back
-    # to the best plan.
-    dive_chance: tuple[float, float] = 0.7, 0.1
+    # A restart in an area begins with a dive with this probability. There are no dives on the whole grid, as they are
+    # slow and gain nothing on the cases of the record.
+    dive_chance: float = 0.1
     # A restart in an area leaves the best plan with this probability, by a dive or for the topology as given.
     area_reset_chance: float = 0.8
     # A descent from the topology as given has this much noise, since nothing else makes it end elsewhere.
