@@ -243,3 +243,13 @@ class Concave(Stated):
 def test_the_contract_check_names_what_is_wrong(lever, failure):
     check = pf.check_lever(lever, corridor(), samples=1)
     assert list(check.failures) == ([failure] if failure else []) and bool(check) == (failure is None)
+
+
+def test_settings_that_inject_at_the_same_bus_keep_their_own_powers():
+    link = {"ids": ["forward", "back"], "injections": [{1: -1, 2: 0.97}, {2: -1, 1: 0.97 + 0.2j}], "upper": [20, 5]}
+    found = pf.OPF(corridor(145), levers=[Stated(link)]).solve()
+    assert found.levers.value.to_dict() == pytest.approx({"forward": 20})
+    by_hand = corridor(145 - 0.97 * 20)
+    by_hand["bus"][0, 2] = 20
+    by_hand["bus"][1, 3] = corridor(145)["bus"][1, 3]
+    assert found.objective == pytest.approx(pypower_cost(by_hand), rel=1e-5)

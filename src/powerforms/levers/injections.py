@@ -35,7 +35,7 @@ class PlacedInjections(PlacedLever):
         effect, self._network = _effect_of(name, settings, network), network
         size = abs(effect).sum(axis=0)
         self._scale = np.ones(len(settings)) if settings.integer else np.where(size > 0, size, 1.0)
-        self.effect = sp.csr_array(effect @ sp.diags_array(1 / self._scale))  # by bus and variable
+        self.effect = _in_order(effect @ sp.diags_array(1 / self._scale))  # by bus and variable
         self.given = numbers_of(settings, "given")
         self.lower = self.change(numbers_of(settings, "lower"))
         self.upper = self.change(numbers_of(settings, "upper"))
@@ -116,7 +116,7 @@ class PlacedInjections(PlacedLever):
         moves = state.variable(f"{self.name} moves", len(at), -ramp[at], ramp[at])
         moved = self.variable(base)[at] + moves
         state.add(f"{self.name} moves", moved >= self.lower[at], moved <= self.upper[at])
-        effect = self.effect @ selection(at, len(ramp)).T
+        effect = _in_order(self.effect @ selection(at, len(ramp)).T)
         p, q = (part @ moves if part.count_nonzero() else None for part in (effect.real, effect.imag))
         return Shift(p=p, q=q)
 
@@ -202,6 +202,17 @@ def _add_variable(grid: Grid, name: str, lower: Array, upper: Array, integer: bo
     declared.of_formulation.discard(variable.id)
     declared.users_variables.add(_whole_name(grid, name))
     return variable
+
+
+def _in_order(matrix: sp.sparray) -> sp.csr_array:
+    """Return the matrix with its entries sorted.
+
+    The real part of a sparse matrix shares its numbers with the matrix, but not their positions. If SciPy had to sort
+    that part later, the settings that inject at one bus would swap their powers.
+    """
+    ordered = sp.csr_array(matrix)
+    ordered.sum_duplicates()
+    return ordered
 
 
 def _whole_name(grid: Grid, name: str) -> str:
