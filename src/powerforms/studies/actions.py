@@ -20,6 +20,7 @@ from powerforms.formulations.base import Formulation
 from powerforms.problems.options import SwitchingOptions
 from powerforms.problems.ots import OTS
 from powerforms.reductions.spec import ModelSpec
+from powerforms.results.actions import splits_in_any_state
 from powerforms.results.solution import Solution, relative_gap
 from powerforms.runtime.clock import (
     Clock,
@@ -142,7 +143,8 @@ def swept_actions(
     with working(executor, workers) as pool:
         for count in progress_bar(range(max_open + 1), wanted=progress, unit="plan"):
             name = "max_actions" if problem.network.given.open or may_split else "max_open"
-            restricted = attrs.evolve(problem, **{name: count})
+            stated = getattr(problem, name)
+            restricted = attrs.evolve(problem, **{name: count if stated is None else min(count, stated)})
             with limited(time_limit, work_limit) as clock:
                 if count == 1:
                     singles = _single_actions(restricted, pool, Clock(clock.left / 2))
@@ -188,6 +190,12 @@ def _single_actions(problem: OTS, pool: Pool, clock: Clock) -> list[Solution]:
     return solutions
 
 
+def _in_any_period(plan: Solution, key: str) -> str:
+    """Return the ids that a plan lists under this key in any of its periods, separated by spaces."""
+    ids = (label for tables in (plan, *plan.states.values()) for label in getattr(tables, key))
+    return " ".join(map(str, dict.fromkeys(ids)))
+
+
 def _table(best: list[Solution], singles: list[Solution]) -> pd.DataFrame:
     """Return the table with the best plan for each number of actions, and the alternatives for a single action."""
     given = best[0].objective
@@ -208,10 +216,10 @@ def _table(best: list[Solution], singles: list[Solution]) -> pd.DataFrame:
                     "saving": None if given is None or cost is None else given - cost,
                     "lower_bound": bound if proven else None,
                     "gap": relative_gap(cost, bound) if proven and cost is not None else None,
-                    "open_branches": " ".join(map(str, each.open_branches)),
-                    "closed_branches": " ".join(map(str, each.closed_branches)),
+                    "open_branches": _in_any_period(each, "open_branches"),
+                    "closed_branches": _in_any_period(each, "closed_branches"),
                     "seconds": each.seconds if rank == 1 else None,
-                    "split_buses": " ".join(map(str, each.splits.bus)),
+                    "split_buses": " ".join(str(split.bus) for split in splits_in_any_state(each)),
                 }
             )
     table = pd.DataFrame(rows, columns=COLUMNS)
