@@ -145,6 +145,19 @@ def replace_network(problem: Any, network: Any) -> None:
     object.__setattr__(problem, "network", network)
 
 
+def restore_pickled(instance: Any, state: dict[str, Any]) -> None:
+    """Set the fields of an unpickled result, and give those that the pickle lacks their defaults.
+
+    Released behaviour: results can be pickled, as by a cache. Those of a release lack the fields that came later.
+    """
+    for field in attrs.fields(type(instance)):
+        if field.name in state:
+            value = state[field.name]
+        else:
+            value = field.default.factory() if hasattr(field.default, "factory") else field.default
+        object.__setattr__(instance, field.name, value)
+
+
 def code_of_released_note(text: str) -> str:
     """Return the code for a note in a stored result, by its text.
 

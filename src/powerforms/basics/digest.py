@@ -71,7 +71,9 @@ def _parts(value: Any) -> list[Any] | str:
         return [value.func]
     if type(value).__module__.startswith("powerforms.") and hasattr(value, "fingerprint"):
         return value.fingerprint()
-    if _is_users(type(value)) or type(value).__module__.startswith(("powerforms.", "types")):
+    # A subclass of a lever or a limit may come from an installed package, and its repr leaves out its data.
+    is_derived_from_ours = any(kind.__module__.startswith("powerforms.") for kind in type(value).__mro__)
+    if _is_users(type(value)) or is_derived_from_ours or type(value).__module__.startswith("types"):
         slots = [name for kind in type(value).__mro__ for name in vars(kind).get("__slots__", ()) if name[:2] != "__"]
         return [type(value), getattr(value, "__dict__", {}) | {name: getattr(value, name, None) for name in slots}]
     return _ADDRESS.sub("", repr(value))

@@ -20,12 +20,13 @@ from powerforms.formulations.split_soc import SplitSOC
 from powerforms.levers.base import Lever
 from powerforms.levers.in_model import link_levers, note_corrective_levers
 from powerforms.levers.splitting import keep_arrangements, refuse_splits_at_levers
-from powerforms.limits.base import Limit
+from powerforms.limits.base import Limit, linear_terms
 from powerforms.model.bounds import Bounds
 from powerforms.model.declarations import BuildSettings, Declarations, Security, Topology
 from powerforms.model.grids import bring_into_force, integer_rules, register
 from powerforms.model.model import Model, NeedsChoices
 from powerforms.network.adjustable import TapChoice
+from powerforms.network.busbars import without_couplers
 from powerforms.network.choices import Choices, taken_in
 from powerforms.network.data import Network
 from powerforms.network.fingerprint import ordered_fingerprint
@@ -67,6 +68,7 @@ class ModelOptions:
     taps: TapChoice | None = None
     levers: tuple[Lever, ...] = ()
     limits: tuple[Limit, ...] = ()
+    minimises_losses: bool = False
 
 
 class Scheduling(Protocol):
@@ -103,6 +105,7 @@ def build_model(
             taps=options.taps,
             levers=list(options.levers),
             limits=list(options.limits),
+            minimises_losses=options.minimises_losses,
             read_outages=read_outages,
             schedule_on=scheduling.schedule_on,
             network=problem.network,
@@ -229,7 +232,7 @@ def _start_as_given(model: Model, topologies: list[Topology]) -> None:
 def signature(problem: Statement) -> str:
     """Return the problem's class and options as text. Resume files and `Bounds` store it, so it must not change."""
     shown = [
-        f"{field.name}={_whole_repr(value)}"
+        f"{field.name}={_whole_repr(value, problem.network)}"
         for field in attrs.fields(type(problem))  # type: ignore[arg-type]
         if field.name not in ("network", "formulation", "bounds")
         for value in [getattr(problem, field.name)]
@@ -238,14 +241,25 @@ def signature(problem: Statement) -> str:
     return f"{type(problem).__name__}({', '.join(shown)})"
 
 
-def _whole_repr(value: Any) -> str:
+def _whole_repr(value: Any, network: Network) -> str:
     """Return the `repr` of a value, with a digest where that leaves out part of the value."""
     if isinstance(value, Network):
         return f"{value!r}#{ordered_fingerprint(value)}"
     if isinstance(value, Lever | Limit):
-        return f"{type(value).__name__}#{content_digest(value)}"
+        return f"{type(value).__name__}#{content_digest([_stated_by(value, network), value])}"
     if isinstance(value, list | tuple) and any(isinstance(item, Network | Lever | Limit) for item in value):
-        return f"[{', '.join(map(_whole_repr, value))}]"
+        return f"[{', '.join(_whole_repr(item, network) for item in value)}]"
     if "..." in (text := repr(value)) and hasattr(value, "shape"):
         return f"{text}#{hashlib.sha256(pickle.dumps(np.asarray(value).tolist())).hexdigest()[:16]}"
     return text
+
+
+def _stated_by(item: Lever | Limit, network: Network) -> Any:
+    """Return what a lever or a limit states in this grid. That covers data which it fetches, as from a file."""
+    network = without_couplers(network)  # bounds are found on the model of all splits, and serve the problem as posed
+    try:
+        if isinstance(item, Lever):
+            return item.settings(network)
+        return linear_terms(item, network)
+    except Exception:  # it is nonlinear, or fits only the grid of a state. Building the model reports a real error.
+        return None

@@ -10,7 +10,7 @@ from powerforms.basics.arrays import Array
 from powerforms.basics.notes import Note
 from powerforms.errors import InputError, some
 from powerforms.levers.base import name_of, place_all
-from powerforms.levers.injections import corrective_injections, injection_levers
+from powerforms.levers.injections import PlacedInjections, corrective_injections, injection_levers
 from powerforms.levers.placed import PlacedLever
 from powerforms.levers.tap_equations import TRAVEL
 from powerforms.levers.taps import TapsAndShunts
@@ -55,11 +55,21 @@ def link_levers(model: Any, least_gain_of_a_step: float) -> None:
     for grid, previous, hours in _in_order_of_time(declared):
         if previous and (gone := _names(previous) - _names(grid)):
             raise InputError(f"the lever {some(sorted(gone))} must offer the same ids in every period")
-        costs += [cost for lever in grid.levers if (cost := lever.link(grid, previous, hours)) is not None]
+        terms = [cost for lever in grid.levers if (cost := lever.link(grid, previous, hours)) is not None]
+        if declared.minimises_losses:
+            terms += [hours * _injected_mw(lever, grid) for lever in injection_levers(grid.levers)]
+        if terms:
+            grid.lever_cost = cp.sum(cp.hstack(terms))
+            costs.append(grid.lever_cost)
         if grid.formulation.kind == "exact" and TRAVEL in grid.model.variables:
             model.tie_break = model.tie_break + least_gain_of_a_step * cp.sum(grid.model.variables[TRAVEL])
     if costs:
         model.minimize(model.objective + cp.sum(cp.hstack(costs)))
+
+
+def _injected_mw(lever: PlacedInjections, grid: Grid) -> cp.Expression:
+    """Return the active power that a lever injects at all buses together."""
+    return grid.posed.base_mva * lever.effect.sum(axis=0).real @ lever.variable(grid)
 
 
 def _names(grid: Grid) -> set[str]:

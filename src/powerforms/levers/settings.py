@@ -5,6 +5,7 @@ from typing import Any
 
 import attrs
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from powerforms.basics.arrays import Array
@@ -97,6 +98,8 @@ class LeverSettings:
         for name in ("preventive", "integer"):
             if not isinstance(getattr(self, name), bool | np.bool_):
                 raise InputError(f"{name} is True or False, not {getattr(self, name)!r}")
+        for name in _PER_SETTING:
+            self._refuse_other_order(name)
         lower, upper, given, price_up, price_down, corrective = (numbers_of(self, name) for name in _PER_SETTING)
         if np.asarray(self.corrective).dtype == bool and corrective.any():
             raise InputError("corrective says how far a setting may move after an outage: give a number, or inf")
@@ -108,6 +111,15 @@ class LeverSettings:
         if self.integer:
             self._refuse(given != given.round(), "are integer, and need a whole given value")
             self._refuse(corrective > 0, "are integer, which does not work together with corrective")
+
+    def _refuse_other_order(self, name: str) -> None:
+        """Refuse a Series that would mean one thing by its labels and another by its positions."""
+        values = getattr(self, name)
+        if isinstance(values, pd.Series) and set(values.index) == set(self.ids) and tuple(values.index) != self.ids:
+            raise InputError(
+                f"{name} is a Series whose index has the ids in another order: pass .loc[ids] to match it by id, or "
+                ".to_numpy() to match it by position"
+            )
 
     def _refuse(self, is_wrong: Any, reason: str) -> None:
         if is_wrong.any():

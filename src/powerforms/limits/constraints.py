@@ -1,5 +1,6 @@
 """A user's limits as constraints of a model, in the intact grid and in the states after outages."""
 
+import re
 from typing import Any
 
 import cvxpy as cp
@@ -8,11 +9,13 @@ import numpy as np
 from powerforms.basics.arrays import Array
 from powerforms.basics.notes import Note
 from powerforms.errors import InputError, some
-from powerforms.limits.base import Limit, as_vector
+from powerforms.limits.base import POWER_UNITS, Limit, as_vector
 from powerforms.limits.flows import BRANCH_QUANTITIES, Flows, flows_of_model
 from powerforms.limits.posed import PosedLimit, check_names, pose
 from powerforms.model.declarations import Grid
 from powerforms.network.assemble import VOLTAGE_CEILING
+
+_PHYSICAL_UNIT = re.compile(r"[kMG]?(W|var|VA|V|A)|%", re.IGNORECASE)
 
 
 def group_of(posed: PosedLimit) -> str:
@@ -37,8 +40,21 @@ def constrain_intact(grid: Grid) -> None:
         check_names([each.name for each in known])
         flows = flows_of_model(posed.network, grid.model, grid.formulation.kind == "exact")
         constrain(posed, grid, flows, posed.intact)
+        _note_unconverted_unit(posed, grid)
         if posed.terms is not None and len(constant := posed.ids[~posed.may_depend_on(**_everywhere(posed))]):
             _note(grid, f"These quantities of the limit {posed.name!r} depend on no flow or voltage: {some(constant)}.")
+
+
+def _note_unconverted_unit(posed: PosedLimit, grid: Grid) -> None:
+    """Add a note if a limit has a physical unit, but its per-unit quantity is not converted to that unit."""
+    unit = posed.limit.unit
+    if type(posed.limit).base is Limit.base and unit not in POWER_UNITS and _PHYSICAL_UNIT.fullmatch(unit.strip()):
+        text = (
+            f"The quantity of the limit {posed.name!r} is taken to be in {unit} as it stands, although the flows are "
+            f"in per unit. To convert it, override base(network) to say how many {unit} one per unit is."
+        )
+        if text not in grid.model.declared.notes:
+            grid.model.declared.notes.append(Note(text))
 
 
 def constrain(posed: PosedLimit, grid: Grid, flows: Flows, sides: Array, excess: Any = None) -> None:

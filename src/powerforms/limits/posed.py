@@ -17,6 +17,7 @@ from powerforms.limits.flows import BRANCH_QUANTITIES, Flows, flows_of_powers, s
 from powerforms.limits.rows import LOADING_MARGIN, MVA_PER_UNIT, RESERVED_NAMES, VOLTAGE_MARGIN
 from powerforms.network.busbars import without_couplers
 from powerforms.network.data import Network
+from powerforms.network.periods import period_named
 from powerforms.network.point import Point
 
 SIDES = ("lower", "upper", "lower_after_outage", "upper_after_outage")
@@ -173,7 +174,7 @@ def in_state(limit: Limit, state: str) -> Limit:
     limit = copy.copy(limit)
     for side in SIDES:
         if isinstance(values := getattr(limit, side), Mapping | pd.Series):
-            by_name = {str(name): value for name, value in values.items()}
+            by_name = {period_named(name, [state]): value for name, value in values.items()}
             if state not in by_name:
                 lacking = f"none for {state!r}" if state else "this grid is not that of a period"
                 raise InputError(

@@ -92,6 +92,7 @@ class Grid:
     fixed: Array | None = None  # True where the problem fixes the status at other than the source has it
     adjustable: Adjustable | None = None  # the taps and shunts that may move
     levers: list[Any] = attrs.Factory(list)  # each is a `PlacedLever`
+    lever_cost: cp.Expression | None = None  # what the levers add to the objective in this state
 
 
 @attrs.define(eq=False, kw_only=True)
@@ -160,6 +161,7 @@ class Declarations:
     taps: TapChoice | None = None
     levers: list[Any] = attrs.Factory(list)  # each is a `Lever` that every posed state has
     limits: list[Any] = attrs.Factory(list)  # each is a `Limit` that every posed state must respect
+    minimises_losses: bool = False  # the objective is generation less load, so what a lever injects counts in it
     reports: dict[str, Callable[[Mapping[str, Array]], Any]] = attrs.Factory(dict)
     sequence: list[int] = attrs.Factory(list)  # the ids of the statuses that follow each other in time
     branch_changes: Any = None  # how often branches are switched in that sequence, leaving out the couplers

@@ -27,6 +27,7 @@ class GridValues:
     point: Point  # NaN where the formulation has no such quantity
     flows: Array  # [p_from, q_from, p_to, q_to]
     prices: Array  # [active, reactive], per bus and unit
+    lever_cost: float = 0.0  # what the levers, and the steps of taps and shunts, add to the objective in this state
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -162,7 +163,10 @@ def _read_grid(grid: Grid, compiled: Conic | Nonlinear, result: Result) -> GridV
 
     flows = [_read(grid, name, len(grid.posed.branches)) for name in ("p_from", "q_from", "p_to", "q_to")]
     return GridValues(
-        point=read_point(grid), flows=np.array(flows), prices=np.array([price(ACTIVE_BALANCE), price(REACTIVE_BALANCE)])
+        point=read_point(grid),
+        flows=np.array(flows),
+        prices=np.array([price(ACTIVE_BALANCE), price(REACTIVE_BALANCE)]),
+        lever_cost=0.0 if grid.lever_cost is None else float(np.asarray(grid.lever_cost.value, float)),
     )
 
 

@@ -1,7 +1,8 @@
 """What varies from one period to the next, and the network of one period."""
 
+import datetime
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 
 import attrs
 import numpy as np
@@ -168,3 +169,14 @@ def _with_offers(network: Network, offers: pd.DataFrame) -> Network:
         costs=attrs.evolve(costs, polynomial=polynomial, **pieces),
         given=attrs.evolve(given, dispatch=dispatch),
     )
+
+
+def period_named(name: object, known: Container[str]) -> str:
+    """Return the name of the period that a text, a number or a time stamp stands for, spelt as among the `known`."""
+    if not isinstance(name, datetime.datetime):
+        return str(name)
+    endings = [":%S%z", ":%S"]
+    if not name.second:
+        endings += ["%z", ""]
+    spellings = (name.strftime(f"%Y-%m-%d %H:%M{ending}") for ending in endings)
+    return next((spelling for spelling in spellings if spelling in known), str(name))

@@ -158,7 +158,7 @@ class OPF(SecurableProblem, PricedProblem):
         return model
 
     def _model_options(self) -> ModelOptions:
-        inherited = super()._model_options()
+        inherited = attrs.evolve(super()._model_options(), minimises_losses=self.objective == "losses")
         choice = TapChoice(self._option("taps"), self._option("shunts"), self._option("tap_cost") or 0.0)
         if choice.tap_cost and choice.taps is None and choice.shunts is None:
             raise InputError("tap_cost prices the steps of taps and shunts: name some with taps or shunts")

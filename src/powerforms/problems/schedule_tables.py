@@ -38,7 +38,8 @@ def described(schedule: Schedule, states: dict[str, StateTables], values: Values
     fields = {"storage": _storage(schedule, names, states, values)} if len(schedule.stores.id) else {}
     if schedule.horizon.periods:
         load = [each.base_mva * sum(power.real for _, power in loads_of(each).values()) for each in schedule.networks]
-        fields["periods"] = table("periods", names, [schedule.hours, load, _costs(schedule, names, values, on)])
+        costs = _costs(schedule, names, values, on) + [values.grids[name].lever_cost for name in names]
+        fields["periods"] = table("periods", names, [schedule.hours, load, costs])
     return fields
 
 
@@ -68,7 +69,7 @@ def _off(schedule: Schedule, grid: Any, values: Values, on: Array) -> list:
 
 
 def _costs(schedule: Schedule, names: tuple[str, ...], values: Values, on: Array) -> Array:
-    """Return each period's part of the objective, including the start-ups at its beginning."""
+    """Return the generators' part of the objective in each period, including the start-ups at its beginning."""
     at, networks = schedule.committed, schedule.networks
     given = networks[0].given
     powers = [values.grids[name].point.generation for name in names]

@@ -2,7 +2,6 @@
 
 # ruff: noqa: RUF009 (`_key` returns a field, whose factory makes a new default for each result)
 
-import datetime
 import functools
 import inspect
 import json
@@ -17,6 +16,7 @@ from powerforms.basics.arrays import Array
 from powerforms.basics.files import PathLike, read_text, write_atomically
 from powerforms.basics.notes import Note, as_notes, code_of
 from powerforms.errors import InputError, some
+from powerforms.network.periods import period_named
 from powerforms.results import summary
 from powerforms.results.columns import COLUMNS as COLUMNS
 from powerforms.results.columns import as_rows as as_rows
@@ -47,7 +47,7 @@ def _key(name: str, **options: Any) -> Any:
     return attrs.field(default=key.default, **options)
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, getstate_setstate=False)
 class StateTables:
     """One state of the grid, in a problem that has several. The attributes mean what they do in a `Solution`."""
 
@@ -69,6 +69,14 @@ class StateTables:
     voltage_setpoints: pd.DataFrame = _key("voltage_setpoints")
     splits: pd.DataFrame = _key("splits")
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Return the attributes by name, for a pickle."""
+        return attrs.asdict(self, recurse=False)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Restore the tables from a pickle, which may be that of an earlier release."""
+        compat.restore_pickled(self, state)
+
     def to_dict(self) -> dict[str, Any]:
         """Return the tables `bus`, `gen` and `branch` as plain data, with any other attribute that is not empty."""
         data = {name: to_json(name, getattr(self, name)) for name in attrs.fields_dict(StateTables)}
@@ -80,7 +88,7 @@ class StateTables:
         return cls(**{name: from_json(name, data[name]) for name in attrs.fields_dict(cls) if name in data})
 
 
-@attrs.frozen(eq=False, kw_only=True, repr=False)
+@attrs.frozen(eq=False, kw_only=True, repr=False, getstate_setstate=False)
 class Solution:
     """The result of a solve, in the ids and units of the grid's source.
 
@@ -228,7 +236,7 @@ class Solution:
         """
         if name is None or name == "":
             return self
-        name = self._state_named(name)
+        name = period_named(name, self.states)
         if name not in self.states:
             known = f"its states are {some(self.states)}" if self.states else "it has no named states"
             raise InputError(f"the result for {self.case} has no state {name!r}: {known}")
@@ -287,16 +295,6 @@ class Solution:
         if name in _MOVES and tables.redispatch.empty and tables.gen.equals(self.gen):
             return getattr(self, name)
         return getattr(tables, name)
-
-    def _state_named(self, name: Any) -> str:
-        """Return the key in `states` for a name, a number or a time stamp."""
-        if not isinstance(name, datetime.datetime):
-            return str(name)
-        endings = [":%S%z", ":%S"]
-        if not name.second:
-            endings += ["%z", ""]
-        spellings = (name.strftime(f"%Y-%m-%d %H:%M{ending}") for ending in endings)
-        return next((spelling for spelling in spellings if spelling in self.states), str(name))
 
     def to_dict(self) -> dict[str, Any]:
         """Return the result as plain data for `json.dumps`.
@@ -379,6 +377,18 @@ class Solution:
         if "steps_state" not in data:
             fields["steps_state"] = compat.period_of_released_steps(fields["notes"])
         return cls(**fields)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Return the attributes by name, for a pickle."""
+        return attrs.asdict(self, recurse=False)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Restore the result from a pickle, which may be that of an earlier release."""
+        if "steps_state" not in state:
+            notes, remedies = _stored_notes(state["notes"], []), state["remedies"]
+            state = state | {"notes": notes, "steps_state": compat.period_of_released_steps(state["notes"])}
+            state["remedies"] = remedies.assign(levers=pd.Series([[] for _ in remedies.index], remedies.index, object))
+        compat.restore_pickled(self, state)
 
     def __repr__(self) -> str:
         return summary.as_text(self)
