@@ -392,3 +392,20 @@ def test_the_lodf_equals_a_linear_flow_without_the_branch():
     truth = [LinearFlow(network, susceptance * (lost != row)).flows(injections)[:, 0] for row in lost]
     assert not is_bridge.any() and np.allclose(flows_after(linear.flows(injections)[:, 0], lodf, lost).T, truth)
     assert LinearFlow(network, susceptance * (lost != 3)).lodf(np.array([2]))[1].all()
+
+
+def test_the_contract_check_fails_a_term_that_the_ac_solver_refuses():
+    class ApparentPower(pf.Limit):
+        def quantity(self, flows):
+            return cp.norm(cp.hstack([flows.p_from[0], flows.q_from[0]]))
+
+        def values(self, flows):
+            return np.hypot(flows.p_from[0], flows.q_from[0])
+
+        def gradient(self, flows):
+            first = np.eye(len(flows.p_from))[0] / self.values(flows)
+            return {"p_from": flows.p_from[0] * first, "q_from": flows.q_from[0] * first}
+
+    check = pf.check_limit(ApparentPower(unit="MVA", upper=90), two_areas(), formulations=[], samples=1)
+    assert list(check.failures) == ["exact model"]
+    assert "use smooth terms" in check.failures["exact model"]

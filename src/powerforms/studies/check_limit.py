@@ -29,6 +29,7 @@ from powerforms.powerflow.flows import OutageFlows
 from powerforms.problems.opf import OPF
 from powerforms.problems.ots import OTS
 from powerforms.reductions.spec import ModelSpec
+from powerforms.solvers.compilers.nonlinear import compile_nonlinear
 from powerforms.solvers.methods.least_miss import Undecided
 from powerforms.studies.check import miss_of_point
 from powerforms.studies.sampled_states import RESPONSE, SampledState, sampled_states
@@ -141,6 +142,7 @@ class _Trial:
             self._note("batch", _batch_faults(posed, flows, self.random))
             self._note("gradient", _gradient_faults(posed, flows, self.random))
             self._note("exact model", _exact_faults(posed, state))
+            self._note("exact model", _solver_faults(posed, state))
             own = [_moved_onto(posed, state)]
         self._note("gradient", _sensitivity_faults(name_of(self.limit), own, state, self.random))
         self._note("relaxation", self._relaxation_faults(own, state))
@@ -279,6 +281,14 @@ def _exact_faults(posed: PosedLimit, state: SampledState) -> Iterator[str]:
                 f"For {posed.ids[member]!r}, the constraint has {side.value[member]:.6g} per unit where values gives "
                 f"{true[member]:.6g}."
             )
+
+
+def _solver_faults(posed: PosedLimit, state: SampledState) -> Iterator[str]:
+    """Yield a sentence if the AC solver cannot take the limit's constraints, as with a norm."""
+    try:
+        compile_nonlinear(OPF(state.network, limits=[AlreadyPosed(posed)]).build())
+    except InputError as error:
+        yield f"No plan can be sought with it, because {error}."
 
 
 def _moved_onto(posed: PosedLimit, state: SampledState) -> PosedLimit:
