@@ -253,3 +253,11 @@ def test_settings_that_inject_at_the_same_bus_keep_their_own_powers():
     by_hand["bus"][0, 2] = 20
     by_hand["bus"][1, 3] = corridor(145)["bus"][1, 3]
     assert found.objective == pytest.approx(pypower_cost(by_hand), rel=1e-5)
+
+
+@pytest.mark.parametrize(("injections", "is_noted"), [({1: -1, 2: 0.97}, True), ({2: 1}, False), ({1: 1}, False)])
+def test_a_note_says_that_a_link_does_not_trip_with_the_bus_at_one_end(injections, is_noted):
+    outages = [pf.Contingency("busbar", ["bus:2"]), 1]
+    link = Stated({"injections": [injections]})
+    notes = pf.OPF(corridor(), levers=[link], security="strict", outages=outages).build().declared.notes
+    assert any("cable loses one of its buses" in note and ": busbar." in note for note in notes) == is_noted

@@ -170,6 +170,12 @@ class PlacedInjections(PlacedLever):
         assert operation.injected is not None
         return operation.injected.values[self._controls]
 
+    def is_partly_lost(self, outage: Outage) -> bool:
+        """Return whether a setting injects both at a bus that this outage takes away, and at one that stays."""
+        injects = abs(self.effect)
+        is_lost = np.isin(np.arange(injects.shape[0]), outage.buses)
+        return bool(((is_lost @ injects > 0) & (~is_lost @ injects > 0)).any())
+
     def ramp_after(self, outage: Outage) -> Array:
         """Return how far each variable may move after this outage."""
         available = np.asarray(self.lever.is_available(outage.id))
