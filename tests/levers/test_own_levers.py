@@ -261,3 +261,9 @@ def test_a_note_says_that_a_link_does_not_trip_with_the_bus_at_one_end(injection
     link = Stated({"injections": [injections]})
     notes = pf.OPF(corridor(), levers=[link], security="strict", outages=outages).build().declared.notes
     assert any("cable loses one of its buses" in note and ": busbar." in note for note in notes) == is_noted
+
+
+def test_a_note_names_a_lever_that_can_never_move():
+    levers = [Stated({"preventive": False}, "stuck"), Stated({"preventive": False, "corrective": 5}, "fast")]
+    notes = pf.OPF(corridor(), levers=levers, security="strict").build().declared.notes
+    assert [note.rpartition(": ")[2] for note in notes if "can never move" in note] == ["stuck."]

@@ -409,3 +409,17 @@ def test_the_contract_check_fails_a_term_that_the_ac_solver_refuses():
     check = pf.check_limit(ApparentPower(unit="MVA", upper=90), two_areas(), formulations=[], samples=1)
     assert list(check.failures) == ["exact model"]
     assert "use smooth terms" in check.failures["exact model"]
+
+
+def test_a_note_names_a_limit_without_a_range():
+    limits = [Corridor([1], "free"), Corridor([1], "by day", upper={"0": np.inf, "1": 90})]
+    notes = pf.OPF(two_areas(), limits=limits, periods=[0.9, 1]).build().declared.notes
+    assert [note.split("'")[1] for note in notes if "no lower or upper value" in note] == ["free"]
+
+
+def test_values_by_period_in_a_property_are_refused():
+    class Computed(Corridor):
+        upper = property(lambda _: {"0": 80, "1": 90})
+
+    with pytest.raises(pf.InputError, match="upper of the limit 'Computed' is a property"):
+        pf.OPF(two_areas(), limits=[Computed([1])], periods=[0.9, 1]).build()

@@ -44,6 +44,10 @@ def note_corrective_levers(declared: Declarations) -> None:
     offering = {lever.name for lever in injection_levers(placed)}
     if idle := [name for name in map(name_of, declared.levers) if name not in offering]:
         declared.notes.append(Note(f"These levers offer no setting in this grid: {some(idle)}.", "no_effect"))
+    usable = {lever.name for lever in injection_levers(placed) if lever.settings.preventive} | set(corrective)
+    if not declared.as_given and (stuck := sorted(offering - usable)):
+        text = f"These levers can never move, as they are not preventive and have no corrective range: {some(stuck)}."
+        declared.notes.append(Note(text, "no_effect"))
 
 
 def link_levers(model: Any, least_gain_of_a_step: float) -> None:

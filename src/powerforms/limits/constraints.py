@@ -1,17 +1,19 @@
 """A user's limits as constraints of a model, in the intact grid and in the states after outages."""
 
 import re
+from collections.abc import Mapping
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 
 from powerforms.basics.arrays import Array
 from powerforms.basics.notes import Note
 from powerforms.errors import InputError, some
 from powerforms.limits.base import POWER_UNITS, Limit, as_vector
 from powerforms.limits.flows import BRANCH_QUANTITIES, Flows, flows_of_model
-from powerforms.limits.posed import PosedLimit, check_names, pose
+from powerforms.limits.posed import SIDES, PosedLimit, check_names, pose
 from powerforms.model.declarations import Grid
 from powerforms.network.assemble import VOLTAGE_CEILING
 
@@ -41,8 +43,16 @@ def constrain_intact(grid: Grid) -> None:
         flows = flows_of_model(posed.network, grid.model, grid.formulation.kind == "exact")
         constrain(posed, grid, flows, posed.intact)
         _note_unconverted_unit(posed, grid)
+        _note_missing_range(limit, posed, grid)
         if posed.terms is not None and len(constant := posed.ids[~posed.may_depend_on(**_everywhere(posed))]):
             _note(grid, f"These quantities of the limit {posed.name!r} depend on no flow or voltage: {some(constant)}.")
+
+
+def _note_missing_range(limit: Limit, posed: PosedLimit, grid: Grid) -> None:
+    """Add a note if a limit has no finite side, as when the name of an attribute is misspelt."""
+    is_by_period = any(isinstance(getattr(limit, side), Mapping | pd.Series) for side in SIDES)
+    if not (is_by_period or np.isfinite([posed.intact, posed.after_outage]).any()):
+        _note(grid, f"The limit {posed.name!r} has no lower or upper value, so it is reported but not enforced.")
 
 
 def _note_unconverted_unit(posed: PosedLimit, grid: Grid) -> None:

@@ -180,7 +180,13 @@ def in_state(limit: Limit, state: str) -> Limit:
                 raise InputError(
                     f"the limit {name_of(limit)!r} has {side} values for the periods {some(by_name)}, and {lacking}"
                 )
-            object.__setattr__(limit, side, by_name[state])
+            try:
+                object.__setattr__(limit, side, by_name[state])
+            except AttributeError:
+                raise InputError(
+                    f"{side} of the limit {name_of(limit)!r} is a property, which cannot hold values by period: "
+                    "make it a plain attribute"
+                ) from None
     return limit
 
 
