@@ -177,7 +177,8 @@ def test_a_problem_of_your_own_declares_a_lever():
 
 def test_tightened_bounds_belong_to_the_data_of_a_lever():
     bounds = pf.tighten(pf.OPF(corridor(), pf.SOC(), levers=[Stated({})]), rounds=0, workers=1)
-    assert pf.OPF(corridor(), pf.SOC(), levers=[Stated({})], bounds=bounds).solve().status == "optimal"
+    tightened = pf.OPF(corridor(), pf.SOC(), levers=[Stated({})], bounds=bounds).solve()
+    assert tightened.status == "optimal" and tightened.saving is None  # a looser model would be no measure
     with pytest.raises(pf.InputError, match="the bounds hold for"):
         pf.OPF(corridor(), pf.SOC(), levers=[Stated({"upper": 31})], bounds=bounds).solve()
 

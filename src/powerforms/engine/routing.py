@@ -121,6 +121,8 @@ def cost_as_given(space: SearchSpace, clock: Clock) -> Findings:
     spec, model = space.spec, space.model
     if spec.has(GridAsGiven, AnyCost) or not (model.declared.is_radial or model.declared.moves_settings):
         return Findings()
+    if spec.problem.bounds is not None and spec.problem.formulation.kind == "relaxation":
+        return Findings()  # the bounds do not hold for the grid as given, and without them its relaxation is looser
     network = spec.problem.network
     spec = spec.varied(bounds=None).reduced_by(GridAsGiven())
     cost = solve(spec, Clock(clock.left / 8), workers=1).objective
