@@ -94,9 +94,9 @@ def test_a_coupler_opens_between_two_periods_as_one_change():
     assert optimum < costs.sum(axis=1).min() - 0.05
     assert (len(plan.splits), plan.in_all_states("splits").state.tolist()) == (0, ["1"])
     assert [len(state.bus) for state in plan.states.values()] == [4, 5]
-    assert "2 in 1" in repr(plan)
+    assert "2 in period 1" in repr(plan)
     assert_true_bounds(pf.OTS(grid(), periods=PERIODS, max_changes=1, **ONLY_SPLITS), optimum, plan)
-    with pytest.raises(pf.InputError, match="topology that this problem does not allow"):
+    with pytest.raises(pf.InputError, match="topology that this problem does not allow; check max_changes, or"):
         pf.certify(pf.OTS, grid(), periods=PERIODS, start=plan, workers=1, work_limit=0.1, **ONLY_SPLITS)
 
 

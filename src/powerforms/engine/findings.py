@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 
 from powerforms.basics.arrays import reduce_by
-from powerforms.basics.notes import Note
+from powerforms.basics.notes import Note, with_code
 from powerforms.building.authorship import posed_as
 from powerforms.building.build import options_of
 from powerforms.engine.bounding.copper_plate import copper_plate_bound
@@ -111,6 +111,10 @@ def solution_of(spec: ModelSpec, model: Model, found: Findings, clock: Clock) ->
         )
     elif bound.restrictions and bound.value > -np.inf:
         notes.append(Note(f"The bound holds only with {' and '.join(bound.restrictions)}.", "bound_restricted"))
+    is_unproven = values and found.is_certified and bound.value == -np.inf
+    if is_unproven and clock.expired and not (interrupted.is_set() or with_code(notes, "bound_dropped")):
+        text = f"The {limit_name()} ran out before a lower bound was proven, so the gap is not known."
+        notes.append(Note(text, "out_of_time"))
     if np.isfinite(bound.value):
         fields["restricted_bound" if bound.restrictions else "lower_bound"] = float(bound.value)
     if values is None and declared.is_radial and (couplers := fused_couplers(declared.main_grid.posed)):

@@ -68,7 +68,8 @@ def changes_for(network: Network, solution: Solution, state: str | None, as_read
     hanging = spare.intersection((as_read or network).branches.id)  # open at one end, and so in the network
     moved = {*solution.open_branches, *solution.closed_branches, *solution.fixed_branches}
     network = as_solved(network, solution)
-    if not solution.states and (state := shown_state(solution)):
+    has_own_loads = as_read is None and len(solution.periods) > 0  # `as_solved` has set those of the period
+    if not solution.states and not has_own_loads and (state := shown_state(solution)):
         network = at_loads_of(network, solution, state, follow=as_read is not None)
     point = balanced_point(network, solution)
     actions: list[Action] = [

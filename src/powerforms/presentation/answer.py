@@ -227,7 +227,8 @@ def _objective_figure(result: Solution) -> Figure:
         unit = " MWh" if len(result.periods) else " MW"
     if not result.ac_feasible:
         remark = "of the model" + (f"; in AC {amount(result.ac_objective)}" if result.ac_objective is not None else "")
-    actions = (result.actions, result.taps, result.shunts, result.levers, result.open_branches)
+    moved = result.in_all_states("taps"), result.in_all_states("shunts")
+    actions = (result.actions, *moved, result.levers, result.open_branches)
     has_actions = any(len(rows) for rows in actions)
     if result.saving is None or result.all_closed is None or not has_actions:
         return Figure(name, amount(value) + unit, remark)

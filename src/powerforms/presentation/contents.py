@@ -31,6 +31,7 @@ class PeriodFigures:
     loading_percent: float | None  # the worst with the plan
     redispatch_mw: float | None
     units_off: Sequence[Id]
+    unit_buses: Mapping[Id, Id] | None = None  # where each unit is connected, if the plan splits a bus in any period
     # The power flow at the setpoints from which a redispatch is measured.
     given_loading_percent: float | None = None
     given_beyond: Sequence[str] = ()  # the branches and buses beyond a limit, in words

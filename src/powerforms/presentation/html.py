@@ -14,7 +14,7 @@ from powerforms.presentation.answer import answer_of, in_words
 from powerforms.presentation.changes import changes_between
 from powerforms.presentation.contents import Contents
 from powerforms.presentation.page_data import broken_limit, page_data
-from powerforms.presentation.scene import called
+from powerforms.presentation.scene import buses_of_units, called
 from powerforms.results import summary
 from powerforms.results.advice import with_advice
 from powerforms.results.columns import as_rows
@@ -103,7 +103,6 @@ def _tables(contents: Contents) -> dict[str, Any]:
     is_study_of_remedies = any("status" in row for row in tables["remedies"])
     if contents.periods and len(result.remedies) and not is_study_of_remedies:
         tables["remedies"] = as_rows(result.remedies)
-    network = contents.scene.network
     actions, steps = _actions_and_steps(contents, plan)
     return tables | {
         "actions": actions,
@@ -111,8 +110,7 @@ def _tables(contents: Contents) -> dict[str, Any]:
         "verdict": verdict(steps),
         "step_notes": with_code(notes, *STEP_CODES),
         "first": " ".join(with_code(notes, "steps_redispatch_first")),
-        "units": _dispatch(contents, plan, whole),
-        "unit_buses": dict(zip(network.generators.id, network.buses.id[network.generators.bus], strict=True)),
+        "units": _with_buses(contents, _dispatch(contents, plan, whole)),
         "setpoints": as_rows(whole.in_all_states("voltage_setpoints")),
         "levers": as_rows(whole.levers[whole.levers.outage.isna()]),
         "limits": as_rows(tightest_first(whole.limits)),
@@ -131,6 +129,13 @@ def _actions_and_steps(contents: Contents, plan: Solution) -> tuple[list[tuple[s
         row["words"] = words.setdefault((row["action"], row["id"]), f"{row['action']} {row['id']}")
     order = [(row["action"], row["id"]) for row in steps] or list(words)
     return [(words[key], worth.get(key)) for key in order], steps
+
+
+def _with_buses(contents: Contents, units: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Add to each unit's row the bus at which it is connected in the period of that row."""
+    drawn = buses_of_units(contents.scene.network)
+    by_period = {period.name: period.unit_buses for period in contents.periods}
+    return [row | {"bus": (by_period.get(row.get("state", "")) or drawn)[row["id"]]} for row in units]
 
 
 def _dispatch(contents: Contents, plan: Solution, whole: Solution) -> list[dict[str, Any]]:

@@ -51,6 +51,11 @@ class View:
         return self.loading > 100 * (1 + ROUNDING)
 
 
+def buses_of_units(network: Network) -> dict[Id, Id]:
+    """Return the id of each unit's bus, by the id of the unit."""
+    return dict(zip(network.generators.id, network.buses.id[network.generators.bus], strict=True))
+
+
 class Scene:
     """The layout of a grid with a plan's actions. Views of the grid as given are drawn on it too."""
 

@@ -43,7 +43,8 @@ def lines_by_state(solution: Any, label: str, items: Mapping[Any, Sequence[str]]
     for name, texts in items.items():
         if texts:
             states_by_items.setdefault(tuple(texts), []).append(name)
-    groups = list(states_by_items.items())
+    order = {name: place for place, name in enumerate(solution.states)}
+    groups = [(texts, sorted(names, key=lambda name: order.get(name, -1))) for texts, names in states_by_items.items()]
     lines = []
     for texts, names in groups[:_LINES_SHOWN]:
         line = f"in {states_in_words(solution, names)}: {'; '.join(texts[:_ITEMS_ON_A_LINE])}"

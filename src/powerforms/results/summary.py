@@ -149,15 +149,21 @@ def _by_topology(solution: Any, ids_of: Callable[[Any], Iterable[Any]]) -> str:
     parts = []
     for name, state in _distinct_topologies(solution).items():
         if ids := ", ".join(map(str, ids_of(state))):
-            parts.append(f"{ids} in {name}" if name else ids)
+            parts.append(f"{ids} in {_state_name(solution, name)}" if name else ids)
     return "; ".join(parts)
 
 
+def _state_name(solution: Any, name: str) -> str:
+    """Return the name of a state. A period's bare number gets its noun, so that it is not taken for an element's id."""
+    return f"period {name}" if len(solution.periods) and name.isdigit() else name
+
+
 def _actions(solution: Any) -> Iterator[Fact]:
-    states_differ = len(_distinct_topologies(solution)) > 1
+    # An action that every state takes may still have a row for each of them, with its worth in that state.
+    names_states = len(_distinct_topologies(solution)) > 1 or solution.actions.index.has_duplicates
     lines = []
     for row, action in zip(as_rows(solution.actions.head(_ROWS_SHOWN)), actions_in(solution), strict=False):
-        state = f"in {row['state']}: " if states_differ and row["state"] else ""
+        state = f"in {_state_name(solution, row['state'])}: " if names_states and row.get("state") else ""
         worth = "" if row["worth"] is None else f", worth {number(row['worth'])}"
         lines.append(f"{state}{action}{worth}")
     yield from labelled("Actions", lines)
@@ -167,7 +173,7 @@ def _actions(solution: Any) -> Iterator[Fact]:
 def _islanding_risk(solution: Any, front_end: FrontEnd) -> Iterator[Fact]:
     lines = []
     for name, state in _most_exposed(solution).items():
-        where = f"in {name}: " if name else ""
+        where = f"in {_state_name(solution, name)}: " if name else ""
         branches = counted(len(state.new_bridges), "branch")
         text = f"{where}{branches} whose loss would now island {number(state.exposed_mw)} MW of load."
         if solution.security == "none" and not solution.radial:

@@ -161,5 +161,10 @@ def balanced_point(network: Network, solution: Solution) -> Point:
     point = point_of(network, solution)
     if point.violations(network).keys() & {"balance", "switch"}:
         hint = "; it has several states, of which `state` picks one" if len(solution.states) > 1 else ""
+        if len(solution.periods) and not solution.states:
+            hint = (
+                ". If another period has been applied to it, with other switching, taps or shunts, give each period "
+                "a copy of the grid as given"
+            )
         raise InputError(f"the result for {solution.case} is no power flow of {network.name} as that is now{hint}")
     return point

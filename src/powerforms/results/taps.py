@@ -1,7 +1,8 @@
 """The tables `taps` and `shunts` of a result, which list those that have moved."""
 
+import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import pandas as pd
@@ -11,7 +12,7 @@ from powerforms.network.data import Network
 from powerforms.network.regulation import Setting, with_positions
 from powerforms.results.columns import from_rows
 from powerforms.results.names import Names
-from powerforms.results.state_lines import table_lines
+from powerforms.results.state_lines import lines_by_state, table_lines
 from powerforms.results.wording import Fact
 
 _SHOWN = 6
@@ -50,5 +51,17 @@ def tap_facts(solution: Any) -> Iterator[Fact]:
     def shunt(row: Any) -> str:
         return f"{row.Index}: step {row.step:.0f}"
 
-    yield from table_lines(solution, "Taps to move", solution.in_all_states("taps"), tap, _SHOWN)
-    yield from table_lines(solution, "Shunts to switch", solution.in_all_states("shunts"), shunt, _SHOWN)
+    yield from _moves(solution, "Taps to move", "taps", tap)
+    yield from _moves(solution, "Shunts to switch", "shunts", shunt)
+
+
+def _moves(solution: Any, label: str, key: str, in_words: Callable[[Any], str]) -> Iterator[Fact]:
+    """List the table `taps` or `shunts`. With periods, add each return to the given position, which has no row."""
+    if solution.periods.empty or not solution.states:
+        return table_lines(solution, label, solution.in_all_states(key), in_words, _SHOWN)
+    tables = {name: getattr(solution.states[name], key) for name in solution.periods.index}
+    items = {name: [in_words(row) for row in rows.itertuples()] for name, rows in tables.items()}
+    for before, name in itertools.pairwise(tables):
+        returning = tables[before].index.difference(tables[name].index, sort=False)
+        items[name] += [f"{element}: back to where it was as given" for element in returning]
+    return lines_by_state(solution, label, items)

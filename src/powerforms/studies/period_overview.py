@@ -4,6 +4,7 @@ import attrs
 import numpy as np
 
 from powerforms.errors import InputError
+from powerforms.formats.choices import as_solved
 from powerforms.network.data import Network
 from powerforms.network.periods import with_period
 from powerforms.powerflow.operation import at_setpoints
@@ -11,7 +12,8 @@ from powerforms.powerflow.rules import Response
 from powerforms.powerflow.switching import Stage
 from powerforms.presentation.answer import UNSAFE, beyond_limits
 from powerforms.presentation.contents import PeriodFigures
-from powerforms.presentation.scene import Scene, View
+from powerforms.presentation.scene import Scene, View, buses_of_units
+from powerforms.results.actions import splits_in_any_state
 from powerforms.results.solution import Solution
 from powerforms.results.tables import tables_of
 from powerforms.runtime.clock import interrupted
@@ -35,6 +37,7 @@ def period_figures(
     `known` has the outage analysis of the period that is drawn. If it is empty, no other period gets one either.
     """
     response = Response.of(network, study.enforce_q_limits, study.slack)
+    has_splits = bool(splits_in_any_state(result))
     found = []
     for name, period in result.periods.iterrows():
         plan = result.in_state(name)
@@ -47,6 +50,8 @@ def period_figures(
             redispatch_mw=plan.redispatch.move_mw.abs().sum() if len(plan.redispatch) else None,
             units_off=plan.units_off if result.options.get("commitment") else [],
         )
+        if has_splits:
+            figures = attrs.evolve(figures, unit_buses=buses_of_units(as_solved(network, plan)))
         if len(plan.redispatch):
             scheduled = at_schedule(with_period(network, plan.loads, plan.offers), plan)
             figures = _with_schedule(figures, scene, scheduled, response)

@@ -9,6 +9,7 @@ import numpy as np
 from powerforms.basics.arrays import Array
 from powerforms.basics.files import PathLike
 from powerforms.basics.notes import Note
+from powerforms.building.build import options_of
 from powerforms.engine.heuristics.ac_model import ACModel
 from powerforms.engine.heuristics.secure_model import compile_ac
 from powerforms.engine.search_space import SearchSpace
@@ -17,10 +18,12 @@ from powerforms.errors import InputError, warn_of_no_effect
 from powerforms.levers.tap_equations import TRAVEL
 from powerforms.model.declarations import Grid
 from powerforms.model.plan import Plan, with_station_flows
+from powerforms.model.values import read_values
 from powerforms.network import graph
 from powerforms.network.data import Network
 from powerforms.network.point import Point
 from powerforms.results.actions import splits_in_any_state
+from powerforms.results.options import recorded
 from powerforms.results.solution import Solution
 from powerforms.results.splits import with_couplers_for_splits
 from powerforms.results.tables import devices_by_bus, point_of
@@ -28,6 +31,8 @@ from powerforms.results.taps import at_taps_of
 from powerforms.runtime.clock import Clock, limit_name
 from powerforms.security.baseline import Uninterrupted
 from powerforms.solvers.program import Result
+
+_SWITCHING_OPTIONS = ("switchable", "closable", "max_open", "max_splits", "max_actions", "max_changes", "radial")
 
 
 def _with_rows_of(network: Network, solution: Solution) -> Solution:
@@ -64,35 +69,51 @@ def _point_in(grid: Grid, solution: Solution) -> Point:
     return attrs.evolve(point, setting=setting)
 
 
-def _with_tap_changes(ac: ACModel, x: Array, points: Mapping[str, Point]) -> Array:
-    """Fill in the variables that free taps and shunts add, so that the point can be checked without a solve.
-
-    The model has each flow at the given tap, and a further variable for what the move changes in it.
-    """
-    if ac.taps is None:
-        return x
+def _completed(ac: ACModel, x: Array, points: Mapping[str, Point]) -> Array:
+    """Fill in the variables that no table of a result holds, so that the point can be checked without a solve."""
     x = x.copy()
-    columns, values = ac.taps.fixing(x[ac.taps.moves])
-    x[columns] = values
+
+    def put(grid: Grid, name: str, value: Array | float) -> None:
+        variable = grid.model.variables.get(name)
+        if variable is not None and variable.id in ac.nonlinear.columns:
+            x[ac.nonlinear.columns[variable.id]] = value
+
+    if ac.taps is not None:
+        columns, values = ac.taps.fixing(x[ac.taps.moves])
+        x[columns] = values
     for grid in ac.model.declared.posed_grids:
-        point, adjustable = points[grid.name], grid.adjustable
-        if not adjustable or point.setting is None:
-            continue
+        for name, value in _flow_variables(grid, points[grid.name]).items():
+            put(grid, name, value)
+        put(grid, TRAVEL, 0.0)
+    # The travel of each tap is the least that its constraints allow, which is by how much they reject a travel of zero.
+    read_values(ac.model, ac.nonlinear, Result(x, 0.0))
+    for grid in ac.model.declared.posed_grids:
+        if constraints := grid.model.constraints.get(TRAVEL):
+            put(grid, TRAVEL, np.max([constraint.violation() for constraint in constraints], axis=0))
+    return x
+
+
+def _flow_variables(grid: Grid, point: Point) -> dict[str, Array]:
+    """Return the values of the variables for the flows in one state, by their names.
+
+    The model has the flow of each closed branch at its given tap, and a further variable for what a move changes in
+    it. The flow through a switch and the charging of an open line have variables of their own too.
+    """
+    point = attrs.evolve(point, through=np.zeros(len(point.closed), complex))
+    adjustable, known = grid.adjustable, {}
+    at_given_taps = attrs.evolve(point, setting=None).flows(grid.posed)
+    for end, given, moved in zip(("from", "to"), at_given_taps, point.flows(grid.posed), strict=True):
+        known |= {f"p_{end}": given.real * point.closed, f"q_{end}": given.imag * point.closed}
+        if adjustable:
+            change = (moved - given)[adjustable.rows]
+            known |= {f"tap change of p_{end}": change.real, f"tap change of q_{end}": change.imag}
+    if adjustable and point.setting is not None:
         moves = point.setting.moves
         first_shunt = len(adjustable.tables) - len(adjustable.buses)
         steps = zip(adjustable.tables[first_shunt:], moves[len(moves) - len(adjustable.buses) :], strict=True)
         drawn = np.conj([table.at(move)[0] for table, move in steps]) * point.vm[adjustable.buses] ** 2
-        known = {TRAVEL: abs(moves), "shunt change of p": drawn.real, "shunt change of q": drawn.imag}
-        at_given_taps = attrs.evolve(point, setting=None).flows(grid.posed)
-        for end, given, moved in zip(("from", "to"), at_given_taps, point.flows(grid.posed), strict=True):
-            change = (moved - given)[adjustable.rows]
-            known |= {f"p_{end}": given.real, f"tap change of p_{end}": change.real}
-            known |= {f"q_{end}": given.imag, f"tap change of q_{end}": change.imag}
-        for name, value in known.items():
-            variable = grid.model.variables.get(name)
-            if variable is not None and variable.id in ac.nonlinear.columns:
-                x[ac.nonlinear.columns[variable.id]] = value
-    return x
+        known |= {"shunt change of p": drawn.real, "shunt change of q": drawn.imag}
+    return known
 
 
 def plan_from(space: SearchSpace, start: Solution | PathLike, clock: Clock, notes: list[str]) -> Any:
@@ -122,7 +143,8 @@ def _read_plan(ac: ACModel, solution: Solution) -> Plan:
         status |= {grid.name: points[topology.grids[0].name].closed for grid in topology.grids}
     fits = all(np.array_equal(points[name].closed, wanted) for name, wanted in status.items())
     if not fits or (ac.switching and not ac.switching.allows(ac.switching.closed_in(points))):
-        raise InputError("the saved result has a topology that this problem does not allow")
+        hint = _changed_switching_options(ac, solution)
+        raise InputError(f"the saved result has a topology that this problem does not allow{hint}")
     main = declared.main_grid
     placed = devices_by_bus(main.posed, solution)
     devices = {
@@ -132,6 +154,13 @@ def _read_plan(ac: ACModel, solution: Solution) -> Plan:
     }
     variables = {name: np.asarray(value, float) for name, value in (devices | solution.variables).items()}
     return Plan.of(points, {grid.name: grid.posed for grid in declared.posed_grids}, variables)
+
+
+def _changed_switching_options(ac: ACModel, solution: Solution) -> str:
+    """Return a clause that names the options on switching that differ from those of the result, if there are any."""
+    options = recorded(options_of(ac.model))
+    changed = [name for name in _SWITCHING_OPTIONS if options.get(name) != solution.options.get(name)]
+    return f"; check {', '.join(changed)}, or leave out the start" if changed else ""
 
 
 def _check_limits(grid: Grid, point: Point) -> None:
@@ -151,9 +180,9 @@ def _verified(ac: ACModel, saved: Plan, notes: list[str]) -> VerifiedPlan | None
     clock = ac.clock
     if (plan := ac.plan_near(x)) is None and not clock.expired:
         plan = ac.plan(ac.solve(x[ac.integers], warm=Result(x)))
-    if plan is None and clock.expired:
+    if plan is None:  # This also leaves the faults of the saved point, in place of those of the solver's last one.
         ac.clock = Uninterrupted()
-        plan = ac.plan_at(_with_tap_changes(ac, x, saved.guess_for(ac.model).points))
+        plan = ac.plan_at(_completed(ac, x, saved.guess_for(ac.model).points))
     if plan is None:
         found = ", ".join(f"{kind} by {value:.3g}" for kind, value in ac.faults.items())
         search = f"the {limit_name()} ran out before one was found" if clock.expired else "none was found"
