@@ -6,6 +6,9 @@ import functools
 import attrs
 import numpy as np
 import pandapower as pp
+import pandapower.shortcircuit
+import pandas as pd
+import pypowsybl
 import pytest
 import raw_files
 from grids import case, pypower_cost
@@ -74,6 +77,96 @@ def test_a_plan_keeps_the_injections_that_its_grid_had():
     for plan, buses in ((second, [1, 2]), (second, [1, 2]), (first, [1])):
         pf.apply_plan(net, plan)
         assert net.sgen.bus.iloc[1:].tolist() == buses
+
+
+def test_other_static_generators_stay_fixed():
+    grid, plan = day("pandapower")
+    net = copy.deepcopy(grid.original)
+    net.sgen["controllable"] = np.nan  # which runopp takes for False
+    pf.apply_plan(net, plan)
+    assert not net.sgen.controllable.any()
+
+
+def test_the_injections_feed_no_short_circuit():
+    net = pp.create_empty_network()
+    source, sink = pp.create_buses(net, 2, 110, min_vm_pu=0.9, max_vm_pu=1.1)
+    pp.create_ext_grid(net, source, s_sc_max_mva=1000, rx_max=0.1)
+    pp.create_load(net, sink, 30)
+    pp.create_line(net, source, sink, 10, "149-AL1/24-ST1A 110.0")
+    pandapower.shortcircuit.calc_sc(net)
+    before = net.res_bus_sc.ikss_ka.tolist()
+    pf.apply_plan(net, pf.OPF(net, levers=[Relief(1)]).solve())
+    pandapower.shortcircuit.calc_sc(net)
+    assert len(net.sgen) == 1 and net.res_bus_sc.ikss_ka.tolist() == pytest.approx(before)
+    assert any("earlier plan" in note and "sgen:0" in note for note in pf.load(net).notes)
+
+
+def station_without_busbar_section():
+    net = pypowsybl.network.create_empty()
+    net.create_substations(id="S")
+    band = {"substation_id": "S", "nominal_v": 100, "low_voltage_limit": 90, "high_voltage_limit": 110}
+    net.create_voltage_levels(id="VA", topology_kind="BUS_BREAKER", **band)
+    net.create_voltage_levels(id="VB", topology_kind="NODE_BREAKER", **band)
+    net.create_buses(id="A", voltage_level_id="VA")
+    for node in (1, 2, 3):
+        net.create_switches(id=f"bay{node}", voltage_level_id="VB", node1=0, node2=node, kind="BREAKER", open=False)
+    line = {"voltage_level1_id": "VA", "bus1_id": "A", "voltage_level2_id": "VB", "r": 1, "x": 10}
+    for node in (1, 2):
+        net.create_lines(id=f"line{node}", node2=node, g1=0, g2=0, b1=0, b2=0, **line)
+    net.create_loads(id="load", voltage_level_id="VB", node=3, p0=50, q0=5)
+    unit = {"min_p": 0, "max_p": 200, "target_p": 50, "target_v": 100, "voltage_regulator_on": True}
+    net.create_generators(id="unit", voltage_level_id="VA", bus_id="A", **unit)
+    return net
+
+
+def test_a_load_for_levers_keeps_its_power_in_pypowsybl():
+    net = station_without_busbar_section()
+    plan = pf.OPF(net, levers=[Relief("VB_0")], periods=[1, 0.5]).solve()
+    for variant, earlier, period in (("peak", "InitialState", 0), ("night", "peak", 1)):
+        net.clone_variant(earlier, variant)
+        net.set_working_variant(variant)
+        pf.apply_plan(net, plan, state=period)
+    assert any("earlier plan" in note for note in pf.load(net).notes)
+    for variant, injected in (("InitialState", 0), ("night", 5), ("peak", 10)):
+        net.set_working_variant(variant)
+        assert -net.get_loads().p0.filter(like="powerforms").sum() == pytest.approx(injected, abs=1e-3)
+    net.update_generators(id="unit", target_p=30)
+    shared = pypowsybl.loadflow.Parameters(balance_type=pypowsybl.loadflow.BalanceType.PROPORTIONAL_TO_LOAD)
+    for bay in ("bay1", "bay2"):
+        net.update_switches(id=bay, open=True)
+        pypowsybl.loadflow.run_ac(net, shared)
+        assert -net.get_loads().p.filter(like="powerforms").sum() == pytest.approx(10, abs=1e-3)
+        net.update_switches(id=bay, open=False)
+    assert net.get_switches(all_attributes=True).node1.eq(0).all()  # the new breaker is in no other feeder's bay
+
+
+def test_a_period_moves_back_a_tap_and_shunts_that_only_another_has_moved():
+    net = pp.create_empty_network()
+    high, medium, low = (pp.create_bus(net, kv, min_vm_pu=0.98, max_vm_pu=1.02) for kv in (110, 20, 10))
+    pp.create_ext_grid(net, high)
+    pp.create_transformer3w(net, high, medium, low, "63/25/38 MVA 110/20/10 kV")
+    net.trafo3w[["tap_min", "tap_max", "tap_step_percent"]] = -1, 1, 6.0
+    pp.create_loads(net, [medium, low], [20, 30], [9, 14])
+    for mvar in (1, 0.7):
+        pp.create_shunt(net, medium, -mvar, step=0, max_step=2)
+    plan = pf.OPF(net, periods=[1, 0.001], taps="all", shunts="all").solve(work_limit=0.3)
+    pf.apply_plan(net, plan, state=0)
+    assert net.trafo3w.tap_pos[0] == -1 and net.shunt.step.all()
+    pf.apply_plan(net, plan, state=1)
+    assert net.trafo3w.tap_pos[0] == 0 and not net.shunt.step.any()
+
+
+def test_a_period_moves_back_a_shunt_in_pypowsybl():
+    net = station_without_busbar_section()
+    net.update_loads(id="load", q0=40)
+    net.create_switches(id="bay4", voltage_level_id="VB", node1=0, node2=4, kind="BREAKER", open=False)
+    bank = {"voltage_level_id": "VB", "node": 4, "model_type": "LINEAR", "section_count": 0}
+    sections = {"g_per_section": 0.0, "b_per_section": 0.002, "max_section_count": 2}
+    net.create_shunt_compensators(*(pd.DataFrame(each, pd.Index(["bank"], name="id")) for each in (bank, sections)))
+    plan = pf.OPF(net, periods=[1, 0.1], shunts="all").solve(work_limit=0.3)
+    for period, count in ((0, 2), (1, 0)):
+        pf.apply_plan(net, plan, state=period)
+        assert net.get_shunt_compensators().section_count["bank"] == count
 
 
 def test_matpower_gets_levers_as_load_and_devices_as_shunts(tmp_path):

@@ -7,6 +7,11 @@ import attrs
 
 Topic = Literal["periods", "commitment", "outages", "taps", "shunts", "splits", "switching"]
 
+EARLIER_LEVERS = (
+    "These elements hold what the levers of an earlier plan inject, and stay fixed. The same lever would inject on top "
+    "of them, unless its `given` is the setting of that plan"
+)
+
 
 @attrs.frozen
 class Caveat:

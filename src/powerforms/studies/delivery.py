@@ -13,6 +13,7 @@ from powerforms.basics.files import PathLike, check_writable
 from powerforms.errors import InputError
 from powerforms.formats.changes import changes_for
 from powerforms.formats.choices import as_solved
+from powerforms.formats.given_positions import moves_by_state, with_given_positions
 from powerforms.formats.load import NetworkSource, is_pandapower_net, load
 from powerforms.formats.matpower import writer as matpower
 from powerforms.formats.pandapower.keywords import OptimalPowerFlowKeywords
@@ -47,7 +48,8 @@ def apply_plan(
     solution : Solution
         An AC-feasible plan.
     state : str, optional
-        The period or state to apply, if the plan has several. A period also sets its loads.
+        The period or state to apply, if the plan has several. A period also sets its loads, and moves back the taps and
+        shunts that only other periods move.
     **options
         Any keywords of pandapower's with which the solution was found.
 
@@ -68,11 +70,10 @@ def apply_plan(
         read = functools.partial(_read_pandapower, options=options)
         apply = functools.partial(_apply_to_pandapower, options=dict(options))
         with restarting(net, solution), _splits_undone(net, solution, stations):
-            _replacing_injections(net, *_with_splits_in_state(solution, state), injections, read, apply)
+            _replacing_earlier(net, solution, state, injections, read, apply)
     elif files.is_powsybl_network(net) and not options:
         with _splits_undone(net, solution, powsybl_stations):
-            plan = _with_splits_in_state(solution, state)
-            _replacing_injections(net, *plan, powsybl_injections, load, _apply_to_powsybl)
+            _replacing_earlier(net, solution, state, powsybl_injections, load, _apply_to_powsybl)
     else:
         raise InputError(f"expected a pandapower net, or a pypowsybl network without options, not {type(net).__name__}")
 
@@ -143,7 +144,7 @@ def _splits_undone(net: Any, solution: Solution, stations: ModuleType) -> Iterat
         raise
 
 
-def _replacing_injections(
+def _replacing_earlier(
     net: Any,
     solution: Solution,
     state: str | None,
@@ -151,32 +152,36 @@ def _replacing_injections(
     read: Callable[[Any], Network],
     apply: Callable[[Any, Solution, str | None], None],
 ) -> None:
-    """Apply a plan in place of the levers' injections that earlier calls have left in the net.
+    """Apply a plan in place of the injections, tap positions and shunt steps that earlier calls have left in the net.
 
-    Those that the net had when the plan was made are part of its grid, and stay. The plan's power balance tells which.
+    The injections that the net had when the plan was made are part of its grid, and stay. The plan's power balance
+    tells which.
     """
     earlier = injections.earlier_injections(net)
-    for count in range(len(earlier) + 1) if earlier else ():
+    for count in range(len(earlier) + 1) if earlier or moves_by_state(solution) else ():
         outdated = [element for elements in earlier[:count] for element in elements]
         trial = copy.deepcopy(net)
         if outdated:
             injections.remove_injections(trial, outdated)
-        if not _is_power_flow(read(trial), solution.in_state(state)):
+        if (plan := _fitting_plan(read(trial), solution, state)) is None:
             continue
         if outdated:
-            apply(trial, solution, state)  # a refusal must leave the net as it was
+            apply(trial, plan, None)  # a refusal must leave the net as it was
             injections.remove_injections(net, outdated)
-        break
-    apply(net, solution, state)
+        apply(net, plan, None)
+        return
+    apply(net, *_with_splits_in_state(solution, state))
 
 
-def _is_power_flow(network: Network, plan: Solution) -> bool:
-    """Return whether the plan's operating point satisfies the power balance of this network."""
+def _fitting_plan(network: Network, solution: Solution, state: str | None) -> Solution | None:
+    """Return the state with all the taps and shunts that it must set, or None if it is no power flow of the network."""
+    plan = solution.in_state(state)
     try:
+        plan = with_given_positions(network, solution, plan)
         balanced_point(as_solved(network, plan), plan)
     except InputError:
-        return False
-    return True
+        return None
+    return plan
 
 
 def _read_pandapower(net: Any, options: Mapping[str, Any]) -> Network:

@@ -14,6 +14,7 @@ from powerforms.formats.pandapower.checks import check_net, find_net
 from powerforms.formats.pandapower.columns import marked, numbers, refuse
 from powerforms.formats.pandapower.dispatch import read_dispatch
 from powerforms.formats.pandapower.given import WINDINGS, notes_on_options, read_given
+from powerforms.formats.pandapower.injections import notes_on_injections
 from powerforms.formats.pandapower.internals import FLEXIBLE, Converted, working_copy
 from powerforms.formats.pandapower.options import model_options
 from powerforms.formats.pandapower.stations import switchgear_of
@@ -132,7 +133,7 @@ def _network(net: Any, name: str, options: dict[str, Any], flow_limit: str) -> N
     )
     given = describe_switching(net, converted, read_given(net, converted, buses.id))
     notes += [*notes_on_options(net, converted.options), *_note_on_unrated(branches)]
-    notes += [*notes_on_shared_tables(net), *notes_on_unused(net)]
+    notes += [*notes_on_shared_tables(net), *notes_on_unused(net), *notes_on_injections(net)]
     low, high = _voltage_limits_after_outage(net, buses, position, among(holders, buses.id))
     given = attrs.evolve(given, idle=idle_admittances(net, branches.rows(~among({*given.out_of_service}, branches.id))))
     draft = Network(

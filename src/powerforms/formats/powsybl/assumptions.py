@@ -6,8 +6,9 @@ import pandas as pd
 from powerforms.errors import some
 from powerforms.formats.powsybl.tables import Tables
 from powerforms.formats.powsybl.units import GENERATING, automata
-from powerforms.network.caveats import Caveat
+from powerforms.network.caveats import EARLIER_LEVERS, Caveat
 
+LEVER_LOAD = "powerforms_levers_of_plan_"  # and a number, since a plan may build on the network that another has left
 REMOTE_CONTROL = "Assumed for these units, which regulate another bus: after an outage they hold their own"
 _PLAUSIBLE_TARGET = 0.8, 1.2  # per unit; above 20 kV, the library's load flow drops any other voltage target
 _CHECKED_ABOVE_KV = 20.0
@@ -20,6 +21,7 @@ def equipment_notes(tables: Tables, units: pd.DataFrame, remote: pd.Index, cut_o
     `units` are those in service, `remote` those of them that regulate another bus, and `cut_off` the buses left out.
     """
     compensators, areas = tables["static_var_compensators"], tables["areas"]
+    loads = tables["loads"].query("connected and (p0 != 0 or q0 != 0)").index
     lists = {
         "Left out these buses, which are cut off from the main part of the grid": cut_off,
         "Assumed for these compensators, which are on standby: the voltage stays within their thresholds": (
@@ -47,6 +49,7 @@ def equipment_notes(tables: Tables, units: pd.DataFrame, remote: pd.Index, cut_o
             _rated_without_limit(tables)
         ),
         "A plan does not keep to the interchange targets of these areas": areas.index[areas.interchange_target.notna()],
+        EARLIER_LEVERS: loads[loads.astype(str).str.startswith(LEVER_LOAD)],
     }
     notes = _naming(lists)
     changers = (tables[kind].regulating.any() for kind in ("ratio_tap_changers", "phase_tap_changers"))
