@@ -54,6 +54,13 @@ def test_a_priced_injection_costs_what_a_generator_does(formulation):
     assert found.all_closed == pytest.approx(pf.OPF(grid, formulation).solve().objective, rel=1e-6)
 
 
+@pytest.mark.parametrize(
+    ("fields", "cost"), [({"price_up": -5}, 10 * 30 - 5 * 30), ({"given": 30, "price_down": -15}, 10 * 90 - 15 * 30)]
+)
+def test_a_setting_that_moves_one_way_may_earn_money(fields, cost):
+    assert pf.OPF(corridor(60), pf.DC(), levers=[Stated(fields)]).solve().objective == pytest.approx(cost)
+
+
 @pytest.mark.parametrize(("load", "price_down", "value"), [(60, -5, 20), (60, -15, 10), (160, -5, 30)])
 def test_the_prices_up_and_down_count_from_the_given_value(load, price_down, value):
     lever = Stated({"lower": 10, "given": 20, "price_up": 25, "price_down": price_down})
@@ -200,7 +207,7 @@ def test_a_bus_with_a_lever_is_not_split():
         ({"upper": np.inf}, "finite"),
         ({"given": 31}, "lower ≤ given ≤ upper"),
         ({"upper": [1, 2]}, "upper is one number"),
-        ({"price_up": 1, "price_down": -2}, "concave"),
+        ({"given": 10, "price_up": 1, "price_down": -2}, "concave"),
         ({"corrective": True}, "how far"),
         ({"corrective": 1, "integer": True}, "integer, which does not work together with corrective"),
     ],

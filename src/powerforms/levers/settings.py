@@ -57,8 +57,8 @@ class LeverSettings:
     unit : str, default "MW"
         The unit of the settings, for the result.
     price_up, price_down : float or list of float, default 0
-        What one unit above `given`, and one unit below it, add to the objective in an hour. One of the two may be
-        negative, but their sum may not.
+        What one unit above `given`, and one unit below it, add to the objective in an hour. Either may be negative.
+        Their sum may not be, if the range reaches to both sides of `given`.
     preventive : bool, default True
         Whether the plan may change the settings in the intact grid.
     corrective : float or list of float, default 0
@@ -106,7 +106,10 @@ class LeverSettings:
         self._refuse(~np.isfinite([lower, upper, given]).all(axis=0), "need a finite lower, upper and given value")
         self._refuse((given < lower) | (given > upper), "need lower ≤ given ≤ upper")
         self._refuse(~np.isfinite([price_up, price_down]).all(axis=0), "need finite prices")
-        self._refuse(price_up + price_down < 0, "have prices whose sum is negative, which makes the cost concave")
+        self._refuse(
+            (lower < given) & (given < upper) & (price_up + price_down < 0),
+            "can move both ways and have prices whose sum is negative, which makes the cost concave",
+        )
         self._refuse(~(corrective >= 0), "need a corrective range of zero or more")
         if self.integer:
             self._refuse(given != given.round(), "are integer, and need a whole given value")
