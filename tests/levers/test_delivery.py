@@ -17,6 +17,7 @@ from sweep.power_flows import faults_in_power_flow
 from sweep.sources import SOURCES, grid_of
 
 import powerforms as pf
+from powerforms.formats.powsybl.records import Case
 from powerforms.studies.report import Reporting, study_for
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -186,6 +187,17 @@ def test_a_file_has_the_injections_at_buses_with_and_without_load(tmp_path, vers
     plan = pf.OPF(grid, levers=[Relief("B3", {"injections": [{"B3": 1 + 0.3j, "B2": -0.2}]})]).solve()
     pf.export(grid, plan, path := tmp_path / f"plan.{ending}")  # it warns unless its power flow is the plan's
     assert sorted(100 * pf.load(path).buses.load, key=abs) == pytest.approx([0, 6, 120 + 31j], abs=1e-2)
+
+
+def test_a_new_psse_load_gets_an_id_that_is_free(tmp_path):
+    source = raw_files.raw(tmp_path, 33)
+    case = Case(source.read_text(), False)
+    case.add_load({"ibus": 2, "stat": 0, "pl": 5}, "LV")
+    source.write_text(case.text())
+    grid = pf.load(source)
+    pf.export(grid, pf.OPF(grid, levers=[Relief("B2")]).solve(), path := tmp_path / "plan.raw")
+    loads = [load for load in Case(path.read_text(), False)["load"] if load["ibus"] == 2]
+    assert [(load.text("loadid"), load["stat"]) for load in loads] == [("LV", 0), ("1", 1)]
 
 
 def test_the_steps_hold_the_injections():

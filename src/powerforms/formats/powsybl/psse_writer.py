@@ -182,7 +182,9 @@ def _add_injections(case: Case, source: PowsyblSource, changes: Changes) -> None
             )
         region = {field: int(buses[number][field]) or 1 for field in ("area", "zone", "owner")}
         drawn = {"pl": round(-power.real, _DECIMALS), "ql": round(-power.imag, _DECIMALS)}
-        case.add_load({"ibus": number, "stat": 1} | region | drawn, "LV")
+        taken = {load.text("loadid").upper() for load in case["load"] if load["ibus"] == number}  # out of service
+        load_id = next(name for name in ("LV", *map(str, range(1, 100))) if name not in taken)
+        case.add_load({"ibus": number, "stat": 1} | region | drawn, load_id)
 
 
 def _set_switches(case: Case, net: Any, tables: Tables) -> None:
