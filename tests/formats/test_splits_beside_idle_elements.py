@@ -41,7 +41,7 @@ def test_a_result_is_read_back_with_the_buses_that_pypowsybl_has_after_its_split
     result = pf.Solution(case="case", problem="OTS", formulation="ACPolar", status="feasible")
     bus = table("bus", after.id, [voltages] * 4)
     solved = as_solved(network, attrs.evolve(result, bus=bus, splits=from_rows("splits", [split.as_row()]))).listing
-    assert buses_in(solved) == buses_in(after)
+    assert buses_in(solved) == buses_in(split.apply(network).listing) == buses_in(after)
 
 
 def buses_in(listing):

@@ -4,9 +4,10 @@ A closed coupler joins the two busbars, so that the grid is electrically the one
 A feeder whose busbar is left to the solver gets a node of its own, with a selector switch to either busbar.
 """
 
+import contextlib
 import functools
 import itertools
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import attrs
@@ -23,6 +24,7 @@ from powerforms.network.switchgear import Renaming
 
 Assignment = tuple[bool, ...]
 _BY_BUS = ("voltage", "holders", "emergency_vm_min", "emergency_vm_max")
+_MOST_SUBSETS = 256  # of the idle loads and shunts of a station, that are tried as its feeders
 
 
 @attrs.frozen(eq=False)
@@ -115,14 +117,14 @@ def without_couplers(network: Network) -> Network:
     )
 
 
-def with_splits(network: Network, splits: Sequence[Any], rename: bool = True, varying: Collection[Id] = ()) -> Network:
+def with_splits(network: Network, splits: Sequence[Any], rename: bool = True) -> Network:
     """Return the network with these `Split` actions carried out, whichever branches are open.
 
     The buses get the ids that the source gives them afterwards, provided that a split names its busbars by those.
-    Without `rename` they keep their ids, as in the results of earlier releases. `varying` is that of `Stations`.
+    Without `rename` they keep their ids, as in the results of earlier releases.
     """
     draft = _Draft(network)
-    for split, (station, moved) in zip(splits, assignments_of(network, splits, varying), strict=True):
+    for split, (station, moved) in zip(splits, assignments_of(network, splits), strict=True):
         renaming = _renaming(station, moved) if rename else None
         if renaming and (split.bus, split.new_bus) == (renaming.first[0], renaming.second[0]):
             draft.add_renamed_busbar(station, moved, renaming)
@@ -152,14 +154,39 @@ def _station_of(stations: Stations, split: Any) -> Station:
     return stations.named([split.bus])[0]
 
 
-def assignments_of(
-    network: Network, splits: Sequence[Any], varying: Collection[Id] = ()
-) -> list[tuple[Station, Assignment]]:
-    """Return the station and the assignment of each `Split` action. `varying` is that of `Stations`."""
+def assignments_of(network: Network, splits: Sequence[Any]) -> list[tuple[Station, Assignment]]:
+    """Return the station and the assignment of each `Split` action."""
     named = [label for split in splits for label in (*split.loads, *split.shunts)]
-    stations = Stations(network, [*varying, *named])
-    found = [_station_of(stations, split) for split in splits]
-    return [(station, assignment_in(station, split, network)) for station, split in zip(found, splits, strict=True)]
+    stations = Stations(network, named)
+    return [_as_operated(_station_of(stations, split), split, network) for split in splits]
+
+
+def _as_operated(station: Station, split: Any, network: Network) -> tuple[Station, Assignment]:
+    """Return the station with the feeders that it had when the split was planned, and the split's assignment.
+
+    A load or a shunt that draws nothing now was a feeder if it draws power in another period, or was free to switch. It
+    then had a say in which switches to operate, so those show whether it was one.
+    """
+
+    def has_same_switches(candidate: Station, moved: Assignment) -> bool:
+        operations = candidate.operations(moved)
+        return ({*operations.opened}, {*operations.closed}) == ({*split.open_switches}, {*split.close_switches})
+
+    moved = assignment_in(station, split, network)
+    gear = network.given.switchgear
+    if gear is None or not split.open_switches or has_same_switches(station, moved):
+        return station, moved
+    whole = Stations(network, [each.id for each in gear.terminals if each.kind in ("loads", "shunts")]).at(station.at)
+    counted = [each.id for feeder in station.feeders for each in feeder.terminals]
+    feeders = whole.feeders if isinstance(whole, Station) else ()
+    idle = [each.id for feeder in feeders for each in feeder.terminals if each.id not in counted]
+    subsets = (subset for size in range(len(idle), 0, -1) for subset in itertools.combinations(idle, size))
+    for subset in itertools.islice(subsets, _MOST_SUBSETS):
+        if isinstance(other := Stations(network, [*counted, *subset]).at(station.at), Station):
+            with contextlib.suppress(InputError):
+                if has_same_switches(other, assignment := assignment_in(other, split, network)):
+                    return other, assignment
+    return station, moved
 
 
 def assignment_in(station: Station, split: Any, network: Network) -> Assignment:
