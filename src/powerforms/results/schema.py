@@ -300,7 +300,7 @@ _PERIODS = (
         "periods", "The [periods](periods.md#the-result), in their order", "period's name in `states`",
         Column("hours", "h", "The length of the period"),
         Column("load_mw", "MW", "The total fixed load"),
-        Column("cost", _COST, "The period's part of the objective, without openings and violations"),
+        Column("cost", _COST, "The period's part of the objective, without openings, tap steps, levers and violations"),
     ),
     _table(
         "storage", "A row for each store and period. A store also has a row in `gen`", "store",

@@ -1,4 +1,4 @@
-"""Sweeps and restarts of plans that have splits or taps in several periods."""
+"""Sweeps of actions that may split a bus."""
 
 from grids import case
 
