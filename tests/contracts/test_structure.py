@@ -12,7 +12,8 @@ SOURCE = Path(pf.__file__).parent
 MODULES = {path: list(ast.walk(ast.parse(path.read_text(encoding="utf-8")))) for path in SOURCE.rglob("*.py")}
 
 
-def test_imports_point_down():
+def test_imports_point_down(monkeypatch):
+    monkeypatch.setattr("logging.config.dictConfig", lambda _: None)  # it would silence our logger for later tests
     assert lint_imports(str(Path(__file__).parents[2] / "pyproject.toml"), no_cache=True) == 0
 
 

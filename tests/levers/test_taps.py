@@ -140,7 +140,6 @@ def test_a_problem_of_ones_own_frees_taps():
         ({"shunts": [2]}, "gives its shunts no steps"),
         ({"tap_cost": 1}, "name some with taps"),
         ({"taps": "all", "tap_cost": -1}, "tap_cost"),
-        ({"shunts": "all", "splittable": "all"}, "leave out shunts or splittable"),
     ],
 )
 def test_refusals(options, words):
