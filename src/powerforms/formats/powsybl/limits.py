@@ -78,7 +78,7 @@ def ratings(limits: pd.DataFrame, ports: pd.DataFrame, base: float, band: Array,
     longest = limits.drop_duplicates(group, keep="last")
 
     def at_ends(rows: pd.DataFrame) -> Array:
-        least = rows.groupby(_END).value.min().to_dict()
+        least = rows.groupby(_END).value.min().to_dict() if len(rows) else {}
         keys = (zip(ports[f"{end}_owner"], ports[f"{end}_side"], strict=True) for end in ("near", "far"))
         return np.array([[least.get(key, np.nan) for key in end] for end in keys], float).reshape(2, len(ports))
 

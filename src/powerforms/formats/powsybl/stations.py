@@ -40,6 +40,8 @@ def switchgear_of(
                 terminals.append(Terminal(label, "branches", bays.nodes.get((owner, _ENDS[side]), bus), shunt=shunt))
 
     def add(table: str, kind: str, load: Any = 0j, shunt: Any = 0j) -> None:
+        if tables[table].empty:
+            return
         rows = tables[table].assign(load=load, shunt=shunt)
         for row in rows.itertuples():
             node = bays.nodes.get((row.Index, ""), row.bus_breaker_bus_id)

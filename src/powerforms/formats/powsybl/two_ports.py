@@ -18,10 +18,16 @@ def inner_nodes(tables: Tables, kv: pd.Series) -> pd.Series:
     lines = lines[~lines.paired.astype(bool)]
     three = tables["3_windings_transformers"]
     stars = three.rated_u0.astype(float)
-    for leg in "123":  # behind a leg without impedance, the star point takes the base that leaves that leg no ratio
+    # Behind a leg without impedance, the star point takes the base that leaves that leg no ratio.
+    for leg in _legs(three):
         behind = three[f"bus_breaker_bus{leg}_id"].map(kv) * three[f"rho{leg}"]
         stars = stars.mask(_is_ideal(three, leg) & (abs(behind / three.rated_u0 - 1) > 1e-9), behind)
     return pd.concat([stars, lines.bus_breaker_bus_id.map(kv).fillna(1.0)]).astype(float)
+
+
+def _legs(three: pd.DataFrame) -> dict[str, str]:
+    """Return the side of each leg by its number, or nothing if there is no three-winding transformer."""
+    return {"1": "ONE", "2": "TWO", "3": "THREE"} if len(three) else {}
 
 
 def _is_ideal(three: pd.DataFrame, leg: str) -> pd.Series:
@@ -41,9 +47,9 @@ def two_ports(tables: Tables, kv: pd.Series, bays: Bays) -> pd.DataFrame:
         _frame(two, *_winding(two, ""), **_ends(two)),
     ]
     turn = pd.Series(0.0, three.index)  # of the star point, so that a leg without impedance has no shift either
-    for leg in "123":
+    for leg in _legs(three):
         turn = turn.mask(_is_ideal(three, leg), _winding(three, leg)[4])
-    for leg, side in zip("123", ("ONE", "TWO", "THREE"), strict=True):
+    for leg, side in _legs(three).items():
         ends = {"near": three[f"bus_breaker_bus{leg}_id"], "far": three.index, "near_on": three[f"connected{leg}"]}
         part = _frame(three, *_winding(three, leg), **ends, near_side=side, far_side="", switchable=False)
         part["alpha"] -= turn

@@ -66,6 +66,7 @@ def units_of(tables: Tables, least_kv: pd.Series) -> pd.DataFrame:
         .assign(kind=kind)
         .reindex(columns=_COLUMNS)
         for kind, part in parts.items()
+        if len(part) or kind == "generators"
     ]
     units = pd.concat([frame.astype({"regulated": object}) for frame in frames if len(frame)] or frames[:1])
     for side, sign in (("min", -1), ("max", 1)):
@@ -91,7 +92,8 @@ def automata(tables: Tables) -> pd.DataFrame:
     """Return the compensators whose standby automaton the load flow heeds: those that regulate voltage."""
     static = tables["static_var_compensators"]
     static = static[static.voltage_regulator_on.astype(bool) & static.connected.astype(bool)]
-    return static.join(tables["standbyAutomaton"], how="inner").astype({"standby": bool})
+    static = static.join(tables["standbyAutomaton"], how="inner")
+    return static.assign(standby=static.standby.astype(bool))
 
 
 def fixed_admittances(tables: Tables) -> pd.Series:
