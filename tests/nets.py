@@ -1,5 +1,8 @@
 """pandapower nets for the tests."""
 
+import functools
+import pickle
+
 import pandapower as pp
 
 LINE = {"r_ohm_per_km": 0.1, "x_ohm_per_km": 0.4, "c_nf_per_km": 9, "max_i_ka": 0.6}
@@ -9,6 +12,13 @@ def line(net, tail, head, km=10, **options):
     return pp.create_line_from_parameters(net, tail, head, km, **LINE | options)
 
 
+def built_once(build):
+    """Build the net once for the same arguments and hand out copies, because pandapower adds elements slowly."""
+    pickled = functools.cache(lambda *arguments, **options: pickle.dumps(build(*arguments, **options)))
+    return functools.wraps(build)(lambda *arguments, **options: pickle.loads(pickled(*arguments, **options)))
+
+
+@built_once
 def two_buses(load_mw=10, **options):
     net = pp.create_empty_network()
     pp.create_buses(net, 2, 110, min_vm_pu=0.9, max_vm_pu=1.1)
@@ -18,6 +28,7 @@ def two_buses(load_mw=10, **options):
     return net
 
 
+@built_once
 def everything():
     """Every supported element, with unsorted indices."""
     net = pp.create_empty_network(sn_mva=10)

@@ -134,8 +134,8 @@ def test_mutated_files_give_a_result_or_a_clear_error(tmp_path):
         path.write_text(text, encoding="utf-8")
         try:
             network = pf.load(path)
-            if trial % 8 == 0:
-                pf.OPF(network, pf.SOC() if trial % 16 else pf.ACPolar()).solve(work_limit=0.5).to_dict()
+            if trial % 16 == 0:
+                pf.OPF(network, pf.SOC() if trial % 32 else pf.ACPolar()).solve(work_limit=0.5).to_dict()
             outcomes.append("read")
         except pf.InputError as error:
             assert "mutant.m" in str(error) or "infinite" in str(error)

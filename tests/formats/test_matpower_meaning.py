@@ -55,12 +55,18 @@ def test_a_zero_angle_limit_beside_another_is_a_limit():
     assert pf.OPF(grid).solve().bus.va_degree[2] == pytest.approx(0, abs=1e-4)
 
 
-@pytest.mark.parametrize("formulation", RELAXATIONS, ids=name_of)
-def test_infinite_limits(formulation):
+@pytest.fixture(scope="module")
+def without_limits():
+    """A grid with infinite limits, and the cost of its best plan."""
     grid = random_case(0)
     grid["gen"][:, [3, 8]], grid["gen"][:, 4], grid["bus"][1, 11] = np.inf, -np.inf, np.inf
     grid["branch"][:, 5], grid["branch"][:, 11:13] = [0, np.inf] * 3, 0
-    plan = pf.OTS(grid).solve(workers=1).objective
+    return grid, pf.OTS(grid).solve(workers=1).objective
+
+
+@pytest.mark.parametrize("formulation", RELAXATIONS, ids=name_of)
+def test_infinite_limits(without_limits, formulation):
+    grid, plan = without_limits
     assert 0.9 * plan < pf.OTS(grid, formulation).solve(solver="clarabel").lower_bound <= plan
 
 

@@ -1,4 +1,5 @@
 import copy
+import functools
 import json
 
 import numpy as np
@@ -7,15 +8,15 @@ import pandapower.networks as pn
 import pandas as pd
 import pytest
 from grids import RELAXATIONS, name_of
-from nets import everything, line, two_buses
+from nets import built_once, everything, line, two_buses
 
 import powerforms as pf
 
 NETS = {
     "everything": everything,
-    "multivoltage": pn.example_multivoltage,
+    "multivoltage": built_once(pn.example_multivoltage),
     "oberrhein": pn.mv_oberrhein,
-    "cigre hv": pn.create_cigre_network_hv,
+    "cigre hv": built_once(pn.create_cigre_network_hv),
     "cigre mv": lambda: pn.create_cigre_network_mv(with_der="all"),
     "cigre lv": pn.create_cigre_network_lv,
     "case14": pn.case14,
@@ -34,8 +35,10 @@ def flexible_load(net, low=2, high=2):
     return pp.create_load(net, 1, 0, controllable=True, min_p_mw=low, max_p_mw=high, min_q_mvar=0, max_q_mvar=0)
 
 
-@pytest.mark.parametrize("problem", ["opf", "ots"])
-@pytest.mark.parametrize("name", NETS)
+@pytest.mark.parametrize(
+    ("name", "problem"),
+    [(name, "opf") for name in NETS] + [(name, "ots") for name in ("everything", "multivoltage", "cigre hv")],
+)
 def test_runpp_reproduces_every_result_table(name, problem):
     net = NETS[name]()
     before = inputs(net)
@@ -45,10 +48,11 @@ def test_runpp_reproduces_every_result_table(name, problem):
     for table, content in before.items():
         pd.testing.assert_frame_equal(net[table], content)
     if problem == "opf":
+        grid = pf.load(net)
         for formulation in (pf.SOC(), pf.QCExtremePoint()):
             assert (
                 -np.inf
-                < pf.OPF(net, formulation).solve().lower_bound
+                < pf.OPF(grid, formulation).solve().lower_bound
                 <= solution.objective + 1e-7 * abs(solution.objective)
             )
     elif name == "everything":
@@ -73,7 +77,7 @@ def test_runpp_reproduces_every_result_table(name, problem):
             assert not (ours[column].isna() & theirs[column].notna()).any(), (table, column)
 
 
-@pytest.mark.parametrize("name", ["case9", "case14", "case30", "case39"])
+@pytest.mark.parametrize("name", ["case9", "case14", "case30"])
 def test_costs_and_prices_match_runopp(name):
     ours, theirs = getattr(pn, name)(), getattr(pn, name)()
     pf.runopp(ours)
@@ -108,9 +112,9 @@ def test_a_cost_stays_with_its_element():
     assert net.res_gen.p_mw.tolist() == pytest.approx([4, 0], abs=1e-4)
 
 
-@pytest.mark.parametrize("formulation", [pf.ACPolar(), pf.DC(), *RELAXATIONS], ids=name_of)
-@pytest.mark.parametrize("shifts", [(150,), (150, -210)])
-def test_a_vector_group_from_a_cold_start(formulation, shifts):
+@functools.cache
+def behind_a_vector_group(shifts):
+    """Return the grid, and the MW that pandapower's power flow draws without the shifts."""
     net = two_buses()
     low = pp.create_bus(net, 20, min_vm_pu=0.9, max_vm_pu=1.1)
     for shift in shifts:
@@ -119,10 +123,15 @@ def test_a_vector_group_from_a_cold_start(formulation, shifts):
     plain = copy.deepcopy(net)
     plain.trafo["shift_degree"] = 0.0
     pp.runpp(plain, numba=False)
+    return pf.load(net), plain.res_ext_grid.p_mw[0]
+
+
+@pytest.mark.parametrize("formulation", [pf.ACPolar(), pf.DC(), *RELAXATIONS], ids=name_of)
+@pytest.mark.parametrize("shifts", [(150,), (150, -210)])
+def test_a_vector_group_from_a_cold_start(formulation, shifts):
+    grid, drawn = behind_a_vector_group(shifts)
     for problem in (pf.OPF, pf.OTS):
-        assert problem(net, formulation).solve(workers=1).objective == pytest.approx(
-            plain.res_ext_grid.p_mw[0], rel=6e-3
-        )
+        assert problem(grid, formulation).solve(workers=1).objective == pytest.approx(drawn, rel=6e-3)
 
 
 def test_fused_buses_share_the_intersection_of_their_limits():

@@ -7,11 +7,12 @@ import pandapower as pp
 import pandapower.topology as top
 import pytest
 from grids import certified
-from nets import line
+from nets import built_once, line
 
 import powerforms as pf
 
 
+@built_once
 def cable_ring():
     """Two substations feed a chain of cables. Each cable but the first has a switch at one end."""
     net = pp.create_empty_network()
@@ -38,7 +39,7 @@ def test_open_points_move_by_switches_alone():
         other.switch.closed = ~other.switch.index.isin(opened)
         if not top.unsupplied_buses(other):
             flows.append(losses(other))
-    found = pf.runots(net, radial=True, switchable="switches", objective="losses", workers=1)
+    found = pf.runots(net, radial=True, switchable="switches", objective="losses", workers=1, work_limit=0.4)
     assert found.all_closed == pytest.approx(losses(net), rel=1e-5)
     assert found.objective == pytest.approx(min(flows), rel=1e-5)
     assert found.lower_bound <= min(flows) * (1 + 1e-5)
@@ -51,12 +52,13 @@ def test_open_points_move_by_switches_alone():
 def test_a_line_without_a_switch_goes_into_service():
     net = cable_ring()
     net.line.loc[line(net, 0, 3, km=1), "in_service"] = False
-    found = certified(pf.OTS, net, closable=["line:7"], max_open=0, objective="losses")
+    found = certified(pf.OTS, net, closable=["line:7"], max_open=0, objective="losses", work_limit=0.2)
     pf.apply_plan(net, found)
     assert found.closed_branches == ["line:7"]
     assert losses(net) == pytest.approx(found.objective, rel=1e-5)
 
 
+@built_once
 def substation(closed):
     """A weak line and a strong one end at two busbars, which a coupler joins."""
     net = pp.create_empty_network()
@@ -75,7 +77,7 @@ def substation(closed):
 def test_a_busbar_splits(formulation):
     net, apart = substation(True), substation(False)
     pp.runopp(apart, numba=False)
-    found = pf.runots(net, formulation, switchable=["switch:0"], workers=1)
+    found = pf.runots(net, formulation, switchable=["switch:0"], workers=1, work_limit=0.5)
     assert found.open_branches == ["switch:0"]
     assert found.objective == pytest.approx(apart.res_cost, rel=1e-3)
     if found.ac_feasible:
@@ -88,7 +90,7 @@ def test_a_coupler_closes_within_its_rating():
     net = substation(False)
     net.load.p_mw, net.switch["in_ka"] = [25, 60], 0.2
     net.line.loc[0, "length_km"] = 100
-    found = certified(pf.OTS, net, closable=["switch:0"], max_open=0)
+    found = certified(pf.OTS, net, closable=["switch:0"], max_open=0, work_limit=0.2)
     assert (found.closed_branches, found.all_closed) == (["switch:0"], None)
     assert 0 < found.branch.loading_percent["switch:0"] < 100
     pf.apply_plan(net, found)

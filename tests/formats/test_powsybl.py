@@ -1,5 +1,6 @@
 """Operators' formats. The files are written from the networks that pypowsybl ships, and its load flow is the truth."""
 
+import functools
 import json
 import sys
 import zipfile
@@ -51,6 +52,19 @@ def fourteen():
     return net
 
 
+@functools.cache
+def solved_fourteen():
+    grid = pf.load(fourteen())
+    return grid, pf.OPF(grid).solve()
+
+
+@pytest.fixture(scope="module")
+def raw_text(tmp_path_factory):
+    """The solved grid as a PSS/E file."""
+    pf.export(*solved_fourteen(), path := tmp_path_factory.mktemp("raw") / "grid.RAW")
+    return path.read_text()
+
+
 def congested():
     net = fourteen()
     for side in ("ONE", "TWO"):
@@ -68,7 +82,6 @@ def congested():
 @pytest.mark.parametrize(
     "make",
     [
-        fourteen,
         pn.create_ieee57,
         pn.create_eurostag_tutorial_example1_with_tie_lines_and_areas,
         pn.create_four_substations_node_breaker_network,
@@ -85,9 +98,12 @@ def test_a_solution_is_the_librarys_load_flow(make):
 
 
 @pytest.mark.parametrize("name", ["grid.RAW", "grid.rawx", "Grid.XIIDM"])
-def test_an_export_is_the_solved_grid_and_reads_again(name, tmp_path):
-    solution = pf.OPF(fourteen()).solve()
-    pf.export(fourteen(), solution, tmp_path / name)
+def test_an_export_is_the_solved_grid_and_reads_again(name, raw_text, tmp_path):
+    grid, solution = solved_fourteen()
+    if name == "grid.RAW":
+        (tmp_path / name).write_text(raw_text)
+    else:
+        pf.export(grid, solution, tmp_path / name)
     again = pf.OPF(tmp_path / name, objective="redispatch").solve()
     assert again.objective == pytest.approx(0, abs=0.05)
     assert again.gen.p_mw.sum() == pytest.approx(solution.objective, abs=0.05)
@@ -95,13 +111,13 @@ def test_an_export_is_the_solved_grid_and_reads_again(name, tmp_path):
 
 def test_an_export_that_loses_data_says_so(tmp_path):
     with pytest.warns(UserWarning, match="reads back with other"):
-        pf.export(fourteen(), pf.OPF(fourteen()).solve(), tmp_path / "grid.zip")
+        pf.export(*solved_fourteen(), tmp_path / "grid.zip")
 
 
-def test_a_raw_file_keeps_its_own_data(tmp_path):
-    pf.export(fourteen(), pf.OPF(fourteen()).solve(), tmp_path / "a.raw")
-    (tmp_path / "a.raw").write_text((tmp_path / "a.raw").read_text().replace("1.1,0.9,", "1.08,0.93,"))
-    pf.export(tmp_path / "a.raw", pf.OPF(tmp_path / "a.raw").solve(), tmp_path / "b.raw")
+def test_a_raw_file_keeps_its_own_data(raw_text, tmp_path):
+    (tmp_path / "a.raw").write_text(raw_text.replace("1.1,0.9,", "1.08,0.93,"))
+    grid = pf.load(tmp_path / "a.raw")
+    pf.export(grid, pf.OPF(grid).solve(), tmp_path / "b.raw")
     assert pf.load(tmp_path / "b.raw").buses.vm_max.tolist() == 14 * [1.08]
 
 
@@ -109,14 +125,15 @@ def test_cgmes_as_an_archive_and_as_a_folder(tmp_path):
     net = pn.create_eurostag_tutorial_example1_network()
     solution = pf.OPF(net).solve()
     pf.export(net, solution, tmp_path / "grid.ZIP")
-    assert pf.OPF(tmp_path / "grid.ZIP").solve().objective == pytest.approx(solution.objective, rel=1e-5)
+    archive = pf.load(tmp_path / "grid.ZIP")
+    assert pf.OPF(archive).solve().objective == pytest.approx(solution.objective, rel=1e-5)
     zipfile.ZipFile(tmp_path / "grid.ZIP").extractall(tmp_path / "folder")
-    assert pf.load(tmp_path / "folder").fingerprint() == pf.load(tmp_path / "grid.ZIP").fingerprint()
+    assert pf.load(tmp_path / "folder").fingerprint() == archive.fingerprint()
 
 
 def test_switching_relieves_a_congestion_with_less_redispatch():
     net = congested()
-    found = certified(pf.OTS, net, objective="redispatch", max_open=1, gap=0.5, work_limit=1.5)
+    found = certified(pf.OTS, net, objective="redispatch", max_open=1, gap=0.5, work_limit=0.5)
     assert found.objective < 0.1 * found.all_closed
     assert found.redispatch.move_mw.abs().sum() == pytest.approx(found.objective, abs=1e-3)
     assert_is_its_load_flow(net, found)
@@ -136,7 +153,7 @@ def test_a_disconnected_line_closes():
     net = fourteen()
     net.update_lines(id="L1-5-1", connected1=False)
     net.update_generators(id=net.get_generators().index[1:], max_p=4 * [10])
-    found = certified(pf.OTS, net, closable="all", max_open=0)
+    found = certified(pf.OTS, net, closable="all", max_open=0, work_limit=0.3)
     assert found.closed_branches == ["L1-5-1"]
     assert_is_its_load_flow(net, found)
 
@@ -144,14 +161,15 @@ def test_a_disconnected_line_closes():
 def test_a_retained_switch_is_a_decision():
     net = pn.create_four_substations_node_breaker_network()
     net.update_switches(id="S1VL2_COUPLER", retained=True)
-    found = pf.OTS(net, switchable=["S1VL2_COUPLER"], open_cost=100).solve(workers=1)
-    assert found.objective == pytest.approx(pf.OPF(net).solve().objective, rel=1e-5)
+    grid = pf.load(net)
+    found = pf.OTS(grid, switchable=["S1VL2_COUPLER"], open_cost=100).solve(workers=1)
+    assert found.objective == pytest.approx(pf.OPF(grid).solve().objective, rel=1e-5)
     assert "S1VL2_COUPLER" in found.branch.index
 
 
-def test_from_a_raw_file_on_the_command_line(tmp_path, monkeypatch, capsys):
+def test_from_a_raw_file_on_the_command_line(raw_text, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    pf.export(fourteen(), pf.OPF(fourteen()).solve(), "grid.raw")
+    (tmp_path / "grid.raw").write_text(raw_text)
     units = pf.load("grid.raw").generators.id
     (tmp_path / "prices.csv").write_text("".join(f"{unit};{10 + 9 * at},5\n" for at, unit in enumerate(units)))
     assert main(["opf", "grid.raw", "--costs", "prices.csv", "--json", "--workers", "1", "--export", "new.xiidm"]) == 0

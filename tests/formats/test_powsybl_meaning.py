@@ -46,12 +46,14 @@ def solve(net, **options):
 
 
 def assert_same_outage(net):
-    """The lowest voltage without line AC."""
+    """Compare the lowest voltage without line AC, and return the grid as it was read before that outage."""
     limit(net, "CURRENT", 9000)
-    ours = pf.contingencies(net, outages=["AC"], workers=1).vm_min_pu[0]
+    grid = pf.load(net)
+    ours = pf.contingencies(grid, outages=["AC"], workers=1).vm_min_pu[0]
     net.update_lines(id="AC", connected1=False, connected2=False)
     lf.run_ac(net, PLAIN)
     assert ours == pytest.approx(voltages(net).min(), abs=1e-6)
+    return grid
 
 
 @pytest.mark.parametrize(("amperes", "mva", "mw"), [(9000, 9000, 70), (170, 9000, 9000), (180, 72, 9000)])
@@ -94,24 +96,23 @@ def test_a_compensator_has_its_fixed_part(standby):
         for kind in ("threshold", "setpoint")
     }
     net.create_extensions("standbyAutomaton", id="SVC", b0=5e-4, standby=standby, **bands)
-    assert pf.load(net).buses.shunt.sum() == pytest.approx(5e-4j * 220**2 / 100)
-    assert_is_its_load_flow(net, solve(net))
+    grid = pf.load(net)
+    assert grid.buses.shunt.sum() == pytest.approx(5e-4j * 220**2 / 100)
+    assert_is_its_load_flow(net, solve(grid))
 
 
 def test_a_battery_holds_its_voltage():
     net = triangle()
     net.create_batteries(id="BAT", voltage_level_id="VC", bus_id="C", min_p=-5.0, max_p=5.0, target_p=0.0, target_q=0.0)
     let_battery_regulate(net, "BAT", 218.0)
-    given = pf.load(net).given
+    given = assert_same_outage(net).given
     assert (given.units, given.unit_names) == ({"GA", "GB", "BAT"}, {"GA": "Unit A", "GB": "Unit B"})
-    assert_same_outage(net)
 
 
 def test_a_unit_that_is_not_started_holds_no_voltage():
     net = triangle()
     net.update_generators(id=["GA", "GB"], target_p=[151.0, 0.0], min_p=[0.0, 50.0])
-    assert pf.load(net).given.off == {"GB"}
-    assert_same_outage(net)
+    assert assert_same_outage(net).given.off == {"GB"}
 
 
 def test_slack_weights_are_those_of_the_distributed_slack():
@@ -176,10 +177,11 @@ def station():
 
 def test_the_breakers_of_a_bay_say_what_can_be_operated():
     net = station()
-    assert pf.load(net).given.with_switch == {"AB", "BC", "AC", "F1", "F2"}
+    grid = pf.load(net)
+    assert grid.given.with_switch == {"AB", "BC", "AC", "F1", "F2"}
     with pytest.raises(pf.InputError, match=r"coupler.*retained"):
-        pf.OTS(net, switchable=["coupler"])
-    plan = pf.OTS(net, closable="all", max_open=0).solve(workers=1)
+        pf.OTS(grid, switchable=["coupler"])
+    plan = pf.OTS(grid, closable="all", max_open=0).solve(workers=1, work_limit=0.3)
     assert plan.closed_branches == ["F2"]
     assert_is_its_load_flow(net, plan)
 

@@ -85,7 +85,7 @@ def test_each_id_is_the_bus_that_pypowsybl_calls_so(seed, retained, spare):
 def test_the_bus_table_of_a_split_is_pypowsybls_load_flow():
     net = hub(1, retained=True)
     grid = pf.load(net)
-    plan = pf.OTS(grid, splittable=["H"], max_open=0, costs=COSTS).solve(workers=1)
+    plan = pf.OTS(grid, splittable=["H"], max_open=0, costs=COSTS).solve(workers=1, work_limit=0.4)
     (split,) = splits_in(plan)
     assert split.close_switches
     pf.apply_plan(net, plan)

@@ -46,25 +46,35 @@ def test_a_load_is_the_sum_of_its_parts(tmp_path, status, drawn):
 
 
 @pytest.mark.parametrize(
-    ("version", "record", "mvar"),
+    ("version", "records"),
     [
-        (33, "3,2,0,1,1.02,1.02,0,100,'',40.0,1,100.0", 40),
-        (32, "3,0,0,1,1.02,1.02,0,100,'',-12.5", -12.5),
-        (33, "3,1,1,1,1.02,1.02,0,100,'',40.0,1,40.0,1,10.0", 40),
-        (33, "3,1,0,1,1.02,1.02,0,100,'',30.0,2,-5.0,2,10.0,2,10.0", 30),
-        (33, "3,1,0,1,1.02,1.02,0,100,'',10.0,2,-5.0,3,5.0", 10),
-        (33, "3,1,0,1,1.02,1.02,0,100,'',50.0,1,-30.0,2,25.0", 50),
-        (33, "3,1,0,0,1.02,1.02,0,100,'',40.0,1,100.0", 0),
-        (35, "3,'1',1,0,1,1.02,1.02,0,0,100,'',25.0,0,1,25.0,1,2,10.0", 25),
+        (32, {"3,0,0,1,1.02,1.02,0,100,'',-12.5": -12.5}),
+        (
+            33,
+            {
+                "3,2,0,1,1.02,1.02,0,100,'',40.0,1,100.0": 40,
+                "4,1,1,1,1.02,1.02,0,100,'',40.0,1,40.0,1,10.0": 40,
+                "5,1,0,1,1.02,1.02,0,100,'',30.0,2,-5.0,2,10.0,2,10.0": 30,
+                "6,1,0,1,1.02,1.02,0,100,'',10.0,2,-5.0,3,5.0": 10,
+                "7,1,0,1,1.02,1.02,0,100,'',50.0,1,-30.0,2,25.0": 50,
+                "8,1,0,0,1.02,1.02,0,100,'',40.0,1,100.0": 0,
+            },
+        ),
+        (35, {"3,'1',1,0,1,1.02,1.02,0,0,100,'',25.0,0,1,25.0,1,2,10.0": 25}),
     ],
 )
-def test_a_switched_shunt_stands_at_binit(tmp_path, version, record, mvar):
-    assert 100 * pf.load(raw(tmp_path, version, swshunt=[record])).buses.shunt.sum() == pytest.approx(1j * mvar)
+def test_a_switched_shunt_stands_at_binit(tmp_path, version, records):
+    """Each record has a bus of its own, from bus 3 on."""
+    numbers = range(3, 3 + len(records))
+    buses, lines = [bus(1, 3), bus(2, 2), *map(bus, numbers)], [line(1, far, version) for far in (2, *numbers)]
+    grid = pf.load(raw(tmp_path, version, bus=buses, acline=lines, swshunt=list(records)))
+    shunts = column(grid.buses, "shunt")
+    assert [100 * shunts[f"B{number}"] for number in numbers] == pytest.approx([1j * mvar for mvar in records.values()])
 
 
 def test_pypowsybl_finds_the_top_step_of_a_shunt_in_the_export(tmp_path):
-    path = raw(tmp_path, 33, swshunt=["3,1,0,1,1.02,1.02,0,100,'',10.0,2,-5.0,3,5.0"])
-    pf.export(path, pf.OPF(path).solve(workers=1), out := tmp_path / "out.raw")
+    grid = pf.load(raw(tmp_path, 33, swshunt=["3,1,0,1,1.02,1.02,0,100,'',10.0,2,-5.0,3,5.0"]))
+    pf.export(grid, pf.OPF(grid).solve(workers=1), out := tmp_path / "out.raw")
     net = pn.load(out)
     net.per_unit = True
     assert net.get_shunt_compensators().b.sum() == pytest.approx(0.1)

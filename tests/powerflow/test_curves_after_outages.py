@@ -35,7 +35,8 @@ def test_a_secure_plan_holds_in_pypowsybl_and_above_its_bound():
     net = with_a_curve()
     net.update_voltage_levels(id=["VA", "VB", "VC"], low_voltage_limit=3 * [211.2], high_voltage_limit=3 * [224.4])
     options = {"security": "strict", "outages": ["AC"], "enforce_q_limits": True, "costs": {"GA": 10, "GB": 50}}
-    plan = pf.OPF(net, **options).solve()
-    assert pf.OPF(net, pf.SOC(), **options).solve().lower_bound <= plan.objective * (1 + 1e-6)
+    grid = pf.load(net)
+    plan = pf.OPF(grid, **options).solve()
+    assert pf.OPF(grid, pf.SOC(), **options).solve().lower_bound <= plan.objective * (1 + 1e-6)
     pf.apply_plan(net, plan)
     assert 0.96 - 1e-6 < least_voltage_without_ac(net) < 0.961

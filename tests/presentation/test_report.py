@@ -213,7 +213,7 @@ def test_a_wrong_name_or_grid_is_refused(tmp_path, capsys):
 
 def test_labels_name_the_actions_and_binding_limits_and_do_not_overlap(tmp_path):
     network = pglib("case30_ieee")
-    plan = pf.OTS(network, switchable=[3, 14]).solve(workers=1)
+    plan = pf.OTS(network, switchable=[3, 14]).solve(workers=1, work_limit=0.3)
     crowded = attrs.evolve(plan, branch=plan.branch.assign(loading_percent=100.0))
     for result in (plan, crowded):
         panel = pf.plot_grid(network, result, tmp_path / "grid.png", before=plan).axes[1]
