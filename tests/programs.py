@@ -35,14 +35,19 @@ def confine(monkeypatch, folder, most_seconds=math.inf):
 
 
 def end_at_cost(monkeypatch, target):
-    """Let the limit of `pf.certify` run out once it has a bound, and a plan that costs at most `target`."""
-    use_up_the_limit = functools.cache(lambda: work.charge(3600))
+    """Let the limit of each `pf.certify` run out once it has a bound, and a plan that costs at most `target`."""
+    certify = pf.certify
 
-    def progress(seconds, cost, bound):
-        if cost is not None and cost <= target and bound is not None:
-            use_up_the_limit()
+    def certify_until_target(*arguments, **options):
+        use_up_the_limit = functools.cache(lambda: work.charge(3600))
 
-    monkeypatch.setattr(pf, "certify", functools.partial(pf.certify, progress=progress))
+        def progress(seconds, cost, bound):
+            if cost is not None and cost <= target and bound is not None:
+                use_up_the_limit()
+
+        return certify(*arguments, **{"progress": progress} | options)
+
+    monkeypatch.setattr(pf, "certify", certify_until_target)
 
 
 def run(code, name="program"):

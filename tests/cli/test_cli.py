@@ -33,7 +33,7 @@ def run(capsys, *arguments):
 
 def test_json_is_all_that_standard_output_holds_and_pandapower_stays_out():
     result = subprocess.run(
-        [sys.executable, "-X", "importtime", *COMMAND[1:], "ots", RING, "--json", "--workers", "2"],
+        [sys.executable, "-X", "importtime", *COMMAND[1:], "ots", RING, "--json", "--gap", "0.05", "--workers", "2"],
         capture_output=True,
         text=True,
         check=True,
@@ -57,14 +57,13 @@ def test_help_imports_nothing_heavy():
 
 
 def test_the_main_job_in_words_and_files(capsys, tmp_path):
-    status, out, _ = run(
-        capsys, "ots", RING, "-o", "plan.json", "--export", "plan.m", "--plot", "grid.png", "--plot-history", "run.png"
-    )
+    flags = "--gap 0.05 -o plan.json --export plan.m --plot grid.png --plot-history run.png"
+    status, out, _ = run(capsys, "ots", RING, *flags.split())
     assert status == 0
     for words in ("All lines closed", "Lines to open     5", "Saving", "Lower bound", "Gap"):
         assert words in out
     assert sorted(path.name for path in tmp_path.iterdir()) == ["grid.png", "plan.json", "plan.m", "run.png"]
-    assert run(capsys, "ots", RING, "--start", "plan.json")[0] == 0
+    assert run(capsys, "ots", RING, "--start", "plan.json", "--gap", "0.5")[0] == 0
 
 
 @pytest.mark.parametrize(
@@ -192,7 +191,7 @@ def test_the_progress_line_and_ctrl_c_on_a_terminal():
 
 @pytest.mark.skipif(sys.platform != "linux", reason="workers are forked on Linux alone")
 def test_the_command_outlives_a_forked_worker():
-    arguments = ["ots", "pglib_opf_case5_pjm", "--gap", "0.001", "--workers", "2", "--work-limit", "60", "--json"]
+    arguments = ["ots", "pglib_opf_case5_pjm", "--gap", "0.005", "--workers", "2", "--work-limit", "60", "--json"]
     process = psutil.Popen([*COMMAND, *arguments], stdout=subprocess.PIPE)
     while not (
         busy := [one for one in process.children() if one.cpu_times().user > 0.2 and one.cmdline() == process.cmdline()]

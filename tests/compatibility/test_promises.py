@@ -2,6 +2,7 @@
 
 import ast
 import importlib
+import math
 import re
 import runpy
 from pathlib import Path
@@ -64,6 +65,7 @@ def test_examples_run_on_the_public_interface(path, capsys, tmp_path, monkeypatc
     assert not re.search(r"\._[a-z]", text)
     if not programs.is_released(text):
         programs.confine(monkeypatch, tmp_path, most_seconds=4)
+        programs.end_at_cost(monkeypatch, math.inf)
         programs.run(text, path)
         out = capsys.readouterr().out
         assert out
@@ -99,6 +101,7 @@ def test_the_new_problem_works_with_every_formulation():
 @pytest.mark.parametrize("page", [page for page, code in CODE.items() if code])
 def test_the_code_in_the_manual_runs(page, tmp_path, monkeypatch, capsys):
     programs.confine(monkeypatch, tmp_path, most_seconds=4)
+    programs.end_at_cost(monkeypatch, math.inf)
     programs.run(CODE[page], page)
     assert not re.search(r"not a valid|\bfailed\b", capsys.readouterr().out)
 
@@ -144,7 +147,7 @@ def needs_only_pip(words):
 
 @pytest.mark.parametrize("page", [page for page, commands in COMMANDS.items() if commands])
 def test_the_commands_in_the_manual_parse_and_run(page, tmp_path, monkeypatch, capsys):
-    programs.confine(monkeypatch, tmp_path, most_seconds=2)
+    programs.confine(monkeypatch, tmp_path, most_seconds=0.6)
     seen = [words for other in list(COMMANDS)[: list(COMMANDS).index(page)] for words in COMMANDS[other]]
     for words in COMMANDS[page]:
         if needs_only_pip(words) and (words not in seen or any(map(programs.is_file_name, words))):

@@ -34,11 +34,25 @@ PROGRAMS = {"_".join(path.relative_to(RELEASED).with_suffix("").parts): path for
 EARLIER = {"second_manual_extending": "manual_extending", "second_manual_python": "manual_python"}
 
 
+def read_profiles_up_to_july(monkeypatch):
+    """Spare SimBench half of its 115 MB of profiles, which cover a year in quarters of an hour."""
+    read_csv = pd.read_csv
+
+    def read_first_rows(path, **options):
+        if str(path).endswith("Profile.csv"):
+            options["nrows"] = 182 * 96
+        return read_csv(path, **options)
+
+    monkeypatch.setattr(pd, "read_csv", read_first_rows)
+
+
 @pytest.mark.parametrize("name", [name for name in PROGRAMS if name not in EARLIER.values()])
 def test_a_released_program_computes_its_numbers(name, tmp_path, monkeypatch):
     programs.confine(monkeypatch, tmp_path)
     if name in released_numbers.ENDS_AT_COST:
         programs.end_at_cost(monkeypatch, released_numbers.ENDS_AT_COST[name])
+    if name == "third_simbench_day":
+        read_profiles_up_to_july(monkeypatch)
     code = text_of(PROGRAMS[name])
     program = programs.run(code, PROGRAMS[name])
     getattr(released_numbers, name)(program)

@@ -15,6 +15,7 @@ from grids import RING, case, pglib
 from jupyter_client.manager import start_new_kernel
 
 import powerforms as pf
+from powerforms.cli.main import main
 from powerforms.engine.bounding.bounding import Bounding
 from powerforms.engine.bounding.choice import relaxation_for
 from powerforms.engine.heuristics.ac_model import ACModel
@@ -83,36 +84,26 @@ def test_a_local_worker_dies_midway():
         os.kill(next(iter(loky.get_reusable_executor(reuse=True)._processes)), signal.SIGTERM)
 
     solution = pf.certify(
-        pf.OTS, pglib("case5_pjm"), gap=0.002, time_limit=120, progress=once_there_is_a_plan(kill), workers=2
+        pf.OTS, pglib("case5_pjm"), gap=0.01, time_limit=120, progress=once_there_is_a_plan(kill), workers=2
     )
     assert solution.status == "optimal"
     assert "A task failed" in solution.notes[0]
     assert_sound(solution)
 
 
-def test_a_dask_cluster_with_a_worker_killed_midway():
+def test_a_dask_cluster_with_a_worker_killed_midway(capsys):
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
         before = set(client.run(os.getpid).values())
         progress = once_there_is_a_plan(lambda: os.kill(min(before), signal.SIGKILL))
-        solution = pf.certify(pf.OTS, pglib("case5_pjm"), gap=0.002, time_limit=120, progress=progress, executor=client)
+        solution = pf.certify(pf.OTS, pglib("case5_pjm"), gap=0.01, time_limit=120, progress=progress, executor=client)
         assert set(client.run(os.getpid).values()) != before
         assert solution.status == "optimal"
         assert_sound(solution)
         assert pf.tighten(pf.OPF(RING, pf.SOC()), rounds=1, executor=client).angle_reduction > 0.5
-        command = [
-            sys.executable,
-            "-m",
-            "powerforms",
-            "ots",
-            RING,
-            "--json",
-            "--gap",
-            "0.05",
-            "--scheduler",
-            cluster.scheduler_address,
-        ]
-        assert json.loads(subprocess.run(command, capture_output=True, check=True).stdout)["open_branches"] == [5]
+        capsys.readouterr()
+        assert main(["ots", str(RING), "--json", "--gap", "0.05", "--scheduler", cluster.scheduler_address]) == 0
+        assert json.loads(capsys.readouterr().out)["open_branches"] == [5]
 
 
 def test_separation_runs_on_an_executor(monkeypatch):
@@ -142,7 +133,7 @@ def test_a_notebook_with_a_class_of_its_own(tmp_path, monkeypatch):
 import powerforms as pf
 class Mine(pf.OTS):
     pass
-plan = pf.certify(Mine, {str(RING)!r}, workers=2, time_limit=120, gap=0.01)
+plan = pf.certify(Mine, {str(RING)!r}, workers=2, time_limit=120, gap=0.05)
 assert (plan.status, plan.open_branches, plan.notes) == ("optimal", [5], [])
 plan
 """

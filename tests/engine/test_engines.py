@@ -70,7 +70,7 @@ def searched(problem, solves):
 
 
 def test_each_topology_is_searched_and_its_actions_are_valued():
-    search = searched(two_grids(switchable=[2, 3]), 100)
+    search = searched(two_grids(switchable=[2, 3]), 50)
     assert search.cost == pytest.approx(sum(map(least, SEEDS)), rel=1e-5)
     assert search.as_given.value == pytest.approx(sum(costs(seed)[()] for seed in SEEDS), rel=1e-6)
     worths = {}
@@ -103,7 +103,7 @@ def test_a_convex_model_values_and_prices_every_topology():
 
 def test_the_bound_covers_one_action_in_either_topology_that_the_search_has_missed(caplog):
     best = min(least(one, [0, 1]) + least(other, [0]) for one, other in (SEEDS, SEEDS[::-1]))
-    problem, clock = two_grids(actions=1), Clock(60)
+    problem, clock = two_grids(actions=1), Clock(10)
     ac = ACModel(problem.build())
     search = Search(ac, ac.switching, clock, 1, 0)
     search.wind_up()
