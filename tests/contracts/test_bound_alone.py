@@ -1,5 +1,7 @@
 """Given a plan that is 0.1% too dear, the bound stays under the optimum that enumeration finds."""
 
+import functools
+
 import attrs
 import cvxpy as cp
 import networkx as nx
@@ -67,6 +69,7 @@ class DayAndNight(pf.Problem):
         model.minimize(sum(self.formulation.cost(state) for state in states))
 
 
+@functools.cache
 def _day_and_night(seed):
     grid = random_grid(seed, one_ended=seed % 2 == 1)
     near = [closed for closed in statuses(grid) if (~closed).sum() <= 1]

@@ -58,10 +58,13 @@ def test_a_status_of_the_users_own_is_searched_and_bounded(problem, best, tmp_pa
 
 
 def test_further_integer_variables(best):
-    off = random_case(2)
-    off["gen"][2, 8] = 0
-    right = min([best + 150, *(each.objective for each in enumerated(off, pf.ACPolar()).values())])
-    found = certified(WithCommitment, random_case(2), gap=0.005, work_limit=1.5)
+    right, plans = best + 150, enumerated(random_case(2), pf.ACPolar())
+    for opened in sorted(plans, key=lambda opened: plans[opened].objective):
+        if plans[opened].objective < right:  # Stopping the unit cannot make a topology cheaper.
+            off = random_case(2)
+            off["gen"][2, 8], off["branch"][[row - 1 for row in opened], 10] = 0, 0
+            right = min(right, pf.OPF(off).solve().objective or np.inf)
+    found = certified(WithCommitment, random_case(2), gap=0.005, work_limit=1)
     assert found.objective == pytest.approx(right, rel=0.005)
     assert found.lower_bound <= right + 1e-3
 

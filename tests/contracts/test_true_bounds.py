@@ -77,7 +77,7 @@ def test_a_failing_local_solver_proves_nothing_about_a_budget():
     grid = triangle()
     grid["gencost"][:, 5] /= 100  # so that the MW of the optimum exceed the budget, and its cost does not
     assert certified(Budget, grid).objective < 20
-    assert certified(Budget, grid, solver_options={"max_iter": 0}, work_limit=0.5).status == "unknown"
+    assert certified(Budget, grid, solver_options={"max_iter": 0}, work_limit=0.3).status == "unknown"
 
 
 def test_twins_are_judged_by_the_posed_network():

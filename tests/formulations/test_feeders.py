@@ -1,6 +1,7 @@
 """What the bound assumes of every radial topology, against power flows on feeders that also feed back."""
 
 import copy
+import functools
 import itertools
 
 import networkx as nx
@@ -30,14 +31,17 @@ def feeder(seed):
     return grid
 
 
-def flows(grid):
-    """Of every spanning tree."""
+@functools.cache
+def flows(seed):
+    """Return the power flow of every spanning tree of the feeder."""
+    grid, solved = feeder(seed), []
     for opened in itertools.combinations(range(len(ENDS)), 2):
         tree = copy.deepcopy(grid)
         tree["branch"][:, 10] = [row not in opened for row in range(len(ENDS))]
         graph = nx.Graph(tree["branch"][tree["branch"][:, 10] > 0, :2].tolist())
         if len(graph) == 8 and nx.is_tree(graph):
-            yield runpf(tree, ppoption(VERBOSE=0, OUT_ALL=0))[0]
+            solved.append(runpf(tree, ppoption(VERBOSE=0, OUT_ALL=0))[0])
+    return solved
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -45,7 +49,7 @@ def test_no_tree_rises_above_the_voltage_ceiling(seed):
     grid = feeder(seed)
     model = pf.OTS(grid, RadialBranchFlow(), radial=True).build()
     ceiling = np.sqrt(voltage_ceiling(model, Arcs.of(model.network)))
-    highest = np.max([flow["bus"][:, 7] for flow in flows(grid)], axis=0)
+    highest = np.max([flow["bus"][:, 7] for flow in flows(seed)], axis=0)
     assert (highest <= ceiling + 1e-9).all()
     assert (ceiling - highest).mean() < (1.2 - highest).mean() / 2  # far under the limit as given
 
@@ -53,5 +57,5 @@ def test_no_tree_rises_above_the_voltage_ceiling(seed):
 @pytest.mark.parametrize("seed", range(2))
 def test_the_bound_on_the_losses_of_a_feeder_with_generation_holds_and_closes(seed):
     grid = feeder(seed)
-    least = min(flow["gen"][0, 1] - flow["bus"][:, 2].sum() for flow in flows(grid))
+    least = min(flow["gen"][0, 1] - flow["bus"][:, 2].sum() for flow in flows(seed))
     assert assert_true_bound(pf.OTS(grid, radial=True, objective="losses"), least, batches=10) > 0.98 * least

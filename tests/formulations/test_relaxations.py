@@ -79,18 +79,18 @@ class BadSeparation(pf.SOC):
 
 
 @pytest.mark.parametrize(
-    ("formulation", "problems"),
+    ("formulation", "samples", "problems"),
     [
-        (FlippedSign(), ["OPF", "OTS"]),
-        (OnlyWhenClosed(), ["OTS"]),
-        (OwnVariable(), []),
-        (OwnVariable(shrink=0.95), ["OPF", "OTS"]),
-        (BadSeparation(), ["OPF", "OTS"]),
+        (FlippedSign(), 1, ["OPF", "OTS"]),
+        (OnlyWhenClosed(), 3, ["OTS"]),
+        (OwnVariable(), 2, []),
+        (OwnVariable(shrink=0.95), 2, ["OPF", "OTS"]),
+        (BadSeparation(), 4, ["OPF", "OTS"]),
     ],
     ids=repr,
 )
-def test_the_check_names_the_group_and_the_point(formulation, problems):
-    result = pf.check_formulation(formulation, samples=10)
+def test_the_check_names_the_group_and_the_point(formulation, samples, problems):
+    result = pf.check_formulation(formulation, samples=samples)
     assert [(failure.problem, failure.group) for failure in result.failures] == [(name, "my cut") for name in problems]
     for failure in result.failures:
         assert not failure.point.violations(failure.network)

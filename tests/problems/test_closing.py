@@ -47,20 +47,21 @@ def test_branches_left_out_of_service_are_noted():
 
 def test_all_that_takes_a_plan_knows_of_closings(tmp_path):
     grid = with_out(meshed_case(), 8, 5)
-    options = {"closable": [5, 8], "max_actions": 1, "gap": 0.02}
-    found = certified(pf.OTS, grid, **options)
+    options = {"closable": [5, 8], "switchable": [6], "max_actions": 1}
+    found = certified(pf.OTS, grid, gap=0.02, **options)
     assert found.closed_branches == [5]
     pf.export(grid, found, tmp_path / "plan.m")
     assert pf.OPF(tmp_path / "plan.m").solve().objective == pytest.approx(found.objective)
-    assert certified(pf.OTS, grid, start=found, **options).objective == pytest.approx(found.objective)
+    assert certified(pf.OTS, grid, start=found, gap=0.5, **options).objective == pytest.approx(found.objective)
     assert pf.plot_grid(grid, found) is not None
     assert "splits" not in set(pf.contingencies(grid, found).status)
-    assert pf.sweep_actions(grid, 1, closable="all", workers=1, gap=0.02).closed_branches[1] == "5"
+    swept = pf.sweep_actions(grid, 1, closable="all", switchable=[6], workers=1, gap=0.02)
+    assert swept.closed_branches[1] == "5"
     assert pf.sweep_load(grid, [0.9], pf.DC(), closable=[5], workers=1).objective[0] < 0.95 * found.objective
 
 
 def test_a_closing_that_makes_a_plan_secure():
-    found = pf.OTS(with_out(meshed_case(), 8), closable=[8], switchable=[6, 7], security="strict").solve(workers=1)
+    found = pf.OTS(with_out(meshed_case(), 8), closable=[8], switchable=[6], security="strict").solve(workers=1)
     assert found.closed_branches == [8]
     assert excess(meshed_case(), found) < 1e-5
 

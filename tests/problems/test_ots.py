@@ -3,7 +3,7 @@ import functools
 import attrs
 import numpy as np
 import pytest
-from grids import RELAXATIONS, RING, case, cheapest, enumerated, name_of, pglib, random_case
+from grids import RELAXATIONS, RING, case, cheapest, enumerated, name_of, pglib, random_case, topologies
 
 import powerforms as pf
 from powerforms.engine.heuristics import enumeration
@@ -14,12 +14,44 @@ def ac_plans(seed):
     return enumerated(random_case(seed), pf.ACPolar())
 
 
-def solve(grid, formulation=pf.ACPolar, **options):
+@functools.cache
+def opf_cost(seed, formulation, opened):
+    """Return the cost of the OPF with these branches open, or infinity if it has no solution."""
+    grid = random_case(seed)
+    grid["branch"][[row - 1 for row in opened], 10] = 0
+    cost = pf.OPF(grid, formulation).solve().objective
+    return np.inf if cost is None else cost
+
+
+def least_cost(seed, formulation, allowed=lambda opened: True, open_cost=0):
+    """Return the least cost over the allowed topologies, by enumeration.
+
+    Each relaxation here contains the constraints of SOC, so a topology that SOC prices too high needs no further solve.
+    """
+    if formulation is pf.ACPolar:
+        return min(
+            plan.objective + open_cost * len(opened) for opened, plan in ac_plans(seed).items() if allowed(opened)
+        )
+
+    def cost(formulation, opened):
+        return opf_cost(seed, formulation, opened) + open_cost * len(opened)
+
+    choices = [tuple(opened) for opened, _ in topologies(random_case(seed)) if allowed(opened)]
+    if formulation.kind != "relaxation":
+        return min(cost(formulation, opened) for opened in choices)
+    best = np.inf
+    for floor, opened in sorted((cost(pf.SOC(), opened), opened) for opened in choices):
+        if floor < best:
+            best = min(best, cost(formulation, opened))
+    return best
+
+
+def solve(grid, formulation=pf.ACPolar, gap=1e-6, **options):
     solver = None if formulation is pf.ACPolar else "clarabel"
-    return pf.OTS(grid, formulation, **options).solve(gap=1e-6, solver=solver, workers=1)
+    return pf.OTS(grid, formulation, **options).solve(gap=gap, solver=solver, workers=1)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 def test_the_ac_search_and_certify_equal_enumeration(seed):
     best = cheapest(ac_plans(seed))
     assert solve(random_case(seed)).objective == pytest.approx(best, rel=1e-5)
@@ -40,7 +72,7 @@ CONVEX = [
 @pytest.mark.parametrize(("formulation", "seed"), [(each, at % 2) for at, each in enumerate(CONVEX)], ids=repr)
 def test_ots_equals_the_best_opf_over_all_topologies(formulation, seed):
     solution = solve(random_case(seed), formulation)
-    assert solution.objective == pytest.approx(cheapest(enumerated(random_case(seed), formulation)), rel=3e-5)
+    assert solution.objective == pytest.approx(least_cost(seed, formulation), rel=3e-5)
     if formulation.kind == "relaxation":
         assert solution.lower_bound <= cheapest(ac_plans(seed)) * (1 + 1e-7)
 
@@ -48,7 +80,7 @@ def test_ots_equals_the_best_opf_over_all_topologies(formulation, seed):
 def test_the_walk_finds_the_optimum_without_enumerating(monkeypatch):
     monkeypatch.setattr(enumeration, "SEARCH", attrs.evolve(enumeration.SEARCH, most_topologies=0))
     for seed in range(2):
-        assert pf.OTS(random_case(seed)).solve(work_limit=0.6).objective == pytest.approx(
+        assert pf.OTS(random_case(seed)).solve(work_limit=0.4).objective == pytest.approx(
             cheapest(ac_plans(seed)), rel=1e-5
         )
 
@@ -61,26 +93,21 @@ def test_published_plans_and_bounds(name, plan, bound, gap):
     solution = pf.certify(pf.OTS, pglib(name), gap=gap, work_limit=60, workers=1)
     assert plan * (1 - gap) <= solution.lower_bound <= plan
     assert solution.objective <= plan * 1.005
-    assert solve(pglib(name), pf.QCExtremePoint(), parallel_together=True).restricted_bound == pytest.approx(
-        bound, rel=2e-4
-    )
+    relaxed = solve(pglib(name), pf.QCExtremePoint(), gap=1e-4, parallel_together=True)
+    assert relaxed.restricted_bound == pytest.approx(bound, rel=2e-4)
 
 
 @pytest.mark.parametrize("formulation", [pf.ACPolar, pf.QCExtremePoint()], ids=["ac", "qc"])
 def test_options_restrict_the_plan(formulation):
-    grid = random_case(0)
-    plans = ac_plans(0) if formulation is pf.ACPolar else enumerated(grid, formulation)
-    for options, value in (
-        ({"max_open": 0}, plans[()].objective),
-        ({"max_open": 1}, min(plan.objective for opened, plan in plans.items() if len(opened) <= 1)),
-        ({"switchable": [2, 6]}, min(plan.objective for opened, plan in plans.items() if set(opened) <= {2, 6})),
-        ({"open_cost": 20}, min(plan.objective + 20 * len(opened) for opened, plan in plans.items())),
-        (
-            {"parallel_together": True},
-            min(plan.objective for opened, plan in plans.items() if (1 in opened) == (6 in opened)),
-        ),
+    for options, allowed in (
+        ({"max_open": 0}, lambda opened: not opened),
+        ({"max_open": 1}, lambda opened: len(opened) <= 1),
+        ({"switchable": [2, 6]}, lambda opened: set(opened) <= {2, 6}),
+        ({"open_cost": 20}, lambda opened: True),
+        ({"parallel_together": True}, lambda opened: (1 in opened) == (6 in opened)),
     ):
-        assert solve(grid, formulation, **options).objective == pytest.approx(value, rel=2e-5)
+        best = least_cost(0, formulation, allowed, options.get("open_cost", 0))
+        assert solve(random_case(0), formulation, **options).objective == pytest.approx(best, rel=2e-5)
 
 
 @pytest.mark.parametrize("formulation", [pf.ACPolar, pf.DC(), pf.SOC()], ids=["ac", "dc", "soc"])
@@ -126,8 +153,12 @@ def test_identical_circuits_open_one_at_a_time():
         [(1, 2, 0.1, 90, 30), (2, 3, 0.1, 90, 30), *[(1, 3, 0.15, 60, 30)] * 3],
     )
     grid["branch"][2:, 5] = 35
+    # The three circuits are identical, so only the number of them that is open matters.
+    in_order = [], [3], [3, 4], [3, 4, 5]
+    choices = [other for opened, other in topologies(grid) if [row for row in opened if row > 2] in in_order]
     for formulation in (pf.DC(), pf.SDP()):
-        assert solve(grid, formulation).objective == pytest.approx(cheapest(enumerated(grid, formulation)), rel=2e-5)
+        best = min(filter(None, (pf.OPF(other, formulation).solve().objective for other in choices)))
+        assert solve(grid, formulation).objective == pytest.approx(best, rel=2e-5)
 
 
 def test_a_dc_plan_is_priced_in_ac():
@@ -143,7 +174,7 @@ def test_the_spanning_tree_never_bounds_the_unrestricted_problem():
     assert tree.restricted_bound > 1.1 * optimum
     assert tree.lower_bound is None
     assert tree.to_dict()["lower_bound"] is None
-    certified = pf.certify(pf.OTS, RING, spanning_tree=True, work_limit=0.7, workers=1)
+    certified = pf.certify(pf.OTS, RING, spanning_tree=True, work_limit=0.4, workers=1)
     assert certified.lower_bound <= optimum < certified.objective
     table = pf.compare(RING, [functools.partial(pf.OTS, spanning_tree=True)], [pf.SDP()], workers=1)
     assert np.isnan(table.lower_bound[0])

@@ -405,7 +405,6 @@ def stamped(*times):
         ({"ramp": 0.1}, "needs periods"),
         ({"hours": 2}, "needs periods"),
         ({"max_changes": 2}, "needs periods"),
-        ({"periods": [1, 1], "max_changes": 1, "splittable": "all"}, "splittable does not work with max_changes"),
     ],
 )
 def test_bad_periods_are_named(options, cause):

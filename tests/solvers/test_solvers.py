@@ -62,7 +62,9 @@ def test_the_bound_holds_however_inaccurately_the_solver_ends(formulation):
     assert np.isfinite(conic.box).all()
 
 
-@pytest.mark.parametrize("formulation", [pf.DC(), pf.QCCycles(method="mccormick"), pf.SDP()], ids=repr)
+@pytest.mark.parametrize(
+    "formulation", [pf.DC(), pf.QCCycles(method="mccormick", lengths=3, spaces="cs"), pf.SDP()], ids=repr
+)
 def test_our_compiler_agrees_with_cvxpys(formulation):
     model = pf.OTS(RING, formulation).build()
     ours = workspace.solve(compile_conic(model)).value
