@@ -13,13 +13,14 @@ from powerforms.errors import NoEffectWarning
 
 
 @pytest.mark.parametrize(
-    ("names", "studies"),
+    ("names", "studies", "work_limit"),
     [
-        (("costs", "spanning_tree"), ["certify"]),
-        (("objective=losses", "ramp"), ["tighten", "diagnosis"]),
+        (("costs", "spanning_tree"), ["certify"], 0.25),
+        (("objective=losses", "ramp"), ["tighten", "diagnosis"], 0.5),
     ],
 )
-def test_it_gives_exactly_the_same_result(names, studies):
+def test_it_gives_exactly_the_same_result(names, studies, work_limit, monkeypatch):
+    monkeypatch.setattr("sweep.subclasses._LIMITS", {"work_limit": work_limit, "workers": 1})
     assert faults_of_subclass("matpower", 0, names, studies) == []
 
 

@@ -20,7 +20,8 @@ SAMPLE = [
 
 
 @pytest.mark.parametrize(("source", "names"), SAMPLE, ids=[source for source, _ in SAMPLE])
-def test_a_sample_of_the_sweep_is_clean(source, names):
+def test_a_sample_of_the_sweep_is_clean(source, names, monkeypatch):
+    monkeypatch.setattr("sweep.checks._WORK", 0.8)
     verdict = verdict_on(source, 0, names)
     assert (verdict.outcome, verdict.faults) == ("plan", [])
 

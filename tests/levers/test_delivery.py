@@ -224,7 +224,7 @@ def test_the_report_shows_the_grid_after_a_corrective_move(tmp_path):
 
 def test_a_move_to_a_bound_is_printed_from_the_plan_s_setting():
     lever = Relief(1, {"injections": [{2: -1}], "upper": 10, "price_up": -100, "price_down": 100, "corrective": 10})
-    plan = pf.OPF(corridor(80), levers=[lever], security="strict", outages=[1]).solve()
+    plan = pf.OPF(corridor(80), levers=[lever], security="strict", outages=[1]).solve(work_limit=1.1)
     assert repr(plan).count("after the loss of 1") == 1
     assert "set Relief relief to 0 MW (from 10)" in repr(plan)
 

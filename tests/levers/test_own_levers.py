@@ -76,12 +76,17 @@ def test_whole_blocks_with_switching_equal_enumeration():
     grid = corridor(145)
     lever = Stated({"injections": [{2: 12}], "upper": 3, "integer": True, "price_up": 12 * 30, "unit": "blocks"})
     costs = []
-    for (_, other), blocks in itertools.product(list(topologies(grid)), range(4)):
+    for (opened, other), blocks in itertools.product(list(topologies(grid)), range(4)):
+        if 2 in opened and 1 not in opened:  # the two circuits are alike
+            continue
+        first, second, _, fourth = other["branch"][:, 5] * other["branch"][:, 10]
+        if first + second + fourth < 145 - 12 * blocks:  # the ratings of the lines to bus 2 cannot carry its load
+            continue
         other = copy.deepcopy(other)
         other["bus"][1, 2] -= 12 * blocks
         if (plan := pf.OPF(other).solve()).ac_feasible:
             costs.append(plan.objective + 360 * blocks)
-    found = certified(pf.OTS, grid, levers=[lever], work_limit=2)
+    found = certified(pf.OTS, grid, levers=[lever], work_limit=0.5)
     assert found.objective == pytest.approx(min(costs), rel=1e-6)
     assert found.levers.value["a"] in (1, 2, 3)
     assert_true_bound(pf.OTS(grid, levers=[lever]), min(costs), batches=8)

@@ -75,7 +75,7 @@ def problem_of(seed, **options):
 
 @functools.cache
 def plan_of(seed):
-    return problem_of(seed).solve(workers=1)
+    return problem_of(seed).solve(workers=1, work_limit=0.5)
 
 
 SEEDS = [3, 2]
@@ -143,7 +143,7 @@ def test_a_plan_is_saved_exported_resumed_and_analysed(tmp_path):
 
 def test_a_secure_split_is_no_worse_after_each_outage():
     grid = grid_of(SEEDS[0])
-    plan = pf.OTS(grid, splittable=[2], max_open=0, security="no-worse").solve(workers=1)
+    plan = pf.OTS(grid, splittable=[2], max_open=0, security="no-worse").solve(workers=1, work_limit=1)
     assert len(plan.splits) == 1
     assert plan.saving > 1e-3 * plan.objective
     baseline = pf.OPF(grid).solve()
@@ -185,6 +185,7 @@ def test_what_cannot_be_split_is_refused(options, words):
 
 def test_the_command_counts_stations_and_splits_them(tmp_path, capsys):
     command = ["ots", str(as_file(tmp_path, grid_of(SEEDS[0]))), "--max-open", "0", "-f", "ac", "--workers", "1"]
+    command += ["--work-limit", "0.3"]
     main(command)
     assert "1 station could be split" in capsys.readouterr().out
     main([*command, "--splittable", "2", "--max-splits", "1", "--json"])
@@ -279,7 +280,7 @@ def powsybl_net():
 
 def test_a_node_breaker_station_is_split_by_switches_that_are_not_retained(tmp_path):
     net, costs = powsybl_net(), {"G1": 10, "G3": 40, "G4": 60, "G5": 30}
-    plan = pf.OTS(net, splittable=["V2"], max_open=0, costs=costs).solve(workers=1, work_limit=0.4)
+    plan = pf.OTS(net, splittable=["V2"], max_open=0, costs=costs).solve(workers=1, work_limit=0.3)
     (split,) = plan.to_dict()["splits"]
     assert plan.saving > 1
     assert split["open_switches"][-1] == "coupler"
@@ -308,7 +309,7 @@ def test_a_split_and_a_tap_are_chosen_together(tmp_path):
     best = min(pf.OPF(edited(grid, *split), taps="all").solve().objective or np.inf for split in splits)
     problem = pf.OTS(grid, splittable=[2], max_open=0, taps="all")
     plan, bound = (
-        problem.solve(workers=1),
+        problem.solve(workers=1, work_limit=0.7),
         cone_bound(ModelSpec(attrs.evolve(problem, formulation=SplitSOC())), Clock(), None),
     )
     assert 0.9 * best < bound[0] <= plan.objective == pytest.approx(best, rel=1e-5)

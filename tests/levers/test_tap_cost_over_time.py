@@ -6,6 +6,7 @@ import itertools
 import numpy as np
 import pandapower as pp
 import pytest
+from levers.power_flows import losses_at
 
 import powerforms as pf
 
@@ -28,13 +29,7 @@ def substation(factor=1.0):
 
 @functools.cache
 def losses(factor):
-    """In MW for each position, and infinite where a voltage is beyond its limits."""
-    net, found = substation(factor), []
-    for net.trafo["tap_pos"], net.shunt["step"] in POSITIONS:
-        pp.runpp(net, numba=False)
-        is_feasible = net.res_bus.vm_pu.between(0.94, 1.04).all()
-        found.append(net.res_ext_grid.p_mw.sum() - 20 * factor if is_feasible else np.inf)
-    return np.array(found)
+    return losses_at(substation(factor), POSITIONS)
 
 
 def cheapest_day(factors, tap_cost):

@@ -10,6 +10,7 @@ import numpy as np
 import pandapower as pp
 import pytest
 from grids import RELAXATIONS, as_file, case, name_of, pglib
+from levers.power_flows import losses_at
 from pypower.api import ppoption, runopf
 from raw_files import line, raw, transformer
 
@@ -165,13 +166,8 @@ def substation():
 
 @functools.cache
 def losses_by_steps():
-    net, found = substation(), {}
-    for steps in itertools.product(range(-1, 3), range(-1, 3), range(4)):
-        net.trafo["tap_pos"], net.shunt["step"] = steps[:2], steps[2]
-        pp.runpp(net, numba=False)
-        if net.res_bus.vm_pu.between(0.95, 1.04).all():
-            found[steps] = net.res_ext_grid.p_mw.sum() - 18
-    return found
+    positions = list(itertools.product(range(-1, 3), range(-1, 3), range(4)))
+    return dict(zip(positions, losses_at(substation(), positions), strict=True))
 
 
 @pytest.mark.parametrize("tap_cost", [0, 0.008])
