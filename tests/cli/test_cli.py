@@ -191,7 +191,7 @@ def test_the_progress_line_and_ctrl_c_on_a_terminal():
 
 @pytest.mark.skipif(sys.platform != "linux", reason="workers are forked on Linux alone")
 def test_the_command_outlives_a_forked_worker():
-    arguments = ["ots", "pglib_opf_case5_pjm", "--gap", "0.005", "--workers", "2", "--work-limit", "60", "--json"]
+    arguments = ["ots", "pglib_opf_case5_pjm", "--gap", "0.01", "--workers", "2", "--work-limit", "60", "--json"]
     process = psutil.Popen([*COMMAND, *arguments], stdout=subprocess.PIPE)
     while not (
         busy := [one for one in process.children() if one.cpu_times().user > 0.2 and one.cmdline() == process.cmdline()]

@@ -115,6 +115,7 @@ def test_the_bound_covers_one_action_in_either_topology_that_the_search_has_miss
             clock,
             lambda: "one action" in caplog.text and bounding.bound > 0.999 * best,
         )
+    assert "one action" in caplog.text
     assert best < 0.95 * search.cost
     assert 0.999 * best < bounding.bound <= best * (1 + 1e-7)
 

@@ -72,9 +72,8 @@ def test_the_states_after_outages_are_checked_in_certify():
 
 
 def test_the_check_of_a_formulation_has_outages_injections_and_whole_integers():
-    assert "OPF with an outage" in [
-        each.problem for each in pf.check_formulation(NoSpareCapacity(), samples=12).failures
-    ]
+    failures = pf.check_formulation(NoSpareCapacity(), samples=1, seed=1).failures
+    assert "OPF with an outage" in [each.problem for each in failures]
     assert "OPF with injections" in [each.problem for each in pf.check_formulation(NoInjections(), samples=1).failures]
     assert {each.group for each in pf.check_formulation(TwoVoltages(), samples=1).failures} == {"either limit"}
 

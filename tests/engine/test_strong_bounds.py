@@ -103,7 +103,7 @@ def test_the_bound_of_an_opf_stops_at_the_optimum_that_the_search_may_not_take(n
             if self.formulation.kind == "exact":
                 model.restrict("dear", self.formulation.cost(model) >= 1.001 * optimum)
 
-    found = certified(Dear, pglib(name), gap=1e-6, work_limit=1)
+    found = certified(Dear, pglib(name), gap=1e-6, work_limit=0.6)
     assert 0.94 * optimum < found.lower_bound <= optimum < found.objective
 
 
