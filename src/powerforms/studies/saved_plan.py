@@ -100,7 +100,8 @@ def _flow_variables(grid: Grid, point: Point) -> dict[str, Array]:
     it. The flow through a switch and the charging of an open line have variables of their own too.
     """
     point = attrs.evolve(point, through=np.zeros(len(point.closed), complex))
-    adjustable, known = grid.adjustable, {}
+    adjustable = grid.adjustable
+    known: dict[str, Array] = {}
     at_given_taps = attrs.evolve(point, setting=None).flows(grid.posed)
     for end, given, moved in zip(("from", "to"), at_given_taps, point.flows(grid.posed), strict=True):
         known |= {f"p_{end}": given.real * point.closed, f"q_{end}": given.imag * point.closed}
