@@ -6,7 +6,6 @@ import networkx as nx
 import numpy as np
 from grids import case
 from pypower.api import makeYbus, ppoption, runpf
-from scipy.optimize import root
 
 
 def meshed_case():
@@ -72,7 +71,7 @@ class Setpoints:
         bus, branch = grid["bus"].copy(), grid["branch"].copy()
         bus[:, 0], branch[:, :2] = bus[:, 0] - 1, branch[:, :2] - 1
         self.ends, self.at = branch[:, :2].astype(int).T, grid["gen"][:, 0].astype(int) - 1
-        self.admittances, self.limits = [], []
+        self.admittances, self.limits, self.solved = [], [], {}
         for lost in (None, *self.outages):
             branch[:, 10] = [at not in (*opened, lost) for at in range(1, len(branch) + 1)]
             self.admittances.append([each.toarray() for each in makeYbus(100, bus, branch)])
@@ -82,23 +81,25 @@ class Setpoints:
         y_bus, *y_ends = self.admittances[state]
         power = -(self.grid["bus"][:, 2:4] @ [1, 1j]) / 100
         power[self.at[1:]] += x[:2]
-        loose = np.setdiff1d(np.arange(len(power)), self.at)
-
-        def voltage(unknown):
-            vm = np.empty(len(power))
-            vm[self.at], vm[loose] = x[2:], unknown[: len(loose)]
-            return vm * np.exp(1j * np.r_[0, unknown[len(loose) :]])
-
-        def made(v):
-            return v * (y_bus @ v).conj() - power
-
-        def mismatch(unknown):
-            lacking = made(voltage(unknown))
-            return np.r_[lacking.real[1:], lacking.imag[loose]]
-
-        v = voltage(root(mismatch, np.r_[np.ones(len(loose)), np.zeros(len(power) - 1)], tol=1e-13).x)
+        loose = np.flatnonzero(np.bincount(self.at, minlength=len(power)) == 0)
+        vm, va = (part.copy() for part in self.solved.get(state, (np.ones(len(power)), np.zeros(len(power)))))
+        vm[self.at] = x[2:]
+        for _ in range(30):  # Newton's method, from the last solution of this state
+            v = vm * np.exp(1j * va)
+            made = v * (y_bus @ v).conj() - power
+            mismatch = np.concatenate([made.real[1:], made.imag[loose]])
+            if abs(mismatch).max() < 1e-12:
+                self.solved[state] = vm, va
+                break
+            mutual, own = v[:, None] * (y_bus * v).conj(), np.diag(made + power)
+            slopes = np.hstack([((own + mutual) / vm)[:, loose], 1j * (own - mutual)[:, 1:]])
+            step = np.linalg.solve(np.vstack([slopes.real[1:], slopes.imag[loose]]), mismatch)
+            vm[loose] -= step[: len(loose)]
+            va[1:] -= step[len(loose) :]
+        else:
+            raise AssertionError("the power flow does not converge")
         apparent = np.maximum(*(abs(v[at] * (y @ v)) for at, y in zip(self.ends, y_ends, strict=True)))
-        return 100 * apparent / self.grid["branch"][:, 5], abs(v), made(v)[self.at]
+        return 100 * apparent / self.grid["branch"][:, 5], abs(v), made[self.at]
 
     def cost(self, x):
         return self.grid["gencost"][:, 5] @ np.r_[self.flow(x, 0)[2][0].real, x[:2]] / 10

@@ -9,7 +9,7 @@ import numpy as np
 import pandapower as pp
 import pytest
 from bound_alone import assert_true_bound
-from grids import as_file, case, pglib
+from grids import as_file, case, pglib, remembered
 from outage_flows import limits, meshed_case, outages_of
 from pypower.api import ppoption, runpf
 from scipy.optimize import brentq
@@ -19,6 +19,7 @@ from powerforms.cli.main import main
 from powerforms.engine.heuristics.splits import tasks as split_tasks
 
 GRID = meshed_case()
+power_flow = remembered(lambda state: runpf(state, ppoption(VERBOSE=0, OUT_ALL=0)))
 NOTHING = {"open_branches": [], "closed_branches": [], "splits": [], "taps": [], "redispatch": []}
 
 
@@ -44,7 +45,7 @@ def after(grid, plan, lost, remedy=NOTHING):
     graph = nx.Graph(branch[branch[:, 10] > 0, :2].tolist())
     if len(graph) < len(bus) or not nx.is_connected(graph):
         return None
-    result, solved = runpf(state, ppoption(VERBOSE=0, OUT_ALL=0))
+    result, solved = power_flow(state)
     flows = result["branch"][:, 13:17].T
     return (
         (np.maximum(np.hypot(*flows[:2]), np.hypot(*flows[2:])) / branch[:, 5], result["bus"][:, 7]) if solved else None
@@ -130,9 +131,10 @@ def test_best_effort_pays_after_the_remedy_and_has_none_beyond_the_short_term_li
         assert plan.objective == pytest.approx(cost_of_importing(100 + left + moved) + 2 * left * 5000, rel=5e-3)
 
 
-@pytest.mark.parametrize("options", [{"corrective_ramp": 0.1}, {"corrective_actions": 1}])
-def test_remedies_lower_the_cost(options):
-    plan, preventive = (pf.OPF(GRID, security="strict", **each).solve(work_limit=4) for each in (options, {}))
+@pytest.mark.parametrize(("options", "work"), [({"corrective_ramp": 0.1}, 1), ({"corrective_actions": 1}, 4)])
+def test_remedies_lower_the_cost(options, work):
+    plan = pf.OPF(GRID, security="strict", **options).solve(work_limit=work)
+    preventive = pf.OPF(GRID, security="strict").solve()
     assert plan.objective < 0.99 * preventive.objective
     assert_secure(GRID, plan, options.get("corrective_ramp", 0), options.get("corrective_actions", 0))
 
@@ -223,7 +225,7 @@ def test_a_phase_shifter_is_a_remedy():
     grid["branch"][2, 2:4] = 0.005, 0.05
     options = {"security": "strict", "taps": [2], "corrective_ramp": 0.01, "short_term_factor": 1.5}
     problem = pf.OPF(grid, **options, tap_cost=1000)
-    plan = problem.solve(workers=1)
+    plan = problem.solve(workers=1, work_limit=0.6)
     assert plan.taps.empty and plan.objective == pytest.approx(pf.OPF(grid).solve().objective, rel=1e-4)
     assert plan.remedies.taps[3] and not plan.remedies.redispatch[3]
     assert_secure(grid, plan, 0.01, factor=1.5)
@@ -255,7 +257,7 @@ def test_a_committed_unit_stays_above_its_minimum():
     grid["gen"][0, 9] = 105
     grid["branch"][:, 5] = 110
     options = {"security": "strict", "corrective_ramp": 0.05, "commitment": True}
-    plan = pf.OPF(grid, **options).solve(workers=1)
+    plan = pf.OPF(grid, **options).solve(workers=1, work_limit=0.5)
     assert plan.objective == pytest.approx(cost_of_importing(120), rel=1e-3)
     grid["branch"][:, 5] = 100  # the remedy would take the first unit below its minimum, so it is off
     assert pf.OPF(grid, **options).solve(workers=1).objective == pytest.approx(cost_of_importing(0), rel=1e-3)

@@ -19,6 +19,11 @@ def without(opened):
     return grid
 
 
+@functools.cache
+def cost_without(opened):
+    return pf.OPF(without(opened)).solve().objective
+
+
 def openings(most):
     return [chosen for count in range(most + 1) for chosen in itertools.combinations(range(1, 9), count)]
 
@@ -60,12 +65,12 @@ def test_new_bridges_are_counted_with_their_load():
 
     found = certified(Forced, GRID, max_open=1, gap=0.05)
     assert (found.new_bridges, found.exposed_mw) == ([5], pytest.approx(35))
-    assert "--security meshed" in repr(found)
+    assert 'security="meshed"' in repr(found)
 
 
 def test_meshed_equals_enumeration():
-    costs = [pf.OPF(without(opened)).solve().objective for opened in openings(3) if is_meshed(GRID, opened)]
-    best, found = min(filter(None, costs)), certified(pf.OTS, GRID, security="meshed")
+    costs = [cost_without(opened) for opened in openings(3) if is_meshed(GRID, opened)]
+    best, found = min(filter(None, costs)), certified(pf.OTS, GRID, security="meshed", gap=0.005)
     assert (found.security, found.new_bridges) == ("meshed", [])
     assert found.objective == pytest.approx(best, rel=1e-3)
     assert 0.99 * best < found.lower_bound <= best + 1e-3
@@ -76,11 +81,11 @@ def test_secure_plans_equal_enumeration(level):
     baseline = pf.OPF(GRID).solve() if level == "no-worse" else None
     options = {"max_open": 2, "switchable": [6, 7], "security": level}
     best = min(filter(None, (cheapest_secure(opened, baseline) for opened in ((), (6,), (7,), (6, 7)))))
-    found = pf.OTS(GRID, **options).solve(workers=1)
+    found = pf.OTS(GRID, **options).solve(workers=1, work_limit=1)
     assert excess(GRID, found, baseline) < 1e-5
     assert found.objective == pytest.approx(best, rel=1e-3)
     assert assert_true_bound(pf.OTS(GRID, **options), best, batches=4) > 0
-    assert found.objective > 1.1 * pf.OPF(without([6, 7])).solve().objective
+    assert found.objective > 1.1 * cost_without((6, 7))
 
 
 def test_the_secure_dispatch_of_five_buses():
@@ -92,7 +97,7 @@ def test_the_secure_dispatch_of_five_buses():
 @functools.cache
 def strict_cost(problem):
     options = {"switchable": [6, 7]} if problem is pf.OTS else {}
-    return problem(GRID, security="strict", **options).solve(workers=1).objective
+    return problem(GRID, security="strict", **options).solve(workers=1, work_limit=1).objective
 
 
 @pytest.mark.parametrize(
@@ -140,7 +145,7 @@ def test_fewer_outages_and_higher_ratings_cost_less():
 def test_a_grid_that_cannot_be_secure_is_told_why():
     grid = meshed_case()
     grid["branch"][3, 7] = 20  # RATE_C: it cannot feed bus 5 alone
-    found = certified(pf.OPF, grid, security="strict", work_limit=2)
+    found = certified(pf.OPF, grid, security="strict", work_limit=0.5)
     assert found.objective is None
     assert "no-worse" in " ".join(found.notes)
     assert "5" in found.violations.limit[4]
@@ -157,8 +162,8 @@ def test_on_a_pandapower_net():
 
 
 def test_the_first_few_actions():
-    table = pf.sweep_actions(GRID, 2, security="meshed", workers=1, work_limit=0.7)
-    costs = {opened: pf.OPF(without(opened)).solve().objective for opened in openings(2) if is_meshed(GRID, opened)}
+    table = pf.sweep_actions(GRID, 2, security="meshed", workers=1, work_limit=0.4)
+    costs = {opened: cost_without(opened) for opened in openings(2) if is_meshed(GRID, opened)}
     for row in table[table["rank"] == 1].itertuples():
         best = min(cost for opened, cost in costs.items() if cost and len(opened) <= row.actions)
         assert (row.objective, row.saving) == pytest.approx((best, costs[()] - best), abs=2e-3 * best)

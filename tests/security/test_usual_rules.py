@@ -158,7 +158,7 @@ def random_problem(seed):
 
 @functools.cache
 def random_plan(seed):
-    return random_problem(seed).solve(workers=1)
+    return random_problem(seed).solve(workers=1, work_limit=0.8)
 
 
 @pytest.mark.parametrize("formulation", [pf.SOC(), pf.QCExtremePoint(), pf.SOCBranchFlow()], ids=name_of)

@@ -97,7 +97,7 @@ def test_the_gap_plot_has_a_bar_for_each_row(tmp_path):
 def test_the_grid_plot_marks_opened_lines_at_the_nets_coordinates(tmp_path):
     net = everything()
     net.bus["geo"] = [json.dumps({"type": "Point", "coordinates": [index, index % 5]}) for index in net.bus.index]
-    plan = pf.OTS(net, max_open=1).solve(workers=1)
+    plan = pf.OTS(net, max_open=1).solve(workers=1, work_limit=0.3)
     before, after = pf.plot_grid(net, plan, tmp_path / "grid.svg").axes[:2]
     opened = {item.get_label(): item for item in after.collections}["Opened"]
     assert opened.get_segments()[0][[0, 2]].tolist() == [[7, 2], [12, 2]]

@@ -109,7 +109,9 @@ def test_the_commands(tmp_path, monkeypatch, capsys):
     assert [row["id"] for row in rows] == list(range(1, 9))
     assert rows[0]["status"] == rows[5]["status"] == "ok"
     assert "8 outages" in run("contingencies")
-    assert "saving" in run("actions", "--max-open", "1", "--security", "meshed", "--gap", "0.1", "--plot", "b.png")
+    assert "saving" in run(
+        "actions", "--max-open", "1", "--security", "meshed", "--gap", "0.1", "--work-limit", "0.3", "--plot", "b.png"
+    )
     assert all((tmp_path / name).stat().st_size > 100 for name in ("a.csv", "a.png", "b.png"))
 
 

@@ -1,5 +1,6 @@
 """Exports and `apply_plan`. The truth is the power flow of PYPOWER, pandapower or pypowsybl on what was written."""
 
+import functools
 import json
 import warnings
 
@@ -133,7 +134,7 @@ def test_the_order_of_rows_does_not_matter():
 
 
 def test_bounds_do_not_pass_to_rows_in_another_order():
-    bounds = pf.tighten(pf.OPF(square(), pf.QCExtremePoint()), time_limit=1, workers=1)
+    bounds = pf.tighten(pf.OPF(square(), pf.QCExtremePoint()), rounds=1, workers=1)
     with pytest.raises(pf.InputError):
         pf.OPF(square(-1), pf.QCExtremePoint(), bounds=bounds).solve()
 
@@ -141,8 +142,8 @@ def test_bounds_do_not_pass_to_rows_in_another_order():
 @pytest.mark.parametrize(("version", "regulated"), [(33, 0), (35, 2)])
 def test_a_raw_export_is_the_plan_and_keeps_all_else(version, regulated, tmp_path):
     source = square_raw(tmp_path, version, regulated)
-    plan = solved(without("L-2-4-1")(source, costs={"B1-G1": 40, "B3-G1": 15}))
-    pf.export(source, plan, out := tmp_path / "out.raw")
+    plan = solved(without("L-2-4-1")(grid := pf.load(source), costs={"B1-G1": 40, "B3-G1": 15}))
+    pf.export(grid, plan, out := tmp_path / "out.raw")
     net = pn.load(out)
     assert net.get_generators().target_p["B3-G1"] == pytest.approx(95, abs=1e-3)
     assert net.get_lines().connected1.to_dict() == {label: label != "L-2-4-1" for label in plan.branch.index}
@@ -154,7 +155,7 @@ def test_a_raw_export_is_the_plan_and_keeps_all_else(version, regulated, tmp_pat
 def test_a_raw_export_sets_a_statcom_and_opens_a_switching_device(tmp_path):
     breaker = "1,3,'@1',0.0001," + 12 * "0," + "1,1,1,2,'TIE'"
     statcom = "'STAT',2,0,1,0,0,1.0,30,9999,0.9,1.1,1.0,0,0.05,100,1,0,0,0,0,0,''"
-    source = square_raw(tmp_path, 35, switching=breaker, facts=statcom)
+    source = pf.load(square_raw(tmp_path, 35, switching=breaker, facts=statcom))
     plan = solved(without("L-1-3-@1")(source))
     pf.export(source, plan, out := tmp_path / "out.raw")
     assert pf.load(out).given.out_of_service == ("L-1-3-@1",)
@@ -180,14 +181,14 @@ def test_a_raw_export_opens_the_breaker_of_a_substation(tmp_path):
     source = square_raw(
         tmp_path, 35, stations=f"1,'EAST',0.0,0.0,0.1\n{nodes}0 /\n{breakers}0 /\n{terminals}0 /\n0 /\n"
     )
-    plan = solved(without("L-2-4-1")(source))
-    pf.export(source, plan, out := tmp_path / "out.raw")
+    plan = solved(without("L-2-4-1")(grid := pf.load(source)))
+    pf.export(grid, plan, out := tmp_path / "out.raw")
     assert pn.load(out).get_switches().query("open").index.tolist() == ["VL2-Sw-1-5-1"]
     assert_load_flow_is(pn.load(out), plan)
 
 
 def test_a_rawx_export_is_the_plan(tmp_path):
-    pf.export(raw := square_raw(tmp_path), solved(pf.OPF(raw)), source := tmp_path / "square.rawx")
+    pf.export(raw := pf.load(square_raw(tmp_path)), solved(pf.OPF(raw)), source := tmp_path / "square.rawx")
     plan = solved(pf.OPF(lighter := pf.load(source).with_load(0.8)))
     pf.export(lighter, plan, out := tmp_path / "out.rawx")
     assert pn.load(out).get_loads().p0.tolist() == pytest.approx([56, 32])
@@ -195,18 +196,24 @@ def test_a_rawx_export_is_the_plan(tmp_path):
     assert_load_flow_is(pn.load(out), plan)
 
 
+@functools.cache
+def after_a_load_flow():
+    lf.run_ac(net := square())
+    grid = pf.load(net)
+    return grid, solved(pf.OPF(grid, costs=PRICES))
+
+
 @pytest.mark.filterwarnings("ignore:.* is written, but it reads back")
 @pytest.mark.parametrize("name", ["out.raw", "out.zip", "out.mat", "out.xiidm"])
 def test_an_export_has_the_plan_and_not_an_earlier_load_flow(name, tmp_path):
-    lf.run_ac(net := square())
-    plan = solved(pf.OPF(net, costs=PRICES))
-    pf.export(net, plan, tmp_path / name)
+    grid, plan = after_a_load_flow()
+    pf.export(grid, plan, tmp_path / name)
     assert pn.load(tmp_path / name).get_generators().target_p.max() == pytest.approx(95, abs=0.01)
     assert_load_flow_is(pn.load(tmp_path / name), plan)
 
 
 def test_three_winding_transformers_and_boundary_lines_keep_their_power_flow_in_mat(tmp_path):
-    plan = solved(pf.OPF(net := pn.create_micro_grid_be_network()))
+    plan = solved(pf.OPF(net := pf.load(pn.create_micro_grid_be_network())))
     pf.export(net, plan, tmp_path / "out.mat")
     case = scipy.io.loadmat(tmp_path / "out.mat", simplify_cells=True)["mpc"]
     case["bus"][:, 7:9] = 1, 0
@@ -221,21 +228,22 @@ def test_a_winding_without_impedance_is_no_obstacle(tmp_path):
     parts[5] = "2,3,4,'1',1,1,1,0,0,2,'T',1,1,1\n0,0.25,100,0,0.75,100,0,0.5,100,1.0,0.0\n"
     parts[5] += 3 * "1.0,0,0,0,0,0,0,0,1.1,0.9,1.1,0.9,33,0,0,0,0\n"
     source.write_text("0 / END\n".join(parts))
-    pf.export(source, plan := solved(pf.OPF(source)), tmp_path / "out.raw")
-    assert pf.load(source).branches.ideal.sum() == 1
+    pf.export(grid := pf.load(source), plan := solved(pf.OPF(grid)), tmp_path / "out.raw")
+    assert grid.branches.ideal.sum() == 1
     assert_load_flow_is(pn.load(tmp_path / "out.raw"), plan)
 
 
 def test_an_export_warns_if_its_power_flow_is_another(tmp_path, monkeypatch):
-    source, case = square_raw(tmp_path), pglib("case5_pjm")
+    source, case = pf.load(square_raw(tmp_path)), pglib("case5_pjm")
+    plan = solved(pf.OPF(source))
     monkeypatch.setattr(psse_writer, "_set_units", lambda *_: None)
     with pytest.warns(UserWarning, match=r"its power flow is 0\.06\d* pu from the plan's voltage"):
-        pf.export(source, solved(pf.OPF(source)), tmp_path / "out.raw")
+        pf.export(source, plan, tmp_path / "out.raw")
     monkeypatch.setattr(matpower_writer, "_set_dispatch", lambda *_: None)
     with pytest.warns(UserWarning, match="its power flow is .* from the plan's"):
         pf.export(case, solved(pf.OPF(case)), tmp_path / "out.m")
     with pytest.warns(UserWarning, match="is not checked"):
-        pf.export(source, solved(pf.OPF(source)), tmp_path / "out.ampl.zip")
+        pf.export(source, plan, tmp_path / "out.ampl.zip")
 
 
 def test_a_matpower_case_goes_to_mat_and_to_no_other_format(tmp_path):

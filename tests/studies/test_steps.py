@@ -53,6 +53,7 @@ def test_the_order_is_the_best_of_all_and_its_figures_are_pypowers():
     grid, ids = rated_case14(), (19, 7, 5)
     optimum = functools.cache(lambda done: runopf(opened(grid, done), QUIET))
 
+    @functools.cache
     def step(done, label):
         assert optimum(done)["success"]
         flow = runpf(opened(optimum(done), [label]), QUIET)[0]
@@ -123,7 +124,7 @@ def test_the_short_term_limits_follow_the_emergency_ratings(emergency, factor, b
 
 def test_a_split_is_a_step_with_the_angle_between_its_busbars():
     network = pglib("case30_ieee")
-    plan = pf.OTS(network, splittable=[2], max_open=0).solve(workers=1, work_limit=3)
+    plan = pf.OTS(network, splittable=[2], max_open=0).solve(workers=1, work_limit=0.5)
     (row,) = pf.switching_steps(network, plan).itertuples()
     assert (row.Index, row.action, row.objective) == (2, "split", plan.objective)
     assert 1 < row.angle_degree < 10
@@ -131,7 +132,7 @@ def test_a_split_is_a_step_with_the_angle_between_its_busbars():
 
 def test_taps_and_shunts_are_steps_and_each_is_runpps():
     net = two_levels()
-    plan = pf.OPF(net, objective="losses", taps="all", shunts="all").solve(workers=1, work_limit=3)
+    plan = pf.OPF(net, objective="losses", taps="all", shunts="all").solve(workers=1, work_limit=0.3)
     steps = pf.switching_steps(net, plan)
     assert sorted(steps.action) == ["shunt", "tap"]
     for row in steps.itertuples():

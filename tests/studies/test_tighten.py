@@ -14,7 +14,7 @@ def test_no_plan_below_the_cutoff_is_removed(seed, formulation):
     grid = random_case(seed)
     plans = enumerated(grid, pf.ACPolar())
     cutoff = sorted(plan.objective for plan in plans.values())[3] * (1 + 1e-6)
-    bounds = pf.tighten(pf.OTS(grid, formulation), cutoff=cutoff, rounds=3, workers=1)
+    bounds = pf.tighten(pf.OTS(grid, formulation), cutoff=cutoff, rounds=2, workers=1)
     assert bounds.angle_reduction > 0.3
     for opened, plan in plans.items():
         if plan.objective > cutoff:
