@@ -54,10 +54,13 @@ def test_the_summary_lists_the_return_of_a_shunt():
     assert "in period 2: shunt:0: back to where it was as given" in str(shunt_plan())
 
 
-def test_a_period_that_cannot_follow_another_in_one_net_is_refused_with_advice():
-    pf.apply_plan(net := grid(), shunt_plan(), state="1")
-    with pytest.raises(pf.InputError, match="give each period a copy of the grid as given"):
+def test_a_period_may_follow_another_in_one_net():
+    in_turn, alone = grid(), grid()
+    pf.apply_plan(in_turn, shunt_plan(), state="1")
+    stepped = in_turn.shunt.step.tolist()
+    for net in (in_turn, alone):
         pf.apply_plan(net, shunt_plan(), state="2")
+    assert in_turn.shunt.step.tolist() == alone.shunt.step.tolist() != stepped
 
 
 @pytest.mark.parametrize(("problem", "plan"), [(with_shunt, shunt_plan), (with_split, split_plan)])
