@@ -53,3 +53,9 @@ def test_an_argument_that_a_class_attribute_hides_gives_a_warning():
     with pytest.warns(NoEffectWarning, match="argument taps has no effect") as caught:
         assert WithoutTaps(triangle(), taps="all").taps is None
     assert caught[0].filename == __file__
+
+
+def test_it_is_charged_the_same_work():
+    """The objective "redispatch" needs a power flow each time that the network is posed."""
+    names = ("objective=redispatch", "security=no-worse", "emergency_factor", "slack", "radial", "max_changes")
+    assert faults_of_subclass("matpower", 0, names, ["certify"]) == []

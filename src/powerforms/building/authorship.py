@@ -12,6 +12,7 @@ from powerforms import compat
 from powerforms.errors import InputError
 from powerforms.model.model import Model
 from powerforms.results.options import CUSTOM
+from powerforms.runtime import work
 
 Define = TypeVar("Define", bound=Callable[..., None])
 
@@ -51,12 +52,13 @@ def posed_as(model: Model) -> str:
     problem = model.declared.problem
     if compat.overrides(problem, "posed_network"):
         base: Any = next(owner for owner in type(problem).__mro__ if compat.is_built_in(owner))
-        try:
-            built_in_network = base.posed_network(problem)
-        except InputError:  # only the subclass gives these options a meaning
-            return CUSTOM
-        if problem.posed_network().fingerprint() != built_in_network.fingerprint():
-            return CUSTOM
+        with work.free_of_charge():  # or the subclass would get less work done than its parent
+            try:
+                built_in_network = base.posed_network(problem)
+            except InputError:  # only the subclass gives these options a meaning
+                return CUSTOM
+            if problem.posed_network().fingerprint() != built_in_network.fingerprint():
+                return CUSTOM
     return model.declared.built_in_statements[0]
 
 

@@ -72,6 +72,16 @@ def counting(seconds: float = math.inf) -> Iterator[None]:
             outer.spent = meter.spent
 
 
+@contextlib.contextmanager
+def free_of_charge() -> Iterator[None]:
+    """Leave the work inside off the meter, for bookkeeping that must not change how far a run gets."""
+    token = _meter.set(meter_for_task())
+    try:
+        yield
+    finally:
+        _meter.reset(token)
+
+
 def measured(meter: Meter | None, function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
     """Run a task, and return its result with the work that it added to `meter`, or else with its seconds."""
     token = _meter.set(meter)
